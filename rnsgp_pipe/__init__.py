@@ -1,0 +1,61 @@
+"""Denoise IMU recordings with L1-regularised non-stationary Gaussian processes."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from rnsgp_pipe.errors import ConvergenceWarning, InputError, RnsgpError
+from rnsgp_pipe.models import (
+    ADMM,
+    L1,
+    BatchNSGP,
+    Derivative,
+    Difference,
+    Outliers,
+    Process,
+    SparseGP,
+    StateSpaceNSGP,
+    StationaryGP,
+    Subgradient,
+    load_model,
+    save_model,
+)
+from rnsgp_pipe.version import __version__
+
+if TYPE_CHECKING:
+    from rnsgp_pipe.solvers.fit import Fit
+
+# Numba, Dask and Matplotlib take seconds to import, so what needs them loads on first use.
+_LAZY = {
+    "Fit": "solvers.fit",
+}
+
+__all__ = [
+    "ADMM",
+    "L1",
+    "BatchNSGP",
+    "ConvergenceWarning",
+    "Derivative",
+    "Difference",
+    "Fit",
+    "InputError",
+    "Outliers",
+    "Process",
+    "RnsgpError",
+    "SparseGP",
+    "StateSpaceNSGP",
+    "StationaryGP",
+    "Subgradient",
+    "__version__",
+    "load_model",
+    "save_model",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_LAZY[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,59 @@
+"""What the user pins before the data choose the rest."""
+
+from dataclasses import dataclass
+
+from rnsgp_pipe.models import checks
+from rnsgp_pipe.models.checks import Floats
+from rnsgp_pipe.models.nsgp import OBJECTIVES, STATE_SPACE_NU, Outliers, Process
+
+
+@dataclass(frozen=True, kw_only=True)
+class Calibration:
+    """Pinned settings of a `StateSpaceNSGP`; None leaves one to the data.
+
+    `length_scale` and `magnitude` pin a whole process, and the two `*_baseline` fields only its baseline.
+    `u_length_scale` (seconds), `u_magnitude` and `strength` (λ) pin those of both processes. `still` is a stretch
+    without motion to take the noise from, as (start, end) in seconds after the first sample.
+    """
+
+    nu: float | None = None
+    noise_variance: float | Floats | None = None
+    mean: float | None = None
+    objective: str | None = None
+    length_scale: Process | None = None
+    magnitude: Process | None = None
+    length_scale_baseline: float | None = None
+    magnitude_baseline: float | None = None
+    u_length_scale: float | None = None
+    u_magnitude: float | None = None
+    strength: float | None = None
+    still: tuple[float, float] | None = None
+    outliers: Outliers | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.outliers, bool):
+            object.__setattr__(self, "outliers", Outliers() if self.outliers else None)
+        checks.choice(self, "nu", STATE_SPACE_NU, optional=True)
+        checks.noise_variance(self, optional=True)
+        checks.choice(self, "objective", OBJECTIVES, optional=True)
+        checks.instance(self, "outliers", Outliers, optional=True)
+        checks.number(self, "mean", optional=True)
+        checks.number(self, "u_length_scale", above=0.0, optional=True)
+        for name in ("u_magnitude", "strength"):
+            checks.number(self, name, at_least=0.0, optional=True)
+        for name in ("length_scale", "magnitude"):
+            checks.instance(self, name, Process, optional=True)
+            checks.number(self, f"{name}_baseline", optional=True)
+            if getattr(self, name) is not None and getattr(self, f"{name}_baseline") is not None:
+                raise checks.refusal(self, f"{name}_baseline", f"left out when {name} is given")
+        if self.still is not None:
+            self._check_still()
+
+    def _check_still(self) -> None:
+        wanted = "(start, end) in seconds after the first sample"
+        still = checks.frozen_array(self, "still", ndim=1, wanted=wanted)
+        object.__setattr__(self, "still", tuple(still.tolist()))
+        if len(still) != 2 or not 0 <= still[0] < still[1]:
+            raise checks.refusal(self, "still", wanted)
+        if self.noise_variance is not None:
+            raise checks.refusal(self, "still", "left out when noise_variance is given")

@@ -1,0 +1,35 @@
+"""How a recording is cut into windows."""
+
+from dataclasses import dataclass
+
+from rnsgp_pipe.models import checks
+
+
+@dataclass(frozen=True)
+class Windows:
+    """Cores of `window` samples tile the recording; each is solved with `overlap` more samples on either side."""
+
+    window: int = 4096
+    overlap: int = 256
+
+    def __post_init__(self) -> None:
+        checks.count(self, "window", at_least=1)
+        checks.count(self, "overlap", at_least=0)
+
+    @classmethod
+    def given(cls, window: int | None, overlap: int | None) -> "Windows":
+        """The plan with the defaults in place of None."""
+        return cls(cls.window if window is None else window, cls.overlap if overlap is None else overlap)
+
+    @property
+    def wide_overlap(self) -> int:
+        """The overlap with which a window is solved again when it disagrees with a neighbour."""
+        return 4 * self.overlap
+
+    @property
+    def halo(self) -> int:
+        """How many samples a run of windows needs on either side: a whole neighbour, to compare seams with."""
+        return max(self.window + self.overlap, self.wide_overlap) + 32
+
+    def count(self, samples: int) -> int:
+        return -(-samples // self.window)

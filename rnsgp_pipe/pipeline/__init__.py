@@ -1,0 +1,1 @@
+"""From labelled arrays and files to labelled results, window by window."""

@@ -1,0 +1,1 @@
+"""Solve, calibrate and predict for series in memory."""

@@ -1,0 +1,103 @@
+"""One series, checked once at the boundary."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rnsgp_pipe.errors import InputError
+from rnsgp_pipe.models import Floats, StateSpaceNSGP
+
+
+class Series(NamedTuple):
+    """Strictly increasing times in seconds, and values in which NaN is a missing sample."""
+
+    t: Floats
+    y: Floats
+
+    @property
+    def steps(self) -> Floats:
+        return steps_of(self.t)
+
+
+class Problem(NamedTuple):
+    """Consecutive samples under a state-space model whose mean is a number.
+
+    `steps[k]` is the time from sample k to the next; the last is not used. `noise` has a variance for each sample.
+    """
+
+    model: StateSpaceNSGP
+    steps: Floats
+    y: Floats
+    noise: Floats
+
+    @property
+    def start_variance(self) -> float:
+        """The prior variance of f at the first sample; its derivatives' stationary covariance scales with it."""
+        if self.model.initial_variance is not None:
+            return self.model.initial_variance
+        first = self.y[0] if np.isfinite(self.y[0]) else self.y[np.argmax(np.isfinite(self.y))]
+        return float(np.fmax(self.model.magnitude.value() ** 2, (first - self.model.mean) ** 2))
+
+
+def steps_of(time: np.ndarray) -> Floats:
+    """Seconds from each time to the next, the last repeated. Datetimes are subtracted as integers."""
+    steps = np.ones(len(time))
+    if len(time) > 1:
+        differences = np.diff(time)
+        steps[:-1] = differences / np.timedelta64(1, "s") if time.dtype.kind in "mM" else differences
+        steps[-1] = steps[-2]
+    return steps
+
+
+def numbers(values: ArrayLike, name: str) -> Floats:
+    """`values` as a contiguous vector of floats, with masked entries as NaN."""
+    try:
+        if np.asarray(values).dtype.kind in "cmMSU":
+            raise TypeError
+        array = np.ma.filled(np.ma.asarray(values, dtype=np.float64), np.nan)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must hold real numbers, with times in seconds; smooth() takes datetimes") from None
+    if array.ndim != 1:
+        raise InputError(f"{name} must be one-dimensional, not of shape {array.shape}; smooth() takes several channels")
+    return np.ascontiguousarray(array)
+
+
+def check_times(t: np.ndarray, name: str = "t") -> None:
+    if not len(t):
+        raise InputError(f"{name} is empty; give at least one sample")
+    if not (finite := np.isfinite(t)).all():
+        k = np.argmin(finite)
+        raise InputError(f"{name}[{k}] is {t[k]}; times must be finite, so drop that sample")
+    if not (rising := t[1:] > t[:-1]).all():
+        k = np.argmin(rising) + 1
+        raise InputError(
+            f"{name}[{k}] = {t[k]} is not after {name}[{k - 1}] = {t[k - 1]}; "
+            "times must be strictly increasing, so sort them and merge repeats"
+        )
+
+
+def check_values(y: Floats, start: int = 0) -> None:
+    if (infinite := np.isinf(y)).any():
+        raise InputError(f"the value at sample {start + np.argmax(infinite)} is infinite; mark it as missing with NaN")
+
+
+def check_noise(noise_variance: float | Floats | None, samples: int) -> None:
+    if isinstance(noise_variance, np.ndarray) and len(noise_variance) != samples:
+        raise InputError(
+            f"noise_variance has {len(noise_variance)} values for {samples} samples; give one number, or one a sample"
+        )
+
+
+def checked_series(t: ArrayLike, y: ArrayLike) -> Series:
+    series = Series(numbers(t, "t"), numbers(y, "y"))
+    if len(series.t) != len(series.y):
+        raise InputError(f"t has length {len(series.t)} but y has length {len(series.y)}; give one time a value")
+    check_times(series.t)
+    check_values(series.y)
+    return series
+
+
+def observed_mean(y: Floats) -> float:
+    seen = y[np.isfinite(y)]
+    return float(seen[0] + np.mean(seen - seen[0])) if len(seen) else 0.0

@@ -1,0 +1,6 @@
+"""The package's version, and the version of its numbers."""
+
+__version__ = "0.1.0"
+
+# Raise this whenever the same input and settings would give other results: stores never mix two values of it.
+RESULTS_VERSION = 1
