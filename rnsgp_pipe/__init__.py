@@ -22,10 +22,12 @@ from rnsgp_pipe.models import (
 from rnsgp_pipe.version import __version__
 
 if TYPE_CHECKING:
+    from rnsgp_pipe.readers.labelled import read
     from rnsgp_pipe.solvers.fit import Fit
 
 # Numba, Dask and Matplotlib take seconds to import, so what needs them loads on first use.
 _LAZY = {
+    "read": "readers.labelled",
     "Fit": "solvers.fit",
 }
 
@@ -47,6 +49,7 @@ __all__ = [
     "Subgradient",
     "__version__",
     "load_model",
+    "read",
     "save_model",
 ]
 
