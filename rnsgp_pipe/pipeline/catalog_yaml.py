@@ -1,0 +1,201 @@
+"""YAML as plain text with line numbers. The key that a value stands under decides its type, not YAML's guesses."""
+
+import re
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import yaml
+
+from rnsgp_pipe.errors import InputError
+from rnsgp_pipe.models.serialise import unknown_key
+
+MAX_BYTES = 16 * 2**20
+MAX_DEPTH = 32
+MAX_VALUES = 2_000_000
+
+_LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
+_NULLS = ("", "~", "null")
+_FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+_INTEGER = re.compile(r"[-+]?[0-9]{1,18}")
+_REAL = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]{1,3})?", re.IGNORECASE)
+_DECIMAL_COMMA = re.compile(r"[-+]?[0-9]+,[0-9]+(e[-+]?[0-9]{1,3})?", re.IGNORECASE)
+_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
+_IDENTIFIER = re.compile(r"0[0-9]+|[0-9]{16,}")
+_CURLY_QUOTES = re.compile(r"[“„”‘‚’](.*)[”“’‘]")
+
+
+@dataclass(frozen=True)
+class Node:
+    """A mapping, list or scalar, and its place. `size` and `height` count what its aliases expand to."""
+
+    value: "dict[str, Node] | list[Node] | str"
+    where: str
+    quoted: bool = False
+    size: int = 1
+    height: int = 0
+
+    def refusal(self, wanted: str) -> InputError:
+        found = {dict: "`key: value` lines", list: "a list"}.get(type(self.value)) or repr(self.value)[:80]
+        return InputError(f"{self.where}: expected {wanted}, not {found}")
+
+    @property
+    def is_null(self) -> bool:
+        return isinstance(self.value, str) and not self.quoted and self.value.lower() in _NULLS
+
+    def text(self) -> str:
+        if not isinstance(self.value, str):
+            raise self.refusal("text (in quotes if it starts with { or [)")
+        return self.value
+
+    def flag(self) -> bool:
+        if not isinstance(self.value, str) or self.value.lower() not in _FLAGS:
+            raise self.refusal("true or false")
+        return _FLAGS[self.value.lower()]
+
+    def number(self) -> int | float:
+        text = self.value.replace("−", "-") if isinstance(self.value, str) else ""
+        if _DECIMAL_COMMA.fullmatch(text) and not _THOUSANDS.fullmatch(text):
+            text = text.replace(",", ".")
+        if not _REAL.fullmatch(text):
+            raise self.refusal("a number, with no unit and no thousands separator")
+        return int(text) if _INTEGER.fullmatch(text) else float(text)
+
+    def mapping(self) -> "dict[str, Node]":
+        """Keys of the user's choosing."""
+        if self.is_null:
+            return {}
+        if not isinstance(self.value, dict):
+            raise self.refusal("`key: value` lines")
+        return self.value
+
+    def fields(self, known: Collection[str] | None) -> "dict[str, Node]":
+        """Keys of ours, in any letter case: those in `known`, or any if the caller checks them itself."""
+        fields: dict[str, Node] = {}
+        for key, node in self.mapping().items():
+            name = re.sub(r"[-\s]", "_", key.lower())
+            if known is not None and name not in known:
+                raise unknown_key(key, known, node.where)
+            if name in fields:
+                raise InputError(f"{node.where}: the key {name!r} is given twice; keep one")
+            fields[name] = node
+        return fields
+
+    def items(self) -> "list[Node]":
+        """A list, for which a lone value may stand."""
+        return self.value if isinstance(self.value, list) else [] if self.is_null else [self]
+
+    def data(self) -> Any:
+        """JSON-ready data where no type is expected: 1e-3 is a number, while 007, `no` and dates stay text."""
+        if isinstance(self.value, dict):
+            return {key: node.data() for key, node in self.value.items()}
+        if isinstance(self.value, list):
+            return [node.data() for node in self.value]
+        return self.value if self.quoted else plain_value(self.value)
+
+
+def plain_value(text: str) -> Any:
+    """What unquoted text stands for."""
+    if text.lower() in _NULLS:
+        return None
+    if text.lower() in ("true", "false"):
+        return text.lower() == "true"
+    if not _REAL.fullmatch(text) or _IDENTIFIER.fullmatch(text) or abs(float(text)) == float("inf"):
+        return text
+    return int(text) if _INTEGER.fullmatch(text) else float(text)
+
+
+def parse(text: str, name: str) -> Node:
+    """The one document in `text`."""
+    try:
+        events = yaml.parse(_with_plain_spaces(text), Loader=_LOADER)
+        builder = _Builder(events, name)
+        documents = [builder.node(next(events), 0) for event in events if isinstance(event, yaml.DocumentStartEvent)]
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise InputError(
+            f"{name}{line}: not valid YAML ({error.problem}); check the indentation, and put single quotes around "
+            "values that hold * { [ \\ or a colon"
+        ) from None
+    except yaml.YAMLError as error:
+        raise InputError(f"{name}: not a YAML text file ({str(error).splitlines()[0]})") from None
+    documents = [document for document in documents if not document.is_null]
+    if len(documents) > 1:
+        raise InputError(f"{documents[1].where}: a second YAML document starts here; remove the `---` above it")
+    return documents[0] if documents else Node("", name)
+
+
+def _with_plain_spaces(text: str) -> str:
+    """Undo what editors and web pages do to white space, where that leaves no doubt about the nesting."""
+    text = re.sub(r"\r+\n|\r", "\n", text).rstrip("\x00\x1a")
+    text = re.sub(r"(?m)^[ \t\xa0]+$", "", text)
+    text = re.sub(r"(?m)^[ \xa0]+|(?<=[:-])\xa0", lambda run: " " * len(run[0]), text)
+    if not re.search(r"(?m)^\t* +[^ #]", text):
+        text = re.sub(r"(?m)^\t+", lambda run: "    " * len(run[0]), text)
+    return text
+
+
+class _Builder:
+    """Turns parser events into nodes. No tag is ever resolved, so no object is ever constructed."""
+
+    def __init__(self, events: Iterator[Any], name: str) -> None:
+        self.events = events
+        self.name = name
+        self.anchors: dict[str, Node] = {}
+
+    def node(self, event: Any, depth: int) -> Node:
+        where = f"{self.name}, line {event.start_mark.line + 1}"
+        if isinstance(event, yaml.AliasEvent):
+            if event.anchor not in self.anchors:
+                raise InputError(f"{where}: no anchor &{event.anchor} ends above; put quotes around a glob")
+            node = self.anchors[event.anchor]
+        else:
+            if event.tag not in (None, "!", "tag:yaml.org,2002:str"):
+                raise InputError(f"{where}: the tag {event.tag!r} is not allowed; write plain values")
+            _check_limits(where, depth, 0)
+            node = _scalar(event, where) if isinstance(event, yaml.ScalarEvent) else self._nested(event, where, depth)
+            if event.anchor:
+                self.anchors[event.anchor] = node
+        _check_limits(where, depth + node.height, node.size)
+        return node
+
+    def _nested(self, start: Any, where: str, depth: int) -> Node:
+        children, size = [], 1
+        while not isinstance(event := next(self.events), yaml.CollectionEndEvent):
+            children.append(self.node(event, depth + 1))
+            size += children[-1].size
+            _check_limits(where, depth, size)
+        height = 1 + max((child.height for child in children), default=0)
+        value = _pairs(children) if isinstance(start, yaml.MappingStartEvent) else children
+        return Node(value, where, size=size, height=height)
+
+
+def _check_limits(where: str, depth: int, size: int) -> None:
+    if depth > MAX_DEPTH:
+        raise InputError(f"{where}: nested more than {MAX_DEPTH} levels deep; flatten it")
+    if size > MAX_VALUES:
+        raise InputError(f"{where}: more than {MAX_VALUES:,} values once aliases are expanded; use globs instead")
+
+
+def _scalar(event: Any, where: str) -> Node:
+    if event.style or event.tag:
+        return Node(event.value, where, quoted=True)
+    text = event.value.strip()
+    if curly := _CURLY_QUOTES.fullmatch(text):
+        return Node(curly[1], where, quoted=True)
+    return Node(text, where)
+
+
+def _pairs(children: list[Node]) -> dict[str, Node]:
+    own: dict[str, Node] = {}
+    merged: dict[str, Node] = {}
+    for key, node in zip(children[::2], children[1::2], strict=True):
+        name = key.text()
+        if name == "<<" and not key.quoted:
+            for other in node.items():
+                merged = other.mapping() | merged
+        elif name in own:
+            raise InputError(f"{key.where}: the key {name!r} is given twice; keep one")
+        else:
+            own[name] = Node(node.value, key.where, node.quoted, node.size, node.height)
+    return merged | own

@@ -1,0 +1,176 @@
+"""A seeded recording of a trunk-worn accelerometer, of any length, in the readers' block form.
+
+Time is cut into scenes of half a minute, each drawn from the seed and its own index: a change of posture, a bout of
+walking and sometimes an impact, with rest between them. Memory does not grow with length.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from rnsgp_pipe.models import Floats, checks
+from rnsgp_pipe.readers import Block
+
+START_NS = np.datetime64("2025-01-06T09:00:00", "ns").astype(np.int64)
+SCENE_SECONDS = 30.0
+BLOCK_SAMPLES = 2**18
+
+_MAX_SECONDS = 1e9
+_MAX_RATE = 1e4
+_TURN_SECONDS = 1.5
+_IMPACT_SECONDS = 0.5
+_LONGEST_WALK = 24.0
+# Forward, sideways and vertical amplitude at multiples of the step rate. The trunk sways once in two steps.
+_GAIT_MULTIPLES = np.array([0.5, 1.0, 2.0, 3.0])
+_GAIT_AMPLITUDES = np.array([[0.0, 0.35, 0.0], [0.55, 0.0, 1.0], [0.25, 0.1, 0.35], [0.1, 0.05, 0.15]])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Simulation:
+    """`duration` and `gap` are in seconds, `rate` and `cadence` (steps) in Hz, `noise` and `vigour` in g.
+
+    `activity` is the share of time spent walking, up to 0.8. The one gap lasts at most a tenth of the recording.
+    """
+
+    seed: int
+    duration: float = 120.0
+    rate: float = 100.0
+    noise: float = 0.02
+    activity: float = 0.3
+    cadence: float = 1.8
+    vigour: float = 0.3
+    gap: float = 3.0
+
+    def __post_init__(self) -> None:
+        checks.count(self, "seed", at_least=0)
+        for name in ("duration", "rate", "cadence"):
+            checks.number(self, name, above=0.0)
+        for name in ("noise", "activity", "vigour", "gap"):
+            checks.number(self, name, at_least=0.0)
+        for name, limit in (("duration", _MAX_SECONDS), ("rate", _MAX_RATE), ("activity", 0.8)):
+            if getattr(self, name) > limit:
+                raise checks.refusal(self, name, f"at most {limit:g}")
+
+    @property
+    def ticks(self) -> int:
+        """The number of samples, counting those lost in the gap."""
+        return max(1, round(self.duration * self.rate))
+
+    @property
+    def lost(self) -> range:
+        """The ticks of the gap."""
+        first = round(0.55 * self.ticks)
+        return range(first, first + min(round(self.gap * self.rate), self.ticks // 10))
+
+
+@dataclass(frozen=True)
+class SimulatedStream:
+    """What `open_recording` gives for a file, for a simulation. With `noise=0` the values are the true signal."""
+
+    simulation: Simulation
+    channels = ("acc_x", "acc_y", "acc_z")
+    units = ("g", "g", "g")
+    absolute = True
+    has_subjects = False
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        pass
+
+    def __iter__(self) -> Iterator[Block]:
+        simulation, lost = self.simulation, self.simulation.lost
+        scene_ticks = max(1, round(SCENE_SECONDS * simulation.rate))
+        block_ticks = max(1, BLOCK_SAMPLES // scene_ticks) * scene_ticks
+        for first in range(0, simulation.ticks, block_ticks):
+            ticks = np.arange(first, min(first + block_ticks, simulation.ticks))
+            scenes = range(first // scene_ticks, ticks[-1] // scene_ticks + 1)
+            values = np.concatenate([_scene(simulation, index, scene_ticks) for index in scenes])[: len(ticks)]
+            if lost.start <= ticks[-1] and lost.stop > first:
+                kept = (ticks < lost.start) | (ticks >= lost.stop)
+                ticks, values = ticks[kept], values[kept]
+            if len(ticks):
+                yield Block(START_NS + np.rint(ticks * (1e9 / simulation.rate)).astype(np.int64), values)
+
+    def attributes(self, subject: str | None = None) -> dict[str, Any]:
+        rate, lost = self.simulation.rate, len(self.simulation.lost)
+        samples = self.simulation.ticks - lost
+        return {
+            "format": "simulated",
+            "rows": samples,
+            "samples": samples,
+            "sample_rate": rate if samples > 1 else None,
+            "nominal_rate": rate,
+            "time_zone": "UTC",
+            "utc_offset": None,
+            "gaps": int(lost > 0),
+            "longest_gap_s": (lost + 1) / rate if lost else 0.0,
+            "repairs": {},
+            "warnings": [],
+        }
+
+
+def simulate(seed: int = 0, **settings: float) -> xr.DataArray:
+    """A simulated accelerometer recording in memory, like the result of `read`.
+
+    The settings are `duration` and `gap` (seconds), `rate` and `cadence` (Hz), `noise` and `vigour` (g), and `activity`
+    (the share of time spent walking). The same seed with `noise=0` gives the true signal.
+    """
+    stream = SimulatedStream(Simulation(seed=seed, **settings))
+    blocks = list(stream)
+    time = np.concatenate([block.time for block in blocks]).view("datetime64[ns]")
+    channels, units = np.array(stream.channels, object), np.array(stream.units, object)
+    coords = {"time": time, "channel": channels, "units": ("channel", units)}
+    return xr.DataArray(np.concatenate([block.values for block in blocks]), coords, ("time", "channel"))
+
+
+def _scene(simulation: Simulation, index: int, ticks: int) -> Floats:
+    t = np.arange(ticks) / simulation.rate
+    rng = np.random.default_rng([simulation.seed, index, 0])
+    walk = min(simulation.activity * SCENE_SECONDS * rng.uniform(0.6, 1.4), _LONGEST_WALK)
+    rests = rng.dirichlet([3.0] * 4) * (SCENE_SECONDS - _TURN_SECONDS - walk - _IMPACT_SECONDS)
+    turn_start, walk_start, impact_start = np.cumsum(rests[:3] + np.array([0.0, _TURN_SECONDS, walk]))
+
+    values = _gravity(t - turn_start, _posture(simulation.seed, index), _posture(simulation.seed, index + 1))
+    during = slice(*np.searchsorted(t, [walk_start, walk_start + walk]))
+    values[during] += simulation.vigour * _walking(t[during] - walk_start, walk, simulation.cadence, rng)
+    if rng.random() < 0.5:
+        during = slice(*np.searchsorted(t, [impact_start, impact_start + _IMPACT_SECONDS]))
+        values[during] += _impact(t[during] - impact_start, rng)
+    return values + simulation.noise * rng.standard_normal(values.shape)
+
+
+def _posture(seed: int, index: int) -> Floats:
+    """Gravity in the sensor's frame at the start of a scene."""
+    direction = np.array([0.0, 0.0, 1.0]) + np.random.default_rng([seed, index, 1]).normal(0.0, [0.35, 0.12, 0.05])
+    return direction / np.linalg.norm(direction)
+
+
+def _gravity(t: Floats, before: Floats, after: Floats) -> Floats:
+    first, last = np.searchsorted(t, [0.0, _TURN_SECONDS])
+    turning = before + np.outer(_ease(t[first:last] / _TURN_SECONDS), after - before)
+    values = np.empty((len(t), 3))
+    values[:first], values[last:] = before, after
+    values[first:last] = turning / np.linalg.norm(turning, axis=1, keepdims=True)
+    return values
+
+
+def _walking(t: Floats, length: float, cadence: float, rng: np.random.Generator) -> Floats:
+    steps = cadence * rng.uniform(0.93, 1.07) * t + 0.08 * np.sin(rng.uniform(0.5, 1.5) * t)
+    waves = np.sin(2 * np.pi * (np.outer(steps, _GAIT_MULTIPLES) + rng.random(len(_GAIT_MULTIPLES))))
+    envelope = _ease(t / 0.7) * _ease((length - t) / 0.7) * (1 + 0.15 * np.sin(rng.uniform(0.7, 2.0) * t))
+    return np.einsum("t,th,hc->tc", envelope, waves, _GAIT_AMPLITUDES)
+
+
+def _impact(t: Floats, rng: np.random.Generator) -> Floats:
+    ringing = np.exp(-t / 0.06) * np.sin(2 * np.pi * rng.uniform(9.0, 14.0) * t)
+    return np.outer(ringing, rng.uniform(1.0, 2.5) * np.array([rng.normal(0.0, 0.4), rng.normal(0.0, 0.3), 1.0]))
+
+
+def _ease(x: Floats) -> Floats:
+    x = np.clip(x, 0.0, 1.0)
+    return x * x * (3 - 2 * x)
