@@ -22,11 +22,16 @@ from rnsgp_pipe.models import (
 from rnsgp_pipe.version import __version__
 
 if TYPE_CHECKING:
+    from rnsgp_pipe.pipeline.simulate import simulate
     from rnsgp_pipe.readers.labelled import read
+    from rnsgp_pipe.report.figures import plot, plot_history
     from rnsgp_pipe.solvers.fit import Fit
 
 # Numba, Dask and Matplotlib take seconds to import, so what needs them loads on first use.
 _LAZY = {
+    "simulate": "pipeline.simulate",
+    "plot_history": "report.figures",
+    "plot": "report.figures",
     "read": "readers.labelled",
     "Fit": "solvers.fit",
 }
@@ -49,8 +54,11 @@ __all__ = [
     "Subgradient",
     "__version__",
     "load_model",
+    "plot",
+    "plot_history",
     "read",
     "save_model",
+    "simulate",
 ]
 
 
