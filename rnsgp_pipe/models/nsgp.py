@@ -43,6 +43,11 @@ class Process:
         """The parameter where the process is at `u`; by default, at its baseline."""
         return TRANSFORMS[self.transform].value(np.asarray(u, dtype=np.float64) + self.baseline)
 
+    def log_derivatives(self, u: Floats) -> tuple[Floats, Floats]:
+        """The first and second derivative of the parameter's logarithm at `u`."""
+        transform = TRANSFORMS[self.transform]
+        return transform.log_slope(u + self.baseline), transform.log_curvature(u + self.baseline)
+
 
 @dataclass(frozen=True)
 class Outliers:

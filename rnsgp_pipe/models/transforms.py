@@ -9,10 +9,11 @@ from rnsgp_pipe.models.checks import Floats
 
 
 class Transform(NamedTuple):
-    """g, and d log g / du."""
+    """g, and the first two derivatives of log g."""
 
     value: Callable[[Floats], Floats]
     log_slope: Callable[[Floats], Floats]
+    log_curvature: Callable[[Floats], Floats]
 
 
 def _softplus(u: Floats) -> Floats:
@@ -23,8 +24,17 @@ def _logistic(u: Floats) -> Floats:
     return np.exp(-_softplus(-u))
 
 
+def _softplus_log_slope(u: Floats) -> Floats:
+    return _logistic(u) / _softplus(u)
+
+
+def _softplus_log_curvature(u: Floats) -> Floats:
+    slope = _softplus_log_slope(u)
+    return slope * (_logistic(-u) - slope)
+
+
 TRANSFORMS = {
-    "exp": Transform(np.exp, np.ones_like),
-    "softplus": Transform(_softplus, lambda u: _logistic(u) / _softplus(u)),
-    "logistic": Transform(_logistic, lambda u: _logistic(-u)),
+    "exp": Transform(np.exp, np.ones_like, np.zeros_like),
+    "softplus": Transform(_softplus, _softplus_log_slope, _softplus_log_curvature),
+    "logistic": Transform(_logistic, lambda u: _logistic(-u), lambda u: -_logistic(u) * _logistic(-u)),
 }
