@@ -26,7 +26,7 @@ from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Algorithm
 from rnsgp_pipe.pipeline.catalog_entries import Gathered, file_candidate, gather_catalog
 from rnsgp_pipe.pipeline.catalog_files import locate
-from rnsgp_pipe.pipeline.catalog_names import distinct
+from rnsgp_pipe.pipeline.catalog_names import composed, distinct
 from rnsgp_pipe.pipeline.catalog_settings import Settings, checked_model, model_file, pinned
 from rnsgp_pipe.pipeline.catalog_specs import (
     TLS,
@@ -123,18 +123,20 @@ def _paths(sources: Source | Iterable[Source]) -> list[str]:
 
 def _study(gathered: Gathered) -> Study:
     specs, notes = distinct(gathered.candidates)
-    specs = [replace(spec, metadata={**spec.metadata, **gathered.subjects.get(spec.subject, {})}) for spec in specs]
+    specs = [
+        replace(spec, metadata={**spec.metadata, **gathered.subjects.get(composed(spec.subject), {})}) for spec in specs
+    ]
     if any(cluster != gathered.clusters[0] for cluster in gathered.clusters):
         raise InputError("the catalogs have different `cluster` settings; keep them in one, or run each by itself")
     taken = {spec.source.url for spec in specs if isinstance(spec.source, Location)}
     others = [str(each) for each in gathered.passed_over if each.url not in taken]
-    present = {spec.subject for spec in specs}
+    present = {composed(spec.subject) for spec in specs}
     notes += _note("passed over, as their names are not those of recordings", others)
     if gathered.subjects:
         notes += _note("listed under `subjects`, but with no file of their own", set(gathered.subjects) - present)
         notes += _note("not listed under `subjects`", present - set(gathered.subjects))
     cluster = gathered.clusters[0] if gathered.clusters else ClusterSettings()
-    return Study(tuple(specs), cluster, tuple(notes), gathered.subjects)
+    return Study(tuple(specs), cluster, (*gathered.notes, *notes), gathered.subjects)
 
 
 def _note(heading: str, names: Iterable[str], shown: int = 5) -> list[str]:

@@ -8,7 +8,7 @@ from typing import Any
 
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.pipeline.catalog_files import Found, find
-from rnsgp_pipe.pipeline.catalog_names import Candidate, Pattern, default_names, without_extension
+from rnsgp_pipe.pipeline.catalog_names import Candidate, Pattern, composed, default_names, without_extension
 from rnsgp_pipe.pipeline.catalog_settings import (
     SECTIONS,
     Settings,
@@ -39,6 +39,7 @@ class Gathered:
     passed_over: list[Location] = field(default_factory=list)
     clusters: list[ClusterSettings] = field(default_factory=list)
     subjects: dict[str, Metadata] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
 
     def search(self, location: Location) -> list[Found]:
         found, others = find(location)
@@ -60,7 +61,7 @@ def file_candidate(found: Found, settings: Settings, origin: str, fields: Mappin
 
 
 def gather_catalog(catalog: Location, overridden: Callable[[Settings], Settings], gathered: Gathered) -> None:
-    top = _checked_top(load_yaml(catalog), catalog)
+    top = _checked_top(load_yaml(catalog, gathered.notes), catalog)
     defaults = layered(Settings(), top["defaults"].fields(SECTIONS) if "defaults" in top else {}, catalog)
     if "cluster" in top:
         gathered.clusters.append(cluster_settings(top["cluster"], catalog))
@@ -93,7 +94,9 @@ def _checked_top(document: Node, catalog: Location) -> dict[str, Node]:
 def _gather_subjects(node: Node, catalog: Location, gathered: Gathered) -> Location | None:
     """Returns the place of the table, if there is one, as it is no recording."""
     table = path_in(node, catalog) if isinstance(node.value, str) and not node.is_null else None
-    for subject, metadata in (built(node.where, subject_table, table) if table else listed_subjects(node)).items():
+    subjects = built(node.where, subject_table, table, gathered.notes) if table else listed_subjects(node)
+    for name, metadata in subjects.items():
+        subject = composed(name)
         known = gathered.subjects.get(subject, {})
         if differing := [key for key in metadata if known.get(key, metadata[key]) != metadata[key]]:
             raise InputError(f"{node.where}: another catalog gives subject {subject!r} a different {differing[0]}")

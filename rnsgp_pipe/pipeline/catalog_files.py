@@ -14,11 +14,13 @@ import fsspec
 from rnsgp_pipe.errors import InputError, RnsgpError
 from rnsgp_pipe.pipeline.catalog_specs import Location
 from rnsgp_pipe.readers import is_candidate
+from rnsgp_pipe.readers.encoding import LEGACY, decode_text, detect_encoding
 
 MAX_FOLDER_DEPTH = 32
 
 _MAGIC = re.compile(r"[*?\[]")
 _WEB = re.compile(r"https?://")
+_RESULT_PARTS = ("subjects", "summary", ".work")
 _HOUSEKEEPING = re.compile(r"\..*|__MACOSX|__pycache__|\$RECYCLE\.BIN|System Volume Information|@eaDir")
 
 Parts = tuple[str, ...]
@@ -52,15 +54,21 @@ def locate(path: str, storage_options: Mapping[str, Any], beside: Location | Non
     return Location(os.path.abspath(os.path.join(folder, path)).replace(os.sep, "/"))
 
 
-def read_bytes(location: Location, limit: int) -> bytes:
-    """A small file's content."""
+def read_text(location: Location, limit: int, notes: list[str]) -> str:
+    """A small text file in any encoding. A code page cannot be told for sure, so that guess goes into `notes`."""
     with _explained(location):
         fs, path = _open(location)
         with fs.open(path, "rb") as file:
             content: bytes = file.read(limit + 1)
     if len(content) > limit:
         raise InputError(f"{location}: larger than the limit of {limit // 2**20} MiB; is it the right file?")
-    return content
+    text = decode_text(content, str(location))
+    if detect_encoding(content + b"\n") == LEGACY:
+        if not content.decode("utf-8", "ignore").isascii():
+            line = content.decode("utf-8", "replace").partition("\ufffd")[0].count("\n") + 1
+            raise InputError(f"{location}, line {line}: part of the file is not UTF-8 text; save all of it as UTF-8")
+        notes.append(f"{location} is not UTF-8 and was read as {LEGACY}; save it as UTF-8 if names look wrong")
+    return re.sub(r"(?m)^```\w*$", "", text.rstrip("\x00\x1a"))
 
 
 def find(location: Location) -> tuple[list[Found], list[Location]]:
@@ -167,7 +175,7 @@ class _Search:
 
     def _is_result(self, parts: Parts) -> bool:
         path = posixpath.join(self.root, *parts)
-        return _is_store(parts[-1]) and any(self.fs.exists(f"{path}/{group}") for group in ("subjects", "summary"))
+        return _is_store(parts[-1]) and any(self.fs.exists(f"{path}/{group}") for group in _RESULT_PARTS)
 
     def _listing(self, folder: Parts) -> list[tuple[str, bool]]:
         path = posixpath.join(self.root, *folder)

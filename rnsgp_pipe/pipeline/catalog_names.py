@@ -1,6 +1,7 @@
 """Subjects' and recordings' names from paths, and what happens when two coincide."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -22,6 +23,11 @@ class Candidate(NamedTuple):
     spec: RecordingSpec
     origin: str
     long_name: str
+
+
+def composed(name: str) -> str:
+    """macOS spells é in a file name as two characters, and editors as one."""
+    return unicodedata.normalize("NFC", name)
 
 
 def without_extension(name: str) -> str:

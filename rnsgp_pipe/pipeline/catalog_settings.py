@@ -11,7 +11,7 @@ from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import ADMM, Algorithm, Calibration, StateSpaceNSGP, Windows, from_mapping, to_mapping
 from rnsgp_pipe.models.serialise import from_document
 from rnsgp_pipe.pipeline import catalog_yaml
-from rnsgp_pipe.pipeline.catalog_files import locate, read_bytes
+from rnsgp_pipe.pipeline.catalog_files import locate, read_text
 from rnsgp_pipe.pipeline.catalog_specs import (
     JOBQUEUE_OPTIONS,
     TLS,
@@ -22,7 +22,7 @@ from rnsgp_pipe.pipeline.catalog_specs import (
     Output,
 )
 from rnsgp_pipe.pipeline.catalog_yaml import Node
-from rnsgp_pipe.readers import OPTIONS, ReadOptions, decode_text
+from rnsgp_pipe.readers import OPTIONS, ReadOptions
 
 SECTIONS = ("model", "algorithm", "windows", "output", "read", "metadata", "storage_options")
 
@@ -42,9 +42,8 @@ class Settings:
     storage_options: Mapping[str, Any] = field(default_factory=dict)
 
 
-def load_yaml(location: Location) -> Node:
-    name = str(location)
-    return catalog_yaml.parse(decode_text(read_bytes(location, catalog_yaml.MAX_BYTES), name), name)
+def load_yaml(location: Location, notes: list[str]) -> Node:
+    return catalog_yaml.parse(read_text(location, catalog_yaml.MAX_BYTES, notes), str(location))
 
 
 def layered(base: Settings, sections: Mapping[str, Node], catalog: Location) -> Settings:
@@ -67,9 +66,12 @@ def layered(base: Settings, sections: Mapping[str, Node], catalog: Location) -> 
 
 
 def with_fields(settings: Any, node: Node) -> Any:
-    """A frozen type whose fields are numbers and flags, with those that `node` gives."""
-    given = node.fields([each.name for each in dataclasses.fields(settings)])
-    return built(node.where, replace, settings, **{name: _typed(each) for name, each in given.items()})
+    """A frozen type whose fields are numbers and flags, with those that `node` gives. An empty one is reset."""
+    defaults = {each.name: each.default for each in dataclasses.fields(settings)}
+    for name, each in node.fields(defaults).items():
+        value = defaults[name] if each.is_null and defaults[name] is not dataclasses.MISSING else _typed(each)
+        settings = built(each.where, replace, settings, **{name: value})
+    return settings
 
 
 def built(where: str, build: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
@@ -102,7 +104,7 @@ def checked_model(model: Any, where: str) -> ModelSettings:
 
 
 def model_file(location: Location) -> ModelSettings:
-    document = load_yaml(location).data()
+    document = load_yaml(location, []).data()
     return checked_model(from_document(document, str(location)), str(location))
 
 

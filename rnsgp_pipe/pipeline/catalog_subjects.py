@@ -6,10 +6,9 @@ import re
 from typing import Any
 
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.pipeline.catalog_files import read_bytes
+from rnsgp_pipe.pipeline.catalog_files import read_text
 from rnsgp_pipe.pipeline.catalog_specs import Location, Metadata
 from rnsgp_pipe.pipeline.catalog_yaml import MAX_BYTES, Node, plain_value
-from rnsgp_pipe.readers import decode_text
 
 _SUBJECT_COLUMNS = ("subject", "subject_id", "participant", "participant_id", "id")
 _MISSING = ("na", "n/a", "nan")
@@ -22,13 +21,17 @@ def listed_subjects(node: Node) -> dict[str, Metadata]:
     }
 
 
-def subject_table(location: Location) -> dict[str, Metadata]:
+def subject_table(location: Location, notes: list[str]) -> dict[str, Metadata]:
     """One row a subject, under a header with a column named `subject`. Anything above the header is passed over."""
-    lines = decode_text(read_bytes(location, MAX_BYTES), str(location)).split("\n")
+    lines = read_text(location, MAX_BYTES, notes).split("\n")
     above, delimiter = _find_header(lines, location)
     reader = csv.reader(io.StringIO("\n".join(lines[above:])), delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
-        rows = [(above + reader.line_num, [cell.strip() for cell in row]) for row in reader if "".join(row).strip()]
+        rows = [
+            (above + reader.line_num, [cell.strip("\0").strip() for cell in row])
+            for row in reader
+            if "".join(row).strip()
+        ]
     except csv.Error as error:
         raise InputError(f"{location}, line {above + reader.line_num}: {error}; check the quotes") from None
     header = rows[0][1]
@@ -41,7 +44,8 @@ def subject_table(location: Location) -> dict[str, Metadata]:
         if any(cells[len(header) :]):
             raise InputError(f"{location}, line {line}: more cells than the header has; put quotes around the text")
         if not cells[column] or cells[column] in subjects:
-            raise InputError(f"{location}, line {line}: the subject {cells[column]!r} is empty or listed twice")
+            fault = f"the subject {cells[column]!r} is listed twice" if cells[column] else "the subject is empty"
+            raise InputError(f"{location}, line {line}: {fault}; correct or remove the row")
         named = [(name, cell) for name, cell in zip(header, cells, strict=False) if name and name != header[column]]
         subjects[cells[column]] = {name: _value(cell, delimiter) for name, cell in named}
     return subjects

@@ -107,15 +107,18 @@ def plain_value(text: str) -> Any:
 
 def parse(text: str, name: str) -> Node:
     """The one document in `text`."""
+    text = _with_plain_spaces(text)
     try:
-        events = yaml.parse(_with_plain_spaces(text), Loader=_LOADER)
+        events = yaml.parse(text, Loader=_LOADER)
         builder = _Builder(events, name)
         documents = [builder.node(next(events), 0) for event in events if isinstance(event, yaml.DocumentStartEvent)]
     except yaml.MarkedYAMLError as error:
-        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        line = error.problem_mark.line if error.problem_mark else 0
+        if re.match(r" *\t", "".join(text.split("\n")[line : line + 1])):
+            raise InputError(f"{name}, line {line + 1}: indented with a tab among spaces; use spaces only") from None
         raise InputError(
-            f"{name}{line}: not valid YAML ({error.problem}); check the indentation, and put single quotes around "
-            "values that hold * { [ \\ or a colon"
+            f"{name}, line {line + 1}: not valid YAML ({error.problem}); check the indentation, and put single "
+            "quotes around values that hold * { [ \\ or a colon"
         ) from None
     except yaml.YAMLError as error:
         raise InputError(f"{name}: not a YAML text file ({str(error).splitlines()[0]})") from None
@@ -127,7 +130,6 @@ def parse(text: str, name: str) -> Node:
 
 def _with_plain_spaces(text: str) -> str:
     """Undo what editors and web pages do to white space, where that leaves no doubt about the nesting."""
-    text = re.sub(r"\r+\n|\r", "\n", text).rstrip("\x00\x1a")
     text = re.sub(r"(?m)^[ \t\xa0]+$", "", text)
     text = re.sub(r"(?m)^[ \xa0]+|(?<=[:-])\xa0", lambda run: " " * len(run[0]), text)
     if not re.search(r"(?m)^\t* +[^ #]", text):
