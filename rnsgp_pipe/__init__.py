@@ -22,13 +22,19 @@ from rnsgp_pipe.models import (
 from rnsgp_pipe.version import __version__
 
 if TYPE_CHECKING:
+    from rnsgp_pipe.pipeline.results import open_results
+    from rnsgp_pipe.pipeline.running import run
     from rnsgp_pipe.pipeline.simulate import simulate
     from rnsgp_pipe.readers.labelled import read
     from rnsgp_pipe.report.figures import plot, plot_history
     from rnsgp_pipe.solvers.fit import Fit
+    from rnsgp_pipe.solvers.solve import solve
 
 # Numba, Dask and Matplotlib take seconds to import, so what needs them loads on first use.
 _LAZY = {
+    "open_results": "pipeline.results",
+    "run": "pipeline.running",
+    "solve": "solvers.solve",
     "simulate": "pipeline.simulate",
     "plot_history": "report.figures",
     "plot": "report.figures",
@@ -54,11 +60,14 @@ __all__ = [
     "Subgradient",
     "__version__",
     "load_model",
+    "open_results",
     "plot",
     "plot_history",
     "read",
+    "run",
     "save_model",
     "simulate",
+    "solve",
 ]
 
 

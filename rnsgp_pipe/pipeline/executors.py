@@ -1,0 +1,65 @@
+"""Where tasks run: what the driver needs from an executor, and the one that uses this process's threads."""
+
+import threading
+from collections.abc import Callable, Sequence
+from queue import SimpleQueue
+from typing import Any, Protocol
+
+from rnsgp_pipe.pipeline import tasks
+
+Deliver = Callable[[Any], None]
+
+
+class Lost:
+    """The result of a task whose workers died."""
+
+
+class Executor(Protocol):
+    def threads(self) -> int:
+        """How many tasks can run at once, just now."""
+
+    def most_tasks(self) -> int:
+        """How many tasks to have submitted at a time."""
+
+    def submit(self, stage: str, units: Sequence[Any], deliver: Deliver) -> None:
+        """Call `deliver`, from any thread, with what `tasks.perform` returns, a `Lost`, or an exception."""
+
+    def check(self) -> None:
+        """Raise if no submitted task can ever finish."""
+
+
+class Threads:
+    """The kernels release the GIL, so threads use every core with no start-up cost and no socket.
+
+    They are daemons, unlike those of the standard pools, so that an interrupted program does not wait for them.
+    """
+
+    def __init__(self, count: int) -> None:
+        self._waiting: SimpleQueue[tuple[str, Sequence[Any], Deliver] | None] = SimpleQueue()
+        self._threads = [threading.Thread(target=self._serve, name="rnsgp", daemon=True) for _ in range(count)]
+        for thread in self._threads:
+            thread.start()
+
+    def threads(self) -> int:
+        return len(self._threads)
+
+    def most_tasks(self) -> int:
+        return len(self._threads)
+
+    def submit(self, stage: str, units: Sequence[Any], deliver: Deliver) -> None:
+        self._waiting.put((stage, units, deliver))
+
+    def check(self) -> None:
+        pass
+
+    def close(self) -> None:
+        for _ in self._threads:
+            self._waiting.put(None)
+
+    def _serve(self) -> None:
+        while (task := self._waiting.get()) is not None:
+            stage, units, deliver = task
+            try:
+                deliver(tasks.perform(tasks.own_version(), stage, units))
+            except BaseException as error:
+                deliver(error)

@@ -1,0 +1,39 @@
+"""What a store holds and how far its unfinished recordings have come, also while a run is writing."""
+
+from typing import Any, NamedTuple
+
+from rnsgp_pipe.pipeline.lock import holders
+from rnsgp_pipe.pipeline.storage import Folder
+from rnsgp_pipe.pipeline.store import Store, published_nodes, steadily
+from rnsgp_pipe.pipeline.summary import DONE, FAILED, PENDING, Row
+from rnsgp_pipe.pipeline.work import JOBS, MANIFEST, Manifest, work_folder
+
+
+class Status(NamedTuple):
+    """`progress` describes the pending recordings that have been begun, by path. `runs` hold the lock."""
+
+    rows: list[Row]
+    progress: dict[str, str]
+    runs: list[dict[str, Any]]
+
+    def to_mapping(self) -> dict[str, Any]:
+        counts = {name: sum(row.status == name for row in self.rows) for name in (DONE, PENDING, FAILED)}
+        fields = ("subject", "name", "path", "status", "reason")
+        recordings = [{name: getattr(row, name) for name in fields} for row in self.rows]
+        return {**counts, "locked": bool(self.runs), "recordings": recordings}
+
+
+def read_status(folder: Folder) -> Status:
+    published_nodes(folder)
+    rows = sorted(steadily(folder, lambda: Store.read(folder)).rows.values(), key=lambda row: row.key)
+    begun = {f"{JOBS}/{name}" for name in folder.names(JOBS)}
+    underway = [row.path for row in rows if row.status == PENDING and work_folder(row.path) in begun]
+    return Status(rows, {path: _progress(folder, work_folder(path)) for path in underway}, holders(folder))
+
+
+def _progress(folder: Folder, work: str) -> str:
+    if (found := folder.get_json(f"{work}/{MANIFEST}")) is None:
+        return "being read"
+    stages = [name.partition(".")[0] for name in folder.names(work)]
+    blocks = Manifest.from_json(found).tiling.shards
+    return f"{stages.count('solve')} of {blocks} blocks solved, {stages.count('smooth')} written"

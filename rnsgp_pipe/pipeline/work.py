@@ -1,0 +1,185 @@
+"""An unfinished recording: what tasks are told about it, and the files in which they leave their work.
+
+Each unit of each stage ends by writing a marker, so the names in a recording's work folder say what is left to do.
+Every file's content depends only on the source and the settings, which makes every task safe to repeat.
+"""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from rnsgp_pipe.models import StateSpaceNSGP, Windows, from_mapping
+from rnsgp_pipe.pipeline.arrays import Array, Tiling, clear_slot, compress, decompress
+from rnsgp_pipe.pipeline.catalog import RecordingSpec
+from rnsgp_pipe.pipeline.lock import Lease
+from rnsgp_pipe.pipeline.nodes import METADATA, Key, Node, digest
+from rnsgp_pipe.pipeline.storage import WORK, Folder, to_json
+from rnsgp_pipe.pipeline.store import subject_document
+
+JOBS = f"{WORK}/jobs"
+TICKET = "ticket"
+MANIFEST = "ingest.0"
+
+# A block is the unit of work and of resumption: enough windows to fill the vector lanes, and a few megabytes.
+BLOCK_WINDOWS = 64
+BLOCK_VALUES = 3 * 2**18
+# A chunk is the unit of reading: under three minutes at 100 Hz.
+CHUNK_SAMPLES = 2**14
+
+Arrays = dict[str, np.ndarray]
+
+
+def block_tiling(plan: Windows, channels: int) -> Tiling:
+    """Chunks are whole windows, and blocks whole chunks. The number of rows is left at zero."""
+    block_windows = max(1, min(BLOCK_WINDOWS, BLOCK_VALUES // (channels * plan.window)))
+    chunk_windows = max(1, min(block_windows, CHUNK_SAMPLES // plan.window))
+    return Tiling(0, chunk_windows * plan.window, block_windows // chunk_windows * chunk_windows * plan.window)
+
+
+class Part(NamedTuple):
+    """One of the `subjects` subjects of the long table that the recording `table` turned out to be."""
+
+    table: Key
+    number: int
+    subjects: int
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """What reading found. Times are nanoseconds: `starts` has each block's first, and `end` is the recording's last."""
+
+    tiling: Tiling
+    channels: list[str]
+    units: list[str]
+    absolute: bool
+    starts: list[int]
+    end: int
+    reader: dict[str, Any]
+    source_stamp: str | None
+    source_checksum: str
+
+    def to_json(self) -> bytes:
+        return to_json(asdict(self))
+
+    @classmethod
+    def from_json(cls, document: Mapping[str, Any]) -> Self:
+        return cls(**{**document, "tiling": Tiling(*document["tiling"])})
+
+
+@dataclass(frozen=True)
+class Job:
+    """A recording on its way into `slot` of the node at `path`. It holds locations, never data."""
+
+    spec: RecordingSpec
+    fingerprint: str
+    path: str
+    slot: int
+    lease: Lease
+    part: Part | None = None
+    manifest: Manifest | None = None
+
+    @property
+    def key(self) -> Key:
+        return self.spec.subject, self.spec.name
+
+    @property
+    def folder(self) -> Folder:
+        return self.lease.folder
+
+    @property
+    def work(self) -> str:
+        return work_folder(self.path)
+
+    @property
+    def found(self) -> Manifest:
+        assert self.manifest is not None, "the recording has not been read"
+        return self.manifest
+
+    @property
+    def ticket(self) -> dict[str, Any]:
+        """Written before anything else: whose work this is, and where its chunks go."""
+        place = {"key": list(self.key), "path": self.path, "slot": self.slot}
+        return place | {"fingerprint": self.fingerprint, "is_part": self.part is not None}
+
+    def array(self, name: str, dtype: Any, tiling: Tiling, columns: int | None = None) -> Array:
+        return Array(f"{self.path}/{name}", self.slot, np.dtype(dtype), tiling, columns)
+
+    def inputs(self, tiling: Tiling, channels: int) -> tuple[Array, Array]:
+        """The arrays of the time stamps and of the measured values."""
+        name = "time" if self.spec.output.rate is None else "observed_time"
+        return self.array(name, np.int64, tiling), self.array("observed", np.float64, tiling, channels)
+
+    def time(self, start: int, stop: int) -> np.ndarray:
+        return self.inputs(self.found.tiling, len(self.found.channels))[0].read(self.folder, start, stop)
+
+    def observed(self, start: int, stop: int) -> np.ndarray:
+        return self.inputs(self.found.tiling, len(self.found.channels))[1].read(self.folder, start, stop)
+
+    def models(self) -> list[StateSpaceNSGP]:
+        files = (self.folder.read(f"{self.work}/calibrate.{k}") for k in range(len(self.found.channels)))
+        return [from_mapping(json.loads(data), "model") for data in files]
+
+    def write(self, files: Mapping[str, bytes]) -> None:
+        self.lease.check()
+        self.folder.write(files)
+
+    def save(self, name: str, channels: list[Arrays]) -> None:
+        self.write({f"{self.work}/{name}": pack(channels)})
+
+    def load(self, name: str) -> list[Arrays]:
+        return unpack(self.folder.read(f"{self.work}/{name}"))
+
+
+class Unit(NamedTuple):
+    """A piece of one stage: a block, a channel, or the whole recording."""
+
+    job: Job
+    number: int
+
+
+def work_folder(path: str) -> str:
+    return f"{JOBS}/{digest(path)[:20]}"
+
+
+def pack(groups: list[Arrays]) -> bytes:
+    """Named arrays as one line of JSON that describes them, followed by their compressed bytes."""
+    bodies = [{name: compress(values) for name, values in group.items()} for group in groups]
+    header = [
+        {name: (values.dtype.str, values.shape, len(body[name])) for name, values in group.items()}
+        for group, body in zip(groups, bodies, strict=True)
+    ]
+    return b"".join([to_json(header), b"\n", *(data for body in bodies for data in body.values())])
+
+
+def unpack(data: bytes) -> list[Arrays]:
+    at = data.index(b"\n") + 1
+    groups: list[Arrays] = []
+    for described in json.loads(data[:at]):
+        groups.append({})
+        for name, (dtype, shape, length) in described.items():
+            groups[-1][name] = decompress(memoryview(data)[at : at + length], np.dtype(dtype), shape)
+            at += length
+    return groups
+
+
+def retire(folder: Folder, work: str, published: Mapping[str, Node]) -> None:
+    """Remove a work folder: after tidying up if its result was published, and otherwise with the chunks it wrote.
+
+    The manifest goes first and the ticket last, so that being killed here leaves work that is retired again.
+    """
+    if (ticket := folder.get_json(f"{work}/{TICKET}")) is not None:
+        folder.remove([f"{work}/{MANIFEST}"])
+        path, node = ticket["path"], published.get(ticket["path"])
+        if node is not None and node.slot == ticket["slot"]:
+            node.mirror(folder, path)
+            folder.write({f"{path.rpartition('/')[0]}/{METADATA}": to_json(subject_document(node))})
+            node.drop_predecessor(folder, path)
+        elif node is None:
+            folder.remove_tree(path)
+        else:
+            clear_slot(folder, path, ticket["slot"])
+        folder.remove(key for key in folder.walk(work) if key != f"{work}/{TICKET}")
+    folder.remove_tree(work)
