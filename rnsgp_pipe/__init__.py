@@ -19,19 +19,35 @@ from rnsgp_pipe.models import (
     load_model,
     save_model,
 )
+from rnsgp_pipe.pipeline import accessor as _accessor  # noqa: F401  (registers .rnsgp with xarray)
 from rnsgp_pipe.version import __version__
 
 if TYPE_CHECKING:
+    from rnsgp_pipe.pipeline.events import events
     from rnsgp_pipe.pipeline.results import open_results
     from rnsgp_pipe.pipeline.running import run
     from rnsgp_pipe.pipeline.simulate import simulate
+    from rnsgp_pipe.pipeline.smooth import smooth
     from rnsgp_pipe.readers.labelled import read
+    from rnsgp_pipe.report.epochs import epochs
+    from rnsgp_pipe.report.export import export
     from rnsgp_pipe.report.figures import plot, plot_history
+    from rnsgp_pipe.report.page import write_report
+    from rnsgp_pipe.solvers.calibrate import calibrate
     from rnsgp_pipe.solvers.fit import Fit
+    from rnsgp_pipe.solvers.predict import Prediction, predict
     from rnsgp_pipe.solvers.solve import solve
 
 # Numba, Dask and Matplotlib take seconds to import, so what needs them loads on first use.
 _LAZY = {
+    "Prediction": "solvers.predict",
+    "predict": "solvers.predict",
+    "calibrate": "solvers.calibrate",
+    "events": "pipeline.events",
+    "smooth": "pipeline.smooth",
+    "write_report": "report.page",
+    "export": "report.export",
+    "epochs": "report.epochs",
     "open_results": "pipeline.results",
     "run": "pipeline.running",
     "solve": "solvers.solve",
@@ -52,6 +68,7 @@ __all__ = [
     "Fit",
     "InputError",
     "Outliers",
+    "Prediction",
     "Process",
     "RnsgpError",
     "SparseGP",
@@ -59,15 +76,22 @@ __all__ = [
     "StationaryGP",
     "Subgradient",
     "__version__",
+    "calibrate",
+    "epochs",
+    "events",
+    "export",
     "load_model",
     "open_results",
     "plot",
     "plot_history",
+    "predict",
     "read",
     "run",
     "save_model",
     "simulate",
+    "smooth",
     "solve",
+    "write_report",
 ]
 
 

@@ -13,7 +13,8 @@ class Calibration:
 
     `length_scale` and `magnitude` pin a whole process, and the two `*_baseline` fields only its baseline.
     `u_length_scale` (seconds), `u_magnitude` and `strength` (λ) pin those of both processes. `still` is a stretch
-    without motion to take the noise from, as (start, end) in seconds after the first sample.
+    without motion to take the noise from, as (start, end) in seconds after the first sample. `differentiable`
+    leaves ν = 1/2 out of the choice.
     """
 
     nu: float | None = None
@@ -29,6 +30,7 @@ class Calibration:
     strength: float | None = None
     still: tuple[float, float] | None = None
     outliers: Outliers | None = None
+    differentiable: bool = False
 
     def __post_init__(self) -> None:
         if isinstance(self.outliers, bool):
@@ -37,6 +39,7 @@ class Calibration:
         checks.noise_variance(self, optional=True)
         checks.choice(self, "objective", OBJECTIVES, optional=True)
         checks.instance(self, "outliers", Outliers, optional=True)
+        checks.instance(self, "differentiable", bool)
         checks.number(self, "mean", optional=True)
         checks.number(self, "u_length_scale", above=0.0, optional=True)
         for name in ("u_magnitude", "strength"):

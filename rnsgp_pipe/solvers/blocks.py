@@ -3,38 +3,20 @@
 A block is a run of whole windows. No result depends on how windows are grouped into blocks, or blocks into calls.
 """
 
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import pairwise
 
 import numpy as np
 
-from rnsgp_pipe.models import Algorithm, Floats, StateSpaceNSGP, Windows
+from rnsgp_pipe.kernels.smoother import Spec
+from rnsgp_pipe.models import ADMM, Algorithm, Floats, StateSpaceNSGP
+from rnsgp_pipe.solvers import given_u, seams
+from rnsgp_pipe.solvers.activity import activity
+from rnsgp_pipe.solvers.block_types import Arrays, Block, Solved
+from rnsgp_pipe.solvers.series import Problem, check_values, interleave
 
-Arrays = dict[str, np.ndarray]
-
-
-class Block(NamedTuple):
-    """Samples `start` to `stop` of one channel; `start` is a multiple of the window, and so is `stop` unless last.
-
-    `steps` and `y` begin `lead` samples before `start` and may go on past `stop`. `solve_blocks` needs `plan.halo`
-    samples on either side, or as many as the recording has; `smooth_blocks` needs none. `steps[k]` is the time in
-    seconds to the recording's next sample, also for the last k, unless the recording ends there.
-    """
-
-    model: StateSpaceNSGP
-    plan: Windows
-    steps: Floats
-    y: Floats
-    start: int
-    stop: int
-    lead: int = 0
-
-
-class Solved(NamedTuple):
-    """Named arrays whose first axis is a block's samples, and others whose first axis is its windows."""
-
-    samples: Arrays
-    windows: Arrays
+__all__ = ["Block", "Solved", "scan", "smooth_blocks", "solve_blocks"]
 
 
 def solve_blocks(blocks: Sequence[Block], algorithm: Algorithm | None = None) -> list[Solved]:
@@ -43,7 +25,19 @@ def solve_blocks(blocks: Sequence[Block], algorithm: Algorithm | None = None) ->
     samples: `u_length_scale` and `u_magnitude` (float32), and with some models `outlier_variance` and `signal_map`.
     windows: `converged`, `iterations`, `widened` (solved again with more overlap), and for `scan`, `summary` (2-D).
     """
-    raise NotImplementedError
+    for block in blocks:
+        check_values(block.y, block.start - block.lead)
+    estimates = seams.estimate_windows(blocks, algorithm or ADMM())
+    problems = [_core_problem(block, found.samples) for block, found in zip(blocks, estimates, strict=True)]
+    for spec, members, rows, places in _by_kernel(problems):
+        for i, place in zip(members, places, strict=True):
+            given_u.put_parameters(rows[:, place], blocks[i].model, _u(estimates[i].samples))
+        runs = [_runs(blocks[i].window_edges, place) for i, place in zip(members, places, strict=True)]
+        summaries = given_u.summarise(spec, rows, [run for each in runs for run in each])
+        for i, summary in zip(members, np.split(summaries, np.cumsum([len(each) for each in runs])), strict=False):
+            windows = estimates[i].windows
+            windows["summary"] = np.column_stack([summary, windows.pop("start_variance"), windows.pop("edges")])
+    return estimates
 
 
 def scan(model: StateSpaceNSGP, summary: Floats) -> Arrays:
@@ -51,7 +45,12 @@ def scan(model: StateSpaceNSGP, summary: Floats) -> Arrays:
 
     Gives, by window, `boundary` (2-D) and `seam_disagreement` with the next window, in standard deviations of noise.
     """
-    raise NotImplementedError
+    size = given_u.spec_of(model).summary_size
+    boundary = given_u.boundaries(model, summary[0, size], summary[:, :size])
+    if not summary[:, size - model.order * (model.order + 1) // 2].any():
+        # No window has any information, and a channel without data is better left missing than shown as the prior.
+        boundary[:] = np.nan
+    return {"boundary": boundary, "seam_disagreement": np.append(seams.disagreement(summary[:, size + 1 :]), 0.0)}
 
 
 def smooth_blocks(
@@ -70,4 +69,64 @@ def smooth_blocks(
     `at` gives the samples at other times instead: for each block, sorted pairs of the index within the block of the
     last sample at or before the time, and the seconds since that sample.
     """
-    raise NotImplementedError
+    problems = [_core_problem(block, each) for block, each in zip(blocks, samples, strict=True)]
+    windows = [_counts(block, each) for block, each in zip(blocks, samples, strict=True)]
+    inputs = [{name: np.asarray(values) for name, values in each.items()} for each in samples]
+    edges = [block.window_edges for block in blocks]
+    wanted: list[np.ndarray | slice] = [slice(None)] * len(blocks)
+    for i, (before, delay) in enumerate(at or ()):
+        problems[i], origin, wanted[i] = interleave(problems[i], before, delay)
+        inputs[i] = {name: values[origin] for name, values in inputs[i].items()}
+        edges[i] = np.searchsorted(origin, edges[i])
+
+    results: list[Arrays] = [{} for _ in blocks]
+    for spec, members, rows, places in _by_kernel(problems):
+        for i, place in zip(members, places, strict=True):
+            parameters = given_u.put_parameters(rows[:, place], blocks[i].model, _u(inputs[i]))
+            results[i]["length_scale"], results[i]["magnitude"] = parameters
+        runs = [run for i, place in zip(members, places, strict=True) for run in _runs(edges[i], place)]
+        boundary = np.concatenate([boundaries[i] for i in members])
+        smoothed, whiteness = given_u.smooth(spec, rows, runs, boundary, derivative)
+        for i, place in zip(members, places, strict=True):
+            results[i] |= given_u.named(smoothed[:, place], blocks[i].model) | _passed_on(inputs[i])
+            windows[i]["whiteness"], whiteness = np.split(whiteness, [len(edges[i]) - 1])
+    return [
+        Solved({name: values[keep] for name, values in result.items()}, counts)
+        for result, keep, counts in zip(results, wanted, windows, strict=True)
+    ]
+
+
+def _u(samples: Mapping[str, np.ndarray]) -> Floats:
+    return np.array([samples["u_length_scale"], samples["u_magnitude"]], dtype=np.float64)
+
+
+def _core_problem(block: Block, samples: Mapping[str, np.ndarray]) -> Problem:
+    noise = np.broadcast_to(block.noise_variance, block.y.shape)[block.core]
+    if "outlier_variance" in samples:
+        noise = noise + samples["outlier_variance"]
+    return Problem(block.model, block.steps[block.core], block.y[block.core], noise)
+
+
+def _by_kernel(problems: Sequence[Problem]) -> Iterator[tuple[Spec, list[int], Floats, list[slice]]]:
+    """Group the problems that can share lanes; yields their indices, their data rows, and the columns of each."""
+    groups = defaultdict(list)
+    for i, problem in enumerate(problems):
+        groups[given_u.spec_of(problem.model)].append(i)
+    for spec, members in groups.items():
+        yield spec, members, *given_u.side_by_side([problems[i] for i in members], rows=5)
+
+
+def _runs(edges: np.ndarray, place: slice) -> list[tuple[int, int]]:
+    return [(place.start + start, stop - start) for start, stop in pairwise(edges.tolist())]
+
+
+def _counts(block: Block, samples: Mapping[str, np.ndarray]) -> Arrays:
+    active = activity(block.model.nu, samples["u_length_scale"], samples["u_magnitude"]) > 0
+    flags = {"observed": ~np.isnan(block.y[block.core]), "active": active}
+    spans = list(pairwise(block.window_edges.tolist()))
+    return {name: np.array([np.count_nonzero(flag[a:b]) for a, b in spans]) for name, flag in flags.items()}
+
+
+def _passed_on(samples: Arrays) -> Arrays:
+    passed = {"outlier": samples["outlier_variance"] > 0} if "outlier_variance" in samples else {}
+    return passed | {name: samples[name] for name in samples.keys() & {"signal_map"}}

@@ -57,10 +57,20 @@ def numbers(values: ArrayLike, name: str) -> Floats:
             raise TypeError
         array = np.ma.filled(np.ma.asarray(values, dtype=np.float64), np.nan)
     except (TypeError, ValueError):
-        raise InputError(f"{name} must hold real numbers, with times in seconds; smooth() takes datetimes") from None
+        raise InputError(f"{name} must hold real numbers") from None
     if array.ndim != 1:
         raise InputError(f"{name} must be one-dimensional, not of shape {array.shape}; smooth() takes several channels")
     return np.ascontiguousarray(array)
+
+
+def seconds(times: ArrayLike, name: str, like: ArrayLike) -> Floats:
+    """Times as floats. Datetimes and timedeltas count from the first of `like`."""
+    given, reference = np.atleast_1d(np.asarray(times)), np.atleast_1d(np.asarray(like))
+    if reference.dtype.kind not in "mM" or not reference.size:
+        return numbers(np.atleast_1d(times), name)
+    if given.dtype.kind != reference.dtype.kind:
+        raise InputError(f"{name} must be of the same kind as t ({reference.dtype}), not {given.dtype}")
+    return numbers((given - reference[np.argmin(np.isnat(reference))]) / np.timedelta64(1, "s"), name)
 
 
 def check_times(t: np.ndarray, name: str = "t") -> None:
@@ -90,7 +100,7 @@ def check_noise(noise_variance: float | Floats | None, samples: int) -> None:
 
 
 def checked_series(t: ArrayLike, y: ArrayLike) -> Series:
-    series = Series(numbers(t, "t"), numbers(y, "y"))
+    series = Series(seconds(t, "t", like=t), numbers(y, "y"))
     if len(series.t) != len(series.y):
         raise InputError(f"t has length {len(series.t)} but y has length {len(series.y)}; give one time a value")
     check_times(series.t)
@@ -101,3 +111,18 @@ def checked_series(t: ArrayLike, y: ArrayLike) -> Series:
 def observed_mean(y: Floats) -> float:
     seen = y[np.isfinite(y)]
     return float(seen[0] + np.mean(seen - seen[0])) if len(seen) else 0.0
+
+
+def interleave(problem: Problem, before: np.ndarray, delay: Floats) -> tuple[Problem, np.ndarray, np.ndarray]:
+    """Add missing samples, each `delay` seconds after the sample `before` it; the pairs are sorted.
+
+    Also gives, for every sample of the new problem, the old sample whose step it lies in, and where the wanted times
+    ended up. A delay of zero adds nothing.
+    """
+    new = delay > 0
+    origin = np.insert(np.arange(len(problem.y)), before[new] + 1, before[new])
+    offset = np.insert(np.zeros(len(problem.y)), before[new] + 1, delay[new])
+    ends = np.where(np.append(np.diff(origin) == 0, False), np.append(offset[1:], 0.0), problem.steps[origin])
+    y = np.where(offset > 0, np.nan, problem.y[origin])
+    merged = Problem(problem.model, np.maximum(ends - offset, 0.0), y, problem.noise[origin])
+    return merged, origin, np.where(new, before + np.cumsum(new), np.searchsorted(origin, before))

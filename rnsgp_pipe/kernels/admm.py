@@ -1,0 +1,222 @@
+"""ADMM for the state-space model (section 3.2 of the paper), one window in each lane.
+
+The z-step is one Newton step on u, with f eliminated by a smoother pass. An iteration is two sweeps:
+
+    backward   smoother → gradient and curvature → eliminate the block tridiagonal Newton system
+    forward    substitute back → new u → w-step and dual step → Kalman filter under the new u
+
+The sparse copy w and the multiplier η share one number, `split` = w + η/λ, since |η| = λ wherever w ≠ 0.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rnsgp_pipe.kernels import gaussian, likelihood, matern
+from rnsgp_pipe.kernels.compiler import Layout
+from rnsgp_pipe.kernels.elementary import exp, exp_and_expm1, log
+from rnsgp_pipe.kernels.frame import Frame, Record, Step
+from rnsgp_pipe.kernels.gaussian import Gaussian, factorise, from_triangle, triangle
+from rnsgp_pipe.kernels.lanes import Lane, Traced, array, clip, each, maximum, where, zeros
+from rnsgp_pipe.kernels.likelihood import Message
+from rnsgp_pipe.kernels.rows import PRECISION, STEP, Y
+
+_U_LIMIT = 40.0
+# An increment starts as a jump when its square is this many times what the baseline and the noise explain.
+_JUMP = 16.0
+
+
+class Spec(NamedTuple):
+    """What a kernel is compiled for. `free` lists the processes that move: 0 for ℓ, 1 for σ."""
+
+    order: int
+    joint: bool
+    free: tuple[int, ...]
+    history: bool = False
+
+    @property
+    def layout(self) -> Layout:
+        m = len(self.free)
+        settings = ("rate", "variance", "start_variance", "tolerance", "max_iterations", "core_start", "core_stop")
+        progress = ("chosen", "running", "wanted", "iterations", "primal", "dual", "objective", "lagrangian")
+        by_process = ("u_rate", "u_precision", "strength", "rho_zero", "rho_free")
+        lane = {**dict.fromkeys(settings + progress, ()), **dict.fromkeys(by_process, (m,))}
+        cell = {
+            **dict.fromkeys(("step", "y", "precision"), ()),
+            **dict.fromkeys(("prior", "link", "u", "split", "target"), (m,)),
+            "gain": (m * (m + 1) // 2,),
+            "filtered": (gaussian.packed_size(self.order),),
+            **dict.fromkeys(("rate", "variance", "decay", "tail", "score", "noise_share", "signal", "spread"), ()),
+        }
+        return Layout(lane, cell)
+
+
+def load(frame: Frame, spec: Spec) -> None:
+    """Fill the chosen lanes: their data, the tridiagonal precision of u's prior, and a first guess."""
+    lane = frame.lane
+
+    def fill(at: Step, inherited: Traced) -> Traced:
+        step, y = at.read(STEP), at.read(Y)
+        precision = where(at.inside, at.read(PRECISION), 0.0)
+        memory, change = np.transpose(array([exp_and_expm1(-step * rate) for rate in lane.u_rate]))
+        stiffness = where(at.has_next, lane.u_precision / (-change * (1 + memory)), lane.u_precision)
+        link = where(at.has_next, stiffness * memory, zeros(len(memory)))
+        u = zeros(len(spec.free))
+        if 1 in spec.free and spec.joint:
+            u[-1] = _first_guess(at, lane, spec, step, y, precision)
+        at.cell.update(
+            lane.chosen > 0.0,
+            step=step,
+            y=y,
+            precision=precision,
+            prior=inherited + link * memory,
+            link=link,
+            u=u,
+            target=u,
+            split=u + each(_sign, u),
+            gain=triangle(zeros(len(u), len(u))),
+        )
+        return stiffness
+
+    frame.sweep(fill, lane.u_precision)
+
+
+def _sign(u: Traced) -> Traced:
+    return where(u > 0.0, 1.0, 0.0) if isinstance(u, Lane) else u
+
+
+def _first_guess(at: Step, lane: Record, spec: Spec, step: Lane, y: Lane, precision: Lane) -> Lane:
+    """u^σ that explains a large increment; from zero, it would be spread over its neighbours first."""
+    baseline = matern.transition(spec.order, step, lane.rate, lane.variance).noise[0, 0]
+    following = at.read(PRECISION, ahead=1)
+    square = (at.read(Y, ahead=1) - y) ** 2
+    is_jump = square > _JUMP * (baseline + 1 / precision + 1 / following)
+    return where(is_jump, 0.5 * log(square / (baseline * (1 + 0.5 * lane.strength[-1]))), 0.0)
+
+
+def iterate(frame: Frame, spec: Spec) -> Lane:
+    """One iteration; it repeats until no more than `wanted` lanes are running. A finished lane stays as it is."""
+    lane = frame.lane
+    running = lane.running > 0.0
+    primal, dual, objective, augmentation = _forward(frame, spec, running)
+    _backward(frame, spec)
+    iterations = lane.iterations + 1.0
+    lane.update(running, iterations=iterations, primal=primal, dual=dual)
+    if spec.history:
+        lane.objective, lane.lagrangian = objective, objective + augmentation
+    settled = (primal <= lane.tolerance) & (dual <= lane.tolerance) & (iterations > 0.0)
+    running = running & ~settled & (iterations < lane.max_iterations)
+    lane.running = where(running, 1.0, 0.0)
+    return frame.count(running) > lane.wanted
+
+
+def unload(frame: Frame, spec: Spec) -> None:
+    """Write the chosen lanes' w, which has exact zeros, on their cores."""
+    lane = frame.lane
+
+    def write(at: Step, _: Traced) -> Traced:
+        mask = (lane.chosen > 0.0) & (at.k >= lane.core_start) & (at.k < lane.core_stop)
+        for row, w in zip(spec.free, _unsplit(at.cell.split)[0], strict=True):
+            at.write(row, w, mask)
+        return ()
+
+    frame.sweep(write)
+
+
+def _unsplit(split: Traced) -> tuple[Traced, Traced]:
+    """w, and η/λ."""
+    pull = each(lambda value: clip(value, 1.0), split)
+    return split - pull, pull
+
+
+def _rho(lane: Record, split: Traced) -> Traced:
+    return each(lambda s, free, zero: where(abs(s) > 1.0, free, zero), split, lane.rho_free, lane.rho_zero)
+
+
+def _shrink(lane: Record, u: Traced, split: Traced) -> Traced:
+    """The w-step, which is soft thresholding, and the dual step."""
+    threshold = lane.strength / _rho(lane, split)
+    point = u + threshold * _unsplit(split)[1]
+    inside = u * _rho(lane, split) * (1 / lane.strength) + _unsplit(split)[1]
+
+    def one(point: Lane, threshold: Lane, inside: Lane) -> Lane:
+        pull = clip(inside, 1.0)
+        return where(abs(inside) > 1.0, point - threshold * pull + pull, pull)
+
+    return each(one, point, threshold, inside)
+
+
+def _transition(lane: Record, spec: Spec, step: Lane, u: Traced) -> matern.Transition:
+    by_process = dict(zip(spec.free, u, strict=True))
+    rate = lane.rate * exp(-by_process[0]) if 0 in by_process else lane.rate
+    variance = lane.variance * exp(2 * by_process[1]) if 1 in by_process else lane.variance
+    return matern.transition(spec.order, step, rate, variance)
+
+
+def _forward(frame: Frame, spec: Spec, running: Lane) -> Traced:
+    lane, m = frame.lane, len(spec.free)
+
+    def advance(at: Step, carry: Traced) -> Traced:
+        state, pulled, pulled_w, (primal, dual, objective, augmentation) = carry
+        cell = at.cell
+        u = each(lambda value: clip(value, _U_LIMIT), cell.target + from_triangle(cell.gain) @ pulled)
+        u, split = where(running, (u, _shrink(lane, u, cell.split)), (cell.u, cell.split))
+        w, pull = _unsplit(split)
+        for distance in abs(u - w):
+            primal = maximum(distance, primal)
+        for movement in abs(u - cell.u):
+            dual = maximum(movement, dual)
+        cell.u, cell.split = u, split
+
+        filtered, innovation, noise_share = gaussian.measure(state, cell.y, cell.precision)
+        step = _transition(lane, spec, cell.step, u)
+        cell.filtered, cell.noise_share = gaussian.pack(filtered), noise_share
+        cell.score = innovation * cell.precision * noise_share
+        cell.rate, cell.variance, cell.decay, cell.tail = step.rate, step.variance, step.decay, step.tail
+        if spec.history:
+            objective += likelihood.measurement_cost(innovation, cell.precision, noise_share, joint=spec.joint)
+            objective += where(at.has_next, likelihood.transition_cost(step), 0.0) if spec.joint else 0.0
+            objective += 0.5 * u @ (cell.prior * u - 2 * pulled) + lane.strength @ abs(u)
+            slack = u - w
+            augmentation += lane.strength @ (abs(w) - abs(u) + pull * slack) + 0.5 * _rho(lane, split) @ slack**2
+        predicted = gaussian.predict(filtered, step.matrix, factorise(step.noise))
+        return predicted, cell.link * u, pulled_w, (primal, dual, objective, augmentation)
+
+    start = factorise(matern.stationary_covariance(spec.order, lane.rate, lane.start_variance))
+    return frame.sweep(advance, (Gaussian(zeros(spec.order), start), zeros(m), (), (0.0,) * 4))[-1]
+
+
+def _backward(frame: Frame, spec: Spec) -> None:
+    lane, free, m = frame.lane, list(spec.free), len(spec.free)
+
+    def retreat(at: Step, carry: Traced) -> Traced:
+        after, (next_gain, next_target) = carry
+        cell = at.cell
+        x = matern.scaled_step(cell.step, cell.rate)
+        step = matern.Transition(spec.order, cell.rate, cell.variance, x, cell.decay, cell.tail)
+        filtered = gaussian.unpack(cell.filtered, spec.order)
+        message = after.through(step.matrix)
+        smoothed, cell.spread = message.posterior(filtered)
+        cell.signal = smoothed[0]
+
+        gradient, curvature = likelihood.derivatives(step, filtered, smoothed, after, spec.joint)
+        gradient = where(at.has_next, gradient[free], zeros(m))
+        curvature = where(at.has_next, curvature[np.ix_(free, free)], zeros(m, m))
+        (w, pull), rho, link = _unsplit(cell.split), _rho(lane, cell.split), cell.link
+        block = curvature + np.diag(cell.prior + rho) - from_triangle(next_gain) * np.outer(link, link)
+        gain = _invert(block)
+        target = gain @ (curvature @ cell.u - gradient + rho * w - lane.strength * pull + link * next_target)
+        cell.gain, cell.target = triangle(gain), target
+        return message.with_measurement(filtered, cell.precision, cell.score, cell.noise_share), (
+            triangle(gain),
+            target,
+        )
+
+    frame.sweep(retreat, (Message.empty(spec.order), (triangle(zeros(m, m)), zeros(m))), backward=True)
+
+
+def _invert(block: Traced) -> Traced:
+    if len(block) == 1:
+        return 1 / block
+    (a, _), (b, c) = block
+    return gaussian.symmetric(array([[c, 0.0], [-b, a]]) * (1 / (a * c - b * b)))

@@ -1,0 +1,11 @@
+"""When u counts as having left its baseline."""
+
+import numpy as np
+
+# An event must at least double the size of the signal's increments; smaller excursions are mostly the noise's doing.
+_LEAST = float(np.log(2))
+
+
+def activity(nu: float, u_length_scale: np.ndarray, u_magnitude: np.ndarray) -> np.ndarray:
+    """Positive where the signal moves more freely than at rest; its increments scale as σ/ℓ^ν."""
+    return u_magnitude - nu * u_length_scale - _LEAST

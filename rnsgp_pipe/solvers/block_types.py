@@ -1,0 +1,49 @@
+"""A block, which is a run of whole windows of one channel, and what is computed for it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rnsgp_pipe.models import Floats, StateSpaceNSGP, Windows
+
+Arrays = dict[str, np.ndarray]
+
+
+class Block(NamedTuple):
+    """Samples `start` to `stop` of one channel; `start` is a multiple of the window, and so is `stop` unless last.
+
+    `steps` and `y` begin `lead` samples before `start` and may go on past `stop`. `solve_blocks` needs `plan.halo`
+    samples on either side, or as many as the recording has; `smooth_blocks` needs none. `steps[k]` is the time in
+    seconds to the recording's next sample, also for the last k, unless the recording ends there.
+    """
+
+    model: StateSpaceNSGP
+    plan: Windows
+    steps: Floats
+    y: Floats
+    start: int
+    stop: int
+    lead: int = 0
+
+    @property
+    def core(self) -> slice:
+        """Where samples `start` to `stop` are in `y`."""
+        return slice(self.lead, self.lead + self.stop - self.start)
+
+    @property
+    def noise_variance(self) -> float | Floats:
+        """The model's, for the samples in `y`."""
+        noise, first = self.model.noise_variance, self.start - self.lead
+        return noise[first : first + len(self.y)] if isinstance(noise, np.ndarray) else noise
+
+    @property
+    def window_edges(self) -> np.ndarray:
+        """Where each window's core starts, counted from `start`, and where the last one ends."""
+        return np.append(np.arange(0, self.stop - self.start, self.plan.window), self.stop - self.start)
+
+
+class Solved(NamedTuple):
+    """Named arrays whose first axis is a block's samples, and others whose first axis is its windows."""
+
+    samples: Arrays
+    windows: Arrays

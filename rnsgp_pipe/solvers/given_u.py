@@ -1,0 +1,107 @@
+"""The posterior of f once u is known, for runs of samples laid side by side in the kernels' rows."""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from rnsgp_pipe.kernels import gaussian, matern, smoother
+from rnsgp_pipe.kernels.compiler import Layout, Workspace
+from rnsgp_pipe.kernels.rows import PRECISION, RATE, STEP, VARIANCE, Y
+from rnsgp_pipe.models import Floats, StateSpaceNSGP
+from rnsgp_pipe.solvers.lanes import baseline_rate, width_for
+from rnsgp_pipe.solvers.series import Problem
+
+# The first column and the number of columns of each run.
+Runs = Sequence[tuple[int, int]]
+
+
+def spec_of(model: StateSpaceNSGP) -> smoother.Spec:
+    return smoother.Spec(model.order, explicit=model.discretisation != "exact")
+
+
+def side_by_side(problems: Sequence[Problem], rows: int) -> tuple[Floats, list[slice]]:
+    """Rows with the problems' data one after another, and the columns of each."""
+    edges = np.cumsum([0, *(len(problem.y) for problem in problems)]).tolist()
+    table, places = np.empty((rows, edges[-1])), [slice(*pair) for pair in pairwise(edges)]
+    for problem, place in zip(problems, places, strict=True):
+        _put_data(table[:, place], problem)
+    return table, places
+
+
+def _put_data(rows: Floats, problem: Problem) -> None:
+    rows[STEP] = problem.steps
+    np.subtract(problem.y, problem.model.mean or 0.0, out=rows[Y])
+    np.divide(1.0, problem.noise, out=rows[PRECISION])
+    if (missing := np.isnan(problem.y)).any():
+        rows[Y, missing] = rows[PRECISION, missing] = 0.0
+
+
+def put_parameters(rows: Floats, model: StateSpaceNSGP, u: Floats) -> tuple[Floats, Floats]:
+    """Fill the rows that depend on u, after those of the data. Gives ℓ and σ."""
+    length_scale, magnitude = model.length_scale.value(u[0]), model.magnitude.value(u[1])
+    if spec_of(model).explicit:
+        from rnsgp_pipe.solvers.banded import scalar_transitions
+
+        rows[RATE], rows[VARIANCE] = scalar_transitions(model, rows[STEP], u)
+    else:
+        np.divide(math.sqrt(2 * model.nu), length_scale, out=rows[RATE])
+        np.square(magnitude, out=rows[VARIANCE])
+    return length_scale, magnitude
+
+
+def _groups(space: Workspace, runs: Runs) -> Iterator[list[int]]:
+    """Seat the runs, a lane each and like lengths together; yields the run in each lane."""
+    order = sorted(range(len(runs)), key=lambda index: -runs[index][1])
+    for start in range(0, len(order), space.width):
+        members = order[start : start + space.width]
+        # Spare lanes repeat the first run, and so write the same numbers to the same place.
+        members += members[:1] * (space.width - len(members))
+        space.lane["first"][:], space.lane["length"][:] = np.transpose([runs[index] for index in members])
+        yield members
+
+
+def _workspace(layout: Layout, runs: Runs) -> Workspace:
+    lengths = [length for _, length in runs]
+    return Workspace(layout, max(lengths), width_for(lengths))
+
+
+def summarise(spec: smoother.Spec, rows: Floats, runs: Runs) -> Floats:
+    space, summaries = _workspace(spec.layout._replace(cell={}), runs), np.empty((len(runs), spec.summary_size))
+    for members in _groups(space, runs):
+        space.run(smoother.summarise, spec, rows, rows)
+        summaries[members] = space.lane["summary"].T
+    return summaries
+
+
+def boundaries(model: StateSpaceNSGP, start_variance: float, summaries: Floats) -> Floats:
+    """For each of a channel's windows, its incoming prior and the smoothed state at the start of the next."""
+    spec = spec_of(model)
+    prior = matern.stationary_covariance(model.order, baseline_rate(model), start_variance)
+    space = Workspace(spec.layout, len(summaries), width=1)
+    space.lane["length"][:] = len(summaries)
+    space.lane["incoming"][:, 0] = gaussian.pack(gaussian.Gaussian(np.zeros(model.order), gaussian.factorise(prior)))
+    result = np.empty((2 * gaussian.packed_size(model.order), len(summaries) + 1))
+    space.run(smoother.chain, spec, np.ascontiguousarray(summaries.T, dtype=np.float64), result)
+    return np.ascontiguousarray(result[:, :-1].T)
+
+
+def smooth(spec: smoother.Spec, rows: Floats, runs: Runs, boundary: Floats, derivative: bool) -> tuple[Floats, Floats]:
+    """Rows of the mean and standard deviation of f − mean (and of f′), and the whiteness of each run."""
+    space, whiteness = _workspace(spec.layout, runs), np.empty(len(runs))
+    result = np.empty((4 if derivative else 2, rows.shape[1] + 1))
+    formula = smoother.smooth_with_derivative if derivative and spec.order > 1 else smoother.smooth
+    for members in _groups(space, runs):
+        space.lane["incoming"][:], space.lane["following"][:] = np.split(boundary[members].T, 2)
+        space.run(formula, spec, rows, result)
+        whiteness[members] = space.lane["whiteness"]
+    if spec.order == 1:
+        result[2:] = np.nan
+    return result[:, :-1], whiteness
+
+
+def named(result: Floats, model: StateSpaceNSGP) -> dict[str, Floats]:
+    """The rows of `smooth` by name, with the mean put back in place."""
+    result[0] += model.mean
+    return dict(zip(("signal", "signal_std", "derivative", "derivative_std"), result, strict=False))

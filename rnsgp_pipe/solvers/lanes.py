@@ -1,0 +1,157 @@
+"""Feed runs of samples to the vector kernels' ADMM, refilling lanes as they converge."""
+
+import math
+from collections import defaultdict, deque
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rnsgp_pipe.errors import InputError
+from rnsgp_pipe.kernels import admm
+from rnsgp_pipe.kernels.compiler import LANES, Workspace
+from rnsgp_pipe.models import ADMM, Floats, Process, StateSpaceNSGP
+from rnsgp_pipe.solvers.fit import History
+
+TOLERANCE = {"joint": 1e-3, "marginal": 1e-2}
+MAX_ITERATIONS = 500
+# Beyond this many samples a lone series gets one lane, as the idle ones would cost too much memory.
+_LONG = 1 << 15
+# Refilling costs a sweep, so wait until this many lanes are free.
+_REFILL = 3
+TUNE = {"zero": 8.0, "free": 0.3}
+
+
+class Job(NamedTuple):
+    """Solve the columns `first` to `first + length` of the rows, and keep u on `core`, counted from `first`."""
+
+    model: StateSpaceNSGP
+    first: int
+    length: int
+    core: tuple[int, int]
+    start_variance: float
+
+
+class Outcome(NamedTuple):
+    """`signal` (less the mean) and its `variance` are the solver's last, at the samples that were asked for."""
+
+    converged: bool
+    iterations: int
+    signal: Floats
+    variance: Floats
+    history: History | None = None
+
+
+def handles(model: StateSpaceNSGP) -> bool:
+    """Whether the vector kernels' ADMM solves this model; the banded solver takes the rest."""
+    plain = all(
+        process.transform == "exp"
+        and process.nu == 0.5
+        and (process.penalty is None or process.penalty.operator is None)
+        for process in model.processes
+    )
+    return plain and model.penalty is None and model.discretisation == "exact"
+
+
+def width_for(lengths: Sequence[int]) -> int:
+    return 1 if max(lengths) > _LONG else LANES
+
+
+def baseline_rate(model: StateSpaceNSGP) -> float:
+    return math.sqrt(2 * model.nu) / float(model.length_scale.value())
+
+
+def _spec(model: StateSpaceNSGP, history: bool) -> admm.Spec:
+    # A model in which nothing moves runs as one whose σ is held by an overwhelming prior.
+    free = tuple(i for i, process in enumerate(model.processes) if process.magnitude > 0) or (1,)
+    return admm.Spec(model.order, model.objective == "joint", free, history)
+
+
+def _process_settings(process: Process, algorithm: ADMM, step: float) -> dict[str, float]:
+    precision = 2 / max(process.magnitude, 1e-9) ** 2
+    settings = {"u_rate": 1 / process.length_scale, "u_precision": precision}
+    if process.magnitude == 0:
+        return {**settings, "strength": 1e30, "rho_zero": 1e30, "rho_free": 1e30}
+    if process.penalty is None or process.penalty.strength == 0:
+        return {**settings, "strength": 1e-30, "rho_zero": 1e-18, "rho_free": 1e-18}
+    strength, given = process.penalty.strength, process.penalty.rho or algorithm.rho
+    zero, free = TUNE["zero"] * strength, TUNE["free"] * strength
+    return {**settings, "strength": strength, "rho_zero": given or zero, "rho_free": given or free}
+
+
+def _settings(model: StateSpaceNSGP, spec: admm.Spec, algorithm: ADMM) -> dict[str, float | list[float]]:
+    by_process = [_process_settings(model.processes[i], algorithm, 0) for i in spec.free]
+    return {
+        "rate": baseline_rate(model),
+        "variance": float(model.magnitude.value()) ** 2,
+        "tolerance": algorithm.tolerance or TOLERANCE[model.objective],
+        "max_iterations": algorithm.max_iterations or MAX_ITERATIONS,
+        # The first pass only filters and smooths under the first guess.
+        "iterations": -1,
+        "running": 1,
+        **{name: [settings[name] for settings in by_process] for name in by_process[0]},
+    }
+
+
+def solve_jobs(
+    jobs: Sequence[Job],
+    rows: Floats,
+    u: Floats,
+    algorithm: ADMM,
+    probes: Callable[[int], np.ndarray | slice] = lambda index: slice(0),
+    history: bool = False,
+) -> list[Outcome]:
+    """Solve each job, writing u^ℓ and u^σ into `u`, which is as wide as `rows` with one spare column.
+
+    `probes(i)` says at which of job i's samples to report the signal.
+    """
+    groups = defaultdict(list)
+    for index, job in enumerate(jobs):
+        groups[_spec(job.model, history), width_for([job.length])].append(index)
+    outcomes: dict[int, Outcome] = {}
+    for (spec, width), members in groups.items():
+        queue = deque(sorted(members, key=lambda index: -jobs[index].length))
+        space = Workspace(spec.layout, jobs[queue[0]].length, width)
+        lane, occupants, course = space.lane, {}, defaultdict(list)
+        while queue or occupants:
+            if vacant := [i for i in range(width) if i not in occupants][: len(queue)]:
+                for i in vacant:
+                    occupants[i] = queue.popleft()
+                    _seat(lane, i, jobs[occupants[i]], spec, algorithm)
+                _run_on(space, vacant, admm.load, spec, rows, u)
+            lane["wanted"][:] = width if history else max(width - _REFILL, 0) if queue else 0
+            space.run(admm.iterate, spec, rows, u)
+            for i, index in occupants.items() if history else ():
+                course[index].append([lane[name][i] for name in ("objective", "lagrangian", "primal", "dual")])
+            if finished := [i for i in occupants if not lane["running"][i]]:
+                _run_on(space, finished, admm.unload, spec, rows, u)
+                for i in finished:
+                    index = occupants.pop(i)
+                    outcomes[index] = _outcome(space, i, probes(index), course.get(index))
+                    lane["length"][i] = 1
+    return [outcomes[index] for index in range(len(jobs))]
+
+
+def _seat(lane: dict[str, Floats], i: int, job: Job, spec: admm.Spec, algorithm: ADMM) -> None:
+    place = {"first": job.first, "length": job.length, "core_start": job.core[0], "core_stop": job.core[1]}
+    for name, value in {**place, "start_variance": job.start_variance, **_settings(job.model, spec, algorithm)}.items():
+        lane[name][..., i] = value
+
+
+def _run_on(space: Workspace, chosen: list[int], formula: Callable, spec: admm.Spec, rows: Floats, u: Floats) -> None:
+    space.lane["chosen"][:] = 0
+    space.lane["chosen"][chosen] = 1
+    space.run(formula, spec, rows, u)
+
+
+def _outcome(space: Workspace, i: int, probes: np.ndarray | slice, course: list[list[float]] | None) -> Outcome:
+    lane = space.lane
+    if not np.isfinite(space.cells["signal"][0, i]):
+        raise InputError("the solver diverged; check that the model's baselines and noise are in the data's units")
+    return Outcome(
+        converged=bool(np.maximum(lane["primal"][i], lane["dual"][i]) <= lane["tolerance"][i]),
+        iterations=int(lane["iterations"][i]),
+        signal=space.cells["signal"][probes, i].copy(),
+        variance=space.cells["spread"][probes, i].copy(),
+        history=History(*np.array(course[1:]).T) if course else None,
+    )

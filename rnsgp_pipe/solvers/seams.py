@@ -1,0 +1,126 @@
+"""Estimate u window by window, compare neighbours where they meet, and solve again with more overlap if they differ."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rnsgp_pipe.models import ADMM, Algorithm, Floats
+from rnsgp_pipe.solvers import given_u, lanes
+from rnsgp_pipe.solvers.block_types import Block, Solved
+from rnsgp_pipe.solvers.series import Problem
+from rnsgp_pipe.solvers.state_space import estimate, smooth_given, weighted_problem
+
+# Neighbours are compared at these samples, counted from the first of the later window.
+_AROUND_SEAM = np.arange(-4, 4)
+# In standard deviations of the noise.
+LARGE_DISAGREEMENT = 0.05
+
+
+class _Window(NamedTuple):
+    """Window `index` of block `block`; −1 and one past the last are its neighbours in the halo."""
+
+    block: int
+    index: int
+    core: slice
+    span: slice
+
+    @property
+    def probes(self) -> np.ndarray:
+        seams = np.add.outer([self.core.start, self.core.stop], _AROUND_SEAM).ravel()
+        return np.clip(seams, self.span.start, self.span.stop - 1) - self.span.start
+
+    @property
+    def core_in_span(self) -> slice:
+        return slice(self.core.start - self.span.start, self.core.stop - self.span.start)
+
+
+class _Found(NamedTuple):
+    converged: bool
+    iterations: int
+    edges: Floats
+    widened: bool = False
+
+
+def disagreement(edges: Floats) -> Floats:
+    """Between each window and the next, from their signals around both their seams in units of the noise."""
+    starts, ends = np.split(edges, 2, axis=1)
+    return np.sqrt(np.mean((ends[:-1] - starts[1:]) ** 2, axis=1))
+
+
+def _window(number: int, block: Block, index: int, overlap: int) -> _Window:
+    start = block.lead + index * block.plan.window
+    core = slice(start, min(start + block.plan.window, len(block.y)))
+    return _Window(number, index, core, slice(max(start - overlap, 0), min(core.stop + overlap, len(block.y))))
+
+
+class _Solver:
+    """The blocks' data side by side, and the estimates that solving a window writes on its core."""
+
+    def __init__(self, problems: Sequence[Problem], algorithm: Algorithm) -> None:
+        self.problems, self.algorithm = problems, algorithm
+        self.rows, self.places = given_u.side_by_side(problems, rows=3)
+        self.u = np.zeros((2, self.rows.shape[1] + 1))
+        self.signal_map = {i: np.empty(len(each.y)) for i, each in enumerate(problems) if each.model.penalty}
+
+    def part(self, window: _Window) -> Problem:
+        model, *arrays = self.problems[window.block]
+        return Problem(model, *(values[window.span] for values in arrays))
+
+    def solve(self, windows: list[_Window]) -> dict[tuple[int, int], _Found]:
+        found = {}
+        if isinstance(self.algorithm, ADMM):
+            fast = [window for window in windows if lanes.handles(self.problems[window.block].model)]
+            jobs = [self._job(window) for window in fast]
+            outcomes = lanes.solve_jobs(jobs, self.rows, self.u, self.algorithm, lambda i: fast[i].probes)
+            for window, outcome in zip(fast, outcomes, strict=True):
+                found[window[:2]] = self._found(window, outcome.converged, outcome.iterations, outcome.signal)
+        return found | {window[:2]: self._solve_banded(window) for window in windows if window[:2] not in found}
+
+    def _job(self, window: _Window) -> lanes.Job:
+        part, core = self.part(window), window.core_in_span
+        first = self.places[window.block].start + window.span.start
+        return lanes.Job(part.model, first, len(part.y), (core.start, core.stop), part.start_variance)
+
+    def _solve_banded(self, window: _Window) -> _Found:
+        part = self.part(window)
+        found = estimate(part, self.algorithm)
+        self.u[:, self.places[window.block]][:, window.core] = found.u[:, window.core_in_span]
+        if found.signal_map is not None:
+            self.signal_map[window.block][window.core] = found.signal_map[window.core_in_span]
+        signal = smooth_given(part, found.u)["signal"] if found.signal_map is None else found.signal_map
+        return self._found(window, found.converged, found.iterations, signal[window.probes] - part.model.mean)
+
+    def _found(self, window: _Window, converged: bool, iterations: int, signal: Floats) -> _Found:
+        noise = self.problems[window.block].noise[window.span][window.probes]
+        return _Found(converged, iterations, signal / np.sqrt(noise))
+
+
+def estimate_windows(blocks: Sequence[Block], algorithm: Algorithm) -> list[Solved]:
+    """A block's neighbours are solved too, so that a seam is treated alike wherever the blocks are cut."""
+    weighted = [weighted_problem(block.model, block.steps, block.y, block.noise_variance) for block in blocks]
+    solver = _Solver([problem for problem, _ in weighted], algorithm)
+    counts = [block.plan.count(block.stop - block.start) for block in blocks]
+    indices = [range(-(b.start > 0), count + (b.core.stop < len(b.y))) for b, count in zip(blocks, counts, strict=True)]
+    found = solver.solve([_window(i, b, j, b.plan.overlap) for i, b in enumerate(blocks) for j in indices[i]])
+
+    again = []
+    for i, block in enumerate(blocks):
+        large = disagreement(np.array([found[i, j].edges for j in indices[i]])) > LARGE_DISAGREEMENT
+        beside = {indices[i][seam] + side for seam in np.flatnonzero(large) for side in (0, 1)}
+        if block.plan.overlap:
+            again += [_window(i, block, j, block.plan.wide_overlap) for j in sorted(beside) if 0 <= j < counts[i]]
+    found |= {key: each._replace(widened=True) for key, each in solver.solve(again).items()}
+
+    results = []
+    for i, (block, (_, extra)) in enumerate(zip(blocks, weighted, strict=True)):
+        u = solver.u[:, solver.places[i]][:, block.core].astype(np.float32)
+        optional = {"outlier_variance": extra, "signal_map": solver.signal_map.get(i)}
+        samples = {name: values[block.core] for name, values in optional.items() if values is not None}
+        own = [found[i, j] for j in range(counts[i])]
+        windows = {name: np.array(values) for name, values in zip(_Found._fields, zip(*own, strict=True), strict=True)}
+        windows["start_variance"] = np.full(
+            counts[i], solver.part(_window(i, block, 0, block.plan.overlap)).start_variance
+        )
+        results.append(Solved({"u_length_scale": u[0], "u_magnitude": u[1], **samples}, windows))
+    return results

@@ -1,0 +1,68 @@
+"""`solve` for the state-space model: estimate u, then smooth f given u."""
+
+import numpy as np
+
+from rnsgp_pipe.errors import InputError
+from rnsgp_pipe.models import ADMM, Algorithm, Floats, StateSpaceNSGP
+from rnsgp_pipe.solvers import given_u, lanes, outliers
+from rnsgp_pipe.solvers.dispatch import Request, solve_series
+from rnsgp_pipe.solvers.fit import Estimate, Fit
+from rnsgp_pipe.solvers.series import Problem, Series
+
+
+@solve_series.register
+def solve_state_space(model: StateSpaceNSGP, series: Series, algorithm: Algorithm, request: Request) -> Fit:
+    if request.derivative and model.order == 1:
+        raise InputError("a signal with nu = 0.5 has no derivative; use nu = 1.5 or 2.5")
+    problem, extra = weighted_problem(model, series.steps, series.y, model.noise_variance)
+    found = estimate(problem, algorithm, request.history)
+    posterior = smooth_given(problem, found.u, request.derivative)
+    if request.uncertainty == "laplace":
+        from rnsgp_pipe.solvers.banded import laplace
+
+        posterior["signal_std"], (posterior["u_length_scale_std"], posterior["u_magnitude_std"]) = laplace(
+            problem, found
+        )
+    return Fit(
+        **posterior,
+        signal_map=posterior["signal"] if found.signal_map is None else found.signal_map,
+        u_length_scale=found.u[0],
+        u_magnitude=found.u[1],
+        converged=found.converged,
+        iterations=found.iterations,
+        outlier=None if extra is None else extra > 0,
+        history=found.history,
+    )
+
+
+def weighted_problem(
+    model: StateSpaceNSGP, steps: Floats, y: Floats, noise_variance: float | Floats
+) -> tuple[Problem, Floats | None]:
+    """The problem with its outliers down-weighted, and the variance that this added to each sample."""
+    noise = np.broadcast_to(noise_variance, y.shape)
+    if model.outliers is None:
+        return Problem(model, steps, y, noise), None
+    extra = outliers.extra_variance(model.outliers, y, noise)
+    return Problem(model, steps, y, noise + extra), extra
+
+
+def estimate(problem: Problem, algorithm: Algorithm, history: bool = False) -> Estimate:
+    if not (isinstance(algorithm, ADMM) and lanes.handles(problem.model)):
+        from rnsgp_pipe.solvers import banded
+
+        return banded.estimate(problem, algorithm, history)
+    n = len(problem.y)
+    (rows, _), u = given_u.side_by_side([problem], rows=3), np.zeros((2, n + 1))
+    job = lanes.Job(problem.model, 0, n, (0, n), problem.start_variance)
+    [outcome] = lanes.solve_jobs([job], rows, u, algorithm, history=history)
+    return Estimate(u[:, :n], outcome.converged, outcome.iterations, history=outcome.history)
+
+
+def smooth_given(problem: Problem, u: Floats, derivative: bool = False) -> dict[str, Floats]:
+    """The Kalman smoother over one whole series, under the names of `Fit`."""
+    model, n = problem.model, len(problem.y)
+    spec, rows, whole = given_u.spec_of(model), given_u.side_by_side([problem], rows=5)[0], [(0, n)]
+    length_scale, magnitude = given_u.put_parameters(rows, model, u)
+    boundary = given_u.boundaries(model, problem.start_variance, given_u.summarise(spec, rows, whole))
+    result, _ = given_u.smooth(spec, rows, whole, boundary, derivative)
+    return {**given_u.named(result, model), "length_scale": length_scale, "magnitude": magnitude}
