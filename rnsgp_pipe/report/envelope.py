@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Floats
+from rnsgp_pipe.report.times import BLOCK_SAMPLES, blocks, origin_of, seconds_after, stamps
 
-BLOCK_SAMPLES = 2**19
 GAP_STEPS = 5
 Z_95 = 1.959964
 COLOURS = {
@@ -49,28 +49,6 @@ class Envelope:
         return np.insert(values, np.flatnonzero(self.after_gap), np.nan, axis=0)
 
 
-def seconds_after(time: NDArray[Any], origin: Any) -> Floats:
-    """Time stamps are subtracted before they become floats, which could not hold their nanoseconds."""
-    elapsed = np.asarray(time) - origin
-    return elapsed / np.timedelta64(1, "s") if elapsed.dtype.kind == "m" else elapsed.astype(np.float64)
-
-
-def origin_of(result: xr.Dataset, dim: str = "time") -> Any:
-    """The first stamp if times are dates, and otherwise zero."""
-    first = stamps(result, dim, slice(0, 1))
-    if not len(first):
-        raise InputError("there is nothing to show: the selection holds no samples")
-    return first[0] if first.dtype.kind == "M" else first[0] - first[0]
-
-
-def stamps(result: xr.Dataset, dim: str, part: slice) -> NDArray[Any]:
-    """Some of the time stamps, with any zone turned into UTC."""
-    if dim not in result.variables:
-        return np.arange(*part.indices(result.sizes[dim]))
-    variable = result.variables[dim][part]
-    return variable.to_index().tz_convert(None).to_numpy() if getattr(variable.dtype, "tz", None) else variable.values
-
-
 def envelopes(result: xr.Dataset, bins: int, dim: str = "time") -> tuple[Envelope, Envelope]:
     """The envelope of `observed`, and that of `signal`, its 95% `band`, `length_scale` and `magnitude`."""
     origin = origin_of(result, dim)
@@ -94,15 +72,12 @@ def _reduce(
         raise InputError("there is nothing to show: the selection holds no samples")
     size = -(-samples // bins)
     longest_step = _longest_step(result, dim, origin, bins)
-    step = max(1, BLOCK_SAMPLES // size) * size
     pieces, previous = [], np.inf
-    for start in range(0, samples, step):
-        part = slice(start, start + step)
-        t = seconds_after(stamps(result, dim, part), origin)
+    for time, block in blocks(result, dim, max(1, BLOCK_SAMPLES // size) * size):
+        t = seconds_after(time, origin)
         after_gap = np.diff(t, prepend=previous) > longest_step
         edges = np.union1d(np.arange(0, len(t), size), np.flatnonzero(after_gap))
-        block = xr.Dataset({name: result.variables[name][{dim: part}] for name in result.data_vars}).compute()
-        bounds = bounds_of({str(name): each.transpose(dim, ...).values for name, each in block.variables.items()})
+        bounds = bounds_of(block)
         low = {name: np.fmin.reduceat(pair[0], edges) for name, pair in bounds.items()}
         high = {name: np.fmax.reduceat(pair[1], edges) for name, pair in bounds.items()}
         pieces.append(Envelope(size, t[edges], t[np.r_[edges[1:], len(t)] - 1], after_gap[edges], low, high))
@@ -129,16 +104,3 @@ def _joined(pieces: list[Envelope]) -> Envelope:
         np.concatenate([getattr(each, name) for each in pieces]) for name in ("first", "last", "after_gap")
     )
     return Envelope(pieces[0].size, first, last, after_gap, by_name("low"), by_name("high"))
-
-
-def time_scale(span: float) -> tuple[float, str]:
-    """Seconds in the unit that suits an axis of this many seconds, and the unit."""
-    units = ((4 * 86400, 86400.0, "days"), (3 * 3600, 3600.0, "h"), (1200, 60.0, "min"))
-    return next(((seconds, name) for least, seconds, name in units if span > least), (1.0, "s"))
-
-
-def time_label(origin: Any, unit: str) -> str:
-    if not isinstance(origin, np.datetime64):
-        return f"time ({unit})"
-    stamp = np.datetime_as_string(origin, "ms").replace("T", " ").removesuffix(".000")
-    return f"time ({unit} after {stamp})"

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Floats
-from rnsgp_pipe.report.envelope import COLOURS, Envelope, envelopes, origin_of, time_label, time_scale
-from rnsgp_pipe.report.selection import rows_between
+from rnsgp_pipe.report.envelope import COLOURS, Envelope, envelopes
+from rnsgp_pipe.report.times import origin_of, rows_between, time_label, time_scale
 from rnsgp_pipe.solvers.fit import Fit
 
 BINS = 4000
