@@ -1,79 +1,158 @@
 """One pass over a recording, in repaired blocks."""
 
+import errno
+import lzma
+import os
+import tempfile
+import zipfile
+import zlib
 from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Self
 
-import fsspec
-import numpy as np
-import pandas as pd
-from numpy.typing import NDArray
+import pyarrow as pa
 
-from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.readers.options import ReadOptions
+from rnsgp_pipe.errors import InputError, RnsgpError
+from rnsgp_pipe.readers import limits
+from rnsgp_pipe.readers.notes import Notes
+from rnsgp_pipe.readers.options import ReadOptions, spell
+from rnsgp_pipe.readers.repair.order import ordered
+from rnsgp_pipe.readers.repair.spill import Spill
+from rnsgp_pipe.readers.repair.track import Track
+from rnsgp_pipe.readers.rows import Reading
+from rnsgp_pipe.readers.source import describe, open_table
+from rnsgp_pipe.readers.table import Floats, Ints
+
+_DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException)
 
 
 @dataclass(frozen=True)
 class Block:
-    time: NDArray[np.int64]
-    values: NDArray[np.float64]
+    time: Ints
+    values: Floats
     subject: str | None = None
     restart: bool = False
 
 
+@contextmanager
+def _naming(source: object) -> Iterator[None]:
+    """Turn whatever goes wrong into an error that names the file."""
+    name = describe(source)
+    try:
+        yield
+    except RnsgpError as error:
+        raise InputError(f"{name}: {error}") from None
+    except FileNotFoundError:
+        raise InputError(f"{name}: there is no such file; check the path") from None
+    except MemoryError:
+        raise
+    # Decoders and remote file systems raise errors of any type on a damaged file.
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise InputError(f"{name}: no room for temporary files; free some, or set TMPDIR") from None
+        detail = str(error).replace(os.fsdecode(source), name) if isinstance(source, str) else str(error)
+        cause = "the file is damaged or cut short" if isinstance(error, _DAMAGE) else "cannot read the file"
+        raise InputError(f"{name}: {cause} ({type(error).__name__}: {detail[:300]})") from error
+
+
 class Stream:
-    """A table with one header line, whose first column is epoch milliseconds or elapsed seconds."""
+    """An open recording. The package's docstring gives the contract."""
 
-    has_subjects = False
-
-    def __init__(self, source: Any, storage_options: Mapping[str, Any] | None) -> None:
-        try:
-            with fsspec.open(str(source), **(storage_options or {})) as file:
-                table = pd.read_csv(file, float_precision="round_trip")
-            self.absolute = table.columns[0].startswith("epoc")
-            stamps = table.iloc[:, 0].to_numpy()
-            self._time = stamps * 10**6 if self.absolute else np.rint(stamps * 1e9).astype(np.int64)
-            table = table.iloc[:, 3 if self.absolute else 1 :]
-            self._values = table.to_numpy(np.float64)
-        except (OSError, ValueError, TypeError) as error:
-            raise InputError(f"{source}: {error}") from None
-        if len(table) == 0 or (np.diff(self._time) <= 0).any():
-            raise InputError(f"{source}: no rows in time order")
-        self.units = tuple(name.partition("(")[2].rstrip(")") for name in table.columns)
-        sensors = {"g": "acc", "deg/s": "gyr", "T": "mag"}
-        self.channels = tuple(
-            f"{sensors[unit]}_{name[0]}" if "-axis" in name else name.partition(" (")[0]
-            for name, unit in zip(table.columns, self.units, strict=True)
-        )
+    def __init__(self, source: object, options: ReadOptions, storage_options: Mapping[str, Any] | None) -> None:
+        self._source, self._options = source, options
+        with _naming(source), ExitStack() as stack:
+            table = open_table(source, options, storage_options, stack)
+            self.reading = Reading(table, os.path.basename(describe(source)), options)
+            self._stack = stack.pop_all()
+        self.channels = tuple(column.name for column in self.reading.channels)
+        self.units = tuple(column.unit for column in self.reading.channels)
+        self.absolute = self.reading.clock.absolute
+        self.has_subjects = self.reading.subject is not None
+        self._tracks: dict[str | None, Track] = {}
+        self._notes = Notes()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        pass
+        self._stack.close()
 
     def __iter__(self) -> Iterator[Block]:
-        yield Block(self._time, self._values)
+        with _naming(self._source):
+            self._tracks, disordered = {}, set[str | None]()
+            yield from self._in_file_order(disordered)
+            if disordered:
+                yield from self._sorted(disordered)
+            if not self._tracks:
+                raise InputError("; ".join(["no data rows could be read", *self._notes.warnings]))
+
+    def _new_track(self, subject: str | None) -> Track:
+        if len(self._tracks) >= limits.SUBJECTS and subject not in self._tracks:
+            raise InputError(f"more than the limit of {limits.SUBJECTS:,} subjects; check {spell('subject_column')}")
+        self._tracks[subject] = Track(self.reading, self._options)
+        return self._tracks[subject]
+
+    def _in_file_order(self, disordered: set[str | None]) -> Iterator[Block]:
+        """The subjects whose time never steps back. The others are added to `disordered`."""
+        self._notes = Notes()
+        for subject, ticks, values in self.reading.rows(self._notes):
+            if subject in disordered:
+                continue
+            track = self._tracks.get(subject) or self._new_track(subject)
+            time = track.place(ticks, len(values))
+            if track.follows_on(time):
+                yield from _block(*track.push(time, values), subject)
+                continue
+            disordered.add(subject)
+            if not self.has_subjects:
+                return
+        for subject, track in self._tracks.items():
+            if subject not in disordered:
+                yield from _block(*track.finish(), subject)
+
+    def _sorted(self, subjects: set[str | None]) -> Iterator[Block]:
+        """Read the file again, and sort these subjects' rows on disk."""
+        begun = {subject for subject in subjects if self._tracks[subject].samples}
+        folder = Path(self._stack.enter_context(tempfile.TemporaryDirectory(prefix="rnsgp-")))
+        tracks = {subject: self._new_track(subject) for subject in list(self._tracks) if subject in subjects}
+        spills = {subject: Spill(folder / str(n), len(self.channels)) for n, subject in enumerate(tracks)}
+        self._notes = Notes()
+        for subject, ticks, values in self.reading.rows(self._notes):
+            if subject in tracks:
+                spills[subject].append(tracks[subject].place(ticks, len(values)), values)
+        for subject, track in tracks.items():
+            restart = subject in begun
+            for time, values in ordered(spills[subject], self._options.backward_time, self.reading.clock, track.notes):
+                for block in _block(*track.push(time, values), subject, restart):
+                    yield block
+                    restart = False
+            yield from _block(*track.finish(), subject, restart)
 
     def attributes(self, subject: str | None = None) -> dict[str, Any]:
-        steps = np.diff(self._time) / 1e9
-        gaps = steps[steps > 1.5 * np.median(steps)] if len(steps) else steps
+        """What was found and repaired. Repairs to a long table's text count for each of its subjects."""
+        track, hints = self._tracks[subject], self.reading.table.hints
+        summary = track.summary()
+        notes = (self.reading.notes, self._notes, track.notes)
         return {
-            "format": "text",
-            "rows": len(self._time),
-            "samples": len(self._time),
-            "sample_rate": float(1 / np.median(steps)) if len(steps) else None,
-            "nominal_rate": None,
-            "time_zone": "UTC" if self.absolute else None,
-            "utc_offset": None,
-            "gaps": len(gaps),
-            "longest_gap_s": float(gaps.max(initial=0)),
-            "repairs": {},
-            "warnings": [],
+            "format": hints.format,
+            **summary,
+            "nominal_rate": self.reading.rate,
+            "time_zone": "UTC" if self.reading.clock.utc else None,
+            "utc_offset": hints.utc_offset,
+            "repairs": dict(self._notes.repairs + track.notes.repairs),
+            "warnings": [warning for each in notes for warning in each.warnings],
         }
 
 
+def _block(time: Ints, values: Floats, subject: str | None, restart: bool = False) -> Iterator[Block]:
+    if len(time):
+        yield Block(time, values, subject, restart)
+
+
 def open_recording(
-    source: Any, options: ReadOptions | None = None, storage_options: Mapping[str, Any] | None = None
+    source: object, options: ReadOptions | None = None, storage_options: Mapping[str, Any] | None = None
 ) -> Stream:
-    return Stream(source, storage_options)
+    """Open a path, an fsspec URL, a DataFrame or an xarray object, and work out its layout."""
+    return Stream(source, options or ReadOptions(), storage_options)

@@ -1,0 +1,1 @@
+"""Devices' own files, decoded a few megabytes at a time."""

@@ -1,0 +1,60 @@
+"""What the binary formats share: pages of samples, each with the time of its first."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from rnsgp_pipe.errors import InputError
+from rnsgp_pipe.readers.notes import Notes
+from rnsgp_pipe.readers.table import SAMPLE_ROWS, SECOND, Batch, Floats, Hints, Ints, Table
+
+CHUNK_BYTES = 1 << 20
+_RATE_TOLERANCE = 0.1
+
+
+class Pages(NamedTuple):
+    starts: Ints  # ns
+    counts: Ints  # samples in each page
+    rates: Floats  # nominal, in Hz
+    values: Floats  # (sample, column)
+
+
+def _sample_times(pages: Pages, next_start: int | None) -> Ints:
+    """A page's samples reach evenly to the next page, since the true rate is a little off the nominal one."""
+    nominal = pages.counts * SECOND / pages.rates
+    lengths = np.diff(pages.starts, append=pages.starts[-1] if next_start is None else next_start)
+    steps = np.where(np.abs(lengths - nominal) < _RATE_TOLERANCE * nominal, lengths, nominal) / pages.counts
+    position = np.arange(pages.counts.sum()) - np.repeat(np.cumsum(pages.counts) - pages.counts, pages.counts)
+    return np.repeat(pages.starts, pages.counts) + np.rint(position * np.repeat(steps, pages.counts)).astype(np.int64)
+
+
+def paged_table(read: Callable[[Notes], Iterator[Pages]], columns: Mapping[str, str], hints: Hints) -> Table:
+    """A table of a time column and `columns`, which maps names to units."""
+
+    def batches(_: object, notes: Notes) -> Iterator[Batch]:
+        source = (pages for pages in read(notes) if len(pages.starts))
+        pages = next(source, None)
+        while pages is not None:
+            following = next(source, None)
+            times = _sample_times(pages, None if following is None else int(following.starts[0]))
+            yield dict(enumerate(map(pa.array, [times.view("M8[ns]"), *pages.values.T])))
+            pages = following
+
+    first = next(batches(None, Notes()), None)
+    if first is None:
+        raise InputError(f"this {hints.format} file holds no readable raw samples; download it from the device again")
+    sample = [column[:SAMPLE_ROWS] for column in first.values()]
+    return Table(["time", *columns], ["", *columns.values()], sample, batches, replace(hints, may_fill_idle=False))
+
+
+def triple(sensor: str, unit: str) -> dict[str, str]:
+    return {f"{sensor}_{axis}": unit for axis in "xyz"}
+
+
+def signed(values: Ints, bits: int) -> Ints:
+    """The low `bits` of each value, as two's complement."""
+    half = 1 << (bits - 1)
+    return ((values & (2 * half - 1)) ^ half) - half

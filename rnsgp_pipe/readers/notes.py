@@ -1,0 +1,67 @@
+"""The record of what was repaired, and of what the user should know."""
+
+from collections import Counter
+
+# What each count means. A sentence that says `{n}` is also given as a warning.
+REPAIRS = {
+    "text_lines_skipped": "lines among or below the data that hold no sample were skipped: {n}",
+    "empty_rows_skipped": "empty rows were skipped, and take no time (write NaN for a missing sample): {n}",
+    "long_rows_dropped": "rows with more numbers than the table has columns were dropped: {n}",
+    "short_rows_padded": "rows with too few cells were filled up with missing values: {n}",
+    "cut_last_line_dropped": "the last line is cut short and was dropped: {n}",
+    "unreadable_cells": "cells that are not numbers were read as missing: {n}",
+    "infinite_values": "infinite values were read as missing: {n}",
+    "missing_codes": "values that the option `missing` names were read as missing",
+    "rows_without_time_dropped": "rows with no readable time stamp were dropped: {n}",
+    "rows_without_subject_dropped": "rows that name no subject were dropped: {n}",
+    "damaged_blocks_dropped": "damaged blocks of the file were dropped, and leave gaps: {n}",
+    "counter_wraps": "the time counter returned to zero and was unwrapped",
+    "repeated_rows_dropped": "rows that repeat another, stamp and values, were dropped",
+    "shared_stamps_averaged": "rows were averaged with a different row on the same stamp (see shared_stamps): {n}",
+    "partial_rows_joined": "rows that fill different channels on one stamp were joined",
+    "shared_stamps_dropped": "rows after the first on their stamp were dropped",
+    "shared_stamps_spread": "rows that share coarse stamps were spaced evenly (see shared_stamps): {n}",
+    "backward_steps_sorted": "time steps back, and the rows were sorted (see backward_time): {n}",
+    "stray_stamps_dropped": "lone rows stamped far outside the recording were dropped: {n}",
+    "summer_time_changes": "the clock went back for the end of summer time, and that was undone (see time_zone): {n}",
+    "clock_resets": "the clock was set back, and later rows were moved to follow on; "
+    "how long the break really was is unknown (see backward_time): {n}",
+    "idle_zero_rows": "rows in long runs of zeros were read as missing (see idle): {n}",
+    "idle_held_rows": "rows in long runs of held values were read as missing (see idle): {n}",
+}
+
+
+class ReadWarning(UserWarning):
+    """A recording was read, but with a repair or a guess that its owner should know of."""
+
+
+class Notes:
+    def __init__(self) -> None:
+        self.repairs: Counter[str] = Counter()
+        self._first_places: dict[str, str] = {}
+        self._warnings: list[str] = []
+
+    def count(self, repair: str, n: int = 1, place: str = "") -> None:
+        if n:
+            self.repairs[repair] += int(n)
+            if place:
+                self._first_places.setdefault(repair, place)
+
+    def warn(self, sentence: str) -> None:
+        if sentence not in self._warnings:
+            self._warnings.append(sentence)
+
+    @property
+    def warnings(self) -> list[str]:
+        sentences = list(self._warnings)
+        for repair, n in self.repairs.items():
+            if "{n}" in REPAIRS[repair]:
+                place = self._first_places.get(repair)
+                sentences.append(REPAIRS[repair].format(n=n) + (f" (first: {place})" if place else ""))
+        return sentences
+
+
+def excerpt(text: object) -> str:
+    """A user's text, short and quoted, for a message."""
+    text = str(text)
+    return repr(text if len(text) <= 60 else text[:57] + "...")

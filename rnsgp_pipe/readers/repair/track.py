@@ -1,0 +1,82 @@
+"""One subject's rows on their way through the repairs."""
+
+from typing import Any
+
+import numpy as np
+
+from rnsgp_pipe.errors import InputError
+from rnsgp_pipe.readers.notes import Notes
+from rnsgp_pipe.readers.options import ReadOptions, spell
+from rnsgp_pipe.readers.repair.idle import Idle
+from rnsgp_pipe.readers.repair.shared import SharedStamps
+from rnsgp_pipe.readers.repair.steps import Steps
+from rnsgp_pipe.readers.repair.timeline import Timeline
+from rnsgp_pipe.readers.rows import Reading
+from rnsgp_pipe.readers.table import Floats, Ints
+
+
+class Track:
+    def __init__(self, reading: Reading, options: ReadOptions) -> None:
+        clock, channels, rate = reading.clock, reading.channels, reading.rate
+        self.notes = Notes()
+        self.rows = 0
+        self._clock, self._options, self._rate, self._width = clock, options, rate, len(channels)
+        self._timeline = Timeline(clock, self.notes)
+        self._stages: list[SharedStamps | Idle] = [SharedStamps(options.shared_stamps, rate, self.notes)]
+        motion = [position for position, column in enumerate(channels) if column.meaning.role == "motion"]
+        watched = motion or list(range(len(channels)))
+        # One or two channels may well stand still by themselves, so they are judged only on request.
+        if options.idle == "missing" or (options.idle is None and len(watched) >= 3):
+            only_gyroscope = all(channels[position].meaning.sensor == "gyr" for position in watched)
+            held = True if options.idle else None if reading.table.hints.may_fill_idle else False
+            self._stages.append(Idle(watched, self.notes, zero_is_a_reading=only_gyroscope, held=held))
+        self._steps = Steps(clock.absolute and not clock.utc, self.notes)
+        self._latest: int | None = None
+        self._shift: int | None = None if clock.start is not None else 0
+
+    @property
+    def samples(self) -> int:
+        return self._steps.samples
+
+    def place(self, ticks: Ints | None, count: int) -> Ints:
+        self.rows += count
+        return self._timeline.place(ticks, count)
+
+    def follows_on(self, time: Ints) -> bool:
+        """Whether the next rows keep the time order."""
+        back = np.diff(time, prepend=time[0] if self._latest is None else self._latest) < 0
+        self._latest = int(time[-1])
+        if back.any() and self._options.backward_time == "refuse":
+            raise InputError(
+                f"time steps back at data row {self.rows - len(time) + int(back.argmax()) + 1}; "
+                f"give {spell('backward_time', 'sort')} or {spell('backward_time', 'continue')}"
+            )
+        return not back.any()
+
+    def push(self, time: Ints, values: Floats, final: bool = False) -> tuple[Ints, Floats]:
+        """Take rows in time order, and give the samples that are ready."""
+        for stage in self._stages:
+            time, values = stage.push(time, values, final)
+        if len(time):
+            self._steps.add(time)
+            if self._shift is None:
+                self._shift = (self._clock.start or 0) - int(time[0])
+            time = time + self._shift if self._shift else time
+        return time, values
+
+    def finish(self) -> tuple[Ints, Floats]:
+        last = self.push(np.empty(0, np.int64), np.empty((0, self._width)), final=True)
+        mixed = self.notes.repairs["shared_stamps_averaged"] + self.notes.repairs["shared_stamps_spread"] * (
+            self.notes.repairs["backward_steps_sorted"] > self.rows / 20
+            and self.notes.repairs["backward_steps_sorted"] < self.rows / 2
+        )
+        unguided = self._options.shared_stamps is None and self._options.backward_time is None
+        if unguided and self.notes.repairs["backward_steps_sorted"] and mixed > max(4, self.rows / 4):
+            raise InputError(
+                "time steps back onto stamps that other rows already have, as if several recordings were mixed; "
+                f"give {spell('subject_column')}, or else {spell('backward_time')} or {spell('shared_stamps')}"
+            )
+        return last
+
+    def summary(self) -> dict[str, Any]:
+        return {"rows": self.rows, "samples": self.samples, **self._steps.summary(self._rate)}

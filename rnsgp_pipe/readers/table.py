@@ -1,0 +1,69 @@
+"""What every format is turned into before its columns are interpreted."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from rnsgp_pipe.readers.notes import Notes
+
+Ints = NDArray[np.int64]
+Floats = NDArray[np.float64]
+Flags = NDArray[np.bool_]
+Batch = Mapping[int, pa.Array]
+
+SAMPLE_ROWS = 2000
+SECOND = 10**9
+HOUR = 3600 * SECOND
+DAY = 24 * HOUR
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What a file says about itself outside its columns."""
+
+    format: str
+    rate: float | None = None
+    start: int | None = None  # ns since 1970 of the first row, for a table with no time column
+    utc: bool = False  # whether `start`, and dates with no offset, are UTC rather than a local clock
+    utc_offset: str | None = None
+    date_order: str | None = None
+    sensor: str | None = None  # that columns named only x, y and z belong to
+    units: Mapping[str, str] = field(default_factory=dict)  # by sensor, where the header has none
+    may_fill_idle: bool = True  # with held values; a device's own file leaves a gap instead
+    warning: str | None = None
+
+
+@dataclass(frozen=True)
+class Table:
+    """Named columns. `batches` starts a pass over those asked for, by position, with the type that is wanted."""
+
+    names: list[str]  # "" where a column has none
+    units: list[str]
+    sample: list[pa.Array]  # the first rows
+    batches: Callable[[Mapping[int, pa.DataType], Notes], Iterator[Batch]]
+    hints: Hints
+    layout: Mapping[str, Any] = field(default_factory=dict)  # what was guessed, under the names of the options
+
+
+def is_numeric(column: pa.Array) -> bool:
+    tests = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean)
+    return any(test(column.type) for test in tests)
+
+
+def as_floats(column: pa.Array) -> Floats:
+    """A numeric column, with NaN for null."""
+    return pc.cast(column, pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+
+
+def as_flags(column: pa.Array) -> Flags:
+    return column.fill_null(False).to_numpy(zero_copy_only=False)
+
+
+def finite(column: pa.Array) -> Floats:
+    values = as_floats(column)
+    return values[np.isfinite(values)]
