@@ -15,7 +15,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Smooth the shipped, simulated cohort.")
     parser.add_argument("folder", nargs="?", default="demo", type=Path, help="where to write (default: demo)")
     folder = parser.parse_args().folder
-    store, picture = folder / "out.zarr", folder / "signal.png"
+    store, picture, report = folder / "out.zarr", folder / "signal.png", folder / "report.html"
 
     print("Smoothing the simulated cohort. A first run also compiles the kernels.", flush=True)
     rp.run(CATALOG, store, overwrite=True)
@@ -25,7 +25,8 @@ def main() -> None:
         raise SystemExit(f"Some recordings failed; `rnsgp status {store}` says why.")
 
     rp.plot(rp.open_results(store, summary["path"].iloc[0]), channel="acc_z").savefig(picture, dpi=130)
-    print(f"\nresult   {store}\npicture  {picture}\nreport   {rp.write_report(store, folder / 'report.html')}")
+    rp.write_report(store, report)
+    print(f"\nresult   {store}\npicture  {picture}\nreport   {report}")
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Floats
 from rnsgp_pipe.report.envelope import COLOURS, Envelope, envelopes
-from rnsgp_pipe.report.times import origin_of, rows_between, time_label, time_scale
+from rnsgp_pipe.report.times import rows_between, time_label, time_scale
 from rnsgp_pipe.solvers.fit import Fit
 
 BINS = 4000
@@ -51,7 +51,7 @@ def plot(
     for ax, name in zip(axes[2:], ("length_scale", "magnitude"), strict=True):
         _draw(ax, fitted, name, scale)
         _logarithmic(ax, fitted.low[name], fitted.high[name])
-    _label(axes, series, time_label(origin_of(series, dim), time_unit), title)
+    _label(axes, series, time_label(series, dim, time_unit), title)
     return figure
 
 

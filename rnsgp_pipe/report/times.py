@@ -62,8 +62,12 @@ def time_scale(span: float) -> tuple[float, str]:
     return next(((seconds, name) for least, seconds, name in units if span > least), (1.0, "s"))
 
 
-def time_label(origin: Any, unit: str) -> str:
+def time_label(result: xr.Dataset, dim: str, unit: str) -> str:
+    origin = origin_of(result, dim)
     if not isinstance(origin, np.datetime64):
         return f"time ({unit})"
     stamp = np.datetime_as_string(origin, "ms").replace("T", " ").removesuffix(".000")
-    return f"time ({unit} after {stamp})"
+    reader = result.attrs.get("reader")
+    zone = (reader if isinstance(reader, dict) else result.attrs).get("time_zone")
+    is_utc = zone == "UTC" or getattr(result.variables[dim].dtype, "tz", None)
+    return f"time ({unit} after {stamp}{' UTC' if is_utc else ''})"

@@ -22,7 +22,7 @@ def view(result: xr.Dataset, bins: int) -> dict[str, Any]:
     data, fitted = envelopes(result, bins)
     origin, found = origin_of(result), events(result)
     for side in ("start", "end"):
-        found[side] = seconds_after(_naive(found[side]), origin) if len(found) else np.empty(0)
+        found[side] = seconds_after(found[side].to_numpy(), origin) if len(found) else np.empty(0)
     span = float(fitted.last[-1] - fitted.first[0])
     scale, unit = time_scale(span)
     channels = []
@@ -38,16 +38,12 @@ def view(result: xr.Dataset, bins: int) -> dict[str, Any]:
             }
         )
     return {
-        "axis": {"scale": scale, "unit": unit, "label": time_label(origin, unit)},
+        "axis": {"scale": scale, "unit": unit, "label": time_label(result, "time", unit)},
         "times": {"data": _times(data), "fitted": _times(fitted)},
         "samplesPerBin": fitted.size,
         "channels": channels,
         "facts": _facts(result.attrs),
     }
-
-
-def _naive(times: pd.Series) -> np.ndarray:
-    return (times.dt.tz_convert(None) if getattr(times.dtype, "tz", None) else times).to_numpy()
 
 
 def _coded(values: Floats, step: float, rounding: Any = np.rint) -> dict[str, Any]:
@@ -93,11 +89,11 @@ def _events(table: pd.DataFrame, resolution: float, listed: int) -> dict[str, An
     table = table.sort_values("start")
     start, end = table["start"].to_numpy(float), table["end"].to_numpy(float)
     opens = start - np.r_[-np.inf, end][:-1] > resolution
-    strongest = table.iloc[np.argsort(-table["peak"].abs().to_numpy(float))[: min(listed, _LISTED_EVENTS)]]
+    longest = np.argsort(start - end, kind="stable")[: min(listed, _LISTED_EVENTS)]
     return {
         "count": len(table),
         "edges": _coded(np.c_[start[opens], end[np.roll(opens, -1)]].ravel(), max(resolution / 20, 1e-9)),
-        "strongest": strongest[["start", "end"]].to_numpy(float).round(3).tolist(),
+        "longest": np.c_[start, end][longest].round(3).tolist(),
     }
 
 

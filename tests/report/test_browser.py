@@ -102,6 +102,20 @@ def test_the_plot_shows_the_stored_values_with_their_peaks_gap_and_events(chromi
     assert np.nanmin(traces["events"][0]) == pytest.approx(first, abs=0.01)
 
 
+def test_odd_recordings_draw_export_and_summarise(chromium, tmp_path):
+    (tmp_path / "S").mkdir()
+    (tmp_path / "S/one.csv").write_text("time (s),acc_x\n0.5,1.5\n")
+    (tmp_path / "S/flat.csv").write_text("time (s),acc_x,acc_y\n" + "".join(f"{k / 10},0.5,\n" for k in range(9)))
+    store = tmp_path / "out.zarr"
+    rp.run(tmp_path / "S", store, threads=1)
+    with opened(chromium, rp.write_report(store)) as page:
+        for row, level in enumerate((0.5, 1.5)):
+            show(page, row)
+            np.testing.assert_allclose(drawn(page)["data"][1], level, rtol=0.1)
+    assert len(rp.export(store, format="netcdf")) == 3
+    np.testing.assert_allclose(rp.epochs(store).level.sel(channel="acc_x", epoch=0), [0.5, 1.5], rtol=1e-3)
+
+
 def test_the_real_cohort(chromium, imu, tmp_path):
     rp.run(imu / "cohort", tmp_path / "out.zarr", threads=1)
     report = rp.write_report(tmp_path / "out.zarr")

@@ -83,11 +83,24 @@ function eventTrace(events, scale) {
   return { name: "events", x, y, yaxis: "y4", showlegend: false, hoverinfo: "skip", ...style };
 }
 
+function extremes(series) {
+  const values = series.flat().filter((value) => value !== null);
+  return [values.reduce((a, b) => Math.min(a, b), Infinity), values.reduce((a, b) => Math.max(a, b), -Infinity)];
+}
+
+// At least a decade, so that the axis has ticks and a constant looks constant.
+function logarithmicAxis(logarithms) {
+  const [least, most] = extremes(logarithms);
+  if (least > most) return { type: "log" };
+  const margin = Math.max(0.08 * (most - least), (1.1 - (most - least)) / 2);
+  const halfDecades = [0, 1, 2, 3].flatMap((k) => [1, 3].map((digit) => digit * 10 ** (Math.floor(least) - 1 + k)));
+  const ticks = most - least < 2 ? { tickvals: halfDecades } : { dtick: Math.ceil((most - least) / 4) };
+  return { type: "log", range: [least - margin, most + margin], tickformat: "~g", ...ticks };
+}
+
 // Across missing samples the band can dwarf the data, so the data and the signal set the range.
 function signalRange(series) {
-  const values = series.flat().filter((value) => value !== null);
-  const least = values.reduce((a, b) => Math.min(a, b), Infinity);
-  const most = values.reduce((a, b) => Math.max(a, b), -Infinity);
+  const [least, most] = extremes(series);
   return most > least ? [least - 0.1 * (most - least), most + 0.1 * (most - least)] : undefined;
 }
 
@@ -106,15 +119,14 @@ function draw(view, channel, range) {
   ];
   const unit = channel.unit ? ` (${plain(channel.unit)})` : "";
   const axis = (text, domain, more) => ({ title: { text }, domain, zeroline: false, hoverformat: ".4~g", ...more });
-  const logarithmic = { type: "log", nticks: 4, minorloglabels: "complete", exponentformat: "power" };
   const layout = {
     margin: { l: 75, r: 15, t: 30, b: 45 },
     legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "normal" },
     xaxis: { title: { text: view.axis.label }, anchor: "y4", zeroline: false, range },
     yaxis: axis(plain(channel.name) + unit, [0.48, 1], { range: signalRange([...observed, ...signal]) }),
-    yaxis2: axis("ℓ(t) (s)", [0.28, 0.45], logarithmic),
-    yaxis3: axis(`σ(t)${unit}`, [0.08, 0.25], logarithmic),
-    yaxis4: { domain: [0, 0.04], range: [0, 1], tickvals: [0.5], ticktext: ["events"], fixedrange: true, showgrid: false, zeroline: false },
+    yaxis2: axis("ℓ(t) (s)", [0.28, 0.45], logarithmicAxis(values("length_scale"))),
+    yaxis3: axis(`σ(t)${unit}`, [0.08, 0.25], logarithmicAxis(values("magnitude"))),
+    yaxis4: axis("", [0, 0.04], { range: [0, 1], tickvals: [0.5], ticktext: ["events"], fixedrange: true }),
   };
   const buttons = [["zoom2d", "pan2d", "zoomOut2d", "resetScale2d", "toImage"]];
   return Plotly.newPlot("plot", traces, layout, { responsive: true, displaylogo: false, modeBarButtons: buttons });
@@ -123,13 +135,13 @@ function draw(view, channel, range) {
 // One recording
 
 function facts(view, channel) {
-  const { count, strongest } = channel.events;
+  const { count, longest } = channel.events;
   const at = (seconds) => +(seconds / view.axis.scale).toPrecision(5);
-  const spans = strongest.map(([start, end]) => `${at(start)}–${at(end)}`).join(", ");
+  const spans = longest.map(([start, end]) => `${at(start)}–${at(end)}`).join(", ");
   const drawn = view.samplesPerBin > 1
     ? `the least and greatest value of every ${view.samplesPerBin.toLocaleString("en")} samples`
     : "every sample";
-  const events = count.toLocaleString("en") + (spans && `; strongest at ${spans} ${view.axis.unit}`);
+  const events = count.toLocaleString("en") + (spans && `; longest at ${spans} ${view.axis.unit}`);
   return [["Model", channel.model], ["Events", events], ["Drawn", drawn], ...view.facts];
 }
 
@@ -142,7 +154,8 @@ function showChannel(view, channel, range) {
     return button;
   });
   find("#channels").replaceChildren(...buttons);
-  find("#facts").replaceChildren(...facts(view, channel).flatMap(([term, text]) => [element("dt", term), element("dd", text)]));
+  const lines = facts(view, channel).flatMap(([term, text]) => [element("dt", term), element("dd", text)]);
+  find("#facts").replaceChildren(...lines);
   return draw(view, channel, range);
 }
 
@@ -174,7 +187,4 @@ find("#search").addEventListener("input", filter);
 find("#only-flagged").addEventListener("change", filter);
 body.addEventListener("click", (event) => show(event.target.closest("tr")));
 body.addEventListener("keydown", (event) => event.key === "Enter" && show(event.target));
-body.addEventListener("mouseover", ({ target }) => {
-  if (target.scrollWidth > target.clientWidth) target.title = target.textContent;
-});
 if (body.rows.length) show([...body.rows].find(holderOf) ?? body.rows[0]);
