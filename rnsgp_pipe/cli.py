@@ -141,7 +141,7 @@ def _export_arguments(parser: Parser) -> None:
     add("--subject", action="append", dest="subjects", metavar="NAME", help="only this subject; may be repeated")
     add("--recording", action="append", dest="recordings", metavar="NAME", help="only this recording; may be repeated")
     add("--variable", action="append", dest="variables", metavar="NAME", help="only this variable; may be repeated")
-    add("--start", metavar="TIME", help="an ISO time, or seconds after the first sample")
+    add("--start", metavar="TIME", help="an ISO time, or seconds as in the seconds column")
     add("--end", metavar="TIME", help="likewise")
     add("--overwrite", action="store_true", help="replace files that exist")
 

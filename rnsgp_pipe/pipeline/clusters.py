@@ -12,6 +12,7 @@ from typing import Any
 
 import dask
 import distributed
+from numcodecs import blosc
 
 from rnsgp_pipe.errors import InputError, RnsgpError
 from rnsgp_pipe.pipeline import tasks
@@ -201,6 +202,8 @@ def dask_setup(worker: distributed.Worker) -> None:
     """Dask calls this in each of our own worker processes. Ctrl-C reaches them too, but stopping them is our job."""
     with suppress(ValueError):
         signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # Blosc's lock between processes is unused without its threads, and would be reported as leaked when we kill this.
+    blosc._MUTEX_IS_INIT = True
     threading.Thread(target=import_module, args=("rnsgp_pipe.pipeline.smoothing",), daemon=True).start()
 
 
@@ -220,30 +223,40 @@ def _batch_jobs(queue: JobQueue, host: str | None, security: distributed.Securit
         kind = getattr(import_module(f"dask_jobqueue.{module}"), name)
     except ImportError:
         raise InputError("batch jobs need dask-jobqueue; install rnsgp-pipe[jobqueue]") from None
-    options = dict(queue.options)
-    scheduler = {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
-    configured = dask.config.get(f"jobqueue.{queue.kind}", {})
-    if host is not None or not (options.get("interface") or configured.get("interface")):
-        scheduler["host"] = host or LOOPBACK
-    if scheduler.get("host") == LOOPBACK and queue.kind != "local":
-        _logger.info("the scheduler listens on loopback, out of reach of other machines; see cluster.host")
-    extra = [*(configured.get("worker-extra-args") or []), "--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"]
     try:
-        cluster = kind(
-            **options,
-            security=security,
-            scheduler_options={**(configured.get("scheduler-options") or {}), **scheduler},
-            worker_extra_args=extra,
-            silence_logs="critical",
-        )
+        cluster = kind(**queue.options, **_listening(queue, host), security=security, silence_logs=logging.CRITICAL)
     except (ValueError, TypeError, RuntimeError, OSError) as error:
         raise InputError(f"cannot start a {queue.kind} cluster: {error}") from None
     with cluster:
         try:
-            # Adapting between equal bounds replaces the jobs that expire.
             cluster.scale(jobs=queue.jobs)
             cluster.sync(cluster._correct_state)
         except (RuntimeError, OSError) as error:
             raise InputError(f"cannot submit {queue.kind} jobs ({error}); is this a submit node?") from None
+        # Adapting between equal bounds replaces the jobs that expire.
         cluster.adapt(minimum_jobs=queue.jobs, maximum_jobs=queue.jobs)
         yield cluster
+
+
+def _listening(queue: JobQueue, host: str | None) -> dict[str, Any]:
+    """Where the scheduler and the workers listen: on loopback, unless the catalog or Dask's configuration says otherwise.
+
+    Left alone, dask-jobqueue opens both, and their dashboards, on every interface.
+    """
+    configured = dask.config.get(f"jobqueue.{queue.kind}", {})
+    scheduler = {
+        "dashboard": False,
+        "dashboard_address": f"{LOOPBACK}:0",
+        **(configured.get("scheduler-options") or {}),
+    }
+    worker = ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0", *(configured.get("worker-extra-args") or [])]
+    interface = queue.options.get("interface") or configured.get("interface")
+    if host is not None or not (interface or {"host", "interface"} & set(scheduler)):
+        scheduler["host"] = host or LOOPBACK
+    if scheduler.get("host") in (LOOPBACK, "localhost") and not interface:
+        worker = ["--host", LOOPBACK, *worker]
+        if queue.kind != "local":
+            _logger.info(
+                "the scheduler listens on loopback; for jobs on other machines, set cluster.host in the catalog"
+            )
+    return {"scheduler_options": scheduler, "worker_extra_args": worker}

@@ -11,6 +11,7 @@ from rnsgp_pipe.pipeline.arrays import Array, Document
 from rnsgp_pipe.pipeline.fingerprint import describe
 from rnsgp_pipe.pipeline.grid import grid_of
 from rnsgp_pipe.pipeline.nodes import Node
+from rnsgp_pipe.pipeline.smoothing import max_gap_of
 from rnsgp_pipe.pipeline.work import Arrays, Job, Unit
 from rnsgp_pipe.version import RESULTS_VERSION, __version__
 
@@ -44,7 +45,7 @@ def finish(unit: Unit) -> Node:
 
     attributes = _provenance(job, models) | {"summary": _figures(job, models, windows)}
     if grid is not None:
-        attributes |= {"rate": grid.rate, "max_gap": grid.max_gap}
+        attributes |= {"rate": grid.rate, "max_gap": max_gap_of(job)}
     return Node(attributes, dict(sorted(arrays.items())))
 
 

@@ -8,10 +8,6 @@ from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.pipeline.arrays import Tiling
 from rnsgp_pipe.pipeline.work import BLOCK_VALUES, CHUNK_SAMPLES, Arrays, Job
 
-# By default a gap is bridged if it is no longer than a second, or than this many usual steps.
-GAP_SECONDS = 1.0
-GAP_STEPS = 5
-
 # A wrong clock or rate must not fill the disk: the grid may exceed one of these limits, but not both.
 MOST_POINTS = 10**8
 MOST_POINTS_A_SAMPLE = 100
@@ -23,7 +19,6 @@ _SMALLEST_BLOCK = 256
 class Grid(NamedTuple):
     origin: int
     rate: float
-    max_gap: float
     tiling: Tiling
 
     def times(self, start: int, stop: int) -> np.ndarray:
@@ -47,8 +42,7 @@ def grid_of(job: Job) -> Grid | None:
     alike = min(found.tiling.shard * output.rate / usual, BLOCK_VALUES / len(found.channels))
     block = max(_SMALLEST_BLOCK, int(alike), points if found.tiling.shards == 1 and points <= CHUNK_SAMPLES else 0)
     chunk = min(CHUNK_SAMPLES, block)
-    max_gap = output.max_gap or max(GAP_SECONDS, GAP_STEPS / usual)
-    return Grid(found.starts[0], output.rate, max_gap, Tiling.fitted(points, chunk, block // chunk * chunk))
+    return Grid(found.starts[0], output.rate, Tiling.fitted(points, chunk, block // chunk * chunk))
 
 
 def sightings(time: np.ndarray, y: np.ndarray, window: int) -> Arrays:
@@ -69,8 +63,9 @@ def neighbours(first_seen: np.ndarray, last_seen: np.ndarray) -> Arrays:
 
 
 def in_long_gap(times: np.ndarray, seen: np.ndarray, max_gap: float) -> np.ndarray:
-    """Which `times` lie strictly between two of the sorted times `seen` that are over `max_gap` seconds apart."""
-    before = np.searchsorted(seen, times, side="right") - 1
-    # Unsigned, as the distance from one sentinel to the other overflows a signed integer.
-    widths = np.diff(seen.view(np.uint64))
-    return (widths[before] > round(min(max_gap * 1e9, 2.0**62))) & (times != seen[before])
+    """Which `times` lie in a gap of over `max_gap` seconds, or that far beyond the data.
+
+    `seen` has the times with a value, in order, from a `seen_before` to a `seen_after`.
+    """
+    before, after = seen[np.searchsorted(seen, times, side="right") - 1], seen[np.searchsorted(seen, times)]
+    return np.where(after == _ALWAYS, times, after) - np.where(before == _NEVER, times, before) > max_gap * 1e9

@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.pipeline import fingerprint
 from rnsgp_pipe.pipeline.arrays import Tiling, clear_slot
 from rnsgp_pipe.pipeline.catalog import open_source
+from rnsgp_pipe.pipeline.grid import grid_of
 from rnsgp_pipe.pipeline.storage import to_json
 from rnsgp_pipe.pipeline.summary import printable
 from rnsgp_pipe.pipeline.tables import Table, part_blocks, read_table, spill, write_table
@@ -41,6 +43,8 @@ def ingest(unit: Unit) -> Manifest | Table:
 
 
 def _conclude(job: Job, manifest: Manifest) -> Manifest:
+    # An absurd grid is refused here, before any solving.
+    grid_of(replace(job, manifest=manifest))
     job.write({f"{job.work}/{MANIFEST}": manifest.to_json()})
     return manifest
 

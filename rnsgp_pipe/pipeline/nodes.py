@@ -15,7 +15,7 @@ SUBJECTS = "subjects"
 Key = tuple[str, str]
 """A recording's subject and name, as the user wrote them."""
 
-_UNSAFE = re.compile(r"[^\w .,()+=@-]|^[ .]|^_(?=_)|[ .]$")
+_UNSAFE = re.compile(r"[^\w .,()+=@-]|^[ .]|[ .]$")
 _RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?|zarr\.json", re.IGNORECASE)
 _LONGEST_BYTES = 200
 
@@ -67,7 +67,7 @@ def digest(value: Any) -> str:
 def safe_name(name: str) -> str:
     """`name` if it can name a folder everywhere, and otherwise a likeness of it that is as unique."""
     likeness = _UNSAFE.sub("_", unicodedata.normalize("NFC", name))
-    likeness = likeness.encode()[:_LONGEST_BYTES].decode(errors="ignore")
+    likeness = re.sub("^__+", "_", likeness).encode()[:_LONGEST_BYTES].decode(errors="ignore")
     if _RESERVED.fullmatch(likeness):
         likeness = f"_{likeness}"
     return name if name and likeness == name else _marked(likeness, name)

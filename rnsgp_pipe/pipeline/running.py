@@ -3,7 +3,7 @@
 import logging
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -110,16 +110,23 @@ def run_study(
     overwrite: bool,
     report: Callable[[Progress], None] | None = None,
 ) -> Outcome:
+    _check_outputs(study)
     for note in study.notes:
         _logger.info("%s", note)
     # Not even the lock may be written into a folder that holds something else.
     read_root(folder)
-    with locked(folder) as lease:
+    cluster = study.cluster
+    if resources != Resources():
+        cluster = replace(cluster, scheduler=resources.scheduler, workers=resources.workers, jobqueue=None)
+    with ExitStack() as stack:
+        # A wrong address is found before the store is touched, but no workers are started until there is work.
+        executor = stack.enter_context(_executor(cluster, resources)) if cluster.scheduler else None
+        lease = stack.enter_context(locked(folder))
         store = Store.read(folder)
         planner = Planner(study, store, lease)
         if jobs := planner.jobs(overwrite):
-            with _executor(study.cluster, resources) as executor:
-                Driver(store, planner, executor, report or (lambda progress: None)).run(jobs)
+            with nullcontext(executor) if executor else _executor(cluster, resources) as chosen:
+                Driver(store, planner, chosen, report or (lambda progress: None)).run(jobs)
         lease.check()
         store.settle()
         planner.clean_up()
@@ -128,10 +135,20 @@ def run_study(
     return Outcome([store.rows[key] for key in sorted(planner.keys)], planner.kept, store)
 
 
+def _check_outputs(study: Study) -> None:
+    """Refuse at once what would fail, or be ignored, in every recording."""
+    for spec in study.recordings:
+        if spec.output.max_gap is not None and spec.output.rate is None:
+            raise InputError("max_gap (--max-gap) applies only to an even grid; give rate (--rate) too")
+        if spec.output.derivative:
+            from rnsgp_pipe.solvers.calibrate import can_differentiate
+
+            for settings in spec.model.values() if isinstance(spec.model, Mapping) else [spec.model]:
+                can_differentiate(settings)
+
+
 @contextmanager
 def _executor(cluster: ClusterSettings, resources: Resources) -> Iterator[Executor]:
-    if resources != Resources():
-        cluster = replace(cluster, scheduler=resources.scheduler, workers=resources.workers, jobqueue=None)
     with ExitStack() as stack:
         if resources.client is None and not (cluster.scheduler or cluster.workers or cluster.jobqueue):
             yield stack.enter_context(closing(Threads(resources.threads or CPU_COUNT)))

@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from rnsgp_pipe.errors import RnsgpError
-from rnsgp_pipe.pipeline.grid import Grid, grid_of, in_long_gap
+from rnsgp_pipe.pipeline.grid import grid_of, in_long_gap
 from rnsgp_pipe.pipeline.rounding import round_result
 from rnsgp_pipe.pipeline.solving import joined, load_stretch, sample_at
 from rnsgp_pipe.pipeline.work import BLOCK_VALUES, Arrays, Job, Unit
 from rnsgp_pipe.solvers import blocks
+from rnsgp_pipe.solvers.predict import default_max_gap
 
 
 class _Piece(NamedTuple):
@@ -20,7 +21,7 @@ class _Piece(NamedTuple):
     unit: Unit
     blocks: list[blocks.Block]
     samples: list[Arrays]
-    boundaries: list[np.ndarray]
+    edges: list[Arrays]
     at: tuple[np.ndarray, np.ndarray] | None = None
     unknown: list[np.ndarray] | None = None
 
@@ -40,6 +41,11 @@ def smooth(units: Sequence[Unit]) -> list[None]:
     return [None] * len(units)
 
 
+def max_gap_of(job: Job) -> float:
+    rate = job.found.reader["sample_rate"]
+    return job.spec.output.max_gap or default_max_gap(1 / rate if rate else 0.0)
+
+
 def _pieces(unit: Unit) -> Iterator[_Piece]:
     job, number = unit
     tiling, window = job.found.tiling, job.spec.windows.window
@@ -54,10 +60,10 @@ def _pieces(unit: Unit) -> Iterator[_Piece]:
     stop = min(tiling.rows, (last // window + 1) * window)
     cuts = [start, *range((start // tiling.shard + 1) * tiling.shard, stop, tiling.shard), stop]
     for low, high in pairwise(cuts):
-        yield _piece(unit, low, high, grid, times[:-1])
+        yield _piece(unit, low, high, times[:-1])
 
 
-def _piece(unit: Unit, start: int, stop: int, grid: Grid | None = None, times: np.ndarray | None = None) -> _Piece:
+def _piece(unit: Unit, start: int, stop: int, times: np.ndarray | None = None) -> _Piece:
     job = unit.job
     block, offset = divmod(start, job.found.tiling.shard)
     own_samples = slice(offset, offset + stop - start)
@@ -65,8 +71,8 @@ def _piece(unit: Unit, start: int, stop: int, grid: Grid | None = None, times: n
     stretch = load_stretch(job, start, stop)
     edges = [_sliced(each, own_windows) for each in job.load(f"edges.{block}")]
     samples = [_sliced(each, own_samples) for each in job.load(f"u.{block}")]
-    piece = _Piece(unit, stretch.blocks, samples, [each["boundary"] for each in edges])
-    if grid is None or times is None:
+    piece = _Piece(unit, stretch.blocks, samples, edges)
+    if times is None:
         return piece
 
     end = job.time(stop, stop + 1)[0] if stop < job.found.tiling.rows else job.found.end + 1
@@ -76,7 +82,7 @@ def _piece(unit: Unit, start: int, stop: int, grid: Grid | None = None, times: n
         np.concatenate([each["seen_before"][:1], stretch.time[np.isfinite(channel.y)], each["seen_after"][-1:]])
         for channel, each in zip(stretch.blocks, edges, strict=True)
     )
-    unknown = [in_long_gap(times, each, grid.max_gap) for each in seen]
+    unknown = [in_long_gap(times, each, max_gap_of(job)) for each in seen]
     return piece._replace(at=(before, (times - stretch.time[before]) / 1e9), unknown=unknown)
 
 
@@ -103,7 +109,7 @@ def _smooth(batch: Sequence[_Piece]) -> Iterator[_Smoothed]:
         blocks.smooth_blocks(
             [block for piece in batch for block in piece.blocks],
             [samples for piece in batch for samples in piece.samples],
-            [boundary for piece in batch for boundary in piece.boundaries],
+            [edges["boundary"] for piece in batch for edges in piece.edges],
             derivative=batch[0].unit.job.spec.output.derivative,
             at=at or None,
         )
@@ -111,7 +117,8 @@ def _smooth(batch: Sequence[_Piece]) -> Iterator[_Smoothed]:
     for piece in batch:
         solved = list(islice(results, len(piece.blocks)))
         for channel, (block, (samples, windows)) in enumerate(zip(piece.blocks, solved, strict=True)):
-            _check_finite(piece.unit.job, channel, block, samples)
+            if piece.edges[channel]["has_data"][0]:
+                _check_finite(piece.unit.job, channel, block, samples)
             if piece.unknown is not None:
                 for name, values in samples.items():
                     samples[name] = np.where(piece.unknown[channel], _blank(values), values)

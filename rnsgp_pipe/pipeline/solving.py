@@ -1,6 +1,7 @@
 """The stages between reading and smoothing: choose the models, solve the windows, scan their summaries."""
 
 import bisect
+import functools
 from collections.abc import Mapping, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
@@ -9,11 +10,11 @@ import numpy as np
 
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Calibration, StateSpaceNSGP, to_mapping
-from rnsgp_pipe.pipeline.grid import grid_of, neighbours, sightings
+from rnsgp_pipe.pipeline.grid import neighbours, sightings
 from rnsgp_pipe.pipeline.storage import to_json
 from rnsgp_pipe.pipeline.work import Arrays, Job, Unit
 from rnsgp_pipe.solvers import blocks
-from rnsgp_pipe.solvers.calibrate import choose_model, sample_spans
+from rnsgp_pipe.solvers.calibrate import can_differentiate, choose_model, sample_spans
 from rnsgp_pipe.solvers.series import Series, check_noise, steps_of
 
 
@@ -51,12 +52,20 @@ def calibrate(unit: Unit) -> None:
     job, channel = unit
     rows = job.found.tiling.rows
     settings = _settings(job, job.found.channels[channel])
+    settings = can_differentiate(settings) if job.spec.output.derivative else settings
     check_noise(settings.noise_variance, rows)
+    chunk = job.found.tiling.chunk
+
+    # In a short recording, many spans fall into the same chunks.
+    @functools.lru_cache(maxsize=1)
+    def chunks(start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+        return job.time(start, stop), job.observed(start, stop)[channel]
 
     def series(span: slice) -> Series:
         start, stop, _ = span.indices(rows)
-        time = job.time(start, stop)
-        return Series((time - time[0]) / 1e9, job.observed(start, stop)[channel])
+        first = start // chunk * chunk
+        time, y = (each[start - first : stop - first] for each in chunks(first, min(rows, -(-stop // chunk) * chunk)))
+        return Series(np.append(0.0, np.cumsum(np.diff(time) / 1e9)), y.copy())
 
     still = series(_still_span(job, settings.still)) if isinstance(settings, Calibration) and settings.still else None
     model = choose_model(settings, [series(span) for span in sample_spans(rows)], still)
@@ -84,7 +93,8 @@ def scan(unit: Unit) -> None:
     edges, diagnostics = [], []
     for model, windows in zip(job.models(), solved, strict=True):
         scanned = blocks.scan(model, windows.pop("summary"))
-        edges.append({"boundary": scanned.pop("boundary")})
+        has_data = windows.pop("has_data")
+        edges.append({"boundary": scanned.pop("boundary"), "has_data": np.full_like(has_data, has_data.any())})
         if "first_seen" in windows:
             edges[-1] |= neighbours(windows.pop("first_seen"), windows.pop("last_seen"))
         diagnostics.append(windows | scanned)
@@ -103,10 +113,11 @@ def joined(pieces: Sequence[list[Arrays]]) -> list[Arrays]:
 
 
 def _seen(job: Job, stretch: Stretch, channel: int) -> Arrays:
-    if grid_of(job) is None:
-        return {}
+    """Where a channel has values: on a grid, for finding gaps, and always, to tell no data from divergence."""
     block = stretch.blocks[channel]
-    return sightings(stretch.time, block.y[block.lead :][: len(stretch.time)], block.plan.window)
+    y = block.y[block.core]
+    found = {"has_data": np.full(block.plan.count(len(y)), not np.isnan(y).all())}
+    return found if job.spec.output.rate is None else found | sightings(stretch.time, y, block.plan.window)
 
 
 def _settings(job: Job, channel: str) -> Calibration | StateSpaceNSGP:
@@ -123,8 +134,7 @@ def _settings(job: Job, channel: str) -> Calibration | StateSpaceNSGP:
 
 def _still_span(job: Job, seconds: tuple[float, float]) -> slice:
     origin, end = job.found.starts[0], job.found.end
-    first, last = (min(origin + round(each * 1e9), end + 1) for each in seconds)
-    span = slice(sample_at(job, first - 1) + 1, sample_at(job, min(last, end)) + 1)
+    span = slice(*(sample_at(job, min(origin + round(each * 1e9) - 1, end)) + 1 for each in seconds))
     if span.stop <= span.start:
         raise InputError(
             f"the still stretch from {seconds[0]:g} s to {seconds[1]:g} s holds no samples; "

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Algorithm, Floats
 from rnsgp_pipe.solvers.banded.bands import banded_metric, pulled_states
 from rnsgp_pipe.solvers.banded.chain import (
@@ -24,6 +25,9 @@ from rnsgp_pipe.solvers.banded.layout import Layout
 from rnsgp_pipe.solvers.fit import Estimate
 from rnsgp_pipe.solvers.penalised import Metric, Point, Pull, minimise
 from rnsgp_pipe.solvers.series import Problem
+
+# An increment is a jump when its square is this many times what the baseline and the noise explain.
+_JUMP = 16.0
 
 
 class Linearised(NamedTuple):
@@ -54,7 +58,19 @@ class StateSpaceObjective:
         self._prior_log_det = np.linalg.slogdet(2 * np.pi * self._prior.q)[1].sum()
 
     def start(self) -> Floats:
-        return np.zeros(self.samples * self.layout.size)
+        """Zero, but under the joint objective a u^σ that explains each jump, lest it be spread over its neighbours."""
+        values, penalty = np.zeros((2, self.samples)), self.problem.model.magnitude.penalty
+        baseline = signal_chain(self.problem, values).q[1:, 0, 0]
+        if not self._is_joint:
+            return self.layout.spread(values)
+        squares, noise = np.diff(self.problem.y) ** 2, self.problem.noise
+        jumps = np.flatnonzero(squares > _JUMP * (baseline + noise[:-1] + noise[1:]))
+        values[1, jumps] = np.log(squares[jumps] / baseline[jumps] / (1 + (penalty.strength if penalty else 0) / 2)) / 2
+        try:
+            signal_chain(self.problem, values)
+        except InputError:
+            values[:] = 0.0
+        return self.layout.spread(values)
 
     def at(self, u: Floats, pull: Pull | None = None) -> Point:
         values = self.layout.values(u, self.samples)

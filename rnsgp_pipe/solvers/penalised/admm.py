@@ -1,4 +1,4 @@
-"""Algorithm 1 of the paper, for either construction: a smooth step, soft thresholding, and a step of the multipliers."""
+"""Algorithm 1 of the paper, for either construction: a smooth step, soft thresholding, a step of the multipliers."""
 
 import numpy as np
 
@@ -9,8 +9,8 @@ from rnsgp_pipe.solvers.penalised.interface import Minimum, Objective, minimise
 from rnsgp_pipe.solvers.penalised.terms import Terms
 
 TOLERANCE = 1e-3
-MAX_ITERATIONS = 3000
-_BALANCE_EVERY = 10
+MAX_ITERATIONS = 5000
+_REVIEW_EVERY = 10
 _IMBALANCE = 5.0
 
 
@@ -21,41 +21,59 @@ def soft_threshold(values: Floats, threshold: Floats) -> Floats:
 @minimise.register
 def admm(algorithm: ADMM, objective: Objective) -> Minimum:
     terms, tolerance = objective.terms, algorithm.tolerance or TOLERANCE
-    rho, adaptive = _first_rho(algorithm, terms)
-    descent = Descent(objective, objective.at(objective.start()), rho)
+    schedule = _Schedule(algorithm, terms)
+    descent = Descent(objective, objective.at(objective.start()), schedule.rho)
     v = terms.apply(descent.point.f, descent.point.u)
-    eta = np.zeros_like(v)
-    course, converged, next_balance = [], False, _BALANCE_EVERY
-    for iteration in range(1, (algorithm.max_iterations or MAX_ITERATIONS) + 1):
-        row_rho, previous = terms.by_row(rho), v
-        descent.aim(v - eta / row_rho)
+    eta, course = np.zeros_like(v), []
+    for _ in range(algorithm.max_iterations or MAX_ITERATIONS):
+        rho, previous = terms.by_row(schedule.rho), v
+        descent.aim(v - eta / rho)
         distance = descent.step()
         point = descent.point
         values = terms.apply(point.f, point.u)
-        v = soft_threshold(values + eta / row_rho, terms.row_strengths / row_rho)
+        v = soft_threshold(values + eta / rho, terms.row_strengths / rho)
         gap = values - v
-        eta = eta + row_rho * gap
+        eta = eta + rho * gap
 
-        primal, dual = terms.largest(gap), rho * terms.largest(v - previous) / np.maximum(terms.strengths, 1.0)
-        lagrangian = point.value + terms.cost(v) + (eta + row_rho / 2 * gap) @ gap
+        primal, dual = terms.largest(gap), terms.largest(rho * (v - previous)) / np.maximum(terms.strengths, 1.0)
+        lagrangian = point.value + terms.cost(v) + (eta + rho / 2 * gap) @ gap
         course.append((point.value + terms.cost(values), lagrangian, largest(primal), max(largest(dual), distance)))
         if converged := max(course[-1][2:]) <= tolerance:
             break
-        if iteration == next_balance:
-            next_balance += _BALANCE_EVERY + iteration // 10
-            if (balanced := np.where(adaptive, _balanced(rho, primal, dual), rho)).tolist() != rho.tolist():
-                descent.set_rho(rho := balanced)
+        if schedule.revised(lagrangian, primal, dual):
+            descent.set_rho(schedule.rho)
     f, u = terms.snapped(point.f, point.u, v)
-    return Minimum(u, f, bool(converged), iteration, History(*np.array(course).T))
+    return Minimum(u, f, bool(converged), len(course), History(*np.array(course).T))
 
 
-def _first_rho(algorithm: ADMM, terms: Terms) -> tuple[Floats, np.ndarray]:
-    """ρ for each term, and whether it is left to the solver."""
-    given = np.array([rho or algorithm.rho or np.nan for rho in terms.given_rho]) * terms.units**2
-    return np.where(np.isnan(given), np.maximum(2.0 * terms.strengths, 1.0), given), np.isnan(given)
+class _Schedule:
+    """ρ for each term. One that the user left open is reviewed at ever longer intervals.
 
+    It moves to balance the two residuals (Boyd et al. 2011, section 3.4.1). But the objective is not convex, and below
+    some ρ the iterates circle (the paper's Assumption 4); a ρ that made them do so is never used again.
+    """
 
-def _balanced(rho: Floats, primal: Floats, dual: Floats) -> Floats:
-    """Residual balancing (Boyd et al. 2011, section 3.4.1)."""
-    ratio = (primal + 1e-12) / (dual + 1e-12)
-    return np.where((ratio > _IMBALANCE) | (ratio < 1 / _IMBALANCE), rho * np.clip(np.sqrt(ratio), 0.25, 4.0), rho)
+    def __init__(self, algorithm: ADMM, terms: Terms) -> None:
+        given = np.array([rho or algorithm.rho or np.nan for rho in terms.given_rho]) * terms.units**2
+        self._open, self._tolerance = np.isnan(given), algorithm.tolerance or TOLERANCE
+        self.rho = np.where(self._open, np.maximum(2.0 * terms.strengths, 1.0), given)
+        self._floor, self._last_primal = np.zeros_like(given), np.full_like(given, np.inf)
+        self._recent: list[tuple[float, Floats, Floats]] = []
+        self._interval = _REVIEW_EVERY
+
+    def revised(self, lagrangian: float, primal: Floats, dual: Floats) -> bool:
+        """Record an iteration, and say whether ρ changed."""
+        self._recent.append((lagrangian, primal, dual))
+        if len(self._recent) < self._interval:
+            return False
+        lagrangians, primals, duals = (np.array(each) for each in zip(*self._recent, strict=True))
+        self._recent, self._interval = [], self._interval + 1
+        primal, dual = (each[len(each) // 2 :].max(axis=0) for each in (primals, duals))
+        changes = np.diff(lagrangians)
+        to_and_fro = abs(changes.sum()) < np.abs(changes).sum() / 2
+        circling = to_and_fro & (primal > np.maximum(0.7 * self._last_primal, self._tolerance))
+        self._floor, self._last_primal = np.where(circling, 1.5 * self.rho, self._floor), primal
+        ratio = (primal + 1e-12) / (dual + 1e-12)
+        factor = np.where(np.maximum(ratio, 1 / ratio) > _IMBALANCE, np.clip(np.sqrt(ratio), 0.25, 4.0), 1.0)
+        before, self.rho = self.rho, np.where(self._open, np.maximum(self.rho * factor, self._floor), self.rho)
+        return not np.array_equal(before, self.rho)

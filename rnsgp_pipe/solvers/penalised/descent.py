@@ -19,6 +19,10 @@ def largest(vector: Floats) -> float:
     return float(np.abs(vector).max(initial=0.0))
 
 
+def capped(step: Floats) -> Floats:
+    return step * (LONGEST_STEP / max(largest(step), LONGEST_STEP))
+
+
 class Descent:
     """Lowers objective + Σ ρ/2 ‖A z − target‖² from `point`.
 
@@ -41,13 +45,13 @@ class Descent:
             self.point = self._at(self.point.u)
 
     def step(self) -> float:
-        """Take one step. Returns the largest entry of the full step, which estimates how far the minimum was."""
+        """Take one step. Returns how far the minimum was: the full step's largest entry, in u or in √objective."""
         if not len(self.point.u):
             return 0.0
         value, gradient = self._augmented(self.point)
         direction = -self._inverse_hessian(gradient)
-        distance = largest(direction)
-        found = self._search(direction * (LONGEST_STEP / max(distance, LONGEST_STEP)), value, gradient)
+        distance = max(largest(direction), np.sqrt(largest(direction * gradient)))
+        found = self._search(capped(direction), value, gradient)
         if found is None:
             self._metric = None
             return distance

@@ -10,7 +10,7 @@ from scipy import sparse
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Floats, Subgradient
 from rnsgp_pipe.solvers.fit import History
-from rnsgp_pipe.solvers.penalised.descent import LONGEST_STEP, largest
+from rnsgp_pipe.solvers.penalised.descent import LONGEST_STEP, capped, largest
 from rnsgp_pipe.solvers.penalised.interface import Metric, Minimum, Objective, Point, Pull, minimise
 
 STEP = 1.0
@@ -36,7 +36,7 @@ def subgradient(algorithm: Subgradient, objective: Objective) -> Minimum:
         # The best f is linear in the force on it, so blending the force steps f along its own subgradient.
         force += min(step, 1.0) * (-(terms.to_f @ slopes) - force)
         previous = values
-        point = _moved(objective, point.u, move * (LONGEST_STEP / max(largest(move), LONGEST_STEP)), force)
+        point = _moved(objective, point.u, capped(move), force)
         values = terms.apply(point.f, point.u)
         total = point.value + terms.cost(values)
         course.append((total, total, 0.0, max(largest(move), largest(values - previous))))

@@ -1,0 +1,80 @@
+"""Run a large cohort of short files with broken ones among them, and then run it again.
+
+python -m benchmarks.cohort [--subjects 1000] [--broken 10] [--seconds 60] [-- further options of rnsgp run]
+"""
+
+import argparse
+import json
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+import rnsgp_pipe as rp
+
+BROKEN = (
+    b"",
+    b"time,acc_x,acc_y,acc_z\n",
+    b"The battery was flat, so nothing was recorded.\n",
+    np.random.default_rng(0).bytes(4096),
+    b"\x1f\x8b\x08\x00 a compressed file cut short",
+)
+
+
+def write_cohort(folder: Path, subjects: int, broken: int, seconds: float) -> set[str]:
+    """One CSV file a subject. Returns the subjects whose file is broken."""
+    unlucky = {int(k): BROKEN[n % len(BROKEN)] for n, k in enumerate(np.linspace(0, subjects - 1, broken))}
+    for k in range(subjects):
+        file = folder / f"S{k:04d}" / "walk.csv"
+        file.parent.mkdir(parents=True)
+        if k in unlucky:
+            file.write_bytes(unlucky[k])
+            continue
+        recording = rp.simulate(k, duration=seconds)
+        columns = {"time (s)": (recording.time.values - recording.time.values[0]) / np.timedelta64(1, "s")}
+        columns |= {f"{name} (g)": recording.sel(channel=name).values.round(4) for name in recording.channel.values}
+        pyarrow.csv.write_csv(pa.table(columns), file)
+    return {f"S{k:04d}" for k in unlucky}
+
+
+def rnsgp(*arguments: object) -> tuple[subprocess.CompletedProcess[str], float]:
+    began = time.perf_counter()
+    done = subprocess.run([sys.executable, "-m", "rnsgp_pipe", *map(str, arguments)], capture_output=True, text=True)
+    return done, time.perf_counter() - began
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--subjects", type=int, default=1000)
+    parser.add_argument("--broken", type=int, default=10)
+    parser.add_argument("--seconds", type=float, default=60.0, help="length of each recording, at 100 Hz")
+    parser.add_argument("options", nargs="*")
+    arguments = parser.parse_args()
+
+    with tempfile.TemporaryDirectory() as scratch:
+        folder, store = Path(scratch, "cohort"), Path(scratch, "out.zarr")
+        broken = write_cohort(folder, arguments.subjects, arguments.broken, arguments.seconds)
+        # Compiling is not part of the first run's time.
+        rnsgp("run", folder / "S000[0-9]", "-o", Path(scratch, "warm.zarr"))
+        seconds = []
+        for title in ("first run", "second run"):
+            done, took = rnsgp("run", folder, "-o", store, *arguments.options)
+            counts = re.sub(r": [^:]*$", "", done.stdout.splitlines()[-1])
+            print(f"{title:<11} {took:7.1f} s  exit status {done.returncode}  {counts}")
+            seconds.append(took)
+        rows = json.loads(rnsgp("status", store, "--json")[0].stdout)["recordings"]
+
+    named = {row["subject"] for row in rows if row["status"] == "failed" and "walk.csv" in row["reason"]}
+    print(f"{sum(row['status'] == 'done' for row in rows)} results, {len(named)} reasons that name the file")
+    print(f"second run / first run: {seconds[1] / seconds[0]:.3f} (target: under 0.1)")
+    assert named == broken
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,69 @@
+"""Dense GP regression, and the limit on its size."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+from rnsgp_pipe.errors import InputError
+from rnsgp_pipe.models import Floats
+from rnsgp_pipe.solvers.banded.chain import NotPositiveDefinite
+
+MAX_SAMPLES = 2000
+
+
+def check_size(samples: int, what: str) -> None:
+    if samples > MAX_SAMPLES:
+        raise InputError(
+            f"{what} takes cubic time, so it is limited to {MAX_SAMPLES} samples, not {samples}; "
+            "StateSpaceNSGP is linear in time and takes any length"
+        )
+
+
+def inverse_and_log_det(matrix: Floats) -> tuple[Floats, float]:
+    """For a symmetric positive definite matrix."""
+    if not len(matrix):
+        return matrix, 0.0
+    factor, failed = lapack.dpotrf(matrix, lower=True)
+    if failed or not np.isfinite(log_det := 2 * np.log(factor.diagonal()).sum()):
+        raise NotPositiveDefinite(
+            "the covariance is singular in floating point; lower ν or the length-scale, or raise the noise variance"
+        )
+    lower = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+    inverse = lower + lower.T
+    np.fill_diagonal(inverse, lower.diagonal())
+    return inverse, float(log_det)
+
+
+class Regression:
+    """A zero-mean GP given measurements, as `weighted` returns them.
+
+    `gain` is (C + R)⁻¹, with zeros for the missing samples, and `tau` is gain·y.
+    """
+
+    def __init__(self, covariance: Floats, y: Floats, precision: Floats) -> None:
+        self.covariance, self._precision = covariance, precision
+        weights = np.outer(np.sqrt(precision), np.sqrt(precision))
+        inverse, log_gain = inverse_and_log_det(np.eye(len(y)) + weights * covariance)
+        self.gain = weights * inverse
+        self.tau = self.gain @ y
+        self.mean = covariance @ self.tau
+        self.evidence = float(y @ self.tau + log_gain + np.log(2 * np.pi / precision[precision > 0]).sum())
+        """−2 log p(y)."""
+
+    @cached_property
+    def residual_map(self) -> Floats:
+        """I − C (C + R)⁻¹. A measured sample's row is that of R (C + R)⁻¹, which has no difference to lose digits in."""
+        seen = self._precision > 0
+        rows = np.eye(len(seen))
+        rows[seen] = self.gain[seen] / self._precision[seen, None]
+        rows[~seen] -= self.covariance[~seen] @ self.gain
+        return rows
+
+    @property
+    def variance(self) -> Floats:
+        return np.maximum(np.einsum("ij,ij->i", self.residual_map, self.covariance), 0.0)
+
+    @property
+    def posterior_covariance(self) -> Floats:
+        return self.residual_map @ self.covariance

@@ -1,0 +1,257 @@
+"""What a run writes, for ordinary and for awkward input."""
+
+import hashlib
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import rnsgp_pipe as rp
+from benchmarks import integrity
+from rnsgp_pipe.solvers import blocks
+
+RESULTS = ("signal", "signal_std", "length_scale", "magnitude")
+FIXED = rp.StateSpaceNSGP(
+    noise_variance=4e-4,
+    mean=0.0,
+    length_scale=rp.Process(0.0, 0.1, penalty=rp.L1(0.1)),
+    magnitude=rp.Process(-2.0, 0.1, penalty=rp.L1(0.1)),
+)
+
+
+def only_recording(store):
+    (dataset,) = integrity.recordings_in(rp.open_results(store)).values()
+    return dataset
+
+
+def summary(store):
+    return rp.open_results(store, "summary").to_dataset().to_dataframe()
+
+
+def test_the_store_holds_what_smooth_gives(reference):
+    recording = rp.simulate(1, duration=100)
+    expected = rp.smooth(recording, window=64, overlap=32)
+    stored = max(reference.whole.values(), key=lambda dataset: dataset.sizes["time"])
+    assert integrity.block_counts({"long": stored}) == {"long": 3}
+    np.testing.assert_array_equal(stored.time, recording.time)
+    np.testing.assert_array_equal(stored.observed, recording)
+    for name in RESULTS:
+        assert (abs(stored[name].values - expected[name].values) < 0.01 * stored.noise_std.values).all()
+        np.testing.assert_allclose(stored[name], expected[name], rtol=1e-3, atol=1e-4 * (name == "signal"))
+    assert stored.window_stop.values[-1] == stored.observed_samples.sum("window").values[0] == len(recording)
+
+
+def test_plain_xarray_opens_the_store_without_a_warning(reference):
+    with warnings.catch_warnings(action="error"):
+        tree = xr.open_datatree(reference.store, engine="zarr").load()
+        xr.testing.assert_identical(tree, xr.open_datatree(reference.store, engine="zarr", consolidated=False))
+        xr.testing.assert_identical(tree, rp.open_results(reference.store))
+    for dataset in integrity.recordings_in(tree).values():
+        assert all({"units", "long_name"} <= set(variable.attrs) for variable in dataset.data_vars.values())
+    assert sorted(path.name for path in reference.store.iterdir()) == ["subjects", "summary", "zarr.json"]
+
+
+def test_the_real_cohort_needs_no_options(imu, store):
+    assert rp.run(imu / "cohort", store) == (27, 0, {})
+    with warnings.catch_warnings(action="error"):
+        tree = xr.open_datatree(store, engine="zarr")
+    assert len(tree["subjects"].children) == 13
+    for dataset in integrity.recordings_in(tree).values():
+        assert np.isfinite(dataset.signal).all() and (dataset.signal_std > 0).all()
+
+
+def test_attributes_and_summary_describe_the_source(write_csv, store):
+    t = np.delete(np.arange(600) / 100, np.s_[200:300])
+    rng = np.random.default_rng(0)
+    file = write_csv("ann/walk.csv", t, **{"acc_x (g)": rng.normal(size=500), "gyr_x (deg/s)": rng.normal(size=500)})
+    rp.run(file.parents[1], store)
+    dataset, (row,) = only_recording(store), summary(store).itertuples()
+    assert dataset.source_checksum == hashlib.sha256(file.read_bytes()).hexdigest()
+    assert dataset.time.dtype == "timedelta64[ns]" and list(dataset.units.values) == ["g", "deg/s"]
+    assert (dataset.signal.attrs["units"], dataset.length_scale.attrs["units"]) == ("see the units coordinate", "s")
+    assert set(dataset.models) == {"acc_x", "gyr_x"}
+    assert (row.subject, row.name, row.status, row.samples, row.gaps) == ("ann", "walk", "done", 500, 1)
+    assert (row.duration, row.longest_gap, row.rate) == pytest.approx((5.99, 1.01, 100))
+
+
+def test_degenerate_recordings_give_sensible_results(write_csv, store):
+    noise = np.random.default_rng(0).normal(size=50)
+    write_csv("one/a.csv", [0.0], acc_x=[2.5])
+    file = write_csv("flat/a.csv", np.arange(50) / 100, acc_x=np.full(50, 9.81), acc_y=np.nan, acc_z=noise)
+    assert rp.run(file.parents[1], store, channels="acc_*") == (2, 0, {})
+    tree = rp.open_results(store)
+    np.testing.assert_allclose(tree["subjects/one/a"].signal, 2.5, rtol=1e-6)
+    np.testing.assert_allclose(tree["subjects/flat/a"].signal.sel(channel="acc_x"), 9.81, rtol=1e-6)
+    assert tree["subjects/flat/a"].observed.sel(channel="acc_y").isnull().all()
+
+
+@pytest.mark.parametrize("samples", [255, 256, 257, 513])
+def test_lengths_at_the_edges_of_blocks(write_csv, store, samples):
+    file = write_csv("a.csv", np.cumsum(np.random.default_rng(1).integers(8, 13, samples)) / 1000)
+    rp.run(file, store, model=FIXED, window=4, overlap=8)
+    stored, expected = only_recording(store), rp.smooth(rp.read(file), FIXED, window=4, overlap=8)
+    np.testing.assert_array_equal(stored.observed, expected.observed)
+    np.testing.assert_allclose(stored.signal, expected.signal, atol=2e-4, rtol=0)
+
+
+def test_rows_out_of_order_are_stored_sorted(write_csv, store):
+    file = write_csv("a.csv", np.roll(np.arange(2000) / 100, 700))
+    rp.run(file, store, window=4, overlap=4, model=FIXED, backward_time="sort")
+    np.testing.assert_array_equal(only_recording(store).observed, rp.read(file, backward_time="sort"))
+    assert summary(store).repairs.item() > 0
+
+
+@pytest.mark.parametrize("rate", [100.0, 0.7, 37.0, 450.0])
+def test_an_even_grid_equals_the_smoother_at_those_times(write_csv, store, rate):
+    t = np.delete(np.arange(3000) / 100, np.r_[400:430, 1000:1900])
+    y = np.sin(t) + np.random.default_rng(0).normal(0, 0.02, len(t))
+    holed = np.where((t > 21) & (t < 28), np.nan, y)
+    file = write_csv("a.csv", t, acc_x=y, acc_y=holed)
+    # With u held at zero, solving on the union of both sets of times is the same model.
+    model = rp.StateSpaceNSGP(
+        noise_variance=4e-4, length_scale=rp.Process(1.0, magnitude=0), magnitude=rp.Process(0.0, magnitude=0)
+    )
+    rp.run(file, store, model=model, rate=rate, window=4, overlap=4)
+    stored = only_recording(store)
+    grid = stored.time.values / np.timedelta64(1, "s")
+    np.testing.assert_allclose(grid, np.arange(int(29.99 * rate + 1e-6) + 1) / rate, atol=1e-9, rtol=0)
+    np.testing.assert_array_equal(stored.observed, rp.read(file))
+    assert stored.observed_samples.sum() == np.isfinite(stored.observed).sum()
+
+    union = np.union1d(t, grid)
+    for channel, values in ("acc_x", y), ("acc_y", holed):
+        fit = rp.solve(model, union, pd.Series(values, t).reindex(union).to_numpy())
+        missing = ((grid > 9.99) & (grid < 19)) | ((channel == "acc_y") & (grid > 21) & (grid < 28))
+        for name in ("signal", "signal_std"):
+            expected = np.where(missing, np.nan, getattr(fit, name)[np.isin(union, grid)])
+            np.testing.assert_allclose(stored[name].sel(channel=channel), expected, atol=2e-4, rtol=0)
+
+
+def test_max_gap_bridges_and_an_absurd_grid_is_refused(write_csv, store, tmp_path):
+    file = write_csv("a.csv", np.delete(np.arange(900) / 100, np.s_[300:600]))
+    rp.run(file, store, rate=10, max_gap=5)
+    spread = only_recording(store).signal_std.values[:, 0]
+    assert np.isfinite(spread).all() and spread[45] > 2 * spread[15]
+    with pytest.warns(UserWarning, match="lower the rate"):
+        rp.run(file, tmp_path / "fine.zarr", rate=1e8)
+
+
+def test_derivative_outliers_and_a_model_file(write_csv, store, tmp_path):
+    t = np.arange(1000) / 100
+    y = np.sin(t) + np.random.default_rng(0).normal(0, 0.01, 1000)
+    y[500] += 5
+    smooth = rp.StateSpaceNSGP(nu=1.5, noise_variance=1e-4, length_scale=rp.Process(1.5), magnitude=rp.Process(0.0))
+    rp.save_model({"acc_x": smooth, "acc_y": replace(smooth, nu=2.5)}, tmp_path / "model.yaml")
+    rp.run(
+        write_csv("a.csv", t, acc_x=y, acc_y=y), store, model=tmp_path / "model.yaml", derivative=True, outliers=True
+    )
+    stored = only_recording(store)
+    assert stored.nu.values.tolist() == [1.5, 2.5]
+    assert np.flatnonzero(stored.outlier.sel(channel="acc_x")).tolist() == [500]
+    assert np.abs(stored.derivative.sel(channel="acc_x") - np.cos(t)).mean() < 0.1
+    with pytest.warns(UserWarning, match="no model for the channel 'acc_z'"):
+        rp.run(write_csv("b.csv", t, acc_z=y), store, model=tmp_path / "model.yaml")
+
+
+def test_broken_and_diverging_recordings_fail_alone(write_csv, store, monkeypatch):
+    for name, samples in ("good", 300), ("also good", 310), ("diverges", 320), ("crashes", 330):
+        folder = write_csv(f"{name}/a.csv", np.arange(samples) / 100).parents[1]
+    write_csv("empty/a.csv").write_text("")
+    smooth_blocks = blocks.smooth_blocks
+
+    def unreliable(given, *rest, **named):
+        if any(block.stop == 330 for block in given):
+            raise ZeroDivisionError("in a kernel")
+        results = smooth_blocks(given, *rest, **named)
+        for block, result in zip(given, results, strict=True):
+            result.samples["signal"][7] *= np.nan if block.stop == 320 else 1
+        return results
+
+    with monkeypatch.context() as patch, pytest.warns(UserWarning, match="3 of 5 recordings failed"):
+        patch.setattr(blocks, "smooth_blocks", unreliable)
+        rp.run(folder, store, threads=1)
+    reasons = summary(store).set_index("subject").reason
+    assert "empty/a.csv" in reasons["empty"] and "diverged" in reasons["diverges"] and "kernel" in reasons["crashes"]
+    assert sorted(path.name for path in (store / "subjects").iterdir()) == ["also good", "good", "zarr.json"]
+
+    (folder / "empty/a.csv").unlink()
+    assert rp.run(folder, store) == (2, 2, {})
+    assert set(summary(store).status) == {"done"}
+
+
+def test_short_recordings_share_a_call_of_the_solver(write_csv, store, monkeypatch):
+    for k in range(12):
+        folder = write_csv(f"S{k}/a.csv", seed=k).parents[1]
+    sizes, solve_blocks = [], blocks.solve_blocks
+    monkeypatch.setattr(blocks, "solve_blocks", lambda given, *a: sizes.append(len(given)) or solve_blocks(given, *a))
+    rp.run(folder, store, threads=1, model=FIXED)
+    assert sizes == [12]
+
+
+@pytest.mark.parametrize("content", ["notes.txt", "zarr.json", ""])
+def test_an_output_that_holds_something_else_is_left_alone(write_csv, store, content):
+    (store / content).parent.mkdir(exist_ok=True)
+    (store / content).write_text('{"attributes": {}}')
+    before = integrity.file_digests(store.parent)
+    with pytest.raises(rp.InputError, match="something other than rnsgp results"):
+        rp.run(write_csv("a.csv"), store, overwrite=True)
+    assert before.items() <= integrity.file_digests(store.parent).items() and not (store / ".work").exists()
+
+
+@pytest.mark.parametrize(
+    "wrong",
+    [
+        {"window": 0},
+        {"rate": -1},
+        {"workers": 0},
+        {"workers": 1, "threads": 1},
+        {"windw": 5},
+        {"model": "no.yaml"},
+        {"model": FIXED, "derivative": True},
+    ],
+)
+def test_a_wrong_call_makes_no_store(write_csv, store, wrong):
+    with pytest.raises(rp.InputError):
+        rp.run(write_csv("a.csv"), store, **wrong)
+    assert not store.exists()
+
+
+def test_awkward_names_and_metadata_stay_text(tmp_path):
+    (tmp_path / "c.yaml").write_text("""
+version: 1
+defaults: {metadata: {status: new, a/b: 1, Age: 2, age: 3, serial: 123456789012345678901}}
+entries:
+  a: {subject: "../<script>", recording: "zarr.json", simulated: {seed: 1, duration: 2}}
+  b: {subject: Bob, recording: x, simulated: {seed: 2, duration: 2}}
+  c: {subject: bob, recording: x, simulated: {seed: 3, duration: 2}}
+""")
+    store = tmp_path / "out [1].zarr"
+    rp.run(tmp_path / "c.yaml", store)
+    table, tree = summary(store), xr.open_datatree(store, engine="zarr")
+    assert [tree[path].attrs["subject"] for path in table.path] == list(table.subject) == ["../<script>", "Bob", "bob"]
+    assert len({path.lower() for path in table.path}) == 3
+    columns = {v.metadata_key: v.values[0] for v in tree["summary"].data_vars.values() if "metadata_key" in v.attrs}
+    assert columns == {"status": "new", "a/b": 1, "Age": 2, "age": 3, "serial": "123456789012345678901"}
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["c.yaml", store.name]
+
+
+def test_a_long_table_becomes_a_recording_a_subject(write_csv, store):
+    def table(*subjects):
+        y = np.random.default_rng(0).normal(size=200 * len(subjects))
+        t = np.repeat(np.arange(200) / 100, len(subjects))
+        return write_csv("all.csv", t, subject=list(subjects) * 200, acc_x=y), y
+
+    file, y = table("ann", "data", "cy")
+    assert rp.run(file, store) == (3, 0, {})
+    np.testing.assert_array_equal(rp.open_results(store)["subjects/data/all"].observed[:, 0], y[1::3])
+    assert rp.run(file, store) == (0, 3, {})
+
+    table("ann", "dee")
+    with pytest.raises(rp.InputError, match="source has changed"):
+        rp.run(file, store)
+    assert rp.run(file, store, overwrite=True) == (2, 0, {})
+    assert list(summary(store).subject) == ["ann", "dee"]
+    assert sorted(path.name for path in (store / "subjects").iterdir()) == ["ann", "dee", "zarr.json"]

@@ -1,0 +1,40 @@
+"""The `rnsgp` command, with a trap in every process: `python tripwire.py ARGUMENTS`.
+
+The trap springs just before a file that matches TRIP_AT is written. TRIP_DOES says what happens. With TRIP_ONCE, the
+name of a file to create, it springs only the first time.
+"""
+
+import os
+import re
+import signal
+import sys
+import time
+
+from rnsgp_pipe import cli
+from rnsgp_pipe.pipeline import storage
+
+ACTIONS = {
+    "kill the run": lambda: os.killpg(0, signal.SIGKILL),
+    "kill the worker": lambda: os.kill(os.getpid(), signal.SIGKILL),
+    "hang": lambda: time.sleep(600),
+}
+put = storage._LocalFolder._put
+
+
+def trapped(folder, path, data):
+    if re.search(os.environ["TRIP_AT"], path):
+        try:
+            if once := os.environ.get("TRIP_ONCE"):
+                open(once, "x").close()
+        except FileExistsError:
+            pass
+        else:
+            ACTIONS[os.environ["TRIP_DOES"]]()
+    put(folder, path, data)
+
+
+# Worker processes import the main module too, which arms them.
+storage._LocalFolder._put = trapped
+
+if __name__ == "__main__":
+    sys.exit(cli.main())
