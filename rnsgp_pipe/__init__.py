@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+import wrapt
+
 from rnsgp_pipe.errors import ConvergenceWarning, InputError, RnsgpError
 from rnsgp_pipe.models import (
     ADMM,
@@ -19,7 +21,6 @@ from rnsgp_pipe.models import (
     load_model,
     save_model,
 )
-from rnsgp_pipe.pipeline import accessor as _accessor  # noqa: F401  (registers .rnsgp with xarray)
 from rnsgp_pipe.version import __version__
 
 if TYPE_CHECKING:
@@ -37,6 +38,9 @@ if TYPE_CHECKING:
     from rnsgp_pipe.solvers.fit import Fit
     from rnsgp_pipe.solvers.predict import Prediction, predict
     from rnsgp_pipe.solvers.solve import solve
+
+# `.rnsgp` is registered once xarray is loaded, by whoever loads it, so that `rnsgp --help` need not.
+wrapt.register_post_import_hook(lambda xarray: import_module(f"{__name__}.pipeline.accessor"), "xarray")
 
 # Numba, Dask and Matplotlib take seconds to import, so what needs them loads on first use.
 _LAZY = {

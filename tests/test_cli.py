@@ -23,10 +23,19 @@ def data(tmp_path, monkeypatch):
 
 
 def test_help_loads_no_heavy_library():
-    script = "import sys, atexit; atexit.register(lambda: print(*sys.modules)); import rnsgp_pipe.cli as c; c.main()"
+    script = "import sys, atexit; atexit.register(lambda: print(*sys.modules, file=sys.stderr))"
+    script += "; from rnsgp_pipe.cli import main; main()"
     shown = subprocess.run([sys.executable, "-c", script, "run", "--help"], capture_output=True, text=True, check=True)
-    assert not {"numba", "dask", "zarr", "scipy", "matplotlib"} & set(shown.stdout.split())
+    assert {"numba", "dask", "zarr", "scipy", "xarray", "pandas", "argparse"} & set(shown.stderr.split()) == {
+        "argparse"
+    }
     assert all(f"--{option.name.replace('_', '-')}" in shown.stdout for option in OPTIONS)
+
+
+@pytest.mark.parametrize("imports", ["rnsgp_pipe, xarray", "xarray, rnsgp_pipe"])
+def test_the_accessor_is_there_whichever_is_imported_first(imports):
+    script = f"import {imports}; xarray.DataArray([1.0]).rnsgp.smooth"
+    subprocess.run([sys.executable, "-W", "error", "-c", script], check=True)
 
 
 def test_run_prints_progress_and_results_apart(data, capsys):
