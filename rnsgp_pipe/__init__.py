@@ -35,8 +35,11 @@ if TYPE_CHECKING:
     from rnsgp_pipe.report.figures import plot, plot_history
     from rnsgp_pipe.report.page import write_report
     from rnsgp_pipe.solvers.calibrate import calibrate
+    from rnsgp_pipe.solvers.covariance import covariance
     from rnsgp_pipe.solvers.fit import Fit
+    from rnsgp_pipe.solvers.learn import learn
     from rnsgp_pipe.solvers.predict import Prediction, predict
+    from rnsgp_pipe.solvers.sample import Draws, sample
     from rnsgp_pipe.solvers.solve import solve
 
 # `.rnsgp` is registered once xarray is loaded, by whoever loads it, so that `rnsgp --help` need not.
@@ -44,6 +47,10 @@ wrapt.register_post_import_hook(lambda xarray: import_module(f"{__name__}.pipeli
 
 # Numba, Dask and Matplotlib take seconds to import, so what needs them loads on first use.
 _LAZY = {
+    "Draws": "solvers.sample",
+    "sample": "solvers.sample",
+    "covariance": "solvers.covariance",
+    "learn": "solvers.learn",
     "Prediction": "solvers.predict",
     "predict": "solvers.predict",
     "calibrate": "solvers.calibrate",
@@ -69,6 +76,7 @@ __all__ = [
     "ConvergenceWarning",
     "Derivative",
     "Difference",
+    "Draws",
     "Fit",
     "InputError",
     "Outliers",
@@ -81,9 +89,11 @@ __all__ = [
     "Subgradient",
     "__version__",
     "calibrate",
+    "covariance",
     "epochs",
     "events",
     "export",
+    "learn",
     "load_model",
     "open_results",
     "plot",
@@ -91,6 +101,7 @@ __all__ = [
     "predict",
     "read",
     "run",
+    "sample",
     "save_model",
     "simulate",
     "smooth",

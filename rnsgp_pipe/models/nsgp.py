@@ -149,6 +149,13 @@ class StateSpaceNSGP(NSGP):
         """The size of f's state: f and its derivatives."""
         return round(self.nu + 0.5)
 
+    @property
+    def penalises_f(self) -> bool:
+        """Whether the MAP f is a result of its own. A process's Ψ reaches f if it is wider than any state of u."""
+        matrices = [getattr(process.penalty, "operator", None) for process in self.processes]
+        wide = [psi for psi in matrices if isinstance(psi, np.ndarray) and psi.shape[1] > 2]
+        return self.penalty is not None or any(psi[:, : self.order].any() for psi in wide)
+
 
 @dataclass(frozen=True, kw_only=True)
 class BatchNSGP(NSGP):

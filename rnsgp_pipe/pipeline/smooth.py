@@ -40,7 +40,7 @@ def smooth(
     names = ["signal", "signal_std", "length_scale", "magnitude"]
     names += ["derivative", "derivative_std"] * derivative
     names += ["outlier"] * any(each.outliers for each in settings)
-    names += ["signal_map"] * any(getattr(each, "penalty", None) for each in settings)
+    names += ["signal_map"] * any(getattr(each, "penalises_f", False) for each in settings)
     task = Task(Windows.given(window, overlap), checked_algorithm(algorithm), tuple(names))
     solve = _eagerly if recording.chunks is None else _lazily
     arrays = solve(ordered.data.reshape(-1, len(steps)), steps, settings, task)

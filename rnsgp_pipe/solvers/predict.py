@@ -1,12 +1,15 @@
 """The posterior at times other than the samples'."""
 
 from dataclasses import dataclass, replace
+from functools import singledispatch
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.models import Algorithm, Floats, Model, StateSpaceNSGP
+from rnsgp_pipe.models import Algorithm, BatchNSGP, Floats, Model, StateSpaceNSGP
+from rnsgp_pipe.solvers.batch import posterior_at
 from rnsgp_pipe.solvers.series import Series, checked_series, interleave, seconds
 from rnsgp_pipe.solvers.solve import model_for, solve
 from rnsgp_pipe.solvers.state_space import smooth_given, weighted_problem
@@ -49,8 +52,7 @@ def predict(
     if max_gap is not None and not max_gap > 0:
         raise InputError(f"max_gap must be a positive number of seconds, not {max_gap!r}")
     distinct, back = np.unique(times, return_inverse=True)
-    method = _between_steps if isinstance(model, StateSpaceNSGP) else _as_missing_samples
-    found = method(model_for(model, series), series, distinct, algorithm, derivative)
+    found = _predicted(model_for(model, series), series, distinct, algorithm, derivative)
     unknown = _in_long_gap(series.t[~np.isnan(series.y)], distinct, max_gap)
     names = ("signal", "signal_std", "derivative", "derivative_std")[: 4 if derivative else 2]
     return Prediction(*(np.where(unknown, np.nan, found[name])[back] for name in names))
@@ -66,11 +68,26 @@ def _in_long_gap(seen: Floats, times: Floats, max_gap: float | None) -> np.ndarr
     return after - before > max_gap
 
 
+@singledispatch
+def _predicted(
+    model: Any, series: Series, times: Floats, algorithm: Algorithm | None, derivative: bool
+) -> dict[str, Floats]:
+    """By default the times join the series as missing samples, which changes nothing in a stationary model."""
+    t = np.union1d(series.t, times)
+    y = np.full(len(t), np.nan)
+    y[np.searchsorted(t, series.t)] = series.y
+    if isinstance(getattr(model, "noise_variance", None), np.ndarray):
+        model = replace(model, noise_variance=np.interp(t, series.t, model.noise_variance))
+    fit = solve(model, t, y, algorithm, derivative=derivative)
+    keep = np.searchsorted(t, times)
+    return {name: values[keep] for name, values in vars(fit).items() if isinstance(values, np.ndarray)}
+
+
+@_predicted.register
 def _between_steps(
-    model: Model, series: Series, times: Floats, algorithm: Algorithm | None, derivative: bool
+    model: StateSpaceNSGP, series: Series, times: Floats, algorithm: Algorithm | None, derivative: bool
 ) -> dict[str, Floats]:
     """u is held over each step, so new times change nothing at the samples. Before the first, u is at its baseline."""
-    assert isinstance(model, StateSpaceNSGP)
     fit = solve(model, *series, algorithm, derivative=derivative)
     problem, _ = weighted_problem(model, series.steps, series.y, model.noise_variance)
     t, u = series.t, np.array([fit.u_length_scale, fit.u_magnitude])
@@ -93,14 +110,9 @@ def _between_steps(
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
-def _as_missing_samples(
-    model: Model, series: Series, times: Floats, algorithm: Algorithm | None, derivative: bool
+@_predicted.register
+def _batch(
+    model: BatchNSGP, series: Series, times: Floats, algorithm: Algorithm | None, derivative: bool
 ) -> dict[str, Floats]:
-    t = np.union1d(series.t, times)
-    y = np.full(len(t), np.nan)
-    y[np.searchsorted(t, series.t)] = series.y
-    if isinstance(model.noise_variance, np.ndarray):
-        model = replace(model, noise_variance=np.interp(t, series.t, model.noise_variance))
-    fit = solve(model, t, y, algorithm, derivative=derivative)
-    keep = np.searchsorted(t, times)
-    return {name: values[keep] for name, values in vars(fit).items() if isinstance(values, np.ndarray)}
+    fit = solve(model, *series, algorithm, derivative=derivative)
+    return posterior_at(model, series, np.array([fit.u_length_scale, fit.u_magnitude]), times)

@@ -61,7 +61,7 @@ class _Solver:
         self.problems, self.algorithm = problems, algorithm
         self.rows, self.places = given_u.side_by_side(problems, rows=3)
         self.u = np.zeros((2, self.rows.shape[1] + 1))
-        self.signal_map = {i: np.empty(len(each.y)) for i, each in enumerate(problems) if each.model.penalty}
+        self.signal_map = {i: np.empty(len(each.y)) for i, each in enumerate(problems) if each.model.penalises_f}
 
     def part(self, window: _Window) -> Problem:
         model, *arrays = self.problems[window.block]

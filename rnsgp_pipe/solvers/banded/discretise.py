@@ -4,6 +4,7 @@ The u processes are linear, so they step exactly under every scheme.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Floats, Process, StateSpaceNSGP
 from rnsgp_pipe.solvers.banded import matern
 from rnsgp_pipe.solvers.banded.chain import Chain
-from rnsgp_pipe.solvers.series import Problem
+from rnsgp_pipe.solvers.series import Problem, steps_of
 
 _NUDGE = 1e-5
 
@@ -85,6 +86,11 @@ def signal_chain(problem: Problem, u: Floats) -> Chain:
     model = problem.model
     start = matern.stationary_covariance(model.order, model.length_scale.value(), problem.start_variance)
     return transitions(model, problem.steps[:-1], u[:, :-1]).after(start)
+
+
+def prior_chain(model: StateSpaceNSGP, t: Floats, u: Floats) -> Chain:
+    """The same with no data at all."""
+    return signal_chain(Problem(replace(model, mean=0.0), steps_of(t), np.zeros(len(t)), np.ones(len(t))), u)
 
 
 def scalar_transitions(model: StateSpaceNSGP, steps: Floats, u: Floats) -> tuple[Floats, Floats]:

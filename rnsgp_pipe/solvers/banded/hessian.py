@@ -30,9 +30,9 @@ from rnsgp_pipe.solvers.series import Problem
 def laplace(problem: Problem, estimate: Estimate) -> tuple[Floats, Floats]:
     """The standard deviations of f, and of u^ℓ and u^σ as two rows, around `estimate.u` and the mean of f given it.
 
-    The joint objective takes the Hessian of its smooth part, as the paper proposes. An L1 estimate is no minimum of that
-    part, so its Hessian is often indefinite. Then, and for the marginal objective, whose own Hessian is dense, u takes
-    the precision prior + ½ Gᵀ(C_f + R)⁻¹G with G = (∂C_f/∂u)(C_f + R)⁻¹y: the average information of the likelihood.
+    The joint objective takes the Hessian of its smooth part, as the paper proposes. An L1 estimate is no minimum of
+    that part, so its Hessian is often indefinite. Then, and for the marginal objective, whose own Hessian is dense,
+    u takes the precision prior + ½ Gᵀ(C_f + R)⁻¹G with G = (∂C_f/∂u)(C_f + R)⁻¹y: the likelihood's average information.
     f adds to its variance given u what the uncertainty of u causes through the steps.
     """
     expansion = _Expansion(problem, estimate.u)
@@ -48,7 +48,7 @@ def laplace(problem: Problem, estimate: Estimate) -> tuple[Floats, Floats]:
 class _Expansion:
     def __init__(self, problem: Problem, u: Floats) -> None:
         self.problem, self.u, self.layout, self.order = problem, u, Layout(problem.model), problem.model.order
-        self.y, self.precision = weighted(problem.y - problem.model.mean, problem.noise)
+        self.y, self.precision = weighted(problem.y - (problem.model.mean or 0.0), problem.noise)
         chain = signal_chain(problem, u)
         self.given_u = Posterior.observing(chain, self.y, self.precision)
         self.local = Linearised.at(problem, u, chain, self.given_u.mean, self.given_u.multipliers)

@@ -1,4 +1,7 @@
-"""The state-space objective 𝓛^S-NSGP of the paper, and its marginal counterpart, with f solved for."""
+"""The state-space objective 𝓛^S-NSGP of the paper, and its marginal counterpart, with f solved for.
+
+As in the vector kernels, the value leaves out the log-determinants of the priors of u, which are constant.
+"""
 
 from typing import NamedTuple
 
@@ -51,11 +54,10 @@ class Linearised(NamedTuple):
 class StateSpaceObjective:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.layout, self.samples = problem, Layout(problem.model), len(problem.y)
-        self.y, self.precision = weighted(problem.y - problem.model.mean, problem.noise)
+        self.y, self.precision = weighted(problem.y - (problem.model.mean or 0.0), problem.noise)
         self.terms = self.layout.terms(problem)
         self._prior = self.layout.prior(problem.steps[:-1])
         self._prior_precision = inverse(self._prior.q)
-        self._prior_log_det = np.linalg.slogdet(2 * np.pi * self._prior.q)[1].sum()
 
     def start(self) -> Floats:
         """Zero, but under the joint objective a u^σ that explains each jump, lest it be spread over its neighbours."""
@@ -103,7 +105,7 @@ class StateSpaceObjective:
     def _prior_at(self, u: Floats) -> tuple[float, Floats]:
         innovations = u - times(self._prior.a, earlier(u))
         gradient = 2 * times(self._prior_precision, innovations)
-        value = np.vdot(innovations, gradient) / 2 + self._prior_log_det
+        value = np.vdot(innovations, gradient) / 2
         gradient[:-1] -= times(transposed(self._prior.a[1:]), gradient[1:])
         return float(value), gradient
 
@@ -129,11 +131,11 @@ def estimate(problem: Problem, algorithm: Algorithm, history: bool = False) -> E
     """The MAP estimate of u for any state-space model, in time and memory linear in the number of samples."""
     objective = StateSpaceObjective(problem)
     found = minimise(algorithm, objective)
-    signal = found.f[:: problem.model.order] + problem.model.mean
+    signal = found.f[:: problem.model.order] + (problem.model.mean or 0.0)
     return Estimate(
         u=objective.layout.values(found.u, objective.samples),
         converged=found.converged,
         iterations=found.iterations,
-        signal_map=signal if objective.terms.act_on_f or problem.model.penalty is not None else None,
+        signal_map=signal if problem.model.penalises_f else None,
         history=found.history if history else None,
     )

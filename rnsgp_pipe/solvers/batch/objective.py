@@ -8,13 +8,11 @@ from scipy import linalg, sparse
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import L1, BatchNSGP, Derivative, Difference, Floats, Process
 from rnsgp_pipe.solvers.banded.chain import weighted
-from rnsgp_pipe.solvers.batch.dense import Regression, inverse_and_log_det
+from rnsgp_pipe.solvers.batch.dense import JITTER, Regression, inverse_and_log_det
 from rnsgp_pipe.solvers.batch.kernel import Paciorek, stationary
 from rnsgp_pipe.solvers.penalised import Metric, Point, Pull, Terms, differences
 from rnsgp_pipe.solvers.series import Series
 
-JITTER = 1e-10
-"""The share by which the diagonal of a covariance is raised, as a smooth one is singular to rounding."""
 _LEAST_CURVATURE = 1e-2
 
 
@@ -55,7 +53,7 @@ class BatchObjective:
 
     def __init__(self, model: BatchNSGP, series: Series) -> None:
         self.model, self.t, self.samples = model, series.t, len(series.t)
-        self.y, self.precision = weighted(series.y - model.mean, model.noise_variance)
+        self.y, self.precision = weighted(series.y - (model.mean or 0.0), model.noise_variance)
         self.free = [row for row, process in enumerate(model.processes) if process.magnitude > 0]
         self.terms = self._terms()
         priors = [inverse_and_log_det(process_covariance(model.processes[row], self.t)) for row in self.free]

@@ -44,7 +44,7 @@ def solve_batch(model: BatchNSGP, series: Series, algorithm: Algorithm, request:
 
 
 def laplace(objective: BatchObjective, point: Point, given_u: Regression) -> tuple[Floats, Floats]:
-    """The standard deviations of f and of both u. Where the Hessian is indefinite, the average information stands in."""
+    """The standard deviations of f and both u. Where the Hessian is indefinite, the average information stands in."""
     if not objective.free:
         return np.sqrt(given_u.variance), objective.values(point.u)
     shifts = point.detail.shifts * objective.log_derivatives(point.u)[0]

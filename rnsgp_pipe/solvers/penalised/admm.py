@@ -47,10 +47,11 @@ def admm(algorithm: ADMM, objective: Objective) -> Minimum:
 
 
 class _Schedule:
-    """ρ for each term. One that the user left open is reviewed at ever longer intervals.
+    """ρ for each term, reviewed at ever longer intervals.
 
-    It moves to balance the two residuals (Boyd et al. 2011, section 3.4.1). But the objective is not convex, and below
-    some ρ the iterates circle (the paper's Assumption 4); a ρ that made them do so is never used again.
+    One that the user left open moves to balance the two residuals (Boyd et al. 2011, section 3.4.1). But the objective
+    is not convex, and below some ρ the iterates circle for ever (the paper's Assumption 4). A ρ that made them do so is
+    never used again, even if the user gave it.
     """
 
     def __init__(self, algorithm: ADMM, terms: Terms) -> None:
@@ -75,5 +76,5 @@ class _Schedule:
         self._floor, self._last_primal = np.where(circling, 1.5 * self.rho, self._floor), primal
         ratio = (primal + 1e-12) / (dual + 1e-12)
         factor = np.where(np.maximum(ratio, 1 / ratio) > _IMBALANCE, np.clip(np.sqrt(ratio), 0.25, 4.0), 1.0)
-        before, self.rho = self.rho, np.where(self._open, np.maximum(self.rho * factor, self._floor), self.rho)
+        before, self.rho = self.rho, np.maximum(np.where(self._open, self.rho * factor, self.rho), self._floor)
         return not np.array_equal(before, self.rho)

@@ -1,0 +1,37 @@
+"""The batch posterior at times other than the samples'."""
+
+import numpy as np
+from scipy import linalg
+
+from rnsgp_pipe.models import BatchNSGP, Floats, Process
+from rnsgp_pipe.solvers.banded.chain import weighted
+from rnsgp_pipe.solvers.batch.dense import Regression, cholesky, pieces
+from rnsgp_pipe.solvers.batch.kernel import stationary
+from rnsgp_pipe.solvers.batch.objective import process_covariance, signal_kernel
+from rnsgp_pipe.solvers.series import Series
+
+
+def posterior_at(model: BatchNSGP, series: Series, u: Floats, times: Floats) -> dict[str, Floats]:
+    """f at `times` given u at the samples. Between them u takes its prior's conditional mean."""
+    t, samples = series.t, len(series.t)
+    given_u = Regression(
+        signal_kernel(model, t, u).covariance, *weighted(series.y - (model.mean or 0.0), model.noise_variance)
+    )
+    new_u = np.array([_interpolated(process, t, row, times) for process, row in zip(model.processes, u, strict=True)])
+    mean, variance = np.empty((2, len(times)))
+    for piece in pieces(len(times)):
+        both = signal_kernel(model, np.append(t, times[piece]), np.hstack([u, new_u[:, piece]])).covariance
+        mean[piece], variance[piece] = given_u.elsewhere(both[samples:, :samples], both.diagonal()[samples:])
+    return {"signal": mean + model.mean, "signal_std": np.sqrt(variance)}
+
+
+def _interpolated(process: Process, t: Floats, u: Floats, times: Floats) -> Floats:
+    values = np.zeros(len(times))
+    if process.magnitude > 0:
+        weights = linalg.cho_solve((cholesky(process_covariance(process, t)), True), u)
+        for piece in pieces(len(times)):
+            lags = times[piece, None] - t
+            values[piece] = stationary(process.nu, lags, process.length_scale, process.magnitude)[0] @ weights
+    # The jitter would move u at the samples themselves.
+    nearest = np.minimum(np.searchsorted(t, times), len(t) - 1)
+    return np.where(t[nearest] == times, u[nearest], values)

@@ -1,0 +1,156 @@
+"""Draws from the prior of the whole hierarchy, and from the posterior of f."""
+
+from dataclasses import dataclass
+from functools import singledispatch
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import ArrayLike
+
+from rnsgp_pipe.errors import InputError
+from rnsgp_pipe.kernels.chain import propagate
+from rnsgp_pipe.models import Algorithm, BatchNSGP, Floats, Model, Process, SparseGP, StateSpaceNSGP, StationaryGP
+from rnsgp_pipe.models.baselines import Matern
+from rnsgp_pipe.models.nsgp import NSGP, STATE_SPACE_NU
+from rnsgp_pipe.solvers.banded import matern
+from rnsgp_pipe.solvers.banded.chain import Chain, Posterior, weighted
+from rnsgp_pipe.solvers.banded.discretise import prior_chain, signal_chain
+from rnsgp_pipe.solvers.baselines.exact import as_state_space
+from rnsgp_pipe.solvers.baselines.learning import observed, settings_of
+from rnsgp_pipe.solvers.baselines.sparse import Projection, SparseRegression
+from rnsgp_pipe.solvers.batch.dense import Regression, check_size
+from rnsgp_pipe.solvers.covariance import covariance_given
+from rnsgp_pipe.solvers.learn import learn
+from rnsgp_pipe.solvers.series import Series, checked_series
+from rnsgp_pipe.solvers.solve import model_for, solve
+from rnsgp_pipe.solvers.state_space import weighted_problem
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Arrays of shape (draws, times). `signal` is f, without the measurement noise."""
+
+    signal: Floats
+    length_scale: Floats
+    magnitude: Floats
+    u_length_scale: Floats
+    u_magnitude: Floats
+
+
+def sample(
+    model: Model,
+    t: ArrayLike,
+    y: ArrayLike | None = None,
+    algorithm: Algorithm | None = None,
+    *,
+    draws: int = 1,
+    seed: int | Generator | None = None,
+) -> Draws:
+    """Without `y`, draw both u from their GP priors and f given them; the L1 penalties take no part.
+
+    With `y`, draw f given the data and the estimate of u: the posterior behind `solve`'s `signal` and `signal_std`.
+    """
+    if not isinstance(model, Model):
+        raise InputError(f"expected a model such as StateSpaceNSGP, not {model!r}; calibrate(t, y) makes one")
+    if isinstance(draws, bool) or not isinstance(draws, Integral) or draws < 1:
+        raise InputError(f"draws must be a whole number of at least 1, not {draws!r}")
+    try:
+        rng = np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise InputError(f"seed must be a whole number of at least 0, or a Generator, not {seed!r}") from None
+    series = checked_series(t, np.full(np.size(t), np.nan) if y is None else y)
+    if y is None and model.mean is None:
+        raise InputError("a model whose mean is None takes it from the data; give a mean, or pass y")
+    ready: Any = model if y is None else model_for(model, series)
+    u = np.zeros((draws, 2, len(series.t)))
+    if isinstance(ready, Matern):
+        ready = ready if y is None else learn(ready, *series, algorithm)  # type: ignore[type-var]
+        parameters = [np.full_like(u[:, 0], value) for value in settings_of(ready)[:2]]
+        signal = draw_signal(ready, series.t, u[0], series if y is not None else None, draws, rng)
+    else:
+        signal = (
+            _draw_prior(ready, series.t, u, rng) if y is None else _draw_posterior(ready, series, algorithm, u, rng)
+        )
+        parameters = [process.value(u[:, row]) for row, process in enumerate(ready.processes)]
+    return Draws(signal + ready.mean, parameters[0], parameters[1], u[:, 0], u[:, 1])
+
+
+def _draw_prior(model: NSGP, t: Floats, u: Floats, rng: Generator) -> Floats:
+    """Fills `u` too."""
+    for row, process in enumerate(model.processes):
+        u[:, row] = _draw_process(process, t, len(u), rng)
+    return np.concatenate([draw_signal(model, t, each, None, 1, rng) for each in u])
+
+
+def _draw_posterior(model: Any, series: Series, algorithm: Algorithm | None, u: Floats, rng: Generator) -> Floats:
+    """Fills `u` too."""
+    fit = solve(model, *series, algorithm)
+    u[:] = fit.u_length_scale, fit.u_magnitude
+    return draw_signal(model, series.t, u[0], series, len(u), rng)
+
+
+def _draw_process(process: Process, t: Floats, draws: int, rng: Generator) -> Floats:
+    unit = matern.stationary_chain(matern.order_of(process.nu), np.diff(t), process.length_scale, 1.0)
+    return process.magnitude * _draw_chain(_unobserved(unit), draws, rng)
+
+
+def _unobserved(chain: Chain) -> Posterior:
+    return Posterior.observing(chain, *np.zeros((2, len(chain.a))))
+
+
+def _draw_chain(posterior: Posterior, draws: int, rng: Generator) -> Floats:
+    shocks = posterior.root @ rng.standard_normal((*posterior.mean.shape, draws))
+    return posterior.mean[:, 0] + propagate(posterior.gain, shocks)[:, 0].T
+
+
+def _draw_dense(covariance: Floats, draws: int, rng: Generator) -> Floats:
+    """By eigenvalues of the correlation, as a smooth covariance is singular to rounding and σ may span many decades."""
+    scale = np.sqrt(np.maximum(covariance.diagonal(), np.finfo(float).tiny))
+    variances, axes = np.linalg.eigh(covariance / scale / scale[:, None])
+    return (rng.standard_normal((draws, len(scale))) * np.sqrt(np.maximum(variances, 0.0))) @ axes.T * scale
+
+
+@singledispatch
+def draw_signal(model: Any, t: Floats, u: Floats, data: Series | None, draws: int, rng: Generator) -> Floats:
+    """f less the mean, given u and any `data` at the same times. By default, from the dense covariance."""
+    check_size(len(t), f"a draw from this {type(model).__name__}")
+    covariance = covariance_given(model, t, u)
+    if data is None:
+        return _draw_dense(covariance, draws, rng)
+    given = Regression(covariance, *weighted(data.y - model.mean, model.noise_variance))
+    return given.mean + _draw_dense(given.posterior_covariance, draws, rng)
+
+
+@draw_signal.register
+def _state_space(
+    model: StateSpaceNSGP, t: Floats, u: Floats, data: Series | None, draws: int, rng: Generator
+) -> Floats:
+    if data is None:
+        return _draw_chain(_unobserved(prior_chain(model, t, u)), draws, rng)
+    problem, _ = weighted_problem(model, data.steps, data.y, model.noise_variance)
+    posterior = Posterior.observing(signal_chain(problem, u), *weighted(data.y - (model.mean or 0.0), problem.noise))
+    return _draw_chain(posterior, draws, rng)
+
+
+@draw_signal.register
+def _stationary(model: StationaryGP, t: Floats, u: Floats, data: Series | None, draws: int, rng: Generator) -> Floats:
+    if model.nu in STATE_SPACE_NU:
+        return draw_signal(as_state_space(model), t, u, data, draws, rng)
+    return draw_signal.dispatch(BatchNSGP)(model, t, u, data, draws, rng)
+
+
+@draw_signal.register
+def _sparse(model: SparseGP, t: Floats, u: Floats, data: Series | None, draws: int, rng: Generator) -> Floats:
+    """What the inducing points miss is drawn for each time by itself. DTC's prior leaves it out."""
+    projection = Projection(model)
+    features, missed = projection.features(projection.kernel(t)[0])
+    weights = rng.standard_normal((draws, len(features)))
+    if data is not None:
+        seen, on_data = observed(model, data)
+        given = SparseRegression(on_data, seen)
+        weights = given.weights + np.linalg.solve(given.root.T, weights.T).T
+    elif model.approximation == "dtc":
+        missed[:] = 0.0
+    return weights @ features + np.sqrt(missed) * rng.standard_normal((draws, len(t)))
