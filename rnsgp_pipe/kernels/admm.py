@@ -5,6 +5,7 @@ The z-step is one Newton step on u, with f eliminated by a smoother pass. An ite
     backward   smoother → gradient and curvature → eliminate the block tridiagonal Newton system
     forward    substitute back → new u → w-step and dual step → Kalman filter under the new u
 
+The marginal objective, whose Newton steps are cautious, may add a share of the last step (Polyak's momentum).
 The sparse copy w and the multiplier η share one number, `split` = w + η/λ, since |η| = λ wherever w ≠ 0.
 """
 
@@ -24,6 +25,8 @@ from rnsgp_pipe.kernels.rows import PRECISION, STEP, Y
 _U_LIMIT = 40.0
 # An increment starts as a jump when its square is this many times what the baseline and the noise explain.
 _JUMP = 16.0
+# A lane that needs more iterations than this is taken to be oscillating, and its steps shorten from then on.
+_PATIENCE = 40
 
 
 class Spec(NamedTuple):
@@ -37,13 +40,15 @@ class Spec(NamedTuple):
     @property
     def layout(self) -> Layout:
         m = len(self.free)
-        settings = ("rate", "variance", "start_variance", "tolerance", "max_iterations", "core_start", "core_stop")
-        progress = ("chosen", "running", "wanted", "iterations", "primal", "dual", "objective", "lagrangian")
+        settings = ("rate", "variance", "start_variance", "core_start", "core_stop", "momentum", "stiffness", "slack")
+        stopping = ("tolerance", "signal_tolerance", "max_iterations", "chosen", "running", "wanted", "converged")
+        progress = ("iterations", "primal", "dual", "objective", "lagrangian")
         by_process = ("u_rate", "u_precision", "strength", "rho_zero", "rho_free")
-        lane = {**dict.fromkeys(settings + progress, ()), **dict.fromkeys(by_process, (m,))}
+        lane = {**dict.fromkeys(settings + stopping + progress, ()), **dict.fromkeys(by_process, (m,))}
         cell = {
             **dict.fromkeys(("step", "y", "precision"), ()),
             **dict.fromkeys(("prior", "link", "u", "split", "target"), (m,)),
+            **({} if self.joint else {"movement": (m,)}),
             "gain": (m * (m + 1) // 2,),
             "filtered": (gaussian.packed_size(self.order),),
             **dict.fromkeys(("rate", "variance", "decay", "tail", "score", "noise_share", "signal", "spread"), ()),
@@ -59,8 +64,8 @@ def load(frame: Frame, spec: Spec) -> None:
         step, y = at.read(STEP), at.read(Y)
         precision = where(at.inside, at.read(PRECISION), 0.0)
         memory, change = np.transpose(array([exp_and_expm1(-step * rate) for rate in lane.u_rate]))
-        stiffness = where(at.has_next, lane.u_precision / (-change * (1 + memory)), lane.u_precision)
-        link = where(at.has_next, stiffness * memory, zeros(len(memory)))
+        bond = where(at.has_next, lane.u_precision / (-change * (1 + memory)), lane.u_precision)
+        link = where(at.has_next, bond * memory, zeros(len(memory)))
         u = zeros(len(spec.free))
         if 1 in spec.free and spec.joint:
             u[-1] = _first_guess(at, lane, spec, step, y, precision)
@@ -76,7 +81,9 @@ def load(frame: Frame, spec: Spec) -> None:
             split=u + each(_sign, u),
             gain=triangle(zeros(len(u), len(u))),
         )
-        return stiffness
+        if not spec.joint:
+            at.cell.update(lane.chosen > 0.0, movement=zeros(len(u)))
+        return bond
 
     frame.sweep(fill, lane.u_precision)
 
@@ -98,13 +105,17 @@ def iterate(frame: Frame, spec: Spec) -> Lane:
     """One iteration; it repeats until no more than `wanted` lanes are running. A finished lane stays as it is."""
     lane = frame.lane
     running = lane.running > 0.0
-    primal, dual, objective, augmentation = _forward(frame, spec, running)
-    _backward(frame, spec)
-    iterations = lane.iterations + 1.0
-    lane.update(running, iterations=iterations, primal=primal, dual=dual)
+    damping = maximum(1.0, lane.iterations * (1 / _PATIENCE))
+    primal, dual, objective, augmentation = _forward(frame, spec, running, lane.momentum / damping)
+    shift = _backward(frame, spec, lane.stiffness * damping)
+    iterations, dual = lane.iterations + 1.0, dual * damping
+    settled = (primal <= lane.tolerance) & (dual <= lane.tolerance)
+    if not spec.joint:
+        settled |= (shift * damping**2 < lane.signal_tolerance**2 * lane.length) & (iterations > 2.0)
+    settled &= iterations > 0.0
+    lane.update(running, iterations=iterations, primal=primal, dual=dual, converged=where(settled, 1.0, 0.0))
     if spec.history:
         lane.objective, lane.lagrangian = objective, objective + augmentation
-    settled = (primal <= lane.tolerance) & (dual <= lane.tolerance) & (iterations > 0.0)
     running = running & ~settled & (iterations < lane.max_iterations)
     lane.running = where(running, 1.0, 0.0)
     return frame.count(running) > lane.wanted
@@ -153,19 +164,22 @@ def _transition(lane: Record, spec: Spec, step: Lane, u: Traced) -> matern.Trans
     return matern.transition(spec.order, step, rate, variance)
 
 
-def _forward(frame: Frame, spec: Spec, running: Lane) -> Traced:
+def _forward(frame: Frame, spec: Spec, running: Lane, momentum: Lane) -> Traced:
     lane, m = frame.lane, len(spec.free)
 
     def advance(at: Step, carry: Traced) -> Traced:
-        state, pulled, pulled_w, (primal, dual, objective, augmentation) = carry
+        state, pulled, previous, (primal, dual, objective, augmentation) = carry
         cell = at.cell
-        u = each(lambda value: clip(value, _U_LIMIT), cell.target + from_triangle(cell.gain) @ pulled)
+        newton = cell.target + from_triangle(cell.gain) @ pulled
+        u = each(lambda value: clip(value, _U_LIMIT), newton if spec.joint else newton + cell.movement * momentum)
         u, split = where(running, (u, _shrink(lane, u, cell.split)), (cell.u, cell.split))
         w, pull = _unsplit(split)
         for distance in abs(u - w):
             primal = maximum(distance, primal)
         for movement in abs(u - cell.u):
             dual = maximum(movement, dual)
+        if not spec.joint:
+            cell.movement = u - cell.u
         cell.u, cell.split = u, split
 
         filtered, innovation, noise_share = gaussian.measure(state, cell.y, cell.precision)
@@ -176,43 +190,43 @@ def _forward(frame: Frame, spec: Spec, running: Lane) -> Traced:
         if spec.history:
             objective += likelihood.measurement_cost(innovation, cell.precision, noise_share, joint=spec.joint)
             objective += where(at.has_next, likelihood.transition_cost(step), 0.0) if spec.joint else 0.0
-            objective += 0.5 * u @ (cell.prior * u - 2 * pulled) + lane.strength @ abs(u)
+            objective += 0.5 * u @ (cell.prior * u - 2 * previous) + lane.strength @ abs(u)
             slack = u - w
             augmentation += lane.strength @ (abs(w) - abs(u) + pull * slack) + 0.5 * _rho(lane, split) @ slack**2
         predicted = gaussian.predict(filtered, step.matrix, factorise(step.noise))
-        return predicted, cell.link * u, pulled_w, (primal, dual, objective, augmentation)
+        return predicted, cell.link * newton, cell.link * u, (primal, dual, objective, augmentation)
 
     start = factorise(matern.stationary_covariance(spec.order, lane.rate, lane.start_variance))
-    return frame.sweep(advance, (Gaussian(zeros(spec.order), start), zeros(m), (), (0.0,) * 4))[-1]
+    return frame.sweep(advance, (Gaussian(zeros(spec.order), start), zeros(m), zeros(m), (0.0,) * 4))[-1]
 
 
-def _backward(frame: Frame, spec: Spec) -> None:
+def _backward(frame: Frame, spec: Spec, stiffness: Lane) -> Lane:
+    """Gives the sum of the signal's squared shifts since the last iteration, in units of its filtered variance."""
     lane, free, m = frame.lane, list(spec.free), len(spec.free)
 
     def retreat(at: Step, carry: Traced) -> Traced:
-        after, (next_gain, next_target) = carry
+        after, next_gain, next_target, shift = carry
         cell = at.cell
         x = matern.scaled_step(cell.step, cell.rate)
         step = matern.Transition(spec.order, cell.rate, cell.variance, x, cell.decay, cell.tail)
         filtered = gaussian.unpack(cell.filtered, spec.order)
         message = after.through(step.matrix)
         smoothed, cell.spread = message.posterior(filtered)
+        shift += where(at.inside, (smoothed[0] - cell.signal) ** 2 / filtered.covariance.d[0], 0.0)
         cell.signal = smoothed[0]
 
-        gradient, curvature = likelihood.derivatives(step, filtered, smoothed, after, spec.joint)
+        gradient, curvature = likelihood.derivatives(step, filtered, smoothed, after, spec.joint, lane.slack)
         gradient = where(at.has_next, gradient[free], zeros(m))
-        curvature = where(at.has_next, curvature[np.ix_(free, free)], zeros(m, m))
+        curvature = where(at.has_next, curvature[np.ix_(free, free)] * stiffness, zeros(m, m))
         (w, pull), rho, link = _unsplit(cell.split), _rho(lane, cell.split), cell.link
         block = curvature + np.diag(cell.prior + rho) - from_triangle(next_gain) * np.outer(link, link)
         gain = _invert(block)
         target = gain @ (curvature @ cell.u - gradient + rho * w - lane.strength * pull + link * next_target)
         cell.gain, cell.target = triangle(gain), target
-        return message.with_measurement(filtered, cell.precision, cell.score, cell.noise_share), (
-            triangle(gain),
-            target,
-        )
+        before = message.with_measurement(filtered, cell.precision, cell.score, cell.noise_share)
+        return before, triangle(gain), target, shift
 
-    frame.sweep(retreat, (Message.empty(spec.order), (triangle(zeros(m, m)), zeros(m))), backward=True)
+    return frame.sweep(retreat, (Message.empty(spec.order), triangle(zeros(m, m)), zeros(m), 0.0), backward=True)[-1]
 
 
 def _invert(block: Traced) -> Traced:

@@ -61,11 +61,14 @@ def transition_cost(step: Transition) -> Traced:
     return sum(log(d) + _LOG_2PI for d in factorise(step.noise).d)
 
 
-def derivatives(step: Transition, filtered: Gaussian, smoothed: Traced, after: Message, joint: bool) -> Traced:
+def derivatives(
+    step: Transition, filtered: Gaussian, smoothed: Traced, after: Message, joint: bool, slack: Traced
+) -> Traced:
     """The gradient in (log ℓ, log σ) of one step, and a positive definite stand-in for the Hessian.
 
     Scaling Q pulls down by tr(N Q) and up by rᵀ Q r. Either bounds the row sums of the Fisher information near the
-    optimum; their mean also keeps a Newton step in log Q within ±2 far from it.
+    optimum; their mean also keeps a Newton step in log Q within ±2 far from it. `slack` is the share of σ's
+    curvature that ℓ gets in the direction that leaves the scale of Q alone.
     """
     noise, noise_slope, matrix_slope = step.noise, step.noise_slope, step.matrix_slope
     noise_inverse = factorise(noise).inverse
@@ -81,12 +84,8 @@ def derivatives(step: Transition, filtered: Gaussian, smoothed: Traced, after: M
     gradient = array([up_rate - down_rate - 2 * through_matrix, 2 * (down - up)])
 
     magnitude, cross = 2 * (down + up), -(down_rate + up_rate)
-    length = cross * cross / (magnitude + 1e-30) + 2 * (drift @ noise_inverse @ drift) + _SLACK * magnitude
+    length = cross * cross / (magnitude + 1e-30) + 2 * (drift @ noise_inverse @ drift) + slack * magnitude
     return gradient, array([[length, cross], [cross, magnitude]])
-
-
-# The share of σ's curvature that ℓ gets in the direction that leaves the scale of Q alone.
-_SLACK = 0.1
 
 
 def _inner(a: Traced, b: Traced) -> Traced:

@@ -19,7 +19,13 @@ MAX_ITERATIONS = 500
 _LONG = 1 << 15
 # Refilling costs a sweep, so wait until this many lanes are free.
 _REFILL = 3
-TUNE = {"zero": 8.0, "free": 0.3}
+# ρ/λ. A large ρ holds u to a w that is zero; a small one lets the two move together where w is not.
+_RHO_ZERO, _RHO_FREE = 8.0, 0.3
+# Under a penalty weaker than this, u is dense and converges slowly, long after the signal has stopped moving.
+_WEAK = 0.25
+# There it stops when the signal's RMS shift in an iteration is this share of its standard deviation.
+_SIGNAL_TOLERANCE = 2e-3
+_MOMENTUM = {1: 0.33, 2: 0.52, 3: 0.6}
 
 
 class Job(NamedTuple):
@@ -33,12 +39,17 @@ class Job(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """`signal` (less the mean) and its `variance` are the solver's last, at the samples that were asked for."""
+    """The solver's last values at the samples that were asked for.
+
+    `signal` is less the mean. With the innovation v and its variance S, `score` is v/S and `noise_share` is R/S.
+    """
 
     converged: bool
     iterations: int
     signal: Floats
     variance: Floats
+    score: Floats
+    noise_share: Floats
     history: History | None = None
 
 
@@ -67,7 +78,7 @@ def _spec(model: StateSpaceNSGP, history: bool) -> admm.Spec:
     return admm.Spec(model.order, model.objective == "joint", free, history)
 
 
-def _process_settings(process: Process, algorithm: ADMM, step: float) -> dict[str, float]:
+def _process_settings(process: Process, algorithm: ADMM) -> dict[str, float]:
     precision = 2 / max(process.magnitude, 1e-9) ** 2
     settings = {"u_rate": 1 / process.length_scale, "u_precision": precision}
     if process.magnitude == 0:
@@ -75,12 +86,21 @@ def _process_settings(process: Process, algorithm: ADMM, step: float) -> dict[st
     if process.penalty is None or process.penalty.strength == 0:
         return {**settings, "strength": 1e-30, "rho_zero": 1e-18, "rho_free": 1e-18}
     strength, given = process.penalty.strength, process.penalty.rho or algorithm.rho
-    zero, free = TUNE["zero"] * strength, TUNE["free"] * strength
+    zero, free = _RHO_ZERO * strength, _RHO_FREE * strength
     return {**settings, "strength": strength, "rho_zero": given or zero, "rho_free": given or free}
 
 
+def _pace(model: StateSpaceNSGP, algorithm: ADMM) -> dict[str, float]:
+    """`stiffness` scales the curvature of the Newton step; see `likelihood.derivatives` for `slack`."""
+    penalties = [process.penalty for process in model.processes if process.magnitude > 0 and process.penalty]
+    if model.objective == "joint" or any(each.strength > _WEAK or each.rho or algorithm.rho for each in penalties):
+        return {"momentum": 0.0, "stiffness": 1.0, "slack": 0.1, "signal_tolerance": 0.0}
+    enough = 0.0 if algorithm.tolerance else _SIGNAL_TOLERANCE
+    return {"momentum": _MOMENTUM[model.order], "stiffness": 0.72, "slack": 0.03, "signal_tolerance": enough}
+
+
 def _settings(model: StateSpaceNSGP, spec: admm.Spec, algorithm: ADMM) -> dict[str, float | list[float]]:
-    by_process = [_process_settings(model.processes[i], algorithm, 0) for i in spec.free]
+    by_process = [_process_settings(model.processes[i], algorithm) for i in spec.free]
     return {
         "rate": baseline_rate(model),
         "variance": float(model.magnitude.value()) ** 2,
@@ -89,6 +109,7 @@ def _settings(model: StateSpaceNSGP, spec: admm.Spec, algorithm: ADMM) -> dict[s
         # The first pass only filters and smooths under the first guess.
         "iterations": -1,
         "running": 1,
+        **_pace(model, algorithm),
         **{name: [settings[name] for settings in by_process] for name in by_process[0]},
     }
 
@@ -149,9 +170,11 @@ def _outcome(space: Workspace, i: int, probes: np.ndarray | slice, course: list[
     if not np.isfinite(space.cells["signal"][0, i]):
         raise InputError("the solver diverged; check that the model's baselines and noise are in the data's units")
     return Outcome(
-        converged=bool(np.maximum(lane["primal"][i], lane["dual"][i]) <= lane["tolerance"][i]),
+        converged=bool(lane["converged"][i]),
         iterations=int(lane["iterations"][i]),
         signal=space.cells["signal"][probes, i].copy(),
         variance=space.cells["spread"][probes, i].copy(),
+        score=space.cells["score"][probes, i].copy(),
+        noise_share=space.cells["noise_share"][probes, i].copy(),
         history=History(*np.array(course[1:]).T) if course else None,
     )
