@@ -141,6 +141,7 @@ def _export_arguments(parser: Parser) -> None:
     add("--subject", action="append", dest="subjects", metavar="NAME", help="only this subject; may be repeated")
     add("--recording", action="append", dest="recordings", metavar="NAME", help="only this recording; may be repeated")
     add("--variable", action="append", dest="variables", metavar="NAME", help="only this variable; may be repeated")
+    add("--events", action="store_true", help="write the table of events instead of the samples")
     add("--start", metavar="TIME", help="an ISO time, or seconds as in the seconds column")
     add("--end", metavar="TIME", help="likewise")
     add("--overwrite", action="store_true", help="replace files that exist")
@@ -202,8 +203,9 @@ def _export(arguments: Arguments) -> int:
     """Write results as Parquet, CSV or netCDF."""
     from rnsgp_pipe.report.export import export
 
-    options = _picked(arguments, "format", "subjects", "recordings", "variables", "start", "end", "overwrite")
-    print(*export(arguments.store, arguments.output, **options), sep="\n")
+    chosen = _picked(arguments, "subjects", "recordings", "variables", "events", "start", "end")
+    options = _picked(arguments, "format", "overwrite")
+    print(*export(arguments.store, arguments.output, **chosen, **options), sep="\n")
     return DONE
 
 

@@ -204,7 +204,7 @@ def dask_setup(worker: distributed.Worker) -> None:
         signal.signal(signal.SIGINT, signal.SIG_IGN)
     # Blosc's lock between processes is unused without its threads, and would be reported as leaked when we kill this.
     blosc._MUTEX_IS_INIT = True
-    threading.Thread(target=import_module, args=("rnsgp_pipe.pipeline.smoothing",), daemon=True).start()
+    threading.Thread(target=tasks.load_solver, daemon=True).start()
 
 
 def _stop_at_once(cluster: Any) -> None:
@@ -239,7 +239,7 @@ def _batch_jobs(queue: JobQueue, host: str | None, security: distributed.Securit
 
 
 def _listening(queue: JobQueue, host: str | None) -> dict[str, Any]:
-    """Where the scheduler and the workers listen: on loopback, unless the catalog or Dask's configuration says otherwise.
+    """Where the scheduler and the workers listen: on loopback, unless the catalog or Dask's settings say otherwise.
 
     Left alone, dask-jobqueue opens both, and their dashboards, on every interface.
     """

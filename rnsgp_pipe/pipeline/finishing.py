@@ -11,6 +11,7 @@ from rnsgp_pipe.pipeline.arrays import Array, Document
 from rnsgp_pipe.pipeline.fingerprint import describe
 from rnsgp_pipe.pipeline.grid import grid_of
 from rnsgp_pipe.pipeline.nodes import Node
+from rnsgp_pipe.pipeline.outputs import OF_MEASURED_SAMPLES
 from rnsgp_pipe.pipeline.smoothing import max_gap_of
 from rnsgp_pipe.pipeline.work import Arrays, Job, Unit
 from rnsgp_pipe.version import RESULTS_VERSION, __version__
@@ -22,7 +23,7 @@ _MEANINGS = {
     "window_start": "first sample of the window's core",
     "window_stop": "sample after the last of the window's core",
     "observed_samples": "samples of the window's core that are not missing",
-    "active_samples": "samples of the window's core at which u is not zero",
+    "active_samples": "samples of the window's core that lie in an event",
 }
 _COORDINATES = ("units", "window_start", "window_stop")
 _MIXED_UNITS = "see the units coordinate"
@@ -41,7 +42,8 @@ def finish(unit: Unit) -> Node:
     arrays["time"] = job.array("time", np.int64, tiling).document(["time"], _time_attributes(job))
     arrays["observed"] = _document(job, observed, [own_time, "channel"])
     for name, kind in kinds.items():
-        arrays[name] = _document(job, job.array(name, kind.dtype, tiling, len(models)), ["time", "channel"])
+        own_tiling, dimension = (found.tiling, own_time) if name in OF_MEASURED_SAMPLES else (tiling, "time")
+        arrays[name] = _document(job, job.array(name, kind.dtype, own_tiling, len(models)), [dimension, "channel"])
 
     attributes = _provenance(job, models) | {"summary": _figures(job, models, windows)}
     if grid is not None:

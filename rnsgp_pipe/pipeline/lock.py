@@ -26,6 +26,8 @@ from rnsgp_pipe.pipeline.storage import WORK, Folder, StoreError, to_json
 
 HEARTBEAT_SECONDS = 2.0
 SILENCE_SECONDS = 30.0
+# Only what is shown to the user rests on this, so clocks that differ by less do no harm.
+LONG_SILENCE_SECONDS = 300.0
 
 CLAIMS = f"{WORK}/claims"
 
@@ -68,9 +70,14 @@ def locked(folder: Folder) -> Iterator[Lease]:
 
 
 def holders(folder: Folder) -> list[dict[str, Any]]:
-    """The claims that are not known to be dead, for a reader that cannot wait for a heartbeat."""
+    """The claims that seem alive, for a reader that cannot wait for a heartbeat."""
     claims = (folder.get_json(f"{CLAIMS}/{name}") for name in folder.names(CLAIMS))
-    return [claim for claim in claims if claim and is_running(claim) is not False]
+    return [claim for claim in claims if claim and _seems_alive(claim)]
+
+
+def _seems_alive(claim: dict[str, Any]) -> bool:
+    running = is_running(claim)
+    return time.time() - claim["time"] < LONG_SILENCE_SECONDS if running is None else running
 
 
 def is_running(claim: dict[str, Any]) -> bool | None:
@@ -135,7 +142,7 @@ def _beat(lease: Lease, released: threading.Event) -> None:
 
 def _claim(beat: int) -> bytes:
     process = {"host": socket.gethostname(), "machine": _machine(), "pid": os.getpid()}
-    return to_json(process | {"started": _age_at_boot(psutil.Process()), "beat": beat})
+    return to_json(process | {"started": _age_at_boot(psutil.Process()), "beat": beat, "time": time.time()})
 
 
 def _age_at_boot(process: psutil.Process) -> float:

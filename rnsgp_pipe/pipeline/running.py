@@ -4,13 +4,12 @@ import logging
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
-from dask.system import CPU_COUNT
-
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.models import Algorithm, Outliers, checks, to_mapping
+from rnsgp_pipe.models import Algorithm, Calibration, checks
+from rnsgp_pipe.models.serialise import unknown_key
 from rnsgp_pipe.pipeline.catalog import ClusterSettings, Study, load_study
 from rnsgp_pipe.pipeline.catalog_specs import ModelSettings
 from rnsgp_pipe.pipeline.driver import Driver, Progress
@@ -21,6 +20,7 @@ from rnsgp_pipe.pipeline.storage import WORK, Folder, PathLike, folder_at
 from rnsgp_pipe.pipeline.store import Store, read_root
 from rnsgp_pipe.pipeline.summary import DONE, FAILED, Row
 from rnsgp_pipe.pipeline.tables import TABLES
+from rnsgp_pipe.readers import OPTIONS
 
 _logger = logging.getLogger(__name__)
 
@@ -72,23 +72,24 @@ def run(
     rate: float | None = None,
     max_gap: float | None = None,
     derivative: bool | None = None,
-    outliers: bool | Outliers | None = None,
     overwrite: bool = False,
     storage_options: Mapping[str, Any] | None = None,
-    **read_options: Any,
+    **settings: Any,
 ) -> RunResult:
     """Smooth the recordings in catalogs, files, folders or globs into the Zarr store `output`.
 
     Only what the store lacks is done; finished results that no longer match are replaced only with `overwrite`.
     A recording that fails does so alone, with a warning. The work is done on this machine's cores, unless one of
     `client` (a `dask.distributed.Client`), `scheduler` (an address), `workers` (processes) or `threads` is given, or
-    the catalog names a cluster. Settings that are given override the catalog's; `read_options` are those of `read`.
+    the catalog names a cluster. Further `settings` are those that `calibrate` can pin, such as `outliers=True`, and
+    the options of `read`. Whatever is given overrides the catalog.
     """
+    pins, read_options = _sorted_out(settings)
     resources = Resources(client=client, scheduler=scheduler, workers=workers, threads=threads)
     study = load_study(
         sources,
         model=model,
-        pins={"outliers": to_mapping(outliers) if isinstance(outliers, Outliers) else outliers},
+        pins=pins,
         algorithm=algorithm,
         windows={"window": window, "overlap": overlap},
         read=read_options,
@@ -101,6 +102,14 @@ def run(
         first = next(iter(failed.values()))
         warnings.warn(f"{len(failed)} of {len(rows)} recordings failed; see /summary. The first: {first}", stacklevel=2)
     return RunResult(sum(row.status == DONE for row in rows) - kept, kept, failed)
+
+
+def _sorted_out(settings: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The settings of the model, and those of the reader."""
+    of_model, of_reader = [each.name for each in fields(Calibration)], [option.name for option in OPTIONS]
+    for name in settings.keys() - {*of_model, *of_reader}:
+        raise unknown_key(name, [*(run.__kwdefaults__ or ()), *of_model, *of_reader], "run")
+    return {name: settings.get(name) for name in of_model}, {name: settings.get(name) for name in of_reader}
 
 
 def run_study(
@@ -147,11 +156,18 @@ def _check_outputs(study: Study) -> None:
                 can_differentiate(settings)
 
 
+def _usable_cores() -> int:
+    """Dask's count heeds the limits of a batch job or a container."""
+    from dask.system import CPU_COUNT
+
+    return CPU_COUNT
+
+
 @contextmanager
 def _executor(cluster: ClusterSettings, resources: Resources) -> Iterator[Executor]:
     with ExitStack() as stack:
         if resources.client is None and not (cluster.scheduler or cluster.workers or cluster.jobqueue):
-            yield stack.enter_context(closing(Threads(resources.threads or CPU_COUNT)))
+            yield stack.enter_context(closing(Threads(resources.threads or _usable_cores())))
         else:
             # Importing distributed takes longer than many runs do.
             from rnsgp_pipe.pipeline.clusters import Distributed, connect

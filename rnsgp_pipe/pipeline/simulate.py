@@ -6,13 +6,17 @@ walking and sometimes an impact, with rest between them. Memory does not grow wi
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-import xarray as xr
 
 from rnsgp_pipe.models import Floats, checks
-from rnsgp_pipe.readers import Block
+
+# Every command loads this module for `Simulation`, and most need neither xarray nor the readers.
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from rnsgp_pipe.readers import Block
 
 START_NS = np.datetime64("2025-01-06T09:00:00", "ns").astype(np.int64)
 SCENE_SECONDS = 30.0
@@ -82,7 +86,9 @@ class SimulatedStream:
     def __exit__(self, *_: object) -> None:
         pass
 
-    def __iter__(self) -> Iterator[Block]:
+    def __iter__(self) -> Iterator["Block"]:
+        from rnsgp_pipe.readers import Block
+
         simulation, lost = self.simulation, self.simulation.lost
         scene_ticks = max(1, round(SCENE_SECONDS * simulation.rate))
         block_ticks = max(1, BLOCK_SAMPLES // scene_ticks) * scene_ticks
@@ -114,12 +120,14 @@ class SimulatedStream:
         }
 
 
-def simulate(seed: int = 0, **settings: float) -> xr.DataArray:
+def simulate(seed: int = 0, **settings: float) -> "xr.DataArray":
     """A simulated accelerometer recording in memory, like the result of `read`.
 
     The settings are `duration` and `gap` (seconds), `rate` and `cadence` (Hz), `noise` and `vigour` (g), and `activity`
     (the share of time spent walking). The same seed with `noise=0` gives the true signal.
     """
+    import xarray as xr
+
     stream = SimulatedStream(Simulation(seed=seed, **settings))
     blocks = list(stream)
     time = np.concatenate([block.time for block in blocks]).view("datetime64[ns]")

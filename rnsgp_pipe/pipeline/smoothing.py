@@ -8,11 +8,10 @@ import numpy as np
 
 from rnsgp_pipe.errors import RnsgpError
 from rnsgp_pipe.pipeline.grid import grid_of, in_long_gap
-from rnsgp_pipe.pipeline.rounding import round_result
+from rnsgp_pipe.pipeline.outputs import OF_MEASURED_SAMPLES, blank, kinds_of, write_block
 from rnsgp_pipe.pipeline.solving import joined, load_stretch, sample_at
 from rnsgp_pipe.pipeline.work import BLOCK_VALUES, Arrays, Job, Unit
 from rnsgp_pipe.solvers import blocks
-from rnsgp_pipe.solvers.predict import default_max_gap
 
 
 class _Piece(NamedTuple):
@@ -42,6 +41,9 @@ def smooth(units: Sequence[Unit]) -> list[None]:
 
 
 def max_gap_of(job: Job) -> float:
+    # This loads every solver of the package, which a run without a grid is spared.
+    from rnsgp_pipe.solvers.predict import default_max_gap
+
     rate = job.found.reader["sample_rate"]
     return job.spec.output.max_gap or default_max_gap(1 / rate if rate else 0.0)
 
@@ -121,7 +123,7 @@ def _smooth(batch: Sequence[_Piece]) -> Iterator[_Smoothed]:
                 _check_finite(piece.unit.job, channel, block, samples)
             if piece.unknown is not None:
                 for name, values in samples.items():
-                    samples[name] = np.where(piece.unknown[channel], _blank(values), values)
+                    samples[name] = np.where(piece.unknown[channel], blank(values), values)
             windows["window"] = np.arange(block.plan.count(block.start), block.plan.count(block.stop))
         yield _Smoothed(piece.unit, [each.samples for each in solved], [each.windows for each in solved])
 
@@ -134,29 +136,13 @@ def _check_finite(job: Job, channel: int, block: blocks.Block, samples: Arrays) 
         )
 
 
-def _blank(values: np.ndarray) -> bool | float:
-    return False if values.dtype == bool else np.nan
-
-
 def _write(pieces: Sequence[_Smoothed]) -> None:
     job, number = pieces[0].unit
     channels = pieces[0].samples if len(pieces) == 1 else joined([piece.samples for piece in pieces])
-    noise = [float(np.sqrt(np.min(model.noise_variance))) for model in job.models()]
-    grid = grid_of(job)
-    tiling = job.found.tiling if grid is None else grid.tiling
-    files: dict[str, bytes] = {}
-    if grid is not None:
-        files |= job.array("time", np.int64, tiling).encode(number, grid.times(*tiling.span(number)))
-
-    # A variable that only some channels' models give is blank in the others.
-    examples = {name: values for samples in channels for name, values in samples.items()}
-    kinds = {name: np.empty(0, bool if values.dtype == bool else np.float64) for name, values in examples.items()}
-    for name, kind in kinds.items():
-        table = np.empty((len(channels), len(examples[name])), kind.dtype)
-        for row, samples, noise_std in zip(table, channels, noise, strict=True):
-            row[:] = samples.get(name, _blank(kind))
-            if kind.dtype != bool:
-                round_result(name, row, noise_std)
-        files |= job.array(name, kind.dtype, tiling, len(channels)).encode(number, table)
-    job.write(files)
-    job.save(f"smooth.{number}", [kinds, *joined([piece.windows for piece in pieces])])
+    if (grid := grid_of(job)) is None:
+        write_block(job, job.found.tiling, number, channels)
+    else:
+        job.write(job.array("time", np.int64, grid.tiling).encode(number, grid.times(*grid.tiling.span(number))))
+        on_grid = [{name: each[name] for name in each if name not in OF_MEASURED_SAMPLES} for each in channels]
+        write_block(job, grid.tiling, number, on_grid)
+    job.save(f"smooth.{number}", [kinds_of(channels), *joined([piece.windows for piece in pieces])])

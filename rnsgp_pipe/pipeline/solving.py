@@ -11,6 +11,7 @@ import numpy as np
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Calibration, StateSpaceNSGP, to_mapping
 from rnsgp_pipe.pipeline.grid import neighbours, sightings
+from rnsgp_pipe.pipeline.outputs import write_block
 from rnsgp_pipe.pipeline.storage import to_json
 from rnsgp_pipe.pipeline.work import Arrays, Job, Unit
 from rnsgp_pipe.solvers import blocks
@@ -81,6 +82,8 @@ def solve(units: Sequence[Unit]) -> list[None]:
         for (job, number), stretch in zip(alike, stretches, strict=True):
             solved = list(islice(results, len(stretch.blocks)))
             job.save(f"u.{number}", [each.samples for each in solved])
+            if job.spec.output.rate is not None:
+                write_block(job, job.found.tiling, number, [_of_measured_samples(each.samples) for each in solved])
             job.save(f"solve.{number}", [each.windows | _seen(job, stretch, k) for k, each in enumerate(solved)])
     return [None] * len(units)
 
@@ -110,6 +113,12 @@ def joined(pieces: Sequence[list[Arrays]]) -> list[Arrays]:
         {name: np.concatenate([piece[name] for piece in channel]) for name in channel[0]}
         for channel in zip(*pieces, strict=True)
     ]
+
+
+def _of_measured_samples(samples: Arrays) -> Arrays:
+    """The results that the smoother gives only at its own times, and so cannot give beside a grid."""
+    found = {"outlier": samples["outlier_variance"] > 0} if "outlier_variance" in samples else {}
+    return found | ({"signal_map": samples["signal_map"]} if "signal_map" in samples else {})
 
 
 def _seen(job: Job, stretch: Stretch, channel: int) -> Arrays:

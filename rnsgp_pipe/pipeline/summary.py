@@ -33,7 +33,7 @@ _FIGURES = {
     "missing": ("share of values that are missing", "1"),
     "repairs": ("number of repairs", "1"),
     "noise_std": ("median standard deviation of the noise", "see the units variable"),
-    "active": ("share of samples where u is not zero", "1"),
+    "active": ("share of samples that lie in an event", "1"),
     "converged": ("share of windows that converged", "1"),
     "seam_disagreement": ("largest disagreement of neighbouring windows, in standard deviations of the noise", "1"),
     "whiteness": ("lag-one correlation of the innovations, in the channel where it is furthest from zero", "1"),

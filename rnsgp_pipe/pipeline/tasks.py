@@ -97,6 +97,11 @@ def perform(wanted_version: str, stage_name: str, units: Sequence[Any]) -> list[
     return [outcomes.get(k) for k in range(len(units))]
 
 
+def load_solver() -> None:
+    """Threads that enter Numba's and SciPy's circular imports at different modules can see them half loaded."""
+    import_module("rnsgp_pipe.pipeline.finishing")
+
+
 def tidy(unit: Published) -> None:
     unit.job.lease.check()
     retire(unit.job.folder, unit.job.work, {unit.job.path: unit.node})
@@ -120,6 +125,8 @@ def _outcomes(stage: Stage, units: Sequence[Any]) -> list[Any]:
     """Batch-mates of a unit that fails are done again by themselves."""
     if len(units) == 1 or (units and stage.batched):
         try:
+            if stage.name != "ingest":
+                load_solver()
             module, _, name = stage.function.partition(".")
             function = getattr(import_module(f"rnsgp_pipe.pipeline.{module}"), name)
             return function(units) if stage.batched else [function(units[0])]

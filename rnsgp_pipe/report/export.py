@@ -17,10 +17,10 @@ from rnsgp_pipe.pipeline.variables import VARIABLES
 from rnsgp_pipe.report.netcdf import write_netcdf
 from rnsgp_pipe.report.output import destination, head, published
 from rnsgp_pipe.report.selection import Names, Selection, known_names, open_node, select
-from rnsgp_pipe.report.tables import Piece, write_csv, write_parquet, write_summary
+from rnsgp_pipe.report.tables import EVENT_ROWS, Piece, sample_rows, write_summary, write_table
 from rnsgp_pipe.report.times import origin_of, rows_between
 
-FORMATS = {"parquet": (".parquet", write_parquet), "csv": (".csv", write_csv), "netcdf": (".nc", write_netcdf)}
+FORMATS = {"parquet": ".parquet", "csv": ".csv", "netcdf": ".nc"}
 
 Moment = str | float | datetime.datetime | np.datetime64 | None
 
@@ -37,6 +37,7 @@ def export(
     start: Moment = None,
     end: Moment = None,
     variables: Names = None,
+    events: bool = False,
     overwrite: bool = False,
     storage_options: Mapping[str, Any] | None = None,
 ) -> list[str]:
@@ -44,19 +45,21 @@ def export(
 
     An `output` that ends in .parquet, .csv or .nc is one file. Any other is a folder, which gets a file for each
     recording and summary.csv. `start` and `end`, both included, are dates with times, or seconds on each recording's
-    own axis. Existing files are replaced only with `overwrite`.
+    own axis. `events` writes the table of events instead of the samples. Existing files are replaced only with
+    `overwrite`.
     """
     selection = select(store, subjects, recordings, storage_options)
-    target = destination(output, selection.store, "-export")
+    target = destination(output, selection.store, "-events" if events else "-export")
     format, is_file = _chosen_format(target, format)
-    suffix, write = FORMATS[format]
+    if events and (variables or format == "netcdf"):
+        raise InputError("events are a table with columns of its own: name no variables, and write Parquet or CSV")
     cut = _Cut(selection, _moment(start, "start"), _moment(end, "end"))
     paths, names = cut.survey(variables, is_table=format != "netcdf")
 
     if is_file:
         files = {target.url: paths}
     else:
-        files = {f"{target.url}/{path.partition('/')[2]}{suffix}": [path] for path in paths}
+        files = {f"{target.url}/{path.partition('/')[2]}{FORMATS[format]}": [path] for path in paths}
     summary = None if is_file else replace(target, url=f"{target.url}/summary.csv")
     locations = [replace(target, url=url) for url in files]
     for location in [] if overwrite else filter(None, [*locations, summary]):
@@ -65,7 +68,11 @@ def export(
 
     for location in locations:
         with published(location) as partial:
-            write(partial, cut.pieces(files[location.url], names), names, len(files[location.url]))
+            pieces = cut.pieces(files[location.url], names)
+            if format == "netcdf":
+                write_netcdf(partial, pieces, len(files[location.url]))
+            else:
+                write_table(partial, format, pieces, EVENT_ROWS if events else sample_rows(names))
     if summary:
         with published(summary) as partial:
             write_summary(partial, selection.table)
@@ -76,7 +83,7 @@ def _chosen_format(target: Location, format: str | None) -> tuple[str, bool]:
     if format is not None and format not in FORMATS:
         raise InputError(f"format must be one of {', '.join(FORMATS)}, not {format!r}")
     suffix = os.path.splitext(target.url)[1].lower()
-    implied = next((name for name, (own, _) in FORMATS.items() if own == suffix), None)
+    implied = next((name for name, own in FORMATS.items() if own == suffix), None)
     if suffix in (".gz", ".zip", ".tsv", ".txt", ".xlsx", ".json", ".h5", ".mat", ".zarr"):
         raise InputError(f"{target}: cannot write {suffix}; end the name in .parquet, .csv or .nc, or name a folder")
     if implied and format and implied != format:
@@ -125,8 +132,11 @@ class _Cut:
             raise InputError(f"{self.selection.store}: no samples from {self.start} to {self.end}; widen the range")
         apart = {name for name, dims in axes.items() if is_table and "observed_time" in dims}
         names = known_names(variables, axes, f"{self.selection.store}: no variable")
-        if len(names) > 1 and apart & set(names):
-            raise InputError("on an even grid `observed` has time stamps of its own; export it to a table by itself")
+        if apart & set(names) and set(names) - apart:
+            raise InputError(
+                f"beside an even grid, {min(apart & set(names))} has the input's time stamps; export it to a table of "
+                "its own"
+            )
         return paths, names or [name for name in VARIABLES if name in axes and name not in apart]
 
     def pieces(self, paths: list[str], names: list[str]) -> Iterator[Piece]:

@@ -1,7 +1,7 @@
 """Results as netCDF-4, which xarray decodes to what the store holds. xarray's own writer loads all time stamps."""
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ _ENCODINGS: dict[str, tuple[str, dict[str, str]]] = {
 }
 
 
-def write_netcdf(file: str, pieces: Iterable[Piece], names: Sequence[str], count: int) -> None:
+def write_netcdf(file: str, pieces: Iterable[Piece], count: int) -> None:
     """One recording goes in the root, and several in groups, as in the store."""
     try:
         import h5netcdf

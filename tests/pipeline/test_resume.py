@@ -216,6 +216,15 @@ def test_a_lock_from_another_machine_holds_only_while_its_heart_beats(write_csv,
         lease.check()
 
 
+def test_status_does_not_take_a_long_silent_run_elsewhere_for_alive(store, monkeypatch):
+    monkeypatch.setattr(lock, "is_running", lambda claim: None)
+    folder = storage.folder_at(store)
+    with lock.locked(folder) as lease:
+        (claim,) = lock.holders(folder)
+    folder.write({lease.key: storage.to_json(claim | {"time": claim["time"] - 3600})})
+    assert lock.holders(folder) == []
+
+
 def test_a_run_that_loses_its_lock_stops_writing(reference, store, monkeypatch):
     put = storage._LocalFolder._put
 

@@ -156,6 +156,76 @@ def test_derivative_outliers_and_a_model_file(write_csv, store, tmp_path):
         rp.run(write_csv("b.csv", t, acc_z=y), store, model=tmp_path / "model.yaml")
 
 
+@pytest.mark.parametrize(
+    ("name", "changes", "window"),
+    [
+        ("outlier", {"outliers": rp.Outliers()}, 4),
+        ("signal_map", {"objective": "joint", "penalty": rp.L1(1.0, rp.Difference(1))}, 512),
+    ],
+)
+def test_beside_a_grid_results_about_samples_keep_their_stamps(write_csv, store, tmp_path, name, changes, window):
+    y = np.random.default_rng(0).normal(0, 0.02, 300) + 0.3 * np.isin(np.arange(300), [133, 277])
+    file, options = write_csv("a.csv", acc_x=y), {"model": replace(FIXED, **changes), "window": window, "overlap": 8}
+    rp.run(file, tmp_path / "plain.zarr", **options)
+    rp.run(file, store, rate=7, **options)
+    stored = only_recording(store)[name]
+    assert stored.dims == ("observed_time", "channel")
+    np.testing.assert_array_equal(stored, only_recording(tmp_path / "plain.zarr")[name])
+    assert np.flatnonzero(stored > 0.15).tolist() == [133, 277]
+
+
+def with_penalty(on, penalty, **changes):
+    model = replace(FIXED, objective="joint", **changes)
+    return (
+        replace(model, penalty=penalty)
+        if on == "f"
+        else replace(model, **{on: replace(getattr(model, on), penalty=penalty)})
+    )
+
+
+@pytest.mark.parametrize(
+    ("model", "algorithm"),
+    [
+        (with_penalty("f", rp.L1(20.0, rp.Difference(1))), None),
+        (with_penalty("f", rp.L1(0.5, rp.Derivative(1)), nu=1.5), None),
+        (with_penalty("f", rp.L1(0.5, np.array([[0.0, 1.0]]), rho=5.0), nu=1.5), None),
+        (with_penalty("magnitude", rp.L1(2.0, rp.Difference(1))), None),
+        (with_penalty("length_scale", None), None),
+        (replace(FIXED, magnitude=rp.Process(-2.0, 0.1, penalty=rp.L1(0.1), nu=1.5, transform="softplus")), None),
+        (FIXED, rp.Subgradient(max_iterations=50)),
+    ],
+    ids=["variation of f", "derivative of f", "matrix", "variation of u", "none", "smooth u", "subgradient"],
+)
+@pytest.mark.filterwarnings("ignore::rnsgp_pipe.ConvergenceWarning")
+def test_every_penalty_runs_from_a_model_file_as_it_does_in_memory(write_csv, store, tmp_path, model, algorithm):
+    t = np.arange(300) / 100
+    file = write_csv("a.csv", t, acc_x=0.3 * (t > 1.2) + np.random.default_rng(0).normal(0, 0.02, len(t)))
+    rp.save_model(model, tmp_path / "model.yaml")
+    options = {"algorithm": algorithm, "window": 128, "overlap": 32}
+    assert rp.run(file, store, model=tmp_path / "model.yaml", **options) == (1, 0, {})
+    assert rp.run(file, store, model=model, **options) == (0, 1, {})
+    stored, expected = only_recording(store), rp.smooth(rp.read(file), model, **options)
+    assert ("signal_map" in stored) == (model.penalty is not None)
+    for name in {*RESULTS, "signal_map"} & set(stored):
+        np.testing.assert_allclose(stored[name], expected[name], rtol=1e-3, atol=2e-4)
+
+
+def test_settings_are_pinned_by_keyword(write_csv, store):
+    rp.run(write_csv("a.csv"), store, nu=2.5, noise_variance=0.01, units="g")
+    stored = only_recording(store)
+    assert (stored.nu.item(), stored.noise_std.item(), stored.units.item()) == (2.5, pytest.approx(0.1), "g")
+    with pytest.raises(rp.InputError, match="nearest is 'noise_variance'"):
+        rp.run(write_csv("a.csv"), store, noise_varianse=0.01)
+
+
+def test_events_from_the_store_are_whole_across_windows_and_blocks(reference):
+    stored = rp.open_results(reference.store, "subjects/long/simulated")
+    found, expected = rp.events(stored), rp.events(rp.smooth(rp.simulate(1, duration=100), window=64, overlap=32))
+    pd.testing.assert_frame_equal(found[["start", "end", "channel"]], expected[["start", "end", "channel"]])
+    np.testing.assert_allclose(found.peak, expected.peak, atol=1e-3)
+    assert (found.end - found.start).max() > pd.Timedelta(seconds=0.64)
+
+
 def test_broken_and_diverging_recordings_fail_alone(write_csv, store, monkeypatch):
     for name, samples in ("good", 300), ("also good", 310), ("diverges", 320), ("crashes", 330):
         folder = write_csv(f"{name}/a.csv", np.arange(samples) / 100).parents[1]

@@ -37,4 +37,6 @@ def trapped(folder, path, data):
 storage._LocalFolder._put = trapped
 
 if __name__ == "__main__":
+    # A shell starts background jobs with Ctrl-C ignored, and the tests may be one.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     sys.exit(cli.main())

@@ -51,6 +51,22 @@ def test_netcdf_opens_as_the_store_does(store, results, tmp_path):
         assert found[subject].signal.attrs == result.signal.attrs
 
 
+@pytest.mark.parametrize("suffix", ["parquet", "csv"])
+def test_the_events_of_a_cohort_are_one_table(store, results, tmp_path, suffix):
+    (path,) = rp.export(store, tmp_path / f"events.{suffix}", events=True)
+    table = (
+        pd.read_parquet(path) if suffix == "parquet" else pd.read_csv(path, dtype={"subject": str}, engine="pyarrow")
+    )
+    assert len(table) == sum(len(rp.events(result)) for result in results.values())
+    formula = "=SUM(A1)" if suffix == "parquet" else "'=SUM(A1)"
+    expected = rp.events(results["=SUM(A1)"])
+    assert len(expected) > 0
+    for name in ("start", "end", "channel", "peak", "peak_time"):
+        np.testing.assert_array_equal(table[name][table.subject == formula], expected[name])
+    undated = table[table.subject == "007"]
+    assert undated.start.isna().all() and ((undated.start_seconds <= 12) & (undated.end_seconds > 12)).any()
+
+
 def test_a_folder_gets_a_file_for_each_recording_and_no_cell_is_a_formula(store, tmp_path):
     paths = rp.export(store, tmp_path / "tables", format="csv", variables="signal")
     assert sorted(map(Path, paths)) == sorted((tmp_path / "tables").rglob("*.csv"))
@@ -91,7 +107,8 @@ def test_on_a_grid_the_data_keep_their_own_stamps(store, results, tmp_path):
         ("ISO date", {"start": "01/02/2025"}),
         ("no samples from", {"start": 20, "end": 10}),
         ("the name says csv", {"format": "parquet"}),
-        ("by itself", {"variables": ["observed", "signal"]}),
+        ("a table of its own", {"variables": ["observed", "signal"]}),
+        ("name no variables", {"variables": "signal", "events": True}),
     ],
 )
 def test_a_wrong_request_writes_nothing(store, tmp_path, message, options):
