@@ -1,9 +1,12 @@
 """Which columns tell the time, and how to read them."""
 
 import datetime
+import functools
+import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,8 +14,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.readers import dates
+from rnsgp_pipe.readers import calendar_time, dates
 from rnsgp_pipe.readers.columns import Column, find, is_none, listing
+from rnsgp_pipe.readers.date_order import date_order
 from rnsgp_pipe.readers.dates import Stamps
 from rnsgp_pipe.readers.names import time_unit
 from rnsgp_pipe.readers.notes import Notes, excerpt
@@ -20,7 +24,9 @@ from rnsgp_pipe.readers.numeric_time import NANOSECONDS, to_nanoseconds, unit_an
 from rnsgp_pipe.readers.options import ReadOptions, spell, zone_of
 from rnsgp_pipe.readers.table import DAY, HOUR, SECOND, Batch, Table, finite, is_numeric
 
-_COUNTER_BITS = (15, 16, 24, 31, 32)
+_STAMP_MODULI = (2**15, 2**16, 2**24, 2**31, 2**32)
+_COUNTER_MODULI = (2**7, 2**8, 1000, 2**10, 2**12, 10_000, *_STAMP_MODULI)
+_YEAR_1900 = -25_567 * DAY
 
 
 @dataclass(frozen=True)
@@ -36,6 +42,17 @@ class Clock:
     utc: bool = False
     zone: datetime.tzinfo | None = None  # from which the stamps are to be turned into UTC
     start: int | None = None  # where the first sample is put
+
+
+class _Candidate(NamedTuple):
+    """A clock, and how it does on the first rows."""
+
+    column: Column
+    clock: Clock
+    notes: Notes
+    distinct: int  # stamps
+    step: float  # the usual one, in ns
+    jitter: float  # as a share of the step
 
 
 def choose_clock(table: Table, columns: list[Column], options: ReadOptions, notes: Notes) -> Clock:
@@ -73,6 +90,41 @@ def _text_kind(column: Column) -> tuple[str | None, str]:
     return kind, texts[kinds.index(kind)]
 
 
+def _is_unpadded(texts: pa.Array, kind: str, order: str | None) -> bool:
+    """Whether stamps run .980, .990, .0, .10: in order only if the digits after the point count milliseconds."""
+    readings = (dates.parse(texts, kind, order, unpadded) for unpadded in (False, True))
+    decimal, counted = (int((np.diff(stamps.ns[stamps.valid]) < 0).sum()) for stamps in readings)
+    return decimal > 1 and decimal > 4 * counted
+
+
+def _seen_modulus(counter: Column) -> tuple[int, ...]:
+    """The range of a counter that goes round more than once in the first rows."""
+    values = finite(counter.sample)
+    drops = np.flatnonzero(np.diff(values) < 0)
+    rounds = ((values[drops] == values.max()) & (values[drops + 1] == values.min())).sum() if len(drops) else 0
+    return (int(np.ptp(values)) + 1,) if rounds > max(1, len(drops) / 2) else ()
+
+
+def _check_agreement(chosen: _Candidate, candidates: list[_Candidate], notes: Notes) -> None:
+    for other in candidates:
+        if max(chosen.jitter, other.jitter) > 0.25 or abs(other.step - chosen.step) <= 0.25 * chosen.step:
+            continue
+        rates = " and ".join(f"{excerpt(each.column.name)} {SECOND / each.step:.4g} Hz" for each in (chosen, other))
+        if other.column.header == chosen.column.header:
+            raise InputError(
+                f"the channels have time columns of their own, which differ ({rates}); "
+                f"read one sensor at a time, with {spell('time_column')} and {spell('channels')}"
+            )
+        notes.warn(f"two time columns disagree ({rates}), and the first was used; see {spell('time_column')}")
+
+
+def _as_read(sample: pa.Array, kind: pa.DataType) -> pa.Array:
+    if pa.types.is_floating(sample.type) and pa.types.is_string(kind):
+        # Arrow would write large numbers with an exponent.
+        return pa.array([(value and np.format_float_positional(value)) or None for value in sample.to_pylist()], kind)
+    return pc.cast(sample, kind, safe=False)
+
+
 def _is_temporal(column: Column) -> bool:
     return any(test(column.sample.type) for test in (pa.types.is_timestamp, pa.types.is_duration, pa.types.is_time))
 
@@ -94,21 +146,25 @@ class _Chooser:
                 if column.meaning.role == "time" or not is_numeric(column.sample) or not self.rate:
                     refusals.append((column, error))
                 continue
-            if column.meaning.role != "time" and is_numeric(column.sample) and not clock.absolute:
+            if column.meaning.role != "time" and is_numeric(column.sample) and not (clock.absolute or column.unit):
                 own.warn(f"column {excerpt(column.name)} rises and was read as the time; see {spell('time_column')}")
-            found.append((self._distinct(clock), clock, own))
-        finest = max((distinct for distinct, _, _ in found), default=0)
+            found.append(self._tried(column, clock, own))
+        finest = max((each.distinct for each in found), default=0)
         if refusals and (not found or finest < 2):
             raise refusals[0][1]
         if not found or (finest < 2 < len(self.columns[0].sample) and self.rate):
             return self.by_rate(next((column for column in self.columns if self._counts(column)), None))
-        fine = [(clock, own) for distinct, clock, own in found if distinct >= 0.8 * finest]
-        clock, own = max(fine, key=lambda each: (each[0].utc, each[0].absolute, each[0].rate is None))
-        for warning in own.warnings:
+        fine = [each for each in found if each.distinct >= 0.8 * finest]
+        # A sensor's own stamps are steadier than those taken on arrival.
+        chosen = max(
+            fine, key=lambda each: (each.clock.utc, each.clock.absolute, each.clock.rate is None, each.jitter < 0.02)
+        )
+        _check_agreement(chosen, fine, notes)
+        for warning in chosen.notes.warnings:
             notes.warn(warning)
-        for column, error in refusals if not clock.absolute else []:
+        for column, error in refusals if not chosen.clock.absolute else []:
             notes.warn(f"column {excerpt(column.name)} was not used for the time, because {error}")
-        return clock
+        return chosen.clock
 
     def _candidates(self) -> Iterator[Column]:
         filled = [column for column in self.columns if column.sample.null_count < len(column.sample)]
@@ -122,22 +178,25 @@ class _Chooser:
             if column.meaning.role not in ("other", "counter") or not is_numeric(column.sample):
                 continue
             alone = len(column.sample) == 1 and not column.header
-            if time_unit(column.unit) and column.rises:
+            leads = column is filled[0] and len(filled) > 1 and (column.rises or alone)
+            counts = not self.options.time_unit and (column.counts_rows or column.meaning.role == "counter")
+            if (time_unit(column.unit) and column.rises) or (leads and not counts):
                 yield column
-            elif column is filled[0] and len(filled) > 1 and (column.rises or alone):
-                if self.options.time_unit or not (column.counts_rows or column.meaning.role == "counter"):
-                    yield column
 
     def _counts(self, column: Column) -> bool:
         if column.meaning.role == "counter" and pa.types.is_integer(column.sample.type):
             steps = np.diff(finite(column.sample))
-            return bool(len(steps) and np.mean(steps == 1) > 0.2 and np.mean(steps > 0) > 0.9)
+            return bool(len(steps) and np.mean(steps == 1) > 0.2 and np.mean(steps > 0) > 0.8)
         return column.index == 0 and column.meaning.role in ("other", "auxiliary") and column.counts_rows
 
-    def _distinct(self, clock: Clock) -> int:
+    def _tried(self, column: Column, clock: Clock, notes: Notes) -> _Candidate:
         assert clock.read
-        stamps = clock.read({index: pc.cast(self.table.sample[index], kind) for index, kind in clock.columns.items()})
-        return len(np.unique(stamps.ns[stamps.valid]))
+        stamps = clock.read({index: _as_read(self.table.sample[index], kind) for index, kind in clock.columns.items()})
+        ticks = stamps.ns[stamps.valid]
+        steps = np.abs(np.diff(ticks)) * (SECOND / clock.rate if clock.rate else 1.0)
+        step = float(np.median(steps)) if len(steps) else 0.0
+        jitter = float(np.median(np.abs(steps - step))) / step if step else np.inf
+        return _Candidate(column, clock, notes, len(np.unique(ticks)), step, jitter)
 
     def by_rate(self, counter: Column | None) -> Clock:
         if not self.rate:
@@ -155,13 +214,13 @@ class _Chooser:
             {index: counter.sample.type},
             lambda batch: to_nanoseconds(batch[index], 1),
             rate=self.rate,
-            wraps=self._wraps(1, (8, *_COUNTER_BITS)),
+            wraps=self._wraps(1, _seen_modulus(counter) or _COUNTER_MODULI),
             start=0,
         )
 
-    def _wraps(self, scale: int, bits: tuple[int, ...]) -> tuple[int, ...]:
-        moduli = [1 << n for n in bits] if self.options.time_wrap is None else [self.options.time_wrap]
-        return tuple(modulus * scale for modulus in moduli if 0 < modulus * scale < 2**62)
+    def _wraps(self, scale: int, usual: tuple[int, ...]) -> tuple[int, ...]:
+        moduli = usual if self.options.time_wrap is None else [self.options.time_wrap]
+        return tuple(modulus * scale for modulus in sorted(moduli) if 0 < modulus * scale < 2**62)
 
     def from_column(self, column: Column, notes: Notes) -> Clock:
         index, kind = column.index, column.sample.type
@@ -178,10 +237,31 @@ class _Chooser:
         elif self.options.time_format:
             clock = self._formatted(column, self.options.time_format)
         elif is_numeric(column.sample):
-            clock = self._numeric(column, notes)
+            clock = self._calendar(column) or self._numeric(column, notes)
         else:
             clock = self._text(column)
         return self._with_fraction(clock)
+
+    def _calendar(self, column: Column) -> Clock | None:
+        if self.options.time_unit or self.options.time_origin:
+            return None
+        if fields := calendar_time.field_columns(column, self.columns):
+            return Clock(
+                "columns " + ", ".join(excerpt(each.name) for each in fields.values()),
+                {each.index: pa.float64() for each in fields.values()},
+                functools.partial(calendar_time.read_fields, fields),
+                wraps=() if "year" in fields else (DAY,),
+                absolute="year" in fields,
+                utc="year" in fields and "utc" in column.meaning.words,
+            )
+        if time_unit(column.unit) or not calendar_time.is_compact(column):
+            return None
+        return Clock(
+            f"column {excerpt(column.name)} as year, month, day and time with no separators",
+            {column.index: pa.string()},
+            lambda batch: calendar_time.read_compact(batch[column.index]),
+            absolute=True,
+        )
 
     def _numeric(self, column: Column, notes: Notes) -> Clock:
         scale, origin = unit_and_origin(column, self.rate, self.options, notes)
@@ -192,7 +272,7 @@ class _Chooser:
             f"column {excerpt(column.name)} in {unit}, {origin}",
             {column.index: column.sample.type},
             lambda batch: to_nanoseconds(batch[column.index], scale, origin),
-            wraps=self._wraps(scale, _COUNTER_BITS) if origin == "elapsed" else (),
+            wraps=self._wraps(scale, (*_STAMP_MODULI, DAY // scale)) if origin == "elapsed" else (),
             absolute=origin != "elapsed",
             utc=origin == "unix",
         )
@@ -200,63 +280,48 @@ class _Chooser:
     def _formatted(self, column: Column, pattern: str) -> Clock:
         def read(batch: Batch) -> Stamps:
             texts = pc.utf8_trim_whitespace(pc.cast(batch[column.index], pa.string())).to_pandas()
-            return dates.from_temporal(pa.array(pd.to_datetime(texts, format=pattern, errors="coerce", utc=True)))
+            ns, valid = dates.from_temporal(pa.array(pd.to_datetime(texts, format=pattern, errors="coerce", utc=True)))
+            return Stamps(ns if dated else ns - _YEAR_1900, valid)
 
-        description = f"column {excerpt(column.name)} as {pattern}"
-        return Clock(description, {column.index: pa.string()}, read, absolute=True, utc="%z" in pattern.lower())
+        dated = bool(re.search(r"%[YyGcx]", pattern))
+        return Clock(
+            f"column {excerpt(column.name)} as {pattern}",
+            {column.index: pa.string()},
+            read,
+            wraps=() if re.search(r"%[YyGcxdj]", pattern) else (DAY,),
+            absolute=dated,
+            utc=dated and "%z" in pattern.lower(),
+        )
 
     def _text(self, column: Column) -> Clock:
         kind, example = self.kinds[column.index]
         if kind is None:
             raise InputError(
-                f"cannot read {excerpt(column.sample.drop_null()[:1].to_pylist() or '')} in column "
+                f"cannot read {excerpt(next(iter(column.sample.drop_null()), ''))} in column "
                 f"{excerpt(column.name)} as a time; give {spell('time_format')} or {spell('time_column')}"
             )
         parts = [(column, kind)]
         if partner := {"date": "clock", "clock": "date"}.get(kind):
             parts += [(other, partner) for other in self.columns if self.kinds[other.index][0] == partner][:1]
         dated = [(each, its) for each, its in parts if its not in ("clock", "minutes")]
-        order = self._date_order(*dated[0]) if dated else None
+        order = date_order(self.table, *dated[0], self.kinds[dated[0][0].index][1], self.options) if dated else None
+        unpadded = any(_is_unpadded(each.sample, its, order) for each, its in parts)
 
         def read(batch: Batch) -> Stamps:
-            stamps = [dates.parse(batch[each.index], its, order) for each, its in parts]
-            return stamps[0] if len(stamps) == 1 else _added(*stamps)
+            stamps = [dates.parse(batch[each.index], its, order, unpadded) for each, its in parts]
+            return stamps[0] if len(stamps) == 1 else dates.added(*stamps)
 
         return Clock(
             " and ".join(f"column {excerpt(each.name)}" for each, _ in parts)
             + f", such as {excerpt(example)}"
-            + (f", {order}" if order else ""),
+            + (f", {order}" if order else "")
+            + (", with milliseconds that lack their leading zeros" if unpadded else ""),
             {each.index: pa.string() for each, _ in parts},
             read,
             wraps=() if dated or self.options.time_wrap == 0 else (DAY, DAY // 2) if kind == "clock" else (HOUR,),
             absolute=bool(dated),
             utc=kind == "zoned" or (bool(dated) and "utc" in column.header.lower()),
         )
-
-    def _date_order(self, column: Column, kind: str) -> str | None:
-        example = self.kinds[column.index][1]
-        found = dates.fields(example)
-        if "first" not in found:
-            return None
-        if self.options.date_order:
-            return self.options.date_order
-        orders = ["dmy"] if found["mark"] == "." else ["dmy", "mdy"]
-        if len(found["year"]) == 2 and found["mark"] == "-" and len(found["first"]) == 2:
-            orders.append("ymd")
-        for batch in self.table.batches({column.index: pa.string()}, Notes()) if len(orders) > 1 else ():
-            orders, agree = _plausible_orders(
-                pa.concat_arrays([pa.array([example]), batch[column.index]]), kind, orders
-            )
-            if len(orders) == 1 or self.table.hints.date_order in orders:
-                break
-        if self.table.hints.date_order in orders:
-            return self.table.hints.date_order
-        if len(orders) > 1 and not agree:
-            raise InputError(
-                f"the order of day and month in {excerpt(example)} (column {excerpt(column.name)}) is ambiguous; "
-                f"give {' or '.join(spell('date_order', order) for order in orders)}"
-            )
-        return orders[0]
 
     def _with_fraction(self, clock: Clock) -> Clock:
         """Add the column that holds the part below a second, as ROS and some loggers write one."""
@@ -274,22 +339,6 @@ class _Chooser:
                     clock,
                     description=f"{clock.description}, plus column {excerpt(column.name)}",
                     columns={**clock.columns, index: column.sample.type},
-                    read=lambda batch, i=index, s=scale: _added(whole(batch), to_nanoseconds(batch[i], s)),  # type: ignore[misc]
+                    read=lambda batch, i=index, s=scale: dates.added(whole(batch), to_nanoseconds(batch[i], s)),  # type: ignore[misc]
                 )
         return clock
-
-
-def _added(first: Stamps, second: Stamps) -> Stamps:
-    return Stamps(first.ns + second.ns, first.valid & second.valid)
-
-
-def _plausible_orders(texts: pa.Array, kind: str, orders: list[str]) -> tuple[list[str], bool]:
-    """The orders under which most dates exist and midnight leads to the next day, and whether they all agree."""
-    readings = {order: dates.parse(texts, kind, order) for order in orders}
-    most = max(stamps.valid.sum() for stamps in readings.values())
-    times = {order: stamps.ns[stamps.valid] for order, stamps in readings.items() if stamps.valid.sum() >= 0.99 * most}
-    unbroken = [order for order, ns in times.items() if np.abs(np.diff(ns // DAY)).max(initial=0) <= 1]
-    if any(np.diff(times[order][1:] // DAY).any() for order in unbroken):
-        times = {order: times[order] for order in unbroken}
-    first, *others = times.values()
-    return list(times), all(np.array_equal(first, ns) for ns in others)

@@ -1,5 +1,6 @@
 """Which columns are channels, what they are called, and which one names the subject."""
 
+import re
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -7,18 +8,15 @@ from fnmatch import fnmatchcase
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.readers.names import SENSORS, Meaning, interpret, sensor_named
+from rnsgp_pipe.readers.names import SENSORS, Meaning, interpret, sensor_measured, sensor_named
 from rnsgp_pipe.readers.notes import Notes, excerpt
 from rnsgp_pipe.readers.options import ReadOptions, spell
 from rnsgp_pipe.readers.table import Table, finite, is_numeric
 
-_SOURCES = {"sensor", "sensor type", "sensor name", "sensor id", "type", "device", "device id", "imu", "imu id"}
 
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Column:
     index: int
     header: str
@@ -113,26 +111,7 @@ def is_none(key: str | int | None) -> bool:
     return isinstance(key, str) and key.lower() == "none"
 
 
-def subject_column(columns: list[Column], options: ReadOptions, notes: Notes) -> Column | None:
-    if options.subject_column is not None:
-        return None if is_none(options.subject_column) else find(columns, options.subject_column, "subject_column")[0]
-    filled = [column for column in columns if column.sample.null_count < len(column.sample) / 2]
-    for column in filled:
-        if column.meaning.role == "subject":
-            return column
-    for column in filled:
-        if column.meaning.words == "id" or column.meaning.words in _SOURCES:
-            distinct = pc.count_distinct(column.sample).as_py()
-            if (column.meaning.words == "id" or distinct > 1) and distinct <= len(column.sample) / 4:
-                notes.warn(
-                    f"each value of column {excerpt(column.name)} is read as a recording of its own; "
-                    f"{spell('subject_column', 'none')} reads them as one"
-                )
-                return column
-    return None
-
-
-def channel_columns(columns: list[Column], taken: Collection[int], options: ReadOptions) -> list[Column]:
+def channel_columns(columns: list[Column], taken: Collection[int], options: ReadOptions, notes: Notes) -> list[Column]:
     """The channels, with their units. `taken` are the positions of the time and subject columns."""
     free = [column for column in columns if column.index not in taken]
     if options.channels == ("all",):
@@ -142,9 +121,11 @@ def channel_columns(columns: list[Column], taken: Collection[int], options: Read
         chosen = list(found.values())
     else:
         chosen = _default_channels(free)
+        _warn_of_spoilt_numbers(free, chosen, notes)
     if not chosen:
         raise InputError(
-            f"no column holds numbers to smooth, among {listing(columns)}; "
+            f"no column holds plain numbers to smooth, among {listing(columns)} (the first row reads "
+            f"{excerpt(' | '.join(str(column.sample[0]) for column in columns[:24]))}); "
             f"check {spell('delimiter')} and {spell('decimal')}, or name some with {spell('channels')}"
         )
     return _with_units(chosen, options.units or ())
@@ -155,14 +136,36 @@ def _holds_numbers(column: Column) -> bool:
 
 
 def _default_channels(free: list[Column]) -> list[Column]:
-    if motion := [column for column in free if column.meaning.role == "motion"]:
-        order = (*SENSORS, None)
-        return sorted(motion, key=lambda c: (order.index(c.meaning.sensor), c.name[:-1] * ("_" in c.name), c.name))
     numeric = [column for column in free if _holds_numbers(column) and not _is_unnamed_counter(column)]
+    order = (*SENSORS, None)
+    motion = [column for column in free if column.meaning.role == "motion"]
+    motion.sort(key=lambda c: (order.index(c.meaning.sensor), c.name[:-1] * ("_" in c.name), c.name))
+    if chosen := motion + _other_axes(numeric, motion):
+        return chosen
     for role in ("other", "auxiliary"):
         if chosen := [column for column in numeric if column.meaning.role == role]:
             return chosen
     return []
+
+
+def _other_axes(numeric: list[Column], motion: list[Column]) -> list[Column]:
+    """A sensor's axes that are not called x, y and z, such as AccV, AccML and AccAP, or a quaternion's w."""
+    sensors = {column.meaning.sensor for column in motion}
+    others = [column for column in numeric if column.meaning.role == "other"]
+    chosen = [column for column in others if column.meaning.words == "w" and None in sensors]
+    for sensor in (sensor for sensor in SENSORS if sensor not in sensors):
+        axes = [column for column in others if sensor_measured(column.meaning) == sensor]
+        chosen += axes if len(axes) >= 3 else []
+    return chosen
+
+
+def _warn_of_spoilt_numbers(free: list[Column], chosen: list[Column], notes: Notes) -> None:
+    """Where no names show which columns matter, none that holds measurements is passed over in silence."""
+    for column in free if not any(column.meaning.role == "motion" for column in chosen) else ():
+        if pa.types.is_string(column.sample.type) and column.meaning.role == "other":
+            cells = column.sample.drop_null()[:16].to_pylist()
+            if len(set(cells)) > 1 and all(re.fullmatch(r"[^\d]{0,9}\d+[.,]\d+[^\d]{0,9}", cell) for cell in cells):
+                notes.warn(f"column {excerpt(column.name)} was left out, as {excerpt(cells[0])} is not a plain number")
 
 
 def _is_unnamed_counter(column: Column) -> bool:

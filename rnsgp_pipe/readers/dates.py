@@ -26,13 +26,16 @@ _DATES = (
     rf"(?P<year>0000)[-/ ]{_NAME}[-/ ](?P<day>00?)",
 )
 _FRACTION = r"(?:(?P<point>[.,:_])(?P<fraction>0+))?"
-_ZONE = r" ?(?P<half>[ap]m)? ?(?P<utc>z|utc|gmt)? ?(?:(?P<sign>[-+])(?P<zone_h>00?)(?::?(?P<zone_m>00))?)?(?: utc)?"
+_ZONE = r" ?(?P<half>[ap]m)? ?(?P<utc>z|utc|gmt)? ?(?:(?P<sign>[-+])(?P<zone_h>00?)(?::?(?P<zone_m>00))?)?"
+# The name of a zone is passed over: abbreviations are ambiguous, and a full name follows an offset.
+_ZONE += r"(?: utc| ?\[[a-z_/]+\]| [a-z]{2,3}t)?"
 _CLOCK = rf"(?P<h>00?)[-:.](?P<m>00?)(?:[-:.](?P<s>00?){_FRACTION})?{_ZONE}"
 _PATTERNS = [
     re.compile(rf"\s*'?(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?{pattern}\s*", re.IGNORECASE)
     for pattern in (
         *(rf"{date}(?:(?:[t_-]|,? +){_CLOCK})?" for date in _DATES),
         rf"(?P<year>0000)(?P<month>00)(?P<day>00)[t _-](?P<h>00):?(?P<m>00):?(?P<s>00){_FRACTION}{_ZONE}",
+        rf"{_NAME} +(?P<day>00?) {_CLOCK} (?P<year>0000)",
         rf"(?:(?P<days>0{{1,4}}) days?,? )?(?P<h>0{{1,4}}):(?P<m>00?):(?P<s>00?){_FRACTION} ?(?P<half>[ap]m)?",
         r"(?P<m>0{1,4}):(?P<s>00)(?P<point>[.,])(?P<fraction>0+)",
     )
@@ -98,12 +101,9 @@ class _Shape:
             year, month, day = orders[order]
         if len(self.found["year"]) == 2:
             year = year + np.where(year < 70, 2000, 1900)
-        valid = (year > 1678) & (year < 2262) & (month >= 1) & (month <= 12) & (day >= 1)
-        months = np.where(valid, (year - 1678) * 12 + month - 1, 0)
-        days = _month_starts()[months] + day - 1
-        return Stamps(days * DAY, valid & (days < _month_starts()[months + 1]))
+        return from_fields(year, month, day)
 
-    def clock(self) -> Stamps:
+    def clock(self, unpadded: bool) -> Stamps:
         hour, minute, second = self.number("h"), self.number("m"), self.number("s")
         valid = (second <= 60) & ((minute < 60) | ("h" not in self.found)) & ((hour <= 24) | ("year" not in self.found))
         if half := self.found.get("half"):
@@ -111,7 +111,8 @@ class _Shape:
         ns = (hour * 3600 + minute * 60 + second) * SECOND
         if digits := min(len(self.found.get("fraction", "")), 9):
             # After a colon stands a count of milliseconds, which some devices do not pad.
-            ns += self.number("fraction") * 10 ** (9 - (max(digits, 3) if self.found["point"] == ":" else digits))
+            digits = max(digits, 3) if unpadded or self.found["point"] == ":" else digits
+            ns += self.number("fraction") * 10 ** (9 - digits)
         if "days" in self.found:
             ns += self.number("days") * DAY
         if sign := self.found.get("sign"):
@@ -140,17 +141,16 @@ def _shapes(column: pa.Array) -> Iterator[tuple[Ints, _Shape]]:
             yield rows, _Shape(match, np.frombuffer(data, np.uint8), starts[rows])
 
 
-def parse(column: pa.Array, kind: str, order: str | None = None) -> Stamps:
-    """Nanoseconds since 1970, or since midnight, of the stamps that are of `kind`."""
-    if kind in ("local", "zoned") and order is None and (quick := _parse_iso(column, kind)):
+def parse(column: pa.Array, kind: str, order: str | None = None, unpadded: bool = False) -> Stamps:
+    """Nanoseconds since 1970, or since midnight, of the stamps that are of `kind`. If `unpadded`, .5 is 5 ms."""
+    if kind in ("local", "zoned") and order is None and not unpadded and (quick := _parse_iso(column, kind)):
         return quick
     ns, valid = np.zeros(len(column), np.int64), np.zeros(len(column), bool)
     for rows, shape in _shapes(column):
         # Spreadsheets leave out the time of day at midnight.
         if _kind(shape.found) == kind or (_kind(shape.found), kind) == ("date", "local"):
-            parts = [shape.clock(), shape.date(order)] if "year" in shape.found else [shape.clock()]
-            ns[rows] = sum(part.ns for part in parts)
-            valid[rows] = np.logical_and.reduce([part.valid for part in parts])
+            parts = [shape.clock(unpadded), *([shape.date(order)] if "year" in shape.found else [])]
+            ns[rows], valid[rows] = added(*parts)
     return Stamps(ns, valid)
 
 
@@ -171,6 +171,18 @@ def from_temporal(column: pa.Array) -> Stamps:
     counts = ticks.fill_null(0).to_numpy()
     limit = np.iinfo(np.int64).max // scale
     return Stamps(counts * scale, as_flags(column.is_valid()) & (counts >= -limit) & (counts <= limit))
+
+
+def from_fields(year: Ints, month: Ints, day: Ints) -> Stamps:
+    """Midnight of each date."""
+    valid = (year > 1678) & (year < 2262) & (month >= 1) & (month <= 12) & (day >= 1)
+    months = np.where(valid, (year - 1678) * 12 + month - 1, 0)
+    days = _month_starts()[months] + day - 1
+    return Stamps(days * DAY, valid & (days < _month_starts()[months + 1]))
+
+
+def added(*parts: Stamps) -> Stamps:
+    return Stamps(np.add.reduce([part.ns for part in parts]), np.logical_and.reduce([part.valid for part in parts]))
 
 
 def parse_one(text: str, order: str | None = None) -> int | None:

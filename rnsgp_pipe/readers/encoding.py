@@ -31,6 +31,12 @@ def detect_encoding(head: bytes) -> str:
     return "utf-8"
 
 
+def is_mostly_utf8(data: bytes) -> bool:
+    """Whether a few bytes of a code page have strayed into UTF-8, as when a file was edited on two systems."""
+    text = data.decode(errors="replace")
+    return len(text) - len(text.encode("ascii", "ignore")) >= 2 * text.count("\ufffd")
+
+
 def decode_text(data: bytes, where: str) -> str:
     """A small file's text, with no byte-order mark and with "\\n" for every line end. Errors start with `where`."""
     encoding = detect_encoding(data + b"\n")

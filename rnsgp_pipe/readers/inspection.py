@@ -39,8 +39,8 @@ def inspect(
         "unused_columns": reading.unused,
     }
     accounts = {subject: stream.attributes(subject) | tally.account(stream) for subject, tally in tallies.items()}
-    if reading.subject:
-        return found | {"subject_column": reading.subject.name, "subjects": accounts}
+    if reading.subjects:
+        return found | {"subject_column": ",".join(column.name for column in reading.subjects), "subjects": accounts}
     return found | accounts[None]
 
 

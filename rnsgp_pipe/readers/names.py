@@ -8,8 +8,8 @@ from dataclasses import dataclass
 SENSORS = ("acc", "gyr", "mag")
 
 _TIME_UNITS = {
-    "s": r"s|secs?|seconds?|sek|sekunden?",
-    "ms": r"ms|msecs?|millis|millisec(ond)?s?",
+    "s": r"s|с|сек|秒|secs?|seconds?|sek|sekunden?",
+    "ms": r"ms|мс|msecs?|millis|millisec(ond)?s?",
     "us": r"[uμ]s|[uμ]secs?|micros|microsec(ond)?s?",
     "ns": r"ns|nsecs?|nanos|nanosec(ond)?s?",
     "min": r"mins?|minutes?",
@@ -19,28 +19,31 @@ _TIME_UNITS = {
 _SENSOR_UNITS = {
     "acc": r"m?g|g's|m/?\(?s(ec)?(\^|\*\*)?-?2\)?|m/s/s|mps2|mss",
     "gyr": r"(deg(rees?)?|°|o|rad(ians?)?)(/s(ec(ond)?)?|s\^?-1|ps|s)|m?dps|rps",
-    "mag": r"[uμnm]?t|(micro)?tesla|m?gauss|local_flux",
+    "mag": r"[uμnm]?t|(micro)?tesla|microt|m?gauss|local_flux",
 }
 _OTHER_UNITS = r"[hk]?pa|m?bar|m?v|[cm]?m|m/s|°c?|deg\.?c?|c|k|rad|lu?x|%|hz|a\.?u\.?|lsb|counts?|n|-|no_units|utc"
 # Only the letter case of a unit is put right; its spelling stays the file's.
 _CASES = {unit.lower(): unit for unit in ("T", "uT", "μT", "nT", "mT", "Pa", "hPa", "kPa", "mV")}
 
 _SENSOR_WORDS = {
-    "acc": r"acc|accl|ac?cel\w*|accél\w*|acce|beschleunigung|gforce|加速度",
-    "gyr": r"gyr|g[iy]ro\w*|omega|angvel|drehrate|角速度",
+    "acc": r"acc|accl|ac?cel\w*|accél\w*|acce|beschleunigung|versnelling|kiihtyvyys|gforce|ускорение|加速度",
+    "gyr": r"gyr|g[iy]ro\w*|omega|angvel|drehrate|гироскоп|角速度",
     "mag": r"mag|magn|magnet\w*|magnét\w*|compass|磁场",
 }
 _SENSOR_LETTERS = {"a": "acc", "g": "gyr", "w": "gyr", "ω": "gyr", "m": "mag", "b": "mag"}
 _PHRASES = (
     (r"\b(angular|ang|rotation|rot) (velocity|vel|rate|speed)\b|\brate of turn\b", "gyro"),
-    (r"\bg force\b|\bg f(?=[xyz]$)", "acc "),
+    (r"\bg force\b|\bg f(?=[xyz]$)", "gf acc "),
     (r"\b(acc|acce?l|gyro?|magn?|accelerometer|gyroscope|magnetometer)([xyz])\b", r"\1 \2"),
     (r"\b([xyz])(acc|acce?l|gyro?|magn?|axis)\b", r"\1 \2"),
     (r"(?<!\S)([agwωm])([xyz])(?!\S)", r"\1 \2"),
     (r"^b([xyz])$", r"b \1"),
 )
 _FILLER = {"axis", "achse", "field", "cal", "ln", "value", "values", "data"}
-_NOT_A_READING = {"angular", "ang", "std", "sd", "var", "cov", "covariance", "bias", "offset", "accuracy", "error"}
+_NOT_A_READING = {
+    *("angular", "ang", "std", "sd", "var", "cov", "covariance", "bias", "offset", "accuracy", "error"),
+    *("dt", "clipping", "calibration", "range", "scale"),
+}
 _TIME = re.compile(
     r"\b(t|ts|time|times|timestamps?|timestampms|stamp|datetime|date|epoch?|unix|unixtime|utc|elapsed|uptime|clock"
     r"|zeit|zeitstempel|uhrzeit|datum|temps|tiempo|tempo|tijd|tid|aika|czas|время|时间|時間)\b"
@@ -99,11 +102,16 @@ def sensor_named(text: str) -> str | None:
     return found.pop() if len(found) == 1 else None
 
 
+def sensor_measured(meaning: Meaning) -> str | None:
+    """The sensor whose readings a column holds, by its name alone."""
+    return None if _NOT_A_READING.intersection(meaning.words.split()) else sensor_named(meaning.words)
+
+
 def _split_unit(header: str) -> tuple[str, str, str]:
     """The label, the part of it that names the quantity, and the unit."""
     if match := _BRACKETS.fullmatch(header):
         inside = (match[2] or match[3] or match[4] or "").strip()
-        if match[1] and inside.lower() not in ("x", "y", "z"):
+        if match[1] and inside.lower() not in ("x", "y", "z") and not inside.isdigit():
             return match[1], match[1], inside
     if match := _SUFFIX.fullmatch(header):
         unit = match[2].replace("_", "/")
@@ -126,7 +134,7 @@ def _motion(words: str, unit: str) -> tuple[str | None, str, str] | None:
         words = re.sub(pattern, replacement, words)
     tokens = [token for token in words.split() if token not in _FILLER]
     axes = [token for token in tokens if token in ("x", "y", "z")]
-    if len(axes) != 1 or _NOT_A_READING.intersection(tokens):
+    if len(axes) != 1 or _NOT_A_READING.intersection(tokens) or time_unit(unit) == "s":
         return None
     tokens.remove(axes[0])
     by_unit = _lookup(_SENSOR_UNITS, unit)
@@ -141,7 +149,7 @@ def _motion(words: str, unit: str) -> tuple[str | None, str, str] | None:
     else:
         return (by_unit, axes[0], "_".join(tokens)) if by_unit or not tokens else None
     tokens.remove(token)
-    return sensor, axes[0], "_".join(tokens)
+    return sensor, axes[0], "_".join(token for token in tokens if _lookup(_SENSOR_WORDS, token) != sensor)
 
 
 def _role(words: str, unit: str) -> str:

@@ -5,8 +5,9 @@ from collections import Counter
 # What each count means. A sentence that says `{n}` is also given as a warning.
 REPAIRS = {
     "text_lines_skipped": "lines among or below the data that hold no sample were skipped: {n}",
-    "empty_rows_skipped": "empty rows were skipped, and take no time (write NaN for a missing sample): {n}",
-    "long_rows_dropped": "rows with more numbers than the table has columns were dropped: {n}",
+    "empty_rows_skipped": "rows of empty cells were skipped, and take no time (see empty_rows): {n}",
+    "empty_rows_kept": "rows of empty cells were read as missing samples",
+    "misfit_rows_dropped": "rows whose numbers do not fit the table's columns were dropped, and leave gaps: {n}",
     "short_rows_padded": "rows with too few cells were filled up with missing values: {n}",
     "cut_last_line_dropped": "the last line is cut short and was dropped: {n}",
     "unreadable_cells": "cells that are not numbers were read as missing: {n}",
@@ -14,6 +15,7 @@ REPAIRS = {
     "missing_codes": "values that the option `missing` names were read as missing",
     "rows_without_time_dropped": "rows with no readable time stamp were dropped: {n}",
     "rows_without_subject_dropped": "rows that name no subject were dropped: {n}",
+    "subjects_filled_down": "rows that name no subject were given that of the row above: {n}",
     "damaged_blocks_dropped": "damaged blocks of the file were dropped, and leave gaps: {n}",
     "counter_wraps": "the time counter returned to zero and was unwrapped",
     "repeated_rows_dropped": "rows that repeat another, stamp and values, were dropped",

@@ -1,6 +1,7 @@
 """Time stamps written as numbers: their unit, their origin, and their exact value in nanoseconds."""
 
 import math
+import re
 
 import numpy as np
 import pyarrow as pa
@@ -18,7 +19,8 @@ NANOSECONDS = {"s": SECOND, "ms": 10**6, "us": 1000, "ns": 1, "min": 60 * SECOND
 # Days from each origin to 1970.
 ORIGINS = {"elapsed": 0, "unix": 0, "spreadsheet": 25_569, "matlab": 719_529}
 _DECIMAL_UNITS = ("s", "ms", "us", "ns")
-_YEAR_1990, _YEAR_2100 = 631_152_000 * SECOND, 4_102_444_800 * SECOND
+# Seconds since 2000 or 2001, which Polar and Apple count, must not pass for a date in the 1990s.
+_YEAR_1999, _YEAR_2100 = 915_148_800 * SECOND, 4_102_444_800 * SECOND
 # Differences of stamps must fit in 64 bits.
 LIMIT = 2**62
 
@@ -31,10 +33,17 @@ def typical_step(values: Floats) -> float | None:
     return float(np.median(np.diff(stamps)) / np.median(counts))
 
 
+def _scale_of(unit: str) -> int | None:
+    """Nanoseconds to a unit such as "ms" or "100us"."""
+    multiple, name = re.split(r"(?=\D)|$", unit, maxsplit=1)
+    known = time_unit(name)
+    return (int(multiple or 1) or 1) * NANOSECONDS[known] if known else None
+
+
 def _origin(value: float, scale: int) -> str:
-    """The origin from which `value` is a date between 1990 and 2100, if there is one."""
+    """The origin from which `value` is a date between 1999 and 2100, if there is one."""
     for origin in ("spreadsheet", "matlab") if scale == DAY else ("unix",):
-        if _YEAR_1990 < value * scale - ORIGINS[origin] * DAY < _YEAR_2100:
+        if _YEAR_1999 < value * scale - ORIGINS[origin] * DAY < _YEAR_2100:
             return origin
     return "elapsed"
 
@@ -48,7 +57,7 @@ def unit_and_origin(column: Column, rate: float | None, options: ReadOptions, no
     if options.time_unit == "samples":
         return None, "elapsed"
     if options.time_unit:
-        scale: int | None = NANOSECONDS[options.time_unit]
+        scale: int | None = _scale_of(options.time_unit)
     elif options.time_origin in ("spreadsheet", "matlab"):
         scale = DAY
     else:
@@ -58,9 +67,6 @@ def unit_and_origin(column: Column, rate: float | None, options: ReadOptions, no
 
 def _stated(column: Column, value: float, step: float | None, notes: Notes) -> int | None:
     words = column.meaning.words
-    if words.replace(" ", "") == "sampletimefine":
-        # Xsens DOT counts microseconds, and the other Xsens sensors tenths of a millisecond.
-        return 1000 if step is None or step > 2500 else 100_000
     unit = time_unit(column.unit)
     dated = [each for each in _DECIMAL_UNITS if _origin(value, NANOSECONDS[each]) == "unix"]
     if dated and unit != dated[0] and {"epoch", "epoc", "unix"} & set(words.split()):
@@ -70,13 +76,18 @@ def _stated(column: Column, value: float, step: float | None, notes: Notes) -> i
                 f"{spell('time_unit')} overrides that"
             )
         return NANOSECONDS[dated[0]]
-    return NANOSECONDS[unit] if unit else None
+    return _scale_of(column.unit)
 
 
 def _inferred(column: Column, value: float, step: float | None, rate: float | None, notes: Notes) -> int | None:
-    scales = [NANOSECONDS[unit] for unit in _DECIMAL_UNITS]
+    scales, name = [NANOSECONDS[unit] for unit in _DECIMAL_UNITS], excerpt(column.name)
     for scale in (*scales, DAY):
         if _origin(value, scale) != "elapsed" and (step is None or 10_000 < step * scale < 2 * SECOND):
+            if step and step * scale > SECOND / 2 and scale in scales[1:]:
+                notes.warn(
+                    f"column {name} states no unit and was read as Unix time, which gives a rate of only "
+                    f"{SECOND / (step * scale):.3g} Hz; {spell('time_unit')} overrides that"
+                )
             return scale
     if step is None:
         return SECOND
@@ -86,7 +97,6 @@ def _inferred(column: Column, value: float, step: float | None, rate: float | No
                 return None if column.counts_rows else scale
         if column.counts_rows:
             return None
-    name = excerpt(column.name)
     if step < 1 or step > 2e6:
         unit = "s" if step < 1 else "ns"
         if not 1e-4 < step < 0.2:

@@ -34,6 +34,12 @@ def _one_of(*allowed: str) -> Callable[[Any], str]:
     return parse
 
 
+def _time_unit(value: Any) -> str:
+    if not re.fullmatch(rf"[1-9]\d{{0,5}}(s|ms|us|ns)|{'|'.join(TIME_UNITS)}", str(value).lower()):
+        raise InputError(f"must be one of {', '.join(TIME_UNITS)}, or a multiple such as 100us")
+    return str(value).lower()
+
+
 def _count(value: Any) -> int:
     if not re.fullmatch(r"[0-9]{1,18}", str(value)):
         raise InputError("must be a whole number, 0 or more")
@@ -136,14 +142,21 @@ class ReadOptions:
     header_rows: int | None = _option(_count, "lines of column names and units above the data; 0 for none")
     names: tuple[str, ...] | None = _option(_texts, "a name for every column, in order, separated by commas")
     missing: tuple[str, ...] | None = _option(_texts, "further values that mean missing, such as -9999")
-    variable: str | None = _option(_text, "variable or group to read from a netCDF or Zarr file")
+    empty_rows: str | None = _option(
+        _one_of("skip", "missing"), "rows of empty cells where only a rate tells the time: skip or missing"
+    )
+    variable: str | None = _option(_text, "variable or group of a netCDF or Zarr file, or member of a zip archive")
     channels: tuple[str | int, ...] | None = _option(
         _columns, "channels to smooth, by name, pattern (acc_*) or column number from 0, or all"
     )
     units: tuple[str, ...] | None = _option(_units, "unit of every channel (g), or of some (acc_*=g,gyr_*=deg/s)")
-    subject_column: str | int | None = _option(_column, "column that names the subject of each row, or none")
+    subject_column: tuple[str | int, ...] | None = _option(
+        _columns, "column, or columns, that name the subject of each row, or none"
+    )
     time_column: str | int | None = _option(_column, "column of time stamps, by name or number from 0, or none")
-    time_unit: str | None = _option(_one_of(*TIME_UNITS), f"unit of numeric time stamps: {', '.join(TIME_UNITS)}")
+    time_unit: str | None = _option(
+        _time_unit, f"unit of numeric time stamps: {', '.join(TIME_UNITS)}, or a multiple such as 100us"
+    )
     time_origin: str | None = _option(
         _one_of("elapsed", "unix", "spreadsheet", "matlab"),
         "what numeric time stamps count from: elapsed, unix, spreadsheet or matlab",

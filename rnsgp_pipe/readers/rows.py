@@ -1,5 +1,6 @@
 """A table, understood: its clock, its channels and its subjects, and a pass over its rows."""
 
+import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -9,12 +10,15 @@ import pyarrow.compute as pc
 
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.readers.clock import choose_clock
-from rnsgp_pipe.readers.columns import channel_columns, describe_columns, subject_column
+from rnsgp_pipe.readers.columns import channel_columns, describe_columns
 from rnsgp_pipe.readers.notes import Notes, excerpt
 from rnsgp_pipe.readers.numeric_time import LIMIT
 from rnsgp_pipe.readers.options import ReadOptions, spell
-from rnsgp_pipe.readers.table import Batch, Flags, Floats, Ints, Table, as_flags, as_floats
+from rnsgp_pipe.readers.subjects import SubjectNames, subject_columns
+from rnsgp_pipe.readers.table import LOST, Batch, Flags, Floats, Ints, Table, as_flags, as_floats
 from rnsgp_pipe.readers.text.cells import Numbers
+
+_USUAL_CODES = (-99999, -9999, -999, 9999, 99999)
 
 
 class Rows(NamedTuple):
@@ -26,14 +30,15 @@ class Rows(NamedTuple):
 class Reading:
     def __init__(self, table: Table, file_name: str, options: ReadOptions) -> None:
         self.table, self.notes = table, Notes()
+        self._doubts_spelling = False
         if table.hints.warning:
             self.notes.warn(table.hints.warning)
         self.columns = describe_columns(table, file_name, options, self.notes)
-        self.subject = subject_column(self.columns, options, self.notes)
-        others = [column for column in self.columns if column is not self.subject]
+        self.subjects = subject_columns(table, self.columns, options, self.notes)
+        others = [column for column in self.columns if column not in self.subjects]
         self.clock = choose_clock(table, others, options, self.notes)
-        self._wanted = dict(self.clock.columns) | ({self.subject.index: pa.string()} if self.subject else {})
-        self.channels = channel_columns(self.columns, self._wanted, options)
+        self._wanted = dict(self.clock.columns) | {column.index: pa.string() for column in self.subjects}
+        self.channels = channel_columns(self.columns, self._wanted, options, self.notes)
         self._wanted |= {column.index: pa.float64() for column in self.channels}
         self.unused = [
             c.name
@@ -43,14 +48,29 @@ class Reading:
         self.rate = options.sample_rate or table.hints.rate
         codes = (Numbers(other_groups=False).normalise(code) for code in options.missing or ())
         self._missing_codes = [float(code) for code in codes if code]
+        for column in self.channels:
+            self.check_spelling(f"{column.name} {column.unit}".strip())
+
+    def check_spelling(self, name: str) -> None:
+        """Warn of a name that depends on the guess of a code page."""
+        encoding = self.table.hints.guessed_encoding
+        if encoding and re.search(r"[^\x00-\x7f°µ²]", name) and not self._doubts_spelling:
+            self._doubts_spelling = True
+            self.notes.warn(
+                f"the file is not UTF-8 and was read as {encoding}; if {excerpt(name)} is misspelt, "
+                f"give {spell('encoding')}"
+            )
 
     def rows(self, notes: Notes) -> Iterator[Rows]:
         """One pass over the table. What concerns the file rather than one subject goes into `notes`."""
-        count = 0
+        count, names = 0, SubjectNames(self.subjects, notes)
         for batch in self.table.batches(self._wanted, notes):
+            if LOST in batch and (self.clock.read or self.subjects):
+                batch = {index: column.filter(pc.invert(batch[LOST])) for index, column in batch.items()}
             values = self._values(batch, notes)
             if len(values):
-                yield from self._by_subject(batch, *self._ticks(batch, count, notes), values, notes)
+                ticks, valid = self._ticks(batch, count, notes)
+                yield from _by_subject(names(batch) if self.subjects else None, ticks, valid, values, notes)
             count += len(values)
         if 2 * notes.repairs["rows_without_time_dropped"] > count:
             raise InputError(
@@ -59,7 +79,7 @@ class Reading:
             )
         if self.clock.read:
             # With time stamps, an empty row changes nothing.
-            del notes.repairs["empty_rows_skipped"]
+            del notes.repairs["empty_rows_skipped"], notes.repairs["empty_rows_kept"]
 
     def _values(self, batch: Batch, notes: Notes) -> Floats:
         values = np.column_stack([as_floats(batch[column.index]) for column in self.channels])
@@ -70,6 +90,10 @@ class Reading:
             coded = np.isin(values, self._missing_codes)
             notes.count("missing_codes", int(coded.sum()))
             values[coded] = np.nan
+        elif values.shape[1] > 1:
+            extreme = values[np.abs(values[:, 0]) >= 999]
+            for code in np.intersect1d(extreme[(extreme == extreme[:, :1]).all(axis=1), 0], _USUAL_CODES):
+                notes.warn(f"some rows hold {code:g} throughout; if that means missing, give {spell('missing')}")
         return values
 
     def _ticks(self, batch: Batch, rows_before: int, notes: Notes) -> tuple[Ints | None, Flags | None]:
@@ -85,21 +109,21 @@ class Reading:
         notes.count("rows_without_time_dropped", int((~valid).sum()), place)
         return ticks, valid
 
-    def _by_subject(
-        self, batch: Batch, ticks: Ints | None, valid: Flags | None, values: Floats, notes: Notes
-    ) -> Iterator[Rows]:
-        if self.subject is None:
-            if valid is None or ticks is None:
-                yield Rows(None, ticks, values)
-            elif valid.any():
-                yield Rows(None, ticks[valid], values[valid])
-            return
-        names = pc.utf8_trim_whitespace(batch[self.subject.index]).fill_null("")
-        named = as_flags(pc.not_equal(names, ""))
-        notes.count("rows_without_subject_dropped", int((~named if valid is None else ~named & valid).sum()))
-        kept = np.flatnonzero(named if valid is None else named & valid)
-        encoded = names.take(kept).dictionary_encode()
-        codes = encoded.indices.to_numpy()
-        groups = np.split(kept[np.argsort(codes, kind="stable")], np.cumsum(np.bincount(codes))[:-1])
-        for name, rows in zip(encoded.dictionary.to_pylist(), groups, strict=False):
-            yield Rows(name, None if ticks is None else ticks[rows], values[rows])
+
+def _by_subject(
+    names: pa.Array | None, ticks: Ints | None, valid: Flags | None, values: Floats, notes: Notes
+) -> Iterator[Rows]:
+    if names is None:
+        if valid is None or ticks is None:
+            yield Rows(None, ticks, values)
+        elif valid.any():
+            yield Rows(None, ticks[valid], values[valid])
+        return
+    named = as_flags(pc.not_equal(names, ""))
+    notes.count("rows_without_subject_dropped", int((~named if valid is None else ~named & valid).sum()))
+    kept = np.flatnonzero(named if valid is None else named & valid)
+    encoded = names.take(kept).dictionary_encode()
+    codes = encoded.indices.to_numpy()
+    groups = np.split(kept[np.argsort(codes, kind="stable")], np.cumsum(np.bincount(codes))[:-1])
+    for name, rows in zip(encoded.dictionary.to_pylist(), groups, strict=False):
+        yield Rows(name, None if ticks is None else ticks[rows], values[rows])

@@ -5,6 +5,7 @@ import gzip
 import io
 import lzma
 import os
+import posixpath
 import re
 import tempfile
 import zipfile
@@ -19,7 +20,8 @@ from fsspec.implementations.local import LocalFileSystem
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.readers import limits
 from rnsgp_pipe.readers.candidates import is_candidate
-from rnsgp_pipe.readers.options import ReadOptions
+from rnsgp_pipe.readers.notes import excerpt
+from rnsgp_pipe.readers.options import ReadOptions, spell
 from rnsgp_pipe.readers.table import Table
 
 # Each of these modules has `open_table(file, name, options, stack)`, and is imported only when it is needed.
@@ -67,7 +69,7 @@ def open_table(
     name = describe(source).replace("\\", "/").rstrip("/").rpartition("/")[2]
     if options.format == "zarr" or name.lower().endswith(".zarr") or _is_folder(filesystem, path):
         return import_module("rnsgp_pipe.readers.arrays").zarr_table(location, storage_options, options)
-    file = _unpacked(_opened(filesystem, path, stack), stack)
+    file, name = _unpacked(_opened(filesystem, path, stack), name, options.variable, stack)
     kind = options.format or _format_of(file, name)
     return import_module(f"rnsgp_pipe.readers.{_MODULES[kind]}").open_table(file, name, options, stack)
 
@@ -109,24 +111,30 @@ def _format_of(file: IO[bytes], name: str) -> str:
     return _SUFFIXES.get(os.path.splitext(name)[1].lower(), "text")
 
 
-def _unpacked(file: IO[bytes], stack: ExitStack) -> IO[bytes]:
+def _unpacked(file: IO[bytes], name: str, wanted: str | None, stack: ExitStack) -> tuple[IO[bytes], str]:
+    """The file inside an archive, and its name."""
     head = _head(file)
     for signature, module in _PACKERS.items():
         if head.startswith(signature):
             packed = file.seek(0, io.SEEK_END)
             file.seek(0)
-            return io.BufferedReader(_Bounded(stack.enter_context(module.open(file)), packed))
+            return io.BufferedReader(_Bounded(stack.enter_context(module.open(file)), packed)), name
     if not head.startswith(b"PK\x03\x04"):
-        return file
+        return file, name
     archive = stack.enter_context(zipfile.ZipFile(file))
     if "info.txt" in archive.namelist() and {"log.bin", "activity.bin"} & set(archive.namelist()):
-        return file
+        return file, name
     if {"[Content_Types].xml", "content.xml"} & set(archive.namelist()):
         raise InputError(_WORKBOOK)
     members = [member for member in archive.namelist() if is_candidate(member)]
-    if len(members) != 1:
-        raise InputError(f"the archive holds {len(members)} recordings, not one; unpack it and name the folder")
-    return stack.enter_context(open_member(archive, members[0]))
+    named = [member for member in members if wanted in (member, posixpath.basename(member))]
+    if len(named or members) != 1:
+        raise InputError(
+            f"the archive holds {len(members)} recordings ({', '.join(map(excerpt, members[:24]))}), not one; "
+            f"choose with {spell('variable')}, or unpack it and name the folder"
+        )
+    member = (named or members)[0]
+    return stack.enter_context(open_member(archive, member)), posixpath.basename(member)
 
 
 def open_member(archive: zipfile.ZipFile, name: str) -> IO[bytes]:

@@ -69,7 +69,7 @@ class Stream:
         self.channels = tuple(column.name for column in self.reading.channels)
         self.units = tuple(column.unit for column in self.reading.channels)
         self.absolute = self.reading.clock.absolute
-        self.has_subjects = self.reading.subject is not None
+        self.has_subjects = bool(self.reading.subjects)
         self._tracks: dict[str | None, Track] = {}
         self._notes = Notes()
 
@@ -91,6 +91,7 @@ class Stream:
     def _new_track(self, subject: str | None) -> Track:
         if len(self._tracks) >= limits.SUBJECTS and subject not in self._tracks:
             raise InputError(f"more than the limit of {limits.SUBJECTS:,} subjects; check {spell('subject_column')}")
+        self.reading.check_spelling(subject or "")
         self._tracks[subject] = Track(self.reading, self._options)
         return self._tracks[subject]
 

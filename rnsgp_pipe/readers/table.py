@@ -16,10 +16,13 @@ Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 Batch = Mapping[int, pa.Array]
 
+# The key in a batch, if it has one, that flags the rows which only hold a lost sample's place.
+LOST = -1
 SAMPLE_ROWS = 2000
 SECOND = 10**9
 HOUR = 3600 * SECOND
 DAY = 24 * HOUR
+YEAR = 365 * DAY
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,7 @@ class Hints:
     units: Mapping[str, str] = field(default_factory=dict)  # by sensor, where the header has none
     may_fill_idle: bool = True  # with held values; a device's own file leaves a gap instead
     warning: str | None = None
+    guessed_encoding: str | None = None  # a code page, which no file states
 
 
 @dataclass(frozen=True)

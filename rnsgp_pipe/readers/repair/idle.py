@@ -21,6 +21,7 @@ class Idle:
         self._zero_is_a_reading, self._held_is_idle = zero_is_a_reading, held
         self._held: tuple[Ints, Floats] | None = None
         self._asleep_at: Floats | None = None  # the row of a run that is already known to be idle and may go on
+        self._row_before = np.full(len(watched), np.nan)
         self._resolution, self._size, self._signed = np.inf, 0.0, False
 
     def push(self, time: Ints, values: Floats, final: bool) -> tuple[Ints, Floats]:
@@ -31,6 +32,8 @@ class Idle:
         same = np.ones(len(time) - 1, bool)
         for channel in self._watched:
             same &= values[1:, channel] == values[:-1, channel]
+            if not same.any():
+                break
         edges = np.flatnonzero(np.diff(same, prepend=False, append=False))
         starts, ends = edges[::2], edges[1::2] + 1
         self._learn(values)
@@ -45,6 +48,7 @@ class Idle:
         last_run = int(starts[-1]) if len(ends) and ends[-1] == len(time) else len(time) - 1
         judged = time[-1] - time[last_run] >= _HELD_TIME and len(time) - last_run >= _HELD_ROWS
         end = len(time) if final or judged or done == len(time) else last_run
+        self._row_before = values[end - 1, self._watched] if end else self._row_before
         self._held = time[end:].copy(), values[end:].copy()
         return time[:end], values[:end]
 
@@ -77,7 +81,10 @@ class Idle:
     def _mask(self, time: Ints, values: Floats, start: int, end: int) -> bool:
         row = values[start, self._watched]
         lasting = end - start >= _HELD_ROWS and time[end - 1] - time[start] >= _HELD_TIME
-        if not row.any() and (lasting or not self._zero_is_a_reading):
+        before = values[start - 1, self._watched] if start else self._row_before
+        # A coarse sensor at rest, with gravity taken off, comes down to zero by single levels.
+        settles = np.abs(before).max() < 2.5 * self._resolution and self._held_is_idle is not True
+        if not row.any() and not settles and (lasting or not self._zero_is_a_reading):
             self._notes.count("idle_zero_rows", end - start)
         elif row.any() and lasting and self._holding_is_idle():
             # The first of the held rows was measured.

@@ -17,13 +17,12 @@ from rnsgp_pipe.readers.numeric_time import LIMIT
 from rnsgp_pipe.readers.options import spell
 from rnsgp_pipe.readers.repair.spill import Rows, Spill
 from rnsgp_pipe.readers.repair.steps import is_clock_change
-from rnsgp_pipe.readers.table import DAY, HOUR, SECOND, Flags, Floats, Ints
+from rnsgp_pipe.readers.table import HOUR, SECOND, YEAR, Flags, Floats, Ints
 
 # Steps of up to this many samples are jitter, and segments of up to this many rows say nothing about the clock.
 _JITTER = 16
 _MOST_SEGMENTS = 1_000_000
 _MOST_JUMPS = 5000
-_YEAR = 365 * DAY
 
 
 @dataclass(frozen=True)
@@ -41,14 +40,21 @@ def ordered(spill: Spill, rule: str | None, clock: Clock, notes: Notes) -> Itera
     if rule == "continue":
         yield from _continued(spill, tick, notes)
         return
-    jump = max(_JITTER * tick / float(np.median(sizes)), 1.5 * tick)
-    segments, backward, forward = _survey(spill, jump)
+    size = float(np.median(sizes))
+    # Stamps taken on arrival come in bursts, and the pauses between those are no jumps.
+    strides = np.abs(np.diff(spill.read(0, 4096)["time"]))
+    stride = float(np.quantile(strides[strides > 0], 0.97, method="lower")) if strides.any() else tick
+    jump = (2.5 if size < 2 else 1.5) * min(stride, max(tick, SECOND / 4))
+    segments, backward, forward = _survey(spill, jump, jump if size < 2 else tick / 2)
+    if backward > max(3, forward / 100):
+        jump = max(_JITTER * tick / size, jump)
+        segments = _survey(spill, jump, jump)[0]
     repeats = False
     # Rows that are shuffled, or newest first, step back about as often as forward.
     if rule is None and segments is not None and (backward < 4 or 3 * backward < forward):
-        plan = _Plan(spill, segments, tick, jump, clock, notes)
+        plan = _Plan(spill, segments, tick, size, jump, clock, notes)
         spill, repeats = plan.applied(), plan.repeats
-        backward = _survey(spill, jump)[1]
+        backward = _survey(spill, jump, jump)[1]
     notes.count("backward_steps_sorted", backward)
     for rows in spill.in_order(reverse_ties=backward > forward):
         rows = _without_repeats(rows, notes) if repeats else rows
@@ -71,14 +77,14 @@ def _check_span(latest: float) -> None:
         raise InputError(f"the time stamps jump about by centuries; check {spell('time_column')}")
 
 
-def _survey(spill: Spill, jump: float) -> tuple[_Segments | None, int, int]:
+def _survey(spill: Spill, ahead: float, back: float) -> tuple[_Segments | None, int, int]:
     """The segments, unless there are too many, and the numbers of backward and forward steps."""
     parts, count, backward, forward, last = [], 0, 0, 0, spill.time_at(0)
     for first_row, rows in spill.pieces():
         time = rows["time"]
         steps, last = np.diff(time, prepend=last), int(time[-1])
         backward, forward = backward + int((steps < 0).sum()), forward + int((steps > 0).sum())
-        cuts = np.abs(steps) > jump
+        cuts = (steps > ahead) | (steps < -back)
         starts = np.union1d([0], np.flatnonzero(cuts))
         if (count := count + len(starts)) <= _MOST_SEGMENTS:
             extremes = np.minimum.reduceat(time, starts), np.maximum.reduceat(time, starts)
@@ -100,13 +106,20 @@ def _without_repeats(rows: Rows, notes: Notes) -> Rows:
 class _Plan:
     """How far each segment's clock is behind."""
 
-    def __init__(self, spill: Spill, segments: _Segments, tick: int, jump: float, clock: Clock, notes: Notes) -> None:
-        self._spill, self._segments, self._tick, self._jump = spill, segments, tick, jump
+    def __init__(
+        self, spill: Spill, segments: _Segments, tick: int, size: float, jump: float, clock: Clock, notes: Notes
+    ) -> None:
+        """`tick` is the usual time between stamps, and `size` the usual number of rows on one."""
+        self._spill, self._segments, self._tick, self._size, self._jump = spill, segments, tick, size, jump
         self._clock, self._notes = clock, notes
         self._offsets = np.zeros(len(segments.start), np.int64)
-        self._long = np.flatnonzero(segments.stop - segments.start > min(_JITTER, max(1, spill.count // 8)))
+        lengths = segments.stop - segments.start
+        long = lengths > min(_JITTER, max(1, spill.count // 8))
+        # In mid-file a few odd rows are a glitch, but a reset can leave as few at either end.
+        long[[0, -1]] |= lengths[[0, -1]] > 2
+        self._long = np.flatnonzero(long)
         self.repeats = False
-        jumps = np.flatnonzero(segments.low[self._long[1:]] < segments.high[self._long[:-1]] - min(jump, tick)) + 1
+        jumps = np.flatnonzero(segments.low[self._long[1:]] < segments.high[self._long[:-1]] - tick // 2) + 1
         if len(jumps) > _MOST_JUMPS:
             raise InputError(
                 f"time jumps back {len(jumps):,} times; if the table holds several recordings, give "
@@ -129,7 +142,9 @@ class _Plan:
         if local and is_clock_change(last_stamp, next_stamp, -HOUR, self._jump):
             self._notes.count("summer_time_changes", 1, place)
             shift = HOUR
-        elif clash or self._restarts(first, int(high[before] - low[first]), low, high):
+        elif (clash and self._is_crowded(*clash, low, high)) or self._restarts(
+            first, int(high[before] - low[first]), low, high
+        ):
             self._notes.count("clock_resets", 1, place)
             shift = int(high[earlier].max()) - int(low[first]) + self._tick
         else:
@@ -158,14 +173,28 @@ class _Plan:
         count = min(map(len, heads))
         return count > 0 and heads[0][:count].tobytes() == heads[1][:count].tobytes()
 
+    def _is_crowded(self, earlier: int, later: int, low: Ints, high: Ints) -> bool:
+        """Whether the time that two segments share has too many rows for one to be filling the other's holes."""
+        since, until = int(max(low[earlier], low[later])), int(min(high[earlier], high[later]))
+        if until - since > _JITTER * max(self._tick, self._jump):
+            return True
+        count = 0
+        for segment in (earlier, later):
+            rows, offset = range(self._segments.start[segment], self._segments.stop[segment]), self._offsets[segment]
+            count += bisect.bisect_right(rows, until - offset, key=self._spill.time_at)
+            count -= bisect.bisect_left(rows, since - offset, key=self._spill.time_at)
+        return count > 1.3 * self._size * ((until - since) / self._tick + 1)
+
     def _restarts(self, segment: int, back: int, low: Ints, high: Ints) -> bool:
         """Whether a segment joins no other and looks like a clock that began again."""
         others = self._long[self._long != segment]
         reach = max(self._jump, SECOND)
         if (np.abs(low[others] - high[segment]) <= reach).any() or (np.abs(low[segment] - high[others]) <= reach).any():
             return False
+        if 0 < HOUR - back <= self._jump:
+            return True
         if self._clock.absolute:
-            return back > _YEAR
+            return back > YEAR
         return bool(low[segment] < low[others[others < segment]].min() and self._segments.low[segment] < 60 * SECOND)
 
     def _strays(self) -> Flags:

@@ -49,6 +49,12 @@ class Steps:
                     f"the gap of one hour after {time[row].astype('M8[ns]').astype('M8[s]')} may be the start of "
                     f"summer time; it stays a gap unless {spell('time_zone')} says so"
                 )
+        for row in np.flatnonzero(abs(steps - 40.5 * SECOND) <= SECOND / 2) if longest > 40 * SECOND else ():
+            if time[row + 1] < 240_000 * SECOND and time[row + 1] % (100 * SECOND) < steps[row] - 40 * SECOND:
+                self._notes.warn(
+                    "time leaps from 59 to 100; if the stamps are hours, minutes and seconds run together, "
+                    f"give {spell('time_format', '%H%M%S.%f')}"
+                )
 
     def summary(self, nominal_rate: float | None) -> dict[str, Any]:
         if not self._bins:

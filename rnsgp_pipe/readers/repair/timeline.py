@@ -12,7 +12,8 @@ from rnsgp_pipe.readers.numeric_time import LIMIT
 from rnsgp_pipe.readers.options import spell
 from rnsgp_pipe.readers.table import SECOND, Ints
 
-# A step back is a wrap if the counter goes on within this share of its range.
+# A step back is a wrap if the counter goes on within this many steps, and within this share of its range.
+_WRAP_STEPS = 32
 _WRAP_SLACK = 1 / 16
 
 
@@ -22,6 +23,7 @@ class Timeline:
         self._rows = 0
         self._last_tick: int | None = None
         self._wrapped = 0
+        self._step = np.inf
         self._modulus: int | None = None
         self._last_local: int | None = None
         self._in_second_hour = False
@@ -44,19 +46,20 @@ class Timeline:
         before = np.concatenate([ticks[:1] if self._last_tick is None else [self._last_tick], ticks[:-1]])
         self._last_tick = int(ticks[-1])
         steps = ticks - before
+        if self._modulus is None and len(moving := steps[:256][steps[:256] > 0]):
+            self._step = float(np.quantile(moving, 0.9, method="lower"))
         if self._modulus is None and steps.min() >= 0:
             return ticks
         for modulus in [self._modulus] if self._modulus else self._clock.wraps:
             # A 12-hour clock runs from 1 to 13, so the last stamp may lie a little above the modulus.
-            forward = (steps + modulus > 0) & (steps + modulus <= modulus * _WRAP_SLACK) & (before < 1.1 * modulus)
+            slack = min(modulus * _WRAP_SLACK, _WRAP_STEPS * self._step)
+            forward = (steps + modulus > 0) & (steps + modulus <= slack) & (before < 1.1 * modulus)
             if self._modulus or len(self._clock.wraps) == 1:
                 forward = (steps + modulus > 0) & (steps < -modulus / 2)
             if forward.any() or self._modulus:
                 self._modulus = modulus
                 # A late row from before the wrap steps the other way.
-                turns = np.cumsum(
-                    forward.astype(np.int64) - ((steps >= modulus * (1 - _WRAP_SLACK)) & (steps < modulus))
-                )
+                turns = np.cumsum(forward.astype(np.int64) - ((steps >= modulus - slack) & (steps < modulus)))
                 self._notes.count("counter_wraps", int(forward.sum()))
                 ticks = ticks + self._wrapped + turns * modulus
                 self._wrapped += int(turns[-1]) * modulus

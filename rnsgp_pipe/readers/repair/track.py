@@ -5,14 +5,23 @@ from typing import Any
 import numpy as np
 
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.readers.notes import Notes
+from rnsgp_pipe.readers.columns import Column
+from rnsgp_pipe.readers.notes import Notes, excerpt
 from rnsgp_pipe.readers.options import ReadOptions, spell
 from rnsgp_pipe.readers.repair.idle import Idle
 from rnsgp_pipe.readers.repair.shared import SharedStamps
 from rnsgp_pipe.readers.repair.steps import Steps
 from rnsgp_pipe.readers.repair.timeline import Timeline
 from rnsgp_pipe.readers.rows import Reading
-from rnsgp_pipe.readers.table import Floats, Ints
+from rnsgp_pipe.readers.table import YEAR, Floats, Ints
+
+
+def _accelerometers(channels: list[Column]) -> list[list[int]]:
+    groups: dict[str, list[int]] = {}
+    for position, column in enumerate(channels):
+        if column.meaning.sensor == "acc":
+            groups.setdefault(column.meaning.qualifier, []).append(position)
+    return [axes for axes in groups.values() if len(axes) == 3]
 
 
 class Track:
@@ -30,6 +39,14 @@ class Track:
             only_gyroscope = all(channels[position].meaning.sensor == "gyr" for position in watched)
             held = True if options.idle else None if reading.table.hints.may_fill_idle else False
             self._stages.append(Idle(watched, self.notes, zero_is_a_reading=only_gyroscope, held=held))
+            # One of several accelerometers may drop out alone.
+            self._stages += [
+                Idle(axes, self.notes, zero_is_a_reading=False, held=held)
+                for axes in _accelerometers(channels)
+                if axes != watched
+            ]
+        self._names = [column.name for column in channels]
+        self._unseen = list(range(len(channels)))  # the channels that have had no value yet
         self._steps = Steps(clock.absolute and not clock.utc, self.notes)
         self._latest: int | None = None
         self._shift: int | None = None if clock.start is not None else 0
@@ -43,15 +60,15 @@ class Track:
         return self._timeline.place(ticks, count)
 
     def follows_on(self, time: Ints) -> bool:
-        """Whether the next rows keep the time order."""
-        back = np.diff(time, prepend=time[0] if self._latest is None else self._latest) < 0
-        self._latest = int(time[-1])
+        """Whether the next rows keep the time order, with no leap that could be a stray stamp."""
+        steps = np.diff(time, prepend=time[0] if self._latest is None else self._latest)
+        back, self._latest = steps < 0, int(time[-1])
         if back.any() and self._options.backward_time == "refuse":
             raise InputError(
                 f"time steps back at data row {self.rows - len(time) + int(back.argmax()) + 1}; "
                 f"give {spell('backward_time', 'sort')} or {spell('backward_time', 'continue')}"
             )
-        return not back.any()
+        return not back.any() and bool(steps.max() < YEAR)
 
     def push(self, time: Ints, values: Floats, final: bool = False) -> tuple[Ints, Floats]:
         """Take rows in time order, and give the samples that are ready."""
@@ -59,6 +76,7 @@ class Track:
             time, values = stage.push(time, values, final)
         if len(time):
             self._steps.add(time)
+            self._unseen = [channel for channel in self._unseen if np.isnan(values[:, channel]).all()]
             if self._shift is None:
                 self._shift = (self._clock.start or 0) - int(time[0])
             time = time + self._shift if self._shift else time
@@ -66,12 +84,13 @@ class Track:
 
     def finish(self) -> tuple[Ints, Floats]:
         last = self.push(np.empty(0, np.int64), np.empty((0, self._width)), final=True)
-        mixed = self.notes.repairs["shared_stamps_averaged"] + self.notes.repairs["shared_stamps_spread"] * (
-            self.notes.repairs["backward_steps_sorted"] > self.rows / 20
-            and self.notes.repairs["backward_steps_sorted"] < self.rows / 2
-        )
+        if self._unseen:
+            self.notes.warn(f"no values at all in {', '.join(excerpt(self._names[n]) for n in self._unseen[:24])}")
+        repairs = self.notes.repairs
+        often_back = self.rows / 20 < repairs["backward_steps_sorted"] < self.rows / 2
+        mixed = repairs["shared_stamps_averaged"] + repairs["shared_stamps_spread"] * often_back
         unguided = self._options.shared_stamps is None and self._options.backward_time is None
-        if unguided and self.notes.repairs["backward_steps_sorted"] and mixed > max(4, self.rows / 4):
+        if unguided and repairs["backward_steps_sorted"] and mixed > max(4, self.rows / 4):
             raise InputError(
                 "time steps back onto stamps that other rows already have, as if several recordings were mixed; "
                 f"give {spell('subject_column')}, or else {spell('backward_time')} or {spell('shared_stamps')}"

@@ -16,7 +16,7 @@ from rnsgp_pipe.readers.options import spell
 from rnsgp_pipe.readers.table import Flags, as_flags
 
 MISSING = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "-nan", "null", "NULL", "None", "<NA>", "NaT", "-", "--", "?")
-COMMENT = re.compile(r"\s*\"?(?:#+(?!N/A|[A-Z/0]+[!?])|//+|%+|```)\s*")
+COMMENT = re.compile(r"\s*\"?(?:#+(?!N/A|[A-Z/0]+[!?])|//+|%+|```|;(?=[A-Za-z][^;]*,[^;]*$))\s*")
 _MISSING = frozenset(token.lower() for token in MISSING)
 _PLAIN = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _NUMBER = re.compile(rf"{_PLAIN}|[-+]?inf(?:inity)?", re.IGNORECASE)
@@ -49,7 +49,7 @@ def trimmed(cells: list[str]) -> list[str]:
 
 def _plain(cell: str) -> str:
     cell = cell if cell.isascii() else unicodedata.normalize("NFKC", cell).translate(_TYPOGRAPHY)
-    return cell.strip().removesuffix(";").removeprefix("'")
+    return cell.strip().removesuffix(";").removesuffix(",").removeprefix("'")
 
 
 def is_missing(cell: str) -> bool:

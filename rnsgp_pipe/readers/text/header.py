@@ -1,5 +1,6 @@
 """The names and units of the columns, from the lines above the data."""
 
+import itertools
 import re
 from dataclasses import dataclass
 
@@ -36,7 +37,7 @@ def _cells(line: str, body: Body) -> list[str]:
     """The cells of a header line, which may be a comment, and may be spaced otherwise than the data."""
     if comment := COMMENT.match(line):
         line = re.sub(
-            r"(?i)^(columns?|fields|format)\s*[:=]\s*",
+            r"(?i)^((columns?|fields|format)\s*[:=]|headers,)\s*",
             "",
             line[: comment.end()].count('"') * '"' + line[comment.end() :],
         )
@@ -72,7 +73,7 @@ def _aligned(cells: list[str], body: Body) -> list[str]:
 
 def _one_apart(numbers: list[int]) -> bool:
     # The rows were taken with an odd stride, which a clock in tens of milliseconds does not show.
-    steps = {later - earlier for earlier, later in zip(numbers, numbers[1:], strict=False)}
+    steps = {later - earlier for earlier, later in itertools.pairwise(numbers)}
     return len(steps) == 1 and steps.pop() % 2 == 1
 
 
@@ -97,6 +98,8 @@ def find_header(lines: list[str], first: int, body: Body, options: ReadOptions) 
         return _given(lines, first, body, options)
     if _is_default_numbering(split(lines[first], body.delimiter), body):
         return _padded([], [], first, first + 1, body)
+    if _has_numbered_names(cells := split(lines[first], body.delimiter), body):
+        return _padded(cells, [], first, first + 1, body)
     above = [index for index in range(max(0, first - 200), first) if re.search(r"\w", lines[index])][-_LOOK_BACK:]
     rows = {index: _cells(lines[index], body) for index in above}
     candidates = [i for i in above if _may_be_names(rows[i], body) and (i in above[-3:] or recognised(rows[i]) > 1)]
@@ -107,7 +110,8 @@ def find_header(lines: list[str], first: int, body: Body, options: ReadOptions) 
     at = max(candidates, key=lambda i: (not _is_units(rows[i]), recognised(rows[i]), not COMMENT.match(lines[i]), i))
     names, units, start, end = rows[at], [], at, at + 1
     for index in above[above.index(at) + 1 :]:
-        if not units and (_is_units(rows[index]) or index in candidates) and not any(map(is_value, rows[index])):
+        may_be_units = _is_units(rows[index]) or (index in candidates and not units)
+        if may_be_units and not _is_units(units) and not any(map(is_value, rows[index])):
             units, end = rows[index] if _is_units(rows[index]) or not COMMENT.match(lines[index]) else [], index + 1
         elif (
             len(trimmed(rows[index])) == 1
@@ -117,6 +121,8 @@ def find_header(lines: list[str], first: int, body: Body, options: ReadOptions) 
         ):
             # pandas writes the name of the index on a line of its own below several header rows.
             names, end = [rows[index][0], *names[1:]], index + 1
+    # An underline, or a row of units that are all dashes.
+    end += end < first and bool(re.fullmatch(r"\W*[-=]\W*", lines[end]))
     if (upper := rows.get(at - 1)) and len(upper) > 1:
         if not units and _is_units(upper) and len(trimmed(upper)) > max(body.values):
             units, start = upper, at - 1
@@ -142,6 +148,12 @@ def _is_default_numbering(cells: list[str], body: Body) -> bool:
     if len(numbers) < 2 or numbers != [str(n) for n in range(len(numbers))]:
         return False
     return not cells[0] or not any(_INTEGER.fullmatch(row[-1]) for row in body.rows if row != cells)
+
+
+def _has_numbered_names(cells: list[str], body: Body) -> bool:
+    """Whether a row is a header such as time, 1, 2, 3."""
+    numbered = all(_INTEGER.fullmatch(cell) for cell in trimmed(cells)[1:])
+    return numbered and 0 in body.values and not is_value(cells[0]) and interpret(cells[0]).role == "time"
 
 
 def _needs_groups(names: list[str], upper: list[str]) -> bool:

@@ -59,7 +59,7 @@ def _dominant(probe: list[str], delimiter: str) -> tuple[int, int, list[list[str
                 f"a line has {len(cells):,} cells, more than the limit of {limits.COLUMNS:,} columns; "
                 "write one sample a row"
             )
-        if characters := sum(len(cell) for cell in cells if is_value(cell)):
+        if characters := sum(len(cell.rstrip(",;")) for cell in cells if is_value(cell)):
             covered[len(cells)] += characters
             rows.setdefault(len(cells), []).append(cells)
     if not covered:
@@ -112,12 +112,15 @@ def first_data_line(lines: list[str], body: Body) -> int:
 
 
 def _header_follows(lines: list[str], index: int, body: Body) -> bool:
-    following = list(islice((line for line in lines[index + 1 : index + 40] if line.strip()), 8))
-    for position, line in enumerate(following[:5]):
+    following = list(islice((line for line in lines[index + 1 : index + 40] if line.strip()), 18))
+    # A line such as "Samples,400,400,400" has a label where the data have a number.
+    labelled = body.tally(split(lines[index], body.delimiter))[1] > 0
+    for position, line in enumerate(following[: 15 if labelled else 5]):
         cells = split(line, body.delimiter)
         if body.tally(cells) == (0, len(body.values)) and len(trimmed(cells)) <= body.width and len(body.values) > 1:
             above = [split(other, body.delimiter) for other in lines[max(0, index - 3) : index]]
-            if any(body.tally(other) == (0, len(body.values)) for other in above) or COMMENT.match(line):
+            has_header = any(body.tally(other) == (0, len(body.values)) for other in above)
+            if (has_header and not labelled) or COMMENT.match(line):
                 return False
             return any(map(body.is_data, following[position + 1 :]))
     return False

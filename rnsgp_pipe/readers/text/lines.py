@@ -11,7 +11,8 @@ from rnsgp_pipe.readers import limits
 from rnsgp_pipe.readers.encoding import LEGACY
 from rnsgp_pipe.readers.options import spell
 
-CHUNK_BYTES = 4 << 20
+CHUNK_BYTES = 2 << 20
+_LEGACY_BYTES = "rnsgp-legacy"
 _NEWLINE, _RETURN, _SPACE = b"\n\r "
 
 
@@ -52,7 +53,7 @@ def _cleaned(chunk: bytes, encoding: str) -> bytes:
         try:
             text = chunk.decode(encoding)
         except UnicodeDecodeError:
-            text = "".join(_decoded(line, encoding) for line in chunk.splitlines(keepends=True))
+            text = chunk.decode(encoding, _LEGACY_BYTES if encoding == "utf-8" else "replace")
         chunk = text.replace("\ufeff", "").encode(errors="replace")
     if b"\0" in chunk:
         chunk = chunk.replace(b"\0", b"")
@@ -61,11 +62,12 @@ def _cleaned(chunk: bytes, encoding: str) -> bytes:
     return chunk
 
 
-def _decoded(line: bytes, encoding: str) -> str:
-    try:
-        return line.decode(encoding)
-    except UnicodeDecodeError:
-        return line.decode(LEGACY if encoding == "utf-8" else encoding, "replace")
+def _as_legacy(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode(LEGACY, "replace"), error.end
+
+
+codecs.register_error(_LEGACY_BYTES, _as_legacy)
 
 
 def _has_lone_return(chunk: bytes) -> bool:

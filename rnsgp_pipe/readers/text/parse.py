@@ -13,7 +13,7 @@ import pyarrow.csv
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.readers.notes import Notes, excerpt
 from rnsgp_pipe.readers.options import spell
-from rnsgp_pipe.readers.table import Batch, as_flags
+from rnsgp_pipe.readers.table import LOST, Batch, Flags, as_flags
 from rnsgp_pipe.readers.text.cells import COMMENT, MISSING, Numbers, is_text, is_value, split, trimmed
 from rnsgp_pipe.readers.text.header import recognised
 from rnsgp_pipe.readers.text.lines import count_lines
@@ -32,6 +32,7 @@ class Dialect:
     names: list[str]  # as the file writes them
     values: frozenset[int]  # the columns of numbers and time stamps
     numbers: Numbers
+    empty_rows_are_samples: bool
 
 
 def _arrow(data: bytes, width: int, parse: pa.csv.ParseOptions, **convert: object) -> pa.Table:
@@ -49,7 +50,10 @@ def _columns(table: pa.Table) -> dict[int, pa.Array]:
 
 def parse_clean(chunk: bytes, dialect: Dialect, wanted: Mapping[int, pa.DataType]) -> Batch | None:
     """The columns, or None if any line needs a closer look."""
-    if max(wanted) >= dialect.width or (0 not in wanted and (b"#" in chunk or b"//" in chunk or b"%" in chunk)):
+    if max(wanted) >= dialect.width or not chunk:
+        return None
+    # A comment fails to convert only where the first column is read as numbers.
+    if pa.types.is_string(wanted.get(0, pa.string())) and _has_comment(chunk):
         return None
     try:
         table = _arrow(
@@ -68,21 +72,27 @@ def parse_clean(chunk: bytes, dialect: Dialect, wanted: Mapping[int, pa.DataType
         return None
     columns = _columns(table)
     numeric = [column for column in columns.values() if not pa.types.is_string(column.type)]
-    if numeric and all(column.null_count for column in numeric):
-        if np.logical_and.reduce([as_flags(column.is_null()) for column in numeric]).any():
-            return None
-    if 0 in columns and pa.types.is_string(columns[0].type) and (b"#" in chunk or b"//" in chunk):
-        return None
-    return columns
+    holed = bool(numeric) and all(column.null_count for column in numeric)
+    has_empty_row = holed and np.logical_and.reduce([as_flags(column.is_null()) for column in numeric]).any()
+    return None if has_empty_row else columns
 
 
-def split_rows(chunk: bytes, first_line: int, dialect: Dialect, notes: Notes) -> tuple[list[pa.Array], list[int]]:
-    """Every column as text, without the lines that hold no sample, and the line number of each row."""
+def _has_comment(chunk: bytes) -> bool:
+    if not any(mark in chunk for mark in b"#%/"):
+        return False
+    codes = np.frombuffer(b"\n" + chunk, np.uint8)
+    return bool(np.isin(codes[1:][codes[:-1] == ord("\n")], list(b"#%/")).any())
+
+
+def split_rows(
+    chunk: bytes, first_line: int, dialect: Dialect, notes: Notes
+) -> tuple[list[pa.Array], list[int], Flags]:
+    """Every column as text, without the lines that hold no sample; each row's line number; which rows are lost."""
     lines = chunk.decode().replace(_SEPARATOR, " ").replace("\r", "").split("\n")
     delimiter, width = dialect.delimiter, len(dialect.names)
     padding = _SEPARATOR * max(0, width - dialect.width)
     ordinary = _ordinary_line(dialect)
-    rows, numbers, resume = [], [], 0
+    rows, numbers, lost, resume = [], [], [], 0
     for index, line in enumerate(lines):
         if not line or index < resume:
             continue
@@ -93,15 +103,16 @@ def split_rows(chunk: bytes, first_line: int, dialect: Dialect, notes: Notes) ->
             cells = _repaired(line, f"line {first_line + index}", dialect, notes)
             if cells is None:
                 continue
+            lost += [] if cells else [first_line + index]
             rows.append(_SEPARATOR.join((cells + [""] * dialect.width + [""] * width)[: max(width, dialect.width)]))
         numbers.append(first_line + index)
     if not rows:
-        return [pa.array([], pa.string())] * width, []
+        return [pa.array([], pa.string())] * width, [], np.zeros(0, bool)
     parse = pa.csv.ParseOptions(delimiter=_SEPARATOR, quote_char=False, ignore_empty_lines=False)
     total = max(width, dialect.width)
     types = {str(index): pa.string() for index in range(total)}
     table = _arrow("\n".join([*rows, ""]).encode(), total, parse, column_types=types)
-    return list(_columns(table).values())[:width], numbers
+    return list(_columns(table).values())[:width], numbers, np.isin(numbers, lost)
 
 
 def _ordinary_line(dialect: Dialect) -> Callable[[str], object]:
@@ -126,11 +137,13 @@ def _with_continuation(lines: list[str], index: int, dialect: Dialect) -> tuple[
 
 
 def _repaired(line: str, place: str, dialect: Dialect, notes: Notes) -> list[str] | None:
-    """The cells of an unusual line, or None if it holds no sample."""
+    """The cells of an unusual line, none if its sample is lost, or None if it stands for no sample."""
     cells = split(line, dialect.delimiter)
     if not any(cells):
-        notes.count("empty_rows_skipped", len(cells) > 1, place)
-        return None
+        if not line.strip(" "):
+            return None
+        notes.count("empty_rows_kept" if dialect.empty_rows_are_samples else "empty_rows_skipped", 1, place)
+        return [] if dialect.empty_rows_are_samples else None
     place = f"{place}, {excerpt(line)}"
     own = [cells[index] for index in dialect.values if index < len(cells)]
     values, texts = sum(map(is_value, own)), sum(map(is_text, own))
@@ -141,9 +154,10 @@ def _repaired(line: str, place: str, dialect: Dialect, notes: Notes) -> list[str
             _refuse_another_table(cells, place, dialect)
         notes.count("text_lines_skipped", 1, place)
         return None
-    if any(map(is_value, cells[len(dialect.names) :])):
-        notes.count("long_rows_dropped", 1, place)
-        return None
+    # Between spaces, nothing shows which cell is the missing one.
+    if any(map(is_value, cells[len(dialect.names) :])) or (short and dialect.delimiter == " "):
+        notes.count("misfit_rows_dropped", 1, place)
+        return []
     notes.count("short_rows_padded", short, place)
     return cells
 
@@ -151,20 +165,19 @@ def _repaired(line: str, place: str, dialect: Dialect, notes: Notes) -> list[str
 def _refuse_another_table(cells: list[str], place: str, dialect: Dialect) -> None:
     names = [COMMENT.sub("", cell, count=1).lower() for cell in trimmed(cells)]
     known = [name.lower() for name in dialect.names if name]
-    if len(names) > 1 and any(known) and [name for name in names if name] != known:
-        if sorted(names) == sorted(known) or (
-            recognised(names) > max(1, len(names) / 2) and names[-1] not in known[-1]
-        ):
-            raise InputError(
-                f"another table, with other columns, begins at {place}; "
-                f"put each table in a file of its own, or read the later one with {spell('skip_rows')}"
-            )
+    if len(names) < 2 or not any(known) or [name for name in names if name] == known:
+        return
+    if sorted(names) == sorted(known) or (recognised(names) > max(1, len(names) / 2) and names[-1] not in known[-1]):
+        raise InputError(
+            f"another table, with other columns, begins at {place}; "
+            f"put each table in a file of its own, or read the later one with {spell('skip_rows')}"
+        )
 
 
 def parse_carefully(
     chunk: bytes, first_line: int, dialect: Dialect, wanted: Mapping[int, pa.DataType], notes: Notes
 ) -> Batch:
-    columns, numbers = split_rows(chunk, first_line, dialect, notes)
+    columns, numbers, lost = split_rows(chunk, first_line, dialect, notes)
     batch = {}
     for index, kind in wanted.items():
         if pa.types.is_string(kind):
@@ -182,7 +195,7 @@ def parse_carefully(
                 )
             notes.count("unreadable_cells", count, place)
         batch[index] = typed(plain, kind)
-    return batch
+    return batch | {LOST: pa.array(lost)} if lost.any() else batch
 
 
 def typed(plain: pa.Array, kind: pa.DataType) -> pa.Array:

@@ -4,6 +4,7 @@ import functools
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import IO
 
 import numpy as np
@@ -12,10 +13,10 @@ import pyarrow.compute as pc
 
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.readers import limits
-from rnsgp_pipe.readers.encoding import detect_encoding
+from rnsgp_pipe.readers.encoding import LEGACY, detect_encoding, is_mostly_utf8
 from rnsgp_pipe.readers.notes import Notes, excerpt
 from rnsgp_pipe.readers.options import ReadOptions, spell
-from rnsgp_pipe.readers.table import SAMPLE_ROWS, Batch, Table, as_floats, is_numeric
+from rnsgp_pipe.readers.table import SAMPLE_ROWS, Batch, Table, as_flags, as_floats, is_numeric
 from rnsgp_pipe.readers.text import parse
 from rnsgp_pipe.readers.text.cells import Numbers, detect_numbers, is_value, split
 from rnsgp_pipe.readers.text.header import find_header
@@ -30,8 +31,7 @@ _HOPELESS_LINES = 100_000
 
 
 def open_table(file: IO[bytes], name: str, options: ReadOptions, stack: ExitStack) -> Table:
-    file.seek(0)
-    encoding = options.encoding or detect_encoding(file.read(1 << 16))
+    encoding = options.encoding or _encoding_of(file)
     skipped = options.skip_rows or 0
     lines = _first_lines(file, encoding, skipped)
     body = find_body(lines, options)
@@ -39,7 +39,7 @@ def open_table(file: IO[bytes], name: str, options: ReadOptions, stack: ExitStac
     header = find_header(lines, first, body, options)
     cells = (cell for row in body.rows for cell in row)
     numbers = detect_numbers(cells, body.delimiter, options.decimal, options.missing or ())
-    dialect = Dialect(body.delimiter, body.width, header.names, body.values, numbers)
+    dialect = Dialect(body.delimiter, body.width, header.names, body.values, numbers, options.empty_rows == "missing")
     texts = _sample_texts(lines, header.end, dialect)
     sample = [_typed_sample(column, numbers) for column in texts]
     head = Head(
@@ -63,7 +63,15 @@ def open_table(file: IO[bytes], name: str, options: ReadOptions, stack: ExitStac
     }
     above = sum(map(body.is_data, lines[: header.start]))
     batches = functools.partial(_batches, file, encoding, skipped + end, dialect, above)
-    return Table(vendor.names or header.names, header.units, sample, batches, vendor.hints, layout)
+    hints = replace(vendor.hints, guessed_encoding=LEGACY if encoding == LEGACY and not options.encoding else None)
+    return Table(vendor.names or header.names, header.units, sample, batches, hints, layout)
+
+
+def _encoding_of(file: IO[bytes]) -> str:
+    file.seek(0)
+    head = file.read(1 << 16)
+    encoding = detect_encoding(head)
+    return "utf-8" if encoding == LEGACY and is_mostly_utf8(head) else encoding
 
 
 def _after(source: Iterator[bytes], skipped: int) -> Iterator[bytes]:
@@ -88,9 +96,10 @@ def _first_lines(file: IO[bytes], encoding: str, skipped: int) -> list[str]:
 
 def _sample_texts(lines: list[str], start: int, dialect: Dialect) -> list[pa.Array]:
     chunk = "\n".join(lines[start : start + SAMPLE_ROWS]).encode()
-    texts, _ = parse.split_rows(
+    texts, _, lost = parse.split_rows(
         single_spaced(chunk) if dialect.delimiter == " " else chunk, start + 1, dialect, Notes()
     )
+    texts = [column.filter(~lost) for column in texts]
     if not len(texts[0]):
         raise no_data(lines)
     return texts
@@ -103,7 +112,7 @@ def _typed_sample(texts: pa.Array, numbers: Numbers) -> pa.Array:
         plain, unreadable = None, np.ones(len(texts), bool)
     else:
         plain, unreadable = numbers.clean(texts)
-    if plain is None or 2 * unreadable.sum() > len(plain) - plain.null_count:
+    if plain is None or 2 * unreadable.sum() > (unreadable | as_flags(pc.not_equal(plain, "nan"))).sum():
         texts = pc.utf8_trim_whitespace(texts)
         return pc.if_else(pc.equal(texts, ""), None, texts)
     floats = pc.cast(plain, pa.float64())
@@ -166,7 +175,7 @@ def _parsed(
 
 
 def _refuse_if_hopeless(notes: Notes, allowed: int) -> None:
-    if notes.repairs["text_lines_skipped"] + notes.repairs["long_rows_dropped"] > allowed:
+    if notes.repairs["text_lines_skipped"] + notes.repairs["misfit_rows_dropped"] > allowed:
         raise InputError(
             f"most lines do not fit the table that the file begins with: {'; '.join(notes.warnings)}. "
             f"Check {spell('delimiter')} and {spell('skip_rows')}"

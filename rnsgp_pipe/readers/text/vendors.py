@@ -87,9 +87,11 @@ def _actilife(head: Head) -> Vendor | None:
         rate=float(head.search(r"\bat\W+(\d+)\W+hz") or 0) or None,
         start=dates.parse_one(f"{day} {clock}", order_hint),
         date_order=order_hint,
-        units={"acc": "g"},
+        units={"acc": "g", "gyr": "deg/s", "mag": "uT"},
     )
-    return Vendor(hints, _ACC if head.unnamed and len(head.names) == 3 else None)
+    if head.unnamed:
+        return Vendor(hints, {3: _ACC, 4: ["time", *_ACC]}.get(len(head.names)))
+    return Vendor(hints, [re.sub(r"(?i)^axis ?[123]$", r"\g<0> (g)", name) for name in head.names])
 
 
 def _geneactiv(head: Head) -> Vendor | None:
@@ -107,9 +109,13 @@ def _geneactiv(head: Head) -> Vendor | None:
 def _xsens(head: Head) -> Vendor | None:
     if not (head.has("sample ?time ?fine") or (head.has("(packet)?counter") and head.search(r"^\"?(//)"))):
         return None
-    dot = head.search("(devicetag|outputrate)") or (head.has("sample ?time ?fine") and not head.search(r"^\"?(//)"))
+    fine = [index for index, name in enumerate(head.names) if re.fullmatch("(?i)sample ?time ?fine", name)]
+    # DOT sensors count microseconds, and the others tenths of a millisecond. Without a preamble, the step tells.
+    slow = bool(fine) and 2 * (np.abs(np.diff(head.numbers[:, fine[0]])) > 1000).sum() >= len(head.numbers) - 1
+    dot = head.search("(devicetag|outputrate)") or (slow and not head.search(r"^\"?(//)"))
+    names = [f"{name} ({'us' if dot else '100us'})" if i in fine else name for i, name in enumerate(head.names)]
     units = {"acc": "m/s2", "gyr": "deg/s" if dot else "rad/s", "mag": "a.u."}
-    return Vendor(Hints("Xsens DOT CSV" if dot else "Xsens text", units=units))
+    return Vendor(Hints("Xsens DOT CSV" if dot else "Xsens text", units=units), names)
 
 
 def _shimmer(head: Head) -> Vendor | None:

@@ -39,7 +39,7 @@ def outer(left: Floats, right: Floats) -> Floats:
 
 
 def inverse(matrices: Floats) -> Floats:
-    return 1.0 / matrices if matrices.shape[-1] == 1 else np.linalg.inv(matrices)
+    return 1.0 / matrices if matrices.shape[-1] == 1 else np.asarray(np.linalg.inv(matrices), dtype=np.float64)
 
 
 def earlier(values: Floats) -> Floats:

@@ -90,7 +90,7 @@ class BatchObjective:
         system, right = np.eye(self.samples) + self.precision[:, None] * covariance, self.precision * self.y
         if pull is not None:
             system, right = system + pull.stiffness @ covariance / 2, right + pull.force / 2
-        return np.linalg.solve(system, right)
+        return np.asarray(np.linalg.solve(system, right), dtype=np.float64)
 
     def _log_gradient(self, local: Expansion) -> Floats:
         """tr[(C_f⁻¹ − ττᵀ) ∂C_f] of the paper's last appendix, for all samples at once."""

@@ -22,7 +22,7 @@ def posterior_at(model: BatchNSGP, series: Series, u: Floats, times: Floats) -> 
     for piece in pieces(len(times)):
         both = signal_kernel(model, np.append(t, times[piece]), np.hstack([u, new_u[:, piece]])).covariance
         mean[piece], variance[piece] = given_u.elsewhere(both[samples:, :samples], both.diagonal()[samples:])
-    return {"signal": mean + model.mean, "signal_std": np.sqrt(variance)}
+    return {"signal": mean + (model.mean or 0.0), "signal_std": np.sqrt(variance)}
 
 
 def _interpolated(process: Process, t: Floats, u: Floats, times: Floats) -> Floats:

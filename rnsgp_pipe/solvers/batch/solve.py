@@ -26,9 +26,9 @@ def solve_batch(model: BatchNSGP, series: Series, algorithm: Algorithm, request:
     point, u = objective.at(found.u), objective.values(found.u)
     given_u = Regression(signal_kernel(model, series.t, u).covariance, objective.y, objective.precision)
     fit = Fit(
-        signal=given_u.mean + model.mean,
+        signal=given_u.mean + (model.mean or 0.0),
         signal_std=np.sqrt(given_u.variance),
-        signal_map=(found.f if objective.terms.act_on_f else given_u.mean) + model.mean,
+        signal_map=(found.f if objective.terms.act_on_f else given_u.mean) + (model.mean or 0.0),
         length_scale=model.length_scale.value(u[0]),
         magnitude=model.magnitude.value(u[1]),
         u_length_scale=u[0],

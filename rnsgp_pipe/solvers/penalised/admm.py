@@ -36,7 +36,7 @@ def admm(algorithm: ADMM, objective: Objective) -> Minimum:
         eta = eta + rho * gap
 
         primal, dual = terms.largest(gap), terms.largest(rho * (v - previous)) / np.maximum(terms.strengths, 1.0)
-        lagrangian = point.value + terms.cost(v) + (eta + rho / 2 * gap) @ gap
+        lagrangian = point.value + terms.cost(v) + float((eta + rho / 2 * gap) @ gap)
         course.append((point.value + terms.cost(values), lagrangian, largest(primal), max(largest(dual), distance)))
         if converged := max(course[-1][2:]) <= tolerance:
             break

@@ -56,7 +56,7 @@ class Descent:
             self._metric = None
             return distance
         moved, change = found.u - self.point.u, self._augmented(found)[1] - gradient
-        if (curvature := moved @ change) > 1e-3 * -(moved @ gradient) > 0:
+        if (curvature := float(moved @ change)) > 1e-3 * -(moved @ gradient) > 0:
             self._pairs.append((moved, change, curvature))
         self.point = found
         return distance
@@ -69,7 +69,8 @@ class Descent:
 
     def _augmented(self, point: Point) -> tuple[float, Floats]:
         gap = self.terms.apply(point.f, point.u) - self._target
-        return point.value + 0.5 * (self._rho * gap) @ gap, point.gradient + self.terms.to_u @ (self._rho * gap)
+        force = self._rho * gap
+        return point.value + float(force @ gap) / 2, point.gradient + self.terms.to_u @ force
 
     def _search(self, step: Floats, value: float, gradient: Floats) -> Point | None:
         """Backtrack until the value falls. If the model's own limits bar even the shortest step, say so."""

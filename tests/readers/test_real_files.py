@@ -1,0 +1,126 @@
+"""The public recordings against their stated values, and the binary decoders against an independent one."""
+
+import json
+
+import numpy as np
+import pytest
+
+from rnsgp_pipe.cli import main
+from rnsgp_pipe.errors import InputError
+from tests.readers.helpers import read, repairs, seconds
+
+COUNTS = "formats/ggirread/ActiGraph61.csv"
+OPTIONS = {
+    "formats/gaitmap/imu_sample.csv": {"sample_rate": 204.8},
+    "formats/scikit_kinematics/data_polulu.txt": {"time_column": 9, "time_unit": "ms"},
+}
+# The stated unit is a description in these; the reader gives what the file says.
+UNITS = {"m/s2 (free acc)": {"m/s2"}, "raw LSB": {""}, "m/s2": {"m/s2", "m/(s^2)", ""}}
+
+
+def flags(name):
+    return [text for key, value in OPTIONS.get(name, {}).items() for text in ("--" + key.replace("_", "-"), str(value))]
+
+
+@pytest.fixture(scope="module")
+def expected(imu):
+    return {name: facts for name, facts in json.loads((imu / "expected.json").read_text()).items() if name != COUNTS}
+
+
+@pytest.mark.parametrize("folder", ["formats", "cohort"])
+def test_every_file_reads_to_its_stated_values(imu, expected, folder, capsys):
+    names = [name for name in expected if name.startswith(folder)]
+    assert len(names) > 20
+    for name in names:
+        facts = expected[name]
+        assert main(["inspect", str(imu / name), "--json", *flags(name)]) == 0, name
+        found = json.loads(capsys.readouterr().out)
+        triple = [found["columns"].index(column) for column in facts.get("xyz_cols", found["columns"][:3])]
+        assert triple == list(range(len(triple))), name
+        assert (found["rows"], found["samples"]) == (facts["rows"], facts["rows"] - facts.get("dup", 0)), name
+        assert found["first_rows"][0]["values"][:3] == pytest.approx(facts["first"], abs=1e-6), name
+        assert found["last_rows"][-1]["values"][:3] == pytest.approx(facts["last"], abs=1e-6), name
+        assert found["units"][0] in UNITS.get(facts["unit"], {facts["unit"]}), name
+        assert found["gaps"] == facts.get("gaps", 0), name
+        assert found["duration_s"] == pytest.approx(facts.get("span_s", found["duration_s"]), abs=1e-4), name
+        assert not any(found["missing"]), name
+        if not isinstance(facts["nominal_hz"], str):
+            assert found["sample_rate"] == pytest.approx(facts["nominal_hz"], rel=0.02), name
+        if folder == "cohort":
+            assert np.datetime64(found["first_rows"][0]["time"]) == np.datetime64(int(facts["t_first"]), "ms"), name
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        (COUNTS, "activity counts summed over epochs of 5 s"),
+        ("formats/gaitmap/imu_sample.csv", "no sampling rate; give sample_rate"),
+        ("formats/scikit_kinematics/data_polulu.txt", r"time_column.*time_unit.*rise as a clock does: 9"),
+    ],
+)
+def test_a_refusal_says_why(imu, name, message):
+    with pytest.raises(InputError, match=message):
+        read(imu / name)
+
+
+def test_repairs_are_counted(imu):
+    assert repairs(read(imu / "formats/xio_gait_tracking/short_walk.csv")) == {"repeated_rows_dropped": 205}
+    assert "middle of a page" in read(imu / "formats/ggirread/GENEActiv_testfile.bin").attrs["warnings"]
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "ggirread/ax3_testfile.cwa",
+        "ggirread/ax6_testfile.cwa",
+        "ggirread/GENEActiv_testfile.bin",
+        "ggir/actigraph_testfile.gt3x",
+    ],
+)
+def test_binary_files_agree_with_actfast(imu, name):
+    import actfast
+
+    tables = actfast.read(str(imu / "formats" / name))["timeseries"]
+    theirs = tables["acceleration" if name.endswith(".gt3x") else "high_frequency"]
+    ours = read(imu / "formats" / name)[: len(theirs["datetime"])]
+    assert len(ours) >= 4800
+    np.testing.assert_allclose(ours.values[:, :3], theirs["acceleration"], atol=1e-5)
+    if "ax6" in name:
+        np.testing.assert_allclose(ours.values[:, 3:], theirs["gyroscope"], atol=1e-3)
+    # actfast spaces a block's samples at the nominal rate, and this reader evenly up to the next block.
+    assert np.abs(ours.time.values.view(np.int64) - theirs["datetime"]).max() < 30e6
+
+
+def test_a_cwa_file_agrees_with_the_vendors_export(imu):
+    exported = read(imu / "formats/ggir/ax3_testfile_unix_timestamps.csv")
+    decoded = read(imu / "formats/ggirread/ax3_testfile.cwa")[: len(exported)]
+    np.testing.assert_allclose(decoded, exported, atol=1e-6)
+    np.testing.assert_allclose(seconds(decoded), seconds(exported), atol=0.02)
+
+
+@pytest.mark.parametrize("name", ["ggirread/ax3_testfile.cwa", "ggirread/GENEActiv_testfile.bin"])
+def test_a_damaged_block_leaves_a_gap(imu, name, write):
+    whole, data = read(imu / "formats" / name), bytearray((imu / "formats" / name).read_bytes())
+    data[len(data) // 2 + 100] ^= 0x80
+    damaged = read(write(bytes(data), "damaged"))
+    assert repairs(damaged) == {"damaged_blocks_dropped": 1}
+    assert damaged.attrs["gaps"] == 1
+    assert len(whole) - len(damaged) in (120, 300)
+    np.testing.assert_array_equal(damaged[-1000:], whole[-1000:])
+
+
+def test_every_format_runs_into_a_store(imu, expected, tmp_path):
+    import xarray as xr
+
+    names = [name for name in expected if name.startswith("formats")]
+    entries = {f"s{n}": {"path": str(imu / name), "read": OPTIONS.get(name, {})} for n, name in enumerate(names)}
+    for subject, entry in entries.items():
+        entry |= {"subject": subject, "recording": "only"}
+    (tmp_path / "all.yaml").write_text(json.dumps({"version": 1, "entries": entries}))
+    assert main(["run", str(tmp_path / "all.yaml"), "-o", str(tmp_path / "out.zarr"), "--threads", "1", "-q"]) == 0
+    tree = xr.open_datatree(tmp_path / "out.zarr", engine="zarr")
+    for subject, name in zip(entries, names, strict=True):
+        stored, recording = tree[f"subjects/{subject}/only"], read(imu / name, **OPTIONS.get(name, {}))
+        np.testing.assert_array_equal(stored["observed"], recording, err_msg=name)
+        np.testing.assert_array_equal(stored["time"], recording.time, err_msg=name)
+        assert np.isfinite(stored["signal"]).all(), name
