@@ -14,12 +14,14 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 from filelock import FileLock
+from llvmlite import binding
 from numba.extending import intrinsic
 
 from rnsgp_pipe.kernels.frame import RUN, Fields, Frame, record_type, records
 from rnsgp_pipe.kernels.lanes import INT32, Lane
 
-LANES = 8
+# One register of doubles. Eight lanes on AVX2 run out of registers; no result depends on the width.
+LANES = 8 if binding.get_host_cpu_features().get("avx512f") else 4
 
 _LOG = logging.getLogger("rnsgp_pipe.kernels")
 _VECTOR, _ROWS = numba.float64[::1], numba.float64[:, ::1]

@@ -6,14 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from rnsgp_pipe.models import Algorithm, Calibration, Floats, StateSpaceNSGP, Windows
+from rnsgp_pipe.models import Algorithm, Floats, StateSpaceNSGP, Windows
 from rnsgp_pipe.pipeline.variables import model_values
 from rnsgp_pipe.solvers.block_types import Arrays
 from rnsgp_pipe.solvers.blocks import Block, Solved, scan, smooth_blocks, solve_blocks
-from rnsgp_pipe.solvers.calibrate import choose_model, sample_spans, still_span
+from rnsgp_pipe.solvers.calibrate import PIECE, Settings, choose_model, sample_spans, spare_stretch, still_span
 from rnsgp_pipe.solvers.series import Series
-
-Settings = Calibration | StateSpaceNSGP
 
 _TASK_SAMPLES = 1 << 18
 PER_SERIES = {
@@ -51,6 +49,7 @@ def smooth_rows(
         settings,
         [(steps[span], values[:, span]) for span in sample_spans(n)],
         [span and (steps[span], values[row, span]) for row, span in enumerate(stills)],
+        [call(_spares)(steps[at : at + PIECE], values[:, at : at + PIECE]) for at in range(0, n, PIECE)],
     )
     cores = [slice(start, min(start + block_length(plan), n)) for start in range(0, n, block_length(plan))]
     solved = []
@@ -69,9 +68,20 @@ def _series(steps: Floats, y: np.ndarray) -> Series:
     return Series(np.append(0.0, np.cumsum(steps[:-1])), np.asarray(y, dtype=np.float64))
 
 
-def _choose(settings: Sequence[Settings], stretches: list[Any], stills: list[Any]) -> list[StateSpaceNSGP]:
+def _spares(steps: Floats, y: np.ndarray) -> list[Series]:
+    return [spare_stretch(steps, row) for row in y]
+
+
+def _choose(
+    settings: Sequence[Settings], stretches: list[Any], stills: list[Any], spares: list[list[Series]]
+) -> list[StateSpaceNSGP]:
     return [
-        choose_model(each, [_series(steps, y[row]) for steps, y in stretches], stills[row] and _series(*stills[row]))
+        choose_model(
+            each,
+            [_series(steps, y[row]) for steps, y in stretches],
+            stills[row] and _series(*stills[row]),
+            [piece[row] for piece in spares],
+        )
         for row, each in enumerate(settings)
     ]
 

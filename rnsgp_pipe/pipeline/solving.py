@@ -15,7 +15,7 @@ from rnsgp_pipe.pipeline.outputs import write_block
 from rnsgp_pipe.pipeline.storage import to_json
 from rnsgp_pipe.pipeline.work import Arrays, Job, Unit
 from rnsgp_pipe.solvers import blocks
-from rnsgp_pipe.solvers.calibrate import can_differentiate, choose_model, sample_spans
+from rnsgp_pipe.solvers.calibrate import PIECE, can_differentiate, choose_model, sample_spans, spare_stretch
 from rnsgp_pipe.solvers.series import Series, check_noise, steps_of
 
 
@@ -69,7 +69,9 @@ def calibrate(unit: Unit) -> None:
         return Series(np.append(0.0, np.cumsum(np.diff(time) / 1e9)), y.copy())
 
     still = series(_still_span(job, settings.still)) if isinstance(settings, Calibration) and settings.still else None
-    model = choose_model(settings, [series(span) for span in sample_spans(rows)], still)
+    pieces = (series(slice(start, start + PIECE)) for start in range(0, rows, PIECE))
+    spares = (spare_stretch(piece.steps, piece.y) for piece in pieces)
+    model = choose_model(settings, [series(span) for span in sample_spans(rows)], still, spares)
     job.write({f"{job.work}/calibrate.{channel}": to_json(to_mapping(model))})
 
 

@@ -17,8 +17,6 @@ TOLERANCE = {"joint": 1e-3, "marginal": 1e-2}
 MAX_ITERATIONS = 500
 # Beyond this many samples a lone series gets one lane, as the idle ones would cost too much memory.
 _LONG = 1 << 15
-# Refilling costs a sweep, so wait until this many lanes are free.
-_REFILL = 3
 # ρ/λ. A large ρ holds u to a w that is zero; a small one lets the two move together where w is not.
 _RHO_ZERO, _RHO_FREE = 8.0, 0.3
 # Under a penalty weaker than this, u is dense and converges slowly, long after the signal has stopped moving.
@@ -140,7 +138,8 @@ def solve_jobs(
                     occupants[i] = queue.popleft()
                     _seat(lane, i, jobs[occupants[i]], spec, algorithm)
                 _run_on(space, vacant, admm.load, spec, rows, u)
-            lane["wanted"][:] = width if history else max(width - _REFILL, 0) if queue else 0
+            # Refilling costs a sweep, so it waits until half of the lanes are free.
+            lane["wanted"][:] = width if history else width // 2 if queue else 0
             space.run(admm.iterate, spec, rows, u)
             for i, index in occupants.items() if history else ():
                 course[index].append([lane[name][i] for name in ("objective", "lagrangian", "primal", "dual")])

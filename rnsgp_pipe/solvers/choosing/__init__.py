@@ -1,0 +1,1 @@
+"""The parts of `calibrate`: the noise, the candidate models, their trials, and the search among them."""
