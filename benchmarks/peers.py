@@ -28,7 +28,9 @@ def celerite(t: Floats, nu: float, length_scale: float, magnitude: float, noise:
     return celerite2.GaussianProcess(term, t, mean=mean, diag=np.broadcast_to(noise, t.shape), quiet=True)
 
 
-def celerite_fit(t: Floats, y: Floats, nu: float, noise: float | None = None, starts: Iterable[int] = (3, 100)) -> Floats:
+def celerite_fit(
+    t: Floats, y: Floats, nu: float, noise: float | None = None, starts: Iterable[int] = (3, 100)
+) -> Floats:
     """ℓ, σ and, unless given, the noise variance by maximum likelihood, from each of `starts` (ℓ in samples)."""
     step, spread, mean, rough = np.median(np.diff(t)), y.std(), y.mean(), np.mean(np.diff(y, 2) ** 2) / 6
     noise_bounds = (rough * 1e-6, 4 * spread**2) if noise is None else (noise, noise)
