@@ -44,9 +44,9 @@ def open_table(file: IO[bytes], name: str, options: ReadOptions, stack: ExitStac
 def zarr_table(location: str, storage_options: Mapping[str, Any] | None, options: ReadOptions) -> Table:
     import zarr
 
-    remote = {"storage_options": dict(storage_options)} if storage_options and "://" in location else {}
+    remote: dict[str, Any] = {"storage_options": dict(storage_options)} if storage_options and "://" in location else {}
     try:
-        root = zarr.open_group(location, mode="r", use_consolidated=False, **remote)  # type: ignore[arg-type]
+        root = zarr.open_group(location, mode="r", use_consolidated=False, **remote)
     except FileNotFoundError:
         raise InputError("there is no Zarr group here; name one file, or give the folder to `rnsgp run`") from None
     for path, member in root.members(max_depth=None):

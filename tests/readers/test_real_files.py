@@ -93,7 +93,9 @@ def test_binary_files_agree_with_actfast(imu, name):
 
 def test_a_cwa_file_agrees_with_the_vendors_export(imu):
     exported = read(imu / "formats/ggir/ax3_testfile_unix_timestamps.csv")
-    decoded = read(imu / "formats/ggirread/ax3_testfile.cwa")[: len(exported)]
+    # The export lacks one sample, and its stamps show which.
+    rows = np.cumsum(np.rint(np.diff(seconds(exported), prepend=0) * 100)).astype(int)
+    decoded = read(imu / "formats/ggirread/ax3_testfile.cwa")[rows]
     np.testing.assert_allclose(decoded, exported, atol=1e-6)
     np.testing.assert_allclose(seconds(decoded), seconds(exported), atol=0.02)
 

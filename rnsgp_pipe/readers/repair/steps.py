@@ -41,7 +41,7 @@ class Steps:
         lengths, distinct = np.diff(starts, append=len(steps)), steps[starts].astype(float)
         bins = (np.log2(distinct) * _BINS_AN_OCTAVE).astype(np.int64)
         totals = np.column_stack([np.bincount(bins, lengths), np.bincount(bins, lengths * distinct)])
-        for index in np.flatnonzero(totals[:, 0]):
+        for index in np.flatnonzero(totals[:, 0]).tolist():
             self._bins[index] = self._bins.get(index, 0) + totals[index]
         for row in np.flatnonzero(abs(steps - HOUR) <= SECOND) if self._local_clock and longest >= HOUR else ():
             if is_clock_change(int(time[row]), int(time[row + 1]), HOUR, SECOND):

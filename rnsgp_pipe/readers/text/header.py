@@ -108,7 +108,8 @@ def find_header(lines: list[str], first: int, body: Body, options: ReadOptions) 
             _refuse_a_misfit([(index, rows[index]) for index in above[-2:]], body)
         return _padded([], [], first, first, body)
     at = max(candidates, key=lambda i: (not _is_units(rows[i]), recognised(rows[i]), not COMMENT.match(lines[i]), i))
-    names, units, start, end = rows[at], [], at, at + 1
+    names, start, end = rows[at], at, at + 1
+    units: list[str] = []
     for index in above[above.index(at) + 1 :]:
         may_be_units = _is_units(rows[index]) or (index in candidates and not units)
         if may_be_units and not _is_units(units) and not any(map(is_value, rows[index])):
