@@ -25,18 +25,18 @@ def subgradient(algorithm: Subgradient, objective: Objective) -> Minimum:
     point = best = objective.at(objective.start())
     values = terms.apply(point.f, point.u)
     lowest = record = point.value + terms.cost(values)
-    force = np.zeros_like(point.f)
+    f_kinks, u_kinks = terms.stiffness(terms.strengths)
     course, converged, waited = [], False, 0
     for iteration in range(algorithm.max_iterations or MAX_ITERATIONS):
         slopes = terms.row_strengths * np.sign(values)
         gradient = point.gradient + terms.to_u @ slopes
         if iteration % _PATIENCE == 0:
-            metric = _metric(objective, point, gradient)
+            metric = _metric(objective, point, gradient, u_kinks)
         move = step * metric(gradient)
-        # The best f is linear in the force on it, so blending the force steps f along its own subgradient.
-        force += min(step, 1.0) * (-(terms.to_f @ slopes) - force)
+        # f feels the subgradient as a force. Tied to its last value, it cannot run away where samples are missing.
+        pull = Pull(f_kinks / step, f_kinks @ point.f / step - terms.to_f @ slopes) if terms.act_on_f else None
         previous = values
-        point = _moved(objective, point.u, capped(move), force)
+        point = _moved(objective, point.u, capped(move), pull)
         values = terms.apply(point.f, point.u)
         total = point.value + terms.cost(values)
         course.append((total, total, 0.0, max(largest(move), largest(values - previous))))
@@ -52,16 +52,14 @@ def subgradient(algorithm: Subgradient, objective: Objective) -> Minimum:
     return Minimum(best.u, best.f, bool(converged), len(course), History(*np.array(course).T))
 
 
-def _metric(objective: Objective, point: Point, gradient: Floats) -> Metric:
+def _metric(objective: Objective, point: Point, gradient: Floats, kinks: sparse.csr_array) -> Metric:
     if not len(gradient):
         return np.copy
-    kinks = objective.terms.stiffness(objective.terms.strengths)[1]
     return objective.metric(point, kinks + sparse.diags_array(np.abs(gradient) / LONGEST_STEP))
 
 
-def _moved(objective: Objective, u: Floats, move: Floats, force: Floats) -> Point:
+def _moved(objective: Objective, u: Floats, move: Floats, pull: Pull | None) -> Point:
     """The point after `move`, which is shortened if it leaves the region where the model is valid."""
-    pull = Pull(sparse.csr_array((len(force), len(force))), force) if objective.terms.act_on_f else None
     for _ in range(10):
         try:
             return objective.at(u - move, pull)
