@@ -1,6 +1,7 @@
 """The state-space objective 𝓛^S-NSGP of the paper, and its marginal counterpart, with f solved for.
 
-As in the vector kernels, the value leaves out the log-determinants of the priors of u, which are constant.
+As in the vector kernels, the value leaves out the constant log-determinants: those of the priors of u, and in the joint
+objective that of f's first state.
 """
 
 from typing import NamedTuple
@@ -100,7 +101,8 @@ class StateSpaceObjective:
             x, r = pulled_states(chain, self.y, self.precision, pull)
             log_det = np.linalg.slogdet(chain.q)[1].sum()
         value, slopes = misfit(chain, x, r, self.y, self.precision)
-        return x, r, value + log_det + x.size * np.log(2 * np.pi), Chain(slopes.a, slopes.q + inverse(chain.q))
+        log_det += x[1:].size * np.log(2 * np.pi) - np.linalg.slogdet(chain.q[0])[1]
+        return x, r, value + log_det, Chain(slopes.a, slopes.q + inverse(chain.q))
 
     def _prior_at(self, u: Floats) -> tuple[float, Floats]:
         innovations = u - times(self._prior.a, earlier(u))
