@@ -72,16 +72,20 @@ def _best(clocks: Clocks, notes: Notes) -> Clock:
     if not found or (finest < 2 < len(clocks.columns[0].sample) and clocks.rate):
         return clocks.by_rate(next((column for column in clocks.columns if _counts(column)), None))
     fine = [each for each in found if each.distinct >= 0.8 * finest]
-    # A sensor's own stamps are steadier than those taken on arrival.
-    chosen = max(
-        fine, key=lambda each: (each.clock.utc, each.clock.absolute, each.clock.rate is None, each.jitter < 0.02)
-    )
+    chosen = max(fine, key=_merit)
     _check_agreement(chosen, fine, notes)
     for warning in chosen.notes.warnings:
         notes.warn(warning)
     for column, reason in refusals if not chosen.clock.absolute else []:
         notes.warn(f"column {excerpt(column.name)} was not used for the time, because {reason}")
     return chosen.clock
+
+
+def _merit(candidate: _Candidate) -> tuple[bool, ...]:
+    clock = candidate.clock
+    # A sensor's own stamps are steadier than those taken on arrival, and ROS keeps them in a message's header.
+    own = candidate.jitter < 0.02, "header" in candidate.column.meaning.words
+    return clock.utc, clock.absolute, clock.rate is None, *own
 
 
 def _candidates(clocks: Clocks) -> Iterator[Column]:

@@ -68,6 +68,11 @@ def _dominant(probe: list[str], delimiter: str) -> tuple[int, int, list[list[str
     return width, covered.total(), rows[width]
 
 
+def _has_spaced_values(rows: list[list[str]]) -> bool:
+    spaced = (any(not is_value(cell) and sum(map(is_value, cell.split())) > 1 for cell in row) for row in rows)
+    return 2 * sum(spaced) > len(rows)
+
+
 def find_body(lines: list[str], options: ReadOptions) -> Body:
     probe = _probe(lines)
     declared = _DECLARED.fullmatch(lines[0].strip("\r ")) if lines else None
@@ -77,7 +82,10 @@ def find_body(lines: list[str], options: ReadOptions) -> Body:
     several = [d for d in found if found[d][0] > 1 and 2 * found[d][1] >= found[candidates[0]][1]]
     if options.decimal == "," and "," in several and not any('"' in line for line in probe):
         several.remove(",")
-    delimiter = max(several or found, key=lambda d: found[d][1])
+    marked = [d for d in several if d != " " and 2 * found[d][1] >= found.get(" ", found[d])[1]]
+    # A space splits a number off a label such as "trial 2", which makes it no better than the marks between the cells.
+    marked = [d for d in marked if not _has_spaced_values(found[d][2])]
+    delimiter = max(marked or several or found, key=lambda d: found[d][1])
     width, _, rows = found[delimiter]
     later = rows[len(rows) // 3 :]
     columns = [[row[index] for row in later] for index in range(width)]
@@ -117,7 +125,9 @@ def _header_follows(lines: list[str], index: int, body: Body) -> bool:
     labelled = body.tally(split(lines[index], body.delimiter))[1] > 0
     for position, line in enumerate(following[: 15 if labelled else 5]):
         cells = split(line, body.delimiter)
-        if body.tally(cells) == (0, len(body.values)) and len(trimmed(cells)) <= body.width and len(body.values) > 1:
+        # LabVIEW names a last column for comments, which the rows leave out.
+        fits = len(trimmed(cells)) <= body.width + labelled
+        if body.tally(cells) == (0, len(body.values)) and fits and len(body.values) > 1:
             above = [split(other, body.delimiter) for other in lines[max(0, index - 3) : index]]
             has_header = any(body.tally(other) == (0, len(body.values)) for other in above)
             if (has_header and not labelled) or COMMENT.match(line):

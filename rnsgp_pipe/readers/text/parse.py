@@ -21,6 +21,8 @@ from rnsgp_pipe.readers.text.lines import count_lines
 # For time stamps with more digits than a float64 holds.
 EXACT = pa.decimal128(38, 18)
 _SUMMARY = re.compile(r"(?i)\W*(grand )?(totals?|sum|summe|mean|average|avg|median|min|max|std|count)\b")
+# Unlike Max or Mean, these name no subject, so they mark a summary wherever the labels are.
+_TOTAL = r'(?im)^"?(grand total|totals?|summe)"? *[,;|\t]'
 _LINES_IN_A_CELL = 20
 _SEPARATOR = "\x1f"
 
@@ -53,7 +55,9 @@ def parse_clean(chunk: bytes, dialect: Dialect, wanted: Mapping[int, pa.DataType
     if max(wanted) >= dialect.width or not chunk:
         return None
     # A comment fails to convert only where the first column is read as numbers.
-    if pa.types.is_string(wanted.get(0, pa.string())) and _has_comment(chunk):
+    if pa.types.is_string(wanted.get(0, pa.string())) and (
+        _has_comment(chunk) or re.search(_TOTAL.encode(), chunk[-4096:])
+    ):
         return None
     try:
         table = _arrow(
@@ -119,7 +123,7 @@ def _ordinary_line(dialect: Dialect) -> Callable[[str], object]:
     """A quick test for a line that is no comment and has a number or stamp in its first value column."""
     mark = re.escape(dialect.delimiter)
     return re.compile(
-        rf"(?! *(?:[#%/]|(?i:total|sum|mean)))(?:[^{mark}]*{mark}){{{min(dialect.values)}}} *[-+]?\d"
+        rf"(?! *(?:[#%/]|(?i:total|grand|sum|mean)))(?:[^{mark}]*{mark}){{{min(dialect.values)}}} *[-+]?\d"
     ).match
 
 
@@ -149,7 +153,7 @@ def _repaired(line: str, place: str, dialect: Dialect, notes: Notes) -> list[str
     values, texts = sum(map(is_value, own)), sum(map(is_text, own))
     short = len(cells) <= max(dialect.values)
     summary = _SUMMARY.match(cells[0]) and (0 in dialect.values or not cells[min(dialect.values) % len(cells)])
-    if COMMENT.match(line) or summary or (texts and not values) or (short and (texts or not values)):
+    if COMMENT.match(line) or summary or re.match(_TOTAL, line) or (texts and not values) or (short and (texts or not values)):
         if not values:
             _refuse_another_table(cells, place, dialect)
         notes.count("text_lines_skipped", 1, place)

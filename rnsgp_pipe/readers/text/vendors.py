@@ -154,8 +154,8 @@ def _activpal(head: Head) -> Vendor | None:
     if not head.unnamed or len(head.names) != 4:
         return None
     days, counts = head.numbers[:, 0], head.numbers[:, 1:]
-    counts = counts[np.isfinite(counts)]
-    if not (30_000 < days[0] < 80_000 and 0 <= days[-1] - days[0] < 1e-4 * len(days) and len(counts)):
+    days, counts = days[np.isfinite(days)], counts[np.isfinite(counts)]
+    if not (len(days) and len(counts) and 30_000 < days[0] < 80_000 and 0 <= days[-1] - days[0] < 1e-4 * len(days)):
         return None
     if not ((counts == np.rint(counts)) & (counts >= 0) & (counts < 1024)).all():
         return None
