@@ -16,14 +16,13 @@ from numcodecs import blosc
 
 from rnsgp_pipe.errors import InputError, RnsgpError
 from rnsgp_pipe.pipeline import tasks
-from rnsgp_pipe.pipeline.catalog import TLS, ClusterSettings, JobQueue
+from rnsgp_pipe.pipeline.batch_jobs import LOOPBACK, batch_jobs
+from rnsgp_pipe.pipeline.catalog import TLS, ClusterSettings
 from rnsgp_pipe.pipeline.credentials import scrub
 from rnsgp_pipe.pipeline.executors import Deliver, Lost
 
-LOOPBACK = "127.0.0.1"
 CONNECT_SECONDS = 15
 
-_JOBQUEUE_CLASSES = {"local": "local.LocalCluster", "moab": "moab.MoabCluster", "htcondor": "htcondor.HTCondorCluster"}
 _RECOUNT_SECONDS = 1.0
 _PATIENCE_SECONDS = 10.0
 _KERNELS = "rnsgp_pipe.kernels"
@@ -155,7 +154,7 @@ def connect(settings: ClusterSettings) -> Iterator[distributed.Client]:
         if settings.scheduler is not None:
             target: Any = settings.scheduler
         elif settings.jobqueue is not None:
-            target = stack.enter_context(_batch_jobs(settings.jobqueue, settings.host, security))
+            target = stack.enter_context(batch_jobs(settings.jobqueue, settings.host, security))
         else:
             target = stack.enter_context(_processes(settings.workers or 1, settings.host, security))
         try:
@@ -214,49 +213,3 @@ def _stop_at_once(cluster: Any) -> None:
             nanny.status = distributed.Status.closing_gracefully
             nanny.process.process.kill()
     cluster.close()
-
-
-@contextmanager
-def _batch_jobs(queue: JobQueue, host: str | None, security: distributed.Security | None) -> Iterator[Any]:
-    module, _, name = _JOBQUEUE_CLASSES.get(queue.kind, f"{queue.kind}.{queue.kind.upper()}Cluster").partition(".")
-    try:
-        kind = getattr(import_module(f"dask_jobqueue.{module}"), name)
-    except ImportError:
-        raise InputError("batch jobs need dask-jobqueue; install rnsgp-pipe[jobqueue]") from None
-    try:
-        cluster = kind(**queue.options, **_listening(queue, host), security=security, silence_logs=logging.CRITICAL)
-    except (ValueError, TypeError, RuntimeError, OSError) as error:
-        raise InputError(f"cannot start a {queue.kind} cluster: {error}") from None
-    with cluster:
-        try:
-            cluster.scale(jobs=queue.jobs)
-            cluster.sync(cluster._correct_state)
-        except (RuntimeError, OSError) as error:
-            raise InputError(f"cannot submit {queue.kind} jobs ({error}); is this a submit node?") from None
-        # Adapting between equal bounds replaces the jobs that expire.
-        cluster.adapt(minimum_jobs=queue.jobs, maximum_jobs=queue.jobs)
-        yield cluster
-
-
-def _listening(queue: JobQueue, host: str | None) -> dict[str, Any]:
-    """Where the scheduler and the workers listen: on loopback, unless the catalog or Dask's settings say otherwise.
-
-    Left alone, dask-jobqueue opens both, and their dashboards, on every interface.
-    """
-    configured = dask.config.get(f"jobqueue.{queue.kind}", {})
-    scheduler = {
-        "dashboard": False,
-        "dashboard_address": f"{LOOPBACK}:0",
-        **(configured.get("scheduler-options") or {}),
-    }
-    worker = ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0", *(configured.get("worker-extra-args") or [])]
-    interface = queue.options.get("interface") or configured.get("interface")
-    if host is not None or not (interface or {"host", "interface"} & set(scheduler)):
-        scheduler["host"] = host or LOOPBACK
-    if scheduler.get("host") in (LOOPBACK, "localhost") and not interface:
-        worker = ["--host", LOOPBACK, *worker]
-        if queue.kind != "local":
-            _logger.info(
-                "the scheduler listens on loopback; for jobs on other machines, set cluster.host in the catalog"
-            )
-    return {"scheduler_options": scheduler, "worker_extra_args": worker}

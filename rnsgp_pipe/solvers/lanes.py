@@ -59,7 +59,10 @@ def handles(model: StateSpaceNSGP) -> bool:
         and (process.penalty is None or process.penalty.operator is None)
         for process in model.processes
     )
-    return plain and model.penalty is None and model.discretisation == "exact"
+    # Under so weak a penalty the joint objective drives Q toward zero, where a step in u at fixed f stalls.
+    strength = model.magnitude.penalty.strength if model.magnitude.penalty else 0.0
+    collapses = model.objective == "joint" and model.magnitude.magnitude > 0 and strength < 2 * model.order
+    return plain and not collapses and model.penalty is None and model.discretisation == "exact"
 
 
 def width_for(lengths: Sequence[int]) -> int:

@@ -10,6 +10,7 @@ import xarray as xr
 from zarr.storage import LocalStore
 
 import rnsgp_pipe as rp
+from rnsgp_pipe import cli
 from rnsgp_pipe.pipeline import results, time_index
 
 FORMAT_1 = Path(__file__).with_name("format-1.zip")
@@ -93,12 +94,12 @@ def test_a_store_of_format_1_still_opens(store):
     """It is `rnsgp run` of the catalog inside it, by release 0.1.0, and must never be made again."""
     shutil.unpack_archive(FORMAT_1, store.parent)
     for tree in rp.open_results(store), xr.open_datatree(store, engine="zarr"):
-        assert tree["summary"].status.values.tolist() == ["done"] and tree["summary"].group.values.tolist() == [
-            "control"
-        ]
-        dataset = tree["subjects/S01/walk"].to_dataset()
+        (row,) = tree["summary"].to_dataset().to_dataframe().itertuples()
+        assert (row.status, row.group) == ("done", "control")
+        dataset = tree[row.path].to_dataset()
         assert dataset.signal.shape == (300, 3) and dataset.time[1] == np.datetime64("2025-01-06T09:00:00.01")
         assert abs(dataset.signal - dataset.observed).max() < 0.1 and (dataset.signal_std > 0).all()
+    assert cli.main(["status", str(store)]) == cli.main(["report", str(store)]) == cli.main(["export", str(store)]) == 0
 
 
 def test_a_newer_format_is_refused_by_name(reference, store):

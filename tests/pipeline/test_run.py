@@ -97,6 +97,7 @@ def test_lengths_at_the_edges_of_blocks(write_csv, store, samples):
     np.testing.assert_allclose(stored.signal, expected.signal, atol=2e-4, rtol=0)
 
 
+@pytest.mark.filterwarnings("ignore:.*rows were sorted")
 def test_rows_out_of_order_are_stored_sorted(write_csv, store):
     file = write_csv("a.csv", np.roll(np.arange(2000) / 100, 700))
     rp.run(file, store, window=4, overlap=4, model=FIXED, backward_time="sort")
@@ -218,12 +219,18 @@ def test_settings_are_pinned_by_keyword(write_csv, store):
         rp.run(write_csv("a.csv"), store, noise_varianse=0.01)
 
 
-def test_events_from_the_store_are_whole_across_windows_and_blocks(reference):
-    stored = rp.open_results(reference.store, "subjects/long/simulated")
-    found, expected = rp.events(stored), rp.events(rp.smooth(rp.simulate(1, duration=100), window=64, overlap=32))
+def test_events_from_the_store_are_whole_across_windows_and_blocks(write_csv, store):
+    y = np.random.default_rng(0).normal(0, 0.02, 1500)
+    y[960:1100] *= 50
+    file, plan = write_csv("a.csv", np.arange(1500) / 100, acc_x=y), {"window": 16, "overlap": 64}
+    rp.run(file, store, model=FIXED, **plan)
+    stored = only_recording(store)
+    assert integrity.block_counts({"a": stored}) == {"a": 2}
+    found, expected = rp.events(stored), rp.events(rp.smooth(rp.read(file), FIXED, **plan))
     pd.testing.assert_frame_equal(found[["start", "end", "channel"]], expected[["start", "end", "channel"]])
     np.testing.assert_allclose(found.peak, expected.peak, atol=1e-3)
-    assert (found.end - found.start).max() > pd.Timedelta(seconds=0.64)
+    (burst,) = found.itertuples()
+    assert (burst.start.total_seconds(), burst.end.total_seconds()) == pytest.approx((9.6, 11.0), abs=0.1)
 
 
 def test_broken_and_diverging_recordings_fail_alone(write_csv, store, monkeypatch):

@@ -32,7 +32,8 @@ def laplace(problem: Problem, estimate: Estimate) -> tuple[Floats, Floats]:
 
     The joint objective takes the Hessian of its smooth part, as the paper proposes. An L1 estimate is no minimum of
     that part, so its Hessian is often indefinite. Then, and for the marginal objective, whose own Hessian is dense,
-    u takes the precision prior + ½ Gᵀ(C_f + R)⁻¹G with G = (∂C_f/∂u)(C_f + R)⁻¹y: the likelihood's average information.
+    u takes the precision prior + ½ Gᵀ(C_f + R)⁻¹G, with G the response of f to the shift that u gives each step. In u^σ
+    that is the likelihood's average information; in u^ℓ it leaves out a term that runs backward in time.
     f adds to its variance given u what the uncertainty of u causes through the steps.
     """
     expansion = _Expansion(problem, estimate.u)
