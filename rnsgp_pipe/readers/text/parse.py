@@ -153,7 +153,13 @@ def _repaired(line: str, place: str, dialect: Dialect, notes: Notes) -> list[str
     values, texts = sum(map(is_value, own)), sum(map(is_text, own))
     short = len(cells) <= max(dialect.values)
     summary = _SUMMARY.match(cells[0]) and (0 in dialect.values or not cells[min(dialect.values) % len(cells)])
-    if COMMENT.match(line) or summary or re.match(_TOTAL, line) or (texts and not values) or (short and (texts or not values)):
+    if (
+        COMMENT.match(line)
+        or summary
+        or re.match(_TOTAL, line)
+        or (texts and not values)
+        or (short and (texts or not values))
+    ):
         if not values:
             _refuse_another_table(cells, place, dialect)
         notes.count("text_lines_skipped", 1, place)

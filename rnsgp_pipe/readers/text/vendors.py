@@ -136,6 +136,12 @@ def _sensor_logger(head: Head) -> Vendor | None:
     return Vendor(Hints("Sensor Logger CSV", units={"gyr": "rad/s", "mag": "uT"}))
 
 
+def _labview(head: Head) -> Vendor | None:
+    if not head.search(r"^(labview measurement)") or head.search(r"^x_dimension\W+(?!time)(\w)"):
+        return None
+    return Vendor(Hints("LabVIEW text"), ["time (s)" if name == "X_Value" else name for name in head.names])
+
+
 def _empatica(head: Head) -> Vendor | None:
     """The first row is the start and the second the rate, once for each column."""
     if not head.unnamed or len(head.numbers) < 3 or len(head.names) not in (1, 3):
@@ -188,6 +194,7 @@ _VENDORS: tuple[Callable[[Head], Vendor | None], ...] = (
     _shimmer,
     _mhealth,
     _sensor_logger,
+    _labview,
     _empatica,
     _activpal,
     _axivity,
