@@ -1,0 +1,96 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import rnsgp_pipe as rp
+from benchmarks import peers, signals
+from benchmarks.plain_admm import PlainADMM
+from rnsgp_pipe.solvers import lanes
+from tests.paper import reference
+from tests.solvers import series
+
+
+def smooth_gradient(model, t, y, u):
+    data = reference.slopes(lambda flat: series.data_term(model, t, y, flat.reshape(2, -1)), u.ravel())
+    priors = [reference.matern(0.5, t, t, each.length_scale, each.magnitude) for each in model.processes]
+    return data + 2 * np.concatenate([np.linalg.solve(prior, row) for prior, row in zip(priors, u, strict=True)])
+
+
+@pytest.mark.parametrize(
+    ("nu", "objective", "strength"),
+    [(0.5, "marginal", 1.0), (1.5, "marginal", 1.0), (2.5, "marginal", 1.0), (0.5, "joint", 2.5), (1.5, "joint", 4.5)],
+)
+def test_the_solution_meets_the_optimality_conditions(nu, objective, strength):
+    model = series.model(nu, objective, strength, magnitude=rp.Process(-1.0, 0.1, 1.2, rp.L1(strength)))
+    t, y = series.uneven(24)
+    assert lanes.handles(model)
+    u = series.u_of(rp.solve(model, t, y, rp.ADMM(tolerance=1e-7, max_iterations=50_000)))
+    pull, moved = smooth_gradient(model, t, y, u) / strength, u.ravel() != 0
+    assert 0 < moved.sum() < moved.size
+    np.testing.assert_allclose(pull[moved], -np.sign(u.ravel()[moved]), atol=5e-3)
+    assert np.abs(pull[~moved]).max() <= 1.005
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_objective_is_as_low_as_a_plain_admm_reaches(seed):
+    model, (t, _, y) = replace(signals.paper_model(), initial_variance=1.0), series.rectangular(seed)
+    plain, fit = PlainADMM(model, t, y), rp.solve(model, t, y)
+    assert plain.objective(np.vstack([fit.signal, series.u_of(fit)])) <= plain.objective(plain.solve()) + 1e-3
+
+
+def test_the_papers_hundred_runs():
+    errors, densities, iterations = [], [], []
+    for seed in range(100):
+        (t, f, y), fresh = series.rectangular(seed), series.rectangular(1000 + seed)[2]
+        fit = rp.solve(signals.paper_model(), t, y)
+        errors.append(series.rms(fit.signal - f))
+        densities.append(peers.nlpd(fresh, fit.signal, fit.signal_std**2 + signals.PAPER_NOISE_VARIANCE).sum())
+        iterations.append(fit.iterations)
+    print(f"RMSE {np.mean(errors):.5f}, NLPD {np.mean(densities):.1f}, {np.mean(iterations):.1f} iterations")
+    assert np.mean(errors) <= 1.70e-2
+    assert np.mean(densities) <= -160
+    assert np.mean(iterations) <= 30
+
+
+@pytest.mark.parametrize("algorithm", [None, rp.ADMM(rho=50.0)])
+def test_u_is_exactly_zero_except_on_the_steps_that_jump(algorithm):
+    t, f, y = series.rectangular(0)
+    fit = rp.solve(signals.paper_model(), t, y, algorithm)
+    np.testing.assert_array_equal(np.flatnonzero(series.u_of(fit).any(axis=0)), np.flatnonzero(np.diff(f)))
+    np.testing.assert_allclose(fit.magnitude, np.exp(fit.u_magnitude - 1))
+
+
+def test_running_out_of_iterations_is_said():
+    t, _, y = series.rectangular(0)
+    with pytest.warns(rp.ConvergenceWarning, match="max_iterations"):
+        fit = rp.solve(signals.paper_model(), t, y, rp.ADMM(max_iterations=2))
+    assert (fit.converged, fit.iterations) == (False, 2)
+
+
+def test_the_history_follows_the_same_iterations():
+    model, (t, y) = series.model(), series.uneven(60)
+    plain, fit = rp.solve(model, t, y), rp.solve(model, t, y, history=True)
+    np.testing.assert_allclose(fit.signal, plain.signal, rtol=1e-9)
+    assert len(fit.history.objective) == fit.iterations
+    assert fit.history.objective[-1] < fit.history.objective[0]
+    assert max(fit.history.primal_residual[-1], fit.history.dual_residual[-1]) <= lanes.TOLERANCE["marginal"]
+
+
+def test_inputs_stay_untouched():
+    t, y = series.uneven(50)
+    copies = t.copy(), y.copy()
+    rp.solve(series.model(), t, y)
+    np.testing.assert_array_equal((t, y), copies)
+
+
+def test_a_series_gives_the_same_bits_beside_any_neighbours_and_at_any_width(monkeypatch):
+    model, (t, y) = series.model(1.5, strength=0.02), series.uneven(300)
+    alone = rp.smooth(series.labelled(t, y), model)
+    others = np.random.default_rng(0).normal(0, [[1e-3], [1], [1e3]] * 4, (12, len(t)))
+    crowd = series.labelled(t, y).expand_dims(row=13).copy(data=np.insert(others, 5, y, axis=0))
+    beside = rp.smooth(crowd, model, rp.ADMM(max_iterations=5000)).isel(row=5)
+    monkeypatch.setattr(lanes, "LANES", 1)
+    for result in (beside, rp.smooth(series.labelled(t, y), model)):
+        np.testing.assert_array_equal(result.signal, alone.signal)
+        np.testing.assert_array_equal(result.signal_std, alone.signal_std)

@@ -1,0 +1,25 @@
+import numpy as np
+
+import rnsgp_pipe as rp
+from tests.solvers import series
+
+
+def test_wild_samples_are_flagged_and_an_impact_survives():
+    t, f, y = series.bursts(4000)
+    impact, wild = np.array([0.8, 2.5, 3.0, 1.2, -0.9, -0.4]), [150, 900, 1023, 2200]
+    y[1000:1006] += impact
+    y[wild] += [4, -3, 5, 1]
+    result = rp.smooth(series.labelled(t, y), outliers=True, window=1024)
+    assert np.flatnonzero(result.outlier).tolist() == wild
+    np.testing.assert_allclose(result.signal[wild], f[wild], atol=0.1)
+    np.testing.assert_allclose(result.signal[1000:1006], f[1000:1006] + impact, atol=0.25)
+    assert "outlier" not in rp.smooth(series.labelled(t, y))
+
+
+def test_clipped_stretches_are_flagged_and_their_band_reaches_the_truth():
+    t, f, y = series.bursts(4000, noise=0.005)
+    result = rp.smooth(series.labelled(t, np.minimum(y, 1.45)), outliers=True)
+    clipped = y >= 1.45
+    np.testing.assert_array_equal(result.outlier, clipped)
+    assert (abs(result.signal - f) < 1.96 * result.signal_std)[clipped].mean() > 0.8
+    assert series.rms((result.signal - f)[clipped]) < series.rms(1.45 - f[clipped])
