@@ -63,7 +63,8 @@ def _steps(recording: xr.DataArray, dim: Hashable) -> Floats:
         raise InputError(f"the dimension {dim!r} has no coordinate; assign its times as datetimes or seconds")
     if recording.dtype.kind not in "fiu" or not recording.size:
         raise InputError(f"the recording must hold real numbers, not {recording.size} values of {recording.dtype}")
-    time = np.asarray(getattr(recording.indexes.get(dim), "values", recording[dim].values))
+    index = recording.indexes.get(dim)
+    time = index.tz_convert(None).to_numpy() if getattr(index, "tz", None) else np.asarray(recording[dim].values)
     if time.dtype.kind not in "fiumM":
         raise InputError(f"the coordinate {dim!r} must hold datetimes, timedeltas or seconds, not {time.dtype}")
     check_times(time, str(dim))
@@ -94,8 +95,11 @@ def _settings(ordered: xr.DataArray, model: Any, pinned: dict[str, Any]) -> list
 
 
 def _unit(recording: xr.DataArray) -> str:
-    units = dict.fromkeys(np.ravel(recording.coords["units"]).tolist()) if "units" in recording.coords else {}
-    return str(recording.attrs.get("units") or ", ".join(map(str, units)) or "1")
+    if recording.attrs.get("units") or "units" not in recording.coords:
+        return str(recording.attrs.get("units") or "1")
+    # `chunk()` defers these few labels along with the data; they are read here, not on the user's scheduler.
+    units = recording.coords["units"].variable.compute(scheduler="synchronous").values
+    return ", ".join(dict.fromkeys(map(str, units.ravel())))
 
 
 def _row_groups(values: Any) -> list[slice]:

@@ -57,7 +57,7 @@ def sample_spans(samples: int) -> list[slice]:
 def spare_stretch(steps: Floats, y: np.ndarray) -> Series:
     """The observed samples around the first change of value, or only the first if there is none."""
     for head in (y[: 8 * _SPAN], y):
-        seen = np.flatnonzero(~np.isnan(head))
+        seen = np.flatnonzero(np.isfinite(head))
         changes = np.flatnonzero(np.diff(head[seen]))
         keep = seen[max(changes[0] - _SPAN // 4, 0) :][: 4 * _SPAN] if len(changes) else seen[:1]
         if len(keep) == 4 * _SPAN:

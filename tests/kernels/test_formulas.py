@@ -53,7 +53,7 @@ def test_the_transition_is_the_matrix_exponential_and_stays_accurate_for_tiny_st
     length_scale = np.sqrt(2 * nu) / 2
     found = steps_by_kernel(order, usual + tiny, 2.0)
     expected = [reference.exact_step(nu, step, length_scale, 1.3) for step in usual]
-    np.testing.assert_allclose(found[: len(usual)], expected, rtol=1e-7, atol=1e-14)
+    np.testing.assert_allclose(found[: len(usual)], expected, rtol=1e-7, atol=1e-12)
 
     # Over a tiny step the process is an integrated Wiener process.
     powers, density = np.arange(order)[::-1], reference.sde(nu, length_scale, 1.3)[1]

@@ -60,10 +60,11 @@ def test_models_by_channel_name(study):
 
 def test_an_event_is_whole_across_seams_and_pieces(monkeypatch):
     t, rng = np.arange(3000) / 100, np.random.default_rng(0)
-    y = rng.normal(0, 0.01, 3000) + np.where((t >= 9) & (t < 12), np.sin(25 * t) * (1 + (abs(t - 10.5) < 0.1)), 0)
-    result = rp.smooth(series.labelled(t, y).expand_dims(channel=["acc_z"]), window=128)
+    y = rng.normal(0, 0.01, 3000) + np.where((t >= 10) & (t < 11), rng.uniform(-1, 1, 3000), 0)
+    y[1050] = 2
+    result = rp.smooth(series.labelled(t, y).expand_dims(channel=["acc_z"]), window=32)
     [event] = (table := rp.events(result)).itertuples()
-    assert (event.start, event.end, abs(event.peak)) == pytest.approx((9, 12, 2), abs=0.35)
+    assert (event.start, event.end, event.peak, event.peak_time) == pytest.approx((10, 11, 2, 10.5), abs=0.1)
     assert event.channel == "acc_z"
-    monkeypatch.setattr(events_module, "_PIECE", 100)
+    monkeypatch.setattr(events_module, "_PIECE", 30)
     pd.testing.assert_frame_equal(rp.events(result), table)

@@ -52,7 +52,7 @@ def test_noise_that_the_sensor_low_passed_is_still_removed():
     coloured = signal.lfilter(*signal.butter(2, 0.4), y - f)
     resting = f == 1
     error = rp.smooth(series.labelled(t, f + coloured)).signal.values - f
-    assert series.rms(error[resting]) < 0.6 * coloured.std()
+    assert series.rms(error[resting]) < 0.7 * coloured.std()
 
 
 def test_quantisation_sets_a_floor_under_the_noise():

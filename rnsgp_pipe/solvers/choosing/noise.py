@@ -13,8 +13,9 @@ from rnsgp_pipe.models import Floats
 from rnsgp_pipe.solvers.series import Series
 
 _BLOCK = 32
+# Slower octaves get fewer samples to a block, so that a rest of a few seconds still holds several.
+_BLOCK_BY_OCTAVE = (_BLOCK, _BLOCK, 16, 8, 8)
 _FEWEST_BLOCKS = 12
-_OCTAVES = 5
 # Two powers within this factor count as equal.
 _ALIKE = 1.35
 # In steady Gaussian noise, the power of eight samples is seldom this many times its median.
@@ -49,10 +50,10 @@ def estimate_noise(stretches: Sequence[Series], still: Series | None = None) -> 
         return Noise(max(spread / 4, floor), floor)
     # High differences are blind to the curve of ordinary motion, but a short series cannot spare their samples.
     order = 4 if len(y) >= _BLOCK * _FEWEST_BLOCKS else 2
-    octaves = [_octave(t, y, order, quantum)]
-    while len(octaves) < _OCTAVES and len(y) >= 4 * _BLOCK:
+    octaves = [_octave(t, y, order, quantum, _BLOCK)]
+    while len(octaves) < len(_BLOCK_BY_OCTAVE) and len(y) >= 4 * _BLOCK:
         t, y = (values[: len(values) // 2 * 2].reshape(-1, 2).sum(axis=1) for values in (t / 2, y / np.sqrt(2)))
-        octaves.append(_octave(t, y, order, quantum))
+        octaves.append(_octave(t, y, order, quantum, _BLOCK_BY_OCTAVE[len(octaves)]))
         if octaves[1].power <= _ALIKE * octaves[0].power:
             break
     if len(octaves) == 1 or octaves[1].power <= _ALIKE * octaves[0].power:
@@ -95,8 +96,8 @@ def _quantisation_step(y: Floats) -> float:
     return step if np.count_nonzero((changes > 0) & (changes < 2.5 * step)) >= max(8, len(y) / 200) else 0.0
 
 
-def _octave(t: Floats, y: Floats, order: int, quantum: float) -> _Octave:
-    squares = _quiet(_differences(t, y, order) ** 2, quantum)
+def _octave(t: Floats, y: Floats, order: int, quantum: float, block: int) -> _Octave:
+    squares = _quiet(_differences(t, y, order) ** 2, quantum, block)
     power = _trimmed_mean(squares, quantum)
     blocks = squares[: len(squares) // 8 * 8].reshape(-1, 8).mean(axis=1)
     return _Octave(power, len(blocks) > 0 and bool(np.quantile(blocks, 0.95) < _STEADY * np.median(blocks)))
@@ -122,10 +123,10 @@ def _trimmed_mean(squares: Floats, quantum: float) -> float:
     return variance
 
 
-def _quiet(squares: Floats, quantum: float) -> Floats:
+def _quiet(squares: Floats, quantum: float, block: int) -> Floats:
     """Those of the quietest blocks. A block is judged by its neighbours, or chance lows would be picked."""
-    count = len(squares) // _BLOCK
-    blocks = squares[: count * _BLOCK].reshape(count, _BLOCK)
+    count = len(squares) // block
+    blocks = squares[: count * block].reshape(count, block)
     if count < _FEWEST_BLOCKS:
         return squares
     energy = blocks.mean(axis=1)

@@ -1,0 +1,8 @@
+"""Print every figure in docs/accuracy.md and docs/performance.md: `python -m benchmarks`."""
+
+import subprocess
+import sys
+
+for name in ("accuracy", "speed", "limits", "scale", "ingest", "cohort"):
+    print(f"\n## benchmarks.{name}\n", flush=True)
+    subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

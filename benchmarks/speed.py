@@ -1,0 +1,150 @@
+"""The cost of `smooth` on one core, beside celerite2 and the paper's own recipe, and where that time goes.
+
+python -m benchmarks.speed [--samples 1000000] [--repeats 5]
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Callable
+from statistics import median
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+import xarray as xr
+
+import rnsgp_pipe as rp
+from benchmarks import peers, signals
+from benchmarks.plain_admm import PlainADMM
+from rnsgp_pipe.kernels.compiler import Workspace
+from rnsgp_pipe.models import Floats
+from rnsgp_pipe.pipeline import channels
+
+FIRST_CALL = """
+import time, rnsgp_pipe as rp
+recording = rp.simulate(seed=1, duration=60)
+began = time.perf_counter()
+rp.smooth(recording)
+print(time.perf_counter() - began)
+"""
+
+
+def seconds(call: Callable[[], object]) -> float:
+    began = time.perf_counter()
+    call()
+    return time.perf_counter() - began
+
+
+def race(repeats: int, *calls: Callable[[], object]) -> list[float]:
+    """The median time of each call. They take turns, so that a slow spell of the machine falls on all."""
+    return [median(times) for times in zip(*([seconds(call) for call in calls] for _ in range(repeats)), strict=True)]
+
+
+def step_series(samples: int) -> tuple[Floats, Floats]:
+    rng = np.random.default_rng(0)
+    _, t, f = signals.steps(samples, rng)
+    return t, f + rng.normal(0, signals.PAPER_NOISE_VARIANCE**0.5, samples)
+
+
+def cohort_series(samples: int) -> tuple[Floats, Floats]:
+    """The accelerometers' channels one after another, as if at 100 Hz, with 0.03 g of noise."""
+    channels = [rp.read(path).values[:, axis] for axis in range(3) for path in signals.cohort_files()]
+    f = np.resize(np.concatenate(channels), samples)
+    return np.arange(samples) / 100, f + np.random.default_rng(0).normal(0, 0.03, samples)
+
+
+def smoothing(t: Floats, y: Floats, model: rp.StateSpaceNSGP | None) -> Callable[[], object]:
+    """The call to time, already run once so that its kernels are loaded."""
+    recording = xr.DataArray(y, coords={"time": t})
+    rp.smooth(recording, model)
+    return lambda: rp.smooth(recording, model)
+
+
+def print_shares(call: Callable[[], object]) -> None:
+    """Calibration as a whole, and each kernel outside it."""
+    spent, run, choose = Counter[str](), Workspace.run, channels.choose_model
+
+    def timed_run(space: Workspace, formula: Callable[..., Any], *rest: Any) -> None:
+        spent[formula.__name__] += seconds(lambda: run(space, formula, *rest))
+
+    def timed_choice(*given: Any) -> rp.StateSpaceNSGP:
+        began = time.perf_counter()
+        with patch.object(Workspace, "run", run):
+            model = choose(*given)
+        spent["calibration"] += time.perf_counter() - began
+        return model
+
+    with patch.object(Workspace, "run", timed_run), patch.object(channels, "choose_model", timed_choice):
+        whole = seconds(call)
+    spent["NumPy and xarray"] = whole - sum(spent.values())
+    print(
+        "  time:", ", ".join(f"{name} {part / whole:.0%}" for name, part in spent.most_common() if part > whole / 200)
+    )
+
+
+def against_one_factorisation(samples: int, repeats: int) -> None:
+    t, y = step_series(samples)
+    call = smoothing(t, y, signals.paper_model())
+    noise = signals.PAPER_NOISE_VARIANCE
+    ours, theirs = race(3 * repeats, call, lambda: peers.celerite(t, 0.5, 2.0, 0.3, noise).predict(y))
+    print(
+        f"Steps, the paper's settings: {1e9 * ours / samples:.0f} ns a sample with its standard deviation; "
+        f"celerite2 factorisation and mean {1e9 * theirs / samples:.0f} ns: {ours / theirs:.2f} times the cost"
+    )
+    print_shares(call)
+
+
+def against_maximum_likelihood(samples: int, repeats: int) -> None:
+    t, y = cohort_series(samples)
+    call = smoothing(t, y, None)
+
+    def stationary() -> None:
+        peers.celerite(t, 1.5, *peers.celerite_fit(t, y, 1.5, starts=(10,)), mean=y.mean()).predict(y)
+
+    ours, theirs = race(repeats, call, stationary)
+    print(
+        f"Cohort, no settings: {1e9 * ours / samples:.0f} ns a sample with calibration; "
+        f"celerite2 Matérn 3/2 fit and mean {1e9 * theirs / samples:.0f} ns: {theirs / ours:.1f} times faster"
+    )
+    print_shares(call)
+
+
+def against_the_papers_recipe(samples: int, repeats: int) -> None:
+    model, short = signals.paper_model(), 1000
+    plain = PlainADMM(model, *step_series(short))
+    plain.solve(max_iterations=1)
+    long, few, theirs = race(
+        repeats, smoothing(*step_series(samples), model), smoothing(*step_series(short), model), plain.solve
+    )
+    print(
+        f"ADMM with L-BFGS and a compiled gradient, {short:,} samples: {1e6 * theirs / short:.0f} µs a sample; ours is "
+        f"{theirs / few:,.0f} times faster on that series, and {theirs / short * samples / long:,.0f} on {samples:,}"
+    )
+
+
+def first_calls() -> None:
+    with tempfile.TemporaryDirectory() as cache:
+        settings = {**os.environ, "NUMBA_CACHE_DIR": cache}
+        cold, warm = (float(subprocess.check_output([sys.executable, "-c", FIRST_CALL], env=settings)) for _ in "ab")
+    print(f"A process's first call: {cold:.1f} s when it compiles, {warm:.1f} s from the cache")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--samples", type=int, default=10**6)
+    parser.add_argument("--repeats", type=int, default=5)
+    options = parser.parse_args()
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    for comparison in (against_one_factorisation, against_maximum_likelihood, against_the_papers_recipe):
+        comparison(options.samples, options.repeats)
+    first_calls()
+
+
+if __name__ == "__main__":
+    main()
