@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
@@ -35,18 +35,31 @@ def batch_jobs(queue: JobQueue, host: str | None, security: distributed.Security
         raise InputError(f"cannot start a {queue.kind} cluster: {error}") from None
     with cluster:
         try:
-            cluster.scale(jobs=queue.jobs)
-            cluster.sync(cluster._correct_state)
+            cluster.sync(_submit, cluster, queue.jobs)
         except (RuntimeError, OSError) as error:
             raise InputError(f"cannot submit {queue.kind} jobs ({error}); is this a submit node?") from None
-        keeper = asyncio.run_coroutine_threadsafe(_replace_ended(cluster, queue.jobs), cluster.loop.asyncio_loop)
+        keeper = asyncio.run_coroutine_threadsafe(_replace_ended(cluster), cluster.loop.asyncio_loop)
         try:
             yield cluster
         finally:
             keeper.cancel()
 
 
-async def _replace_ended(cluster: Any, jobs: int) -> None:
+async def _submit(cluster: Any, count: int, ended: Sequence[str] = ()) -> None:
+    """Submit `count` jobs and cancel `ended`. Dask's `scale` works in the background, where a refusal goes unseen."""
+    # In this order the new jobs get new names, and are not taken for the ended ones, here or by Dask.
+    for _ in range(count):
+        cluster.worker_spec.update(cluster.new_worker_spec())
+    try:
+        await cluster.scale_down(ended)
+    finally:
+        # Dask cannot close a cluster with a job that neither started nor failed.
+        for job in cluster.workers.values():
+            if job.status == distributed.Status.created:
+                job.status = distributed.Status.failed
+
+
+async def _replace_ended(cluster: Any) -> None:
     """Submit a job for each whose workers came and have all gone. Dask's `adapt` misses jobs of several processes."""
     patience = parse_timedelta(dask.config.get("distributed.deploy.lost-worker-timeout"))
     last_seen: dict[str, float] = {}
@@ -59,9 +72,7 @@ async def _replace_ended(cluster: Any, jobs: int) -> None:
         if ended := [job for job in cluster.worker_spec if now > last_seen.get(job, now) + patience]:
             _logger.info("a batch job has ended; submitting another")
             try:
-                await cluster.scale_down(ended)
-                cluster.scale(jobs=jobs)
-                await cluster
+                await _submit(cluster, len(ended), ended)
             except (RuntimeError, OSError) as error:
                 _logger.warning("cannot replace a batch job (%s); going on with the others", error)
 
