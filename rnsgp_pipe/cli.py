@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from rnsgp_pipe.errors import InputError, RnsgpError
+from rnsgp_pipe.pipeline import process
 from rnsgp_pipe.readers import OPTIONS
 from rnsgp_pipe.version import __version__
 
@@ -24,6 +25,8 @@ Parser = argparse.ArgumentParser
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
+    if argv is None:
+        process.dedicate()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

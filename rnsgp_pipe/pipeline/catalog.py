@@ -22,6 +22,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
+from rnsgp_pipe import readers
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Algorithm
 from rnsgp_pipe.pipeline.catalog_entries import Gathered, file_candidate, gather_catalog
@@ -39,7 +40,7 @@ from rnsgp_pipe.pipeline.catalog_specs import (
     Study,
 )
 from rnsgp_pipe.pipeline.simulate import SimulatedStream, Simulation
-from rnsgp_pipe.readers import ReadOptions, open_recording
+from rnsgp_pipe.readers import ReadOptions
 
 __all__ = [
     "TLS",
@@ -107,7 +108,7 @@ def open_source(spec: RecordingSpec) -> Any:
     """The stream of a recording's blocks, as `readers.open_recording` describes it."""
     if isinstance(spec.source, Simulation):
         return SimulatedStream(spec.source)
-    return open_recording(spec.source.url, spec.read, spec.source.storage_options)
+    return readers.open_recording(spec.source.url, spec.read, spec.source.storage_options)
 
 
 def _given(values: Given) -> dict[str, Any]:

@@ -10,12 +10,11 @@ from contextlib import ExitStack, contextmanager, suppress
 from importlib import import_module
 from typing import Any
 
-import dask
 import distributed
 from numcodecs import blosc
 
 from rnsgp_pipe.errors import InputError, RnsgpError
-from rnsgp_pipe.pipeline import tasks
+from rnsgp_pipe.pipeline import process, tasks
 from rnsgp_pipe.pipeline.batch_jobs import LOOPBACK, batch_jobs
 from rnsgp_pipe.pipeline.catalog import TLS, ClusterSettings
 from rnsgp_pipe.pipeline.credentials import scrub
@@ -176,29 +175,26 @@ def _security(tls: TLS | None) -> distributed.Security | None:
 
 @contextmanager
 def _processes(workers: int, host: str | None, security: distributed.Security | None) -> Iterator[Any]:
-    # Dask's default makes the allocator return every freed array to the system, only to fault it in again.
-    allocator = {"MALLOC_TRIM_THRESHOLD_": 2**27, "MALLOC_MMAP_THRESHOLD_": 2**25}
-    config = {f"distributed.nanny.pre-spawn-environ.{name}": value for name, value in allocator.items()}
-    with dask.config.set(config):
-        cluster = distributed.LocalCluster(
-            n_workers=workers,
-            threads_per_worker=1,
-            host=host or LOOPBACK,
-            security=security,
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard_address": f"{LOOPBACK}:0"},
-            memory_limit=None,
-            silence_logs=logging.CRITICAL,
-            preload=[__name__],
-        )
-        try:
-            yield cluster
-        finally:
-            _stop_at_once(cluster)
+    cluster = distributed.LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        host=host or LOOPBACK,
+        security=security,
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": f"{LOOPBACK}:0"},
+        memory_limit=None,
+        silence_logs=logging.CRITICAL,
+        preload=[__name__],
+    )
+    try:
+        yield cluster
+    finally:
+        _stop_at_once(cluster)
 
 
 def dask_setup(worker: distributed.Worker) -> None:
     """Dask calls this in each of our own worker processes. Ctrl-C reaches them too, but stopping them is our job."""
+    process.dedicate()
     with suppress(ValueError):
         signal.signal(signal.SIGINT, signal.SIG_IGN)
     # Blosc's lock between processes is unused without its threads, and would be reported as leaked when we kill this.
