@@ -1,9 +1,9 @@
 """A day and ten days at 100 Hz on three axes, Zarr to Zarr: overhead, speed-up, memory and bytes.
 
-    python -m benchmarks.scale [--days 10] [--repeats 3] [--only overhead speedup length startup]
+    python -m benchmarks.scale [--days 10] [--repeats 3] [--on threads workers]
 
-Times are those of the whole command, start-up included, with the kernels already compiled. Ten days need about
-12 GB of scratch space; set TMPDIR to choose where.
+Times are those of the whole command, start-up included, with the kernels already compiled. The long recording repeats
+the day's values. It needs about 6 GB of scratch space; set TMPDIR to choose where. `--days 1` leaves it out.
 """
 
 import argparse
@@ -14,7 +14,6 @@ import sys
 import tempfile
 import time
 from collections import Counter
-from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from statistics import median
@@ -22,9 +21,9 @@ from typing import Any, NamedTuple
 
 import psutil
 
-DAY = 86_400
-VALUES_A_SECOND = 300
-RNSGP = (sys.executable, "-m", "rnsgp_pipe")
+SECONDS, RATE, CHANNELS = 86_400, 100, 3
+ROWS = SECONDS * RATE
+CHUNKS_A_DAY = 32
 
 
 class Measured(NamedTuple):
@@ -35,29 +34,39 @@ class Measured(NamedTuple):
     output: str
 
 
-def write_source(path: Path, seconds: float) -> Path:
-    """A simulated recording as xarray writes it by default, a piece at a time."""
-    import numpy as np
-    import xarray as xr
+def write_day(path: Path) -> Path:
+    """A simulated recording, with the codecs that xarray chooses."""
+    import rnsgp_pipe as rp
 
-    from rnsgp_pipe.pipeline.simulate import SimulatedStream, Simulation
-
-    stream = SimulatedStream(Simulation(seed=1, duration=seconds))
-    encoding = {"acc": {"chunks": (2**18, 3)}, "time": {"chunks": (2**18,), "units": "nanoseconds since 1970-01-01"}}
-    for block in stream:
-        piece = xr.Dataset({"acc": (("time", "channel"), block.values, {"units": "g"})})
-        piece = piece.assign_coords(time=block.time.view("datetime64[ns]"))
-        if path.exists():
-            piece.to_zarr(path, append_dim="time", consolidated=False)
-        else:
-            named = piece.assign_coords(channel=np.array(stream.channels, object))
-            named.to_zarr(path, encoding=encoding, consolidated=False)
+    day = rp.simulate(seed=1, duration=SECONDS, rate=RATE, gap=0).drop_attrs().to_dataset(name="acc")
+    day = day.assign_coords({name: day[name].astype(object) for name in ("channel", "units")})
+    chunk = ROWS // CHUNKS_A_DAY
+    encoding = {
+        "acc": {"chunks": (chunk, CHANNELS)},
+        "time": {"chunks": (chunk,), "units": "nanoseconds since 1970-01-01"},
+    }
+    day.to_zarr(path, encoding=encoding, consolidated=False)
     return path
 
 
-def measure(*command: object) -> Measured:
+def repeat_day(day: Path, days: int) -> Path:
+    import zarr
+
+    path = shutil.copytree(day, day.with_name("long.zarr"))
+    stamps, values = (zarr.open_array(path / name, mode="r+") for name in ("time", "acc"))
+    first: Any = stamps[:]
+    stamps.resize((days * ROWS,))
+    values.resize((days * ROWS, CHANNELS))
+    for k in range(1, days):
+        stamps[k * ROWS : (k + 1) * ROWS] = first + k * SECONDS * 10**9
+        for chunk in range(CHUNKS_A_DAY):
+            shutil.copytree(path / f"acc/c/{chunk}", path / f"acc/c/{k * CHUNKS_A_DAY + chunk}", copy_function=os.link)
+    return path
+
+
+def measure(*arguments: object) -> Measured:
     began, peaks = time.perf_counter(), Counter[int]()
-    with subprocess.Popen(list(map(str, command)), stdout=subprocess.PIPE, text=True) as run:
+    with subprocess.Popen([sys.executable, "-m", *map(str, arguments)], stdout=subprocess.PIPE, text=True) as run:
         while True:
             with suppress(psutil.Error):
                 for process in (own := psutil.Process(run.pid), *own.children(recursive=True)):
@@ -77,92 +86,83 @@ def peak_bytes(process: psutil.Process) -> int:
     return process.memory_info().rss
 
 
-def smooth(source: Path, *options: object, program: tuple[str, ...] = RNSGP) -> Measured:
+def smooth(source: Path, kind: str, count: int) -> Measured:
     store = source.with_name("out.zarr")
     shutil.rmtree(store, ignore_errors=True)
-    return measure(*program, "run", source, "-o", store, "--quiet", *options)
+    program = "benchmarks.scale" if (kind, count) == ("threads", 1) else "rnsgp_pipe"
+    return measure(program, "run", source, "-o", store, "--quiet", f"--{kind}", count)
 
 
-def run_with_timed_kernels(arguments: list[str]) -> None:
-    """Run the command on one core, so that its helper threads gain nothing, and print the seconds in the solver."""
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+def run_with_timed_kernels() -> None:
+    """Be the `rnsgp` command, and print the processor's seconds in all threads and within the compiled kernels."""
     from rnsgp_pipe import cli
-    from rnsgp_pipe.solvers import blocks, calibrate
+    from rnsgp_pipe.pipeline import process
 
-    spent = []
+    process.dedicate()
+    from rnsgp_pipe.kernels.compiler import Workspace
 
-    def timed(function: Callable[..., Any]) -> Callable[..., Any]:
-        def call(*given: Any, **named: Any) -> Any:
-            began = time.perf_counter()
-            result = function(*given, **named)
-            spent.append(time.perf_counter() - began)
-            return result
+    spent, run = Counter[str](), Workspace.run
 
-        return call
+    def timed(space: Workspace, formula: Any, spec: tuple, *rows: Any) -> None:
+        space.compiled(formula, spec)
+        began = time.thread_time_ns()
+        run(space, formula, spec, *rows)
+        spent[formula.__name__] += time.thread_time_ns() - began
 
-    for module, name in (
-        (blocks, "solve_blocks"),
-        (blocks, "scan"),
-        (blocks, "smooth_blocks"),
-        (calibrate, "choose_model"),
-    ):
-        setattr(module, name, timed(getattr(module, name)))
-    assert cli.main(arguments) == 0
-    print(sum(spent))
+    Workspace.run = timed  # type: ignore[method-assign, assignment]
+    assert cli.main() == 0
+    print(time.process_time(), spent.total() / 1e9, spent["iterate"] / 1e9)
 
 
-def overhead(day: Path, repeats: int) -> None:
-    runs = [smooth(day, "--threads", 1, program=(sys.executable, "-m", "benchmarks.scale")) for _ in range(repeats)]
-    whole, kernels = median(run.seconds for run in runs), median(float(run.output) for run in runs)
-    ratio = median(run.seconds / float(run.output) for run in runs)
-    print(f"a day on one core: {whole:.1f} s, {kernels:.1f} s in the solver: ratio {ratio:.2f} (target: at most 1.4)")
+def print_overhead(runs: list[Measured]) -> None:
+    figures = [(run.seconds, *map(float, run.output.split())) for run in runs]
+    elapsed, processor, kernels, admm = (median(each) for each in zip(*figures, strict=True))
+    print(f"a day with --threads 1: {kernels:.1f} s in the compiled kernels, {admm:.1f} s of it in ADMM's iterations")
+    print(f"  the run: {elapsed:.1f} s, {elapsed / kernels:.2f} times the kernels (target: at most 1.4)")
+    print(f"  processor time, with the threads that read and write: {processor:.1f} s, {processor / kernels:.2f} times")
+
+
+def print_bytes(store: Path) -> None:
     sizes = Counter[str]()
-    for file in day.with_name("out.zarr").glob("subjects/*/*/*/*"):
+    for file in store.glob("subjects/*/*/*/*"):
         sizes[file.parent.name] += file.stat().st_size
-    each = ", ".join(f"{name} {size / DAY / VALUES_A_SECOND:.1f}" for name, size in sizes.most_common(6))
-    print(f"bytes a sample and channel: {sizes.total() / DAY / VALUES_A_SECOND:.1f} ({each})")
+    each = ", ".join(f"{name} {size / ROWS / CHANNELS:.1f}" for name, size in sizes.most_common(6))
+    print(f"bytes a sample and channel: {sizes.total() / ROWS / CHANNELS:.1f} ({each})")
 
 
-def speedup(day: Path, repeats: int) -> None:
-    for flag in ("--threads", "--workers"):
-        pairs = [[smooth(day, flag, count).seconds for count in (1, 2)] for _ in range(repeats)]
-        one, two = (median(times) for times in zip(*pairs, strict=True))
-        print(f"a day with {flag} 1: {one:.1f} s, {flag} 2: {two:.1f} s: speed-up {one / two:.2f} (target: 1.7)")
-
-
-def length(day: Path, days: float) -> None:
-    long = write_source(day.with_name("long.zarr"), days * DAY)
-    for flag in ("--threads", "--workers"):
-        one, many = smooth(day, flag, 2), smooth(long, flag, 2)
-        ratio = many.seconds / one.seconds
-        print(f"{days:g} days with {flag} 2: {many.seconds:.1f} s, {ratio:.1f} times a day (target: {1.1 * days:.3g})")
-        titles = ("client and scheduler", "largest worker") if flag == "--workers" else ("the one process",)
-        for title, small, large in zip(titles, one.peaks, many.peaks, strict=False):
-            print(f"  peak of {title}: {small / 1e6:.0f} MB, then {large / 1e6:.0f} MB ({large / small - 1:+.0%})")
+def print_length(kind: str, days: int, long: Measured, short: list[Measured]) -> None:
+    ratio = long.seconds / median(run.seconds for run in short)
+    print(f"{days} days with --{kind} 2: {long.seconds:.1f} s, {ratio:.1f} times a day (target: {1.1 * days:.3g})")
+    for k, title in enumerate(("client and scheduler", "largest worker") if kind == "workers" else ("the process",)):
+        small, large = median(run.peaks[k] for run in short), long.peaks[k]
+        print(f"  peak of {title}: {small / 1e6:.0f} MB, then {large / 1e6:.0f} MB ({large / small - 1:+.0%})")
 
 
 def main() -> None:
-    parts = ("overhead", "speedup", "length", "startup")
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--days", type=float, default=10)
-    parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--days", type=int, default=10)
+    parser.add_argument("--repeats", type=int, default=3, help="of the runs of a day; the long recording runs once")
+    parser.add_argument("--on", nargs="+", choices=("threads", "workers"), default=("threads", "workers"))
     arguments = parser.parse_args()
-    if "startup" in arguments.only:
-        print(f"rnsgp --help: {median(measure(*RNSGP, '--help').seconds for _ in range(5)):.2f} s (target: under 1)")
-    if set(arguments.only) == {"startup"}:
-        return
     with tempfile.TemporaryDirectory() as scratch:
-        day = write_source(Path(scratch, "day.zarr"), DAY)
-        print(f"a first run, which compiles any kernel that is not cached: {smooth(day).seconds:.1f} s")
-        if "overhead" in arguments.only:
-            overhead(day, arguments.repeats)
-        if "speedup" in arguments.only:
-            speedup(day, arguments.repeats)
-        if "length" in arguments.only:
-            length(day, arguments.days)
+        # An installed package has its bytecode.
+        os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+        os.environ["NUMBA_CACHE_DIR"] = scratch
+        day = write_day(Path(scratch, "day.zarr"))
+        print(f"a day with an empty cache, --threads 2: {smooth(day, 'threads', 2).seconds:.1f} s")
+        print_bytes(day.with_name("out.zarr"))
+        print(f"rnsgp --help: {median(measure('rnsgp_pipe', '--help').seconds for _ in range(5)):.2f} s (target: 1)")
+        long = repeat_day(day, arguments.days)
+        for kind in arguments.on:
+            pairs = [[smooth(day, kind, count) for count in (1, 2)] for _ in range(arguments.repeats)]
+            ones, twos = ([pair[k] for pair in pairs] for k in (0, 1))
+            if kind == "threads":
+                print_overhead(ones)
+            one, two = (median(run.seconds for run in runs) for runs in (ones, twos))
+            print(f"a day with --{kind} 1: {one:.1f} s, 2: {two:.1f} s, speed-up {one / two:.2f} (target: 1.7)")
+            if arguments.days > 1:
+                print_length(kind, arguments.days, smooth(long, kind, 2), twos)
 
 
 if __name__ == "__main__":
-    run_with_timed_kernels(sys.argv[1:]) if sys.argv[1:2] == ["run"] else main()
+    run_with_timed_kernels() if sys.argv[1:2] == ["run"] else main()
