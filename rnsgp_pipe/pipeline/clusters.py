@@ -199,7 +199,7 @@ def dask_setup(worker: distributed.Worker) -> None:
         signal.signal(signal.SIGINT, signal.SIG_IGN)
     # Blosc's lock between processes is unused without its threads, and would be reported as leaked when we kill this.
     blosc._MUTEX_IS_INIT = True
-    threading.Thread(target=tasks.load_solver, daemon=True).start()
+    tasks.load_solver()
 
 
 def _stop_at_once(cluster: Any) -> None:
