@@ -153,7 +153,7 @@ def compare(channel: Channel, folder: Path) -> str:
 def reader_option(text: str) -> tuple[str, str]:
     name, equals, value = text.partition("=")
     if not equals:
-        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=VALUE, such as rate=100")
+        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=VALUE, such as sample_rate=100")
     return name, value
 
 
@@ -169,7 +169,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         action="append",
         default=[],
         metavar="NAME=VALUE",
-        help="an option of the reader, such as rate=100 or units=g; may be repeated",
+        help="an option of the reader, such as sample_rate=100 or units=g; may be repeated",
     )
     parser.add_argument("-o", "--output", type=Path, default=Path("out-paper"), help="folder (default: out-paper)")
     options = parser.parse_args(arguments)
