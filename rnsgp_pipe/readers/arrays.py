@@ -21,10 +21,21 @@ from rnsgp_pipe.readers.options import ReadOptions, spell
 from rnsgp_pipe.readers.table import Hints, Table
 
 _LAZILY: dict[str, Any] = {"chunks": None, "cache": False, "create_default_indexes": False, "decode_timedelta": True}
+_PICKLED = "is stored with pickle, which can run code; save it as plain values"
 _RATE_KEYS = ("nominal_rate", "sample_rate", "sampling_rate", "sampling_rate_hz", "sampling_frequency", "fs")
 
 
 def open_table(file: IO[bytes], name: str, options: ReadOptions, stack: ExitStack) -> Table:
+    try:
+        groups = _netcdf_groups(file, stack)
+    except InputError:
+        raise
+    except (OSError, ValueError, LookupError, TypeError) as error:
+        raise InputError(f"the file is damaged or cut short, or xarray cannot decode it ({str(error)[:300]})") from None
+    return dataset_table(_chosen(groups, options.variable), Hints("netCDF"))
+
+
+def _netcdf_groups(file: IO[bytes], stack: ExitStack) -> Mapping[str, xr.Dataset]:
     file.seek(0)
     classic = file.read(3) == b"CDF"
     file.seek(0)
@@ -32,13 +43,13 @@ def open_table(file: IO[bytes], name: str, options: ReadOptions, stack: ExitStac
         # Given a path, SciPy maps the file instead of loading it.
         local = isinstance(path := getattr(file, "name", None), str) and type(file).__name__ == "BufferedReader"
         dataset = stack.enter_context(xr.open_dataset(path if local else file, engine="scipy", **_LAZILY))  # type: ignore[arg-type]
-        return dataset_table(_chosen({"/": dataset}, options.variable), Hints("netCDF"))
+        return {"/": dataset}
     if not all(importlib.util.find_spec(module) for module in ("h5netcdf", "h5py")):
         raise InputError("reading netCDF-4 needs the extra `netcdf`: pip install 'rnsgp-pipe[netcdf]'")
     groups = xr.open_groups(file, engine="h5netcdf", phony_dims="sort", **_LAZILY)  # type: ignore[arg-type]
     for group in groups.values():
         stack.enter_context(group)
-    return dataset_table(_chosen(groups, options.variable), Hints("netCDF"))
+    return groups
 
 
 def zarr_table(location: str, storage_options: Mapping[str, Any] | None, options: ReadOptions) -> Table:
@@ -49,10 +60,17 @@ def zarr_table(location: str, storage_options: Mapping[str, Any] | None, options
         root = zarr.open_group(location, mode="r", use_consolidated=False, **remote)
     except FileNotFoundError:
         raise InputError("there is no Zarr group here; name one file, or give the folder to `rnsgp run`") from None
-    for path, member in root.members(max_depth=None):
+    try:
+        members = root.members(max_depth=None)
+    except ValueError as error:
+        # Recent versions of zarr turn such an array away themselves.
+        if "pickle" in str(error):
+            raise InputError(f"an array {_PICKLED}") from None
+        raise
+    for path, member in members:
         codecs = {key: value for key, value in member.metadata.to_dict().items() if key != "attributes"}
         if isinstance(member, zarr.Array) and "pickle" in json.dumps(codecs, default=repr).lower():
-            raise InputError(f"the array {path!r} is stored with pickle, which can run code; save it as plain values")
+            raise InputError(f"the array {path!r} {_PICKLED}")
     groups = xr.open_groups(location, engine="zarr", consolidated=False, **_LAZILY, **remote)
     return dataset_table(_chosen(groups, options.variable), Hints("Zarr"))
 

@@ -82,7 +82,8 @@ def open_table(file: IO[bytes], name: str, options: ReadOptions, stack: ExitStac
 
     units = [(field.metadata or {}).get(b"units", b"").decode(errors="replace") for field in fields]
     # This is what pandas calls an index with no name.
-    labels = ["index" if name.startswith("__index_level_") else name for name in names]
+    unnamed = {field.name: field.type for field in fields if field.name.startswith("__index_level_")}
+    labels = [n if n not in unnamed else "time" if pa.types.is_floating(unnamed[n]) else "index" for n in names]
     return typed_table(labels, units, read, Hints("Parquet"))
 
 

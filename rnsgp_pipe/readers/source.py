@@ -11,6 +11,7 @@ import tempfile
 import zipfile
 from collections.abc import Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 from importlib import import_module
 from typing import IO, Any
 
@@ -20,6 +21,7 @@ from fsspec.implementations.local import LocalFileSystem
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.readers import limits
 from rnsgp_pipe.readers.candidates import is_candidate
+from rnsgp_pipe.readers.names import sensor_named
 from rnsgp_pipe.readers.notes import excerpt
 from rnsgp_pipe.readers.options import ReadOptions, spell
 from rnsgp_pipe.readers.table import Table
@@ -71,7 +73,9 @@ def open_table(
         return import_module("rnsgp_pipe.readers.arrays").zarr_table(location, storage_options, options)
     file, name = _unpacked(_opened(filesystem, path, stack), name, options.variable, stack)
     kind = options.format or _format_of(file, name)
-    return import_module(f"rnsgp_pipe.readers.{_MODULES[kind]}").open_table(file, name, options, stack)
+    table = import_module(f"rnsgp_pipe.readers.{_MODULES[kind]}").open_table(file, name, options, stack)
+    # In a zip archive, it is the member's name that tells the sensor.
+    return replace(table, hints=replace(table.hints, sensor=table.hints.sensor or sensor_named(name)))
 
 
 def _is_folder(filesystem: Any, path: str) -> bool:
@@ -140,7 +144,14 @@ def _unpacked(file: IO[bytes], name: str, wanted: str | None, stack: ExitStack) 
 def open_member(archive: zipfile.ZipFile, name: str) -> IO[bytes]:
     member = archive.getinfo(name)
     _check_unpacked(member.file_size, member.compress_size)
-    return archive.open(member)
+    if member.header_offset < 0:
+        raise zipfile.BadZipFile("a member starts before the archive does")
+    try:
+        return archive.open(member)
+    # A password, or a method such as the Deflate64 that Windows uses for large files.
+    except RuntimeError as error:
+        cause = "it needs a password" if member.flag_bits & 1 else error
+        raise InputError(f"cannot unpack {excerpt(name)} ({cause}); unpack the archive with another program") from None
 
 
 def _check_unpacked(size: int, packed: int) -> None:
@@ -171,7 +182,13 @@ class _Bounded(io.RawIOBase):
         return self._file.seek(offset, whence)
 
     def readinto(self, buffer: Any) -> int:
-        data = self._file.read(len(buffer))
+        try:
+            data = self._file.read(len(buffer))
+        except OSError as error:
+            # gzip and bz2 report bad data in this way, with no number from the system.
+            if error.errno is None and type(error) in (OSError, gzip.BadGzipFile):
+                raise InputError(f"the archive is damaged or cut short ({error}); copy it again") from None
+            raise
         _check_unpacked(self._file.tell(), self._packed)
         buffer[: len(data)] = data
         return len(data)

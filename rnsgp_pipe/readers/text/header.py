@@ -82,6 +82,13 @@ def _is_units(cells: list[str]) -> bool:
     return bool(filled) and 2 * sum(map(is_unit, filled)) >= len(filled) and recognised(filled) <= len(filled) // 2
 
 
+def _is_garbled(cells: list[str]) -> bool:
+    """Whether a row is a sample gone wrong, as the first one from a serial port often is."""
+    return 2 * sum(
+        bool(re.match(r"[-+]?\d", cell) or not re.search(r"[^\W\d]", cell)) for cell in trimmed(cells)
+    ) > len(cells)
+
+
 def _may_be_names(cells: list[str], body: Body) -> bool:
     filled = [cell for cell in cells if re.search(r"\w", cell)]
     values = sum(map(is_value, filled))
@@ -111,9 +118,10 @@ def find_header(lines: list[str], first: int, body: Body, options: ReadOptions) 
     names, start, end = rows[at], at, at + 1
     units: list[str] = []
     for index in above[above.index(at) + 1 :]:
-        may_be_units = _is_units(rows[index]) or (index in candidates and not units)
+        may_be_units = _is_units(rows[index]) or (index in candidates and not units and not _is_garbled(rows[index]))
         if may_be_units and not _is_units(units) and not any(map(is_value, rows[index])):
-            units, end = rows[index] if _is_units(rows[index]) or not COMMENT.match(lines[index]) else [], index + 1
+            describes = COMMENT.match(lines[index]) or any(interpret(name).unit for name in names)
+            units, end = rows[index] if _is_units(rows[index]) or not describes else [], index + 1
         elif (
             len(trimmed(rows[index])) == 1
             and len(rows[index]) > 1

@@ -73,7 +73,15 @@ def _has_spaced_values(rows: list[list[str]]) -> bool:
     return 2 * sum(spaced) > len(rows)
 
 
+def _is_binary(lines: list[str]) -> bool:
+    """Whether control characters are as common as in random bytes, among which a few digits would pass for data."""
+    text = "".join(lines[:2000])[:_PROBE_CHARACTERS]
+    return len(re.findall(r"[\x01-\x08\x0e-\x1f]", text)) > max(20, len(text) / 20)
+
+
 def find_body(lines: list[str], options: ReadOptions) -> Body:
+    if options.delimiter is None and _is_binary(lines):
+        raise InputError(f"this is neither text nor a known binary format; see {spell('format')}, {spell('encoding')}")
     probe = _probe(lines)
     declared = _DECLARED.fullmatch(lines[0].strip("\r ")) if lines else None
     candidates = options.delimiter or _DELIMITERS + (declared[1].replace("\\t", "\t") if declared else "")
@@ -100,8 +108,6 @@ def no_data(lines: list[str]) -> InputError:
     first = next((line.strip() for line in lines if line.strip()), None)
     if first is None:
         return InputError("the file is empty; export it again")
-    if sum(not character.isprintable() and character != "\t" for character in "".join(lines[:20])[:2000]) > 20:
-        return InputError(f"this is neither text nor a known binary format; see {spell('format')}, {spell('encoding')}")
     within = f" within the limit of {limits.HEADER_LINES:,} header lines" if len(lines) > limits.HEADER_LINES else ""
     return InputError(
         f"no data rows were found{within}; the file begins {excerpt(first)}. "

@@ -149,17 +149,15 @@ def _repaired(line: str, place: str, dialect: Dialect, notes: Notes) -> list[str
         notes.count("empty_rows_kept" if dialect.empty_rows_are_samples else "empty_rows_skipped", 1, place)
         return [] if dialect.empty_rows_are_samples else None
     place = f"{place}, {excerpt(line)}"
-    own = [cells[index] for index in dialect.values if index < len(cells)]
-    values, texts = sum(map(is_value, own)), sum(map(is_text, own))
-    short = len(cells) <= max(dialect.values)
+    own = [cells[index] for index in sorted(dialect.values) if index < len(cells)]
+    values, short = sum(map(is_value, own)), len(cells) <= max(dialect.values)
+    texts = [cell for cell in own if is_text(cell) and cell not in dialect.numbers.missing]
+    # A sentence may hold a number, whereas a device writes one word for every reading that failed.
+    prose = (
+        (texts and not values) or (short and (texts or not values)) or (len(set(texts)) > values and own[0] in texts)
+    )
     summary = _SUMMARY.match(cells[0]) and (0 in dialect.values or not cells[min(dialect.values) % len(cells)])
-    if (
-        COMMENT.match(line)
-        or summary
-        or re.match(_TOTAL, line)
-        or (texts and not values)
-        or (short and (texts or not values))
-    ):
+    if prose or summary or COMMENT.match(line) or re.match(_TOTAL, line):
         if not values:
             _refuse_another_table(cells, place, dialect)
         notes.count("text_lines_skipped", 1, place)

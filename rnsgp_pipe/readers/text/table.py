@@ -37,7 +37,9 @@ def open_table(file: IO[bytes], name: str, options: ReadOptions, stack: ExitStac
     body = find_body(lines, options)
     first = first_data_line(lines, body)
     header = find_header(lines, first, body, options)
-    cells = (cell for row in body.rows for cell in row)
+    # Elapsed time starts with a leading zero, which shows the mark to be a decimal one.
+    opening = [split(line, body.delimiter) for line in lines[first : first + 4] if body.is_data(line)]
+    cells = (cell for row in body.rows + opening for cell in row)
     numbers = detect_numbers(cells, body.delimiter, options.decimal, options.missing or ())
     dialect = Dialect(body.delimiter, body.width, header.names, body.values, numbers, options.empty_rows == "missing")
     texts = _sample_texts(lines, header.end, dialect)
