@@ -46,7 +46,8 @@ def compare(signal: Signal, noise_std: float, rng: np.random.Generator) -> dict[
 
 
 def all_rows(rng: np.random.Generator) -> Iterator[dict[str, Any]]:
-    groups = [("cohort", signals.cohort(), NOISE_LEVELS), ("foot", signals.foot(), NOISE_LEVELS)]
+    groups: list[tuple[str, list[Signal], tuple[float, ...]]] = []
+    groups += [("cohort", signals.cohort(), NOISE_LEVELS), ("foot", signals.foot(), NOISE_LEVELS)]
     groups += [("rectangular", [signals.rectangular()] * 20, (signals.PAPER_NOISE_VARIANCE**0.5,))]
     groups += [(signal.name, [signal] * 5, (1.0,)) for signal in signals.donoho_johnstone()]
     for group, members, levels in groups:

@@ -19,8 +19,9 @@ def nlpd(y: Floats, mean: Floats, variance: Floats) -> Floats:
     return 0.5 * (np.log(2 * np.pi * variance) + (y - mean) ** 2 / variance)
 
 
-def celerite(t: Floats, nu: float, length_scale: float, magnitude: float, noise: float | Floats, mean: float = 0.0):  # type: ignore[no-untyped-def]
-    """A factorised celerite2 GP; `noise` is a variance."""
+def celerite(t: Floats, nu: float, setting: Iterable[float], mean: float = 0.0) -> celerite2.GaussianProcess:
+    """A factorised celerite2 GP; `setting` is ℓ, σ and the noise variance."""
+    length_scale, magnitude, noise = setting
     if nu == 0.5:
         term = terms.RealTerm(a=magnitude**2, c=1 / length_scale)
     else:
@@ -36,7 +37,7 @@ def celerite_fit(
     noise_bounds = (rough * 1e-6, 4 * spread**2) if noise is None else (noise, noise)
 
     def cost(logs: Floats) -> float:
-        return min(-celerite(t, nu, *np.exp(logs), mean=mean).log_likelihood(y) / len(y), 1e6)
+        return min(-celerite(t, nu, np.exp(logs), mean=mean).log_likelihood(y) / len(y), 1e6)
 
     bounds = np.log([(step / 10, step * 1e5), (spread / 100, spread * 100), noise_bounds])
     firsts = [np.log([start * step, spread, noise or rough / 2]) for start in starts]
@@ -46,13 +47,13 @@ def celerite_fit(
 def stationary_gp(t: Floats, y: Floats, truth: Floats, noise: float) -> Floats:
     """The best of four fits: Matérn 1/2 and 3/2, each with the noise variance learnt and with the true one."""
     fits = ((nu, celerite_fit(t, y, nu, given)) for nu in (0.5, 1.5) for given in (None, noise))
-    return _best((celerite(t, nu, *setting, mean=y.mean()).predict(y) for nu, setting in fits), truth)
+    return _best((celerite(t, nu, setting, mean=y.mean()).predict(y) for nu, setting in fits), truth)
 
 
 def stationary_gp_held_out(t: Floats, y: Floats, held: np.ndarray, nu: float) -> float:
     """The mean NLPD of the samples in the mask `held`."""
     setting = celerite_fit(t[~held], y[~held], nu)
-    gp = celerite(t[~held], nu, *setting, mean=y[~held].mean())
+    gp = celerite(t[~held], nu, setting, mean=y[~held].mean())
     mean, variance = gp.predict(y[~held], t=t[held], return_var=True)
     return float(nlpd(y[held], mean, np.maximum(variance, 0) + setting[2]).mean())
 

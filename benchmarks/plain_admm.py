@@ -42,7 +42,8 @@ class PlainADMM:
     def __init__(self, model: rp.StateSpaceNSGP, t: Floats, y: Floats) -> None:
         settings = np.array([[each.baseline, each.length_scale, each.magnitude] for each in model.processes])
         start = model.initial_variance or float(model.magnitude.value()) ** 2
-        self.y, self.given = y, (np.diff(t), y, settings, model.noise_variance, start)
+        self.y = y
+        self.given: tuple = (np.diff(t), y, settings, model.noise_variance, start)
         self.strengths = np.array([[each.penalty.strength if each.penalty else 0.0] for each in model.processes])
 
     def objective(self, z: Floats) -> float:

@@ -9,7 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable
 from statistics import median
 from typing import Any
@@ -67,7 +67,7 @@ def smoothing(t: Floats, y: Floats, model: rp.StateSpaceNSGP | None) -> Callable
 
 def print_shares(call: Callable[[], object]) -> None:
     """Calibration as a whole, and each kernel outside it."""
-    spent, run, choose = Counter[str](), Workspace.run, channels.choose_model
+    spent, run, choose = defaultdict[str, float](float), Workspace.run, channels.choose_model
 
     def timed_run(space: Workspace, formula: Callable[..., Any], *rest: Any) -> None:
         spent[formula.__name__] += seconds(lambda: run(space, formula, *rest))
@@ -82,16 +82,15 @@ def print_shares(call: Callable[[], object]) -> None:
     with patch.object(Workspace, "run", timed_run), patch.object(channels, "choose_model", timed_choice):
         whole = seconds(call)
     spent["NumPy and xarray"] = whole - sum(spent.values())
-    print(
-        "  time:", ", ".join(f"{name} {part / whole:.0%}" for name, part in spent.most_common() if part > whole / 200)
-    )
+    largest = sorted((name for name in spent if spent[name] > whole / 200), key=lambda name: -spent[name])
+    print("  time:", ", ".join(f"{name} {spent[name] / whole:.0%}" for name in largest))
 
 
 def against_one_factorisation(samples: int, repeats: int) -> None:
     t, y = step_series(samples)
     call = smoothing(t, y, signals.paper_model())
     noise = signals.PAPER_NOISE_VARIANCE
-    ours, theirs = race(3 * repeats, call, lambda: peers.celerite(t, 0.5, 2.0, 0.3, noise).predict(y))
+    ours, theirs = race(3 * repeats, call, lambda: peers.celerite(t, 0.5, (2.0, 0.3, noise)).predict(y))
     print(
         f"Steps, the paper's settings: {1e9 * ours / samples:.0f} ns a sample with its standard deviation; "
         f"celerite2 factorisation and mean {1e9 * theirs / samples:.0f} ns: {ours / theirs:.2f} times the cost"
@@ -104,7 +103,7 @@ def against_maximum_likelihood(samples: int, repeats: int) -> None:
     call = smoothing(t, y, None)
 
     def stationary() -> None:
-        peers.celerite(t, 1.5, *peers.celerite_fit(t, y, 1.5, starts=(10,)), mean=y.mean()).predict(y)
+        peers.celerite(t, 1.5, peers.celerite_fit(t, y, 1.5, starts=(10,)), mean=y.mean()).predict(y)
 
     ours, theirs = race(repeats, call, stationary)
     print(

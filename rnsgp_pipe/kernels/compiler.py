@@ -89,7 +89,7 @@ def define(formula: Callable[..., Lane | None], spec: tuple, space: Workspace) -
     function = FunctionType(_kernel.__code__, {"traced": traced, "__name__": __name__})
     identity = f"{_source_digest()} {formula.__module__} {formula.__name__} {spec} {space.width}"
     function.__qualname__ = f"{formula.__name__}_{hashlib.sha256(identity.encode()).hexdigest()[:16]}"
-    return numba.njit(nogil=True, no_cfunc_wrapper=True)(function)
+    return numba.njit(nogil=True, no_cfunc_wrapper=True)(function)  # type: ignore[call-overload]
 
 
 @cache
@@ -102,7 +102,7 @@ def _source_digest() -> str:
 def _cache_folder() -> Path | None:
     """Where Numba keeps these kernels; None if it finds no folder to write to."""
     try:
-        return Path(numba.njit(cache=True)(_kernel).stats.cache_path)
+        return Path(str(numba.njit(cache=True)(_kernel).stats.cache_path))
     except RuntimeError:
         return None
 

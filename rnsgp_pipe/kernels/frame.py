@@ -135,4 +135,5 @@ class Frame:
     def count(self, mask: Lane) -> Lane:
         """How many lanes are set, in every lane. It steers the loop around a kernel, never a lane's numbers."""
         ones = where(mask, 1.0, 0.0).value
-        return sum(self.broadcast(self.builder.extract_element(ones, INT32(i))) for i in range(self.width))
+        first, *others = (self.broadcast(self.builder.extract_element(ones, INT32(i))) for i in range(self.width))
+        return sum(others, first)

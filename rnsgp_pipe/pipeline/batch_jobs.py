@@ -1,24 +1,21 @@
 """Workers in the jobs of a batch system, through dask-jobqueue."""
 
-import asyncio
 import logging
-import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
 import dask
 import distributed
-from dask.utils import parse_timedelta
 
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.pipeline.catalog import JobQueue
+from rnsgp_pipe.pipeline.staffing import kept_staffed, start_jobs
 
 LOOPBACK = "127.0.0.1"
 
 _CLASSES = {"local": "local.LocalCluster", "moab": "moab.MoabCluster", "htcondor": "htcondor.HTCondorCluster"}
-_LOOK_SECONDS = 0.5
 _logger = logging.getLogger(__name__)
 
 
@@ -35,46 +32,11 @@ def batch_jobs(queue: JobQueue, host: str | None, security: distributed.Security
         raise InputError(f"cannot start a {queue.kind} cluster: {error}") from None
     with cluster:
         try:
-            cluster.sync(_submit, cluster, queue.jobs)
+            cluster.sync(start_jobs, cluster, queue.jobs)
         except (RuntimeError, OSError) as error:
             raise InputError(f"cannot submit {queue.kind} jobs ({error}); is this a submit node?") from None
-        keeper = asyncio.run_coroutine_threadsafe(_replace_ended(cluster), cluster.loop.asyncio_loop)
-        try:
+        with kept_staffed(cluster, "batch job"):
             yield cluster
-        finally:
-            keeper.cancel()
-
-
-async def _submit(cluster: Any, count: int, ended: Sequence[str] = ()) -> None:
-    """Submit `count` jobs and cancel `ended`. Dask's `scale` works in the background, where a refusal goes unseen."""
-    # In this order the new jobs get new names, and are not taken for the ended ones, here or by Dask.
-    for _ in range(count):
-        cluster.worker_spec.update(cluster.new_worker_spec())
-    try:
-        await cluster.scale_down(ended)
-    finally:
-        # Dask cannot close a cluster with a job that neither started nor failed.
-        for job in cluster.workers.values():
-            if job.status == distributed.Status.created:
-                job.status = distributed.Status.failed
-
-
-async def _replace_ended(cluster: Any) -> None:
-    """Submit a job for each whose workers came and have all gone. Dask's `adapt` misses jobs of several processes."""
-    patience = parse_timedelta(dask.config.get("distributed.deploy.lost-worker-timeout"))
-    last_seen: dict[str, float] = {}
-    while True:
-        await asyncio.sleep(_LOOK_SECONDS)
-        present, now = {worker.name for worker in cluster.scheduler.workers.values()}, time.monotonic()
-        for job, spec in cluster.worker_spec.items():
-            if any(f"{job}{suffix}" in present for suffix in spec.get("group", [""])):
-                last_seen[job] = now
-        if ended := [job for job in cluster.worker_spec if now > last_seen.get(job, now) + patience]:
-            _logger.info("a batch job has ended; submitting another")
-            try:
-                await _submit(cluster, len(ended), ended)
-            except (RuntimeError, OSError) as error:
-                _logger.warning("cannot replace a batch job (%s); going on with the others", error)
 
 
 def _listening(queue: JobQueue, host: str | None) -> dict[str, Any]:

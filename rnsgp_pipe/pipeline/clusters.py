@@ -19,6 +19,7 @@ from rnsgp_pipe.pipeline.batch_jobs import LOOPBACK, batch_jobs
 from rnsgp_pipe.pipeline.catalog import TLS, ClusterSettings
 from rnsgp_pipe.pipeline.credentials import scrub
 from rnsgp_pipe.pipeline.executors import Deliver, Lost
+from rnsgp_pipe.pipeline.staffing import kept_staffed
 
 CONNECT_SECONDS = 15
 
@@ -187,7 +188,8 @@ def _processes(workers: int, host: str | None, security: distributed.Security | 
         preload=[__name__],
     )
     try:
-        yield cluster
+        with kept_staffed(cluster, "worker"):
+            yield cluster
     finally:
         _stop_at_once(cluster)
 

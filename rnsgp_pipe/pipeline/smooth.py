@@ -63,7 +63,7 @@ def _steps(recording: xr.DataArray, dim: Hashable) -> Floats:
         raise InputError(f"the dimension {dim!r} has no coordinate; assign its times as datetimes or seconds")
     if recording.dtype.kind not in "fiu" or not recording.size:
         raise InputError(f"the recording must hold real numbers, not {recording.size} values of {recording.dtype}")
-    index = recording.indexes.get(dim)
+    index: Any = recording.indexes.get(dim)
     time = index.tz_convert(None).to_numpy() if getattr(index, "tz", None) else np.asarray(recording[dim].values)
     if time.dtype.kind not in "fiumM":
         raise InputError(f"the coordinate {dim!r} must hold datetimes, timedeltas or seconds, not {time.dtype}")

@@ -103,7 +103,7 @@ def choose_model(
 
 
 def _changes(stretches: Sequence[Series]) -> int:
-    return sum(np.count_nonzero(np.diff(each.y[np.isfinite(each.y)])) for each in stretches)
+    return sum(int(np.count_nonzero(np.diff(each.y[np.isfinite(each.y)]))) for each in stretches)
 
 
 def _pinned_noises(settings: Settings) -> list[Floats] | None:
@@ -120,9 +120,10 @@ def _calibrated(
     noise = _noise(settings, stretches, still if len(y) else None, mean)
     outliers = settings.outliers and _with_limits(settings.outliers, y, noise.variance)
     observed = []
-    for stretch, variances in zip(stretches, noises or [noise.variance] * len(stretches), strict=True):
+    noises = noises or [np.full(len(stretch.y), noise.variance) for stretch in stretches]
+    for stretch, variances in zip(stretches, noises, strict=True):
         if np.count_nonzero(seen := np.isfinite(stretch.y)) > 1:
-            values, variances = stretch.y[seen], np.broadcast_to(variances, seen.shape)[seen]
+            values, variances = stretch.y[seen], variances[seen]
             extra = extra_variance(outliers, values, variances) if outliers else np.zeros(len(values))
             observed.append(Stretch(Series(stretch.t[seen], values).steps, values - mean, variances, extra))
     # With next to no data every candidate is alike, and the search only has to honour the pins.

@@ -134,7 +134,7 @@ def solve_jobs(
     for (spec, width), members in groups.items():
         queue = deque(sorted(members, key=lambda index: -jobs[index].length))
         space = Workspace(spec.layout, jobs[queue[0]].length, width)
-        lane, occupants, course = space.lane, {}, defaultdict(list)
+        lane, occupants, course = space.lane, dict[int, int](), defaultdict(list)
         while queue or occupants:
             if vacant := [i for i in range(width) if i not in occupants][: len(queue)]:
                 for i in vacant:

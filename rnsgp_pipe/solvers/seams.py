@@ -18,10 +18,10 @@ LARGE_DISAGREEMENT = 0.05
 
 
 class _Window(NamedTuple):
-    """Window `index` of block `block`; −1 and one past the last are its neighbours in the halo."""
+    """Window `place` of block `block`; −1 and one past the last are its neighbours in the halo."""
 
     block: int
-    index: int
+    place: int
     core: slice
     span: slice
 

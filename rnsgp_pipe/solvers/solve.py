@@ -26,7 +26,7 @@ def solve(
     """Estimate the signal behind `y` at the times `t` (seconds). NaN in `y` is a missing sample.
 
     `uncertainty="marginal"` gives the standard deviation of f given u; "laplace" gives that of the Laplace
-    approximation, and those of both u. `derivative` adds f′ (state-space, ν ≥ 3/2) and `history` the iterations' course.
+    approximation, and those of both u. `derivative` adds f′ (state-space, ν ≥ 3/2) and `history` the convergence.
     """
     if uncertainty not in ("marginal", "laplace"):
         raise InputError(f"uncertainty must be 'marginal' or 'laplace', not {uncertainty!r}")

@@ -89,6 +89,14 @@ def test_a_worker_killed_in_mid_task_changes_nothing(reference, store):
     assert integrity.file_digests(store) == reference.digests
 
 
+def test_a_worker_that_restarts_too_slowly_for_dask_is_replaced(reference, store, monkeypatch):
+    monkeypatch.setenv("DASK_DISTRIBUTED__DEPLOY__LOST_WORKER_TIMEOUT", "10ms")
+    with trapped_run(reference.catalog, store, r"solve\.1", "kill the worker", "--workers", "1") as run:
+        output = run.communicate(timeout=PATIENCE)[0]
+    assert run.returncode == 0 and "a worker has ended; starting another" in output
+    assert integrity.file_digests(store) == reference.digests
+
+
 def test_a_recording_that_keeps_killing_workers_fails_alone(write_csv, store, monkeypatch):
     for name in ("deadly", "harmless"):
         folder = write_csv(f"{name}/a.csv").parents[1]
