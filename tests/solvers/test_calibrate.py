@@ -55,6 +55,13 @@ def test_noise_that_the_sensor_low_passed_is_still_removed():
     assert series.rms(error[resting]) < 0.7 * coloured.std()
 
 
+@pytest.mark.parametrize("band", [(4, 9), (5, 12)])
+def test_the_tremor_of_a_body_at_rest_is_not_taken_for_noise(band):
+    rng = np.random.default_rng(0)
+    tremor = signal.lfilter(*signal.butter(2, band, "bandpass", fs=100), rng.normal(0, 0.015, 10_000))
+    assert noise_std(np.arange(10_000) / 100, 1 + tremor + rng.normal(0, 0.001, 10_000)) < 0.0015
+
+
 def test_quantisation_sets_a_floor_under_the_noise():
     t, _, y = series.bursts(8000, noise=1e-4)
     assert noise_std(t, np.round(y / 0.016 + 0.3) * 0.016) == pytest.approx(0.016 / 12**0.5, rel=0.3)

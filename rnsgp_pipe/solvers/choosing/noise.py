@@ -68,10 +68,14 @@ def _low_passed(octaves: list[_Octave]) -> float | None:
     """The variance that stands for low-passed noise, if the powers level off while they are still steady."""
     powers = np.array([octave.power for octave in octaves]) + np.finfo(float).tiny
     growth = powers[1:] / powers[:-1]
-    for last in range(1, len(growth)):
+    for last in range(1, min(3, len(growth))):
         if not all(octave.is_steady for octave in octaves[: last + 1]):
             return None
-        if 1 / _ALIKE < growth[last] < min(2.0, 0.85 * growth[:last].max()):
+        # A body at rest trembles at 5 to 12 Hz. That peak also looks level for an octave, so a narrow pass band counts
+        # only if it goes on being level.
+        is_wide = 3 * powers[1] > powers[last]
+        goes_on = last + 1 < len(growth) and 1 / _ALIKE < growth[last + 1] < _ALIKE
+        if (is_wide or goes_on) and 1 / _ALIKE < growth[last] < min(2.0, 0.85 * growth[:last].max()):
             variance = powers[: last + 2] @ 0.5 ** np.minimum(np.arange(1, last + 3), last + 1)
             return float(min(powers[last + 1], _MOST_INFLATION * variance))
     return None

@@ -9,8 +9,9 @@ from rnsgp_pipe.solvers import lanes
 from rnsgp_pipe.solvers.choosing.candidates import LIVELY_STEPS, MOVING, STEADY_STEPS, Jumping, Moving, with_pins
 from rnsgp_pipe.solvers.choosing.trials import Trials, gain
 
-# Where a smoother ν predicts no better than a rougher one, its band is too narrow. So it must win by this much.
-_SMOOTHER_BY = 0.01
+# Where a smoother ν predicts no better than a rougher one, its band is too narrow. So it must win, by this many
+# standard errors and nats a sample.
+_SMOOTHER_BY = {1.5: (0.0, 0.002), 2.5: (1.5, 0.02)}
 _LESS_NOISE = 0.4
 
 
@@ -54,7 +55,7 @@ def _moving(settings: Calibration, trials: Trials, choices: list[float], least_n
 
     best = enter(MOVING[choices[0]], trials)
     for nu in choices[1:]:
-        if not (smoother := enter(MOVING[nu], trials)).beats(best, 1.5, _SMOOTHER_BY * (nu - 0.5)):
+        if not (smoother := enter(MOVING[nu], trials)).beats(best, *_SMOOTHER_BY[nu]):
             break
         best = smoother
     while (scale := best.trials.noise_scale * _LESS_NOISE) >= least_noise_scale:
