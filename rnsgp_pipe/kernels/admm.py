@@ -30,19 +30,23 @@ _PATIENCE = 40
 
 
 class Spec(NamedTuple):
-    """What a kernel is compiled for. `free` lists the processes that move: 0 for ℓ, 1 for σ."""
+    """What a kernel is compiled for. `free` lists the processes that move: 0 for ℓ, 1 for σ.
+
+    With `watch`, the largest gradient in u^ℓ is kept as `length_pull`, though ℓ is held.
+    """
 
     order: int
     joint: bool
     free: tuple[int, ...]
     history: bool = False
+    watch: bool = False
 
     @property
     def layout(self) -> Layout:
         m = len(self.free)
         settings = ("rate", "variance", "start_variance", "core_start", "core_stop", "momentum", "stiffness", "slack")
         stopping = ("tolerance", "signal_tolerance", "max_iterations", "chosen", "running", "wanted", "converged")
-        progress = ("iterations", "primal", "dual", "objective", "lagrangian")
+        progress = ("iterations", "primal", "dual", "objective", "lagrangian", "length_pull")
         by_process = ("u_rate", "u_precision", "strength", "rho_zero", "rho_free")
         lane = {**dict.fromkeys(settings + stopping + progress, ()), **dict.fromkeys(by_process, (m,))}
         cell = {
@@ -107,13 +111,14 @@ def iterate(frame: Frame, spec: Spec) -> Lane:
     running = lane.running > 0.0
     damping = maximum(1.0, lane.iterations * (1 / _PATIENCE))
     primal, dual, objective, augmentation = _forward(frame, spec, running, lane.momentum / damping)
-    shift = _backward(frame, spec, lane.stiffness * damping)
+    shift, length_pull = _backward(frame, spec, lane.stiffness * damping)
     iterations, dual = lane.iterations + 1.0, dual * damping
     settled = (primal <= lane.tolerance) & (dual <= lane.tolerance)
     if not spec.joint:
         settled |= (shift * damping**2 < lane.signal_tolerance**2 * lane.length) & (iterations > 2.0)
     settled &= iterations > 0.0
     lane.update(running, iterations=iterations, primal=primal, dual=dual, converged=where(settled, 1.0, 0.0))
+    lane.update(running, length_pull=length_pull)
     if spec.history:
         lane.objective, lane.lagrangian = objective, objective + augmentation
     running = running & ~settled & (iterations < lane.max_iterations)
@@ -200,12 +205,12 @@ def _forward(frame: Frame, spec: Spec, running: Lane, momentum: Lane) -> Traced:
     return frame.sweep(advance, (Gaussian(zeros(spec.order), start), zeros(m), zeros(m), (0.0,) * 4))[-1]
 
 
-def _backward(frame: Frame, spec: Spec, stiffness: Lane) -> Lane:
-    """Gives the sum of the signal's squared shifts since the last iteration, in units of its filtered variance."""
+def _backward(frame: Frame, spec: Spec, stiffness: Lane) -> Traced:
+    """Gives the sum of the signal's squared shifts, in units of its filtered variance, and the pull on a held ℓ."""
     lane, free, m = frame.lane, list(spec.free), len(spec.free)
 
     def retreat(at: Step, carry: Traced) -> Traced:
-        after, next_gain, next_target, shift = carry
+        after, next_gain, next_target, (shift, length_pull) = carry
         cell = at.cell
         x = matern.scaled_step(cell.step, cell.rate)
         step = matern.Transition(spec.order, cell.rate, cell.variance, x, cell.decay, cell.tail)
@@ -216,6 +221,8 @@ def _backward(frame: Frame, spec: Spec, stiffness: Lane) -> Lane:
         cell.signal = smoothed[0]
 
         gradient, curvature = likelihood.derivatives(step, filtered, smoothed, after, spec.joint, lane.slack)
+        if spec.watch:
+            length_pull = maximum(where(at.has_next, abs(gradient[0]), 0.0), length_pull)
         gradient = where(at.has_next, gradient[free], zeros(m))
         curvature = where(at.has_next, curvature[np.ix_(free, free)] * stiffness, zeros(m, m))
         (w, pull), rho, link = _unsplit(cell.split), _rho(lane, cell.split), cell.link
@@ -224,9 +231,10 @@ def _backward(frame: Frame, spec: Spec, stiffness: Lane) -> Lane:
         target = gain @ (curvature @ cell.u - gradient + rho * w - lane.strength * pull + link * next_target)
         cell.gain, cell.target = triangle(gain), target
         before = message.with_measurement(filtered, cell.precision, cell.score, cell.noise_share)
-        return before, triangle(gain), target, shift
+        return before, triangle(gain), target, (shift, length_pull)
 
-    return frame.sweep(retreat, (Message.empty(spec.order), triangle(zeros(m, m)), zeros(m), 0.0), backward=True)[-1]
+    end = Message.empty(spec.order), triangle(zeros(m, m)), zeros(m), (0.0, 0.0)
+    return frame.sweep(retreat, end, backward=True)[-1]
 
 
 def _invert(block: Traced) -> Traced:

@@ -41,7 +41,7 @@ class Process:
 
     def value(self, u: ArrayLike = 0.0) -> Floats:
         """The parameter where the process is at `u`; by default, at its baseline."""
-        return TRANSFORMS[self.transform].value(np.asarray(u, dtype=np.float64) + self.baseline)
+        return TRANSFORMS[self.transform].value(np.add(np.asarray(u), self.baseline, dtype=np.float64))
 
     def log_derivatives(self, u: Floats) -> tuple[Floats, Floats]:
         """The first and second derivative of the parameter's logarithm at `u`."""

@@ -10,7 +10,7 @@ class Windows:
     """Cores of `window` samples tile the recording; each is solved with `overlap` more samples on either side."""
 
     window: int = 4096
-    overlap: int = 256
+    overlap: int = 128
 
     def __post_init__(self) -> None:
         checks.count(self, "window", at_least=1)

@@ -96,8 +96,8 @@ def smooth_blocks(
     ]
 
 
-def _u(samples: Mapping[str, np.ndarray]) -> Floats:
-    return np.array([samples["u_length_scale"], samples["u_magnitude"]], dtype=np.float64)
+def _u(samples: Mapping[str, np.ndarray]) -> list[np.ndarray]:
+    return [samples["u_length_scale"], samples["u_magnitude"]]
 
 
 def _core_problem(block: Block, samples: Mapping[str, np.ndarray]) -> Problem:

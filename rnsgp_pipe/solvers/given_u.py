@@ -38,13 +38,13 @@ def _put_data(rows: Floats, problem: Problem) -> None:
         rows[Y, missing] = rows[PRECISION, missing] = 0.0
 
 
-def put_parameters(rows: Floats, model: StateSpaceNSGP, u: Floats) -> tuple[Floats, Floats]:
+def put_parameters(rows: Floats, model: StateSpaceNSGP, u: Floats | Sequence[np.ndarray]) -> tuple[Floats, Floats]:
     """Fill the rows that depend on u, after those of the data. Gives ℓ and σ."""
     length_scale, magnitude = model.length_scale.value(u[0]), model.magnitude.value(u[1])
     if spec_of(model).explicit:
         from rnsgp_pipe.solvers.banded import scalar_transitions
 
-        rows[RATE], rows[VARIANCE] = scalar_transitions(model, rows[STEP], u)
+        rows[RATE], rows[VARIANCE] = scalar_transitions(model, rows[STEP], np.asarray(u, dtype=np.float64))
     else:
         np.divide(math.sqrt(2 * model.nu), length_scale, out=rows[RATE])
         np.square(magnitude, out=rows[VARIANCE])

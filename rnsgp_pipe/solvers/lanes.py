@@ -13,7 +13,8 @@ from rnsgp_pipe.kernels.compiler import LANES, Workspace
 from rnsgp_pipe.models import ADMM, Floats, Process, StateSpaceNSGP
 from rnsgp_pipe.solvers.fit import History
 
-TOLERANCE = {"joint": 1e-3, "marginal": 1e-2}
+# In u, so about 1% of ℓ and σ. By then the signal moves by far less than its standard deviation.
+TOLERANCE = 1e-2
 MAX_ITERATIONS = 500
 # Beyond this many samples a lone series gets one lane, as the idle ones would cost too much memory.
 _LONG = 1 << 15
@@ -24,6 +25,8 @@ _WEAK = 0.25
 # There it stops when the signal's RMS shift in an iteration is this share of its standard deviation.
 _SIGNAL_TOLERANCE = 2e-3
 _MOMENTUM = {1: 0.33, 2: 0.52, 3: 0.6}
+
+Probes = Callable[[int], np.ndarray | slice]
 
 
 class Job(NamedTuple):
@@ -40,6 +43,7 @@ class Outcome(NamedTuple):
     """The solver's last values at the samples that were asked for.
 
     `signal` is less the mean. With the innovation v and its variance S, `score` is v/S and `noise_share` is R/S.
+    `length_pull` is the largest gradient in u^ℓ if that was held at zero on trial, and otherwise zero.
     """
 
     converged: bool
@@ -48,6 +52,7 @@ class Outcome(NamedTuple):
     variance: Floats
     score: Floats
     noise_share: Floats
+    length_pull: float
     history: History | None = None
 
 
@@ -60,9 +65,13 @@ def handles(model: StateSpaceNSGP) -> bool:
         for process in model.processes
     )
     # Under so weak a penalty the joint objective drives Q toward zero, where a step in u at fixed f stalls.
-    strength = model.magnitude.penalty.strength if model.magnitude.penalty else 0.0
-    collapses = model.objective == "joint" and model.magnitude.magnitude > 0 and strength < 2 * model.order
+    is_weak = _strength(model.magnitude) < 2 * model.order
+    collapses = model.objective == "joint" and model.magnitude.magnitude > 0 and is_weak
     return plain and not collapses and model.penalty is None and model.discretisation == "exact"
+
+
+def _strength(process: Process) -> float:
+    return process.penalty.strength if process.penalty else 0.0
 
 
 def width_for(lengths: Sequence[int]) -> int:
@@ -73,10 +82,15 @@ def baseline_rate(model: StateSpaceNSGP) -> float:
     return math.sqrt(2 * model.nu) / float(model.length_scale.value())
 
 
-def _spec(model: StateSpaceNSGP, history: bool) -> admm.Spec:
+def _spec(model: StateSpaceNSGP, history: bool, screening: bool) -> admm.Spec:
     # A model in which nothing moves runs as one whose σ is held by an overwhelming prior.
     free = tuple(i for i, process in enumerate(model.processes) if process.magnitude > 0) or (1,)
-    return admm.Spec(model.order, model.objective == "joint", free, history)
+    joint = model.objective == "joint"
+    # Q scales as σ²/ℓ²ᵛ, so under these penalties σ explains a jump more cheaply than ℓ does, and u^ℓ is nearly always
+    # zero throughout. Holding it there halves the work; a run whose gradient then exceeds λ is solved again in full.
+    if screening and joint and len(free) == 2 and _strength(model.length_scale) > model.nu * _strength(model.magnitude):
+        return admm.Spec(model.order, joint, (1,), history, watch=True)
+    return admm.Spec(model.order, joint, free, history)
 
 
 def _process_settings(process: Process, algorithm: ADMM) -> dict[str, float]:
@@ -105,7 +119,7 @@ def _settings(model: StateSpaceNSGP, spec: admm.Spec, algorithm: ADMM) -> dict[s
     return {
         "rate": baseline_rate(model),
         "variance": float(model.magnitude.value()) ** 2,
-        "tolerance": algorithm.tolerance or TOLERANCE[model.objective],
+        "tolerance": algorithm.tolerance or TOLERANCE,
         "max_iterations": algorithm.max_iterations or MAX_ITERATIONS,
         # The first pass only filters and smooths under the first guess.
         "iterations": -1,
@@ -120,44 +134,56 @@ def solve_jobs(
     rows: Floats,
     u: Floats,
     algorithm: ADMM,
-    probes: Callable[[int], np.ndarray | slice] = lambda index: slice(0),
+    probes: Probes = lambda index: slice(0),
     history: bool = False,
 ) -> list[Outcome]:
     """Solve each job, writing u^ℓ and u^σ into `u`, which is as wide as `rows` with one spare column.
 
     `probes(i)` says at which of job i's samples to report the signal.
     """
-    groups = defaultdict(list)
-    for index, job in enumerate(jobs):
-        groups[_spec(job.model, history), width_for([job.length])].append(index)
     outcomes: dict[int, Outcome] = {}
-    for (spec, width), members in groups.items():
-        queue = deque(sorted(members, key=lambda index: -jobs[index].length))
-        space = Workspace(spec.layout, jobs[queue[0]].length, width)
-        lane, occupants, course = space.lane, dict[int, int](), defaultdict(list)
-        while queue or occupants:
-            if vacant := [i for i in range(width) if i not in occupants][: len(queue)]:
-                for i in vacant:
-                    occupants[i] = queue.popleft()
-                    _seat(lane, i, jobs[occupants[i]], spec, algorithm)
-                _run_on(space, vacant, admm.load, spec, rows, u)
-            # Refilling costs a sweep, so it waits until half of the lanes are free.
-            lane["wanted"][:] = width if history else width // 2 if queue else 0
-            space.run(admm.iterate, spec, rows, u)
-            for i, index in occupants.items() if history else ():
-                course[index].append([lane[name][i] for name in ("objective", "lagrangian", "primal", "dual")])
-            if finished := [i for i in occupants if not lane["running"][i]]:
-                _run_on(space, finished, admm.unload, spec, rows, u)
-                for i in finished:
-                    index = occupants.pop(i)
-                    outcomes[index] = _outcome(space, i, probes(index), course.get(index))
-                    lane["length"][i] = 1
+    for screening in (True, False):
+        groups = defaultdict(dict[int, Job])
+        for index, job in enumerate(jobs):
+            if index not in outcomes or outcomes[index].length_pull > _strength(job.model.length_scale):
+                groups[_spec(job.model, history, screening), width_for([job.length])][index] = job
+                u[0, job.first + job.core[0] : job.first + job.core[1]] = 0.0
+        for (spec, width), members in groups.items():
+            outcomes |= _solve_alike(members, spec, width, rows, u, algorithm, probes)
     return [outcomes[index] for index in range(len(jobs))]
 
 
-def _seat(lane: dict[str, Floats], i: int, job: Job, spec: admm.Spec, algorithm: ADMM) -> None:
+def _solve_alike(
+    jobs: dict[int, Job], spec: admm.Spec, width: int, rows: Floats, u: Floats, algorithm: ADMM, probes: Probes
+) -> dict[int, Outcome]:
+    queue = deque(sorted(jobs, key=lambda index: -jobs[index].length))
+    models = {id(job.model): job.model for job in jobs.values()}
+    settings = {key: _settings(model, spec, algorithm) for key, model in models.items()}
+    space = Workspace(spec.layout, jobs[queue[0]].length, width)
+    lane, occupants, course, outcomes = space.lane, dict[int, int](), defaultdict(list), {}
+    while queue or occupants:
+        if vacant := [i for i in range(width) if i not in occupants][: len(queue)]:
+            for i in vacant:
+                occupants[i] = index = queue.popleft()
+                _seat(lane, i, jobs[index], settings[id(jobs[index].model)])
+            _run_on(space, vacant, admm.load, spec, rows, u)
+        # Refilling costs a sweep, so it waits until half of the lanes are free.
+        lane["wanted"][:] = width if spec.history else width // 2 if queue else 0
+        space.run(admm.iterate, spec, rows, u)
+        for i, index in occupants.items() if spec.history else ():
+            course[index].append([lane[name][i] for name in ("objective", "lagrangian", "primal", "dual")])
+        if finished := [i for i in occupants if not lane["running"][i]]:
+            _run_on(space, finished, admm.unload, spec, rows, u)
+            for i in finished:
+                index = occupants.pop(i)
+                outcomes[index] = _outcome(space, i, probes(index), course.get(index))
+                lane["length"][i] = 1
+    return outcomes
+
+
+def _seat(lane: dict[str, Floats], i: int, job: Job, settings: dict[str, float | list[float]]) -> None:
     place = {"first": job.first, "length": job.length, "core_start": job.core[0], "core_stop": job.core[1]}
-    for name, value in {**place, "start_variance": job.start_variance, **_settings(job.model, spec, algorithm)}.items():
+    for name, value in {**place, "start_variance": job.start_variance, **settings}.items():
         lane[name][..., i] = value
 
 
@@ -178,5 +204,6 @@ def _outcome(space: Workspace, i: int, probes: np.ndarray | slice, course: list[
         variance=space.cells["spread"][probes, i].copy(),
         score=space.cells["score"][probes, i].copy(),
         noise_share=space.cells["noise_share"][probes, i].copy(),
+        length_pull=float(lane["length_pull"][i]),
         history=History(*np.array(course[1:]).T) if course else None,
     )

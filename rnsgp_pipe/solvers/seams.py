@@ -12,7 +12,7 @@ from rnsgp_pipe.solvers.series import Problem
 from rnsgp_pipe.solvers.state_space import estimate, smooth_given, weighted_problem
 
 # Neighbours are compared at these samples, counted from the first of the later window.
-_AROUND_SEAM = np.arange(-4, 4)
+_AROUND_SEAM = range(-4, 4)
 # In standard deviations of the noise.
 LARGE_DISAGREEMENT = 0.05
 
@@ -27,8 +27,8 @@ class _Window(NamedTuple):
 
     @property
     def probes(self) -> np.ndarray:
-        seams = np.add.outer([self.core.start, self.core.stop], _AROUND_SEAM).ravel()
-        return np.clip(seams, self.span.start, self.span.stop - 1) - self.span.start
+        core, last = self.core_in_span, self.span.stop - self.span.start - 1
+        return np.array([min(max(seam + k, 0), last) for seam in (core.start, core.stop) for k in _AROUND_SEAM])
 
     @property
     def core_in_span(self) -> slice:

@@ -32,6 +32,14 @@ def test_the_solution_meets_the_optimality_conditions(nu, objective, strength):
     assert np.abs(pull[~moved]).max() <= 1.005
 
 
+def test_a_length_scale_that_is_held_on_trial_is_freed_where_the_data_pull_on_it():
+    model, (t, y) = series.model(0.5, "joint", 2.5, mean=-6.0), series.uneven(24)
+    assert lanes._spec(model, history=False, screening=True).watch
+    u = series.u_of(rp.solve(model, t, y, rp.ADMM(tolerance=1e-7, max_iterations=50_000)))
+    assert u[0].any()
+    assert np.abs(smooth_gradient(model, t, y, u)).max() <= 1.005 * 2.5
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_the_objective_is_as_low_as_a_plain_admm_reaches(seed):
     model, (t, _, y) = replace(signals.paper_model(), initial_variance=1.0), series.rectangular(seed)
@@ -74,7 +82,7 @@ def test_the_history_follows_the_same_iterations():
     np.testing.assert_allclose(fit.signal, plain.signal, rtol=1e-9)
     assert len(fit.history.objective) == fit.iterations
     assert fit.history.objective[-1] < fit.history.objective[0]
-    assert max(fit.history.primal_residual[-1], fit.history.dual_residual[-1]) <= lanes.TOLERANCE["marginal"]
+    assert max(fit.history.primal_residual[-1], fit.history.dual_residual[-1]) <= lanes.TOLERANCE
 
 
 def test_inputs_stay_untouched():
