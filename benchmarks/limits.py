@@ -4,6 +4,7 @@ python -m benchmarks.limits
 """
 
 import re
+from functools import partial
 from statistics import median
 from typing import Any
 
@@ -22,7 +23,7 @@ from rnsgp_pipe.solvers import lanes
 # Arithmetic on doubles, in x86 and in ARM syntax.
 VECTOR = re.compile(r"^\s+(v?(add|sub|mul|div|fn?m(add|sub)\d+)pd\b|f(add|sub|mul|div|mla|mls)\b.*\.2d)", re.M)
 SCALAR = re.compile(r"^\s+(v?(add|sub|mul|div|fn?m(add|sub)\d+)sd\b|f(add|sub|mul|div|n?madd|n?msub)\s+d)", re.M)
-CHAINS = 12
+CHAINS = 14
 
 
 def instructions(spec: admm.Spec) -> tuple[int, int]:
@@ -33,16 +34,18 @@ def instructions(spec: admm.Spec) -> tuple[int, int]:
     return len(VECTOR.findall(assembly)), len(SCALAR.findall(assembly))
 
 
-def multiply_and_add(frame: Frame, spec: tuple) -> None:
-    factor = frame.lane.factor
-    frame.lane.sums = frame.sweep(lambda _, sums: sums * factor + factor, array(frame.lane.sums))
+def multiply_and_add(frame: Frame, spec: tuple[int]) -> None:
+    factor, [fused] = frame.lane.factor, spec
+    scales = array([factor] * fused + [1.0] * (CHAINS - fused))
+    frame.lane.sums = frame.sweep(lambda _, sums: sums * scales + factor, array(frame.lane.sums))
 
 
 def peak_instructions() -> float:
-    """Vector multiply-adds a second, in independent chains."""
+    """Vector instructions a second in independent chains, at the best mix: adds may have units of their own."""
     space, steps, rows = Workspace(Layout({"factor": (), "sums": (CHAINS,)}, {}), 0), 10**7, np.zeros((1, 1))
     space.lane["factor"][:], space.lane["length"][:] = 0.5, steps
-    return CHAINS * steps / min(seconds(lambda: space.run(multiply_and_add, (), rows, rows)) for _ in range(6))
+    runs = [partial(space.run, multiply_and_add, (fused,), rows, rows) for fused in (CHAINS, CHAINS // 2)]
+    return CHAINS * steps / min(seconds(run) for run in runs * 6)
 
 
 def peak_bytes(size: int) -> float:
@@ -61,7 +64,7 @@ def row(nu: float, objective: str, arithmetic: float) -> dict[str, Any]:
         return seconds(lambda: lanes.solve_jobs(jobs, rows, u, ADMM(tolerance=1e-300, max_iterations=iterations)))
 
     step = median(timed(rounds + 1) - timed(1) for _ in range(9)) / rounds / length
-    spec = admm.Spec(model.order, objective == "joint", (0, 1))
+    spec = lanes._spec(model, history=False, screening=True)
     (vector, scalar), scratch = instructions(spec), Workspace(spec.layout, length).cells.nbytes
     # Each of the two sweeps reads every step's record, and writes about half of it.
     moved = 3 * scratch / length / step
@@ -78,7 +81,7 @@ def row(nu: float, objective: str, arithmetic: float) -> dict[str, Any]:
 def main() -> None:
     arithmetic = peak_instructions()
     print(
-        f"One core, {LANES} lanes: {2 * LANES * arithmetic / 1e9:.0f} GFLOP/s at most, "
+        f"One core, {LANES} lanes: {arithmetic / 1e9:.1f} billion vector instructions a second at most, "
         f"{peak_bytes(1 << 30) / 1e9:.0f} GB/s to and from main memory\n"
     )
     models = [(0.5, "joint"), (0.5, "marginal"), (1.5, "marginal"), (2.5, "marginal")]

@@ -2,8 +2,9 @@
 
     python -m benchmarks.scale [--days 10] [--repeats 3] [--on threads workers]
 
-Times are those of the whole command, start-up included, with the kernels already compiled. The long recording repeats
-the day's values. It needs about 6 GB of scratch space; set TMPDIR to choose where. `--days 1` leaves it out.
+Times are those of the whole command, start-up included, with the kernels already compiled. Start-up is the time for
+ten seconds of data. The long recording repeats the day's values.
+It needs about 6 GB of scratch space; set TMPDIR to choose where. `--days 1` leaves it out.
 """
 
 import argparse
@@ -34,11 +35,11 @@ class Measured(NamedTuple):
     output: str
 
 
-def write_day(path: Path) -> Path:
+def write_recording(path: Path, seconds: int) -> Path:
     """A simulated recording, with the codecs that xarray chooses."""
     import rnsgp_pipe as rp
 
-    day = rp.simulate(seed=1, duration=SECONDS, rate=RATE, gap=0).drop_attrs().to_dataset(name="acc")
+    day = rp.simulate(seed=1, duration=seconds, rate=RATE, gap=0).drop_attrs().to_dataset(name="acc")
     day = day.assign_coords({name: day[name].astype(object) for name in ("channel", "units")})
     chunk = ROWS // CHUNKS_A_DAY
     encoding = {
@@ -114,11 +115,12 @@ def run_with_timed_kernels() -> None:
     print(time.process_time(), spent.total() / 1e9, spent["iterate"] / 1e9)
 
 
-def print_overhead(runs: list[Measured]) -> None:
+def print_overhead(runs: list[Measured], start_up: float) -> None:
     figures = [(run.seconds, *map(float, run.output.split())) for run in runs]
     elapsed, processor, kernels, admm = (median(each) for each in zip(*figures, strict=True))
     print(f"a day with --threads 1: {kernels:.1f} s in the compiled kernels, {admm:.1f} s of it in ADMM's iterations")
     print(f"  the run: {elapsed:.1f} s, {elapsed / kernels:.2f} times the kernels (target: at most 1.4)")
+    print(f"  less {start_up:.1f} s of start-up: {(elapsed - start_up) / kernels:.2f} times")
     print(f"  processor time, with the threads that read and write: {processor:.1f} s, {processor / kernels:.2f} times")
 
 
@@ -148,7 +150,7 @@ def main() -> None:
         # An installed package has its bytecode.
         os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
         os.environ["NUMBA_CACHE_DIR"] = scratch
-        day = write_day(Path(scratch, "day.zarr"))
+        day, brief = (write_recording(Path(scratch, f"{seconds}.zarr"), seconds) for seconds in (SECONDS, 10))
         print(f"a day with an empty cache, --threads 2: {smooth(day, 'threads', 2).seconds:.1f} s")
         print_bytes(day.with_name("out.zarr"))
         print(f"rnsgp --help: {median(measure('rnsgp_pipe', '--help').seconds for _ in range(5)):.2f} s (target: 1)")
@@ -156,10 +158,13 @@ def main() -> None:
         for kind in arguments.on:
             pairs = [[smooth(day, kind, count) for count in (1, 2)] for _ in range(arguments.repeats)]
             ones, twos = ([pair[k] for pair in pairs] for k in (0, 1))
+            smooth(brief, kind, 2)
+            idle = [median(smooth(brief, kind, count).seconds for _ in range(arguments.repeats)) for count in (1, 2)]
             if kind == "threads":
-                print_overhead(ones)
+                print_overhead(ones, idle[0])
             one, two = (median(run.seconds for run in runs) for runs in (ones, twos))
             print(f"a day with --{kind} 1: {one:.1f} s, 2: {two:.1f} s, speed-up {one / two:.2f} (target: 1.7)")
+            print(f"  less {idle[0]:.1f} s and {idle[1]:.1f} s of start-up: {(one - idle[0]) / (two - idle[1]):.2f}")
             if arguments.days > 1:
                 print_length(kind, arguments.days, smooth(long, kind, 2), twos)
 

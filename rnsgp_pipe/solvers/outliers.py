@@ -1,7 +1,7 @@
 """Find wild and clipped samples. Each verdict needs only nearby samples, so windows do not change it."""
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
+from numpy.lib.stride_tricks import sliding_window_view
 
 from rnsgp_pipe.models import Floats, Outliers
 
@@ -42,7 +42,8 @@ def _clipped(y: Floats, settings: Outliers) -> Floats:
         at_limit |= y >= settings.clip_high
     if not at_limit.any():
         return np.zeros(len(y))
-    approach = maximum_filter1d(np.diff(y, prepend=y[0]) ** 2, 4 * _NEARBY + 1)
+    squares = np.pad(np.diff(y, prepend=y[0]) ** 2, 2 * _NEARBY)
+    approach = sliding_window_view(squares, 4 * _NEARBY + 1).max(axis=1)
     reach = max(abs(limit) for limit in (settings.clip_low, settings.clip_high) if limit is not None)
     return np.where(at_limit, np.maximum(4 * approach, (0.1 * reach) ** 2), 0.0)
 
