@@ -10,6 +10,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from importlib import import_module
 from typing import Any
 
+import dask
 import distributed
 from numcodecs import blosc
 
@@ -151,6 +152,8 @@ def connect(settings: ClusterSettings) -> Iterator[distributed.Client]:
     """A client of the cluster that the settings describe. What is started here is stopped on the way out."""
     security = _security(settings.tls)
     with ExitStack() as stack:
+        # For debugging, a scheduler keeps its last thousand tasks for each worker, and would grow with the run.
+        stack.enter_context(dask.config.set({"distributed.admin.low-level-log-length": 10}))
         if settings.scheduler is not None:
             target: Any = settings.scheduler
         elif settings.jobqueue is not None:
