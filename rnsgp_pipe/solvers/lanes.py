@@ -143,7 +143,7 @@ def solve_jobs(
     """
     outcomes: dict[int, Outcome] = {}
     for screening in (True, False):
-        groups = defaultdict(dict[int, Job])
+        groups: dict[tuple[admm.Spec, int], dict[int, Job]] = defaultdict(dict)
         for index, job in enumerate(jobs):
             if index not in outcomes or outcomes[index].length_pull > _strength(job.model.length_scale):
                 groups[_spec(job.model, history, screening), width_for([job.length])][index] = job
