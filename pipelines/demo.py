@@ -20,7 +20,7 @@ def main() -> None:
     print("Smoothing the simulated cohort. A first run also compiles the kernels.", flush=True)
     rp.run(CATALOG, store, overwrite=True)
     summary = rp.open_results(store, "summary").to_dataset().to_dataframe()
-    print(summary[["group", "status", "duration", "noise_std", "active"]].round(3).to_string())
+    print(summary[["group", "status", "duration", "noise_std", "converged"]].round(3).to_string())
     if (summary["status"] != "done").any():
         raise SystemExit(f"Some recordings failed; `rnsgp status {store}` says why.")
 

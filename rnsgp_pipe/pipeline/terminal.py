@@ -110,7 +110,7 @@ def _table(rows: Sequence[Row]) -> Table:
     table = Table(box=None, pad_edge=False)
     for title in ("subject", "recording"):
         table.add_column(title, overflow="fold")
-    for title in ("samples", "duration", "Hz", "repairs", "noise", "active"):
+    for title in ("samples", "duration", "Hz", "repairs", "noise", "in events"):
         table.add_column(title, justify="right", no_wrap=True)
     for row in rows:
         figures = row.figures
