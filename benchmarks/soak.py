@@ -80,16 +80,17 @@ def main() -> None:
         assert run.wait() == 0
         assert integrity.file_digests(store) == digests
 
-        for moment in range(arguments.moments + arguments.workers_killed):
+        while (moment := seen.total()) < arguments.moments + arguments.workers_killed:
             shutil.rmtree(store)
             run, _ = start(catalog, store)
             time.sleep(rng.uniform(0, length))
+            # A moment that comes after the run's end does not count, and another is drawn.
             if moment >= arguments.moments:
-                seen["one worker killed" if kill_a_worker(run, rng) else "too late to kill a worker"] += 1
+                seen["one worker killed"] += kill_a_worker(run, rng)
                 assert run.wait() == 0
             else:
                 kill_group(run)
-                seen[f"run killed {stage_reached(store)}" if run.returncode else "too late to kill the run"] += 1
+                seen[f"run killed {stage_reached(store)}"] += run.returncode != 0
                 resume(catalog, store, whole)
             assert integrity.file_digests(store) == digests, f"moment {moment}: the store differs"
 
