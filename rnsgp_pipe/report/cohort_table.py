@@ -45,7 +45,7 @@ _FIGURES = (
     Column("missing", "Missing", "share of values that are missing", _share),
     Column("repairs", "Repairs", "rows and stamps that the reader repaired", "{:,.0f}".format),
     Column("noise_std", "Noise", "standard deviation of the measurement noise", "{:.3g}".format),
-    Column("active", "In events", "share of time that u is active: impacts and sharp changes, not all motion", _share),
+    Column("active", "In events", "share of time that the signal moves at least twice as freely as usual", _share),
     Column("converged", "Converged", "share of windows whose solver met its tolerance", _share),
     Column("seam_disagreement", "Seam", "largest disagreement of two windows, in units of the noise", "{:.3f}".format),
     Column("whiteness", "Whiteness", "lag-one correlation of the residuals; 0 is white", "{:+.2f}".format),
