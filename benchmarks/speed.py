@@ -23,7 +23,7 @@ from benchmarks import peers, signals
 from benchmarks.plain_admm import PlainADMM
 from rnsgp_pipe.kernels.compiler import Workspace
 from rnsgp_pipe.models import Floats
-from rnsgp_pipe.pipeline import channels
+from rnsgp_pipe.pipeline.stages import channels
 
 FIRST_CALL = """
 import time, rnsgp_pipe as rp

@@ -5,7 +5,7 @@ import pytest
 
 import rnsgp_pipe as rp
 
-LAYERS = ["models", "kernels", "solvers", "readers", "pipeline", "report"]
+LAYERS = ["models", "kernels", "solvers", "readers", "pipeline", "analysis"]
 
 
 def imports_of(layer):

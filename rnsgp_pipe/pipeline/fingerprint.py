@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+from rnsgp_pipe.catalog.study import Location, RecordingSpec, Simulation
 from rnsgp_pipe.errors import InputError, RnsgpError
+from rnsgp_pipe.files.folder import file_system
 from rnsgp_pipe.models import to_mapping
-from rnsgp_pipe.pipeline.catalog import Location, RecordingSpec, Simulation
-from rnsgp_pipe.pipeline.nodes import digest
-from rnsgp_pipe.pipeline.storage import file_system
-from rnsgp_pipe.pipeline.summary import printable
+from rnsgp_pipe.store.nodes import digest
+from rnsgp_pipe.store.summary import printable
 from rnsgp_pipe.version import RESULTS_VERSION
 
 Source = Location | Simulation

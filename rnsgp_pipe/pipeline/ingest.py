@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from rnsgp_pipe.catalog.study import open_source
 from rnsgp_pipe.errors import InputError
+from rnsgp_pipe.files.folder import to_json
 from rnsgp_pipe.pipeline import fingerprint
-from rnsgp_pipe.pipeline.arrays import Tiling, clear_slot
-from rnsgp_pipe.pipeline.catalog import open_source
-from rnsgp_pipe.pipeline.grid import grid_of
-from rnsgp_pipe.pipeline.storage import to_json
-from rnsgp_pipe.pipeline.summary import printable
+from rnsgp_pipe.pipeline.stages.grid import grid_of
 from rnsgp_pipe.pipeline.tables import Table, part_blocks, read_table, spill, write_table
 from rnsgp_pipe.pipeline.work import MANIFEST, TICKET, Job, Manifest, Unit, block_tiling
+from rnsgp_pipe.store.arrays import Tiling, clear_slot
+from rnsgp_pipe.store.summary import printable
 
 
 def ingest(unit: Unit) -> Manifest | Table:

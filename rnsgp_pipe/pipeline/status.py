@@ -2,11 +2,11 @@
 
 from typing import Any, NamedTuple
 
-from rnsgp_pipe.pipeline.lock import holders
-from rnsgp_pipe.pipeline.storage import Folder
-from rnsgp_pipe.pipeline.store import Store, published_nodes, steadily
-from rnsgp_pipe.pipeline.summary import DONE, FAILED, PENDING, Row
+from rnsgp_pipe.files.folder import Folder
 from rnsgp_pipe.pipeline.work import JOBS, MANIFEST, Manifest, work_folder
+from rnsgp_pipe.store.lock import holders
+from rnsgp_pipe.store.root import Store, published_nodes, steadily
+from rnsgp_pipe.store.summary import DONE, FAILED, PENDING, Row
 
 
 class Status(NamedTuple):

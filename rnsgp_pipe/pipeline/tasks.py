@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 from rnsgp_pipe import version
 from rnsgp_pipe.errors import InputError, RnsgpError
-from rnsgp_pipe.pipeline.credentials import scrub
-from rnsgp_pipe.pipeline.grid import grid_of
-from rnsgp_pipe.pipeline.nodes import Node
-from rnsgp_pipe.pipeline.storage import StoreError
-from rnsgp_pipe.pipeline.summary import printable
+from rnsgp_pipe.files.credentials import scrub
+from rnsgp_pipe.files.folder import StoreError
+from rnsgp_pipe.pipeline.stages.grid import grid_of
 from rnsgp_pipe.pipeline.work import Job, Unit, retire
+from rnsgp_pipe.store.nodes import Node
+from rnsgp_pipe.store.summary import printable
 
 
 class Stage(NamedTuple):
@@ -40,11 +40,11 @@ STAGES = {
     stage.name: stage
     for stage in (
         Stage("ingest", "ingest.ingest", lambda job: 1, cost=0.1, marked=False),
-        Stage("calibrate", "solving.calibrate", lambda job: len(job.found.channels), cost=0.05),
-        Stage("solve", "solving.solve", lambda job: job.found.tiling.shards, cost=0.6, batched=True),
-        Stage("scan", "solving.scan", lambda job: 1),
-        Stage("smooth", "smoothing.smooth", _output_blocks, cost=0.24, batched=True),
-        Stage("finish", "finishing.finish", lambda job: 1, marked=False),
+        Stage("calibrate", "stages.solving.calibrate", lambda job: len(job.found.channels), cost=0.05),
+        Stage("solve", "stages.solving.solve", lambda job: job.found.tiling.shards, cost=0.6, batched=True),
+        Stage("scan", "stages.solving.scan", lambda job: 1),
+        Stage("smooth", "stages.smoothing.smooth", _output_blocks, cost=0.24, batched=True),
+        Stage("finish", "stages.finishing.finish", lambda job: 1, marked=False),
         Stage("tidy", "tasks.tidy", lambda job: 1, marked=False),
     )
 }
@@ -99,7 +99,7 @@ def perform(wanted_version: str, stage_name: str, units: Sequence[Any]) -> list[
 
 def load_solver() -> None:
     """Threads that enter Numba's and SciPy's circular imports at different modules can see them half loaded."""
-    import_module("rnsgp_pipe.pipeline.finishing")
+    import_module("rnsgp_pipe.pipeline.stages.finishing")
 
 
 def tidy(unit: Published) -> None:
@@ -127,7 +127,7 @@ def _outcomes(stage: Stage, units: Sequence[Any]) -> list[Any]:
         try:
             if stage.name != "ingest":
                 load_solver()
-            module, _, name = stage.function.partition(".")
+            module, _, name = stage.function.rpartition(".")
             function = getattr(import_module(f"rnsgp_pipe.pipeline.{module}"), name)
             return function(units) if stage.batched else [function(units[0])]
         except StoreError:

@@ -11,13 +11,13 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from rnsgp_pipe.catalog.study import RecordingSpec
+from rnsgp_pipe.files.folder import WORK, Folder, to_json
 from rnsgp_pipe.models import StateSpaceNSGP, Windows, from_mapping
-from rnsgp_pipe.pipeline.arrays import Array, Tiling, clear_slot, compress, decompress
-from rnsgp_pipe.pipeline.catalog import RecordingSpec
-from rnsgp_pipe.pipeline.lock import Lease
-from rnsgp_pipe.pipeline.nodes import METADATA, Key, Node, digest
-from rnsgp_pipe.pipeline.storage import WORK, Folder, to_json
-from rnsgp_pipe.pipeline.store import subject_document
+from rnsgp_pipe.store.arrays import Array, Tiling, clear_slot, compress, decompress
+from rnsgp_pipe.store.lock import Lease
+from rnsgp_pipe.store.nodes import METADATA, Key, Node, digest
+from rnsgp_pipe.store.root import subject_document
 
 JOBS = f"{WORK}/jobs"
 TICKET = "ticket"

@@ -34,8 +34,8 @@ Importing this package or its `options` loads neither pandas, pyarrow nor xarray
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from rnsgp_pipe.readers.candidates import is_candidate
 from rnsgp_pipe.readers.encoding import decode_text
+from rnsgp_pipe.readers.formats.candidates import is_candidate
 from rnsgp_pipe.readers.options import OPTIONS, ReadOptions
 
 if TYPE_CHECKING:

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from rnsgp_pipe.readers.formats.source import describe
 from rnsgp_pipe.readers.options import ReadOptions
-from rnsgp_pipe.readers.source import describe
 from rnsgp_pipe.readers.stream import Block, Stream, open_recording
 
 _SHOWN_ROWS = 3

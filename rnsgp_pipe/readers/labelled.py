@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 
 from rnsgp_pipe.errors import InputError
+from rnsgp_pipe.readers.formats.source import describe
 from rnsgp_pipe.readers.notes import ReadWarning
 from rnsgp_pipe.readers.options import ReadOptions
-from rnsgp_pipe.readers.source import describe
 from rnsgp_pipe.readers.stream import Block, Stream, open_recording
 
 _MOST_PADDING_BYTES = 1 << 30

@@ -10,13 +10,13 @@ import pyarrow.compute as pc
 
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.readers.columns import channel_columns, describe_columns
+from rnsgp_pipe.readers.formats.text.cells import Numbers
 from rnsgp_pipe.readers.notes import Notes, excerpt
-from rnsgp_pipe.readers.numeric_time import LIMIT
 from rnsgp_pipe.readers.options import ReadOptions, spell
 from rnsgp_pipe.readers.subjects import SubjectNames, subject_columns
 from rnsgp_pipe.readers.table import LOST, Batch, Flags, Floats, Ints, Table, as_flags, as_floats
-from rnsgp_pipe.readers.text.cells import Numbers
-from rnsgp_pipe.readers.time_column import choose_clock
+from rnsgp_pipe.readers.time.column import choose_clock
+from rnsgp_pipe.readers.time.numeric import LIMIT
 
 _USUAL_CODES = (-99999, -9999, -999, 9999, 99999)
 

@@ -16,13 +16,13 @@ import pyarrow as pa
 
 from rnsgp_pipe.errors import InputError, RnsgpError
 from rnsgp_pipe.readers import limits
+from rnsgp_pipe.readers.formats.source import describe, open_table
 from rnsgp_pipe.readers.notes import Notes
 from rnsgp_pipe.readers.options import ReadOptions, spell
 from rnsgp_pipe.readers.repair.order import ordered
 from rnsgp_pipe.readers.repair.spill import Spill
 from rnsgp_pipe.readers.repair.track import Track
 from rnsgp_pipe.readers.rows import Reading
-from rnsgp_pipe.readers.source import describe, open_table
 from rnsgp_pipe.readers.table import Floats, Ints
 
 _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException)

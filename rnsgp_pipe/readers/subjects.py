@@ -6,11 +6,11 @@ import unicodedata
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rnsgp_pipe.readers import dates
 from rnsgp_pipe.readers.columns import Column, find, is_none
 from rnsgp_pipe.readers.notes import Notes, excerpt
 from rnsgp_pipe.readers.options import ReadOptions, spell
 from rnsgp_pipe.readers.table import Batch, Flags, Table, as_flags, is_numeric
+from rnsgp_pipe.readers.time import dates
 
 _SOURCE = re.compile(r"(sensor|device|imu|node) ?(type|name|id|no|number)?|id|name|address|mac")
 # These may as well name an activity, so they count only if they take turns.

@@ -7,7 +7,7 @@ from scipy.optimize import lsq_linear
 
 import rnsgp_pipe as rp
 from rnsgp_pipe import L1, Derivative, Difference
-from rnsgp_pipe.solvers.penalised import minimise
+from rnsgp_pipe.solvers.optimise import minimise
 from tests.paper import cases, reference
 from tests.paper.cases import BATCH, CONSTRUCTIONS, HELD, STATE_SPACE, TIGHT
 

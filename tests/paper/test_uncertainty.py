@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 import rnsgp_pipe as rp
-from rnsgp_pipe.solvers.penalised import minimise
+from rnsgp_pipe.solvers.optimise import minimise
 from tests.paper import cases, reference
 from tests.paper.cases import BATCH, CONSTRUCTIONS, HELD, STATE_SPACE, TIGHT
 

@@ -19,7 +19,8 @@ import xarray as xr
 import rnsgp_pipe as rp
 from benchmarks import integrity
 from rnsgp_pipe import cli
-from rnsgp_pipe.pipeline import clusters, driver
+from rnsgp_pipe.pipeline import scheduler as driver
+from rnsgp_pipe.pipeline.cluster import executor as clusters
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs process groups")
 

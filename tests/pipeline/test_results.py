@@ -11,7 +11,7 @@ from zarr.storage import LocalStore
 
 import rnsgp_pipe as rp
 from rnsgp_pipe import cli
-from rnsgp_pipe.pipeline import results, time_index
+from rnsgp_pipe.store import results, time_index
 
 FORMAT_1 = Path(__file__).with_name("format-1.zip")
 

@@ -13,7 +13,10 @@ import pytest
 
 import rnsgp_pipe as rp
 from benchmarks import integrity
-from rnsgp_pipe.pipeline import fingerprint, lock, planning, storage
+from rnsgp_pipe.files import folder as storage
+from rnsgp_pipe.pipeline import fingerprint
+from rnsgp_pipe.pipeline import plan as planning
+from rnsgp_pipe.store import lock
 
 
 @contextmanager

@@ -5,8 +5,8 @@ import pytest
 import xarray as xr
 
 import rnsgp_pipe as rp
-from rnsgp_pipe.pipeline import channels
-from rnsgp_pipe.pipeline import events as events_module
+from rnsgp_pipe.analysis import events as events_module
+from rnsgp_pipe.pipeline.stages import channels
 from tests.solvers import series
 
 

@@ -11,7 +11,7 @@ import sys
 import time
 
 from rnsgp_pipe import cli
-from rnsgp_pipe.pipeline import storage
+from rnsgp_pipe.files import folder as storage
 
 ACTIONS = {
     "kill the run": lambda: os.killpg(0, signal.SIGKILL),

@@ -1,7 +1,7 @@
 import pytest
 
+from rnsgp_pipe.readers.formats.text import lines
 from rnsgp_pipe.readers.repair import spill
-from rnsgp_pipe.readers.text import lines
 
 
 @pytest.fixture

@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.readers.text import lines
+from rnsgp_pipe.readers.formats.text import lines
 from tests.readers.dialects import written
 from tests.readers.helpers import read
 

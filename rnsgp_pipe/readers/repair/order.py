@@ -11,13 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.readers.clock import Clock
 from rnsgp_pipe.readers.notes import Notes
-from rnsgp_pipe.readers.numeric_time import LIMIT
 from rnsgp_pipe.readers.options import spell
 from rnsgp_pipe.readers.repair.spill import Rows, Spill
 from rnsgp_pipe.readers.repair.steps import is_clock_change
 from rnsgp_pipe.readers.table import HOUR, SECOND, YEAR, Flags, Floats, Ints
+from rnsgp_pipe.readers.time.clock import Clock
+from rnsgp_pipe.readers.time.numeric import LIMIT
 
 # Steps of up to this many samples are jitter, and segments of up to this many rows say nothing about the clock.
 _JITTER = 16

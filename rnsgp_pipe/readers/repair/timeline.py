@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.readers.clock import Clock
 from rnsgp_pipe.readers.notes import Notes
-from rnsgp_pipe.readers.numeric_time import LIMIT
 from rnsgp_pipe.readers.options import spell
 from rnsgp_pipe.readers.table import SECOND, Ints
+from rnsgp_pipe.readers.time.clock import Clock
+from rnsgp_pipe.readers.time.numeric import LIMIT
 
 # A step back is a wrap if the counter goes on within this many steps, and within this share of its range.
 _WRAP_STEPS = 32

@@ -7,7 +7,7 @@ from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import L1, Derivative, Difference, Floats, StateSpaceNSGP
 from rnsgp_pipe.solvers.banded import matern
 from rnsgp_pipe.solvers.banded.chain import Chain, weighted
-from rnsgp_pipe.solvers.penalised import Terms, differences
+from rnsgp_pipe.solvers.optimise import Terms, differences
 from rnsgp_pipe.solvers.series import Problem
 
 _NAMES = ("f", "length_scale", "magnitude")

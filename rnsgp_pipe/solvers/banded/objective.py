@@ -27,7 +27,7 @@ from rnsgp_pipe.solvers.banded.chain import (
 from rnsgp_pipe.solvers.banded.discretise import signal_chain, transition_slopes
 from rnsgp_pipe.solvers.banded.layout import Layout
 from rnsgp_pipe.solvers.fit import Estimate
-from rnsgp_pipe.solvers.penalised import Metric, Point, Pull, minimise
+from rnsgp_pipe.solvers.optimise import Metric, Point, Pull, minimise
 from rnsgp_pipe.solvers.series import Problem
 
 # An increment is a jump when its square is this many times what the baseline and the noise explain.

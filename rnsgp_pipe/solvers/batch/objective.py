@@ -10,7 +10,7 @@ from rnsgp_pipe.models import L1, BatchNSGP, Derivative, Difference, Floats, Pro
 from rnsgp_pipe.solvers.banded.chain import weighted
 from rnsgp_pipe.solvers.batch.dense import JITTER, Regression, inverse_and_log_det
 from rnsgp_pipe.solvers.batch.kernel import Paciorek, stationary
-from rnsgp_pipe.solvers.penalised import Metric, Point, Pull, Terms, differences
+from rnsgp_pipe.solvers.optimise import Metric, Point, Pull, Terms, differences
 from rnsgp_pipe.solvers.series import Series
 
 _LEAST_CURVATURE = 1e-2

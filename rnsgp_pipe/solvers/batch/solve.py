@@ -12,7 +12,7 @@ from rnsgp_pipe.solvers.batch.dense import Regression, check_size, inverse_and_l
 from rnsgp_pipe.solvers.batch.objective import BatchObjective, signal_kernel
 from rnsgp_pipe.solvers.dispatch import Request, solve_series
 from rnsgp_pipe.solvers.fit import Fit
-from rnsgp_pipe.solvers.penalised import Point, minimise
+from rnsgp_pipe.solvers.optimise import Point, minimise
 from rnsgp_pipe.solvers.series import Series
 
 

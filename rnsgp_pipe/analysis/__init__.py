@@ -1,0 +1,1 @@
+"""From results to what a study reports: events, epochs, tables, plots."""

@@ -1,0 +1,177 @@
+"""Matplotlib figures of one result and of a solver's course."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+from numpy.typing import ArrayLike
+
+from rnsgp_pipe.analysis.envelope import COLOURS, Envelope, envelopes
+from rnsgp_pipe.analysis.times import rows_between, time_label, time_scale
+from rnsgp_pipe.errors import InputError
+from rnsgp_pipe.models import Floats
+from rnsgp_pipe.solvers.fit import Fit
+
+BINS = 4000
+
+_FITTED = ("signal", "signal_std", "length_scale", "magnitude")
+
+
+def plot(
+    result: Fit | xr.Dataset | xr.DataTree,
+    t: ArrayLike | None = None,
+    y: ArrayLike | None = None,
+    *,
+    channel: Any = None,
+    title: str | None = None,
+    figure: Figure | SubFigure | None = None,
+) -> Any:
+    """Draw the data, the signal with its 95% band, ℓ(t) and σ(t) above one another, and return the figure.
+
+    Call `plot(fit, t, y)` on what `solve` returned, or `plot(result, channel="acc_x")` on what `smooth` returned or a
+    recording of a store; the default is the first channel. A long recording is read in blocks and drawn by the least
+    and greatest value of each bin. `figure` is an empty figure or subfigure to draw in.
+    """
+    if isinstance(t, str) and channel is None:
+        t, channel = None, t
+    series = _from_fit(result, t, y) if isinstance(result, Fit) else _one_channel(result, channel, (t, y))
+    dim = str(series["signal"].dims[0])
+    data, fitted = envelopes(series, BINS, dim)
+    scale, time_unit = time_scale(fitted.last[-1] - fitted.first[0])
+
+    figure = figure or plt.figure(figsize=(11, 7.5), layout="constrained")
+    axes = figure.subplots(4, sharex=True, height_ratios=(2, 3, 1.4, 1.4))
+    _draw(axes[0], data, "observed", scale)
+    _draw_signal(axes[1], data, fitted, scale)
+    axes[0].sharey(axes[1])
+    for ax, name in zip(axes[2:], ("length_scale", "magnitude"), strict=True):
+        _draw(ax, fitted, name, scale)
+        _logarithmic(ax, fitted.low[name], fitted.high[name])
+    _label(axes, series, time_label(series, dim, time_unit), title)
+    return figure
+
+
+def plot_history(fit: Fit, *, figure: Figure | SubFigure | None = None) -> Any:
+    """Draw the objective, the Lagrangian and both residuals of `solve(..., history=True)`, and return the figure."""
+    history = getattr(fit, "history", None)
+    if history is None:
+        raise InputError("this fit has no history; get it from solve(..., history=True)")
+    figure = figure or plt.figure(figsize=(10, 3.6), layout="constrained")
+    left, right = figure.subplots(1, 2, sharex=True)
+    curves = (
+        (left, "objective", history.objective, "-"),
+        (left, "augmented Lagrangian", history.lagrangian, "--"),
+        (right, "primal residual", np.where(history.primal_residual > 0, history.primal_residual, np.nan), "-"),
+        (right, "dual residual", np.where(history.dual_residual > 0, history.dual_residual, np.nan), "--"),
+    )
+    for ax, label, values, style in curves:
+        if np.isfinite(values).any():
+            ax.plot(np.arange(1, len(values) + 1), values, style, marker="." if len(values) < 30 else "", label=label)
+    if right.lines:
+        right.set_yscale("log")
+    for ax in (left, right):
+        ax.set_xlabel("iteration")
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+        ax.spines[["top", "right"]].set_visible(False)
+        if ax.lines:
+            ax.legend(frameon=False)
+    figure.suptitle(f"{'converged' if fit.converged else 'not converged'} after {fit.iterations} iterations")
+    return figure
+
+
+def _from_fit(fit: Fit, t: ArrayLike | None, y: ArrayLike | None) -> xr.Dataset:
+    if t is None or y is None or not np.shape(t) == np.shape(y) == fit.signal.shape:
+        raise InputError(f"a Fit is drawn by plot(fit, t, y), with the {len(fit.signal)} times and values it came from")
+    variables = {name: ("time", getattr(fit, name)) for name in _FITTED}
+    return xr.Dataset({"observed": ("time", np.asarray(y, dtype=np.float64)), **variables}, {"time": np.asarray(t)})
+
+
+def _one_channel(result: object, channel: Any, unused: tuple[object, ...]) -> xr.Dataset:
+    dataset = result.to_dataset() if isinstance(result, xr.DataTree) else result
+    if not isinstance(dataset, xr.Dataset) or not {"observed", *_FITTED} <= set(dataset.data_vars):
+        raise InputError("plot takes a Fit, the Dataset from smooth, or one recording of a store such as tree[path]")
+    if any(each is not None for each in unused):
+        raise InputError("a Dataset holds its own times and values; call plot(result, channel=...)")
+    names = np.atleast_1d(dataset["channel"].values).tolist() if "channel" in {*dataset.coords, *dataset.dims} else []
+    if channel is not None and channel not in names:
+        raise InputError(f"no channel {channel!r}; the channels are: {', '.join(map(str, names)) or 'none'}")
+    if "channel" in dataset.dims:
+        dataset = dataset.isel(channel=0 if channel is None else names.index(channel))
+    if dataset["signal"].ndim > 1:
+        dataset = dataset.squeeze([dim for dim in dataset["signal"].dims if dim != "time" and dataset.sizes[dim] == 1])
+    if dataset["signal"].ndim != 1:
+        raise InputError(f"plot draws one series, but the signal is on {dataset['signal'].dims}; pick one with .sel")
+    return _observed_within(dataset) if "observed_time" in dataset.dims else dataset
+
+
+def _observed_within(dataset: xr.Dataset) -> xr.Dataset:
+    """On an even grid, a selection in time leaves the data's own stamps whole."""
+    if not dataset.sizes["time"]:
+        return dataset
+    first, last = (dataset.variables["time"][index].values for index in (0, -1))
+    rows = rows_between(dataset.variables["observed_time"], first, last)
+    return dataset.isel(observed_time=slice(max(rows.start - 1, 0), rows.stop + 1))
+
+
+def _draw(ax: Axes, envelope: Envelope, name: str, scale: float, **style: Any) -> None:
+    x = envelope.opened(envelope.times()) / scale
+    low, high = envelope.opened(envelope.low[name]), envelope.opened(envelope.high[name])
+    style = {"color": COLOURS[name], "linewidth": 0.7 if len(x) > 500 else 1.2, **style}
+    if name == "observed" and len(x) <= 500:
+        ax.plot(x, low, ".", markersize=3, **style)
+    elif envelope.size == 1 and name != "band":
+        ax.plot(x, low, **style)
+    else:
+        ax.fill_between(x, low, high, **style)
+    drawn = np.r_[False, np.isfinite(low), False]
+    alone = drawn[1:-1] & ~drawn[:-2] & ~drawn[2:]
+    if alone.any() and name != "band":
+        ax.plot(x[alone], low[alone], ".", markersize=2, color=style["color"])
+
+
+def _draw_signal(ax: Axes, data: Envelope, fitted: Envelope, scale: float) -> None:
+    _draw(ax, data, "observed", scale, label="data", color="#c8c8c8" if len(data.first) > 500 else "#888888", zorder=1)
+    _draw(ax, fitted, "band", scale, label="95% band", alpha=0.8, zorder=1.5)
+    _draw(ax, fitted, "signal", scale, label="signal", zorder=2)
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=3, frameon=False, borderaxespad=0)
+    # Where samples are missing the band can dwarf the data, so it may take only so much of the height.
+    values = np.r_[data.low["observed"], data.high["observed"], fitted.low["signal"], fitted.high["signal"]]
+    values = values[np.isfinite(values)]
+    if len(values) and (spread := np.ptp(values)) > 0:
+        bottom, top = ax.get_ylim()
+        ax.set_ylim(max(bottom, values.min() - 0.3 * spread), min(top, values.max() + 0.3 * spread))
+
+
+def _logarithmic(ax: Axes, low: Floats, high: Floats) -> None:
+    """A logarithmic axis of at least a decade, so that it has ticks and a constant looks constant."""
+    values = np.r_[low, high]
+    values = values[np.isfinite(values) & (values > 0)]
+    if len(values):
+        least, most = np.log10(values.min()), np.log10(values.max())
+        margin = max(0.08 * (most - least), (1.1 - (most - least)) / 2)
+        ax.set_ylim(10 ** (least - margin), 10 ** (most + margin))
+        ax.set_yscale("log")
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 3) if most - least < 2 else (1,), numticks=6))
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.yaxis.set_minor_formatter(NullFormatter())
+
+
+def _label(axes: Any, series: xr.Dataset, time: str, title: str | None) -> None:
+    unit = str(series["units"].values) if "units" in series.coords else series["signal"].attrs.get("units", "")
+    suffix = f" ({unit})" if unit else ""
+    seconds = series["length_scale"].attrs.get("units")
+    labels = (f"data{suffix}", f"signal{suffix}", f"ℓ(t) ({seconds})" if seconds else "ℓ(t)", f"σ(t){suffix}")
+    for ax, label in zip(axes, labels, strict=True):
+        ax.set_ylabel(label, parse_math=False)
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.margins(x=0.005)
+    axes[-1].set_xlabel(time)
+    names = [series.attrs.get("subject"), series.attrs.get("recording")]
+    names.append(series["channel"].values if "channel" in series.coords else None)
+    heading = " · ".join(str(name) for name in names if name is not None) if title is None else title
+    axes[0].set_title(heading, loc="left", parse_math=False)
+    axes[0].figure.align_ylabels(axes)

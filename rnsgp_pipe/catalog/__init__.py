@@ -1,0 +1,1 @@
+"""What a study consists of: its recordings, their names, metadata and settings."""

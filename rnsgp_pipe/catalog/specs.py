@@ -1,0 +1,120 @@
+"""What a run is asked to do, as frozen and picklable values."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from rnsgp_pipe.models import ADMM, Algorithm, Calibration, StateSpaceNSGP, Windows, checks
+from rnsgp_pipe.readers import ReadOptions
+from rnsgp_pipe.readers.simulate import Simulation
+
+ModelSettings = Calibration | StateSpaceNSGP | Mapping[str, Calibration | StateSpaceNSGP]
+Metadata = Mapping[str, Any]
+
+JOBQUEUE_KINDS = ("slurm", "pbs", "sge", "lsf", "oar", "moab", "htcondor", "local")
+# dask-jobqueue's other options are shell commands or can name code to load, and a catalog must execute nothing.
+JOBQUEUE_OPTIONS = (
+    "account", "cores", "death_timeout", "disk", "interface", "job_cpu", "job_mem", "job_name", "local_directory",
+    "log_directory", "memory", "ncpus", "processes", "project", "queue", "resource_spec", "walltime",
+)  # fmt: skip
+
+
+def without_credentials(url: str) -> str:
+    """A URL without its user, password and query, which may hold a token. Local paths pass unchanged."""
+    if "://" not in url:
+        return url
+    url = re.sub(r"://[^/]*@", "://", url)
+    return url.partition("?")[0] if re.search(r"(^|::)https?://", url) else url
+
+
+@dataclass(frozen=True, repr=False)
+class Location:
+    """An absolute local path or an fsspec URL. Only `str(location)` is fit for a store or a log."""
+
+    url: str
+    storage_options: Mapping[str, Any] = field(default_factory=dict)
+
+    def __str__(self) -> str:
+        return without_credentials(self.url)
+
+    def __repr__(self) -> str:
+        return f"Location({str(self)!r})"
+
+
+@dataclass(frozen=True)
+class Output:
+    """`rate` (Hz) asks for an even grid, on which gaps longer than `max_gap` (seconds) stay missing."""
+
+    rate: float | None = None
+    max_gap: float | None = None
+    derivative: bool = False
+
+    def __post_init__(self) -> None:
+        checks.number(self, "rate", above=0.0, optional=True)
+        checks.number(self, "max_gap", above=0.0, optional=True)
+        checks.instance(self, "derivative", bool)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RecordingSpec:
+    """One recording and everything that decides its result. `subject` and `name` are the user's own text."""
+
+    subject: str
+    name: str
+    source: Location | Simulation
+    read: ReadOptions = field(default_factory=ReadOptions)
+    model: ModelSettings = field(default_factory=Calibration)
+    windows: Windows = field(default_factory=Windows)
+    algorithm: Algorithm = field(default_factory=ADMM)
+    output: Output = field(default_factory=Output)
+    metadata: Metadata = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class JobQueue:
+    """`jobs` batch jobs of a dask-jobqueue cluster, whose constructor takes `options` as keywords."""
+
+    kind: str
+    jobs: int = 1
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        checks.choice(self, "kind", JOBQUEUE_KINDS)
+        checks.count(self, "jobs", at_least=1)
+
+
+@dataclass(frozen=True)
+class TLS:
+    """Absolute paths of PEM files. `key` is None where `cert` holds the key too."""
+
+    ca_file: str
+    cert: str
+    key: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ClusterSettings:
+    """At most one of `scheduler`, `workers` and `jobqueue` is set. `host` is where a scheduler of ours listens."""
+
+    scheduler: str | None = None
+    workers: int | None = None
+    jobqueue: JobQueue | None = None
+    host: str | None = None
+    tls: TLS | None = None
+
+    def __post_init__(self) -> None:
+        checks.count(self, "workers", at_least=1, optional=True)
+        given = [name for name in ("scheduler", "workers", "jobqueue") if getattr(self, name) is not None]
+        if len(given) > 1:
+            raise checks.refusal(self, given[1], f"left out when {given[0]} is given")
+
+
+@dataclass(frozen=True)
+class Study:
+    """The recordings, sorted by subject and name, and `notes` on what was passed over or renamed."""
+
+    recordings: tuple[RecordingSpec, ...]
+    cluster: ClusterSettings = field(default_factory=ClusterSettings)
+    notes: tuple[str, ...] = ()
+    subjects: Mapping[str, Metadata] = field(default_factory=dict)

@@ -1,0 +1,148 @@
+"""A run as the terminal shows it: progress on standard error, and the closing table on standard output."""
+
+import logging
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from datetime import timedelta
+
+from rich import progress as bars
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from rnsgp_pipe.pipeline.scheduler import Progress
+from rnsgp_pipe.pipeline.status import Status
+from rnsgp_pipe.store.root import Store
+from rnsgp_pipe.store.summary import DONE, FAILED, PENDING, Row
+
+LONGEST_TABLE = 60
+LONGEST_LIST = 20
+
+_LINE_SECONDS = 10.0
+_UNWRAPPED = 1000
+
+
+def plain(text: str, lines: bool = False) -> str:
+    """Users' text with its control characters spelled out, so that it cannot steer the terminal."""
+    kept = "\n\t" if lines else ""
+    return "".join(c if c.isprintable() or c in kept else c.encode("unicode_escape").decode() for c in text)
+
+
+class _Notices(logging.Handler):
+    """Shows each message once, however many workers send it."""
+
+    def __init__(self, console: Console) -> None:
+        super().__init__()
+        self._console, self._shown = console, set[str]()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if (message := record.getMessage()) not in self._shown:
+            self._shown.add(message)
+            self._console.print(Text(plain(message)), soft_wrap=True)
+
+
+@contextmanager
+def progress_display(level: int) -> Iterator[Callable[[Progress], None] | None]:
+    """Show the package's log from `level` up, and unless that is above INFO, the progress that is reported."""
+    console, logger = Console(stderr=True), logging.getLogger("rnsgp_pipe")
+    with ExitStack() as stack:
+        logger.addHandler(notices := _Notices(console))
+        stack.callback(logger.removeHandler, notices)
+        stack.callback(logger.setLevel, logger.level)
+        logger.setLevel(level)
+        if level > logging.INFO:
+            yield None
+        else:
+            yield stack.enter_context(_bar(console)) if console.is_interactive else _lines()
+
+
+@contextmanager
+def _bar(console: Console) -> Iterator[Callable[[Progress], None]]:
+    columns = (bars.BarColumn(), bars.TaskProgressColumn(), "{task.description}", bars.TimeElapsedColumn())
+    with bars.Progress(*columns, console=console, transient=True, refresh_per_second=4) as bar:
+        task = bar.add_task("checking the store", total=None)
+        yield lambda now: bar.update(task, total=now.total, completed=now.completed, description=_counted(now))
+
+
+def _lines() -> Callable[[Progress], None]:
+    """For a log file: a line at the start and the end, and now and then if something has changed."""
+    last, due = "", 0.0
+
+    def report(now: Progress) -> None:
+        nonlocal last, due
+        line = f"{now.completed / max(1, now.total):4.0%}  {_counted(now)}"
+        if line != last and (time.monotonic() > due or now.done + now.failed == now.total):
+            print(line, file=sys.stderr, flush=True)
+            last, due = line, time.monotonic() + _LINE_SECONDS
+
+    return report
+
+
+def _counted(now: Progress) -> str:
+    return f"{now.done} of {now.total} recordings done" + (f", {now.failed} failed" if now.failed else "")
+
+
+def print_outcome(rows: Sequence[Row], kept: int, store: Store, quiet: bool) -> None:
+    done, failed = ([row for row in rows if row.status == status] for status in (DONE, FAILED))
+    if not quiet:
+        if 0 < len(done) <= LONGEST_TABLE:
+            Console(width=None if sys.stdout.isatty() else _UNWRAPPED).print(_table(done))
+        for line in _shortened([f"warning: {_named(row)}: {text}" for row in done for text in _warnings(row, store)]):
+            print(plain(line))
+    for row in failed:
+        print(plain(f"failed: {_named(row)}: {row.reason}"))
+    if not quiet:
+        counts = f"{len(done)} done ({len(done) - kept} solved, {kept} already current), {len(failed)} failed"
+        print(plain(f"{counts}: {store.folder.location}"))
+
+
+def _warnings(row: Row, store: Store) -> list[str]:
+    found = list(store.recordings[row.path].attributes["reader"].get("warnings", ()))
+    if (share := 1 - row.figures["converged"]) > 0:
+        found.append(f"{100 * share:.2g}% of the windows did not converge")
+    return found
+
+
+def _table(rows: Sequence[Row]) -> Table:
+    table = Table(box=None, pad_edge=False)
+    for title in ("subject", "recording"):
+        table.add_column(title, overflow="fold")
+    for title in ("samples", "duration", "Hz", "repairs", "noise", "in events"):
+        table.add_column(title, justify="right", no_wrap=True)
+    for row in rows:
+        figures = row.figures
+        cells = (
+            row.subject,
+            row.name,
+            f"{figures['samples']:,.0f}",
+            str(timedelta(seconds=round(figures["duration"]))),
+            f"{figures['rate']:.4g}" if "rate" in figures else "",
+            f"{figures['repairs']:,.0f}",
+            f"{figures['noise_std']:.2g} {figures['units']}".strip(),
+            f"{figures['active']:.0%}",
+        )
+        table.add_row(*(Text(plain(cell)) for cell in cells))
+    return table
+
+
+def describe_status(status: Status) -> str:
+    counts = Counter(row.status for row in status.rows)
+    lines = [", ".join(f"{counts[name]} {name}" for name in (DONE, PENDING, FAILED))]
+    lines += [f"locked by process {run['pid']} on {run['host']}" for run in status.runs]
+    if counts[PENDING] and not status.runs:
+        lines.append("no run is going; run the same command again to resume")
+    pending = sorted((row for row in status.rows if row.status == PENDING), key=lambda r: r.path not in status.progress)
+    lines += _shortened([f"pending: {_named(row)}: {status.progress.get(row.path, 'not begun')}" for row in pending])
+    lines += [f"failed: {_named(row)}: {row.reason}" for row in status.rows if row.status == FAILED]
+    return "\n".join(plain(line) for line in lines)
+
+
+def _named(row: Row) -> str:
+    return f"{row.subject}/{row.name}"
+
+
+def _shortened(lines: list[str]) -> list[str]:
+    return lines if len(lines) <= LONGEST_LIST else [*lines[:LONGEST_LIST], f"and {len(lines) - LONGEST_LIST} more"]

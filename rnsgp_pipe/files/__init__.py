@@ -1,0 +1,1 @@
+"""URLs, credentials and atomic writes, on any file system."""

@@ -1,0 +1,207 @@
+"""Whole files in a local folder or under any fsspec URL, each written atomically."""
+
+import errno
+import glob
+import json
+import os
+import re
+import shutil
+import uuid
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import fsspec
+from fsspec.asyn import AsyncFileSystem
+
+from rnsgp_pipe.catalog.search import locate
+from rnsgp_pipe.catalog.specs import Location
+from rnsgp_pipe.errors import InputError, RnsgpError
+from rnsgp_pipe.files.credentials import scrub
+
+WORK = ".work"
+
+PathLike = str | os.PathLike[str]
+
+
+class StoreError(RnsgpError):
+    """The store cannot be read or written. It stops the run, which can be resumed."""
+
+
+def file_system(location: Location) -> tuple[fsspec.AbstractFileSystem, str]:
+    """Listings are never cached, because other processes write while we read."""
+    if "://" not in location.url:
+        return fsspec.filesystem("file"), location.url
+    uncached = {} if re.search(r"(^|::)https?://", location.url) else {"use_listings_cache": False}
+    try:
+        return fsspec.url_to_fs(location.url, **{**location.storage_options, **uncached})
+    except (ImportError, ValueError, TypeError) as error:
+        remedy = "; install rnsgp-pipe[s3]" if "s3fs" in str(error) else ""
+        raise InputError(scrub(f"{location}: cannot open this URL ({error}){remedy}", location)) from None
+
+
+def to_json(document: Any) -> bytes:
+    return json.dumps(document, separators=(",", ":"), default=str).encode()
+
+
+class Folder:
+    """Keys are relative paths with forward slashes. Every failure is a `StoreError`."""
+
+    def __init__(self, location: Location) -> None:
+        self.location = location
+        self._fs, root = file_system(location)
+        self._root = root.rstrip("/")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return open_folder, (self.location,)
+
+    def get(self, key: str, start: int | None = None, stop: int | None = None) -> bytes | None:
+        """A file's bytes, or None if it does not exist. A negative `start` counts from the end."""
+        with self._reporting("read"), suppress(FileNotFoundError, NotADirectoryError):
+            return self._fs.cat_file(self._path(key), start=start, end=stop)
+        return None
+
+    def read(self, key: str, start: int | None = None, stop: int | None = None) -> bytes:
+        if (data := self.get(key, start, stop)) is None:
+            raise FileNotFoundError(f"{key} has disappeared from the store")
+        return data
+
+    def get_json(self, key: str) -> Any:
+        return None if (data := self.get(key)) is None else json.loads(data)
+
+    def stamp(self, key: str) -> str | None:
+        """A value that changes whenever the file does, or None if it does not exist."""
+        with self._reporting("read"), suppress(FileNotFoundError, NotADirectoryError):
+            return str(self._fs.info(self._path(key)))
+        return None
+
+    def exists(self, key: str) -> bool:
+        return self.stamp(key) is not None
+
+    def is_file(self) -> bool:
+        with self._reporting("read"):
+            return self._fs.isfile(self._root)
+
+    def names(self, key: str = "") -> list[str]:
+        """The names directly inside a folder, which need not exist."""
+        with self._reporting("list"), suppress(FileNotFoundError, NotADirectoryError):
+            entries = {entry.rstrip("/") for entry in self._fs.ls(self._path(key), detail=False)}
+            return sorted(entry.rpartition("/")[2] for entry in entries - {self._path(key)})
+        return []
+
+    def walk(self, key: str) -> list[str]:
+        """The keys of all files below a folder."""
+        with self._reporting("list"):
+            return [key + path.removeprefix(self._path(key)) for path in self._fs.find(self._path(key))]
+
+    def write(self, files: Mapping[str, bytes]) -> None:
+        """Each file appears whole or not at all, in no set order."""
+        with self._reporting("write to"):
+            for key, data in files.items():
+                self._put(self._path(key), data)
+
+    def remove(self, keys: Iterable[str]) -> None:
+        with self._reporting("delete from"):
+            for key in keys:
+                with suppress(FileNotFoundError):
+                    self._fs.rm_file(self._path(key))
+
+    def remove_tree(self, key: str) -> None:
+        self.remove(self.walk(key))
+        self.prune(key)
+
+    def prune(self, key: str) -> None:
+        """Remove the empty folders at and below a key."""
+        with suppress(OSError):
+            for folder, _, _ in reversed(list(self._fs.walk(self._path(key)))):
+                with suppress(OSError):
+                    self._fs.rmdir(folder)
+
+    def _path(self, key: str) -> str:
+        return f"{self._root}/{key}" if key else self._root
+
+    def _put(self, path: str, data: bytes) -> None:
+        partial = self._path(f"{WORK}/partial/{uuid.uuid4().hex}")
+        for target in (partial, path):
+            self._fs.makedirs(target.rpartition("/")[0], exist_ok=True)
+        self._fs.pipe_file(partial, data)
+        self._fs.mv(partial, path)
+
+    @contextmanager
+    def _reporting(self, verb: str) -> Iterator[None]:
+        try:
+            yield
+        except MemoryError:
+            raise
+        except Exception as error:  # Each fsspec backend has exceptions of its own.
+            if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
+                cause = "the disk is full. Free some space and run the same command again; finished work is kept"
+            else:
+                cause = f"{error}. Once that is mended, run the same command again"
+            raise StoreError(scrub(f"{self.location}: cannot {verb} the store: {cause}", self.location)) from None
+
+
+class _LocalFolder(Folder):
+    def _put(self, path: str, data: bytes) -> None:
+        # Partial files stay out of the Zarr hierarchy, so that a killed run leaves nothing there.
+        partial = Path(self._path(f"{WORK}/partial/{uuid.uuid4().hex}"))
+        try:
+            try:
+                partial.write_bytes(data)
+            except FileNotFoundError:
+                partial.parent.mkdir(parents=True, exist_ok=True)
+                partial.write_bytes(data)
+            try:
+                os.replace(partial, path)
+            except FileNotFoundError:
+                os.makedirs(os.path.dirname(path), exist_ok=True)
+                os.replace(partial, path)
+        except BaseException:
+            with suppress(OSError):
+                partial.unlink()
+            raise
+
+    def walk(self, key: str) -> list[str]:
+        folders = os.walk(self._path(key))
+        return [Path(folder, name).relative_to(self._root).as_posix() for folder, _, names in folders for name in names]
+
+    def remove_tree(self, key: str) -> None:
+        shutil.rmtree(self._path(key), ignore_errors=True)
+
+    def prune(self, key: str) -> None:
+        for folder, _, files in os.walk(self._path(key), topdown=False):
+            if not files:
+                with suppress(OSError):
+                    os.rmdir(folder)
+
+
+class _ObjectFolder(Folder):
+    """An object store: a put is atomic, requests can go out together, and there are no folders."""
+
+    def write(self, files: Mapping[str, bytes]) -> None:
+        if files:
+            with self._reporting("write to"):
+                self._fs.pipe({self._path(key): data for key, data in files.items()})
+
+    def remove(self, keys: Iterable[str]) -> None:
+        keys = list(keys)
+        if len(keys) > 1 and not glob.has_magic(self._root):
+            with self._reporting("delete from"), suppress(FileNotFoundError):
+                self._fs.rm([self._path(key) for key in keys])
+                return
+        super().remove(keys)
+
+    def prune(self, key: str) -> None:
+        pass
+
+
+def open_folder(location: Location) -> Folder:
+    if "://" not in location.url:
+        return _LocalFolder(location)
+    is_object_store = isinstance(file_system(location)[0], AsyncFileSystem)
+    return _ObjectFolder(location) if is_object_store else Folder(location)
+
+
+def folder_at(store: PathLike, storage_options: Mapping[str, Any] | None = None) -> Folder:
+    return open_folder(locate(os.fspath(store), storage_options or {}))

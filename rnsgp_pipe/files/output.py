@@ -1,0 +1,56 @@
+"""Write a file so that it appears whole or not at all, here or under any fsspec URL."""
+
+import os
+import posixpath
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+from rnsgp_pipe.analysis.selection import located
+from rnsgp_pipe.catalog.specs import Location
+from rnsgp_pipe.errors import InputError, RnsgpError
+from rnsgp_pipe.files.credentials import scrub
+from rnsgp_pipe.files.folder import file_system
+
+
+def destination(output: str | os.PathLike[str] | None, store: Location, suffix: str) -> Location:
+    """`output`, or by default the store's own path with another suffix. The store's options serve its own protocol."""
+    if output is None:
+        return replace(store, url=store.url.removesuffix(".zarr") + suffix)
+    same_protocol = os.fspath(output).partition("://")[0] == store.url.partition("://")[0]
+    location = located(output, store.storage_options if same_protocol else None)
+    if f"{location.url}/".startswith(f"{store.url}/"):
+        raise InputError(f"{location}: this is inside the store; write somewhere else")
+    return location
+
+
+def head(location: Location, size: int) -> bytes | None:
+    """The first bytes of a file, none of a folder, or None if there is nothing."""
+    with _reporting(location):
+        fs, path = file_system(location)
+        return None if not fs.exists(path) else b"" if fs.isdir(path) else fs.cat_file(path, start=0, end=size)
+
+
+@contextmanager
+def published(location: Location) -> Iterator[str]:
+    """A local path to write to. The file goes to `location` only if the block ends well."""
+    fs, path = file_system(location)
+    folder, name = posixpath.split(path.replace(os.sep, "/"))
+    is_local = "://" not in location.url
+    with _reporting(location):
+        if is_local:
+            os.makedirs(folder, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".rnsgp-", dir=folder if is_local else None) as scratch:
+            partial = os.path.join(scratch, name)
+            yield partial
+            (os.replace if is_local else fs.put_file)(partial, path)
+
+
+@contextmanager
+def _reporting(location: Location) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        message = f"{location}: cannot write here ({error.strerror or error}); mend that, or name another output"
+        raise RnsgpError(scrub(message, location)) from None

@@ -1,0 +1,176 @@
+"""Smooth a study into a store."""
+
+import logging
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager, nullcontext
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple
+
+from rnsgp_pipe.catalog.specs import ModelSettings
+from rnsgp_pipe.catalog.study import ClusterSettings, Study, load_study
+from rnsgp_pipe.errors import InputError
+from rnsgp_pipe.files.folder import WORK, Folder, PathLike, folder_at
+from rnsgp_pipe.models import Algorithm, Calibration, checks
+from rnsgp_pipe.models.serialise import unknown_key
+from rnsgp_pipe.pipeline.executors import Executor, Threads
+from rnsgp_pipe.pipeline.plan import Planner
+from rnsgp_pipe.pipeline.scheduler import Driver, Progress
+from rnsgp_pipe.pipeline.tables import TABLES
+from rnsgp_pipe.readers import OPTIONS
+from rnsgp_pipe.store.lock import locked
+from rnsgp_pipe.store.root import Store, read_root
+from rnsgp_pipe.store.summary import DONE, FAILED, Row
+
+_logger = logging.getLogger(__name__)
+
+
+class RunResult(NamedTuple):
+    """How many recordings a run solved, how many it found current, and why each other failed, by (subject, name)."""
+
+    solved: int
+    kept: int
+    failed: dict[tuple[str, str], str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Resources:
+    """Where the caller wants the work done. Any of these takes the place of the catalog's choice."""
+
+    client: Any = None
+    scheduler: str | None = None
+    workers: int | None = None
+    threads: int | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("workers", "threads"):
+            checks.count(self, name, at_least=1, optional=True)
+        if len(given := [name for name, value in vars(self).items() if value is not None]) > 1:
+            raise InputError(f"give only one of {' and '.join(given)}")
+
+
+class Outcome(NamedTuple):
+    """The summary's rows for a run's recordings, and the store as the run left it."""
+
+    rows: list[Row]
+    kept: int
+    store: Store
+
+
+def run(
+    sources: PathLike | Iterable[PathLike],
+    output: PathLike,
+    *,
+    client: Any = None,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    threads: int | None = None,
+    model: ModelSettings | PathLike | None = None,
+    algorithm: Algorithm | None = None,
+    window: int | None = None,
+    overlap: int | None = None,
+    rate: float | None = None,
+    max_gap: float | None = None,
+    derivative: bool | None = None,
+    overwrite: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+    **settings: Any,
+) -> RunResult:
+    """Smooth the recordings in catalogs, files, folders or globs into the Zarr store `output`.
+
+    Only what the store lacks is done; finished results that no longer match are replaced only with `overwrite`.
+    A recording that fails does so alone, with a warning. The work is done on this machine's cores, unless one of
+    `client` (a `dask.distributed.Client`), `scheduler` (an address), `workers` (processes) or `threads` is given, or
+    the catalog names a cluster. Further `settings` are those that `calibrate` can pin, such as `outliers=True`, and
+    the options of `read`. Whatever is given overrides the catalog.
+    """
+    pins, read_options = _sorted_out(settings)
+    resources = Resources(client=client, scheduler=scheduler, workers=workers, threads=threads)
+    study = load_study(
+        sources,
+        model=model,
+        pins=pins,
+        algorithm=algorithm,
+        windows={"window": window, "overlap": overlap},
+        read=read_options,
+        output={"rate": rate, "max_gap": max_gap, "derivative": derivative},
+        storage_options=storage_options,
+    )
+    rows, kept, _ = run_study(study, folder_at(output, storage_options), resources, overwrite)
+    failed = {row.key: row.reason for row in rows if row.status == FAILED}
+    if failed:
+        first = next(iter(failed.values()))
+        warnings.warn(f"{len(failed)} of {len(rows)} recordings failed; see /summary. The first: {first}", stacklevel=2)
+    return RunResult(sum(row.status == DONE for row in rows) - kept, kept, failed)
+
+
+def _sorted_out(settings: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The settings of the model, and those of the reader."""
+    of_model, of_reader = [each.name for each in fields(Calibration)], [option.name for option in OPTIONS]
+    for name in settings.keys() - {*of_model, *of_reader}:
+        raise unknown_key(name, [*(run.__kwdefaults__ or ()), *of_model, *of_reader], "run")
+    return {name: settings.get(name) for name in of_model}, {name: settings.get(name) for name in of_reader}
+
+
+def run_study(
+    study: Study,
+    folder: Folder,
+    resources: Resources,
+    overwrite: bool,
+    report: Callable[[Progress], None] | None = None,
+) -> Outcome:
+    _check_outputs(study)
+    for note in study.notes:
+        _logger.info("%s", note)
+    # Not even the lock may be written into a folder that holds something else.
+    read_root(folder)
+    cluster = study.cluster
+    if resources != Resources():
+        cluster = replace(cluster, scheduler=resources.scheduler, workers=resources.workers, jobqueue=None)
+    with ExitStack() as stack:
+        # A wrong address is found before the store is touched, but no workers are started until there is work.
+        executor = stack.enter_context(_executor(cluster, resources)) if cluster.scheduler else None
+        lease = stack.enter_context(locked(folder))
+        store = Store.read(folder)
+        planner = Planner(study, store, lease)
+        if jobs := planner.jobs(overwrite):
+            with nullcontext(executor) if executor else _executor(cluster, resources) as chosen:
+                Driver(store, planner, chosen, report or (lambda progress: None)).run(jobs)
+        lease.check()
+        store.settle()
+        planner.clean_up()
+        for leftovers in (TABLES, f"{WORK}/partial"):
+            folder.remove_tree(leftovers)
+    return Outcome([store.rows[key] for key in sorted(planner.keys)], planner.kept, store)
+
+
+def _check_outputs(study: Study) -> None:
+    """Refuse at once what would fail, or be ignored, in every recording."""
+    for spec in study.recordings:
+        if spec.output.max_gap is not None and spec.output.rate is None:
+            raise InputError("max_gap (--max-gap) applies only to an even grid; give rate (--rate) too")
+        if spec.output.derivative:
+            from rnsgp_pipe.solvers.calibration.calibrate import can_differentiate
+
+            for settings in spec.model.values() if isinstance(spec.model, Mapping) else [spec.model]:
+                can_differentiate(settings)
+
+
+def _usable_cores() -> int:
+    """Dask's count heeds the limits of a batch job or a container."""
+    from dask.system import CPU_COUNT
+
+    return CPU_COUNT
+
+
+@contextmanager
+def _executor(cluster: ClusterSettings, resources: Resources) -> Iterator[Executor]:
+    with ExitStack() as stack:
+        if resources.client is None and not (cluster.scheduler or cluster.workers or cluster.jobqueue):
+            yield stack.enter_context(closing(Threads(resources.threads or _usable_cores())))
+        else:
+            # Importing distributed takes longer than many runs do.
+            from rnsgp_pipe.pipeline.cluster.executor import Distributed, connect
+
+            client = stack.enter_context(connect(cluster)) if resources.client is None else resources.client
+            yield stack.enter_context(closing(Distributed(client)))

@@ -1,0 +1,222 @@
+"""Feed the units of all jobs to an executor, a bounded amount at a time, and publish what they finish.
+
+Later stages go first, so few recordings are in progress at once, whatever the size of the cohort.
+"""
+
+import math
+import queue
+import time
+from collections import deque
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+from rnsgp_pipe.errors import InputError
+from rnsgp_pipe.pipeline import fingerprint
+from rnsgp_pipe.pipeline.executors import Executor, Lost
+from rnsgp_pipe.pipeline.plan import Planner
+from rnsgp_pipe.pipeline.tables import Table
+from rnsgp_pipe.pipeline.tasks import STAGES, Failure, Published, reason_for, share_done
+from rnsgp_pipe.pipeline.work import BLOCK_VALUES, Job, Manifest, Unit, retire
+from rnsgp_pipe.store.nodes import Node
+from rnsgp_pipe.store.root import Store
+from rnsgp_pipe.store.summary import FAILED
+
+# A task takes units until it has about a block's worth of values, or this many.
+MOST_UNITS = 24
+# An expiring batch job and a recording that crashes its worker look the same, so a lost unit gets more chances.
+MOST_LOSSES = 3
+# Publishing rewrites the root's metadata, so it is spaced to take at most this share of the time.
+PUBLISHING_SHARE = 0.03
+PUBLISHING_SECONDS = 1.0
+
+_ORDER = list(STAGES)
+_BYTES_A_VALUE = 16
+_TICK_SECONDS = 0.2
+
+
+class Progress(NamedTuple):
+    """Counts of this run's jobs. `completed` adds the finished share of those in progress."""
+
+    total: int
+    done: int
+    failed: int
+    completed: float
+
+
+@dataclass(eq=False)
+class _Flight:
+    """A job in progress. `waiting` counts its stage's unfinished units, and `running` those with the executor."""
+
+    job: Job
+    markers: set[str] = field(default_factory=set)
+    stage: str = _ORDER[0]
+    waiting: int = 0
+    running: int = 0
+    node: Node | None = None
+    failed: bool = False
+
+
+class _Item(NamedTuple):
+    flight: _Flight
+    number: int
+    losses: int = 0
+
+
+class Driver:
+    def __init__(self, store: Store, planner: Planner, executor: Executor, report: Callable[[Progress], None]) -> None:
+        self._store, self._planner, self._executor, self._report = store, planner, executor, report
+        self._ready: dict[str, deque[_Item]] = {name: deque() for name in _ORDER}
+        self._returns: queue.SimpleQueue[tuple[list[_Item], Any]] = queue.SimpleQueue()
+        self._underway: set[_Flight] = set()
+        self._finished: list[_Flight] = []
+        self._tasks = self._total = self._done = self._failed = 0
+        self._is_stale = False
+        self._next_publishing = self._next_report = 0.0
+
+    def run(self, jobs: Iterable[Job]) -> None:
+        self._admit(jobs)
+        while self._tasks or self._finished or any(self._ready.values()):
+            self._submit()
+            if self._tasks:
+                self._collect()
+            is_idle = not self._tasks and not any(self._ready.values())
+            if (self._finished and is_idle) or (self._is_stale and time.monotonic() > self._next_publishing):
+                self._publish()
+            if time.monotonic() > self._next_report:
+                self._tell()
+        self._tell()
+
+    def _admit(self, jobs: Iterable[Job]) -> None:
+        for job in jobs:
+            self._total += 1
+            if job.manifest is None:
+                self._enter(_Flight(job), "ingest")
+            else:
+                self._enter(_Flight(job, set(job.folder.names(job.work))), "calibrate")
+
+    def _enter(self, flight: _Flight, name: str) -> None:
+        """Queue the units of a stage that have no marker, or else go on to the next stage."""
+        stage = STAGES[name]
+        numbers = [k for k in range(stage.units(flight.job)) if stage.marker(k) not in flight.markers]
+        flight.stage, flight.waiting = name, len(numbers)
+        self._ready[name].extend(_Item(flight, number) for number in numbers)
+        if name not in ("ingest", "tidy"):
+            self._underway.add(flight)
+        if not numbers:
+            self._enter(flight, _ORDER[_ORDER.index(name) + 1])
+
+    def _submit(self) -> None:
+        for name in reversed(_ORDER):
+            while self._ready[name] and self._tasks < self._executor.most_tasks():
+                if items := self._take(name):
+                    self._tasks += 1
+                    units = [_unit(item) for item in items]
+                    self._executor.submit(name, units, partial(self._deliver, items))
+
+    def _deliver(self, items: list[_Item], result: Any) -> None:
+        self._returns.put((items, result))
+
+    def _take(self, name: str) -> list[_Item]:
+        """A task's worth of units, leaving enough for the workers that are idle. A unit that was lost goes alone."""
+        ready, items, values = self._ready[name], list[_Item](), 0
+        most = min(MOST_UNITS, math.ceil(len(ready) / max(1, self._executor.threads() - self._tasks)))
+        while ready and len(items) < most and values < BLOCK_VALUES:
+            if not ready[0].flight.failed:
+                values += BLOCK_VALUES if ready[0].losses else _weight(name, ready[0].flight.job)
+                if items and values > BLOCK_VALUES:
+                    break
+                items.append(ready[0])
+                ready[0].flight.running += 1
+            ready.popleft()
+        return items
+
+    def _collect(self) -> None:
+        try:
+            items, result = self._returns.get(timeout=_TICK_SECONDS)
+        except queue.Empty:
+            return self._executor.check()
+        self._tasks -= 1
+        if isinstance(result, BaseException):
+            raise result
+        for item, outcome in zip(items, [result] * len(items) if isinstance(result, Lost) else result, strict=True):
+            flight = item.flight
+            flight.running -= 1
+            if not flight.failed:
+                self._advance(item, outcome)
+            if flight.failed and not flight.running:
+                retire(flight.job.folder, flight.job.work, self._store.recordings)
+
+    def _advance(self, item: _Item, outcome: Any) -> None:
+        flight = item.flight
+        if flight.stage == "tidy":
+            return  # The result is published whatever happened, and the run ends by retiring all that is left.
+        if isinstance(outcome, Lost) and item.losses + 1 < MOST_LOSSES:
+            self._ready[flight.stage].appendleft(item._replace(losses=item.losses + 1))
+        elif isinstance(outcome, Lost):
+            self._fail(flight, f"its workers kept dying in the {flight.stage} stage; they may need more memory or time")
+        elif isinstance(outcome, Failure):
+            self._fail(flight, outcome.reason)
+        elif isinstance(outcome, Node):
+            flight.node, self._is_stale = outcome, True
+            self._finished.append(flight)
+        elif isinstance(outcome, Manifest | Table):
+            self._take_up(flight, outcome)
+        else:
+            flight.waiting -= 1
+            if not flight.waiting:
+                self._enter(flight, _ORDER[_ORDER.index(flight.stage) + 1])
+
+    def _take_up(self, flight: _Flight, found: Manifest | Table) -> None:
+        try:
+            if isinstance(found, Manifest):
+                flight.job = replace(flight.job, manifest=found)
+                self._enter(flight, "calibrate")
+            else:
+                self._admit(self._planner.split(flight.job, found))
+                self._total, self._is_stale = self._total - 1, True
+        except InputError as error:
+            self._fail(flight, reason_for(error, flight.job))
+
+    def _fail(self, flight: _Flight, reason: str) -> None:
+        if flight.job.path in self._store.recordings:
+            reason += " (the earlier result is still in the store)"
+        rows, key = self._store.rows, flight.job.key
+        rows[key] = replace(rows[key], status=FAILED, reason=reason)
+        flight.failed, self._is_stale = True, True
+        self._underway.discard(flight)
+        self._failed += 1
+
+    def _publish(self) -> None:
+        began, finished, self._finished = time.monotonic(), self._finished, []
+        for flight in finished:
+            assert flight.node is not None
+            self._store.add(flight.job.path, flight.node)
+        self._planner.commit()
+        for flight in finished:
+            self._underway.discard(flight)
+            self._enter(flight, "tidy")
+        self._done, self._is_stale = self._done + len(finished), False
+        now = time.monotonic()
+        self._next_publishing = now + max(PUBLISHING_SECONDS, (now - began) / PUBLISHING_SHARE)
+
+    def _tell(self) -> None:
+        shares = (share_done(each.job, each.stage, 0 if each.node else each.waiting) for each in self._underway)
+        self._report(Progress(self._total, self._done, self._failed, self._done + self._failed + sum(shares)))
+        self._next_report = time.monotonic() + _TICK_SECONDS
+
+
+def _unit(item: _Item) -> Unit | Published:
+    job, node = item.flight.job, item.flight.node
+    return Unit(job, item.number) if node is None else Published(job, node)
+
+
+def _weight(stage: str, job: Job) -> int:
+    """A unit's cost, as a number of values."""
+    if stage == "ingest":
+        return fingerprint.size(job.spec.source) // _BYTES_A_VALUE
+    tiling, channels = job.found.tiling, len(job.found.channels)
+    if stage in ("solve", "smooth"):
+        return min(tiling.rows, tiling.shard) * channels
+    return tiling.rows * channels

@@ -1,0 +1,1 @@
+"""The stages that take a recording from its samples to its result."""

@@ -1,0 +1,156 @@
+"""The last stage before publication: the small arrays, and the metadata that will describe all the others."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from rnsgp_pipe.models import StateSpaceNSGP, to_mapping, variables
+from rnsgp_pipe.pipeline.fingerprint import describe
+from rnsgp_pipe.pipeline.stages.grid import grid_of
+from rnsgp_pipe.pipeline.stages.outputs import OF_MEASURED_SAMPLES
+from rnsgp_pipe.pipeline.stages.smoothing import max_gap_of
+from rnsgp_pipe.pipeline.work import Arrays, Job, Unit
+from rnsgp_pipe.store.arrays import Array, Document
+from rnsgp_pipe.store.nodes import Node
+from rnsgp_pipe.version import RESULTS_VERSION, __version__
+
+_COUNTS = {"observed": "observed_samples", "active": "active_samples"}
+_MEANINGS = {
+    "channel": "name of the channel",
+    "units": "unit of the channel",
+    "window_start": "first sample of the window's core",
+    "window_stop": "sample after the last of the window's core",
+    "observed_samples": "samples of the window's core that are not missing",
+    "active_samples": "samples of the window's core that lie in an event",
+}
+_COORDINATES = ("units", "window_start", "window_stop")
+_MIXED_UNITS = "see the units coordinate"
+
+
+def finish(unit: Unit) -> Node:
+    job = unit.job
+    found, models, grid = job.found, job.models(), grid_of(job)
+    tiling = found.tiling if grid is None else grid.tiling
+    kinds, windows = _gather(job, tiling.shards)
+
+    arrays = _write_small(job, models, windows)
+    stamps, observed = job.inputs(found.tiling, len(found.channels))
+    own_time = stamps.path.rpartition("/")[2]
+    arrays[own_time] = stamps.document([own_time], _time_attributes(job))
+    arrays["time"] = job.array("time", np.int64, tiling).document(["time"], _time_attributes(job))
+    arrays["observed"] = _document(job, observed, [own_time, "channel"])
+    for name, kind in kinds.items():
+        own_tiling, dimension = (found.tiling, own_time) if name in OF_MEASURED_SAMPLES else (tiling, "time")
+        arrays[name] = _document(job, job.array(name, kind.dtype, own_tiling, len(models)), [dimension, "channel"])
+
+    attributes = _provenance(job, models) | {"summary": _figures(job, models, windows)}
+    if grid is not None:
+        attributes |= {"rate": grid.rate, "max_gap": max_gap_of(job)}
+    return Node(attributes, dict(sorted(arrays.items())))
+
+
+def _gather(job: Job, blocks: int) -> tuple[Arrays, Arrays]:
+    """An empty array of each output's type, and the diagnostics on (channel, window)."""
+    solved = job.load("scan.0")
+    windows = {name: np.stack([channel[name] for channel in solved]) for name in solved[0]}
+    shape = windows["converged"].shape
+    for block in range(blocks):
+        kinds, *channels = job.load(f"smooth.{block}")
+        for row, channel in enumerate(channels):
+            numbers = channel.pop("window")
+            for name, values in channel.items():
+                if (stored := _COUNTS.get(name, name)) not in windows:
+                    windows[stored] = np.zeros(shape, values.dtype)
+                windows[stored][row, numbers] = values
+    return kinds, windows
+
+
+def _write_small(job: Job, models: Sequence[StateSpaceNSGP], windows: Arrays) -> dict[str, Document]:
+    found, window = job.found, job.spec.windows.window
+    starts = np.arange(0, found.tiling.rows, window, dtype=np.int64)
+    settings = [variables.model_values(model) for model in models]
+    by_channel = {"channel": np.array(found.channels, object), "units": np.array(found.units, object)}
+    by_channel |= {name: np.array([each[name] for each in settings], np.float64) for name in settings[0]}
+    by_window = {"window_start": starts, "window_stop": np.minimum(starts + window, found.tiling.rows)}
+
+    files: dict[str, bytes] = {}
+    documents = {}
+    for dimensions, group in ((["channel"], by_channel), (["window"], by_window), (["window", "channel"], windows)):
+        for name, values in group.items():
+            array = Array.whole(f"{job.path}/{name}", job.slot, values)
+            files |= array.encode(0, values)
+            documents[name] = _document(job, array, dimensions)
+    job.write(files)
+    return documents
+
+
+def _document(job: Job, array: Array, dimensions: list[str]) -> Document:
+    name, units = array.path.rpartition("/")[2], set(job.found.units)
+    if name not in variables.VARIABLES:
+        attributes = {"long_name": _MEANINGS[name]} | ({} if array.dtype == object else {"units": "1"})
+    else:
+        attributes = variables.attributes(name, min(units))
+        if len(units) > 1 and attributes != variables.attributes(name, max(units)):
+            attributes["units"] = _MIXED_UNITS
+    if name not in ("channel", *_COORDINATES):
+        attributes["coordinates"] = " ".join(_COORDINATES if "window" in dimensions else _COORDINATES[:1])
+    return array.document(dimensions, attributes)
+
+
+def _time_attributes(job: Job) -> dict[str, str]:
+    if not job.found.absolute:
+        return {"long_name": "elapsed time", "units": "nanoseconds", "dtype": "timedelta64[ns]"}
+    zone = job.found.reader.get("time_zone")
+    encoding = {"units": "nanoseconds since 1970-01-01 00:00:00", "calendar": "proleptic_gregorian"}
+    return {"long_name": "time", **encoding} | ({"time_zone": zone} if zone else {})
+
+
+def _provenance(job: Job, models: Sequence[StateSpaceNSGP]) -> dict[str, Any]:
+    spec, found = job.spec, job.found
+    table = {} if job.part is None else {"table": {"key": list(job.part.table), "subjects": job.part.subjects}}
+    return {
+        "subject": spec.subject,
+        "recording": spec.name,
+        "source": describe(spec.source),
+        "source_checksum": found.source_checksum,
+        "source_stamp": found.source_stamp,
+        "metadata": dict(spec.metadata),
+        "models": {name: to_mapping(model) for name, model in zip(found.channels, models, strict=True)},
+        "algorithm": to_mapping(spec.algorithm),
+        "window": spec.windows.window,
+        "overlap": spec.windows.overlap,
+        "repairs": found.reader["repairs"],
+        "reader": {name: value for name, value in found.reader.items() if name != "repairs"},
+        "rnsgp_version": __version__,
+        "results_version": RESULTS_VERSION,
+        "fingerprint": job.fingerprint,
+        **table,
+    }
+
+
+def _figures(job: Job, models: Sequence[StateSpaceNSGP], windows: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    found = job.found
+    values = found.tiling.rows * len(models)
+    pairs = zip(models, found.units, strict=True)
+    noise = [variables.model_values(model)["noise_std"] for model, unit in pairs if unit == found.units[0]]
+    weights = np.where(np.isfinite(windows["whiteness"]), windows["observed_samples"], 0)
+    whiteness = (np.nan_to_num(windows["whiteness"]) * weights).sum(axis=1) / np.maximum(weights.sum(axis=1), 1)
+    figures = {
+        "samples": found.tiling.rows,
+        "channels": len(models),
+        "duration": (found.end - found.starts[0]) / 1e9,
+        "rate": found.reader["sample_rate"],
+        "gaps": found.reader["gaps"],
+        "longest_gap": found.reader["longest_gap_s"],
+        "missing": 1 - windows["observed_samples"].sum() / values,
+        "repairs": sum(found.reader["repairs"].values()),
+        "noise_std": np.median(noise),
+        "active": windows["active_samples"].sum() / values,
+        "converged": windows["converged"].mean(),
+        "seam_disagreement": np.fmax.reduce(windows["seam_disagreement"], axis=None, initial=0.0),
+        "whiteness": whiteness[np.argmax(np.abs(whiteness))] if weights.any() else None,
+    }
+    # JSON has no NaN.
+    plain = {name: float(value) for name, value in figures.items() if value is not None and np.isfinite(value)}
+    return plain | {"units": found.units[0]}

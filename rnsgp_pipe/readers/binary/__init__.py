@@ -1,1 +1,0 @@
-"""Devices' own files, decoded a few megabytes at a time."""

@@ -1,0 +1,125 @@
+"""Axivity AX3 and AX6 files: a header of 1,024 bytes, then blocks of 512 that each carry a checksum."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rnsgp_pipe.errors import InputError
+from rnsgp_pipe.readers.formats.pages import CHUNK_BYTES, Pages, paged_table, signed, triple
+from rnsgp_pipe.readers.notes import Notes
+from rnsgp_pipe.readers.options import ReadOptions
+from rnsgp_pipe.readers.table import SECOND, Flags, Floats, Hints, Ints, Table
+
+_HEADER_BYTES = 1024
+_BLOCK = np.dtype(
+    [
+        ("magic", "S2"),
+        ("length", "<u2"),
+        ("fraction", "<u2"),
+        ("session", "<u4"),
+        ("sequence", "<u4"),
+        ("stamp", "<u4"),
+        ("light_and_scales", "<u2"),
+        ("temperature", "<u2"),
+        ("events", "u1"),
+        ("battery", "u1"),
+        ("rate", "u1"),
+        ("packing", "u1"),
+        ("stamped_sample", "<i2"),
+        ("count", "<u2"),
+        ("data", "u1", 480),
+        ("checksum", "<u2"),
+    ]
+)
+# The high half of `packing` is the number of axes; a low half of 0 means three axes in 32 bits, and 2 means int16.
+_CAPACITY = {0x30: 120, 0x32: 80, 0x62: 40, 0x92: 26}
+
+
+def open_table(file: IO[bytes], name: str, options: ReadOptions, stack: ExitStack) -> Table:
+    file.seek(0)
+    if file.read(2) != b"MD":
+        raise InputError("this is not an Axivity .cwa file, as it does not begin with their header")
+    first = next((blocks for blocks in _sound_blocks(file, Notes()) if len(blocks)), None)
+    if first is None:
+        raise InputError("this Axivity .cwa file holds no readable samples; download it from the device again")
+    packing = int(first["packing"][0])
+    columns = triple("acc", "g")
+    columns |= triple("gyr", "deg/s") if packing >> 4 >= 6 else {}
+    columns |= triple("mag", "uT") if packing >> 4 == 9 else {}
+    columns |= {"light": "ADC", "temperature": "°C"}
+
+    def read(notes: Notes) -> Iterator[Pages]:
+        for blocks in _sound_blocks(file, notes):
+            alike = blocks["packing"] == packing
+            notes.count("damaged_blocks_dropped", int((~alike).sum()))
+            yield _decode(blocks[alike], packing)
+
+    return paged_table(read, columns, Hints("Axivity .cwa", rate=float(_rates(first)[0])))
+
+
+def _sound_blocks(file: IO[bytes], notes: Notes) -> Iterator[NDArray[Any]]:
+    position = file.seek(_HEADER_BYTES)
+    while data := file.read(CHUNK_BYTES):
+        count, extra = divmod(len(data), _BLOCK.itemsize)
+        if extra:
+            notes.warn("the file ends in the middle of a block, which was dropped")
+        blocks = np.frombuffer(data, _BLOCK, count)
+        words = np.frombuffer(data, "<u2", count * 256).reshape(count, 256)
+        capacity = np.select([blocks["packing"] == key for key in _CAPACITY], list(_CAPACITY.values()))
+        sound = (blocks["magic"] == b"AX") & (words.sum(axis=1, dtype=np.uint16) == 0) & _stamps(blocks)[1]
+        sound &= blocks["count"] <= capacity
+        # Flash that was never written is all zeros or all ones.
+        damaged = ~sound & (words != words[:, :1]).any(axis=1)
+        if damaged.any():
+            place = f"byte {position + int(damaged.argmax()) * _BLOCK.itemsize}"
+            notes.count("damaged_blocks_dropped", int(damaged.sum()), place)
+        position += len(data)
+        yield blocks[sound & (blocks["count"] > 0)]
+
+
+def _rates(blocks: NDArray[Any]) -> Floats:
+    return 3200 / 2.0 ** (15 - (blocks["rate"] & 15))
+
+
+def _stamps(blocks: NDArray[Any]) -> tuple[Ints, Flags]:
+    """Whole seconds since 1970 from the bit fields YYYYYYMM MMDDDDDh hhhhmmmm mmssssss, and which are dates."""
+    packed = blocks["stamp"].astype(np.int64)
+    year, month, day = packed >> 26, (packed >> 22) & 15, (packed >> 17) & 31
+    hour, minute, second = (packed >> 12) & 31, (packed >> 6) & 63, packed & 63
+    days = ((year + 30) * 12 + month - 1).astype("M8[M]").astype("M8[D]").astype(np.int64) + day - 1
+    valid = (month >= 1) & (month <= 12) & (day >= 1) & (hour < 24) & (minute < 60) & (second < 60)
+    return ((days * 24 + hour) * 60 + minute) * 60 + second, valid
+
+
+def _starts(blocks: NDArray[Any]) -> Ints:
+    rates = _rates(blocks)
+    fraction = np.where(blocks["fraction"] & 0x8000, blocks["fraction"] & 0x7FFF, 0) / 32768
+    # The firmware moves the stamped sample back by the whole samples in the fraction, for readers that ignore it.
+    stamped = blocks["stamped_sample"] + np.floor(fraction * np.floor(rates))
+    return _stamps(blocks)[0] * SECOND + np.rint((fraction - stamped / rates) * SECOND).astype(np.int64)
+
+
+def _decode(blocks: NDArray[Any], packing: int) -> Pages:
+    capacity, axes = _CAPACITY[packing], packing >> 4
+    data = np.ascontiguousarray(blocks["data"])
+    scales = blocks["light_and_scales"].astype(np.int64)[:, None, None]
+    if packing == 0x30:
+        words = data.view("<u4").astype(np.int64)[..., None]
+        sensors = [(signed(words >> np.array([0, 10, 20]), 10) << (words >> 30)) / 256]
+    else:
+        raw = data.view("<i2")[:, : capacity * axes].reshape(len(blocks), capacity, axes)
+        sensors = [raw[..., 3:6] if axes > 3 else raw]
+        sensors[0] = sensors[0] / (256 << (scales >> 13))
+        if axes > 3:
+            range_code = (scales >> 10) & 7
+            sensors.append(raw[..., :3] * (np.where(range_code, 8000 / 2.0**range_code, 2000) / 32768))
+        if axes > 6:
+            sensors.append(raw[..., 6:] / 16)
+    temperature = (blocks["temperature"][:, None, None] & 0x3FF) * (75 / 256) - 50
+    slow = [np.broadcast_to(each, (len(blocks), capacity, 1)) for each in (scales & 0x3FF, temperature)]
+    counts = blocks["count"].astype(np.int64)
+    values = np.concatenate([*sensors, *slow], axis=2)[np.arange(capacity) < counts[:, None]]
+    return Pages(_starts(blocks), counts, _rates(blocks), values)

@@ -1,0 +1,1 @@
+"""Which column tells the time, and how."""

@@ -1,0 +1,131 @@
+"""Time stamps written as numbers: their unit, their origin, and their exact value in nanoseconds."""
+
+import math
+import re
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from rnsgp_pipe.errors import InputError
+from rnsgp_pipe.readers.columns import Column
+from rnsgp_pipe.readers.names import time_unit
+from rnsgp_pipe.readers.notes import Notes, excerpt
+from rnsgp_pipe.readers.options import ReadOptions, spell
+from rnsgp_pipe.readers.table import DAY, HOUR, SECOND, Floats, as_flags, as_floats, finite
+from rnsgp_pipe.readers.time.dates import Stamps
+
+NANOSECONDS = {"s": SECOND, "ms": 10**6, "us": 1000, "ns": 1, "min": 60 * SECOND, "h": HOUR, "days": DAY}
+# Days from each origin to 1970.
+ORIGINS = {"elapsed": 0, "unix": 0, "spreadsheet": 25_569, "matlab": 719_529}
+_DECIMAL_UNITS = ("s", "ms", "us", "ns")
+# Seconds since 2000 or 2001, which Polar and Apple count, must not pass for a date in the 1990s.
+_YEAR_1999, _YEAR_2100 = 915_148_800 * SECOND, 4_102_444_800 * SECOND
+# Differences of stamps must fit in 64 bits.
+LIMIT = 2**62
+
+
+def typical_step(values: Floats) -> float | None:
+    """The usual time from row to row, whatever their order, and also where many rows share a stamp."""
+    stamps, counts = np.unique(values, return_counts=True)
+    if len(stamps) < 2:
+        return None
+    return float(np.median(np.diff(stamps)) / np.median(counts))
+
+
+def _scale_of(unit: str) -> int | None:
+    """Nanoseconds to a unit such as "ms" or "100us"."""
+    multiple, name = re.split(r"(?=\D)|$", unit, maxsplit=1)
+    known = time_unit(name)
+    return (int(multiple or 1) or 1) * NANOSECONDS[known] if known else None
+
+
+def _origin(value: float, scale: int) -> str:
+    """The origin from which `value` is a date between 1999 and 2100, if there is one."""
+    for origin in ("spreadsheet", "matlab") if scale == DAY else ("unix",):
+        if _YEAR_1999 < value * scale - ORIGINS[origin] * DAY < _YEAR_2100:
+            return origin
+    return "elapsed"
+
+
+def unit_and_origin(column: Column, rate: float | None, options: ReadOptions, notes: Notes) -> tuple[int | None, str]:
+    """Nanoseconds to one unit of the column, or None if it counts samples, and the name of its origin."""
+    values = finite(column.sample)
+    if not len(values):
+        raise InputError(f"the time column {excerpt(column.name)} is empty; name another with {spell('time_column')}")
+    value, step = float(np.median(values)), typical_step(values)
+    if options.time_unit == "samples":
+        return None, "elapsed"
+    if options.time_unit:
+        scale: int | None = _scale_of(options.time_unit)
+    elif options.time_origin in ("spreadsheet", "matlab"):
+        scale = DAY
+    else:
+        scale = _stated(column, value, step, notes) or _inferred(column, value, step, rate, notes)
+    return scale, options.time_origin or (_origin(value, scale) if scale else "elapsed")
+
+
+def _stated(column: Column, value: float, step: float | None, notes: Notes) -> int | None:
+    words = column.meaning.words
+    unit = time_unit(column.unit)
+    dated = [each for each in _DECIMAL_UNITS if _origin(value, NANOSECONDS[each]) == "unix"]
+    if dated and unit != dated[0] and {"epoch", "epoc", "unix"} & set(words.split()):
+        if unit:
+            notes.warn(
+                f"column {excerpt(column.header)} says {unit}, but is a date only in {dated[0]} and was read so; "
+                f"{spell('time_unit')} overrides that"
+            )
+        return NANOSECONDS[dated[0]]
+    return _scale_of(column.unit)
+
+
+def _inferred(column: Column, value: float, step: float | None, rate: float | None, notes: Notes) -> int | None:
+    scales, name = [NANOSECONDS[unit] for unit in _DECIMAL_UNITS], excerpt(column.name)
+    for scale in (*scales, DAY):
+        if _origin(value, scale) != "elapsed" and (step is None or 10_000 < step * scale < 2 * SECOND):
+            if step and step * scale > SECOND / 2 and scale in scales[1:]:
+                notes.warn(
+                    f"column {name} states no unit and was read as Unix time, which gives a rate of only "
+                    f"{SECOND / (step * scale):.3g} Hz; {spell('time_unit')} overrides that"
+                )
+            return scale
+    if step is None:
+        return SECOND
+    if rate:
+        for scale in scales:
+            if 0.45 < step * scale * rate / SECOND < 2.2:
+                return None if column.counts_rows else scale
+        if column.counts_rows:
+            return None
+    if step < 1 or step > 2e6:
+        unit = "s" if step < 1 else "ns"
+        if not 1e-4 < step < 0.2:
+            notes.warn(f"column {name} states no unit and was read in {unit}; {spell('time_unit')} overrides that")
+        return NANOSECONDS[unit]
+    readings = ", ".join(f"{SECOND / (step * NANOSECONDS[unit]):.4g} Hz in {unit}" for unit in ("s", "ms", "us"))
+    raise InputError(
+        f"the time unit of column {name} is ambiguous: its step of {step:g} is {readings}; "
+        f"give {spell('time_unit')}, or {spell('sample_rate')} if it counts samples"
+    )
+
+
+def to_nanoseconds(column: pa.Array, scale: int, origin: str = "elapsed") -> Stamps:
+    """Numbers in units of `scale` nanoseconds, with every digit that their type holds."""
+    shift = ORIGINS[origin] * DAY
+    approximate = as_floats(column)
+    with np.errstate(over="ignore"):
+        valid = np.abs(approximate * scale - float(shift)) < LIMIT
+    digits = round(math.log10(scale))
+    if pa.types.is_integer(column.type) and not shift:
+        return Stamps(pc.cast(column.fill_null(0), pa.int64(), safe=False).to_numpy() * scale, valid)
+    if pa.types.is_decimal128(column.type) and scale == 10**digits and not shift:
+        exact = pc.cast(pc.round(column, digits), pa.decimal128(38, digits), safe=False)
+        low_words = np.frombuffer(exact.buffers()[1], np.int64)[2 * exact.offset :: 2][: len(exact)]
+        return Stamps(low_words, valid & as_flags(column.is_valid()))
+    values = np.where(valid, approximate, shift / scale)
+    whole = np.floor(values)
+    # Digits that a float64 of this size does not hold are rounding error: 0.01 s past an epoch must stay 0.01 s.
+    size = float(np.median(np.abs(values[:: len(values) // 16 + 1]))) if len(values) else 0.0
+    grain = 10 ** max(0, math.ceil(math.log10(max(np.spacing(size) * scale, 1.0))))
+    fraction = np.rint((values - whole) * (scale / grain)).astype(np.int64) * grain
+    return Stamps((whole.astype(np.int64) - shift // scale) * scale + fraction, valid)

@@ -1,0 +1,98 @@
+"""Pick a candidate. Each stage keeps what it has unless a challenger is clearly better."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+from rnsgp_pipe.models import L1, Calibration, Floats, Process, StateSpaceNSGP
+from rnsgp_pipe.solvers import lanes
+from rnsgp_pipe.solvers.calibration.candidates import LIVELY_STEPS, MOVING, STEADY_STEPS, Jumping, Moving, with_pins
+from rnsgp_pipe.solvers.calibration.trials import Trials, gain
+
+# Where a smoother ν predicts no better than a rougher one, its band is too narrow. So it must win, by this many
+# standard errors and nats a sample.
+_SMOOTHER_BY = {1.5: (0.0, 0.002), 2.5: (1.5, 0.02)}
+_LESS_NOISE = 0.4
+
+
+class Choice(NamedTuple):
+    """The model's processes, ν and objective, and the factor on the noise variances."""
+
+    model: StateSpaceNSGP
+    noise_scale: float
+
+
+class _Entry(NamedTuple):
+    candidate: Moving
+    trials: Trials
+    scores: Floats
+
+    def beats(self, holder: "_Entry", errors: float, margin: float = 0.0) -> bool:
+        mean, error = gain(self.scores, holder.scores)
+        return mean > max(margin, errors * error)
+
+
+def search(settings: Calibration, trials: Trials, least_noise_scale: float) -> Choice:
+    """The noise in `trials` may be scaled down as far as `least_noise_scale`."""
+    choices = [nu for nu in MOVING if nu > 0.5 or not settings.differentiable] if settings.nu is None else [settings.nu]
+
+    def length(candidate: Moving | Jumping) -> float:
+        return trials.description_length(_on_trial(candidate, trials, settings))
+
+    best: Moving | Jumping
+    if settings.objective == "joint":
+        best = min((Jumping(nu, steps) for nu in choices[:2] for steps in STEADY_STEPS + LIVELY_STEPS), key=length)
+    else:
+        best, trials, _ = _moving(settings, trials, choices, least_noise_scale)
+        if settings.objective is None and choices[0] == 0.5 and _leaves_u_free(settings):
+            best = _jumping(settings, trials, best) or best
+    return Choice(with_pins(best.model(trials), settings), trials.noise_scale)
+
+
+def _moving(settings: Calibration, trials: Trials, choices: list[float], least_noise_scale: float) -> _Entry:
+    def enter(candidate: Moving, trials: Trials) -> _Entry:
+        return _Entry(candidate, trials, trials.held_out(_on_trial(candidate, trials, settings)))
+
+    best = enter(MOVING[choices[0]], trials)
+    for nu in choices[1:]:
+        if not (smoother := enter(MOVING[nu], trials)).beats(best, *_SMOOTHER_BY[nu]):
+            break
+        best = smoother
+    while (scale := best.trials.noise_scale * _LESS_NOISE) >= least_noise_scale:
+        if not (quieter := enter(best.candidate, Trials(trials.stretches, scale))).beats(best, 2.0):
+            break
+        best = quieter
+    for candidate in best.candidate.variants:
+        if (variant := enter(candidate, best.trials)).beats(best, 2.0):
+            best = variant
+    return best
+
+
+def _jumping(settings: Calibration, trials: Trials, moving: Moving) -> Jumping | None:
+    candidates = [Jumping(0.5, steps) for steps in STEADY_STEPS]
+    lengths = [trials.description_length(_on_trial(candidate, trials, settings)) for candidate in candidates]
+    shortest = min(lengths)
+    if shortest < trials.stationary(moving.nu)[1] and shortest < trials.description_length(
+        _on_trial(moving, trials, settings)
+    ):
+        # A livelier baseline is one more fitted number, and must pay for itself.
+        return next(each for each, length in zip(candidates, lengths, strict=True) if length <= shortest + 4)
+    return None
+
+
+def _leaves_u_free(settings: Calibration) -> bool:
+    """Settings of u mean different things in the two objectives; pinned ones are taken to be the marginal's."""
+    return all(getattr(settings, name) is None for name in ("length_scale", "magnitude", "u_magnitude", "strength"))
+
+
+def _on_trial(candidate: Moving | Jumping, trials: Trials, settings: Calibration) -> StateSpaceNSGP:
+    """The candidate with its pins. A pinned process that the vector kernels do not solve gets a plain stand-in."""
+
+    def plain(process: Process) -> Process:
+        penalty = process.penalty and L1(process.penalty.strength)
+        return Process(math.log(process.value()), process.length_scale, process.magnitude, penalty)
+
+    model = with_pins(candidate.model(trials), settings)
+    if lanes.handles(model):
+        return model
+    return replace(model, length_scale=plain(model.length_scale), magnitude=plain(model.magnitude))

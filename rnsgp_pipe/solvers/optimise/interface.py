@@ -1,0 +1,62 @@
+"""What an algorithm needs from an objective, and what it gives back.
+
+The unknowns are two flat vectors: f, and u for the parameter processes that are free to move. Given u, every objective
+is quadratic in f, so it solves for f itself and the algorithms search over u alone.
+"""
+
+from collections.abc import Callable
+from functools import singledispatch
+from typing import Any, NamedTuple, Protocol
+
+from scipy.sparse import csr_array
+
+from rnsgp_pipe.models import Floats
+from rnsgp_pipe.solvers.fit import History
+from rnsgp_pipe.solvers.optimise.terms import Terms
+
+Metric = Callable[[Floats], Floats]
+"""Multiplies a vector by the inverse of a positive definite stand-in for the Hessian in u."""
+
+
+class Pull(NamedTuple):
+    """The term ½ fᵀ·stiffness·f − forceᵀf, through which an algorithm's penalties act on f."""
+
+    stiffness: csr_array
+    force: Floats
+
+
+class Point(NamedTuple):
+    """u with its best f. The value and its gradient in u leave out penalties and pull; `detail` is the objective's."""
+
+    u: Floats
+    f: Floats
+    value: float
+    gradient: Floats
+    detail: Any = None
+
+
+class Objective(Protocol):
+    terms: Terms
+
+    def start(self) -> Floats:
+        """The first u."""
+
+    def at(self, u: Floats, pull: Pull | None = None) -> Point:
+        """Raises `InputError` where the model has no valid covariance."""
+
+    def metric(self, point: Point, stiffness: csr_array) -> Metric:
+        """The metric near `point`, with `stiffness` added to the Hessian."""
+
+
+class Minimum(NamedTuple):
+    u: Floats
+    f: Floats
+    converged: bool
+    iterations: int
+    history: History
+
+
+@singledispatch
+def minimise(algorithm: object, objective: Objective) -> Minimum:
+    """A local minimum of the objective plus its L1 terms."""
+    raise NotImplementedError(type(algorithm).__name__)

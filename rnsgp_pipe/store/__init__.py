@@ -1,0 +1,1 @@
+"""The Zarr store: how results are laid out, published and opened."""
