@@ -13,7 +13,7 @@ import xarray as xr
 
 import rnsgp_pipe as rp
 from rnsgp_pipe.pipeline.work import work_folder
-from rnsgp_pipe.solvers import blocks
+from rnsgp_pipe.solvers.statespace import blocks
 
 Recordings = dict[str, xr.Dataset]
 

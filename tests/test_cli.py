@@ -10,7 +10,7 @@ import pytest
 import rnsgp_pipe as rp
 from rnsgp_pipe.cli import main
 from rnsgp_pipe.readers import OPTIONS
-from rnsgp_pipe.solvers import blocks
+from rnsgp_pipe.solvers.statespace import blocks
 
 
 @pytest.fixture

@@ -3,6 +3,7 @@
 import hashlib
 import logging
 import os
+import re
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -87,15 +88,20 @@ def define(formula: Callable[..., Lane | None], spec: tuple, space: Workspace) -
     # Numba cannot cache a closure, and keys its cache by name without noticing edits to other files. So each kernel is
     # a copy of one function with globals of its own, named after everything that it depends on.
     function = FunctionType(_kernel.__code__, {"traced": traced, "__name__": __name__})
-    identity = f"{_source_digest()} {formula.__module__} {formula.__name__} {spec} {space.width}"
+    identity = f"{_source_digest(formula.__module__)} {formula.__module__} {formula.__name__} {spec} {space.width}"
     function.__qualname__ = f"{formula.__name__}_{hashlib.sha256(identity.encode()).hexdigest()[:16]}"
     return numba.njit(nogil=True, no_cfunc_wrapper=True)(function)  # type: ignore[call-overload]
 
 
 @cache
-def _source_digest() -> str:
-    sources = sorted(Path(__file__).parent.glob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
+def _source_digest(module: str = "admm") -> str:
+    """A hash of this file, of a module of kernels, and of those that either imports."""
+    sources = {path.stem: path.read_bytes() for path in Path(__file__).parent.glob("*.py")}
+    needed = ["compiler", module.rpartition(".")[2]]
+    for name in needed:
+        imports = b" ".join(re.findall(rb"^from rnsgp_pipe\.kernels.*", sources.get(name, b""), re.M)).decode()
+        needed += sorted(set(re.findall(r"\w+", imports)) & sources.keys() - set(needed))
+    return hashlib.sha256(b"".join(sources.get(name, b"") for name in needed)).hexdigest()[:16]
 
 
 @cache

@@ -6,14 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.kernels.chain import accumulate
 from rnsgp_pipe.models import BatchNSGP, Floats, Model, SparseGP, StateSpaceNSGP, StationaryGP
-from rnsgp_pipe.solvers.banded.discretise import prior_chain
-from rnsgp_pipe.solvers.baselines.learning import settings_of
-from rnsgp_pipe.solvers.baselines.sparse import Projection
 from rnsgp_pipe.solvers.batch.kernel import stationary
 from rnsgp_pipe.solvers.batch.objective import signal_kernel
 from rnsgp_pipe.solvers.series import check_times, numbers, seconds
+from rnsgp_pipe.solvers.statespace.general.discretise import prior_chain
+from rnsgp_pipe.solvers.statespace.general.recursions import accumulate
+from rnsgp_pipe.solvers.stationary.learning import settings_of
+from rnsgp_pipe.solvers.stationary.sparse import Projection
 
 MAX_TIMES = 5000
 

@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from rnsgp_pipe.errors import ConvergenceWarning
 from rnsgp_pipe.models import Algorithm, SparseGP, StationaryGP
-from rnsgp_pipe.solvers.baselines import learn_series
 from rnsgp_pipe.solvers.series import checked_series
 from rnsgp_pipe.solvers.solve import checked_algorithm, model_for
+from rnsgp_pipe.solvers.stationary import learn_series
 
 Baseline = TypeVar("Baseline", StationaryGP, SparseGP)
 

@@ -12,7 +12,7 @@ from rnsgp_pipe.models import Algorithm, BatchNSGP, Floats, Model, StateSpaceNSG
 from rnsgp_pipe.solvers.batch import posterior_at
 from rnsgp_pipe.solvers.series import Series, checked_series, interleave, seconds
 from rnsgp_pipe.solvers.solve import model_for, solve
-from rnsgp_pipe.solvers.state_space import smooth_given, weighted_problem
+from rnsgp_pipe.solvers.statespace.solve import smooth_given, weighted_problem
 
 
 @dataclass(frozen=True)

@@ -10,22 +10,22 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.kernels.chain import propagate
 from rnsgp_pipe.models import Algorithm, BatchNSGP, Floats, Model, Process, SparseGP, StateSpaceNSGP, StationaryGP
 from rnsgp_pipe.models.baselines import Matern
 from rnsgp_pipe.models.nsgp import NSGP, STATE_SPACE_NU
-from rnsgp_pipe.solvers.banded import matern
-from rnsgp_pipe.solvers.banded.chain import Chain, Posterior, weighted
-from rnsgp_pipe.solvers.banded.discretise import prior_chain, signal_chain
-from rnsgp_pipe.solvers.baselines.exact import as_state_space
-from rnsgp_pipe.solvers.baselines.learning import observed, settings_of
-from rnsgp_pipe.solvers.baselines.sparse import Projection, SparseRegression
 from rnsgp_pipe.solvers.batch.dense import Regression, check_size
 from rnsgp_pipe.solvers.covariance import covariance_given
 from rnsgp_pipe.solvers.learn import learn
 from rnsgp_pipe.solvers.series import Series, checked_series
 from rnsgp_pipe.solvers.solve import model_for, solve
-from rnsgp_pipe.solvers.state_space import weighted_problem
+from rnsgp_pipe.solvers.statespace.general import matern
+from rnsgp_pipe.solvers.statespace.general.chain import Chain, Posterior, weighted
+from rnsgp_pipe.solvers.statespace.general.discretise import prior_chain, signal_chain
+from rnsgp_pipe.solvers.statespace.general.recursions import propagate
+from rnsgp_pipe.solvers.statespace.solve import weighted_problem
+from rnsgp_pipe.solvers.stationary.exact import as_state_space
+from rnsgp_pipe.solvers.stationary.learning import observed, settings_of
+from rnsgp_pipe.solvers.stationary.sparse import Projection, SparseRegression
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,14 @@ from numpy.typing import ArrayLike
 
 from rnsgp_pipe.errors import ConvergenceWarning, InputError
 from rnsgp_pipe.models import ADMM, Algorithm, Model
-from rnsgp_pipe.solvers import baselines, batch, state_space  # noqa: F401  (they register their methods)
+from rnsgp_pipe.solvers import (
+    batch,  # noqa: F401  (they register their methods)
+    stationary,  # noqa: F401  (they register their methods)
+)
 from rnsgp_pipe.solvers.dispatch import Request, solve_series
 from rnsgp_pipe.solvers.fit import Fit
 from rnsgp_pipe.solvers.series import Series, check_noise, checked_series, observed_mean
+from rnsgp_pipe.solvers.statespace import solve as state_space  # noqa: F401  (they register their methods)
 
 
 def solve(

@@ -3,9 +3,9 @@
 import numpy as np
 
 import rnsgp_pipe as rp
-from rnsgp_pipe.solvers.banded.objective import StateSpaceObjective
 from rnsgp_pipe.solvers.batch.objective import BatchObjective
 from rnsgp_pipe.solvers.series import Problem, Series, steps_of
+from rnsgp_pipe.solvers.statespace.general.objective import StateSpaceObjective
 
 BATCH, STATE_SPACE = rp.BatchNSGP, rp.StateSpaceNSGP
 CONSTRUCTIONS = [BATCH, STATE_SPACE]

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import rnsgp_pipe as rp
-from rnsgp_pipe.solvers.banded.discretise import transitions
+from rnsgp_pipe.solvers.statespace.general.discretise import transitions
 from tests.paper import cases, reference
 from tests.paper.cases import HELD, STATE_SPACE, TIGHT
 

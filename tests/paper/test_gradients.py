@@ -8,11 +8,11 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import rnsgp_pipe as rp
-from rnsgp_pipe.solvers.baselines.exact import dense_cost, filter_cost
-from rnsgp_pipe.solvers.baselines.learning import Search
-from rnsgp_pipe.solvers.baselines.sparse import SparseRegression
 from rnsgp_pipe.solvers.optimise import Pull
 from rnsgp_pipe.solvers.series import Series
+from rnsgp_pipe.solvers.stationary.exact import dense_cost, filter_cost
+from rnsgp_pipe.solvers.stationary.learning import Search
+from rnsgp_pipe.solvers.stationary.sparse import SparseRegression
 from tests.paper import cases, reference
 from tests.paper.cases import BATCH, CONSTRUCTIONS, HELD, STATE_SPACE
 

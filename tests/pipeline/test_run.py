@@ -11,7 +11,7 @@ import xarray as xr
 
 import rnsgp_pipe as rp
 from benchmarks import integrity
-from rnsgp_pipe.solvers import blocks
+from rnsgp_pipe.solvers.statespace import blocks
 
 RESULTS = ("signal", "signal_std", "length_scale", "magnitude")
 FIXED = rp.StateSpaceNSGP(

@@ -6,7 +6,7 @@ import pytest
 import rnsgp_pipe as rp
 from benchmarks import peers, signals
 from benchmarks.plain_admm import PlainADMM
-from rnsgp_pipe.solvers import lanes
+from rnsgp_pipe.solvers.statespace import fast
 from tests.paper import reference
 from tests.solvers import series
 
@@ -24,7 +24,7 @@ def smooth_gradient(model, t, y, u):
 def test_the_solution_meets_the_optimality_conditions(nu, objective, strength):
     model = series.model(nu, objective, strength, magnitude=rp.Process(-1.0, 0.1, 1.2, rp.L1(strength)))
     t, y = series.uneven(24)
-    assert lanes.handles(model)
+    assert fast.handles(model)
     u = series.u_of(rp.solve(model, t, y, rp.ADMM(tolerance=1e-7, max_iterations=50_000)))
     pull, moved = smooth_gradient(model, t, y, u) / strength, u.ravel() != 0
     assert 0 < moved.sum() < moved.size
@@ -34,7 +34,7 @@ def test_the_solution_meets_the_optimality_conditions(nu, objective, strength):
 
 def test_a_length_scale_that_is_held_on_trial_is_freed_where_the_data_pull_on_it():
     model, (t, y) = series.model(0.5, "joint", 2.5, mean=-6.0), series.uneven(24)
-    assert lanes._spec(model, history=False, screening=True).watch
+    assert fast._spec(model, history=False, screening=True).watch
     u = series.u_of(rp.solve(model, t, y, rp.ADMM(tolerance=1e-7, max_iterations=50_000)))
     assert u[0].any()
     assert np.abs(smooth_gradient(model, t, y, u)).max() <= 1.005 * 2.5
@@ -82,7 +82,7 @@ def test_the_history_follows_the_same_iterations():
     np.testing.assert_allclose(fit.signal, plain.signal, rtol=1e-9)
     assert len(fit.history.objective) == fit.iterations
     assert fit.history.objective[-1] < fit.history.objective[0]
-    assert max(fit.history.primal_residual[-1], fit.history.dual_residual[-1]) <= lanes.TOLERANCE
+    assert max(fit.history.primal_residual[-1], fit.history.dual_residual[-1]) <= fast.TOLERANCE
 
 
 def test_inputs_stay_untouched():
@@ -98,7 +98,7 @@ def test_a_series_gives_the_same_bits_beside_any_neighbours_and_at_any_width(mon
     others = np.random.default_rng(0).normal(0, [[1e-3], [1], [1e3]] * 4, (12, len(t)))
     crowd = series.labelled(t, y).expand_dims(row=13).copy(data=np.insert(others, 5, y, axis=0))
     beside = rp.smooth(crowd, model, rp.ADMM(max_iterations=5000)).isel(row=5)
-    monkeypatch.setattr(lanes, "LANES", 1)
+    monkeypatch.setattr(fast, "LANES", 1)
     for result in (beside, rp.smooth(series.labelled(t, y), model)):
         np.testing.assert_array_equal(result.signal, alone.signal)
         np.testing.assert_array_equal(result.signal_std, alone.signal_std)

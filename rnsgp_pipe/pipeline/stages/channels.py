@@ -8,8 +8,6 @@ import numpy as np
 
 from rnsgp_pipe.models import Algorithm, Floats, StateSpaceNSGP, Windows
 from rnsgp_pipe.models.variables import model_values
-from rnsgp_pipe.solvers.block_types import Arrays
-from rnsgp_pipe.solvers.blocks import Block, Solved, scan, smooth_blocks, solve_blocks
 from rnsgp_pipe.solvers.calibration.calibrate import (
     PIECE,
     Settings,
@@ -19,6 +17,8 @@ from rnsgp_pipe.solvers.calibration.calibrate import (
     still_span,
 )
 from rnsgp_pipe.solvers.series import Series
+from rnsgp_pipe.solvers.statespace.block_types import Arrays
+from rnsgp_pipe.solvers.statespace.blocks import Block, Solved, scan, smooth_blocks, solve_blocks
 
 _TASK_SAMPLES = 1 << 18
 PER_SERIES = {

@@ -11,7 +11,7 @@ from rnsgp_pipe.pipeline.stages.grid import grid_of, in_long_gap
 from rnsgp_pipe.pipeline.stages.outputs import OF_MEASURED_SAMPLES, blank, kinds_of, write_block
 from rnsgp_pipe.pipeline.stages.solving import joined, load_stretch, sample_at
 from rnsgp_pipe.pipeline.work import BLOCK_VALUES, Arrays, Job, Unit
-from rnsgp_pipe.solvers import blocks
+from rnsgp_pipe.solvers.statespace import blocks
 
 
 class _Piece(NamedTuple):

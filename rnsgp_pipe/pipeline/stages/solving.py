@@ -14,9 +14,9 @@ from rnsgp_pipe.models import Calibration, StateSpaceNSGP, to_mapping
 from rnsgp_pipe.pipeline.stages.grid import neighbours, sightings
 from rnsgp_pipe.pipeline.stages.outputs import write_block
 from rnsgp_pipe.pipeline.work import Arrays, Job, Unit
-from rnsgp_pipe.solvers import blocks
 from rnsgp_pipe.solvers.calibration.calibrate import PIECE, can_differentiate, choose_model, sample_spans, spare_stretch
 from rnsgp_pipe.solvers.series import Series, check_noise, steps_of
+from rnsgp_pipe.solvers.statespace import blocks
 
 
 class Stretch(NamedTuple):

@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Floats
-from rnsgp_pipe.solvers.banded.chain import NotPositiveDefinite
+from rnsgp_pipe.solvers.statespace.general.chain import NotPositiveDefinite
 
 MAX_SAMPLES = 2000
 JITTER = 1e-10

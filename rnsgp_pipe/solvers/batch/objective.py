@@ -7,11 +7,11 @@ from scipy import linalg, sparse
 
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import L1, BatchNSGP, Derivative, Difference, Floats, Process
-from rnsgp_pipe.solvers.banded.chain import weighted
 from rnsgp_pipe.solvers.batch.dense import JITTER, Regression, inverse_and_log_det
 from rnsgp_pipe.solvers.batch.kernel import Paciorek, stationary
 from rnsgp_pipe.solvers.optimise import Metric, Point, Pull, Terms, differences
 from rnsgp_pipe.solvers.series import Series
+from rnsgp_pipe.solvers.statespace.general.chain import weighted
 
 _LEAST_CURVATURE = 1e-2
 

@@ -4,11 +4,11 @@ import numpy as np
 from scipy import linalg
 
 from rnsgp_pipe.models import BatchNSGP, Floats, Process
-from rnsgp_pipe.solvers.banded.chain import weighted
 from rnsgp_pipe.solvers.batch.dense import Regression, cholesky, pieces
 from rnsgp_pipe.solvers.batch.kernel import stationary
 from rnsgp_pipe.solvers.batch.objective import process_covariance, signal_kernel
 from rnsgp_pipe.solvers.series import Series
+from rnsgp_pipe.solvers.statespace.general.chain import weighted
 
 
 def posterior_at(model: BatchNSGP, series: Series, u: Floats, times: Floats) -> dict[str, Floats]:

@@ -7,13 +7,13 @@ import numpy as np
 
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Algorithm, BatchNSGP, Floats
-from rnsgp_pipe.solvers.banded.chain import NotPositiveDefinite
 from rnsgp_pipe.solvers.batch.dense import Regression, check_size, inverse_and_log_det
 from rnsgp_pipe.solvers.batch.objective import BatchObjective, signal_kernel
 from rnsgp_pipe.solvers.dispatch import Request, solve_series
 from rnsgp_pipe.solvers.fit import Fit
 from rnsgp_pipe.solvers.optimise import Point, minimise
 from rnsgp_pipe.solvers.series import Series
+from rnsgp_pipe.solvers.statespace.general.chain import NotPositiveDefinite
 
 
 @solve_series.register

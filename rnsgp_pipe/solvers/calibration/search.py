@@ -5,9 +5,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from rnsgp_pipe.models import L1, Calibration, Floats, Process, StateSpaceNSGP
-from rnsgp_pipe.solvers import lanes
 from rnsgp_pipe.solvers.calibration.candidates import LIVELY_STEPS, MOVING, STEADY_STEPS, Jumping, Moving, with_pins
 from rnsgp_pipe.solvers.calibration.trials import Trials, gain
+from rnsgp_pipe.solvers.statespace import fast
 
 # Where a smoother ν predicts no better than a rougher one, its band is too narrow. So it must win, by this many
 # standard errors and nats a sample.
@@ -93,6 +93,6 @@ def _on_trial(candidate: Moving | Jumping, trials: Trials, settings: Calibration
         return Process(math.log(process.value()), process.length_scale, process.magnitude, penalty)
 
     model = with_pins(candidate.model(trials), settings)
-    if lanes.handles(model):
+    if fast.handles(model):
         return model
     return replace(model, length_scale=plain(model.length_scale), magnitude=plain(model.magnitude))

@@ -9,8 +9,8 @@ import numpy as np
 
 from rnsgp_pipe.kernels.rows import PRECISION, STEP, Y
 from rnsgp_pipe.models import ADMM, Floats, StateSpaceNSGP
-from rnsgp_pipe.solvers import lanes
-from rnsgp_pipe.solvers.stationary import Likelihood, Stationary
+from rnsgp_pipe.solvers.statespace import fast
+from rnsgp_pipe.solvers.stationary.likelihood import Likelihood, Stationary
 
 # Every eighth sample is held out at a time; a short series goes through more of the eight folds.
 _FOLDS = 8
@@ -101,11 +101,11 @@ class Trials:
 
 def _solve(
     model: StateSpaceNSGP, rows: Floats, runs: Sequence[tuple[int, int]], probes: Sequence[np.ndarray | slice]
-) -> tuple[list[lanes.Outcome], Floats]:
+) -> tuple[list[fast.Outcome], Floats]:
     variance, u = float(model.magnitude.value()) ** 2, np.zeros((2, rows.shape[1] + 1))
     starts = [max(variance, np.max(rows[Y, first : first + min(length, 2)] ** 2)) for first, length in runs]
-    jobs = [lanes.Job(model, *run, (0, run[1]), start) for run, start in zip(runs, starts, strict=True)]
-    return lanes.solve_jobs(jobs, rows, u, _QUICK, probes.__getitem__), u[:, :-1]
+    jobs = [fast.Job(model, *run, (0, run[1]), start) for run, start in zip(runs, starts, strict=True)]
+    return fast.solve_jobs(jobs, rows, u, _QUICK, probes.__getitem__), u[:, :-1]
 
 
 def gain(challenger: Floats, holder: Floats) -> tuple[float, float]:

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import linalg, sparse
 
 from rnsgp_pipe.models import Floats
-from rnsgp_pipe.solvers.banded.chain import Chain, NotPositiveDefinite, transposed
 from rnsgp_pipe.solvers.optimise import Metric, Pull
+from rnsgp_pipe.solvers.statespace.general.chain import Chain, NotPositiveDefinite, transposed
 
 
 def _place(band: Floats, diagonal: int, blocks: Floats, row: int, column: int, stride: int) -> None:

@@ -11,10 +11,10 @@ import numpy as np
 
 from rnsgp_pipe.kernels.smoother import Spec
 from rnsgp_pipe.models import ADMM, Algorithm, Floats, StateSpaceNSGP
-from rnsgp_pipe.solvers import given_u, seams
 from rnsgp_pipe.solvers.activity import activity
-from rnsgp_pipe.solvers.block_types import Arrays, Block, Solved
 from rnsgp_pipe.solvers.series import Problem, check_values, interleave
+from rnsgp_pipe.solvers.statespace import given_u, seams
+from rnsgp_pipe.solvers.statespace.block_types import Arrays, Block, Solved
 
 __all__ = ["Block", "Solved", "scan", "smooth_blocks", "solve_blocks"]
 

@@ -5,10 +5,10 @@ from scipy import sparse
 
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import L1, Derivative, Difference, Floats, StateSpaceNSGP
-from rnsgp_pipe.solvers.banded import matern
-from rnsgp_pipe.solvers.banded.chain import Chain, weighted
 from rnsgp_pipe.solvers.optimise import Terms, differences
 from rnsgp_pipe.solvers.series import Problem
+from rnsgp_pipe.solvers.statespace.general import matern
+from rnsgp_pipe.solvers.statespace.general.chain import Chain, weighted
 
 _NAMES = ("f", "length_scale", "magnitude")
 

@@ -11,8 +11,11 @@ from scipy.sparse import csr_array
 
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Algorithm, Floats
-from rnsgp_pipe.solvers.banded.bands import banded_metric, pulled_states
-from rnsgp_pipe.solvers.banded.chain import (
+from rnsgp_pipe.solvers.fit import Estimate
+from rnsgp_pipe.solvers.optimise import Metric, Point, Pull, minimise
+from rnsgp_pipe.solvers.series import Problem
+from rnsgp_pipe.solvers.statespace.general.bands import banded_metric, pulled_states
+from rnsgp_pipe.solvers.statespace.general.chain import (
     Chain,
     Posterior,
     contract,
@@ -24,11 +27,8 @@ from rnsgp_pipe.solvers.banded.chain import (
     transposed,
     weighted,
 )
-from rnsgp_pipe.solvers.banded.discretise import signal_chain, transition_slopes
-from rnsgp_pipe.solvers.banded.layout import Layout
-from rnsgp_pipe.solvers.fit import Estimate
-from rnsgp_pipe.solvers.optimise import Metric, Point, Pull, minimise
-from rnsgp_pipe.solvers.series import Problem
+from rnsgp_pipe.solvers.statespace.general.discretise import signal_chain, transition_slopes
+from rnsgp_pipe.solvers.statespace.general.layout import Layout
 
 # An increment is a jump when its square is this many times what the baseline and the noise explain.
 _JUMP = 16.0

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rnsgp_pipe.models import ADMM, Algorithm, Floats
-from rnsgp_pipe.solvers import given_u, lanes
-from rnsgp_pipe.solvers.block_types import Block, Solved
 from rnsgp_pipe.solvers.series import Problem
-from rnsgp_pipe.solvers.state_space import estimate, smooth_given, weighted_problem
+from rnsgp_pipe.solvers.statespace import fast, given_u
+from rnsgp_pipe.solvers.statespace.block_types import Block, Solved
+from rnsgp_pipe.solvers.statespace.solve import estimate, smooth_given, weighted_problem
 
 # Neighbours are compared at these samples, counted from the first of the later window.
 _AROUND_SEAM = range(-4, 4)
@@ -70,17 +70,17 @@ class _Solver:
     def solve(self, windows: list[_Window]) -> dict[tuple[int, int], _Found]:
         found = {}
         if isinstance(self.algorithm, ADMM):
-            fast = [window for window in windows if lanes.handles(self.problems[window.block].model)]
-            jobs = [self._job(window) for window in fast]
-            outcomes = lanes.solve_jobs(jobs, self.rows, self.u, self.algorithm, lambda i: fast[i].probes)
-            for window, outcome in zip(fast, outcomes, strict=True):
+            quick = [window for window in windows if fast.handles(self.problems[window.block].model)]
+            jobs = [self._job(window) for window in quick]
+            outcomes = fast.solve_jobs(jobs, self.rows, self.u, self.algorithm, lambda i: quick[i].probes)
+            for window, outcome in zip(quick, outcomes, strict=True):
                 found[window[:2]] = self._found(window, outcome.converged, outcome.iterations, outcome.signal)
         return found | {window[:2]: self._solve_banded(window) for window in windows if window[:2] not in found}
 
-    def _job(self, window: _Window) -> lanes.Job:
+    def _job(self, window: _Window) -> fast.Job:
         part, core = self.part(window), window.core_in_span
         first = self.places[window.block].start + window.span.start
-        return lanes.Job(part.model, first, len(part.y), (core.start, core.stop), part.start_variance)
+        return fast.Job(part.model, first, len(part.y), (core.start, core.stop), part.start_variance)
 
     def _solve_banded(self, window: _Window) -> _Found:
         part = self.part(window)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import gammainc
 
 from rnsgp_pipe.models import Floats
-from rnsgp_pipe.solvers.banded.chain import Chain, outer
+from rnsgp_pipe.solvers.statespace.general.chain import Chain, outer
 
 # Beyond this many time constants a step forgets everything, in floating point too.
 _FORGOTTEN = 800.0

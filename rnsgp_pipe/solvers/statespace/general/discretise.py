@@ -10,9 +10,9 @@ import numpy as np
 
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Floats, Process, StateSpaceNSGP
-from rnsgp_pipe.solvers.banded import matern
-from rnsgp_pipe.solvers.banded.chain import Chain
 from rnsgp_pipe.solvers.series import Problem, steps_of
+from rnsgp_pipe.solvers.statespace.general import matern
+from rnsgp_pipe.solvers.statespace.general.chain import Chain
 
 _NUDGE = 1e-5
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.kernels.chain import accumulate, eliminate, propagate
 from rnsgp_pipe.models import Floats
+from rnsgp_pipe.solvers.statespace.general.recursions import accumulate, eliminate, propagate
 
 
 class Chain(NamedTuple):

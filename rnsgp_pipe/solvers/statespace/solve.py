@@ -4,10 +4,11 @@ import numpy as np
 
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import ADMM, Algorithm, Floats, StateSpaceNSGP
-from rnsgp_pipe.solvers import given_u, lanes, outliers
+from rnsgp_pipe.solvers import outliers
 from rnsgp_pipe.solvers.dispatch import Request, solve_series
 from rnsgp_pipe.solvers.fit import Estimate, Fit
 from rnsgp_pipe.solvers.series import Problem, Series
+from rnsgp_pipe.solvers.statespace import fast, given_u
 
 
 @solve_series.register
@@ -18,7 +19,7 @@ def solve_state_space(model: StateSpaceNSGP, series: Series, algorithm: Algorith
     found = estimate(problem, algorithm, request.history)
     posterior = smooth_given(problem, found.u, request.derivative)
     if request.uncertainty == "laplace":
-        from rnsgp_pipe.solvers.banded import laplace
+        from rnsgp_pipe.solvers.statespace.general import laplace
 
         posterior["signal_std"], (posterior["u_length_scale_std"], posterior["u_magnitude_std"]) = laplace(
             problem, found
@@ -47,14 +48,14 @@ def weighted_problem(
 
 
 def estimate(problem: Problem, algorithm: Algorithm, history: bool = False) -> Estimate:
-    if not (isinstance(algorithm, ADMM) and lanes.handles(problem.model)):
-        from rnsgp_pipe.solvers import banded
+    if not (isinstance(algorithm, ADMM) and fast.handles(problem.model)):
+        from rnsgp_pipe.solvers.statespace import general
 
-        return banded.estimate(problem, algorithm, history)
+        return general.estimate(problem, algorithm, history)
     n = len(problem.y)
     (rows, _), u = given_u.side_by_side([problem], rows=3), np.zeros((2, n + 1))
-    job = lanes.Job(problem.model, 0, n, (0, n), problem.start_variance)
-    [outcome] = lanes.solve_jobs([job], rows, u, algorithm, history=history)
+    job = fast.Job(problem.model, 0, n, (0, n), problem.start_variance)
+    [outcome] = fast.solve_jobs([job], rows, u, algorithm, history=history)
     return Estimate(u[:, :n], outcome.converged, outcome.iterations, history=outcome.history)
 
 

@@ -5,9 +5,15 @@ import numpy as np
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Algorithm, Floats, Process, StateSpaceNSGP, StationaryGP
 from rnsgp_pipe.models.nsgp import STATE_SPACE_NU
-from rnsgp_pipe.solvers import given_u
-from rnsgp_pipe.solvers.banded.chain import weighted
-from rnsgp_pipe.solvers.baselines.learning import (
+from rnsgp_pipe.solvers.batch.dense import Regression, check_size, pieces
+from rnsgp_pipe.solvers.batch.kernel import stationary
+from rnsgp_pipe.solvers.dispatch import Request, solve_series
+from rnsgp_pipe.solvers.fit import Fit
+from rnsgp_pipe.solvers.series import Series
+from rnsgp_pipe.solvers.statespace import given_u
+from rnsgp_pipe.solvers.statespace.general.chain import weighted
+from rnsgp_pipe.solvers.statespace.solve import smooth_given, weighted_problem
+from rnsgp_pipe.solvers.stationary.learning import (
     Cost,
     Learnt,
     Search,
@@ -17,13 +23,7 @@ from rnsgp_pipe.solvers.baselines.learning import (
     settings_of,
     stationary_fit,
 )
-from rnsgp_pipe.solvers.batch.dense import Regression, check_size, pieces
-from rnsgp_pipe.solvers.batch.kernel import stationary
-from rnsgp_pipe.solvers.dispatch import Request, solve_series
-from rnsgp_pipe.solvers.fit import Fit
-from rnsgp_pipe.solvers.series import Series
-from rnsgp_pipe.solvers.state_space import smooth_given, weighted_problem
-from rnsgp_pipe.solvers.stationary import Likelihood, Stationary
+from rnsgp_pipe.solvers.stationary.likelihood import Likelihood, Stationary
 
 _NUDGE = 1e-4
 

@@ -9,7 +9,9 @@ from contextlib import suppress
 import numpy as np
 
 from rnsgp_pipe.models import Floats
-from rnsgp_pipe.solvers.banded.chain import (
+from rnsgp_pipe.solvers.fit import Estimate
+from rnsgp_pipe.solvers.series import Problem
+from rnsgp_pipe.solvers.statespace.general.chain import (
     Chain,
     NotPositiveDefinite,
     Posterior,
@@ -20,11 +22,14 @@ from rnsgp_pipe.solvers.banded.chain import (
     transposed,
     weighted,
 )
-from rnsgp_pipe.solvers.banded.discretise import central_differences, signal_chain, transition_slopes, transitions
-from rnsgp_pipe.solvers.banded.layout import Layout
-from rnsgp_pipe.solvers.banded.objective import Linearised
-from rnsgp_pipe.solvers.fit import Estimate
-from rnsgp_pipe.solvers.series import Problem
+from rnsgp_pipe.solvers.statespace.general.discretise import (
+    central_differences,
+    signal_chain,
+    transition_slopes,
+    transitions,
+)
+from rnsgp_pipe.solvers.statespace.general.layout import Layout
+from rnsgp_pipe.solvers.statespace.general.objective import Linearised
 
 
 def laplace(problem: Problem, estimate: Estimate) -> tuple[Floats, Floats]:

@@ -1,5 +1,6 @@
 """A block, which is a run of whole windows of one channel, and what is computed for it."""
 
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,9 @@ class Block(NamedTuple):
     `steps` and `y` begin `lead` samples before `start` and may go on past `stop`. `solve_blocks` needs `plan.halo`
     samples on either side, or as many as the recording has; `smooth_blocks` needs none. `steps[k]` is the time in
     seconds to the recording's next sample, also for the last k, unless the recording ends there.
+
+    Blocks with the same `recording` and `start` are channels on the same time stamps, and may help each other.
+    `limits` are the lowest and highest value that the sensor can report, where it is known to reach them.
     """
 
     model: StateSpaceNSGP
@@ -24,6 +28,9 @@ class Block(NamedTuple):
     start: int
     stop: int
     lead: int = 0
+    recording: Hashable = None
+    unit: str = ""
+    limits: tuple[float | None, float | None] = (None, None)
 
     @property
     def core(self) -> slice:

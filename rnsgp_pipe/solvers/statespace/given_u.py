@@ -10,8 +10,8 @@ from rnsgp_pipe.kernels import gaussian, matern, smoother
 from rnsgp_pipe.kernels.compiler import Layout, Workspace
 from rnsgp_pipe.kernels.rows import PRECISION, RATE, STEP, VARIANCE, Y
 from rnsgp_pipe.models import Floats, StateSpaceNSGP
-from rnsgp_pipe.solvers.lanes import baseline_rate, width_for
 from rnsgp_pipe.solvers.series import Problem
+from rnsgp_pipe.solvers.statespace.fast import baseline_rate, width_for
 
 # The first column and the number of columns of each run.
 Runs = Sequence[tuple[int, int]]
@@ -42,7 +42,7 @@ def put_parameters(rows: Floats, model: StateSpaceNSGP, u: Floats | Sequence[np.
     """Fill the rows that depend on u, after those of the data. Gives ℓ and σ."""
     length_scale, magnitude = model.length_scale.value(u[0]), model.magnitude.value(u[1])
     if spec_of(model).explicit:
-        from rnsgp_pipe.solvers.banded import scalar_transitions
+        from rnsgp_pipe.solvers.statespace.general import scalar_transitions
 
         rows[RATE], rows[VARIANCE] = scalar_transitions(model, rows[STEP], np.asarray(u, dtype=np.float64))
     else:

@@ -11,7 +11,12 @@ from scipy.linalg import cho_solve, solve_triangular
 
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Algorithm, Floats, SparseGP
-from rnsgp_pipe.solvers.baselines.learning import (
+from rnsgp_pipe.solvers.batch.dense import JITTER, MAX_SAMPLES, cholesky, pieces
+from rnsgp_pipe.solvers.batch.kernel import stationary
+from rnsgp_pipe.solvers.dispatch import Request, solve_series
+from rnsgp_pipe.solvers.fit import Fit
+from rnsgp_pipe.solvers.series import Series
+from rnsgp_pipe.solvers.stationary.learning import (
     Learnt,
     Search,
     best_of,
@@ -20,11 +25,6 @@ from rnsgp_pipe.solvers.baselines.learning import (
     settings_of,
     stationary_fit,
 )
-from rnsgp_pipe.solvers.batch.dense import JITTER, MAX_SAMPLES, cholesky, pieces
-from rnsgp_pipe.solvers.batch.kernel import stationary
-from rnsgp_pipe.solvers.dispatch import Request, solve_series
-from rnsgp_pipe.solvers.fit import Fit
-from rnsgp_pipe.solvers.series import Series
 
 
 class Projection:

@@ -1,7 +1,0 @@
-"""The general state-space solver: every option of `StateSpaceNSGP`, in linear time."""
-
-from rnsgp_pipe.solvers.banded.discretise import scalar_transitions
-from rnsgp_pipe.solvers.banded.hessian import laplace
-from rnsgp_pipe.solvers.banded.objective import estimate
-
-__all__ = ["estimate", "laplace", "scalar_transitions"]
