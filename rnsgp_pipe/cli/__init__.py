@@ -6,6 +6,8 @@ import sys
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from importlib import import_module
+from importlib.util import find_spec
 
 from rnsgp_pipe.cli import export, inspect, report, run, status
 from rnsgp_pipe.cli.arguments import INTERRUPTED, SOME_FAILED, WRONG_CALL, Parser
@@ -13,7 +15,14 @@ from rnsgp_pipe.errors import InputError, RnsgpError
 from rnsgp_pipe.pipeline import process
 from rnsgp_pipe.version import __version__
 
-COMMANDS = (run, inspect, status, report, export)
+COMMANDS = (
+    run,
+    inspect,
+    status,
+    report,
+    export,
+    *(import_module(f"{__name__}.{name}") for name in ("verify", "summarise") if find_spec(f"{__name__}.{name}")),
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
