@@ -131,11 +131,13 @@ class StateSpaceNSGP(NSGP):
 
     `initial_variance` is the prior variance of f at the first sample. None takes σ² at its baseline, or the first
     sample's squared distance from the mean if that is larger, so that the prior does not pull the start.
+    With `restore`, lost samples are bridged by a sum of components fitted around them, and rhythm is looked for.
     """
 
     discretisation: str = "exact"
     initial_variance: float | None = None
     outliers: Outliers | None = None
+    restore: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -143,6 +145,7 @@ class StateSpaceNSGP(NSGP):
         checks.choice(self, "discretisation", DISCRETISATIONS)
         checks.number(self, "initial_variance", above=0.0, optional=True)
         checks.instance(self, "outliers", Outliers, optional=True)
+        checks.instance(self, "restore", bool)
 
     @property
     def order(self) -> int:

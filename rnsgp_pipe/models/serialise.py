@@ -41,7 +41,7 @@ def to_mapping(settings: Any) -> dict[str, Any]:
     mapping: dict[str, Any] = {"type": type(settings).__name__}
     for field in dataclasses.fields(settings):
         value = getattr(settings, field.name)
-        if value is None and field.default is None:
+        if (value is None and field.default is None) or (field.name == "restore" and value == field.default):
             continue
         if dataclasses.is_dataclass(value):
             value = to_mapping(value)
