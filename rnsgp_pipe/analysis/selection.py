@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from rnsgp_pipe.catalog.search import locate
-from rnsgp_pipe.catalog.specs import Location
 from rnsgp_pipe.errors import InputError
+from rnsgp_pipe.files.location import Location, locate
 from rnsgp_pipe.store.results import open_results
 from rnsgp_pipe.store.summary import DONE, SUMMARY
 

@@ -19,9 +19,10 @@ from rnsgp_pipe.catalog.settings import (
     path_in,
     with_fields,
 )
-from rnsgp_pipe.catalog.specs import ClusterSettings, Location, Metadata, RecordingSpec
+from rnsgp_pipe.catalog.specs import ClusterSettings, Metadata, RecordingSpec
 from rnsgp_pipe.catalog.subjects import listed_subjects, subject_table
 from rnsgp_pipe.errors import InputError
+from rnsgp_pipe.files.location import Location
 from rnsgp_pipe.readers.simulate import Simulation
 
 CATALOG_VERSION = 1

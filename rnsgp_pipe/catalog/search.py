@@ -4,22 +4,17 @@ import fnmatch
 import os
 import posixpath
 import re
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import fsspec
-
-from rnsgp_pipe.catalog.specs import Location
-from rnsgp_pipe.errors import InputError, RnsgpError
+from rnsgp_pipe.errors import InputError
+from rnsgp_pipe.files.location import Location, file_system, is_folder, reading, split_url
 from rnsgp_pipe.readers import is_candidate
 from rnsgp_pipe.readers.encoding import LEGACY, decode_text, detect_encoding
 
 MAX_FOLDER_DEPTH = 32
 
 _MAGIC = re.compile(r"[*?\[]")
-_WEB = re.compile(r"https?://")
 _RESULT_PARTS = ("subjects", "summary", ".work")
 _HOUSEKEEPING = re.compile(r"\..*|__MACOSX|__pycache__|\$RECYCLE\.BIN|System Volume Information|@eaDir")
 
@@ -34,30 +29,13 @@ class Found(NamedTuple):
 
     @property
     def parts(self) -> Parts:
-        return tuple(filter(None, _split(str(self.location))[1].split("/")))
-
-
-def locate(path: str, storage_options: Mapping[str, Any], beside: Location | None = None) -> Location:
-    """`path` made absolute: against the folder of the file `beside`, or else the working directory."""
-    if "\0" in path or not path:
-        raise InputError(f"{path!r} is not a path")
-    path = os.path.expanduser(path.removeprefix("file://"))
-    if "://" in path:
-        return Location(path, dict(storage_options))
-    if beside is not None and "://" in beside.url and not os.path.isabs(path):
-        head, own, tail = _split(beside.url)
-        if _WEB.search(head):
-            own = own.partition("?")[0]
-        joined = posixpath.normpath(posixpath.join(posixpath.dirname(own), path))
-        return Location(head + joined + tail, {**beside.storage_options, **storage_options})
-    folder = os.path.dirname(beside.url) if beside is not None else ""
-    return Location(os.path.abspath(os.path.join(folder, path)).replace(os.sep, "/"))
+        return self.location.parts
 
 
 def read_text(location: Location, limit: int, notes: list[str]) -> str:
     """A small text file in any encoding. A code page cannot be told for sure, so that guess goes into `notes`."""
-    with _explained(location):
-        fs, path = _open(location)
+    with reading(location):
+        fs, path = file_system(location)
         with fs.open(path, "rb") as file:
             content: bytes = file.read(limit + 1)
     if len(content) > limit:
@@ -73,64 +51,24 @@ def read_text(location: Location, limit: int, notes: list[str]) -> str:
 
 def find(location: Location) -> tuple[list[Found], list[Location]]:
     """The recordings that `location` names, and the other files met on the way. A file named outright always counts."""
-    with _explained(location):
-        fs, path = _open(location)
-        if exists := fs.exists(path):
-            name = posixpath.basename(_split(str(location))[1].rstrip("/"))
-            if _WEB.match(location.url) or not fs.isdir(path) or _is_store(name):
-                return [Found(location, (name,))], []
+    with reading(location):
+        fs, path = file_system(location)
+        if (exists := fs.exists(path)) and (not is_folder(location) or _is_store(location.name)):
+            return [Found(location, (location.name,))], []
         base, pattern = (location, ()) if exists else _fixed_part(location)
-        search = _Search(base, *_open(base))
+        search = _Search(base, *file_system(base))
         search.match((), pattern)
-    found = [Found(_child(base, parts), parts) for parts in sorted(search.recordings)]
-    return found, [_child(base, parts) for parts in sorted(search.others)]
-
-
-def _open(location: Location) -> tuple[Any, str]:
-    if "://" not in location.url:
-        return fsspec.filesystem("file"), location.url
-    fs, path = fsspec.core.url_to_fs(location.url, **location.storage_options)
-    fs.invalidate_cache()
-    return fs, path
-
-
-@contextmanager
-def _explained(location: Location) -> Iterator[None]:
-    try:
-        yield
-    except RnsgpError:
-        raise
-    except FileNotFoundError:
-        raise InputError(f"{location}: no such file or folder; check the path") from None
-    except ImportError as error:
-        extra = "; install rnsgp-pipe[s3]" if location.url.startswith("s3") else ""
-        raise InputError(f"{location}: {error}{extra}") from None
-    except Exception as error:  # Each fsspec back end has errors of its own, and their text may repeat a token.
-        reason = str(error) if str(location) == location.url else type(error).__name__
-        raise InputError(f"{location}: cannot be read ({reason}); check the path and the access rights") from None
-
-
-def _split(url: str) -> tuple[str, str, str]:
-    """The path in a URL, which may be chained (zip://walk.csv::s3://bucket/a.zip), and the text on either side."""
-    if "://" not in url:
-        return "", url, ""
-    head, mark, rest = url.partition("://")
-    path, link, tail = rest.partition("::") if "::" in rest and not rest.startswith("[") else (rest, "", "")
-    return head + mark, path, link + tail
-
-
-def _child(base: Location, parts: Parts) -> Location:
-    head, path, tail = _split(base.url)
-    return Location(head + posixpath.join(path, *parts) + tail, base.storage_options)
+    found = [Found(base.child(*parts), parts) for parts in sorted(search.recordings)]
+    return found, [base.child(*parts) for parts in sorted(search.others)]
 
 
 def _fixed_part(location: Location) -> tuple[Location, Parts]:
     """A glob's folder and the pattern under it. Brackets in the name of a folder that exists are no pattern."""
-    head, path, tail = _split(location.url)
+    head, path, tail = split_url(location.url)
     parts = path.rstrip("/").split("/")
     for index, part in enumerate(parts):
-        if _MAGIC.search(part) and not _WEB.match(head):
-            fs, literal = _open(Location(head + "/".join(parts[: index + 1]) + tail, location.storage_options))
+        if _MAGIC.search(part) and not location.is_web:
+            fs, literal = file_system(Location(head + "/".join(parts[: index + 1]) + tail, location.storage_options))
             if not fs.exists(literal):
                 folder = "/".join(parts[:index]) or ("" if head else "/")
                 return Location(head + folder + tail, location.storage_options), tuple(parts[index:])
@@ -156,15 +94,15 @@ class _Search:
         step, rest = (pattern[0], pattern[1:]) if pattern else ("*", ())
         if step == "**":
             self.match(folder, rest)
-        for name, is_folder in self._listing(folder):
+        for name, is_directory in self._listing(folder):
             parts = (*folder, name)
             if _HOUSEKEEPING.fullmatch(name) and name != step:
                 continue
             if step == "**":
-                if rest and is_folder and not _is_store(name):
+                if rest and is_directory and not _is_store(name):
                     self.match(parts, pattern)
             elif name == step or fnmatch.fnmatchcase(name.lower(), step.lower()):
-                if is_folder and not _is_store(name):
+                if is_directory and not _is_store(name):
                     self.match(parts, rest)
                 elif not rest:
                     self._take(parts)
@@ -180,8 +118,8 @@ class _Search:
     def _listing(self, folder: Parts) -> list[tuple[str, bool]]:
         path = posixpath.join(self.root, *folder)
         if len(folder) > MAX_FOLDER_DEPTH:
-            raise InputError(f"{_child(self.base, folder)}: more than {MAX_FOLDER_DEPTH} folders deep; name it itself")
-        if "://" not in self.base.url:
+            raise InputError(f"{self.base.child(*folder)}: more than {MAX_FOLDER_DEPTH} folders deep; name it itself")
+        if self.base.is_local:
             above = {os.path.realpath(posixpath.join(self.root, *folder[:depth])) for depth in range(len(folder))}
             return [] if os.path.realpath(path) in above else [(each.name, each.is_dir()) for each in os.scandir(path)]
         entries = [(each["name"].rstrip("/"), each["type"]) for each in self.fs.ls(path, detail=True)]

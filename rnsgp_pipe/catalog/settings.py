@@ -9,9 +9,10 @@ from typing import Any
 
 from rnsgp_pipe.catalog import document as catalog_yaml
 from rnsgp_pipe.catalog.document import Node
-from rnsgp_pipe.catalog.search import locate, read_text
-from rnsgp_pipe.catalog.specs import JOBQUEUE_OPTIONS, TLS, ClusterSettings, JobQueue, Location, ModelSettings, Output
+from rnsgp_pipe.catalog.search import read_text
+from rnsgp_pipe.catalog.specs import JOBQUEUE_OPTIONS, TLS, ClusterSettings, JobQueue, ModelSettings, Output
 from rnsgp_pipe.errors import InputError
+from rnsgp_pipe.files.location import Location, locate
 from rnsgp_pipe.models import ADMM, Algorithm, Calibration, StateSpaceNSGP, Windows, from_mapping, to_mapping
 from rnsgp_pipe.models.serialise import from_document
 from rnsgp_pipe.readers import OPTIONS, ReadOptions

@@ -1,10 +1,10 @@
 """What a run is asked to do, as frozen and picklable values."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from rnsgp_pipe.files.location import Location
 from rnsgp_pipe.models import ADMM, Algorithm, Calibration, StateSpaceNSGP, Windows, checks
 from rnsgp_pipe.readers import ReadOptions
 from rnsgp_pipe.readers.simulate import Simulation
@@ -20,26 +20,21 @@ JOBQUEUE_OPTIONS = (
 )  # fmt: skip
 
 
-def without_credentials(url: str) -> str:
-    """A URL without its user, password and query, which may hold a token. Local paths pass unchanged."""
-    if "://" not in url:
-        return url
-    url = re.sub(r"://[^/]*@", "://", url)
-    return url.partition("?")[0] if re.search(r"(^|::)https?://", url) else url
+@dataclass(frozen=True)
+class Joined:
+    """The files of several sensors, worn together, that make one recording."""
 
-
-@dataclass(frozen=True, repr=False)
-class Location:
-    """An absolute local path or an fsspec URL. Only `str(location)` is fit for a store or a log."""
-
-    url: str
-    storage_options: Mapping[str, Any] = field(default_factory=dict)
+    files: tuple[Location, ...]
 
     def __str__(self) -> str:
-        return without_credentials(self.url)
+        return " + ".join(map(str, self.files))
 
-    def __repr__(self) -> str:
-        return f"Location({str(self)!r})"
+
+Source = Location | Joined | Simulation
+
+
+def files_of(source: Source) -> tuple[Location, ...]:
+    return source.files if isinstance(source, Joined) else (source,) if isinstance(source, Location) else ()
 
 
 @dataclass(frozen=True)
@@ -62,7 +57,7 @@ class RecordingSpec:
 
     subject: str
     name: str
-    source: Location | Simulation
+    source: Source
     read: ReadOptions = field(default_factory=ReadOptions)
     model: ModelSettings = field(default_factory=Calibration)
     windows: Windows = field(default_factory=Windows)

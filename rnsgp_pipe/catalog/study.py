@@ -25,7 +25,6 @@ from typing import Any
 from rnsgp_pipe import readers
 from rnsgp_pipe.catalog.entries import Gathered, file_candidate, gather_catalog
 from rnsgp_pipe.catalog.names import composed, distinct
-from rnsgp_pipe.catalog.search import locate
 from rnsgp_pipe.catalog.settings import Settings, checked_model, model_file, pinned
 from rnsgp_pipe.catalog.specs import (
     TLS,
@@ -38,6 +37,7 @@ from rnsgp_pipe.catalog.specs import (
     Study,
 )
 from rnsgp_pipe.errors import InputError
+from rnsgp_pipe.files.location import locate
 from rnsgp_pipe.models import Algorithm
 from rnsgp_pipe.readers import ReadOptions
 from rnsgp_pipe.readers.simulate import SimulatedStream, Simulation

@@ -7,8 +7,9 @@ from typing import Any
 
 from rnsgp_pipe.catalog.document import MAX_BYTES, Node, plain_value
 from rnsgp_pipe.catalog.search import read_text
-from rnsgp_pipe.catalog.specs import Location, Metadata
+from rnsgp_pipe.catalog.specs import Metadata
 from rnsgp_pipe.errors import InputError
+from rnsgp_pipe.files.location import Location
 
 _SUBJECT_COLUMNS = ("subject", "subject_id", "participant", "participant_id", "id")
 _MISSING = ("na", "n/a", "nan")

@@ -3,28 +3,36 @@
 import os
 import re
 from collections.abc import Iterator, Mapping
-from urllib.parse import unquote
+from urllib.parse import parse_qsl, unquote
 
-from rnsgp_pipe.catalog.specs import Location
-
-_SECRET_NAME = re.compile(r"key|secret|token|passw|credential|auth|connection_string|signature", re.IGNORECASE)
+_SECRET_NAME = re.compile(r"key|secret|token|passw|credential|auth|connection_string|signature|^sig$", re.IGNORECASE)
 _CLOUD_VARIABLE = re.compile(r"AWS_|AZURE_|GOOGLE_|FSSPEC_")
-_USER = re.compile(r"://([^/\s]*)@")
-_QUERY = re.compile(r"(https?://[^\s?]*)\?[^\s'\"]*[^\s'\":,.)]")
+_USER = re.compile(r"://([^/]*)@")
+_URL_IN_TEXT = re.compile(r"\w+://[^\s'\"]*[^\s'\":,.)]")
+_WEB = re.compile(r"(^|::)https?://")
 # Shorter values would match ordinary words and numbers in a message.
 _SHORTEST = 4
 
 
+def without_credentials(url: str) -> str:
+    """A URL without its user, password and query, which may hold a token. Local paths pass unchanged."""
+    if "://" not in url:
+        return url
+    url = _USER.sub("://", url)
+    return url.partition("?")[0] if _WEB.search(url) else url
+
+
 def scrub(text: str, *locations: object) -> str:
-    """`text` without the secrets in any URL, in the storage options of `locations`, or in cloud variables."""
-    text = _QUERY.sub(r"\1", _USER.sub("://", text))
+    """`text` without the secrets in any URL, in `locations` and their storage options, or in cloud variables."""
+    text = _URL_IN_TEXT.sub(lambda url: without_credentials(url[0]), text)
     secrets = set(_secret_values({name: value for name, value in os.environ.items() if _CLOUD_VARIABLE.match(name)}))
     for location in locations:
-        if isinstance(location, Location):
-            secrets.update(_secret_values(location.storage_options))
-            for user in _USER.findall(location.url):
-                password = user.rpartition(":")[2]
-                secrets.update((password, unquote(password)))
+        url, options = getattr(location, "url", ""), getattr(location, "storage_options", {})
+        secrets.update(_secret_values(options))
+        if "://" in url:
+            query = url.partition("?")[2] if _WEB.search(url) else ""
+            passwords = [user.rpartition(":")[2] for user in _USER.findall(url)]
+            secrets.update(passwords, map(unquote, passwords), [query], _secret_values(dict(parse_qsl(query))))
     for secret in sorted(secrets, key=len, reverse=True):
         if len(secret) >= _SHORTEST:
             text = text.replace(secret, "***")

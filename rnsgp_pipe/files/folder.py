@@ -4,7 +4,6 @@ import errno
 import glob
 import json
 import os
-import re
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
@@ -12,33 +11,17 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import fsspec
 from fsspec.asyn import AsyncFileSystem
 
-from rnsgp_pipe.catalog.search import locate
-from rnsgp_pipe.catalog.specs import Location
-from rnsgp_pipe.errors import InputError, RnsgpError
+from rnsgp_pipe.errors import RnsgpError
 from rnsgp_pipe.files.credentials import scrub
+from rnsgp_pipe.files.location import Location, PathLike, file_system, locate
 
 WORK = ".work"
-
-PathLike = str | os.PathLike[str]
 
 
 class StoreError(RnsgpError):
     """The store cannot be read or written. It stops the run, which can be resumed."""
-
-
-def file_system(location: Location) -> tuple[fsspec.AbstractFileSystem, str]:
-    """Listings are never cached, because other processes write while we read."""
-    if "://" not in location.url:
-        return fsspec.filesystem("file"), location.url
-    uncached = {} if re.search(r"(^|::)https?://", location.url) else {"use_listings_cache": False}
-    try:
-        return fsspec.url_to_fs(location.url, **{**location.storage_options, **uncached})
-    except (ImportError, ValueError, TypeError) as error:
-        remedy = "; install rnsgp-pipe[s3]" if "s3fs" in str(error) else ""
-        raise InputError(scrub(f"{location}: cannot open this URL ({error}){remedy}", location)) from None
 
 
 def to_json(document: Any) -> bytes:
@@ -52,6 +35,8 @@ class Folder:
         self.location = location
         self._fs, root = file_system(location)
         self._root = root.rstrip("/")
+        # Azure and many web servers cannot give the end of a file unless they are told where that starts.
+        self._counts_from_end = location.is_local or location.url.startswith(("s3://", "s3a://"))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return open_folder, (self.location,)
@@ -59,6 +44,8 @@ class Folder:
     def get(self, key: str, start: int | None = None, stop: int | None = None) -> bytes | None:
         """A file's bytes, or None if it does not exist. A negative `start` counts from the end."""
         with self._reporting("read"), suppress(FileNotFoundError, NotADirectoryError):
+            if start is not None and start < 0 and not self._counts_from_end:
+                start = max(0, self._fs.size(self._path(key)) + start)
             return self._fs.cat_file(self._path(key), start=start, end=stop)
         return None
 
@@ -197,11 +184,11 @@ class _ObjectFolder(Folder):
 
 
 def open_folder(location: Location) -> Folder:
-    if "://" not in location.url:
+    if location.is_local:
         return _LocalFolder(location)
     is_object_store = isinstance(file_system(location)[0], AsyncFileSystem)
     return _ObjectFolder(location) if is_object_store else Folder(location)
 
 
 def folder_at(store: PathLike, storage_options: Mapping[str, Any] | None = None) -> Folder:
-    return open_folder(locate(os.fspath(store), storage_options or {}))
+    return open_folder(locate(store, storage_options))
