@@ -1,5 +1,6 @@
 """`rnsgp run`."""
 
+import argparse
 import logging
 
 from rnsgp_pipe.cli.arguments import DONE, SOME_FAILED, Arguments, Parser, picked, read_options, reader_arguments
@@ -21,6 +22,11 @@ def add_arguments(parser: Parser) -> None:
 
     add = parser.add_argument_group("model (default: calibrated for each channel)").add_argument
     add("--model", metavar="FILE", help="a model file from save_model, so that all subjects are treated alike")
+    add(
+        "--restore",
+        action=argparse.BooleanOptionalAction,
+        help="bridge losses, rebuild saturated peaks and find rhythm (the default, unless a model file says otherwise)",
+    )
     add("--outliers", action="store_true", default=None, help="down-weight and flag wild samples and clipped stretches")
     add("--still", nargs=2, type=float, metavar=("START", "END"), help="take the noise from these seconds of rest")
     add("--window", type=int, metavar="N", help="samples in the core of a window")
@@ -45,12 +51,15 @@ def main(arguments: Arguments) -> int:
     study = load_study(
         arguments.sources,
         model=arguments.model,
-        pins=picked(arguments, "outliers", "still"),
+        pins=picked(arguments, "restore", "outliers", "still"),
         windows=picked(arguments, "window", "overlap"),
         read=read_options(arguments),
         output=picked(arguments, "rate", "max_gap", "derivative"),
     )
-    with terminal.progress_display(logging.WARNING if arguments.quiet else logging.INFO) as report:
+    with (
+        terminal.notices(logging.WARNING if arguments.quiet else logging.INFO),
+        terminal.progress("checking the store", quiet=arguments.quiet, delay=0) as report,
+    ):
         outcome = run_study(study, folder_at(arguments.output), resources, arguments.overwrite, report)
     terminal.print_outcome(outcome.rows, outcome.kept, outcome.store, arguments.quiet)
     return SOME_FAILED if any(row.status == FAILED for row in outcome.rows) else DONE

@@ -1,25 +1,27 @@
-"""A run as the terminal shows it: progress on standard error, and the closing table on standard output."""
+"""What the terminal shows: progress and notices on standard error, and a run's closing table on standard output."""
 
 import logging
 import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from datetime import timedelta
+from functools import partial
 
 from rich import progress as bars
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from rnsgp_pipe.pipeline.scheduler import Progress
 from rnsgp_pipe.pipeline.status import Status
 from rnsgp_pipe.store.root import Store
 from rnsgp_pipe.store.summary import DONE, FAILED, PENDING, Row
 
 LONGEST_TABLE = 60
 LONGEST_LIST = 20
+
+Report = Callable[..., None]
 
 _LINE_SECONDS = 10.0
 _UNWRAPPED = 1000
@@ -34,55 +36,63 @@ def plain(text: str, lines: bool = False) -> str:
 class _Notices(logging.Handler):
     """Shows each message once, however many workers send it."""
 
-    def __init__(self, console: Console) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self._console, self._shown = console, set[str]()
+        self._shown = set[str]()
 
     def emit(self, record: logging.LogRecord) -> None:
         if (message := record.getMessage()) not in self._shown:
             self._shown.add(message)
-            self._console.print(Text(plain(message)), soft_wrap=True)
+            print(plain(message), file=sys.stderr, flush=True)
 
 
 @contextmanager
-def progress_display(level: int) -> Iterator[Callable[[Progress], None] | None]:
-    """Show the package's log from `level` up, and unless that is above INFO, the progress that is reported."""
-    console, logger = Console(stderr=True), logging.getLogger("rnsgp_pipe")
-    with ExitStack() as stack:
-        logger.addHandler(notices := _Notices(console))
-        stack.callback(logger.removeHandler, notices)
-        stack.callback(logger.setLevel, logger.level)
-        logger.setLevel(level)
-        if level > logging.INFO:
-            yield None
-        else:
-            yield stack.enter_context(_bar(console)) if console.is_interactive else _lines()
+def notices(level: int) -> Iterator[None]:
+    """Show the package's log from `level` up on standard error."""
+    logger = logging.getLogger("rnsgp_pipe")
+    handler, previous = _Notices(), logger.level
+    logger.addHandler(handler)
+    logger.setLevel(level)
+    try:
+        yield
+    finally:
+        logger.setLevel(previous)
+        logger.removeHandler(handler)
 
 
 @contextmanager
-def _bar(console: Console) -> Iterator[Callable[[Progress], None]]:
-    columns = (bars.BarColumn(), bars.TaskProgressColumn(), "{task.description}", bars.TimeElapsedColumn())
-    with bars.Progress(*columns, console=console, transient=True, refresh_per_second=4) as bar:
-        task = bar.add_task("checking the store", total=None)
-        yield lambda now: bar.update(task, total=now.total, completed=now.completed, description=_counted(now))
+def progress(what: str, *, quiet: bool = False, delay: float = 2.0) -> Iterator[Report]:
+    """Show on standard error how far a slow command has come: a bar on a terminal, and otherwise a line now and then.
+
+    Yields `report(done, total)`, which any thread may call, and whose third argument may replace the words `what`.
+    No line is printed in the first `delay` seconds, so that a quick command leaves nothing in a log.
+    """
+    console = Console(stderr=True)
+    if quiet:
+        yield lambda done, total, words=what: None
+    elif console.is_interactive:
+        text = bars.TextColumn("{task.description}", markup=False)
+        columns = (bars.BarColumn(), bars.TaskProgressColumn(), text, bars.TimeElapsedColumn())
+        with bars.Progress(*columns, console=console, transient=True, refresh_per_second=4) as bar:
+            update = partial(bar.update, bar.add_task(plain(what), total=None))
+            yield lambda done, total, words=what: bar.update(
+                task, total=total, completed=done, description=plain(words)
+            )
+    else:
+        yield _lines(what, delay)
 
 
-def _lines() -> Callable[[Progress], None]:
-    """For a log file: a line at the start and the end, and now and then if something has changed."""
-    last, due = "", 0.0
+def _lines(what: str, delay: float) -> Report:
+    last, due = "", time.monotonic() + delay
 
-    def report(now: Progress) -> None:
+    def report(done: float, total: float, words: str = what) -> None:
         nonlocal last, due
-        line = f"{now.completed / max(1, now.total):4.0%}  {_counted(now)}"
-        if line != last and (time.monotonic() > due or now.done + now.failed == now.total):
+        line = f"{done / (total or 1):4.0%}  {plain(words)}"
+        if line != last and (time.monotonic() >= due or (last and done >= total)):
             print(line, file=sys.stderr, flush=True)
             last, due = line, time.monotonic() + _LINE_SECONDS
 
     return report
-
-
-def _counted(now: Progress) -> str:
-    return f"{now.done} of {now.total} recordings done" + (f", {now.failed} failed" if now.failed else "")
 
 
 def print_outcome(rows: Sequence[Row], kept: int, store: Store, quiet: bool) -> None:

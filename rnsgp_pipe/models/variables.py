@@ -1,45 +1,116 @@
-"""The name, meaning and unit of every output variable."""
+"""The registry of output variables. Attributes, rounding, the store, export and the docs' table all follow it."""
 
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rnsgp_pipe.models import StateSpaceNSGP
 
+# A variable's axis. MEASURED is the input's time stamps, which differ from TIME only beside an even grid.
+TIME, MEASURED, WINDOW, CHANNEL = "time", "observed_time", "window", "channel"
+MIXED_UNITS = "see the units coordinate"
+# The largest rounding error, as a share of the noise's standard deviation.
+TOLERANCE = 1 / 512
+
+_MANTISSA_BITS = 52
+
+
+class Condition(NamedTuple):
+    """When a result has a variable: in words, and as a test of one channel's model or calibration settings."""
+
+    words: str
+    holds: Callable[[Any], Any]
+
+
+_ALWAYS = Condition("", lambda settings: True)
+_ON_REQUEST = Condition("`--derivative`", lambda settings: False)
+_RESTORING = Condition("restoration", lambda settings: getattr(settings, "restore", False))
+_OUTLIERS = Condition("restoration or `--outliers`", lambda settings: _RESTORING.holds(settings) or settings.outliers)
+_RHYTHM = Condition(
+    "restoration or components", lambda settings: _RESTORING.holds(settings) or getattr(settings, "components", ())
+)
+_PENALTY_ON_F = Condition("a penalty on f", lambda settings: getattr(settings, "penalises_f", False))
+
 
 class Variable(NamedTuple):
-    """`units` is a template in which {} stands for the unit of the data."""
+    """One output. In the template `units`, {} stands for the unit of the data.
+
+    A stored float is within `TOLERANCE` of the noise, and also keeps `bits` of its mantissa. With None it is exact.
+    """
 
     long_name: str
-    units: str
+    units: str = "1"
+    axis: str = TIME
+    dtype: type = np.float64
+    bits: int | None = None
+    given: Condition = _ALWAYS
+    is_coordinate: bool = False
+
+    @property
+    def blank(self) -> Any:
+        """The value where there is none."""
+        return np.nan if self.dtype is np.float64 else self.dtype()
 
 
 VARIABLES = {
-    "observed": Variable("measured value", "{}"),
-    "signal": Variable("posterior mean of the signal", "{}"),
-    "signal_std": Variable("posterior standard deviation of the signal", "{}"),
-    "length_scale": Variable("length-scale of the step to the next sample", "s"),
-    "magnitude": Variable("magnitude of the step to the next sample", "{}"),
-    "derivative": Variable("posterior mean of the signal's time derivative", "({})/s"),
-    "derivative_std": Variable("posterior standard deviation of the signal's time derivative", "({})/s"),
-    "signal_map": Variable("MAP signal under the penalty on f", "{}"),
-    "outlier": Variable("sample was down-weighted as wild or clipped", "1"),
-    "converged": Variable("the window's solver met its tolerance", "1"),
-    "iterations": Variable("iterations of the window's solver", "1"),
-    "widened": Variable("the window was solved again with more overlap", "1"),
-    "seam_disagreement": Variable("disagreement with the next window, in standard deviations of the noise", "1"),
-    "whiteness": Variable("lag-one correlation of the standardised innovations", "1"),
-    "nu": Variable("Matérn smoothness of the signal", "1"),
-    "noise_std": Variable("standard deviation of the measurement noise", "{}"),
-    "baseline_length_scale": Variable("length-scale where u is zero", "s"),
-    "baseline_magnitude": Variable("magnitude where u is zero", "{}"),
+    "observed": Variable("measured value", "{}", MEASURED),
+    "signal": Variable("posterior mean of the signal", "{}", bits=0),
+    "signal_std": Variable("posterior standard deviation of the signal", "{}", bits=12),
+    # Events are told from these two by their distance from the baseline, which needs more digits.
+    "length_scale": Variable("length-scale of the step to the next sample", "s", bits=20),
+    "magnitude": Variable("magnitude of the step to the next sample", "{}", bits=20),
+    "derivative": Variable("posterior mean of the signal's time derivative", "({})/s", bits=12, given=_ON_REQUEST),
+    "derivative_std": Variable(
+        "posterior standard deviation of the signal's time derivative", "({})/s", bits=12, given=_ON_REQUEST
+    ),
+    "signal_map": Variable("MAP signal under the penalty on f", "{}", MEASURED, bits=0, given=_PENALTY_ON_F),
+    "outlier": Variable("sample was down-weighted as wild or clipped", "1", MEASURED, np.bool_, given=_OUTLIERS),
+    "clipped": Variable("measured sample was saturated", "1", MEASURED, np.bool_, given=_RESTORING),
+    "bridged": Variable("time lies in a loss of samples", dtype=np.bool_, given=_RESTORING),
+    "rhythmic": Variable("a rhythmic component is on", dtype=np.bool_, given=_RHYTHM),
+    "frequency": Variable("cadence of the rhythm, where there is one", "Hz", given=_RHYTHM),
+    "channel": Variable("name of the channel", "", CHANNEL, object, is_coordinate=True),
+    "units": Variable("unit of the channel", "", CHANNEL, object, is_coordinate=True),
+    "nu": Variable("Matérn smoothness of the signal", "1", CHANNEL),
+    "noise_std": Variable("standard deviation of the measurement noise", "{}", CHANNEL),
+    "baseline_length_scale": Variable("length-scale where u is zero", "s", CHANNEL),
+    "baseline_magnitude": Variable("magnitude where u is zero", "{}", CHANNEL),
+    "window_start": Variable("first sample of the window's core", "1", WINDOW, np.int64, is_coordinate=True),
+    "window_stop": Variable("sample after the last of the window's core", "1", WINDOW, np.int64, is_coordinate=True),
+    "converged": Variable("the window's solver met its tolerance", "1", WINDOW, np.bool_),
+    "iterations": Variable("iterations of the window's solver", "1", WINDOW, np.int64),
+    "widened": Variable("the window was solved again with more overlap", "1", WINDOW, np.bool_),
+    "seam_disagreement": Variable(
+        "disagreement with the next window, in standard deviations of the noise", "1", WINDOW
+    ),
+    "whiteness": Variable("lag-one correlation of the standardised innovations", "1", WINDOW),
+    "observed_samples": Variable("samples of the window's core that are not missing", "1", WINDOW, np.int64),
+    "active_samples": Variable("samples of the window's core that lie in an event", "1", WINDOW, np.int64),
 }
 
 
-def attributes(name: str, unit: str) -> dict[str, str]:
-    """The `long_name` and `units` of a variable, for data in `unit`."""
+def on_axes(*axes: str) -> list[str]:
+    """The names of the data variables on any of `axes`, in the registry's order."""
+    return [name for name, each in VARIABLES.items() if each.axis in axes and not each.is_coordinate]
+
+
+def outputs(settings: Sequence[Any], derivative: bool) -> list[str]:
+    """The variables that are computed for each sample, when the channels have these models or calibration settings."""
+
+    def is_given(condition: Condition) -> bool:
+        return derivative if condition is _ON_REQUEST else any(condition.holds(each) for each in settings)
+
+    return [name for name in on_axes(TIME, MEASURED) if name != "observed" and is_given(VARIABLES[name].given)]
+
+
+def attributes(name: str, units: str | Iterable[str]) -> dict[str, str]:
+    """The `long_name` and `units` of a variable, for data in one unit or for channels in these `units`."""
     variable = VARIABLES[name]
-    return {"long_name": variable.long_name, "units": variable.units.format(unit)}
+    spelled = {variable.units.format(unit) for unit in ([units] if isinstance(units, str) else units)}
+    described = {"units": spelled.pop() if len(spelled) == 1 else MIXED_UNITS} if variable.units else {}
+    return {"long_name": variable.long_name, **described}
 
 
 def model_values(model: StateSpaceNSGP) -> dict[str, float]:
@@ -50,3 +121,33 @@ def model_values(model: StateSpaceNSGP) -> dict[str, float]:
         "baseline_length_scale": float(model.length_scale.value()),
         "baseline_magnitude": float(model.magnitude.value()),
     }
+
+
+def round_result(name: str, values: np.ndarray, noise_std: float) -> None:
+    """Zero, in place, the bits of one channel's values that mean nothing, so that they compress."""
+    if (least_bits := VARIABLES[name].bits) is None:
+        return
+    error = TOLERANCE * noise_std
+    largest = max(np.fmax.reduce(values, initial=0.0), -np.fmin.reduce(values, initial=0.0))
+    if not 0 < largest < error * 2.0 ** (_MANTISSA_BITS - 3):
+        return
+    if least_bits == 0:
+        # At the size of this number, floats are spaced by the largest power of two that is at most twice the error.
+        shift = 1.5 * 2.0 ** (_MANTISSA_BITS + math.floor(math.log2(2 * error)))
+        values += shift
+        values -= shift
+    else:
+        dropped = _MANTISSA_BITS - max(least_bits, math.ceil(math.log2(largest) - math.log2(error)))
+        bits = values.view(np.int64)
+        bits += 1 << (dropped - 1)
+        bits &= -1 << dropped
+
+
+def table() -> str:
+    """The registry as the Markdown table of docs/results.md."""
+    lines = ["| variable | along | unit | meaning | only with |", "|---|---|---|---|---|"]
+    for name, each in VARIABLES.items():
+        unit = "flag" if each.dtype is np.bool_ else each.units.replace("({})", "{}").format("data's")
+        along = "samples" if each.axis == MEASURED else each.axis
+        lines.append(f"| `{name}` | {along} | {'' if unit == '1' else unit} | {each.long_name} | {each.given.words} |")
+    return "\n".join(lines)

@@ -2,7 +2,7 @@
 
 import logging
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ from rnsgp_pipe.models import Algorithm, Calibration, checks
 from rnsgp_pipe.models.serialise import unknown_key
 from rnsgp_pipe.pipeline.executors import Executor, Threads
 from rnsgp_pipe.pipeline.plan import Planner
-from rnsgp_pipe.pipeline.scheduler import Driver, Progress
+from rnsgp_pipe.pipeline.scheduler import Driver, Report
 from rnsgp_pipe.pipeline.tables import TABLES
 from rnsgp_pipe.readers import OPTIONS
 from rnsgp_pipe.store.lock import locked
@@ -117,7 +117,7 @@ def run_study(
     folder: Folder,
     resources: Resources,
     overwrite: bool,
-    report: Callable[[Progress], None] | None = None,
+    report: Report | None = None,
 ) -> Outcome:
     _check_outputs(study)
     for note in study.notes:
@@ -135,7 +135,7 @@ def run_study(
         planner = Planner(study, store, lease)
         if jobs := planner.jobs(overwrite):
             with nullcontext(executor) if executor else _executor(cluster, resources) as chosen:
-                Driver(store, planner, chosen, report or (lambda progress: None)).run(jobs)
+                Driver(store, planner, chosen, report or (lambda *progress: None)).run(jobs)
         lease.check()
         store.settle()
         planner.clean_up()

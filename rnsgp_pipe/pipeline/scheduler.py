@@ -36,13 +36,8 @@ _BYTES_A_VALUE = 16
 _TICK_SECONDS = 0.2
 
 
-class Progress(NamedTuple):
-    """Counts of this run's jobs. `completed` adds the finished share of those in progress."""
-
-    total: int
-    done: int
-    failed: int
-    completed: float
+Report = Callable[[float, float, str], None]
+"""Takes the recordings that are done, with the finished share of those in progress; their total; and that in words."""
 
 
 @dataclass(eq=False)
@@ -65,7 +60,7 @@ class _Item(NamedTuple):
 
 
 class Driver:
-    def __init__(self, store: Store, planner: Planner, executor: Executor, report: Callable[[Progress], None]) -> None:
+    def __init__(self, store: Store, planner: Planner, executor: Executor, report: Report) -> None:
         self._store, self._planner, self._executor, self._report = store, planner, executor, report
         self._ready: dict[str, deque[_Item]] = {name: deque() for name in _ORDER}
         self._returns: queue.SimpleQueue[tuple[list[_Item], Any]] = queue.SimpleQueue()
@@ -203,7 +198,8 @@ class Driver:
 
     def _tell(self) -> None:
         shares = (share_done(each.job, each.stage, 0 if each.node else each.waiting) for each in self._underway)
-        self._report(Progress(self._total, self._done, self._failed, self._done + self._failed + sum(shares)))
+        words = f"{self._done} of {self._total} recordings done" + (f", {self._failed} failed" if self._failed else "")
+        self._report(self._done + self._failed + sum(shares), self._total, words)
         self._next_report = time.monotonic() + _TICK_SECONDS
 
 

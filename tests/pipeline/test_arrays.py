@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from rnsgp_pipe.catalog.study import Location
 from rnsgp_pipe.files.credentials import scrub
 from rnsgp_pipe.files.folder import folder_at, to_json
+from rnsgp_pipe.models.variables import round_result
 from rnsgp_pipe.pipeline.stages.grid import in_long_gap, neighbours, sightings
-from rnsgp_pipe.pipeline.stages.rounding import round_result
 from rnsgp_pipe.store.arrays import Array, Tiling, clear_slot
 from rnsgp_pipe.store.nodes import Names, safe_name
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rnsgp_pipe.pipeline.stages.rounding import round_result
+from rnsgp_pipe.models.variables import round_result
 from rnsgp_pipe.pipeline.work import Arrays, Job
 from rnsgp_pipe.store.arrays import Tiling
 
