@@ -12,6 +12,7 @@ def add_arguments(parser: Parser) -> None:
     add("sources", nargs="+", metavar="SOURCE", help="a catalog, a file, a glob, or a folder with a folder a subject")
     add("-o", "--output", required=True, metavar="OUT.zarr", help="the store to make or to resume, as a path or URL")
     add("--overwrite", action="store_true", help="replace finished results whose source or settings have changed")
+    add("--join", action="store_true", default=None, help="make one recording of files that differ only in the sensor")
     add("-q", "--quiet", action="store_true", help="print only failures")
 
     where = parser.add_argument_group("where to run (default: a thread on each core)")
@@ -55,6 +56,7 @@ def main(arguments: Arguments) -> int:
         windows=picked(arguments, "window", "overlap"),
         read=read_options(arguments),
         output=picked(arguments, "rate", "max_gap", "derivative"),
+        join=arguments.join,
     )
     with (
         terminal.notices(logging.WARNING if arguments.quiet else logging.INFO),

@@ -72,6 +72,7 @@ def run(
     rate: float | None = None,
     max_gap: float | None = None,
     derivative: bool | None = None,
+    join: bool | None = None,
     overwrite: bool = False,
     storage_options: Mapping[str, Any] | None = None,
     **settings: Any,
@@ -94,6 +95,7 @@ def run(
         windows={"window": window, "overlap": overlap},
         read=read_options,
         output={"rate": rate, "max_gap": max_gap, "derivative": derivative},
+        join=join,
         storage_options=storage_options,
     )
     rows, kept, _ = run_study(study, folder_at(output, storage_options), resources, overwrite)

@@ -5,6 +5,7 @@ from importlib import import_module
 from typing import Any, NamedTuple
 
 from rnsgp_pipe import version
+from rnsgp_pipe.catalog.specs import files_of
 from rnsgp_pipe.errors import InputError, RnsgpError
 from rnsgp_pipe.files.credentials import scrub
 from rnsgp_pipe.files.folder import StoreError
@@ -114,7 +115,7 @@ def reason_for(error: BaseException, job: Job) -> str:
         text = "out of memory; use fewer workers or a smaller window"
     else:
         text = f"unexpected {type(error).__name__}: {error}"
-    return printable(scrub(text, job.spec.source, job.folder.location))
+    return printable(scrub(text, *files_of(job.spec.source), job.folder.location))
 
 
 def _is_done(stage: Stage, unit: Unit) -> bool:
