@@ -7,7 +7,6 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
-from functools import partial
 
 from rich import progress as bars
 from rich.console import Console
@@ -74,7 +73,7 @@ def progress(what: str, *, quiet: bool = False, delay: float = 2.0) -> Iterator[
         text = bars.TextColumn("{task.description}", markup=False)
         columns = (bars.BarColumn(), bars.TaskProgressColumn(), text, bars.TimeElapsedColumn())
         with bars.Progress(*columns, console=console, transient=True, refresh_per_second=4) as bar:
-            update = partial(bar.update, bar.add_task(plain(what), total=None))
+            task = bar.add_task(plain(what), total=None)
             yield lambda done, total, words=what: bar.update(
                 task, total=total, completed=done, description=plain(words)
             )

@@ -95,7 +95,6 @@ def run(
         windows={"window": window, "overlap": overlap},
         read=read_options,
         output={"rate": rate, "max_gap": max_gap, "derivative": derivative},
-        join=join,
         storage_options=storage_options,
     )
     rows, kept, _ = run_study(study, folder_at(output, storage_options), resources, overwrite)
