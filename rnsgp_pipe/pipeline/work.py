@@ -126,6 +126,11 @@ class Job:
         self.lease.check()
         self.folder.write(files)
 
+    def write_shard(self, array: Array, shard: int, values: np.ndarray) -> dict[str, str]:
+        """Write one file of an array, and return its checksums for the recording's manifest."""
+        self.write(array.encode(shard, values))
+        return array.checksums(shard, values)
+
     def save(self, name: str, channels: list[Arrays]) -> None:
         self.write({f"{self.work}/{name}": pack(channels)})
 

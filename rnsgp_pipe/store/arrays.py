@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
+import google_crc32c
 import numpy as np
 from numcodecs import VLenUTF8, blosc
 
@@ -90,6 +91,12 @@ class Array:
             index[: len(chunks)] = np.column_stack([np.cumsum(sizes) - sizes, sizes])
             chunks.append(index.tobytes())
         return {self._key(shard): b"".join(chunks)}
+
+    def checksums(self, shard: int, values: np.ndarray) -> dict[str, str]:
+        """The CRC-32C of the values in each chunk of one shard, as eight digits a chunk, by the shard's key."""
+        step, values = self.tiling.chunk, values.astype(self.dtype, copy=False)
+        chunks = (values[..., at : at + step].tobytes() for at in range(0, values.shape[-1], step))
+        return {self._key(shard): "".join(f"{google_crc32c.value(chunk):08x}" for chunk in chunks)}
 
     def read(self, folder: Folder, start: int, stop: int) -> np.ndarray:
         """Samples `start` to `stop`, from only the chunks that hold them."""

@@ -11,6 +11,7 @@ from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.files.folder import Folder, PathLike, folder_at, to_json
+from rnsgp_pipe.files.location import Location
 from rnsgp_pipe.store.nodes import METADATA, Node, group_document
 from rnsgp_pipe.store.root import published_nodes, steadily
 from rnsgp_pipe.store.summary import SUMMARY
@@ -45,6 +46,11 @@ def open_results(
         if name not in datasets:
             datasets[name] = _open(folder, name, node, stamps > LOADED_STAMPS)
     return xr.DataTree.from_dict({name.removeprefix(top) or "/": datasets[name] for name in nodes})
+
+
+def open_node(store: Location, path: str) -> xr.Dataset:
+    """One recording, or the summary, without Dask: a slice of a variable reads just its chunks, and checks them."""
+    return open_results(store.url, path, storage_options=store.storage_options).to_dataset()
 
 
 def _open(folder: Folder, path: str, node: Node, lazy_index: bool) -> xr.Dataset:
