@@ -1,14 +1,13 @@
 """A catalog file becomes candidates for recordings."""
 
 import fnmatch
-import posixpath
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from rnsgp_pipe.catalog.document import Node
 from rnsgp_pipe.catalog.names import Candidate, Pattern, composed, default_names, without_extension
-from rnsgp_pipe.catalog.search import Found, find
+from rnsgp_pipe.catalog.search import EXPORTED, Found, find
 from rnsgp_pipe.catalog.settings import (
     SECTIONS,
     Settings,
@@ -37,17 +36,22 @@ class Gathered:
     """What the sources have yielded so far."""
 
     candidates: list[Candidate] = field(default_factory=list)
-    passed_over: list[Location] = field(default_factory=list)
+    passed_over: dict[str, list[Location]] = field(default_factory=dict)
     clusters: list[ClusterSettings] = field(default_factory=list)
     subjects: dict[str, Metadata] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
-    def search(self, location: Location) -> list[Found]:
+    def search(self, location: Location, is_alone: bool = True) -> list[Found]:
+        """The recordings under `location`. Exports count only if nothing else was asked for or found."""
         found, others = find(location)
-        if not found:
-            seen = f" (passed over: {', '.join(posixpath.basename(str(each)) for each in others[:5])})" * bool(others)
+        if not found and is_alone:
+            found = others.pop(EXPORTED, [])
+        if not found and EXPORTED not in others:
+            names = [each.location.name for files in others.values() for each in files]
+            seen = f" (passed over: {', '.join(names[:5])})" * bool(names)
             raise InputError(f"{location}: no recordings here{seen}; check the path, or name each file itself")
-        self.passed_over += others
+        for reason, files in others.items():
+            self.passed_over.setdefault(reason, []).extend(each.location for each in files)
         return found
 
 
@@ -58,7 +62,7 @@ def file_candidate(found: Found, settings: Settings, origin: str, fields: Mappin
     subject, name = fields.get("subject", subject), fields.get("recording", without_extension(long_name))
     metadata = {key: value for key, value in metadata.items() if key not in {"subject", "recording"} & set(fields)}
     spec = _spec(subject, name, found.location, replace(settings, metadata=metadata))
-    return Candidate(spec, origin, name if "recording" in fields else long_name)
+    return Candidate(spec, origin, name if "recording" in fields else long_name, "recording" in fields, settings.join)
 
 
 def gather_catalog(catalog: Location, overridden: Callable[[Settings], Settings], gathered: Gathered) -> None:
@@ -172,5 +176,5 @@ def _matches(found: Found, patterns: list[str]) -> bool:
 
 
 def _spec(subject: str, name: str, source: Location | Simulation, settings: Settings) -> RecordingSpec:
-    shared: dict[str, Any] = {key: getattr(settings, key) for key in SECTIONS if key != "storage_options"}
+    shared: dict[str, Any] = {key: getattr(settings, key) for key in SECTIONS if key not in ("storage_options", "join")}
     return RecordingSpec(subject=subject, name=name, source=source, **shared)

@@ -18,16 +18,28 @@ _WILDCARD = re.compile(r"(\{[^{}]*\}|\*+)")
 
 
 class Candidate(NamedTuple):
-    """A recording, who asked for it, and the name it takes if a file of another format has the same."""
+    """A recording, who asked for it, and the name it takes if a file of another format has the same.
+
+    It `is_named` if the catalog gave its name, and `join` is the setting of that name.
+    """
 
     spec: RecordingSpec
     origin: str
     long_name: str
+    is_named: bool = False
+    join: bool | None = None
 
 
 def composed(name: str) -> str:
     """macOS spells é in a file name as two characters, and editors as one."""
     return unicodedata.normalize("NFC", name)
+
+
+def note(heading: str, names: Iterable[str], shown: int = 5) -> list[str]:
+    """A sentence that lists the first few names, or none if there are none."""
+    listed = sorted(set(names))
+    more = f" and {len(listed) - shown} more" * (len(listed) > shown)
+    return [f"{heading}: {', '.join(listed[:shown])}{more}"] if listed else []
 
 
 def without_extension(name: str) -> str:

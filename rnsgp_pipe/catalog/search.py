@@ -9,10 +9,16 @@ from typing import Any, NamedTuple
 
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.files.location import Location, file_system, is_folder, reading, split_url
+from rnsgp_pipe.files.output import EXPORTS, exports_in
 from rnsgp_pipe.readers import is_candidate
 from rnsgp_pipe.readers.encoding import LEGACY, decode_text, detect_encoding
 
 MAX_FOLDER_DEPTH = 32
+
+# Why a file in a folder is passed over.
+MISNAMED = "their names are not those of recordings"
+EXPORTED = "they are exports of results"
+EMPTY = "they are empty"
 
 _MAGIC = re.compile(r"[*?\[]")
 _RESULT_PARTS = ("subjects", "summary", ".work")
@@ -32,14 +38,19 @@ class Found(NamedTuple):
         return self.location.parts
 
 
-def read_text(location: Location, limit: int, notes: list[str]) -> str:
-    """A small text file in any encoding. A code page cannot be told for sure, so that guess goes into `notes`."""
+def read_bytes(location: Location, limit: int) -> bytes:
     with reading(location):
         fs, path = file_system(location)
         with fs.open(path, "rb") as file:
             content: bytes = file.read(limit + 1)
     if len(content) > limit:
         raise InputError(f"{location}: larger than the limit of {limit // 2**20} MiB; is it the right file?")
+    return content
+
+
+def read_text(location: Location, limit: int, notes: list[str]) -> str:
+    """A small text file in any encoding. A code page cannot be told for sure, so that guess goes into `notes`."""
+    content = read_bytes(location, limit)
     text = decode_text(content, str(location))
     if detect_encoding(content + b"\n") == LEGACY:
         if not content.decode("utf-8", "ignore").isascii():
@@ -49,17 +60,19 @@ def read_text(location: Location, limit: int, notes: list[str]) -> str:
     return re.sub(r"(?m)^```\w*$", "", text.rstrip("\x00\x1a"))
 
 
-def find(location: Location) -> tuple[list[Found], list[Location]]:
-    """The recordings that `location` names, and the other files met on the way. A file named outright always counts."""
+def find(location: Location) -> tuple[list[Found], dict[str, list[Found]]]:
+    """The recordings that `location` names, and the other files by their reason. A file named outright counts."""
     with reading(location):
         fs, path = file_system(location)
         if (exists := fs.exists(path)) and (not is_folder(location) or _is_store(location.name)):
-            return [Found(location, (location.name,))], []
+            return [Found(location, (location.name,))], {}
         base, pattern = (location, ()) if exists else _fixed_part(location)
         search = _Search(base, *file_system(base))
         search.match((), pattern)
-    found = [Found(base.child(*parts), parts) for parts in sorted(search.recordings)]
-    return found, [base.child(*parts) for parts in sorted(search.others)]
+    files: dict[str | None, list[Found]] = {}
+    for parts, reason in sorted(search.verdicts().items()):
+        files.setdefault(reason, []).append(Found(base.child(*parts), parts))
+    return files.get(None, []), {reason: each for reason, each in files.items() if reason}
 
 
 def _fixed_part(location: Location) -> tuple[Location, Parts]:
@@ -79,6 +92,12 @@ def _is_store(name: str) -> bool:
     return name.lower().endswith(".zarr")
 
 
+class _Listed(NamedTuple):
+    name: str
+    is_folder: bool
+    is_empty: bool
+
+
 @dataclass
 class _Search:
     """One walk under `base`. Links are followed, but not in circles."""
@@ -86,41 +105,52 @@ class _Search:
     base: Location
     fs: Any
     root: str
-    recordings: set[Parts] = field(default_factory=set)
-    others: set[Parts] = field(default_factory=set)
+    reasons: dict[Parts, str | None] = field(default_factory=dict)
 
     def match(self, folder: Parts, pattern: Parts) -> None:
         """Collect what `pattern` matches in `folder`; a folder that matches is taken whole."""
         step, rest = (pattern[0], pattern[1:]) if pattern else ("*", ())
         if step == "**":
             self.match(folder, rest)
-        for name, is_directory in self._listing(folder):
-            parts = (*folder, name)
-            if _HOUSEKEEPING.fullmatch(name) and name != step:
+        listing = self._listing(folder)
+        exports = exports_in(self.base.child(*folder)) if any(each.name == EXPORTS for each in listing) else set()
+        for each in listing:
+            parts, is_walked = (*folder, each.name), each.is_folder and not _is_store(each.name)
+            if _HOUSEKEEPING.fullmatch(each.name) and each.name != step:
                 continue
             if step == "**":
-                if rest and is_directory and not _is_store(name):
+                if rest and is_walked:
                     self.match(parts, pattern)
-            elif name == step or fnmatch.fnmatchcase(name.lower(), step.lower()):
-                if is_directory and not _is_store(name):
+            elif each.name == step or fnmatch.fnmatchcase(each.name.lower(), step.lower()):
+                if is_walked:
                     self.match(parts, rest)
                 elif not rest:
-                    self._take(parts)
+                    self.reasons[parts] = EXPORTED if each.name in exports else self._reason(parts, each)
 
-    def _take(self, parts: Parts) -> None:
-        wanted = is_candidate("/".join(parts)) and not self._is_result(parts)
-        (self.recordings if wanted else self.others).add(parts)
+    def verdicts(self) -> dict[Parts, str | None]:
+        """Why each file is passed over, or None. An empty one with no good one beside it counts, and so will fail."""
+        filled = {parts[:-1] for parts, reason in self.reasons.items() if reason is None}
+        return {
+            parts: None if reason == EMPTY and parts[:-1] not in filled else reason
+            for parts, reason in self.reasons.items()
+        }
 
-    def _is_result(self, parts: Parts) -> bool:
+    def _reason(self, parts: Parts, listed: _Listed) -> str | None:
         path = posixpath.join(self.root, *parts)
-        return _is_store(parts[-1]) and any(self.fs.exists(f"{path}/{group}") for group in _RESULT_PARTS)
+        is_result = _is_store(listed.name) and any(self.fs.exists(f"{path}/{group}") for group in _RESULT_PARTS)
+        return MISNAMED if is_result or not is_candidate("/".join(parts)) else EMPTY if listed.is_empty else None
 
-    def _listing(self, folder: Parts) -> list[tuple[str, bool]]:
+    def _listing(self, folder: Parts) -> list[_Listed]:
         path = posixpath.join(self.root, *folder)
         if len(folder) > MAX_FOLDER_DEPTH:
             raise InputError(f"{self.base.child(*folder)}: more than {MAX_FOLDER_DEPTH} folders deep; name it itself")
         if self.base.is_local:
             above = {os.path.realpath(posixpath.join(self.root, *folder[:depth])) for depth in range(len(folder))}
-            return [] if os.path.realpath(path) in above else [(each.name, each.is_dir()) for each in os.scandir(path)]
-        entries = [(each["name"].rstrip("/"), each["type"]) for each in self.fs.ls(path, detail=True)]
-        return [(posixpath.basename(name), kind == "directory") for name, kind in entries if name != path.rstrip("/")]
+            found = [] if os.path.realpath(path) in above else list(os.scandir(path))
+            return [_Listed(each.name, each.is_dir(), each.is_file() and not each.stat().st_size) for each in found]
+        entries = [(each["name"].rstrip("/"), each["type"], each.get("size")) for each in self.fs.ls(path, detail=True)]
+        return [
+            _Listed(posixpath.basename(name), kind == "directory", kind == "file" and size == 0)
+            for name, kind, size in entries
+            if name != path.rstrip("/")
+        ]

@@ -17,7 +17,7 @@ from rnsgp_pipe.models import ADMM, Algorithm, Calibration, StateSpaceNSGP, Wind
 from rnsgp_pipe.models.serialise import from_document
 from rnsgp_pipe.readers import OPTIONS, ReadOptions
 
-SECTIONS = ("model", "algorithm", "windows", "output", "read", "metadata", "storage_options")
+SECTIONS = ("model", "algorithm", "windows", "output", "read", "metadata", "storage_options", "join")
 
 _SHELL_SAFE = re.compile(r"[\w/.][\w.,:=+@%/-]*")
 
@@ -33,6 +33,7 @@ class Settings:
     read: ReadOptions = field(default_factory=ReadOptions)
     metadata: Mapping[str, Any] = field(default_factory=dict)
     storage_options: Mapping[str, Any] = field(default_factory=dict)
+    join: bool | None = None
 
 
 def load_yaml(location: Location, notes: list[str]) -> Node:
@@ -40,13 +41,17 @@ def load_yaml(location: Location, notes: list[str]) -> Node:
 
 
 def layered(base: Settings, sections: Mapping[str, Node], catalog: Location) -> Settings:
-    """`base`, with each key that the sections give put in its place."""
+    """`base`, with each key that the sections give put in its place. An empty one gets the built-in default."""
     changes: dict[str, Any] = {}
     for name, node in sections.items():
-        if name == "model":
+        if name in SECTIONS and node.is_null:
+            changes[name] = getattr(Settings(), name)
+        elif name == "join":
+            changes[name] = node.flag()
+        elif name == "model":
             changes[name] = _model(base.model, node, catalog)
         elif name == "algorithm":
-            changes[name] = pinned(base.algorithm, _typed(node) or {}, node.where)
+            changes[name] = pinned(base.algorithm, _typed(node), node.where)
             if not isinstance(changes[name], Algorithm):
                 raise InputError(f"{node.where}: the algorithm's type must be ADMM or Subgradient")
         elif name in ("windows", "output"):
@@ -85,7 +90,12 @@ def pinned(settings: Any, pins: Any, where: str) -> Any:
         return from_mapping(pins, where)
     if isinstance(settings, Mapping):
         return {channel: pinned(each, pins, where) for channel, each in settings.items()}
-    return from_mapping({**to_mapping(settings), **pins}, where) if pins else settings
+    # An empty value stands for the default, except where None is itself a setting.
+    reset = {each.name for each in dataclasses.fields(settings) if "None" not in str(each.type)}
+    merged = {
+        key: each for key, each in (to_mapping(settings) | dict(pins)).items() if each is not None or key not in reset
+    }
+    return from_mapping(merged, where) if pins else settings
 
 
 def checked_model(model: Any, where: str) -> ModelSettings:
@@ -110,8 +120,8 @@ def path_in(node: Node, catalog: Location, storage_options: Mapping[str, Any] | 
 
 
 def _model(base: ModelSettings, node: Node, catalog: Location) -> ModelSettings:
-    if node.is_null or isinstance(node.value, dict):
-        return checked_model(pinned(base, _typed(node) or {}, node.where), node.where)
+    if isinstance(node.value, dict):
+        return checked_model(pinned(base, _typed(node), node.where), node.where)
     if node.text().lower() == "auto":
         return Calibration()
     return built(node.where, model_file, path_in(node, catalog))

@@ -6,7 +6,7 @@
     study.subjects                  # metadata by subject; already in each spec, but a long table's subjects need it
     for spec in study.recordings:   # RecordingSpec: frozen, picklable, sorted, never none
         spec.subject, spec.name     # the user's own text, which a store must encode; unique as a pair
-        spec.source                 # Location(url, storage_options), or Simulation
+        spec.source                 # Location(url, storage_options), Joined(files) or Simulation
         spec.read                   # ReadOptions
         spec.model                  # Calibration (pins), StateSpaceNSGP, or a dict of those by channel
         spec.windows, spec.algorithm, spec.output (rate, max_gap, derivative), spec.metadata (JSON-ready)
@@ -24,20 +24,22 @@ from typing import Any
 
 from rnsgp_pipe import readers
 from rnsgp_pipe.catalog.entries import Gathered, file_candidate, gather_catalog
-from rnsgp_pipe.catalog.names import composed, distinct
+from rnsgp_pipe.catalog.joining import joined
+from rnsgp_pipe.catalog.names import composed, distinct, note
 from rnsgp_pipe.catalog.settings import Settings, checked_model, model_file, pinned
 from rnsgp_pipe.catalog.specs import (
     TLS,
     ClusterSettings,
     JobQueue,
-    Location,
+    Joined,
     ModelSettings,
     Output,
     RecordingSpec,
     Study,
+    files_of,
 )
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.files.location import locate
+from rnsgp_pipe.files.location import Location, PathLike, locate
 from rnsgp_pipe.models import Algorithm
 from rnsgp_pipe.readers import ReadOptions
 from rnsgp_pipe.readers.simulate import SimulatedStream, Simulation
@@ -46,29 +48,31 @@ __all__ = [
     "TLS",
     "ClusterSettings",
     "JobQueue",
+    "Joined",
     "Location",
     "Output",
     "RecordingSpec",
     "Simulation",
     "Study",
+    "files_of",
     "load_study",
     "open_source",
 ]
 
-Source = str | os.PathLike[str]
 Given = Mapping[str, Any] | None
 
 
 def load_study(
-    sources: Source | Iterable[Source],
+    sources: PathLike | Iterable[PathLike],
     *,
-    model: ModelSettings | Source | None = None,
+    model: ModelSettings | PathLike | None = None,
     pins: Given = None,
     algorithm: Algorithm | None = None,
     windows: Given = None,
     read: Given = None,
     output: Given = None,
     storage_options: Given = None,
+    join: bool | None = None,
 ) -> Study:
     """List the recordings in catalogs (*.yaml, *.yml), files, folders and globs, given as paths or fsspec URLs.
 
@@ -81,6 +85,8 @@ def load_study(
     chosen = None if model is None else checked_model(model, "model")
     if not isinstance(algorithm, Algorithm | None):
         raise InputError(f"algorithm must be ADMM(...) or Subgradient(...), not {algorithm!r}")
+    if not isinstance(join, bool | None):
+        raise InputError(f"join must be True or False, not {join!r}")
 
     def overridden(settings: Settings) -> Settings:
         return replace(
@@ -91,16 +97,19 @@ def load_study(
             output=replace(settings.output, **_given(output)),
             read=ReadOptions.from_mapping(settings.read.to_mapping() | _given(read)),
             storage_options={**settings.storage_options, **storage_options},
+            join=settings.join if join is None else join,
         )
 
     gathered, plain = Gathered(), overridden(Settings())
-    for source in _paths(sources):
+    paths = _paths(sources)
+    for source in paths:
         location = locate(source, storage_options)
         if str(location).partition("::")[0].lower().endswith((".yaml", ".yml")):
             gather_catalog(location, overridden, gathered)
         else:
             origin = f"from {location}"
-            gathered.candidates += [file_candidate(each, plain, origin, {}) for each in gathered.search(location)]
+            found = gathered.search(location, is_alone=len(paths) == 1)
+            gathered.candidates += [file_candidate(each, plain, origin, {}) for each in found]
     return _study(gathered)
 
 
@@ -108,14 +117,16 @@ def open_source(spec: RecordingSpec) -> Any:
     """The stream of a recording's blocks, as `readers.open_recording` describes it."""
     if isinstance(spec.source, Simulation):
         return SimulatedStream(spec.source)
-    return readers.open_recording(spec.source.url, spec.read, spec.source.storage_options)
+    urls = [each.url for each in files_of(spec.source)]
+    source = urls if isinstance(spec.source, Joined) else urls[0]
+    return readers.open_recording(source, spec.read, files_of(spec.source)[0].storage_options)
 
 
 def _given(values: Given) -> dict[str, Any]:
     return {key: value for key, value in (values or {}).items() if value is not None}
 
 
-def _paths(sources: Source | Iterable[Source]) -> list[str]:
+def _paths(sources: PathLike | Iterable[PathLike]) -> list[str]:
     listed = list(sources) if isinstance(sources, Iterable) and not isinstance(sources, str) else [sources]
     if not listed or not all(isinstance(each, str | os.PathLike) for each in listed):
         raise InputError("give at least one source, each the path or URL of a catalog, a file, a folder or a glob")
@@ -123,24 +134,21 @@ def _paths(sources: Source | Iterable[Source]) -> list[str]:
 
 
 def _study(gathered: Gathered) -> Study:
-    specs, notes = distinct(gathered.candidates)
+    if not gathered.candidates:
+        raise InputError("these sources hold only exports of results; name the folder of the recordings")
+    candidates, joins = joined(gathered.candidates)
+    specs, notes = distinct(candidates)
     specs = [
         replace(spec, metadata={**spec.metadata, **gathered.subjects.get(composed(spec.subject), {})}) for spec in specs
     ]
     if any(cluster != gathered.clusters[0] for cluster in gathered.clusters):
         raise InputError("the catalogs have different `cluster` settings; keep them in one, or run each by itself")
-    taken = {spec.source.url for spec in specs if isinstance(spec.source, Location)}
-    others = [str(each) for each in gathered.passed_over if each.url not in taken]
+    taken = {each.url for spec in specs for each in files_of(spec.source)}
+    for reason, locations in gathered.passed_over.items():
+        notes += note(f"passed over, as {reason}", (str(each) for each in locations if each.url not in taken))
     present = {composed(spec.subject) for spec in specs}
-    notes += _note("passed over, as their names are not those of recordings", others)
     if gathered.subjects:
-        notes += _note("listed under `subjects`, but with no file of their own", set(gathered.subjects) - present)
-        notes += _note("not listed under `subjects`", present - set(gathered.subjects))
+        notes += note("listed under `subjects`, but with no file of their own", set(gathered.subjects) - present)
+        notes += note("not listed under `subjects`", present - set(gathered.subjects))
     cluster = gathered.clusters[0] if gathered.clusters else ClusterSettings()
-    return Study(tuple(specs), cluster, (*gathered.notes, *notes), gathered.subjects)
-
-
-def _note(heading: str, names: Iterable[str], shown: int = 5) -> list[str]:
-    listed = sorted(set(names))
-    more = f" and {len(listed) - shown} more" * (len(listed) > shown)
-    return [f"{heading}: {', '.join(listed[:shown])}{more}"] if listed else []
+    return Study(tuple(specs), cluster, (*gathered.notes, *notes, *joins), gathered.subjects)

@@ -6,13 +6,21 @@ import re
 from typing import Any
 
 from rnsgp_pipe.catalog.document import MAX_BYTES, Node, plain_value
-from rnsgp_pipe.catalog.search import read_text
+from rnsgp_pipe.catalog.names import note
+from rnsgp_pipe.catalog.search import read_bytes, read_text
 from rnsgp_pipe.catalog.specs import Metadata
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.files.location import Location
 
 _SUBJECT_COLUMNS = ("subject", "subject_id", "participant", "participant_id", "id")
+_WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods")
 _MISSING = ("na", "n/a", "nan")
+# These stand for a missing value only among numbers.
+_BLANKS = ("-", "--", "–", "—", ".", "?", "none", "missing", "unknown")
+# A formula that failed, in any language: #DIV/0!, #NAME?, #WERT!, #¡VALOR!, #N/A, #NV, Err:502, or a column too narrow.
+_FORMULA_ERROR = re.compile(r"#[¡¿]?[^\W\d_a-z][^a-z]{1,20}[!?]|#N/[ABD]|#NV|#I/T|Err:\d{3}|#{3,}")
+_DECIMAL_COMMA = re.compile(r"[-+]?[0-9]+,[0-9]+([eE][-+]?[0-9]{1,3})?")
+_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 
 
 def listed_subjects(node: Node) -> dict[str, Metadata]:
@@ -24,7 +32,8 @@ def listed_subjects(node: Node) -> dict[str, Metadata]:
 
 def subject_table(location: Location, notes: list[str]) -> dict[str, Metadata]:
     """One row a subject, under a header with a column named `subject`. Anything above the header is passed over."""
-    lines = read_text(location, MAX_BYTES, notes).split("\n")
+    is_workbook = location.name.lower().endswith(_WORKBOOKS)
+    lines = (_first_sheet(location) if is_workbook else read_text(location, MAX_BYTES, notes)).split("\n")
     above, delimiter = _find_header(lines, location)
     reader = csv.reader(io.StringIO("\n".join(lines[above:])), delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
@@ -39,7 +48,7 @@ def subject_table(location: Location, notes: list[str]) -> dict[str, Metadata]:
     if len(set(filter(None, header))) < len(list(filter(None, header))):
         raise InputError(f"{location}, line {above + 1}: two columns have the same name; rename one")
     column = _subject_column(header) or 0
-    subjects: dict[str, Metadata] = {}
+    subjects: dict[str, list[str]] = {}
     for line, cells in rows[1:]:
         cells += [""] * (len(header) - len(cells))
         if any(cells[len(header) :]):
@@ -47,9 +56,32 @@ def subject_table(location: Location, notes: list[str]) -> dict[str, Metadata]:
         if not cells[column] or cells[column] in subjects:
             fault = f"the subject {cells[column]!r} is listed twice" if cells[column] else "the subject is empty"
             raise InputError(f"{location}, line {line}: {fault}; correct or remove the row")
-        named = [(name, cell) for name, cell in zip(header, cells, strict=False) if name and name != header[column]]
-        subjects[cells[column]] = {name: _value(cell, delimiter) for name, cell in named}
-    return subjects
+        subjects[cells[column]] = cells
+    columns = {
+        name: _column(
+            {subject: cells[k] for subject, cells in subjects.items()}, delimiter, f"{location}: {name}", notes
+        )
+        for k, name in enumerate(header)
+        if name and k != column
+    }
+    return {subject: {name: values[subject] for name, values in columns.items()} for subject in subjects}
+
+
+def _first_sheet(location: Location) -> str:
+    """A workbook's first sheet, as tab-separated text."""
+    try:
+        from python_calamine import CalamineError, CalamineWorkbook
+    except ImportError:
+        raise InputError(f"{location}: a workbook needs rnsgp-pipe[formats]; install that, or save it as CSV") from None
+    try:
+        sheet = CalamineWorkbook.from_filelike(io.BytesIO(read_bytes(location, MAX_BYTES))).get_sheet_by_index(0)
+    except CalamineError as error:
+        raise InputError(f"{location}: cannot read this workbook ({error}); save it again, or as CSV") from None
+    text = io.StringIO()
+    for row in sheet.to_python(skip_empty_area=False):
+        cells = [int(cell) if isinstance(cell, float) and cell.is_integer() else cell for cell in row]
+        csv.writer(text, delimiter="\t", lineterminator="\n").writerow(cells)
+    return text.getvalue()
 
 
 def _find_header(lines: list[str], location: Location) -> tuple[int, str]:
@@ -66,7 +98,24 @@ def _subject_column(header: list[str]) -> int | None:
     return next((names.index(name) for name in _SUBJECT_COLUMNS if name in names), None)
 
 
-def _value(cell: str, delimiter: str) -> Any:
-    if delimiter == ";" and re.fullmatch(r"-?[0-9]+,[0-9]+", cell):
-        return float(cell.replace(",", "."))
-    return None if cell.lower() in _MISSING else plain_value(cell)
+def _column(cells: dict[str, str], delimiter: str, where: str, notes: list[str]) -> dict[str, Any]:
+    """Each subject's value. The column as a whole decides, so that one odd cell does not turn numbers into text."""
+    failed = {subject for subject, cell in cells.items() if _FORMULA_ERROR.fullmatch(cell)}
+    notes += note(f"{where} is missing where a formula failed", (f"{each} ({cells[each]})" for each in failed))
+    values = {
+        subject: None if subject in failed or cell.lower() in _MISSING else plain_value(cell)
+        for subject, cell in cells.items()
+    }
+    texts = {subject: value for subject, value in values.items() if isinstance(value, str)}
+    commas = {subject: text for subject, text in texts.items() if _DECIMAL_COMMA.fullmatch(text)}
+    words = {subject for subject, text in texts.items() if subject not in commas and text.lower() not in _BLANKS}
+    if delimiter == ";" or not (words or all(map(_THOUSANDS.fullmatch, commas.values()))):
+        values |= {subject: float(text.replace(",", ".")) for subject, text in commas.items()}
+    else:
+        words |= set(commas)
+    numbers = sum(type(value) in (int, float) for value in values.values())
+    if numbers and not words:
+        return {subject: None if isinstance(value, str) else value for subject, value in values.items()}
+    if numbers > len(words):
+        notes += note(f"{where} is text, as these are not numbers", (f"{each} ({cells[each]})" for each in words))
+    return values

@@ -201,3 +201,60 @@ def test_the_shipped_catalog_has_two_groups_of_different_people():
     recordings = load_study(Path(__file__).parents[2] / "data_catalog.yaml").recordings
     assert [spec.metadata["group"] for spec in recordings] == ["control"] * 3 + ["patient"] * 3
     assert len({spec.source.seed for spec in recordings}) == 6
+
+
+@pytest.mark.parametrize("section", ["model", "windows", "read", "metadata", "algorithm", "output"])
+def test_an_empty_section_restores_the_default(folder, section):
+    defaults = CATALOG.partition("entries:")[0] + "  algorithm: {rho: 3}\n  output: {rate: 5}\n"
+    entry = "entries:\n  a:\n    path: data\n"
+    plain, kept, reset = (
+        getattr(load(folder, text).recordings[0], section)
+        for text in ("version: 1\n" + entry, defaults + entry, f"{defaults}{entry}    {section}:\n")
+    )
+    assert reset == plain != kept
+
+
+def test_an_empty_setting_of_the_model_restores_the_default(folder):
+    text = (
+        SIMULATED + "    model: {differentiable: , nu: }\ndefaults: {model: {differentiable: true, nu: 1.5, mean: 1}}"
+    )
+    assert load(folder, text).recordings[0].model == Calibration(mean=1)
+
+
+def column_of(folder, cells):
+    (folder / "people.csv").write_text("subject,bmi\n" + "".join(f'S{k},"{cell}"\n' for k, cell in enumerate(cells)))
+    study = load(folder, SIMULATED + "subjects: people.csv")
+    return [each["bmi"] for each in study.subjects.values()], "\n".join(study.notes)
+
+
+@pytest.mark.parametrize("cell", ["#DIV/0!", "#N/A", "#NAME?", "#WERT!", "#¡VALOR!", "#NV", "Err:502", "#####"])
+def test_a_failed_formula_is_a_missing_value(folder, cell):
+    values, notes = column_of(folder, ["21.5", cell, "30"])
+    assert values == [21.5, None, 30] and f"bmi is missing where a formula failed: S1 ({cell})" in notes
+
+
+@pytest.mark.parametrize(
+    ("cells", "values"),
+    [
+        (["21", "-", "?"], [21, None, None]),
+        (["+", "-", "#1"], ["+", "-", "#1"]),
+        (["21,5", "1,250", "3"], [21.5, 1.25, 3]),
+        (["1,250", "2,500"], ["1,250", "2,500"]),
+    ],
+)
+def test_the_whole_column_decides_what_a_cell_is(folder, cells, values):
+    assert column_of(folder, cells)[0] == values
+
+
+def test_a_word_among_numbers_is_pointed_out(folder):
+    values, notes = column_of(folder, ["21", "22", "ca. 30"])
+    assert values == [21, 22, "ca. 30"] and "bmi is text, as these are not numbers: S2 (ca. 30)" in notes
+
+
+def test_subjects_in_a_workbook(folder):
+    book = pytest.importorskip("openpyxl").Workbook()
+    for row in (["Study 4"], ["Subject", "group", "bmi"], [7, "control", 21.5], ["008", "patient", "#DIV/0!"]):
+        book.active.append(row)
+    book.save(folder / "people.xlsx")
+    expected = {"7": {"group": "control", "bmi": 21.5}, "008": {"group": "patient", "bmi": None}}
+    assert load(folder, SIMULATED + "subjects: people.xlsx").subjects == expected

@@ -4,6 +4,7 @@ import zipfile
 import fsspec
 import pytest
 
+import rnsgp_pipe as rp
 from rnsgp_pipe import InputError
 from rnsgp_pipe.catalog.study import Location, load_study
 
@@ -125,3 +126,31 @@ def test_a_location_prints_without_credentials():
     shown = repr(Location("https://ann:hunter2@example.org/walk.csv?token=hunter2"))
     assert "example.org/walk.csv" in shown
     assert "hunter2" not in shown
+
+
+def test_an_empty_file_is_passed_over_only_beside_a_good_one(tmp_path):
+    touch(tmp_path, "S1/Accelerometer.csv", "S1/AccelerometerUncalibrated.csv", "S2/Accelerometer.csv")
+    (tmp_path / "S1/Accelerometer.csv").write_text("x")
+    study = load_study(tmp_path)
+    assert names(study) == [("S1", "Accelerometer"), ("S2", "Accelerometer")]
+    assert "they are empty" in study.notes[0] and "Uncalibrated" in study.notes[0]
+
+
+def test_the_search_takes_every_format_that_can_be_read(tmp_path):
+    wanted = ["a.log", "b.zip", "c.xlsx", "d.ods", "e.mat", "f.edf"]
+    touch(tmp_path, *(f"S1/{name}" for name in [*wanted, "~$c.xlsx", "photo.jpg"]))
+    assert [spec.source.name for spec in load_study(tmp_path).recordings] == wanted
+
+
+def test_exports_in_the_study_are_not_recordings(study_copy):
+    sources, store = study_copy
+    before = load_study(sources).recordings
+    rp.export(store, sources / "export", format="csv")
+    rp.export(store, sources / "all.parquet")
+    rp.export(store, sources / "ann/ann.csv", subjects="ann")
+    (sources / "export").rename(sources / "tables")
+    for given in (sources, sources / "**/*", [sources / name for name in ("ann", "bob", "tables")]):
+        study = load_study(given)
+        assert study.recordings == before and "they are exports" in study.notes[0]
+    assert names(load_study(sources / "tables/ann")) == [("ann", "rest"), ("ann", "walk")]
+    assert names(load_study(sources / "ann/ann.csv")) == [("ann", "ann")]

@@ -1,0 +1,96 @@
+"""Make one recording of the files that several sensors wrote during one wearing."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+from rnsgp_pipe.catalog.names import Candidate, note
+from rnsgp_pipe.catalog.specs import Joined, files_of
+from rnsgp_pipe.readers.names import SENSORS, sensor_named
+
+_WORD = re.compile(r"[A-Z]?[^\W\d_A-Z]+|[A-Z]+(?![a-z])")
+_RATE = re.compile(r"\d+([.,]\d+)? ?hz(?![a-z])", re.IGNORECASE)
+_OTHER_SENSORS = re.compile(r"pressure|baro(meter)?|temperature|humidity|illuminance|quaternion|orientation|gravity")
+_SEPARATORS = "_-. "
+_UNNAMED = "sensors"
+
+
+def joined(candidates: Iterable[Candidate]) -> tuple[list[Candidate], list[str]]:
+    """The candidates, with those of one wearing made one, and notes on what was joined or could be."""
+    result: list[Candidate] = []
+    groups: dict[tuple[str, ...], list[Candidate]] = defaultdict(list)
+    for each in candidates:
+        if (key := _group_of(each)) is None:
+            result.append(each)
+        elif not any(each.spec == other.spec for other in groups[key][:16]):
+            groups[key].append(each)
+
+    made, could_be, ambiguous = [], [], []
+    for (subject, name, _), group in groups.items():
+        label, first = f"{subject}/{name}", group[0]
+        if len(group) == 1 or any(_settings(each) != _settings(first) for each in group):
+            result += group
+        elif not first.is_named and len({_sensor_and_rest(each.spec.name)[0] for each in group}) < len(group):
+            result += group
+            ambiguous += [label] * bool(first.join)
+        elif not first.is_named and not first.join:
+            result += group
+            could_be.append(label)
+        else:
+            result.append(_one_of(group if first.is_named else sorted(group, key=_rank), name))
+            made.append(f"{label} ({len(group)} files)")
+    return result, [
+        *note("joined into one recording", made),
+        *note("not joined, as one sensor has several files", ambiguous),
+        *note("these have a file for each sensor, which --join or `join: true` would make one recording", could_be),
+    ]
+
+
+def _group_of(candidate: Candidate) -> tuple[str, str, str] | None:
+    """The subject and name of the recording that this file may be part of. A name from one entry binds no other."""
+    spec = candidate.spec
+    if candidate.join is False or not files_of(spec.source):
+        return None
+    if candidate.is_named:
+        return spec.subject, spec.name, candidate.origin
+    sensor, rest = _sensor_and_rest(spec.name)
+    return None if sensor is None else (spec.subject, rest or _UNNAMED, "")
+
+
+def _sensor_and_rest(name: str) -> tuple[str | None, str]:
+    """The sensor that a name mentions, and the name without it and without any rate."""
+    words = list(_WORD.finditer(name))
+    found = [(sensor, word) for word in words if (sensor := sensor_named(word[0]))]
+    found = found or [(word[0].lower(), word) for word in words if _OTHER_SENSORS.fullmatch(word[0].lower())]
+    if not found:
+        return None, name
+    sensor, word = found[-1]
+    pieces = (piece.strip(_SEPARATORS) for side in (name[: word.start()], name[word.end() :]) for piece in _sides(side))
+    return sensor, "_".join(filter(None, pieces))
+
+
+def _sides(text: str) -> list[str]:
+    return _RATE.sub("/", text).split("/")
+
+
+def _rank(candidate: Candidate) -> tuple[int, str]:
+    sensor = _sensor_and_rest(candidate.spec.name)[0] or ""
+    return SENSORS.index(sensor) if sensor in SENSORS else len(SENSORS), sensor
+
+
+def _settings(candidate: Candidate) -> tuple[Any, ...]:
+    spec = candidate.spec
+    options = files_of(spec.source)[0].storage_options
+    return candidate.join, spec.read, spec.model, spec.windows, spec.algorithm, spec.output, options
+
+
+def _one_of(group: list[Candidate], name: str) -> Candidate:
+    """Metadata in which the files differ, such as a pattern's `{sensor}`, is listed."""
+    metadata = {}
+    for key in dict.fromkeys(key for each in group for key in each.spec.metadata):
+        values = [each.spec.metadata[key] for each in group if key in each.spec.metadata]
+        metadata[key] = values[0] if values.count(values[0]) == len(values) else ", ".join(map(str, values))
+    source = Joined(tuple(file for each in group for file in files_of(each.spec.source)))
+    return group[0]._replace(spec=replace(group[0].spec, name=name, source=source, metadata=metadata), long_name=name)
