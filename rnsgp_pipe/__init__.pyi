@@ -24,6 +24,7 @@ from .pipeline.run import run as run
 from .pipeline.smooth import smooth as smooth
 from .readers.labelled import read as read
 from .readers.simulate import simulate as simulate
+from .solvers.calibration.calibrate import NoiseWarning as NoiseWarning
 from .solvers.calibration.calibrate import calibrate as calibrate
 from .solvers.covariance import covariance as covariance
 from .solvers.fit import Fit as Fit

@@ -31,6 +31,7 @@ class Calibration:
     still: tuple[float, float] | None = None
     outliers: Outliers | None = None
     differentiable: bool = False
+    restore: bool = True
 
     def __post_init__(self) -> None:
         if isinstance(self.outliers, bool):
@@ -40,6 +41,7 @@ class Calibration:
         checks.choice(self, "objective", OBJECTIVES, optional=True)
         checks.instance(self, "outliers", Outliers, optional=True)
         checks.instance(self, "differentiable", bool)
+        checks.instance(self, "restore", bool)
         checks.number(self, "mean", optional=True)
         checks.number(self, "u_length_scale", above=0.0, optional=True)
         for name in ("u_magnitude", "strength"):

@@ -5,7 +5,7 @@ walking and sometimes an impact, with rest between them. Memory does not grow wi
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -34,10 +34,7 @@ _GAIT_AMPLITUDES = np.array([[0.0, 0.35, 0.0], [0.55, 0.0, 1.0], [0.25, 0.1, 0.3
 
 @dataclass(frozen=True, kw_only=True)
 class Simulation:
-    """`duration` and `gap` are in seconds, `rate` and `cadence` (steps) in Hz, `noise` and `vigour` in g.
-
-    `activity` is the share of time spent walking, up to 0.8. The one gap lasts at most a tenth of the recording.
-    """
+    """The settings of `simulate`, which describes them."""
 
     seed: int
     duration: float = 120.0
@@ -47,16 +44,25 @@ class Simulation:
     cadence: float = 1.8
     vigour: float = 0.3
     gap: float = 3.0
+    dropouts: float = 0.0
+    dropout_length: float = 0.2
+    saturation: float | None = None
 
     def __post_init__(self) -> None:
         checks.count(self, "seed", at_least=0)
-        for name in ("duration", "rate", "cadence"):
+        for name in ("duration", "rate", "cadence", "dropout_length"):
             checks.number(self, name, above=0.0)
-        for name in ("noise", "activity", "vigour", "gap"):
+        for name in ("noise", "activity", "vigour", "gap", "dropouts"):
             checks.number(self, name, at_least=0.0)
-        for name, limit in (("duration", _MAX_SECONDS), ("rate", _MAX_RATE), ("activity", 0.8)):
+        checks.number(self, "saturation", above=0.0, optional=True)
+        for name, limit in (("duration", _MAX_SECONDS), ("rate", _MAX_RATE), ("activity", 0.8), ("dropouts", 0.5)):
             if getattr(self, name) > limit:
                 raise checks.refusal(self, name, f"at most {limit:g}")
+
+    def to_mapping(self) -> dict[str, Any]:
+        """The settings that decide the values, so that damage which is switched off leaves a fingerprint alone."""
+        unused = ["dropouts", "dropout_length"] * (not self.dropouts) + ["saturation"] * (self.saturation is None)
+        return {name: value for name, value in asdict(self).items() if name not in unused}
 
     @property
     def ticks(self) -> int:
@@ -96,6 +102,11 @@ class SimulatedStream:
             ticks = np.arange(first, min(first + block_ticks, simulation.ticks))
             scenes = range(first // scene_ticks, ticks[-1] // scene_ticks + 1)
             values = np.concatenate([_scene(simulation, index, scene_ticks) for index in scenes])[: len(ticks)]
+            if simulation.saturation is not None:
+                values = values.clip(-simulation.saturation, simulation.saturation)
+            if simulation.dropouts:
+                dropped = np.concatenate([_dropped(simulation, index, scene_ticks) for index in scenes])
+                values[dropped[: len(ticks)]] = np.nan
             if lost.start <= ticks[-1] and lost.stop > first:
                 kept = (ticks < lost.start) | (ticks >= lost.stop)
                 ticks, values = ticks[kept], values[kept]
@@ -123,8 +134,31 @@ class SimulatedStream:
 def simulate(seed: int = 0, **settings: float) -> "xr.DataArray":
     """A simulated accelerometer recording in memory, like the result of `read`.
 
-    The settings are `duration` and `gap` (seconds), `rate` and `cadence` (Hz), `noise` and `vigour` (g), and `activity`
-    (the share of time spent walking). The same seed with `noise=0` gives the true signal.
+    The same seed with `noise=0`, and without `dropouts` and `saturation`, gives the true signal at the same times.
+
+    Parameters
+    ----------
+    seed : int
+        Decides the motion, the noise and the places of the dropouts.
+    **settings
+        ``duration`` (120) and ``gap`` (3) in seconds. The one gap has no time stamps, and lasts at most a tenth of
+        the recording. ``rate`` (100) and ``cadence`` (1.8 steps) in Hz. ``noise`` (0.02) and ``vigour`` (0.3) in g.
+        ``activity`` (0.3), the share of time spent walking, up to 0.8. ``dropouts`` (0), the share of samples lost,
+        up to 0.5; they are NaN on all axes, in runs of ``dropout_length`` (0.2) seconds. ``saturation`` (none), the
+        sensor's range in g, at which values are cut off on either side.
+
+    Returns
+    -------
+    xarray.DataArray
+        Three axes in g, on (time, channel).
+
+    Examples
+    --------
+    >>> import rnsgp_pipe as rp
+    >>> damaged = rp.simulate(1, duration=30, gap=0, dropouts=0.1, saturation=1.3)
+    >>> truth = rp.simulate(1, duration=30, gap=0, noise=0)
+    >>> float(damaged.isnull().mean()), float(damaged.max()), bool(truth.max() > 1.3)
+    (0.1, 1.3, True)
     """
     import xarray as xr
 
@@ -150,6 +184,17 @@ def _scene(simulation: Simulation, index: int, ticks: int) -> Floats:
         during = slice(*np.searchsorted(t, [impact_start, impact_start + _IMPACT_SECONDS]))
         values[during] += _impact(t[during] - impact_start, rng)
     return values + simulation.noise * rng.standard_normal(values.shape)
+
+
+def _dropped(simulation: Simulation, index: int, ticks: int) -> np.ndarray:
+    """Which of a scene's samples are lost: one run at a random place in each of equal parts of it."""
+    rng = np.random.default_rng([simulation.seed, index, 2])
+    length = min(max(round(simulation.dropout_length * simulation.rate), 1), max(ticks // 2, 1))
+    # Rounding at random keeps the share right even where a scene holds less than one run.
+    runs = int(simulation.dropouts * ticks / length + rng.random())
+    edges = np.linspace(0, ticks, runs + 1).astype(int)
+    starts = edges[:-1] + rng.integers(np.maximum(np.diff(edges) - length, 1))
+    return np.isin(np.arange(ticks), starts[:, None] + np.arange(length))
 
 
 def _posture(seed: int, index: int) -> Floats:

@@ -41,3 +41,20 @@ def test_the_attributes_describe_the_blocks(settings):
 
 def test_years_start_with_a_block_of_bounded_size():
     assert len(next(iter(SimulatedStream(Simulation(seed=0, duration=1e9)))).time) <= simulate.BLOCK_SAMPLES
+
+
+def test_damage_takes_samples_away_and_cuts_peaks_off_and_changes_nothing_else(monkeypatch):
+    whole, damage = rp.simulate(2, duration=90), {"dropouts": 0.1, "dropout_length": 0.5, "saturation": 1.2}
+    damaged = rp.simulate(2, duration=90, **damage)
+    lost = damaged.isnull().all("channel").values
+    assert lost.mean() == pytest.approx(0.1, abs=0.01)
+    assert np.median(np.diff(np.flatnonzero(np.diff(lost, prepend=False)))[::2]) == 50
+    assert whole.max() > 1.2
+    np.testing.assert_array_equal(damaged[~lost], whole[~lost].clip(-1.2, 1.2))
+    monkeypatch.setattr(simulate, "BLOCK_SAMPLES", 1)
+    assert rp.simulate(2, duration=90, **damage).identical(damaged)
+
+
+def test_damage_that_is_off_is_no_part_of_a_simulations_identity():
+    assert len(Simulation(seed=0).to_mapping()) == 8
+    assert Simulation(seed=0, dropouts=0.1, saturation=2).to_mapping().keys() >= {"dropout_length", "saturation"}

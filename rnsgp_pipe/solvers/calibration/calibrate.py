@@ -1,9 +1,9 @@
 """Choose a model from a bounded sample of the data."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from itertools import islice
-from typing import Any
+from itertools import islice, tee
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +14,7 @@ from rnsgp_pipe.solvers.calibration.noise import Noise, estimate_noise
 from rnsgp_pipe.solvers.calibration.search import search
 from rnsgp_pipe.solvers.calibration.trials import Stretch, Trials
 from rnsgp_pipe.solvers.outliers import extra_variance, find_limits
+from rnsgp_pipe.solvers.saturation import Limits
 from rnsgp_pipe.solvers.series import Series, check_noise, checked_series, observed_mean
 
 Settings = Calibration | StateSpaceNSGP
@@ -22,6 +23,130 @@ _SPANS, _SPAN = 32, 1024
 # A sample with fewer changes of value than this may have missed the only part of a channel that has data.
 _FEW_CHANGES = 32
 PIECE = 1 << 18
+
+
+class NoiseWarning(UserWarning):
+    """A channel looks like white noise throughout, so what was smoothed away may have been motion.
+
+    Name a `still` stretch or pin `noise_variance` to settle it.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import rnsgp_pipe as rp
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", rp.NoiseWarning)
+    ...     result = rp.smooth(rp.simulate(1, duration=30))
+    """
+
+
+class Channel(NamedTuple):
+    """What calibration sees of one channel. Each stretch's times start anew; `noises` are its pinned variances."""
+
+    settings: Settings
+    unit: str
+    limits: Limits
+    stretches: list[Series]
+    noises: list[Floats] | None
+    still: Series | None
+
+
+class Choice(NamedTuple):
+    """A channel's model, and what its user should be warned of."""
+
+    model: StateSpaceNSGP
+    warning: str | None = None
+
+
+Sample = list[Channel]
+# The steps, and the values on (channel, time), of some consecutive samples.
+Excerpt = tuple[Floats, Any]
+
+
+def draw_sample(
+    read: Callable[[slice], Excerpt],
+    samples: int,
+    settings: Sequence[Settings],
+    *,
+    units: Sequence[str] | None = None,
+    limits: Sequence[Limits] | None = None,
+    locate: Callable[[tuple[float, float]], slice] | None = None,
+    call: Callable[..., Any] | None = None,
+) -> Sample:
+    """What `choose_models` needs of one recording of `samples` samples. The sequences have an entry for each channel.
+
+    `locate` finds the samples from one time to another, in seconds after the first. With `call=dask.delayed`, `read`
+    may give Dask arrays, and the result is delayed.
+    """
+    for each in settings:
+        check_noise(each.noise_variance, samples)
+    if all(isinstance(each, StateSpaceNSGP) and each.mean is not None for each in settings):
+        return [Channel(each, "", (None, None), [], None, None) for each in settings]
+
+    def still(row: int, seconds: tuple[float, float]) -> Excerpt:
+        span = locate(seconds) if locate else _between(read(slice(0, samples))[0], seconds)
+        steps, y = read(span) if span.stop > span.start else (np.empty(0), np.empty((len(settings), 0)))
+        return steps, y[row]
+
+    stills = [still(row, each.still) if getattr(each, "still", None) else None for row, each in enumerate(settings)]
+    excerpts = [read(span) for span in sample_spans(samples)]
+    starts = range(0, samples, PIECE) if samples >= _SPANS * _SPAN else ()
+    pieces = (read(slice(start, min(start + PIECE, samples))) for start in starts)
+    # A graph must name all that it might need, whereas the generator is read only if the spans miss a channel's data.
+    spares = [call(_spares)(*piece) for piece in pieces] if call else (_spares(*piece) for piece in pieces)
+    return (call(_gather) if call else _gather)(list(settings), units, limits, excerpts, stills, spares)
+
+
+def _between(steps: Floats, seconds: tuple[float, float]) -> slice:
+    return slice(*np.searchsorted(_times(steps).round(6), seconds).tolist())
+
+
+def _times(steps: Floats) -> Floats:
+    return np.append(0.0, np.cumsum(steps[:-1]))[: len(steps)]
+
+
+def _spares(steps: Floats, y: np.ndarray) -> list[Series]:
+    return [spare_stretch(steps, row) for row in y]
+
+
+def _gather(
+    settings: list[Settings],
+    units: Sequence[str] | None,
+    limits: Sequence[Limits] | None,
+    excerpts: list[Excerpt],
+    stills: list[Excerpt | None],
+    spares: Iterable[list[Series]],
+) -> Sample:
+    times, sample = [_times(steps) for steps, _ in excerpts], []
+    for row, (each, reserve) in enumerate(zip(settings, tee(spares, len(settings)), strict=True)):
+        stretches = [Series(t, np.array(y[row], dtype=np.float64)) for t, (_, y) in zip(times, excerpts, strict=True)]
+        noises = _pinned_noises(each)
+        if _changes(stretches) < _FEW_CHANGES:
+            found = list(islice((piece[row] for piece in reserve if len(piece[row].y)), _SPANS))
+            if _changes(found) > _changes(stretches) or not any(np.isfinite(y).any() for _, y in stretches):
+                stretches, noises = found or stretches, None
+        still = None
+        if (excerpt := stills[row]) and any(np.isfinite(y).any() for _, y in stretches):
+            still = Series(_times(excerpt[0]), np.array(excerpt[1], dtype=np.float64))
+            if (count := np.count_nonzero(np.isfinite(still.y))) < 8:
+                raise InputError(
+                    f"the still stretch {getattr(each, 'still', None)} holds {count} samples; name one of at least 8, "
+                    "in seconds after the first sample"
+                )
+        unit, bounds = units[row] if units else "", limits[row] if limits else (None, None)
+        sample.append(Channel(each, unit, bounds, stretches, noises, still))
+    return sample
+
+
+def choose_models(samples: Sequence[Sample]) -> list[list[Choice]]:
+    """The model of each channel of each recording. A complete model comes back as it is, with its mean filled in."""
+    return [[Choice(_choose(channel)) for channel in sample] for sample in samples]
+
+
+def _choose(channel: Channel) -> StateSpaceNSGP:
+    if isinstance(channel.settings, Calibration):
+        return _calibrated(channel.settings, channel.stretches, channel.noises, channel.still)
+    return choose_model(channel.settings, channel.stretches)
 
 
 def calibrate(t: ArrayLike, y: ArrayLike, **pinned: Any) -> StateSpaceNSGP:
@@ -131,7 +256,7 @@ def _calibrated(
     least = max(noise.floor / noise.variance, 0.05) if noise.is_bound else 1.0
     model, scale = search(settings, Trials(observed or [level]), least)
     variance = noise.variance * scale if settings.noise_variance is None else settings.noise_variance
-    return replace(model, mean=mean, noise_variance=variance, outliers=outliers)
+    return replace(model, mean=mean, noise_variance=variance, outliers=outliers, restore=settings.restore)
 
 
 def _noise(settings: Calibration, stretches: Sequence[Series], still: Series | None, mean: float) -> Noise:
