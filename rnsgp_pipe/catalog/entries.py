@@ -76,7 +76,8 @@ def gather_catalog(catalog: Location, overridden: Callable[[Settings], Settings]
         entry = _Entry(name, node.where, keys, overridden(layered(defaults, keys, catalog)))
         if ("path" in keys) == ("simulated" in keys):
             raise InputError(f"{node.where}: the entry {name!r} needs either `path` or `simulated`")
-        gathered.candidates += entry.files(catalog, table, gathered) if "path" in keys else entry.simulations()
+        listed = entry.files(catalog, table, gathered) if "path" in keys else entry.simulations()
+        gathered.candidates += [each._replace(spec=replace(each.spec, from_catalog=True)) for each in listed]
 
 
 def _checked_top(document: Node, catalog: Location) -> dict[str, Node]:

@@ -92,9 +92,8 @@ def pinned(settings: Any, pins: Any, where: str) -> Any:
         return {channel: pinned(each, pins, where) for channel, each in settings.items()}
     # An empty value stands for the default, except where None is itself a setting.
     reset = {each.name for each in dataclasses.fields(settings) if "None" not in str(each.type)}
-    merged = {
-        key: each for key, each in (to_mapping(settings) | dict(pins)).items() if each is not None or key not in reset
-    }
+    given = to_mapping(settings) | dict(pins)
+    merged = {key: each for key, each in given.items() if each is not None or key not in reset}
     return from_mapping(merged, where) if pins else settings
 
 

@@ -64,6 +64,7 @@ class RecordingSpec:
     algorithm: Algorithm = field(default_factory=ADMM)
     output: Output = field(default_factory=Output)
     metadata: Metadata = field(default_factory=dict)
+    from_catalog: bool = field(default=False, compare=False)
 
 
 @dataclass(frozen=True)

@@ -58,9 +58,7 @@ def subject_table(location: Location, notes: list[str]) -> dict[str, Metadata]:
             raise InputError(f"{location}, line {line}: {fault}; correct or remove the row")
         subjects[cells[column]] = cells
     columns = {
-        name: _column(
-            {subject: cells[k] for subject, cells in subjects.items()}, delimiter, f"{location}: {name}", notes
-        )
+        name: _column({subject: row[k] for subject, row in subjects.items()}, delimiter, f"{location}: {name}", notes)
         for k, name in enumerate(header)
         if name and k != column
     }
