@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rnsgp_pipe.kernels import gaussian, likelihood, matern
+from rnsgp_pipe.kernels import gaussian, likelihood
 from rnsgp_pipe.kernels.compiler import Layout
 from rnsgp_pipe.kernels.elementary import exp, exp_and_expm1, log
 from rnsgp_pipe.kernels.frame import Frame, Record, Step
@@ -21,6 +21,8 @@ from rnsgp_pipe.kernels.gaussian import Gaussian, factorise, from_triangle, tria
 from rnsgp_pipe.kernels.lanes import Lane, Traced, array, clip, each, maximum, where, zeros
 from rnsgp_pipe.kernels.likelihood import Message
 from rnsgp_pipe.kernels.rows import PRECISION, STEP, Y
+from rnsgp_pipe.kernels.sde import LaneTransition, stationary_factor
+from rnsgp_pipe.models.sde import SDE
 
 _U_LIMIT = 40.0
 # An increment starts as a jump when its square is this many times what the baseline and the noise explain.
@@ -35,7 +37,7 @@ class Spec(NamedTuple):
     With `watch`, the largest gradient in u^ℓ is kept as `length_pull`, though ℓ is held.
     """
 
-    order: int
+    sde: SDE
     joint: bool
     free: tuple[int, ...]
     history: bool = False
@@ -53,9 +55,10 @@ class Spec(NamedTuple):
             **dict.fromkeys(("step", "y", "precision"), ()),
             **dict.fromkeys(("prior", "link", "u", "split", "target"), (m,)),
             **({} if self.joint else {"movement": (m,)}),
+            "costly": (2,),
             "gain": (m * (m + 1) // 2,),
-            "filtered": (gaussian.packed_size(self.order),),
-            **dict.fromkeys(("rate", "variance", "decay", "tail", "score", "noise_share", "signal", "spread"), ()),
+            "filtered": (gaussian.packed_size(self.sde.size),),
+            **dict.fromkeys(("rate", "variance", "score", "noise_share", "signal", "spread"), ()),
         }
         return Layout(lane, cell)
 
@@ -98,7 +101,7 @@ def _sign(u: Traced) -> Traced:
 
 def _first_guess(at: Step, lane: Record, spec: Spec, step: Lane, y: Lane, precision: Lane) -> Lane:
     """u^σ that explains a large increment; from zero, it would be spread over its neighbours first."""
-    baseline = matern.transition(spec.order, step, lane.rate, lane.variance).noise[0, 0]
+    baseline = LaneTransition(spec.sde, step, lane.rate, lane.variance).noise[0, 0]
     following = at.read(PRECISION, ahead=1)
     square = (at.read(Y, ahead=1) - y) ** 2
     is_jump = square > _JUMP * (baseline + 1 / precision + 1 / following)
@@ -162,11 +165,11 @@ def _shrink(lane: Record, u: Traced, split: Traced) -> Traced:
     return each(one, point, threshold, inside)
 
 
-def _transition(lane: Record, spec: Spec, step: Lane, u: Traced) -> matern.Transition:
+def _parameters(lane: Record, spec: Spec, u: Traced) -> tuple[Lane, Lane]:
+    """The rate and the variance at `u`."""
     by_process = dict(zip(spec.free, u, strict=True))
     rate = lane.rate * exp(-by_process[0]) if 0 in by_process else lane.rate
-    variance = lane.variance * exp(2 * by_process[1]) if 1 in by_process else lane.variance
-    return matern.transition(spec.order, step, rate, variance)
+    return rate, lane.variance * exp(2 * by_process[1]) if 1 in by_process else lane.variance
 
 
 def _forward(frame: Frame, spec: Spec, running: Lane, momentum: Lane) -> Traced:
@@ -188,10 +191,11 @@ def _forward(frame: Frame, spec: Spec, running: Lane, momentum: Lane) -> Traced:
         cell.u, cell.split = u, split
 
         filtered, innovation, noise_share = gaussian.measure(state, cell.y, cell.precision)
-        step = _transition(lane, spec, cell.step, u)
+        rate, variance = _parameters(lane, spec, u)
+        step = LaneTransition(spec.sde, cell.step, rate, variance)
         cell.filtered, cell.noise_share = gaussian.pack(filtered), noise_share
         cell.score = innovation * cell.precision * noise_share
-        cell.rate, cell.variance, cell.decay, cell.tail = step.rate, step.variance, step.decay, step.tail
+        cell.rate, cell.variance, cell.costly = rate, variance, step.costly
         if spec.history:
             objective += likelihood.measurement_cost(innovation, cell.precision, noise_share, joint=spec.joint)
             objective += where(at.has_next, likelihood.transition_cost(step), 0.0) if spec.joint else 0.0
@@ -201,8 +205,8 @@ def _forward(frame: Frame, spec: Spec, running: Lane, momentum: Lane) -> Traced:
         predicted = gaussian.predict(filtered, step.matrix, factorise(step.noise))
         return predicted, cell.link * newton, cell.link * u, (primal, dual, objective, augmentation)
 
-    start = factorise(matern.stationary_covariance(spec.order, lane.rate, lane.start_variance))
-    return frame.sweep(advance, (Gaussian(zeros(spec.order), start), zeros(m), zeros(m), (0.0,) * 4))[-1]
+    start = stationary_factor(spec.sde, lane.rate, lane.start_variance)
+    return frame.sweep(advance, (Gaussian(zeros(spec.sde.size), start), zeros(m), zeros(m), (0.0,) * 4))[-1]
 
 
 def _backward(frame: Frame, spec: Spec, stiffness: Lane) -> Traced:
@@ -212,9 +216,8 @@ def _backward(frame: Frame, spec: Spec, stiffness: Lane) -> Traced:
     def retreat(at: Step, carry: Traced) -> Traced:
         after, next_gain, next_target, (shift, length_pull) = carry
         cell = at.cell
-        x = matern.scaled_step(cell.step, cell.rate)
-        step = matern.Transition(spec.order, cell.rate, cell.variance, x, cell.decay, cell.tail)
-        filtered = gaussian.unpack(cell.filtered, spec.order)
+        step = LaneTransition(spec.sde, cell.step, cell.rate, cell.variance, cell.costly)
+        filtered = gaussian.unpack(cell.filtered, spec.sde.size)
         message = after.through(step.matrix)
         smoothed, cell.spread = message.posterior(filtered)
         shift += where(at.inside, (smoothed[0] - cell.signal) ** 2 / filtered.covariance.d[0], 0.0)
@@ -233,7 +236,7 @@ def _backward(frame: Frame, spec: Spec, stiffness: Lane) -> Traced:
         before = message.with_measurement(filtered, cell.precision, cell.score, cell.noise_share)
         return before, triangle(gain), target, (shift, length_pull)
 
-    end = Message.empty(spec.order), triangle(zeros(m, m)), zeros(m), (0.0, 0.0)
+    end = Message.empty(spec.sde.size), triangle(zeros(m, m)), zeros(m), (0.0, 0.0)
     return frame.sweep(retreat, end, backward=True)[-1]
 
 

@@ -2,15 +2,14 @@
 
 import hashlib
 import logging
-import os
 import re
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import cache
+from functools import cache, wraps
 from pathlib import Path
 from types import FunctionType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numba
 import numpy as np
@@ -29,6 +28,8 @@ _VECTOR, _ROWS = numba.float64[::1], numba.float64[:, ::1]
 _SIGNATURE = (_VECTOR, _VECTOR, _ROWS, _ROWS, numba.int64)
 _COMPILING = threading.RLock()
 _compiled: dict[tuple[Any, ...], Any] = {}
+
+Result = TypeVar("Result")
 
 
 class Layout(NamedTuple):
@@ -95,13 +96,17 @@ def define(formula: Callable[..., Lane | None], spec: tuple, space: Workspace) -
 
 @cache
 def _source_digest(module: str = "admm") -> str:
-    """A hash of this file, of a module of kernels, and of those that either imports."""
-    sources = {path.stem: path.read_bytes() for path in Path(__file__).parent.glob("*.py")}
+    """A hash of this file, of a module of kernels, and of the kernels and the models' formulas that either imports."""
+    package = Path(__file__).parents[1]
+    sources = {path.stem: path.read_bytes() for path in package.glob("kernels/*.py")}
     needed = ["compiler", module.rpartition(".")[2]]
     for name in needed:
         imports = b" ".join(re.findall(rb"^from rnsgp_pipe\.kernels.*", sources.get(name, b""), re.M)).decode()
         needed += sorted(set(re.findall(r"\w+", imports)) & sources.keys() - set(needed))
-    return hashlib.sha256(b"".join(sources.get(name, b"") for name in needed)).hexdigest()[:16]
+    text = b"".join(sources.get(name, b"") for name in needed)
+    for name in sorted(set(re.findall(rb"^from rnsgp_pipe\.models\.(\w+)", text, re.M))):
+        text += (package / "models" / f"{name.decode()}.py").read_bytes()
+    return hashlib.sha256(text).hexdigest()[:16]
 
 
 @cache
@@ -129,21 +134,52 @@ def _cache_lock(path: Path) -> Iterator[None]:
 
 
 def _load_or_compile(function: Any, name: str) -> Any:
-    folder = _cache_folder()
-    if folder is None:
+    return compile_cached(function, _SIGNATURE, name, marker=f"{_source_digest()}.warm")
+
+
+def compile_cached(function: Any, signature: tuple[Any, ...], name: str, marker: str | None = None) -> Any:
+    """Compile a Numba function through its cache, which may be unwritable, full, damaged or in use by others."""
+    try:
+        function.enable_caching()
+    except RuntimeError:
         _LOG.info("compiling the %s kernel; set NUMBA_CACHE_DIR to a writable folder to keep it", name)
-        function.compile(_SIGNATURE)
+        function.compile(signature)
         return function
-    function.enable_caching()
-    stem = function.py_func.__qualname__
+    folder, stem = Path(function.stats.cache_path), function.py_func.__qualname__
     with _cache_lock(folder / f"{stem}.lock"):
-        if not any(folder.glob(f"*{stem}*.nbc")):
+        if not any(folder.glob(f"*.{stem}-*.nbc")):
             _LOG.info("compiling the %s kernel; later runs use the cache", name)
         try:
-            function.compile(_SIGNATURE)
-            os.close(os.open(folder / f"{_source_digest()}.warm", os.O_CREAT))
-        except OSError:
-            # A full disk stops the saving, not the compiling.
+            function.compile(signature)
+        except Exception:
+            # A full disk stops only the saving. A damaged file can raise anything, and a true fault will come again.
             if not function.signatures:
-                raise
+                _compile_afresh(function, signature, list(folder.glob(f"*.{stem}-*.nb[ic]")))
+        with suppress(OSError):
+            if marker:
+                (folder / marker).touch()
     return function
+
+
+def _compile_afresh(function: Any, signature: tuple[Any, ...], cached: list[Path]) -> None:
+    try:
+        for path in cached:
+            path.unlink()
+        function.compile(signature)
+    except OSError:
+        function._cache.disable()
+        function.compile(signature)
+
+
+def scalar_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Like `numba.njit(cache=True)` for a plain loop, but through `compile_cached` and on first use."""
+    compiled = numba.njit(nogil=True, error_model="numpy")(function)
+
+    @wraps(function)
+    def call(*arguments: Any) -> Result:
+        if (signature := tuple(map(numba.typeof, arguments))) not in compiled.overloads:
+            with _COMPILING:
+                compile_cached(compiled, signature, function.__name__)
+        return compiled(*arguments)
+
+    return call

@@ -1,24 +1,17 @@
 """exp and log from arithmetic alone, since the C library's take one number at a time. Good to a few ulp."""
 
 import math
-from collections.abc import Sequence
 
-from rnsgp_pipe.kernels.lanes import Lane, Traced, clip, where
+from rnsgp_pipe.kernels.lanes import Lane, clip, where
+from rnsgp_pipe.models.sde import polynomial
+
+__all__ = ["exp", "exp_and_expm1", "log", "polynomial"]
 
 # Adding this leaves a double's nearest integer in the lowest bits of the sum.
 _ROUNDER = 1.5 * 2.0**52
 # ln 2 in two parts, the first so short that its product with any exponent is exact.
 _LN2_HEAD = round(math.log(2) * 2**30) / 2**30
 _LN2_TAIL = (math.log(2) - _LN2_HEAD) + 2.3190468138462996e-17
-
-
-def polynomial(x: Traced, coefficients: Sequence[Traced]) -> Traced:
-    """Σ coefficients[i] xⁱ by Estrin's scheme, whose chain of dependent operations is short."""
-    terms = [c if isinstance(c, Lane) else float(c) for c in coefficients]
-    while len(terms) > 1:
-        terms = [low + high * x for low, high in zip(terms[::2], [*terms[1::2], 0.0], strict=False)]
-        x = x * x
-    return terms[0]
 
 
 def exp_and_expm1(x: Lane) -> tuple[Lane, Lane]:

@@ -16,7 +16,7 @@ import numpy as np
 from rnsgp_pipe.kernels.elementary import log
 from rnsgp_pipe.kernels.gaussian import Gaussian, factorise, from_triangle, kalman_gain, symmetric, triangle
 from rnsgp_pipe.kernels.lanes import Traced, array, where, zeros
-from rnsgp_pipe.kernels.matern import Transition
+from rnsgp_pipe.kernels.sde import LaneTransition
 
 _LOG_2PI = math.log(2 * math.pi)
 
@@ -56,13 +56,13 @@ def measurement_cost(innovation: Traced, precision: Traced, noise_share: Traced,
     return square if joint else where(precision > 0.0, square - log(information) + _LOG_2PI, 0.0)
 
 
-def transition_cost(step: Transition) -> Traced:
+def transition_cost(step: LaneTransition) -> Traced:
     """log|2πQ|, which only the joint objective has."""
     return sum(log(d) + _LOG_2PI for d in factorise(step.noise).d)
 
 
 def derivatives(
-    step: Transition, filtered: Gaussian, smoothed: Traced, after: Message, joint: bool, slack: Traced
+    step: LaneTransition, filtered: Gaussian, smoothed: Traced, after: Message, joint: bool, slack: Traced
 ) -> Traced:
     """The gradient in (log ℓ, log σ) of one step, and a positive definite stand-in for the Hessian.
 
@@ -70,11 +70,11 @@ def derivatives(
     optimum; their mean also keeps a Newton step in log Q within ±2 far from it. `slack` is the share of σ's
     curvature that ℓ gets in the direction that leaves the scale of Q alone.
     """
-    noise, noise_slope, matrix_slope = step.noise, step.noise_slope, step.matrix_slope
+    noise, (matrix_slope, noise_slope) = step.noise, step.slopes
     noise_inverse = factorise(noise).inverse
     n = noise_inverse if joint else from_triangle(after.n)
     outer = symmetric(np.outer(after.r, after.r))
-    down, up = step.order if joint else _inner(n, noise), _inner(outer, noise)
+    down, up = len(noise) if joint else _inner(n, noise), _inner(outer, noise)
     down_rate, up_rate = _inner(n, noise_slope), _inner(outer, noise_slope)
 
     drift = matrix_slope @ smoothed

@@ -9,19 +9,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rnsgp_pipe.kernels import gaussian, likelihood, matern
+from rnsgp_pipe.kernels import gaussian, likelihood
 from rnsgp_pipe.kernels.compiler import Layout
 from rnsgp_pipe.kernels.frame import Frame, Step
 from rnsgp_pipe.kernels.gaussian import Factor, Gaussian, factorise, from_triangle, pack, packed_size, triangle, unpack
 from rnsgp_pipe.kernels.lanes import Traced, array, each, where, zeros
 from rnsgp_pipe.kernels.rows import PRECISION, RATE, STEP, VARIANCE, Y
+from rnsgp_pipe.kernels.sde import LaneTransition, stationary_factor
+from rnsgp_pipe.models.sde import SDE
 
 
 class Spec(NamedTuple):
     """With `explicit`, the RATE and VARIANCE rows hold a and Q of a scalar state."""
 
-    order: int
+    sde: SDE
     explicit: bool = False
+
+    @property
+    def order(self) -> int:
+        return self.sde.size
 
     @property
     def summary_size(self) -> int:
@@ -37,7 +43,7 @@ class Spec(NamedTuple):
 def _transition(at: Step, spec: Spec) -> tuple[Traced, Factor]:
     if spec.explicit:
         return array([[at.read(RATE)]]), factorise(array([[at.read(VARIANCE)]]))
-    step = matern.transition(spec.order, at.read(STEP), at.read(RATE), at.read(VARIANCE))
+    step = LaneTransition(spec.sde, at.read(STEP), at.read(RATE), at.read(VARIANCE))
     return step.matrix, factorise(step.noise)
 
 
@@ -152,9 +158,9 @@ def stationary_cost(frame: Frame, spec: Spec) -> None:
         state, cost = carry
         precision = where(at.inside, at.read(PRECISION), 0.0) * (1 / lane.noise_scale)
         filtered, innovation, noise_share = gaussian.measure(state, at.read(Y), precision)
-        step = matern.transition(spec.order, at.read(STEP), lane.rate, lane.variance)
+        step = LaneTransition(spec.sde, at.read(STEP), lane.rate, lane.variance)
         cost += likelihood.measurement_cost(innovation, precision, noise_share)
         return gaussian.predict(filtered, step.matrix, factorise(step.noise)), cost
 
-    start = factorise(matern.stationary_covariance(spec.order, lane.rate, lane.start_variance))
+    start = stationary_factor(spec.sde, lane.rate, lane.start_variance)
     lane.cost = frame.sweep(advance, (Gaussian(zeros(spec.order), start), 0.0))[1]

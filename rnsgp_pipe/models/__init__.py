@@ -1,15 +1,17 @@
 """Small immutable types that say what to compute."""
 
-from rnsgp_pipe.models.algorithms import ADMM, Algorithm, Subgradient
+from rnsgp_pipe.models.algorithms import ADMM, Algorithm, Subgradient, checked_algorithm
 from rnsgp_pipe.models.baselines import SparseGP, StationaryGP
 from rnsgp_pipe.models.calibration import Calibration
 from rnsgp_pipe.models.checks import Floats
 from rnsgp_pipe.models.nsgp import BatchNSGP, Outliers, Process, StateSpaceNSGP
-from rnsgp_pipe.models.penalties import L1, Derivative, Difference
+from rnsgp_pipe.models.penalties import L1, Derivative, Difference, ElasticNet, OneSidedL1, Penalty
+from rnsgp_pipe.models.registry import Serialisable, register
 from rnsgp_pipe.models.serialise import from_mapping, load_model, save_model, to_mapping
+from rnsgp_pipe.models.transforms import Transform
 from rnsgp_pipe.models.windows import Windows
 
-Model = StateSpaceNSGP | BatchNSGP | StationaryGP | SparseGP
+register(Calibration)
 
 __all__ = [
     "ADMM",
@@ -19,15 +21,20 @@ __all__ = [
     "Calibration",
     "Derivative",
     "Difference",
+    "ElasticNet",
     "Floats",
-    "Model",
+    "OneSidedL1",
     "Outliers",
+    "Penalty",
     "Process",
+    "Serialisable",
     "SparseGP",
     "StateSpaceNSGP",
     "StationaryGP",
     "Subgradient",
+    "Transform",
     "Windows",
+    "checked_algorithm",
     "from_mapping",
     "load_model",
     "save_model",

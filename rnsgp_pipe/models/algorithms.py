@@ -2,15 +2,29 @@
 
 from dataclasses import dataclass
 
+from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import checks
+from rnsgp_pipe.models.registry import Serialisable
 
 
 @dataclass(frozen=True)
-class ADMM:
-    """The alternating direction method of multipliers (section 3 of the paper).
+class ADMM(Serialisable):
+    """The alternating direction method of multipliers (section 3 of the paper). None leaves a setting to the solver.
 
-    It picks ρ itself unless given one, and stops when the primal and dual residuals fall below `tolerance`.
-    None leaves a setting to the solver.
+    Parameters
+    ----------
+    rho : float, optional
+        The weight ρ of the augmented Lagrangian.
+    tolerance : float, optional
+        It stops when the primal and dual residuals fall below this.
+    max_iterations : int, optional
+        It stops here at the latest, with a `ConvergenceWarning`.
+
+    Examples
+    --------
+    >>> import rnsgp_pipe as rp
+    >>> rp.ADMM(tolerance=1e-4)
+    ADMM(rho=None, tolerance=0.0001, max_iterations=None)
     """
 
     rho: float | None = None
@@ -24,8 +38,24 @@ class ADMM:
 
 
 @dataclass(frozen=True)
-class Subgradient:
-    """Descent along a subgradient of the penalised objective: the paper's "GD". None leaves a setting to the solver."""
+class Subgradient(Serialisable):
+    """Descent along a subgradient: the paper's "GD", for L1 penalties only. None leaves a setting to the solver.
+
+    Parameters
+    ----------
+    step : float, optional
+        The length of the first steps, in the objective's own metric.
+    tolerance : float, optional
+        It stops when a step is shorter than this.
+    max_iterations : int, optional
+        It stops here at the latest, with a `ConvergenceWarning`.
+
+    Examples
+    --------
+    >>> import rnsgp_pipe as rp
+    >>> rp.Subgradient(max_iterations=200)
+    Subgradient(step=None, tolerance=None, max_iterations=200)
+    """
 
     step: float | None = None
     tolerance: float | None = None
@@ -38,3 +68,9 @@ class Subgradient:
 
 
 Algorithm = ADMM | Subgradient
+
+
+def checked_algorithm(algorithm: object) -> Algorithm:
+    if not isinstance(algorithm, Algorithm | None):
+        raise InputError(f"algorithm must be ADMM(...) or Subgradient(...), not {algorithm!r}")
+    return algorithm or ADMM()

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 from rnsgp_pipe.models import checks
 from rnsgp_pipe.models.checks import Floats
+from rnsgp_pipe.models.registry import Serialisable
 
 
 @dataclass(frozen=True, kw_only=True)
-class Matern:
+class Matern(Serialisable):
     """A stationary Matérn prior. A setting left at None is learnt by maximum likelihood."""
 
     nu: float = 0.5
@@ -26,12 +27,50 @@ class Matern:
 
 @dataclass(frozen=True, kw_only=True)
 class StationaryGP(Matern):
-    """An exact stationary Matérn GP."""
+    """An exact stationary Matérn GP. A setting left at None is learnt by maximum likelihood.
+
+    Parameters
+    ----------
+    nu : float
+        The smoothness. For 1/2, 3/2 and 5/2 the cost is linear in the number of samples, and otherwise cubic.
+    noise_variance : float or array_like, optional
+        One number, or one for each sample.
+    length_scale : float, optional
+        In seconds.
+    magnitude : float, optional
+        The prior standard deviation of the signal.
+    mean : float or None
+        None stands for the mean of the series.
+
+    Examples
+    --------
+    >>> import rnsgp_pipe as rp
+    >>> model = rp.StationaryGP(length_scale=1.0, magnitude=1.0, noise_variance=1.0)
+    >>> rp.solve(model, [0.0], [2.0]).signal
+    array([1.])
+    """
 
 
 @dataclass(frozen=True, kw_only=True)
 class SparseGP(Matern):
-    """A FIC or DTC approximation. `inducing` is a number of points to learn, or their fixed times."""
+    """A sparse approximation of `StationaryGP`.
+
+    Parameters
+    ----------
+    nu, noise_variance, length_scale, magnitude, mean
+        As in `StationaryGP`.
+    approximation : {"fic", "dtc"}
+        Fully independent conditional, or deterministic training conditional.
+    inducing : int or array_like
+        A number of inducing points to learn, or their fixed times.
+
+    Examples
+    --------
+    >>> import rnsgp_pipe as rp
+    >>> model = rp.SparseGP(length_scale=1.0, magnitude=1.0, noise_variance=1.0, inducing=[0.0])
+    >>> rp.solve(model, [0.0, 50.0], [2.0, 2.0]).signal.round(3)
+    array([1., 0.])
+    """
 
     approximation: str = "fic"
     inducing: int | Floats = 50

@@ -57,6 +57,12 @@ def instance(owner: object, name: str, kind: type, *, optional: bool = False) ->
         raise refusal(owner, name, f"a {kind.__name__}" + (" or None" if optional else ""))
 
 
+def implements(owner: object, base: type, *methods: str) -> None:
+    """Check that a subclass of `base` has versions of its own of these methods."""
+    if missing := [name for name in methods if getattr(type(owner), name) is getattr(base, name)]:
+        raise InputError(f"{type(owner).__name__} is a {base.__name__} without {' and '.join(missing)}; define that")
+
+
 def frozen_array(owner: object, name: str, *, ndim: int, wanted: str) -> Floats:
     """Store an array field as a private, read-only copy."""
     try:

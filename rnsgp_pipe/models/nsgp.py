@@ -5,10 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import checks
 from rnsgp_pipe.models.checks import Floats
-from rnsgp_pipe.models.penalties import L1
-from rnsgp_pipe.models.transforms import TRANSFORMS
+from rnsgp_pipe.models.penalties import Penalty, check_penalty, is_l1, strength_of
+from rnsgp_pipe.models.registry import Serialisable
+from rnsgp_pipe.models.sde import SDE, MaternSDE
+from rnsgp_pipe.models.transforms import TRANSFORMS, Transform, check_transform
 
 OBJECTIVES = ("marginal", "joint")
 STATE_SPACE_NU = (0.5, 1.5, 2.5)
@@ -16,45 +19,92 @@ DISCRETISATIONS = ("exact", "euler", "tme2")
 
 
 @dataclass(frozen=True)
-class Process:
-    """A parameter of f that moves in time: `transform(baseline + u(t))`, with u a zero-mean Matérn GP.
+class Process(Serialisable):
+    """A parameter of f that moves in time: ``transform(baseline + u(t))``, with u a zero-mean Matérn GP.
 
-    `length_scale` (seconds), `magnitude` and `nu` are those of u. A magnitude of zero holds u at zero.
+    Parameters
+    ----------
+    baseline : float
+        Under "exp", the logarithm of the parameter where u is zero.
+    length_scale : float
+        The time scale of u, in seconds.
+    magnitude : float
+        The prior standard deviation of u. Zero holds u at zero.
+    penalty : Penalty, optional
+        On u; the paper's is `L1`.
+    nu : {0.5, 1.5}
+        The smoothness of u.
+    transform : {"exp", "softplus", "logistic"} or Transform
+        The paper's g.
+
+    Examples
+    --------
+    >>> import rnsgp_pipe as rp
+    >>> rp.Process(0.0, length_scale=0.5, penalty=rp.L1(2.0)).value([0.0, 1.0]).round(3)
+    array([1.   , 2.718])
     """
 
     baseline: float
     length_scale: float = 1.0
     magnitude: float = 1.0
-    penalty: L1 | None = None
+    penalty: Penalty | None = None
     nu: float = 0.5
-    transform: str = "exp"
+    transform: str | Transform = "exp"
 
     def __post_init__(self) -> None:
         checks.number(self, "baseline")
         checks.number(self, "length_scale", above=0.0)
         checks.number(self, "magnitude", at_least=0.0)
-        checks.instance(self, "penalty", L1, optional=True)
+        check_penalty(self)
         checks.choice(self, "nu", (0.5, 1.5))
-        checks.choice(self, "transform", TRANSFORMS)
+        if type(self).value is not Process.value or type(self).log_derivatives is not Process.log_derivatives:
+            raise InputError(f"{type(self).__name__} redefines how a Process maps u; give it a Transform instead")
+        if isinstance(self.transform, Transform):
+            check_transform(self.transform, self.baseline)
+        elif not (isinstance(self.transform, str) and self.transform in TRANSFORMS):
+            raise checks.refusal(self, "transform", f"one of {', '.join(map(repr, TRANSFORMS))}, or a Transform")
         if abs(self.baseline) > 150 and self.transform == "exp":
             raise checks.refusal(self, "baseline", "within ±150 (it is the logarithm of the parameter)")
 
+    @property
+    def sde(self) -> SDE:
+        """That of u."""
+        return MaternSDE.of(self.nu)
+
+    @property
+    def _transform(self) -> Transform:
+        return TRANSFORMS[self.transform] if isinstance(self.transform, str) else self.transform
+
     def value(self, u: ArrayLike = 0.0) -> Floats:
         """The parameter where the process is at `u`; by default, at its baseline."""
-        return TRANSFORMS[self.transform].value(np.add(np.asarray(u), self.baseline, dtype=np.float64))
+        return self._transform.value(np.add(np.asarray(u), self.baseline, dtype=np.float64))
+
+    def log_ratio(self, u: np.ndarray) -> np.ndarray:
+        """The logarithm of the parameter at `u` over that at the baseline."""
+        return u if self.transform == "exp" else np.log(self.value(u) / self.value())
 
     def log_derivatives(self, u: Floats) -> tuple[Floats, Floats]:
         """The first and second derivative of the parameter's logarithm at `u`."""
-        transform = TRANSFORMS[self.transform]
-        return transform.log_slope(u + self.baseline), transform.log_curvature(u + self.baseline)
+        at, zeros = u + self.baseline, np.zeros(np.shape(u))
+        return zeros + self._transform.log_slope(at), zeros + self._transform.log_curvature(at)
 
 
 @dataclass(frozen=True)
-class Outliers:
+class Outliers(Serialisable):
     """Down-weight lone wild samples, and runs of samples at the sensor's limits.
 
-    A sample is wild when it stands `threshold` local standard deviations away from both neighbours.
-    `clip_low` and `clip_high` are the limits; `calibrate` fills in those that it finds in the data.
+    Parameters
+    ----------
+    threshold : float
+        A sample is wild when it stands this many local standard deviations away from both neighbours.
+    clip_low, clip_high : float, optional
+        The sensor's limits. `calibrate` fills in those that it finds in the data.
+
+    Examples
+    --------
+    >>> import rnsgp_pipe as rp
+    >>> rp.Outliers(clip_low=-8, clip_high=8)
+    Outliers(threshold=6.0, clip_low=-8.0, clip_high=8.0)
     """
 
     threshold: float = 6.0
@@ -70,12 +120,8 @@ class Outliers:
 
 
 @dataclass(frozen=True, kw_only=True)
-class NSGP:
-    """The fields that both constructions share.
-
-    `objective` is "joint" for the paper's MAP over (f, u), or "marginal" to integrate f out. `penalty` acts on f.
-    A `mean` of None stands for the mean of each series that the model is used on.
-    """
+class NSGP(Serialisable):
+    """The fields that both constructions share; `StateSpaceNSGP` describes them."""
 
     nu: float = 0.5
     noise_variance: float | Floats
@@ -83,7 +129,7 @@ class NSGP:
     length_scale: Process
     magnitude: Process
     mean: float | None = 0.0
-    penalty: L1 | None = None
+    penalty: Penalty | None = None
 
     def __post_init__(self) -> None:
         checks.number(self, "nu", above=0.0)
@@ -92,13 +138,18 @@ class NSGP:
         checks.instance(self, "length_scale", Process)
         checks.instance(self, "magnitude", Process)
         checks.number(self, "mean", optional=True)
-        checks.instance(self, "penalty", L1, optional=True)
+        check_penalty(self)
         if self.penalty is not None and self.objective != "joint":
             raise checks.refusal(self, "objective", "'joint' with a penalty on f, which cannot be integrated out")
 
     @property
     def processes(self) -> tuple[Process, Process]:
         return self.length_scale, self.magnitude
+
+    @property
+    def penalties(self) -> list[Penalty]:
+        """Those on f, u^ℓ and u^σ that there are."""
+        return [owner.penalty for owner in (self, self.length_scale, self.magnitude) if owner.penalty is not None]
 
     def __str__(self) -> str:
         noise = np.sqrt(np.mean(self.noise_variance))
@@ -111,15 +162,19 @@ class NSGP:
             f"  magnitude     {_describe(self.magnitude, '')}",
         ]
         if self.penalty is not None:
-            lines.append(f"  penalty on f  λ = {self.penalty.strength:.3g}")
+            lines.append(f"  penalty on f  {_describe_penalty(self.penalty)}")
         return "\n".join(lines)
+
+
+def _describe_penalty(penalty: Penalty) -> str:
+    return f"λ = {strength_of(penalty):.3g}" if is_l1(penalty) else repr(penalty)
 
 
 def _describe(process: Process, unit: str) -> str:
     level = f"{float(process.value()):.4g}{unit}"
     if process.magnitude == 0:
         return f"{level}, fixed"
-    penalty = "no penalty" if process.penalty is None else f"λ = {process.penalty.strength:.3g}"
+    penalty = "no penalty" if process.penalty is None else _describe_penalty(process.penalty)
     return (
         f"{level} at baseline; u: time scale {process.length_scale:.3g} s, magnitude {process.magnitude:.3g}, {penalty}"
     )
@@ -129,9 +184,45 @@ def _describe(process: Process, unit: str) -> str:
 class StateSpaceNSGP(NSGP):
     """The state-space construction (section 2.2 of the paper): linear in time and memory. ℓ is a length in seconds.
 
-    `initial_variance` is the prior variance of f at the first sample. None takes σ² at its baseline, or the first
-    sample's squared distance from the mean if that is larger, so that the prior does not pull the start.
-    With `restore`, lost samples are bridged by a sum of components fitted around them, and rhythm is looked for.
+    Parameters
+    ----------
+    nu : {0.5, 1.5, 2.5}
+        The smoothness of f.
+    noise_variance : float or array_like
+        One number, or one for each sample.
+    objective : {"marginal", "joint"}
+        Integrate f out, or take the paper's MAP over (f, u).
+    length_scale, magnitude : Process
+        ℓ(t) and σ(t).
+    mean : float or None
+        None stands for the mean of each series that the model is used on.
+    penalty : Penalty, optional
+        On f. It needs the joint objective.
+    discretisation : {"exact", "euler", "tme2"}
+        How f steps from one sample to the next. The last two need ν = 1/2.
+    initial_variance : float, optional
+        The prior variance of f at the first sample. None takes σ² at its baseline, or the first sample's squared
+        distance from the mean if that is larger, so that the prior does not pull the start.
+    outliers : Outliers, optional
+        Down-weight wild samples.
+    restore : bool
+        Bridge lost samples by a sum of components fitted around them, and look for rhythm.
+
+    Examples
+    --------
+    >>> import rnsgp_pipe as rp
+    >>> model = rp.StateSpaceNSGP(
+    ...     nu=1.5,
+    ...     noise_variance=0.01,
+    ...     length_scale=rp.Process(0.0, magnitude=0.0),
+    ...     magnitude=rp.Process(0.0, length_scale=0.5, penalty=rp.L1(2.0)),
+    ... )
+    >>> print(model)
+    StateSpaceNSGP: Matérn ν = 1.5, marginal objective
+      mean          0
+      noise std     0.1
+      length-scale  1 s, fixed
+      magnitude     1 at baseline; u: time scale 0.5 s, magnitude 1, λ = 2
     """
 
     discretisation: str = "exact"
@@ -148,9 +239,14 @@ class StateSpaceNSGP(NSGP):
         checks.instance(self, "restore", bool)
 
     @property
+    def sde(self) -> SDE:
+        """That of f. The vector kernels, the general solver, sampling and stitching all take their steps from it."""
+        return MaternSDE.of(self.nu)
+
+    @property
     def order(self) -> int:
         """The size of f's state: f and its derivatives."""
-        return round(self.nu + 0.5)
+        return self.sde.size
 
     @property
     def penalises_f(self) -> bool:
@@ -162,4 +258,17 @@ class StateSpaceNSGP(NSGP):
 
 @dataclass(frozen=True, kw_only=True)
 class BatchNSGP(NSGP):
-    """The Paciorek–Schervish construction (section 2.1): any ν > 0, cubic in time. ℓ is a squared length."""
+    """The Paciorek–Schervish construction (section 2.1): any ν > 0, cubic in time. ℓ is a squared length.
+
+    Parameters
+    ----------
+    nu, noise_variance, objective, length_scale, magnitude, mean, penalty
+        As in `StateSpaceNSGP`. It takes at most 2,000 samples.
+
+    Examples
+    --------
+    >>> import rnsgp_pipe as rp
+    >>> model = rp.BatchNSGP(nu=1.0, noise_variance=0.01, length_scale=rp.Process(0.0), magnitude=rp.Process(0.0))
+    >>> rp.solve(model, [0.0, 0.1, 0.2], [1.0, 1.1, 0.9]).converged
+    True
+    """

@@ -5,6 +5,7 @@ import difflib
 import os
 import re
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,18 +13,15 @@ import numpy as np
 import yaml
 
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.models.algorithms import ADMM, Subgradient
-from rnsgp_pipe.models.baselines import SparseGP, StationaryGP
-from rnsgp_pipe.models.calibration import Calibration
-from rnsgp_pipe.models.nsgp import BatchNSGP, Outliers, Process, StateSpaceNSGP
-from rnsgp_pipe.models.penalties import L1, Derivative, Difference
+from rnsgp_pipe.models import registry
+from rnsgp_pipe.models.nsgp import Outliers, Process
+from rnsgp_pipe.models.penalties import L1
 
 MODEL_FILE_VERSION = 1
 
-_MODELS = (StateSpaceNSGP, BatchNSGP, StationaryGP, SparseGP)
-_PARTS = (Calibration, Process, Outliers, L1, Difference, Derivative, ADMM, Subgradient)
-_TYPES: dict[str, type] = {kind.__name__: kind for kind in _MODELS + _PARTS}
-# Where a field can hold only one type, its mapping need not name it.
+# Fields that are younger than the format. Left out while at their default, they keep older readers and digests valid.
+_ADDED = ("restore", "components", "follow_noise", "error_floor")
+# The type that a field holds when its mapping names none.
 _IMPLIED: dict[str, type] = {"length_scale": Process, "magnitude": Process, "penalty": L1, "outliers": Outliers}
 # YAML 1.1 reads 1e-3 as text.
 _EXPONENT = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+")
@@ -32,25 +30,44 @@ _EXPONENT = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+")
 def unknown_key(key: object, known: Iterable[str], where: str) -> InputError:
     """The error for a key that is not in `known`, naming the nearest that is."""
     names = sorted(known)
+    if not names:
+        return InputError(f"{where}: unknown key {key!r}; this takes none")
     nearest = difflib.get_close_matches(str(key).lower(), names, n=1, cutoff=0.0)[0]
     return InputError(f"{where}: unknown key {key!r}; the nearest is {nearest!r} (known: {', '.join(names)})")
 
 
 def to_mapping(settings: Any) -> dict[str, Any]:
     """Any of the frozen types as JSON-ready data, which `from_mapping` reads back exactly."""
-    mapping: dict[str, Any] = {"type": type(settings).__name__}
-    for field in dataclasses.fields(settings):
+    kind = type(settings)
+    if not (_is_settings(settings) and registry.has_only_fields(kind)):
+        raise InputError(f"a {kind.__name__} cannot be saved, as its settings are unknown; make it a frozen dataclass")
+    mapping: dict[str, Any] = {"type": registry.name_of(kind)}
+    for field in registry.fields_of(kind):
         value = getattr(settings, field.name)
-        if (value is None and field.default is None) or (field.name == "restore" and value == field.default):
+        if (value is None and field.default is None) or (field.name in _ADDED and value == field.default):
             continue
-        if dataclasses.is_dataclass(value):
-            value = to_mapping(value)
-            if field.name in _IMPLIED:
-                del value["type"]
-        elif isinstance(value, np.ndarray | np.generic | tuple):
-            value = np.asarray(value).tolist()
-        mapping[field.name] = value
+        mapping[field.name] = _plain(value, f"{kind.__name__}.{field.name}")
+        if type(value) is _IMPLIED.get(field.name):
+            del mapping[field.name]["type"]
     return mapping
+
+
+def _is_settings(value: object) -> bool:
+    return isinstance(value, registry.Serialisable) or dataclasses.is_dataclass(type(value))
+
+
+def _plain(value: object, where: str) -> Any:
+    if _is_settings(value):
+        return to_mapping(value)
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufU":
+        return value.tolist()
+    if isinstance(value, tuple | list):
+        return [_plain(each, where) for each in value]
+    if not isinstance(value, bool | int | float | str | None):
+        raise InputError(
+            f"{where} holds a {type(value).__name__}, which cannot be saved; use numbers, text, arrays and tuples"
+        )
+    return value
 
 
 def from_mapping(mapping: object, where: str, default: type | None = None) -> Any:
@@ -58,27 +75,56 @@ def from_mapping(mapping: object, where: str, default: type | None = None) -> An
     if not isinstance(mapping, Mapping):
         raise InputError(f"{where}: expected `key: value` settings, not {mapping!r}")
     given = dict(mapping)
-    name = given.pop("type", default and default.__name__)
-    if not isinstance(name, str) or name not in _TYPES:
-        raise InputError(f"{where}: type must be one of {', '.join(_TYPES)}, not {name!r}")
-    fields = {field.name: field for field in dataclasses.fields(_TYPES[name])}
+    kind = default if default and "type" not in given else registry.named(given.pop("type", None), where)
+    fields = {field.name: field for field in registry.fields_of(kind)}
     for key, value in given.items():
         if key not in fields:
             raise unknown_key(key, fields, where)
-        if isinstance(value, Mapping):
-            given[key] = from_mapping(value, f"{where}.{key}", _IMPLIED.get(key))
-        elif isinstance(value, str) and _EXPONENT.fullmatch(value):
-            given[key] = float(value)
-    if missing := [key for key, field in fields.items() if field.default is dataclasses.MISSING and key not in given]:
-        raise InputError(f"{where}: {name} needs {', '.join(missing)}")
+        given[key] = _rebuilt(value, f"{where}.{key}", fields[key])
+    required = [key for key, field in fields.items() if field.default is field.default_factory is dataclasses.MISSING]
+    if missing := [key for key in required if key not in given]:
+        raise InputError(f"{where}: {kind.__name__} needs {', '.join(missing)}")
     try:
-        return _TYPES[name](**given)
-    except InputError as error:
+        return kind(**given)
+    except (TypeError, ValueError) as error:
         raise InputError(f"{where}: {error}") from None
 
 
+def _rebuilt(value: object, where: str, field: dataclasses.Field[Any]) -> Any:
+    """A field's value from plain data. A list becomes what the field's annotation says, and by default a tuple."""
+    if isinstance(value, Mapping):
+        return from_mapping(value, where, _IMPLIED.get(field.name))
+    if isinstance(value, list):
+        if re.search("ndarray|Floats", str(field.type), re.I):
+            with suppress(TypeError, ValueError):
+                return np.array(value, dtype=np.float64)
+        items = [_rebuilt(each, f"{where}[{i}]", field) for i, each in enumerate(value)]
+        return items if "list" in str(field.type) else tuple(items)
+    return float(value) if isinstance(value, str) and _EXPONENT.fullmatch(value) else value
+
+
 def save_model(model: Any, path: str | os.PathLike[str]) -> None:
-    """Write a model, or a mapping from channel names to models, as YAML."""
+    """Write a model as YAML.
+
+    Parameters
+    ----------
+    model : model or mapping
+        One model, or a mapping from channel names to models. Types of your own are saved by their class name.
+    path : str or path
+        The file to write.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import rnsgp_pipe as rp
+    >>> rp.save_model(rp.StationaryGP(nu=1.5), "model.yaml")
+    >>> print(Path("model.yaml").read_text(), end="")
+    version: 1
+    model:
+      type: StationaryGP
+      nu: 1.5
+      mean: 0.0
+    """
     if isinstance(model, Mapping):
         body = {"channels": {str(name): to_mapping(each) for name, each in model.items()}}
     else:
@@ -88,7 +134,25 @@ def save_model(model: Any, path: str | os.PathLike[str]) -> None:
 
 
 def load_model(path: str | os.PathLike[str]) -> Any:
-    """Read what `save_model` wrote: a model, or a dict from channel names to models."""
+    """Read what `save_model` wrote. Nothing that the file names is imported, so define your own types first.
+
+    Parameters
+    ----------
+    path : str or path
+        The model file.
+
+    Returns
+    -------
+    model or dict
+        A model, or a dict from channel names to models.
+
+    Examples
+    --------
+    >>> import rnsgp_pipe as rp
+    >>> rp.save_model({"acc_x": rp.StationaryGP(nu=1.5)}, "models.yaml")
+    >>> rp.load_model("models.yaml")["acc_x"].nu
+    1.5
+    """
     try:
         document = yaml.safe_load(Path(path).read_bytes())
     except OSError as error:

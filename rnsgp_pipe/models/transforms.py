@@ -1,40 +1,102 @@
 """The paper's g: maps from a parameter process to a positive length-scale or magnitude."""
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import numpy as np
 
+from rnsgp_pipe.errors import InputError
+from rnsgp_pipe.models import checks
 from rnsgp_pipe.models.checks import Floats
+from rnsgp_pipe.models.registry import Serialisable
 
 
-class Transform(NamedTuple):
-    """g, and the first two derivatives of log g."""
+class Transform(Serialisable):
+    """Base of the maps g from a process to a positive parameter.
 
-    value: Callable[[Floats], Floats]
-    log_slope: Callable[[Floats], Floats]
-    log_curvature: Callable[[Floats], Floats]
+    A new transform has the three methods below, each of which takes an array and gives one like it. If it has settings,
+    it is a frozen dataclass. `Process` also takes the names "exp", "softplus" and "logistic". Any transform but "exp"
+    runs on the general solver.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import rnsgp_pipe as rp
+    >>> class Cosh(rp.Transform):
+    ...     def value(self, u):
+    ...         return np.cosh(u)
+    ...
+    ...     def log_slope(self, u):
+    ...         return np.tanh(u)
+    ...
+    ...     def log_curvature(self, u):
+    ...         return np.cosh(u) ** -2
+    >>> float(rp.Process(0.0, transform=Cosh()).value())
+    1.0
+    """
+
+    def value(self, u: Floats) -> Floats:
+        """g(u), which is positive. `u` includes the process's baseline."""
+        raise NotImplementedError
+
+    def log_slope(self, u: Floats) -> Floats:
+        """The first derivative of log g."""
+        raise NotImplementedError
+
+    def log_curvature(self, u: Floats) -> Floats:
+        """The second derivative of log g."""
+        raise NotImplementedError
 
 
-def _softplus(u: Floats) -> Floats:
-    return np.logaddexp(0.0, u)
+class _Exp(Transform):
+    def value(self, u: Floats) -> Floats:
+        return np.exp(u)
+
+    def log_slope(self, u: Floats) -> Floats:
+        return np.ones_like(u)
+
+    def log_curvature(self, u: Floats) -> Floats:
+        return np.zeros_like(u)
+
+
+class _Softplus(Transform):
+    def value(self, u: Floats) -> Floats:
+        return np.logaddexp(0.0, u)
+
+    def log_slope(self, u: Floats) -> Floats:
+        return _logistic(u) / self.value(u)
+
+    def log_curvature(self, u: Floats) -> Floats:
+        slope = self.log_slope(u)
+        return slope * (_logistic(-u) - slope)
+
+
+class _Logistic(Transform):
+    def value(self, u: Floats) -> Floats:
+        return _logistic(u)
+
+    def log_slope(self, u: Floats) -> Floats:
+        return _logistic(-u)
+
+    def log_curvature(self, u: Floats) -> Floats:
+        return -_logistic(u) * _logistic(-u)
 
 
 def _logistic(u: Floats) -> Floats:
-    return np.exp(-_softplus(-u))
+    return np.exp(-np.logaddexp(0.0, -u))
 
 
-def _softplus_log_slope(u: Floats) -> Floats:
-    return _logistic(u) / _softplus(u)
+TRANSFORMS = {"exp": _Exp(), "softplus": _Softplus(), "logistic": _Logistic()}
 
 
-def _softplus_log_curvature(u: Floats) -> Floats:
-    slope = _softplus_log_slope(u)
-    return slope * (_logistic(-u) - slope)
-
-
-TRANSFORMS = {
-    "exp": Transform(np.exp, np.ones_like, np.zeros_like),
-    "softplus": Transform(_softplus, _softplus_log_slope, _softplus_log_curvature),
-    "logistic": Transform(_logistic, lambda u: _logistic(-u), lambda u: -_logistic(u) * _logistic(-u)),
-}
+def check_transform(transform: Transform, baseline: float) -> None:
+    """Try a transform around a baseline. With a wrong slope the solver would stop at a wrong answer."""
+    checks.implements(transform, Transform, "value", "log_slope", "log_curvature")
+    name, nudge = type(transform).__name__, 1e-5
+    u = baseline + np.array([-0.0371, 0.0, 0.0593])
+    below, values, above = (np.asarray(transform.value(u + shift)) for shift in (-nudge, 0.0, nudge))
+    if values.shape != u.shape or not (np.isfinite(values) & (values > 0)).all():
+        raise InputError(f"{name}.value must give a positive number for each u, but gives {values} for {u}")
+    # The baseline itself is left out, as a transform may well have a kink at a round number.
+    given, found = np.broadcast_to(transform.log_slope(u), 3)[::2], np.log(above / below)[::2] / (2 * nudge)
+    if not np.allclose(given, found, rtol=1e-3, atol=1e-6):
+        raise InputError(
+            f"{name}.log_slope must be the derivative of log(value): at u = {u[::2]} that is {found}, not {given}"
+        )

@@ -8,12 +8,11 @@ import numpy as np
 import xarray as xr
 
 from rnsgp_pipe.errors import ConvergenceWarning, InputError
-from rnsgp_pipe.models import Algorithm, Calibration, Floats, StateSpaceNSGP, Windows, from_mapping
+from rnsgp_pipe.models import Algorithm, Calibration, Floats, StateSpaceNSGP, Windows, checked_algorithm, from_mapping
 from rnsgp_pipe.models.variables import attributes
 from rnsgp_pipe.pipeline.stages.channels import PER_SERIES, Settings, Task, rows_per_task, smooth_rows
 from rnsgp_pipe.solvers.calibration.calibrate import can_differentiate
 from rnsgp_pipe.solvers.series import check_noise, check_times, steps_of
-from rnsgp_pipe.solvers.solve import checked_algorithm
 
 
 def smooth(

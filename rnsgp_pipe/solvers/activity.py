@@ -6,6 +6,9 @@ import numpy as np
 _LEAST = float(np.log(2))
 
 
-def activity(nu: float, u_length_scale: np.ndarray, u_magnitude: np.ndarray) -> np.ndarray:
-    """Positive where the signal moves more freely than at rest; its increments scale as σ/ℓ^ν."""
-    return u_magnitude - nu * u_length_scale - _LEAST
+def activity(nu: float, log_length_scale: np.ndarray, log_magnitude: np.ndarray) -> np.ndarray:
+    """Positive where the signal moves more freely than at rest; its increments scale as σ/ℓ^ν.
+
+    The arrays are the logarithms of ℓ and σ over their baselines.
+    """
+    return log_magnitude - nu * log_length_scale - _LEAST

@@ -1,28 +1,20 @@
 """The posterior at times other than the samples'."""
 
-from dataclasses import dataclass, replace
-from functools import singledispatch
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.models import Algorithm, BatchNSGP, Floats, Model, StateSpaceNSGP
-from rnsgp_pipe.solvers.batch import posterior_at
-from rnsgp_pipe.solvers.series import Series, checked_series, interleave, seconds
-from rnsgp_pipe.solvers.solve import model_for, solve
+from rnsgp_pipe.models import Algorithm, Floats, StateSpaceNSGP
+from rnsgp_pipe.solvers.api import predict, solve
+from rnsgp_pipe.solvers.fit import Prediction
+from rnsgp_pipe.solvers.series import Series, check_noise, interleave, model_for
 from rnsgp_pipe.solvers.statespace.solve import smooth_given, weighted_problem
 
-
-@dataclass(frozen=True)
-class Prediction:
-    """Arrays like the times asked for; NaN inside long gaps."""
-
-    signal: Floats
-    signal_std: Floats
-    derivative: Floats | None = None
-    derivative_std: Floats | None = None
+# Gives `signal`, `signal_std` and perhaps the derivatives, for (model, series, sorted times, algorithm, derivative).
+PosteriorAt = Callable[[Any, Series, Floats, Algorithm | None, bool], Mapping[str, Floats]]
 
 
 def default_max_gap(typical_step: float) -> float:
@@ -30,32 +22,28 @@ def default_max_gap(typical_step: float) -> float:
     return max(1.0, 10 * typical_step)
 
 
-def predict(
-    model: Model,
-    t: ArrayLike,
-    y: ArrayLike,
-    at: ArrayLike,
-    algorithm: Algorithm | None = None,
-    *,
-    max_gap: float | None = None,
-    derivative: bool = False,
-) -> Prediction:
-    """The signal behind (t, y) at the times `at`, in any order.
+def predict_method(posterior_at: PosteriorAt) -> Callable[..., Prediction]:
+    """A method of `predict` that takes times in any order, and leaves long gaps as NaN."""
 
-    Times inside a gap of more than `max_gap` seconds, or further than that beyond the data, are left as NaN. The
-    default is one second, or ten typical steps if that is longer; `math.inf` fills everything.
-    """
-    series = checked_series(t, y)
-    times = seconds(at, "at", like=t)
-    if not np.isfinite(times).all():
-        raise InputError(f"at[{np.argmin(np.isfinite(times))}] is not finite; drop that time")
-    if max_gap is not None and not max_gap > 0:
-        raise InputError(f"max_gap must be a positive number of seconds, not {max_gap!r}")
-    distinct, back = np.unique(times, return_inverse=True)
-    found = _predicted(model_for(model, series), series, distinct, algorithm, derivative)
-    unknown = _in_long_gap(series.t[~np.isnan(series.y)], distinct, max_gap)
-    names = ("signal", "signal_std", "derivative", "derivative_std")[: 4 if derivative else 2]
-    return Prediction(*(np.where(unknown, np.nan, found[name])[back] for name in names))
+    def method(
+        model: Any,
+        t: Floats,
+        y: Floats,
+        at: Floats,
+        algorithm: Algorithm | None = None,
+        *,
+        max_gap: float | None = None,
+        derivative: bool = False,
+    ) -> Prediction:
+        distinct, back = np.unique(at, return_inverse=True)
+        found = posterior_at(model, Series(t, y), distinct, algorithm, derivative)
+        names = ("signal", "signal_std", "derivative", "derivative_std")[: 4 if derivative else 2]
+        if missing := [name for name in names if name not in found]:
+            raise InputError(f"solving a {type(model).__name__} gives no {missing[0]}")
+        unknown = _in_long_gap(t[~np.isnan(y)], distinct, max_gap)
+        return Prediction(*(np.where(unknown, np.nan, found[name])[back] for name in names))
+
+    return method
 
 
 def _in_long_gap(seen: Floats, times: Floats, max_gap: float | None) -> np.ndarray:
@@ -68,8 +56,9 @@ def _in_long_gap(seen: Floats, times: Floats, max_gap: float | None) -> np.ndarr
     return after - before > max_gap
 
 
-@singledispatch
-def _predicted(
+@predict.register(object)
+@predict_method
+def _as_missing_samples(
     model: Any, series: Series, times: Floats, algorithm: Algorithm | None, derivative: bool
 ) -> dict[str, Floats]:
     """By default the times join the series as missing samples, which changes nothing in a stationary model."""
@@ -77,17 +66,20 @@ def _predicted(
     y = np.full(len(t), np.nan)
     y[np.searchsorted(t, series.t)] = series.y
     if isinstance(getattr(model, "noise_variance", None), np.ndarray):
+        check_noise(model.noise_variance, len(series.t))
         model = replace(model, noise_variance=np.interp(t, series.t, model.noise_variance))
     fit = solve(model, t, y, algorithm, derivative=derivative)
     keep = np.searchsorted(t, times)
     return {name: values[keep] for name, values in vars(fit).items() if isinstance(values, np.ndarray)}
 
 
-@_predicted.register
+@predict.register(StateSpaceNSGP)
+@predict_method
 def _between_steps(
     model: StateSpaceNSGP, series: Series, times: Floats, algorithm: Algorithm | None, derivative: bool
 ) -> dict[str, Floats]:
     """u is held over each step, so new times change nothing at the samples. Before the first, u is at its baseline."""
+    model = model_for(model, series.y)
     fit = solve(model, *series, algorithm, derivative=derivative)
     problem, _ = weighted_problem(model, series.steps, series.y, model.noise_variance)
     t, u = series.t, np.array([fit.u_length_scale, fit.u_magnitude])
@@ -108,11 +100,3 @@ def _between_steps(
             {name: values[keep] for name, values in smooth_given(merged, each_u[:, origin], derivative).items()}
         )
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-
-
-@_predicted.register
-def _batch(
-    model: BatchNSGP, series: Series, times: Floats, algorithm: Algorithm | None, derivative: bool
-) -> dict[str, Floats]:
-    fit = solve(model, *series, algorithm, derivative=derivative)
-    return posterior_at(model, series, np.array([fit.u_length_scale, fit.u_magnitude]), times)

@@ -1,26 +1,21 @@
 """Draws from the prior of the whole hierarchy, and from the posterior of f."""
 
-from dataclasses import dataclass
 from functools import singledispatch
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 from numpy.random import Generator
-from numpy.typing import ArrayLike
 
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.models import Algorithm, BatchNSGP, Floats, Model, Process, SparseGP, StateSpaceNSGP, StationaryGP
+from rnsgp_pipe.models import Algorithm, BatchNSGP, Floats, Process, SparseGP, StateSpaceNSGP, StationaryGP
 from rnsgp_pipe.models.baselines import Matern
 from rnsgp_pipe.models.nsgp import NSGP, STATE_SPACE_NU
+from rnsgp_pipe.solvers.api import covariance, learn, sample, solve
 from rnsgp_pipe.solvers.batch.dense import Regression, check_size
-from rnsgp_pipe.solvers.covariance import covariance_given
-from rnsgp_pipe.solvers.learn import learn
-from rnsgp_pipe.solvers.series import Series, checked_series
-from rnsgp_pipe.solvers.solve import model_for, solve
-from rnsgp_pipe.solvers.statespace.general import matern
+from rnsgp_pipe.solvers.fit import Draws
+from rnsgp_pipe.solvers.series import Series, model_for
 from rnsgp_pipe.solvers.statespace.general.chain import Chain, Posterior, weighted
-from rnsgp_pipe.solvers.statespace.general.discretise import prior_chain, signal_chain
+from rnsgp_pipe.solvers.statespace.general.discretise import prior_chain, process_chain, signal_chain
 from rnsgp_pipe.solvers.statespace.general.recursions import propagate
 from rnsgp_pipe.solvers.statespace.solve import weighted_problem
 from rnsgp_pipe.solvers.stationary.exact import as_state_space
@@ -28,53 +23,45 @@ from rnsgp_pipe.solvers.stationary.learning import observed, settings_of
 from rnsgp_pipe.solvers.stationary.sparse import Projection, SparseRegression
 
 
-@dataclass(frozen=True)
-class Draws:
-    """Arrays of shape (draws, times). `signal` is f, without the measurement noise."""
-
-    signal: Floats
-    length_scale: Floats
-    magnitude: Floats
-    u_length_scale: Floats
-    u_magnitude: Floats
-
-
-def sample(
-    model: Model,
-    t: ArrayLike,
-    y: ArrayLike | None = None,
+@sample.register(SparseGP)
+@sample.register(StationaryGP)
+def _sample_stationary(
+    model: Matern,
+    t: Floats,
+    y: Floats | None = None,
     algorithm: Algorithm | None = None,
     *,
     draws: int = 1,
     seed: int | Generator | None = None,
 ) -> Draws:
-    """Without `y`, draw both u from their GP priors and f given them; the L1 penalties take no part.
+    ready = _with_mean(model, y) if y is None else learn(model, t, y, algorithm)
+    u = np.zeros((draws, 2, len(t)))
+    length_scale, magnitude = (np.full_like(u[:, 0], value) for value in settings_of(ready)[:2])
+    signal = draw_signal(ready, t, u[0], None if y is None else Series(t, y), draws, np.random.default_rng(seed))
+    return Draws(signal + ready.mean, length_scale, magnitude, u[:, 0], u[:, 1])
 
-    With `y`, draw f given the data and the estimate of u: the posterior behind `solve`'s `signal` and `signal_std`.
-    """
-    if not isinstance(model, Model):
-        raise InputError(f"expected a model such as StateSpaceNSGP, not {model!r}; calibrate(t, y) makes one")
-    if isinstance(draws, bool) or not isinstance(draws, Integral) or draws < 1:
-        raise InputError(f"draws must be a whole number of at least 1, not {draws!r}")
-    try:
-        rng = np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise InputError(f"seed must be a whole number of at least 0, or a Generator, not {seed!r}") from None
-    series = checked_series(t, np.full(np.size(t), np.nan) if y is None else y)
+
+@sample.register(BatchNSGP)
+@sample.register(StateSpaceNSGP)
+def _sample_hierarchy(
+    model: NSGP,
+    t: Floats,
+    y: Floats | None = None,
+    algorithm: Algorithm | None = None,
+    *,
+    draws: int = 1,
+    seed: int | Generator | None = None,
+) -> Draws:
+    ready, u, rng = _with_mean(model, y), np.zeros((draws, 2, len(t))), np.random.default_rng(seed)
+    signal = _draw_prior(ready, t, u, rng) if y is None else _draw_posterior(ready, Series(t, y), algorithm, u, rng)
+    length_scale, magnitude = (process.value(u[:, row]) for row, process in enumerate(ready.processes))
+    return Draws(signal + ready.mean, length_scale, magnitude, u[:, 0], u[:, 1])
+
+
+def _with_mean(model: Matern | NSGP, y: Floats | None) -> Any:
     if y is None and model.mean is None:
         raise InputError("a model whose mean is None takes it from the data; give a mean, or pass y")
-    ready: Any = model if y is None else model_for(model, series)
-    u = np.zeros((draws, 2, len(series.t)))
-    if isinstance(ready, Matern):
-        ready = ready if y is None else learn(ready, *series, algorithm)  # type: ignore[type-var]
-        parameters = [np.full_like(u[:, 0], value) for value in settings_of(ready)[:2]]
-        signal = draw_signal(ready, series.t, u[0], series if y is not None else None, draws, rng)
-    else:
-        signal = (
-            _draw_prior(ready, series.t, u, rng) if y is None else _draw_posterior(ready, series, algorithm, u, rng)
-        )
-        parameters = [process.value(u[:, row]) for row, process in enumerate(ready.processes)]
-    return Draws(signal + ready.mean, parameters[0], parameters[1], u[:, 0], u[:, 1])
+    return model if y is None else model_for(model, y)
 
 
 def _draw_prior(model: NSGP, t: Floats, u: Floats, rng: Generator) -> Floats:
@@ -92,7 +79,7 @@ def _draw_posterior(model: Any, series: Series, algorithm: Algorithm | None, u: 
 
 
 def _draw_process(process: Process, t: Floats, draws: int, rng: Generator) -> Floats:
-    unit = matern.stationary_chain(matern.order_of(process.nu), np.diff(t), process.length_scale, 1.0)
+    unit = process_chain(process, np.diff(t), magnitude=1.0)
     return process.magnitude * _draw_chain(_unobserved(unit), draws, rng)
 
 
@@ -116,10 +103,10 @@ def _draw_dense(covariance: Floats, draws: int, rng: Generator) -> Floats:
 def draw_signal(model: Any, t: Floats, u: Floats, data: Series | None, draws: int, rng: Generator) -> Floats:
     """f less the mean, given u and any `data` at the same times. By default, from the dense covariance."""
     check_size(len(t), f"a draw from this {type(model).__name__}")
-    covariance = covariance_given(model, t, u)
+    prior = covariance(model, t, *u)
     if data is None:
-        return _draw_dense(covariance, draws, rng)
-    given = Regression(covariance, *weighted(data.y - model.mean, model.noise_variance))
+        return _draw_dense(prior, draws, rng)
+    given = Regression(prior, *weighted(data.y - model.mean, model.noise_variance))
     return given.mean + _draw_dense(given.posterior_covariance, draws, rng)
 
 

@@ -1,6 +1,7 @@
 """One series, checked once at the boundary."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -111,6 +112,12 @@ def checked_series(t: ArrayLike, y: ArrayLike) -> Series:
 def observed_mean(y: Floats) -> float:
     seen = y[np.isfinite(y)]
     return float(seen[0] + np.mean(seen - seen[0])) if len(seen) else 0.0
+
+
+def model_for(model: Any, y: Floats) -> Any:
+    """One of the package's models, checked against `y` and with a number for its mean."""
+    check_noise(model.noise_variance, len(y))
+    return replace(model, mean=observed_mean(y)) if model.mean is None else model
 
 
 def interleave(problem: Problem, before: np.ndarray, delay: Floats) -> tuple[Problem, np.ndarray, np.ndarray]:

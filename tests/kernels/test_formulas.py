@@ -3,9 +3,11 @@ from math import factorial
 import numpy as np
 import pytest
 
-from rnsgp_pipe.kernels import elementary, gaussian, likelihood, matern
+from rnsgp_pipe.kernels import elementary, gaussian, likelihood
 from rnsgp_pipe.kernels.compiler import Layout, Workspace, define
 from rnsgp_pipe.kernels.lanes import where, zeros
+from rnsgp_pipe.kernels.sde import LaneTransition, stationary_factor
+from rnsgp_pipe.models.sde import MaternSDE
 from tests.paper import reference
 from tests.solvers import series
 
@@ -41,7 +43,7 @@ def test_exp_expm1_and_log_are_good_to_a_few_ulp():
 
 def steps_by_kernel(order, steps, rate):
     def entries(step, rate):
-        found = matern.transition(order, step, rate, 1.69)
+        found = LaneTransition(MaternSDE(order), step, rate, 1.69)
         return [*found.matrix.ravel(), *found.noise.ravel()]
 
     return pointwise(entries, [steps, np.full(len(steps), rate)], 2 * order**2).T.reshape(-1, 2, order, order)
@@ -67,7 +69,7 @@ def gradient_by_kernel(model, t, y, u):
 
     def formula(frame, _):
         def step_at(at):
-            return matern.transition(order, at.read(0), at.read(3), at.read(4))
+            return LaneTransition(MaternSDE(order), at.read(0), at.read(3), at.read(4))
 
         def forward(at, state):
             filtered, innovation, share = gaussian.measure(state, at.read(1), at.read(2))
@@ -88,7 +90,7 @@ def gradient_by_kernel(model, t, y, u):
             return message.with_measurement(filtered, at.read(2), at.cell.score, at.cell.share)
 
         rate = np.sqrt(2 * model.nu) / model.length_scale.value()
-        start = gaussian.factorise(matern.stationary_covariance(order, rate, model.initial_variance))
+        start = stationary_factor(model.sde, rate, model.initial_variance)
         frame.sweep(forward, gaussian.Gaussian(zeros(order), start))
         frame.sweep(backward, likelihood.Message.empty(order), backward=True)
 

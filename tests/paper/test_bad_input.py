@@ -36,7 +36,7 @@ MISUSE = {
     "SparseGP holds no derivative": lambda: rp.solve(rp.SparseGP(), T, Y, derivative=True),
     "a derivative for nu = 1.5 or 2.5": lambda: rp.solve(rp.StationaryGP(), T, Y, derivative=True),
     "cannot be learnt from 1 samples": lambda: rp.solve(rp.StationaryGP(), [0.0], [1.0]),
-    "learn takes a StationaryGP or a SparseGP": lambda: rp.learn(cases.model(BATCH), T, Y),
+    "learn has a method for, not a BatchNSGP: it takes a S.*GP or a S.*GP": lambda: rp.learn(cases.model(BATCH), T, Y),
     "needs a length_scale and a magnitude": lambda: rp.covariance(rp.StationaryGP(), T),
     "needs the times of its inducing points": lambda: rp.sample(rp.SparseGP(**SETTINGS), T),
     "has no processes u": lambda: rp.covariance(rp.StationaryGP(**SETTINGS), T, 1.0),

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.models import L1, BatchNSGP, Derivative, Difference, Floats, Process
+from rnsgp_pipe.models import BatchNSGP, Derivative, Difference, Floats, Penalty, Process
 from rnsgp_pipe.solvers.batch.dense import JITTER, Regression, inverse_and_log_det
 from rnsgp_pipe.solvers.batch.kernel import Paciorek, stationary
 from rnsgp_pipe.solvers.optimise import Metric, Point, Pull, Terms, differences
@@ -150,7 +150,7 @@ class BatchObjective:
         return Terms(matrices, np.full(samples, noise), np.ones(len(self.free) * samples))
 
 
-def _phi(name: str, penalty: L1, samples: int) -> sparse.csr_array:
+def _phi(name: str, penalty: Penalty, samples: int) -> sparse.csr_array:
     operator = penalty.operator
     if operator is None or isinstance(operator, Difference):
         return differences(samples, operator.order if operator else 0)

@@ -3,16 +3,25 @@
 import numpy as np
 from scipy import linalg
 
-from rnsgp_pipe.models import BatchNSGP, Floats, Process
+from rnsgp_pipe.models import Algorithm, BatchNSGP, Floats, Process
+from rnsgp_pipe.solvers.api import predict, solve
 from rnsgp_pipe.solvers.batch.dense import Regression, cholesky, pieces
 from rnsgp_pipe.solvers.batch.kernel import stationary
 from rnsgp_pipe.solvers.batch.objective import process_covariance, signal_kernel
-from rnsgp_pipe.solvers.series import Series
+from rnsgp_pipe.solvers.predict import predict_method
+from rnsgp_pipe.solvers.series import Series, model_for
 from rnsgp_pipe.solvers.statespace.general.chain import weighted
 
 
-def posterior_at(model: BatchNSGP, series: Series, u: Floats, times: Floats) -> dict[str, Floats]:
+@predict.register(BatchNSGP)
+@predict_method
+def _posterior_at(
+    model: BatchNSGP, series: Series, times: Floats, algorithm: Algorithm | None, derivative: bool
+) -> dict[str, Floats]:
     """f at `times` given u at the samples. Between them u takes its prior's conditional mean."""
+    model = model_for(model, series.y)
+    fit = solve(model, *series, algorithm, derivative=derivative)
+    u = np.array([fit.u_length_scale, fit.u_magnitude])
     t, samples = series.t, len(series.t)
     given_u = Regression(
         signal_kernel(model, t, u).covariance, *weighted(series.y - (model.mean or 0.0), model.noise_variance)

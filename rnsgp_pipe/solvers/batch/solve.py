@@ -2,22 +2,25 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.models import Algorithm, BatchNSGP, Floats
+from rnsgp_pipe.models import Algorithm, BatchNSGP, Floats, checked_algorithm
+from rnsgp_pipe.solvers.api import solve
 from rnsgp_pipe.solvers.batch.dense import Regression, check_size, inverse_and_log_det
 from rnsgp_pipe.solvers.batch.objective import BatchObjective, signal_kernel
-from rnsgp_pipe.solvers.dispatch import Request, solve_series
-from rnsgp_pipe.solvers.fit import Fit
+from rnsgp_pipe.solvers.fit import Fit, Request
 from rnsgp_pipe.solvers.optimise import Point, minimise
-from rnsgp_pipe.solvers.series import Series
+from rnsgp_pipe.solvers.series import Series, model_for
 from rnsgp_pipe.solvers.statespace.general.chain import NotPositiveDefinite
 
 
-@solve_series.register
-def solve_batch(model: BatchNSGP, series: Series, algorithm: Algorithm, request: Request) -> Fit:
+@solve.register(BatchNSGP)
+def solve_batch(model: BatchNSGP, t: Floats, y: Floats, algorithm: Algorithm | None = None, **options: Any) -> Fit:
+    model, series = model_for(model, y), Series(t, y)
+    algorithm, request = checked_algorithm(algorithm), Request(**options)
     check_size(len(series.t), "BatchNSGP")
     if request.derivative:
         raise InputError("BatchNSGP holds no derivative; use StateSpaceNSGP with nu=1.5 or 2.5")

@@ -1,4 +1,4 @@
-"""Minimise a smooth objective plus L1 terms. The batch and the banded solver share these algorithms."""
+"""Minimise a smooth objective plus penalties. The batch and the general solver share these algorithms."""
 
 from rnsgp_pipe.solvers.optimise import admm, subgradient  # noqa: F401  (they register their methods)
 from rnsgp_pipe.solvers.optimise.interface import Metric, Minimum, Objective, Point, Pull, minimise

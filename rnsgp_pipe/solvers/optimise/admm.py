@@ -1,4 +1,4 @@
-"""Algorithm 1 of the paper, for either construction: a smooth step, soft thresholding, a step of the multipliers."""
+"""Algorithm 1 of the paper, for either construction: a smooth step, the proximal step, a step of the multipliers."""
 
 import numpy as np
 
@@ -14,10 +14,6 @@ _REVIEW_EVERY = 10
 _IMBALANCE = 5.0
 
 
-def soft_threshold(values: Floats, threshold: Floats) -> Floats:
-    return values - np.clip(values, -threshold, threshold)
-
-
 @minimise.register
 def admm(algorithm: ADMM, objective: Objective) -> Minimum:
     terms, tolerance = objective.terms, algorithm.tolerance or TOLERANCE
@@ -31,13 +27,16 @@ def admm(algorithm: ADMM, objective: Objective) -> Minimum:
         distance = descent.step()
         point = descent.point
         values = terms.apply(point.f, point.u)
-        v = soft_threshold(values + eta / rho, terms.row_strengths / rho)
+        v = terms.prox(values + eta / rho, schedule.rho)
         gap = values - v
         eta = eta + rho * gap
 
         primal, dual = terms.largest(gap), terms.largest(rho * (v - previous)) / np.maximum(terms.strengths, 1.0)
         lagrangian = point.value + terms.cost(v) + float((eta + rho / 2 * gap) @ gap)
-        course.append((point.value + terms.cost(values), lagrangian, largest(primal), max(largest(dual), distance)))
+        # Until the end, the values may lie just outside what a penalty allows.
+        if not np.isfinite(cost := terms.cost(values)):
+            cost = terms.cost(v)
+        course.append((point.value + cost, lagrangian, largest(primal), max(largest(dual), distance)))
         if converged := max(course[-1][2:]) <= tolerance:
             break
         if schedule.revised(lagrangian, primal, dual):

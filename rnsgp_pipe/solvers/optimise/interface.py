@@ -58,5 +58,5 @@ class Minimum(NamedTuple):
 
 @singledispatch
 def minimise(algorithm: object, objective: Objective) -> Minimum:
-    """A local minimum of the objective plus its L1 terms."""
+    """A local minimum of the objective plus its penalties."""
     raise NotImplementedError(type(algorithm).__name__)

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Floats, Subgradient
+from rnsgp_pipe.models.penalties import is_l1
 from rnsgp_pipe.solvers.fit import History
 from rnsgp_pipe.solvers.optimise.descent import LONGEST_STEP, capped, largest
 from rnsgp_pipe.solvers.optimise.interface import Metric, Minimum, Objective, Point, Pull, minimise
@@ -22,6 +23,9 @@ _PATIENCE = 20
 @minimise.register
 def subgradient(algorithm: Subgradient, objective: Objective) -> Minimum:
     terms, step, tolerance = objective.terms, algorithm.step or STEP, algorithm.tolerance or TOLERANCE
+    for penalty in terms.penalties:
+        if not is_l1(penalty):
+            raise InputError(f"Subgradient knows the slopes of L1 only, not of {type(penalty).__name__}; use ADMM")
     point = best = objective.at(objective.start())
     values = terms.apply(point.f, point.u)
     lowest = record = point.value + terms.cost(values)

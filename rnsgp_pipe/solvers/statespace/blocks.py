@@ -9,14 +9,32 @@ from itertools import pairwise
 
 import numpy as np
 
+from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.kernels.smoother import Spec
 from rnsgp_pipe.models import ADMM, Algorithm, Floats, StateSpaceNSGP
+from rnsgp_pipe.models.penalties import is_l1, is_separable
 from rnsgp_pipe.solvers.activity import activity
+from rnsgp_pipe.solvers.api import solve
 from rnsgp_pipe.solvers.series import Problem, check_values, interleave
-from rnsgp_pipe.solvers.statespace import given_u, seams
+from rnsgp_pipe.solvers.statespace import fast, given_u, seams
 from rnsgp_pipe.solvers.statespace.block_types import Arrays, Block, Solved
 
-__all__ = ["Block", "Solved", "scan", "smooth_blocks", "solve_blocks"]
+__all__ = ["Block", "Solved", "check_model", "scan", "smooth_blocks", "solve_blocks"]
+
+
+def check_model(model: StateSpaceNSGP, windows: int = 1) -> None:
+    """Refuse a model that these steps cannot honour in that many windows, and warn of one that makes them slow."""
+    if solve.dispatch(type(model)) is not solve.dispatch(StateSpaceNSGP):
+        raise InputError(
+            f"{type(model).__name__} has a solve method of its own, which windows cannot use; call solve()"
+        )
+    for penalty in model.penalties if windows > 1 else ():
+        if not (is_l1(penalty) or is_separable(penalty)):
+            raise InputError(
+                f"the proximal step of {type(penalty).__name__} ties samples together, so windows would change the "
+                "result; use solve(), or a window as long as the recording"
+            )
+    fast.warn_if_slow(model)
 
 
 def solve_blocks(blocks: Sequence[Block], algorithm: Algorithm | None = None) -> list[Solved]:
@@ -26,6 +44,7 @@ def solve_blocks(blocks: Sequence[Block], algorithm: Algorithm | None = None) ->
     windows: `converged`, `iterations`, `widened` (solved again with more overlap), and for `scan`, `summary` (2-D).
     """
     for block in blocks:
+        check_model(block.model, block.plan.count(block.start - block.lead + len(block.y)))
         check_values(block.y, block.start - block.lead)
     estimates = seams.estimate_windows(blocks, algorithm or ADMM())
     problems = [_core_problem(block, found.samples) for block, found in zip(blocks, estimates, strict=True)]
@@ -121,7 +140,8 @@ def _runs(edges: np.ndarray, place: slice) -> list[tuple[int, int]]:
 
 
 def _counts(block: Block, samples: Mapping[str, np.ndarray]) -> Arrays:
-    active = activity(block.model.nu, samples["u_length_scale"], samples["u_magnitude"]) > 0
+    ratios = [process.log_ratio(u) for process, u in zip(block.model.processes, _u(samples), strict=True)]
+    active = activity(block.model.nu, *ratios) > 0
     flags = {"observed": ~np.isnan(block.y[block.core]), "active": active}
     spans = list(pairwise(block.window_edges.tolist()))
     return {name: np.array([np.count_nonzero(flag[a:b]) for a, b in spans]) for name, flag in flags.items()}

@@ -1,6 +1,6 @@
 """Feed runs of samples to the vector kernels' ADMM, refilling lanes as they converge."""
 
-import math
+import warnings
 from collections import defaultdict, deque
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -11,7 +11,8 @@ from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.kernels import admm
 from rnsgp_pipe.kernels.compiler import LANES, Workspace
 from rnsgp_pipe.models import ADMM, Floats, Process, StateSpaceNSGP
-from rnsgp_pipe.solvers.fit import History
+from rnsgp_pipe.models.penalties import is_l1, strength_of
+from rnsgp_pipe.solvers.fit import History, SlowSolverWarning
 
 # In u, so about 1% of ℓ and σ. By then the signal moves by far less than its standard deviation.
 TOLERANCE = 1e-2
@@ -57,21 +58,36 @@ class Outcome(NamedTuple):
 
 
 def handles(model: StateSpaceNSGP) -> bool:
-    """Whether the vector kernels' ADMM solves this model; the banded solver takes the rest."""
+    """Whether the vector kernels' ADMM solves this model; the general solver takes the rest."""
     plain = all(
         process.transform == "exp"
         and process.nu == 0.5
-        and (process.penalty is None or process.penalty.operator is None)
+        and (process.penalty is None or (is_l1(process.penalty) and process.penalty.operator is None))
         for process in model.processes
     )
+    if not plain or model.penalty is not None or model.discretisation != "exact":
+        return False
     # Under so weak a penalty the joint objective drives Q toward zero, where a step in u at fixed f stalls.
     is_weak = _strength(model.magnitude) < 2 * model.order
-    collapses = model.objective == "joint" and model.magnitude.magnitude > 0 and is_weak
-    return plain and not collapses and model.penalty is None and model.discretisation == "exact"
+    return not (model.objective == "joint" and model.magnitude.magnitude > 0 and is_weak)
+
+
+def warn_if_slow(model: StateSpaceNSGP, stacklevel: int = 2) -> None:
+    """Say so if a penalty or a transform that is not the paper's sends this model to the general solver."""
+    parts = [each for each in model.penalties if not is_l1(each)]
+    names = [
+        type(each).__name__ for each in (*parts, *(p.transform for p in model.processes)) if not isinstance(each, str)
+    ]
+    if names:
+        message = (
+            f"the vector kernels cannot take {' or '.join(dict.fromkeys(names))}, so this model runs on the general "
+            "solver, which is much slower"
+        )
+        warnings.warn(message, SlowSolverWarning, stacklevel=stacklevel + 1)
 
 
 def _strength(process: Process) -> float:
-    return process.penalty.strength if process.penalty else 0.0
+    return strength_of(process.penalty)
 
 
 def width_for(lengths: Sequence[int]) -> int:
@@ -79,7 +95,7 @@ def width_for(lengths: Sequence[int]) -> int:
 
 
 def baseline_rate(model: StateSpaceNSGP) -> float:
-    return math.sqrt(2 * model.nu) / float(model.length_scale.value())
+    return model.sde.rate(float(model.length_scale.value()))
 
 
 def _spec(model: StateSpaceNSGP, history: bool, screening: bool) -> admm.Spec:
@@ -89,8 +105,8 @@ def _spec(model: StateSpaceNSGP, history: bool, screening: bool) -> admm.Spec:
     # Q scales as σ²/ℓ²ᵛ, so under these penalties σ explains a jump more cheaply than ℓ does, and u^ℓ is nearly always
     # zero throughout. Holding it there halves the work; a run whose gradient then exceeds λ is solved again in full.
     if screening and joint and len(free) == 2 and _strength(model.length_scale) > model.nu * _strength(model.magnitude):
-        return admm.Spec(model.order, joint, (1,), history, watch=True)
-    return admm.Spec(model.order, joint, free, history)
+        return admm.Spec(model.sde, joint, (1,), history, watch=True)
+    return admm.Spec(model.sde, joint, free, history)
 
 
 def _process_settings(process: Process, algorithm: ADMM) -> dict[str, float]:
@@ -98,9 +114,9 @@ def _process_settings(process: Process, algorithm: ADMM) -> dict[str, float]:
     settings = {"u_rate": 1 / process.length_scale, "u_precision": precision}
     if process.magnitude == 0:
         return {**settings, "strength": 1e30, "rho_zero": 1e30, "rho_free": 1e30}
-    if process.penalty is None or process.penalty.strength == 0:
+    if process.penalty is None or _strength(process) == 0:
         return {**settings, "strength": 1e-30, "rho_zero": 1e-18, "rho_free": 1e-18}
-    strength, given = process.penalty.strength, process.penalty.rho or algorithm.rho
+    strength, given = _strength(process), process.penalty.rho or algorithm.rho
     zero, free = _RHO_ZERO * strength, _RHO_FREE * strength
     return {**settings, "strength": strength, "rho_zero": given or zero, "rho_free": given or free}
 
@@ -108,7 +124,7 @@ def _process_settings(process: Process, algorithm: ADMM) -> dict[str, float]:
 def _pace(model: StateSpaceNSGP, algorithm: ADMM) -> dict[str, float]:
     """`stiffness` scales the curvature of the Newton step; see `likelihood.derivatives` for `slack`."""
     penalties = [process.penalty for process in model.processes if process.magnitude > 0 and process.penalty]
-    if model.objective == "joint" or any(each.strength > _WEAK or each.rho or algorithm.rho for each in penalties):
+    if model.objective == "joint" or any(strength_of(each) > _WEAK or each.rho or algorithm.rho for each in penalties):
         return {"momentum": 0.0, "stiffness": 1.0, "slack": 0.1, "signal_tolerance": 0.0}
     enough = 0.0 if algorithm.tolerance else _SIGNAL_TOLERANCE
     return {"momentum": _MOMENTUM[model.order], "stiffness": 0.72, "slack": 0.03, "signal_tolerance": enough}

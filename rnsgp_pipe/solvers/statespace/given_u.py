@@ -1,14 +1,14 @@
 """The posterior of f once u is known, for runs of samples laid side by side in the kernels' rows."""
 
-import math
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
 
-from rnsgp_pipe.kernels import gaussian, matern, smoother
+from rnsgp_pipe.kernels import gaussian, smoother
 from rnsgp_pipe.kernels.compiler import Layout, Workspace
 from rnsgp_pipe.kernels.rows import PRECISION, RATE, STEP, VARIANCE, Y
+from rnsgp_pipe.kernels.sde import stationary_factor
 from rnsgp_pipe.models import Floats, StateSpaceNSGP
 from rnsgp_pipe.solvers.series import Problem
 from rnsgp_pipe.solvers.statespace.fast import baseline_rate, width_for
@@ -18,7 +18,7 @@ Runs = Sequence[tuple[int, int]]
 
 
 def spec_of(model: StateSpaceNSGP) -> smoother.Spec:
-    return smoother.Spec(model.order, explicit=model.discretisation != "exact")
+    return smoother.Spec(model.sde, explicit=model.discretisation != "exact")
 
 
 def side_by_side(problems: Sequence[Problem], rows: int) -> tuple[Floats, list[slice]]:
@@ -46,7 +46,7 @@ def put_parameters(rows: Floats, model: StateSpaceNSGP, u: Floats | Sequence[np.
 
         rows[RATE], rows[VARIANCE] = scalar_transitions(model, rows[STEP], np.asarray(u, dtype=np.float64))
     else:
-        np.divide(math.sqrt(2 * model.nu), length_scale, out=rows[RATE])
+        np.divide(model.sde.rate(1.0), length_scale, out=rows[RATE])
         np.square(magnitude, out=rows[VARIANCE])
     return length_scale, magnitude
 
@@ -78,10 +78,10 @@ def summarise(spec: smoother.Spec, rows: Floats, runs: Runs) -> Floats:
 def boundaries(model: StateSpaceNSGP, start_variance: float, summaries: Floats) -> Floats:
     """For each of a channel's windows, its incoming prior and the smoothed state at the start of the next."""
     spec = spec_of(model)
-    prior = matern.stationary_covariance(model.order, baseline_rate(model), start_variance)
+    prior = stationary_factor(model.sde, baseline_rate(model), start_variance)
     space = Workspace(spec.layout, len(summaries), width=1)
     space.lane["length"][:] = len(summaries)
-    space.lane["incoming"][:, 0] = gaussian.pack(gaussian.Gaussian(np.zeros(model.order), gaussian.factorise(prior)))
+    space.lane["incoming"][:, 0] = gaussian.pack(gaussian.Gaussian(np.zeros(model.order), prior))
     result = np.empty((2 * gaussian.packed_size(model.order), len(summaries) + 1))
     space.run(smoother.chain, spec, np.ascontiguousarray(summaries.T, dtype=np.float64), result)
     return np.ascontiguousarray(result[:, :-1].T)

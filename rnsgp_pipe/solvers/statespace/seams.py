@@ -75,14 +75,14 @@ class _Solver:
             outcomes = fast.solve_jobs(jobs, self.rows, self.u, self.algorithm, lambda i: quick[i].probes)
             for window, outcome in zip(quick, outcomes, strict=True):
                 found[window[:2]] = self._found(window, outcome.converged, outcome.iterations, outcome.signal)
-        return found | {window[:2]: self._solve_banded(window) for window in windows if window[:2] not in found}
+        return found | {window[:2]: self._solve_general(window) for window in windows if window[:2] not in found}
 
     def _job(self, window: _Window) -> fast.Job:
         part, core = self.part(window), window.core_in_span
         first = self.places[window.block].start + window.span.start
         return fast.Job(part.model, first, len(part.y), (core.start, core.stop), part.start_variance)
 
-    def _solve_banded(self, window: _Window) -> _Found:
+    def _solve_general(self, window: _Window) -> _Found:
         part = self.part(window)
         found = estimate(part, self.algorithm)
         self.u[:, self.places[window.block]][:, window.core] = found.u[:, window.core_in_span]

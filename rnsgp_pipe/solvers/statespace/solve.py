@@ -1,20 +1,27 @@
 """`solve` for the state-space model: estimate u, then smooth f given u."""
 
+from typing import Any
+
 import numpy as np
 
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.models import ADMM, Algorithm, Floats, StateSpaceNSGP
+from rnsgp_pipe.models import ADMM, Algorithm, Floats, StateSpaceNSGP, checked_algorithm
 from rnsgp_pipe.solvers import outliers
-from rnsgp_pipe.solvers.dispatch import Request, solve_series
-from rnsgp_pipe.solvers.fit import Estimate, Fit
-from rnsgp_pipe.solvers.series import Problem, Series
+from rnsgp_pipe.solvers.api import solve
+from rnsgp_pipe.solvers.fit import Estimate, Fit, Request
+from rnsgp_pipe.solvers.series import Problem, Series, model_for
 from rnsgp_pipe.solvers.statespace import fast, given_u
 
 
-@solve_series.register
-def solve_state_space(model: StateSpaceNSGP, series: Series, algorithm: Algorithm, request: Request) -> Fit:
+@solve.register(StateSpaceNSGP)
+def solve_state_space(
+    model: StateSpaceNSGP, t: Floats, y: Floats, algorithm: Algorithm | None = None, **options: Any
+) -> Fit:
+    model, series = model_for(model, y), Series(t, y)
+    algorithm, request = checked_algorithm(algorithm), Request(**options)
     if request.derivative and model.order == 1:
         raise InputError("a signal with nu = 0.5 has no derivative; use nu = 1.5 or 2.5")
+    fast.warn_if_slow(model, stacklevel=3)
     problem, extra = weighted_problem(model, series.steps, series.y, model.noise_variance)
     found = estimate(problem, algorithm, request.history)
     posterior = smooth_given(problem, found.u, request.derivative)

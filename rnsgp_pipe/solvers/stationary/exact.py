@@ -1,15 +1,17 @@
 """`StationaryGP`: in linear time for ν = 1/2, 3/2 and 5/2, and dense for any other."""
 
+from typing import Any
+
 import numpy as np
 
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.models import Algorithm, Floats, Process, StateSpaceNSGP, StationaryGP
+from rnsgp_pipe.models import Algorithm, Floats, Process, StateSpaceNSGP, StationaryGP, checked_algorithm
 from rnsgp_pipe.models.nsgp import STATE_SPACE_NU
+from rnsgp_pipe.solvers.api import learn, solve
 from rnsgp_pipe.solvers.batch.dense import Regression, check_size, pieces
 from rnsgp_pipe.solvers.batch.kernel import stationary
-from rnsgp_pipe.solvers.dispatch import Request, solve_series
-from rnsgp_pipe.solvers.fit import Fit
-from rnsgp_pipe.solvers.series import Series
+from rnsgp_pipe.solvers.fit import Fit, Request
+from rnsgp_pipe.solvers.series import Series, model_for
 from rnsgp_pipe.solvers.statespace import given_u
 from rnsgp_pipe.solvers.statespace.general.chain import weighted
 from rnsgp_pipe.solvers.statespace.solve import smooth_given, weighted_problem
@@ -18,7 +20,7 @@ from rnsgp_pipe.solvers.stationary.learning import (
     Learnt,
     Search,
     best_of,
-    learn_series,
+    learnt_model,
     observed,
     settings_of,
     stationary_fit,
@@ -41,7 +43,11 @@ def as_state_space(model: StationaryGP) -> StateSpaceNSGP:
     )
 
 
-@learn_series.register
+@learn.register(StationaryGP)
+def _learn(model: StationaryGP, t: Floats, y: Floats, algorithm: Algorithm | None = None) -> StationaryGP:
+    return learnt_model(learn_exact(model_for(model, y), Series(t, y), checked_algorithm(algorithm)))
+
+
 def learn_exact(model: StationaryGP, series: Series, algorithm: Algorithm) -> Learnt:
     data, on_data = observed(model, series)
     if model.nu not in STATE_SPACE_NU:
@@ -85,8 +91,10 @@ def dense_cost(search: Search, data: Series) -> Cost:
     return cost
 
 
-@solve_series.register
-def solve_exact(model: StationaryGP, series: Series, algorithm: Algorithm, request: Request) -> Fit:
+@solve.register(StationaryGP)
+def solve_exact(model: StationaryGP, t: Floats, y: Floats, algorithm: Algorithm | None = None, **options: Any) -> Fit:
+    model, series = model_for(model, y), Series(t, y)
+    algorithm, request = checked_algorithm(algorithm), Request(**options)
     if request.derivative and model.nu not in STATE_SPACE_NU[1:]:
         raise InputError(f"StationaryGP gives a derivative for nu = 1.5 or 2.5, not {model.nu:g}")
     learnt = learn_exact(model, series, algorithm)

@@ -1,18 +1,17 @@
 """Maximum likelihood by L-BFGS, for the settings that a stationary model leaves at None."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from functools import singledispatch
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import OptimizeResult, minimize
 
-from rnsgp_pipe.errors import InputError
+from rnsgp_pipe.errors import ConvergenceWarning, InputError
 from rnsgp_pipe.models import Algorithm, Floats
 from rnsgp_pipe.models.baselines import Matern
-from rnsgp_pipe.solvers.dispatch import Request
-from rnsgp_pipe.solvers.fit import Fit, History
+from rnsgp_pipe.solvers.fit import Fit, History, Request
 from rnsgp_pipe.solvers.series import Series
 
 SETTINGS = ("length_scale", "magnitude", "noise_variance")
@@ -31,12 +30,11 @@ class Learnt(NamedTuple):
     history: History
 
 
-@singledispatch
-def learn_series(model: object, series: Series, algorithm: Algorithm) -> Learnt:
-    """Of `algorithm`, only the tolerance (on the gradient per sample) and the iteration limit apply."""
-    raise InputError(
-        f"learn takes a StationaryGP or a SparseGP, not a {type(model).__name__}; calibrate makes a StateSpaceNSGP"
-    )
+def learnt_model(learnt: Learnt) -> Any:
+    if not learnt.converged:
+        message = "the likelihood's maximum was not reached; raise the algorithm's max_iterations"
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    return learnt.model
 
 
 def observed(model: Matern, series: Series) -> tuple[Series, Any]:

@@ -1,6 +1,5 @@
 """The stationary Matérn likelihood in linear time, and its maximum."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ from scipy.optimize import minimize
 from rnsgp_pipe.kernels import smoother
 from rnsgp_pipe.kernels.compiler import LANES, Workspace
 from rnsgp_pipe.models import Floats
+from rnsgp_pipe.models.sde import MaternSDE
 
 
 class Stationary(NamedTuple):
@@ -27,18 +27,18 @@ class Likelihood:
     """
 
     def __init__(self, rows: Floats, runs: Sequence[tuple[int, int]], nu: float, start_variance: float = 0.0) -> None:
-        self.rows, self.nu, self.start_variance = rows, nu, start_variance
+        self.rows, self.sde, self.start_variance = rows, MaternSDE.of(nu), start_variance
         self.groups = [np.transpose(runs[start : start + LANES]) for start in range(0, len(runs), LANES)]
         self.space = Workspace(smoother.STATIONARY, 0)
 
     def __call__(self, setting: Stationary) -> float:
         lane, total = self.space.lane, 0.0
-        lane["rate"][:] = math.sqrt(2 * self.nu) / setting.length_scale
+        lane["rate"][:] = self.sde.rate(setting.length_scale)
         lane["variance"][:], lane["noise_scale"][:] = setting.magnitude**2, setting.noise_scale
         lane["start_variance"][:] = max(setting.magnitude**2, self.start_variance)
         for first, length in self.groups:
             lane["first"][:], lane["length"][:] = np.resize(first, LANES), np.resize(length, LANES)
-            self.space.run(smoother.stationary_cost, smoother.Spec(round(self.nu + 0.5)), self.rows, self.rows)
+            self.space.run(smoother.stationary_cost, smoother.Spec(self.sde), self.rows, self.rows)
             total += lane["cost"][: len(first)].sum()
         return total
 

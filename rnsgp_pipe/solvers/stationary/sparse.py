@@ -5,22 +5,23 @@ VᵀV misses. The cost is samples × points².
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
 
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.models import Algorithm, Floats, SparseGP
+from rnsgp_pipe.models import Algorithm, Floats, SparseGP, checked_algorithm
+from rnsgp_pipe.solvers.api import learn, solve
 from rnsgp_pipe.solvers.batch.dense import JITTER, MAX_SAMPLES, cholesky, pieces
 from rnsgp_pipe.solvers.batch.kernel import stationary
-from rnsgp_pipe.solvers.dispatch import Request, solve_series
-from rnsgp_pipe.solvers.fit import Fit
-from rnsgp_pipe.solvers.series import Series
+from rnsgp_pipe.solvers.fit import Fit, Request
+from rnsgp_pipe.solvers.series import Series, model_for
 from rnsgp_pipe.solvers.stationary.learning import (
     Learnt,
     Search,
     best_of,
-    learn_series,
+    learnt_model,
     observed,
     settings_of,
     stationary_fit,
@@ -99,7 +100,11 @@ class SparseRegression:
         return self.weights @ features, missed + np.square(unsure).sum(axis=0)
 
 
-@learn_series.register
+@learn.register(SparseGP)
+def _learn(model: SparseGP, t: Floats, y: Floats, algorithm: Algorithm | None = None) -> SparseGP:
+    return learnt_model(learn_sparse(model_for(model, y), Series(t, y), checked_algorithm(algorithm)))
+
+
 def learn_sparse(model: SparseGP, series: Series, algorithm: Algorithm) -> Learnt:
     """The points start evenly among the samples, and move once the settings fit. There is at most one a sample."""
     data, on_data = observed(model, series)
@@ -143,8 +148,10 @@ def _first_points(model: SparseGP, t: Floats) -> Floats:
     return points
 
 
-@solve_series.register
-def solve_sparse(model: SparseGP, series: Series, algorithm: Algorithm, request: Request) -> Fit:
+@solve.register(SparseGP)
+def solve_sparse(model: SparseGP, t: Floats, y: Floats, algorithm: Algorithm | None = None, **options: Any) -> Fit:
+    model, series = model_for(model, y), Series(t, y)
+    algorithm, request = checked_algorithm(algorithm), Request(**options)
     if request.derivative:
         raise InputError("SparseGP holds no derivative; use StationaryGP or StateSpaceNSGP with nu=1.5 or 2.5")
     learnt = learn_sparse(model, series, algorithm)

@@ -10,11 +10,26 @@ import numpy as np
 
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Floats, Process, StateSpaceNSGP
+from rnsgp_pipe.models.sde import NUMPY, SDE, Transition, stacked
 from rnsgp_pipe.solvers.series import Problem, steps_of
-from rnsgp_pipe.solvers.statespace.general import matern
 from rnsgp_pipe.solvers.statespace.general.chain import Chain
 
 _NUDGE = 1e-5
+
+
+def _exact(sde: SDE, steps: Floats, length_scale: Floats | float, magnitude: Floats | float) -> Transition:
+    return sde.transition(steps, sde.rate(length_scale), np.square(magnitude), NUMPY)
+
+
+def exact_steps(sde: SDE, steps: Floats, length_scale: Floats | float, magnitude: Floats | float) -> Chain:
+    exact = _exact(sde, steps, length_scale, magnitude)
+    return Chain(stacked(exact.matrix, steps.shape), stacked(exact.noise, steps.shape))
+
+
+def process_chain(process: Process, steps: Floats, magnitude: float) -> Chain:
+    """The prior of a process's u over `len(steps) + 1` samples."""
+    start = process.sde.stationary_covariance(process.sde.rate(process.length_scale), magnitude**2)
+    return exact_steps(process.sde, steps, process.length_scale, magnitude).after(stacked(start))
 
 
 def _euler(model: StateSpaceNSGP, steps: Floats, u: Floats) -> tuple[Floats, Floats]:
@@ -48,7 +63,7 @@ _SCHEMES: dict[str, Callable[[StateSpaceNSGP, Floats, Floats], tuple[Floats, Flo
 def transitions(model: StateSpaceNSGP, steps: Floats, u: Floats) -> Chain:
     """A and Q for each of `steps`, with u of shape (2, len(steps))."""
     if model.discretisation == "exact":
-        return matern.exact_steps(model.order, steps, model.length_scale.value(u[0]), model.magnitude.value(u[1]))
+        return exact_steps(model.sde, steps, model.length_scale.value(u[0]), model.magnitude.value(u[1]))
     if model.order > 1:
         raise InputError(
             f"discretisation {model.discretisation!r} makes Q singular or indefinite for ν = {model.nu:g}, "
@@ -71,7 +86,9 @@ def transition_slopes(model: StateSpaceNSGP, steps: Floats, u: Floats, at_u: Cha
         scheme = _SCHEMES[model.discretisation]
         slopes = central_differences(lambda nudged: np.array(scheme(model, steps, nudged)), u)[..., None, None]
         return Chain(slopes[:, 0], slopes[:, 1])
-    in_logs = matern.log_slopes(at_u, steps, model.length_scale.value(u[0]), model.magnitude.value(u[1]))
+    exact = _exact(model.sde, steps, model.length_scale.value(u[0]), model.magnitude.value(u[1]))
+    a, q = stacked(exact.matrix_slope, steps.shape), stacked(exact.noise_slope, steps.shape)
+    in_logs = Chain(np.stack([-a, np.zeros_like(a)]), np.stack([-q, 2 * at_u.q]))
     factors = np.array([process.log_derivatives(row)[0] for process, row in zip(model.processes, u, strict=True)])
     return Chain(in_logs.a * factors[..., None, None], in_logs.q * factors[..., None, None])
 
@@ -84,7 +101,7 @@ def central_differences(function: Callable[[Floats], Floats], u: Floats, nudge: 
 def signal_chain(problem: Problem, u: Floats) -> Chain:
     """The prior of f's state at every sample, given u of shape (2, n)."""
     model = problem.model
-    start = matern.stationary_covariance(model.order, model.length_scale.value(), problem.start_variance)
+    start = stacked(model.sde.stationary_covariance(model.sde.rate(model.length_scale.value()), problem.start_variance))
     return transitions(model, problem.steps[:-1], u[:, :-1]).after(start)
 
 
@@ -102,5 +119,5 @@ def scalar_transitions(model: StateSpaceNSGP, steps: Floats, u: Floats) -> tuple
     try:
         last = transitions(model, steps[-1:], u[:, -1:])
     except InputError:
-        last = matern.exact_steps(1, steps[-1:], model.length_scale.value(u[0, -1]), model.magnitude.value(u[1, -1]))
+        last = exact_steps(model.sde, steps[-1:], model.length_scale.value(u[0, -1]), model.magnitude.value(u[1, -1]))
     return np.append(body.a, last.a), np.append(body.q, last.q)

@@ -4,11 +4,11 @@ import numpy as np
 from scipy import sparse
 
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.models import L1, Derivative, Difference, Floats, StateSpaceNSGP
+from rnsgp_pipe.models import Derivative, Difference, Floats, Penalty, StateSpaceNSGP
 from rnsgp_pipe.solvers.optimise import Terms, differences
 from rnsgp_pipe.solvers.series import Problem
-from rnsgp_pipe.solvers.statespace.general import matern
 from rnsgp_pipe.solvers.statespace.general.chain import Chain, weighted
+from rnsgp_pipe.solvers.statespace.general.discretise import process_chain
 
 _NAMES = ("f", "length_scale", "magnitude")
 
@@ -18,7 +18,7 @@ class Layout:
 
     def __init__(self, model: StateSpaceNSGP) -> None:
         self.model = model
-        self.orders = [model.order, *(matern.order_of(process.nu) for process in model.processes)]
+        self.orders = [model.order, *(process.sde.size for process in model.processes)]
         self.free = [row for row, process in enumerate(model.processes) if process.magnitude > 0]
         sizes = [self.orders[row + 1] for row in self.free]
         self.size = sum(sizes)
@@ -43,7 +43,7 @@ class Layout:
         for row, column in zip(self.free, self.columns, strict=True):
             process, order = self.model.processes[row], self.orders[row + 1]
             own = np.s_[:, column : column + order, column : column + order]
-            a[own], q[own] = matern.stationary_chain(order, steps, process.length_scale, process.magnitude)
+            a[own], q[own] = process_chain(process, steps, process.magnitude)
         return Chain(a, q)
 
     def terms(self, problem: Problem) -> Terms:
@@ -61,7 +61,7 @@ class Layout:
         noise = weighted(problem.y, problem.noise)[1].max() ** -0.5 if np.isfinite(problem.y).any() else 1.0
         return Terms(matrices, np.tile(noise * scale[: model.order], samples), np.tile(scale[model.order :], samples))
 
-    def _psi(self, owner: int, penalty: L1) -> Floats:
+    def _psi(self, owner: int, penalty: Penalty) -> Floats:
         """The penalty's Ψ over the whole state."""
         name, order, total = _NAMES[owner], self.orders[owner], sum(self.orders)
         own, operator = np.eye(order, total, k=sum(self.orders[:owner])), penalty.operator

@@ -66,9 +66,10 @@ class StateSpaceObjective:
         baseline = signal_chain(self.problem, values).q[1:, 0, 0]
         if not self._is_joint:
             return self.layout.spread(values)
+        strength = self.terms.strength(penalty)
         squares, noise = np.diff(self.problem.y) ** 2, self.problem.noise
         jumps = np.flatnonzero(squares > _JUMP * (baseline + noise[:-1] + noise[1:]))
-        values[1, jumps] = np.log(squares[jumps] / baseline[jumps] / (1 + (penalty.strength if penalty else 0) / 2)) / 2
+        values[1, jumps] = np.log(squares[jumps] / baseline[jumps] / (1 + strength / 2)) / 2
         try:
             signal_chain(self.problem, values)
         except InputError:

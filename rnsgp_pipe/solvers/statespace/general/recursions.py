@@ -8,12 +8,11 @@ import math
 
 import numpy as np
 from numba import njit
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from rnsgp_pipe.kernels.compiler import scalar_kernel
+from rnsgp_pipe.models import Floats
 
 _inlined = njit(inline="always")
-_compiled = njit(nogil=True, cache=True, error_model="numpy")
 
 
 @_inlined
@@ -26,7 +25,7 @@ def _multiply(left: Floats, right: Floats, out: Floats) -> None:
             out[i, j] = total
 
 
-@_compiled
+@njit(error_model="numpy")
 def _factor(matrix: Floats, lower: Floats, inverse: Floats) -> float:
     """Write the Cholesky factor and its inverse. Returns log|matrix|, or NaN unless it is positive definite."""
     log_det = 0.0
@@ -51,7 +50,7 @@ def _factor(matrix: Floats, lower: Floats, inverse: Floats) -> float:
     return log_det
 
 
-@_compiled
+@scalar_kernel
 def eliminate(a: Floats, q: Floats, e: Floats, b: Floats) -> tuple[Floats, Floats, Floats, Floats, float, float]:
     """Sweep from the last state to the first, leaving each conditional on the one before.
 
@@ -95,7 +94,7 @@ def eliminate(a: Floats, q: Floats, e: Floats, b: Floats) -> tuple[Floats, Float
     return shrink, root, stiffness, drive, log_noise, log_gain
 
 
-@_compiled
+@scalar_kernel
 def propagate(a: Floats, inputs: Floats) -> Floats:
     """xₖ = Aₖ xₖ₋₁ + inputsₖ, for each column of the inputs."""
     states = inputs.copy()
@@ -107,7 +106,7 @@ def propagate(a: Floats, inputs: Floats) -> Floats:
     return states
 
 
-@_compiled
+@scalar_kernel
 def accumulate(a: Floats, q: Floats) -> Floats:
     """Pₖ = Aₖ Pₖ₋₁ Aₖᵀ + Qₖ: a sum of positive terms, so no variance can come out negative."""
     covariance, work, carried = q.copy(), np.empty_like(q[0]), np.empty_like(q[0])

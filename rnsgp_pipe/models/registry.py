@@ -1,0 +1,97 @@
+"""The types that a model file may name, and their equality.
+
+A type is known because its definition has run in this process. A name in a file is only ever looked up here.
+"""
+
+import dataclasses
+from typing import Any, Self
+
+import numpy as np
+
+from rnsgp_pipe.errors import InputError
+
+_PACKAGE = __name__.partition(".")[0]
+# By class name, and then by module. The package's own types have the module "".
+_TYPES: dict[str, dict[str, type]] = {}
+
+
+class Serialisable:
+    """Base of the frozen dataclasses that describe a model: each can be saved by its name, and compares by value."""
+
+    def __init_subclass__(cls) -> None:
+        # A class that is unpickled by value starts as an empty shell, which must not displace the finished one.
+        if any(not name.startswith("__") or name == "__annotations__" for name in vars(cls)) or not _is_known(cls):
+            register(cls)
+        # `dataclass` would otherwise write versions that fail on arrays.
+        for name in ("__eq__", "__hash__") if "__eq__" not in vars(cls) else ():
+            setattr(cls, name, vars(Serialisable)[name])
+
+    def __new__(cls, *fields: Any, **named_fields: Any) -> Self:
+        register(cls)
+        return super().__new__(cls)
+
+    def __eq__(self, other: object) -> bool:
+        return _values(self) == _values(other) if type(other) is type(self) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(_values(self))
+
+
+def _values(settings: Any) -> tuple[Any, ...]:
+    if has_only_fields(type(settings)):
+        return tuple(_hashable(getattr(settings, field.name)) for field in fields_of(type(settings)) if field.compare)
+    return tuple(map(_hashable, vars(settings).values()))
+
+
+def _hashable(value: object) -> object:
+    return (value.shape, *value.ravel().tolist()) if isinstance(value, np.ndarray) else value
+
+
+def fields_of(kind: type) -> list[dataclasses.Field[Any]]:
+    """The fields that the constructor takes."""
+    return [field for field in dataclasses.fields(kind) if field.init] if dataclasses.is_dataclass(kind) else []
+
+
+def has_only_fields(kind: type) -> bool:
+    """Whether an instance can be rebuilt from its fields, as no hand-written `__init__` takes anything else."""
+    maker = next(base for base in kind.__mro__ if "__init__" in vars(base))
+    return maker is object or "__dataclass_fields__" in vars(maker)
+
+
+def _module(kind: type) -> str:
+    # A spawned worker process knows the main script under two names.
+    return "" if kind.__module__.partition(".")[0] == _PACKAGE else kind.__module__.replace("__mp_main__", "__main__")
+
+
+def _is_known(kind: type) -> bool:
+    return _module(kind) in _TYPES.get(kind.__name__, ())
+
+
+def register(kind: type) -> None:
+    """Make a type known by its name. It replaces an earlier definition in the same module."""
+    _TYPES.setdefault(kind.__name__, {})[_module(kind)] = kind
+
+
+def name_of(kind: type) -> str:
+    """The class's name, with its module in front if the name alone would mean another type."""
+    is_shared = _module(kind) and _TYPES.get(kind.__name__, {}).keys() - {_module(kind)}
+    return f"{_module(kind)}.{kind.__name__}" if is_shared else kind.__name__
+
+
+def named(name: object, where: str) -> type:
+    """The type that `name_of` calls `name`. A name that the package uses always means the package's type."""
+    module, _, short = str(name).rpartition(".")
+    by_module = _TYPES.get(short, {})
+    if module in by_module:
+        return by_module[module]
+    if not module and len(by_module) == 1:
+        return next(iter(by_module.values()))
+    if not module and by_module:
+        raise InputError(
+            f"{where}: several types are called {name}; write " + " or ".join(f"{m}.{name}" for m in by_module)
+        )
+    known = ", ".join(sorted(each for each in _TYPES if not each.startswith("_")))
+    raise InputError(
+        f"{where}: type must be one of {known}, not {name!r}. "
+        "If it is a type of your own, import the module that defines it first; a file never imports anything"
+    )

@@ -1,0 +1,217 @@
+"""The linear SDE behind a state-space model, described once for every solver.
+
+The formulas use arithmetic alone, and `xp` for the little else that they need. So a number here can be a float, a NumPy
+array with a value for each step (`xp` is `NUMPY`), or a vector of lanes inside a kernel (`xp` is `kernels.sde.VECTOR`).
+A matrix is a list of rows of such numbers.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.polynomial import Polynomial
+
+Number = Any
+Matrix = list[list[Number]]
+
+
+class Functions(NamedTuple):
+    """What the formulas need beyond arithmetic."""
+
+    exp_and_expm1: Callable[[Number], tuple[Number, Number]]
+    where: Callable[[Number, Number, Number], Number]
+    minimum: Callable[[Number, Number], Number]
+    maximum: Callable[[Number, Number], Number]
+
+
+NUMPY = Functions(lambda x: (np.exp(x), np.expm1(x)), np.where, np.minimum, np.maximum)
+
+
+class Transition(Protocol):
+    """One step of the state: x ← A x + N(0, Q)."""
+
+    @property
+    def matrix(self) -> Matrix:
+        """A."""
+
+    @property
+    def noise(self) -> Matrix:
+        """Q, which is proportional to the variance."""
+
+    @property
+    def matrix_slope(self) -> Matrix:
+        """∂A/∂log(rate)."""
+
+    @property
+    def noise_slope(self) -> Matrix:
+        """∂Q/∂log(rate)."""
+
+    @property
+    def costly(self) -> tuple[Number, Number]:
+        """The two numbers that took longest to find, which a kernel keeps for its backward sweep."""
+
+
+class SDE(Protocol):
+    """A linear SDE with two parameters, a rate and a variance. What is observed is the first entry of its state."""
+
+    @property
+    def size(self) -> int:
+        """The number of entries in the state."""
+
+    def rate(self, length_scale: Number) -> Number:
+        """The rate, which is inversely proportional to the length-scale."""
+
+    def stationary_covariance(self, rate: Number, variance: Number) -> Matrix:
+        """The covariance of the state when the parameters have never changed."""
+
+    def transition(
+        self, step: Number, rate: Number, variance: Number, xp: Functions, costly: Sequence[Number] | None = None
+    ) -> Transition:
+        """The exact step over `step` seconds in which the parameters are held. `costly` is that of the same step."""
+
+
+def polynomial(x: Number, coefficients: Sequence[Number]) -> Number:
+    """Σ coefficients[i] xⁱ by Estrin's scheme, whose chain of dependent operations is short."""
+    terms = [float(c) if isinstance(c, int | np.number) else c for c in coefficients]
+    while len(terms) > 1:
+        terms = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)] + terms[len(terms) & ~1 :]
+        x = x * x
+    return terms[0]
+
+
+def stacked(matrix: Matrix, shape: tuple[int, ...] = ()) -> np.ndarray:
+    """A matrix of NumPy numbers of one `shape`, as an array whose last two axes are its rows and columns."""
+    result = np.empty((*shape, len(matrix), len(matrix)))
+    for i, row in enumerate(matrix):
+        for j, entry in enumerate(row):
+            result[..., i, j] = entry
+    return result
+
+
+# Beyond the first limit nothing is remembered; the second keeps Q from underflowing.
+_LONGEST, _SHORTEST = 60.0, 1e-25
+
+
+@dataclass(frozen=True)
+class MaternSDE:
+    """The Matérn process of ν = size − 1/2. The state is f and its first `size − 1` derivatives.
+
+    With rate = √(2ν)/ℓ and x = rate·Δt,
+
+        A[i, j] = rateⁱ⁻ʲ e⁻ˣ aᵢⱼ(x),        Q[i, j] = σ² rateⁱ⁺ʲ ∫₀ˣ e⁻²ˢ qᵢⱼ(s) ds,
+
+    for polynomials a and q. The usual Q = P∞ − A P∞ Aᵀ cancels to nothing for tiny x; the integral does not.
+    """
+
+    size: int
+
+    @classmethod
+    def of(cls, nu: float) -> "MaternSDE":
+        return cls(round(nu + 0.5))
+
+    def rate(self, length_scale: Number) -> Number:
+        return math.sqrt(2 * self.size - 1) / length_scale
+
+    def stationary_covariance(self, rate: Number, variance: Number) -> Matrix:
+        terms = _coefficients(self.size)
+        return _symmetric(self.size, lambda i, j: variance * round(sum(terms[i, j].moments), 15) * rate ** (i + j))
+
+    def transition(
+        self, step: Number, rate: Number, variance: Number, xp: Functions, costly: Sequence[Number] | None = None
+    ) -> "MaternTransition":
+        x = xp.maximum(_SHORTEST, xp.minimum(_LONGEST, rate * step))
+        return MaternTransition(self.size, rate, variance, x, *(self._costly(x, xp) if costly is None else costly))
+
+    def _costly(self, x: Number, xp: Functions) -> tuple[Number, Number]:
+        decay, decay_minus_one = xp.exp_and_expm1(-x)
+        if self.size == 1:
+            return decay, -decay_minus_one * (1 + decay)
+        shape, z = 2 * self.size - 1, 2 * x
+        series = z**shape * polynomial(z, [1 / math.factorial(shape + i) for i in range(13)])
+        head = polynomial(z, [1 / math.factorial(i) for i in range(shape)])
+        return decay, xp.where(z < 0.8, decay**2 * series, 1 - decay**2 * head)
+
+
+class MaternTransition(NamedTuple):
+    """`decay` is e⁻ˣ, and `tail` the regularised incomplete gamma function P(2·size − 1, 2x)."""
+
+    size: int
+    rate: Number
+    variance: Number
+    x: Number
+    decay: Number
+    tail: Number
+
+    @property
+    def costly(self) -> tuple[Number, Number]:
+        return self.decay, self.tail
+
+    @property
+    def matrix(self) -> Matrix:
+        terms = _coefficients(self.size)
+        return _matrix(self.size, lambda i, j: self._decaying(terms[i, j].a, i - j))
+
+    @property
+    def matrix_slope(self) -> Matrix:
+        terms = _coefficients(self.size)
+        return _matrix(self.size, lambda i, j: self._decaying(terms[i, j].a_slope, i - j))
+
+    @property
+    def noise(self) -> Matrix:
+        terms, gammas = _coefficients(self.size), [self.tail]
+        for m in range(2 * self.size - 2, 0, -1):
+            gammas.insert(0, gammas[0] + self.decay**2 * self.x**m * (2**m / math.factorial(m)))
+
+        def entry(i: int, j: int) -> Number:
+            integral = sum(part * gamma for part, gamma in zip(terms[i, j].moments, gammas, strict=False))
+            return self.variance * self.rate ** (i + j) * integral
+
+        return _symmetric(self.size, entry)
+
+    @property
+    def noise_slope(self) -> Matrix:
+        terms, noise, edge = _coefficients(self.size), self.noise, self.variance * self.x * self.decay
+        return _symmetric(self.size, lambda i, j: (i + j) * noise[i][j] + edge * self._decaying(terms[i, j].q, i + j))
+
+    def _decaying(self, coefficients: list[float], power: int) -> Number:
+        return self.decay * self.rate**power * polynomial(self.x, coefficients)
+
+
+class _Entry(NamedTuple):
+    """The coefficients of a, of its counterpart in ∂A/∂log(rate), and of q; and each term's part of ∫₀^∞ e⁻²ˢ q ds."""
+
+    a: list[float]
+    a_slope: list[float]
+    q: list[float]
+    moments: list[float]
+
+
+@cache
+def _coefficients(size: int) -> dict[tuple[int, int], _Entry]:
+    """The drift matrix plus the identity is nilpotent, so the series of its exponential ends."""
+    nilpotent, x, last = np.eye(size) + np.eye(size, k=1), Polynomial([0.0, 1.0]), size - 1
+    nilpotent[-1] -= [math.comb(size, j) for j in range(size)]
+    terms = np.array([np.linalg.matrix_power(nilpotent, n) / math.factorial(n) for n in range(size)])
+    a = {(i, j): Polynomial(terms[:, i, j]) for i, j in np.ndindex(size, size)}
+
+    def moments(q: Polynomial) -> list[float]:
+        return [float(c) * math.factorial(m) / 2 ** (m + 1) for m, c in enumerate(q.coef)]
+
+    def entry(i: int, j: int) -> _Entry:
+        q = a[i, last] * a[j, last] / sum(moments(a[0, last] ** 2))
+        slope = (i - j - x) * a[i, j] + x * a[i, j].deriv()
+        return _Entry(a[i, j].coef.tolist(), slope.coef.tolist(), q.coef.tolist(), moments(q))
+
+    return {index: entry(*index) for index in a}
+
+
+def _matrix(size: int, entry: Callable[[int, int], Number]) -> Matrix:
+    return [[entry(i, j) for j in range(size)] for i in range(size)]
+
+
+def _symmetric(size: int, entry: Callable[[int, int], Number]) -> Matrix:
+    lower = [[entry(i, j) for j in range(i + 1)] for i in range(size)]
+    return _matrix(size, lambda i, j: lower[max(i, j)][min(i, j)])
