@@ -6,12 +6,10 @@ from rnsgp_pipe.models.calibration import Calibration
 from rnsgp_pipe.models.checks import Floats
 from rnsgp_pipe.models.nsgp import BatchNSGP, Outliers, Process, StateSpaceNSGP
 from rnsgp_pipe.models.penalties import L1, Derivative, Difference, ElasticNet, OneSidedL1, Penalty
-from rnsgp_pipe.models.registry import Serialisable, register
+from rnsgp_pipe.models.registry import Serialisable
 from rnsgp_pipe.models.serialise import from_mapping, load_model, save_model, to_mapping
 from rnsgp_pipe.models.transforms import Transform
 from rnsgp_pipe.models.windows import Windows
-
-register(Calibration)
 
 __all__ = [
     "ADMM",

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from rnsgp_pipe.models import checks
 from rnsgp_pipe.models.checks import Floats
 from rnsgp_pipe.models.nsgp import OBJECTIVES, STATE_SPACE_NU, Outliers, Process
+from rnsgp_pipe.models.registry import Serialisable
 
 
 @dataclass(frozen=True, kw_only=True)
-class Calibration:
+class Calibration(Serialisable):
     """Pinned settings of a `StateSpaceNSGP`; None leaves one to the data.
 
     `length_scale` and `magnitude` pin a whole process, and the two `*_baseline` fields only its baseline.

@@ -91,7 +91,7 @@ class Process(Serialisable):
 
 @dataclass(frozen=True)
 class Outliers(Serialisable):
-    """Down-weight lone wild samples, and runs of samples at the sensor's limits.
+    """Down-weight lone wild samples, and state the sensor's limits.
 
     Parameters
     ----------
@@ -207,6 +207,10 @@ class StateSpaceNSGP(NSGP):
         Down-weight wild samples.
     restore : bool
         Bridge lost samples by a sum of components fitted around them, and look for rhythm.
+    follow_noise : bool
+        Raise the noise variance wherever five hundred samples or more hold stronger white noise.
+    error_floor : float
+        The least `signal_std`: an error that averaging does not reduce, such as that of coarse rounding.
 
     Examples
     --------
@@ -229,6 +233,8 @@ class StateSpaceNSGP(NSGP):
     initial_variance: float | None = None
     outliers: Outliers | None = None
     restore: bool = False
+    follow_noise: bool = False
+    error_floor: float = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -237,6 +243,10 @@ class StateSpaceNSGP(NSGP):
         checks.number(self, "initial_variance", above=0.0, optional=True)
         checks.instance(self, "outliers", Outliers, optional=True)
         checks.instance(self, "restore", bool)
+        checks.instance(self, "follow_noise", bool)
+        checks.number(self, "error_floor", at_least=0.0)
+        if self.follow_noise and np.ndim(self.noise_variance):
+            raise checks.refusal(self, "follow_noise", "False when each sample has a noise variance of its own")
 
     @property
     def sde(self) -> SDE:

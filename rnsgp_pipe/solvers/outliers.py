@@ -1,21 +1,75 @@
-"""Find wild and clipped samples. Each verdict needs only nearby samples, so windows do not change it."""
+"""Weigh samples by how far they can be trusted. Each verdict needs only nearby samples, so blocks do not change it."""
+
+from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from rnsgp_pipe.models import Floats, Outliers
+from rnsgp_pipe.models import Floats, Outliers, StateSpaceNSGP
+from rnsgp_pipe.solvers.noise_level import noise_scale
+from rnsgp_pipe.solvers.saturation import Limits, is_clipped
 
 # How many increments on each side say how lively the signal is there.
 _NEARBY = 4
-_CLIPPED_RUN = 2
+# A sample that no motion explains lies this many baseline σ from the mean, and this many ranges of its neighbours.
+_FAR, _APART = 40.0, 10.0
+_NEIGHBOURS = 32
 
 
-def extra_variance(settings: Outliers, y: Floats, noise: Floats) -> Floats:
-    """What to add to each sample's noise variance: zero for ordinary samples."""
+class Weights(NamedTuple):
+    """A sample's noise variance is the model's times `noise_scale` plus `outlier_variance`; None changes nothing."""
+
+    noise_scale: np.ndarray | None = None
+    outlier_variance: Floats | None = None
+
+    def applied_to(self, noise: Floats) -> Floats:
+        noise = noise if self.noise_scale is None else noise * self.noise_scale
+        return noise if self.outlier_variance is None else noise + self.outlier_variance
+
+
+def weigh(
+    model: StateSpaceNSGP, steps: Floats, y: Floats, noise: Floats, start: int = 0, limits: Limits = (None, None)
+) -> Weights:
+    """The weights of consecutive samples, of which the first is sample `start` of its recording."""
+    scale = extra = None
+    if model.restore or model.outliers:
+        mean, magnitude = model.mean or 0.0, max(float(model.magnitude.value()), float(np.sqrt(noise[0])))
+        extra, corrupt = np.zeros(len(y)), find_corrupt(y, mean, _FAR * magnitude)
+        if len(corrupt):
+            extra[corrupt] = 100 * np.minimum(np.abs(y[corrupt] - mean), 1e150) ** 2
+            y = np.where(extra > 0, np.nan, y)
+    if model.follow_noise:
+        scale = noise_scale(steps, y, float(noise[0]), start)
+    if model.outliers and extra is not None:
+        extra += wild_variance(model.outliers, y, Weights(scale).applied_to(noise), limits)
+    return Weights(scale, extra)
+
+
+def find_corrupt(y: Floats, centre: float, reach: float) -> np.ndarray:
+    """Where values such as −32768 are: beyond `reach` from `centre`, among neighbours that show no sign of it."""
+    is_far = np.abs(y - centre) > reach
+    far = np.flatnonzero(is_far)
+    crowd = np.searchsorted(far, far + _NEIGHBOURS, side="right") - np.searchsorted(far, far - _NEIGHBOURS)
+    far, crowd = far[crowd <= _NEIGHBOURS], crowd[crowd <= _NEIGHBOURS]
+    if not len(far):
+        return far
+    ordinary = np.pad(np.where(is_far, np.nan, y), _NEIGHBOURS, constant_values=np.nan)
+    around = ordinary[far[:, None] + np.arange(2 * _NEIGHBOURS + 1)]
+    low, high = np.fmin.reduce(around, axis=1), np.fmax.reduce(around, axis=1)
+    is_apart = np.maximum(y[far] - high, low - y[far]) > _APART * (high - low)
+    return far[is_apart & (np.isfinite(around).sum(axis=1) > crowd)]
+
+
+def wild_variance(settings: Outliers, y: Floats, noise: Floats, limits: Limits = (None, None)) -> Floats:
+    """What to add to each sample's noise variance: zero for ordinary samples, and for a peak that is cut off."""
     extra = np.zeros(len(y))
     seen = np.isfinite(y)
     if seen.sum() > 2:
-        extra[seen] = np.maximum(_wild(y[seen], noise[seen], settings.threshold), _clipped(y[seen], settings))
+        extra[seen] = _wild(y[seen], noise[seen], settings.threshold)
+    at = np.flatnonzero(extra)
+    for low, high in (limits, (settings.clip_low, settings.clip_high)):
+        # A wild sample may lie far beyond a limit, but a clipped one is at it.
+        is_near = np.abs(y[at] - y[at].clip(-np.inf if low is None else low, high)) < 0.01 * np.sqrt(extra[at])
+        extra[at[is_clipped(y[at], (low, high)) & is_near]] = 0.0
     return extra
 
 
@@ -31,30 +85,3 @@ def _wild(y: Floats, noise: Floats, threshold: float) -> Floats:
     offsets = [*range(_NEARBY), *range(_NEARBY + 2, 2 * _NEARBY + 2)]
     liveliness = sum(squares[offset : offset + len(y)] for offset in offsets) / len(offsets)
     return np.where(height**2 > threshold**2 * np.maximum(liveliness / 2, noise), 100 * height**2, 0.0)
-
-
-def _clipped(y: Floats, settings: Outliers) -> Floats:
-    """At a limit the truth lies beyond the reading by an unknown amount, taken to be like the increments nearby."""
-    at_limit = np.zeros(len(y), dtype=bool)
-    if settings.clip_low is not None:
-        at_limit |= y <= settings.clip_low
-    if settings.clip_high is not None:
-        at_limit |= y >= settings.clip_high
-    if not at_limit.any():
-        return np.zeros(len(y))
-    squares = np.pad(np.diff(y, prepend=y[0]) ** 2, 2 * _NEARBY)
-    approach = sliding_window_view(squares, 4 * _NEARBY + 1).max(axis=1)
-    reach = max(abs(limit) for limit in (settings.clip_low, settings.clip_high) if limit is not None)
-    return np.where(at_limit, np.maximum(4 * approach, (0.1 * reach) ** 2), 0.0)
-
-
-def find_limits(y: Floats, noise_variance: float) -> tuple[float | None, float | None]:
-    """The lowest and highest value, each only if the data sit on it as a saturated sensor does."""
-    centre = np.median(y)
-
-    def limit(extreme: float) -> float | None:
-        on_it = y == extreme
-        far = (extreme - centre) ** 2 > 100 * noise_variance
-        return float(extreme) if far and np.count_nonzero(on_it[1:] & on_it[:-1]) >= _CLIPPED_RUN else None
-
-    return limit(y.min()), limit(y.max())

@@ -166,5 +166,5 @@ def _pile(whole: Survey, tail: Floats, span: float) -> float | None:
     below = size[np.searchsorted(-values, -floor, side="right") - 1] - size
     is_dense = (size >= 6) & (size > 2 * below + 2 * np.sqrt(below)) & (floor > values[-1])
     is_flat = (width <= _WOBBLE * span) & (drop > np.maximum(4 * width, 0.02 * span)) & (run >= 2.5)
-    piles = np.flatnonzero(is_peak & is_dense & is_flat & (values < values[0]) & (not repeats_itself))
+    piles = np.flatnonzero(is_peak & is_dense & is_flat & (counts[0] < 0.8 * size) & (not repeats_itself))
     return float(values[piles[np.argmax((size - 2 * below)[piles])]]) if len(piles) else None

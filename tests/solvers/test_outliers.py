@@ -13,7 +13,7 @@ def test_wild_samples_are_flagged_and_an_impact_survives():
     assert np.flatnonzero(result.outlier).tolist() == wild
     np.testing.assert_allclose(result.signal[wild], f[wild], atol=0.1)
     np.testing.assert_allclose(result.signal[1000:1006], f[1000:1006] + impact, atol=0.25)
-    assert "outlier" not in rp.smooth(series.labelled(t, y))
+    assert "outlier" not in rp.smooth(series.labelled(t, y), restore=False)
 
 
 def test_clipped_stretches_are_flagged_and_their_band_reaches_the_truth():

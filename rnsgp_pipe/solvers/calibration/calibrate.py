@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.models import Calibration, Floats, Outliers, StateSpaceNSGP, from_mapping
+from rnsgp_pipe.models import Calibration, Floats, StateSpaceNSGP, from_mapping
 from rnsgp_pipe.solvers.calibration.noise import Noise, estimate_noise
 from rnsgp_pipe.solvers.calibration.search import search
 from rnsgp_pipe.solvers.calibration.trials import Stretch, Trials
-from rnsgp_pipe.solvers.outliers import extra_variance, find_limits
+from rnsgp_pipe.solvers.outliers import wild_variance
 from rnsgp_pipe.solvers.saturation import Limits
 from rnsgp_pipe.solvers.series import Series, check_noise, checked_series, observed_mean
 
@@ -243,13 +243,13 @@ def _calibrated(
     y = y[np.isfinite(y)]
     mean = observed_mean(y) if settings.mean is None else settings.mean
     noise = _noise(settings, stretches, still if len(y) else None, mean)
-    outliers = settings.outliers and _with_limits(settings.outliers, y, noise.variance)
+    outliers = settings.outliers
     observed = []
     noises = noises or [np.full(len(stretch.y), noise.variance) for stretch in stretches]
     for stretch, variances in zip(stretches, noises, strict=True):
         if np.count_nonzero(seen := np.isfinite(stretch.y)) > 1:
             values, variances = stretch.y[seen], variances[seen]
-            extra = extra_variance(outliers, values, variances) if outliers else np.zeros(len(values))
+            extra = wild_variance(outliers, values, variances) if outliers else np.zeros(len(values))
             observed.append(Stretch(Series(stretch.t[seen], values).steps, values - mean, variances, extra))
     # With next to no data every candidate is alike, and the search only has to honour the pins.
     level = Stretch(np.full(2, stretches[0].steps[0]), np.zeros(2), np.full(2, noise.variance), np.zeros(2))
@@ -270,12 +270,3 @@ def _noise(settings: Calibration, stretches: Sequence[Series], still: Series | N
     noise = estimate_noise(stretches, still)
     # A constant channel shows no noise at all, but a variance must be positive.
     return noise if noise.variance > 0 else Noise((1e-9 * (abs(mean) or 1.0)) ** 2, 0.0)
-
-
-def _with_limits(outliers: Outliers, y: Floats, noise_variance: float) -> Outliers:
-    low, high = find_limits(y, noise_variance) if len(y) else (None, None)
-    return replace(
-        outliers,
-        clip_low=low if outliers.clip_low is None else outliers.clip_low,
-        clip_high=high if outliers.clip_high is None else outliers.clip_high,
-    )

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from rnsgp_pipe.models import L1, Calibration, Floats, Process, StateSpaceNSGP
+from rnsgp_pipe.models.penalties import strength_of
 from rnsgp_pipe.solvers.calibration.candidates import LIVELY_STEPS, MOVING, STEADY_STEPS, Jumping, Moving, with_pins
 from rnsgp_pipe.solvers.calibration.trials import Trials, gain
 from rnsgp_pipe.solvers.statespace import fast
@@ -89,7 +90,7 @@ def _on_trial(candidate: Moving | Jumping, trials: Trials, settings: Calibration
     """The candidate with its pins. A pinned process that the vector kernels do not solve gets a plain stand-in."""
 
     def plain(process: Process) -> Process:
-        penalty = process.penalty and L1(process.penalty.strength)
+        penalty = process.penalty and L1(strength_of(process.penalty))
         return Process(math.log(process.value()), process.length_scale, process.magnitude, penalty)
 
     model = with_pins(candidate.model(trials), settings)

@@ -9,6 +9,7 @@ import numpy as np
 
 from rnsgp_pipe.kernels.rows import PRECISION, STEP, Y
 from rnsgp_pipe.models import ADMM, Floats, StateSpaceNSGP
+from rnsgp_pipe.models.penalties import strength_of
 from rnsgp_pipe.solvers.statespace import fast
 from rnsgp_pipe.solvers.stationary.likelihood import Likelihood, Stationary
 
@@ -95,7 +96,7 @@ class Trials:
                 memory[[first - 1 for first, _ in self.runs[1:]]] = 0.0
                 squares = path[0] ** 2 + np.sum((path[1:] - memory * path[:-1]) ** 2 / (1 - memory**2 + 1e-12))
                 cost += squares / process.magnitude**2
-                cost += process.penalty.strength * np.abs(path).sum() if process.penalty else 0.0
+                cost += strength_of(process.penalty) * np.abs(path).sum()
         return cost
 
 

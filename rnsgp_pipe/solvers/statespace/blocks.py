@@ -15,6 +15,7 @@ from rnsgp_pipe.models import ADMM, Algorithm, Floats, StateSpaceNSGP
 from rnsgp_pipe.models.penalties import is_l1, is_separable
 from rnsgp_pipe.solvers.activity import activity
 from rnsgp_pipe.solvers.api import solve
+from rnsgp_pipe.solvers.outliers import Weights
 from rnsgp_pipe.solvers.series import Problem, check_values, interleave
 from rnsgp_pipe.solvers.statespace import fast, given_u, seams
 from rnsgp_pipe.solvers.statespace.block_types import Arrays, Block, Solved
@@ -40,7 +41,7 @@ def check_model(model: StateSpaceNSGP, windows: int = 1) -> None:
 def solve_blocks(blocks: Sequence[Block], algorithm: Algorithm | None = None) -> list[Solved]:
     """Step 1. All windows of all blocks share the vector lanes, so pass many at once.
 
-    samples: `u_length_scale` and `u_magnitude` (float32), and with some models `outlier_variance` and `signal_map`.
+    samples: `u_length_scale` and `u_magnitude` (float32), and with some models `Weights` and `signal_map`.
     windows: `converged`, `iterations`, `widened` (solved again with more overlap), and for `scan`, `summary` (2-D).
     """
     for block in blocks:
@@ -121,8 +122,7 @@ def _u(samples: Mapping[str, np.ndarray]) -> list[np.ndarray]:
 
 def _core_problem(block: Block, samples: Mapping[str, np.ndarray]) -> Problem:
     noise = np.broadcast_to(block.noise_variance, block.y.shape)[block.core]
-    if "outlier_variance" in samples:
-        noise = noise + samples["outlier_variance"]
+    noise = Weights(*map(samples.get, Weights._fields)).applied_to(noise)
     return Problem(block.model, block.steps[block.core], block.y[block.core], noise)
 
 

@@ -104,4 +104,5 @@ def smooth(spec: smoother.Spec, rows: Floats, runs: Runs, boundary: Floats, deri
 def named(result: Floats, model: StateSpaceNSGP) -> dict[str, Floats]:
     """The rows of `smooth` by name, with the mean put back in place."""
     result[0] += model.mean
+    np.maximum(result[1], model.error_floor, out=result[1])
     return dict(zip(("signal", "signal_std", "derivative", "derivative_std"), result, strict=False))

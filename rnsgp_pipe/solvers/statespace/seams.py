@@ -98,7 +98,7 @@ class _Solver:
 
 def estimate_windows(blocks: Sequence[Block], algorithm: Algorithm) -> list[Solved]:
     """A block's neighbours are solved too, so that a seam is treated alike wherever the blocks are cut."""
-    weighted = [weighted_problem(block.model, block.steps, block.y, block.noise_variance) for block in blocks]
+    weighted = [weighted_problem(b.model, b.steps, b.y, b.noise_variance, b.start - b.lead, b.limits) for b in blocks]
     solver = _Solver([problem for problem, _ in weighted], algorithm)
     counts = [block.plan.count(block.stop - block.start) for block in blocks]
     indices = [range(-(b.start > 0), count + (b.core.stop < len(b.y))) for b, count in zip(blocks, counts, strict=True)]
@@ -113,9 +113,9 @@ def estimate_windows(blocks: Sequence[Block], algorithm: Algorithm) -> list[Solv
     found |= {key: each._replace(widened=True) for key, each in solver.solve(again).items()}
 
     results = []
-    for i, (block, (_, extra)) in enumerate(zip(blocks, weighted, strict=True)):
+    for i, (block, (_, weights)) in enumerate(zip(blocks, weighted, strict=True)):
         u = solver.u[:, solver.places[i]][:, block.core].astype(np.float32)
-        optional = {"outlier_variance": extra, "signal_map": solver.signal_map.get(i)}
+        optional = {**weights._asdict(), "signal_map": solver.signal_map.get(i)}
         samples = {name: values[block.core] for name, values in optional.items() if values is not None}
         own = [found[i, j] for j in range(counts[i])]
         windows = {name: np.array(values) for name, values in zip(_Found._fields, zip(*own, strict=True), strict=True)}

@@ -9,6 +9,7 @@ from rnsgp_pipe.models import ADMM, Algorithm, Floats, StateSpaceNSGP, checked_a
 from rnsgp_pipe.solvers import outliers
 from rnsgp_pipe.solvers.api import solve
 from rnsgp_pipe.solvers.fit import Estimate, Fit, Request
+from rnsgp_pipe.solvers.saturation import Limits
 from rnsgp_pipe.solvers.series import Problem, Series, model_for
 from rnsgp_pipe.solvers.statespace import fast, given_u
 
@@ -22,7 +23,7 @@ def solve_state_space(
     if request.derivative and model.order == 1:
         raise InputError("a signal with nu = 0.5 has no derivative; use nu = 1.5 or 2.5")
     fast.warn_if_slow(model, stacklevel=3)
-    problem, extra = weighted_problem(model, series.steps, series.y, model.noise_variance)
+    problem, (_, extra) = weighted_problem(model, series.steps, series.y, model.noise_variance)
     found = estimate(problem, algorithm, request.history)
     posterior = smooth_given(problem, found.u, request.derivative)
     if request.uncertainty == "laplace":
@@ -44,14 +45,17 @@ def solve_state_space(
 
 
 def weighted_problem(
-    model: StateSpaceNSGP, steps: Floats, y: Floats, noise_variance: float | Floats
-) -> tuple[Problem, Floats | None]:
-    """The problem with its outliers down-weighted, and the variance that this added to each sample."""
+    model: StateSpaceNSGP,
+    steps: Floats,
+    y: Floats,
+    noise_variance: float | Floats,
+    start: int = 0,
+    limits: Limits = (None, None),
+) -> tuple[Problem, outliers.Weights]:
+    """The problem with its wild samples and noisier stretches down-weighted, and those weights."""
     noise = np.broadcast_to(noise_variance, y.shape)
-    if model.outliers is None:
-        return Problem(model, steps, y, noise), None
-    extra = outliers.extra_variance(model.outliers, y, noise)
-    return Problem(model, steps, y, noise + extra), extra
+    weights = outliers.weigh(model, steps, y, noise, start, limits)
+    return Problem(model, steps, y, weights.applied_to(noise)), weights
 
 
 def estimate(problem: Problem, algorithm: Algorithm, history: bool = False) -> Estimate:

@@ -1,0 +1,68 @@
+"""Follow noise that changes in time. Each verdict needs the samples within 2,048 of it, so blocks do not change it.
+
+A stretch counts as noisier only if its finest detail is Gaussian, and about as strong as the octave below. The finest
+detail of motion comes in bursts, or is far weaker than that octave.
+"""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from rnsgp_pipe.models import Floats
+
+# In samples, and then in such frames: the stretch that is tested, and how far its level may carry into motion.
+_FRAME, _STRETCH, _REACH = 32, 16, 40
+# A smaller rise costs the band little, and could be chance.
+_LEAST_RISE = 1.8
+# (mean |x|)² / mean x² is 0.64 for a Gaussian, 0.81 for a tone, and below 0.55 for heel strikes.
+_GAUSSIAN = 0.595, 0.69
+_LEVEL = 0.55, 2.0
+
+
+def noise_scale(steps: Floats, y: Floats, variance: float, start: int = 0) -> np.ndarray:
+    """By how much each sample's noise variance exceeds `variance`; `y[0]` is sample `start` of its recording."""
+    lead = start % _FRAME
+    count, size, power, below = _frame_sums(steps, y, lead)
+    scale = np.ones(len(count), np.float32)
+    if len(count) >= _STRETCH:
+        n, size, total, below = (_stretches(each).sum(axis=1) for each in (count, size, power, below))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            level, shape, tilt = total / n, size**2 / (n * total), below / total
+            own = np.where(count >= _FRAME // 4, power / count, np.nan)
+        is_noise = (n >= _FRAME * _STRETCH // 4) & (shape > _GAUSSIAN[0]) & (shape < _GAUSSIAN[1])
+        is_noise &= (tilt > _LEVEL[0]) & (tilt < _LEVEL[1])
+        if (level[is_noise] > _LEAST_RISE * variance).any():
+            level = _nearest(level, is_noise)
+            # The level stops short of frames that are too quiet to hold it, which gives a sudden change a sharp edge.
+            around = np.pad(own, 1, mode="edge")
+            is_quiet = np.fmax(own, np.fmin(around[:-2], around[2:])) < 0.15 * level
+            scale[:] = np.where((level > _LEAST_RISE * variance) & ~is_quiet, level / variance, 1.0)
+    return np.repeat(scale, _FRAME)[lead : lead + len(y)]
+
+
+def _frame_sums(steps: Floats, y: Floats, lead: int) -> list[Floats]:
+    """By frame, over its evenly spaced samples: their number, Σ|d| and Σd² of the top octave, and Σd² of the next."""
+    table = np.full(-(-(lead + len(y)) // _FRAME) * _FRAME + 9, np.nan)
+    table[lead + 4 : lead + 4 + len(y)] = y
+    table[lead + 5 + np.flatnonzero(np.abs(np.diff(steps)) > 0.4 * steps[1:])] = np.nan
+    # Fourth differences of the samples and of their sums in pairs, scaled so that white noise keeps its variance.
+    top = np.correlate(table[2:-3], np.array([1, -4, 6, -4, 1]) / np.sqrt(70))
+    below = np.correlate(table, np.repeat([1, -4, 6, -4, 1], 2) / np.sqrt(140))
+    lacking = np.isnan(below)
+    top[lacking] = below[lacking] = 0.0
+    top, below = top.reshape(-1, _FRAME), below.reshape(-1, _FRAME)
+    count = _FRAME - np.count_nonzero(lacking.reshape(-1, _FRAME), axis=1)
+    return [count, np.abs(top).sum(axis=1), *(np.einsum("ij,ij->i", each, each) for each in (top, below))]
+
+
+def _stretches(values: Floats) -> Floats:
+    return sliding_window_view(values, _STRETCH)
+
+
+def _nearest(level: Floats, is_noise: np.ndarray) -> Floats:
+    """For each frame, the mean level of the stretches of noise that hold it, or else of the nearest; or zero."""
+    total, count = (_stretches(np.pad(np.where(is_noise, each, 0), _STRETCH - 1)).sum(axis=1) for each in (level, 1))
+    known, frames = np.flatnonzero(count), np.arange(len(count))
+    after = np.searchsorted(known, frames)
+    left, right = known[np.maximum(after - 1, 0)], known[np.minimum(after, len(known) - 1)]
+    nearest = np.where(np.abs(frames - left) <= np.abs(right - frames), left, right)
+    return np.where(np.abs(nearest - frames) <= _REACH, total[nearest] / count[nearest], 0.0)
