@@ -2,9 +2,10 @@ import dataclasses
 
 import numpy as np
 import pytest
+import yaml
 
 import rnsgp_pipe as rp
-from rnsgp_pipe.models.serialise import to_mapping
+from rnsgp_pipe.models import Calibration, to_mapping
 from tests.solvers import series
 
 VERSION_1 = """
@@ -89,3 +90,23 @@ def test_a_bad_model_file_is_named_with_the_place(tmp_path, text, message):
 def test_a_model_prints_in_its_own_units():
     text = str(series.model(1.5))
     assert "ν = 1.5" in text and "noise std     0.1" in text and "0.7408 s at baseline" in text
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda values: series.model(noise_variance=values),
+        lambda values: series.model(magnitude=rp.Process(0.0, penalty=rp.L1(1.0, [values]))),
+        lambda values: rp.SparseGP(inducing=values),
+        lambda values: Calibration(noise_variance=values),
+    ],
+)
+def test_models_that_hold_arrays_compare_and_hash_by_value(build):
+    assert build([1.0, 2.0]) == build([1.0, 2.0])
+    assert build([1.0, 2.0]) not in (build([1.0, 3.0]), build([1.0, 2.0, 3.0]), None)
+    assert len({build([1.0, 2.0]), build([1.0, 2.0])}) == 1
+
+
+def test_a_model_with_no_new_setting_is_written_as_the_first_release_wrote_it():
+    written = yaml.safe_load(VERSION_1.replace("1e-2", "0.01"))["model"]
+    assert to_mapping(series.model(1.5, outliers=rp.Outliers(5.0, clip_high=8.0))) == written

@@ -10,7 +10,7 @@ import numpy as np
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.kernels import admm
 from rnsgp_pipe.kernels.compiler import LANES, Workspace
-from rnsgp_pipe.models import ADMM, Floats, Process, StateSpaceNSGP
+from rnsgp_pipe.models import ADMM, Calibration, Floats, Process, StateSpaceNSGP
 from rnsgp_pipe.models.penalties import is_l1, strength_of
 from rnsgp_pipe.solvers.fit import History, SlowSolverWarning
 
@@ -72,12 +72,12 @@ def handles(model: StateSpaceNSGP) -> bool:
     return not (model.objective == "joint" and model.magnitude.magnitude > 0 and is_weak)
 
 
-def warn_if_slow(model: StateSpaceNSGP, stacklevel: int = 2) -> None:
+def warn_if_slow(model: StateSpaceNSGP | Calibration, stacklevel: int = 2) -> None:
     """Say so if a penalty or a transform that is not the paper's sends this model to the general solver."""
-    parts = [each for each in model.penalties if not is_l1(each)]
-    names = [
-        type(each).__name__ for each in (*parts, *(p.transform for p in model.processes)) if not isinstance(each, str)
-    ]
+    processes = [each for each in (model.length_scale, model.magnitude) if each is not None]
+    penalties = [getattr(owner, "penalty", None) for owner in (model, *processes)]
+    names = [type(each).__name__ for each in penalties if each is not None and not is_l1(each)]
+    names += [type(each.transform).__name__ for each in processes if not isinstance(each.transform, str)]
     if names:
         message = (
             f"the vector kernels cannot take {' or '.join(dict.fromkeys(names))}, so this model runs on the general "

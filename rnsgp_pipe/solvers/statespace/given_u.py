@@ -9,7 +9,7 @@ from rnsgp_pipe.kernels import gaussian, smoother
 from rnsgp_pipe.kernels.compiler import Layout, Workspace
 from rnsgp_pipe.kernels.rows import PRECISION, RATE, STEP, VARIANCE, Y
 from rnsgp_pipe.kernels.sde import stationary_factor
-from rnsgp_pipe.models import Floats, StateSpaceNSGP
+from rnsgp_pipe.models import Floats, Process, StateSpaceNSGP
 from rnsgp_pipe.solvers.series import Problem
 from rnsgp_pipe.solvers.statespace.fast import baseline_rate, width_for
 
@@ -33,14 +33,22 @@ def side_by_side(problems: Sequence[Problem], rows: int) -> tuple[Floats, list[s
 def _put_data(rows: Floats, problem: Problem) -> None:
     rows[STEP] = problem.steps
     np.subtract(problem.y, problem.model.mean or 0.0, out=rows[Y])
-    np.divide(1.0, problem.noise, out=rows[PRECISION])
+    # One variance for all samples comes as a broadcast, and needs one division.
+    rows[PRECISION] = 1.0 / (problem.noise if problem.noise.strides[0] else problem.noise[:1])
     if (missing := np.isnan(problem.y)).any():
         rows[Y, missing] = rows[PRECISION, missing] = 0.0
 
 
+def _parameter(process: Process, u: np.ndarray) -> Floats:
+    """NumPy's exp is several times faster in single precision, and adds no more than the rounding that such a u has."""
+    if process.transform == "exp" and u.dtype == np.float32:
+        return np.multiply(np.exp(u), process.value(), dtype=np.float64)
+    return process.value(u)
+
+
 def put_parameters(rows: Floats, model: StateSpaceNSGP, u: Floats | Sequence[np.ndarray]) -> tuple[Floats, Floats]:
     """Fill the rows that depend on u, after those of the data. Gives ℓ and σ."""
-    length_scale, magnitude = model.length_scale.value(u[0]), model.magnitude.value(u[1])
+    length_scale, magnitude = _parameter(model.length_scale, u[0]), _parameter(model.magnitude, u[1])
     if spec_of(model).explicit:
         from rnsgp_pipe.solvers.statespace.general import scalar_transitions
 

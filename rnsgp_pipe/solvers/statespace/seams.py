@@ -12,7 +12,7 @@ from rnsgp_pipe.solvers.statespace.block_types import Block, Solved
 from rnsgp_pipe.solvers.statespace.solve import estimate, smooth_given, weighted_problem
 
 # Neighbours are compared at these samples, counted from the first of the later window.
-_AROUND_SEAM = range(-4, 4)
+_AROUND_SEAM = np.arange(-4, 4)
 # In standard deviations of the noise.
 LARGE_DISAGREEMENT = 0.05
 
@@ -28,7 +28,7 @@ class _Window(NamedTuple):
     @property
     def probes(self) -> np.ndarray:
         core, last = self.core_in_span, self.span.stop - self.span.start - 1
-        return np.array([min(max(seam + k, 0), last) for seam in (core.start, core.stop) for k in _AROUND_SEAM])
+        return np.minimum(np.maximum(np.add.outer((core.start, core.stop), _AROUND_SEAM).ravel(), 0), last)
 
     @property
     def core_in_span(self) -> slice:
@@ -70,7 +70,8 @@ class _Solver:
     def solve(self, windows: list[_Window]) -> dict[tuple[int, int], _Found]:
         found = {}
         if isinstance(self.algorithm, ADMM):
-            quick = [window for window in windows if fast.handles(self.problems[window.block].model)]
+            handled = [fast.handles(problem.model) for problem in self.problems]
+            quick = [window for window in windows if handled[window.block]]
             jobs = [self._job(window) for window in quick]
             outcomes = fast.solve_jobs(jobs, self.rows, self.u, self.algorithm, lambda i: quick[i].probes)
             for window, outcome in zip(quick, outcomes, strict=True):
