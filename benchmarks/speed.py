@@ -23,7 +23,7 @@ from benchmarks import peers, signals
 from benchmarks.plain_admm import PlainADMM
 from rnsgp_pipe.kernels.compiler import Workspace
 from rnsgp_pipe.models import Floats
-from rnsgp_pipe.pipeline.stages import channels
+from rnsgp_pipe.pipeline.stages import solving
 
 FIRST_CALL = """
 import time, rnsgp_pipe as rp
@@ -67,7 +67,7 @@ def smoothing(t: Floats, y: Floats, model: rp.StateSpaceNSGP | None) -> Callable
 
 def print_shares(call: Callable[[], object]) -> None:
     """Calibration as a whole, and each kernel outside it."""
-    spent, run, choose = defaultdict[str, float](float), Workspace.run, channels.choose_model
+    spent, run, choose = defaultdict[str, float](float), Workspace.run, solving.choose_models
 
     def timed_run(space: Workspace, formula: Callable[..., Any], *rest: Any) -> None:
         spent[formula.__name__] += seconds(lambda: run(space, formula, *rest))
@@ -79,7 +79,7 @@ def print_shares(call: Callable[[], object]) -> None:
         spent["calibration"] += time.perf_counter() - began
         return model
 
-    with patch.object(Workspace, "run", timed_run), patch.object(channels, "choose_model", timed_choice):
+    with patch.object(Workspace, "run", timed_run), patch.object(solving, "choose_models", timed_choice):
         whole = seconds(call)
     spent["NumPy and xarray"] = whole - sum(spent.values())
     largest = sorted((name for name in spent if spent[name] > whole / 200), key=lambda name: -spent[name])

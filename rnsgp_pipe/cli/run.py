@@ -56,6 +56,7 @@ def main(arguments: Arguments) -> int:
         windows=picked(arguments, "window", "overlap"),
         read=read_options(arguments),
         output=picked(arguments, "rate", "max_gap", "derivative"),
+        join=arguments.join,
     )
     with (
         terminal.notices(logging.WARNING if arguments.quiet else logging.INFO),

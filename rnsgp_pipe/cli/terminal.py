@@ -13,6 +13,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from rnsgp_pipe.pipeline.run import remarks
 from rnsgp_pipe.pipeline.status import Status
 from rnsgp_pipe.store.root import Store
 from rnsgp_pipe.store.summary import DONE, FAILED, PENDING, Row
@@ -99,20 +100,13 @@ def print_outcome(rows: Sequence[Row], kept: int, store: Store, quiet: bool) -> 
     if not quiet:
         if 0 < len(done) <= LONGEST_TABLE:
             Console(width=None if sys.stdout.isatty() else _UNWRAPPED).print(_table(done))
-        for line in _shortened([f"warning: {_named(row)}: {text}" for row in done for text in _warnings(row, store)]):
+        for line in _shortened([f"warning: {text}" for text, _ in remarks(done, store)]):
             print(plain(line))
     for row in failed:
         print(plain(f"failed: {_named(row)}: {row.reason}"))
     if not quiet:
         counts = f"{len(done)} done ({len(done) - kept} solved, {kept} already current), {len(failed)} failed"
         print(plain(f"{counts}: {store.folder.location}"))
-
-
-def _warnings(row: Row, store: Store) -> list[str]:
-    found = list(store.recordings[row.path].attributes["reader"].get("warnings", ()))
-    if (share := 1 - row.figures["converged"]) > 0:
-        found.append(f"{100 * share:.2g}% of the windows did not converge")
-    return found
 
 
 def _table(rows: Sequence[Row]) -> Table:

@@ -26,7 +26,8 @@ class Condition(NamedTuple):
 
 _ALWAYS = Condition("", lambda settings: True)
 _ON_REQUEST = Condition("`--derivative`", lambda settings: False)
-_RESTORING = Condition("restoration", lambda settings: getattr(settings, "restore", False))
+_STORED = Condition("a store", lambda settings: False)
+_RESTORING = Condition("restoration", lambda settings: settings.restore)
 _OUTLIERS = Condition("restoration or `--outliers`", lambda settings: _RESTORING.holds(settings) or settings.outliers)
 _RHYTHM = Condition(
     "restoration or components", lambda settings: _RESTORING.holds(settings) or getattr(settings, "components", ())
@@ -77,6 +78,12 @@ VARIABLES = {
     "noise_std": Variable("standard deviation of the measurement noise", "{}", CHANNEL),
     "baseline_length_scale": Variable("length-scale where u is zero", "s", CHANNEL),
     "baseline_magnitude": Variable("magnitude where u is zero", "{}", CHANNEL),
+    "gravity_gain": Variable("accelerometer's gain: measured = gain × true + offset", "1", CHANNEL, given=_STORED),
+    "gravity_offset": Variable("accelerometer's offset", "{}", CHANNEL, given=_STORED),
+    "gravity_error_before": Variable("mean distance from 1 g when still, as measured", "g", CHANNEL, given=_STORED),
+    "gravity_error_after": Variable(
+        "mean distance from 1 g when still, once calibrated; NaN if declined", "g", CHANNEL, given=_STORED
+    ),
     "window_start": Variable("first sample of the window's core", "1", WINDOW, np.int64, is_coordinate=True),
     "window_stop": Variable("sample after the last of the window's core", "1", WINDOW, np.int64, is_coordinate=True),
     "converged": Variable("the window's solver met its tolerance", "1", WINDOW, np.bool_),

@@ -28,8 +28,11 @@ class Windows:
 
     @property
     def halo(self) -> int:
-        """How many samples a run of windows needs on either side: a whole neighbour, to compare seams with."""
-        return max(self.window + self.overlap, self.wide_overlap) + 32
+        """How many samples a run of windows needs on either side: a whole neighbour, to compare seams with.
+
+        The noise at a sample is judged from up to 2,048 samples away, and restoration learns from 4,608.
+        """
+        return max(max(self.window + self.overlap, self.wide_overlap) + 2048, 4608)
 
     def count(self, samples: int) -> int:
         return -(-samples // self.window)

@@ -1,7 +1,7 @@
 """The first stage: one pass over a source writes its time stamps and values into the store, block by block."""
 
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
@@ -12,23 +12,24 @@ import numpy as np
 from rnsgp_pipe.catalog.study import open_source
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.files.folder import to_json
+from rnsgp_pipe.models.variables import TIME
 from rnsgp_pipe.pipeline import fingerprint
-from rnsgp_pipe.pipeline.stages.grid import grid_of
+from rnsgp_pipe.pipeline.stages.recording import Sensor, block_tiling, channels_by_sensor, usual_rate
+from rnsgp_pipe.pipeline.stages.stored import INGESTED_FILES, StoredRecording, input_arrays
 from rnsgp_pipe.pipeline.tables import Table, part_blocks, read_table, spill, write_table
-from rnsgp_pipe.pipeline.work import MANIFEST, TICKET, Job, Manifest, Unit, block_tiling
+from rnsgp_pipe.pipeline.work import MANIFEST, TICKET, Job, Manifest
 from rnsgp_pipe.store.arrays import Tiling, clear_slot
 from rnsgp_pipe.store.summary import printable
 
 
-def ingest(unit: Unit) -> Manifest | Table:
+def ingest(job: Job) -> Manifest | Table:
     """Read a recording. A long table is split by subject instead, and each subject then comes back as a job."""
-    job = unit.job
     if (done := job.folder.get_json(f"{job.work}/{MANIFEST}")) is not None:
         return Manifest.from_json(done)
     if job.part is not None:
         table = read_table(job.folder, job.part.table)
         assert table is not None
-        layout = _write(job, len(table.facts["channels"]), part_blocks(job.folder, job.part, table))
+        layout = _write(job, [""] * len(table.facts["channels"]), part_blocks(job.folder, job.part, table))
         return _conclude(job, Manifest(**layout, **table.facts, reader=table.readers[job.part.number]))
 
     with _identified(job.spec.source) as identity, open_source(job.spec) as stream:
@@ -38,13 +39,13 @@ def ingest(unit: Unit) -> Manifest | Table:
             pieces = spill(job, stream)
             readers = [stream.attributes(subject) for subject in pieces]
             return write_table(job, Table(job.fingerprint, facts | identity(), list(pieces.items()), readers))
-        layout = _write(job, len(stream.channels), stream)
+        layout = _write(job, getattr(stream, "sensors", None) or [""] * len(stream.channels), stream)
         return _conclude(job, Manifest(**layout, **facts, **identity(), reader=stream.attributes()))
 
 
 def _conclude(job: Job, manifest: Manifest) -> Manifest:
-    # An absurd grid is refused here, before any solving.
-    grid_of(replace(job, manifest=manifest))
+    # A channel without a model and an absurd grid are refused here, before any solving.
+    StoredRecording.of(replace(job, manifest=manifest)).tiling(TIME)
     job.write({f"{job.work}/{MANIFEST}": manifest.to_json()})
     return manifest
 
@@ -72,30 +73,55 @@ def _identified(source: fingerprint.Source) -> Iterator[Callable[[], dict[str, A
             abandoned.set()
 
 
-def _write(job: Job, channels: int, blocks: Iterable[Any]) -> dict[str, Any]:
+def _write(job: Job, labels: Sequence[str], blocks: Iterable[Any]) -> dict[str, Any]:
+    """Store the samples, whose channels belong to the sensors with these `labels`, and return how they lie."""
+
+    def writers() -> list[_Writer]:
+        groups = [(None, list(range(len(labels)))), *enumerate(channels_by_sensor(labels))]
+        return [_Writer(job, number, channels, helper) for number, channels in groups]
+
     job.write({f"{job.work}/{TICKET}": to_json(job.ticket)})
     with ThreadPoolExecutor(1) as helper:
-        writer = _Writer(job, channels, helper)
+        whole, *sensors = writers()
         for block in blocks:
             if block.restart:
-                writer.wait()
-                writer.check()
+                for writer in (whole, *sensors):
+                    writer.wait()
+                whole.check()
                 clear_slot(job.folder, job.path, job.slot)
-                writer = _Writer(job, channels, helper)
-            writer.append(block.time, block.values)
-        return writer.close()
+                whole, *sensors = writers()
+            whole.append(block.time, block.values)
+            for writer in sensors:
+                writer.append_own(block.time, block.values)
+        end = whole.last_time
+        layout, *joined = (writer.close(end) for writer in (whole, *sensors))
+    job.write({f"{job.work}/{INGESTED_FILES}": to_json(whole.files)})
+    return {"tiling": layout.tiling, "starts": layout.starts, "end": end, "sensors": joined}
 
 
 class _Writer:
-    """Cuts a stream into blocks. Reading is the run's one serial step, so a helper thread compresses and writes."""
+    """Cuts one sensor's stream into blocks. Reading is serial, so a helper thread compresses and writes."""
 
-    def __init__(self, job: Job, channels: int, helper: ThreadPoolExecutor) -> None:
-        self._job, self._channels, self._helper = job, channels, helper
-        self._tiling = block_tiling(job.spec.windows, channels)
+    def __init__(self, job: Job, number: int | None, channels: list[int], helper: ThreadPoolExecutor) -> None:
+        self._job, self._number, self._channels, self._helper = job, number, channels, helper
+        self._tiling = block_tiling(job.spec.windows, len(channels))
         self._held: list[tuple[np.ndarray, np.ndarray]] = []
         self._rows = 0
         self._starts: list[int] = []
+        self._rate: float | None = None
         self._writing: Future[None] | None = None
+        self.files: dict[str, str] = {}
+
+    @property
+    def last_time(self) -> int:
+        return int(self._held[-1][0][-1])
+
+    def append_own(self, time: np.ndarray, values: np.ndarray) -> None:
+        """Take from a joined recording the rows that have this sensor's values, and its first row in any case."""
+        values = values[:, self._channels]
+        is_own = ~np.isnan(values).all(axis=1)
+        is_own[0] |= not self._rows
+        self.append(time[is_own], values[is_own])
 
     def append(self, time: np.ndarray, values: np.ndarray) -> None:
         # A full block waits for one more sample: a recording of a single block gets a tiling of its own size.
@@ -107,11 +133,13 @@ class _Writer:
             self._rows += min(room, len(time))
             time, values = time[room:], values[room:]
 
-    def close(self) -> dict[str, Any]:
-        tiling, end = Tiling.fitted(self._rows, *self._tiling[1:]), int(self._held[-1][0][-1])
+    def close(self, end: int) -> Sensor:
+        if self.last_time < end:
+            self.append(np.array([end]), np.full((1, len(self._channels)), np.nan))
+        tiling = Tiling.fitted(self._rows, *self._tiling[1:])
         self._flush(tiling)
         self.wait()
-        return {"tiling": tiling, "starts": self._starts, "end": end}
+        return Sensor(self._number, self._channels, tiling, self._starts, self._rate)
 
     def wait(self) -> None:
         if self._writing is not None:
@@ -132,9 +160,10 @@ class _Writer:
 
     def _write(self, tiling: Tiling, block: int, pieces: list[tuple[np.ndarray, np.ndarray]]) -> None:
         time = np.concatenate([time for time, _ in pieces])
-        values = np.empty((self._channels, len(time)))
+        values = np.empty((len(self._channels), len(time)))
         np.concatenate([values.T for _, values in pieces], axis=1, out=values)
-        stamps, observed = self._job.inputs(tiling, self._channels)
-        files = stamps.encode(block, time) | observed.encode(block, values)
+        self._rate = self._rate or usual_rate(time)
         self.check()
-        self._job.write(files)
+        arrays = input_arrays(self._job, self._number, tiling, len(values))
+        for array, data in zip(arrays, (time, values), strict=True):
+            self.files |= self._job.write_shard(array, block, data)

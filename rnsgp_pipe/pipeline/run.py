@@ -2,21 +2,24 @@
 
 import logging
 import warnings
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass, fields, replace
+from importlib import import_module
 from typing import Any, NamedTuple
 
 from rnsgp_pipe.catalog.specs import ModelSettings
 from rnsgp_pipe.catalog.study import ClusterSettings, Study, load_study
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.files.folder import WORK, Folder, PathLike, folder_at
-from rnsgp_pipe.models import Algorithm, Calibration, checks
+from rnsgp_pipe.models import Algorithm, Calibration, StateSpaceNSGP, checks
 from rnsgp_pipe.models.serialise import unknown_key
 from rnsgp_pipe.pipeline.executors import Executor, Threads
 from rnsgp_pipe.pipeline.plan import Planner
-from rnsgp_pipe.pipeline.scheduler import Driver, Report
+from rnsgp_pipe.pipeline.scheduler import Report, Scheduler
 from rnsgp_pipe.pipeline.tables import TABLES
+from rnsgp_pipe.pipeline.tasks import diverted_warnings
 from rnsgp_pipe.readers import OPTIONS
 from rnsgp_pipe.store.lock import locked
 from rnsgp_pipe.store.root import Store, read_root
@@ -95,14 +98,40 @@ def run(
         windows={"window": window, "overlap": overlap},
         read=read_options,
         output={"rate": rate, "max_gap": max_gap, "derivative": derivative},
+        join=join,
         storage_options=storage_options,
     )
-    rows, kept, _ = run_study(study, folder_at(output, storage_options), resources, overwrite)
+    outcome = run_study(study, folder_at(output, storage_options), resources, overwrite)
+    rows, kept = outcome.rows, outcome.kept
+    for text, category in remarks(rows, outcome.store):
+        if category is None:
+            _logger.warning("%s", text)
+        else:
+            warnings.warn(text, getattr(import_module("rnsgp_pipe"), category, UserWarning), stacklevel=2)
     failed = {row.key: row.reason for row in rows if row.status == FAILED}
     if failed:
         first = next(iter(failed.values()))
         warnings.warn(f"{len(failed)} of {len(rows)} recordings failed; see /summary. The first: {first}", stacklevel=2)
     return RunResult(sum(row.status == DONE for row in rows) - kept, kept, failed)
+
+
+def remarks(rows: Iterable[Row], store: Store) -> list[tuple[str, str | None]]:
+    """What the user should know about the finished recordings, each thing once, with a warning's category if any."""
+    concerned: dict[tuple[str, str | None], list[str]] = defaultdict(list)
+    for row in (row for row in rows if row.status == DONE):
+        found = store.recordings[row.path].attributes
+        said = list(zip(found.get("warnings", ()), found.get("warning_categories", ()), strict=True))
+        said += [(text, None) for text in found["reader"].get("warnings", ())]
+        if left_out := found["reader"].get("left_out"):
+            said.append((f"numeric columns left out: {', '.join(left_out)}; --channels can name them", None))
+        if (share := 1 - row.figures["converged"]) > 0:
+            said.append((f"{100 * share:.2g}% of the windows did not converge", None))
+        for each in said:
+            concerned[each].append(f"{row.subject}/{row.name}")
+    return [
+        (f"{first}{f' and {len(others)} more' if others else ''}: {text}", category)
+        for (text, category), (first, *others) in sorted(concerned.items(), key=lambda each: each[0][1] is None)
+    ]
 
 
 def _sorted_out(settings: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -135,8 +164,8 @@ def run_study(
         store = Store.read(folder)
         planner = Planner(study, store, lease)
         if jobs := planner.jobs(overwrite):
-            with nullcontext(executor) if executor else _executor(cluster, resources) as chosen:
-                Driver(store, planner, chosen, report or (lambda *progress: None)).run(jobs)
+            with diverted_warnings(), nullcontext(executor) if executor else _executor(cluster, resources) as chosen:
+                Scheduler(store, planner, chosen, report or (lambda *progress: None)).run(jobs)
         lease.check()
         store.settle()
         planner.clean_up()
@@ -150,11 +179,16 @@ def _check_outputs(study: Study) -> None:
     for spec in study.recordings:
         if spec.output.max_gap is not None and spec.output.rate is None:
             raise InputError("max_gap (--max-gap) applies only to an even grid; give rate (--rate) too")
-        if spec.output.derivative:
-            from rnsgp_pipe.solvers.calibration.calibrate import can_differentiate
+        # The solvers take seconds to load, which a run that has nothing to do, or does it elsewhere, is spared.
+        for settings in spec.model.values() if isinstance(spec.model, Mapping) else [spec.model]:
+            if spec.output.derivative:
+                from rnsgp_pipe.solvers.calibration.calibrate import can_differentiate
 
-            for settings in spec.model.values() if isinstance(spec.model, Mapping) else [spec.model]:
                 can_differentiate(settings)
+            if isinstance(settings, StateSpaceNSGP) and type(settings) is not StateSpaceNSGP:
+                from rnsgp_pipe.solvers.statespace.blocks import check_model
+
+                check_model(settings)
 
 
 def _usable_cores() -> int:

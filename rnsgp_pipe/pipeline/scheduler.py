@@ -16,9 +16,11 @@ from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.pipeline import fingerprint
 from rnsgp_pipe.pipeline.executors import Executor, Lost
 from rnsgp_pipe.pipeline.plan import Planner
+from rnsgp_pipe.pipeline.stages.recording import BLOCK_VALUES
+from rnsgp_pipe.pipeline.stages.stored import StoredRecording
 from rnsgp_pipe.pipeline.tables import Table
 from rnsgp_pipe.pipeline.tasks import STAGES, Failure, Published, reason_for, share_done
-from rnsgp_pipe.pipeline.work import BLOCK_VALUES, Job, Manifest, Unit, retire
+from rnsgp_pipe.pipeline.work import Job, Manifest, Unit, retire
 from rnsgp_pipe.store.nodes import Node
 from rnsgp_pipe.store.root import Store
 from rnsgp_pipe.store.summary import FAILED
@@ -41,12 +43,13 @@ Report = Callable[[float, float, str], None]
 
 
 @dataclass(eq=False)
-class _Flight:
-    """A job in progress. `waiting` counts its stage's unfinished units, and `running` those with the executor."""
+class _Active:
+    """A job in progress. Of its stage's `units`, `waiting` are unfinished, and `running` are with the executor."""
 
     job: Job
     markers: set[str] = field(default_factory=set)
     stage: str = _ORDER[0]
+    units: int = 1
     waiting: int = 0
     running: int = 0
     node: Node | None = None
@@ -54,18 +57,20 @@ class _Flight:
 
 
 class _Item(NamedTuple):
-    flight: _Flight
+    """A unit in the queue, and how many workers have died with it."""
+
+    active: _Active
     number: int
     losses: int = 0
 
 
-class Driver:
+class Scheduler:
     def __init__(self, store: Store, planner: Planner, executor: Executor, report: Report) -> None:
         self._store, self._planner, self._executor, self._report = store, planner, executor, report
         self._ready: dict[str, deque[_Item]] = {name: deque() for name in _ORDER}
         self._returns: queue.SimpleQueue[tuple[list[_Item], Any]] = queue.SimpleQueue()
-        self._underway: set[_Flight] = set()
-        self._finished: list[_Flight] = []
+        self._begun: set[_Active] = set()
+        self._finished: list[_Active] = []
         self._tasks = self._total = self._done = self._failed = 0
         self._is_stale = False
         self._next_publishing = self._next_report = 0.0
@@ -87,20 +92,25 @@ class Driver:
         for job in jobs:
             self._total += 1
             if job.manifest is None:
-                self._enter(_Flight(job), "ingest")
+                self._enter(_Active(job), "ingest")
             else:
-                self._enter(_Flight(job, set(job.folder.names(job.work))), "calibrate")
+                self._begin(_Active(job, set(job.folder.names(job.work))))
 
-    def _enter(self, flight: _Flight, name: str) -> None:
+    def _begin(self, active: _Active) -> None:
+        """Start on a recording that has been read."""
+        self._enter(active, "short" if active.job.found.tiling.shards == 1 else "survey")
+
+    def _enter(self, active: _Active, name: str) -> None:
         """Queue the units of a stage that have no marker, or else go on to the next stage."""
         stage = STAGES[name]
-        numbers = [k for k in range(stage.units(flight.job)) if stage.marker(k) not in flight.markers]
-        flight.stage, flight.waiting = name, len(numbers)
-        self._ready[name].extend(_Item(flight, number) for number in numbers)
+        count = stage.units(StoredRecording.of(active.job)) if stage.module else 1
+        numbers = [k for k in range(count) if not stage.module or stage.marker(k) not in active.markers]
+        active.stage, active.units, active.waiting = name, count, len(numbers)
+        self._ready[name].extend(_Item(active, number) for number in numbers)
         if name not in ("ingest", "tidy"):
-            self._underway.add(flight)
+            self._begun.add(active)
         if not numbers:
-            self._enter(flight, _ORDER[_ORDER.index(name) + 1])
+            self._enter(active, _ORDER[_ORDER.index(name) + 1])
 
     def _submit(self) -> None:
         for name in reversed(_ORDER):
@@ -118,12 +128,12 @@ class Driver:
         ready, items, values = self._ready[name], list[_Item](), 0
         most = min(MOST_UNITS, math.ceil(len(ready) / max(1, self._executor.threads() - self._tasks)))
         while ready and len(items) < most and values < BLOCK_VALUES:
-            if not ready[0].flight.failed:
-                values += BLOCK_VALUES if ready[0].losses else _weight(name, ready[0].flight.job)
+            if not ready[0].active.failed:
+                values += BLOCK_VALUES if ready[0].losses else _weight(name, ready[0].active.job)
                 if items and values > BLOCK_VALUES:
                     break
                 items.append(ready[0])
-                ready[0].flight.running += 1
+                ready[0].active.running += 1
             ready.popleft()
         return items
 
@@ -136,75 +146,76 @@ class Driver:
         if isinstance(result, BaseException):
             raise result
         for item, outcome in zip(items, [result] * len(items) if isinstance(result, Lost) else result, strict=True):
-            flight = item.flight
-            flight.running -= 1
-            if not flight.failed:
+            active = item.active
+            active.running -= 1
+            if not active.failed:
                 self._advance(item, outcome)
-            if flight.failed and not flight.running:
-                retire(flight.job.folder, flight.job.work, self._store.recordings)
+            if active.failed and not active.running:
+                retire(active.job.folder, active.job.work, self._store.recordings)
 
     def _advance(self, item: _Item, outcome: Any) -> None:
-        flight = item.flight
-        if flight.stage == "tidy":
+        active = item.active
+        if active.stage == "tidy":
             return  # The result is published whatever happened, and the run ends by retiring all that is left.
         if isinstance(outcome, Lost) and item.losses + 1 < MOST_LOSSES:
-            self._ready[flight.stage].appendleft(item._replace(losses=item.losses + 1))
+            self._ready[active.stage].appendleft(item._replace(losses=item.losses + 1))
         elif isinstance(outcome, Lost):
-            self._fail(flight, f"its workers kept dying in the {flight.stage} stage; they may need more memory or time")
+            stage = "solve" if active.stage == "short" else active.stage
+            self._fail(active, f"its workers kept dying in the {stage} stage; they may need more memory or time")
         elif isinstance(outcome, Failure):
-            self._fail(flight, outcome.reason)
+            self._fail(active, outcome.reason)
         elif isinstance(outcome, Node):
-            flight.node, self._is_stale = outcome, True
-            self._finished.append(flight)
+            active.node, self._is_stale = outcome, True
+            self._finished.append(active)
         elif isinstance(outcome, Manifest | Table):
-            self._take_up(flight, outcome)
+            self._take_up(active, outcome)
         else:
-            flight.waiting -= 1
-            if not flight.waiting:
-                self._enter(flight, _ORDER[_ORDER.index(flight.stage) + 1])
+            active.waiting -= 1
+            if not active.waiting:
+                self._enter(active, _ORDER[_ORDER.index(active.stage) + 1])
 
-    def _take_up(self, flight: _Flight, found: Manifest | Table) -> None:
+    def _take_up(self, active: _Active, found: Manifest | Table) -> None:
         try:
             if isinstance(found, Manifest):
-                flight.job = replace(flight.job, manifest=found)
-                self._enter(flight, "calibrate")
+                active.job = replace(active.job, manifest=found)
+                self._begin(active)
             else:
-                self._admit(self._planner.split(flight.job, found))
+                self._admit(self._planner.split(active.job, found))
                 self._total, self._is_stale = self._total - 1, True
         except InputError as error:
-            self._fail(flight, reason_for(error, flight.job))
+            self._fail(active, reason_for(error, active.job))
 
-    def _fail(self, flight: _Flight, reason: str) -> None:
-        if flight.job.path in self._store.recordings:
+    def _fail(self, active: _Active, reason: str) -> None:
+        if active.job.path in self._store.recordings:
             reason += " (the earlier result is still in the store)"
-        rows, key = self._store.rows, flight.job.key
+        rows, key = self._store.rows, active.job.key
         rows[key] = replace(rows[key], status=FAILED, reason=reason)
-        flight.failed, self._is_stale = True, True
-        self._underway.discard(flight)
+        active.failed, self._is_stale = True, True
+        self._begun.discard(active)
         self._failed += 1
 
     def _publish(self) -> None:
         began, finished, self._finished = time.monotonic(), self._finished, []
-        for flight in finished:
-            assert flight.node is not None
-            self._store.add(flight.job.path, flight.node)
+        for active in finished:
+            assert active.node is not None
+            self._store.add(active.job.path, active.node)
         self._planner.commit()
-        for flight in finished:
-            self._underway.discard(flight)
-            self._enter(flight, "tidy")
+        for active in finished:
+            self._begun.discard(active)
+            self._enter(active, "tidy")
         self._done, self._is_stale = self._done + len(finished), False
         now = time.monotonic()
         self._next_publishing = now + max(PUBLISHING_SECONDS, (now - began) / PUBLISHING_SHARE)
 
     def _tell(self) -> None:
-        shares = (share_done(each.job, each.stage, 0 if each.node else each.waiting) for each in self._underway)
+        shares = (1 if each.node else share_done(each.stage, 1 - each.waiting / each.units) for each in self._begun)
         words = f"{self._done} of {self._total} recordings done" + (f", {self._failed} failed" if self._failed else "")
         self._report(self._done + self._failed + sum(shares), self._total, words)
         self._next_report = time.monotonic() + _TICK_SECONDS
 
 
 def _unit(item: _Item) -> Unit | Published:
-    job, node = item.flight.job, item.flight.node
+    job, node = item.active.job, item.active.node
     return Unit(job, item.number) if node is None else Published(job, node)
 
 
@@ -213,6 +224,6 @@ def _weight(stage: str, job: Job) -> int:
     if stage == "ingest":
         return fingerprint.size(job.spec.source) // _BYTES_A_VALUE
     tiling, channels = job.found.tiling, len(job.found.channels)
-    if stage in ("solve", "smooth"):
+    if stage in ("survey", "solve", "smooth", "flag"):
         return min(tiling.rows, tiling.shard) * channels
     return tiling.rows * channels

@@ -1,144 +1,249 @@
-"""Smooth a labelled array that is in memory or backed by Dask."""
+"""Smooth data that are in memory or backed by Dask."""
 
+import json
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from rnsgp_pipe.catalog.specs import Output
 from rnsgp_pipe.errors import ConvergenceWarning, InputError
-from rnsgp_pipe.models import Algorithm, Calibration, Floats, StateSpaceNSGP, Windows, checked_algorithm, from_mapping
-from rnsgp_pipe.models.variables import attributes
-from rnsgp_pipe.pipeline.stages.channels import PER_SERIES, Settings, Task, rows_per_task, smooth_rows
-from rnsgp_pipe.solvers.calibration.calibrate import can_differentiate
-from rnsgp_pipe.solvers.series import check_noise, check_times, steps_of
+from rnsgp_pipe.models import (
+    Algorithm,
+    Calibration,
+    Outliers,
+    StateSpaceNSGP,
+    Windows,
+    checked_algorithm,
+    from_mapping,
+    variables,
+)
+from rnsgp_pipe.models.variables import MEASURED, TIME, VARIABLES
+from rnsgp_pipe.pipeline.inputs import CHANNEL, labelled, times_of
+from rnsgp_pipe.pipeline.stages.memory import PER_SERIES, ArrayRecording, LazyRecording, Stamps, sensor_of
+from rnsgp_pipe.pipeline.stages.recording import batches, channels_by_sensor
+from rnsgp_pipe.pipeline.stages.sequence import run_stages
+from rnsgp_pipe.solvers.calibration.calibrate import Settings, can_differentiate
+from rnsgp_pipe.solvers.statespace.blocks import check_model
+
+# These say what to do about damage and rhythm, so they also apply to a model that is given.
+_SWITCHES = ("restore", "outliers", "components")
+_MOST_GRID_VALUES = 10**8
 
 
 def smooth(
-    recording: xr.DataArray,
+    recording: Any,
     model: StateSpaceNSGP | Mapping[str, StateSpaceNSGP] | None = None,
     algorithm: Algorithm | None = None,
     *,
     dim: Hashable = "time",
+    sample_rate: float | None = None,
+    rate: float | None = None,
+    max_gap: float | None = None,
     window: int | None = None,
     overlap: int | None = None,
     derivative: bool = False,
     **pinned: Any,
 ) -> xr.Dataset:
-    """Denoise every series along `dim`, whose coordinate holds datetimes, timedeltas or seconds.
+    """Restore every series of a recording, and give its uncertainty.
 
-    Each series gets its own calibrated model, with the `pinned` settings of `calibrate`, unless `model` gives one for
-    all or one for each channel name. `window` and `overlap` are in samples. Dask-backed input gives lazy output.
+    Parameters
+    ----------
+    recording : DataArray, Dataset, DataFrame, Series or array
+        The samples; NaN is a missing one. Times are datetimes, timedeltas or seconds. The variables of a Dataset and
+        the columns of a table become the dimension `channel`. An array is on (time) or (time, channel). Series that
+        differ only in `channel` are one recording. Input that Dask backs gives lazy output.
+    model : StateSpaceNSGP or mapping of them by channel name, optional
+        By default each series gets its own, from `calibrate`.
+    algorithm : ADMM or Subgradient, optional
+        How each window is solved.
+    dim : hashable
+        The time dimension. If none is named "time", the only one with datetimes or timedeltas is taken.
+    sample_rate : float, optional
+        In Hz, for input that has no times.
+    rate : float, optional
+        Give the results on an even grid of this many Hz. The measured samples then keep their own times, on the
+        dimension `observed_time`.
+    max_gap : float, optional
+        With `rate`, the longest gap to bridge, in seconds. The default is 1, or ten usual steps if that is longer.
+    window, overlap : int, optional
+        The samples in a window's core, and those on either side of it.
+    derivative : bool
+        Add the signal's time derivative and its standard deviation.
+    **pinned
+        Settings that `calibrate` can pin, such as `nu=1.5`. `restore`, `outliers` and `components` also change a
+        `model` that is given.
+
+    Returns
+    -------
+    xarray.Dataset
+        `observed`, `signal`, `signal_std` and the other variables of docs/results.md, with the input's labels.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import rnsgp_pipe as rp
+    >>> result = rp.smooth(rp.simulate(seed=1, duration=5))
+    >>> result.signal.dims
+    ('time', 'channel')
+    >>> y = np.sin(np.arange(500) / 20) + np.random.default_rng(0).normal(0, 0.05, 500)
+    >>> rp.smooth(y, sample_rate=100, rate=20).signal.shape
+    (100,)
     """
-    steps = _steps(recording, dim)
-    ordered = recording.transpose(..., dim)
+    if max_gap is not None and rate is None:
+        raise InputError("max_gap applies only to an even grid; give rate= too")
+    array, dim = labelled(recording, dim, sample_rate)
+    others = [name for name in array.dims if name not in (dim, CHANNEL)]
+    ordered = array.transpose(*others, ..., dim)
     settings = _settings(ordered, model, pinned)
-    if derivative:
-        settings = [can_differentiate(each) for each in settings]
-    names = ["signal", "signal_std", "length_scale", "magnitude"]
-    names += ["derivative", "derivative_std"] * derivative
-    names += ["outlier"] * any(each.outliers for each in settings)
-    names += ["signal_map"] * any(getattr(each, "penalises_f", False) for each in settings)
-    task = Task(Windows.given(window, overlap), checked_algorithm(algorithm), tuple(names))
-    solve = _eagerly if recording.chunks is None else _lazily
-    arrays = solve(ordered.data.reshape(-1, len(steps)), steps, settings, task)
-
-    result = xr.Dataset(coords=recording.coords, attrs=dict(recording.attrs))
-    result["observed"] = recording.dims, recording.data, {**attributes("observed", _unit(recording)), **recording.attrs}
-    for name, values in arrays.items():
-        dims = ordered.dims[:-1] if name in PER_SERIES else ordered.dims
-        variable = xr.Variable(dims, values.reshape(ordered.shape[: len(dims)]), attributes(name, _unit(recording)))
-        result[name] = variable.transpose(*recording.dims, missing_dims="ignore")
-    return result
+    settings = [can_differentiate(each) for each in settings] if derivative else settings
+    common = {"plan": Windows.given(window, overlap), "algorithm": checked_algorithm(algorithm)}
+    recordings = _recordings(ordered, settings, output=Output(rate, max_gap, bool(derivative)), **common)
+    solve = _lazily if recordings[0].is_lazy else _eagerly
+    return _dataset(array, ordered, recordings[0], solve(recordings, variables.outputs(settings, derivative)))
 
 
-def _steps(recording: xr.DataArray, dim: Hashable) -> Floats:
-    if not isinstance(recording, xr.DataArray):
-        raise InputError(f"smooth takes an xarray.DataArray, not a {type(recording).__name__}; read() makes one")
-    if dim not in recording.dims:
-        raise InputError(f"there is no dimension {dim!r} among {recording.dims}; name the time dimension with dim=")
-    if dim not in recording.coords:
-        raise InputError(f"the dimension {dim!r} has no coordinate; assign its times as datetimes or seconds")
-    if recording.dtype.kind not in "fiu" or not recording.size:
-        raise InputError(f"the recording must hold real numbers, not {recording.size} values of {recording.dtype}")
-    index: Any = recording.indexes.get(dim)
-    time = index.tz_convert(None).to_numpy() if getattr(index, "tz", None) else np.asarray(recording[dim].values)
-    if time.dtype.kind not in "fiumM":
-        raise InputError(f"the coordinate {dim!r} must hold datetimes, timedeltas or seconds, not {time.dtype}")
-    check_times(time, str(dim))
-    return steps_of(time)
+def _each_series(ordered: xr.DataArray, name: Hashable) -> list[Any] | None:
+    """A coordinate's value for each series, in the order of the flattened array."""
+    if name not in ordered.coords or ordered.dims[-1] in ordered[name].dims:
+        return None
+    # `chunk()` defers these few labels along with the data; they are read here, not on the user's scheduler.
+    labels = ordered[name].variable.to_base_variable().compute(scheduler="synchronous")
+    return labels.set_dims({dim: ordered.sizes[dim] for dim in ordered.dims[:-1]}).values.ravel().tolist()
 
 
 def _settings(ordered: xr.DataArray, model: Any, pinned: dict[str, Any]) -> list[Settings]:
-    """The settings of each series, in the order of the flattened array."""
-    first = ordered[..., 0]
+    """The settings of each series."""
+    count = ordered.size // ordered.shape[-1]
+    pinned = {name: value for name, value in pinned.items() if value is not None or name not in _SWITCHES}
     if model is None:
-        settings = [from_mapping(pinned, "smooth", Calibration)] * first.size
-    elif pinned:
-        raise InputError(f"{', '.join(pinned)} would steer a calibration, but a model is given; leave one out")
-    elif isinstance(model, Mapping):
-        if "channel" not in first.coords:
-            raise InputError("models by channel name need a coordinate 'channel'; give one model instead")
-        channels = first["channel"].broadcast_like(first).transpose(*first.dims).values.ravel().tolist()
-        if missing := sorted({str(name) for name in channels if name not in model}):
-            raise InputError(f"no model for the channels {', '.join(missing)}; add them, or select the others")
-        settings = [model[name] for name in channels]
-    else:
-        settings = [model] * first.size
-    for each in settings:
-        if not isinstance(each, Settings):
-            raise InputError(f"smooth needs a StateSpaceNSGP, not a {type(each).__name__}; solve() takes other models")
-        check_noise(each.noise_variance, ordered.shape[-1])
-    return settings
+        return [from_mapping(pinned, "smooth", Calibration)] * count
+    if steering := [name for name in pinned if name not in _SWITCHES]:
+        raise InputError(f"{', '.join(steering)} would steer a calibration, but a model is given; leave one out")
+    if not isinstance(model, Mapping):
+        return [_switched(model, pinned)] * count
+    if (channels := _each_series(ordered, CHANNEL)) is None:
+        raise InputError("models by channel name need a coordinate 'channel'; give one model instead")
+    if missing := sorted({str(name) for name in channels if name not in model}):
+        raise InputError(f"no model for the channels {', '.join(missing)}; add them, or select the others")
+    return [_switched(model[name], pinned) for name in channels]
 
 
-def _unit(recording: xr.DataArray) -> str:
-    if recording.attrs.get("units") or "units" not in recording.coords:
-        return str(recording.attrs.get("units") or "1")
-    # `chunk()` defers these few labels along with the data; they are read here, not on the user's scheduler.
-    units = recording.coords["units"].variable.compute(scheduler="synchronous").values
-    return ", ".join(dict.fromkeys(map(str, units.ravel())))
+def _switched(model: Any, switches: dict[str, Any]) -> Settings:
+    if not isinstance(model, Settings):
+        raise InputError(f"smooth needs a StateSpaceNSGP, not a {type(model).__name__}; solve() takes other models")
+    if isinstance(switches.get("outliers"), bool):
+        switches = switches | {"outliers": (model.outliers or Outliers()) if switches["outliers"] else None}
+    return replace(model, **switches) if switches else model
 
 
-def _row_groups(values: Any) -> list[slice]:
-    size = rows_per_task(values.shape[1])
-    return [slice(start, min(start + size, len(values))) for start in range(0, len(values), size)]
+def _units(ordered: xr.DataArray) -> list[str] | None:
+    if ordered.attrs.get("units"):
+        return [str(ordered.attrs["units"])] * (ordered.size // ordered.shape[-1])
+    return (units := _each_series(ordered, "units")) and [str(unit) for unit in units]
 
 
-def _dtype(name: str) -> type:
-    return PER_SERIES.get(name, np.bool_ if name == "outlier" else np.float64)
+def _recordings(ordered: xr.DataArray, settings: list[Settings], **common: Any) -> list[ArrayRecording]:
+    """One for each place along the dimensions other than `channel` and time."""
+    stamps, count = Stamps(times_of(ordered, ordered.dims[-1])), ordered.sizes.get(CHANNEL, 1)
+    data = ordered.data.reshape(-1, count, len(stamps.time))
+    channels = _each_series(ordered, CHANNEL) or [""] * len(settings)
+    ranges = ordered.attrs.get("sensor_range", {})
+    ranges = json.loads(ranges) if isinstance(ranges, str) and ranges.startswith("{") else ranges
+    by_series: dict[str, Any] = {
+        "channels": _names(ordered),
+        "units": _units(ordered) or [""] * len(settings),
+        "settings": settings,
+        "sensor_ranges": [ranges.get(name) if isinstance(ranges, Mapping) else None for name in channels],
+    }
+    groups = channels_by_sensor((_each_series(ordered, "sensor") or [])[:count])
+    whole, recordings = sensor_of(stamps, common["plan"], None, range(count)), []
+    for key, values in enumerate(data):
+        rows = [_own_rows(values[group]) for group in groups]
+        joined = [sensor_of(stamps, common["plan"], k, group, rows[k]) for k, group in enumerate(groups)]
+        own = {name: each[key * count : (key + 1) * count] for name, each in by_series.items()}
+        kind = ArrayRecording if ordered.chunks is None else LazyRecording
+        layout: dict[str, Any] = {"whole": whole, "sensors": joined or [whole], "rows": rows}
+        recordings.append(kind(key=key, stamps=stamps, data=values, **layout, **own, **common))
+    return recordings
 
 
-def _eagerly(values: np.ndarray, steps: Floats, settings: Sequence[Settings], task: Task) -> dict[str, Any]:
-    arrays: dict[str, np.ndarray] = {name: np.empty(values.shape, _dtype(name)) for name in task.names}
-    arrays |= {name: np.empty(len(values), _dtype(name)) for name in PER_SERIES}
-    for rows in _row_groups(values):
-        per_series, blocks = smooth_rows(values[rows], steps, settings[rows], task, lambda function: function)
-        for name in PER_SERIES:
-            arrays[name][rows] = per_series[name]
-        for core, block in blocks:
-            for name in task.names:
-                np.stack(block[name], out=arrays[name][rows, core])
+def _names(ordered: xr.DataArray) -> list[str]:
+    """What a warning or an error calls each series."""
+    labels = [[str(each) for each in ordered[dim].values] for dim in ordered.dims[:-1]]
+    if CHANNEL not in ordered.dims and CHANNEL in ordered.coords and not ordered[CHANNEL].ndim:
+        labels.append([str(ordered[CHANNEL].values)])
+    return ["/".join(each) for each in product(*labels)]
+
+
+def _own_rows(values: Any) -> np.ndarray:
+    """The rows at which a joined sensor has a value, and the first and last, so that all sensors span one time."""
+    is_own = np.array(~np.isnan(values).all(axis=0))
+    is_own[[0, -1]] = True
+    return np.flatnonzero(is_own)
+
+
+def _solved(recordings: Sequence[ArrayRecording]) -> list[Any]:
+    """Each recording's variables by channel. Short recordings go through the stages together."""
+    groups = batches(recordings, size=lambda each: each.data.size, kind=type)
+    return [found for group in groups for found in run_stages(group, lambda each: each, lambda each: each.conclude())]
+
+
+def _eagerly(recordings: Sequence[ArrayRecording], names: Sequence[str]) -> dict[str, Any]:
+    first, arrays = recordings[0], {}
+    series = len(recordings) * len(first.channels)
+    if first.grid and series * first.grid.tiling.rows > max(_MOST_GRID_VALUES, 10 * series * first.whole.tiling.rows):
+        raise InputError(
+            f"a grid of {first.grid.tiling.rows:.3g} times is too large to hold in memory; lower the rate, "
+            "call .chunk() on the recording for a lazy result, or use run()"
+        )
+    for name in names:
+        variable = VARIABLES[name]
+        shape = len(recordings), len(first.channels), first.tiling(variable.axis).rows
+        arrays[name] = np.empty(shape, variable.dtype)
+        for recording, rows in zip(recordings, arrays[name], strict=True):
+            recording.results[name] = rows
+    found = _solved(recordings)
+    arrays |= {name: np.stack([each[name] for each in found]) for name in PER_SERIES}
     if not arrays["converged"].all():
         message = "some windows did not converge (see `converged`); raise the algorithm's max_iterations"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return arrays
 
 
-def _lazily(values: Any, steps: Floats, settings: Sequence[Settings], task: Task) -> dict[str, Any]:
-    import dask
+def _lazily(recordings: Sequence[ArrayRecording], names: Sequence[str]) -> dict[str, Any]:
     import dask.array as da
 
-    def deferred(found: Any, name: str, *shape: int) -> Any:
-        return da.from_delayed(dask.delayed(np.array)(found[name]), shape, _dtype(name))
+    for recording in recordings:
+        recording.results = {name: [] for name in names}
+        # The solver would say so too, but only at the computation, and perhaps on a worker.
+        for given in (each for each in recording.settings if isinstance(each, StateSpaceNSGP)):
+            check_model(given, recording.plan.count(recording.whole.tiling.rows))
+    found = _solved(recordings)
+    arrays = {name: da.stack([da.concatenate(each.results[name], axis=1) for each in recordings]) for name in names}
+    return arrays | {name: da.stack([each[name] for each in found]) for name in PER_SERIES}
 
-    pieces: dict[str, list[Any]] = {name: [] for name in (*task.names, *PER_SERIES)}
-    for rows in _row_groups(values):
-        per_series, blocks = smooth_rows(values[rows], steps, settings[rows], task, dask.delayed)
-        height = rows.stop - rows.start
-        for name in PER_SERIES:
-            pieces[name].append(deferred(per_series, name, height))
-        for name in task.names:
-            pieces[name].append([deferred(block, name, height, core.stop - core.start) for core, block in blocks])
-    return {name: da.block(parts) for name, parts in pieces.items()}
+
+def _dataset(array: xr.DataArray, ordered: xr.DataArray, first: ArrayRecording, arrays: dict[str, Any]) -> xr.Dataset:
+    """The results with the labels of the input `array`, and with its chunks if it has any."""
+    dim, units, order = ordered.dims[-1], _units(ordered) or ["1"], array.dims
+    axes: dict[str, Hashable] = {TIME: dim, MEASURED: dim if first.grid is None else f"observed_{dim}"}
+    zone = getattr(array.indexes.get(dim), "tz", None)
+    array = array if first.grid is None else array.rename({dim: axes[MEASURED]})
+    result = xr.Dataset(coords=array.coords, attrs=dict(array.attrs))
+    if first.grid is not None:
+        times: Any = first.stamps.like(first.grid.times(0, first.grid.tiling.rows))
+        result.coords[dim] = pd.DatetimeIndex(times, tz="UTC").tz_convert(zone) if zone else times
+        result.attrs |= {"rate": first.output.rate, "max_gap": min(map(first.max_gap, first.sensors))}
+    result["observed"] = array.dims, array.data, {**variables.attributes("observed", units), **array.attrs}
+    for name, values in arrays.items():
+        axis = [] if name in PER_SERIES else [axes[VARIABLES[name].axis]]
+        shaped = values.reshape(ordered.shape[:-1] + values.shape[2:])
+        variable = xr.Variable([*ordered.dims[:-1], *axis], shaped, variables.attributes(name, units))
+        result[name] = variable.transpose(*(own for each in order for own in (axis if each == dim else [each])))
+    return result if array.chunks is None else result.chunk(dict(zip(array.dims, array.chunks, strict=True)))

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rnsgp_pipe.files.folder import WORK, Folder, to_json
-from rnsgp_pipe.pipeline.work import Job, Part, pack, unpack
+from rnsgp_pipe.pipeline.stages.stored import pack, unpack
+from rnsgp_pipe.pipeline.work import Job, Part
 from rnsgp_pipe.store.nodes import Key, digest
 
 TABLES = f"{WORK}/tables"

@@ -1,6 +1,10 @@
 """The stages of a recording, and the one task that runs any of them on a worker."""
 
-from collections.abc import Callable, Sequence
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from importlib import import_module
 from typing import Any, NamedTuple
 
@@ -9,44 +13,47 @@ from rnsgp_pipe.catalog.specs import files_of
 from rnsgp_pipe.errors import InputError, RnsgpError
 from rnsgp_pipe.files.credentials import scrub
 from rnsgp_pipe.files.folder import StoreError
-from rnsgp_pipe.pipeline.stages.grid import grid_of
+from rnsgp_pipe.models.variables import MEASURED, TIME
+from rnsgp_pipe.pipeline.stages.finishing import finish
+from rnsgp_pipe.pipeline.stages.recording import Recording
+from rnsgp_pipe.pipeline.stages.stored import StoredRecording
 from rnsgp_pipe.pipeline.work import Job, Unit, retire
 from rnsgp_pipe.store.nodes import Node
 from rnsgp_pipe.store.summary import printable
 
+_STAGES = "rnsgp_pipe.pipeline.stages"
+
 
 class Stage(NamedTuple):
-    """`function` is imported only where it runs, as Numba takes seconds to load. A `batched` one takes many units.
+    """`units` counts a recording's pieces of work, and `cost` is the stage's rough share of its time.
 
-    `units` counts a recording's units, and `cost` is the stage's rough share of its time. A `marked` stage leaves a
-    file for each unit, named as by `marker`.
+    A stage with a `module` is the function of its name there, which is imported only where it runs, as Numba takes
+    seconds to load. It takes many units at once, and leaves a file for each, named as by `marker`.
     """
 
     name: str
-    function: str
-    units: Callable[[Job], int]
+    module: str | None = None
+    units: Callable[[Recording], int] = lambda recording: 1
     cost: float = 0.0
-    batched: bool = False
-    marked: bool = True
 
     def marker(self, number: int) -> str:
         return f"{self.name}.{number}"
 
 
-def _output_blocks(job: Job) -> int:
-    return (grid_of(job) or job.found).tiling.shards
-
-
 STAGES = {
     stage.name: stage
     for stage in (
-        Stage("ingest", "ingest.ingest", lambda job: 1, cost=0.1, marked=False),
-        Stage("calibrate", "stages.solving.calibrate", lambda job: len(job.found.channels), cost=0.05),
-        Stage("solve", "stages.solving.solve", lambda job: job.found.tiling.shards, cost=0.6, batched=True),
-        Stage("scan", "stages.solving.scan", lambda job: 1),
-        Stage("smooth", "stages.smoothing.smooth", _output_blocks, cost=0.24, batched=True),
-        Stage("finish", "stages.finishing.finish", lambda job: 1, marked=False),
-        Stage("tidy", "tasks.tidy", lambda job: 1, marked=False),
+        Stage("ingest", cost=0.1),
+        # A recording of one block takes all the stages from here to "finish" in one task.
+        Stage("short"),
+        Stage("survey", "solving", lambda each: len(each.blocks) * each.needs_limits, cost=0.02),
+        Stage("calibrate", "solving", lambda each: len(each.sensors), cost=0.03),
+        Stage("solve", "solving", lambda each: len(each.blocks), cost=0.55),
+        Stage("scan", "solving", lambda each: len(each.sensors)),
+        Stage("smooth", "smoothing", lambda each: each.tiling(TIME).shards, cost=0.29),
+        Stage("flag", "smoothing", lambda each: each.tiling(MEASURED).shards * each.is_resampled),
+        Stage("finish"),
+        Stage("tidy"),
     )
 }
 
@@ -64,12 +71,11 @@ class Published(NamedTuple):
     node: Node
 
 
-def share_done(job: Job, stage_name: str, units_left: int) -> float:
+def share_done(stage_name: str, share_of_stage: float) -> float:
     """How far a recording has come, by the rough cost of each stage."""
     names = list(STAGES)
     earlier = sum(STAGES[name].cost for name in names[: names.index(stage_name)])
-    stage = STAGES[stage_name]
-    return earlier + stage.cost * (1 - units_left / stage.units(job))
+    return earlier + STAGES[stage_name].cost * share_of_stage
 
 
 def own_version() -> str:
@@ -100,7 +106,7 @@ def perform(wanted_version: str, stage_name: str, units: Sequence[Any]) -> list[
 
 def load_solver() -> None:
     """Threads that enter Numba's and SciPy's circular imports at different modules can see them half loaded."""
-    import_module("rnsgp_pipe.pipeline.stages.finishing")
+    import_module(f"{_STAGES}.sequence")
 
 
 def tidy(unit: Published) -> None:
@@ -119,18 +125,14 @@ def reason_for(error: BaseException, job: Job) -> str:
 
 
 def _is_done(stage: Stage, unit: Unit) -> bool:
-    return stage.marked and unit.job.folder.exists(f"{unit.job.work}/{stage.marker(unit.number)}")
+    return stage.module is not None and unit.job.folder.exists(f"{unit.job.work}/{stage.marker(unit.number)}")
 
 
 def _outcomes(stage: Stage, units: Sequence[Any]) -> list[Any]:
-    """Batch-mates of a unit that fails are done again by themselves."""
-    if len(units) == 1 or (units and stage.batched):
+    """Units are done together if they can be. If that fails, or it is unclear whom a warning concerns, each alone."""
+    if len(units) == 1 or (units and (stage.module or stage.name == "short")):
         try:
-            if stage.name != "ingest":
-                load_solver()
-            module, _, name = stage.function.rpartition(".")
-            function = getattr(import_module(f"rnsgp_pipe.pipeline.{module}"), name)
-            return function(units) if stage.batched else [function(units[0])]
+            return _together(stage, units)
         except StoreError:
             raise
         except Exception as error:
@@ -138,3 +140,75 @@ def _outcomes(stage: Stage, units: Sequence[Any]) -> list[Any]:
                 units[0].job.lease.check()
                 return [Failure(reason_for(error, units[0].job))]
     return [outcome for unit in units for outcome in _outcomes(stage, [unit])]
+
+
+def _together(stage: Stage, units: Sequence[Any]) -> list[Any]:
+    if stage.name == "ingest":
+        return [import_module("rnsgp_pipe.pipeline.ingest").ingest(units[0].job)]
+    if stage.name == "tidy":
+        tidy(units[0])
+        return [None]
+    load_solver()
+    recordings = {unit.job.path: StoredRecording.of(unit.job) for unit in units}
+    with _WARNINGS.kept_with(recordings):
+        if stage.name == "short":
+            return import_module(f"{_STAGES}.sequence").run_stages(recordings.values(), lambda each: each, _finish)
+        if stage.name == "finish":
+            return [_finish(each) for each in recordings.values()]
+        function = getattr(import_module(f"{_STAGES}.{stage.module}"), stage.name)
+        function([(recordings[job.path], number) for job, number in units])
+    for recording in recordings.values():
+        recording.commit()
+    return [None] * len(units)
+
+
+def _finish(recording: StoredRecording) -> Node:
+    return finish(recording.job, recording.result())
+
+
+class _Warnings:
+    """Keeps the warnings of a task with its recordings, while other threads' are shown as ever.
+
+    Python's filters belong to the whole process, so they are changed by the first task and put back by the last.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._restore, self._thread = threading.Lock(), 0, ExitStack(), threading.local()
+
+    @contextmanager
+    def diverted(self) -> Iterator[None]:
+        with self._lock:
+            if not self._users:
+                self._restore.enter_context(warnings.catch_warnings())
+                warnings.filterwarnings("always", category=UserWarning, module=r"rnsgp_pipe\.")
+                warnings.showwarning = partial(self._show, warnings.showwarning)
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._restore.close()
+
+    @contextmanager
+    def kept_with(self, recordings: dict[str, StoredRecording]) -> Iterator[None]:
+        """A warning that names no `recording`, and might concern any of several, is raised instead."""
+        self._thread.recordings = recordings
+        try:
+            with self.diverted():
+                yield
+        finally:
+            self._thread.recordings = None
+
+    def _show(self, otherwise: Callable[..., None], warning: Any, category: type, *rest: Any, **named: Any) -> None:
+        if not (recordings := getattr(self._thread, "recordings", None)) or not issubclass(category, UserWarning):
+            return otherwise(warning, category, *rest, **named)
+        key = next(iter(recordings)) if len(recordings) == 1 else getattr(warning, "recording", None)
+        if key not in recordings:
+            raise warning
+        recordings[key].warnings[printable(str(warning))] = category.__name__
+
+
+_WARNINGS = _Warnings()
+diverted_warnings = _WARNINGS.diverted

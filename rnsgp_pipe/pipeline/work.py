@@ -4,8 +4,7 @@ Each unit of each stage ends by writing a marker, so the names in a recording's 
 Every file's content depends only on the source and the settings, which makes every task safe to repeat.
 """
 
-import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple, Self
 
@@ -13,8 +12,7 @@ import numpy as np
 
 from rnsgp_pipe.catalog.study import RecordingSpec
 from rnsgp_pipe.files.folder import WORK, Folder, to_json
-from rnsgp_pipe.models import StateSpaceNSGP, Windows, from_mapping
-from rnsgp_pipe.store.arrays import Array, Tiling, clear_slot, compress, decompress
+from rnsgp_pipe.store.arrays import Array, Tiling, clear_slot
 from rnsgp_pipe.store.lock import Lease
 from rnsgp_pipe.store.nodes import METADATA, Key, Node, digest
 from rnsgp_pipe.store.root import subject_document
@@ -22,21 +20,6 @@ from rnsgp_pipe.store.root import subject_document
 JOBS = f"{WORK}/jobs"
 TICKET = "ticket"
 MANIFEST = "ingest.0"
-
-# A block is the unit of work and of resumption: enough windows to fill the vector lanes, and a few megabytes.
-BLOCK_WINDOWS = 64
-BLOCK_VALUES = 3 * 2**18
-# A chunk is the unit of reading: under three minutes at 100 Hz.
-CHUNK_SAMPLES = 2**14
-
-Arrays = dict[str, np.ndarray]
-
-
-def block_tiling(plan: Windows, channels: int) -> Tiling:
-    """Chunks are whole windows, and blocks whole chunks. The number of rows is left at zero."""
-    block_windows = max(1, min(BLOCK_WINDOWS, BLOCK_VALUES // (channels * plan.window)))
-    chunk_windows = max(1, min(block_windows, CHUNK_SAMPLES // plan.window))
-    return Tiling(0, chunk_windows * plan.window, block_windows // chunk_windows * chunk_windows * plan.window)
 
 
 class Part(NamedTuple):
@@ -49,7 +32,10 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True)
 class Manifest:
-    """What reading found. Times are nanoseconds: `starts` has each block's first, and `end` is the recording's last."""
+    """What reading found. Times are nanoseconds: `starts` has each block's first, and `end` is the recording's last.
+
+    If several sensors were joined, `sensors` has the fields of each one's `Sensor`.
+    """
 
     tiling: Tiling
     channels: list[str]
@@ -60,6 +46,7 @@ class Manifest:
     reader: dict[str, Any]
     source_stamp: str | None
     source_checksum: str
+    sensors: Sequence[Any] = ()
 
     def to_json(self) -> bytes:
         return to_json(asdict(self))
@@ -112,16 +99,6 @@ class Job:
         name = "time" if self.spec.output.rate is None else "observed_time"
         return self.array(name, np.int64, tiling), self.array("observed", np.float64, tiling, channels)
 
-    def time(self, start: int, stop: int) -> np.ndarray:
-        return self.inputs(self.found.tiling, len(self.found.channels))[0].read(self.folder, start, stop)
-
-    def observed(self, start: int, stop: int) -> np.ndarray:
-        return self.inputs(self.found.tiling, len(self.found.channels))[1].read(self.folder, start, stop)
-
-    def models(self) -> list[StateSpaceNSGP]:
-        files = (self.folder.read(f"{self.work}/calibrate.{k}") for k in range(len(self.found.channels)))
-        return [from_mapping(json.loads(data), "model") for data in files]
-
     def write(self, files: Mapping[str, bytes]) -> None:
         self.lease.check()
         self.folder.write(files)
@@ -130,12 +107,6 @@ class Job:
         """Write one file of an array, and return its checksums for the recording's manifest."""
         self.write(array.encode(shard, values))
         return array.checksums(shard, values)
-
-    def save(self, name: str, channels: list[Arrays]) -> None:
-        self.write({f"{self.work}/{name}": pack(channels)})
-
-    def load(self, name: str) -> list[Arrays]:
-        return unpack(self.folder.read(f"{self.work}/{name}"))
 
 
 class Unit(NamedTuple):
@@ -147,27 +118,6 @@ class Unit(NamedTuple):
 
 def work_folder(path: str) -> str:
     return f"{JOBS}/{digest(path)[:20]}"
-
-
-def pack(groups: list[Arrays]) -> bytes:
-    """Named arrays as one line of JSON that describes them, followed by their compressed bytes."""
-    bodies = [{name: compress(values) for name, values in group.items()} for group in groups]
-    header = [
-        {name: (values.dtype.str, values.shape, len(body[name])) for name, values in group.items()}
-        for group, body in zip(groups, bodies, strict=True)
-    ]
-    return b"".join([to_json(header), b"\n", *(data for body in bodies for data in body.values())])
-
-
-def unpack(data: bytes) -> list[Arrays]:
-    at = data.index(b"\n") + 1
-    groups: list[Arrays] = []
-    for described in json.loads(data[:at]):
-        groups.append({})
-        for name, (dtype, shape, length) in described.items():
-            groups[-1][name] = decompress(memoryview(data)[at : at + length], np.dtype(dtype), shape)
-            at += length
-    return groups
 
 
 def retire(folder: Folder, work: str, published: Mapping[str, Node]) -> None:

@@ -6,7 +6,7 @@ import xarray as xr
 
 import rnsgp_pipe as rp
 from rnsgp_pipe.analysis import events as events_module
-from rnsgp_pipe.pipeline.stages import channels
+from rnsgp_pipe.pipeline.stages import memory
 from tests.solvers import series
 
 
@@ -36,7 +36,7 @@ def test_dask_input_is_lazy_and_gives_the_same_bits(study, monkeypatch):
         raise AssertionError("computed too early")
 
     eager = rp.smooth(study, window=64, overlap=32, derivative=True, outliers=True)
-    monkeypatch.setattr(channels, "_TASK_SAMPLES", 512)
+    monkeypatch.setattr(memory, "_BLOCK_SAMPLES", 512)
     with dask.config.set(scheduler=refuse):
         lazy = study.chunk(time=333, subject=1).rnsgp.smooth(window=64, overlap=32, derivative=True, outliers=True)
     assert lazy.signal.chunks is not None

@@ -1,1 +1,1 @@
-"""The stages that take a recording from its samples to its result."""
+"""The stages that take a recording to its result, each written once for arrays and for stores. Start at sequence.py."""

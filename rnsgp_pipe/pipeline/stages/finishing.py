@@ -1,77 +1,45 @@
 """The last stage before publication: the small arrays, and the metadata that will describe all the others."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from rnsgp_pipe.models import StateSpaceNSGP, to_mapping, variables
 from rnsgp_pipe.pipeline.fingerprint import describe
-from rnsgp_pipe.pipeline.stages.grid import grid_of
-from rnsgp_pipe.pipeline.stages.outputs import OF_MEASURED_SAMPLES
-from rnsgp_pipe.pipeline.stages.smoothing import max_gap_of
-from rnsgp_pipe.pipeline.work import Arrays, Job, Unit
+from rnsgp_pipe.pipeline.stages.stored import Result
+from rnsgp_pipe.pipeline.work import Job
 from rnsgp_pipe.store.arrays import Array, Document
 from rnsgp_pipe.store.nodes import Node
 from rnsgp_pipe.version import RESULTS_VERSION, __version__
 
-_COUNTS = {"observed": "observed_samples", "active": "active_samples"}
-_MEANINGS = {
-    "channel": "name of the channel",
-    "units": "unit of the channel",
-    "window_start": "first sample of the window's core",
-    "window_stop": "sample after the last of the window's core",
-    "observed_samples": "samples of the window's core that are not missing",
-    "active_samples": "samples of the window's core that lie in an event",
-}
 _COORDINATES = ("units", "window_start", "window_stop")
-_MIXED_UNITS = "see the units coordinate"
 
 
-def finish(unit: Unit) -> Node:
-    job = unit.job
-    found, models, grid = job.found, job.models(), grid_of(job)
+def finish(job: Job, result: Result) -> Node:
+    found, models, grid = job.found, result.models, result.grid
     tiling = found.tiling if grid is None else grid.tiling
-    kinds, windows = _gather(job, tiling.shards)
 
-    arrays = _write_small(job, models, windows)
+    arrays = _write_small(job, result)
     stamps, observed = job.inputs(found.tiling, len(found.channels))
     own_time = stamps.path.rpartition("/")[2]
     arrays[own_time] = stamps.document([own_time], _time_attributes(job))
     arrays["time"] = job.array("time", np.int64, tiling).document(["time"], _time_attributes(job))
     arrays["observed"] = _document(job, observed, [own_time, "channel"])
-    for name, kind in kinds.items():
-        own_tiling, dimension = (found.tiling, own_time) if name in OF_MEASURED_SAMPLES else (tiling, "time")
+    for name in result.names:
+        kind = variables.VARIABLES[name]
+        own_tiling, dimension = (found.tiling, own_time) if kind.axis == variables.MEASURED else (tiling, "time")
         arrays[name] = _document(job, job.array(name, kind.dtype, own_tiling, len(models)), [dimension, "channel"])
 
-    attributes = _provenance(job, models) | {"summary": _figures(job, models, windows)}
-    if grid is not None:
-        attributes |= {"rate": grid.rate, "max_gap": max_gap_of(job)}
+    attributes = _provenance(job, models) | {"summary": _figures(job, result)} | result.attributes
     return Node(attributes, dict(sorted(arrays.items())))
 
 
-def _gather(job: Job, blocks: int) -> tuple[Arrays, Arrays]:
-    """An empty array of each output's type, and the diagnostics on (channel, window)."""
-    solved = job.load("scan.0")
-    windows = {name: np.stack([channel[name] for channel in solved]) for name in solved[0]}
-    shape = windows["converged"].shape
-    for block in range(blocks):
-        kinds, *channels = job.load(f"smooth.{block}")
-        for row, channel in enumerate(channels):
-            numbers = channel.pop("window")
-            for name, values in channel.items():
-                if (stored := _COUNTS.get(name, name)) not in windows:
-                    windows[stored] = np.zeros(shape, values.dtype)
-                windows[stored][row, numbers] = values
-    return kinds, windows
-
-
-def _write_small(job: Job, models: Sequence[StateSpaceNSGP], windows: Arrays) -> dict[str, Document]:
-    found, window = job.found, job.spec.windows.window
+def _write_small(job: Job, result: Result) -> dict[str, Document]:
+    found, windows, window = job.found, result.windows, job.spec.windows.window
     starts = np.arange(0, found.tiling.rows, window, dtype=np.int64)
-    settings = [variables.model_values(model) for model in models]
     by_channel = {"channel": np.array(found.channels, object), "units": np.array(found.units, object)}
-    by_channel |= {name: np.array([each[name] for each in settings], np.float64) for name in settings[0]}
+    by_channel |= result.by_channel
     by_window = {"window_start": starts, "window_stop": np.minimum(starts + window, found.tiling.rows)}
 
     files: dict[str, bytes] = {}
@@ -86,13 +54,8 @@ def _write_small(job: Job, models: Sequence[StateSpaceNSGP], windows: Arrays) ->
 
 
 def _document(job: Job, array: Array, dimensions: list[str]) -> Document:
-    name, units = array.path.rpartition("/")[2], set(job.found.units)
-    if name not in variables.VARIABLES:
-        attributes = {"long_name": _MEANINGS[name]} | ({} if array.dtype == object else {"units": "1"})
-    else:
-        attributes = variables.attributes(name, min(units))
-        if len(units) > 1 and attributes != variables.attributes(name, max(units)):
-            attributes["units"] = _MIXED_UNITS
+    name = array.path.rpartition("/")[2]
+    attributes = variables.attributes(name, job.found.units)
     if name not in ("channel", *_COORDINATES):
         attributes["coordinates"] = " ".join(_COORDINATES if "window" in dimensions else _COORDINATES[:1])
     return array.document(dimensions, attributes)
@@ -129,9 +92,9 @@ def _provenance(job: Job, models: Sequence[StateSpaceNSGP]) -> dict[str, Any]:
     }
 
 
-def _figures(job: Job, models: Sequence[StateSpaceNSGP], windows: Mapping[str, np.ndarray]) -> dict[str, Any]:
-    found = job.found
-    values = found.tiling.rows * len(models)
+def _figures(job: Job, result: Result) -> dict[str, Any]:
+    found, models, windows = job.found, result.models, result.windows
+    values = result.totals["samples"].sum()
     pairs = zip(models, found.units, strict=True)
     noise = [variables.model_values(model)["noise_std"] for model, unit in pairs if unit == found.units[0]]
     weights = np.where(np.isfinite(windows["whiteness"]), windows["observed_samples"], 0)

@@ -1,11 +1,12 @@
 """The even grid of `--rate`, and which of its times lie in long gaps. Times are nanoseconds."""
 
+import math
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.pipeline.work import BLOCK_VALUES, CHUNK_SAMPLES, Arrays, Job
 from rnsgp_pipe.store.arrays import Tiling
 
 # A wrong clock or rate must not fill the disk: the grid may exceed one of these limits, but not both.
@@ -13,39 +14,40 @@ MOST_POINTS = 10**8
 MOST_POINTS_A_SAMPLE = 100
 
 _NEVER, _ALWAYS = np.iinfo(np.int64).min, np.iinfo(np.int64).max
-_SMALLEST_BLOCK = 256
 
 
 class Grid(NamedTuple):
-    origin: int
-    rate: float
+    """The whole multiples of `period`, from multiple number `first`. All grids of one rate therefore line up."""
+
+    first: int
+    period: Fraction
     tiling: Tiling
 
     def times(self, start: int, stop: int) -> np.ndarray:
-        return self.origin + np.rint(np.arange(start, stop) * (1e9 / self.rate)).astype(np.int64)
+        # In integers, since a float cannot hold the nanoseconds since 1970.
+        whole, rest = divmod(self.period.numerator, self.period.denominator)
+        origin, carried = divmod((self.first + start) * self.period.numerator, self.period.denominator)
+        count, parts = np.arange(stop - start), self.period.denominator
+        return origin + count * whole + (2 * (carried + count * rest) + parts) // (2 * parts)
 
 
-def grid_of(job: Job) -> Grid | None:
-    """The grid from the first sample to the last, in blocks that each take about as long as a block of the input."""
-    found, output = job.found, job.spec.output
-    if output.rate is None:
-        return None
-    span, period = found.end - found.starts[0], 1e9 / output.rate
-    points = int((span + 0.5) / period) + 1
-    points -= round((points - 1) * period) > span
-    if period < 1 or points > max(MOST_POINTS, MOST_POINTS_A_SAMPLE * found.tiling.rows):
+def grid_over(start: int, end: int, rate: float, samples: int) -> Grid:
+    """The grid, in one block, over `samples` samples from time `start` to `end`. It has at least one time."""
+    seconds = 1 / Fraction(rate).limit_denominator(10**6) if rate > 1 else Fraction(1 / rate).limit_denominator(10**6)
+    period, half = 10**9 * seconds, Fraction(1, 2)
+    first = math.ceil((start - half) / period)
+    points = max(1, math.ceil((end + half) / period) - first)
+    if period < 1 or points > max(MOST_POINTS, MOST_POINTS_A_SAMPLE * samples):
         raise InputError(
-            f"a grid of {output.rate:g} Hz over {span / 1e9:.6g} s would have {points:.3g} times for "
-            f"{found.tiling.rows} samples; lower the rate, or check the time stamps with `rnsgp inspect`"
+            f"a grid of {rate:g} Hz over {(end - start) / 1e9:.6g} s would have {points:.3g} times for "
+            f"{samples} samples; lower the rate, or check the time stamps with `rnsgp inspect`"
         )
-    usual = found.reader["sample_rate"] or output.rate
-    alike = min(found.tiling.shard * output.rate / usual, BLOCK_VALUES / len(found.channels))
-    block = max(_SMALLEST_BLOCK, int(alike), points if found.tiling.shards == 1 and points <= CHUNK_SAMPLES else 0)
-    chunk = min(CHUNK_SAMPLES, block)
-    return Grid(found.starts[0], output.rate, Tiling.fitted(points, chunk, block // chunk * chunk))
+    if (first + points) * period > _ALWAYS:
+        raise InputError(f"a grid of {rate:g} Hz has no time near this recording; raise the rate, which is in Hz")
+    return Grid(first, period, Tiling(points, points, points))
 
 
-def sightings(time: np.ndarray, y: np.ndarray, window: int) -> Arrays:
+def sightings(time: np.ndarray, y: np.ndarray, window: int) -> dict[str, np.ndarray]:
     """The first and last time at which each window has a value."""
     seen, starts = np.isfinite(y), np.arange(0, len(y), window)
     return {
@@ -54,7 +56,7 @@ def sightings(time: np.ndarray, y: np.ndarray, window: int) -> Arrays:
     }
 
 
-def neighbours(first_seen: np.ndarray, last_seen: np.ndarray) -> Arrays:
+def neighbours(first_seen: np.ndarray, last_seen: np.ndarray) -> dict[str, np.ndarray]:
     """The nearest times with a value before and after each window, however many windows away."""
     return {
         "seen_before": np.concatenate([[_NEVER], np.maximum.accumulate(last_seen)[:-1]]),

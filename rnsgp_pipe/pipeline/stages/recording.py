@@ -1,0 +1,191 @@
+"""What the stages know of a recording, whether it is in memory, in a Dask graph or in a store."""
+
+import bisect
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby
+from typing import Any, ClassVar, NamedTuple, TypeVar
+
+import numpy as np
+
+from rnsgp_pipe.catalog.specs import Output
+from rnsgp_pipe.models import Algorithm, Calibration, Floats, StateSpaceNSGP, Windows
+from rnsgp_pipe.models.variables import MEASURED, VARIABLES
+from rnsgp_pipe.pipeline.stages.grid import Grid, grid_over
+from rnsgp_pipe.solvers.series import steps_of
+from rnsgp_pipe.store.arrays import Tiling
+
+# A block is the unit of work and of resumption: enough windows to fill the vector lanes, and a few megabytes.
+BLOCK_WINDOWS = 64
+BLOCK_VALUES = 3 * 2**18
+# A chunk is the unit of reading: under three minutes at 100 Hz.
+CHUNK_SAMPLES = 2**14
+
+Arrays = dict[str, np.ndarray]
+Outputs = dict[str, list[np.ndarray | None]]
+"""Each variable's values in each channel, or None where they are all blank."""
+Item = TypeVar("Item")
+
+
+class Sensor(NamedTuple):
+    """Channels, by number, that share their time stamps. `starts` has each block's first time, and `rate` is in Hz.
+
+    The sensor without a `number` stands for all channels on all of the recording's time stamps.
+    """
+
+    number: int | None
+    channels: Sequence[int]
+    tiling: Tiling
+    starts: Sequence[int]
+    rate: float | None
+
+
+@dataclass(kw_only=True, eq=False)
+class Recording(ABC):
+    """Samples to read, and a place for what each stage leaves to the next. Times are nanoseconds.
+
+    `whole` has every channel, and `sensors` is just that unless several were joined. The sequences before them have
+    an entry for each channel. `key` tells this recording from the others that are solved beside it.
+    """
+
+    is_lazy: ClassVar[bool] = False
+
+    key: Hashable
+    channels: Sequence[str]
+    units: Sequence[str]
+    settings: Sequence[Calibration | StateSpaceNSGP]
+    sensor_ranges: Sequence[Any]
+    whole: Sensor
+    sensors: Sequence[Sensor]
+    plan: Windows
+    algorithm: Algorithm
+    output: Output
+
+    @abstractmethod
+    def time(self, sensor: Sensor, start: int, stop: int) -> np.ndarray:
+        """The times of a sensor's samples `start` to `stop`."""
+
+    @abstractmethod
+    def values(self, sensor: Sensor, start: int, stop: int) -> Any:
+        """Their values, on (channel, time)."""
+
+    @abstractmethod
+    def save(self, name: str, found: Any) -> None:
+        """Keep what a stage found: arrays and models, within lists and mappings."""
+
+    @abstractmethod
+    def load(self, name: str) -> Any: ...
+
+    @abstractmethod
+    def write(self, axis: str, block: int, outputs: Outputs) -> Any:
+        """Take one block of results. What is returned is saved with the block."""
+
+    @property
+    @abstractmethod
+    def end(self) -> int:
+        """The time of the last sample."""
+
+    def call(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """A stage computes only through this, so that a lazy recording can defer it, and all that it loads."""
+        return function
+
+    def steps(self, sensor: Sensor, start: int, stop: int) -> Floats:
+        # One more stamp on either side gives the steps that the whole recording would give.
+        first = max(0, start - 1)
+        time = self.time(sensor, first, min(sensor.tiling.rows, stop + 1))
+        return steps_of(time.view("timedelta64[ns]"))[start - first : stop - first]
+
+    def samples_before(self, sensor: Sensor, time: int) -> int:
+        if (block := bisect.bisect_left(sensor.starts, time) - 1) < 0:
+            return 0
+        start, stop = sensor.tiling.span(block)
+        return start + int(np.searchsorted(self.time(sensor, start, stop), time))
+
+    @cached_property
+    def blocks(self) -> list[tuple[Sensor, int]]:
+        """Every sensor's blocks. Their places in this list name what is saved for them."""
+        return [(sensor, block) for sensor in self.sensors for block in range(sensor.tiling.shards)]
+
+    def blocks_of(self, sensor: Sensor) -> range:
+        first = sum(each.tiling.shards for each in self.sensors[: sensor.number or 0])
+        return range(first, first + sensor.tiling.shards)
+
+    @cached_property
+    def grid(self) -> Grid | None:
+        if self.output.rate is None:
+            return None
+        grid = grid_over(self.whole.starts[0], self.end, self.output.rate, self.whole.tiling.rows)
+        tiling, most = self.whole.tiling, max(1, BLOCK_VALUES // len(self.channels))
+        # A block of the grid is about as much work as one of the input, but long gaps must not multiply the blocks.
+        alike = tiling.shard * self.output.rate / sum(each.rate or self.output.rate for each in self.sensors)
+        block = most if tiling.shards == 1 else min(most, int(max(alike, grid.tiling.rows / (4 * tiling.shards), 256)))
+        chunk = min(CHUNK_SAMPLES, block)
+        return grid._replace(tiling=Tiling.fitted(grid.tiling.rows, chunk, block // chunk * chunk))
+
+    @property
+    def is_resampled(self) -> bool:
+        """Whether results are wanted at other times than each channel's own samples."""
+        return self.output.rate is not None or len(self.sensors) > 1
+
+    @property
+    def needs_limits(self) -> bool:
+        return any(each.outliers or each.restore for each in self.settings)
+
+    def max_gap(self, sensor: Sensor) -> float:
+        """The longest gap in a sensor's samples that a resampled result bridges, in seconds."""
+        # This loads every solver of the package, which a run that does not resample is spared.
+        from rnsgp_pipe.solvers.predict import default_max_gap
+
+        return self.output.max_gap or default_max_gap(1 / sensor.rate if sensor.rate else 0.0)
+
+    def tiling(self, axis: str) -> Tiling:
+        return self.whole.tiling if axis == MEASURED or self.grid is None else self.grid.tiling
+
+    def output_times(self, start: int, stop: int) -> np.ndarray:
+        return self.time(self.whole, start, stop) if self.grid is None else self.grid.times(start, stop)
+
+
+Units = Sequence[tuple[Recording, int]]
+"""A stage's work: recordings, each with the number of a block or a sensor."""
+
+
+def block_tiling(plan: Windows, channels: int) -> Tiling:
+    """Chunks are whole windows, and blocks whole chunks. The number of rows is left at zero."""
+    block_windows = max(1, min(BLOCK_WINDOWS, BLOCK_VALUES // (channels * plan.window)))
+    chunk_windows = max(1, min(block_windows, CHUNK_SAMPLES // plan.window))
+    return Tiling(0, chunk_windows * plan.window, block_windows // chunk_windows * chunk_windows * plan.window)
+
+
+def stack(name: str, channels: Sequence[np.ndarray | None], out: np.ndarray) -> np.ndarray:
+    """One variable of `Outputs`, on (channel, time)."""
+    for row, values in zip(out, channels, strict=True):
+        row[:] = VARIABLES[name].blank if values is None else values
+    return out
+
+
+def channels_by_sensor(labels: Iterable[Hashable]) -> list[list[int]]:
+    """The channels of each sensor, from each channel's label; none if there is only one sensor."""
+    groups: dict[Hashable, list[int]] = {}
+    for channel, label in enumerate(labels):
+        groups.setdefault(label, []).append(channel)
+    return list(groups.values()) if len(groups) > 1 else []
+
+
+def usual_rate(time: np.ndarray) -> float | None:
+    """The sampling rate in Hz, from a sensor's first samples."""
+    return 1e9 / float(np.median(np.diff(time[:CHUNK_SAMPLES]))) if len(time) > 1 else None
+
+
+def batches(items: Iterable[Item], size: Callable[[Item], int], kind: Callable[[Item], Any]) -> Iterator[list[Item]]:
+    """Runs of items of one `kind`, of about a block's values in all. Short recordings so share the vector lanes."""
+    for _, alike in groupby(items, key=kind):
+        batch, values = list[Item](), 0
+        for item in alike:
+            if batch and values + size(item) > BLOCK_VALUES:
+                yield batch
+                batch, values = [], 0
+            batch.append(item)
+            values += size(item)
+        yield batch

@@ -1,0 +1,265 @@
+"""A recording in a store. Its samples are read a chunk at a time, and the stages' findings are files of its work."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from rnsgp_pipe.errors import InputError
+from rnsgp_pipe.files.folder import to_json
+from rnsgp_pipe.models import StateSpaceNSGP, from_mapping, to_mapping, variables
+from rnsgp_pipe.models.variables import MEASURED, TIME, VARIABLES
+from rnsgp_pipe.pipeline.stages.grid import Grid
+from rnsgp_pipe.pipeline.stages.recording import Arrays, Outputs, Recording, Sensor, stack
+from rnsgp_pipe.pipeline.work import Job
+from rnsgp_pipe.solvers import gravity
+from rnsgp_pipe.store.arrays import Array, Tiling, compress, decompress
+from rnsgp_pipe.store.nodes import digest
+
+INGESTED_FILES = "checksums"
+
+_WARNING = "warning."
+_COUNTS = {"observed": "observed_samples", "active": "active_samples"}
+
+
+class Result(NamedTuple):
+    """All that is left to store once the stages have written the variables `names`.
+
+    `windows` is on (channel, window). `totals` has, for each channel, its own `samples`, the count of each flag, and
+    two sums of squares over the measured values: their `residual` from the signal and their `spread` about their
+    mean. `files` has the checksums of every shard that was written.
+    """
+
+    models: list[StateSpaceNSGP]
+    names: list[str]
+    grid: Grid | None
+    by_channel: Arrays
+    windows: Arrays
+    totals: Arrays
+    attributes: dict[str, Any]
+    files: dict[str, str]
+
+
+@dataclass(kw_only=True, eq=False)
+class StoredRecording(Recording):
+    """What is saved stays in memory until `commit`. `warnings` has each one's category, by its text."""
+
+    job: Job
+    warnings: dict[str, str] = field(default_factory=dict)
+    _saved: dict[str, Any] = field(default_factory=dict)
+    _last_read: dict[str, tuple[int, np.ndarray]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, job: Job) -> Self:
+        found, spec = job.found, job.spec
+        whole = Sensor(None, range(len(found.channels)), found.tiling, found.starts, found.reader["sample_rate"])
+        joined = [Sensor(*each)._replace(tiling=Tiling(*each[2])) for each in found.sensors]
+        return cls(
+            job=job,
+            key=job.path,
+            channels=found.channels,
+            units=found.units,
+            settings=[_settings(spec.model, channel) for channel in found.channels],
+            sensor_ranges=[found.reader.get("sensor_range", {}).get(channel) for channel in found.channels],
+            whole=whole,
+            sensors=joined or [whole],
+            plan=spec.windows,
+            algorithm=spec.algorithm,
+            output=spec.output,
+        )
+
+    @property
+    def end(self) -> int:
+        return self.job.found.end
+
+    def time(self, sensor: Sensor, start: int, stop: int) -> np.ndarray:
+        return self._read(input_arrays(self.job, sensor.number, sensor.tiling, len(sensor.channels))[0], start, stop)
+
+    def values(self, sensor: Sensor, start: int, stop: int) -> np.ndarray:
+        return self._read(input_arrays(self.job, sensor.number, sensor.tiling, len(sensor.channels))[1], start, stop)
+
+    def _read(self, array: Array, start: int, stop: int) -> np.ndarray:
+        """The chunks that were read last are kept, since the next read often lies within them."""
+        first, values = self._last_read.get(array.path, (0, np.empty(0)))
+        if not first <= start < stop <= first + values.shape[-1]:
+            rows, chunk, _ = array.tiling
+            first = start // chunk * chunk
+            values = array.read(self.job.folder, first, min(rows, -(-stop // chunk) * chunk))
+            self._last_read[array.path] = first, values
+        return values[..., start - first : stop - first]
+
+    def save(self, name: str, found: Any) -> None:
+        self._saved[name] = found
+
+    def load(self, name: str) -> Any:
+        return self._saved[name] if name in self._saved else unpack(self.job.folder.read(f"{self.job.work}/{name}"))
+
+    def commit(self) -> None:
+        """Write the warnings, and then what was saved, in order. So a marker follows all that it stands for."""
+        for warning in self.warnings.items():
+            self.job.write({f"{self.job.work}/{_WARNING}{digest(warning)[:20]}": to_json(warning)})
+        for name, found in self._saved.items():
+            self.job.write({f"{self.job.work}/{name}": pack(found)})
+
+    @cached_property
+    def chosen(self) -> list[dict[str, Any]]:
+        """Each channel's model and limits."""
+        return self._by_channel([self.load(f"calibrate.{k}") for k in range(len(self.sensors))])
+
+    def _by_channel(self, by_sensor: Sequence[Sequence[Any]]) -> list[Any]:
+        pairs = zip(self.sensors, by_sensor, strict=True)
+        found = {channel: each for sensor, own in pairs for channel, each in zip(sensor.channels, own, strict=True)}
+        return [found[channel] for channel in range(len(self.channels))]
+
+    def write(self, axis: str, block: int, outputs: Outputs) -> dict[str, Any]:
+        """Round and store a block. While it is in memory, its flags are counted and its still periods noted."""
+        job, tiling, count = self.job, self.tiling(axis), len(self.channels)
+        start, stop = tiling.span(block)
+        noise = [float(np.sqrt(np.min(each["model"].noise_variance))) for each in self.chosen]
+        written: dict[str, Any] = {"files": {}, "counts": {}}
+        if axis == TIME and self.grid is not None:
+            written["files"] |= job.write_shard(job.array(TIME, np.int64, tiling), block, self.grid.times(start, stop))
+        for name, channels in outputs.items():
+            if all(each is None for each in channels):
+                continue
+            table = stack(name, channels, np.empty((count, stop - start), VARIABLES[name].dtype))
+            for row, noise_std in zip(table, noise, strict=True):
+                variables.round_result(name, row, noise_std)
+            written["files"] |= job.write_shard(job.array(name, table.dtype, tiling, count), block, table)
+            if table.dtype == bool:
+                written["counts"][name] = np.count_nonzero(table, axis=1)
+            if name == "signal":
+                observed: Any = None if self.grid else self.values(self.whole, start, stop)
+                time = self.output_times(start, stop)
+                written["gravity"] = gravity.survey(time, list(table), observed, self.channels, self.units)
+        return written
+
+    def result(self) -> Result:
+        """Gather what the stages found."""
+        job, models = self.job, [each["model"] for each in self.chosen]
+        smoothed = [self.load(f"smooth.{k}") for k in range(self.tiling(TIME).shards)]
+        flagged = [self.load(f"flag.{k}") for k in range(self.tiling(MEASURED).shards) if self.is_resampled]
+        written = [each["written"] for each in (*smoothed, *flagged)]
+        names = variables.outputs([*self.settings, *models], self.output.derivative)
+        diagnostics = self._diagnostics([each["windows"] for each in smoothed])
+
+        values = [variables.model_values(model) for model in models]
+        by_channel = {name: np.array([each[name] for each in values], np.float64) for name in values[0]}
+        still = (each["gravity"] for each in written if "gravity" in each)
+        by_channel |= gravity.calibrate(still, self.channels, self.units)
+
+        files = job.folder.get_json(f"{job.work}/{INGESTED_FILES}")
+        files |= {key: checksum for each in written for key, checksum in each["files"].items()}
+        totals = self._totals(diagnostics, [each["counts"] for each in written], names)
+        windows = self._on_windows(diagnostics, [each["reached"] for each in flagged])
+        return Result(models, names, self.grid, by_channel, windows, totals, self._attributes(), files)
+
+    def _diagnostics(self, smoothed: Sequence[Sequence[Sequence[Arrays]]]) -> list[Arrays]:
+        """Each channel's arrays on its own windows: those of the scan, and the runs that each block smoothed."""
+        channels = self._by_channel([self.load(f"scan.{k}") for k in range(len(self.sensors))])
+        channels = [dict(each) for each in channels]
+        for block in smoothed:
+            for windows, runs in zip(channels, block, strict=True):
+                for run in runs:
+                    for name in run.keys() - {"window"}:
+                        if (stored := _COUNTS.get(name, name)) not in windows:
+                            windows[stored] = np.zeros(len(windows["converged"]), run[name].dtype)
+                        windows[stored][run["window"]] = run[name]
+        return channels
+
+    def _totals(self, diagnostics: list[Arrays], counts: list[Arrays], names: list[str]) -> Arrays:
+        seen, total, squares, residual = (
+            np.array([each[name].sum() for each in diagnostics])
+            for name in ("observed_samples", "sum", "sum_of_squares", "residual")
+        )
+        totals = {"residual": residual, "spread": np.maximum(squares - total**2 / np.maximum(seen, 1), 0.0)}
+        totals["samples"] = np.array(self._by_channel([[s.tiling.rows] * len(s.channels) for s in self.sensors]))
+        for name in (name for name in names if VARIABLES[name].dtype is np.bool_):
+            totals[name] = sum((each[name] for each in counts if name in each), np.zeros(len(self.channels), int))
+        return totals
+
+    def _on_windows(self, diagnostics: list[Arrays], reached: Sequence[Sequence[np.ndarray]]) -> Arrays:
+        """The diagnostics on (channel, window). A joined sensor has fewer windows, which are spread over these."""
+        names = [name for name in variables.on_axes(variables.WINDOW) if all(name in each for each in diagnostics)]
+        if len(self.sensors) > 1:
+            ends = [np.concatenate(each) for each in zip(*reached, strict=True)]
+            ends = self._by_channel([[own] * len(s.channels) for s, own in zip(self.sensors, ends, strict=True)])
+            diagnostics = [
+                {name: _spread(name, own[name], samples, self.plan.window) for name in names}
+                for own, samples in zip(diagnostics, ends, strict=True)
+            ]
+        return {name: np.stack([each[name] for each in diagnostics]) for name in names}
+
+    def _attributes(self) -> dict[str, Any]:
+        folder, work = self.job.folder, self.job.work
+        earlier = (folder.get_json(f"{work}/{name}") for name in folder.names(work) if name.startswith(_WARNING))
+        warnings = dict(sorted((dict(earlier) | self.warnings).items()))
+        attributes: dict[str, Any] = {"warnings": list(warnings), "warning_categories": list(warnings.values())}
+        limits = {channel: list(each["limits"]) for channel, each in zip(self.channels, self.chosen, strict=True)}
+        attributes["limits"] = {channel: pair for channel, pair in limits.items() if pair != [None, None]}
+        if self.grid is not None:
+            attributes["rate"] = self.output.rate
+        if self.is_resampled:
+            attributes["max_gap"] = min(self.max_gap(sensor) for sensor in self.sensors)
+        return attributes
+
+
+def _spread(name: str, values: np.ndarray, reached: np.ndarray, window: int) -> np.ndarray:
+    """A sensor's values by window, for windows that end where it has `reached` so many of its samples.
+
+    Counts are shared out by the number of samples, and anything else is that of the window of the last sample.
+    """
+    if name not in _COUNTS.values():
+        return values[(reached - 1) // window]
+    edges = np.minimum(np.arange(len(values) + 1) * window, reached[-1])
+    return np.diff(np.rint(np.interp(reached, edges, np.append(0, np.cumsum(values)))).astype(np.int64), prepend=0)
+
+
+def _settings(given: Any, channel: str) -> Any:
+    if not isinstance(given, Mapping):
+        return given
+    if channel not in given:
+        raise InputError(
+            f"there is no model for the channel {channel!r}, only for {', '.join(given)}; "
+            "add one, or choose the channels with --channels"
+        )
+    return given[channel]
+
+
+def input_arrays(job: Job, sensor: int | None, tiling: Tiling, channels: int) -> tuple[Array, Array]:
+    """The arrays of time stamps and of values: the result's own, or a joined sensor's, which are part of the work."""
+    time, values = job.inputs(tiling, channels)
+    if sensor is None:
+        return time, values
+    return replace(time, path=f"{job.work}/time.{sensor}"), replace(values, path=f"{job.work}/observed.{sensor}")
+
+
+def pack(found: Any) -> bytes:
+    """Arrays and models within lists and mappings, as one line of JSON followed by the arrays' compressed bytes."""
+    bodies = []
+
+    def described(each: Any) -> Any:
+        if isinstance(each, np.ndarray):
+            bodies.append(compress(each))
+            return {"": [each.dtype.str, each.shape, len(bodies[-1])]}
+        return each.item() if isinstance(each, np.generic) else {"@": json.dumps(to_mapping(each))}
+
+    header = json.dumps(found, separators=(",", ":"), default=described).encode()
+    return b"".join([header, b"\n", *bodies])
+
+
+def unpack(data: bytes) -> Any:
+    at = data.index(b"\n") + 1
+
+    def restored(each: dict[str, Any]) -> Any:
+        nonlocal at
+        if "" in each:
+            dtype, shape, length = each[""]
+            at += length
+            return decompress(memoryview(data)[at - length : at], np.dtype(dtype), shape)
+        return from_mapping(json.loads(each["@"]), "model") if "@" in each else each
+
+    return json.loads(data[:at], object_hook=restored)
