@@ -1,1 +1,1 @@
-"""From results to what a study reports: events, epochs, tables, plots."""
+"""From results to what a study reports: bouts, events, epochs, tables, plots."""

@@ -2,10 +2,9 @@
 
 import datetime
 import math
-import os
 import uuid
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -16,11 +15,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from rnsgp_pipe.analysis.selection import Names, open_node, select, texts
-from rnsgp_pipe.analysis.times import BLOCK_SAMPLES, blocks, rows_between, stamps
-from rnsgp_pipe.catalog.specs import Location
+from rnsgp_pipe.analysis import times
+from rnsgp_pipe.analysis.accelerometer import Sensor, find_sensor, gravity_fit
+from rnsgp_pipe.analysis.intensity import Intensity, intensity, unworn_quarters
+from rnsgp_pipe.analysis.selection import Names, Results, select, texts, warn_by_note
+from rnsgp_pipe.analysis.times import BLOCK_SAMPLES, Epochs, Ints
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Floats
+from rnsgp_pipe.solvers.gravity import GravityFit
 
 FIGURES = {
     "samples": "number of samples that the figures rest on",
@@ -32,63 +34,133 @@ FIGURES = {
     "length_scale": "geometric mean of the length-scale",
     "magnitude": "geometric mean of the magnitude",
 }
+SENSOR_FIGURES = {
+    "enmo": {"long_name": "mean Euclidean norm minus one, with negative values set to zero", "units": "g"},
+    "mad": {"long_name": "mean amplitude deviation", "units": "g"},
+    "wear_time": {"long_name": "time with data outside non-wear", "units": "s"},
+    "worn": {"long_name": "the epoch has data, and most of it lies outside non-wear"},
+}
 
-_EPOCH_ATTRIBUTES = {"long_name": "start of the epoch after the recording's first sample", "units": "s"}
-_TASK_NS = 6 * 3600 * 10**9
+_CALIBRATED = {"long_name": "enmo and mad are corrected for gain and offset, as the still periods cover the sphere"}
+_AVERAGED = ("signal_std", "length_scale", "magnitude")
+_TASK_NS = 6 * times.HOUR
 _TASK_EPOCHS = 2**16
 _MAX_EPOCHS = 10**8
 
 
 @dataclass(frozen=True)
 class _Recording:
-    """Where a recording is, its first and last stamp, and its channels' units."""
+    """What a task is told about a recording, in place of its data."""
 
-    store: Location
-    path: str
-    first: Any
-    last: Any
+    open: Callable[[], xr.Dataset]
+    identity: tuple[Any, ...]
     units: Mapping[str, str]
+    sensor: Sensor | None
+    epochs: Epochs
+    count: int
+    is_dated: bool
+    zone: datetime.tzinfo | None
 
-    def epochs(self, length: int) -> int:
-        return int((self.last - self.first) // np.timedelta64(length, "ns")) + 1
+    def opened(self, solved: xr.Dataset | None) -> xr.Dataset:
+        result = self.open() if solved is None else solved
+        if _identity(result) != self.identity:
+            raise InputError("a recording was replaced after its epochs were asked for; call epochs again")
+        return result
 
 
 def epochs(
-    store: str | os.PathLike[str],
+    store: Results,
     length: float | str | datetime.timedelta = 60.0,
     *,
+    align: str = "start",
+    time_zone: str | None = None,
+    sensor: str | None = None,
+    gravity_calibration: bool = True,
     subjects: Names = None,
     recordings: Names = None,
+    dim: Hashable | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
-    """Summarise a store's finished recordings in epochs of `length` (seconds, or text such as "5min").
+    """Give ENMO, MAD, wear and each channel's figures, epoch by epoch, for all finished recordings.
 
-    The Dataset is on (recording, epoch, channel) and is computed by Dask on demand. Epochs count from each recording's
-    first sample; those without samples hold NaN. The subject and the catalog's metadata are coordinates, for `groupby`.
+    Parameters
+    ----------
+    store : str, path, xarray.Dataset or xarray.DataTree
+        The path or URL of a store, or what `smooth` or `open_results` returned.
+    length : float, str or datetime.timedelta
+        Seconds, or text such as ``"5min"`` or ``"1D"``.
+    align : {"start", "clock"}
+        Epochs count from each recording's first sample, or follow the local clock from midnight.
+    time_zone : str, optional
+        The local zone of recordings that are stamped in UTC, such as ``"Europe/Helsinki"``.
+    sensor : str, optional
+        Which of several accelerometers, by its channels' name without the axis, such as ``"left_acc"``.
+    gravity_calibration : bool
+        Whether ENMO and MAD are corrected for gain and offset, where the still periods allow it.
+    subjects, recordings : str or list of str, optional
+        Only these.
+    dim : str, optional
+        The time dimension of a result in memory, if it cannot be told.
+    storage_options : dict, optional
+        For fsspec, if the store is a URL.
+
+    Returns
+    -------
+    xarray.Dataset
+        Computed by Dask on demand. `enmo` and `mad` (in g), `worn` and `wear_time` are on (recording, epoch), and
+        `level`, `spread` and the like on (recording, epoch, channel). Epochs without samples hold NaN.
+        `gravity_calibrated` says which recordings were corrected. The subject and the catalog's metadata are
+        coordinates, for `groupby`; with ``align="clock"``, so is `local_time`.
+
+    Examples
+    --------
+    >>> import rnsgp_pipe as rp
+    >>> found = rp.epochs(rp.smooth(rp.simulate(seed=1, duration=20)), "5s").compute()
+    >>> found.enmo.dims, found.enmo.shape, bool(found.worn.all())
+    (('recording', 'epoch'), (1, 4), True)
     """
-    nanoseconds = _nanoseconds(length)
-    selection = select(store, subjects, recordings, storage_options)
+    step = _nanoseconds(length)
+    if align not in ("start", "clock"):
+        raise InputError(f"align must be 'start' or 'clock', not {align!r}")
+    if time_zone is not None and align != "clock":
+        raise InputError("time_zone places epochs on the local clock; give align='clock' with it")
+    selection = select(store, subjects, recordings, storage_options, dim)
     rows = selection.finished()
-    if len(rows) < len(selection.table):
-        message = f"{len(selection.table) - len(rows)} of {len(selection.table)} recordings are not finished"
-        warnings.warn(f"{message} and are left out; see `rnsgp status`", stacklevel=2)
-    found = [_describe(selection.store, path) for path in rows["path"]]
+    described = [_describe(selection.opener(path), step, align, time_zone, sensor) for path in rows["path"]]
+    found = [recording for recording, _ in described]
+    warn_by_note({label: note for label, (_, note) in zip(rows.index, described, strict=True)})
+    if sensor is not None and not any(each.sensor for each in found):
+        raise InputError(f"{selection}: no recording has an accelerometer {sensor!r} in a known unit")
+    if step > times.HOUR:
+        zones = zip(rows.index, found, strict=True)
+        warn_by_note({label: times.NO_ZONE_NOTE for label, each in zones if each.zone is times.UNKNOWN_ZONE})
     channels = list(dict.fromkeys(channel for each in found for channel in each.units))
-    figures = _lazy_figures(found, channels, nanoseconds)
+    graph = _Graph(found, step, [selection.held.get(path) for path in rows["path"]])
 
+    dims = ("recording", "epoch", "channel")
+    by_channel, (by_sensor, is_calibrated) = graph.by_channel(channels), graph.by_sensor(gravity_calibration)
+    variables: dict[str, Any] = {
+        name: (dims, by_channel[k], {"long_name": meaning}) for k, (name, meaning) in enumerate(FIGURES.items())
+    }
+    for k, (name, attributes) in enumerate(SENSOR_FIGURES.items()):
+        variables[name] = dims[:2], by_sensor[k].astype(bool if name == "worn" else float), attributes
+    variables["gravity_calibrated"] = "recording", is_calibrated, _CALIBRATED
+
+    meaning = f"start of the epoch after {'that of the first' if align == 'clock' else 'the first sample'}"
+    starts = [each.epochs.edges(range(0))[0] if each.is_dated else np.iinfo(np.int64).min for each in found]
     coords: dict[str, Any] = {
         "recording": rows.index.to_numpy(object),
-        "epoch": ("epoch", np.arange(figures.shape[2]) * (nanoseconds / 1e9), _EPOCH_ATTRIBUTES),
+        "epoch": ("epoch", np.arange(graph.spans[-1].stop) * (step / 1e9), {"long_name": meaning, "units": "s"}),
         "channel": np.array(channels, object),
         "units": _units(found, channels),
-        "start": ("recording", np.array([_date(each.first) for each in found])),
+        "start": ("recording", np.array(starts, np.int64).view("M8[ns]")),
     }
+    if align == "clock":
+        coords["local_time"] = dims[:2], graph.local_times(), {"long_name": "start of the epoch on the local clock"}
     for column in ("subject", "name", *selection.metadata):
-        taken = column in coords or column in FIGURES
+        taken = column in coords or column in variables
         coords[f"metadata_{column}" if taken else column] = ("recording", rows[column].to_numpy())
-    dims = ("recording", "epoch", "channel")
-    variables = {name: (dims, figures[k], {"long_name": meaning}) for k, (name, meaning) in enumerate(FIGURES.items())}
-    return xr.Dataset(variables, coords, {"epoch_length": nanoseconds / 1e9})
+    return xr.Dataset(variables, coords, {"epoch_length": step / 1e9})
 
 
 def _nanoseconds(length: Any) -> int:
@@ -106,15 +178,21 @@ def _nanoseconds(length: Any) -> int:
     return round(seconds * 1e9)
 
 
-def _date(stamp: Any) -> np.datetime64:
-    return stamp if isinstance(stamp, np.datetime64) else np.datetime64("NaT", "ns")
+def _identity(result: xr.Dataset) -> tuple[Any, ...]:
+    return tuple(result.attrs.get(name) for name in ("source_checksum", "fingerprint"))
 
 
-def _describe(store: Location, path: str) -> _Recording:
-    result = open_node(store, path)
-    first, last = (stamps(result, "time", part)[0] for part in (slice(0, 1), slice(-1, None)))
+def _describe(
+    opener: Callable[[], xr.Dataset], length: int, align: str, time_zone: str | None, sensor: str | None
+) -> tuple[_Recording, str]:
+    result = opener()
+    first, last = times.first_and_last(result)
+    zone = times.local_zone(result, time_zone) if align == "clock" else None
+    grid = Epochs.on_clock(first, length, zone) if align == "clock" else Epochs(first, length)
     units = dict(zip(texts(result["channel"]), texts(result["units"]), strict=True))
-    return _Recording(store, path, first, last, units)
+    found, note = find_sensor(result, sensor)
+    is_dated = result.variables["time"].dtype.kind == "M"
+    return _Recording(opener, _identity(result), units, found, grid, grid.holding(last) + 1, is_dated, zone), note
 
 
 def _units(found: list[_Recording], channels: list[str]) -> tuple[Any, np.ndarray]:
@@ -122,72 +200,147 @@ def _units(found: list[_Recording], channels: list[str]) -> tuple[Any, np.ndarra
     if not (mixed := [name for name in channels if len(used[name]) > 1]):
         return "channel", np.array([used[name].pop() for name in channels], object)
     message = f"recordings differ in the unit of {mixed[0]} ({sorted(used[mixed[0]])}); convert before comparing them"
-    warnings.warn(message, stacklevel=3)
+    warnings.warn(f"{message} (enmo and mad are in g for all)", stacklevel=3)
     return ("recording", "channel"), np.array([[each.units.get(name, "") for name in channels] for each in found], "O")
 
 
-def _lazy_figures(found: list[_Recording], channels: list[str], length: int) -> dask.array.Array:
-    """On (figure, recording, epoch, channel). A task gets a location and a range of epochs, not data."""
-    count = max(each.epochs(length) for each in found)
-    if count > _MAX_EPOCHS:
-        raise InputError(f"epochs of {length / 1e9:g} s would number {count:,} in one recording; make them longer")
-    step = min(max(1, _TASK_NS // length), _TASK_EPOCHS)
-    spans = [range(first, min(first + step, count)) for first in range(0, count, step)]
-    name = f"epochs-{uuid.uuid4().hex}"
-    graph = {
-        (name, 0, row, column, 0): (partial(_span_figures, recording, span, length, channels),)
-        for row, recording in enumerate(found)
-        for column, span in enumerate(spans)
-    }
-    chunks = ((len(FIGURES),), (1,) * len(found), tuple(map(len, spans)), (len(channels),))
-    return dask.array.Array(graph, name, chunks, dtype=np.float64)
+class _Graph:
+    """Dask arrays with a task for each recording and span of epochs. Only what is asked for is read."""
+
+    def __init__(self, found: list[_Recording], length: int, held: list[xr.Dataset | None]) -> None:
+        count = max(each.count for each in found)
+        if count > _MAX_EPOCHS:
+            raise InputError(f"epochs of {length / 1e9:g} s would number {count:,} in one recording; make them longer")
+        step = min(max(1, _TASK_NS // length), _TASK_EPOCHS)
+        self.spans = [range(first, min(first + step, count)) for first in range(0, count, step)]
+        self._found, self._token = found, uuid.uuid4().hex
+        self._chunks = (1,) * len(found), tuple(map(len, self.spans))
+        self._tasks: dict[Any, Any] = {}
+        # A lazy result of `smooth` is solved once, within the graph, and handed to the tasks that read it.
+        self._solved: list[Any] = [None] * len(found)
+        for row, result in enumerate(held):
+            if result is not None and times.is_deferred(result):
+                solved = dask.delayed(xr.Dataset.copy)(result)
+                self._tasks |= dict(solved.dask)
+                self._solved[row] = solved.key
+
+    def by_channel(self, channels: list[str]) -> dask.array.Array:
+        """On (figure, recording, epoch, channel)."""
+        for row, recording in enumerate(self._found):
+            for column, span in enumerate(self.spans):
+                task = partial(_channel_figures, recording, span, channels)
+                self._add("epochs", (0, row, column, 0), task, self._solved[row])
+        return self._array("epochs", ((len(FIGURES),), *self._chunks, (len(channels),)), np.float64)
+
+    def by_sensor(self, calibrates: bool) -> tuple[dask.array.Array, dask.array.Array]:
+        """The figures on (figure, recording, epoch), and whether each recording was calibrated."""
+        for row, (recording, solved) in enumerate(zip(self._found, self._solved, strict=True)):
+            fit = self._add("gravity", (row,), partial(_fit, recording, calibrates), solved)
+            self._add("calibrated", (row,), _is_applied, fit)
+            parts = [
+                self._add("intensity", (row, column), partial(_intensity, recording, span), solved, fit)
+                for column, span in enumerate(self.spans)
+                if recording.sensor is not None and span.start < recording.count
+            ]
+            unworn = self._add("non-wear", (row,), _unworn, *parts)
+            for column, span in enumerate(self.spans):
+                own = (parts[column], unworn) if column < len(parts) else ()
+                self._add("sensor-epochs", (0, row, column), partial(_sensor_figures, len(span)), *own)
+        figures = self._array("sensor-epochs", ((len(SENSOR_FIGURES),), *self._chunks), np.float64)
+        return figures, self._array("calibrated", self._chunks[:1], bool)
+
+    def local_times(self) -> dask.array.Array:
+        for row, recording in enumerate(self._found):
+            for column, span in enumerate(self.spans):
+                self._add("local-time", (row, column), partial(_local_times, recording, span))
+        return self._array("local-time", self._chunks, "M8[ns]")
+
+    def _add(self, name: str, place: tuple[int, ...], *task: Any) -> tuple[Any, ...]:
+        self._tasks[key := (f"{name}-{self._token}", *place)] = task
+        return key
+
+    def _array(self, name: str, chunks: tuple[tuple[int, ...], ...], dtype: Any) -> dask.array.Array:
+        return dask.array.Array(dict(self._tasks), f"{name}-{self._token}", chunks, dtype=dtype)
 
 
-def _span_figures(recording: _Recording, span: range, length: int, channels: list[str]) -> Floats:
-    figures = np.full((len(FIGURES), len(span), len(channels)), np.nan)
+def _local_times(recording: _Recording, span: range) -> np.ndarray:
+    starts = times.on_local_clock(recording.epochs.edges(span)[:-1], recording.zone).view("M8[ns]")
+    return (starts if recording.is_dated else np.full(len(span), "NaT", "M8[ns]"))[np.newaxis]
+
+
+def _fit(recording: _Recording, calibrates: bool, solved: xr.Dataset | None) -> GravityFit:
+    if recording.sensor is None or not calibrates:
+        return GravityFit.declined()
+    return gravity_fit(recording.opened(solved), recording.sensor)
+
+
+def _is_applied(fit: GravityFit) -> np.ndarray:
+    return np.array([fit.is_applied])
+
+
+def _intensity(recording: _Recording, span: range, solved: xr.Dataset | None, fit: GravityFit) -> Intensity:
+    assert recording.sensor is not None
+    return intensity(recording.opened(solved), recording.sensor, fit, recording.epochs.edges(span))
+
+
+def _unworn(*parts: Intensity) -> Floats:
+    return unworn_quarters(part.quarters for part in parts)
+
+
+def _sensor_figures(count: int, part: Intensity | None = None, unworn: Floats | None = None) -> Floats:
+    """In the order of `SENSOR_FIGURES`."""
+    if part is None:
+        return np.repeat([[[np.nan]], [[np.nan]], [[0.0]], [[0.0]]], count, axis=2)
+    wear_time = part.seconds(unworn)
+    return np.array([part.enmo, part.mad, wear_time, wear_time > part.seconds() / 2])[:, np.newaxis]
+
+
+def _channel_figures(recording: _Recording, span: range, channels: list[str], solved: xr.Dataset | None) -> Floats:
+    figures = np.full((len(FIGURES), 1, len(span), len(channels)), np.nan)
     figures[0] = 0
-    if span.start < recording.epochs(length):
-        result = open_node(recording.store, recording.path)
-        start = recording.first + np.timedelta64(span.start * length, "ns")
-        end = start + np.timedelta64(len(span) * length - 1, "ns")
-        names = ["signal", "signal_std", "length_scale", "magnitude"] + ["observed"] * ("observed_time" not in result)
-        inside = result[names].isel(time=rows_between(result.variables["time"], start, end))
-        totals = _Totals(len(span), len(recording.units))
-        for time, block in blocks(inside, "time", BLOCK_SAMPLES):
-            totals.add((time - start) // np.timedelta64(length, "ns"), block)
-        figures[:, :, [channels.index(name) for name in recording.units]] = totals.figures()
-    return figures[:, np.newaxis]
+    if span.start < recording.count:
+        result, edges = recording.opened(solved), recording.epochs.edges(span)
+        names = [name for name in ("signal", *_AVERAGED, "observed") if name in result and "time" in result[name].dims]
+        totals = [_Totals(edges) for _ in recording.units]
+        for time, block in times.blocks(times.between(result[names], edges[0], edges[-1]), "time", BLOCK_SAMPLES):
+            for number, own in enumerate(totals):
+                own.add(times.nanoseconds(time), {name: values[:, number] for name, values in block.items()})
+        for name, own in zip(recording.units, totals, strict=True):
+            figures[:, 0, :, channels.index(name)] = own.figures()
+    return figures
 
 
 class _Totals:
-    """Running figures on (epoch, channel), as an epoch may be longer than a block."""
+    """One channel's running figures by epoch, as an epoch may be longer than a block."""
 
-    def __init__(self, *shape: int) -> None:
-        self.count, self.mean, self.squares = np.zeros((3, *shape))
-        self.sums = np.zeros((3, *shape))
-        self.least, self.most = np.full((2, *shape), np.nan)
+    def __init__(self, edges: Ints) -> None:
+        self.edges = edges
+        self.count, self.mean, self.squares = np.zeros((3, len(edges) - 1))
+        self.sums = np.zeros((len(_AVERAGED), len(edges) - 1))
+        self.least, self.most = np.full((2, len(edges) - 1), np.nan)
 
-    def add(self, epoch: np.ndarray, block: Mapping[str, Floats]) -> None:
-        at, edges, lengths = np.unique(epoch, return_index=True, return_counts=True)
+    def add(self, time: Ints, block: Mapping[str, Floats]) -> None:
         # What the model fills in for a missing sample is no measurement, so it does not count.
         used = np.isfinite(block["signal"]) & np.isfinite(block.get("observed", 0.0))
-        signal = np.where(used, block["signal"], np.nan).astype(np.float64)
-
-        def total(values: Any) -> Floats:
-            return np.add.reduceat(np.where(used, values, 0.0), edges, dtype=np.float64)
-
-        count = total(1.0)
-        mean = total(signal) / np.maximum(count, 1)
+        if not used.all():
+            time, block = time[used], {name: values[used] for name, values in block.items()}
+        if not len(time):
+            return
+        at, starts, count = times.runs(time, self.edges)
+        signal = block["signal"].astype(np.float64, copy=False)
+        mean = np.add.reduceat(signal, starts) / count
         # Chan, Golub and LeVeque's update, which does not cancel under a large offset.
-        share, shift = count / np.maximum(self.count[at] + count, 1), mean - self.mean[at]
-        self.squares[at] += total((signal - mean.repeat(lengths, axis=0)) ** 2) + shift**2 * self.count[at] * share
+        share, shift = count / (self.count[at] + count), mean - self.mean[at]
+        squares = np.add.reduceat((signal - mean.repeat(count)) ** 2, starts)
+        self.squares[at] += squares + shift**2 * self.count[at] * share
         self.mean[at] += shift * share
         self.count[at] += count
-        with np.errstate(divide="ignore"):
-            summed = (block["signal_std"], np.log(block["length_scale"]), np.log(block["magnitude"]))
-        self.sums[:, at] += [total(values) for values in summed]
-        self.least[at] = np.fmin(self.least[at], np.fmin.reduceat(signal, edges))
-        self.most[at] = np.fmax(self.most[at], np.fmax.reduceat(signal, edges))
+        for sums, name in zip(self.sums, _AVERAGED, strict=True):
+            with np.errstate(divide="ignore"):
+                values = block.get(name) if name == "signal_std" or name not in block else np.log(block[name])
+            sums[at] += np.nan if values is None else np.add.reduceat(values, starts, dtype=np.float64)
+        self.least[at] = np.fmin(self.least[at], np.minimum.reduceat(signal, starts))
+        self.most[at] = np.fmax(self.most[at], np.maximum.reduceat(signal, starts))
 
     def figures(self) -> Floats:
         """In the order of `FIGURES`."""

@@ -23,6 +23,8 @@ SPHERE = 0.3
 # What 1 g may read where the file states no unit.
 USUAL_SCALES = (1.0, STANDARD_GRAVITY)
 
+Rows = Sequence[Floats] | Floats
+
 _SECOND = 10**9
 _FEWEST_SAMPLES = 5
 _POSTURE_WIDTH = 0.05
@@ -55,7 +57,7 @@ class Accelerometer(NamedTuple):
 
 
 class GravityFit(NamedTuple):
-    """`offset` is in the channels' unit. The errors are the mean distance from 1 g when still, in g.
+    """`offset` is in the channels' unit. The errors are the root-mean-square distance from 1 g when still, in g.
 
     `error_before` is NaN without still periods, and `error_after` whenever the calibration is declined.
     """
@@ -70,10 +72,14 @@ class GravityFit(NamedTuple):
         return cls(np.ones(3), np.zeros(3), error_before)
 
     @property
+    def is_applied(self) -> bool:
+        return not np.isnan(self.error_after)
+
+    @property
     def verdict(self) -> str:
         if np.isnan(self.error_before):
             return "declined: no still periods"
-        return "declined: the still periods do not cover the sphere" if np.isnan(self.error_after) else "applied"
+        return "applied" if self.is_applied else "declined: the still periods do not cover the sphere"
 
 
 def one_g_in(unit: str) -> float | None:
@@ -105,9 +111,12 @@ def accelerometers(channels: Sequence[str], units: Sequence[str]) -> list[Accele
 
 
 def survey(
-    time: np.ndarray, signal: Sequence[Floats], observed: Sequence[Floats] | None, channels: Sequence[str],
+    time: np.ndarray,
+    signal: Rows,
+    observed: Rows | None,
+    channels: Sequence[str],
     units: Sequence[str],
-) -> dict[str, Floats]:  # fmt: skip
+) -> dict[str, Floats]:
     """The still periods in one block of a recording, as a few small arrays.
 
     `time` is in nanoseconds. `signal` and `observed` hold an array for each channel; `observed` is None on an even
@@ -134,7 +143,7 @@ def calibrate(
     Channels that are not calibrated have gain 1 and offset 0.
     """
     sensors, count = accelerometers(channels, units), len(channels)
-    ends, postures = [np.empty((0, 8))] * len(sensors), [np.empty((0, 8))] * len(sensors)
+    ends, postures = [np.empty((0, 8))] * len(sensors), [np.empty((0, 10))] * len(sensors)
     for each in surveys:
         for number in range(len(sensors)):
             ends[number] = np.vstack([ends[number], each[f"ends.{number}"]])
@@ -154,10 +163,11 @@ def moments(time: np.ndarray, rows: Floats, length: int) -> Floats:
     """
     if not len(time):
         return np.empty((0, 2 + 2 * len(rows)))
-    number = time // length
-    edges = np.r_[0, np.flatnonzero(number[1:] != number[:-1]) + 1]
+    first, last = time[0] // length, time[-1] // length
+    numbers = np.arange(first, last + 1) if last - first < len(time) else np.unique(time // length)
+    edges = np.unique(np.searchsorted(time, numbers * length))
     sums = [np.add.reduceat(values, edges, axis=1).T for values in (rows, rows * rows)]
-    return np.column_stack([number[edges], np.diff(edges, append=len(time)), *sums])
+    return np.column_stack([time[edges] // length, np.diff(edges, append=len(time)), *sums])
 
 
 def pooled(table: Floats, keys: int) -> Floats:
@@ -176,15 +186,18 @@ def spread(table: Floats) -> Floats:
 
 
 def _postures(seconds: Floats, sensor: Accelerometer) -> Floats:
-    """Still seconds, pooled: what 1 g reads, three numbers for the posture, the count, and the sum of means in g."""
+    """Still seconds, pooled by posture.
+
+    The columns: what 1 g reads and the posture's three numbers; then the count of seconds, and the sums of their mean
+    acceleration in g (three), of its norm less 1 g, and of that squared.
+    """
     seconds = seconds[seconds[:, 1] >= _FEWEST_SAMPLES]
-    tables = [np.empty((0, 8))]
+    tables = [np.empty((0, 10))]
     for one_g in [sensor.one_g] if sensor.one_g else [] if sensor.unit else USUAL_SCALES:
         mean = seconds[:, 2:5] / seconds[:, 1:2] / one_g
-        is_gravity = np.abs(np.linalg.norm(mean, axis=1) - 1) < _LARGEST_FAULT
-        mean = mean[is_gravity & (spread(seconds) < STILL * one_g).all(axis=1)]
-        ones = np.ones(len(mean))
-        tables.append(np.column_stack([one_g * ones, np.rint(mean / _POSTURE_WIDTH), ones, mean]))
+        excess, ones = np.linalg.norm(mean, axis=1) - 1, np.ones(len(mean))
+        table = np.column_stack([one_g * ones, np.rint(mean / _POSTURE_WIDTH), ones, mean, excess, excess**2])
+        tables.append(table[(np.abs(excess) < _LARGEST_FAULT) & (spread(seconds) < STILL * one_g).all(axis=1)])
     return pooled(np.vstack(tables), 4)
 
 
@@ -193,20 +206,21 @@ def _fit(postures: Floats) -> GravityFit:
         return GravityFit.declined()
     one_g = max(np.unique(postures[:, 0]), key=lambda size: postures[postures[:, 0] == size, 4].sum())
     postures = postures[postures[:, 0] == one_g]
-    points, weights = postures[:, 5:] / postures[:, 4:5], np.minimum(postures[:, 4], _FULL_WEIGHT)
+    means, weights = postures[:, 5:] / postures[:, 4:5], np.minimum(postures[:, 4], _FULL_WEIGHT)
+    points, scatter = means[:, :3], np.maximum(means[:, 4] - means[:, 3] ** 2, 0)
 
-    def error(points: Floats) -> float:
-        return float(np.average(np.abs(np.linalg.norm(points, axis=1) - 1), weights=weights))
+    def distances(points: Floats) -> Floats:
+        return np.sqrt((np.linalg.norm(points, axis=1) - 1) ** 2 + scatter)
 
-    before = error(points)
+    before = float(np.sqrt(np.average(distances(points) ** 2, weights=weights)))
     if (points.min(axis=0) > -SPHERE).any() or (points.max(axis=0) < SPHERE).any():
         return GravityFit.declined(before)
     gain, offset, amplification = _onto_sphere(points, weights)
-    after = error((points - offset) / gain)
-    is_plausible = np.abs(np.r_[gain - 1, offset]).max() < _LARGEST_FAULT and after < _LARGEST_ERROR
-    if not (is_plausible and amplification < _LARGEST_AMPLIFICATION):
+    left = distances((points - offset) / gain)
+    is_plausible = np.abs(np.r_[gain - 1, offset]).max() < _LARGEST_FAULT
+    if not is_plausible or amplification > _LARGEST_AMPLIFICATION or np.average(left, weights=weights) > _LARGEST_ERROR:
         return GravityFit.declined(before)
-    return GravityFit(gain, offset * one_g, before, after)
+    return GravityFit(gain, offset * one_g, before, float(np.sqrt(np.average(left**2, weights=weights))))
 
 
 def _onto_sphere(points: Floats, weights: Floats) -> tuple[Floats, Floats, float]:

@@ -1,5 +1,6 @@
 import csv
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,11 @@ import xarray as xr
 
 import rnsgp_pipe as rp
 from rnsgp_pipe.analysis.export import netcdf, tables
+from rnsgp_pipe.files.exported import looks_exported
+from rnsgp_pipe.files.location import locate
+from tests.analysis.made import moving, result_of, stamps
+
+pytestmark = pytest.mark.filterwarnings("ignore:1 of . recordings")
 
 SERIES = ["observed", "signal", "signal_std", "length_scale", "magnitude"]
 
@@ -29,7 +35,8 @@ def read_table(path):
 def test_a_table_holds_exactly_what_the_store_does(store, results, tmp_path, suffix):
     (path,) = rp.export(store, tmp_path / f"all.{suffix}", subjects=["007", "=SUM(A1)"])
     table = read_table(path)
-    assert list(table) == ["subject", "recording", "time", "seconds", "channel", "units", *SERIES]
+    assert list(table)[:11] == ["subject", "recording", "time", "seconds", "channel", "units", *SERIES]
+    assert set(table.columns[6:]) == {name for name, each in results["007"].items() if "time" in each.dims}
     plain, dated = table[table.subject == "007"], table[table.subject != "007"]
     for rows, result in ((plain, results["007"]), (dated, results["=SUM(A1)"])):
         expected = result[SERIES].to_dataframe(["time", "channel"]).reset_index()
@@ -109,6 +116,7 @@ def test_on_a_grid_the_data_keep_their_own_stamps(store, results, tmp_path):
         ("the name says csv", {"format": "parquet"}),
         ("a table of its own", {"variables": ["observed", "signal"]}),
         ("name no variables", {"variables": "signal", "events": True}),
+        ("one at a time", {"wide": True, "bouts": True}),
     ],
 )
 def test_a_wrong_request_writes_nothing(store, tmp_path, message, options):
@@ -136,3 +144,75 @@ def test_a_file_is_replaced_only_on_request_and_only_by_a_whole_one(store, tmp_p
 def test_the_output_may_be_a_url(store, tmp_path):
     (url,) = rp.export(store, f"memory://{tmp_path.name}/a.parquet", subjects="007")
     assert len(pd.read_parquet(url)) == 1500
+
+
+@pytest.mark.parametrize("suffix", ["parquet", "csv"])
+def test_a_wide_table_has_a_row_for_each_time_and_a_column_for_each_channel(store, results, rnsgp, tmp_path, suffix):
+    path = tmp_path / f"wide.{suffix}"
+    assert rnsgp("export", store, "--wide", "-o", path).code == 0
+    table, axes = read_table(path), ["acc_x", "acc_y", "acc_z"]
+    assert list(table) == ["subject", "recording", "time", "seconds", "<b>load</b>", *axes]
+    np.testing.assert_array_equal(table[table.subject == "grid"][axes], results["grid"].signal)
+    np.testing.assert_array_equal(table[table.subject == "grid"].time, results["grid"].time)
+    assert table[table.subject == "007"][axes].isna().all(axis=None)
+    own = read_table(rp.export(store, tmp_path, format=suffix, subjects="grid", wide=True, variables=SERIES[1:3])[0])
+    assert list(own)[4:] == axes + [f"{axis}_signal_std" for axis in axes]
+
+
+def test_a_wide_column_never_mixes_units_or_takes_anothers_name(tmp_path):
+    one, other = (result_of(moving(5), stamps(5, 1), ["time", "=b", "c"], unit) for unit in ("g", "mg"))
+    assert list(pd.read_csv(*rp.export(one, tmp_path / "a.csv", wide=True)))[4:] == ["time_", "'=b", "c"]
+    with pytest.raises(rp.InputError, match="in 'g' and in 'mg'"):
+        rp.export(xr.DataTree.from_dict({"one": one, "other": other}), tmp_path / "b.csv", wide=True)
+
+
+def test_bouts_are_a_table_too(tmp_path):
+    on = np.arange(60).reshape(20, 3) > 30
+    result = result_of(moving(20), stamps(20, 10), rhythmic=on, frequency=np.where(on, 2.0, np.nan))
+    table = pd.read_parquet(*rp.export(result, tmp_path / "a.parquet", bouts=True))
+    pd.testing.assert_frame_equal(table[list(rp.bouts(result))], rp.bouts(result))
+    assert (table.start_seconds[0], table.end_seconds[0]) == (1.0, 1.9)
+
+
+def test_one_file_does_not_leave_out_a_failed_recording_in_silence(store, rnsgp, tmp_path):
+    with pytest.warns(UserWarning, match=r"left out: 007/broken \(failed\)"):
+        rp.export(store, tmp_path / "a.parquet", subjects="007")
+    code, _, err = rnsgp("export", store, "-o", tmp_path / "b.parquet", "--start", 42, "--end", 43)
+    assert code == 0 and "007/broken (failed)" in err and "grid/simulated: no samples" in err
+
+
+def test_no_command_writes_over_a_source(small_study, study_copy, rnsgp, tmp_path):
+    """`study_copy` stands for a study that has moved, so that the store names none of its files."""
+    (link := tmp_path / "link").symlink_to(small_study.sources)
+    (people := tmp_path / "participants.csv").write_text("subject,age\nann,30\nbob,40\n")
+    files = [people, *small_study.sources.rglob("*.*"), *study_copy.sources.rglob("*.*")]
+    before, store = [file.read_bytes() for file in files], small_study.store
+    for folder in (small_study.sources, link, study_copy.sources):
+        for command in (
+            ("export", store, "-o", folder, "--format", "csv"),
+            ("export", store, "-o", folder / "bob/walk.csv", "--subject", "ann"),
+            ("summarise", store, "-o", folder / "ann/rest.csv"),
+            ("summarise", store, "-o", people),
+        ):
+            code, _, err = rnsgp(*command, "--overwrite")
+            assert code == 2 and "source" in err
+    assert [file.read_bytes() for file in files] == before
+    assert not list(study_copy.sources.rglob("summary.csv"))
+
+
+def test_an_export_that_became_a_source_is_not_replaced(tmp_path):
+    result = result_of(moving(5), stamps(5, 1))
+    (path,) = rp.export(result, tmp_path / "a.csv", wide=True)
+    with pytest.raises(rp.InputError, match="is a source"):
+        rp.export(result.assign_attrs(source=f"other.csv + {path}"), path, overwrite=True)
+
+
+def test_every_kind_of_export_is_known_by_its_content_and_may_be_replaced(store, small_study, tmp_path):
+    paths = rp.export(store, tmp_path / "folder", subjects="grid")
+    for name, options in {"a.csv": {}, "b.csv": {"wide": True}, "c.parquet": {"events": True}, "d.nc": {}}.items():
+        paths += rp.export(store, tmp_path / name, subjects="grid", end=1, **options)
+    for path in paths:
+        copy = shutil.copy(path, tmp_path / f"copy{Path(path).suffix}")
+        assert looks_exported(locate(copy))
+        assert rp.export(store, copy, subjects="grid", end=1, overwrite=True)
+    assert not looks_exported(locate(small_study.sources / "ann/walk.csv"))

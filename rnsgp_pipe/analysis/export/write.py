@@ -3,33 +3,35 @@
 import datetime
 import math
 import os
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+import warnings
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from rnsgp_pipe.analysis.bouts import NO_RHYTHM, has_rhythm
+from rnsgp_pipe.analysis.export import tables
 from rnsgp_pipe.analysis.export.netcdf import write_netcdf
-from rnsgp_pipe.analysis.export.tables import EVENT_ROWS, Piece, sample_rows, write_summary, write_table
-from rnsgp_pipe.analysis.selection import Names, Selection, known_names, open_node, select
-from rnsgp_pipe.analysis.times import origin_of, rows_between
-from rnsgp_pipe.catalog.specs import Location
+from rnsgp_pipe.analysis.export.replacing import check_replaceable
+from rnsgp_pipe.analysis.export.tables import Piece, Rows
+from rnsgp_pipe.analysis.selection import Names, Progress, Results, Selection, known_names, listed, select, texts
+from rnsgp_pipe.analysis.times import local_zone, origin_of, rows_between
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.files.output import destination, head, published
-from rnsgp_pipe.models.variables import VARIABLES
+from rnsgp_pipe.files.location import Location, PathLike
+from rnsgp_pipe.files.output import published
+from rnsgp_pipe.models.variables import MEASURED, TIME, on_axes
 
 FORMATS = {"parquet": ".parquet", "csv": ".csv", "netcdf": ".nc"}
 
 Moment = str | float | datetime.datetime | np.datetime64 | None
 
-_TIME_DIMS = ("time", "observed_time")
-
 
 def export(
-    store: str | os.PathLike[str],
-    output: str | os.PathLike[str] | None = None,
+    store: Results,
+    output: PathLike | None = None,
     *,
     format: str | None = None,
     subjects: Names = None,
@@ -37,46 +39,99 @@ def export(
     start: Moment = None,
     end: Moment = None,
     variables: Names = None,
+    wide: bool = False,
     events: bool = False,
+    bouts: bool = False,
     overwrite: bool = False,
+    dim: Hashable | None = None,
     storage_options: Mapping[str, Any] | None = None,
+    progress: Progress = None,
 ) -> list[str]:
-    """Write a store's finished recordings in another format, and return the files' paths.
+    """Write finished recordings as Parquet, CSV or netCDF. A warning names those that are left out.
 
-    An `output` that ends in .parquet, .csv or .nc is one file. Any other is a folder, which gets a file for each
-    recording and summary.csv. `start` and `end`, both included, are dates with times, or seconds on each recording's
-    own axis. `events` writes the table of events instead of the samples. Existing files are replaced only with
-    `overwrite`.
+    Parameters
+    ----------
+    store : str, path, xarray.Dataset or xarray.DataTree
+        The path or URL of a store, or what `smooth` or `open_results` returned.
+    output : str or path, optional
+        One file if it ends in .parquet, .csv or .nc. Any other is a folder, which gets a file for each recording and
+        summary.csv. The default is a folder beside the store.
+    format : {"parquet", "csv", "netcdf"}, optional
+        For a folder; the default is Parquet.
+    subjects, recordings, variables : str or list of str, optional
+        Only these.
+    start, end : str, float or datetime, optional
+        Dates with times, or seconds on each recording's own axis. Both are included.
+    wide : bool
+        A row for each time, with the signal in a column for each channel, instead of a row for each time and channel.
+    events, bouts : bool
+        That table instead of the samples.
+    overwrite : bool
+        Replace earlier exports. A source is never replaced.
+    dim : str, optional
+        The time dimension of a result in memory, if it cannot be told.
+    storage_options : dict, optional
+        For fsspec, if the store is a URL.
+    progress : callable, optional
+        Called now and then with the work that is done, and the whole.
+
+    Returns
+    -------
+    list of str
+        The paths of the files.
+
+    Examples
+    --------
+    >>> import pandas as pd, rnsgp_pipe as rp
+    >>> (path,) = rp.export(rp.smooth(rp.simulate(seed=1, duration=5)), "walk.csv", wide=True)
+    >>> list(pd.read_csv(path))
+    ['subject', 'recording', 'time', 'seconds', 'acc_x', 'acc_y', 'acc_z']
     """
-    selection = select(store, subjects, recordings, storage_options)
-    target = destination(output, selection.store, "-events" if events else "-export")
+    selection = select(store, subjects, recordings, storage_options, dim)
+    target = selection.output(output, "-events" if events else "-bouts" if bouts else "-export")
     format, is_file = _chosen_format(target, format)
-    if events and (variables or format == "netcdf"):
-        raise InputError("events are a table with columns of its own: name no variables, and write Parquet or CSV")
-    cut = _Cut(selection, _moment(start, "start"), _moment(end, "end"))
-    paths, names = cut.survey(variables, is_table=format != "netcdf")
+    if wide + events + bouts > 1:
+        raise InputError("wide, events and bouts are three different tables; ask for one at a time")
+    if (events or bouts) and (variables or format == "netcdf"):
+        kind = "events" if events else "bouts"
+        raise InputError(f"{kind} are a table with columns of its own: name no variables, and write Parquet or CSV")
+    if wide and format == "netcdf":
+        raise InputError("wide is the shape of a table; write Parquet or CSV, or leave it out")
 
+    cut = _Cut(selection, _moment(start, "start"), _moment(end, "end"), progress)
+    cut.survey(needs_rhythm=bouts)
+    chosen = cut.variables(variables or ("signal" if wide else None), is_table=format != "netcdf")
     if is_file:
-        files = {target.url: paths}
+        files = [(target, list(cut.units))]
     else:
-        files = {f"{target.url}/{path.partition('/')[2]}{FORMATS[format]}": [path] for path in paths}
-    summary = None if is_file else replace(target, url=f"{target.url}/summary.csv")
-    locations = [replace(target, url=url) for url in files]
-    for location in [] if overwrite else filter(None, [*locations, summary]):
-        if head(location, 1) is not None:
-            raise InputError(f"{location}: this exists; name another output, or replace it with --overwrite")
+        files = [(target.child(path.partition("/")[2] + FORMATS[format]), [path]) for path in cut.units]
+    summary = [] if is_file else [target.child("summary.csv")]
+    for location in [*(location for location, _ in files), *summary]:
+        check_replaceable(location, selection, overwrite)
 
-    for location in locations:
-        with published(location) as partial:
-            pieces = cut.pieces(files[location.url], names)
-            if format == "netcdf":
-                write_netcdf(partial, pieces, len(files[location.url]))
+    def rows(paths: list[str]) -> Rows:
+        if events or bouts:
+            return tables.EVENT_ROWS if events else tables.BOUT_ROWS
+        return tables.wide_rows(chosen, cut.common_units(paths)) if wide else tables.long_rows(chosen)
+
+    for location, paths in files:
+        layout = None if format == "netcdf" else rows(paths)
+        with published(location, is_data=True) as partial:
+            if layout is None:
+                write_netcdf(partial, cut.pieces(paths, list(chosen)), len(paths))
             else:
-                write_table(partial, format, pieces, EVENT_ROWS if events else sample_rows(names))
-    if summary:
-        with published(summary) as partial:
-            write_summary(partial, selection.table)
-    return [str(location) for location in filter(None, [*locations, summary])]
+                tables.write_table(partial, format, cut.pieces(paths), layout)
+    for location in summary:
+        with published(location, is_data=True) as partial:
+            tables.write_frame(partial, "csv", selection.table)
+    return [str(location) for location in [*(location for location, _ in files), *summary]]
+
+
+def table_format(target: Location) -> str:
+    """The format of a file that holds one small table."""
+    if (suffix := os.path.splitext(target.url)[1].lower()) not in (".csv", ".parquet"):
+        raise InputError(f"{target}: end the name in .csv or .parquet")
+    return suffix[1:]
 
 
 def _chosen_format(target: Location, format: str | None) -> tuple[str, bool]:
@@ -110,58 +165,103 @@ def _moment(given: Moment, name: str) -> float | pd.Timestamp | None:
     raise InputError(f"{name} must be seconds, or an ISO date and time such as 2025-01-06T09:30:00, not {given!r}")
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Cut:
-    """The stretch from `start` to `end` of each recording."""
+    """The stretch from `start` to `end` of each recording.
+
+    The survey finds `units`, by channel, of the recordings with samples there, and the `series` that they hold.
+    """
 
     selection: Selection
     start: float | pd.Timestamp | None
     end: float | pd.Timestamp | None
+    progress: Progress
+    units: dict[str, dict[str, str]] = field(default_factory=dict)
+    series: dict[str, np.dtype] = field(default_factory=dict)
+    _measured: set[str] = field(default_factory=set)
+    _names: dict[str, tuple[str, str]] = field(default_factory=dict)
+    _total: int = 0
+    _done: float = 0.0
 
-    def survey(self, variables: Names, is_table: bool) -> tuple[list[str], list[str]]:
-        """The recordings that have samples in the stretch, and the variables to write."""
-        paths, axes = [], dict[str, set[str]]()
-        for path in self.selection.finished()["path"]:
+    def survey(self, needs_rhythm: bool) -> None:
+        rows, empty = self.selection.finished(), []
+        self._names = dict(zip(rows["path"], zip(rows["subject"], rows["name"], strict=True), strict=True))
+        for label, path in rows["path"].items():
             result = self._piece(path).result
-            if result.sizes["time"]:
-                paths.append(path)
-                for name, variable in result.data_vars.items():
-                    if variable.dims[0] in _TIME_DIMS:
-                        axes.setdefault(str(name), set()).add(str(variable.dims[0]))
-        if not paths:
-            raise InputError(f"{self.selection.store}: no samples from {self.start} to {self.end}; widen the range")
-        apart = {name for name, dims in axes.items() if is_table and "observed_time" in dims}
-        names = known_names(variables, axes, f"{self.selection.store}: no variable")
+            if not result.sizes[TIME]:
+                empty.append(str(label))
+                continue
+            if needs_rhythm and not has_rhythm(result):
+                raise InputError(f"{label} has no bouts to give: {NO_RHYTHM}")
+            self.units[path] = dict(zip(texts(result["channel"]), texts(result["units"]), strict=True))
+            self._total += result.sizes[TIME]
+            for name in _series(result):
+                self.series[name] = result[name].dtype
+                self._measured |= {name} if MEASURED in result[name].dims else set()
+        if not self.units:
+            raise InputError(f"{self.selection}: no samples from {self.start} to {self.end}; widen the range")
+        if empty:
+            warnings.warn(f"{listed(empty)}: no samples in this range of time, so left out", stacklevel=3)
+
+    def variables(self, wanted: Names, is_table: bool) -> dict[str, np.dtype]:
+        """Those to write. A table has one time axis, and by default only our own variables."""
+        apart = self._measured if is_table else set()
+        names = known_names(wanted, self.series, f"{self.selection}: no variable")
         if apart & set(names) and set(names) - apart:
             raise InputError(
                 f"beside an even grid, {min(apart & set(names))} has the input's time stamps; export it to a table of "
                 "its own"
             )
-        return paths, names or [name for name in VARIABLES if name in axes and name not in apart]
+        usual = [name for name in on_axes(TIME, MEASURED) if name not in apart] if is_table else self.series
+        return {name: self.series[name] for name in names or usual if name in self.series}
 
-    def pieces(self, paths: list[str], names: list[str]) -> Iterator[Piece]:
+    def common_units(self, paths: list[str]) -> dict[str, str]:
+        units: dict[str, str] = {}
+        for path in paths:
+            for channel, unit in self.units[path].items():
+                if units.setdefault(channel, unit) != unit:
+                    raise InputError(
+                        f"{channel} is in {units[channel]!r} and in {unit!r}, which one column would mix; name a "
+                        "folder as the output, for a file for each recording"
+                    )
+        return units
+
+    def pieces(self, paths: list[str], names: list[str] | None = None) -> Iterator[Piece]:
+        """With `names`, no other series is kept."""
         for path in paths:
             piece = self._piece(path)
-            series = [name for name, each in piece.result.data_vars.items() if each.dims[0] in _TIME_DIMS]
-            yield piece._replace(result=piece.result.drop_vars([name for name in series if name not in names]))
+            unwanted = [] if names is None else [name for name in _series(piece.result) if name not in names]
+            yield piece._replace(result=piece.result.drop_vars(unwanted))
 
     def _piece(self, path: str) -> Piece:
-        result = open_node(self.selection.store, path)
-        origin = origin_of(result)
-        start, end = (_stamp(moment, origin, result) for moment in (self.start, self.end))
-        rows = {dim: rows_between(result.variables[dim], start, end) for dim in _TIME_DIMS if dim in result.dims}
-        if start is not None or end is not None:
+        result = self.selection.open(path)
+        origin, label = origin_of(result), "/".join(self._names[path])
+        if self.start is not None or self.end is not None:
+            start, end = (_stamp(moment, origin, result, label) for moment in (self.start, self.end))
+            dims = [dim for dim in (TIME, MEASURED) if dim in result.dims]
+            result = result.isel({dim: rows_between(result.variables[dim], start, end) for dim in dims})
             # Windows refer to samples by number, which a cut changes.
             result = result.drop_dims("window", errors="ignore")
-        return Piece(path, result.isel(rows), origin)
+
+        def advance(share: float) -> None:
+            self._done += share * result.sizes[TIME]
+            if self.progress is not None:
+                self.progress(min(self._done, self._total), self._total)
+
+        return Piece(path, *self._names[path], result, origin, advance)
 
 
-def _stamp(moment: float | pd.Timestamp | None, origin: Any, result: xr.Dataset) -> Any:
+def _series(result: xr.Dataset) -> list[str]:
+    """The numbers along time, with any that the user has added."""
+    shapes = [(dim, *rest) for dim in (TIME, MEASURED) for rest in ((), ("channel",))]
+    return [str(name) for name, each in result.data_vars.items() if each.dims in shapes and each.dtype.kind in "fiub"]
+
+
+def _stamp(moment: float | pd.Timestamp | None, origin: Any, result: xr.Dataset, label: str) -> Any:
     if not isinstance(moment, pd.Timestamp):
         return None if moment is None else origin + np.timedelta64(round(moment * 1e9), "ns")
-    name = f"{result.attrs['subject']}/{result.attrs['recording']}"
     if not isinstance(origin, np.datetime64):
-        raise InputError(f"{name} has no dates, only elapsed time; give the range in seconds")
-    if moment.tz is not None and result.attrs["reader"].get("time_zone") != "UTC":
-        raise InputError(f"{name} has a clock of unknown zone; give the range on that clock, with no offset")
+        raise InputError(f"{label} has no dates, only elapsed time; give the range in seconds")
+    if moment.tz is not None and local_zone(result, "UTC") is None:
+        raise InputError(f"{label} has a clock of unknown zone; give the range on that clock, with no offset")
     return moment.to_datetime64()

@@ -19,7 +19,7 @@ from rnsgp_pipe.analysis.envelope import COLOURS
 from rnsgp_pipe.analysis.report.cohort_table import cell, columns, spell_duration
 from rnsgp_pipe.analysis.report.flags import flags
 from rnsgp_pipe.analysis.report.view import view
-from rnsgp_pipe.analysis.selection import Names, Selection, open_node, select
+from rnsgp_pipe.analysis.selection import Names, Selection, select
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.files.output import destination, head, published
 from rnsgp_pipe.store.summary import DONE
@@ -59,7 +59,7 @@ def _page(selection: Selection) -> str:
         {
             "cells": [cell(row, column, column.key in reasons) for column in shown],
             "flags": list(reasons.values()),
-            "view": _packed(json.dumps(view(open_node(selection.store, row["path"]), count))) if count else "",
+            "view": _packed(json.dumps(view(selection.open(row["path"]), count))) if count else "",
         }
         for row, reasons, count in zip(table.to_dict("records"), found, bins, strict=True)
     ]

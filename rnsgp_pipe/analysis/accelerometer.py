@@ -1,0 +1,230 @@
+"""A result's accelerometer: which channels it is, the samples that count, and its calibration against gravity."""
+
+import warnings
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from rnsgp_pipe.analysis.selection import select, texts, time_dimension
+from rnsgp_pipe.analysis.times import BLOCK_SAMPLES, Ints, between, blocks, longest_bridge, nanoseconds, usual_step
+from rnsgp_pipe.errors import InputError
+from rnsgp_pipe.models import Floats
+from rnsgp_pipe.models.variables import attributes
+from rnsgp_pipe.solvers import gravity
+from rnsgp_pipe.solvers.gravity import GravityFit
+
+COEFFICIENTS = tuple(f"gravity_{name}" for name in GravityFit._fields)
+
+_APPLIED = "gravity_calibration"
+_FIRST_SAMPLES = 2**12
+# The median size, in g, of the readings of an accelerometer that is worn and senses gravity.
+_PLAUSIBLE = (0.6, 2.5)
+
+
+@dataclass(frozen=True)
+class Sensor:
+    """The accelerometer's channels by number, what 1 g reads on them, and its usual step in nanoseconds."""
+
+    axes: tuple[int, ...]
+    one_g: float
+    step: int
+
+
+class Samples(NamedTuple):
+    """`values` is on (axis, time), in the channels' unit. `seconds` is the time for which each sample stands."""
+
+    time: Ints
+    values: Floats
+    seconds: Floats
+
+
+def find_sensor(result: xr.Dataset, name: str | None = None) -> tuple[Sensor | None, str]:
+    """The first accelerometer, or the one called `name`, and what the user should be told about it."""
+    found = gravity.accelerometers(texts(result["channel"]), texts(result["units"]))
+    if name is not None and found:
+        names = [each.name for each in found]
+        if name not in names:
+            return None, f"there is no accelerometer {name!r}, only {', '.join(map(repr, names))}"
+        found = [found[names.index(name)]]
+    if not found or not len((first := _first_samples(result, found[0].axes))[0]):
+        return None, ""
+    chosen, (time, values) = found[0], first
+    size, one_g = float(np.median(np.linalg.norm(values, axis=1))), chosen.one_g
+    others = ", ".join(repr(each.name) for each in found[1:])
+    notes = [f"the accelerometer {chosen.name!r} is used; the option `sensor` picks {others}"] if others else []
+    if one_g is None:
+        fitting = [each for each in gravity.USUAL_SCALES if _PLAUSIBLE[0] < size / each < _PLAUSIBLE[1]]
+        if chosen.unit or not fitting:
+            unit = f"unit {chosen.unit!r} is not known" if chosen.unit else "unit is not stated"
+            return None, f"the accelerometer's {unit}, so it has no figures in g; give the reader's option `units`"
+        one_g = fitting[0]
+        unit = "g" if one_g == 1 else "m/s²"
+        notes.append(f"no unit is stated, and by its size {unit} is assumed; the reader's option `units` settles it")
+    elif not _PLAUSIBLE[0] / 2 < size / one_g < 2 * _PLAUSIBLE[1]:
+        notes.append(
+            "the accelerometer begins far from 1 g; ENMO is wrong if gravity was taken out or the unit is wrong"
+        )
+    return Sensor(chosen.axes, one_g, usual_step(time)), "; ".join(notes)
+
+
+def samples(result: xr.Dataset, sensor: Sensor, start: int, stop: int) -> Iterator[Samples]:
+    """The signal from `start` up to `stop`, a block at a time, where it was measured or lies in a short gap.
+
+    Joined sensors share a time axis, so the other sensors' stamps count only in such a gap, and at this one's rate.
+    """
+    longest = longest_bridge(sensor.step)
+    near = between(_with_observed(result), start - longest, stop + longest + 1)
+    # From the last measured sample on, rows wait for the next block to show how long their gap is.
+    waiting = np.empty(0, np.int64), np.empty((3, 0)), np.empty(0, bool)
+    for stamps, block in blocks(near, "time", BLOCK_SAMPLES):
+        values = block["signal"].T[list(sensor.axes)]
+        measured = np.isfinite(values).all(axis=0)
+        for axis in sensor.axes if "observed" in block else ():
+            measured &= np.isfinite(block["observed"][:, axis])
+        fresh = nanoseconds(stamps), values, measured
+        time, values, measured = (np.concatenate(pair, axis=-1) for pair in zip(waiting, fresh, strict=True))
+        if not measured.any():
+            continue
+        last = len(time) - 1 - int(np.argmax(measured[::-1]))
+        rest = slice(last, np.searchsorted(time, time[last] + longest, "right"))
+        waiting = time[rest], values[:, rest].copy(), measured[rest]
+        time, values, measured = time[: last + 1], values[:, : last + 1], measured[: last + 1]
+        if not measured.all():
+            kept = _counted(time, measured, sensor.step) & np.isfinite(values).all(axis=0)
+            time, values = time[kept], values[:, kept]
+        steps = np.diff(time)
+        yield from _within(Samples(time[:-1], values, np.where(steps > longest, sensor.step, steps) / 1e9), start, stop)
+    yield from _within(Samples(waiting[0][:1], waiting[1], np.array([sensor.step / 1e9])), start, stop)
+
+
+def gravity_fit(result: xr.Dataset, sensor: Sensor) -> GravityFit:
+    """The correction that the signal still needs."""
+    found, axes = _coefficients(result), list(sensor.axes)
+    gain, offset, before, after = (found[name][axes] for name in COEFFICIENTS)
+    if _APPLIED in result["signal"].attrs:
+        gain, offset = np.ones(3), np.zeros(3)
+    return GravityFit(gain, offset, float(before[0]), float(after[0]))
+
+
+def apply_gravity_calibration(result: xr.Dataset | xr.DataTree, *, dim: Hashable | None = None) -> xr.Dataset:
+    """Correct each accelerometer for the gain and offset that its still periods show.
+
+    Parameters
+    ----------
+    result : xarray.Dataset or xarray.DataTree
+        What `smooth` returned, or one recording of `open_results`. Stored coefficients are used, also for a part of
+        the recording; otherwise they are worked out here.
+    dim : str, optional
+        The time dimension, if it cannot be told.
+
+    Returns
+    -------
+    xarray.Dataset
+        A copy in which `signal` is ``(signal - gravity_offset) / gravity_gain``, and its band and derivative are
+        scaled alike. `observed` stays as measured, and lazy variables stay lazy. The coefficients are on `channel`,
+        with `gravity_error_before` and `gravity_error_after` in g. If the still periods do not cover the sphere, a
+        warning says so and the signal is unchanged. A second call changes nothing.
+
+    Examples
+    --------
+    >>> import numpy as np, rnsgp_pipe as rp, xarray as xr
+    >>> faces = np.vstack([np.eye(3), -np.eye(3)]).repeat(100, axis=0)
+    >>> coords = {"time": np.arange(600) / 25, "channel": ["x", "y", "z"]}
+    >>> measured = 1.03 * faces + 0.04 + np.random.default_rng(0).normal(0, 0.002, faces.shape)
+    >>> result = rp.smooth(xr.DataArray(measured, coords, attrs={"units": "g"}))
+    >>> corrected = rp.apply_gravity_calibration(result)
+    >>> corrected.gravity_gain.values.round(2), corrected.gravity_offset.values.round(2)
+    (array([1.03, 1.03, 1.03]), array([0.04, 0.04, 0.04]))
+    """
+    dataset = result.to_dataset() if isinstance(result, xr.DataTree) else result
+    if not isinstance(dataset, xr.Dataset) or "signal" not in dataset:
+        raise InputError("give one recording: what smooth returned, or open_results(store, path)")
+    if _APPLIED in dataset["signal"].attrs:
+        return dataset
+    selection = select(dataset, dim=dim)
+    found = [_coefficients(selection.open(path)) for path in selection.table["path"]]
+    for label, each in zip(selection.table.index, found, strict=True):
+        if reason := _refusal(selection.held[selection.table["path"][label]], each):
+            warnings.warn(f"{'' if selection.is_single else f'{label}: '}{reason}", stacklevel=2)
+
+    series = dataset["signal"].isel({time_dimension(dataset, dim): 0}, drop=True)
+    dims = sorted(series.dims, key=lambda each: each == selection.channel_dim)
+    unit = str(dataset["signal"].attrs.get("units", ""))
+    corrected = dataset.copy()
+    for name in COEFFICIENTS:
+        values = np.reshape([each[name] for each in found], [series.sizes[each] for each in dims])
+        corrected[name] = dims, values, attributes(name, unit)
+    gain, offset = (corrected.variables[name] for name in COEFFICIENTS[:2])
+    for name in ("signal", "signal_map", "signal_std", "magnitude", "derivative", "derivative_std"):
+        if (variable := dataset.variables.get(name)) is not None:
+            shifted = variable - offset if name in ("signal", "signal_map") else variable
+            corrected[name] = variable.copy(data=(shifted / gain).transpose(*variable.dims).data)
+    corrected["signal"].attrs[_APPLIED] = "(measured - gravity_offset) / gravity_gain"
+    return corrected
+
+
+def _refusal(result: xr.Dataset, found: dict[str, Floats]) -> str:
+    """Why some accelerometer is left as measured, if one is."""
+    sensors = gravity.accelerometers(texts(result["channel"]), texts(result["units"]))
+    if not sensors:
+        return "there is no accelerometer with three axes in a known unit, so nothing is calibrated"
+    fits = {each.name: GravityFit(*(found[name][each.axes[0]] for name in COEFFICIENTS)) for each in sensors}
+    reasons = [f"{name}: gravity calibration {fit.verdict}" for name, fit in fits.items() if not fit.is_applied]
+    return "; ".join(reasons) and f"{'; '.join(reasons)}; its signal stays as measured"
+
+
+def _coefficients(result: xr.Dataset) -> dict[str, Floats]:
+    """Those that the result holds, or else those that a pass over its signal gives."""
+    if all(name in result for name in COEFFICIENTS):
+        return {name: result.variables[name].values for name in COEFFICIENTS}
+    names = texts(result["channel"]), texts(result["units"])
+    surveys = (
+        gravity.survey(nanoseconds(time), block["signal"].T, block["observed"].T if len(block) > 1 else None, *names)
+        for time, block in blocks(_with_observed(result), "time", BLOCK_SAMPLES)
+    )
+    return gravity.calibrate(surveys, *names)
+
+
+def _with_observed(result: xr.Dataset) -> xr.Dataset:
+    """On an even grid `observed` has other stamps, and the signal itself is missing in long gaps."""
+    return result[["signal"] + ["observed"] * ("observed" in result and "time" in result["observed"].dims)]
+
+
+def _first_samples(result: xr.Dataset, axes: tuple[int, ...]) -> tuple[Ints, Floats]:
+    """The first few stamps of the signal at which all axes have a value, and some of the first values."""
+    name = "observed" if "observed" in result else "signal"
+    dim, times, values = str(result[name].dims[0]), [np.empty(0, np.int64)], [np.empty((0, 3))]
+    for time, block in blocks(result[[name]], dim, 4 * _FIRST_SAMPLES):
+        own = block[name][:, list(axes)]
+        measured = np.isfinite(own).all(axis=1)
+        times.append(nanoseconds(time)[measured])
+        values.append(own[measured])
+        if sum(map(len, times)) >= _FIRST_SAMPLES:
+            break
+    time = np.concatenate(times)
+    if dim != "time" and len(time):
+        time = nanoseconds(result.variables["time"][:_FIRST_SAMPLES].values)
+    return time, np.concatenate(values)
+
+
+def _counted(time: Ints, measured: np.ndarray, step: int) -> np.ndarray:
+    """The measured rows, and in each short gap one row for each sample that was lost. The last row is measured."""
+    anchors, rows = np.flatnonzero(measured), np.flatnonzero(~measured)
+    rows = rows[rows > anchors[0]]
+    following = np.searchsorted(anchors, rows)
+    before, after = time[anchors[following - 1]], time[anchors[following]]
+    lost = (time[rows] - before + step // 2) // step
+    is_first = np.diff(lost, prepend=0).astype(bool) | np.diff(following, prepend=0).astype(bool)
+    is_lost = (lost >= 1) & (lost < (after - before + step // 2) // step) & (after - before <= longest_bridge(step))
+    kept = measured.copy()
+    kept[rows[is_first & is_lost]] = True
+    return kept
+
+
+def _within(found: Samples, start: int, stop: int) -> Iterator[Samples]:
+    first, last = np.searchsorted(found.time, [start, stop])
+    if first < last:
+        yield Samples(found.time[first:last], found.values[:, first:last], found.seconds[first:last])

@@ -1,0 +1,101 @@
+"""ENMO, MAD and non-wear of an accelerometer, epoch by epoch.
+
+ENMO is the mean of max(|a| − 1 g, 0), and MAD the mean of ||a| − mean |a||. Non-wear follows GGIR's rule of 2023, by
+the standard deviation: an hour on the clock's quarters, in which two axes vary by less than 13 mg.
+"""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.lib.stride_tricks import sliding_window_view
+
+from rnsgp_pipe.analysis.accelerometer import Samples, Sensor, find_sensor, samples
+from rnsgp_pipe.analysis.times import HOUR, Ints, first_and_last, runs
+from rnsgp_pipe.models import Floats
+from rnsgp_pipe.solvers.gravity import STILL, GravityFit, moments, pooled, spread
+
+QUARTER = HOUR // 4
+
+# MAD needs an epoch's mean first. Up to this many samples are kept for that; longer epochs are read twice.
+_KEPT_SAMPLES = 2**22
+
+
+class Intensity(NamedTuple):
+    """`enmo` and `mad` by epoch, in g, and what the rule for non-wear needs.
+
+    `quarters` has the moments of each quarter of an hour. A row of `cover` is an epoch, a quarter and the seconds of
+    data that they share.
+    """
+
+    enmo: Floats
+    mad: Floats
+    quarters: Floats
+    cover: Floats
+
+    def seconds(self, unworn: Floats | None = None) -> Floats:
+        """The seconds of data in each epoch, outside the quarters `unworn`."""
+        epoch, quarter, seconds = self.cover.T
+        counted = seconds if unworn is None else np.where(np.isin(quarter, unworn), 0.0, seconds)
+        return np.bincount(epoch.astype(int), counted, len(self.enmo)).astype(float)
+
+
+def intensity(result: xr.Dataset, sensor: Sensor, fit: GravityFit, edges: Ints) -> Intensity:
+    """The figures of the epochs between `edges`; NaN for those without samples."""
+    count, total, excess, deviation = np.zeros((4, len(edges) - 1))
+    quarters, cover = [np.empty((0, 8))], [np.empty((0, 3))]
+    kept: list[tuple[tuple[Ints, Ints, Ints], Floats]] = []
+
+    def read() -> Iterator[tuple[Samples, tuple[Ints, Ints, Ints], Floats]]:
+        for block in samples(result, sensor, int(edges[0]), int(edges[-1])):
+            true = block.values - fit.offset[:, None]
+            true /= fit.gain[:, None] * sensor.one_g
+            yield block, runs(block.time, edges), np.sqrt(np.einsum("at,at->t", true, true))
+
+    for block, (epochs, starts, counts), norm in read():
+        count[epochs] += counts
+        total[epochs] += np.add.reduceat(norm, starts)
+        excess[epochs] += np.add.reduceat(np.maximum(norm - 1, 0), starts)
+        quarters.append(_quarters(block, sensor))
+        cuts = np.union1d(starts, np.cumsum(quarters[-1][:-1, 1]).astype(int))
+        places = epochs[np.searchsorted(starts, cuts, "right") - 1], block.time[cuts] // QUARTER
+        cover.append(np.column_stack([*places, np.add.reduceat(block.seconds, cuts)]))
+        if count.sum() <= _KEPT_SAMPLES:
+            kept.append(((epochs, starts, counts), norm))
+    for (epochs, starts, counts), norm in kept if count.sum() <= _KEPT_SAMPLES else (each[1:] for each in read()):
+        deviation[epochs] += np.add.reduceat(np.abs(norm - (total[epochs] / count[epochs]).repeat(counts)), starts)
+    count[count == 0] = np.nan
+    return Intensity(excess / count, deviation / count, np.vstack(quarters), np.vstack(cover))
+
+
+def unworn_quarters(parts: Iterable[Floats]) -> Floats:
+    """The numbers of the quarters of non-wear, from all of a recording's moments. Quarters without data are skipped."""
+    quarters = pooled(np.vstack([np.empty((0, 8)), *parts]), 1)
+    if len(quarters) < 4:
+        return np.empty(0)
+    hours = sliding_window_view(quarters, 4, axis=0).sum(axis=-1)
+    still_axes = sliding_window_view(np.pad((spread(hours) < STILL).sum(axis=1), 3), 4).max(axis=-1)
+    is_off = still_axes >= 2
+    is_off[1:-1] |= (still_axes[1:-1] == 1) & is_off[:-2] & is_off[2:]
+    return quarters[is_off, 0]
+
+
+def nonwear(result: xr.Dataset) -> pd.DataFrame | None:
+    """The `start` and `end` of each stretch of non-wear in one opened recording, or None without an accelerometer."""
+    if (sensor := find_sensor(result)[0]) is None:
+        return None
+    first, last = first_and_last(result)
+    is_long = last // QUARTER - first // QUARTER >= 3
+    found = samples(result, sensor, first, last + 1) if is_long else ()
+    numbers = unworn_quarters(_quarters(block, sensor) for block in found).astype(np.int64)
+    starts, ends = numbers[~np.isin(numbers - 1, numbers)], numbers[~np.isin(numbers + 1, numbers)] + 1
+    kind = result.variables["time"].dtype
+    edges = ((each * QUARTER).clip(first, last).view(kind) for each in (starts, ends))
+    return pd.DataFrame(dict(zip(("start", "end"), edges, strict=True)))
+
+
+def _quarters(block: Samples, sensor: Sensor) -> Floats:
+    table = moments(block.time, block.values, QUARTER)
+    return table / np.repeat([1, sensor.one_g, sensor.one_g**2], [2, 3, 3])

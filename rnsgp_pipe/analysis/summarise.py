@@ -1,0 +1,326 @@
+"""The table that a study reports: a row for each person, day or recording."""
+
+import os
+import warnings
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from rnsgp_pipe.analysis import times
+from rnsgp_pipe.analysis.accelerometer import Sensor, find_sensor, gravity_fit
+from rnsgp_pipe.analysis.bouts import NO_RHYTHM, bouts_of, has_rhythm
+from rnsgp_pipe.analysis.intensity import intensity, unworn_quarters
+from rnsgp_pipe.analysis.selection import Names, Progress, Results, listed, select, warn_by_note
+from rnsgp_pipe.analysis.times import BLOCK_SAMPLES, DAY, Epochs, Ints
+from rnsgp_pipe.errors import InputError
+from rnsgp_pipe.solvers.gravity import GravityFit, pooled
+
+# GGIR's defaults: epochs of 5 s, and light, moderate and vigorous activity from these ENMOs in mg.
+EPOCH = 5 * times.SECOND
+THRESHOLDS = (40, 100, 400)
+
+_KEYS = {"subject": ["subject"], "day": ["subject", "day"], "recording": ["subject", "recording"]}
+_SPAN_EPOCHS = 3 * 720
+_MOST_THREADS = 4
+_NO_DATE = np.iinfo(np.int64).min
+
+
+class _Day(NamedTuple):
+    """One recording's share of one local day.
+
+    `sums` add up over days and recordings, and lack what the recording cannot give. A row of `bouts` has the seconds
+    of a bout within the day, its frequency, and 1 if it began then.
+    """
+
+    date: int
+    sums: dict[str, float]
+    bouts: np.ndarray | None
+    verdict: str | None
+
+
+class _Options(NamedTuple):
+    by: str
+    time_zone: str | None
+    sensor: str | None
+    calibrates: bool
+    thresholds: tuple[float, ...]
+
+
+def summarise(
+    store: Results,
+    by: str = "subject",
+    *,
+    thresholds: tuple[float, ...] = THRESHOLDS,
+    time_zone: str | None = None,
+    sensor: str | None = None,
+    gravity_calibration: bool = True,
+    subjects: Names = None,
+    recordings: Names = None,
+    dim: Hashable | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    progress: Progress = None,
+) -> pd.DataFrame:
+    """Give wear time, ENMO, time above thresholds, bouts and repairs for each person, day or recording.
+
+    Parameters
+    ----------
+    store : str, path, xarray.Dataset or xarray.DataTree
+        The path or URL of a store, or what `smooth` or `open_results` returned.
+    by : {"subject", "day", "recording"}
+        What a row stands for. Days begin at local midnight.
+    thresholds : tuple of float
+        In mg. Time is counted in epochs of 5 s whose ENMO reaches each.
+    time_zone : str, optional
+        The local zone of recordings that are stamped in UTC, such as ``"Europe/Helsinki"``.
+    sensor : str, optional
+        Which of several accelerometers, by its channels' name without the axis, such as ``"left_acc"``.
+    gravity_calibration : bool
+        Whether ENMO and MAD are corrected for gain and offset, where the still periods allow it.
+    subjects, recordings : str or list of str, optional
+        Only these.
+    dim : str, optional
+        The time dimension of a result in memory, if it cannot be told.
+    storage_options : dict, optional
+        For fsspec, if the store is a URL.
+    progress : callable, optional
+        Called now and then with the work that is done, and the whole.
+
+    Returns
+    -------
+    pandas.DataFrame
+        `subject`, and `day` or `recording`; `recordings`, `recorded_hours` and `wear_hours`; over the time worn,
+        `enmo_mg`, `mad_mg` and `above_100mg_minutes` and its like; `bouts`, `bout_minutes` and `cadence_hz`;
+        `bridged_share` and `rebuilt_share`; `gravity_calibration`, which says if it was applied; and the catalog's
+        metadata. What cannot be had, such as the cadence of no bouts, is NaN.
+
+    Examples
+    --------
+    >>> import rnsgp_pipe as rp
+    >>> table = rp.summarise(rp.smooth(rp.simulate(seed=1, duration=36, gap=0)))
+    >>> table[["recordings", "wear_hours"]].round(3)
+       recordings  wear_hours
+    0           1        0.01
+    """
+    if by not in _KEYS:
+        raise InputError(f"by must be one of {', '.join(_KEYS)}, not {by!r}")
+    options = _Options(by, time_zone, sensor, gravity_calibration, _checked(thresholds))
+    selection = select(store, subjects, recordings, storage_options, dim)
+    rows = selection.finished()
+    done = np.zeros(len(rows))
+
+    def tally(number: int) -> _Tally:
+        def advance(share: float) -> None:
+            done[number] = share
+            if progress is not None:
+                progress(float(done.sum()), len(done))
+
+        return _tally(selection.open(rows["path"].iloc[number]), options, advance)
+
+    pool = ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1))
+    try:
+        found = dict(zip(rows.index, pool.map(tally, range(len(rows))), strict=True))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+    for notes in zip(*(each.notes for each in found.values()), strict=True):
+        warn_by_note(dict(zip(found, notes, strict=True)))
+    if sensor is not None and not any(each.has_sensor for each in found.values()):
+        raise InputError(f"{selection}: no recording has an accelerometer {sensor!r} in a known unit")
+    if len({each.version for each in found.values()}) > 1:
+        message = "these recordings were smoothed by different methods; `rnsgp run --overwrite` renews the earlier"
+        warnings.warn(message, stacklevel=2)
+    if by != "recording":
+        _warn_of_overlap(rows["subject"], found)
+
+    groups: dict[tuple[Any, ...], list[tuple[Hashable, _Day]]] = {}
+    for label, subject, name in zip(rows.index, rows["subject"], rows["name"], strict=True):
+        for day in found[label].days:
+            keys = {"subject": subject, "recording": name, "day": day.date}
+            groups.setdefault(tuple(keys[key] for key in _KEYS[by]), []).append((label, day))
+    table = pd.DataFrame([dict(zip(_KEYS[by], key, strict=True)) | _row(groups[key], options) for key in groups])
+    for column in selection.metadata:
+        values = rows[column].to_dict()
+        agreed = [_agreed([values[label] for label, _ in members]) for members in groups.values()]
+        table[f"metadata_{column}" if column in table else column] = agreed
+    if by == "day":
+        table = table.sort_values(_KEYS[by], ignore_index=True)
+        table["day"] = table["day"].to_numpy(np.int64).view("M8[ns]")
+    return table
+
+
+def _checked(thresholds: Any) -> tuple[float, ...]:
+    try:
+        values = tuple(float(each) for each in np.atleast_1d(thresholds))
+    except (TypeError, ValueError):
+        values = (np.nan,)
+    if not all(1 <= each < np.inf for each in values):
+        raise InputError(f"thresholds must be numbers of mg, from 1 up, such as (40, 100, 400), not {thresholds!r}")
+    return values
+
+
+class _Tally(NamedTuple):
+    """`span` is the first and last stamp, if they are dates. `notes` has a place for each kind of warning."""
+
+    days: list[_Day]
+    has_sensor: bool
+    span: tuple[int, int] | None
+    version: Any
+    notes: tuple[str, ...]
+
+
+def _tally(result: xr.Dataset, options: _Options, advance: Callable[[float], None]) -> _Tally:
+    first, last = times.first_and_last(result)
+    is_dated = result.variables["time"].dtype.kind == "M"
+    zone = times.local_zone(result, options.time_zone)
+    if options.by == "day" and is_dated:
+        calendar = Epochs.on_clock(first, DAY, zone)
+        edges = calendar.edges(range(calendar.holding(last) + 1))
+        dates = calendar.origin + DAY * np.arange(len(edges) - 1)
+    else:
+        edges, dates = np.array([first - EPOCH, last + 1]), np.array([_NO_DATE])
+
+    sensor, note = find_sensor(result, options.sensor)
+    sums, verdict = {}, None
+    if sensor is not None:
+        fit = gravity_fit(result, sensor) if options.calibrates else GravityFit.declined()
+        verdict = fit.verdict if options.calibrates else "not asked for"
+        sums = _activity(result, sensor, fit, edges, options.thresholds, lambda share: advance(0.6 * share))
+    sums |= _repairs(result, edges, lambda share: advance(0.6 + 0.3 * share))
+    bouts = bouts_of(result) if has_rhythm(result) else None
+    advance(1.0)
+    days = [
+        _Day(int(dates[k]), {name: each[k] for name, each in sums.items()}, _cut(bouts, *edges[k : k + 2]), verdict)
+        for k in np.flatnonzero(sums["rows"])
+    ]
+    notes = (
+        note,
+        f"gravity calibration {verdict}, so ENMO and MAD are as measured" * str(verdict).startswith("declined"),
+        f"there are no figures for bouts: {NO_RHYTHM}" * (bouts is None),
+        times.NO_ZONE_NOTE * (options.by == "day" and zone is times.UNKNOWN_ZONE),
+        "there are no dates, so the day is left empty; the reader's option `start` gives them"
+        * (options.by == "day" and not is_dated),
+    )
+    return _Tally(
+        days, sensor is not None, (first, last) if is_dated else None, result.attrs.get("results_version"), notes
+    )
+
+
+def _activity(
+    result: xr.Dataset,
+    sensor: Sensor,
+    fit: GravityFit,
+    days: Ints,
+    thresholds: tuple[float, ...],
+    advance: Callable[[float], None],
+) -> dict[str, np.ndarray]:
+    """Sums of seconds for each day. They are kept by the quarter of an hour until non-wear is known."""
+    names = ["wear", "enmo", "mad", *(f"above {each:g}" for each in thresholds)]
+    quarters, parts = [], [np.empty((0, 2 + len(names)))]
+    for edges in _spans(result, advance):
+        found = intensity(result, sensor, fit, edges)
+        epoch, quarter, seconds = found.cover.T
+        enmo, mad = (1000 * each[epoch.astype(int)] for each in (found.enmo, found.mad))
+        day = np.searchsorted(days, edges[epoch.astype(int)], "right") - 1
+        weighted = [seconds * each for each in (1, enmo, mad, *(enmo >= level for level in thresholds))]
+        parts.append(pooled(np.column_stack([day, quarter, *weighted]), 2))
+        quarters.append(found.quarters)
+    day, quarter, *columns = np.vstack(parts).T
+    is_worn = ~np.isin(quarter, unworn_quarters(quarters))
+    sums = {"recorded": columns[0]} | {name: each * is_worn for name, each in zip(names, columns, strict=True)}
+    return {name: np.bincount(day.astype(int), each, len(days) - 1) for name, each in sums.items()}
+
+
+def _spans(result: xr.Dataset, advance: Callable[[float], None]) -> Iterator[Ints]:
+    """The edges of a few hours of epochs at a time. Hours without samples are passed over."""
+    time, row = result.variables["time"], 0
+    while row < len(time):
+        first = int(times.nanoseconds(time[row : row + 1].values)[0])
+        edges = Epochs(first - first % EPOCH, EPOCH).edges(range(_SPAN_EPOCHS))
+        yield edges
+        row = times.rows_between(time, edges[-1:].view(time.dtype)[0], None).start
+        advance(row / len(time))
+
+
+def _repairs(result: xr.Dataset, days: Ints, advance: Callable[[float], None]) -> dict[str, np.ndarray]:
+    """Counts for each day: of rows, of the values that were bridged or rebuilt, and of those that they are among."""
+    sums: dict[str, np.ndarray] = {}
+    is_grid = "observed_time" in result.dims
+    wanted = {"time": ["signal" if is_grid else "observed", "bridged"], "observed_time": []}
+    wanted["observed_time" if is_grid else "time"] += ["observed", "clipped"]
+    for dim, names in wanted.items():
+        names = [name for name in dict.fromkeys(names) if name in result]
+        for number, (time, block) in enumerate(times.blocks(result[names], dim, BLOCK_SAMPLES) if names else ()):
+            marks = {"rows": np.ones((len(time), 1), bool)} if dim == "time" else {}
+            present = np.isfinite(block[names[0]])
+            if "bridged" in block:
+                bridged = block["bridged"] & present if is_grid else block["bridged"]
+                marks |= {"bridged": bridged, "values": present | bridged}
+            if "clipped" in block:
+                marks |= {"rebuilt": block["clipped"], "measured": present}
+            for day, start, count in zip(*times.runs(times.nanoseconds(time), days), strict=True):
+                for name, marked in marks.items():
+                    sums.setdefault(name, np.zeros(len(days) - 1))[day] += np.count_nonzero(
+                        marked[start : start + count]
+                    )
+            if dim == "time":
+                advance(min(1.0, (number + 1) * BLOCK_SAMPLES / result.sizes[dim]))
+    return sums or {"rows": np.ones(len(days) - 1)}
+
+
+def _cut(bouts: pd.DataFrame | None, start: int, stop: int) -> np.ndarray | None:
+    if bouts is None:
+        return None
+    began, ended = (times.nanoseconds(bouts[side].to_numpy()) for side in ("start", "end"))
+    seconds = (ended.clip(start, stop) - began.clip(start, stop)) / 1e9
+    return np.column_stack([seconds, bouts["frequency"], began >= start])[(ended >= start) & (began < stop)]
+
+
+def _row(members: list[tuple[Hashable, _Day]], options: _Options) -> dict[str, Any]:
+    days = [day for _, day in members]
+    # A gyroscope's file beside the accelerometer's holds the same walks again.
+    worn = [day for day in days if day.verdict is not None] or days
+
+    def total(name: str) -> float:
+        return float(sum(own)) if (own := [day.sums[name] for day in days if name in day.sums]) else np.nan
+
+    def ratio(part: str, whole: str) -> float:
+        return total(part) / total(whole) if total(whole) > 0 else np.nan
+
+    row: dict[str, Any] = {"recordings": len({label for label, _ in members})}
+    row |= {"recorded_hours": total("recorded") / 3600, "wear_hours": total("wear") / 3600}
+    row |= {"enmo_mg": ratio("enmo", "wear"), "mad_mg": ratio("mad", "wear")}
+    row |= {f"above_{each:g}mg_minutes": total(f"above {each:g}") / 60 for each in options.thresholds}
+    row |= dict.fromkeys(["bouts", "bout_minutes", "cadence_hz"], np.nan)
+    if all(day.bouts is not None for day in worn):
+        seconds, frequency, began = np.vstack([day.bouts for day in worn if day.bouts is not None]).T
+        row |= {"bouts": int(began.sum()), "bout_minutes": seconds.sum() / 60}
+        if (known := np.isfinite(frequency) & (seconds > 0)).any():
+            median = np.quantile(frequency[known], 0.5, weights=seconds[known], method="inverted_cdf")
+            row["cadence_hz"] = float(median)
+    row |= {"bridged_share": ratio("bridged", "values"), "rebuilt_share": ratio("rebuilt", "measured")}
+    verdicts = [day.verdict for day in worn if day.verdict is not None]
+    if 0 < (applied := verdicts.count("applied")) < len(verdicts):
+        return row | {"gravity_calibration": f"applied to {applied} of {len(verdicts)} recordings"}
+    return row | {"gravity_calibration": max(verdicts, default="no accelerometer in a known unit")}
+
+
+def _agreed(values: list[Any]) -> Any:
+    """The value of a row's recordings, or a blank if they differ."""
+    given = list(dict.fromkeys(each for each in values if not pd.isna(each) and each != ""))
+    return given[0] if len(given) == 1 else "" if isinstance(values[0], str) else np.nan
+
+
+def _warn_of_overlap(subjects: pd.Series, found: Mapping[Any, _Tally]) -> None:
+    spans = sorted(
+        (subjects[label], *each.span, label) for label, each in found.items() if each.has_sensor and each.span
+    )
+    pairs = [f"{a[3]} and {b[3]}" for a, b in pairwise(spans) if a[0] == b[0] and b[1] < a[2]]
+    if pairs:
+        message = (
+            f"{listed(pairs)} overlap in time, which is counted twice; choose recordings, or summarise by recording"
+        )
+        warnings.warn(message, stacklevel=3)
