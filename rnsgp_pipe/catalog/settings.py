@@ -157,6 +157,7 @@ def cluster_settings(node: Node, catalog: Location) -> ClusterSettings:
     readers: dict[str, Callable[[Node], Any]] = {
         "scheduler": Node.text,
         "workers": Node.number,
+        "patience": Node.number,
         "host": _shell_safe,
         "jobqueue": _jobqueue,
         "tls": lambda tls: _tls(tls, catalog),
@@ -178,7 +179,8 @@ def _jobqueue(node: Node) -> JobQueue:
     kind = given.pop("kind").text().lower()
     jobs = given.pop("jobs").number() if "jobs" in given else 1
     counts = ("cores", "death_timeout", "job_cpu", "ncpus", "processes")
-    options = {name: each.number() if name in counts else _shell_safe(each) for name, each in given.items()}
+    readers = dict.fromkeys(counts, Node.number) | dict.fromkeys(("local_directory", "log_directory"), _job_folder)
+    options = {name: readers.get(name, _shell_safe)(each) for name, each in given.items()}
     return built(node.where, JobQueue, kind, jobs, options)
 
 
@@ -188,6 +190,13 @@ def _shell_safe(node: Node) -> str:
     if not _SHELL_SAFE.fullmatch(text):
         raise node.refusal("one word of letters, digits and . , : = + @ % / - _")
     return text
+
+
+def _job_folder(node: Node) -> str:
+    """A path that goes into a job script in quotes, so it may hold spaces."""
+    if not _SHELL_SAFE.fullmatch(node.text().replace(" ", "_")):
+        raise node.refusal("a path of letters, digits, spaces and . , : = + @ % / - _")
+    return node.text()
 
 
 def _tls(node: Node, catalog: Location) -> TLS:

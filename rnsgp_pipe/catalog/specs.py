@@ -16,7 +16,8 @@ JOBQUEUE_KINDS = ("slurm", "pbs", "sge", "lsf", "oar", "moab", "htcondor", "loca
 # dask-jobqueue's other options are shell commands or can name code to load, and a catalog must execute nothing.
 JOBQUEUE_OPTIONS = (
     "account", "cores", "death_timeout", "disk", "interface", "job_cpu", "job_mem", "job_name", "local_directory",
-    "log_directory", "memory", "ncpus", "processes", "project", "queue", "resource_spec", "walltime",
+    "log_directory", "memory", "ncpus", "parallel_environment", "processes", "project", "queue", "resource_spec",
+    "walltime",
 )  # fmt: skip
 
 
@@ -64,7 +65,7 @@ class RecordingSpec:
     algorithm: Algorithm = field(default_factory=ADMM)
     output: Output = field(default_factory=Output)
     metadata: Metadata = field(default_factory=dict)
-    from_catalog: bool = field(default=False, compare=False)
+    from_catalog: bool = field(default=False, compare=False, repr=False)
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,8 @@ class JobQueue:
     def __post_init__(self) -> None:
         checks.choice(self, "kind", JOBQUEUE_KINDS)
         checks.count(self, "jobs", at_least=1)
+        if "parallel_environment" in self.options and self.kind != "sge":
+            raise checks.refusal(self, "kind", "sge when parallel_environment is given")
 
 
 @dataclass(frozen=True)
@@ -91,16 +94,21 @@ class TLS:
 
 @dataclass(frozen=True, kw_only=True)
 class ClusterSettings:
-    """At most one of `scheduler`, `workers` and `jobqueue` is set. `host` is where a scheduler of ours listens."""
+    """At most one of `scheduler`, `workers` and `jobqueue` is set. `host` is where a scheduler of ours listens.
+
+    A run ends after `patience` seconds in which nothing has run and no job is known to be queued.
+    """
 
     scheduler: str | None = None
     workers: int | None = None
     jobqueue: JobQueue | None = None
     host: str | None = None
     tls: TLS | None = None
+    patience: float = 300.0
 
     def __post_init__(self) -> None:
         checks.count(self, "workers", at_least=1, optional=True)
+        checks.number(self, "patience", above=0.0)
         given = [name for name in ("scheduler", "workers", "jobqueue") if getattr(self, name) is not None]
         if len(given) > 1:
             raise checks.refusal(self, given[1], f"left out when {given[0]} is given")

@@ -205,7 +205,6 @@ def _executor(cluster: ClusterSettings, resources: Resources) -> Iterator[Execut
             yield stack.enter_context(closing(Threads(resources.threads or _usable_cores())))
         else:
             # Importing distributed takes longer than many runs do.
-            from rnsgp_pipe.pipeline.cluster.executor import Distributed, connect
+            from rnsgp_pipe.pipeline.cluster.executor import on_cluster
 
-            client = stack.enter_context(connect(cluster)) if resources.client is None else resources.client
-            yield stack.enter_context(closing(Distributed(client)))
+            yield stack.enter_context(on_cluster(cluster, resources.client))

@@ -1,42 +1,165 @@
 """Workers in the jobs of a batch system, through dask-jobqueue."""
 
+import asyncio
 import logging
+import math
+import os
+import re
+import shlex
+import signal
+import sys
+import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib import import_module
-from typing import Any
+from pathlib import Path
+from typing import IO, Any, NamedTuple
 
 import dask
 import distributed
+from dask.utils import parse_bytes
 
-from rnsgp_pipe.catalog.study import JobQueue
+from rnsgp_pipe.catalog.specs import TLS, ClusterSettings, JobQueue
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.pipeline.cluster.staffing import kept_staffed, start_jobs
+from rnsgp_pipe.pipeline.cluster.job_status import job_status
+from rnsgp_pipe.pipeline.cluster.supervisor import JobStatus, Supervisor, supervised
 
 LOOPBACK = "127.0.0.1"
 
 _CLASSES = {"local": "local.LocalCluster", "moab": "moab.MoabCluster", "htcondor": "htcondor.HTCondorCluster"}
+# Our tasks leave no data with Dask, so a worker that paused for memory would have nothing to free, and never resume.
+_NO_PAUSE = "export DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE=False"
+_LOG_BYTES = 600
 _logger = logging.getLogger(__name__)
 
 
 @contextmanager
-def batch_jobs(queue: JobQueue, host: str | None, security: distributed.Security | None) -> Iterator[Any]:
+def batch_jobs(settings: ClusterSettings, security: distributed.Security | None) -> Iterator[tuple[Any, Supervisor]]:
+    """A scheduler in this process, and the supervisor of its jobs."""
+    queue = settings.jobqueue
+    assert queue is not None
     module, _, name = _CLASSES.get(queue.kind, f"{queue.kind}.{queue.kind.upper()}Cluster").partition(".")
     try:
         kind = getattr(import_module(f"dask_jobqueue.{module}"), name)
     except ImportError:
         raise InputError("batch jobs need dask-jobqueue; install rnsgp-pipe[jobqueue]") from None
     try:
-        cluster = kind(**queue.options, **_listening(queue, host), security=security, silence_logs=logging.CRITICAL)
+        cluster = kind(**_options(queue, settings.host, settings.tls), security=security, silence_logs=logging.CRITICAL)
     except (ValueError, TypeError, RuntimeError, OSError) as error:
         raise InputError(f"cannot start a {queue.kind} cluster: {error}") from None
-    with cluster:
-        try:
-            cluster.sync(start_jobs, cluster, queue.jobs)
-        except (RuntimeError, OSError) as error:
-            raise InputError(f"cannot submit {queue.kind} jobs ({error}); is this a submit node?") from None
-        with kept_staffed(cluster, "batch job"):
-            yield cluster
+    launcher = (_ScriptsHere if queue.kind == "local" else _BatchSystem)(queue.kind, cluster)
+    with cluster, supervised(cluster, launcher, queue.jobs, settings.patience) as supervisor:
+        yield cluster, supervisor
+
+
+class _BatchSystem:
+    """Submits the scripts that dask-jobqueue writes."""
+
+    noun = "batch job"
+
+    def __init__(self, kind: str, cluster: Any) -> None:
+        self._kind, self._cluster = kind, cluster
+
+    async def start(self, name: str) -> Any:
+        return await self._job(name)
+
+    async def status(self, job: Any) -> JobStatus:
+        return await job_status(self._kind, job.job_id)
+
+    async def stop(self, job: Any) -> None:
+        await job.close()
+
+    def last_words(self, job: Any) -> str:
+        # Each system has its own names for logs, but all have the job's number in them.
+        name = re.compile(r"(.*-)?ID(\..*)?\.(err|out|ER|OU)|.*\.[eo]ID".replace("ID", re.escape(job.job_id)))
+        with suppress(OSError):
+            for log in sorted(each for each in Path(job.log_directory or ".").iterdir() if name.fullmatch(each.name)):
+                with log.open("rb") as file:
+                    if ending := _ending(file):
+                        return f". {log} ends: {ending}"
+        return f". Its log may be in {job.log_directory}" if job.log_directory else ". Set log_directory to get its log"
+
+    def refusal(self, error: Exception) -> InputError:
+        said = " ".join(str(error).rpartition("stderr:")[2].split()) or " ".join(str(error).split()) or "no answer"
+        remedy = "is this a submit node?" if isinstance(error, FileNotFoundError) else "check the jobqueue's options"
+        return InputError(f"cannot submit {self._kind} jobs ({said}); {remedy}")
+
+    def may_pass(self, error: Exception) -> bool:
+        return not isinstance(error, FileNotFoundError)
+
+    def _job(self, name: str) -> Any:
+        scheduler, spec = self._cluster.scheduler, self._cluster.new_spec
+        # The certificates are among the worker's arguments already, in quotes.
+        job = spec["cls"](
+            scheduler.contact_address or scheduler.address, name=name, **spec["options"] | {"security": None}
+        )
+        if job.job_header and " " in (job.log_directory or ""):
+            job.job_header = re.sub(rf"(?m)(?<= -[eoEO] )({re.escape(job.log_directory)}.*)$", r'"\1"', job.job_header)
+        return job
+
+
+class _Script(NamedTuple):
+    process: asyncio.subprocess.Process
+    log: IO[bytes]
+
+
+class _ScriptsHere(_BatchSystem):
+    """Runs the scripts on this machine. dask-jobqueue would split them at every space, also inside quotes."""
+
+    async def start(self, name: str) -> _Script:
+        log = tempfile.TemporaryFile()  # noqa: SIM115
+        streams: dict[str, Any] = {"stdin": asyncio.subprocess.DEVNULL, "stdout": log, "stderr": log}
+        script = self._job(name).job_script()
+        return _Script(await asyncio.create_subprocess_shell(script, start_new_session=True, **streams), log)
+
+    async def status(self, job: _Script) -> JobStatus:
+        code = job.process.returncode
+        return JobStatus("running") if code is None else JobStatus("ended", f"exit status {code}")
+
+    async def stop(self, job: _Script) -> None:
+        with job.log:
+            os.killpg(job.process.pid, signal.SIGKILL)
+            await job.process.wait()
+
+    def last_words(self, job: _Script) -> str:
+        return f". Its output ends: {_ending(job.log)}"
+
+
+def _ending(log: IO[bytes]) -> str:
+    log.seek(max(0, log.seek(0, os.SEEK_END) - _LOG_BYTES))
+    return " | ".join(log.read().decode(errors="replace").strip().splitlines()[-3:])
+
+
+def _options(queue: JobQueue, host: str | None, tls: TLS | None) -> dict[str, Any]:
+    """The keywords of a dask-jobqueue cluster. It joins the worker's command without quotes, so paths get them here."""
+    configured = dask.config.get(f"jobqueue.{queue.kind}", {})
+    options = {**queue.options, **_listening(queue, host)}
+    python = configured.get("python") or sys.executable
+    # A Python of the user's own may be a whole command, as for a container.
+    options["python"] = shlex.quote(python) if os.path.exists(python) else python
+    prologue = configured.get("job-script-prologue") or configured.get("env-extra") or []
+    options["job_script_prologue"] = [*prologue, _NO_PAUSE]
+    if "local_directory" in options:
+        options["local_directory"] = shlex.quote(options["local_directory"])
+    if tls is not None:
+        for flag, path in (("ca-file", tls.ca_file), ("cert", tls.cert), ("key", tls.key or tls.cert)):
+            options["worker_extra_args"] += [f"--tls-{flag}", shlex.quote(path)]
+    if queue.kind == "sge":
+        environment = options.pop("parallel_environment", "smp")
+        options["job_extra_directives"] = _sge_requests(options, configured, environment)
+    return options
+
+
+def _sge_requests(options: dict[str, Any], configured: dict[str, Any], environment: str) -> list[str]:
+    """Directives that ask for the job's cores and memory, unless the user's own do. SGE counts memory by the core."""
+    directives = list(configured.get("job-extra-directives") or configured.get("job-extra") or [])
+    own = " ".join([*directives, options.get("resource_spec") or configured.get("resource-spec") or ""])
+    cores, memory = (options.get(name) or configured.get(name) for name in ("cores", "memory"))
+    if cores and cores > 1 and "-pe " not in own:
+        directives.append(f"-pe {environment} {cores}")
+    if cores and memory and not re.search(r"(mem\w*|h_rss|h_data|\bvf)=", own):
+        directives.append(f"-l mem_free={math.ceil(parse_bytes(memory) / cores / 2**20)}M")
+    return directives
 
 
 def _listening(queue: JobQueue, host: str | None) -> dict[str, Any]:

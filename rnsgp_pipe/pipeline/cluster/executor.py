@@ -6,7 +6,7 @@ import threading
 import time
 import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from importlib import import_module
 from typing import Any
 
@@ -14,30 +14,43 @@ import dask
 import distributed
 from numcodecs import blosc
 
-from rnsgp_pipe.catalog.study import TLS, ClusterSettings
+from rnsgp_pipe.catalog.specs import TLS, ClusterSettings
 from rnsgp_pipe.errors import InputError, RnsgpError
 from rnsgp_pipe.files.credentials import scrub
 from rnsgp_pipe.pipeline import process, tasks
 from rnsgp_pipe.pipeline.cluster.batch_jobs import LOOPBACK, batch_jobs
-from rnsgp_pipe.pipeline.cluster.staffing import kept_staffed
+from rnsgp_pipe.pipeline.cluster.job_status import job_status
+from rnsgp_pipe.pipeline.cluster.supervisor import JobStatus, Supervisor, supervised
 from rnsgp_pipe.pipeline.executors import Deliver, Lost
 
 CONNECT_SECONDS = 15
 
 _RECOUNT_SECONDS = 1.0
-_PATIENCE_SECONDS = 10.0
+_NOTICE_SECONDS = 10.0
+# Dask resumes a worker as soon as its memory falls, so one that stays paused while idle has paused for good.
+_PAUSE_SECONDS = 30.0
 _KERNELS = "rnsgp_pipe.kernels"
 _logger = logging.getLogger(__name__)
 
 
 class Distributed:
-    """An executor on a `distributed.Client`, whose workers may come and go."""
+    """An executor on a `distributed.Client`, whose workers may come and go.
 
-    def __init__(self, client: distributed.Client) -> None:
+    It gives up after `patience` seconds in which no worker has run a task and no job is known to be queued.
+    """
+
+    def __init__(
+        self,
+        client: distributed.Client,
+        patience: float = ClusterSettings.patience,
+        supervisor: Supervisor | None = None,
+    ) -> None:
         self._client, self._topic = client, f"rnsgp-{uuid.uuid4().hex}"
-        self._futures: set[distributed.Future] = set()
+        self._patience, self._supervisor = patience, supervisor
+        self._futures: dict[distributed.Future, tuple[str, Sequence[Any], Deliver]] = {}
         self._threads, self._counted = 0, -_RECOUNT_SECONDS
-        self._staffed: float | None = time.monotonic()
+        self._busy = self._queued = self._looked = time.monotonic()
+        self._has_said_so = False
         _refuse_other_versions(client)
         client.subscribe_topic(self._topic, lambda event: logging.getLogger(_KERNELS).info("%s", event[1]))
 
@@ -53,24 +66,74 @@ class Distributed:
 
     def submit(self, stage: str, units: Sequence[Any], deliver: Deliver) -> None:
         def conclude(future: distributed.Future) -> None:
-            deliver(self._result(future))
-            self._futures.discard(future)
+            # A task that was taken from a paused worker is delivered by its successor.
+            if self._futures.pop(future, None) is not None:
+                self._busy = time.monotonic()
+                if self._supervisor:
+                    self._supervisor.tasks_returned += 1
+                deliver(self._result(future))
             future.release()
 
         with self._connected():
             task = _Task(tasks.own_version(), stage, units, self._topic)
             future = self._client.submit(task, key=f"{stage}-{uuid.uuid4().hex}")
-        self._futures.add(future)
+        self._futures[future] = stage, units, deliver
         future.add_done_callback(conclude)
 
     def check(self) -> None:
         if self._client.status != "running":
             raise _disconnected(self._client.status)
-        if self.threads():
-            self._staffed = time.monotonic()
-        elif self._staffed is not None and time.monotonic() > self._staffed + _PATIENCE_SECONDS:
+        if self._supervisor:
+            self._supervisor.check()
+        if (now := time.monotonic()) < max(self._looked, self._busy) + _RECOUNT_SECONDS:
+            return
+        self._looked = now
+        with self._connected():
+            workers = self._client.scheduler_info(n_workers=-1).get("workers", {})
+            idle = {name: each for name, each in workers.items() if not _is_executing(each)}
+            paused = [name for name, each in idle.items() if each["status"] == "paused"]
+            if paused and len(paused) < len(workers):
+                self._take_tasks_from(paused)
+        if not workers and now > self._busy + _NOTICE_SECONDS and not self._has_said_so:
             _logger.info("the scheduler has no workers; waiting for some")
-            self._staffed = None
+            self._has_said_so = True
+        if len(idle) < len(workers):
+            self._busy, self._has_said_so = now, False
+        self._refuse_to_hang(len(workers), len(paused))
+
+    def _refuse_to_hang(self, workers: int, paused: int) -> None:
+        now = time.monotonic()
+        if self._supervisor and self._supervisor.is_waiting():
+            self._queued = now
+        limit = min(self._patience, _PAUSE_SECONDS) if 0 < paused == workers else self._patience
+        if now < max(self._busy, self._queued) + limit:
+            return
+        if not self._supervisor and self._has_queued_jobs():
+            self._queued = now
+            return
+        if paused:
+            cause = "the workers have paused for lack of memory; give each at least 1.5 GB a thread"
+        elif workers:
+            cause = "the workers take no tasks; read their logs"
+        else:
+            cause = self._supervisor.diagnosis() if self._supervisor else "the scheduler has no workers"
+        raise RnsgpError(
+            f"nothing has run for {limit:g} s: {cause}. Run the same command again to resume; "
+            "`cluster: {patience: SECONDS}` in a catalog sets how long to wait"
+        )
+
+    def _has_queued_jobs(self) -> bool:
+        """Whether the caller's own dask-jobqueue cluster, if that is what the client has, still waits in the queue."""
+        jobs = [job for job in getattr(self._client.cluster, "workers", {}).values() if getattr(job, "job_id", None)]
+        return any(self._client.sync(job_status, job.config_name, job.job_id).state == "queued" for job in jobs)
+
+    def _take_tasks_from(self, paused: list[str]) -> None:
+        """Dask gives a paused worker no new tasks, but leaves it those that it has."""
+        keys = {key for each in self._client.processing(paused).values() for key in each}
+        for future in list(self._futures):
+            if future.key in keys and (task := self._futures.pop(future, None)) is not None:
+                future.cancel()
+                self.submit(*task)
 
     def close(self) -> None:
         if self._client.status == "running":
@@ -128,6 +191,11 @@ class _Relay(logging.Handler):
             distributed.get_worker().log_event(self._topic, record.getMessage())
 
 
+def _is_executing(worker: dict[str, Any]) -> bool:
+    counts = worker["metrics"].get("task_counts", {})
+    return bool(counts.get("executing") or counts.get("long-running"))
+
+
 def _disconnected(cause: object) -> RnsgpError:
     return RnsgpError(scrub(f"lost the scheduler ({cause}); run the same command again to resume"))
 
@@ -148,25 +216,33 @@ def _refuse_other_versions(client: distributed.Client) -> None:
 
 
 @contextmanager
-def connect(settings: ClusterSettings) -> Iterator[distributed.Client]:
-    """A client of the cluster that the settings describe. What is started here is stopped on the way out."""
+def on_cluster(settings: ClusterSettings, client: distributed.Client | None = None) -> Iterator[Distributed]:
+    """An executor on `client`, or else on the cluster of the settings. What is started here is stopped afterwards."""
+    with ExitStack() as stack:
+        supervisor = None
+        if client is None:
+            client, supervisor = stack.enter_context(_connect(settings))
+        yield stack.enter_context(closing(Distributed(client, settings.patience, supervisor)))
+
+
+@contextmanager
+def _connect(settings: ClusterSettings) -> Iterator[tuple[distributed.Client, Supervisor | None]]:
     security = _security(settings.tls)
     with ExitStack() as stack:
         # For debugging, a scheduler keeps its last thousand tasks for each worker, and would grow with the run.
         stack.enter_context(dask.config.set({"distributed.admin.low-level-log-length": 10}))
-        if settings.scheduler is not None:
-            target: Any = settings.scheduler
-        elif settings.jobqueue is not None:
-            target = stack.enter_context(batch_jobs(settings.jobqueue, settings.host, security))
-        else:
-            target = stack.enter_context(_processes(settings.workers or 1, settings.host, security))
+        target, supervisor = settings.scheduler, None
+        if target is None:
+            target, supervisor = stack.enter_context(
+                (batch_jobs if settings.jobqueue else _processes)(settings, security)
+            )
         try:
             client = distributed.Client(target, security=security, timeout=CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError, TypeError, RuntimeError) as error:
             message = f"cannot connect to the scheduler at {target} ({error}); check its address and TLS settings"
             raise InputError(scrub(message)) from None
         stack.callback(client.close)
-        yield client
+        yield client, supervisor
 
 
 def _security(tls: TLS | None) -> distributed.Security | None:
@@ -178,11 +254,11 @@ def _security(tls: TLS | None) -> distributed.Security | None:
 
 
 @contextmanager
-def _processes(workers: int, host: str | None, security: distributed.Security | None) -> Iterator[Any]:
+def _processes(settings: ClusterSettings, security: distributed.Security | None) -> Iterator[tuple[Any, Supervisor]]:
     cluster = distributed.LocalCluster(
-        n_workers=workers,
+        n_workers=0,
         threads_per_worker=1,
-        host=host or LOOPBACK,
+        host=settings.host or LOOPBACK,
         security=security,
         dashboard_address=None,
         scheduler_kwargs={"dashboard_address": f"{LOOPBACK}:0"},
@@ -190,11 +266,43 @@ def _processes(workers: int, host: str | None, security: distributed.Security | 
         silence_logs=logging.CRITICAL,
         preload=[__name__],
     )
-    try:
-        with kept_staffed(cluster, "worker"):
-            yield cluster
-    finally:
-        _stop_at_once(cluster)
+    with cluster, supervised(cluster, _Processes(cluster), settings.workers or 1, settings.patience) as supervisor:
+        yield cluster, supervisor
+
+
+class _Processes:
+    """Starts worker processes on this machine, each under a Dask nanny that restarts it if it crashes."""
+
+    noun = "worker"
+
+    def __init__(self, cluster: distributed.LocalCluster) -> None:
+        self._address, self._options = cluster.scheduler.address, cluster.new_spec["options"]
+
+    async def start(self, name: str) -> distributed.Nanny:
+        return await distributed.Nanny(self._address, name=name, **self._options)
+
+    async def status(self, job: distributed.Nanny) -> JobStatus:
+        return JobStatus("running" if job.status == distributed.Status.running else "ended")
+
+    async def stop(self, job: Any) -> None:
+        # Workers hold nothing that is not in the store, so there is no reason to wait for their tasks.
+        with suppress(Exception):
+            job.status = distributed.Status.closing_gracefully
+            await job.process.process.kill()
+        await job.close()
+
+    def last_words(self, job: distributed.Nanny) -> str:
+        return ""
+
+    def may_pass(self, error: Exception) -> bool:
+        # Each attempt would run the top of an unguarded script once more.
+        return False
+
+    def refusal(self, error: Exception) -> RnsgpError:
+        return RnsgpError(
+            f"cannot start a worker process ({error.__cause__ or error}); "
+            'a script that gives `workers` needs the guard `if __name__ == "__main__":`'
+        )
 
 
 def dask_setup(worker: distributed.Worker) -> None:
@@ -205,12 +313,3 @@ def dask_setup(worker: distributed.Worker) -> None:
     # Blosc's lock between processes is unused without its threads, and would be reported as leaked when we kill this.
     blosc._MUTEX_IS_INIT = True
     tasks.load_solver()
-
-
-def _stop_at_once(cluster: Any) -> None:
-    """Workers hold nothing that is not in the store, so there is no reason to wait for their tasks."""
-    for nanny in cluster.workers.values():
-        with suppress(Exception):
-            nanny.status = distributed.Status.closing_gracefully
-            nanny.process.process.kill()
-    cluster.close()

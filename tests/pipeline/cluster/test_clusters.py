@@ -244,3 +244,51 @@ def test_the_real_cohort_from_and_to_s3(imu, bucket):
     assert rp.run("s3://study/cohort", "s3://study/out.zarr", storage_options=bucket) == (27, 0, {})
     summary = rp.open_results("s3://study/out.zarr", "summary", storage_options=bucket)
     assert len(set(summary.subject.values)) == 13
+
+
+def set_status(status, dask_worker):
+    """Pause or resume a worker, as its memory monitor would."""
+    dask_worker.memory_manager.memory_pause_fraction = False
+    dask_worker.status = distributed.Status[status]
+
+
+@pytest.fixture
+def threads_as_workers():
+    local = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with (
+        distributed.LocalCluster(
+            n_workers=2, threads_per_worker=1, processes=False, protocol="tcp", **local
+        ) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def test_tasks_are_taken_from_a_paused_worker(reference, threads_as_workers, store, monkeypatch):
+    client, perform, paused = threads_as_workers, clusters.tasks.perform, []
+
+    def pausing(*arguments):
+        worker = distributed.get_worker()
+        if not paused and worker.state.ready:
+            paused.append(worker)
+            worker.loop.add_callback(set_status, "paused", worker)
+            wait_until(lambda: worker.status == distributed.Status.paused)
+        return perform(*arguments)
+
+    monkeypatch.setattr(clusters.tasks, "perform", pausing)
+    monkeypatch.setattr(clusters.Distributed, "most_tasks", lambda self: 16)
+    monkeypatch.setattr(driver, "MOST_UNITS", 1)
+    client.cluster.scheduler.WORKER_SATURATION = float("inf")
+    client.sync(client.cluster.scheduler.extensions["stealing"].stop)
+    rp.run(reference.catalog, store, client=client)
+    assert paused and integrity.file_digests(store) == reference.digests
+
+
+@pytest.mark.parametrize(("fault", "message"), [("paused", "paused for lack of memory"), ("gone", "has no workers")])
+def test_a_cluster_that_can_do_nothing_ends_the_run(reference, threads_as_workers, store, fault, message):
+    client = threads_as_workers
+    client.run(set_status, "paused") if fault == "paused" else client.cluster.scale(0)
+    (catalog := store.with_name("c.yaml")).write_text(reference.catalog.read_text() + "cluster: {patience: 0.5}")
+    with pytest.raises(rp.RnsgpError, match=f"nothing has run for 0.5 s: .*{message}"):
+        rp.run(catalog, store, client=client)
+    assert not list(store.glob(".work/claims/*"))
