@@ -1,5 +1,8 @@
 import os
 import shutil
+import threading
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from typing import NamedTuple
 
@@ -75,3 +78,40 @@ def small_study(tmp_path_factory):
 def study_copy(small_study, tmp_path):
     """A copy of `small_study`, as after a move: a run finds every result current."""
     return Study(*(Path(shutil.copytree(each, tmp_path / each.name)) for each in small_study))
+
+
+class _AzureLike(SimpleHTTPRequestHandler):
+    """Serves ranges of files, but like Azure none that is counted from the end."""
+
+    def do_GET(self):
+        first, _, last = self.headers.get("Range", "").removeprefix("bytes=").partition("-")
+        path = Path(self.translate_path(self.path))
+        if not (first or last) or not path.is_file():
+            return super().do_GET()
+        if not first:
+            return self.send_error(416)
+        content = path.read_bytes()
+        part = content[int(first) : int(last) + 1 if last else None]
+        self.send_response(206)
+        self.send_header("Content-Range", f"bytes {first}-{int(first) + len(part) - 1}/{len(content)}")
+        self.send_header("Content-Length", str(len(part)))
+        self.end_headers()
+        self.wfile.write(part)
+
+    def log_message(self, *arguments):
+        pass
+
+
+class WebServer(NamedTuple):
+    root: Path
+    url: str
+
+
+@pytest.fixture
+def web_server(tmp_path):
+    """An HTTP server on loopback for the files under `root`."""
+    (root := tmp_path / "served").mkdir()
+    with ThreadingHTTPServer(("127.0.0.1", 0), partial(_AzureLike, directory=root)) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        yield WebServer(root, f"http://127.0.0.1:{server.server_port}")
+        server.shutdown()

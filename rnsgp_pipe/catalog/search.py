@@ -4,12 +4,13 @@ import fnmatch
 import os
 import posixpath
 import re
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from rnsgp_pipe.errors import InputError
+from rnsgp_pipe.files.exported import looks_exported
 from rnsgp_pipe.files.location import Location, file_system, is_folder, reading, split_url
-from rnsgp_pipe.files.output import EXPORTS, exports_in
 from rnsgp_pipe.readers import is_candidate
 from rnsgp_pipe.readers.encoding import LEGACY, decode_text, detect_encoding
 
@@ -105,16 +106,14 @@ class _Search:
     base: Location
     fs: Any
     root: str
-    reasons: dict[Parts, str | None] = field(default_factory=dict)
+    files: dict[Parts, _Listed] = field(default_factory=dict)
 
     def match(self, folder: Parts, pattern: Parts) -> None:
         """Collect what `pattern` matches in `folder`; a folder that matches is taken whole."""
         step, rest = (pattern[0], pattern[1:]) if pattern else ("*", ())
         if step == "**":
             self.match(folder, rest)
-        listing = self._listing(folder)
-        exports = exports_in(self.base.child(*folder)) if any(each.name == EXPORTS for each in listing) else set()
-        for each in listing:
+        for each in self._listing(folder):
             parts, is_walked = (*folder, each.name), each.is_folder and not _is_store(each.name)
             if _HOUSEKEEPING.fullmatch(each.name) and each.name != step:
                 continue
@@ -125,20 +124,24 @@ class _Search:
                 if is_walked:
                     self.match(parts, rest)
                 elif not rest:
-                    self.reasons[parts] = EXPORTED if each.name in exports else self._reason(parts, each)
+                    self.files[parts] = each
 
     def verdicts(self) -> dict[Parts, str | None]:
         """Why each file is passed over, or None. An empty one with no good one beside it counts, and so will fail."""
-        filled = {parts[:-1] for parts, reason in self.reasons.items() if reason is None}
+        # A look into a remote file is mostly waiting.
+        with ThreadPoolExecutor(1 if self.base.is_local else 16) as pool:
+            reasons = dict(zip(self.files, pool.map(self._reason, self.files, self.files.values()), strict=True))
+        filled = {parts[:-1] for parts, reason in reasons.items() if reason is None}
         return {
-            parts: None if reason == EMPTY and parts[:-1] not in filled else reason
-            for parts, reason in self.reasons.items()
+            parts: None if reason == EMPTY and parts[:-1] not in filled else reason for parts, reason in reasons.items()
         }
 
     def _reason(self, parts: Parts, listed: _Listed) -> str | None:
         path = posixpath.join(self.root, *parts)
         is_result = _is_store(listed.name) and any(self.fs.exists(f"{path}/{group}") for group in _RESULT_PARTS)
-        return MISNAMED if is_result or not is_candidate("/".join(parts)) else EMPTY if listed.is_empty else None
+        if is_result or not is_candidate("/".join(parts)):
+            return MISNAMED
+        return EMPTY if listed.is_empty else EXPORTED if looks_exported(self.base.child(*parts)) else None
 
     def _listing(self, folder: Parts) -> list[_Listed]:
         path = posixpath.join(self.root, *folder)

@@ -42,7 +42,7 @@ def main(arguments: Arguments) -> int:
     if target is None:
         print(terminal.plain(table.to_string(index=False, float_format="{:.4g}".format, na_rep="-"), lines=True))
     else:
-        with published(target, is_data=True) as partial:
+        with published(target) as partial:
             write_frame(partial, table_format(target), table)
         print(terminal.plain(str(target)))
     return DONE

@@ -1,19 +1,15 @@
 """Write a file so that it appears whole or not at all, here or under any fsspec URL."""
 
-import json
 import os
 import posixpath
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
 
 from rnsgp_pipe.errors import InputError, RnsgpError
 from rnsgp_pipe.files.credentials import scrub
-from rnsgp_pipe.files.location import Location, PathLike, file_system, locate, reading
-
-# Lists the exports in its folder, so that no search takes them for recordings. A CSV file has no room for a mark.
-EXPORTS = ".rnsgp-exports"
+from rnsgp_pipe.files.location import Location, PathLike, file_system, locate
 
 
 def destination(output: PathLike | None, store: Location, suffix: str) -> Location:
@@ -35,28 +31,9 @@ def head(location: Location, size: int) -> bytes | None:
         return None if not fs.exists(path) else b"" if fs.isdir(path) else fs.cat_file(path, start=0, end=size)
 
 
-def exports_in(folder: Location) -> set[str]:
-    """The names of the files that `published` marked as exports in a folder."""
-    with reading(mark := folder.child(EXPORTS)):
-        fs, path = file_system(mark)
-        lines = fs.cat_file(path).decode(errors="replace").splitlines() if fs.exists(path) else []
-    names = set()
-    for line in lines:
-        with suppress(ValueError):
-            names.add(str(json.loads(line)))
-    return names
-
-
-def is_export(location: Location) -> bool:
-    return location.name in exports_in(location.parent)
-
-
 @contextmanager
-def published(location: Location, *, is_data: bool = False) -> Iterator[str]:
-    """A local path to write to. The file goes to `location` only if the block ends well.
-
-    With `is_data`, for a file that could pass for a recording, it is marked as an export.
-    """
+def published(location: Location) -> Iterator[str]:
+    """A local path to write to. The file goes to `location` only if the block ends well."""
     fs, path = file_system(location)
     folder, name = posixpath.split(path.replace(os.sep, "/"))
     with _reporting(location):
@@ -65,18 +42,7 @@ def published(location: Location, *, is_data: bool = False) -> Iterator[str]:
         with tempfile.TemporaryDirectory(prefix=".rnsgp-", dir=folder if location.is_local else None) as scratch:
             partial = os.path.join(scratch, name)
             yield partial
-            if is_data:
-                _mark(location)
             (os.replace if location.is_local else fs.put_file)(partial, path)
-
-
-def _mark(export: Location) -> None:
-    if export.name not in (names := exports_in(export.parent)):
-        fs, path = file_system(export.parent.child(EXPORTS))
-        # Appending keeps the lines of other commands that export to this folder at the same time.
-        mode, listed = ("ab", [export.name]) if export.is_local else ("wb", [*sorted(names), export.name])
-        with fs.open(path, mode) as file:
-            file.write("".join(f"{json.dumps(name)}\n" for name in listed).encode())
 
 
 @contextmanager

@@ -116,13 +116,13 @@ def export(
 
     for location, paths in files:
         layout = None if format == "netcdf" else rows(paths)
-        with published(location, is_data=True) as partial:
+        with published(location) as partial:
             if layout is None:
                 write_netcdf(partial, cut.pieces(paths, list(chosen)), len(paths))
             else:
                 tables.write_table(partial, format, cut.pieces(paths), layout)
     for location in summary:
-        with published(location, is_data=True) as partial:
+        with published(location) as partial:
             tables.write_frame(partial, "csv", selection.table)
     return [str(location) for location in [*(location for location, _ in files), *summary]]
 
