@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -12,19 +13,27 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.M | re.S)
+# A call of our command that needs nothing of a shell, and so no process of its own.
+PLAIN_CALL = re.compile(r"rnsgp( +([\w./:=,+@%-]+|'[^']*'))*( +#.*)?")
 
 
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda p: p.name
 )
-def test_the_examples_run(page, tmp_path, monkeypatch):
+def test_the_examples_run(page, tmp_path, monkeypatch, rnsgp):
     shutil.copy(ROOT / "data_catalog.yaml", tmp_path)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
-    names = {}
+    # As in a script or a notebook, so that a class which a page defines can travel to a worker.
+    names = {"__name__": "__main__"}
     for language, code in BLOCK.findall(page.read_text("utf-8")):
+        lines = [line for line in code.replace("\\\n", " ").splitlines() if line.strip() and line[0] != "#"]
         if language == "python":
             exec(compile(code, str(page), "exec"), names)
+        elif all(map(PLAIN_CALL.fullmatch, lines)):
+            for line in lines:
+                finished = rnsgp(*shlex.split(line, comments=True)[1:])
+                assert finished.code == 0, f"{line}\n{finished.err}"
         else:
             run = subprocess.run(["bash", "-euc", code], capture_output=True, text=True, timeout=600)
             assert run.returncode == 0, f"{code}\n{run.stderr}"
