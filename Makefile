@@ -1,27 +1,41 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+DATA := $(or $(RNSGP_DATA),data)
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo install test lint docs hooks data benchmarks
 
 demo: $(VENV)/.all
 	$(BIN)/python -m pipelines.demo
 
-test: $(VENV)/.test
+install: $(VENV)/.test
+
+test: install
 	$(BIN)/python -m pytest -n 2 --dist worksteal
 
-lint: $(VENV)/.test
+lint: install
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 
-benchmarks: $(VENV)/.test
-	$(BIN)/python -m benchmarks
+docs: install
+	rm -rf build/site docs/site/api docs/site/api.rst
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --conf-dir docs/site docs build/site
+	@echo "The site is at build/site/index.html"
+
+hooks: install
+	$(BIN)/pre-commit install
+
+data: install
+	$(BIN)/python -m benchmarks.data "$(DATA)"
+
+benchmarks: data
+	RNSGP_DATA="$(DATA)" $(BIN)/python -m benchmarks
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-# A stamp for each extra, so that it is installed once.
+# A stamp for each extra, so that it is installed once. Python compiles the few modules that are used as it goes.
 $(VENV)/.all $(VENV)/.test: $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@
