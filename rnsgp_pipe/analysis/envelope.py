@@ -1,35 +1,139 @@
 """A result of any length, reduced in one pass to what a picture can show. Extremes survive and gaps stay open."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from rnsgp_pipe.analysis.times import BLOCK_SAMPLES, blocks, origin_of, seconds_after, stamps
-from rnsgp_pipe.errors import InputError
+from rnsgp_pipe.analysis.times import origin_of, rows_between, seconds_after, stamps
 from rnsgp_pipe.models import Floats
 
+BLOCK_SAMPLES = 2**18
 GAP_STEPS = 5
+LOSS_STEPS = 1.5
 Z_95 = 1.959964
+FITTED = ("signal", "signal_std", "length_scale", "magnitude")
 COLOURS = {
     "observed": "#777777",
     "signal": "#0b5394",
     "band": "#8ec1ec",
     "length_scale": "#1b7f5c",
-    "magnitude": "#c25a00",
+    "magnitude": "#8a6d00",
+    "bridged": "#e07b00",
+    "rebuilt": "#c2185b",
+    "bouts": "#1b7f5c",
+    "not worn": "#5c6670",
+    "events": "#8a4fa8",
 }
 
-Bounds = Mapping[str, tuple[Any, Any]]
+_HEAD_SAMPLES = 2**13
+
+
+class Samples(NamedTuple):
+    """Consecutive samples from the row `row` on: their seconds after the origin, and variables on (channel, time)."""
+
+    row: int
+    t: Floats
+    values: dict[str, NDArray[Any]]
+
+
+class Traces:
+    """What is drawn of a result: the measured data, and the fit. With an even grid each has its own time stamps.
+
+    The data are `observed`, `residual` (observed less signal) and `rebuilt`; the fit is `FITTED` and `bridged`.
+    """
+
+    def __init__(self, result: xr.Dataset, dim: str = "time") -> None:
+        self.result, self.dim = result, dim
+        self.data_dim = next((str(name) for name in result["observed"].dims if name not in result["signal"].dims), dim)
+        self.on_grid = self.data_dim != dim
+        self.origin = origin_of(result, dim)
+        self.start, self.end = (float(self._seconds(dim, rows)[0]) for rows in (slice(1), slice(-1, None)))
+        head = self._load(["observed"], self.data_dim, slice(0, _HEAD_SAMPLES))
+        # Sensors that are joined interleave their stamps, so the median step would be far too short.
+        self.step = _usual_step(self._seconds(dim, slice(_HEAD_SAMPLES)), 0.9, 1.0)
+        self.data_step = _usual_step(head.t, 0.9, self.step)
+        self.channel_steps = [_usual_step(head.t[np.isfinite(y)], 0.5, self.data_step) for y in head.values["observed"]]
+
+    def __len__(self) -> int:
+        return self.result.sizes[self.dim]
+
+    def __iter__(self) -> Iterator[tuple[Samples, Samples]]:
+        """The data and the fit, a block at a time."""
+        size = max(1, round(BLOCK_SAMPLES * min(1.0, self.data_step / self.step))) if self.on_grid else BLOCK_SAMPLES
+        return (self.read(start, min(start + size, len(self))) for start in range(0, len(self), size))
+
+    def read(self, start: int, stop: int) -> tuple[Samples, Samples]:
+        """The data and the fit from the fit's row `start` until its row `stop`."""
+        if self.on_grid:
+            data, fit = self._read_beside_grid(start, stop)
+        else:
+            fit = self._load(["observed", "clipped", *FITTED, "bridged"], self.dim, slice(start, stop))
+            data = fit._replace(values={name: fit.values.pop(name) for name in {"observed", "clipped"} & {*fit.values}})
+            data.values["residual"] = data.values["observed"] - fit.values["signal"]
+        data.values["rebuilt"] = data.values.pop("clipped", np.zeros(data.values["observed"].shape, bool))
+        if "bridged" not in fit.values:
+            fit.values["bridged"] = self._bridged(data, fit)
+        return data, fit
+
+    def binnings(self, bins: int) -> tuple["Binning", "Binning"]:
+        """For the data and for the fit. Gaps too narrow to see are ignored, which bounds an envelope's size."""
+
+        def binning(samples: int, step: float) -> Binning:
+            visible = (self.end - self.start) / (2 * bins) if samples > bins else 0.0
+            return Binning(max(1, -(-samples // bins)), max(GAP_STEPS * step, visible))
+
+        return binning(self.result.sizes[self.data_dim], self.data_step), binning(len(self), self.step)
+
+    def _read_beside_grid(self, start: int, stop: int) -> tuple[Samples, Samples]:
+        """The residual is taken from the line between grid points, so one more of these is read."""
+        fit = self._load([*FITTED, "bridged"], self.dim, slice(start, stop + 1))
+        own = self.result.variables[self.data_dim]
+        first, after = (
+            rows_between(own, self.result.variables[self.dim][row].values, None).start if 0 < row < len(self) else end
+            for row, end in ((start, 0), (stop, len(own)))
+        )
+        data = self._load(["observed", "clipped"], self.data_dim, slice(first, after))
+        between = [np.interp(data.t, fit.t, signal, np.nan, np.nan) for signal in fit.values["signal"]]
+        data.values["residual"] = data.values["observed"] - between
+        kept = stop - start
+        return data, Samples(start, fit.t[:kept], {name: each[:, :kept] for name, each in fit.values.items()})
+
+    def _bridged(self, data: Samples, fit: Samples) -> NDArray[np.bool_]:
+        """For a result without the variable `bridged`: where there is a signal although the channel lost samples."""
+        bridged = np.zeros(fit.values["signal"].shape, bool)
+        for channel, (y, step) in enumerate(zip(data.values["observed"], self.channel_steps, strict=True)):
+            measured = np.isfinite(y)
+            if self.on_grid or not measured.all():
+                edges = np.r_[fit.t[0] - step / 4, data.t[measured], fit.t[-1] + step / 4]
+                after = np.searchsorted(edges, fit.t)
+                lost = (edges[after] - edges[after - 1] > LOSS_STEPS * step) & (edges[after] != fit.t)
+                bridged[channel] = lost & np.isfinite(fit.values["signal"][channel])
+        return bridged
+
+    def _seconds(self, dim: str, rows: slice) -> Floats:
+        return seconds_after(stamps(self.result, dim, rows), self.origin)
+
+    def _load(self, names: list[str], dim: str, rows: slice) -> Samples:
+        present = {name: self.result.variables[name][{dim: rows}] for name in names if name in self.result.variables}
+        loaded = xr.Dataset(present).compute().variables
+        values = {name: np.atleast_2d(np.ascontiguousarray(loaded[name].transpose(..., dim))) for name in present}
+        return Samples(rows.start, self._seconds(dim, rows), values)
+
+
+def _usual_step(t: Floats, quantile: float, otherwise: float) -> float:
+    return float(np.quantile(np.diff(t), quantile, method="lower")) if len(t) > 1 else otherwise
 
 
 @dataclass(frozen=True)
 class Envelope:
-    """Least and greatest values, on (bin, ...), of bins of `size` consecutive samples; a gap also ends a bin.
+    """Least and greatest values, on (channel, bin), of bins of `size` consecutive samples; a gap also ends a bin.
 
-    `first` and `last` are the times of each bin's outer samples, in seconds after the origin.
+    `first` and `last` are the times of each bin's outer samples. A flag has only `high`: whether it is set anywhere
+    in the bin. In place of `signal_std` there is the 95% `band`.
     """
 
     size: int
@@ -37,70 +141,61 @@ class Envelope:
     last: Floats
     after_gap: NDArray[np.bool_]
     low: Mapping[str, Floats]
-    high: Mapping[str, Floats]
-
-    def times(self) -> Floats:
-        """Where to draw each bin. Those at the ends of a stretch sit on its ends, so that no gap looks wider."""
-        starts = np.r_[True, self.after_gap[1:]]
-        return np.where(starts, self.first, np.where(np.roll(starts, -1), self.last, (self.first + self.last) / 2))
-
-    def opened(self, values: Floats) -> Floats:
-        """Values by bin with NaN in each gap, where a plot lifts its pen."""
-        return np.insert(values, np.flatnonzero(self.after_gap), np.nan, axis=0)
+    high: Mapping[str, NDArray[Any]]
 
 
-def envelopes(result: xr.Dataset, bins: int, dim: str = "time") -> tuple[Envelope, Envelope]:
-    """The envelope of `observed`, and that of `signal`, its 95% `band`, `length_scale` and `magnitude`."""
-    origin = origin_of(result, dim)
-    fitted = result[["signal", "signal_std", "length_scale", "magnitude"]]
-    data_dim = "observed_time" if "observed_time" in result["observed"].dims else dim
-    data = _reduce(result[["observed"]], data_dim, origin, bins, lambda block: {"observed": (block["observed"],) * 2})
-    return data, _reduce(fitted, dim, origin, bins, _fitted_bounds)
+class Binning:
+    """Builds an envelope from blocks of samples, which may end anywhere."""
+
+    def __init__(self, size: int, longest_step: float) -> None:
+        self._size, self._longest_step = size, longest_step
+        self._pieces: list[Envelope] = []
+        self._opens: list[NDArray[np.bool_]] = []
+
+    def add(self, samples: Samples) -> None:
+        row, t, values = samples
+        if not len(t):
+            return
+        after_gap = np.diff(t, prepend=self._pieces[-1].last[-1] if self._pieces else t[0]) > self._longest_step
+        edges = np.union1d(np.r_[0, np.arange(-row % self._size, len(t), self._size)], np.flatnonzero(after_gap))
+        low, high = {name: each for name, each in values.items() if each.dtype != bool}, dict(values)
+        if "signal_std" in values:
+            reach = Z_95 * low.pop("signal_std")
+            low["band"], high["band"] = values["signal"] - reach, values["signal"] + reach
+            del high["signal_std"]
+        self._pieces.append(_binned(Envelope(self._size, t, t, after_gap, low, high), edges))
+        self._opens.append(after_gap[edges] | ((row + edges) % self._size == 0))
+
+    def envelope(self) -> Envelope:
+        """Bins that were cut by the end of a block are made whole."""
+        pieces = self._pieces
+        first, last, after_gap = (
+            np.concatenate([getattr(each, name) for each in pieces]) for name in ("first", "last", "after_gap")
+        )
+        low = {name: np.hstack([each.low[name] for each in pieces]) for name in pieces[0].low}
+        high = {name: np.hstack([each.high[name] for each in pieces]) for name in pieces[0].high}
+        edges = np.flatnonzero(np.concatenate(self._opens))
+        return _binned(Envelope(self._size, first, last, after_gap, low, high), edges)
 
 
-def _fitted_bounds(block: Mapping[str, Floats]) -> Bounds:
-    reach = Z_95 * block["signal_std"]
-    bounds = {name: (block[name], block[name]) for name in ("signal", "length_scale", "magnitude")}
-    return {**bounds, "band": (block["signal"] - reach, block["signal"] + reach)}
+def _binned(fine: Envelope, edges: NDArray[np.intp]) -> Envelope:
+    """Merge the bins from each of `edges` until the next."""
+
+    def greatest(values: NDArray[Any]) -> NDArray[Any]:
+        if values.dtype == bool:
+            return np.maximum.reduceat(values.view(np.uint8), edges, axis=1).astype(bool)
+        return np.fmax.reduceat(values, edges, axis=1).astype(float)
+
+    low = {name: np.fmin.reduceat(values, edges, axis=1).astype(float) for name, values in fine.low.items()}
+    high = {name: greatest(values) for name, values in fine.high.items()}
+    ends = np.r_[edges[1:], len(fine.last)] - 1
+    return Envelope(fine.size, fine.first[edges], fine.last[ends], fine.after_gap[edges], low, high)
 
 
-def _reduce(
-    result: xr.Dataset, dim: str, origin: Any, bins: int, bounds_of: Callable[[Mapping[str, Floats]], Bounds]
-) -> Envelope:
-    samples = result.sizes[dim]
-    if not samples:
-        raise InputError("there is nothing to show: the selection holds no samples")
-    size = -(-samples // bins)
-    longest_step = _longest_step(result, dim, origin, bins)
-    pieces, previous = [], np.inf
-    for time, block in blocks(result, dim, max(1, BLOCK_SAMPLES // size) * size):
-        t = seconds_after(time, origin)
-        after_gap = np.diff(t, prepend=previous) > longest_step
-        edges = np.union1d(np.arange(0, len(t), size), np.flatnonzero(after_gap))
-        bounds = bounds_of(block)
-        low = {name: np.fmin.reduceat(pair[0], edges) for name, pair in bounds.items()}
-        high = {name: np.fmax.reduceat(pair[1], edges) for name, pair in bounds.items()}
-        pieces.append(Envelope(size, t[edges], t[np.r_[edges[1:], len(t)] - 1], after_gap[edges], low, high))
-        previous = t[-1]
-    return _joined(pieces)
-
-
-def _longest_step(result: xr.Dataset, dim: str, origin: Any, bins: int) -> float:
-    """The longest step that is no gap. In an envelope, gaps too narrow to see are ignored, which bounds its size."""
-    head = seconds_after(stamps(result, dim, slice(0, 4096)), origin)
-    if len(head) < 2:
-        return np.inf
-    span = seconds_after(stamps(result, dim, slice(-1, None)), origin)[0] - head[0]
-    visible = span / (2 * bins) if result.sizes[dim] > bins else 0.0
-    return max(GAP_STEPS * float(np.median(np.diff(head))), visible)
-
-
-def _joined(pieces: list[Envelope]) -> Envelope:
-    def by_name(side: str) -> dict[str, Floats]:
-        names = pieces[0].low
-        return {name: np.concatenate([getattr(each, side)[name] for each in pieces], dtype=float) for name in names}
-
-    first, last, after_gap = (
-        np.concatenate([getattr(each, name) for each in pieces]) for name in ("first", "last", "after_gap")
-    )
-    return Envelope(pieces[0].size, first, last, after_gap, by_name("low"), by_name("high"))
+def envelopes(traces: Traces, bins: int) -> tuple[Envelope, Envelope]:
+    """The envelopes of the data and of the fit, each of about `bins` bins."""
+    of_data, of_fit = traces.binnings(bins)
+    for data, fit in traces:
+        of_data.add(data)
+        of_fit.add(fit)
+    return of_data.envelope(), of_fit.envelope()

@@ -13,6 +13,9 @@ def add_arguments(parser: Parser) -> None:
 def main(arguments: Arguments) -> int:
     """Write a self-contained HTML report of a store."""
     from rnsgp_pipe.analysis.report.page import write_report
+    from rnsgp_pipe.cli import terminal
 
-    print(write_report(arguments.store, arguments.output, subjects=arguments.subjects))
+    with terminal.progress("drawing") as report:
+        path = write_report(arguments.store, arguments.output, subjects=arguments.subjects, progress=report)
+    print(terminal.plain(path))
     return DONE

@@ -3,107 +3,184 @@
 import base64
 import hashlib
 import json
-import os
 import posixpath
 import zlib
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from importlib.resources import files
 from typing import Any
 
 import jinja2
 import numpy as np
 import pandas as pd
-from plotly.offline import get_plotlyjs
+import xarray as xr
 
-from rnsgp_pipe.analysis.envelope import COLOURS
-from rnsgp_pipe.analysis.report.cohort_table import cell, columns, spell_duration
-from rnsgp_pipe.analysis.report.flags import flags
-from rnsgp_pipe.analysis.report.view import view
-from rnsgp_pipe.analysis.selection import Names, Selection, select
+from rnsgp_pipe.analysis.envelope import COLOURS, FITTED
+from rnsgp_pipe.analysis.report.table import Table, spell_duration
+from rnsgp_pipe.analysis.report.view import View
+from rnsgp_pipe.analysis.selection import Names, Progress, Results, Selection, select
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.files.output import destination, head, published
+from rnsgp_pipe.files.location import PathLike
+from rnsgp_pipe.files.output import head, published
 from rnsgp_pipe.store.summary import DONE
 from rnsgp_pipe.version import __version__
 
-# Bins, summed over all channels of all recordings, decide the page's size.
-BIN_BUDGET = 600_000
-FEWEST_BINS = 200
-MOST_BINS = 4000
-MOST_BINS_ALONE = 20_000
+# Samples, summed over all channels of all recordings, decide the page's size.
+ROOM = 1_800_000
+LEAST_ROOM = 600
 
-_ASSETS = ("html", "css", "js")
+_SIZE = ("channels", "samples")
+_SCRIPTS = ("series.js", "plot.js", "page.js")
 _MARK = b'<meta name="generator" content="rnsgp-pipe'
 
 
 def write_report(
-    store: str | os.PathLike[str],
-    output: str | os.PathLike[str] | None = None,
+    store: Results,
+    output: PathLike | None = None,
     *,
     subjects: Names = None,
+    dim: Hashable | None = None,
     storage_options: Mapping[str, Any] | None = None,
+    progress: Progress = None,
 ) -> str:
-    """Write a store's report, by default beside it, and return its path. An earlier report is replaced."""
-    selection = select(store, subjects, None, storage_options)
-    target = destination(output, selection.store, ".html")
+    """Write one HTML page that shows what was done to each recording, and needs no network.
+
+    Parameters
+    ----------
+    store : str, path, xarray.Dataset or xarray.DataTree
+        The path or URL of a store, or what `smooth` or `open_results` returned.
+    output : str or path, optional
+        By default beside the store, with the suffix .html. An earlier report is replaced, and no other file.
+    subjects : str or list of str, optional
+        Only these, which so get all the room on the page.
+    dim : str, optional
+        The time dimension of a result in memory, if it cannot be told.
+    storage_options : dict, optional
+        For fsspec, if the store is a URL.
+    progress : callable, optional
+        Called now and then with the samples that have been read, and their total.
+
+    Returns
+    -------
+    str
+        The page's path.
+
+    Examples
+    --------
+    >>> import rnsgp_pipe as rp
+    >>> result = rp.smooth(rp.simulate(duration=5), rp.StateSpaceNSGP(noise_variance=4e-4))
+    >>> rp.write_report(result, "walk.html")
+    '...walk.html'
+    """
+    selection = select(store, subjects, None, storage_options, dim)
+    target = selection.output(output, ".html")
     if (existing := head(target, 512)) not in (None, b"") and _MARK not in existing:
         raise InputError(f"{target}: this exists and is not a report, so it is left as it is; name another output")
     with published(target) as partial, open(partial, "w", encoding="utf-8", newline="\n") as file:
-        file.write(_page(selection))
+        file.write(_page(selection, progress))
     return str(target)
 
 
-def _page(selection: Selection) -> str:
-    table, shown, found = selection.table, columns(selection), flags(selection.table)
-    bins = _bins(table, [bool(each) for each in found])
-    rows = [
-        {
-            "cells": [cell(row, column, column.key in reasons) for column in shown],
-            "flags": list(reasons.values()),
-            "view": _packed(json.dumps(view(selection.open(row["path"]), count))) if count else "",
-        }
-        for row, reasons, count in zip(table.to_dict("records"), found, bins, strict=True)
-    ]
-    assets = {name: (files(__package__) / "assets" / f"report.{name}").read_text("utf-8") for name in _ASSETS}
-    library = get_plotlyjs()
+def _page(selection: Selection, progress: Progress) -> str:
+    table = Table(selection.table, selection.metadata)
+    for row, path in enumerate(table.rows["path"]):
+        if path in selection.held:
+            table.complete(row, _size(selection.held[path], path))
+    views = _views(selection, table, progress)
+    flagged = [bool(each) for each in table.flags()]
+    script = '"use strict";\n' + "\n".join(map(_asset, _SCRIPTS))
+    library = (files("plotly") / "package_data" / "plotly.min.js").read_text("utf-8")
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    return environment.from_string(assets["html"]).render(
-        title=posixpath.basename(str(selection.store)),
+    return environment.from_string(_asset("report.html")).render(
+        title=posixpath.basename(str(selection.store)) if selection.store else "Results",
         version=__version__,
-        totals=_totals(table, found),
-        columns=shown,
-        rows=rows,
+        totals=_totals(table.rows, sum(flagged)),
+        mixed=_mixed(table.methods()),
+        columns=table.columns(),
+        rows=[
+            {"cells": cells, "flagged": is_flagged, "view": view}
+            for cells, is_flagged, view in zip(table.cells(), flagged, views, strict=True)
+        ],
+        palette=COLOURS,
         colours=json.dumps(COLOURS),
-        style=assets["css"],
-        script=assets["js"],
-        library=_packed(library),
-        script_hashes=" ".join(map(_script_hash, (assets["js"], library))),
+        style=_asset("report.css"),
+        script=script,
+        library=_deflated(library.encode()),
+        script_hashes=" ".join(map(_script_hash, (script, library))),
     )
 
 
-def _bins(table: pd.DataFrame, flagged: list[bool]) -> list[int]:
-    """Each recording's share of the budget. If that cannot go round, flagged recordings come first."""
-    channels = table["channels"].where(table["status"] == DONE, 0).to_numpy(int)
-    most = max(MOST_BINS, MOST_BINS_ALONE // max(int((channels > 0).sum()), 1))
-    each = int(np.clip(BIN_BUDGET // max(channels.sum(), 1), FEWEST_BINS, most))
+def _size(result: xr.Dataset, path: str) -> dict[str, int]:
+    """Of a result in memory, which has no summary to say so and may have lost variables."""
+    if missing := [name for name in ("observed", *FITTED) if name not in result]:
+        raise InputError(f"{path}: a report needs {', '.join(missing)} too; give all that smooth returned")
+    return {"samples": result["observed"].shape[0], "channels": result.sizes["channel"]}
+
+
+def _views(selection: Selection, table: Table, progress: Progress) -> list[str]:
+    """What the script draws of each row, or "". Figures that are found on the way go into the table."""
+    room = _room(table.rows, [bool(each) for each in table.flags()])
+    samples = table.rows["samples"].where(room > 0, 0).to_numpy(int)
+    views, total = [""] * len(room), int(samples.sum())
+    for row in np.flatnonzero(room).tolist():
+        result = selection.open(table.rows["path"][row])
+        before = int(samples[:row].sum())
+
+        def advance(share: float, before: int = before, own: int = int(samples[row])) -> None:
+            if progress:
+                progress(before + round(share * own), total)
+
+        view = View(result, int(room[row]), advance)
+        table.complete(row, view.figures())
+        views[row] = _deflated(view.packed())
+    return views
+
+
+def _room(table: pd.DataFrame, flagged: list[bool]) -> np.ndarray:
+    """How many samples of each channel each recording may take.
+
+    What short recordings leave goes to the long ones. If the least cannot go round, flagged recordings come first.
+    """
+    channels, samples = (
+        table[name].where(table["status"] == DONE, 0).to_numpy(int) for name in ("channels", "samples")
+    )
+    each = ROOM
+    while each > LEAST_ROOM and channels @ np.minimum(samples, each) > ROOM:
+        each = max(int(0.95 * each), LEAST_ROOM)
     order = np.argsort(np.logical_not(flagged), kind="stable")
-    spent_before = np.empty(len(table), int)
-    spent_before[order] = (np.cumsum(channels[order]) - channels[order]) * each
-    return np.where((channels > 0) & (spent_before < BIN_BUDGET), each, 0).tolist()
+    spent = np.empty(len(table), int)
+    spent[order] = np.cumsum((channels * np.minimum(samples, each))[order])
+    return np.where((channels > 0) & ((spent <= ROOM) | (len(table) == 1)), each, 0)
 
 
-def _totals(table: pd.DataFrame, found: list[dict[str, str]]) -> list[tuple[str, str]]:
-    states = [(f"{count:,}", str(status)) for status, count in table["status"].value_counts().items()]
+def _totals(table: pd.DataFrame, flagged: int) -> list[tuple[str, str]]:
+    def counted(count: int, noun: str) -> tuple[str, str]:
+        return f"{count:,}", noun + "s" * (count != 1)
+
     return [
-        (f"{table['subject'].nunique():,}", "subjects"),
-        (f"{len(table):,}", "recordings"),
-        *states,
-        (f"{sum(map(bool, found)):,}", "worth a look"),
+        counted(table["subject"].nunique(), "subject"),
+        counted(len(table), "recording"),
+        *((f"{count:,}", str(status)) for status, count in table["status"].value_counts().items()),
+        (f"{flagged:,}", "worth a look"),
         (spell_duration(table["duration"].sum()), "recorded"),
     ]
 
 
-def _packed(text: str) -> str:
-    return base64.b64encode(zlib.compress(text.encode())).decode()
+def _mixed(methods: dict[int, int]) -> str:
+    if len(methods) < 2:
+        return ""
+    counts = ", ".join(f"{count:,} by version {version}" for version, count in methods.items())
+    return (
+        f"This cohort is mixed: its recordings were restored by different versions of the method ({counts}). "
+        "Run again with --overwrite to renew those from an earlier method before you compare them."
+    )
+
+
+def _asset(name: str) -> str:
+    return (files(__package__) / "assets" / name).read_text("utf-8")
+
+
+def _deflated(data: bytes) -> str:
+    return base64.b64encode(zlib.compress(data, 4)).decode()
 
 
 def _script_hash(script: str) -> str:

@@ -1,111 +1,228 @@
-"""One recording, reduced to what the report's script draws."""
+"""One recording, reduced to what the report's script draws: an overview, and single samples around its repairs."""
 
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
-from rnsgp_pipe.analysis.envelope import Envelope, envelopes
-from rnsgp_pipe.analysis.events import events
+from rnsgp_pipe.analysis.bouts import bouts_of, has_rhythm
+from rnsgp_pipe.analysis.envelope import GAP_STEPS, Z_95, Envelope, Samples, Traces
+from rnsgp_pipe.analysis.intensity import nonwear
+from rnsgp_pipe.analysis.report import facts
+from rnsgp_pipe.analysis.report.changes import KINDS, LISTED, Changes, Repair, Stretches, largest_repairs
+from rnsgp_pipe.analysis.report.coding import Packer
+from rnsgp_pipe.analysis.report.days import Clock, Days
 from rnsgp_pipe.analysis.selection import texts
-from rnsgp_pipe.analysis.times import origin_of, seconds_after, time_label, time_scale
+from rnsgp_pipe.analysis.times import seconds_after, time_label
 from rnsgp_pipe.models import Floats
+from rnsgp_pipe.solvers.activity import activity
 
-_LEVELS = 2**16
-_NOISE_STEP = 0.125
+MOST_BINS = 20_000
+MOST_SAMPLES = 150_000
+SHORTEST_CLOSE_UP = 400
+LONGEST_CLOSE_UP = 6000
+CLOCK_FROM = 1200.0
+DAYS_FROM = 6 * 3600.0
+
+_LOGARITHMIC = ("signal_std", "length_scale", "magnitude")
 _LOG_STEP = 0.01
-_LISTED_EVENTS = 5
+_MODEL = ("nu", "noise_std", "baseline_length_scale", "baseline_magnitude")
 
 
-def view(result: xr.Dataset, bins: int) -> dict[str, Any]:
-    data, fitted = envelopes(result, bins)
-    origin, found = origin_of(result), events(result)
-    for side in ("start", "end"):
-        found[side] = seconds_after(found[side].to_numpy(), origin) if len(found) else np.empty(0)
-    span = float(fitted.last[-1] - fitted.first[0])
-    scale, unit = time_scale(span)
-    channels = []
-    for index, name in enumerate(texts(result["channel"])):
-        noise = float(result["noise_std"].values[index])
-        channels.append(
+class View:
+    """Reads a recording once. `room` is how many samples of each channel the page has for it; a bin takes two."""
+
+    def __init__(self, result: xr.Dataset, room: int, advance: Callable[[float], None]) -> None:
+        self._result, self._room = result, room
+        self._traces = traces = Traces(result)
+        self._channels = _channels(result)
+        self._is_whole = max(len(traces), result.sizes[traces.data_dim]) <= min(room, MOST_SAMPLES)
+        self._bins = MOST_SAMPLES if self._is_whole else min(room // 3, MOST_BINS)
+        self._clock = Clock.of(result, traces)
+        moving = [k for k, channel in enumerate(self._channels) if channel.unit == self._channels[0].unit]
+        self._days = Days(self._clock, GAP_STEPS * traces.step, moving)
+        self._spans = _spans(result, traces.origin)
+
+        self._binnings, self._whole = traces.binnings(self._bins), []
+        for data, fit in traces:
+            self._add(data, self._with_events(fit))
+            advance((fit.row + len(fit.t)) / len(traces))
+
+    def figures(self) -> dict[str, Any]:
+        """For the table's row."""
+        shares = pd.DataFrame([each.changes.shares() for each in self._channels]).mean()
+        found = {
+            "duration": self._traces.end - self._traces.start,
+            "rate": 1 / min(self._traces.channel_steps),
+            "noise_std": self._channels[0].noise_std,
+            "units": self._channels[0].unit,
+            "results_version": self._result.attrs.get("results_version", np.nan),
+            "changed": shares["changed"],
+        }
+        return found | {f"{kind}_share": shares[kind] for kind in ("bridged", "rebuilt")}
+
+    def packed(self) -> bytes:
+        traces, packer = self._traces, Packer()
+        repairs = largest_repairs([each.changes for each in self._channels])
+        if self._is_whole:
+            layers = [self._samples(*map(_joined, zip(*self._whole, strict=True)), packer)]
+        else:
+            close_ups = (traces.read(*rows) for rows in self._close_ups(repairs))
+            layers = [self._overview(packer), *(self._samples(d, self._with_events(f), packer) for d, f in close_ups)]
+        span, clock = traces.end - traces.start, self._clock
+        return packer.packed(
             {
-                "name": name,
-                "unit": texts(result["units"])[index],
-                "model": _model(result.isel(channel=index)),
-                "series": _series(data, index, noise) | _series(fitted, index, noise),
-                "events": _events(found[found["channel"] == name], span / bins, bins // 100),
+                "range": [traces.start - traces.step / 2, traces.end + traces.step / 2],
+                "step": traces.step,
+                "longestStep": GAP_STEPS * traces.step,
+                "z": Z_95,
+                "clock": clock._asdict() if span > CLOCK_FROM else None,
+                "timeLabel": clock.label if span > CLOCK_FROM else time_label(self._result, "time", "s"),
+                "layers": layers,
+                "spans": {name: self._packed_spans(each, packer) for name, each in self._spans.items()},
+                "channels": [self._channel(channel) for channel in range(len(self._channels))],
+                "repairs": [self._repair(each) for each in sorted(repairs, key=lambda each: KINDS.index(each.kind))],
+                "days": self._days.rows(self._spans, packer) if span >= DAYS_FROM else [],
+                "facts": list(facts.of_recording(self._result.attrs, self._spans, traces.on_grid)),
             }
         )
-    return {
-        "axis": {"scale": scale, "unit": unit, "label": time_label(result, "time", unit)},
-        "times": {"data": _times(data), "fitted": _times(fitted)},
-        "samplesPerBin": fitted.size,
-        "channels": channels,
-        "facts": _facts(result.attrs),
-    }
 
-
-def _coded(values: Floats, step: float, rounding: Any = np.rint) -> dict[str, Any]:
-    """Whole steps from one value to the next, which compress well. None is a value that is not there."""
-    known = np.isfinite(values)
-    moves = np.full(len(values), None)
-    moves[known] = [int(move) for move in np.diff(rounding(values[known] / step), prepend=0.0)]
-    return {"step": step, "moves": moves.tolist()}
-
-
-def _times(envelope: Envelope) -> dict[str, Any]:
-    times = envelope.times()
-    return _coded(envelope.opened(times), float(np.median(np.diff(times))) / 20 if len(times) > 1 else 1e-3)
-
-
-def _series(envelope: Envelope, channel: int, noise: float) -> dict[str, Any]:
-    """Bounds are rounded outwards, so that no peak is cut. ℓ and σ are given as logarithms to the base 10."""
-    series = {}
-    for name in envelope.low:
-        low, high = (envelope.opened(side[name][:, channel]) for side in (envelope.low, envelope.high))
-        if name in ("length_scale", "magnitude"):
-            with np.errstate(divide="ignore", invalid="ignore"):
-                low, high, step = np.log10(low), np.log10(high), _LOG_STEP
+    def _add(self, data: Samples, fit: Samples) -> None:
+        if self._is_whole:
+            self._whole.append((data, fit))
         else:
-            step = _step(np.r_[low, high], noise, is_band=name == "band")
-        if np.array_equal(low, high, equal_nan=True):
-            series[name] = [_coded(low, step)]
-        else:
-            series[name] = [_coded(low, step, np.floor), _coded(high, step, np.ceil)]
-    return series
+            self._binnings[0].add(data)
+            self._binnings[1].add(fit)
+        if self._traces.end - self._traces.start >= DAYS_FROM:
+            self._days.add(data, fit)
+        for channel, in_event in zip(self._channels, fit.values["events"], strict=True):
+            channel.changes.add(data, fit)
+            channel.events.add(fit.t, in_event, fit)
+
+    def _with_events(self, fit: Samples) -> Samples:
+        def in_event(length_scale: Floats, magnitude: Floats, channel: facts.Channel) -> NDArray[np.bool_]:
+            ratios = (length_scale / channel.baseline_length_scale, magnitude / channel.baseline_magnitude)
+            return activity(channel.nu, *(np.log(each, dtype=np.float32) for each in ratios)) > 0
+
+        with np.errstate(all="ignore"):
+            events = list(map(in_event, fit.values["length_scale"], fit.values["magnitude"], self._channels))
+        return fit._replace(values={**fit.values, "events": np.array(events)})
+
+    def _close_ups(self, repairs: list[Repair]) -> list[tuple[int, int]]:
+        """Rows around as many of the repairs as there is room for; the others are dropped from `repairs`."""
+        traces = self._traces
+        room = min(self._room - 2 * self._bins, LONGEST_CLOSE_UP * LISTED * len(KINDS))
+        del repairs[max(1, room // SHORTEST_CLOSE_UP) :]
+        width = min(room // max(len(repairs), 1), LONGEST_CLOSE_UP) * min(1.0, traces.data_step / traces.step)
+        found: list[tuple[int, int]] = []
+        for repair in sorted(repairs, key=lambda each: each.stretch.row):
+            rows = (repair.stretch.end - repair.stretch.start) / traces.step
+            start = repair.stretch.row - int(max((width - rows) / 2, width / 10))
+            start, stop = max(start, 0), min(max(start + int(width), repair.stretch.row + 2), len(traces))
+            if found and start <= found[-1][1]:
+                start, stop = min(start, found[-1][0]), max(stop, found.pop()[1])
+            found.append((start, stop))
+        return found
+
+    def _overview(self, packer: Packer) -> dict[str, Any]:
+        """Bounds are rounded outwards, so that no peak is cut."""
+        data, fit = (each.envelope() for each in self._binnings)
+
+        def bounds(envelope: Envelope, channel: int) -> Iterator[tuple[str, list[Any]]]:
+            for name, high in envelope.high.items():
+                low = [(envelope.low[name][channel], np.floor)] if name in envelope.low else []
+                sides = [*low, (high[channel], np.ceil)]
+                yield name, [self._series(name, channel, values, packer, rounding) for values, rounding in sides]
+
+        channels = [dict([*bounds(data, k), *bounds(fit, k)]) for k in range(len(self._channels))]
+        return self._layer([data.first, data.last], [fit.first, fit.last], channels, packer)
+
+    def _samples(self, data: Samples, fit: Samples, packer: Packer) -> dict[str, Any]:
+        values = data.values | fit.values
+        if not self._traces.on_grid and np.array_equal(np.isnan(values["observed"]), np.isnan(values["residual"])):
+            del values["observed"]
+        channels = [
+            {name: [self._series(name, channel, each[channel], packer)] for name, each in values.items()}
+            for channel in range(len(self._channels))
+        ]
+        return self._layer([data.t], [fit.t], channels, packer)
+
+    def _layer(self, data: list[Floats], fit: list[Floats], channels: list[Any], packer: Packer) -> dict[str, Any]:
+        step = min(self._traces.step, self._traces.data_step) / 100
+        times = {"fit": fit, "data": data} if self._traces.on_grid else {"fit": fit}
+        return {name: [packer.add(t, step) for t in sides] for name, sides in times.items()} | {"channels": channels}
+
+    def _series(self, name: str, channel: int, values: Any, packer: Packer, rounding: Any = np.rint) -> dict[str, Any]:
+        if values.dtype == bool:
+            return packer.add(values.astype(float), 1.0)
+        if name in _LOGARITHMIC:
+            return packer.add(np.log10(np.maximum(values, 1e-30)), _LOG_STEP, rounding)
+        return packer.add(values, _step(values, self._channels[channel], name == "residual"), rounding)
+
+    def _packed_spans(self, spans: Floats, packer: Packer) -> list[dict[str, Any]]:
+        """Past a number, the shortest breaks are closed."""
+        breaks = spans[0, 1:] - spans[1, :-1]
+        if len(breaks) > (most := self._bins // 2):
+            opens = np.r_[True, breaks > np.sort(breaks)[-most - 1]]
+            spans = np.array([spans[0, opens], spans[1, np.roll(opens, -1)]])
+        times = [packer.add(each, self._traces.step / 2) for each in spans[:2]]
+        return times + [packer.add(frequency, 0.01) for frequency in spans[2:]]
+
+    def _channel(self, number: int) -> dict[str, Any]:
+        traces, channel = self._traces, self._channels[number]
+        return {
+            "name": channel.name,
+            "unit": channel.unit,
+            "step": traces.channel_steps[number],
+            "done": list(facts.what_was_done(channel, traces.step, traces.on_grid)),
+            "facts": list(facts.of_channel(channel, traces.step)),
+        }
+
+    def _repair(self, repair: Repair) -> dict[str, Any]:
+        (kind, channel, stretch), step = repair, self._traces.step
+        margin = max(stretch.end - stretch.start, 40 * max(step, self._traces.channel_steps[channel]))
+        return {
+            "kind": kind,
+            "text": facts.of_repair(repair, self._channels[channel], step),
+            "channel": channel,
+            "at": stretch.start,
+            "range": [stretch.start - margin, stretch.end + margin],
+        }
 
 
-def _step(values: Floats, noise: float, is_band: bool) -> float:
-    """A small share of the noise, unless that would take more levels than any zoom could show."""
-    values = values[np.isfinite(values)]
-    # A band may be huge across missing samples, which must not coarsen the rest of it.
-    spread = float(np.ptp(np.percentile(values, [25, 75]) if is_band else values)) if len(values) else 0.0
-    return max(_NOISE_STEP * noise if np.isfinite(noise) else 0.0, spread / _LEVELS, 1e-30)
+def _channels(result: xr.Dataset) -> list[facts.Channel]:
+    found = []
+    for k, (name, unit) in enumerate(zip(texts(result["channel"]), texts(result["units"]), strict=True)):
+        model = {key: float(result[key].values[k]) if key in result else np.nan for key in _MODEL}
+        found.append(facts.Channel(name, unit, **model, changes=Changes(k, model["noise_std"]), events=Stretches()))
+    return found
 
 
-def _events(table: pd.DataFrame, resolution: float, listed: int) -> dict[str, Any]:
-    """Events closer than `resolution` seconds are drawn as one, which bounds their number."""
-    table = table.sort_values("start")
-    start, end = table["start"].to_numpy(float), table["end"].to_numpy(float)
-    opens = start - np.r_[-np.inf, end][:-1] > resolution
-    longest = np.argsort(start - end, kind="stable")[: min(listed, _LISTED_EVENTS)]
+def _step(values: Floats, channel: facts.Channel, is_residual: bool) -> float:
+    """What values are rounded to: a small share of the noise, and of their own spread if that is less."""
+    spread = channel.changes.change if is_residual else channel.changes.spread / 8
+    scales = (channel.noise_std / 8, spread / 8, float(np.fmax.reduce(np.abs(values), initial=0.0)) / 256)
+    step = min((each for each in scales if 0 < each < np.inf), default=1.0)
+    # Finer steps would only take room. One wild sample inflates the spread, so the noise bounds this too.
+    return max(step, 2.0**-14 * float(np.nan_to_num(np.fmin(channel.changes.spread, 1e3 * channel.noise_std))))
+
+
+def _joined(blocks: tuple[Samples, ...]) -> Samples:
+    values = {name: np.hstack([each.values[name] for each in blocks]) for name in blocks[0].values}
+    return Samples(0, np.concatenate([each.t for each in blocks]), values)
+
+
+def _spans(result: xr.Dataset, origin: Any) -> dict[str, Floats]:
+    """The starts and ends of bouts, with their frequencies, and of non-wear, as far as the result can tell them."""
+    tables = {"bouts": bouts_of(result) if has_rhythm(result) else None, "not worn": nonwear(result)}
     return {
-        "count": len(table),
-        "edges": _coded(np.c_[start[opens], end[np.roll(opens, -1)]].ravel(), max(resolution / 20, 1e-9)),
-        "longest": np.c_[start, end][longest].round(3).tolist(),
+        name: np.array(
+            [seconds_after(table[side].to_numpy(), origin) for side in ("start", "end")]
+            + [table[column].to_numpy() for column in ("frequency",) if column in table]
+        )
+        for name, table in tables.items()
+        if table is not None
     }
-
-
-def _model(channel: xr.Dataset) -> str:
-    nu, noise, length, magnitude = (
-        float(channel[name].values) for name in ("nu", "noise_std", "baseline_length_scale", "baseline_magnitude")
-    )
-    unit = f" {channel['units'].values}".rstrip()
-    return f"ν = {nu:g}, noise {noise:.3g}{unit}; at baseline ℓ = {length:.3g} s and σ = {magnitude:.3g}{unit}"
-
-
-def _facts(attributes: dict[str, Any]) -> list[tuple[str, str]]:
-    repairs = ", ".join(f"{name.replace('_', ' ')}: {count:,}" for name, count in attributes["repairs"].items())
-    warnings = [("Warning", text) for text in attributes["reader"].get("warnings", [])]
-    return [("Source", attributes["source"]), ("Repairs", repairs or "none"), *warnings]

@@ -1,15 +1,18 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import rnsgp_pipe as rp
 from rnsgp_pipe.analysis.report import page
-from rnsgp_pipe.analysis.report.flags import flags
+from rnsgp_pipe.analysis.report.table import Table
 
 
 def cohort(size):
     healthy = {"status": "done", "reason": "", "samples": 6e7, "channels": 3, "duration": 6e5, "longest_gap": 3.0}
-    healthy |= {"missing": 0.0, "repairs": 2.0, "noise_std": 0.01, "units": "g", "converged": 1.0}
+    healthy |= {"missing": 0.0, "repairs": 2.0, "noise_std": 0.01, "units": "g", "converged": 1.0, "changed": 0.01}
+    healthy |= {"bridged": 9.0, "clipped": 9.0, "results_version": 2.0}
     return pd.DataFrame({**healthy, "seam_disagreement": 0.01, "whiteness": 0.1}, range(size))
 
 
@@ -17,6 +20,10 @@ def cohort(size):
     ("column", "value", "text"),
     [
         ("status", "pending", "pending"),
+        ("results_version", 1, "earlier method"),
+        ("changed", 0.8, "much changed"),
+        ("bridged", 2e7, "much bridged"),
+        ("clipped", 2e7, "often saturated"),
         ("missing", 0.2, "many missing values"),
         ("longest_gap", 86400, "long gap"),
         ("repairs", 1e6, "many repairs"),
@@ -31,15 +38,16 @@ def test_only_the_odd_recording_is_flagged(column, value, text):
     table = cohort(8)
     table.loc[7, ["units", "noise_std"]] = "deg/s", 0.5
     table.loc[2, column] = value
-    assert flags(table) == [{}] * 2 + [{column: text}] + [{}] * 5
+    shown = {"bridged": "bridged_share", "clipped": "rebuilt_share"}.get(column, column)
+    assert Table(table, ()).flags() == [{}] * 2 + [{shown: text}] + [{}] * 5
 
 
 @pytest.mark.parametrize("size", [1, 27, 1000, 20_000])
-def test_the_bins_stay_within_budget_and_go_to_flagged_recordings_first(size):
-    bins = np.array(page._bins(cohort(size), [False] * (size - 1) + [True]))
-    assert 3 * bins.sum() <= page.BIN_BUDGET
-    assert bins[-1] >= page.FEWEST_BINS
-    assert np.count_nonzero(bins) == min(size, 1000)
+def test_the_room_is_not_exceeded_and_goes_to_flagged_recordings_first(size):
+    room = page._room(cohort(size), [False] * (size - 1) + [True])
+    assert 3 * room.sum() <= page.ROOM
+    assert room[-1] >= page.LEAST_ROOM
+    assert np.count_nonzero(room) == min(size, 1000)
 
 
 def test_only_a_report_is_replaced(store, tmp_path):
@@ -51,3 +59,10 @@ def test_only_a_report_is_replaced(store, tmp_path):
     with pytest.raises(rp.InputError, match="not a report"):
         rp.write_report(store, path)
     assert path.read_text() == "mine"
+
+
+def test_progress_rises_to_all_the_samples(small_study, tmp_path):
+    calls = []
+    path = rp.write_report(small_study.store, tmp_path / "r.html", progress=lambda *now: calls.append(now))
+    assert calls == [(1150, 3450), (2300, 3450), (3450, 3450)]
+    assert not re.search('id="mixed"|>Method<', open(path, encoding="utf-8").read())  # noqa: SIM115

@@ -39,12 +39,14 @@ def test_each_bin_holds_the_extremes_of_its_samples(samples, bins, block, seed):
     y = np.where(rng.random(samples) < 0.2, np.nan, rng.normal(size=samples))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(envelope, "BLOCK_SAMPLES", block)
-        data, _ = envelope.envelopes(result_of(t, y), bins)
+        data, fit = envelope.envelopes(envelope.Traces(result_of(t, y).assign(bridged=("time", np.isnan(y)))), bins)
     members = [y[(t >= first) & (t <= last)] for first, last in zip(data.first, data.last, strict=True)]
     assert sum(map(len, members)) == samples
     assert len(members) <= 3 * bins
-    np.testing.assert_array_equal(data.low["observed"], [np.fmin.reduce(each) for each in members])
-    np.testing.assert_array_equal(data.high["observed"], [np.fmax.reduce(each) for each in members])
+    np.testing.assert_array_equal(data.low["observed"][0], [np.fmin.reduce(each) for each in members])
+    np.testing.assert_array_equal(data.high["observed"][0], [np.fmax.reduce(each) for each in members])
+    np.testing.assert_array_equal(fit.high["bridged"][0], [np.isnan(each).any() for each in members])
+    assert max(map(len, members)) <= data.size
 
 
 @pytest.mark.parametrize("samples", [60, 3000, 1_000_000])
@@ -89,3 +91,30 @@ def test_odd_series_and_names_still_draw(y):
     figure = rp.plot(result.assign_coords(channel=r"$\nope{$", units="$_$"))
     figure.savefig(io.BytesIO(), dpi=20)
     assert figure.axes[0].get_title("left") == r"$\nope{$"
+
+
+def bars(ax, label):
+    (found,) = (each for each in ax.collections if each.get_label() == label)
+    return [(path.vertices[:, 0].min(), path.vertices[:, 0].max()) for path in found.get_paths()]
+
+
+@pytest.mark.parametrize("samples", [1000, 100_000])
+@pytest.mark.parametrize("is_stored", [True, False])
+def test_bridged_and_rebuilt_samples_are_marked(samples, is_stored):
+    """A result from an earlier release has no `bridged`, and the time dimension may have any name."""
+    t = np.linspace(0, 10, samples)
+    lost, clipped = (t > 2) & (t < 2.5), np.arange(samples) == samples * 7 // 10
+    result = result_of(t, np.sin(t)).assign(observed=("time", np.where(lost, np.nan, 0)), clipped=("time", clipped))
+    result = result.assign(bridged=("time", lost)) if is_stored else result
+    data, signal = rp.plot(result.rename(time="t")).axes[:2]
+    np.testing.assert_allclose(bars(signal, "bridged"), [(2, 2.5)], atol=0.011)
+    np.testing.assert_allclose(bars(signal, "rebuilt"), [(7, 7)], atol=0.011)
+    assert not any((each[:, 0] < 2).any() and (each[:, 0] > 2.5).any() for each in strokes(data))
+
+
+def test_a_slower_sensor_is_drawn_as_a_line_and_is_not_bridged():
+    t = np.arange(3000) / 100
+    result = result_of(t, np.sin(t)).assign(observed=("time", np.where(np.arange(3000) % 5, np.nan, np.sin(t))))
+    data, signal = rp.plot(result).axes[:2]
+    assert [len(each) for each in strokes(data)] == [600]
+    assert signal.get_legend_handles_labels()[1] == ["data", "95% band", "signal"]

@@ -1,0 +1,170 @@
+"""The report's table of recordings, and why one is worth a look. The thresholds are rules of thumb."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from rnsgp_pipe.store.summary import DONE
+
+FEW_SAMPLES = 100
+MISSING = 0.05
+BRIDGED = 0.05
+REBUILT = 0.01
+CHANGED = 0.5
+GAP_SHARE = 0.1
+REPAIRED = 0.01
+CONVERGED = 0.95
+SEAM = 0.5
+WHITENESS = 0.5
+NOISE_RATIO = 3.0
+NOISE_PEERS = 5
+
+_LONG_TEXT = 20
+
+
+class Column(NamedTuple):
+    """`show` spells a figure; a column without it holds text."""
+
+    key: str
+    heading: str
+    meaning: str = ""
+    show: Callable[[float], str] | None = None
+
+
+class Cell(NamedTuple):
+    """`order` is the number to sort by, if the text is not; `style` holds the classes of report.css."""
+
+    text: str
+    order: float | None
+    style: str
+
+
+def spell_duration(seconds: float) -> str:
+    for size, unit in ((86400, "days"), (3600, "h"), (60, "min")):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.1f} {unit}"
+    return f"{seconds:.3g} s"
+
+
+def spell_share(value: float) -> str:
+    """Only none and all are shown as 0% and 100%."""
+    if 0 < value < 0.1:
+        return "<0.01%" if value < 1e-4 else f"{100 * value:.2g}%"
+    return ">99%" if 0.99 < value < 1 else f"{value:.0%}"
+
+
+_NAMES = (
+    Column("subject", "Subject"),
+    Column("name", "Recording"),
+    Column("status", "Status"),
+    Column("worth a look?", "Worth a look"),
+)
+_METHOD = Column("results_version", "Method", "version of the method that gave the result", "{:.0f}".format)
+_RECORDING = (
+    Column("duration", "Duration", "from the first sample to the last", spell_duration),
+    Column("rate", "Rate", "measured sampling rate", "{:.4g} Hz".format),
+    Column("changed", "Changed", "root mean square of the residual, as a share of the data's spread", spell_share),
+    Column("bridged_share", "Bridged", "share of values that were lost, and filled in", spell_share),
+    Column("rebuilt_share", "Rebuilt", "share of values that were saturated, and estimated", spell_share),
+    Column("gaps", "Gaps", "number of gaps in the time stamps", "{:,.0f}".format),
+    Column("longest_gap", "Longest gap", "", spell_duration),
+    Column("missing", "Missing", "share of values that are missing", spell_share),
+    Column("repairs", "Repairs", "rows and stamps that the reader repaired", "{:,.0f}".format),
+    Column("noise_std", "Noise", "standard deviation of the measurement noise", "{:.2g}".format),
+)
+_SOLVER = (
+    Column("active", "In events", "share of time that the signal moves at least twice as freely as usual", spell_share),
+    Column("converged", "Converged", "share of windows whose solver met its tolerance", spell_share),
+    Column("seam_disagreement", "Seam", "largest disagreement of two windows, in units of the noise", "{:.2f}".format),
+    Column("whiteness", "Whiteness", "lag-one correlation of the residuals; 0 is white", "{:+.2f}".format),
+)
+
+
+class Table:
+    """The summary's rows as the report shows them. Older stores and results in memory lack some of the figures."""
+
+    def __init__(self, summary: pd.DataFrame, metadata: Sequence[str]) -> None:
+        self._metadata = summary[list(metadata)].reset_index(drop=True)
+        own = summary.drop(columns=list(metadata)).reset_index(drop=True)
+        wanted = ["samples", "channels", "bridged", "clipped", *(each.key for each in (_METHOD, *_RECORDING, *_SOLVER))]
+        rows = own.assign(**{name: np.nan for name in wanted if name not in own})
+        rows = rows.assign(**{name: "" for name in ("reason", "units") if name not in own})
+        values = rows["samples"] * rows["channels"]
+        self.rows = rows.assign(bridged_share=rows["bridged"] / values, rebuilt_share=rows["clipped"] / values)
+
+    def complete(self, row: int, figures: dict[str, Any]) -> None:
+        """Take the figures that were found while a recording was drawn, where the summary has none.
+
+        The summary's counts say nothing of the length of an even grid, so shares are always taken.
+        """
+        for name, value in figures.items():
+            if name.endswith("_share") or pd.isna(known := self.rows.loc[row, name]) or known == "":
+                self.rows.loc[row, name] = value
+
+    def methods(self) -> dict[int, int]:
+        """How many finished recordings each version of the method gave."""
+        versions = self.rows.loc[self.rows["status"] == DONE, "results_version"].dropna()
+        return {int(version): int(count) for version, count in versions.value_counts().sort_index().items()}
+
+    def columns(self) -> list[Column]:
+        def known(columns: Sequence[Column]) -> list[Column]:
+            return [column for column in columns if self.rows[column.key].notna().any()]
+
+        metadata = [
+            Column(f"metadata {name}", str(name), "", "{:.15g}".format if values.dtype.kind == "f" else None)
+            for name, values in self._metadata.items()
+        ]
+        return [*_NAMES, *[_METHOD] * (len(self.methods()) > 1), *known(_RECORDING), *metadata, *known(_SOLVER)]
+
+    def cells(self) -> list[list[Cell]]:
+        columns, found = self.columns(), self.flags()
+        rows = self.rows.join(self._metadata.add_prefix("metadata "))
+        rows["worth a look?"] = ["; ".join(reasons.values()) for reasons in found]
+        return [
+            [_cell(row, column, column.key in reasons) for column in columns]
+            for row, reasons in zip(rows.to_dict("records"), found, strict=True)
+        ]
+
+    def flags(self) -> list[dict[str, str]]:
+        """For each row, the columns that stand out and what to say of each."""
+        table = self.rows
+        done = table["status"] == DONE
+        peers = table["noise_std"].where(done).groupby(table["units"])
+        noise = (table["noise_std"] / peers.transform("median")).where(peers.transform("count") >= NOISE_PEERS)
+        version = table["results_version"].where(done)
+        rules = (
+            ("results_version", version < version.max(), "earlier method"),
+            ("duration", table["samples"] < FEW_SAMPLES, "very short"),
+            ("changed", table["changed"] > CHANGED, "much changed"),
+            ("bridged_share", (table["bridged_share"] > BRIDGED) & ~(table["missing"] > MISSING), "much bridged"),
+            ("rebuilt_share", table["rebuilt_share"] > REBUILT, "often saturated"),
+            ("missing", table["missing"] > MISSING, "many missing values"),
+            ("longest_gap", table["longest_gap"] > GAP_SHARE * table["duration"], "long gap"),
+            ("repairs", table["repairs"] > REPAIRED * table["samples"], "many repairs"),
+            ("noise_std", noise > NOISE_RATIO, "noisier than the cohort"),
+            ("noise_std", noise < 1 / NOISE_RATIO, "quieter than the cohort"),
+            ("converged", table["converged"] < CONVERGED, "not converged"),
+            ("seam_disagreement", table["seam_disagreement"] > SEAM, "windows disagree"),
+            ("whiteness", table["whiteness"].abs() > WHITENESS, "residuals not white"),
+        )
+        found = [
+            {} if status == DONE and not reason else {"status": reason or status}
+            for status, reason in zip(table["status"], table["reason"], strict=True)
+        ]
+        for column, broken, text in rules:
+            for row in np.flatnonzero(broken):
+                found[row][column] = text
+        return found
+
+
+def _cell(row: dict[str, Any], column: Column, flagged: bool) -> Cell:
+    value, style = row[column.key], ["flag"] * flagged + ["why"] * (column.key == "worth a look?")
+    if column.show is None:
+        return Cell(str(value), None, " ".join(style + ["long"] * (len(str(value)) > _LONG_TEXT)))
+    if not math.isfinite(value):
+        return Cell("", None, " ".join(style))
+    unit = f" {row['units']}" if column.key == "noise_std" else ""
+    return Cell(column.show(value) + unit, float(value), " ".join(style))

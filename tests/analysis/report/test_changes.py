@@ -1,0 +1,46 @@
+"""What is added up block by block, against plain loops over whole arrays."""
+
+from itertools import groupby, pairwise
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from rnsgp_pipe.analysis.envelope import Samples
+from rnsgp_pipe.analysis.report.changes import Changes, Stretch, Stretches
+
+
+def cuts(rng, samples):
+    return pairwise(np.unique([0, *rng.integers(0, samples, rng.integers(12)), samples]))
+
+
+@given(st.integers(1, 300), st.floats(0, 1), st.booleans(), st.integers(0, 2**16))
+def test_stretches_do_not_depend_on_the_blocks(samples, share, has_sizes, seed):
+    rng = np.random.default_rng(seed)
+    t, marked, sizes = np.cumsum(rng.random(samples)), rng.random(samples) < share, rng.random(samples)
+    found = Stretches()
+    for start, stop in cuts(rng, samples):
+        part = slice(start, stop)
+        found.add(t[part], marked[part], Samples(start, t[part], {}), sizes[part] if has_sizes else None)
+    runs = [list(rows) for is_set, rows in groupby(range(samples), marked.__getitem__) if is_set]
+    expected = [Stretch(r[0], t[r[0]], t[r[-1]], len(r), sizes[r].max() if has_sizes else len(r)) for r in runs]
+    assert (found.count, found.samples) == (len(runs), marked.sum())
+    assert set(found.largest()) <= set(expected)
+    assert [each.size for each in found.largest()[:10]] == sorted((each.size for each in expected), reverse=True)[:10]
+
+
+@given(st.integers(0, 2**16))
+def test_the_shares_of_a_channel_far_from_zero(seed):
+    rng = np.random.default_rng(seed)
+    t, y, residual = np.arange(200.0), 1e9 + rng.normal(size=200), rng.normal(0, 0.1, 200)
+    lost = rng.random(200) < 0.3
+    y[lost] = residual[lost] = np.nan
+    values = {"observed": y, "residual": residual, "rebuilt": y > 1e9 + 1, "bridged": lost}
+    changes = Changes(0, 0.1)
+    for start, stop in cuts(rng, 200):
+        block = Samples(start, t[start:stop], {name: each[None, start:stop] for name, each in values.items()})
+        changes.add(block, block)
+    changed = np.sqrt(np.nanmean(residual**2)) / np.nanstd(y)
+    expected = {"changed": changed, "bridged": lost.mean(), "rebuilt": values["rebuilt"][~lost].mean()}
+    assert changes.shares() == pytest.approx(expected)
