@@ -36,20 +36,21 @@ def check_shows_only_whole_results(store: Path, *wholes: Recordings) -> set[str]
     if not (store / "zarr.json").exists():
         assert not list(store.glob("subjects/*"))
         return set()
-    tree = xr.open_datatree(store, engine="zarr")
-    published = recordings_in(tree)
+    # Zarr warns of the folders of unfinished work.
     with warnings.catch_warnings(action="ignore"):
+        tree = xr.open_datatree(store, engine="zarr")
         unconsolidated = recordings_in(xr.open_datatree(store, engine="zarr", consolidated=False))
+    plain, published = recordings_in(tree), recordings_in(rp.open_results(store))
     direct = {
         file.parent.relative_to(store).as_posix(): xr.open_dataset(file.parent, engine="zarr").load()
         for file in store.glob("subjects/*/*/zarr.json")
     }
-    for seen in (published, recordings_in(rp.open_results(store)), unconsolidated, direct):
+    for seen in (published, plain, unconsolidated, direct):
         for path, dataset in seen.items():
             assert any(path in whole and dataset.equals(whole[path]) for whole in wholes), f"{path} is not whole"
     if "summary" in tree:
         table = tree["summary"].to_dataset().to_dataframe()
-        assert set(table.path[table.status == "done"]) <= set(published)
+        assert set(table.path[table.status == "done"]) <= set(plain) <= set(published)
     return set(published)
 
 
@@ -61,7 +62,7 @@ def blocks_left(store: Path, blocks_by_path: dict[str, int], finished: set[str])
 
 def block_counts(whole: Recordings) -> dict[str, int]:
     def count(observed: xr.DataArray) -> int:
-        return -(-len(observed) // (observed.encoding["shards"] or observed.encoding["chunks"])[0])
+        return -(-len(observed) // observed.encoding["preferred_chunks"][observed.dims[0]])
 
     return {path: count(dataset.observed) for path, dataset in whole.items()}
 

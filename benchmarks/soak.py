@@ -53,7 +53,7 @@ def kill_a_worker(run: subprocess.Popen[bytes], rng: random.Random) -> bool:
 
 def stage_reached(store: Path) -> str:
     markers = {path.name.partition(".")[0] for path in store.glob(".work/jobs/*/*")}
-    later = [stage for stage in ("ticket", "ingest", "calibrate", "solve", "scan", "smooth") if stage in markers]
+    later = [stage for stage in ("destination", "ingest", "calibrate", "solve", "scan", "smooth") if stage in markers]
     if list(store.glob("subjects/*/*/zarr.json")):
         return "with some recordings published"
     return f"after the first {later[-1]} file" if later else "before any work"

@@ -17,10 +17,10 @@ from rnsgp_pipe.analysis.times import is_deferred, nanoseconds
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.files.location import Location, PathLike, locate
 from rnsgp_pipe.files.output import destination
-from rnsgp_pipe.store.nodes import SUBJECTS
+from rnsgp_pipe.store.nodes import SUBJECTS, SUMMARY
 from rnsgp_pipe.store.nodes import Names as NodeNames
 from rnsgp_pipe.store.results import open_node
-from rnsgp_pipe.store.summary import DONE, SUMMARY
+from rnsgp_pipe.store.summary import DONE
 
 Names = str | Iterable[str] | None
 Results = PathLike | xr.Dataset | xr.DataTree

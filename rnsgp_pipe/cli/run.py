@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import sys
 
 from rnsgp_pipe.cli.arguments import DONE, SOME_FAILED, Arguments, Parser, picked, read_options, reader_arguments
 
@@ -11,7 +12,7 @@ def add_arguments(parser: Parser) -> None:
     add = parser.add_argument
     add("sources", nargs="+", metavar="SOURCE", help="a catalog, a file, a glob, or a folder with a folder a subject")
     add("-o", "--output", required=True, metavar="OUT.zarr", help="the store to make or to resume, as a path or URL")
-    add("--overwrite", action="store_true", help="replace finished results whose source or settings have changed")
+    add("--overwrite", action="store_true", help="redo results that are damaged, of an earlier method, or out of date")
     add("--join", action="store_true", default=None, help="make one recording of files that differ only in the sensor")
     add("-q", "--quiet", action="store_true", help="print only failures")
 
@@ -64,4 +65,6 @@ def main(arguments: Arguments) -> int:
     ):
         outcome = run_study(study, folder_at(arguments.output), resources, arguments.overwrite, report)
     terminal.print_outcome(outcome.rows, outcome.kept, outcome.store, arguments.quiet)
+    for text in outcome.warnings:
+        print(terminal.plain(f"warning: {text}"), file=sys.stderr)
     return SOME_FAILED if any(row.status == FAILED for row in outcome.rows) else DONE

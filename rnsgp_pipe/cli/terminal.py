@@ -15,8 +15,8 @@ from rich.text import Text
 
 from rnsgp_pipe.pipeline.run import remarks
 from rnsgp_pipe.pipeline.status import Status
-from rnsgp_pipe.store.root import Store
 from rnsgp_pipe.store.summary import DONE, FAILED, PENDING, Row
+from rnsgp_pipe.store.writer import Store
 
 LONGEST_TABLE = 60
 LONGEST_LIST = 20

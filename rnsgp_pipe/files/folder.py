@@ -43,7 +43,7 @@ class Folder:
 
     def get(self, key: str, start: int | None = None, stop: int | None = None) -> bytes | None:
         """A file's bytes, or None if it does not exist. A negative `start` counts from the end."""
-        with self._reporting("read"), suppress(FileNotFoundError, NotADirectoryError):
+        with self._reporting("read"), suppress(FileNotFoundError, NotADirectoryError, IsADirectoryError):
             if start is not None and start < 0 and not self._counts_from_end:
                 start = max(0, self._fs.size(self._path(key)) + start)
             return self._fs.cat_file(self._path(key), start=start, end=stop)
@@ -93,6 +93,19 @@ class Folder:
             for key in keys:
                 with suppress(FileNotFoundError):
                     self._fs.rm_file(self._path(key))
+
+    def copy(self, targets: Mapping[str, str]) -> None:
+        """Copy files, each to the key that it maps to."""
+        for key, target in targets.items():
+            if (data := self.get(key)) is not None:
+                self.write({target: data})
+
+    def prune_above(self, keys: Iterable[str]) -> None:
+        """Remove the folders that removing these files has left empty."""
+        folders = {key[:at] for key in keys for at, letter in enumerate(key) if letter == "/"}
+        for folder in sorted(folders, reverse=True):
+            with suppress(OSError):
+                self._fs.rmdir(self._path(folder))
 
     def remove_tree(self, key: str) -> None:
         self.remove(self.walk(key))
@@ -150,8 +163,19 @@ class _LocalFolder(Folder):
             raise
 
     def walk(self, key: str) -> list[str]:
-        folders = os.walk(self._path(key))
-        return [Path(folder, name).relative_to(self._root).as_posix() for folder, _, names in folders for name in names]
+        folders = (
+            (folder[len(self._root) + 1 :].replace(os.sep, "/"), names) for folder, _, names in os.walk(self._path(key))
+        )
+        return [f"{folder}/{name}".lstrip("/") for folder, names in folders for name in names]
+
+    def copy(self, targets: Mapping[str, str]) -> None:
+        """A link costs nothing, and is as good as a copy, since files are only ever replaced whole."""
+        for key, target in targets.items():
+            try:
+                os.makedirs(os.path.dirname(self._path(target)), exist_ok=True)
+                os.link(self._path(key), self._path(target))
+            except OSError:
+                super().copy({key: target})
 
     def remove_tree(self, key: str) -> None:
         shutil.rmtree(self._path(key), ignore_errors=True)
@@ -180,6 +204,9 @@ class _ObjectFolder(Folder):
         super().remove(keys)
 
     def prune(self, key: str) -> None:
+        pass
+
+    def prune_above(self, keys: Iterable[str]) -> None:
         pass
 
 

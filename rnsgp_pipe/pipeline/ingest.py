@@ -17,20 +17,21 @@ from rnsgp_pipe.pipeline import fingerprint
 from rnsgp_pipe.pipeline.stages.recording import Sensor, block_tiling, channels_by_sensor, usual_rate
 from rnsgp_pipe.pipeline.stages.stored import INGESTED_FILES, StoredRecording, input_arrays
 from rnsgp_pipe.pipeline.tables import Table, part_blocks, read_table, spill, write_table
-from rnsgp_pipe.pipeline.work import MANIFEST, TICKET, Job, Manifest
-from rnsgp_pipe.store.arrays import Tiling, clear_slot
-from rnsgp_pipe.store.summary import printable
+from rnsgp_pipe.pipeline.work import DESTINATION, INGESTED, Ingested, Job
+from rnsgp_pipe.store.arrays import Tiling
+from rnsgp_pipe.store.nodes import printable
+from rnsgp_pipe.store.publish import discard
 
 
-def ingest(job: Job) -> Manifest | Table:
+def ingest(job: Job) -> Ingested | Table:
     """Read a recording. A long table is split by subject instead, and each subject then comes back as a job."""
-    if (done := job.folder.get_json(f"{job.work}/{MANIFEST}")) is not None:
-        return Manifest.from_json(done)
+    if (done := job.folder.get_json(f"{job.work}/{INGESTED}")) is not None:
+        return Ingested.from_json(done)
     if job.part is not None:
         table = read_table(job.folder, job.part.table)
         assert table is not None
         layout = _write(job, [""] * len(table.facts["channels"]), part_blocks(job.folder, job.part, table))
-        return _conclude(job, Manifest(**layout, **table.facts, reader=table.readers[job.part.number]))
+        return _conclude(job, Ingested(**layout, **table.facts, reader=table.readers[job.part.number]))
 
     with _identified(job.spec.source) as identity, open_source(job.spec) as stream:
         facts: dict[str, Any] = {"channels": [printable(name) for name in stream.channels]}
@@ -40,14 +41,14 @@ def ingest(job: Job) -> Manifest | Table:
             readers = [stream.attributes(subject) for subject in pieces]
             return write_table(job, Table(job.fingerprint, facts | identity(), list(pieces.items()), readers))
         layout = _write(job, getattr(stream, "sensors", None) or [""] * len(stream.channels), stream)
-        return _conclude(job, Manifest(**layout, **facts, **identity(), reader=stream.attributes()))
+        return _conclude(job, Ingested(**layout, **facts, **identity(), reader=stream.attributes()))
 
 
-def _conclude(job: Job, manifest: Manifest) -> Manifest:
+def _conclude(job: Job, ingested: Ingested) -> Ingested:
     # A channel without a model and an absurd grid are refused here, before any solving.
-    StoredRecording.of(replace(job, manifest=manifest)).tiling(TIME)
-    job.write({f"{job.work}/{MANIFEST}": manifest.to_json()})
-    return manifest
+    StoredRecording.of(replace(job, ingested=ingested)).tiling(TIME)
+    job.write({f"{job.work}/{INGESTED}": ingested.to_json()})
+    return ingested
 
 
 @contextmanager
@@ -80,7 +81,7 @@ def _write(job: Job, labels: Sequence[str], blocks: Iterable[Any]) -> dict[str, 
         groups = [(None, list(range(len(labels)))), *enumerate(channels_by_sensor(labels))]
         return [_Writer(job, number, channels, helper) for number, channels in groups]
 
-    job.write({f"{job.work}/{TICKET}": to_json(job.ticket)})
+    job.write({f"{job.work}/{DESTINATION}": to_json(job.destination)})
     with ThreadPoolExecutor(1) as helper:
         whole, *sensors = writers()
         for block in blocks:
@@ -88,7 +89,7 @@ def _write(job: Job, labels: Sequence[str], blocks: Iterable[Any]) -> dict[str, 
                 for writer in (whole, *sensors):
                     writer.wait()
                 whole.check()
-                clear_slot(job.folder, job.path, job.slot)
+                discard(job.folder, job.path, job.separator)
                 whole, *sensors = writers()
             whole.append(block.time, block.values)
             for writer in sensors:
@@ -148,7 +149,7 @@ class _Writer:
     def check(self) -> None:
         """Stop a straggler whose task has been finished elsewhere: its rows may not be in their final order yet."""
         job = self._job
-        if job.folder.exists(f"{job.work}/{MANIFEST}") or not job.folder.exists(f"{job.work}/{TICKET}"):
+        if job.folder.exists(f"{job.work}/{INGESTED}") or not job.folder.exists(f"{job.work}/{DESTINATION}"):
             job.lease.check()
             raise CancelledError
 

@@ -22,8 +22,9 @@ from rnsgp_pipe.pipeline.tables import TABLES
 from rnsgp_pipe.pipeline.tasks import diverted_warnings
 from rnsgp_pipe.readers import OPTIONS
 from rnsgp_pipe.store.lock import locked
-from rnsgp_pipe.store.root import Store, read_root
+from rnsgp_pipe.store.root import format_of
 from rnsgp_pipe.store.summary import DONE, FAILED, Row
+from rnsgp_pipe.store.writer import Store
 
 _logger = logging.getLogger(__name__)
 
@@ -53,11 +54,12 @@ class Resources:
 
 
 class Outcome(NamedTuple):
-    """The summary's rows for a run's recordings, and the store as the run left it."""
+    """The summary's rows for a run's recordings, the store as the run left it, and warnings about the store."""
 
     rows: list[Row]
     kept: int
     store: Store
+    warnings: list[str]
 
 
 def run(
@@ -108,6 +110,8 @@ def run(
             _logger.warning("%s", text)
         else:
             warnings.warn(text, getattr(import_module("rnsgp_pipe"), category, UserWarning), stacklevel=2)
+    for text in outcome.warnings:
+        warnings.warn(text, stacklevel=2)
     failed = {row.key: row.reason for row in rows if row.status == FAILED}
     if failed:
         first = next(iter(failed.values()))
@@ -153,7 +157,7 @@ def run_study(
     for note in study.notes:
         _logger.info("%s", note)
     # Not even the lock may be written into a folder that holds something else.
-    read_root(folder)
+    format_of(folder)
     cluster = study.cluster
     if resources != Resources():
         cluster = replace(cluster, scheduler=resources.scheduler, workers=resources.workers, jobqueue=None)
@@ -161,17 +165,17 @@ def run_study(
         # A wrong address is found before the store is touched, but no workers are started until there is work.
         executor = stack.enter_context(_executor(cluster, resources)) if cluster.scheduler else None
         lease = stack.enter_context(locked(folder))
-        store = Store.read(folder)
-        planner = Planner(study, store, lease)
-        if jobs := planner.jobs(overwrite):
+        store = Store(folder, thorough=overwrite)
+        planner = Planner(study, store, lease, overwrite)
+        if jobs := planner.jobs():
             with diverted_warnings(), nullcontext(executor) if executor else _executor(cluster, resources) as chosen:
                 Scheduler(store, planner, chosen, report or (lambda *progress: None)).run(jobs)
         lease.check()
-        store.settle()
         planner.clean_up()
+        store.close()
         for leftovers in (TABLES, f"{WORK}/partial"):
             folder.remove_tree(leftovers)
-    return Outcome([store.rows[key] for key in sorted(planner.keys)], planner.kept, store)
+    return Outcome([store.rows[key] for key in sorted(planner.keys)], planner.kept, store, planner.warnings())
 
 
 def _check_outputs(study: Study) -> None:

@@ -20,16 +20,16 @@ from rnsgp_pipe.pipeline.stages.recording import BLOCK_VALUES
 from rnsgp_pipe.pipeline.stages.stored import StoredRecording
 from rnsgp_pipe.pipeline.tables import Table
 from rnsgp_pipe.pipeline.tasks import STAGES, Failure, Published, reason_for, share_done
-from rnsgp_pipe.pipeline.work import Job, Manifest, Unit, retire
+from rnsgp_pipe.pipeline.work import Ingested, Job, Unit, retire
 from rnsgp_pipe.store.nodes import Node
-from rnsgp_pipe.store.root import Store
 from rnsgp_pipe.store.summary import FAILED
+from rnsgp_pipe.store.writer import Store
 
 # A task takes units until it has about a block's worth of values, or this many.
 MOST_UNITS = 24
 # An expiring batch job and a recording that crashes its worker look the same, so a lost unit gets more chances.
 MOST_LOSSES = 3
-# Publishing rewrites the root's metadata, so it is spaced to take at most this share of the time.
+# Workers publish recordings. The summary is rewritten whole, so that is spaced to take at most this share of the time.
 PUBLISHING_SHARE = 0.03
 PUBLISHING_SECONDS = 1.0
 
@@ -91,7 +91,7 @@ class Scheduler:
     def _admit(self, jobs: Iterable[Job]) -> None:
         for job in jobs:
             self._total += 1
-            if job.manifest is None:
+            if job.ingested is None:
                 self._enter(_Active(job), "ingest")
             else:
                 self._begin(_Active(job, set(job.folder.names(job.work))))
@@ -151,7 +151,7 @@ class Scheduler:
             if not active.failed:
                 self._advance(item, outcome)
             if active.failed and not active.running:
-                retire(active.job.folder, active.job.work, self._store.recordings)
+                retire(active.job.folder, active.job.work)
 
     def _advance(self, item: _Item, outcome: Any) -> None:
         active = item.active
@@ -167,17 +167,17 @@ class Scheduler:
         elif isinstance(outcome, Node):
             active.node, self._is_stale = outcome, True
             self._finished.append(active)
-        elif isinstance(outcome, Manifest | Table):
+        elif isinstance(outcome, Ingested | Table):
             self._take_up(active, outcome)
         else:
             active.waiting -= 1
             if not active.waiting:
                 self._enter(active, _ORDER[_ORDER.index(active.stage) + 1])
 
-    def _take_up(self, active: _Active, found: Manifest | Table) -> None:
+    def _take_up(self, active: _Active, found: Ingested | Table) -> None:
         try:
-            if isinstance(found, Manifest):
-                active.job = replace(active.job, manifest=found)
+            if isinstance(found, Ingested):
+                active.job = replace(active.job, ingested=found)
                 self._begin(active)
             else:
                 self._admit(self._planner.split(active.job, found))

@@ -3,9 +3,10 @@
 from typing import Any, NamedTuple
 
 from rnsgp_pipe.files.folder import Folder
-from rnsgp_pipe.pipeline.work import JOBS, MANIFEST, Manifest, work_folder
+from rnsgp_pipe.pipeline.work import INGESTED, JOBS, Ingested, work_folder
+from rnsgp_pipe.store.arrays import Tiling
 from rnsgp_pipe.store.lock import holders
-from rnsgp_pipe.store.root import Store, published_nodes, steadily
+from rnsgp_pipe.store.root import Contents
 from rnsgp_pipe.store.summary import DONE, FAILED, PENDING, Row
 
 
@@ -24,16 +25,16 @@ class Status(NamedTuple):
 
 
 def read_status(folder: Folder) -> Status:
-    published_nodes(folder)
-    rows = sorted(steadily(folder, lambda: Store.read(folder)).rows.values(), key=lambda row: row.key)
+    rows = Contents.of(folder).rows()
     begun = {f"{JOBS}/{name}" for name in folder.names(JOBS)}
     underway = [row.path for row in rows if row.status == PENDING and work_folder(row.path) in begun]
     return Status(rows, {path: _progress(folder, work_folder(path)) for path in underway}, holders(folder))
 
 
 def _progress(folder: Folder, work: str) -> str:
-    if (found := folder.get_json(f"{work}/{MANIFEST}")) is None:
+    if (found := folder.get_json(f"{work}/{INGESTED}")) is None:
         return "being read"
     stages = [name.partition(".")[0] for name in folder.names(work)]
-    blocks = Manifest.from_json(found).tiling.shards
+    ingested = Ingested.from_json(found)
+    blocks = sum(Tiling(*sensor[2]).shards for sensor in ingested.sensors) or ingested.tiling.shards
     return f"{stages.count('solve')} of {blocks} blocks solved, {stages.count('smooth')} written"

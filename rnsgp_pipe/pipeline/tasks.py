@@ -17,9 +17,8 @@ from rnsgp_pipe.models.variables import MEASURED, TIME
 from rnsgp_pipe.pipeline.stages.finishing import finish
 from rnsgp_pipe.pipeline.stages.recording import Recording
 from rnsgp_pipe.pipeline.stages.stored import StoredRecording
-from rnsgp_pipe.pipeline.work import Job, Unit, retire
-from rnsgp_pipe.store.nodes import Node
-from rnsgp_pipe.store.summary import printable
+from rnsgp_pipe.pipeline.work import Job, Unit
+from rnsgp_pipe.store.nodes import Node, printable
 
 _STAGES = "rnsgp_pipe.pipeline.stages"
 
@@ -111,7 +110,7 @@ def load_solver() -> None:
 
 def tidy(unit: Published) -> None:
     unit.job.lease.check()
-    retire(unit.job.folder, unit.job.work, {unit.job.path: unit.node})
+    unit.job.folder.remove_tree(unit.job.work)
 
 
 def reason_for(error: BaseException, job: Job) -> str:

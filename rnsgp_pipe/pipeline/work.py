@@ -12,14 +12,15 @@ import numpy as np
 
 from rnsgp_pipe.catalog.study import RecordingSpec
 from rnsgp_pipe.files.folder import WORK, Folder, to_json
-from rnsgp_pipe.store.arrays import Array, Tiling, clear_slot
+from rnsgp_pipe.models.variables import MEASURED, TIME
+from rnsgp_pipe.store.arrays import Array, Tiling
 from rnsgp_pipe.store.lock import Lease
-from rnsgp_pipe.store.nodes import METADATA, Key, Node, digest
-from rnsgp_pipe.store.root import subject_document
+from rnsgp_pipe.store.nodes import Key, digest
+from rnsgp_pipe.store.publish import discard
 
 JOBS = f"{WORK}/jobs"
-TICKET = "ticket"
-MANIFEST = "ingest.0"
+DESTINATION = "destination"
+INGESTED = "ingest.0"
 
 
 class Part(NamedTuple):
@@ -31,7 +32,7 @@ class Part(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Manifest:
+class Ingested:
     """What reading found. Times are nanoseconds: `starts` has each block's first, and `end` is the recording's last.
 
     If several sensors were joined, `sensors` has the fields of each one's `Sensor`.
@@ -58,15 +59,18 @@ class Manifest:
 
 @dataclass(frozen=True)
 class Job:
-    """A recording on its way into `slot` of the node at `path`. It holds locations, never data."""
+    """A recording that is to be solved and published at `path`. It holds locations, never data.
+
+    Its chunk keys take the `separator` that any earlier result there does not use.
+    """
 
     spec: RecordingSpec
     fingerprint: str
     path: str
-    slot: int
+    separator: str
     lease: Lease
     part: Part | None = None
-    manifest: Manifest | None = None
+    ingested: Ingested | None = None
 
     @property
     def key(self) -> Key:
@@ -81,22 +85,22 @@ class Job:
         return work_folder(self.path)
 
     @property
-    def found(self) -> Manifest:
-        assert self.manifest is not None, "the recording has not been read"
-        return self.manifest
+    def found(self) -> Ingested:
+        assert self.ingested is not None, "the recording has not been read"
+        return self.ingested
 
     @property
-    def ticket(self) -> dict[str, Any]:
+    def destination(self) -> dict[str, Any]:
         """Written before anything else: whose work this is, and where its chunks go."""
-        place = {"key": list(self.key), "path": self.path, "slot": self.slot}
+        place = {"key": list(self.key), "path": self.path, "separator": self.separator}
         return place | {"fingerprint": self.fingerprint, "is_part": self.part is not None}
 
     def array(self, name: str, dtype: Any, tiling: Tiling, columns: int | None = None) -> Array:
-        return Array(f"{self.path}/{name}", self.slot, np.dtype(dtype), tiling, columns)
+        return Array(f"{self.path}/{name}", self.separator, np.dtype(dtype), tiling, columns)
 
     def inputs(self, tiling: Tiling, channels: int) -> tuple[Array, Array]:
         """The arrays of the time stamps and of the measured values."""
-        name = "time" if self.spec.output.rate is None else "observed_time"
+        name = TIME if self.spec.output.rate is None else MEASURED
         return self.array(name, np.int64, tiling), self.array("observed", np.float64, tiling, channels)
 
     def write(self, files: Mapping[str, bytes]) -> None:
@@ -104,9 +108,14 @@ class Job:
         self.folder.write(files)
 
     def write_shard(self, array: Array, shard: int, values: np.ndarray) -> dict[str, str]:
-        """Write one file of an array, and return its checksums for the recording's manifest."""
-        self.write(array.encode(shard, values))
-        return array.checksums(shard, values)
+        """Write one file of an array, and return its checksums for the recording's manifest.
+
+        A blank shard of a result needs no file. The stages read the inputs back, and must be able to miss those.
+        """
+        checksums = array.checksums(values)
+        if checksums or array.path.rpartition("/")[2].startswith((TIME, "observed")):
+            self.write(array.encode(shard, values))
+        return {array.key(shard): checksums}
 
 
 class Unit(NamedTuple):
@@ -120,21 +129,20 @@ def work_folder(path: str) -> str:
     return f"{JOBS}/{digest(path)[:20]}"
 
 
-def retire(folder: Folder, work: str, published: Mapping[str, Node]) -> None:
-    """Remove a work folder: after tidying up if its result was published, and otherwise with the chunks it wrote.
+def read_destination(folder: Folder, work: str) -> dict[str, Any] | None:
+    try:
+        return folder.get_json(f"{work}/{DESTINATION}")
+    except ValueError:
+        return None
 
-    The manifest goes first and the ticket last, so that being killed here leaves work that is retired again.
+
+def retire(folder: Folder, work: str) -> None:
+    """Remove a work folder, with the chunks that it wrote unless they were published.
+
+    What was ingested goes first and the destination last, so that being killed here leaves work that is retired again.
     """
-    if (ticket := folder.get_json(f"{work}/{TICKET}")) is not None:
-        folder.remove([f"{work}/{MANIFEST}"])
-        path, node = ticket["path"], published.get(ticket["path"])
-        if node is not None and node.slot == ticket["slot"]:
-            node.mirror(folder, path)
-            folder.write({f"{path.rpartition('/')[0]}/{METADATA}": to_json(subject_document(node))})
-            node.drop_predecessor(folder, path)
-        elif node is None:
-            folder.remove_tree(path)
-        else:
-            clear_slot(folder, path, ticket["slot"])
-        folder.remove(key for key in folder.walk(work) if key != f"{work}/{TICKET}")
+    if (destination := read_destination(folder, work)) is not None:
+        folder.remove([f"{work}/{INGESTED}"])
+        discard(folder, destination["path"], destination["separator"])
+        folder.remove(key for key in folder.walk(work) if key != f"{work}/{DESTINATION}")
     folder.remove_tree(work)

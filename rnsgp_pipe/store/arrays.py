@@ -1,32 +1,61 @@
-"""Zarr arrays whose chunks are written before any metadata describes them.
+"""Zarr arrays whose chunks are written before any metadata describes them, and are checked as they are read.
 
-zarr-python cannot write to an array that readers do not see yet, and its cost a chunk would rival the solver's. So
-shards are packed here, following the Zarr 3 specification; every reader of results goes through zarr-python.
+zarr-python cannot write to an array that readers do not see yet, takes a lost file for fill values, and its cost a
+chunk would rival the solver's. So shards are packed and unpacked here, following the Zarr 3 specification.
 In memory an array is (channel, time), as the kernels want it; the transpose codec keeps that order in each chunk.
 """
 
+import math
+import struct
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import google_crc32c
 import numpy as np
 from numcodecs import VLenUTF8, blosc
 
+from rnsgp_pipe.errors import RnsgpError
 from rnsgp_pipe.files.folder import Folder
 
 Document = dict[str, Any]
 
-# Two slots of chunk keys under one array, so that a replacement can be written beside the original.
-SEPARATORS = (".", "/")
+# Zarr allows either separator in chunk keys. A replacement takes the other one, and so lies beside the original.
+FIRST_SEPARATOR = "."
+OTHER_SEPARATOR = {".": "/", "/": "."}
 
 _ABSENT = np.iinfo(np.uint64).max
 _BYTES = {"name": "bytes", "configuration": {"endian": "little"}}
+_CRC = {"name": "crc32c"}
 _COMPRESSOR, _LEVEL = "lz4", 5
+_LAYOUT = ("shape", "chunk_grid", "chunk_key_encoding", "fill_value", "codecs")
+_BLOSC_HEADER = struct.Struct("<4xI4xI")
 _FILL = {"f": "NaN", "b": False, "i": 0, "O": ""}
+# The checksum of a chunk that holds only the fill value, which Zarr need not store.
+_BLANK = "-" * 8
 
 # Blosc's own threads order its blocks by chance. zarr-python turns them off too.
 blosc.use_threads = False
+
+
+class DamageError(RnsgpError):
+    """A file of a store is lost or altered. `problem` says which, without the remedy."""
+
+    problem = ""
+
+
+def damage(folder: Folder, path: str, problem: str) -> DamageError:
+    """The error for a `problem` in the node at `path`."""
+    error = DamageError(
+        f"{folder.location}: {path} is damaged: {problem}. Run the `rnsgp run` command that made it again, with "
+        "--overwrite; `rnsgp verify` lists all that is damaged"
+    )
+    error.problem = problem
+    return error
+
+
+def crc(data: bytes) -> int:
+    return google_crc32c.value(data)
 
 
 def compress(values: np.ndarray) -> bytes:
@@ -67,48 +96,74 @@ class Tiling(NamedTuple):
 
 @dataclass(frozen=True)
 class Array:
-    """`columns` is the length of the second dimension, or None for a vector."""
+    """`columns` is the length of the second dimension, or None for a vector.
+
+    `expected` has the checksums of each shard, where they are known. Stores of format 1 lack the CRC codec.
+    """
 
     path: str
-    slot: int
+    separator: str
     dtype: np.dtype
     tiling: Tiling
     columns: int | None = None
+    expected: Sequence[str | None] | None = None
+    has_crc: bool = True
 
     @classmethod
-    def whole(cls, path: str, slot: int, values: np.ndarray) -> Self:
+    def whole(cls, path: str, separator: str, values: np.ndarray) -> Self:
         """An array of one chunk that would hold `values`."""
-        rows = values.shape[-1]
-        return cls(path, slot, values.dtype, Tiling.fitted(rows, rows, rows), len(values) if values.ndim > 1 else None)
+        rows, columns = values.shape[-1], len(values) if values.ndim > 1 else None
+        return cls(path, separator, values.dtype, Tiling.fitted(rows, rows, rows), columns)
+
+    @classmethod
+    def from_document(cls, path: str, document: Document) -> Self | None:
+        """The array that a zarr.json describes, or None unless it is laid out as this class would write it."""
+        try:
+            dtype = np.dtype(object if document["data_type"] == "string" else document["data_type"])
+            rows, *columns = document["shape"]
+            shard = document["chunk_grid"]["configuration"]["chunk_shape"][0]
+            chunk = document["codecs"][0].get("configuration", {}).get("chunk_shape", [shard])[0]
+            separator = separator_of(document)
+            found = cls(path, separator, dtype, Tiling(rows, chunk, shard), *columns[:1])
+            for array in (found, replace(found, has_crc=False)):
+                layout = array.document(document["dimension_names"], document.get("attributes", {}))
+                if separator in OTHER_SEPARATOR and chunk > 0 and all(document[key] == layout[key] for key in _LAYOUT):
+                    return array
+        except (LookupError, TypeError, ValueError, AttributeError):
+            pass
+        return None
+
+    def key(self, shard: int) -> str:
+        return self.separator.join([f"{self.path}/c", str(shard), *([] if self.columns is None else ["0"])])
 
     def encode(self, shard: int, values: np.ndarray) -> dict[str, bytes]:
         """The file of one shard, by key."""
-        step = self.tiling.chunk
-        chunks = [compress(self._padded(values[..., at : at + step])) for at in range(0, values.shape[-1], step)]
+        chunks = [self._sealed(compress(self._padded(chunk))) for chunk in self._split(values)]
         if self._is_sharded:
-            index = np.full((self.tiling.shard // step, 2), _ABSENT, "<u8")
+            index = np.full((self.tiling.shard // self.tiling.chunk, 2), _ABSENT, "<u8")
             sizes = np.array([len(chunk) for chunk in chunks])
             index[: len(chunks)] = np.column_stack([np.cumsum(sizes) - sizes, sizes])
-            chunks.append(index.tobytes())
-        return {self._key(shard): b"".join(chunks)}
+            chunks.append(self._sealed(index.tobytes()))
+        return {self.key(shard): b"".join(chunks)}
 
-    def checksums(self, shard: int, values: np.ndarray) -> dict[str, str]:
-        """The CRC-32C of the values in each chunk of one shard, as eight digits a chunk, by the shard's key."""
-        step, values = self.tiling.chunk, values.astype(self.dtype, copy=False)
-        chunks = (values[..., at : at + step].tobytes() for at in range(0, values.shape[-1], step))
-        return {self._key(shard): "".join(f"{google_crc32c.value(chunk):08x}" for chunk in chunks)}
+    def checksums(self, values: np.ndarray) -> str:
+        """Eight digits for each chunk of one shard, or none if the shard is blank and so needs no file.
+
+        They are taken of the values, because xarray writes a group's coordinates again when a variable is added.
+        """
+        found = "".join(_checksum(chunk) for chunk in self._split(values))
+        return found if found.strip("-") else ""
 
     def read(self, folder: Folder, start: int, stop: int) -> np.ndarray:
-        """Samples `start` to `stop`, from only the chunks that hold them."""
+        """Samples `start` to `stop`, from only the chunks that hold them. Anything amiss is a `DamageError`."""
         _, step, shard_size = self.tiling
         values = np.empty(self._shape(stop - start), self.dtype)
-        for shard in range(start // shard_size, -(-stop // shard_size)):
+        for shard in range(start // shard_size, -(-stop // shard_size)) if stop > start else ():
             origin = shard * shard_size
             first, last = max(start - origin, 0) // step, -(-min(stop - origin, shard_size) // step)
-            for number, data in enumerate(self._chunks(folder, shard, first, last), first):
+            for number, chunk in enumerate(self._checked(folder, shard, first, last), first):
                 at = origin + number * step
                 low, high = max(start, at), min(stop, at + step)
-                chunk = decompress(data, self.dtype, self._shape(step))
                 values[..., low - start : high - start] = chunk[..., low - at : high - at]
         return values
 
@@ -118,7 +173,7 @@ class Array:
         codecs = self._codecs()
         if self._is_sharded:
             inner = {"chunk_shape": self._shape(chunk)[::-1], "codecs": codecs}
-            index = {"index_codecs": [_BYTES], "index_location": "end"}
+            index = {"index_codecs": [_BYTES, *[_CRC] * self.has_crc], "index_location": "end"}
             codecs = [{"name": "sharding_indexed", "configuration": inner | index}]
         return {
             "zarr_format": 3,
@@ -126,7 +181,7 @@ class Array:
             "shape": self._shape(rows)[::-1],
             "data_type": "string" if self.dtype.kind == "O" else self.dtype.name,
             "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": self._shape(shard)[::-1]}},
-            "chunk_key_encoding": {"name": "default", "configuration": {"separator": SEPARATORS[self.slot]}},
+            "chunk_key_encoding": {"name": "default", "configuration": {"separator": self.separator}},
             "fill_value": _FILL[self.dtype.kind],
             "codecs": codecs,
             "dimension_names": list(dimensions),
@@ -140,25 +195,6 @@ class Array:
     def _shape(self, rows: int) -> list[int]:
         return [rows] if self.columns is None else [self.columns, rows]
 
-    def _key(self, shard: int) -> str:
-        return SEPARATORS[self.slot].join([f"{self.path}/c", str(shard), *([] if self.columns is None else ["0"])])
-
-    def _padded(self, values: np.ndarray) -> np.ndarray:
-        values = values.astype(self.dtype, copy=False)
-        if missing := self.tiling.chunk - values.shape[-1]:
-            return np.concatenate([values, np.zeros(self._shape(missing), self.dtype)], axis=-1)
-        return values
-
-    def _chunks(self, folder: Folder, shard: int, first: int, last: int) -> list[Any]:
-        key = self._key(shard)
-        if not self._is_sharded:
-            return [folder.read(key)]
-        count = self.tiling.shard // self.tiling.chunk
-        index = np.frombuffer(folder.read(key, -16 * count), "<u8").reshape(count, 2)[first:last].tolist()
-        origin = index[0][0]
-        data = memoryview(folder.read(key, origin, sum(index[-1])))
-        return [data[offset - origin : offset - origin + size] for offset, size in index]
-
     def _codecs(self) -> list[Document]:
         is_text = self.dtype.kind == "O"
         size = 1 if is_text else self.dtype.itemsize
@@ -167,24 +203,99 @@ class Array:
             *([] if self.columns is None else [{"name": "transpose", "configuration": {"order": [1, 0]}}]),
             {"name": "vlen-utf8", "configuration": {}} if is_text else _BYTES,
             {"name": "blosc", "configuration": settings},
+            *[_CRC] * self.has_crc,
         ]
 
+    def _split(self, values: np.ndarray) -> list[np.ndarray]:
+        step, values = self.tiling.chunk, values.astype(self.dtype, copy=False)
+        return [values[..., at : at + step] for at in range(0, values.shape[-1], step)]
 
-def read_vector(folder: Folder, path: str, document: Document) -> np.ndarray:
-    """The values of a vector that `Array.whole` wrote."""
-    dtype = np.dtype(object if document["data_type"] == "string" else document["data_type"])
-    (rows,) = document["shape"]
-    return Array(path, slot_of(document), dtype, Tiling.fitted(rows, rows, rows)).read(folder, 0, rows)
+    def _padded(self, values: np.ndarray) -> np.ndarray:
+        if missing := self.tiling.chunk - values.shape[-1]:
+            return np.concatenate([values, np.zeros(self._shape(missing), self.dtype)], axis=-1)
+        return values
+
+    def _sealed(self, data: bytes) -> bytes:
+        return data + crc(data).to_bytes(4, "little") if self.has_crc else data
+
+    def _unsealed(self, data: bytes) -> bytes:
+        body = data[:-4] if self.has_crc else data
+        if self.has_crc and crc(body).to_bytes(4, "little") != data[-4:]:
+            raise ValueError("wrong CRC")
+        return body
+
+    def _checked(self, folder: Folder, shard: int, first: int, last: int) -> list[np.ndarray]:
+        """Some chunks of a shard, without their padding."""
+        expected = None if self.expected is None else self.expected[shard]
+        step, (start, stop) = self.tiling.chunk, self.tiling.span(shard)
+        try:
+            stored = self._stored(folder, shard, first, last)
+            if stored is None and expected != "":
+                raise self._damage(folder, shard, "is missing")
+            chunks = [self._decoded(data) for data in stored or [None] * (last - first)]
+        except (ValueError, RuntimeError, struct.error):
+            raise self._damage(folder, shard, "is cut short or altered") from None
+        chunks = [chunk[..., : stop - start - number * step] for number, chunk in enumerate(chunks, first)]
+        if expected is not None:
+            wanted = expected[8 * first : 8 * last] or _BLANK * len(chunks)
+            if "".join(map(_checksum, chunks)) != wanted:
+                raise self._damage(folder, shard, "holds other values than were written")
+        return chunks
+
+    def _stored(self, folder: Folder, shard: int, first: int, last: int) -> list[bytes | None] | None:
+        """The bytes of some chunks, None for those that the shard leaves out, or None if there is no file."""
+        key = self.key(shard)
+        if not self._is_sharded:
+            return None if (data := folder.get(key)) is None else [data]
+        count = self.tiling.shard // self.tiling.chunk
+        if (tail := folder.get(key, -16 * count - 4 * self.has_crc)) is None:
+            return None
+        index = np.frombuffer(self._unsealed(tail), "<u8").reshape(count, 2)[first:last].tolist()
+        spans = [None if offset == size == _ABSENT else (offset, offset + size) for offset, size in index]
+        if not any(spans):
+            return [None] * len(spans)
+        low, high = min(span[0] for span in spans if span), max(span[1] for span in spans if span)
+        if high > 2 * math.prod(self._shape(self.tiling.shard)) * self.dtype.itemsize + 64 * count:
+            raise ValueError("the index points beyond any such file")
+        data = folder.get(key, low, high) or b""
+        return [span and data[span[0] - low : span[1] - low] for span in spans]
+
+    def _decoded(self, data: bytes | None) -> np.ndarray:
+        shape = self._shape(self.tiling.chunk)
+        if data is None:
+            return np.full(shape, _FILL[self.dtype.kind], self.dtype)
+        # Blosc and the text codec trust the sizes in their headers.
+        data = self._unsealed(data)
+        size, stored_size = _BLOSC_HEADER.unpack_from(data)
+        if stored_size != len(data):
+            fits = False
+        elif self.dtype.kind == "O":
+            fits = size < 2**12 * len(data) and struct.unpack_from("<I", blosc.decompress(data)) == (shape[0],)
+        else:
+            fits = size == math.prod(shape) * self.dtype.itemsize
+        if not fits:
+            raise ValueError("wrong size")
+        return decompress(data, self.dtype, shape)
+
+    def _damage(self, folder: Folder, shard: int, what: str) -> DamageError:
+        node = self.path.rpartition("/")[0]
+        return damage(folder, node, f"{self.key(shard).removeprefix(f'{node}/')} {what}")
 
 
-def slot_of(document: Document) -> int:
-    return SEPARATORS.index(document["chunk_key_encoding"]["configuration"]["separator"])
+def separator_of(document: Document) -> str:
+    return document["chunk_key_encoding"].get("configuration", {}).get("separator", "/")
 
 
-def clear_slot(folder: Folder, path: str, slot: int) -> None:
-    """Delete one slot's chunks from every array of the group at `path`."""
-    prefix = f"c{SEPARATORS[slot]}"
-    keys = [key for key in folder.walk(path) if key.removeprefix(f"{path}/").partition("/")[2].startswith(prefix)]
-    if keys:
-        folder.remove(keys)
-        folder.prune(path)
+def chunk_keys(folder: Folder, path: str, separator: str) -> list[str]:
+    """The keys of an array's chunk files that have this separator."""
+    return [key for key in folder.walk(path) if key.startswith(f"{path}/c{separator}")]
+
+
+def _checksum(chunk: np.ndarray) -> str:
+    if chunk.dtype.kind == "f":
+        is_blank = np.isnan(chunk.flat[0]) and np.isnan(chunk).all()
+    else:
+        is_blank = not (chunk.flat[0] or chunk.any())
+    if is_blank:
+        return _BLANK
+    return f"{crc(bytes(VLenUTF8().encode(chunk)) if chunk.dtype == object else chunk.tobytes()):08x}"

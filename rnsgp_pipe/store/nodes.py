@@ -1,16 +1,25 @@
-"""A group with its arrays as one value, and the names that groups may have."""
+"""A recording or the summary as one value, its manifest, and the names that groups may have."""
 
 import hashlib
+import json
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
 
 from rnsgp_pipe.files.folder import Folder, to_json
-from rnsgp_pipe.store.arrays import Document, clear_slot, slot_of
+from rnsgp_pipe.models.variables import MEASURED, TIME, VARIABLES
+from rnsgp_pipe.store.arrays import Array, Document, crc, damage, separator_of
 
 METADATA = "zarr.json"
-SUBJECTS = "subjects"
+SUBJECTS, SUMMARY = "subjects", "summary"
+# The summary's one dimension.
+RECORDING = "recording"
+# The names that a recording's own arrays can have.
+RESULT_NAMES = frozenset([TIME, MEASURED, *VARIABLES])
 
 Key = tuple[str, str]
 """A recording's subject and name, as the user wrote them."""
@@ -18,6 +27,74 @@ Key = tuple[str, str]
 _UNSAFE = re.compile(r"[^\w .,()+=@-]|^[ .]|[ .]$")
 _RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?|zarr\.json", re.IGNORECASE)
 _LONGEST_BYTES = 200
+
+
+class Node(NamedTuple):
+    """What a recording or the summary consists of: attributes, each array's zarr.json, and each shard's checksums.
+
+    An array has no checksums in a store of format 1.
+    """
+
+    attributes: dict[str, Any]
+    arrays: dict[str, Document]
+    checksums: dict[str, list[str | None]]
+
+    @property
+    def separator(self) -> str:
+        return separator_of(next(iter(self.arrays.values())))
+
+    def array(self, folder: Folder, path: str, name: str) -> Array:
+        """The array `name`, which checks what it reads."""
+        if (array := Array.from_document(f"{path}/{name}", self.arrays.get(name, {}))) is None:
+            raise damage(folder, path, f"the description of {name} is missing or altered")
+        return replace(array, expected=self.checksums.get(name))
+
+    def values(self, folder: Folder, path: str, name: str) -> np.ndarray:
+        array = self.array(folder, path, name)
+        return array.read(folder, 0, array.tiling.rows)
+
+    def add(self, array: Array, dimensions: Sequence[str], attributes: Mapping[str, Any], written: Mapping) -> None:
+        """Describe an array, given the checksums of the files that were `written`, by key."""
+        name = array.path.rpartition("/")[2]
+        self.arrays[name] = array.document(dimensions, attributes)
+        self.checksums[name] = [written.get(array.key(shard), "") for shard in range(array.tiling.shards)]
+
+    def add_whole(
+        self, path: str, separator: str, values: np.ndarray, dimensions: Sequence[str], attributes: Mapping[str, Any]
+    ) -> dict[str, bytes]:
+        """Describe a small array, and return the file to be written, if it needs one."""
+        array = Array.whole(path, separator, values)
+        checksums = array.checksums(values)
+        self.add(array, dimensions, attributes, {array.key(0): checksums})
+        return array.encode(0, values) if checksums else {}
+
+    def brief(self) -> Self:
+        """Only what planning needs, as a run holds this for every recording of the cohort."""
+        channels = dict.fromkeys(self.attributes.get("models", ()))
+        return type(self)(self.attributes | {"models": channels}, dict([next(iter(self.arrays.items()))]), {})
+
+
+def manifest_key(path: str) -> str:
+    """Inside a coordinate's folder, where Zarr readers do not look and `to_zarr(mode="a")` changes nothing."""
+    return f"{path}/{RECORDING if path == SUMMARY else 'channel'}/manifest.json"
+
+
+def manifest_bytes(node: Node) -> bytes:
+    return _with_crc(to_json(node._asdict()))
+
+
+def read_manifest(folder: Folder, path: str) -> Node | None:
+    """The node that is published at `path`, if any."""
+    if (data := folder.get(manifest_key(path))) is None:
+        return None
+    body = data.partition(b',"node":')[2][:-1]
+    if data != _with_crc(body):
+        raise damage(folder, path, "its manifest is cut short or altered")
+    return Node(**json.loads(body))
+
+
+def _with_crc(body: bytes) -> bytes:
+    return b'{"crc32c":"%08x","node":%s}' % (crc(body), body)
 
 
 def group_document(attributes: Mapping[str, Any], members: Mapping[str, Document] | None = None) -> Document:
@@ -30,34 +107,36 @@ def group_document(attributes: Mapping[str, Any], members: Mapping[str, Document
     return document
 
 
-class Node(NamedTuple):
-    """The metadata of a recording or of the summary."""
+def read_document(folder: Folder, path: str) -> Document | None:
+    """The zarr.json of a group or an array, or None if it is missing or is no such thing."""
+    try:
+        document = json.loads(folder.get(below(path, METADATA)) or b"")
+        is_sound = document["zarr_format"] == 3 and isinstance(document.setdefault("attributes", {}), dict)
+        return document if is_sound and document["node_type"] in ("group", "array") else None
+    except (ValueError, KeyError, TypeError):
+        return None
 
-    attributes: dict[str, Any]
-    arrays: dict[str, Document]
 
-    @property
-    def slot(self) -> int:
-        return slot_of(next(iter(self.arrays.values())))
+def consolidated(document: Document | None) -> dict[str, Document]:
+    """The members that a group's zarr.json lists, by their paths below it."""
+    found = (document or {}).get("consolidated_metadata")
+    members = found.get("metadata") if isinstance(found, dict) else None
+    return members if isinstance(members, dict) else {}
 
-    def members(self, path: str) -> dict[str, Document]:
-        """Its entries in the root's consolidated metadata."""
-        arrays = {f"{path}/{name}": document for name, document in self.arrays.items()}
-        return {path: group_document(self.attributes, {}), **arrays}
 
-    def mirror(self, folder: Folder, path: str) -> None:
-        """Write a published node's own zarr.json files, for readers that do not go through the root.
+def member_names(folder: Folder, path: str) -> list[str]:
+    """What lies in a group's folder. A web server does not say."""
+    names = [] if folder.location.is_web else folder.names(path)
+    return [name for name in names if name != METADATA and not name.startswith(".")]
 
-        The group is hidden meanwhile, so that they never see old arrays beside new ones.
-        """
-        folder.remove([f"{path}/{METADATA}"])
-        for name in set(folder.names(path)) - set(self.arrays):
-            folder.remove_tree(f"{path}/{name}")
-        folder.write({f"{path}/{name}/{METADATA}": to_json(document) for name, document in self.arrays.items()})
-        folder.write({f"{path}/{METADATA}": to_json(group_document(self.attributes, dict(self.arrays)))})
 
-    def drop_predecessor(self, folder: Folder, path: str) -> None:
-        clear_slot(folder, path, 1 - self.slot)
+def below(path: str, name: str) -> str:
+    return f"{path}/{name}" if path else name
+
+
+def printable(text: str) -> str:
+    """`text` with the stray bytes of a file name spelled out, as UTF-8 cannot hold them."""
+    return text.encode(errors="backslashreplace").decode()
 
 
 def digest(value: Any) -> str:
@@ -80,12 +159,12 @@ def _marked(likeness: str, name: str) -> str:
 class Names:
     """Gives each recording a path that no other has, even where the file system ignores case."""
 
-    def __init__(self, known: Iterable[tuple[Key, str]]) -> None:
+    def __init__(self, known: Iterable[tuple[Key, str]], taken: Iterable[str] = ()) -> None:
         self._paths: dict[tuple[str, ...], str] = {}
         for key, path in known:
             self._paths[key] = path
             self._paths[key[:1]] = path.rpartition("/")[0]
-        self._taken = {_folded(path) for path in self._paths.values()}
+        self._taken = {_folded(path) for path in (*self._paths.values(), *taken)}
 
     def path(self, key: tuple[str, ...]) -> str:
         if not key:

@@ -1,146 +1,121 @@
-"""What a store has published. The root's consolidated metadata is the one record of it, replaced in one write."""
+"""Tell what a folder holds, and find the nodes that a store has published, in either format."""
 
-import functools
-import json
+import re
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Self, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.files.folder import WORK, Folder, to_json
-from rnsgp_pipe.store.arrays import Document
-from rnsgp_pipe.store.nodes import METADATA, SUBJECTS, Key, Node, group_document
-from rnsgp_pipe.store.summary import DONE, SUMMARY, Row, read_summary, write_summary
+from rnsgp_pipe.files.folder import WORK, Folder
+from rnsgp_pipe.store import format1
+from rnsgp_pipe.store.arrays import DamageError, damage
+from rnsgp_pipe.store.nodes import (
+    METADATA,
+    SUBJECTS,
+    SUMMARY,
+    Node,
+    manifest_key,
+    member_names,
+    read_manifest,
+)
+from rnsgp_pipe.store.publish import describe_group
+from rnsgp_pipe.store.summary import Row, read_rows
 from rnsgp_pipe.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+VERSION_KEY = "rnsgp_format_version"
 
 Found = TypeVar("Found")
 
-_VERSION_KEY = "rnsgp_format_version"
+_VERSION = re.compile(rb'"%s":\s*(\d+)' % VERSION_KEY.encode())
 _CLUTTER = {WORK, ".DS_Store", "Thumbs.db", "desktop.ini", "lost+found"}
 
 
-def read_root(folder: Folder) -> Document | None:
-    """The root's zarr.json, or None where a new store may be made. Anything else is refused."""
-    names = set() if (data := folder.get(METADATA)) else set(folder.names()) - _CLUTTER
-    if data is None and not names and not folder.is_file():
-        return None
-    try:
-        root = json.loads(data or b"")
-        version = root["attributes"][_VERSION_KEY]
-    except (ValueError, KeyError, TypeError):
+def format_of(folder: Folder) -> int | None:
+    """The store's format, or None where a new store may be made. Anything else is refused.
+
+    The root's attribute is not enough: xarray may have replaced it, and the root may be damaged.
+    """
+    # The attributes come first. What follows is huge once xarray has consolidated a cohort.
+    head = folder.get(METADATA, 0, 2**12)
+    stated = int(match[1]) if (match := _VERSION.search(head or b"")) else None
+    if stated is not None and stated > FORMAT_VERSION:
         raise InputError(
-            f"{folder.location}: this holds something other than rnsgp results, and is left as it is; name another path"
-        ) from None
-    if version != FORMAT_VERSION:
-        raise InputError(
-            f"{folder.location}: the store has format version {version}, but rnsgp-pipe {__version__} reads version "
+            f"{folder.location}: the store has format version {stated}, but rnsgp-pipe {__version__} reads version "
             f"{FORMAT_VERSION}; upgrade rnsgp-pipe"
         )
-    return root
+    if stated == 1 and format1.has_root(folder):
+        return 1
+    if folder.exists(manifest_key(SUMMARY)) or any(folder.exists(manifest_key(path)) for path in listed_paths(folder)):
+        return FORMAT_VERSION
+    if folder.exists(f"{SUMMARY}/seam_disagreement/{METADATA}"):
+        return 1
+    if stated is not None:
+        return FORMAT_VERSION
+    if head is None and not set(folder.names()) - _CLUTTER and not folder.is_file():
+        return None
+    raise InputError(
+        f"{folder.location}: this holds something other than rnsgp results, and is left as it is; name another path"
+    )
 
 
-def root_document(members: dict[str, Document]) -> Document:
-    return group_document({_VERSION_KEY: FORMAT_VERSION}, members)
+def describe_root(folder: Folder) -> None:
+    """Write the two groups at the top. They list no members, so they never change as recordings come.
+
+    zarr-python takes empty consolidated metadata for none, and lists the folders; without the key, xarray would warn.
+    """
+    describe_group(folder, "", {VERSION_KEY: FORMAT_VERSION}, {"consolidated_metadata": {}})
+    describe_group(folder, SUBJECTS, {})
 
 
-def published_nodes(folder: Folder) -> dict[str, Node]:
-    """Every group of an existing store by path, the root's being "". The last store's are cached until it changes."""
-    return _cached_nodes(_Version(folder.location.url, folder.stamp(METADATA), folder))
+def listed_paths(folder: Folder) -> list[str]:
+    """Every folder where a recording could be."""
+    subjects = (f"{SUBJECTS}/{name}" for name in member_names(folder, SUBJECTS))
+    return [f"{subject}/{name}" for subject in subjects for name in member_names(folder, subject)]
 
 
-@dataclass(frozen=True)
-class _Version:
-    url: str
-    stamp: str | None
-    folder: Folder = field(compare=False)
-
-
-@functools.lru_cache(maxsize=1)
-def _cached_nodes(version: _Version) -> dict[str, Node]:
-    if (root := read_root(version.folder)) is None:
-        raise InputError(
-            f"{version.folder.location}: there is no store here; check the path, or make one with `rnsgp run`"
-        )
-    return _nodes(root)
-
-
-def steadily(folder: Folder, read: Callable[[], Found]) -> Found:
-    """What `read` finds between two commits of a run that may be writing."""
-    while True:
-        before = folder.stamp(METADATA)
-        try:
-            found = read()
-        except Exception:
-            if folder.stamp(METADATA) == before:
-                raise
-        else:
-            if folder.stamp(METADATA) == before:
-                return found
-
-
-def subject_document(node: Node, members: dict[str, Document] | None = None) -> Document:
-    return group_document({"subject": node.attributes["subject"]}, members)
-
-
-@dataclass
-class Store:
-    """The published state, which the holder of the lock edits and then commits."""
+class Contents(NamedTuple):
+    """What a store has published, for readers."""
 
     folder: Folder
-    recordings: dict[str, Node] = field(default_factory=dict)
-    rows: dict[Key, Row] = field(default_factory=dict)
-    summary: Node | None = None
+    format: int
 
     @classmethod
-    def read(cls, folder: Folder) -> Self:
-        nodes = {} if (root := read_root(folder)) is None else _nodes(root)
-        recordings = {path: node for path, node in nodes.items() if path.startswith(f"{SUBJECTS}/") and node.arrays}
-        store = cls(folder, recordings, summary=nodes.get(SUMMARY))
-        for row in [] if store.summary is None else read_summary(folder, store.summary):
-            if row.status != DONE:
-                store.rows[row.key] = row
-            elif row.path in recordings:
-                store.rows[row.key] = Row.finished(row.path, recordings[row.path])
-        return store
+    def of(cls, folder: Folder) -> Self:
+        if (found := format_of(folder)) is None:
+            raise InputError(f"{folder.location}: there is no store here; check the path, or make one with `rnsgp run`")
+        return cls(folder, found)
 
-    def add(self, path: str, node: Node) -> None:
-        row = Row.finished(path, node)
-        self.recordings[path], self.rows[row.key] = node, row
+    @property
+    def is_foreign(self) -> bool:
+        """Whether this is a copy that xarray has made of a whole tree, in its own encoding."""
+        return self.format == 1 and SUMMARY not in format1.node_paths(self.folder)
 
-    def commit(self) -> None:
-        """Publish the recordings and the summary together."""
-        if self.summary is None:
-            # Until the root exists, a killed run would leave a folder that the next could not tell for its own.
-            self.folder.write({METADATA: to_json(root_document({}))})
-            self.folder.write({f"{SUBJECTS}/{METADATA}": to_json(group_document({}))})
-        summary = write_summary(self.folder, self.rows.values(), 0 if self.summary is None else 1 - self.summary.slot)
-        members = {SUBJECTS: group_document({}, {}), **summary.members(SUMMARY)}
-        for path, node in self.recordings.items():
-            members[path.rpartition("/")[0]] = subject_document(node, {})
-            members |= node.members(path)
-        self.folder.write({METADATA: to_json(root_document(members))})
-        self.summary = summary
-        summary.mirror(self.folder, SUMMARY)
+    def node(self, path: str) -> Node | None:
+        return (format1.read_node if self.format == 1 else read_manifest)(self.folder, path)
 
-    def settle(self) -> None:
-        """Commit for the last time, into the first slot, so that the files do not depend on the run's history."""
-        self.commit()
-        assert self.summary is not None
-        if self.summary.slot != 0:
-            self.commit()
-        self.summary.drop_predecessor(self.folder, SUMMARY)
+    def paths(self) -> list[str]:
+        return sorted(format1.node_paths(self.folder) - {SUMMARY}) if self.format == 1 else listed_paths(self.folder)
 
+    def summary(self) -> Node | None:
+        """None only if the first run has published nothing yet."""
+        node = self.node(SUMMARY)
+        if node is None and (self.folder.exists(f"{SUMMARY}/{METADATA}") or self.paths()):
+            raise self.lost(SUMMARY)
+        return node
 
-def _nodes(root: Document) -> dict[str, Node]:
-    nodes = {"": Node(root["attributes"], {})}
-    for path, document in sorted(
-        root["consolidated_metadata"]["metadata"].items(), key=lambda member: member[0].count("/")
-    ):
-        parent, _, name = path.rpartition("/")
-        if document["node_type"] == "group":
-            nodes[path] = Node(document.get("attributes", {}), {})
-        elif parent:
-            nodes[parent].arrays[name] = document
-    return nodes
+    def rows(self) -> list[Row]:
+        return self.steadily(lambda: [] if (node := self.summary()) is None else read_rows(self.folder, node))
+
+    def lost(self, path: str) -> DamageError:
+        is_there = any(self.folder.exists(f"{path}/{name}{METADATA}") for name in ("", "time/", "path/"))
+        return damage(self.folder, path, "its manifest is missing" if is_there else "its files are missing")
+
+    def steadily(self, read: Callable[[], Found]) -> Found:
+        """What `read` finds in the summary, which a run in progress replaces every few seconds."""
+        while True:
+            before = self.folder.stamp(manifest_key(SUMMARY))
+            try:
+                return read()
+            except DamageError:
+                if self.folder.stamp(manifest_key(SUMMARY)) == before:
+                    raise

@@ -9,10 +9,9 @@ from typing import Any, Self
 import numpy as np
 
 from rnsgp_pipe.files.folder import Folder
-from rnsgp_pipe.store.arrays import Array, read_vector
-from rnsgp_pipe.store.nodes import SUBJECTS, Key, Names, Node
+from rnsgp_pipe.store.arrays import Document
+from rnsgp_pipe.store.nodes import RECORDING, SUBJECTS, SUMMARY, Key, Names, Node
 
-SUMMARY = "summary"
 DONE, PENDING, FAILED = "done", "pending", "failed"
 
 _LABELS = {
@@ -37,13 +36,18 @@ _FIGURES = {
     "converged": ("share of windows that converged", "1"),
     "seam_disagreement": ("largest disagreement of neighbouring windows, in standard deviations of the noise", "1"),
     "whiteness": ("lag-one correlation of the innovations, in the channel where it is furthest from zero", "1"),
+    "bridged": ("number of values that lie in a loss of samples", "1"),
+    "clipped": ("number of measured values that were saturated", "1"),
+    "changed": ("size of observed − signal, as a share of the spread of observed", "1"),
+    "results_version": ("version of the method that gave the result", "1"),
 }
-_DIMENSION = "recording"
-_OWN_COLUMNS = (_DIMENSION, "units", *_LABELS, *_FIGURES)
+_OWN_COLUMNS = (RECORDING, "units", *_LABELS, *_FIGURES)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Row:
+    """One recording's line in the summary. Only a finished one has `figures`."""
+
     subject: str
     name: str
     path: str
@@ -63,47 +67,54 @@ class Row:
             source=found["source"],
             status=DONE,
             metadata=found["metadata"],
-            figures=found["summary"],
+            figures=found["summary"] | {"results_version": found["results_version"]},
         )
 
     @property
     def key(self) -> Key:
         return self.subject, self.name
 
-
-def write_summary(folder: Folder, rows: Iterable[Row], slot: int) -> Node:
-    """Write the chunks, and return the metadata that would publish them."""
-    files: dict[str, bytes] = {}
-    arrays = {}
-    for name, (values, attributes) in _columns(sorted(rows, key=lambda row: row.key)).items():
-        array = Array.whole(f"{SUMMARY}/{name}", slot, values)
-        files |= array.encode(0, values)
-        arrays[name] = array.document([_DIMENSION], attributes)
-    folder.write(files)
-    return Node({}, arrays)
+    @property
+    def label(self) -> str:
+        return self.path.removeprefix(f"{SUBJECTS}/")
 
 
-def read_summary(folder: Folder, node: Node) -> list[Row]:
-    """The rows without their figures, which finished recordings carry themselves."""
+def encode_summary(rows: Sequence[Row], separator: str, taken: Iterable[str]) -> tuple[Node, dict[str, bytes]]:
+    """The table's description and its chunk files. Metadata columns avoid the names that the user has `taken`."""
+    node, files = Node({}, {}, {}), dict[str, bytes]()
+    for name, (values, attributes) in _columns(rows, set(taken)).items():
+        files |= node.add_whole(f"{SUMMARY}/{name}", separator, values, [RECORDING], attributes)
+    return node, files
 
-    def column(name: str) -> list[Any]:
-        return read_vector(folder, f"{SUMMARY}/{name}", node.arrays[name]).tolist()
 
-    labels = {name: column(name) for name in _LABELS}
-    keys = {name: document["attributes"].get("metadata_key") for name, document in node.arrays.items()}
-    metadata = {key: column(name) for name, key in keys.items() if key is not None}
+def read_rows(folder: Folder, node: Node) -> list[Row]:
+    def columns(names: Mapping[str, str]) -> dict[str, list[Any]]:
+        return {key: node.values(folder, SUMMARY, name).tolist() for key, name in names.items()}
+
+    def given(found: Mapping[str, list[Any]], row: int) -> dict[str, Any]:
+        return {key: values[row] for key, values in found.items() if not _is_blank(values[row])}
+
+    keys = {name: document.get("attributes", {}).get("metadata_key") for name, document in node.arrays.items()}
+    labels = columns({name: name for name in _LABELS})
+    figures = columns({name: name for name in (*_FIGURES, "units") if name in keys and keys[name] is None})
+    metadata = columns({key: name for name, key in keys.items() if key is not None})
     return [
-        Row(
-            **{name: values[k] for name, values in labels.items()},
-            metadata={key: values[k] for key, values in metadata.items() if not _is_blank(values[k])},
-        )
+        Row(**{name: labels[name][k] for name in labels}, metadata=given(metadata, k), figures=given(figures, k))
         for k in range(len(labels["path"]))
     ]
 
 
-def _columns(rows: Sequence[Row]) -> dict[str, tuple[np.ndarray, dict[str, str]]]:
-    labels = _texts(row.path.removeprefix(f"{SUBJECTS}/") for row in rows)
-    columns = {_DIMENSION: (labels, {"long_name": "subject's node and recording's node"})}
+def is_own_column(name: str, document: Document) -> bool:
+    """Whether a column is the run's, not the user's, where there is no manifest to say."""
+    attributes = document.get("attributes", {})
+    if (key := attributes.get("metadata_key")) is not None:
+        return name.rstrip("_") == key or name.startswith(("metadata_", f"{key}~"))
+    return name in _OWN_COLUMNS and "long_name" in attributes
+
+
+def _columns(rows: Sequence[Row], taken: set[str]) -> dict[str, tuple[np.ndarray, dict[str, str]]]:
+    labels = _texts(row.label for row in rows)
+    columns = {RECORDING: (labels, {"long_name": "subject's node and recording's node"})}
     for name, meaning in _LABELS.items():
         columns[name] = _texts(getattr(row, name) for row in rows), {"long_name": meaning}
     for name, (meaning, units) in _FIGURES.items():
@@ -113,9 +124,9 @@ def _columns(rows: Sequence[Row]) -> dict[str, tuple[np.ndarray, dict[str, str]]
 
     names = Names(())
     for key in sorted({key for row in rows for key in row.metadata}):
-        is_free = re.fullmatch(r"[^\W_][\w -]*", key) and key.lower() not in _OWN_COLUMNS
+        is_free = re.fullmatch(r"[^\W_][\w -]*", key) and key.lower() not in _OWN_COLUMNS and key not in taken
         name = names.path((key if is_free else f"metadata_{key}",)).rpartition("/")[2]
-        while name in columns:
+        while name in columns or name in taken:
             name += "_"
         columns[name] = _metadata_column([row.metadata.get(key) for row in rows]), {"metadata_key": key}
     return columns
@@ -139,8 +150,3 @@ def _text(value: Any) -> str:
 
 def _is_blank(value: Any) -> bool:
     return value == "" or (isinstance(value, float) and np.isnan(value))
-
-
-def printable(text: str) -> str:
-    """`text` with the stray bytes of a file name spelled out, as UTF-8 cannot hold them."""
-    return text.encode(errors="backslashreplace").decode()

@@ -15,38 +15,57 @@ from xarray.indexes import PandasIndex
 LOADED_STAMPS = 2**21
 
 
-class LazyTimeIndex(xr.Index):
+class _AsPandasIndex(type):
+    """xarray aligns two indexes only if their types are equal, so this type says that it equals its base."""
+
+    def __eq__(cls, other: object) -> bool:
+        return other is cls or other is PandasIndex
+
+    def __hash__(cls) -> int:
+        return hash(PandasIndex)
+
+
+class LazyTimeIndex(PandasIndex, metaclass=_AsPandasIndex):
     """Finds labels by bisection over chunks, and leaves the meaning of a label, such as "2025-01", to pandas.
 
-    A short selection gets an ordinary index. What needs every stamp, such as `resample`, loads them.
+    A short selection gets an ordinary index. What needs every stamp, such as `resample` or aligning with other
+    times, loads them.
     """
 
     def __init__(self, name: Hashable, stamps: xr.Variable, chunk: int, rows: range | None = None) -> None:
         self._name, self._stamps, self._chunk = name, stamps, chunk
         self._rows = range(len(stamps)) if rows is None else rows
+        self.dim, self.coord_dtype = stamps.dims[0], stamps.dtype
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._name, self._stamps, self._chunk, self._rows)
+
+    def __repr__(self) -> str:
+        return f"LazyTimeIndex({len(self._rows)} stamps)"
+
+    @functools.cached_property
+    def index(self) -> pd.Index:  # type: ignore[override]
+        return self._loaded(slice(None)).index
 
     def create_variables(self, variables: Mapping[Any, xr.Variable] | None = None) -> dict[Any, xr.Variable]:
         own = self._stamps[self._rows.start : self._rows.stop : self._rows.step]
         if variables and self._name in variables:
-            own.attrs = variables[self._name].attrs
+            own.attrs, own.encoding = variables[self._name].attrs, variables[self._name].encoding
         return {self._name: own}
-
-    def to_pandas_index(self) -> pd.Index:
-        return self._loaded(slice(None)).index
 
     def sel(self, labels: dict[Any, Any], method: Any = None, tolerance: Any = None) -> IndexSelResult:
         (dim,), label = self._stamps.dims, labels[self._name]
         if isinstance(label, slice) and method is None and (label.step or 1) > 0:
             return IndexSelResult({dim: slice(*self._bounds(label.start, label.stop), label.step)})
         if isinstance(label, slice) or np.ndim(label):
-            return self._loaded(slice(None)).sel(labels, method, tolerance)
+            return super().sel(labels, method, tolerance)
         first, stop = self._bounds(label, label)
         first = max(0, first - 1)
         found = self._loaded(slice(first, stop + 1)).sel(labels, method, tolerance).dim_indexers[dim]
         shifted = slice(found.start + first, found.stop + first) if isinstance(found, slice) else found + first
         return IndexSelResult({dim: shifted})
 
-    def isel(self, indexers: Mapping[Any, Any]) -> xr.Index | None:
+    def isel(self, indexers: Mapping[Any, Any]) -> PandasIndex | None:
         (dim,) = self._stamps.dims
         wanted = indexers[dim]
         if isinstance(wanted, slice) and len(rows := self._rows[wanted]) > LOADED_STAMPS and rows.step > 0:
@@ -55,20 +74,19 @@ class LazyTimeIndex(xr.Index):
         return self._loaded(wanted) if is_vector or isinstance(wanted, slice) else None
 
     def equals(self, other: xr.Index, *, exclude: frozenset[Hashable] | None = None) -> bool:
-        if not isinstance(other, LazyTimeIndex) or len(self._rows) != len(other._rows):
+        if isinstance(other, LazyTimeIndex) and self._stamps is other._stamps:
+            return self._rows == other._rows
+        if not isinstance(other, PandasIndex):
             return False
-        is_same = self._stamps is other._stamps and self._rows == other._rows
-        return is_same or self.to_pandas_index().equals(other.to_pandas_index())
+        length = len(other._rows) if isinstance(other, LazyTimeIndex) else len(other.index)
+        return length == len(self._rows) and super().equals(other)
 
-    def join(self, other: "LazyTimeIndex", how: Any = "inner") -> "LazyTimeIndex":
-        return self._holding(self._loaded(slice(None)).join(other._loaded(slice(None)), how))
-
-    def reindex_like(self, other: "LazyTimeIndex", **options: Any) -> dict[Hashable, Any]:
-        return self._loaded(slice(None)).reindex_like(other._loaded(slice(None)), **options)
+    def join(self, other: Any, how: str = "inner") -> Any:
+        return self._replace(self.index).join(other, how)
 
     @classmethod
     def concat(cls, indexes: Sequence[Any], dim: Hashable, positions: Any = None) -> Any:
-        return PandasIndex.concat([index._loaded(slice(None)) for index in indexes], dim, positions)
+        return PandasIndex.concat(indexes, dim, positions)
 
     def rename(self, name_dict: Mapping[Any, Hashable], dims_dict: Mapping[Any, Hashable]) -> "LazyTimeIndex":
         stamps = self._stamps.copy(deep=False)
@@ -78,9 +96,8 @@ class LazyTimeIndex(xr.Index):
     def _copy(self, deep: bool = True, memo: dict[int, Any] | None = None) -> "LazyTimeIndex":
         return self
 
-    def _holding(self, index: PandasIndex) -> "LazyTimeIndex":
-        stamps = xr.Variable(self._stamps.dims, index.index.to_numpy(), self._stamps.attrs)
-        return type(self)(self._name, stamps, self._chunk)
+    def _replace(self, index: pd.Index, dim: Hashable = None, coord_dtype: Any = None) -> PandasIndex:
+        return PandasIndex(index, dim or self.dim, coord_dtype or self.coord_dtype, fastpath=True)
 
     def _loaded(self, wanted: Any) -> PandasIndex:
         stamps = self.create_variables()[self._name][wanted]

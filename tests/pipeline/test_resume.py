@@ -14,8 +14,6 @@ import pytest
 import rnsgp_pipe as rp
 from benchmarks import integrity
 from rnsgp_pipe.files import folder as storage
-from rnsgp_pipe.pipeline import fingerprint
-from rnsgp_pipe.pipeline import plan as planning
 from rnsgp_pipe.store import lock
 
 
@@ -40,9 +38,7 @@ def snapshots(store, into, monkeypatch):
         return call
 
     def kind_of(path):
-        kinds = (
-            r"claims|ticket|(ingest|calibrate|u|solve|edges|scan|smooth)\.\d|summary|observed/c|signal/c|nu/\w|jobs$"
-        )
+        kinds = r"claims|destination|journal|manifest|(ingest|calibrate|u|solve|edges|scan|smooth)\.\d|summary|observed/c|signal/c|nu/\w|jobs$"
         found = re.search(kinds, path.removeprefix(str(store)))
         return re.sub(r"\d", "", found[0]) if found else "root" if path == f"{store}/zarr.json" else "other"
 
@@ -90,7 +86,7 @@ def test_a_second_run_solves_only_the_new_subject(write_csv, store):
     assert len(rp.open_results(store)["subjects"].children) == 3
 
 
-@pytest.mark.parametrize("change", ["source", "settings", "version"])
+@pytest.mark.parametrize("change", ["source", "settings"])
 def test_a_change_is_noticed_and_needs_overwrite(write_csv, store, monkeypatch, change):
     file = write_csv("a.csv", [0, 0.01, 0.02, 0.03], acc_x=[1.5, 2.5, 1.5, 3.5])
     rp.run(file, store)
@@ -98,13 +94,8 @@ def test_a_change_is_noticed_and_needs_overwrite(write_csv, store, monkeypatch, 
     if change == "source":
         file.write_text(file.read_text().replace("3.5", "4.5"))
         os.utime(file, ns=(times.st_atime_ns, times.st_mtime_ns))
-    elif change == "settings":
-        options = {"overlap": 7}
     else:
-        for module in (fingerprint, planning):
-            monkeypatch.setattr(module, "RESULTS_VERSION", -1)
-        with pytest.raises(rp.InputError, match="never mixed"):
-            rp.run(write_csv("b.csv"), store, overwrite=True)
+        options = {"overlap": 7}
     with pytest.raises(rp.InputError, match=r"(?s)data/a: .*--overwrite"):
         rp.run(file, store, **options)
     assert integrity.file_digests(store) == before

@@ -1,41 +1,48 @@
-"""The last stage before publication: the small arrays, and the metadata that will describe all the others."""
+"""The last stage: write the small arrays, describe all of them, and publish the recording."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from rnsgp_pipe import version
 from rnsgp_pipe.models import StateSpaceNSGP, to_mapping, variables
-from rnsgp_pipe.pipeline.fingerprint import describe
+from rnsgp_pipe.pipeline.fingerprint import describe, size
 from rnsgp_pipe.pipeline.stages.stored import Result
 from rnsgp_pipe.pipeline.work import Job
-from rnsgp_pipe.store.arrays import Array, Document
 from rnsgp_pipe.store.nodes import Node
-from rnsgp_pipe.version import RESULTS_VERSION, __version__
+from rnsgp_pipe.store.publish import publish
+from rnsgp_pipe.store.verify import check_files
 
 _COORDINATES = ("units", "window_start", "window_stop")
 
 
 def finish(job: Job, result: Result) -> Node:
+    """Publish a recording whose samples have all been written, and return it in brief."""
     found, models, grid = job.found, result.models, result.grid
     tiling = found.tiling if grid is None else grid.tiling
+    node = Node(_provenance(job, models) | {"summary": _figures(job, result)} | result.attributes, {}, {})
 
-    arrays = _write_small(job, result)
     stamps, observed = job.inputs(found.tiling, len(found.channels))
     own_time = stamps.path.rpartition("/")[2]
-    arrays[own_time] = stamps.document([own_time], _time_attributes(job))
-    arrays["time"] = job.array("time", np.int64, tiling).document(["time"], _time_attributes(job))
-    arrays["observed"] = _document(job, observed, [own_time, "channel"])
+    node.add(stamps, [own_time], _time_attributes(job), result.files)
+    node.add(job.array("time", np.int64, tiling), ["time"], _time_attributes(job), result.files)
+    node.add(observed, [own_time, "channel"], _attributes(job, "observed"), result.files)
     for name in result.names:
         kind = variables.VARIABLES[name]
         own_tiling, dimension = (found.tiling, own_time) if kind.axis == variables.MEASURED else (tiling, "time")
-        arrays[name] = _document(job, job.array(name, kind.dtype, own_tiling, len(models)), [dimension, "channel"])
+        array = job.array(name, kind.dtype, own_tiling, len(models))
+        node.add(array, [dimension, "channel"], _attributes(job, name), result.files)
+    _write_small(job, result, node)
 
-    attributes = _provenance(job, models) | {"summary": _figures(job, result)} | result.attributes
-    return Node(attributes, dict(sorted(arrays.items())))
+    if found.tiling.shards > 1:
+        # Its first blocks may have been written long ago, by a run that was killed.
+        check_files(job.folder, job.path, node)
+    publish(job.folder, job.path, node._replace(arrays=dict(sorted(node.arrays.items()))))
+    return node.brief()
 
 
-def _write_small(job: Job, result: Result) -> dict[str, Document]:
+def _write_small(job: Job, result: Result, node: Node) -> None:
     found, windows, window = job.found, result.windows, job.spec.windows.window
     starts = np.arange(0, found.tiling.rows, window, dtype=np.int64)
     by_channel = {"channel": np.array(found.channels, object), "units": np.array(found.units, object)}
@@ -43,22 +50,18 @@ def _write_small(job: Job, result: Result) -> dict[str, Document]:
     by_window = {"window_start": starts, "window_stop": np.minimum(starts + window, found.tiling.rows)}
 
     files: dict[str, bytes] = {}
-    documents = {}
     for dimensions, group in ((["channel"], by_channel), (["window"], by_window), (["window", "channel"], windows)):
         for name, values in group.items():
-            array = Array.whole(f"{job.path}/{name}", job.slot, values)
-            files |= array.encode(0, values)
-            documents[name] = _document(job, array, dimensions)
+            files |= node.add_whole(f"{job.path}/{name}", job.separator, values, dimensions, _attributes(job, name))
     job.write(files)
-    return documents
 
 
-def _document(job: Job, array: Array, dimensions: list[str]) -> Document:
-    name = array.path.rpartition("/")[2]
+def _attributes(job: Job, name: str) -> dict[str, str]:
     attributes = variables.attributes(name, job.found.units)
     if name not in ("channel", *_COORDINATES):
-        attributes["coordinates"] = " ".join(_COORDINATES if "window" in dimensions else _COORDINATES[:1])
-    return array.document(dimensions, attributes)
+        is_on_windows = variables.VARIABLES[name].axis == variables.WINDOW
+        attributes["coordinates"] = " ".join(_COORDINATES if is_on_windows else _COORDINATES[:1])
+    return attributes
 
 
 def _time_attributes(job: Job) -> dict[str, str]:
@@ -78,6 +81,7 @@ def _provenance(job: Job, models: Sequence[StateSpaceNSGP]) -> dict[str, Any]:
         "source": describe(spec.source),
         "source_checksum": found.source_checksum,
         "source_stamp": found.source_stamp,
+        "source_size": size(spec.source),
         "metadata": dict(spec.metadata),
         "models": {name: to_mapping(model) for name, model in zip(found.channels, models, strict=True)},
         "algorithm": to_mapping(spec.algorithm),
@@ -85,8 +89,8 @@ def _provenance(job: Job, models: Sequence[StateSpaceNSGP]) -> dict[str, Any]:
         "overlap": spec.windows.overlap,
         "repairs": found.reader["repairs"],
         "reader": {name: value for name, value in found.reader.items() if name != "repairs"},
-        "rnsgp_version": __version__,
-        "results_version": RESULTS_VERSION,
+        "rnsgp_version": version.__version__,
+        "results_version": version.RESULTS_VERSION,
         "fingerprint": job.fingerprint,
         **table,
     }
@@ -94,7 +98,8 @@ def _provenance(job: Job, models: Sequence[StateSpaceNSGP]) -> dict[str, Any]:
 
 def _figures(job: Job, result: Result) -> dict[str, Any]:
     found, models, windows = job.found, result.models, result.windows
-    values = result.totals["samples"].sum()
+    totals = result.totals
+    values, varying = totals["samples"].sum(), totals["spread"] > 0
     pairs = zip(models, found.units, strict=True)
     noise = [variables.model_values(model)["noise_std"] for model, unit in pairs if unit == found.units[0]]
     weights = np.where(np.isfinite(windows["whiteness"]), windows["observed_samples"], 0)
@@ -113,6 +118,8 @@ def _figures(job: Job, result: Result) -> dict[str, Any]:
         "converged": windows["converged"].mean(),
         "seam_disagreement": np.fmax.reduce(windows["seam_disagreement"], axis=None, initial=0.0),
         "whiteness": whiteness[np.argmax(np.abs(whiteness))] if weights.any() else None,
+        "changed": np.sqrt(totals["residual"][varying] / totals["spread"][varying]).mean() if varying.any() else None,
+        **{name: totals[name].sum() for name in ("bridged", "clipped") if name in totals},
     }
     # JSON has no NaN.
     plain = {name: float(value) for name, value in figures.items() if value is not None and np.isfinite(value)}

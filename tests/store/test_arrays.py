@@ -13,7 +13,7 @@ from rnsgp_pipe.files.credentials import scrub
 from rnsgp_pipe.files.folder import folder_at, to_json
 from rnsgp_pipe.models.variables import round_result
 from rnsgp_pipe.pipeline.stages.grid import in_long_gap, neighbours, sightings
-from rnsgp_pipe.store.arrays import Array, Tiling, clear_slot
+from rnsgp_pipe.store.arrays import OTHER_SEPARATOR, Array, Tiling, chunk_keys
 from rnsgp_pipe.store.nodes import Names, safe_name
 
 
@@ -24,13 +24,13 @@ from rnsgp_pipe.store.nodes import Names, safe_name
     chunks=st.integers(1, 4),
     columns=st.sampled_from([None, 1, 3]),
     dtype=st.sampled_from(["float64", "int64", "bool"]),
-    slot=st.integers(0, 1),
+    separator=st.sampled_from("./"),
     data=st.data(),
 )
-def test_zarr_reads_what_we_write(rows, chunk, chunks, columns, dtype, slot, data):
+def test_zarr_reads_what_we_write(rows, chunk, chunks, columns, dtype, separator, data):
     values = np.random.default_rng(rows).integers(-2, 3, (columns or 1, rows)).astype(dtype)
     values = values if columns else values[0]
-    array = Array("group/a", slot, values.dtype, Tiling.fitted(rows, chunk, chunk * chunks), columns)
+    array = Array("group/a", separator, values.dtype, Tiling.fitted(rows, chunk, chunk * chunks), columns)
     start = data.draw(st.integers(0, rows - 1))
     stop = data.draw(st.integers(start + 1, rows))
     with tempfile.TemporaryDirectory() as path:
@@ -38,10 +38,10 @@ def test_zarr_reads_what_we_write(rows, chunk, chunks, columns, dtype, slot, dat
         for shard in range(array.tiling.shards):
             folder.write(array.encode(shard, values[..., slice(*array.tiling.span(shard))]))
         folder.write({"group/a/zarr.json": to_json(array.document(["time", "channel"][: values.ndim], {}))})
-        clear_slot(folder, "group", 1 - slot)
         np.testing.assert_array_equal(zarr.open_array(f"{path}/group/a", mode="r")[start:stop], values.T[start:stop])
         np.testing.assert_array_equal(array.read(folder, start, stop), values[..., start:stop])
-        clear_slot(folder, "group", slot)
+        assert not chunk_keys(folder, "group/a", OTHER_SEPARATOR[separator])
+        folder.remove(chunk_keys(folder, "group/a", separator))
         assert folder.walk("group") == ["group/a/zarr.json"]
 
 

@@ -1,0 +1,117 @@
+"""Stores of format 1, whose one record is the root's consolidated metadata. They have no manifests and no checksums."""
+
+import functools
+from collections.abc import Set
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from rnsgp_pipe.files.folder import Folder
+from rnsgp_pipe.store.additions import members_of
+from rnsgp_pipe.store.arrays import DamageError, Document
+from rnsgp_pipe.store.nodes import METADATA, RESULT_NAMES, SUBJECTS, SUMMARY, Node, consolidated, read_document
+from rnsgp_pipe.store.summary import Row, is_own_column, read_rows
+
+# When xarray writes an array again, it deletes the chunks that hold only the fill value, as these may.
+_OFTEN_BLANK = (
+    "window_start", "units", "converged", "widened", "seam_disagreement", "whiteness", "active_samples", "reason",
+    "outlier", "clipped", "bridged", "rhythmic", "frequency",
+)  # fmt: skip
+# What is known of a result whose attributes `to_zarr(mode="a")` has replaced, beside its row in the summary.
+_UNKNOWN = {"source_checksum": "", "source_stamp": None, "fingerprint": "", "reader": {}, "results_version": 1}
+_UNREADABLE = "?" * 8
+
+
+@dataclass(frozen=True)
+class _Root:
+    """One state of the root's file, as the key of the cache."""
+
+    url: str
+    stamp: str | None
+    folder: Folder = field(compare=False)
+
+
+class _Record(NamedTuple):
+    """The nodes by path, from the root or else from their own files, and whether xarray has written to the store."""
+
+    nodes: dict[str, Node]
+    is_from_root: bool
+    rewritten: bool
+
+
+def has_root(folder: Folder) -> bool:
+    """Whether the root lists the store's nodes."""
+    return _record(folder).is_from_root
+
+
+def read_node(folder: Folder, path: str) -> Node | None:
+    """The recording or the summary at `path`, if there is one."""
+    nodes, _, is_rewritten = _record(folder)
+    if (node := nodes.get(path)) is None:
+        return None
+    attributes, checksums = dict(node.attributes), dict[str, list[str | None]]()
+    if path != SUMMARY and "fingerprint" not in attributes:
+        if (row := next((row for row in _rows(folder) if row.path == path), None)) is None:
+            return None
+        labels = {"subject": row.subject, "recording": row.name, "source": row.source}
+        attributes = _UNKNOWN | labels | {"metadata": dict(row.metadata), "summary": dict(row.figures)}
+    for name in node.arrays.keys() & _OFTEN_BLANK if is_rewritten else ():
+        array = node.array(folder, path, name)
+        checksums[name] = [None if folder.exists(array.key(shard)) else "" for shard in range(array.tiling.shards)]
+    return Node(attributes, node.arrays, checksums)
+
+
+def node_paths(folder: Folder) -> Set[str]:
+    return _record(folder).nodes.keys()
+
+
+def with_checksums(folder: Folder, path: str, node: Node) -> tuple[Node, str | None]:
+    """The node with the checksums of what it holds now, and the first problem in reading that. Damage stays damage."""
+    checksums: dict[str, list[str | None]] = {}
+    problem = None
+    for name in node.arrays:
+        try:
+            array = node.array(folder, path, name)
+        except DamageError as error:
+            problem = problem or error.problem
+            continue
+        checksums[name] = []
+        for shard in range(array.tiling.shards):
+            try:
+                checksums[name].append(array.checksums(array.read(folder, *array.tiling.span(shard))))
+            except DamageError as error:
+                checksums[name].append(_UNREADABLE * (array.tiling.shard // array.tiling.chunk))
+                problem = problem or error.problem
+    return node._replace(checksums=checksums), problem
+
+
+def _rows(folder: Folder) -> list[Row]:
+    summary = read_node(folder, SUMMARY)
+    return [] if summary is None else read_rows(folder, summary)
+
+
+def _record(folder: Folder) -> _Record:
+    return _cached_record(_Root(folder.location.url, folder.stamp(METADATA), folder))
+
+
+@functools.lru_cache(maxsize=1)
+def _cached_record(root: _Root) -> _Record:
+    members = consolidated(read_document(root.folder, ""))
+    if not (is_from_root := f"{SUMMARY}/status" in members):
+        members = dict(members_of(root.folder, ""))
+    nodes: dict[str, Node] = {}
+    for member, document in members.items():
+        path, _, name = member.rpartition("/")
+        if _is_own(path, name, document):
+            attributes = {} if path == SUMMARY else members.get(path, {}).get("attributes", {})
+            nodes.setdefault(path, Node(attributes, {}, {})).arrays[name] = document
+    # zarr-python indents its JSON, and we do not.
+    return _Record(nodes, is_from_root, root.folder.get(METADATA, 0, 2) == b"{\n")
+
+
+def _is_own(path: str, name: str, document: Document) -> bool:
+    """xarray's own choice of compressor marks the user's arrays, even those with a name that a result could have."""
+    if not isinstance(document, dict) or "shape" not in document or "zstd" in str(document.get("codecs")):
+        return False
+    if path == SUMMARY:
+        return is_own_column(name, document)
+    return path.startswith(f"{SUBJECTS}/") and path.count("/") == 2 and name in RESULT_NAMES
