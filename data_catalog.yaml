@@ -27,4 +27,5 @@ entries:
   #
   # study:
   #   path: recordings/*/*.csv
+  #   join: true     # walk_acc.csv and walk_gyro.csv become one recording
   #   metadata: {placement: wrist}
