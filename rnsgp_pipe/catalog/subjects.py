@@ -20,6 +20,9 @@ _BLANKS = ("-", "--", "–", "—", ".", "?", "none", "missing", "unknown")
 # A formula that failed, in any language: #DIV/0!, #NAME?, #WERT!, #¡VALOR!, #N/A, #NV, Err:502, or a column too narrow.
 _FORMULA_ERROR = re.compile(r"#[¡¿]?[^\W\d_a-z][^a-z]{1,20}[!?]|#N/[ABD]|#NV|#I/T|Err:\d{3}|#{3,}")
 _DECIMAL_COMMA = re.compile(r"[-+]?[0-9]+,[0-9]+([eE][-+]?[0-9]{1,3})?")
+# With both a separator of thousands and a decimal mark, there is no doubt which is which.
+_GROUPED = re.compile(r"([-+]?[0-9]{1,3}(?P<group>[,.' ])[0-9]{3}(?:(?P=group)[0-9]{3})*)(?!(?P=group))[.,]([0-9]+)")
+_NARROW = str.maketrans("０１２３４５６７８９．，－＋\xa0\u202f’", "0123456789.,-+  '")
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 
 
@@ -96,12 +99,21 @@ def _subject_column(header: list[str]) -> int | None:
     return next((names.index(name) for name in _SUBJECT_COLUMNS if name in names), None)
 
 
+def _value(cell: str) -> Any:
+    """A number, however it was typed or formatted, or else the cell as it is. A decimal comma is left for later."""
+    text = cell.replace("−", "-").translate(_NARROW)
+    if grouped := _GROUPED.fullmatch(text):
+        text = f"{grouped[1].replace(grouped['group'], '')}.{grouped[3]}"
+    value = plain_value(text)
+    return cell if isinstance(value, str) and not _DECIMAL_COMMA.fullmatch(text) else value
+
+
 def _column(cells: dict[str, str], delimiter: str, where: str, notes: list[str]) -> dict[str, Any]:
     """Each subject's value. The column as a whole decides, so that one odd cell does not turn numbers into text."""
     failed = {subject for subject, cell in cells.items() if _FORMULA_ERROR.fullmatch(cell)}
     notes += note(f"{where} is missing where a formula failed", (f"{each} ({cells[each]})" for each in failed))
     values = {
-        subject: None if subject in failed or cell.lower() in _MISSING else plain_value(cell)
+        subject: None if subject in failed or cell.lower() in _MISSING else _value(cell)
         for subject, cell in cells.items()
     }
     texts = {subject: value for subject, value in values.items() if isinstance(value, str)}
