@@ -18,7 +18,7 @@ from rnsgp_pipe.kernels.compiler import Layout
 from rnsgp_pipe.kernels.elementary import exp, exp_and_expm1, log
 from rnsgp_pipe.kernels.frame import Frame, Record, Step
 from rnsgp_pipe.kernels.gaussian import Gaussian, factorise, from_triangle, triangle
-from rnsgp_pipe.kernels.lanes import Lane, Traced, array, clip, each, maximum, where, zeros
+from rnsgp_pipe.kernels.lanes import Lane, Traced, array, clip, each, maximum, minimum, where, zeros
 from rnsgp_pipe.kernels.likelihood import Message
 from rnsgp_pipe.kernels.rows import PRECISION, STEP, Y
 from rnsgp_pipe.kernels.sde import LaneTransition, stationary_factor
@@ -29,6 +29,9 @@ _U_LIMIT = 40.0
 _JUMP = 16.0
 # A lane that needs more iterations than this is taken to be oscillating, and its steps shorten from then on.
 _PATIENCE = 40
+# Single precision is good enough up to this many standard deviations of the noise, and down to steps that are these
+# shares of the time scales of f and of u.
+_LARGEST_SINGLE, _SHORTEST_SINGLE, _SHORTEST_SINGLE_IN_U = 2e4, 1e-5, 1e-4
 
 
 class Spec(NamedTuple):
@@ -48,9 +51,9 @@ class Spec(NamedTuple):
         m = len(self.free)
         settings = ("rate", "variance", "start_variance", "core_start", "core_stop", "momentum", "stiffness", "slack")
         stopping = ("tolerance", "signal_tolerance", "max_iterations", "chosen", "running", "wanted", "converged")
-        progress = ("iterations", "primal", "dual", "objective", "lagrangian", "length_pull")
+        progress = ("iterations", "primal", "dual", "objective", "lagrangian", "length_pull", "needs_double")
         by_process = ("u_rate", "u_precision", "strength", "rho_zero", "rho_free")
-        lane = {**dict.fromkeys(settings + stopping + progress, ()), **dict.fromkeys(by_process, (m,))}
+        lane = {**dict.fromkeys(settings + stopping + progress, ()), **dict.fromkeys(by_process, (m,)), "scales": (3,)}
         cell = {
             **dict.fromkeys(("step", "y", "precision"), ()),
             **dict.fromkeys(("prior", "link", "u", "split", "target"), (m,)),
@@ -67,9 +70,10 @@ def load(frame: Frame, spec: Spec) -> None:
     """Fill the chosen lanes: their data, the tridiagonal precision of u's prior, and a first guess."""
     lane = frame.lane
 
-    def fill(at: Step, inherited: Traced) -> Traced:
-        step, y = at.read(STEP), at.read(Y)
-        precision = where(at.inside, at.read(PRECISION), 0.0)
+    def fill(at: Step, carry: Traced) -> Traced:
+        inherited, largest, shortest = carry
+        step, y = at.read(STEP, scaled=True), at.read(Y, scaled=True)
+        precision = where(at.inside, at.read(PRECISION, scaled=True), 0.0)
         memory, change = np.transpose(array([exp_and_expm1(-step * rate) for rate in lane.u_rate]))
         bond = where(at.has_next, lane.u_precision / (-change * (1 + memory)), lane.u_precision)
         link = where(at.has_next, bond * memory, zeros(len(memory)))
@@ -90,9 +94,16 @@ def load(frame: Frame, spec: Spec) -> None:
         )
         if not spec.joint:
             at.cell.update(lane.chosen > 0.0, movement=zeros(len(u)))
-        return bond
+        if 0 not in spec.free:
+            at.cell.costly = LaneTransition(spec.sde, at.cell.step, lane.rate, lane.variance).costly
+        return bond, maximum(largest, y * y * precision), where(at.has_next, minimum(step, shortest), shortest)
 
-    frame.sweep(fill, lane.u_precision)
+    _, largest, shortest = frame.sweep(fill, (lane.u_precision, 0.0, 1e30))
+    if frame.zero.bits < 64:
+        enough = (largest < _LARGEST_SINGLE**2) & (shortest * lane.rate > _SHORTEST_SINGLE)
+        for rate in lane.u_rate:
+            enough &= shortest * rate > _SHORTEST_SINGLE_IN_U
+        lane.update(lane.chosen > 0.0, needs_double=where(enough, 0.0, 1.0), running=where(enough, 1.0, 0.0))
 
 
 def _sign(u: Traced) -> Traced:
@@ -102,8 +113,8 @@ def _sign(u: Traced) -> Traced:
 def _first_guess(at: Step, lane: Record, spec: Spec, step: Lane, y: Lane, precision: Lane) -> Lane:
     """u^σ that explains a large increment; from zero, it would be spread over its neighbours first."""
     baseline = LaneTransition(spec.sde, step, lane.rate, lane.variance).noise[0, 0]
-    following = at.read(PRECISION, ahead=1)
-    square = (at.read(Y, ahead=1) - y) ** 2
+    following = at.read(PRECISION, ahead=1, scaled=True)
+    square = (at.read(Y, ahead=1, scaled=True) - y) ** 2
     is_jump = square > _JUMP * (baseline + 1 / precision + 1 / following)
     return where(is_jump, 0.5 * log(square / (baseline * (1 + 0.5 * lane.strength[-1]))), 0.0)
 
@@ -148,15 +159,14 @@ def _unsplit(split: Traced) -> tuple[Traced, Traced]:
     return split - pull, pull
 
 
-def _rho(lane: Record, split: Traced) -> Traced:
-    return each(lambda s, free, zero: where(abs(s) > 1.0, free, zero), split, lane.rho_free, lane.rho_zero)
+def _by_branch(split: Traced, where_free: Traced, where_zero: Traced) -> Traced:
+    """One of two settings, by whether w is away from zero."""
+    return each(lambda value, free, zero: where(abs(value) > 1.0, free, zero), split, where_free, where_zero)
 
 
-def _shrink(lane: Record, u: Traced, split: Traced) -> Traced:
-    """The w-step, which is soft thresholding, and the dual step."""
-    threshold = lane.strength / _rho(lane, split)
-    point = u + threshold * _unsplit(split)[1]
-    inside = u * _rho(lane, split) * (1 / lane.strength) + _unsplit(split)[1]
+def _shrink(u: Traced, split: Traced, threshold: Traced, gain: Traced) -> Traced:
+    """The w-step, which is soft thresholding, and the dual step. `threshold` is λ/ρ, and `gain` its reciprocal."""
+    point, inside = u + threshold * _unsplit(split)[1], u * gain + _unsplit(split)[1]
 
     def one(point: Lane, threshold: Lane, inside: Lane) -> Lane:
         pull = clip(inside, 1.0)
@@ -174,13 +184,16 @@ def _parameters(lane: Record, spec: Spec, u: Traced) -> tuple[Lane, Lane]:
 
 def _forward(frame: Frame, spec: Spec, running: Lane, momentum: Lane) -> Traced:
     lane, m = frame.lane, len(spec.free)
+    rhos = lane.rho_free, lane.rho_zero
+    thresholds, gains = [lane.strength / rho for rho in rhos], [rho / lane.strength for rho in rhos]
 
     def advance(at: Step, carry: Traced) -> Traced:
         state, pulled, previous, (primal, dual, objective, augmentation) = carry
         cell = at.cell
         newton = cell.target + from_triangle(cell.gain) @ pulled
         u = each(lambda value: clip(value, _U_LIMIT), newton if spec.joint else newton + cell.movement * momentum)
-        u, split = where(running, (u, _shrink(lane, u, cell.split)), (cell.u, cell.split))
+        split = _shrink(u, cell.split, _by_branch(cell.split, *thresholds), _by_branch(cell.split, *gains))
+        u, split = where(running, (u, split), (cell.u, cell.split))
         w, pull = _unsplit(split)
         for distance in abs(u - w):
             primal = maximum(distance, primal)
@@ -192,7 +205,7 @@ def _forward(frame: Frame, spec: Spec, running: Lane, momentum: Lane) -> Traced:
 
         filtered, innovation, noise_share = gaussian.measure(state, cell.y, cell.precision)
         rate, variance = _parameters(lane, spec, u)
-        step = LaneTransition(spec.sde, cell.step, rate, variance)
+        step = LaneTransition(spec.sde, cell.step, rate, variance, None if 0 in spec.free else cell.costly)
         cell.filtered, cell.noise_share = gaussian.pack(filtered), noise_share
         cell.score = innovation * cell.precision * noise_share
         cell.rate, cell.variance, cell.costly = rate, variance, step.costly
@@ -201,7 +214,7 @@ def _forward(frame: Frame, spec: Spec, running: Lane, momentum: Lane) -> Traced:
             objective += where(at.has_next, likelihood.transition_cost(step), 0.0) if spec.joint else 0.0
             objective += 0.5 * u @ (cell.prior * u - 2 * previous) + lane.strength @ abs(u)
             slack = u - w
-            augmentation += lane.strength @ (abs(w) - abs(u) + pull * slack) + 0.5 * _rho(lane, split) @ slack**2
+            augmentation += lane.strength @ (abs(w) - abs(u) + pull * slack) + 0.5 * _by_branch(split, *rhos) @ slack**2
         predicted = gaussian.predict(filtered, step.matrix, factorise(step.noise))
         return predicted, cell.link * newton, cell.link * u, (primal, dual, objective, augmentation)
 
@@ -228,7 +241,7 @@ def _backward(frame: Frame, spec: Spec, stiffness: Lane) -> Traced:
             length_pull = maximum(where(at.has_next, abs(gradient[0]), 0.0), length_pull)
         gradient = where(at.has_next, gradient[free], zeros(m))
         curvature = where(at.has_next, curvature[np.ix_(free, free)] * stiffness, zeros(m, m))
-        (w, pull), rho, link = _unsplit(cell.split), _rho(lane, cell.split), cell.link
+        (w, pull), rho, link = _unsplit(cell.split), _by_branch(cell.split, lane.rho_free, lane.rho_zero), cell.link
         block = curvature + np.diag(cell.prior + rho) - from_triangle(next_gain) * np.outer(link, link)
         gain = _invert(block)
         target = gain @ (curvature @ cell.u - gradient + rho * w - lane.strength * pull + link * next_target)

@@ -20,11 +20,19 @@ from numba.extending import intrinsic
 from rnsgp_pipe.kernels.frame import RUN, Fields, Frame, record_type, records
 from rnsgp_pipe.kernels.lanes import INT32, Lane
 
+
+def _has_avx512() -> bool:
+    """Whether the code that Numba writes may use it; NUMBA_CPU_FEATURES can take it away."""
+    chosen = numba.config.CPU_FEATURES  # type: ignore[attr-defined]
+    return bool(binding.get_host_cpu_features().get("avx512f")) if chosen is None else "+avx512f" in chosen
+
+
 # One register of doubles. Eight lanes on AVX2 run out of registers; no result depends on the width.
-LANES = 8 if binding.get_host_cpu_features().get("avx512f") else 4
+LANES = 8 if _has_avx512() else 4
 
 _LOG = logging.getLogger("rnsgp_pipe.kernels")
-_VECTOR, _ROWS = numba.float64[::1], numba.float64[:, ::1]
+# Each row is contiguous, but there may be space between one and the next.
+_VECTOR, _ROWS = numba.float64[::1], numba.float64[:, :]
 _SIGNATURE = (_VECTOR, _VECTOR, _ROWS, _ROWS, numba.int64)
 _COMPILING = threading.RLock()
 _compiled: dict[tuple[Any, ...], Any] = {}
@@ -40,23 +48,29 @@ class Layout(NamedTuple):
 
 
 class Workspace:
-    """The memory of one group of lanes. Kernels that share a layout can work on it in turn."""
+    """The memory of one group of lanes. Kernels that share a layout can work on it in turn.
 
-    def __init__(self, layout: Layout, steps: int, width: int = LANES) -> None:
-        self.width = width
-        self._lanes = records(1, record_type({**RUN, **layout.lane}, width))
-        self.cells = records(steps if layout.cell else 1, record_type(layout.cell or {"unused": ()}, width))
+    With `dtype` float32 they compute in single precision, and `width` must be even. The rows are always doubles.
+    """
+
+    def __init__(self, layout: Layout, steps: int, width: int = LANES, dtype: type = np.float64) -> None:
+        self.width, self.dtype = width, dtype
+        self._lanes = records(1, record_type({**RUN, **layout.lane}, width, dtype))
+        self.cells = records(steps if layout.cell else 1, record_type(layout.cell or {"unused": ()}, width, dtype))
         self.lane = {name: self._lanes[name][0] for name in self._lanes.dtype.names or ()}
         self.lane["length"][:] = 1
 
     def run(self, formula: Callable[..., Lane | None], spec: tuple, inputs: np.ndarray, outputs: np.ndarray) -> None:
         """Run `formula(frame, spec)`, and again for as long as it returns a set mask."""
         function = self.compiled(formula, spec)
+        assert all(
+            rows.dtype == np.float64 and (rows.strides[1] == 8 or rows.shape[1] < 2) for rows in (inputs, outputs)
+        )
         steps = int(self.lane["length"].max())
         function(self._lanes.view(np.float64), self.cells.view(np.float64), inputs, outputs, steps)
 
     def compiled(self, formula: Callable[..., Lane | None], spec: tuple) -> Any:
-        key = (formula, spec, self.width)
+        key = (formula, spec, self.width, self.dtype)
         if key not in _compiled:
             with _COMPILING:
                 if key not in _compiled:
@@ -89,7 +103,9 @@ def define(formula: Callable[..., Lane | None], spec: tuple, space: Workspace) -
     # Numba cannot cache a closure, and keys its cache by name without noticing edits to other files. So each kernel is
     # a copy of one function with globals of its own, named after everything that it depends on.
     function = FunctionType(_kernel.__code__, {"traced": traced, "__name__": __name__})
-    identity = f"{_source_digest(formula.__module__)} {formula.__module__} {formula.__name__} {spec} {space.width}"
+    identity = str(
+        [_source_digest(formula.__module__), formula.__module__, formula.__name__, spec, lane_type, cell_type]
+    )
     function.__qualname__ = f"{formula.__name__}_{hashlib.sha256(identity.encode()).hexdigest()[:16]}"
     return numba.njit(nogil=True, no_cfunc_wrapper=True)(function)  # type: ignore[call-overload]
 
@@ -134,7 +150,8 @@ def _cache_lock(path: Path) -> Iterator[None]:
 
 
 def _load_or_compile(function: Any, name: str) -> Any:
-    return compile_cached(function, _SIGNATURE, name, marker=f"{_source_digest()}.warm")
+    compile_cached(function, _SIGNATURE, name, marker=f"{_source_digest()}.warm").disable_compile()
+    return function
 
 
 def compile_cached(function: Any, signature: tuple[Any, ...], name: str, marker: str | None = None) -> Any:

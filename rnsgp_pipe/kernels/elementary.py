@@ -1,27 +1,42 @@
 """exp and log from arithmetic alone, since the C library's take one number at a time. Good to a few ulp."""
 
 import math
+from typing import NamedTuple
 
 from rnsgp_pipe.kernels.lanes import Lane, clip, where
 from rnsgp_pipe.models.sde import polynomial
 
 __all__ = ["exp", "exp_and_expm1", "log", "polynomial"]
 
-# Adding this leaves a double's nearest integer in the lowest bits of the sum.
-_ROUNDER = 1.5 * 2.0**52
-# ln 2 in two parts, the first so short that its product with any exponent is exact.
-_LN2_HEAD = round(math.log(2) * 2**30) / 2**30
-_LN2_TAIL = (math.log(2) - _LN2_HEAD) + 2.3190468138462996e-17
+
+class _Format(NamedTuple):
+    """A floating-point format: its bits of fraction, its exponent's bias, the largest x in eˣ, and terms to sum."""
+
+    fraction: int
+    bias: int
+    limit: float
+    exp_terms: int
+    log_terms: int
+
+
+_FORMATS = {64: _Format(52, 1023, 700.0, 12, 10), 32: _Format(23, 127, 80.0, 6, 4)}
+# What the double nearest to ln 2 lacks.
+_LN2_REST = 2.3190468138462996e-17
 
 
 def exp_and_expm1(x: Lane) -> tuple[Lane, Lane]:
-    """eˣ and eˣ − 1, with x limited to ±700."""
-    x = clip(x, 700.0)
-    shifted = x * (1 / math.log(2)) + _ROUNDER
-    exponent = shifted - _ROUNDER
-    rest = x - exponent * _LN2_HEAD - exponent * _LN2_TAIL
-    growth = rest * polynomial(rest, [1 / math.factorial(i) for i in range(1, 13)])
-    power = shifted.on_bits(("add", 1023), ("shl", 52))
+    """eˣ and eˣ − 1, with x limited to ±700, or to ±80 in single precision."""
+    kind = _FORMATS[x.bits]
+    # Adding this leaves the nearest integer in the lowest bits of the sum.
+    rounder = 1.5 * 2.0**kind.fraction
+    # ln 2 in two parts, the first so short that its product with any exponent is exact.
+    head = round(math.log(2) * 2 ** (x.bits // 2 - 2)) / 2 ** (x.bits // 2 - 2)
+    x = clip(x, kind.limit)
+    shifted = x * (1 / math.log(2)) + rounder
+    exponent = shifted - rounder
+    rest = x - exponent * head - exponent * ((math.log(2) - head) + _LN2_REST)
+    growth = rest * polynomial(rest, [1 / math.factorial(i + 1) for i in range(kind.exp_terms)])
+    power = shifted.on_bits(("add", kind.bias), ("shl", kind.fraction))
     return power * growth + power, power * growth + (power - 1.0)
 
 
@@ -31,8 +46,9 @@ def exp(x: Lane) -> Lane:
 
 def log(x: Lane) -> Lane:
     """The logarithm of a positive, normal number."""
-    exponent = x.on_bits(("lshr", 52), ("or_", 0x433 << 52)) - (2.0**52 + 1023)
-    mantissa = x.on_bits(("and_", 2**52 - 1), ("or_", 1023 << 52))
+    fraction, bias, *_, terms = _FORMATS[x.bits]
+    exponent = x.on_bits(("lshr", fraction), ("or_", (bias + fraction) << fraction)) - (2.0**fraction + bias)
+    mantissa = x.on_bits(("and_", 2**fraction - 1), ("or_", bias << fraction))
     exponent, mantissa = where(mantissa > math.sqrt(2), (exponent + 1.0, mantissa * 0.5), (exponent, mantissa))
     s = (mantissa - 1.0) / (mantissa + 1.0)
-    return exponent * math.log(2) + s * polynomial(s * s, [2 / (2 * i + 1) for i in range(10)])
+    return exponent * math.log(2) + s * polynomial(s * s, [2 / (2 * i + 1) for i in range(terms)])

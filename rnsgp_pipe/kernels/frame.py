@@ -12,16 +12,21 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 
-from rnsgp_pipe.kernels.lanes import DOUBLE, INT32, INT64, Lane, Traced, array, each, minimum, where
+from rnsgp_pipe.kernels.lanes import DOUBLE, INT32, INT64, SINGLE, Lane, Traced, array, each, where
 
 Fields = Mapping[str, tuple[int, ...]]
 
 # Where a lane's run begins in the rows, and how many samples it has.
 RUN: Fields = {"first": (), "length": ()}
+# These fields of a lane are doubles in any kernel. `scales` has a factor for each input row; see `Step.read`.
+_ALWAYS_DOUBLE = ("first", "scales")
+_REALS = {4: SINGLE, 8: DOUBLE}
 
 
-def record_type(fields: Fields, width: int) -> np.dtype:
-    return np.dtype([(name, np.float64, (*shape, width)) for name, shape in fields.items()])
+def record_type(fields: Fields, width: int, dtype: type = np.float64) -> np.dtype:
+    return np.dtype(
+        [(name, np.float64 if name in _ALWAYS_DOUBLE else dtype, (*shape, width)) for name, shape in fields.items()]
+    )
 
 
 def records(count: int, dtype: np.dtype) -> np.ndarray:
@@ -38,17 +43,18 @@ class Record:
     def __init__(self, frame: "Frame", address: ir.Value, dtype: np.dtype) -> None:
         vars(self).update(_frame=frame, _address=address, _dtype=dtype)
 
-    def _pointers(self, name: str) -> tuple[list[ir.Value], tuple[int, ...]]:
+    def _pointers(self, name: str) -> tuple[list[ir.Value], tuple[int, ...], ir.Type]:
         field, offset = self._dtype.fields[name]
-        shape, frame = field.shape[:-1], self._frame
-        starts = [INT64(offset // 8 + i * frame.width) for i in range(math.prod(shape))]
-        vectors = frame.vector.as_pointer()
-        return [frame.builder.bitcast(frame.builder.gep(self._address, [at]), vectors) for at in starts], shape
+        shape, size, frame = field.shape[:-1], field.base.itemsize, self._frame
+        starts = [INT64((offset + i * size * frame.width) // 8) for i in range(math.prod(shape))]
+        vectors = ir.VectorType(_REALS[size], frame.width).as_pointer()
+        pointers = [frame.builder.bitcast(frame.builder.gep(self._address, [at]), vectors) for at in starts]
+        return pointers, shape, _REALS[size]
 
     def __getattr__(self, name: str) -> Traced:
-        pointers, shape = self._pointers(name)
+        pointers, shape, real = self._pointers(name)
         builder = self._frame.builder
-        values = [Lane(builder, builder.load(pointer, align=8)) for pointer in pointers]
+        values = [Lane(builder, builder.load(pointer, align=8), real) for pointer in pointers]
         return array(values).reshape(shape) if shape else values[0]
 
     def __setattr__(self, name: str, values: Traced) -> None:
@@ -66,7 +72,7 @@ class Step:
 
     def __init__(self, frame: "Frame", index: ir.Value) -> None:
         self._frame, self._index = frame, index
-        self.k = frame.broadcast(frame.builder.sitofp(index, DOUBLE))
+        self.k = frame.broadcast(frame.builder.sitofp(index, frame.zero.real))
         self.inside = self.k < frame.lane.length
         self.has_next = self.k + 1.0 < frame.lane.length
 
@@ -76,27 +82,38 @@ class Step:
         start = frame.builder.mul(self._index, INT64(frame.cell_type.itemsize // 8))
         return Record(frame, frame.builder.gep(frame.cells, [start]), frame.cell_type)
 
-    def _addresses(self, rows: Any, row: int, column: Lane) -> list[ir.Value]:
+    def _addresses(self, rows: Any, row: int, columns: list[ir.Value]) -> list[ir.Value]:
         builder = self._frame.builder
-        start = builder.gep(rows.data, [builder.mul(builder.extract_value(rows.shape, 1), INT64(row))])
-        columns = builder.fptosi(column.value, ir.VectorType(INT64, column.width))
-        return [builder.gep(start, [builder.extract_element(columns, INT32(i))]) for i in range(column.width)]
+        stride = builder.ashr(builder.extract_value(rows.strides, 0), INT64(3))
+        start = builder.gep(rows.data, [builder.mul(stride, INT64(row))])
+        return [builder.gep(start, [column]) for column in columns]
 
-    def read(self, row: int, ahead: int = 0) -> Lane:
-        """This step's sample from an input row. Past its end a lane repeats its last."""
-        frame = self._frame
-        column = frame.lane.first + minimum(self.k + ahead, frame.lane.length - 1.0)
-        vector = frame.zero.value
-        for i, address in enumerate(self._addresses(frame.inputs, row, column)):
-            vector = frame.builder.insert_element(vector, frame.builder.load(address), INT32(i))
-        return frame.zero.like(vector)
+    def read(self, row: int, ahead: int = 0, *, scaled: bool = False) -> Lane:
+        """This step's sample from an input row. Past its end a lane repeats its last.
+
+        If `scaled`, it is multiplied by the lane's `scales[row]` before it is rounded to the kernel's precision.
+        """
+        frame, builder = self._frame, self._frame.builder
+        index = builder.add(self._index, INT64(ahead))
+        steps = [builder.select(builder.icmp_signed("<", index, last), index, last) for last in frame.lasts]
+        columns = [builder.add(first, step) for first, step in zip(frame.firsts, steps, strict=True)]
+        vector = ir.Constant(ir.VectorType(DOUBLE, frame.width), None)
+        for i, address in enumerate(self._addresses(frame.inputs, row, columns)):
+            vector = builder.insert_element(vector, builder.load(address), INT32(i))
+        found = Lane(builder, vector)
+        return (found * frame.lane.scales[row] if scaled else found).to(frame.zero.real)
 
     def write(self, row: int, value: Traced, mask: Lane) -> None:
         """Put this step's sample in an output row. Lanes outside `mask` write to the row's spare last column."""
         frame, builder = self._frame, self._frame.builder
-        spare = frame.broadcast(builder.sitofp(builder.extract_value(frame.outputs.shape, 1), DOUBLE)) - 1.0
-        for i, address in enumerate(self._addresses(frame.outputs, row, where(mask, frame.lane.first + self.k, spare))):
-            builder.store(builder.extract_element(mask.operand(value), INT32(i)), address)
+        spare = builder.sub(builder.extract_value(frame.outputs.shape, 1), INT64(1))
+        columns = [
+            builder.select(builder.extract_element(mask.value, INT32(i)), builder.add(first, self._index), spare)
+            for i, first in enumerate(frame.firsts)
+        ]
+        values = mask.like(mask.operand(value)).to(DOUBLE).value
+        for i, address in enumerate(self._addresses(frame.outputs, row, columns)):
+            builder.store(builder.extract_element(values, INT32(i)), address)
 
 
 class Frame:
@@ -106,9 +123,16 @@ class Frame:
         lane, cells, self.inputs, self.outputs, self._steps = arguments
         self.builder, self.cells, self.cell_type = builder, cells.data, cell_type
         self.width = lane_type["length"].shape[-1]
-        self.vector = ir.VectorType(DOUBLE, self.width)
-        self.zero = Lane(builder, ir.Constant(self.vector, None))
+        real = _REALS[lane_type["length"].base.itemsize]
+        self.vector = ir.VectorType(real, self.width)
+        self.zero = Lane(builder, ir.Constant(self.vector, None), real)
         self.lane = Record(self, lane.data, lane_type)
+        # Each lane's first column and last step. They are fixed for one call of the kernel.
+        self.firsts, self.lasts = self._integers(self.lane.first), self._integers(self.lane.length - 1.0)
+
+    def _integers(self, lane: Lane) -> list[ir.Value]:
+        numbers = (self.builder.extract_element(lane.value, INT32(i)) for i in range(self.width))
+        return [self.builder.fptosi(number, INT64) for number in numbers]
 
     def broadcast(self, scalar: ir.Value) -> Lane:
         first = self.builder.insert_element(self.zero.value, scalar, INT32(0))
@@ -124,7 +148,7 @@ class Frame:
             each(lambda slot, value: builder.store(self.zero.operand(value), slot), slots, values)
 
         def load() -> Traced:
-            return each(lambda slot: Lane(builder, builder.load(slot)), slots)
+            return each(lambda slot: self.zero.like(builder.load(slot)), slots)
 
         save(carry)
         with cgutils.for_range(builder, self._steps) as loop:

@@ -14,26 +14,37 @@ from numba.core import cgutils
 # A Lane, a plain number, or an object array of those.
 Traced = Any
 
-DOUBLE, INT32, INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
+SINGLE, DOUBLE, INT32, INT64 = ir.FloatType(), ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 
 
 class Lane:
-    """A vector of doubles, or the mask that comparing two gives."""
+    """A vector of numbers of the type `real`, or the mask that comparing two such vectors gives."""
 
-    def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
-        self.builder, self.value = builder, value
+    def __init__(self, builder: ir.IRBuilder, value: ir.Value, real: ir.Type = DOUBLE) -> None:
+        self.builder, self.value, self.real = builder, value, real
+
+    @property
+    def bits(self) -> int:
+        return 64 if self.real == DOUBLE else 32
 
     @property
     def width(self) -> int:
         return self.value.type.count
 
     def like(self, value: ir.Value) -> "Lane":
-        return Lane(self.builder, value)
+        return Lane(self.builder, value, self.real)
+
+    def to(self, real: ir.Type) -> "Lane":
+        """These numbers in single or double precision."""
+        if real == self.real:
+            return self
+        convert = self.builder.fpext if real == DOUBLE else self.builder.fptrunc
+        return Lane(self.builder, convert(self.value, ir.VectorType(real, self.width)), real)
 
     def operand(self, other: Traced) -> ir.Value:
         if isinstance(other, Lane):
             return other.value
-        return ir.Constant(ir.VectorType(DOUBLE, self.width), [float(other)] * self.width)
+        return ir.Constant(ir.VectorType(self.real, self.width), [float(other)] * self.width)
 
     def _arithmetic(self, name: str, left: Traced, right: Traced) -> Traced:
         if isinstance(left, np.ndarray) or isinstance(right, np.ndarray):
@@ -78,7 +89,8 @@ class Lane:
 
     def _call(self, name: str) -> "Lane":
         signature = ir.FunctionType(self.value.type, [self.value.type])
-        function = cgutils.get_or_insert_function(self.builder.module, signature, f"llvm.{name}.v{self.width}f64")
+        full_name = f"llvm.{name}.v{self.width}f{self.bits}"
+        function = cgutils.get_or_insert_function(self.builder.module, signature, full_name)
         return self.like(self.builder.call(function, [self.value]))
 
     def _compare(self, relation: str, other: Traced) -> "Lane":
@@ -109,8 +121,8 @@ class Lane:
         raise TypeError("lanes cannot branch; use where()")
 
     def on_bits(self, *operations: tuple[str, int]) -> "Lane":
-        """Apply integer operations, such as ("shl", 52), to the bits of each double."""
-        integers = ir.VectorType(INT64, self.width)
+        """Apply integer operations, such as ("shl", 52), to the bits of each number."""
+        integers = ir.VectorType(ir.IntType(self.bits), self.width)
         bits = self.builder.bitcast(self.value, integers)
         for name, constant in operations:
             bits = getattr(self.builder, name)(bits, ir.Constant(integers, [constant] * self.width))

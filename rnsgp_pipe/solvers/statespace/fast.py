@@ -1,15 +1,21 @@
-"""Feed runs of samples to the vector kernels' ADMM, refilling lanes as they converge."""
+"""Feed runs of samples to the vector kernels' ADMM, refilling lanes as they converge.
 
+The iterations only have to find u to about 1%, so they run in single precision, with twice the lanes, wherever a run's
+own numbers allow it. The smoother that then gives the signal always runs in double precision.
+"""
+
+import math
 import warnings
 from collections import defaultdict, deque
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.kernels import admm
 from rnsgp_pipe.kernels.compiler import LANES, Workspace
+from rnsgp_pipe.kernels.rows import Y
 from rnsgp_pipe.models import ADMM, Calibration, Floats, Process, StateSpaceNSGP
 from rnsgp_pipe.models.penalties import is_l1, strength_of
 from rnsgp_pipe.solvers.fit import History, SlowSolverWarning
@@ -26,6 +32,8 @@ _WEAK = 0.25
 # There it stops when the signal's RMS shift in an iteration is this share of its standard deviation.
 _SIGNAL_TOLERANCE = 2e-3
 _MOMENTUM = {1: 0.33, 2: 0.52, 3: 0.6}
+# Single precision is not used for a tighter tolerance than this, nor for more iterations.
+_SINGLE_TOLERANCE, _SINGLE_ITERATIONS = 1e-3, 60
 
 Probes = Callable[[int], np.ndarray | slice]
 
@@ -109,9 +117,9 @@ def _spec(model: StateSpaceNSGP, history: bool, screening: bool) -> admm.Spec:
     return admm.Spec(model.sde, joint, free, history)
 
 
-def _process_settings(process: Process, algorithm: ADMM) -> dict[str, float]:
+def _process_settings(process: Process, algorithm: ADMM, time_unit: float) -> dict[str, float]:
     precision = 2 / max(process.magnitude, 1e-9) ** 2
-    settings = {"u_rate": 1 / process.length_scale, "u_precision": precision}
+    settings = {"u_rate": time_unit / process.length_scale, "u_precision": precision}
     if process.magnitude == 0:
         return {**settings, "strength": 1e30, "rho_zero": 1e30, "rho_free": 1e30}
     if process.penalty is None or _strength(process) == 0:
@@ -130,16 +138,20 @@ def _pace(model: StateSpaceNSGP, algorithm: ADMM) -> dict[str, float]:
     return {"momentum": _MOMENTUM[model.order], "stiffness": 0.72, "slack": 0.03, "signal_tolerance": enough}
 
 
-def _settings(model: StateSpaceNSGP, spec: admm.Spec, algorithm: ADMM) -> dict[str, float | list[float]]:
-    by_process = [_process_settings(model.processes[i], algorithm) for i in spec.free]
+def _settings(model: StateSpaceNSGP, spec: admm.Spec, algorithm: ADMM, dtype: type) -> dict[str, Any]:
+    """The fields of a lane that depend on the model alone.
+
+    Single precision has a narrow range, so there the units are the noise and the baseline's time scale.
+    """
+    single, limit = dtype is np.float32, algorithm.max_iterations or MAX_ITERATIONS
+    time_unit, unit = (1 / baseline_rate(model), math.sqrt(np.min(model.noise_variance))) if single else (1.0, 1.0)
+    by_process = [_process_settings(model.processes[i], algorithm, time_unit) for i in spec.free]
     return {
-        "rate": baseline_rate(model),
-        "variance": float(model.magnitude.value()) ** 2,
+        "scales": [1 / time_unit, 1 / unit, unit**2],
+        "rate": baseline_rate(model) * time_unit,
+        "variance": (float(model.magnitude.value()) / unit) ** 2,
         "tolerance": algorithm.tolerance or TOLERANCE,
-        "max_iterations": algorithm.max_iterations or MAX_ITERATIONS,
-        # The first pass only filters and smooths under the first guess.
-        "iterations": -1,
-        "running": 1,
+        "max_iterations": min(limit, _SINGLE_ITERATIONS) if single else limit,
         **_pace(model, algorithm),
         **{name: [settings[name] for settings in by_process] for name in by_process[0]},
     }
@@ -158,49 +170,80 @@ def solve_jobs(
     `probes(i)` says at which of job i's samples to report the signal.
     """
     outcomes: dict[int, Outcome] = {}
+    models = {id(job.model): job.model for job in jobs}
     for screening in (True, False):
-        groups: dict[tuple[admm.Spec, int], dict[int, Job]] = defaultdict(dict)
-        for index, job in enumerate(jobs):
-            if index not in outcomes or outcomes[index].length_pull > _strength(job.model.length_scale):
-                groups[_spec(job.model, history, screening), width_for([job.length])][index] = job
-                u[0, job.first + job.core[0] : job.first + job.core[1]] = 0.0
-        for (spec, width), members in groups.items():
-            outcomes |= _solve_alike(members, spec, width, rows, u, algorithm, probes)
+        specs = {key: _spec(model, history, screening) for key, model in models.items()}
+        for dtype in (np.float32, np.float64):
+            allowed = {key: dtype is np.float64 or _may_be_single(each, algorithm) for key, each in models.items()}
+            groups: dict[tuple[admm.Spec, bool], dict[int, Job]] = defaultdict(dict)
+            for index, job in enumerate(jobs):
+                is_long = job.length > _LONG
+                if (
+                    index not in outcomes
+                    and allowed[id(job.model)]
+                    and not (dtype is np.float32 and (is_long or history))
+                ):
+                    groups[specs[id(job.model)], is_long][index] = job
+            for (spec, is_long), members in groups.items():
+                width = 1 if is_long else LANES * 8 // np.dtype(dtype).itemsize
+                space = Workspace(spec.layout, max(job.length for job in members.values()), width, dtype)
+                outcomes |= _solve_alike(members, spec, space, rows, u, algorithm, probes)
+        pulled = [i for i, each in outcomes.items() if each.length_pull > _strength(jobs[i].model.length_scale)]
+        if not pulled:
+            break
+        outcomes = {index: each for index, each in outcomes.items() if index not in pulled}
     return [outcomes[index] for index in range(len(jobs))]
 
 
+def _may_be_single(model: StateSpaceNSGP, algorithm: ADMM) -> bool:
+    """What the settings say about single precision; the kernel looks at each run's data as it loads them."""
+    magnitudes = [process.magnitude for process in model.processes if process.magnitude > 0]
+    return (algorithm.tolerance or TOLERANCE) >= _SINGLE_TOLERANCE and min(magnitudes, default=0.0) >= 1e-3
+
+
 def _solve_alike(
-    jobs: dict[int, Job], spec: admm.Spec, width: int, rows: Floats, u: Floats, algorithm: ADMM, probes: Probes
+    jobs: dict[int, Job], spec: admm.Spec, space: Workspace, rows: Floats, u: Floats, algorithm: ADMM, probes: Probes
 ) -> dict[int, Outcome]:
+    """Jobs that share a kernel. Those that single precision turns out not to solve get no outcome."""
     queue = deque(sorted(jobs, key=lambda index: -jobs[index].length))
     models = {id(job.model): job.model for job in jobs.values()}
-    settings = {key: _settings(model, spec, algorithm) for key, model in models.items()}
-    space = Workspace(spec.layout, jobs[queue[0]].length, width)
-    lane, occupants, course, outcomes = space.lane, dict[int, int](), defaultdict(list), {}
-    while queue or occupants:
-        if vacant := [i for i in range(width) if i not in occupants][: len(queue)]:
+    settings = {key: _settings(model, spec, algorithm, space.dtype) for key, model in models.items()}
+    lane, width, course, outcomes = space.lane, space.width, defaultdict(list), {}
+    job_in: dict[int, int] = {}
+    model_in: list[StateSpaceNSGP | None] = [None] * width
+    while queue or job_in:
+        if vacant := [i for i in range(width) if i not in job_in][: len(queue)]:
             for i in vacant:
-                occupants[i] = index = queue.popleft()
-                _seat(lane, i, jobs[index], settings[id(jobs[index].model)])
+                job_in[i] = queue.popleft()
+                job = jobs[job_in[i]]
+                _assign(lane, i, job, {} if job.model is model_in[i] else settings[id(job.model)])
+                model_in[i] = job.model
+                u[0, job.first + job.core[0] : job.first + job.core[1]] = 0.0
             _run_on(space, vacant, admm.load, spec, rows, u)
         # Refilling costs a sweep, so it waits until half of the lanes are free.
         lane["wanted"][:] = width if spec.history else width // 2 if queue else 0
-        space.run(admm.iterate, spec, rows, u)
-        for i, index in occupants.items() if spec.history else ():
+        if lane["running"].any():
+            space.run(admm.iterate, spec, rows, u)
+        for i, index in job_in.items() if spec.history else ():
             course[index].append([lane[name][i] for name in ("objective", "lagrangian", "primal", "dual")])
-        if finished := [i for i in occupants if not lane["running"][i]]:
-            _run_on(space, finished, admm.unload, spec, rows, u)
-            for i in finished:
-                index = occupants.pop(i)
-                outcomes[index] = _outcome(space, i, probes(index), course.get(index))
-                lane["length"][i] = 1
+        finished = [i for i in job_in if not lane["running"][i]]
+        if solved := [i for i in finished if not _needs_double(space, i, algorithm)]:
+            _run_on(space, solved, admm.unload, spec, rows, u)
+            outcomes |= {job_in[i]: _outcome(space, i, probes(job_in[i]), course.get(job_in[i])) for i in solved}
+        for i in finished:
+            del job_in[i]
+            lane["length"][i] = 1
     return outcomes
 
 
-def _seat(lane: dict[str, Floats], i: int, job: Job, settings: dict[str, float | list[float]]) -> None:
+def _assign(lane: dict[str, Floats], i: int, job: Job, settings: dict[str, Any]) -> None:
+    """Give lane `i` a job. `settings` may be empty if the lane's last job had the same model."""
     place = {"first": job.first, "length": job.length, "core_start": job.core[0], "core_stop": job.core[1]}
-    for name, value in {**place, "start_variance": job.start_variance, **settings}.items():
-        lane[name][..., i] = value
+    # The first pass only filters and smooths under the first guess, and is not counted.
+    with np.errstate(over="ignore"):
+        for name, value in {**place, **settings, "iterations": -1, "running": 1}.items():
+            lane[name][..., i] = value
+        lane["start_variance"][i] = job.start_variance * lane["scales"][Y, i] ** 2
 
 
 def _run_on(space: Workspace, chosen: list[int], formula: Callable, spec: admm.Spec, rows: Floats, u: Floats) -> None:
@@ -209,17 +252,27 @@ def _run_on(space: Workspace, chosen: list[int], formula: Callable, spec: admm.S
     space.run(formula, spec, rows, u)
 
 
-def _outcome(space: Workspace, i: int, probes: np.ndarray | slice, course: list[list[float]] | None) -> Outcome:
+def _needs_double(space: Workspace, i: int, algorithm: ADMM) -> bool:
     lane = space.lane
+    gave_up = not lane["converged"][i] and lane["iterations"][i] < (algorithm.max_iterations or MAX_ITERATIONS)
+    failed = lane["needs_double"][i] or gave_up or not np.isfinite(space.cells["signal"][0, i])
+    return space.dtype is np.float32 and bool(failed)
+
+
+def _outcome(space: Workspace, i: int, probes: np.ndarray | slice, course: list[list[float]] | None) -> Outcome:
+    lane, scale = space.lane, space.lane["scales"][Y, i]
     if not np.isfinite(space.cells["signal"][0, i]):
         raise InputError("the solver diverged; check that the model's baselines and noise are in the data's units")
+    signal, variance, score, noise_share = (
+        space.cells[name][probes, i].astype(np.float64) for name in ("signal", "spread", "score", "noise_share")
+    )
     return Outcome(
         converged=bool(lane["converged"][i]),
         iterations=int(lane["iterations"][i]),
-        signal=space.cells["signal"][probes, i].copy(),
-        variance=space.cells["spread"][probes, i].copy(),
-        score=space.cells["score"][probes, i].copy(),
-        noise_share=space.cells["noise_share"][probes, i].copy(),
+        signal=signal / scale,
+        variance=variance / scale**2,
+        score=score * scale,
+        noise_share=noise_share,
         length_pull=float(lane["length_pull"][i]),
         history=History(*np.array(course[1:]).T) if course else None,
     )

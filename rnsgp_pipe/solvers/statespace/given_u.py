@@ -21,10 +21,15 @@ def spec_of(model: StateSpaceNSGP) -> smoother.Spec:
     return smoother.Spec(model.sde, explicit=model.discretisation != "exact")
 
 
+def _empty_rows(rows: int, columns: int) -> Floats:
+    """Rows that are not a multiple of 4 kB apart, or they would all compete for one set of the processor's cache."""
+    return np.empty((rows, columns + (72 - columns) % 512))[:, :columns]
+
+
 def side_by_side(problems: Sequence[Problem], rows: int) -> tuple[Floats, list[slice]]:
     """Rows with the problems' data one after another, and the columns of each."""
     edges = np.cumsum([0, *(len(problem.y) for problem in problems)]).tolist()
-    table, places = np.empty((rows, edges[-1])), [slice(*pair) for pair in pairwise(edges)]
+    table, places = _empty_rows(rows, edges[-1]), [slice(*pair) for pair in pairwise(edges)]
     for problem, place in zip(problems, places, strict=True):
         _put_data(table[:, place], problem)
     return table, places
@@ -98,7 +103,7 @@ def boundaries(model: StateSpaceNSGP, start_variance: float, summaries: Floats) 
 def smooth(spec: smoother.Spec, rows: Floats, runs: Runs, boundary: Floats, derivative: bool) -> tuple[Floats, Floats]:
     """Rows of the mean and standard deviation of f − mean (and of f′), and the whiteness of each run."""
     space, whiteness = _workspace(spec.layout, runs), np.empty(len(runs))
-    result = np.empty((4 if derivative else 2, rows.shape[1] + 1))
+    result = _empty_rows(4 if derivative else 2, rows.shape[1] + 1)
     formula = smoother.smooth_with_derivative if derivative and spec.order > 1 else smoother.smooth
     for members in _groups(space, runs):
         space.lane["incoming"][:], space.lane["following"][:] = np.split(boundary[members].T, 2)
