@@ -5,7 +5,7 @@ import logging
 import re
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from functools import cache, wraps
 from pathlib import Path
 from types import FunctionType
@@ -14,7 +14,8 @@ from typing import Any, NamedTuple, TypeVar
 import numba
 import numpy as np
 from filelock import FileLock
-from llvmlite import binding
+from llvmlite import binding, ir
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from rnsgp_pipe.kernels.frame import RUN, Fields, Frame, record_type, records
@@ -30,6 +31,7 @@ def _has_avx512() -> bool:
 # One register of doubles. Eight lanes on AVX2 run out of registers; no result depends on the width.
 LANES = 8 if _has_avx512() else 4
 
+_IS_X86 = binding.get_process_triple().startswith("x86")
 _LOG = logging.getLogger("rnsgp_pipe.kernels")
 # Each row is contiguous, but there may be space between one and the next.
 _VECTOR, _ROWS = numba.float64[::1], numba.float64[:, :]
@@ -83,6 +85,24 @@ def _kernel(lane: np.ndarray, cells: np.ndarray, inputs: np.ndarray, outputs: np
         pass
 
 
+@contextmanager
+def _without_subnormals(builder: ir.IRBuilder) -> Iterator[None]:
+    """Have the processor round subnormal numbers to zero. A state decays to them in any long gap, and they are slow."""
+    place, kind = cgutils.alloca_once(builder, INT32), ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t])
+
+    def control(name: str) -> None:
+        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.x86.sse.{name}")
+        builder.call(function, [builder.bitcast(place, cgutils.voidptr_t)])
+
+    control("stmxcsr")
+    before = builder.load(place)
+    builder.store(builder.or_(before, INT32(0x8040)), place)
+    control("ldmxcsr")
+    yield
+    builder.store(before, place)
+    control("ldmxcsr")
+
+
 def define(formula: Callable[..., Lane | None], spec: tuple, space: Workspace) -> Any:
     """A Numba function, not yet compiled, whose body is the code that `formula` emits."""
     lane_type, cell_type = space._lanes.dtype, space.cells.dtype
@@ -91,7 +111,8 @@ def define(formula: Callable[..., Lane | None], spec: tuple, space: Workspace) -
         arrays = [
             context.make_array(kind)(context, builder, v) for kind, v in zip(_SIGNATURE[:4], values, strict=False)
         ]
-        again = formula(Frame(builder, lane_type, cell_type, [*arrays, values[4]]), spec)
+        with _without_subnormals(builder) if space.dtype is np.float32 and _IS_X86 else nullcontext():
+            again = formula(Frame(builder, lane_type, cell_type, [*arrays, values[4]]), spec)
         if again is None:
             return context.get_constant(numba.boolean, False)
         return builder.extract_element(again.value, INT32(0))

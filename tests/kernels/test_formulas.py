@@ -41,6 +41,24 @@ def test_exp_expm1_and_log_are_good_to_a_few_ulp():
     np.testing.assert_allclose(found, [np.exp(x), np.expm1(x), np.log(positive)], rtol=2e-15)
 
 
+def test_so_they_are_in_single_precision():
+    def formula(frame, _):
+        def body(at, carry):
+            for row, value in enumerate([*elementary.exp_and_expm1(at.read(0)), elementary.log(at.read(1))]):
+                at.write(row, value, at.inside)
+            return carry
+
+        frame.sweep(body)
+
+    rng = np.random.default_rng(0)
+    x = np.float32([*rng.uniform(-80, 80, 5000), *rng.normal(size=5000) * 10.0 ** rng.uniform(-20, 1, 5000)])
+    inputs, found = np.array([x, np.exp(x)], dtype=float), np.zeros((3, len(x) + 1))
+    space = Workspace(Layout({}, {}), 0, 2, np.float32)
+    space.lane["length"][:] = len(x)
+    define(formula, (), space)(space._lanes.view(float), space.cells.view(float), inputs, found, len(x))
+    np.testing.assert_allclose(found[:, :-1], [np.exp(inputs[0]), np.expm1(inputs[0]), np.log(inputs[1])], rtol=1e-6)
+
+
 def steps_by_kernel(order, steps, rate):
     def entries(step, rate):
         found = LaneTransition(MaternSDE(order), step, rate, 1.69)

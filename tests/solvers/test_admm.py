@@ -79,10 +79,43 @@ def test_running_out_of_iterations_is_said():
 def test_the_history_follows_the_same_iterations():
     model, (t, y) = series.model(), series.uneven(60)
     plain, fit = rp.solve(model, t, y), rp.solve(model, t, y, history=True)
-    np.testing.assert_allclose(fit.signal, plain.signal, rtol=1e-9)
+    # A history is taken in double precision.
+    np.testing.assert_allclose(fit.signal, plain.signal, rtol=1e-7)
+    assert fit.iterations == plain.iterations
     assert len(fit.history.objective) == fit.iterations
     assert fit.history.objective[-1] < fit.history.objective[0]
     assert max(fit.history.primal_residual[-1], fit.history.dual_residual[-1]) <= fast.TOLERANCE
+
+
+def in_double(monkeypatch, *given):
+    with monkeypatch.context() as patch:
+        patch.setattr(fast, "_may_be_single", lambda *_: False)
+        return rp.solve(*given)
+
+
+@pytest.mark.parametrize("nu", [0.5, 1.5, 2.5])
+@pytest.mark.parametrize(("unit", "second"), [(1.0, 1.0), (1e-25, 1e9), (1e25, 1e-9)])
+def test_single_precision_finds_what_double_does_in_any_units(nu, unit, second, monkeypatch):
+    t, y = series.uneven(400)
+    y[100:160] = np.nan
+    length, magnitude = (rp.Process(np.log(each), 0.3 * second, 0.8, rp.L1(0.02)) for each in (second, unit))
+    settings = {"noise_variance": 0.01 * unit**2, "mean": 2.5 * unit, "initial_variance": None}
+    given = series.model(nu, length_scale=length, magnitude=magnitude, **settings), t * second, y * unit
+    single, double = rp.solve(*given), in_double(monkeypatch, *given)
+    assert 0 < np.abs((single.signal - double.signal) / double.signal_std).max() < 1e-3
+    np.testing.assert_allclose(single.signal_std, double.signal_std, rtol=1e-3)
+    assert np.float32(1e-38) / np.float32(8) > 0, "the kernel left the processor rounding subnormal numbers to zero"
+
+
+@pytest.mark.parametrize("fault", ["a large offset", "a tiny step", "overflow", "too many iterations"])
+def test_a_run_that_single_precision_cannot_solve_is_solved_in_double(fault, monkeypatch):
+    t, y = series.uneven(100, missing=0)
+    y += 1e5 * (fault == "a large offset")
+    t[50] = t[49] + 1e-9 if fault == "a tiny step" else t[50]
+    model = series.model(initial_variance=1e40 if fault == "overflow" else 3.0)
+    if fault == "too many iterations":
+        monkeypatch.setattr(fast, "_SINGLE_ITERATIONS", 3)
+    np.testing.assert_array_equal(rp.solve(model, t, y).signal, in_double(monkeypatch, model, t, y).signal)
 
 
 def test_inputs_stay_untouched():
