@@ -54,14 +54,18 @@ class Spec(NamedTuple):
         progress = ("iterations", "primal", "dual", "objective", "lagrangian", "length_pull", "needs_double")
         by_process = ("u_rate", "u_precision", "strength", "rho_zero", "rho_free")
         lane = {**dict.fromkeys(settings + stopping + progress, ()), **dict.fromkeys(by_process, (m,)), "scales": (3,)}
+        # The sweeps are bound by memory, so what they only read comes first and shares its cache lines.
         cell = {
             **dict.fromkeys(("step", "y", "precision"), ()),
-            **dict.fromkeys(("prior", "link", "u", "split", "target"), (m,)),
-            **({} if self.joint else {"movement": (m,)}),
+            **dict.fromkeys(("prior", "link"), (m,)),
             "costly": (2,),
-            "gain": (m * (m + 1) // 2,),
+            **({"rate": ()} if 0 in self.free else {}),
+            **dict.fromkeys(("variance", "score", "noise_share"), ()),
             "filtered": (gaussian.packed_size(self.sde.size),),
-            **dict.fromkeys(("rate", "variance", "score", "noise_share", "signal", "spread"), ()),
+            **dict.fromkeys(("u", "split") if self.joint else ("u", "split", "movement"), (m,)),
+            "target": (m,),
+            "gain": (m * (m + 1) // 2,),
+            **dict.fromkeys(("signal", "spread"), ()),
         }
         return Layout(lane, cell)
 
@@ -70,16 +74,20 @@ def load(frame: Frame, spec: Spec) -> None:
     """Fill the chosen lanes: their data, the tridiagonal precision of u's prior, and a first guess."""
     lane = frame.lane
 
+    def sample(at: Step, ahead: int) -> tuple[Lane, Lane]:
+        return at.read(Y, ahead, scaled=True), at.read(PRECISION, ahead, scaled=True)
+
     def fill(at: Step, carry: Traced) -> Traced:
-        inherited, largest, shortest = carry
-        step, y = at.read(STEP, scaled=True), at.read(Y, scaled=True)
-        precision = where(at.inside, at.read(PRECISION, scaled=True), 0.0)
+        inherited, this, largest, shortest = carry
+        step, following = at.read(STEP, scaled=True), sample(at, ahead=1)
+        y, precision = this[0], where(at.inside, this[1], 0.0)
+        baseline = LaneTransition(spec.sde, step, lane.rate, lane.variance)
         memory, change = np.transpose(array([exp_and_expm1(-step * rate) for rate in lane.u_rate]))
         bond = where(at.has_next, lane.u_precision / (-change * (1 + memory)), lane.u_precision)
         link = where(at.has_next, bond * memory, zeros(len(memory)))
         u = zeros(len(spec.free))
         if 1 in spec.free and spec.joint:
-            u[-1] = _first_guess(at, lane, spec, step, y, precision)
+            u[-1] = _first_guess(baseline.noise[0, 0], lane.strength[-1], (y, precision), following)
         at.cell.update(
             lane.chosen > 0.0,
             step=step,
@@ -95,10 +103,11 @@ def load(frame: Frame, spec: Spec) -> None:
         if not spec.joint:
             at.cell.update(lane.chosen > 0.0, movement=zeros(len(u)))
         if 0 not in spec.free:
-            at.cell.costly = LaneTransition(spec.sde, at.cell.step, lane.rate, lane.variance).costly
-        return bond, maximum(largest, y * y * precision), where(at.has_next, minimum(step, shortest), shortest)
+            at.cell.update(lane.chosen > 0.0, costly=baseline.costly)
+        shortest = where(at.has_next, minimum(step, shortest), shortest)
+        return bond, following, maximum(largest, y * y * precision), shortest
 
-    _, largest, shortest = frame.sweep(fill, (lane.u_precision, 0.0, 1e30))
+    *_, largest, shortest = frame.sweep(fill, (lane.u_precision, sample(frame.start, ahead=0), 0.0, 1e30))
     if frame.zero.bits < 64:
         enough = (largest < _LARGEST_SINGLE**2) & (shortest * lane.rate > _SHORTEST_SINGLE)
         for rate in lane.u_rate:
@@ -110,13 +119,14 @@ def _sign(u: Traced) -> Traced:
     return where(u > 0.0, 1.0, 0.0) if isinstance(u, Lane) else u
 
 
-def _first_guess(at: Step, lane: Record, spec: Spec, step: Lane, y: Lane, precision: Lane) -> Lane:
-    """u^σ that explains a large increment; from zero, it would be spread over its neighbours first."""
-    baseline = LaneTransition(spec.sde, step, lane.rate, lane.variance).noise[0, 0]
-    following = at.read(PRECISION, ahead=1, scaled=True)
-    square = (at.read(Y, ahead=1, scaled=True) - y) ** 2
-    is_jump = square > _JUMP * (baseline + 1 / precision + 1 / following)
-    return where(is_jump, 0.5 * log(square / (baseline * (1 + 0.5 * lane.strength[-1]))), 0.0)
+def _first_guess(baseline: Lane, strength: Lane, this: tuple[Lane, Lane], following: tuple[Lane, Lane]) -> Lane:
+    """u^σ that explains a large increment; from zero, it would be spread over its neighbours first.
+
+    `baseline` is the increment's variance at u = 0, and each sample is a value with its precision.
+    """
+    square = (following[0] - this[0]) ** 2
+    is_jump = square > _JUMP * (baseline + 1 / this[1] + 1 / following[1])
+    return where(is_jump, 0.5 * log(square / (baseline * (1 + 0.5 * strength))), 0.0)
 
 
 def iterate(frame: Frame, spec: Spec) -> Lane:
@@ -208,7 +218,9 @@ def _forward(frame: Frame, spec: Spec, running: Lane, momentum: Lane) -> Traced:
         step = LaneTransition(spec.sde, cell.step, rate, variance, None if 0 in spec.free else cell.costly)
         cell.filtered, cell.noise_share = gaussian.pack(filtered), noise_share
         cell.score = innovation * cell.precision * noise_share
-        cell.rate, cell.variance, cell.costly = rate, variance, step.costly
+        cell.variance = variance
+        if 0 in spec.free:
+            cell.rate, cell.costly = rate, step.costly
         if spec.history:
             objective += likelihood.measurement_cost(innovation, cell.precision, noise_share, joint=spec.joint)
             objective += where(at.has_next, likelihood.transition_cost(step), 0.0) if spec.joint else 0.0
@@ -229,7 +241,7 @@ def _backward(frame: Frame, spec: Spec, stiffness: Lane) -> Traced:
     def retreat(at: Step, carry: Traced) -> Traced:
         after, next_gain, next_target, (shift, length_pull) = carry
         cell = at.cell
-        step = LaneTransition(spec.sde, cell.step, cell.rate, cell.variance, cell.costly)
+        step = LaneTransition(spec.sde, cell.step, cell.rate if 0 in free else lane.rate, cell.variance, cell.costly)
         filtered = gaussian.unpack(cell.filtered, spec.sde.size)
         message = after.through(step.matrix)
         smoothed, cell.spread = message.posterior(filtered)

@@ -134,6 +134,11 @@ class Frame:
         numbers = (self.builder.extract_element(lane.value, INT32(i)) for i in range(self.width))
         return [self.builder.fptosi(number, INT64) for number in numbers]
 
+    @property
+    def start(self) -> Step:
+        """The first step, for reading its samples before a sweep."""
+        return Step(self, INT64(0))
+
     def broadcast(self, scalar: ir.Value) -> Lane:
         first = self.builder.insert_element(self.zero.value, scalar, INT32(0))
         everywhere = ir.Constant(ir.VectorType(INT32, self.width), None)

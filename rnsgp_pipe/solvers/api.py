@@ -63,7 +63,7 @@ def _generic(function: Callable[Arguments, Result]) -> GenericFunction[Arguments
             registry.register(kind)
         return add if method is None else add(method)
 
-    vars(function).update(register=register, dispatch=methods.dispatch)
+    vars(function).update(register=register, dispatch=methods.dispatch, registry=methods.registry)
     return cast(GenericFunction[Arguments, Result], function)
 
 
