@@ -201,7 +201,7 @@ def _tally(result: xr.Dataset, options: _Options, advance: Callable[[float], Non
         f"gravity calibration {verdict}, so ENMO and MAD are as measured" * str(verdict).startswith("declined"),
         f"there are no figures for bouts: {NO_RHYTHM}" * (bouts is None),
         times.NO_ZONE_NOTE * (options.by == "day" and zone is times.UNKNOWN_ZONE),
-        "there are no dates, so the day is left empty; the reader's option `start` gives them"
+        "there are no dates, so the day is left empty; the reader's option `start_time` gives them"
         * (options.by == "day" and not is_dated),
     )
     return _Tally(
