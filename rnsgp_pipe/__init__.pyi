@@ -29,7 +29,9 @@ from .models import load_model as load_model
 from .models import save_model as save_model
 from .pipeline.run import run as run
 from .pipeline.smooth import smooth as smooth
+from .readers.formats.registry import register_format as register_format
 from .readers.labelled import read as read
+from .readers.notes import ReadWarning as ReadWarning
 from .readers.simulate import simulate as simulate
 from .solvers.calibration.calibrate import NoiseWarning as NoiseWarning
 from .solvers.calibration.calibrate import calibrate as calibrate

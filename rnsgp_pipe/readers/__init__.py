@@ -3,6 +3,8 @@
     with open_recording(path_or_url, ReadOptions(), storage_options=None) as stream:
         stream.channels, stream.units    # tuples of str; a unit that the file does not state is ""
         stream.absolute                  # True: ns since 1970 (datetime64[ns]); False: elapsed ns (timedelta64[ns])
+        stream.sensors                   # a label for each channel, equal for those that share their time stamps
+        stream.sensor_range              # {channel: [low, high]}, where a header states it
         stream.has_subjects              # True for a long table with a subject column
         for block in stream:             # one pass; never the whole recording in memory
             block.subject                # str in a long table, otherwise None
@@ -15,58 +17,21 @@ Blocks of different subjects may interleave. `restart` comes at most once for a 
 be in time order; the sorted data then follow from their beginning. A stream yields at least one block or raises.
 Whatever is wrong with the input raises `InputError`, at opening or while iterating, and the message names the file.
 
+A list of sources, or a file whose sensors have clocks of their own, gives one recording on the union of the time
+stamps, with NaN where a channel has no sample.
+
 The attributes are JSON-ready: `format` (str), `rows` (in the file), `samples` (after repair), `sample_rate` (measured,
 in Hz; None for one sample), `nominal_rate` (as stated, or None), `time_zone` ("UTC" when absolute times are UTC; None
 when they are an unknown local clock or elapsed), `utc_offset` (as the file states it, or None), `gaps` (count),
-`longest_gap_s`, `repairs` ({name: count}, only those that were made) and `warnings` (list of sentences).
+`longest_gap_s`, `repairs` ({name: count}, only those that were made) and `warnings` (list of sentences). Only where
+they apply, there are also `sensor_range`, `left_out` (numeric columns that were not read), `held_channels` ({channel:
+rows to a sample}), `channel_rates` (of a union) and `local_zone` (the option `time_zone`).
 
-Also here:
-
-    ReadOptions.from_mapping(mapping, where), .to_mapping()     `OPTIONS` lists (name, help, parse) for flags
-    is_candidate(path) -> bool           whether a file, or a *.zarr folder, found in a folder counts as a recording
-    decode_text(data, where) -> str      a small text file's bytes, whatever their encoding
-    inspect(source, options, storage_options) -> dict, render_inspection(that) -> str (plain text, not markup)
-    read(source, **options) -> DataArray
-
-Importing this package or its `options` loads neither pandas, pyarrow nor xarray.
+The way of a file: `formats` makes tables of it; `rows` finds their subjects, clocks (`time`) and channels (`columns`);
+`repair` puts each subject's rows in order; `join` merges several clocks; `stream` drives all that.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+import lazy_loader
 
-from rnsgp_pipe.readers.encoding import decode_text
-from rnsgp_pipe.readers.formats.candidates import is_candidate
-from rnsgp_pipe.readers.options import OPTIONS, ReadOptions
-
-if TYPE_CHECKING:
-    from rnsgp_pipe.readers.inspection import inspect, render_inspection
-    from rnsgp_pipe.readers.labelled import read
-    from rnsgp_pipe.readers.stream import Block, Stream, open_recording
-
-_LAZY = {
-    "Block": "stream",
-    "Stream": "stream",
-    "inspect": "inspection",
-    "open_recording": "stream",
-    "read": "labelled",
-    "render_inspection": "inspection",
-}
-
-__all__ = [
-    "OPTIONS",
-    "Block",
-    "ReadOptions",
-    "Stream",
-    "decode_text",
-    "inspect",
-    "is_candidate",
-    "open_recording",
-    "read",
-    "render_inspection",
-]
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _LAZY:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_LAZY[name]}"), name)
+# The command line needs the options at once, and pandas, pyarrow and xarray only later.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.readers.names import SENSORS, Meaning, interpret, sensor_measured, sensor_named
+from rnsgp_pipe.readers.names import SENSORS, Meaning, interpret, sensor_measured, sensor_named, time_unit
 from rnsgp_pipe.readers.notes import Notes, excerpt
 from rnsgp_pipe.readers.options import ReadOptions, spell
 from rnsgp_pipe.readers.table import Table, finite, is_numeric
@@ -18,6 +18,8 @@ from rnsgp_pipe.readers.table import Table, finite, is_numeric
 
 @dataclass(frozen=True, eq=False)
 class Column:
+    """A column of a table, with its first rows."""
+
     index: int
     header: str
     name: str  # unique in its table
@@ -45,14 +47,36 @@ def describe_columns(table: Table, file_name: str, options: ReadOptions, notes: 
     headers = list(options.names or table.names)
     if len(headers) != len(table.names):
         raise InputError(f"{spell('names')} lists {len(headers)} names, but the table has {len(table.names)} columns")
-    sensor = table.hints.sensor or sensor_named(file_name)
+    sensor = table.hints.sensor or sensor_named(table.hints.part) or sensor_named(file_name)
     meanings = [interpret(header, unit) for header, unit in zip(headers, table.units, strict=True)]
     meanings = [replace(m, sensor=sensor) if m.axis and not m.sensor and not m.unit else m for m in meanings]
-    names = _unique(_names(meanings), notes)
+    meanings = _with_specific_force(meanings)
+    names = _unique(_names(meanings), meanings, notes)
     return [
         Column(i, headers[i], names[i], m.unit or table.hints.units.get(m.sensor or "", ""), m, table.sample[i])
         for i, m in enumerate(meanings)
     ]
+
+
+def _with_specific_force(meanings: list[Meaning]) -> list[Meaning]:
+    """Beside a gyroscope with no accelerometer, f_x, f_y and f_z are the specific force, as navigation writes it."""
+    sensors = {meaning.sensor for meaning in meanings}
+    found = [re.fullmatch(r"f(?: ?b| ib b)? ?([xyz])(?: b)?", m.words) if not m.unit else None for m in meanings]
+    if "acc" in sensors or "gyr" not in sensors or sorted(match[1] for match in found if match) != list("xyz"):
+        return meanings
+    pairs = zip(meanings, found, strict=True)
+    return [replace(m, role="motion", sensor="acc", axis=match[1]) if match else m for m, match in pairs]
+
+
+def holds_samples(table: Table) -> bool:
+    """Whether a table is a recording, rather than a log, a list of participants or a sheet of results."""
+    meanings = [interpret(name, unit) for name, unit in zip(table.names, table.units, strict=True)]
+    numeric = [meaning for meaning, sample in zip(meanings, table.sample, strict=True) if is_numeric(sample)]
+    rows, roles = len(table.sample[0]), {meaning.role for meaning in meanings}
+    if any(meaning.role == "motion" for meaning in numeric):
+        return True
+    is_series = not any(table.names) or table.hints.rate or ("time" in roles and "subject" not in roles)
+    return 2 * len(numeric) >= len(meanings) and rows >= (50 if is_series else 1000)
 
 
 def _names(meanings: list[Meaning]) -> list[str]:
@@ -71,13 +95,13 @@ def _names(meanings: list[Meaning]) -> list[str]:
     return [m.label if counts[name] > 1 and m.label else name for name, m in zip(names, meanings, strict=True)]
 
 
-def _unique(names: list[str], notes: Notes) -> list[str]:
+def _unique(names: list[str], meanings: list[Meaning], notes: Notes) -> list[str]:
     taken, seen, unique = set(names), set(), []
     for index, name in enumerate(names):
         renamed = name
         while name in seen and renamed in taken:
             renamed += f"_{index}"
-        if renamed != name:
+        if renamed != name and meanings[index].role != "time" and not time_unit(meanings[index].unit):
             notes.warn(f"more than one column is called {excerpt(name)}; the later ones carry their column number")
         seen.add(name)
         taken.add(renamed)
@@ -85,19 +109,20 @@ def _unique(names: list[str], notes: Notes) -> list[str]:
     return unique
 
 
-def _matching(columns: list[Column], key: str | int) -> list[Column]:
+def matching(columns: list[Column], key: str | int) -> list[Column]:
     if isinstance(key, int):
         return [column for column in columns if column.index == key]
     for spelling in (str, str.lower):
         for label in (lambda c: c.name, lambda c: c.header, lambda c: c.meaning.label):
             if found := [column for column in columns if spelling(label(column).strip()) == spelling(key)]:
                 return found
-    return [column for column in columns if fnmatchcase(column.name.lower(), key.lower())]
+    by_name = [column for column in columns if fnmatchcase(column.name.lower(), key.lower())]
+    return by_name or [column for column in columns if fnmatchcase(column.header.strip().lower(), key.lower())]
 
 
 def find(columns: list[Column], key: str | int, option: str) -> list[Column]:
     """The columns that an option's name, pattern or number stands for."""
-    if found := _matching(columns, key):
+    if found := matching(columns, key):
         return found
     raise InputError(f"{spell(option)}: there is no column {key!r}; there are {listing(columns)}")
 
@@ -112,7 +137,7 @@ def is_none(key: str | int | None) -> bool:
 
 
 def channel_columns(columns: list[Column], taken: Collection[int], options: ReadOptions, notes: Notes) -> list[Column]:
-    """The channels, with their units. `taken` are the positions of the time and subject columns."""
+    """The channels. `taken` are the positions of the time and subject columns."""
     free = [column for column in columns if column.index not in taken]
     if options.channels == ("all",):
         chosen = [column for column in free if _holds_numbers(column) and column.meaning.role != "time"]
@@ -122,13 +147,14 @@ def channel_columns(columns: list[Column], taken: Collection[int], options: Read
     else:
         chosen = _default_channels(free)
         _warn_of_spoilt_numbers(free, chosen, notes)
+        _warn_of_unknown_axes(free, chosen, notes)
     if not chosen:
         raise InputError(
             f"no column holds plain numbers to smooth, among {listing(columns)} (the first row reads "
             f"{excerpt(' | '.join(str(column.sample[0]) for column in columns[:24]))}); "
             f"check {spell('delimiter')} and {spell('decimal')}, or name some with {spell('channels')}"
         )
-    return _with_units(chosen, options.units or ())
+    return chosen
 
 
 def _holds_numbers(column: Column) -> bool:
@@ -137,6 +163,8 @@ def _holds_numbers(column: Column) -> bool:
 
 def _default_channels(free: list[Column]) -> list[Column]:
     numeric = [column for column in free if _holds_numbers(column) and not _is_unnamed_counter(column)]
+    while _ends_in_a_label(numeric):
+        numeric.pop()
     order = (*SENSORS, None)
     motion = [column for column in free if column.meaning.role == "motion"]
     motion.sort(key=lambda c: (order.index(c.meaning.sensor), c.name[:-1] * ("_" in c.name), c.name))
@@ -146,6 +174,15 @@ def _default_channels(free: list[Column]) -> list[Column]:
         if chosen := [column for column in numeric if column.meaning.role == role]:
             return chosen
     return []
+
+
+def _ends_in_a_label(numeric: list[Column]) -> bool:
+    """Whether the last column has no name and keeps one whole number for long, after three or more of fractions."""
+    fractions = [column for column in numeric if pa.types.is_floating(column.sample.type)]
+    if len(fractions) < 3 or numeric[-1].header or not pa.types.is_integer(numeric[-1].sample.type):
+        return False
+    values = finite(numeric[-1].sample)
+    return bool(len(values) >= 20 and np.mean(np.diff(values) != 0) < 0.05)
 
 
 def _other_axes(numeric: list[Column], motion: list[Column]) -> list[Column]:
@@ -168,11 +205,31 @@ def _warn_of_spoilt_numbers(free: list[Column], chosen: list[Column], notes: Not
                 notes.warn(f"column {excerpt(column.name)} was left out, as {excerpt(cells[0])} is not a plain number")
 
 
+def _warn_of_unknown_axes(free: list[Column], chosen: list[Column], notes: Notes) -> None:
+    """Three axes of an unknown name may be the accelerometer, if no other column is."""
+    axes = [c for c in free if c not in chosen and _holds_numbers(c) and re.search(r"[xyz]$", c.meaning.words)]
+    if len(axes) >= 3 and not any("acc" in (c.meaning.sensor, sensor_measured(c.meaning)) for c in chosen):
+        notes.warn(f"no accelerometer was found, and {listing(axes)} were left out; see {spell('channels')}")
+
+
+def left_out(columns: list[Column], used: Collection[int]) -> list[str]:
+    """The names of the numeric columns that are not read, but for those that only tell the time or count the rows."""
+    return [
+        column.name
+        for column in columns
+        if column.index not in used
+        and is_numeric(column.sample)
+        and column.sample.null_count < len(column.sample)
+        and not (column.counts_rows or (column.meaning.role == "counter" and column.rises))
+        and not (column.meaning.role == "time" and (column.rises or column.meaning.words != "t"))
+    ]
+
+
 def _is_unnamed_counter(column: Column) -> bool:
     return not column.header and pa.types.is_integer(column.sample.type) and len(column.sample) > 20 and column.rises
 
 
-def _with_units(channels: list[Column], units: tuple[str, ...]) -> list[Column]:
+def with_units(channels: list[Column], units: tuple[str, ...]) -> list[Column]:
     if len(units) > 1 and not any("=" in item for item in units):
         if len(units) != len(channels):
             raise InputError(f"{spell('units')} lists {len(units)} units for the channels {listing(channels)}")
@@ -180,5 +237,5 @@ def _with_units(channels: list[Column], units: tuple[str, ...]) -> list[Column]:
     given = {}
     for item in units:
         key, _, unit = item.rpartition("=")
-        given.update({column.index: unit for column in find(channels, key or "*", "units")})
-    return [replace(column, unit=given.get(column.index, column.unit)) for column in channels]
+        given.update(dict.fromkeys(find(channels, key or "*", "units"), unit))
+    return [replace(column, unit=given.get(column, column.unit)) for column in channels]

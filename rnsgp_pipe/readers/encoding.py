@@ -1,6 +1,7 @@
 """Text from bytes, however they were saved."""
 
 import codecs
+import re
 
 from rnsgp_pipe.errors import InputError
 
@@ -29,6 +30,11 @@ def detect_encoding(head: bytes) -> str:
     except UnicodeDecodeError:
         return LEGACY
     return "utf-8"
+
+
+def is_text(head: bytes) -> bool:
+    """Whether the first bytes of a file are free of control characters, in the encoding that they suggest."""
+    return not re.search(r"[\x00-\x08\x0e-\x19]", head.decode(detect_encoding(head), "ignore"))
 
 
 def is_mostly_utf8(data: bytes) -> bool:

@@ -1,14 +1,16 @@
 """What a reader understood of a file, before anything is run."""
 
+import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from rnsgp_pipe.readers.formats.source import describe
 from rnsgp_pipe.readers.options import ReadOptions
-from rnsgp_pipe.readers.stream import Block, Stream, open_recording
+from rnsgp_pipe.readers.stream import Stream, open_recording
+from rnsgp_pipe.readers.table import Block
 
 _SHOWN_ROWS = 3
 _Row = tuple[int, list[float]]
@@ -21,30 +23,38 @@ def inspect(
 
     A recording's own figures are at the top level, or for a long table under `subjects`, by name.
     """
+    with open_recording(source, options, storage_options, keep_repeats=True) as stream:
+        return inspect_stream(stream)
+
+
+def inspect_stream(stream: Any) -> dict[str, Any]:
+    """The same for a stream that is open, which may be a simulation's."""
     tallies: dict[str | None, _Tally] = {}
-    with open_recording(source, options, storage_options) as stream:
-        for block in stream:
-            if block.restart or block.subject not in tallies:
-                tallies[block.subject] = _Tally(len(stream.channels))
-            tallies[block.subject].add(block)
-    reading = stream.reading
+    for block in stream:
+        if block.restart or block.subject not in tallies:
+            tallies[block.subject] = _Tally(len(stream.channels))
+        tallies[block.subject].add(block)
+    accounts = {subject: stream.attributes(subject) | tally.account(stream) for subject, tally in tallies.items()}
+    readings = stream.readings if isinstance(stream, Stream) else []
+    unused = [name for reading in readings for name in reading.unused + reading.left_out]
     found = {
-        "source": describe(source),
-        "format": reading.table.hints.format,
-        "layout": dict(reading.table.layout),
-        "time": reading.clock.description,
+        "source": getattr(stream, "name", "simulation"),
+        "format": next(iter(accounts.values()))["format"],
+        "layout": {key: value for reading in readings[::-1] for key, value in reading.table.layout.items()},
+        "time": "; ".join(dict.fromkeys(reading.clock.description for reading in readings)),
         "channels": list(stream.channels),
         "units": list(stream.units),
-        "columns": [column.index for column in reading.channels],
-        "unused_columns": reading.unused,
+        "columns": [column.index for reading in readings for column in reading.channels],
+        "unused_columns": list(dict.fromkeys(unused)),
     }
-    accounts = {subject: stream.attributes(subject) | tally.account(stream) for subject, tally in tallies.items()}
-    if reading.subjects:
-        return found | {"subject_column": ",".join(column.name for column in reading.subjects), "subjects": accounts}
+    if stream.has_subjects:
+        return found | {"subject_column": ",".join(each.name for each in readings[0].subjects), "subjects": accounts}
     return found | accounts[None]
 
 
 class _Tally:
+    """The first and last rows of a recording, and its missing values."""
+
     def __init__(self, channels: int) -> None:
         self._first: list[_Row] = []
         self._last: list[_Row] = []
@@ -87,7 +97,11 @@ def render_inspection(found: Mapping[str, Any]) -> str:
     for subject, account in found.get("subjects", {None: found}).items():
         lines += [] if subject is None else ["", *_fact("subject", subject)]
         lines += _account_lines(account, found["channels"])
-    return "\n".join("".join(c if c.isprintable() else repr(c)[1:-1] for c in line) for line in lines)
+    return "\n".join(map(_printable, lines))
+
+
+def _printable(line: str) -> str:
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in line)
 
 
 def _fact(label: str, text: str) -> list[str]:
@@ -103,11 +117,16 @@ def _account_lines(account: Mapping[str, Any], channels: list[str]) -> Iterator[
     )
     nominal = f" (nominal {account['nominal_rate']:g} Hz)" if account["nominal_rate"] else ""
     yield from _fact("rate", f"{account['sample_rate']:.6g} Hz{nominal}" if account["sample_rate"] else "")
+    rates = account.get("channel_rates", {})
+    yield from _fact("rates", ", ".join(f"{name} {rate:.6g} Hz" for name, rate in rates.items() if rate))
+    ranges = account.get("sensor_range", {})
+    yield from _fact("range", ", ".join(f"{name} {low:g} to {high:g}" for name, (low, high) in ranges.items()))
     yield from _fact(
         "gaps", f"{account['gaps']:,}, the longest {account['longest_gap_s']:g} s" if account["gaps"] else "none"
     )
+    # In a union of clocks, most NaN only mean that another sensor took a sample.
     missing = (f"{name} {count:,}" for name, count in zip(channels, account["missing"], strict=True) if count)
-    yield from _fact("missing", ", ".join(missing))
+    yield from _fact("missing", "" if rates else ", ".join(missing))
     yield from _fact("repairs", ", ".join(f"{name} {count:,}" for name, count in account["repairs"].items()) or "none")
     for warning in account["warnings"]:
         yield from _fact("warning", warning)
@@ -129,3 +148,66 @@ def _row_lines(account: Mapping[str, Any], channels: list[str]) -> Iterator[str]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     for row in table:
         yield "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True))
+
+
+def overview_rows(name: str, found: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """What an overview of a study keeps of one file's inspection: a row for each recording in it."""
+    facts = ("samples", "duration_s", "sample_rate", "gaps", "warnings")
+    return [
+        {"recording": name if subject is None else f"{subject}/{name.rpartition('/')[2]}"}
+        | {key: found[key] for key in ("source", "format", "channels", "units")}
+        | {key: account[key] for key in facts}
+        | {"left_out": account.get("left_out", [])}
+        for subject, account in found.get("subjects", {None: found}).items()
+    ]
+
+
+def mark_odd(rows: Sequence[dict[str, Any]]) -> None:
+    """Give each row its `odd`: how it differs from the most usual channels, units and rate, or that it is refused."""
+    read = [row for row in rows if "error" not in row]
+    usual_channels = _most_usual([frozenset(row["channels"]) for row in read])
+    units: dict[str, list[str]] = {}
+    for row in read:
+        for channel, unit in zip(row["channels"], row["units"], strict=True):
+            units.setdefault(channel, []).append(unit)
+    usual_units = {channel: _most_usual(own) for channel, own in units.items()}
+    rates = np.sort([row["sample_rate"] for row in read if row["sample_rate"]])
+    # True rates scatter by a few per cent around the nominal one.
+    near = np.searchsorted(rates, 1.05 * rates) - np.searchsorted(rates, rates / 1.05)
+    for row in rows:
+        row["odd"] = ["refused"] * ("error" in row)
+    for row in read:
+        pairs = zip(row["channels"], row["units"], strict=True)
+        differs = {
+            "channels": frozenset(row["channels"]) != usual_channels,
+            "unit": any(unit != usual_units[channel] for channel, unit in pairs),
+            "rate": len(rates) and not 1 / 1.08 < (row["sample_rate"] or 0) / rates[near.argmax()] < 1.08,
+        }
+        row["odd"] = [what for what, does in differs.items() if does]
+
+
+def _most_usual(items: Sequence[Any]) -> Any:
+    return Counter(items).most_common(1)[0][0] if items else None
+
+
+def render_overview(rows: Sequence[Mapping[str, Any]]) -> str:
+    """One line a recording, with a mark before the odd ones, and a line of totals."""
+    width = max(len(row["recording"]) for row in rows)
+    lines = [f"{'!' if row['odd'] else ' '} {row['recording']:<{width}}  {_overview_line(row)}" for row in rows]
+    refused, odd = sum("error" in row for row in rows), sum(bool(row["odd"]) for row in rows)
+    lines += ["", f"recordings: {len(rows):,}; unlike the rest: {odd - refused:,}; refused: {refused:,}"]
+    return "\n".join(map(_printable, lines))
+
+
+def _overview_line(row: Mapping[str, Any]) -> str:
+    if "error" in row:
+        return f"refused: {row['error']}"
+    by_unit = itertools.groupby(zip(row["channels"], row["units"], strict=True), lambda pair: pair[1])
+    channels = " ".join(",".join(name for name, _ in own) + f" [{unit}]" * bool(unit) for unit, own in by_unit)
+    remarks = [
+        f"another {' and '.join(row['odd']).replace('channels', 'set of channels')} than the rest" * bool(row["odd"]),
+        f"not read: {', '.join(row['left_out'])}" * bool(row["left_out"]),
+        f"warnings: {len(row['warnings'])}" * bool(row["warnings"]),
+    ]
+    facts = f"{row['sample_rate'] or 0:6.4g} Hz {row['duration_s']:9.1f} s {row['gaps']:4,} gaps  {channels}"
+    return "; ".join(filter(None, [facts, *remarks]))

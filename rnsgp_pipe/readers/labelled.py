@@ -1,6 +1,7 @@
 """A whole recording as a labelled array."""
 
 import json
+import os
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -9,10 +10,11 @@ import numpy as np
 import xarray as xr
 
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.readers.formats.source import describe
+from rnsgp_pipe.files.location import locate
 from rnsgp_pipe.readers.notes import ReadWarning
 from rnsgp_pipe.readers.options import ReadOptions
-from rnsgp_pipe.readers.stream import Block, Stream, open_recording
+from rnsgp_pipe.readers.stream import Stream, open_recording
+from rnsgp_pipe.readers.table import Block
 
 _MOST_PADDING_BYTES = 1 << 30
 
@@ -20,18 +22,41 @@ _MOST_PADDING_BYTES = 1 << 30
 def read(
     source: Any, *, subject: str | None = None, storage_options: Mapping[str, Any] | None = None, **options: Any
 ) -> xr.DataArray:
-    """Read a recording into memory, as a DataArray on (time, channel) in the file's own units.
+    """Read a recording into memory, in the file's own units.
 
-    `source` is a path, an fsspec URL, a pandas DataFrame or an xarray object. `options` override what the reader
-    would work out; docs/formats.md lists them. A long table of several subjects gives (subject, time, channel) on the
-    union of their times, unless `subject` picks one.
+    Parameters
+    ----------
+    source : path, URL, DataFrame, xarray object, or a list of those
+        A list holds the sensors of one wearing. They are joined on the union of their time stamps, with NaN where a
+        channel has no sample, and the coordinate `sensor` tells which channels share theirs.
+    subject : str, optional
+        The one to read from a long table of several subjects.
+    storage_options : mapping, optional
+        For the fsspec file system of a URL.
+    **options
+        Override what the reader would work out; docs/formats.md lists them.
 
-    The attributes say what was found. `repairs` is JSON and `warnings` has one a line, so that the array can be saved
-    as it is. Warnings are also issued, as `ReadWarning`.
+    Returns
+    -------
+    xarray.DataArray
+        On (time, channel), with the coordinate `units`; for a long table on (subject, time, channel). The attributes
+        say what was found. Tables among them, such as `repairs` and `sensor_range`, are JSON, and `warnings` has one a
+        line, so that the array can be saved as it is. Warnings are also issued, as `ReadWarning`.
+
+    Examples
+    --------
+    >>> import rnsgp_pipe as rp
+    >>> _ = open("acc.csv", "w").write("time (s),x (g),y (g),z (g)\\n0.00,0.1,0.0,1.0\\n0.02,0.2,0.1,0.9\\n")
+    >>> _ = open("gyro.csv", "w").write("time (s),x,y,z\\n0.01,5.0,1.5,0.5\\n0.03,4.0,2.5,0.0\\n")
+    >>> rp.read("acc.csv").channel.values.tolist()
+    ['acc_x', 'acc_y', 'acc_z']
+    >>> rp.read(["acc.csv", "gyro.csv"]).sel(channel="gyr_x").values
+    array([nan,  5., nan,  4.])
     """
-    name = describe(source)
     blocks: dict[str | None, list[Block]] = {}
-    with open_recording(source, ReadOptions.from_mapping(options, "read"), storage_options) as stream:
+    chosen = ReadOptions.from_mapping(options, "read")
+    with open_recording(source, chosen, storage_options, keep_repeats=True) as stream:
+        name = stream.name
         for block in stream:
             if block.restart or block.subject not in blocks:
                 blocks[block.subject] = []
@@ -42,6 +67,11 @@ def read(
         known = ", ".join(map(repr, list(blocks)[:24])) if stream.has_subjects else "no subject column"
         raise InputError(f"{name}: there is no subject {subject!r}; the table has {known}")
     array = next(iter(arrays.values())) if len(arrays) == 1 else _stacked(arrays, name)
+    sources = source if isinstance(source, list | tuple) else [source]
+    if files := [str(locate(each)) for each in sources if isinstance(each, str | os.PathLike)]:
+        array.attrs["source"] = " + ".join(files)
+    if chosen.repeats:
+        array.attrs["repeats"] = chosen.repeats
     for warning in array.attrs["warnings"].splitlines():
         warnings.warn(f"{name}: {warning}", ReadWarning, stacklevel=2)
     return array
@@ -54,8 +84,11 @@ def _labelled(stream: Stream, blocks: list[Block]) -> xr.DataArray:
         "channel": np.array(stream.channels, object),
         "units": ("channel", np.array(stream.units, object)),
     } | ({} if subject is None else {"subject": subject})
-    attrs = {key: value for key, value in stream.attributes(subject).items() if value is not None}
-    attrs |= {"repairs": json.dumps(attrs["repairs"]), "warnings": "\n".join(attrs["warnings"])}
+    if len(set(stream.sensors)) > 1:
+        coords["sensor"] = ("channel", np.array(stream.sensors, object))
+    found = stream.attributes(subject)
+    found["warnings"] = "\n".join(found["warnings"])
+    attrs = {key: json.dumps(v) if isinstance(v, dict | list) else v for key, v in found.items() if v is not None}
     return xr.DataArray(np.concatenate([block.values for block in blocks]), coords, ("time", "channel"), attrs=attrs)
 
 

@@ -33,12 +33,13 @@ _SENSOR_WORDS = {
 _SENSOR_LETTERS = {"a": "acc", "g": "gyr", "w": "gyr", "ω": "gyr", "m": "mag", "b": "mag"}
 _PHRASES = (
     (r"\b(angular|ang|rotation|rot) (velocity|vel|rate|speed)\b|\brate of turn\b", "gyro"),
+    (r"\bspecific force\b", "acc"),
     (r"\bg force\b|\bg f(?=[xyz]$)", "gf acc "),
     (r"\b(free|lin|linear|user|raw|body)(?=acc|gyr|mag)", r"\1 "),
     (r"\b(acc|acce?l|gyro?|magn?|accelerometer|acceleration|gyroscope|magnetometer)([xyz])\b", r"\1 \2"),
     (r"\b([xyz])(acc|acce?l|gyro?|magn?|axis)\b", r"\1 \2"),
     (r"(?<!\S)([agwωm])([xyz])(?!\S)", r"\1 \2"),
-    (r"^b([xyz])$", r"b \1"),
+    (r"^([bf])([xyz])$", r"\1 \2"),
 )
 _FILLER = {"axis", "achse", "field", "cal", "ln", "value", "values", "data"}
 _NOT_A_READING = {
@@ -68,6 +69,8 @@ _SUFFIX = re.compile(r"(.+?)(?:\s+in\s+|\s*/\s*|[\s_,]+)((?:m_|deg_|rad_)?[^\s_]
 
 @dataclass(frozen=True)
 class Meaning:
+    """What a header says of its column."""
+
     label: str  # the header without a unit in brackets
     unit: str
     role: str  # motion, time, counter, subject, auxiliary or other
@@ -101,6 +104,12 @@ def sensor_named(text: str) -> str | None:
     """The one sensor that a file's name or a title mentions."""
     found = {_lookup(_SENSOR_WORDS, word) for word in _words(text).split()} - {None}
     return found.pop() if len(found) == 1 else None
+
+
+def without_time_words(words: str) -> list[str]:
+    """What the words of a time column's name say besides the time, such as whose it is."""
+    rest = re.sub(r"\b(since \w+|series)\b", "", _TIME.sub("", words))
+    return [word for word in rest.split() if not time_unit(word)]
 
 
 def sensor_measured(meaning: Meaning) -> str | None:
@@ -167,7 +176,8 @@ def _role(words: str, unit: str) -> str:
 @functools.lru_cache(maxsize=4096)
 def interpret(header: str, unit: str = "") -> Meaning:
     """The meaning of a header. `unit` is one stated apart from it, as in a row of units."""
-    header = " ".join(header.split())
+    # pandas numbers the columns that share a name, after their unit.
+    header = re.sub(r"(?<=[\])])\.\d+$", "", " ".join(header.split()))
     plain = unicodedata.normalize("NFKC", header)
     if len(plain) > 200:
         return Meaning(header, unit, "other", "")

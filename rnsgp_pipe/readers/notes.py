@@ -14,6 +14,7 @@ REPAIRS = {
     "infinite_values": "infinite values were read as missing: {n}",
     "missing_codes": "values that the option `missing` names were read as missing",
     "rows_without_time_dropped": "rows with no readable time stamp were dropped: {n}",
+    "rows_without_values_dropped": "rows with a time and no values, which held no lost sample's place, were dropped",
     "rows_without_subject_dropped": "rows that name no subject were dropped: {n}",
     "subjects_filled_down": "rows that name no subject were given that of the row above: {n}",
     "damaged_blocks_dropped": "damaged blocks of the file were dropped, and leave gaps: {n}",
@@ -23,6 +24,7 @@ REPAIRS = {
     "partial_rows_joined": "rows that fill different channels on one stamp were joined",
     "shared_stamps_dropped": "rows after the first on their stamp were dropped",
     "shared_stamps_spread": "rows that share coarse stamps were spaced evenly (see shared_stamps): {n}",
+    "bursts_spread": "samples that were stamped on arrival, in packets, were spaced evenly (see bursts): {n}",
     "backward_steps_sorted": "time steps back, and the rows were sorted (see backward_time): {n}",
     "stray_stamps_dropped": "lone rows stamped far outside the recording were dropped: {n}",
     "summer_time_changes": "the clock went back for the end of summer time, and that was undone (see time_zone): {n}",
@@ -34,10 +36,21 @@ REPAIRS = {
 
 
 class ReadWarning(UserWarning):
-    """A recording was read, but with a repair or a guess that its owner should know of."""
+    """A recording was read, but with a repair or a guess that its owner should know of.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import rnsgp_pipe as rp
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", rp.ReadWarning)  # accept only files that need no judgement
+    ...     recording = rp.read(rp.simulate(duration=2))
+    """
 
 
 class Notes:
+    """Counts of repairs, and sentences for the user."""
+
     def __init__(self) -> None:
         self.repairs: Counter[str] = Counter()
         self._first_places: dict[str, str] = {}

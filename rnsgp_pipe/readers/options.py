@@ -10,10 +10,12 @@ from collections.abc import Callable, Iterable, Mapping
 from numbers import Integral, Real
 from typing import Any, NamedTuple, Self
 
+import cloudpickle
+
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models.serialise import unknown_key
+from rnsgp_pipe.readers.formats import registry
 
-FORMATS = ("text", "cwa", "geneactiv", "gt3x", "parquet", "netcdf", "zarr")
 TIME_UNITS = ("s", "ms", "us", "ns", "min", "h", "days", "samples")
 _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " ", "spaces": " ", "pipe": "|"}
 _OFFSET = re.compile(r"(?:UTC|GMT)? ?([-+])(\d\d?)(?::?([0-5]\d))?(?::00)?", re.IGNORECASE)
@@ -32,6 +34,10 @@ def _one_of(*allowed: str) -> Callable[[Any], str]:
         return value.lower()
 
     return parse
+
+
+def _format(value: Any) -> str:
+    return _one_of(*registry.formats())(value)
 
 
 def _time_unit(value: Any) -> str:
@@ -134,7 +140,7 @@ def _option(parse: Callable[[Any], Any], help: str) -> Any:
 class ReadOptions:
     """How to read a recording. None leaves the choice to the reader. Columns are named, or numbered from 0."""
 
-    format: str | None = _option(_one_of(*FORMATS), f"kind of file: {', '.join(FORMATS)}")
+    format: str | None = _option(_format, f"kind of file: {', '.join(each.name for each in registry.BUILT_IN)}")
     encoding: str | None = _option(_encoding, "text encoding, such as utf-8, utf-16 or cp1252")
     delimiter: str | None = _option(_delimiter, "column separator: a character, or comma, semicolon, tab, space, pipe")
     decimal: str | None = _option(_one_of(".", ","), "decimal mark: . or ,")
@@ -145,7 +151,10 @@ class ReadOptions:
     empty_rows: str | None = _option(
         _one_of("skip", "missing"), "rows of empty cells where only a rate tells the time: skip or missing"
     )
-    variable: str | None = _option(_text, "variable or group of a netCDF or Zarr file, or member of a zip archive")
+    variable: str | None = _option(
+        _text, "variable or group of a MATLAB, netCDF or Zarr file, member of a zip archive, or sensor in JSON"
+    )
+    sheet: str | None = _option(_text, "sheet of a workbook, by name or number from 0")
     channels: tuple[str | int, ...] | None = _option(
         _columns, "channels to smooth, by name, pattern (acc_*) or column number from 0, or all"
     )
@@ -174,11 +183,19 @@ class ReadOptions:
         _one_of("sort", "continue", "refuse"), "when time steps back: sort, continue (the clock was reset) or refuse"
     )
     idle: str | None = _option(_one_of("missing", "keep"), "long runs of zeros or held values: missing or keep")
+    bursts: str | None = _option(_one_of("spread", "keep"), "samples stamped on arrival, in packets: spread or keep")
+    repeats: str | None = _option(
+        _one_of("missing", "keep"), "repeats of a slow sensor's values in a faster table: missing or keep"
+    )
 
     def __post_init__(self) -> None:
         for option in OPTIONS:
             if (value := getattr(self, option.name)) is not None:
                 object.__setattr__(self, option.name, option.parse(value))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A worker process has not run the code that registered a user's formats, so they travel with the options.
+        return _unpickled, (self.to_mapping(), cloudpickle.dumps(registry.ADDED) if registry.ADDED else b"")
 
     @classmethod
     def from_mapping(cls, mapping: object, where: str = "read options") -> Self:
@@ -198,6 +215,11 @@ class ReadOptions:
         """The options that are set, as JSON-ready data that `from_mapping` reads back."""
         given = {name: value for name, value in dataclasses.asdict(self).items() if value is not None}
         return {name: list(value) if isinstance(value, tuple) else value for name, value in given.items()}
+
+
+def _unpickled(options: Mapping[str, Any], formats: bytes) -> ReadOptions:
+    registry.ADDED.update(cloudpickle.loads(formats) if formats else {})
+    return ReadOptions(**options)
 
 
 class Option(NamedTuple):

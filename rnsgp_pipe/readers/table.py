@@ -1,7 +1,7 @@
-"""What every format is turned into before its columns are interpreted."""
+"""What every format is turned into before its columns are interpreted, and the blocks that come of it."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -38,7 +38,11 @@ class Hints:
     sensor: str | None = None  # that columns named only x, y and z belong to
     units: Mapping[str, str] = field(default_factory=dict)  # by sensor, where the header has none
     may_fill_idle: bool = True  # with held values; a device's own file leaves a gap instead
-    warning: str | None = None
+    ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # of measurement, by sensor or header
+    column_rates: Mapping[int, float] = field(default_factory=dict)  # by position, where each column states its own
+    part: str = ""  # the member, sheet or variable, where a file has several
+    has_empty_cells: bool = False  # whether a null is an empty cell, rather than a way to store NaN
+    warnings: tuple[str, ...] = ()
     guessed_encoding: str | None = None  # a code page, which no file states
 
 
@@ -52,6 +56,19 @@ class Table:
     batches: Callable[[Mapping[int, pa.DataType], Notes], Iterator[Batch]]
     hints: Hints
     layout: Mapping[str, Any] = field(default_factory=dict)  # what was guessed, under the names of the options
+
+    def hinted(self, **hints: Any) -> "Table":
+        return replace(self, hints=replace(self.hints, **hints))
+
+
+@dataclass(frozen=True)
+class Block:
+    """Samples of one subject, in time order. The package's docstring gives the contract."""
+
+    time: Ints
+    values: Floats
+    subject: str | None = None
+    restart: bool = False
 
 
 def is_numeric(column: pa.Array) -> bool:

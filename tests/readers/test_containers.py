@@ -15,7 +15,7 @@ import pytest
 import xarray as xr
 
 from rnsgp_pipe.errors import InputError
-from tests.readers.helpers import ACC, ROWS, START, VALUES, assert_whole, cells, read, repairs, stamp, table
+from tests.readers.helpers import ACC, GYR, ROWS, START, VALUES, assert_whole, cells, read, repairs, stamp, table
 
 TEXT = table("time,ax,ay,az", lambda n: f"{stamp(n)},{cells(n)}")
 TIMES = START + np.arange(ROWS) * np.timedelta64(10, "ms")
@@ -47,11 +47,16 @@ def test_a_damaged_archive_says_so(suffix, write):
             read(write(spoilt, f"walk.csv.{suffix}"))
 
 
-def test_a_zip_of_several_recordings_needs_a_choice(write):
+def test_a_zip_of_several_sensors_is_one_recording(write):
     bare = table("time (s),x,y,z", lambda n: f"{n / 100},{cells(n)}")
-    path = write(zipped(Accelerometer=bare, Gyroscope=bare, Metadata="version\n3\n"), "export.zip")
-    with pytest.raises(InputError, match=r"holds 2 recordings.*--variable"):
-        read(path)
+    members = {"Gyroscope": bare, "Accelerometer": bare, "AccelerometerUncalibrated": bare, "Magnetometer": ""}
+    path = write(zipped(**members, Location=bare, Metadata="version\n3\n"), "export.zip")
+    recording = read(path)
+    assert list(recording.channel.values) == ACC + GYR
+    assert_whole(recording, columns=(0, 1, 2, 0, 1, 2))
+    assert "'AccelerometerUncalibrated.csv', 'Location.csv' passed over" in recording.attrs["warnings"]
+    with pytest.raises(InputError, match=r"holds 2 recordings \('ann_acc.csv', 'bob_acc.csv'\).*--variable"):
+        read(write(zipped(ann_acc=bare, bob_acc=bare), "people.zip"))
     assert list(read(path, variable="Gyroscope.csv").channel.values) == ["gyr_x", "gyr_y", "gyr_z"]
     assert list(read(path, variable="Accelerometer.csv").channel.values) == ACC
 
@@ -158,7 +163,7 @@ def test_a_file_cut_short_says_so(name, tmp_path):
     [
         (b"", "is empty"),
         (b"time,ax,ay,az\n", "no data rows"),
-        (b"\xd0\xcf\x11\xe0" + bytes(99), "save the sheet as CSV"),
+        (b"\xd0\xcf\x11\xe0" + bytes(99), "workbook is damaged.*save the sheet as CSV"),
         (random.Random(0).randbytes(5000), "neither text nor a known binary format"),
     ],
     ids=["empty", "only a header", "workbook", "noise"],

@@ -6,7 +6,6 @@ import json
 import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import replace
 from typing import IO, Any
 
 import numpy as np
@@ -15,24 +14,23 @@ import xarray as xr
 
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.readers import limits
-from rnsgp_pipe.readers.formats.frames import BATCH_ROWS, to_arrow, typed_table
+from rnsgp_pipe.readers.formats.frames import BATCH_ROWS, to_arrow, typed_table, with_attributes
 from rnsgp_pipe.readers.names import interpret
 from rnsgp_pipe.readers.options import ReadOptions, spell
 from rnsgp_pipe.readers.table import Hints, Table
 
 _LAZILY: dict[str, Any] = {"chunks": None, "cache": False, "create_default_indexes": False, "decode_timedelta": True}
 _PICKLED = "is stored with pickle, which can run code; save it as plain values"
-_RATE_KEYS = ("nominal_rate", "sample_rate", "sampling_rate", "sampling_rate_hz", "sampling_frequency", "fs")
 
 
-def open_table(file: IO[bytes], name: str, options: ReadOptions, stack: ExitStack) -> Table:
+def open_tables(file: IO[bytes], name: str, options: ReadOptions, stack: ExitStack) -> list[Table]:
     try:
         groups = _netcdf_groups(file, stack)
     except InputError:
         raise
     except (OSError, ValueError, LookupError, TypeError) as error:
         raise InputError(f"the file is damaged or cut short, or xarray cannot decode it ({str(error)[:300]})") from None
-    return dataset_table(_chosen(groups, options.variable), Hints("netCDF"))
+    return [dataset_table(_chosen(groups, options.variable), Hints("netCDF"))]
 
 
 def _netcdf_groups(file: IO[bytes], stack: ExitStack) -> Mapping[str, xr.Dataset]:
@@ -45,7 +43,7 @@ def _netcdf_groups(file: IO[bytes], stack: ExitStack) -> Mapping[str, xr.Dataset
         dataset = stack.enter_context(xr.open_dataset(path if local else file, engine="scipy", **_LAZILY))  # type: ignore[arg-type]
         return {"/": dataset}
     if not all(importlib.util.find_spec(module) for module in ("h5netcdf", "h5py")):
-        raise InputError("reading netCDF-4 needs the extra `netcdf`: pip install 'rnsgp-pipe[netcdf]'")
+        raise ModuleNotFoundError(name="h5netcdf and h5py")
     groups = xr.open_groups(file, engine="h5netcdf", phony_dims="sort", **_LAZILY)  # type: ignore[arg-type]
     for group in groups.values():
         stack.enter_context(group)
@@ -83,7 +81,7 @@ def _chosen(groups: Mapping[str, xr.Dataset], variable: str | None) -> xr.Datase
     if variable is not None and (found := (choices | filled).get(variable.strip("/"))) is not None:
         return found
     known = ", ".join(list(choices if len(filled) == 1 else filled)[:24]) or "none"
-    raise InputError(f"choose what to read with {spell('variable')}; the file has: {known}")
+    raise InputError(f"choose with {spell('variable')} what to read; the file has: {known}")
 
 
 def _time_dimension(dataset: xr.Dataset) -> Hashable:
@@ -156,11 +154,5 @@ def dataset_table(source: Any, hints: Hints) -> Table:
     headers, units = [column[2] for column in columns], [column[3] for column in columns]
     if subject is not None:
         headers, units = [*headers, "subject"], [*units, ""]
-    return typed_table(headers, units, read, _with_attributes(hints, dataset))
-
-
-def _with_attributes(hints: Hints, dataset: xr.Dataset) -> Hints:
     attrs = {key: value for each in (*dataset.data_vars.values(), dataset) for key, value in each.attrs.items()}
-    rates = [attrs[key] for key in _RATE_KEYS if isinstance(attrs.get(key), int | float | np.number)]
-    rate = next((float(rate) for rate in rates if 0 < rate < 1e9), None)
-    return replace(hints, rate=rate, utc=str(attrs.get("time_zone")) == "UTC")
+    return typed_table(headers, units, read, with_attributes(hints, attrs, headers))

@@ -38,7 +38,7 @@ _BLOCK = np.dtype(
 _CAPACITY = {0x30: 120, 0x32: 80, 0x62: 40, 0x92: 26}
 
 
-def open_table(file: IO[bytes], name: str, options: ReadOptions, stack: ExitStack) -> Table:
+def open_tables(file: IO[bytes], name: str, options: ReadOptions, stack: ExitStack) -> list[Table]:
     file.seek(0)
     if file.read(2) != b"MD":
         raise InputError("this is not an Axivity .cwa file, as it does not begin with their header")
@@ -54,10 +54,24 @@ def open_table(file: IO[bytes], name: str, options: ReadOptions, stack: ExitStac
     def read(notes: Notes) -> Iterator[Pages]:
         for blocks in _sound_blocks(file, notes):
             alike = blocks["packing"] == packing
-            notes.count("damaged_blocks_dropped", int((~alike).sum()))
-            yield _decode(blocks[alike], packing)
+            if not alike.all():
+                raise InputError(
+                    "the sensors or the packing change within this .cwa file; export each session with Open Movement"
+                )
+            yield _decode(blocks, packing)
 
-    return paged_table(read, columns, Hints("Axivity .cwa", rate=float(_rates(first)[0])))
+    return [paged_table(read, columns, Hints("Axivity .cwa", rate=float(_rates(first)[0]), ranges=_ranges(first[:1])))]
+
+
+def _ranges(block: NDArray[Any]) -> dict[str, tuple[float, float]]:
+    code, turning = int(block["rate"][0]), float(_gyroscope_range(block["light_and_scales"].astype(np.int64))[0])
+    full = float(16 >> (code >> 6))
+    return {"acc": (-full, full), "gyr": (-turning, turning)} if code else {}
+
+
+def _gyroscope_range(scales: Ints) -> Floats:
+    code = (scales >> 10) & 7
+    return np.where(code, 8000 / 2.0**code, 2000)
 
 
 def _sound_blocks(file: IO[bytes], notes: Notes) -> Iterator[NDArray[Any]]:
@@ -69,8 +83,16 @@ def _sound_blocks(file: IO[bytes], notes: Notes) -> Iterator[NDArray[Any]]:
         blocks = np.frombuffer(data, _BLOCK, count)
         words = np.frombuffer(data, "<u2", count * 256).reshape(count, 256)
         capacity = np.select([blocks["packing"] == key for key in _CAPACITY], list(_CAPACITY.values()))
-        sound = (blocks["magic"] == b"AX") & (words.sum(axis=1, dtype=np.uint16) == 0) & _stamps(blocks)[1]
-        sound &= blocks["count"] <= capacity
+        # The first firmware wrote a rate code of 0 and no checksum, and the rate in place of the stamped sample.
+        early = (blocks["rate"] == 0) & (blocks["stamped_sample"] > 0) & (blocks["stamped_sample"] <= 3200)
+        checked = (words.sum(axis=1, dtype=np.uint16) == 0) & (blocks["rate"] > 0)
+        sound = (blocks["magic"] == b"AX") & _stamps(blocks)[1]
+        if (unknown := sound & checked & (capacity == 0) & (blocks["count"] > 0)).any():
+            raise InputError(
+                f"this .cwa file packs its samples in a way that is not decoded (code "
+                f"0x{blocks['packing'][unknown][0]:02x}); export it as CSV with Open Movement"
+            )
+        sound &= (checked | (early & ~checked.any())) & (blocks["count"] <= capacity)
         # Flash that was never written is all zeros or all ones.
         damaged = ~sound & (words != words[:, :1]).any(axis=1)
         if damaged.any():
@@ -81,7 +103,7 @@ def _sound_blocks(file: IO[bytes], notes: Notes) -> Iterator[NDArray[Any]]:
 
 
 def _rates(blocks: NDArray[Any]) -> Floats:
-    return 3200 / 2.0 ** (15 - (blocks["rate"] & 15))
+    return np.where(blocks["rate"], 3200 / 2.0 ** (15 - (blocks["rate"] & 15)), blocks["stamped_sample"])
 
 
 def _stamps(blocks: NDArray[Any]) -> tuple[Ints, Flags]:
@@ -99,7 +121,8 @@ def _starts(blocks: NDArray[Any]) -> Ints:
     fraction = np.where(blocks["fraction"] & 0x8000, blocks["fraction"] & 0x7FFF, 0) / 32768
     # The firmware moves the stamped sample back by the whole samples in the fraction, for readers that ignore it.
     stamped = blocks["stamped_sample"] + np.floor(fraction * np.floor(rates))
-    return _stamps(blocks)[0] * SECOND + np.rint((fraction - stamped / rates) * SECOND).astype(np.int64)
+    offsets = np.where(blocks["rate"], fraction - stamped / rates, 0)
+    return _stamps(blocks)[0] * SECOND + np.rint(offsets * SECOND).astype(np.int64)
 
 
 def _decode(blocks: NDArray[Any], packing: int) -> Pages:
@@ -114,12 +137,27 @@ def _decode(blocks: NDArray[Any], packing: int) -> Pages:
         sensors = [raw[..., 3:6] if axes > 3 else raw]
         sensors[0] = sensors[0] / (256 << (scales >> 13))
         if axes > 3:
-            range_code = (scales >> 10) & 7
-            sensors.append(raw[..., :3] * (np.where(range_code, 8000 / 2.0**range_code, 2000) / 32768))
+            sensors.append(raw[..., :3] * (_gyroscope_range(scales) / 32768))
         if axes > 6:
             sensors.append(raw[..., 6:] / 16)
     temperature = (blocks["temperature"][:, None, None] & 0x3FF) * (75 / 256) - 50
     slow = [np.broadcast_to(each, (len(blocks), capacity, 1)) for each in (scales & 0x3FF, temperature)]
     counts = blocks["count"].astype(np.int64)
     values = np.concatenate([*sensors, *slow], axis=2)[np.arange(capacity) < counts[:, None]]
-    return Pages(_starts(blocks), counts, _rates(blocks), values)
+    starts = _starts(blocks)
+    if len(blocks) and not blocks["rate"].any():
+        starts = _between_seconds(starts, counts * SECOND / _rates(blocks))
+    return Pages(starts, counts, _rates(blocks), values)
+
+
+def _between_seconds(stamps: Ints, lengths: Floats) -> Ints:
+    """The starts of blocks whose stamps are cut to whole seconds: each follows the last as far as its stamp allows."""
+    breaks = np.flatnonzero(np.abs(np.diff(stamps) - lengths[:-1]) > 1.1 * SECOND) + 1
+    starts = []
+    for own, spans in zip(np.split(stamps, breaks), np.split(lengths, breaks), strict=True):
+        nominal = np.cumsum(spans) - spans
+        lag = own - own[0] - nominal
+        # A long run also shows by how much the true rate is off the nominal one.
+        drift = np.polyfit(nominal, lag, 1)[0] * nominal if nominal[-1] > 120 * SECOND else 0
+        starts.append(own[0] + np.rint(nominal + drift + (lag - drift).max()).astype(np.int64))
+    return np.concatenate(starts)

@@ -1,9 +1,12 @@
 """Tables whose columns already have types: Parquet files and pandas DataFrames."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import json
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import IO, Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -17,6 +20,7 @@ from rnsgp_pipe.readers.options import ReadOptions
 from rnsgp_pipe.readers.table import SAMPLE_ROWS, Batch, Hints, Table
 
 BATCH_ROWS = 1 << 16
+_RATE_KEYS = ("nominal_rate", "sample_rate", "sampling_rate", "sampling_rate_hz", "sampling_frequency", "fs")
 Reader = Callable[[Sequence[int]], Iterator[Sequence[pa.Array]]]
 
 
@@ -70,7 +74,7 @@ def _converted(column: pa.Array, kind: pa.DataType, name: str, notes: Notes) -> 
     return pc.cast(plain, pa.float64())
 
 
-def open_table(file: IO[bytes], name: str, options: ReadOptions, stack: ExitStack) -> Table:
+def open_tables(file: IO[bytes], name: str, options: ReadOptions, stack: ExitStack) -> list[Table]:
     parquet = pa.parquet.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False)
     fields = [field for field in parquet.schema_arrow if not pa.types.is_nested(field.type)]
     names = [field.name for field in fields]
@@ -84,7 +88,7 @@ def open_table(file: IO[bytes], name: str, options: ReadOptions, stack: ExitStac
     # This is what pandas calls an index with no name.
     unnamed = {field.name: field.type for field in fields if field.name.startswith("__index_level_")}
     labels = [n if n not in unnamed else "time" if pa.types.is_floating(unnamed[n]) else "index" for n in names]
-    return typed_table(labels, units, read, Hints("Parquet"))
+    return [typed_table(labels, units, read, Hints("Parquet"))]
 
 
 def to_arrow(values: Any) -> pa.Array:
@@ -94,32 +98,53 @@ def to_arrow(values: Any) -> pa.Array:
         return pa.array([None if pd.isna(value) is True else str(value) for value in values], pa.string())
 
 
-def memory_table(source: object) -> Table:
-    if isinstance(source, pd.Series):
-        source = source.to_frame()
-    if isinstance(source, pd.DataFrame):
-        return _frame_table(source)
-    if type(source).__module__.startswith("xarray"):
-        from rnsgp_pipe.readers.formats.arrays import dataset_table
-
-        return dataset_table(source, Hints("xarray"))
-    raise InputError("a recording must be a path, a URL, a pandas DataFrame or an xarray object")
-
-
 def _label(key: object) -> str:
     parts = key if isinstance(key, tuple) else (key,)
     return " ".join(part for part in parts if isinstance(part, str) and not part.startswith("Unnamed: "))
 
 
-def _frame_table(frame: pd.DataFrame) -> Table:
+def _frame_columns(frame: Any) -> list[tuple[str, pd.Series]]:
+    if not isinstance(frame, pd.Series | pd.DataFrame):
+        raise InputError(f"a format's function must give DataFrames or an xarray object, not {type(frame).__name__}")
+    frame = frame.to_frame() if isinstance(frame, pd.Series) else frame
     columns = [(_label(key), frame.iloc[:, position]) for position, key in enumerate(frame.columns)]
     levels = [frame.index.get_level_values(level) for level in range(frame.index.nlevels)]
     # An index of whole numbers with no name only numbers the rows.
     indices = [(_label(level.name), level) for level in levels if level.name or level.dtype.kind not in "iu"]
-    columns = [(name or "time" * (level.dtype.kind == "f"), level.to_series()) for name, level in indices] + columns
+    return [(name or "time" * (level.dtype.kind == "f"), level.to_series()) for name, level in indices] + columns
+
+
+def frames_table(frames: Callable[[], Iterable[Any]], title: str) -> Table:
+    """A table of DataFrames that follow one another. `frames` starts a pass over them."""
+    given = frames()
+    first = next(iter(given), pd.DataFrame()) if isinstance(given, Iterable) else given
+    names = [name for name, _ in _frame_columns(first)]
 
     def read(positions: Sequence[int]) -> Iterator[Sequence[pa.Array]]:
-        for start in range(0, len(frame), BATCH_ROWS):
-            yield [to_arrow(columns[position][1].iloc[start : start + BATCH_ROWS]) for position in positions]
+        for frame in frames():
+            columns = _frame_columns(frame)
+            if [name for name, _ in columns] != names:
+                raise InputError("the DataFrames of one file must all have the same columns")
+            for start in range(0, len(frame), BATCH_ROWS):
+                yield [to_arrow(columns[position][1].iloc[start : start + BATCH_ROWS]) for position in positions]
 
-    return typed_table([name for name, _ in columns], [""] * len(columns), read, Hints("DataFrame"))
+    return typed_table(names, [""] * len(names), read, with_attributes(Hints(title), first.attrs, names))
+
+
+def with_attributes(hints: Hints, attrs: Mapping[Any, Any], names: list[str]) -> Hints:
+    """Add what the `attrs` of a DataFrame or an xarray object say."""
+    rates = [attrs[key] for key in _RATE_KEYS if isinstance(attrs.get(key), int | float | np.number)]
+    rate = next((float(rate) for rate in rates if 0 < rate < 1e9), None)
+    ranges = _ranges(attrs.get("sensor_range", {}), names)
+    return replace(hints, rate=rate, utc=str(attrs.get("time_zone")) == "UTC", ranges=ranges)
+
+
+def _ranges(stated: Any, names: list[str]) -> dict[str, tuple[float, float]]:
+    """A full scale or a pair of limits, for all columns or by name, perhaps as JSON. Anything else is not ours."""
+    try:
+        stated = json.loads(stated) if isinstance(stated, str) else stated
+        by_name = stated if isinstance(stated, Mapping) else dict.fromkeys(names, stated)
+        pairs = {name: (-each, each) if np.ndim(each) == 0 else each for name, each in by_name.items()}
+        return {name: (float(low), float(high)) for name, (low, high) in pairs.items()}
+    except (ValueError, TypeError):
+        return {}

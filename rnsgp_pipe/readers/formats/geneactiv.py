@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.readers.formats.pages import CHUNK_BYTES, Pages, paged_table, signed, triple
-from rnsgp_pipe.readers.formats.text.vendors import stated_offset
+from rnsgp_pipe.readers.formats.text.vendors import stated_offset, stated_ranges
 from rnsgp_pipe.readers.notes import Notes
 from rnsgp_pipe.readers.options import ReadOptions
 from rnsgp_pipe.readers.table import Floats, Hints, Table
@@ -27,7 +27,7 @@ _PAGE = re.compile(
 _COLUMNS = triple("acc", "g") | {"light": "lux", "button": "", "temperature": "°C"}
 
 
-def open_table(file: IO[bytes], name: str, options: ReadOptions, stack: ExitStack) -> Table:
+def open_tables(file: IO[bytes], name: str, options: ReadOptions, stack: ExitStack) -> list[Table]:
     file.seek(0)
     header = file.read(1 << 16).partition(_PAGE_MARK)[0].decode("latin-1")
 
@@ -45,8 +45,9 @@ def open_table(file: IO[bytes], name: str, options: ReadOptions, stack: ExitStac
         for texts, is_last in _page_texts(file):
             yield _decode(_sound_pages(texts, is_last, notes), gains, offsets, lux, notes)
 
-    hints = Hints("GENEActiv .bin", rate=number("Measurement Frequency"), utc_offset=stated_offset(header))
-    return paged_table(read, _COLUMNS, hints)
+    rate, ranges = number("Measurement Frequency"), stated_ranges(header)
+    hints = Hints("GENEActiv .bin", rate=rate, utc_offset=stated_offset(header), ranges=ranges)
+    return [paged_table(read, _COLUMNS, hints)]
 
 
 def _page_texts(file: IO[bytes]) -> Iterator[tuple[list[bytes], bool]]:

@@ -1,194 +1,154 @@
-"""From a path or URL to a `Table`: opening, unpacking and telling the formats apart by their first bytes."""
+"""From a path, a URL or an object in memory to its tables, by way of the registry of formats."""
 
-import bz2
-import gzip
-import io
-import lzma
 import os
 import posixpath
-import re
-import tempfile
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from importlib import import_module
+from types import ModuleType
 from typing import IO, Any
 
-import fsspec
-from fsspec.implementations.local import LocalFileSystem
+import pandas as pd
 
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.readers import limits
-from rnsgp_pipe.readers.formats.candidates import is_candidate
-from rnsgp_pipe.readers.names import sensor_named
-from rnsgp_pipe.readers.notes import excerpt
-from rnsgp_pipe.readers.options import ReadOptions, spell
-from rnsgp_pipe.readers.table import Table
+from rnsgp_pipe.files.credentials import without_credentials
+from rnsgp_pipe.files.location import is_folder, locate, open_seekable
+from rnsgp_pipe.readers.columns import holds_samples
+from rnsgp_pipe.readers.formats import registry
+from rnsgp_pipe.readers.formats.archives import choose_parts, decompressed, open_member
+from rnsgp_pipe.readers.formats.frames import frames_table
+from rnsgp_pipe.readers.formats.registry import Format
+from rnsgp_pipe.readers.options import ReadOptions
+from rnsgp_pipe.readers.table import Hints, Table
 
-# Each of these modules has `open_table(file, name, options, stack)`, and is imported only when it is needed.
-_MODULES = {
-    "text": "text.table",
-    "cwa": "cwa",
-    "geneactiv": "geneactiv",
-    "gt3x": "gt3x",
-    "parquet": "frames",
-    "netcdf": "arrays",
-}
-_SIGNATURES = {
-    b"MD\xfc\x03": "cwa",
-    b"Device Identity": "geneactiv",
-    b"PAR1": "parquet",
-    b"CDF\x01": "netcdf",
-    b"CDF\x02": "netcdf",
-    b"\x89HDF": "netcdf",
-    b"PK\x03\x04": "gt3x",
-}
-_SUFFIXES = {".cwa": "cwa", ".gt3x": "gt3x", ".parquet": "parquet", ".nc": "netcdf"}
-_PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
-_WORKBOOK = "this is a spreadsheet workbook; save the sheet as CSV"
+# A larger workbook or MATLAB file is taken for a recording unseen, as a look would load it.
+_MOST_LOOKED_AT_BYTES = 1 << 20
 
 
 def describe(source: object) -> str:
     """How messages name a source: a URL loses its user, password and query."""
-    if not isinstance(source, str | os.PathLike):
-        return type(source).__name__
-    text = os.fsdecode(source)
-    return re.sub(r"(?<=://)[^/]*@|\?.*", "", text) if "://" in text else text
+    return without_credentials(os.fsdecode(source)) if isinstance(source, str | os.PathLike) else type(source).__name__
 
 
-def open_table(
+def open_tables(
     source: object, options: ReadOptions, storage_options: Mapping[str, Any] | None, stack: ExitStack
-) -> Table:
-    """The table in `source`. What must be closed afterwards is left on `stack`."""
+) -> list[Table]:
+    """The tables of the recording in `source`. What must be closed afterwards is left on `stack`."""
     if not isinstance(source, str | os.PathLike):
-        return import_module("rnsgp_pipe.readers.formats.frames").memory_table(source)
-    location = os.fsdecode(source)
-    if "://" in location:
-        filesystem, path = fsspec.core.url_to_fs(location, **(storage_options or {}))
-    else:
-        filesystem, path = LocalFileSystem(), os.path.expanduser(location)
-    name = describe(source).replace("\\", "/").rstrip("/").rpartition("/")[2]
-    if options.format == "zarr" or name.lower().endswith(".zarr") or _is_folder(filesystem, path):
-        return import_module("rnsgp_pipe.readers.formats.arrays").zarr_table(location, storage_options, options)
-    file, name = _unpacked(_opened(filesystem, path, stack), name, options.variable, stack)
-    kind = options.format or _format_of(file, name)
-    table = import_module(f"rnsgp_pipe.readers.formats.{_MODULES[kind]}").open_table(file, name, options, stack)
-    # In a zip archive, it is the member's name that tells the sensor.
-    return replace(table, hints=replace(table.hints, sensor=table.hints.sensor or sensor_named(name)))
+        return [_memory_table(source)]
+    location = locate(source, storage_options)
+    if options.format == "zarr" or location.name.lower().endswith(".zarr") or is_folder(location):
+        return [_module(registry.formats()["zarr"]).zarr_table(location.url, storage_options, options)]
+    return _tables_in(open_seekable(location, stack), location.name, options, stack)
 
 
-def _is_folder(filesystem: Any, path: str) -> bool:
-    # An HTTP server answers for a file as it does for a folder.
-    return "http" not in filesystem.protocol and filesystem.isdir(path)
+def _module(kind: Format) -> ModuleType:
+    return import_module(f"{__package__}.{kind.module}")
 
 
-def _opened(filesystem: Any, path: str, stack: ExitStack) -> IO[bytes]:
-    if isinstance(filesystem, LocalFileSystem):
-        if os.path.exists(path) and not os.path.isfile(path):
-            raise InputError("this is a pipe or a device, which cannot be read twice; save it to a file")
-        return stack.enter_context(open(path, "rb"))
-    if "http" not in filesystem.protocol:
-        return stack.enter_context(filesystem.open(path, "rb"))
-    # Many web servers cannot seek, so the file is copied to disk.
-    copy = os.path.join(stack.enter_context(tempfile.TemporaryDirectory(prefix="rnsgp-")), "download")
-    filesystem.get_file(path, copy)
-    return stack.enter_context(open(copy, "rb"))
+def _memory_table(source: Any, title: str | None = None) -> Table:
+    if isinstance(source, pd.Series | pd.DataFrame):
+        return frames_table(lambda: [source], title or "DataFrame")
+    if type(source).__module__.startswith("xarray"):
+        return _module(registry.formats()["netcdf"]).dataset_table(source, Hints(title or "xarray"))
+    raise InputError("a recording must be a path, a URL, a pandas DataFrame or an xarray object")
 
 
-def _head(file: IO[bytes]) -> bytes:
+def _format_of(file: IO[bytes], name: str) -> Format | None:
+    """None stands for a zip archive of other files."""
     file.seek(0)
-    head = file.read(16)
-    file.seek(0)
-    return head
-
-
-def _format_of(file: IO[bytes], name: str) -> str:
-    head = _head(file)
-    if not head:
+    if not (head := file.read(registry.HEAD_BYTES)):
         raise InputError("the file is empty; export it again")
-    if head.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(_WORKBOOK)
-    for signature, kind in _SIGNATURES.items():
-        if head.startswith(signature):
-            return kind
-    return _SUFFIXES.get(os.path.splitext(name)[1].lower(), "text")
-
-
-def _unpacked(file: IO[bytes], name: str, wanted: str | None, stack: ExitStack) -> tuple[IO[bytes], str]:
-    """The file inside an archive, and its name."""
-    head = _head(file)
-    for signature, module in _PACKERS.items():
-        if head.startswith(signature):
-            packed = file.seek(0, io.SEEK_END)
-            file.seek(0)
-            return io.BufferedReader(_Bounded(stack.enter_context(module.open(file)), packed)), name
     if not head.startswith(b"PK\x03\x04"):
-        return file, name
-    archive = stack.enter_context(zipfile.ZipFile(file))
-    if "info.txt" in archive.namelist() and {"log.bin", "activity.bin"} & set(archive.namelist()):
-        return file, name
-    if {"[Content_Types].xml", "content.xml"} & set(archive.namelist()):
-        raise InputError(_WORKBOOK)
-    members = [member for member in archive.namelist() if is_candidate(member)]
-    named = [member for member in members if wanted in (member, posixpath.basename(member))]
-    if len(named or members) != 1:
-        raise InputError(
-            f"the archive holds {len(members)} recordings ({', '.join(map(excerpt, members[:24]))}), not one; "
-            f"choose with {spell('variable')}, or unpack it and name the folder"
-        )
-    member = (named or members)[0]
-    return stack.enter_context(open_member(archive, member)), posixpath.basename(member)
+        return registry.detect(head, name)
+    with zipfile.ZipFile(file) as archive:
+        kind = registry.detect(head, name.lower().removesuffix(".zip"), set(archive.namelist()))
+    is_container = kind.read or kind.convert or (kind.members and not name.lower().endswith(".zip"))
+    return kind if is_container or set(kind.members) & set(archive.namelist()) else None
 
 
-def open_member(archive: zipfile.ZipFile, name: str) -> IO[bytes]:
-    member = archive.getinfo(name)
-    _check_unpacked(member.file_size, member.compress_size)
-    if member.header_offset < 0:
-        raise zipfile.BadZipFile("a member starts before the archive does")
+def _tables_in(
+    file: IO[bytes], name: str, options: ReadOptions, stack: ExitStack, is_member: bool = False
+) -> list[Table]:
+    file = decompressed(file, stack)
+    kind = _format_of(file, name)
+    forced = registry.formats().get(options.format or "")
+    if kind is None and not (forced and forced.members):
+        if is_member:
+            raise InputError("the archive holds another archive; unpack it and name the folder")
+        return _member_tables(stack.enter_context(zipfile.ZipFile(file)), options, stack)
+    kind = forced or kind
+    assert kind
+    if kind.convert:
+        raise InputError(f"this is a file of the kind '{kind.title}', which is not read; {kind.convert}")
     try:
-        return archive.open(member)
-    # A password, or a method such as the Deflate64 that Windows uses for large files.
-    except RuntimeError as error:
-        cause = "it needs a password" if member.flag_bits & 1 else error
-        raise InputError(f"cannot unpack {excerpt(name)} ({cause}); unpack the archive with another program") from None
-
-
-def _check_unpacked(size: int, packed: int) -> None:
-    if size > max(limits.UNPACKED_BYTES, limits.UNPACKED_RATIO * packed):
-        raise InputError(
-            f"the archive unpacks to more than the limit of {limits.UNPACKED_RATIO} times its size; "
-            "if it really is a recording, unpack it first"
-        )
-
-
-class _Bounded(io.RawIOBase):
-    """A decompressing file that stops at the limit on unpacked size."""
-
-    def __init__(self, file: IO[bytes], packed: int) -> None:
-        self._file, self._packed = file, packed
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        if whence == io.SEEK_END:
-            while self.read(1 << 20):
-                pass
-            whence = io.SEEK_CUR
-        return self._file.seek(offset, whence)
-
-    def readinto(self, buffer: Any) -> int:
-        try:
-            data = self._file.read(len(buffer))
-        except OSError as error:
-            # gzip and bz2 report bad data in this way, with no number from the system.
-            if error.errno is None and type(error) in (OSError, gzip.BadGzipFile):
-                raise InputError(f"the archive is damaged or cut short ({error}); copy it again") from None
+        tables = [_users_table(kind, file)] if kind.read else _module(kind).open_tables(file, name, options, stack)
+    except ModuleNotFoundError as error:
+        if not kind.extra:
             raise
-        _check_unpacked(self._file.tell(), self._packed)
-        buffer[: len(data)] = data
-        return len(data)
+        raise InputError(f"reading this file needs {error.name}: pip install 'rnsgp-pipe[{kind.extra}]'") from error
+    return [table if table.hints.part or not is_member else table.hinted(part=name) for table in tables]
+
+
+def _members(archive: zipfile.ZipFile, options: ReadOptions) -> tuple[list[str], list[str]]:
+    names = [each.filename for each in archive.infolist() if each.file_size and registry.is_candidate(each.filename)]
+    certain = [name for name in names if not registry.is_doubtful(name)]
+    if not names:
+        raise InputError("the archive holds 0 recordings, going by the names of its members")
+    return choose_parts(names if options.variable else certain or names, options.variable, "variable", "the archive")
+
+
+def _member_tables(archive: zipfile.ZipFile, options: ReadOptions, stack: ExitStack) -> list[Table]:
+    # With one member, `variable` is free to choose within it.
+    several = sum(registry.is_candidate(name) for name in archive.namelist()) > 1
+    names, warnings = _members(archive, options if several else replace(options, variable=None))
+    names_member = several or (options.variable or "").lower() in names[0].lower()
+    inner, tables = replace(options, variable=None) if names_member else options, []
+    for name in names:
+        member, own = stack.enter_context(open_member(archive, name)), posixpath.basename(name)
+        try:
+            tables += _tables_in(member, own, inner, stack, is_member=True)
+        except InputError as error:
+            raise InputError(f"in {own!r}, {error}" if several else str(error)) from None
+    return [table.hinted(warnings=(*warnings, *table.hints.warnings)) for table in tables]
+
+
+def _users_table(kind: Format, file: IO[bytes]) -> Table:
+    def read() -> Any:
+        assert kind.read
+        file.seek(0)
+        return kind.read(file)
+
+    first = read()
+    if isinstance(first, pd.Series | pd.DataFrame) or type(first).__module__.startswith("xarray"):
+        return _memory_table(first, kind.title)
+    return frames_table(read, kind.title)
+
+
+def is_recording(path: str, open_file: Callable[[], IO[bytes]], options: ReadOptions | None = None) -> bool:
+    """Whether a file that was found in a folder counts as a recording.
+
+    The name decides, so that a broken recording still counts and fails with its reason. Only where other things share
+    the suffix, as logs and tables of participants do, is the file opened.
+    """
+    if not (counts := registry.is_candidate(path)) or not registry.is_doubtful(path):
+        return counts
+    name, options = posixpath.basename(path), options or ReadOptions()
+    with ExitStack() as stack:
+        try:
+            file = stack.enter_context(open_file())
+            size, kind = file.seek(0, os.SEEK_END), _format_of(decompressed(file, stack), name)
+            if kind is None:
+                return bool(_members(stack.enter_context(zipfile.ZipFile(file)), options))
+            if kind.read or (kind is not registry.TEXT and size > _MOST_LOOKED_AT_BYTES):
+                return not kind.convert
+            return any(map(holds_samples, _tables_in(file, name, options, stack)))
+        except InputError as error:
+            # A choice of sheet or variable is the user's to make, and so is installing a library.
+            undecided = "choose with" in str(error) and not name.lower().endswith(".zip")
+            return undecided or "damaged" in str(error) or isinstance(error.__cause__, ImportError)
+        # Libraries raise errors of any type on a damaged file, which is to fail in the run.
+        except Exception:
+            return True

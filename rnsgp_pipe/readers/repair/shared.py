@@ -34,8 +34,9 @@ class SharedStamps:
         if not len(time):
             return time, values
         # The rows on the last stamp wait, as more may follow.
-        end = len(time) if final else int(np.searchsorted(time, time[-1]))
-        if len(time) - end > limits.ROWS_ON_ONE_STAMP:
+        last = int(np.searchsorted(time, time[-1]))
+        end = len(time) if final else last
+        if len(time) - last > limits.ROWS_ON_ONE_STAMP:
             raise _stuck(f"more than {limits.ROWS_ON_ONE_STAMP:,} rows share one time stamp")
         if not self._decided and not self._decide(time, values, final):
             end = 0

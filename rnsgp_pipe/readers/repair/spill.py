@@ -15,8 +15,10 @@ SORT_BYTES = 32 << 20
 
 
 class Spill:
+    """A file of rows, each a time and its values."""
+
     def __init__(self, path: Path, channels: int) -> None:
-        self._path, self._channels = path, channels
+        self._path, self.channels = path, channels
         self._dtype = np.dtype([("time", np.int64), ("values", np.float64, (channels,))])
         self._piece = max(1, SORT_BYTES // self._dtype.itemsize)
         self.count = 0
@@ -30,6 +32,8 @@ class Spill:
 
     def read(self, start: int, stop: int) -> Rows:
         count = max(0, min(stop, self.count) - start)
+        if not count:
+            return np.empty(0, self._dtype)
         return np.fromfile(self._path, self._dtype, count, offset=start * self._dtype.itemsize)
 
     def time_at(self, row: int) -> int:
@@ -40,10 +44,11 @@ class Spill:
             yield start, self.read(start, start + self._piece)
 
     def sibling(self, name: object) -> "Spill":
-        return Spill(self._path.with_name(f"{self._path.name}-{name}"), self._channels)
+        return Spill(self._path.with_name(f"{self._path.name}-{name}"), self.channels)
 
     def remove(self) -> None:
         self._path.unlink(missing_ok=True)
+        self.count = 0
 
     def in_order(self, reverse_ties: bool) -> Iterator[Rows]:
         """The rows by time, from buckets of about `SORT_BYTES` that each hold one span of time."""

@@ -21,6 +21,8 @@ def is_clock_change(before: int, after: int, shift: int, slack: float) -> bool:
 
 
 class Steps:
+    """A tally of the steps between samples, which also warns of those that look like a misread clock."""
+
     def __init__(self, local_clock: bool, notes: Notes) -> None:
         self._local_clock, self._notes = local_clock, notes
         self._bins: dict[int, Floats] = {}  # the number and the sum of the steps in each

@@ -18,6 +18,8 @@ _WRAP_SLACK = 1 / 16
 
 
 class Timeline:
+    """Turns the ticks of one subject's rows, batch after batch, into times."""
+
     def __init__(self, clock: Clock, notes: Notes) -> None:
         self._clock, self._notes = clock, notes
         self._rows = 0
@@ -40,6 +42,7 @@ class Timeline:
             if np.abs(ns).max() >= LIMIT:
                 raise InputError(f"at this rate the samples span centuries; check {spell('sample_rate')}")
             return ns.astype(np.int64)
+        ticks = ticks + self._clock.offset if self._clock.offset else ticks
         return self._in_utc(ticks, self._clock.zone) if self._clock.zone else ticks
 
     def _unwrapped(self, ticks: Ints) -> Ints:

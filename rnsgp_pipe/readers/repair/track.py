@@ -8,6 +8,8 @@ from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.readers.columns import Column
 from rnsgp_pipe.readers.notes import Notes, excerpt
 from rnsgp_pipe.readers.options import ReadOptions, spell
+from rnsgp_pipe.readers.repair.bursts import Bursts
+from rnsgp_pipe.readers.repair.held import Held
 from rnsgp_pipe.readers.repair.idle import Idle
 from rnsgp_pipe.readers.repair.shared import SharedStamps
 from rnsgp_pipe.readers.repair.steps import Steps
@@ -25,13 +27,19 @@ def _accelerometers(channels: list[Column]) -> list[list[int]]:
 
 
 class Track:
-    def __init__(self, reading: Reading, options: ReadOptions) -> None:
+    """The repairs in their order, and what they have found so far."""
+
+    def __init__(self, reading: Reading, options: ReadOptions, keep_repeats: bool) -> None:
         clock, channels, rate = reading.clock, reading.channels, reading.rate
         self.notes = Notes()
         self.rows = 0
         self._clock, self._options, self._rate, self._width = clock, options, rate, len(channels)
         self._timeline = Timeline(clock, self.notes)
-        self._stages: list[SharedStamps | Idle] = [SharedStamps(options.shared_stamps, rate, self.notes)]
+        self._stages: list[Bursts | SharedStamps | Idle | Held] = [
+            SharedStamps(options.shared_stamps, rate, self.notes)
+        ]
+        if options.bursts != "keep" and not clock.rate:
+            self._stages.insert(0, Bursts(rate, self.notes))
         motion = [position for position, column in enumerate(channels) if column.meaning.role == "motion"]
         watched = motion or list(range(len(channels)))
         # One or two channels may well stand still by themselves, so they are judged only on request.
@@ -45,15 +53,21 @@ class Track:
                 for axes in _accelerometers(channels)
                 if axes != watched
             ]
+        self._held = Held(blank=options.repeats == "missing" or not keep_repeats)
+        self._stages += [self._held] * (options.repeats != "keep")
         self._names = [column.name for column in channels]
         self._unseen = list(range(len(channels)))  # the channels that have had no value yet
         self._steps = Steps(clock.absolute and not clock.utc, self.notes)
         self._latest: int | None = None
-        self._shift: int | None = None if clock.start is not None else 0
+        self.shift: int | None = None if clock.start is not None else 0  # that puts the first sample at the start
 
     @property
     def samples(self) -> int:
         return self._steps.samples
+
+    @property
+    def held(self) -> dict[int, int]:
+        return self._held.channels
 
     def place(self, ticks: Ints | None, count: int) -> Ints:
         self.rows += count
@@ -77,9 +91,9 @@ class Track:
         if len(time):
             self._steps.add(time)
             self._unseen = [channel for channel in self._unseen if np.isnan(values[:, channel]).all()]
-            if self._shift is None:
-                self._shift = (self._clock.start or 0) - int(time[0])
-            time = time + self._shift if self._shift else time
+            if self.shift is None:
+                self.shift = (self._clock.start or 0) - int(time[0])
+            time = time + self.shift if self.shift else time
         return time, values
 
     def finish(self) -> tuple[Ints, Floats]:

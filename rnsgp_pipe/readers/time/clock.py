@@ -22,7 +22,7 @@ from rnsgp_pipe.readers.time import calendar as calendar_time
 from rnsgp_pipe.readers.time import dates
 from rnsgp_pipe.readers.time.date_order import date_order
 from rnsgp_pipe.readers.time.dates import Stamps
-from rnsgp_pipe.readers.time.numeric import NANOSECONDS, to_nanoseconds, unit_and_origin
+from rnsgp_pipe.readers.time.numeric import NANOSECONDS, check_digits, to_nanoseconds, unit_and_origin, unpadded_reader
 
 _STAMP_MODULI = (2**15, 2**16, 2**24, 2**31, 2**32)
 _COUNTER_MODULI = (2**7, 2**8, 1000, 2**10, 2**12, 10_000, *_STAMP_MODULI)
@@ -42,6 +42,7 @@ class Clock:
     utc: bool = False
     zone: datetime.tzinfo | None = None  # from which the stamps are to be turned into UTC
     start: int | None = None  # where the first sample is put
+    offset: int = 0  # from a sensor's own count to the date
 
 
 def _text_kind(column: Column) -> tuple[str | None, str]:
@@ -150,14 +151,19 @@ class Clocks:
         )
 
     def _numeric(self, column: Column, notes: Notes) -> Clock:
+        check_digits(column, self.options)
         scale, origin = unit_and_origin(column, self.rate, self.options, notes)
         if scale is None:
             return self.by_rate(column)
         unit = next((name for name, ns in NANOSECONDS.items() if ns == scale), f"ticks of {scale} ns")
+        unpadded = unpadded_reader(self.table, column) if scale == SECOND else None
+        read = unpadded or functools.partial(to_nanoseconds, scale=scale, origin=origin)
+        if unpadded:
+            notes.warn(f"the fractions in column {excerpt(column.name)} lack their leading zeros, and were read so")
         return Clock(
             f"column {excerpt(column.name)} in {unit}, {origin}",
-            {column.index: column.sample.type},
-            lambda batch: to_nanoseconds(batch[column.index], scale, origin),
+            {column.index: pa.string() if unpadded else column.sample.type},
+            lambda batch: read(batch[column.index]),
             wraps=self._wraps(scale, (*_STAMP_MODULI, DAY // scale)) if origin == "elapsed" else (),
             absolute=origin != "elapsed",
             utc=origin == "unix",

@@ -1,5 +1,6 @@
 """Which column tells the time."""
 
+import contextlib
 import datetime
 from collections.abc import Iterator
 from dataclasses import replace
@@ -17,6 +18,8 @@ from rnsgp_pipe.readers.notes import Notes, excerpt
 from rnsgp_pipe.readers.options import ReadOptions, spell, zone_of
 from rnsgp_pipe.readers.table import SECOND, Table, finite, is_numeric
 from rnsgp_pipe.readers.time.clock import Clock, Clocks, is_temporal
+from rnsgp_pipe.readers.time.dates import Stamps
+from rnsgp_pipe.readers.time.numeric import LostDigitsError
 
 
 class _Candidate(NamedTuple):
@@ -28,16 +31,20 @@ class _Candidate(NamedTuple):
     distinct: int  # stamps
     step: float  # the usual one, in ns
     jitter: float  # as a share of the step
+    mean_step: float
 
 
 def choose_clock(table: Table, columns: list[Column], options: ReadOptions, notes: Notes) -> Clock:
     clocks = Clocks(table, columns, options)
     if options.time_column is None:
-        clock = _best(clocks, notes)
-    elif is_none(options.time_column):
-        clock = clocks.by_rate(None)
-    else:
-        clock = clocks.from_column(find(columns, options.time_column, "time_column")[0], notes)
+        return _best(clocks, notes)
+    if is_none(options.time_column):
+        return clocks.by_rate(None)
+    return clocks.from_column(find(columns, options.time_column, "time_column")[0], notes)
+
+
+def with_start(clock: Clock, table: Table, options: ReadOptions) -> Clock:
+    """The clock with the date of its first sample, and with its zone."""
     zone = zone_of(options.time_zone) if options.time_zone else None
     if options.start_time:
         moment = datetime.datetime.fromisoformat(options.start_time)
@@ -53,19 +60,21 @@ def _started(clock: Clock, moment: datetime.datetime) -> Clock:
 
 
 def _best(clocks: Clocks, notes: Notes) -> Clock:
-    """Of the columns that tell the time about as finely as any, the one that says most about the date."""
+    """Of the columns that tell the time about as finely as any, the steadiest, with the best date that any has."""
     found, refusals = [], []
     for column in _candidates(clocks):
         own = Notes()
         try:
             clock = clocks.from_column(column, own)
         except InputError as error:
-            if column.meaning.role == "time" or not is_numeric(column.sample) or not clocks.rate:
+            surely_time = column.meaning.role == "time" or isinstance(error, LostDigitsError)
+            if surely_time or not is_numeric(column.sample) or not clocks.rate:
                 refusals.append((column, error))
             continue
         if column.meaning.role != "time" and is_numeric(column.sample) and not (clock.absolute or column.unit):
             own.warn(f"column {excerpt(column.name)} rises and was read as the time; see {spell('time_column')}")
         found.append(_tried(clocks.table, column, clock, own))
+    found += _by_the_others(clocks, found, refusals)
     finest = max((each.distinct for each in found), default=0)
     if refusals and (not found or finest < 2):
         raise refusals[0][1]
@@ -74,11 +83,51 @@ def _best(clocks: Clocks, notes: Notes) -> Clock:
     fine = [each for each in found if each.distinct >= 0.8 * finest]
     chosen = max(fine, key=_merit)
     _check_agreement(chosen, fine, notes)
+    chosen = _steadier(clocks.table, chosen, fine, notes)
     for warning in chosen.notes.warnings:
         notes.warn(warning)
     for column, reason in refusals if not chosen.clock.absolute else []:
         notes.warn(f"column {excerpt(column.name)} was not used for the time, because {reason}")
     return chosen.clock
+
+
+def _by_the_others(
+    clocks: Clocks, found: list[_Candidate], refusals: list[tuple[Column, InputError]]
+) -> Iterator[_Candidate]:
+    """The time columns that state no unit, read at the rate that another one shows."""
+    step = next((each.mean_step for each in found if each.mean_step), None)
+    for refusal in list(refusals) if step and not clocks.rate else ():
+        assert step
+        with contextlib.suppress(InputError):
+            timed = Clocks(clocks.table.hinted(rate=SECOND / step), clocks.columns, clocks.options)
+            if not (clock := timed.from_column(refusal[0], own := Notes())).rate:
+                refusals.remove(refusal)
+                yield _tried(clocks.table, refusal[0], clock, own)
+
+
+def _steadier(table: Table, chosen: _Candidate, fine: list[_Candidate], notes: Notes) -> _Candidate:
+    """A sensor's own clock, in place of a time that jitters because it was taken when the row was logged."""
+    own = min((each for each in fine if not each.clock.rate), key=lambda each: each.jitter, default=chosen)
+    agrees = abs(own.mean_step - chosen.mean_step) <= 0.1 * chosen.mean_step
+    if chosen.jitter < 0.03 or 4 * own.jitter > chosen.jitter or not agrees:
+        return chosen
+    if own.clock.absolute or not chosen.clock.absolute:
+        return own
+    return own._replace(clock=dated_by(table, own.clock, chosen.clock))
+
+
+def dated_by(table: Table, clock: Clock, dated: Clock) -> Clock:
+    """An elapsed clock, moved so that it agrees with a dated one on the first row that has both."""
+    own, theirs = _first_stamps(table, clock), _first_stamps(table, dated)
+    if clock.rate or not len(rows := np.flatnonzero(own.valid & theirs.valid)):
+        return clock
+    return replace(
+        clock,
+        description=f"{clock.description}, dated by {dated.description}",
+        offset=int(theirs.ns[rows[0]]) - int(own.ns[rows[0]]),
+        absolute=True,
+        utc=dated.utc,
+    )
 
 
 def _merit(candidate: _Candidate) -> tuple[bool, ...]:
@@ -88,22 +137,29 @@ def _merit(candidate: _Candidate) -> tuple[bool, ...]:
     return clock.utc, clock.absolute, clock.rate is None, *own
 
 
-def _candidates(clocks: Clocks) -> Iterator[Column]:
+def stamp_columns(clocks: Clocks) -> list[Column]:
+    """The columns whose name, type or unit marks them as time."""
     filled = [column for column in clocks.columns if column.sample.null_count < len(column.sample)]
-    named = [
-        column
-        for column in filled
-        if column.meaning.role == "time" or is_temporal(column) or clocks.kinds[column.index][0]
-    ]
-    yield from named
-    for column in filled if not named else []:
-        if column.meaning.role not in ("other", "counter") or not is_numeric(column.sample):
-            continue
+    named = [c for c in filled if c.meaning.role == "time" or is_temporal(c) or clocks.kinds[c.index][0]]
+    return named or [c for c in filled if c.meaning.role in ("other", "counter") and time_unit(c.unit) and c.rises]
+
+
+def _candidates(clocks: Clocks) -> Iterator[Column]:
+    yield from (marked := stamp_columns(clocks))
+    filled = [column for column in clocks.columns if column.sample.null_count < len(column.sample)]
+    # Labels may stand before the time.
+    first = next((c for c in filled if c.meaning.role in ("other", "counter", "motion") and is_numeric(c.sample)), None)
+    for column in [first] if first and not marked and first.meaning.role != "motion" else []:
         alone = len(column.sample) == 1 and not column.header
-        leads = column is filled[0] and len(filled) > 1 and (column.rises or alone)
+        leads = column is not filled[-1] and (column.rises or alone or _is_stuck_date(column))
         counts = not clocks.options.time_unit and (column.counts_rows or column.meaning.role == "counter")
-        if (time_unit(column.unit) and column.rises) or (leads and not counts):
+        if leads and not counts:
             yield column
+
+
+def _is_stuck_date(column: Column) -> bool:
+    values = finite(column.sample)
+    return bool(len(values) > 3 and values.min() == values.max() >= 1e9)
 
 
 def _counts(column: Column) -> bool:
@@ -114,13 +170,24 @@ def _counts(column: Column) -> bool:
 
 
 def _tried(table: Table, column: Column, clock: Clock, notes: Notes) -> _Candidate:
-    assert clock.read
-    stamps = clock.read({index: _as_read(table.sample[index], kind) for index, kind in clock.columns.items()})
+    stamps = _first_stamps(table, clock)
     ticks = stamps.ns[stamps.valid]
     steps = np.abs(np.diff(ticks)) * (SECOND / clock.rate if clock.rate else 1.0)
     step = float(np.median(steps)) if len(steps) else 0.0
     jitter = float(np.median(np.abs(steps - step))) / step if step else np.inf
-    return _Candidate(column, clock, notes, len(np.unique(ticks)), step, jitter)
+    # Rows that are logged in bursts have a mean step far above their usual one, but a break must not count.
+    mean = float(steps[steps < 2 * SECOND + 10 * step].mean()) if len(steps) else 0.0
+    return _Candidate(column, clock, notes, len(np.unique(ticks)), step, jitter, mean)
+
+
+def _first_stamps(table: Table, clock: Clock) -> Stamps:
+    assert clock.read
+    if any(is_numeric(table.sample[index]) and pa.types.is_string(kind) for index, kind in clock.columns.items()):
+        # As numbers, the first rows have lost their spelling.
+        batch = next(table.batches(clock.columns, Notes()))
+        stamps, rows = clock.read(batch), len(table.sample[0])
+        return Stamps(*(np.resize(each, rows) * (np.arange(rows) < len(each)) for each in stamps))
+    return clock.read({index: pc.cast(table.sample[index], kind, safe=False) for index, kind in clock.columns.items()})
 
 
 def _check_agreement(chosen: _Candidate, candidates: list[_Candidate], notes: Notes) -> None:
@@ -134,10 +201,3 @@ def _check_agreement(chosen: _Candidate, candidates: list[_Candidate], notes: No
                 f"read one sensor at a time, with {spell('time_column')} and {spell('channels')}"
             )
         notes.warn(f"two time columns disagree ({rates}), and the first was used; see {spell('time_column')}")
-
-
-def _as_read(sample: pa.Array, kind: pa.DataType) -> pa.Array:
-    if pa.types.is_floating(sample.type) and pa.types.is_string(kind):
-        # Arrow would write large numbers with an exponent.
-        return pa.array([(value and np.format_float_positional(value)) or None for value in sample.to_pylist()], kind)
-    return pc.cast(sample, kind, safe=False)

@@ -1,7 +1,9 @@
 """Time stamps written as numbers: their unit, their origin, and their exact value in nanoseconds."""
 
+import functools
 import math
 import re
+from collections.abc import Callable
 
 import numpy as np
 import pyarrow as pa
@@ -12,7 +14,7 @@ from rnsgp_pipe.readers.columns import Column
 from rnsgp_pipe.readers.names import time_unit
 from rnsgp_pipe.readers.notes import Notes, excerpt
 from rnsgp_pipe.readers.options import ReadOptions, spell
-from rnsgp_pipe.readers.table import DAY, HOUR, SECOND, Floats, as_flags, as_floats, finite
+from rnsgp_pipe.readers.table import DAY, HOUR, SECOND, Floats, Table, as_flags, as_floats, finite
 from rnsgp_pipe.readers.time.dates import Stamps
 
 NANOSECONDS = {"s": SECOND, "ms": 10**6, "us": 1000, "ns": 1, "min": 60 * SECOND, "h": HOUR, "days": DAY}
@@ -23,6 +25,53 @@ _DECIMAL_UNITS = ("s", "ms", "us", "ns")
 _YEAR_1999, _YEAR_2100 = 915_148_800 * SECOND, 4_102_444_800 * SECOND
 # Differences of stamps must fit in 64 bits.
 LIMIT = 2**62
+
+
+class LostDigitsError(InputError):
+    """The column is a clock, but a useless one."""
+
+
+def check_digits(column: Column, options: ReadOptions) -> None:
+    """Refuse stamps that a spreadsheet has cut to six digits, so that many rows share each."""
+    values = finite(column.sample)
+    stamps = np.unique(values)
+    if options.shared_stamps or len(values) < 4 or len(stamps) > len(values) / 2:
+        return
+    too_coarse = stamps[0] >= 1e9 or (stamps[0] >= 1e4 and len(stamps) <= 2 and len(values) > 200)
+    if too_coarse and all(float(f"{stamp:.5e}") == stamp for stamp in stamps):
+        raise LostDigitsError(
+            f"the stamps in column {excerpt(column.name)}, such as {stamps[0]:g}, have lost all but six digits, as "
+            f"when a spreadsheet saves them; export the file again, or give {spell('time_column', 'none')} and "
+            f"{spell('sample_rate')}"
+        )
+
+
+def unpadded_reader(table: Table, column: Column) -> Callable[[pa.Array], Stamps] | None:
+    """How to read `seconds.count`, if the rows are in order only when the digits after the point are a whole count."""
+    if pa.types.is_integer(column.sample.type) or not (np.diff(finite(column.sample)) < 0).any():
+        return None
+    texts = next(table.batches({column.index: pa.string()}, Notes()))[column.index][: len(column.sample)]
+    fractions = _whole_and_fraction(texts).field(1)
+    # A count has no leading zeros, whereas a decimal fraction has one a tenth of the time.
+    if pc.any(pc.match_substring_regex(fractions, r"^0\d")).as_py():
+        return None
+    digits = 3 * math.ceil((pc.max(pc.utf8_length(fractions)).as_py() or 0) / 3)
+    read = functools.partial(_counted, scale=10 ** (9 - digits))
+    counted = read(texts)
+    back = [(np.diff(stamps) < 0).sum() for stamps in (finite(column.sample[: len(texts)]), counted.ns[counted.valid])]
+    return read if digits and counted.valid.mean() > 0.9 and back[0] > 4 * back[1] else None
+
+
+def _whole_and_fraction(texts: pa.Array) -> pa.StructArray:
+    pattern = r"^\s*(?P<whole>\d{1,10})[.,](?P<fraction>\d{1,9})\s*$"
+    return pc.extract_regex(pc.cast(texts, pa.string()), pattern)
+
+
+def _counted(texts: pa.Array, scale: int) -> Stamps:
+    parts = _whole_and_fraction(texts)
+    whole, count = (pc.cast(each, pa.int64()).fill_null(0).to_numpy() for each in parts.flatten())
+    valid = as_flags(parts.is_valid()) & (whole < LIMIT // SECOND) & (count * scale < SECOND)
+    return Stamps(np.where(valid, whole, 0) * SECOND + count * scale, valid)
 
 
 def typical_step(values: Floats) -> float | None:

@@ -75,6 +75,7 @@ class Numbers:
     decimal: str = "."
     other_groups: bool | None = None  # whether the other mark groups thousands; None if nothing shows
     missing: tuple[str, ...] = ()
+    is_shown: bool = True  # False while no number has had a mark
 
     def normalise(self, cell: str) -> str | None:
         """A number as Python spells it; None if the cell holds none."""
@@ -131,7 +132,7 @@ def detect_numbers(cells: Iterable[str], delimiter: str, decimal: str | None, mi
     if not any(sure.values()):
         if "," in unsure and (delimiter != ";" or "." in unsure):
             raise _ambiguous(unsure[","])
-        return Numbers("," if "," in unsure else ".", None, missing)
+        return Numbers("," if "," in unsure else ".", None, missing, is_shown=bool(unsure))
     decimal = max(sure, key=sure.__getitem__)
     other = _OTHER[decimal]
     # Spreadsheets group thousands in quotes, so that is safe with commas between the cells; elsewhere it is a guess.

@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass
 
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.readers.formats.text.cells import COMMENT, is_value, split, trimmed
+from rnsgp_pipe.readers.formats.text.cells import COMMENT, is_text, is_value, split, trimmed
 from rnsgp_pipe.readers.formats.text.layout import Body
 from rnsgp_pipe.readers.names import interpret, is_unit, sensor_named
 from rnsgp_pipe.readers.notes import excerpt
@@ -14,10 +14,14 @@ from rnsgp_pipe.readers.time import dates
 
 _LOOK_BACK = 30
 _INTEGER = re.compile(r"[-+]?\d+")
+_RATE = re.compile(r"(\d+(?:[.,]\d+)?) ?(k?hz)?", re.IGNORECASE)
+_RATE_LABEL = re.compile(r"(?i)\W*(sampl\w*[ _])?(rate|freq\w*|fs)\W*(hz)?\W*")
 
 
 @dataclass(frozen=True)
 class Header:
+    """The names and units of the columns, and where they stand."""
+
     names: list[str]
     units: list[str]
     start: int  # the first line of the header
@@ -97,6 +101,33 @@ def _may_be_names(cells: list[str], body: Body) -> bool:
     if len(trimmed(cells)) > body.width and recognised(cells) < 2:
         return False
     return len(trimmed(cells)) > max(body.values) and 2 * len(filled) >= len(body.values)
+
+
+def take_rates(lines: list[str], body: Body) -> tuple[dict[int, float], int]:
+    """The rates that a row below the names gives for each column, and the line below it and any row of periods.
+
+    Those rows are blanked in `lines`, as they are neither names nor data.
+    """
+    for index, line in enumerate(lines[:200]):
+        if not re.search(r"(?i)hz|rate", line):
+            continue
+        cells = split(line, body.delimiter)
+        labelled = _RATE_LABEL.fullmatch(cells[0])
+        found = {
+            n: match for n, cell in enumerate(cells) if (match := _RATE.fullmatch(cell)) and (match[2] or labelled)
+        }
+        above = split(lines[index - 1], body.delimiter) if index else []
+        named = all(n < len(above) and is_text(above[n]) for n in found)
+        if len(found) < max(2, sum(map(bool, cells)) - 1) or not named:
+            continue
+        rates = {
+            n: float(m[1].replace(",", ".")) * (1000 if (m[2] or "").lower() == "khz" else 1) for n, m in found.items()
+        }
+        below = split(lines[index + 1], body.delimiter) if index + 1 < len(lines) else []
+        end = index + 1 + all(n < len(below) and bool(re.fullmatch(r"[\d.,eE-]+ ?m?s", below[n])) for n in found)
+        lines[index:end] = [""] * (end - index)
+        return {n: rate for n, rate in rates.items() if 1e-6 <= rate <= 1e9}, end
+    return {}, 0
 
 
 def find_header(lines: list[str], first: int, body: Body, options: ReadOptions) -> Header:

@@ -4,7 +4,7 @@ import re
 import statistics
 from collections import Counter
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, pairwise
 
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.readers import limits
@@ -27,6 +27,7 @@ class Body:
     values: frozenset[int]  # the columns of numbers and time stamps
     typical: float  # how many of them a row fills
     rows: list[list[str]]  # some rows from all over the first lines
+    margin: int | None = None  # the empty column beyond which there are only notes
 
     def tally(self, cells: list[str]) -> tuple[int, int]:
         """How many of the value columns hold a value, and how many hold text."""
@@ -100,8 +101,25 @@ def find_body(lines: list[str], options: ReadOptions) -> Body:
     values = frozenset(i for i, cells in enumerate(columns) if sum(map(is_value, cells)) > sum(map(is_text, cells)))
     if not values:
         raise no_data(lines)
+    if (margin := _margin(lines, delimiter, columns, values)) is not None:
+        values, rows = frozenset(index for index in values if index < margin), [row[:margin] for row in rows]
     typical = statistics.median(sum(is_value(row[index]) for index in values) for row in later)
-    return Body(delimiter, width, values, typical, rows)
+    return Body(delimiter, width, values, typical, rows, margin)
+
+
+def _margin(lines: list[str], delimiter: str, columns: list[list[str]], values: frozenset[int]) -> int | None:
+    """An empty column, with nothing beyond it beside the header and the first row: the rest is a sheet's side notes."""
+    for index in range(min(values) + 2, len(columns) - 1):
+        if any(columns[index]) or not any(map(any, columns[index:])):
+            continue
+        left = [each for each in values if each < index]
+        rows = (split(line, delimiter) for line in lines[: limits.HEADER_LINES])
+        for above, row in pairwise(rows):
+            if len(row) > index and all(is_value(row[each]) for each in left):
+                if any(above[:index]) and not any(above[index:] + row[index:]):
+                    return index
+                break
+    return None
 
 
 def no_data(lines: list[str]) -> InputError:

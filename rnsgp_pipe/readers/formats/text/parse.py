@@ -29,12 +29,15 @@ _SEPARATOR = "\x1f"
 
 @dataclass(frozen=True)
 class Dialect:
+    """How a file writes its rows."""
+
     delimiter: str
     width: int  # cells in a row as the file writes it
     names: list[str]  # as the file writes them
     values: frozenset[int]  # the columns of numbers and time stamps
     numbers: Numbers
     empty_rows_are_samples: bool
+    has_side_notes: bool = False  # beyond the named columns
 
 
 def _arrow(data: bytes, width: int, parse: pa.csv.ParseOptions, **convert: object) -> pa.Table:
@@ -142,7 +145,7 @@ def _with_continuation(lines: list[str], index: int, dialect: Dialect) -> tuple[
 
 def _repaired(line: str, place: str, dialect: Dialect, notes: Notes) -> list[str] | None:
     """The cells of an unusual line, none if its sample is lost, or None if it stands for no sample."""
-    cells = split(line, dialect.delimiter)
+    cells = split(line, dialect.delimiter)[: len(dialect.names) if dialect.has_side_notes else None]
     if not any(cells):
         if not line.strip(" "):
             return None

@@ -2,6 +2,7 @@
 
 import functools
 import re
+import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
@@ -14,9 +15,9 @@ import pyarrow.compute as pc
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.readers import limits
 from rnsgp_pipe.readers.encoding import LEGACY, detect_encoding, is_mostly_utf8
-from rnsgp_pipe.readers.formats.text import parse
+from rnsgp_pipe.readers.formats.text import parse, serial
 from rnsgp_pipe.readers.formats.text.cells import Numbers, detect_numbers, is_value, split
-from rnsgp_pipe.readers.formats.text.header import find_header
+from rnsgp_pipe.readers.formats.text.header import find_header, take_rates
 from rnsgp_pipe.readers.formats.text.layout import find_body, first_data_line, no_data
 from rnsgp_pipe.readers.formats.text.lines import chunks, count_lines, single_spaced
 from rnsgp_pipe.readers.formats.text.parse import Dialect
@@ -30,18 +31,33 @@ _PIECE_BYTES = 128 << 10
 _HOPELESS_LINES = 100_000
 
 
-def open_table(file: IO[bytes], name: str, options: ReadOptions, stack: ExitStack) -> Table:
+def open_tables(file: IO[bytes], name: str, options: ReadOptions, stack: ExitStack) -> list[Table]:
     encoding = options.encoding or _encoding_of(file)
+    lines = _first_lines(file, encoding, options.skip_rows or 0)
+    if not (rewrite := serial.rewriter(lines, options)):
+        return [_table(file, name, encoding, lines, options)]
+    copy = stack.enter_context(tempfile.SpooledTemporaryFile(1 << 22))  # noqa: SIM115
+    source = _after(chunks(file, encoding), options.skip_rows or 0)
+    copy.writelines(line.encode() for line in rewrite(line for c in source for line in c.decode().splitlines(True)))
+    table = _table(
+        copy, name, "utf-8", _first_lines(copy, "utf-8", 0), replace(options, skip_rows=None, delimiter=None)
+    )
+    return [replace(table.hinted(format="serial monitor text"), layout={"encoding": encoding})]
+
+
+def _table(file: IO[bytes], name: str, encoding: str, lines: list[str], options: ReadOptions) -> Table:
     skipped = options.skip_rows or 0
-    lines = _first_lines(file, encoding, skipped)
     body = find_body(lines, options)
+    rates, below_rates = take_rates(lines, body)
     first = first_data_line(lines, body)
     header = find_header(lines, first, body, options)
+    header = replace(header, end=max(header.end, below_rates))
     # Elapsed time starts with a leading zero, which shows the mark to be a decimal one.
     opening = [split(line, body.delimiter) for line in lines[first : first + 4] if body.is_data(line)]
     cells = (cell for row in body.rows + opening for cell in row)
     numbers = detect_numbers(cells, body.delimiter, options.decimal, options.missing or ())
-    dialect = Dialect(body.delimiter, body.width, header.names, body.values, numbers, options.empty_rows == "missing")
+    keeps_empty, has_side_notes = options.empty_rows == "missing", body.margin is not None
+    dialect = Dialect(body.delimiter, body.width, header.names, body.values, numbers, keeps_empty, has_side_notes)
     texts = _sample_texts(lines, header.end, dialect)
     sample = [_typed_sample(column, numbers) for column in texts]
     head = Head(
@@ -65,7 +81,15 @@ def open_table(file: IO[bytes], name: str, options: ReadOptions, stack: ExitStac
     }
     above = sum(map(body.is_data, lines[: header.start]))
     batches = functools.partial(_batches, file, encoding, skipped + end, dialect, above)
-    hints = replace(vendor.hints, guessed_encoding=LEGACY if encoding == LEGACY and not options.encoding else None)
+    side_notes = [f"the cells beyond the empty column {body.margin} are no part of the table, and were not read"]
+    hints = replace(
+        vendor.hints,
+        rate=max(rates.values(), default=vendor.hints.rate),
+        column_rates=rates,
+        has_empty_cells=True,
+        warnings=(*vendor.hints.warnings, *side_notes * has_side_notes),
+        guessed_encoding=LEGACY if encoding == LEGACY and not options.encoding else None,
+    )
     return Table(vendor.names or header.names, header.units, sample, batches, hints, layout)
 
 
@@ -149,12 +173,26 @@ def _batches(
             if _is_cut_short(chunk, previous, line, dialect, notes):
                 break
             chunk += b"\n"
+        dialect = dialect if dialect.numbers.is_shown else _with_decimal_mark(dialect, chunk, wanted)
         for batch in _parsed(chunk, line, dialect, wanted, notes):
             rows += len(next(iter(batch.values())))
             yield batch
             _refuse_if_hopeless(notes, max(rows, _HOPELESS_LINES))
         line, previous = line + count_lines(chunk), (previous + chunk[-(1 << 15) :])[-(1 << 15) :]
     _refuse_if_hopeless(notes, max(rows, 1000))
+
+
+def _with_decimal_mark(dialect: Dialect, chunk: bytes, wanted: Mapping[int, pa.DataType]) -> Dialect:
+    """Where the first rows hold only whole numbers, the first ones that have a mark show which it is."""
+    if dialect.delimiter == "," and b'"' not in chunk:
+        return dialect
+    pattern = rb'"[-+]?\d+,\d' if dialect.delimiter == "," else rb"\d,\d"
+    if not (b"," in chunk and (match := re.search(pattern, chunk))):
+        return dialect
+    lines = chunk[chunk.rfind(b"\n", 0, match.start()) + 1 :].split(b"\n", SAMPLE_ROWS)[:SAMPLE_ROWS]
+    rows = (split(line.decode(), dialect.delimiter) for line in lines)
+    cells = (row[index] for row in rows for index in wanted if index < len(row))
+    return replace(dialect, numbers=detect_numbers(cells, dialect.delimiter, None, dialect.numbers.missing))
 
 
 def _parsed(

@@ -45,6 +45,8 @@ class Head:
 
 @dataclass(frozen=True)
 class Vendor:
+    """What knowing the device adds to a table."""
+
     hints: Hints
     names: list[str] | None = None
     header_rows: int = 0  # that look like data
@@ -58,6 +60,17 @@ def stated_rate(text: str) -> float | None:
 def stated_offset(text: str) -> str | None:
     match = re.search(r"time ?zone\W+?(?:GMT|UTC)? ?([-+]?)(\d\d?)(?::(\d\d))?", text, re.IGNORECASE)
     return f"{match[1] or '+'}{int(match[2]):02}:{match[3] or '00'}" if match else None
+
+
+def stated_ranges(text: str) -> dict[str, tuple[float, float]]:
+    """The sensors' full scales in a preamble, by sensor and unit."""
+    ranges = {}
+    for key, unit in (("acc g", r"g\b"), ("gyr deg/s", "(?:dps|deg/s|°/s)")):
+        if match := re.search(rf"(?i)(?:range|full.?scale)\W{{1,8}}?(?:±|\+/?-)? ?(\d{{1,4}}) ?{unit}", text):
+            ranges[key] = (-float(match[1]), float(match[1]))
+    if match := re.search(r"(?m)^(?:Accelerometer )?Range\W+?(-\d{1,2}) to (\d{1,2})\b", text):
+        ranges["acc g"] = (float(match[1]), float(match[2]))
+    return ranges | {f"gyr {unit}": ranges["gyr deg/s"] for unit in ("dps", "°/s") if "gyr deg/s" in ranges}
 
 
 def _metabase(head: Head) -> Vendor | None:
@@ -142,6 +155,20 @@ def _labview(head: Head) -> Vendor | None:
     return Vendor(Hints("LabVIEW text"), ["time (s)" if name == "X_Value" else name for name in head.names])
 
 
+def _delsys(head: Head) -> Vendor | None:
+    """Trigno Discover names each sensor two lines above its first column."""
+    if not head.search(r"(trigno discover)"):
+        return None
+    lines = head.preamble.splitlines()
+    above = next((n - 1 for n, line in enumerate(lines) if n and "sensor mode" in line.lower()), None)
+    cells = [] if above is None else [cell.strip(' "') for cell in re.split(r"[,;\t]", lines[above])]
+    names, sensor = [], ""
+    for name, cell in zip(head.names, cells + [""] * len(head.names), strict=False):
+        sensor = re.sub(r"\s*\(\d+\)$", "", cell) or sensor
+        names.append(f"{sensor} {name}" if name and sum(map(bool, cells)) > 1 else name)
+    return Vendor(Hints("Delsys Trigno CSV"), names)
+
+
 def _empatica(head: Head) -> Vendor | None:
     """The first row is the start and the second the rate, once for each column."""
     if not head.unnamed or len(head.numbers) < 3 or len(head.names) not in (1, 3):
@@ -183,7 +210,7 @@ def _axivity(head: Head) -> Vendor | None:
         f"the file has no header, and was read as Axivity writes it ({', '.join(names)}); "
         f"{spell('names')} and {spell('units')} override that"
     )
-    return Vendor(Hints("Axivity CSV", units={"acc": "g", "gyr": "deg/s"}, warning=warning), names)
+    return Vendor(Hints("Axivity CSV", units={"acc": "g", "gyr": "deg/s"}, warnings=(warning,)), names)
 
 
 _VENDORS: tuple[Callable[[Head], Vendor | None], ...] = (
@@ -195,6 +222,7 @@ _VENDORS: tuple[Callable[[Head], Vendor | None], ...] = (
     _mhealth,
     _sensor_logger,
     _labview,
+    _delsys,
     _empatica,
     _activpal,
     _axivity,
@@ -207,4 +235,5 @@ def identify(head: Head, named_by_user: bool) -> Vendor:
     found = (describe(head) for describe in _VENDORS if describe not in guessing)
     vendor = next(filter(None, found), Vendor(Hints("text")))
     rate = vendor.hints.rate or stated_rate(head.preamble)
-    return replace(vendor, hints=replace(vendor.hints, rate=rate, utc_offset=stated_offset(head.preamble)))
+    stated = {"utc_offset": stated_offset(head.preamble), "ranges": stated_ranges(head.preamble)}
+    return replace(vendor, hints=replace(vendor.hints, rate=rate, **stated))  # type: ignore[arg-type]

@@ -1,0 +1,240 @@
+"""The one list of file formats. It decides how a file is opened, which files of a folder count, and the docs' table.
+
+A built-in format is a line of `BUILT_IN` and a module here with `open_tables(file, name, options, stack)`. The module
+is imported only when such a file is opened.
+"""
+
+import functools
+import os
+import re
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass
+from importlib.metadata import entry_points
+from typing import IO, Any, TypeVar
+
+from rnsgp_pipe.errors import InputError
+from rnsgp_pipe.readers.encoding import is_text
+
+Read = TypeVar("Read", bound=Callable[[IO[bytes]], Any])
+HEAD_BYTES = 512
+
+
+@dataclass(frozen=True)
+class Format:
+    """A kind of file, and how it is recognised. It has a `module`, a user's `read`, or else a way to `convert` it."""
+
+    name: str
+    title: str
+    suffixes: tuple[str, ...] = ()
+    signature: bytes | None = None  # a pattern for the first bytes
+    members: tuple[str, ...] = ()  # one of these marks a zip archive as such a file
+    binary: bool = True
+    module: str | None = None
+    extra: str | None = None  # that installs the library which reads it
+    read: Callable[[IO[bytes]], Any] | None = None
+    convert: str | None = None
+
+
+TEXT = Format("text", "text tables", (".csv", ".tsv", ".tab", ".txt", ".dat", ".log"), module="text.table")
+BUILT_IN = (
+    TEXT,
+    Format(
+        "workbook",
+        "Excel and OpenDocument workbooks",
+        (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"),
+        rb"\xd0\xcf\x11\xe0",
+        ("xl/workbook.xml", "xl/workbook.bin", "content.xml"),
+        module="workbook",
+        extra="formats",
+    ),
+    Format("matlab", "MATLAB, versions 4 to 7.3", (".mat",), rb"MATLAB \d\.\d MAT", module="matlab", extra="formats"),
+    Format(
+        "edf",
+        "EDF, EDF+, BDF and BDF+",
+        (".edf", ".bdf"),
+        rb"0 {7}[^\n]{160}\d\d\.\d\d\.\w\w\d\d\.\d\d\.\d\d|\xffBIOSEMI",
+        module="edf",
+        extra="formats",
+    ),
+    Format(
+        "json",
+        "Sensor Logger's JSON, and other lists of records",
+        (".json", ".jsonl"),
+        rb'(\xef\xbb\xbf)?\s*\[\s*\{\s*"',
+        binary=False,
+        module="sensor_logger",
+    ),
+    Format("cwa", "Axivity AX3 and AX6", (".cwa",), rb"MD\xfc\x03", module="cwa"),
+    Format("geneactiv", "GENEActiv", (".bin",), rb"Device Identity", module="geneactiv"),
+    Format("gt3x", "ActiGraph", (".gt3x", ".agdc"), members=("log.bin", "activity.bin"), module="gt3x"),
+    Format("parquet", "Parquet", (".parquet", ".pq"), rb"PAR1", module="frames"),
+    Format(
+        "netcdf",
+        "netCDF and HDF5",
+        (".nc", ".nc4", ".h5", ".hdf5"),
+        rb"CDF[\x01\x02]|\x89HDF",
+        module="arrays",
+        extra="netcdf",
+    ),
+    Format("zarr", "Zarr (a folder)", (".zarr",), module="arrays"),
+)
+
+
+def _unread(title: str, suffixes: str, signature: bytes | None, convert: str) -> Format:
+    return Format("", title, tuple(suffixes.split()), signature, convert=convert)
+
+
+NOT_READ = (
+    _unread("C3D", ".c3d", rb"[\x02-\x08]\x50.[\x00-\x07]", "export the analog channels as CSV, with Mokka or ezc3d"),
+    _unread("ROS bag", ".bag", rb"#ROSBAG", "write the topic as CSV: `rostopic echo -b FILE -p /imu > imu.csv`"),
+    _unread("ROS 2 bag", ".db3 .mcap", rb"\x89MCAP", "export the IMU topic as CSV, with PlotJuggler or rosbags"),
+    _unread("ActiGraph AGD", ".agd", None, "it holds only counts over epochs; read the .gt3x file"),
+    _unread("SQLite", ".sqlite .db", rb"SQLite format 3", "export the table as CSV, with `sqlite3 -csv -header`"),
+    _unread("Xsens MT", ".mtb", rb"\xfa\xff", "export it as text from MT Manager"),
+    _unread("Xsens MVN", ".mvn .mvnx", None, "export it as a workbook from MVN Analyze"),
+    _unread("activPAL", ".datx .pal", None, "export the uncompressed acceleration as CSV from PALanalysis"),
+    _unread("Delsys", ".hpf .shpf", None, "export it as CSV with the Delsys File Utility or Trigno Discover"),
+    _unread("x-io", ".ximu3 .xio", None, "convert it to CSV with x-io's software"),
+    _unread("Garmin FIT", ".fit", rb"[\x0c\x0e].{7}\.FIT", "convert it to CSV with FitCSVTool"),
+    _unread("Empatica Avro", ".avro", rb"Obj\x01", "convert it to CSV with Empatica's script"),
+    _unread("LabVIEW TDMS", ".tdms", rb"TDSm", "load it with npTDMS and save the table as CSV or Parquet"),
+    _unread("PX4 ULog", ".ulg", rb"ULog\x01", "convert it to CSV with `ulog2csv`"),
+    _unread("XDF", ".xdf", rb"XDF:", "load it with pyxdf and save the stream as CSV or Parquet"),
+    _unread("NumPy", ".npy .npz", rb"\x93NUMPY", "load it with `numpy.load` and save it as CSV"),
+    _unread("pickle", ".pkl .pickle", None, "loading it can run code; save the table as Parquet or CSV"),
+    _unread("7z, RAR or tar", ".7z .rar .tar .tgz", rb"7z\xbc\xaf|Rar!|.{257}ustar", "unpack it and name the folder"),
+)
+COMPRESSIONS = (".gz", ".bz2", ".xz", ".zip")
+# A study's folder has other files with these suffixes, so there the content decides.
+DOUBTFUL = (".log", ".zip", ".json", ".jsonl", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".mat", ".h5", ".hdf5")
+_PROSE = re.compile(
+    r"(read[ _-]?me|licen[cs]e|copying|copyright|notice|citation|change(s|log)|authors|requirements"
+    r"|(md5|sha\d+)sums?|checksums?)(?![a-z]).*|(notes?|info|description|manifest)\.txt"
+)
+# Phone apps and Empatica write these tables, which hold no samples, beside the sensors' files.
+_SIDECAR = re.compile(r"(metadata|annotation|tags)\.csv|meta/(device|time)\.csv")
+
+ADDED: dict[str, Format] = {}
+
+
+def register_format(
+    name: str, *, suffixes: Iterable[str] = (), signature: bytes | None = None
+) -> Callable[[Read], Read]:
+    """Add a file format, by decorating the function that reads it.
+
+    The function gets an open binary file. It returns a DataFrame or an xarray object, or yields DataFrames so that a
+    long file is never in memory; it may be called more than once. Their `attrs` may give `sample_rate` and
+    `sensor_range`. Columns, time and repairs are then treated as in any table. The format travels to worker processes
+    with each task. For the `rnsgp` command, name the module that registers it in the entry-point group
+    `rnsgp_pipe.formats`.
+
+    Parameters
+    ----------
+    name : str
+        The value of the option `format` that selects it. Registering a name again replaces the earlier function.
+    suffixes : iterable of str
+        Files with these endings count as recordings in a folder.
+    signature : bytes, optional
+        What every such file begins with. Without one, the suffix decides.
+
+    Returns
+    -------
+    callable
+        A decorator, which returns the function as it is.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> import rnsgp_pipe as rp
+    >>> @rp.register_format("counts", suffixes=[".i16"])
+    ... def read_counts(file):
+    ...     counts = np.frombuffer(file.read(), "<i2").reshape(-1, 3)
+    ...     return pd.DataFrame(counts / 256, columns=["acc_x (g)", "acc_y (g)", "acc_z (g)"])
+    >>> np.arange(30, dtype="<i2").tofile("walk.i16")
+    >>> rp.read("walk.i16", sample_rate=50).shape
+    (10, 3)
+    """
+    endings = [suffixes] if isinstance(suffixes, str) else list(suffixes)
+    if not isinstance(name, str) or not name or name.lower() in (each.name for each in BUILT_IN):
+        raise InputError(f"a format needs a name that no built-in one has, not {name!r}")
+    if not all(isinstance(each, str) and each.strip(".") for each in endings):
+        raise InputError(f"the suffixes of the format {name!r} must be text such as '.acme', not {suffixes!r}")
+    if signature is not None and not (isinstance(signature, bytes) and 0 < len(signature) <= HEAD_BYTES):
+        raise InputError(f"the signature of the format {name!r} must be 1 to {HEAD_BYTES} bytes, not {signature!r}")
+
+    def register(read: Read) -> Read:
+        own = tuple("." + each.lower().lstrip(".") for each in endings)
+        ADDED[name.lower()] = Format(name.lower(), name, own, signature and re.escape(signature), read=read)
+        return read
+
+    return register
+
+
+@functools.cache
+def _load_installed() -> None:
+    for point in entry_points(group="rnsgp_pipe.formats"):
+        point.load()
+
+
+def formats() -> dict[str, Format]:
+    """The formats that can be read, by name. A user's come first, so that they can claim a built-in suffix."""
+    if not _load_installed.cache_info().misses:
+        _load_installed()
+    return ADDED | {each.name: each for each in BUILT_IN}
+
+
+def _without_compression(name: str) -> str:
+    stem, suffix = os.path.splitext(name.lower())
+    return stem if suffix in COMPRESSIONS else name.lower()
+
+
+def detect(head: bytes, name: str, members: Collection[str] = ()) -> Format:
+    """The format of a file, by its first bytes or its `members` if it is a zip archive, and else by its name."""
+    known, name = [*formats().values(), *NOT_READ], _without_compression(name)
+    for each in known:
+        by_bytes = each.signature and re.match(each.signature, head, re.DOTALL)
+        by_name = each.read and not each.signature and name.endswith(each.suffixes)
+        if by_bytes or by_name or any(member in members for member in each.members):
+            return each
+    # Programs save text as .xls, and any maker calls its files .bin.
+    for each in known if not name.endswith(".bin") else ():
+        if name.endswith(each.suffixes) and each.binary != is_text(head) and not each.read:
+            return each
+    return TEXT
+
+
+def is_candidate(path: str | os.PathLike[str]) -> bool:
+    """Whether the name of a file, or of a *.zarr folder, is that of a recording."""
+    parts = os.fspath(path).replace("\\", "/").rstrip("/").lower().split("/")
+    name = parts[-1]
+    if name.startswith((".", "~$")) or "__macosx" in parts or _PROSE.fullmatch(name):
+        return False
+    if _SIDECAR.fullmatch(name) or _SIDECAR.fullmatch("/".join(parts[-2:])):
+        return False
+    suffixes = tuple(suffix for each in formats().values() for suffix in each.suffixes)
+    return name.endswith(".zip") or _without_compression(name).endswith(suffixes)
+
+
+def is_doubtful(name: str) -> bool:
+    """Whether a candidate's name leaves it open that the file is something else."""
+    inner = _without_compression(name)
+    if any(inner.endswith(each.suffixes) and not each.signature for each in ADDED.values()):
+        return False
+    if name.lower().endswith(".zip") and not is_candidate(inner):
+        return True
+    return inner.endswith(DOUBTFUL)
+
+
+def markdown_tables() -> tuple[str, str]:
+    """The docs' tables of the formats that are read, and of those that are only named."""
+
+    def code(items: Iterable[str | None]) -> str:
+        return ", ".join(f"`{item}`" for item in items if item)
+
+    def table(*rows: tuple[str, ...]) -> str:
+        return "\n".join(f"| {' | '.join(row)} |" for row in (rows[0], ("---",) * len(rows[0]), *rows[1:]))
+
+    read = [(code([each.name]), each.title, code(each.suffixes), code([each.extra])) for each in BUILT_IN]
+    unread = [(each.title, code(each.suffixes), str(each.convert)) for each in NOT_READ]
+    return table(("`format`", "files", "suffixes", "extra"), *read), table(("files", "suffixes", "remedy"), *unread)

@@ -1,0 +1,132 @@
+"""Tables in which the sensors have clocks of their own: a time column or a rate for each."""
+
+import re
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from rnsgp_pipe.errors import InputError
+from rnsgp_pipe.readers.columns import Column
+from rnsgp_pipe.readers.names import sensor_named, time_unit, without_time_words
+from rnsgp_pipe.readers.notes import Notes, excerpt
+from rnsgp_pipe.readers.options import ReadOptions
+from rnsgp_pipe.readers.table import SECOND, Table, is_numeric
+from rnsgp_pipe.readers.time.clock import Clock, Clocks
+from rnsgp_pipe.readers.time.column import dated_by, stamp_columns
+
+
+class Group(NamedTuple):
+    """Columns that share a clock, which is a time column or a rate."""
+
+    members: list[Column]
+    time: Column | None = None
+    rate: float | None = None
+
+
+def clock_groups(table: Table, columns: list[Column], options: ReadOptions) -> tuple[list[Group], list[Column]]:
+    """The groups and all their time columns; or no groups, if the table has one clock.
+
+    A column takes the time column that is named after its sensor, and else the nearest to its left.
+    """
+    if options.time_column is not None:
+        return [], []
+    times = [column for column in stamp_columns(Clocks(table, columns, options)) if _advances(column)]
+    data = [column for column in columns if column not in times and is_numeric(column.sample)]
+    if not times:
+        return _by_rate(table, data), []
+    readings = [column for column in data if column.meaning.role in ("motion", "other")]
+    if len(times) < 2 or len({_clock_of(column, times, readings) for column in readings}) < 2:
+        return [], []
+    owners = {column: _clock_of(column, times, readings) for column in data}
+    same = _first_equal(table, list(dict.fromkeys(owners.values())))
+    groups = {same[time]: [column for column in data if same[owners[column]] is same[time]] for time in same}
+    rates = table.hints.column_rates
+    return [Group(own, time, rates.get(own[0].index)) for time, own in groups.items()], times
+
+
+def _advances(column: Column) -> bool:
+    """A temperature called T, or the clock of a satellite receiver, times no sensor."""
+    is_foreign = re.search(r"\b(gps|gnss)\b", column.meaning.words)
+    return not is_foreign and (column.rises or not is_numeric(column.sample))
+
+
+def _by_rate(table: Table, data: list[Column]) -> list[Group]:
+    rates = table.hints.column_rates
+    if len(set(rates.values())) < 2:
+        return []
+    filled = [np.flatnonzero(column.sample.is_valid()) for column in data]
+    # Slower columns are either packed at the top, or spaced out over the rows of the fastest.
+    if any(len(rows) > 1 and np.median(np.diff(rows)) > 1 for rows in filled):
+        return []
+    distinct = dict.fromkeys(rates.values())
+    return [Group([column for column in data if rates.get(column.index) == rate], rate=rate) for rate in distinct]
+
+
+def _naming(time: Column, column: Column) -> int:
+    """By how many words a time column is named after the sensor of `column`; 0 if it is named after something else."""
+    words = without_time_words(time.meaning.words)
+    sensor = column.meaning.sensor or sensor_named(column.meaning.words)
+    own = column.meaning.words.split()
+    fits = [word in own or (sensor and sensor_named(word) == sensor) for word in words]
+    return len(words) if all(fits) and not set(words) <= set("xyz") else 0
+
+
+def _clock_of(column: Column, times: list[Column], readings: list[Column]) -> Column:
+    def nearest(among: list[Column]) -> Column:
+        follows = times[0].index > readings[0].index and times[-1].index > readings[-1].index
+        side = [time for time in among if (time.index > column.index) == follows]
+        return min(side or among, key=lambda time: abs(time.index - column.index))
+
+    if best := max(_naming(time, column) for time in times):
+        return nearest([time for time in times if _naming(time, column) == best])
+    general = [time for time in times if not sensor_named(time.meaning.words)] or times
+    # Side by side, as a date and a time of day are, time columns tell one time. So do `time` and `elapsed`.
+    alike = [time for time in general if _spelling(time) == _spelling(general[0])]
+    return nearest([time for time in alike if all(time.index != other.index + 1 for other in alike)])
+
+
+def _spelling(time: Column) -> tuple[object, ...]:
+    others = without_time_words(time.meaning.words)
+    return time_unit(time.unit), *(word for word in time.meaning.words.split() if word not in others)
+
+
+def _first_equal(table: Table, times: list[Column]) -> dict[Column, Column]:
+    """For each time column, the first one that holds the same stamps all through the file."""
+
+    def split(same: dict[Column, Column], cells: dict[int, pa.Array]) -> dict[Column, Column]:
+        return {
+            time: next(t for t in times if same[t] is same[time] and cells[t.index].equals(cells[time.index]))
+            for time in times
+        }
+
+    texts = {time.index: pc.cast(time.sample, pa.string()) for time in times}
+    same = split(dict.fromkeys(times, times[0]), texts)
+    if len(set(same.values())) < len(times):
+        for batch in table.batches(dict.fromkeys(texts, pa.string()), Notes()):
+            same = split(same, {index: pc.utf8_trim_whitespace(batch[index]) for index in texts})
+    return same
+
+
+def group_clocks(
+    table: Table, groups: list[Group], times: list[Column], columns: list[Column], options: ReadOptions, notes: Notes
+) -> list[Clock]:
+    """The clock of each group. Clocks that count from a restart take their date from a time column that has one."""
+    clocks: list[Clock] = []
+    for group in groups:
+        own = Clocks(table.hinted(rate=group.rate or table.hints.rate), columns, options)
+        clock = own.from_column(group.time, notes) if group.time else own.by_rate(None)
+        clocks.append(replace(clock, description=f"{clock.description}, for {excerpt(group.members[0].name)}"))
+    for time in times:
+        try:
+            dated = Clocks(table, columns, options).from_column(time, Notes())
+        except InputError:
+            continue
+        if dated.absolute:
+            clocks = [clock if clock.absolute else dated_by(table, clock, dated) for clock in clocks]
+            # Sensors of one device count from the same moment, and so keep their true offsets.
+            first = next((clock.offset for clock in clocks if clock.offset), 0)
+            return [replace(c, offset=first) if c.offset and abs(c.offset - first) < 2 * SECOND else c for c in clocks]
+    return clocks
