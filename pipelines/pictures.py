@@ -73,7 +73,7 @@ def restoration() -> Figure:
     figure = Figure(figsize=(10, 3.7), layout="constrained")
     axes = figure.subplots(1, 2, sharey=True)
     cases = (
-        ("bridged", np.isnan(y), "Lost packets", "a straight line's", 70),
+        ("bridged", np.isnan(y), "Lost packets", "a straight line", 70),
         ("rebuilt", np.abs(y) == RANGE, f"Saturation at {RANGE:g} g", "leaving it", 25),
     )
     for ax, (kind, hit, title, peer, margin) in zip(axes, cases, strict=True):
@@ -83,9 +83,9 @@ def restoration() -> Figure:
         shown = slice(max(median.start - margin, 0), median.stop + margin)
         _draw_repair(ax, result.isel(time=shown), t[shown], true[shown], plain[shown])
         ratio = np.sqrt(ours[hit].sum() / theirs[hit].sum())
-        print(f"{kind}: {ratio:.2f} of the error of {peer.removesuffix(chr(39) + 's')}, over {hit.sum()} samples")
+        print(f"{kind}: {ratio:.2f} of the error of {peer}, over {hit.sum()} samples")
         ax.set_title(f"{title}: the median case of {len(runs)}\n", loc="left", size=11, weight="bold")
-        ax.text(0, 1.03, f"error in all of them: {ratio:.2f} of {peer}", transform=ax.transAxes)
+        ax.text(0, 1.03, f"in all of them, {ratio:.2f} of the error of {peer}", transform=ax.transAxes)
     axes[0].set_ylabel("acceleration (g)")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
     _credit(figure, source)
@@ -210,7 +210,7 @@ def save(picture: Figure | bytes, path: Path) -> None:
     file = io.BytesIO(picture if isinstance(picture, bytes) else b"")
     if isinstance(picture, Figure):
         picture.savefig(file, dpi=130)
-    Image.open(file).convert("RGB").quantize(128, Image.Quantize.FASTOCTREE).save(path, optimize=True)
+    Image.open(file).convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE).save(path, optimize=True)
 
 
 PICTURES: dict[str, Callable[[], Figure | bytes]] = {
