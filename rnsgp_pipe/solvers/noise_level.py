@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from rnsgp_pipe.models import Floats
 
 # In samples, and then in such frames: the stretch that is tested, and how far its level may carry into motion.
-_FRAME, _STRETCH, _REACH = 32, 16, 40
+FRAME, _STRETCH, _REACH = 32, 16, 40
 # A smaller rise costs the band little, and could be chance.
 _LEAST_RISE = 1.8
 # (mean |x|)² / mean x² is 0.64 for a Gaussian, 0.81 for a tone, and below 0.55 for heel strikes.
@@ -20,15 +20,17 @@ _LEVEL = 0.55, 2.0
 
 def noise_scale(steps: Floats, y: Floats, variance: float, start: int = 0) -> np.ndarray:
     """By how much each sample's noise variance exceeds `variance`; `y[0]` is sample `start` of its recording."""
-    lead = start % _FRAME
+    lead = start % FRAME
     count, size, power, below = _frame_sums(steps, y, lead)
     scale = np.ones(len(count), np.float32)
     if len(count) >= _STRETCH:
-        n, size, total, below = (_stretches(each).sum(axis=1) for each in (count, size, power, below))
         with np.errstate(divide="ignore", invalid="ignore"):
+            own = np.where(count >= FRAME // 4, power / count, np.nan)
+            # Noise shows between the impacts, so a stretch is judged without its loudest frames.
+            kept = _stretches(own) <= 3.5 * np.sort(_stretches(own), axis=1)[:, [_STRETCH // 3]]
+            n, size, total, below = (np.sum(_stretches(each) * kept, axis=1) for each in (count, size, power, below))
             level, shape, tilt = total / n, size**2 / (n * total), below / total
-            own = np.where(count >= _FRAME // 4, power / count, np.nan)
-        is_noise = (n >= _FRAME * _STRETCH // 4) & (shape > _GAUSSIAN[0]) & (shape < _GAUSSIAN[1])
+        is_noise = (n >= FRAME * _STRETCH // 4) & (shape > _GAUSSIAN[0]) & (shape < _GAUSSIAN[1])
         is_noise &= (tilt > _LEVEL[0]) & (tilt < _LEVEL[1])
         if (level[is_noise] > _LEAST_RISE * variance).any():
             level = _nearest(level, is_noise)
@@ -36,21 +38,27 @@ def noise_scale(steps: Floats, y: Floats, variance: float, start: int = 0) -> np
             around = np.pad(own, 1, mode="edge")
             is_quiet = np.fmax(own, np.fmin(around[:-2], around[2:])) < 0.15 * level
             scale[:] = np.where((level > _LEAST_RISE * variance) & ~is_quiet, level / variance, 1.0)
-    return np.repeat(scale, _FRAME)[lead : lead + len(y)]
+    return np.repeat(scale, FRAME)[lead : lead + len(y)]
+
+
+def octaves(y: Floats, lead: int = 0) -> tuple[Floats, Floats]:
+    """The top octave and the one below it, after `lead` places and in whole frames. White noise keeps its variance.
+
+    They are fourth differences, of the samples and of their sums in pairs, and NaN near a NaN or an end.
+    """
+    table = np.full(-(-(lead + len(y)) // FRAME) * FRAME + 9, np.nan)
+    table[lead + 4 : lead + 4 + len(y)] = y
+    weights = np.array([1, -4, 6, -4, 1]) / np.sqrt(70)
+    return np.correlate(table[2:-3], weights), np.correlate(table, np.repeat(weights, 2) / np.sqrt(2))
 
 
 def _frame_sums(steps: Floats, y: Floats, lead: int) -> list[Floats]:
     """By frame, over its evenly spaced samples: their number, Σ|d| and Σd² of the top octave, and Σd² of the next."""
-    table = np.full(-(-(lead + len(y)) // _FRAME) * _FRAME + 9, np.nan)
-    table[lead + 4 : lead + 4 + len(y)] = y
-    table[lead + 5 + np.flatnonzero(np.abs(np.diff(steps)) > 0.4 * steps[1:])] = np.nan
-    # Fourth differences of the samples and of their sums in pairs, scaled so that white noise keeps its variance.
-    top = np.correlate(table[2:-3], np.array([1, -4, 6, -4, 1]) / np.sqrt(70))
-    below = np.correlate(table, np.repeat([1, -4, 6, -4, 1], 2) / np.sqrt(140))
+    is_uneven = np.append(False, np.abs(np.diff(steps)) > 0.4 * steps[1:])
+    top, below = (each.reshape(-1, FRAME) for each in octaves(np.where(is_uneven, np.nan, y), lead))
     lacking = np.isnan(below)
     top[lacking] = below[lacking] = 0.0
-    top, below = top.reshape(-1, _FRAME), below.reshape(-1, _FRAME)
-    count = _FRAME - np.count_nonzero(lacking.reshape(-1, _FRAME), axis=1)
+    count = FRAME - np.count_nonzero(lacking, axis=1)
     return [count, np.abs(top).sum(axis=1), *(np.einsum("ij,ij->i", each, each) for each in (top, below))]
 
 

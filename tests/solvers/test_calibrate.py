@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import signal
 
 import rnsgp_pipe as rp
-from rnsgp_pipe.solvers.calibration.calibrate import sample_spans
+from rnsgp_pipe.solvers.calibration.sampling import sample_spans
 from tests.solvers import series
 
 

@@ -16,10 +16,9 @@ def test_wild_samples_are_flagged_and_an_impact_survives():
     assert "outlier" not in rp.smooth(series.labelled(t, y), restore=False)
 
 
-def test_clipped_stretches_are_flagged_and_their_band_reaches_the_truth():
-    t, f, y = series.bursts(4000, noise=0.005)
+def test_a_peak_that_is_cut_off_is_not_wild():
+    t, _, y = series.bursts(4000, noise=0.005)
+    y[900] = 1.45
     result = rp.smooth(series.labelled(t, np.minimum(y, 1.45)), outliers=True)
-    clipped = y >= 1.45
-    np.testing.assert_array_equal(result.outlier, clipped)
-    assert (abs(result.signal - f) < 1.96 * result.signal_std)[clipped].mean() > 0.8
-    assert series.rms((result.signal - f)[clipped]) < series.rms(1.45 - f[clipped])
+    assert not result.outlier.any()
+    np.testing.assert_array_equal(result.clipped, y >= 1.45)

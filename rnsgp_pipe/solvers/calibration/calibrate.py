@@ -1,8 +1,9 @@
-"""Choose a model from a bounded sample of the data."""
+"""Choose each channel's model from a bounded sample of the data."""
 
-from collections.abc import Callable, Iterable, Sequence
+import math
+import warnings
+from collections.abc import Sequence
 from dataclasses import replace
-from itertools import islice, tee
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,45 +11,39 @@ from numpy.typing import ArrayLike
 
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Calibration, Floats, StateSpaceNSGP, from_mapping
+from rnsgp_pipe.solvers import saturation
+from rnsgp_pipe.solvers.calibration.motion import Evidence, review
 from rnsgp_pipe.solvers.calibration.noise import Noise, estimate_noise
+from rnsgp_pipe.solvers.calibration.sampling import ChannelSample, Sample, Settings, draw_sample
 from rnsgp_pipe.solvers.calibration.search import search
 from rnsgp_pipe.solvers.calibration.trials import Stretch, Trials
-from rnsgp_pipe.solvers.outliers import wild_variance
-from rnsgp_pipe.solvers.saturation import Limits
-from rnsgp_pipe.solvers.series import Series, check_noise, checked_series, observed_mean
+from rnsgp_pipe.solvers.noise_level import noise_scale
+from rnsgp_pipe.solvers.outliers import find_corrupt, wild_variance
+from rnsgp_pipe.solvers.series import Series, checked_series, observed_mean
 
-Settings = Calibration | StateSpaceNSGP
+__all__ = ["Choice", "NoiseWarning", "Settings", "calibrate", "can_differentiate", "choose_models", "draw_sample"]
 
-_SPANS, _SPAN = 32, 1024
-# A sample with fewer changes of value than this may have missed the only part of a channel that has data.
-_FEW_CHANGES = 32
-PIECE = 1 << 18
+# Below this rate, in Hz, a stretch of walking can pass for a stretch of noise.
+_FOLLOWS_NOISE_FROM = 20.0
+# Jitter this much smaller than the noise cannot be found in it, so the band allows for it: more so on a rough signal.
+_UNSEEN = {0.5: 0.27, 1.5: 0.15, 2.5: 0.15}
 
 
 class NoiseWarning(UserWarning):
-    """A channel looks like white noise throughout, so what was smoothed away may have been motion.
+    """A whole channel looks like noise, and neither its siblings, its unit nor a rest says whether it is motion.
 
     Name a `still` stretch or pin `noise_variance` to settle it.
 
     Examples
     --------
     >>> import warnings
+    >>> import numpy as np
     >>> import rnsgp_pipe as rp
-    >>> with warnings.catch_warnings():
-    ...     warnings.simplefilter("error", rp.NoiseWarning)
-    ...     result = rp.smooth(rp.simulate(1, duration=30))
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     model = rp.calibrate(np.arange(500) / 100, np.random.default_rng(0).normal(size=500))
+    >>> caught[0].category is rp.NoiseWarning
+    True
     """
-
-
-class Channel(NamedTuple):
-    """What calibration sees of one channel. Each stretch's times start anew; `noises` are its pinned variances."""
-
-    settings: Settings
-    unit: str
-    limits: Limits
-    stretches: list[Series]
-    noises: list[Floats] | None
-    still: Series | None
 
 
 class Choice(NamedTuple):
@@ -58,145 +53,48 @@ class Choice(NamedTuple):
     warning: str | None = None
 
 
-Sample = list[Channel]
-# The steps, and the values on (channel, time), of some consecutive samples.
-Excerpt = tuple[Floats, Any]
-
-
-def draw_sample(
-    read: Callable[[slice], Excerpt],
-    samples: int,
-    settings: Sequence[Settings],
-    *,
-    units: Sequence[str] | None = None,
-    limits: Sequence[Limits] | None = None,
-    locate: Callable[[tuple[float, float]], slice] | None = None,
-    call: Callable[..., Any] | None = None,
-) -> Sample:
-    """What `choose_models` needs of one recording of `samples` samples. The sequences have an entry for each channel.
-
-    `locate` finds the samples from one time to another, in seconds after the first. With `call=dask.delayed`, `read`
-    may give Dask arrays, and the result is delayed.
-    """
-    for each in settings:
-        check_noise(each.noise_variance, samples)
-    if all(isinstance(each, StateSpaceNSGP) and each.mean is not None for each in settings):
-        return [Channel(each, "", (None, None), [], None, None) for each in settings]
-
-    def still(row: int, seconds: tuple[float, float]) -> Excerpt:
-        span = locate(seconds) if locate else _between(read(slice(0, samples))[0], seconds)
-        steps, y = read(span) if span.stop > span.start else (np.empty(0), np.empty((len(settings), 0)))
-        return steps, y[row]
-
-    stills = [still(row, each.still) if getattr(each, "still", None) else None for row, each in enumerate(settings)]
-    excerpts = [read(span) for span in sample_spans(samples)]
-    starts = range(0, samples, PIECE) if samples >= _SPANS * _SPAN else ()
-    pieces = (read(slice(start, min(start + PIECE, samples))) for start in starts)
-    # A graph must name all that it might need, whereas the generator is read only if the spans miss a channel's data.
-    spares = [call(_spares)(*piece) for piece in pieces] if call else (_spares(*piece) for piece in pieces)
-    return (call(_gather) if call else _gather)(list(settings), units, limits, excerpts, stills, spares)
-
-
-def _between(steps: Floats, seconds: tuple[float, float]) -> slice:
-    return slice(*np.searchsorted(_times(steps).round(6), seconds).tolist())
-
-
-def _times(steps: Floats) -> Floats:
-    return np.append(0.0, np.cumsum(steps[:-1]))[: len(steps)]
-
-
-def _spares(steps: Floats, y: np.ndarray) -> list[Series]:
-    return [spare_stretch(steps, row) for row in y]
-
-
-def _gather(
-    settings: list[Settings],
-    units: Sequence[str] | None,
-    limits: Sequence[Limits] | None,
-    excerpts: list[Excerpt],
-    stills: list[Excerpt | None],
-    spares: Iterable[list[Series]],
-) -> Sample:
-    times, sample = [_times(steps) for steps, _ in excerpts], []
-    for row, (each, reserve) in enumerate(zip(settings, tee(spares, len(settings)), strict=True)):
-        stretches = [Series(t, np.array(y[row], dtype=np.float64)) for t, (_, y) in zip(times, excerpts, strict=True)]
-        noises = _pinned_noises(each)
-        if _changes(stretches) < _FEW_CHANGES:
-            found = list(islice((piece[row] for piece in reserve if len(piece[row].y)), _SPANS))
-            if _changes(found) > _changes(stretches) or not any(np.isfinite(y).any() for _, y in stretches):
-                stretches, noises = found or stretches, None
-        still = None
-        if (excerpt := stills[row]) and any(np.isfinite(y).any() for _, y in stretches):
-            still = Series(_times(excerpt[0]), np.array(excerpt[1], dtype=np.float64))
-            if (count := np.count_nonzero(np.isfinite(still.y))) < 8:
-                raise InputError(
-                    f"the still stretch {getattr(each, 'still', None)} holds {count} samples; name one of at least 8, "
-                    "in seconds after the first sample"
-                )
-        unit, bounds = units[row] if units else "", limits[row] if limits else (None, None)
-        sample.append(Channel(each, unit, bounds, stretches, noises, still))
-    return sample
-
-
-def choose_models(samples: Sequence[Sample]) -> list[list[Choice]]:
-    """The model of each channel of each recording. A complete model comes back as it is, with its mean filled in."""
-    return [[Choice(_choose(channel)) for channel in sample] for sample in samples]
-
-
-def _choose(channel: Channel) -> StateSpaceNSGP:
-    if isinstance(channel.settings, Calibration):
-        return _calibrated(channel.settings, channel.stretches, channel.noises, channel.still)
-    return choose_model(channel.settings, channel.stretches)
-
-
 def calibrate(t: ArrayLike, y: ArrayLike, **pinned: Any) -> StateSpaceNSGP:
-    """A model for the samples `y` at the times `t` (seconds), with every setting that is not pinned from the data.
+    """A model for one series, with every setting that is not pinned taken from the data.
 
-    To pin: `nu`, `noise_variance`, `mean`, `objective`; `length_scale` and `magnitude` (each a whole `Process`) or
-    `length_scale_baseline` and `magnitude_baseline`; `u_length_scale`, `u_magnitude` and `strength` (λ) for both
-    processes. `still=(start, end)`, in seconds after the first sample, names a stretch to take the noise from.
-    `outliers=True` down-weights wild and clipped samples, and `differentiable=True` leaves out ν = 1/2.
+    Parameters
+    ----------
+    t : array_like
+        Strictly increasing times, as seconds or datetimes.
+    y : array_like
+        The samples, with NaN for those that are missing.
+    **pinned
+        ``nu``, ``noise_variance``, ``mean``, ``objective`` and ``components`` are those of `StateSpaceNSGP`.
+        ``length_scale`` and ``magnitude`` pin a whole `Process`, and ``length_scale_baseline`` and
+        ``magnitude_baseline`` only its baseline. ``u_length_scale``, ``u_magnitude`` and ``strength`` (λ) pin those of
+        both processes. ``still=(start, end)``, in seconds after the first sample, names a stretch to take the noise
+        from. ``outliers=True`` down-weights lone wild samples, and ``differentiable=True`` leaves out ν = 1/2.
+        ``restore=False`` gives the paper's process alone, with noise that is taken to be white and constant.
+
+    Returns
+    -------
+    StateSpaceNSGP
+
+    Warns
+    -----
+    NoiseWarning
+        If the whole series looks like noise.
+
+    Examples
+    --------
+    >>> import rnsgp_pipe as rp
+    >>> y = rp.simulate(seed=1, duration=30, noise=0.02).sel(channel="acc_z")
+    >>> model = rp.calibrate(y.time, y, nu=1.5)
+    >>> model.nu, round(model.noise_variance**0.5, 2)
+    (1.5, 0.02)
     """
     series = checked_series(t, y)
-    settings = from_mapping(pinned, "calibrate", Calibration)
-    n = len(series.y)
-    check_noise(settings.noise_variance, n)
-
-    def part(span: slice) -> Series:
-        return Series(series.t[span], series.y[span])
-
-    still = still_span(settings, series.steps) if settings.still else None
-    pieces = (part(slice(start, start + PIECE)) for start in range(0, n, PIECE))
-    spares = (spare_stretch(piece.steps, piece.y) for piece in pieces)
-    return choose_model(settings, [part(span) for span in sample_spans(n)], still and part(still), spares)
-
-
-def sample_spans(samples: int) -> list[slice]:
-    """The stretches of a recording that calibration sees: bounded in total, and spread over its whole length."""
-    count = min(_SPANS, -(-samples // _SPAN))
-    length = min(_SPAN, -(-samples // count))
-    starts = np.linspace(0, samples - length, count).round().astype(int).tolist()
-    return [slice(start, start + length) for start in starts]
-
-
-def spare_stretch(steps: Floats, y: np.ndarray) -> Series:
-    """The observed samples around the first change of value, or only the first if there is none."""
-    for head in (y[: 8 * _SPAN], y):
-        seen = np.flatnonzero(np.isfinite(head))
-        changes = np.flatnonzero(np.diff(head[seen]))
-        keep = seen[max(changes[0] - _SPAN // 4, 0) :][: 4 * _SPAN] if len(changes) else seen[:1]
-        if len(keep) == 4 * _SPAN:
-            break
-    t = np.append(0.0, np.cumsum(steps[: keep.max(initial=0)]))
-    return Series(t[keep], y[keep].astype(np.float64))
-
-
-def still_span(settings: Settings, steps: np.ndarray) -> slice | None:
-    """The samples of the still stretch that `settings` names, if any."""
-    if not isinstance(settings, Calibration) or settings.still is None:
-        return None
-    elapsed = np.append(0.0, np.cumsum(steps[:-1]))
-    return slice(*np.searchsorted(elapsed.round(6), settings.still).tolist())
+    settings, steps = from_mapping(pinned, "calibrate", Calibration), series.steps
+    limits = saturation.limits([saturation.survey(series.y)], stated=settings.outliers)
+    sample = draw_sample(lambda span: (steps[span], series.y[None, span]), len(steps), [settings], limits=[limits])
+    [[(model, warning)]] = choose_models([sample])
+    if warning:
+        warnings.warn(warning, NoiseWarning, stacklevel=2)
+    return model
 
 
 def can_differentiate(settings: Settings) -> Settings:
@@ -206,67 +104,102 @@ def can_differentiate(settings: Settings) -> Settings:
     return replace(settings, differentiable=True) if isinstance(settings, Calibration) else settings
 
 
-def choose_model(
-    settings: Settings, stretches: Sequence[Series], still: Series | None = None, spares: Iterable[Series] = ()
-) -> StateSpaceNSGP:
-    """The model for one channel, from its `sample_spans` and, if `settings.still` names one, that stretch.
-
-    Each stretch's times may have any origin. `spares` has the `spare_stretch` of each `PIECE` of the channel, and is
-    read only if the spans missed its data. A complete model comes back as it is, with its mean filled in.
-    """
-    if isinstance(settings, StateSpaceNSGP) and settings.mean is not None:
-        return settings
-    noises = _pinned_noises(settings)
-    if sum(len(each.y) for each in stretches) == _SPANS * _SPAN and _changes(stretches) < _FEW_CHANGES:
-        found = list(islice((each for each in spares if len(each.y)), _SPANS))
-        if _changes(found) > _changes(stretches) or not any(np.isfinite(each.y).any() for each in stretches):
-            stretches, noises = found or stretches, None
-    y = np.concatenate([stretch.y for stretch in stretches])
-    if isinstance(settings, StateSpaceNSGP):
-        return replace(settings, mean=observed_mean(y))
-    return _calibrated(settings, stretches, noises, still)
+def choose_models(samples: Sequence[Sample]) -> list[list[Choice]]:
+    """The model of each channel of each recording. A complete model comes back as it is, with its mean filled in."""
+    return [_choose([_without_damage(channel) for channel in sample]) for sample in samples]
 
 
-def _changes(stretches: Sequence[Series]) -> int:
-    return sum(int(np.count_nonzero(np.diff(each.y[np.isfinite(each.y)]))) for each in stretches)
+def _choose(sample: Sample) -> list[Choice]:
+    noises = {i: (_noise(each), None) for i, each in enumerate(sample) if isinstance(each.settings, Calibration)}
+    evidence = {
+        i: Evidence(_observed(sample[i]), sample[i].unit, noise)
+        for i, (noise, _) in noises.items()
+        if sample[i].settings.restore and not _knows_noise(sample[i]) and _observed(sample[i])
+    }
+    reviewed = noises | dict(zip(evidence, review(list(evidence.values())), strict=True))
+    choices = []
+    for i, channel in enumerate(sample):
+        if isinstance(channel.settings, Calibration):
+            follows = i in evidence and evidence[i].rate >= _FOLLOWS_NOISE_FROM
+            choices.append(Choice(_calibrated(channel, channel.settings, reviewed[i][0], follows), reviewed[i][1]))
+        else:
+            choices.append(Choice(replace(channel.settings, mean=_mean(channel))))
+    return choices
 
 
-def _pinned_noises(settings: Settings) -> list[Floats] | None:
-    noise = settings.noise_variance
-    return [noise[span] for span in sample_spans(len(noise))] if isinstance(noise, np.ndarray) else None
+def _without_damage(channel: ChannelSample) -> ChannelSample:
+    """The sample with corrupt and saturated values as missing."""
+    if not (channel.settings.restore or channel.settings.outliers) or not len(y := _values(channel)):
+        return channel
+    low, centre, high = np.quantile(y, [0.02, 0.5, 0.98])
+
+    def cleaned(stretch: Series) -> Series:
+        values = stretch.y.copy()
+        values[find_corrupt(values, centre, 3 * (high - low) or np.inf)] = np.nan
+        if np.count_nonzero(~(clipped := saturation.is_clipped(values, channel.limits))) > len(values) / 2:
+            values[clipped] = np.nan
+        return Series(stretch.t, values)
+
+    still = channel.still and cleaned(channel.still)
+    still = still if still and np.count_nonzero(np.isfinite(still.y)) >= 8 else channel.still
+    return channel._replace(stretches=[cleaned(each) for each in channel.stretches], still=still)
 
 
-def _calibrated(
-    settings: Calibration, stretches: Sequence[Series], noises: list[Floats] | None, still: Series | None
-) -> StateSpaceNSGP:
-    y = np.concatenate([stretch.y for stretch in stretches])
-    y = y[np.isfinite(y)]
-    mean = observed_mean(y) if settings.mean is None else settings.mean
-    noise = _noise(settings, stretches, still if len(y) else None, mean)
-    outliers = settings.outliers
-    observed = []
-    noises = noises or [np.full(len(stretch.y), noise.variance) for stretch in stretches]
-    for stretch, variances in zip(stretches, noises, strict=True):
-        if np.count_nonzero(seen := np.isfinite(stretch.y)) > 1:
-            values, variances = stretch.y[seen], variances[seen]
-            extra = wild_variance(outliers, values, variances) if outliers else np.zeros(len(values))
-            observed.append(Stretch(Series(stretch.t[seen], values).steps, values - mean, variances, extra))
-    # With next to no data every candidate is alike, and the search only has to honour the pins.
-    level = Stretch(np.full(2, stretches[0].steps[0]), np.zeros(2), np.full(2, noise.variance), np.zeros(2))
-    least = max(noise.floor / noise.variance, 0.05) if noise.is_bound else 1.0
-    model, scale = search(settings, Trials(observed or [level]), least)
-    variance = noise.variance * scale if settings.noise_variance is None else settings.noise_variance
-    return replace(model, mean=mean, noise_variance=variance, outliers=outliers, restore=settings.restore)
+def _values(channel: ChannelSample) -> Floats:
+    y = np.concatenate([np.empty(0), *(stretch.y for stretch in channel.stretches)])
+    return y[np.isfinite(y)]
 
 
-def _noise(settings: Calibration, stretches: Sequence[Series], still: Series | None, mean: float) -> Noise:
-    if settings.noise_variance is not None:
-        return Noise(float(np.mean(settings.noise_variance)), 0.0)
-    if still is not None and (count := np.count_nonzero(np.isfinite(still.y))) < 8:
-        raise InputError(
-            f"the still stretch {settings.still} holds {count} samples; name one of at least 8, "
-            "in seconds after the first sample"
-        )
-    noise = estimate_noise(stretches, still)
+def _observed(channel: ChannelSample) -> list[Series]:
+    """The stretches without their missing samples, where that leaves a step."""
+    masks = [np.isfinite(stretch.y) for stretch in channel.stretches]
+    return [Series(t[seen], y[seen]) for (t, y), seen in zip(channel.stretches, masks, strict=True) if seen.sum() > 1]
+
+
+def _mean(channel: ChannelSample) -> float:
+    return observed_mean(_values(channel)) if channel.settings.mean is None else channel.settings.mean
+
+
+def _knows_noise(channel: ChannelSample) -> bool:
+    return channel.settings.noise_variance is not None or channel.still is not None
+
+
+def _noise(channel: ChannelSample) -> Noise:
+    if channel.settings.noise_variance is not None:
+        return Noise(float(np.mean(channel.settings.noise_variance)), 0.0)
+    noise = estimate_noise(channel.stretches, channel.still)
     # A constant channel shows no noise at all, but a variance must be positive.
-    return noise if noise.variance > 0 else Noise((1e-9 * (abs(mean) or 1.0)) ** 2, 0.0)
+    least = (1e-9 * (abs(_mean(channel)) or 1.0)) ** 2
+    return noise if noise.variance > 0 else Noise(least, least)
+
+
+def _calibrated(channel: ChannelSample, settings: Calibration, noise: Noise, follows: bool) -> StateSpaceNSGP:
+    mean, stretches = _mean(channel), []
+    for i, (t, y) in enumerate(channel.stretches):
+        if np.count_nonzero(seen := np.isfinite(y)) > 1:
+            variances = channel.noises[i] if channel.noises else np.full(len(y), noise.variance)
+            if follows:
+                variances = variances * noise_scale(Series(t, y).steps, y, noise.variance)
+            y, variances = y[seen], variances[seen]
+            extra = wild_variance(settings.outliers, y, variances) if settings.outliers else np.zeros(len(y))
+            stretches.append(Stretch(Series(t[seen], y).steps, y - mean, variances, extra))
+    # With next to no data every candidate is alike, and the search only has to honour the pins.
+    level = Stretch(np.full(2, channel.stretches[0].steps[0]), np.zeros(2), np.full(2, noise.variance), np.zeros(2))
+    least = max(noise.floor / noise.variance, 0.05) if noise.is_bound else 1.0
+    model, scale = search(settings, Trials(stretches or [level], quick=settings.restore), least)
+    unseen = _UNSEEN[model.nu] * math.sqrt(noise.variance) * (settings.restore and model.objective == "marginal")
+    outliers = settings.outliers and replace(settings.outliers, **_limit_fields(channel))
+    return replace(
+        model,
+        mean=mean,
+        noise_variance=noise.variance * scale if settings.noise_variance is None else settings.noise_variance,
+        outliers=outliers,
+        restore=settings.restore,
+        follow_noise=follows,
+        error_floor=max(noise.error_floor, 0.0 if channel.noises else unseen),
+    )
+
+
+def _limit_fields(channel: ChannelSample) -> dict[str, float]:
+    named = zip(("clip_low", "clip_high"), channel.limits, strict=True)
+    return {name: limit for name, limit in named if limit is not None}

@@ -18,13 +18,17 @@ class Moving(NamedTuple):
     strength: float = 0.02
 
     @property
-    def variants(self) -> list["Moving"]:
-        """One with a faster u, for bursts, and one that is nearly stationary."""
-        calm = self._replace(u_magnitudes=(0.15, 0.15), shares=(1.0, 1.0))
-        return [self._replace(u_steps=15.0), calm]
+    def brisk(self) -> "Moving":
+        """The variant with a faster u, for bursts."""
+        return self._replace(u_steps=15.0)
+
+    @property
+    def calm(self) -> "Moving":
+        """The variant that is nearly stationary."""
+        return self._replace(u_magnitudes=(0.15, 0.15), shares=(1.0, 1.0))
 
     def model(self, trials: Trials) -> StateSpaceNSGP:
-        fit, _ = trials.stationary(self.nu)
+        fit = trials.stationary(self.nu)
         length_scale, magnitude = (
             Process(math.log(value * share), self.u_steps * trials.step, u_magnitude, L1(self.strength))
             for value, share, u_magnitude in zip(fit, self.shares, self.u_magnitudes, strict=False)

@@ -4,6 +4,7 @@ Maximum likelihood will not do: sensors low-pass their noise, and the likelihood
 power is measured octave by octave. White noise is level, low-passed noise rises and then stays, motion goes on rising.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -25,11 +26,18 @@ _MOST_INFLATION = 1.8
 
 
 class Noise(NamedTuple):
-    """`variance` is only an upper bound where motion reaches the highest frequencies all the time."""
+    """`variance` is at least `floor`, and only an upper bound if motion reaches the highest frequencies all the time.
+
+    `top_octave` is what it would be were the noise not low-passed, `quantum` the spacing of the sensor's values, and
+    `error_floor` the size of an error that averaging does not reduce.
+    """
 
     variance: float
     floor: float
     is_bound: bool = False
+    top_octave: float = math.inf
+    quantum: float = 0.0
+    error_floor: float = 0.0
 
 
 class _Octave(NamedTuple):
@@ -39,6 +47,7 @@ class _Octave(NamedTuple):
 
 
 def estimate_noise(stretches: Sequence[Series], still: Series | None = None) -> Noise:
+    """The noise of a `still` stretch, or else of the quietest parts of the `stretches`."""
     t, y = _joined(stretches)
     quantum, spread = _quantisation_step(y), float(np.var(y)) if len(y) else 0.0
     floor = max(quantum**2 / 12, 1e-12 * spread)
@@ -56,12 +65,13 @@ def estimate_noise(stretches: Sequence[Series], still: Series | None = None) -> 
         octaves.append(_octave(t, y, order, quantum, _BLOCK_BY_OCTAVE[len(octaves)]))
         if octaves[1].power <= _ALIKE * octaves[0].power:
             break
+    top = max(octaves[0].power, floor)
+    white = Noise(top, floor, top_octave=top, quantum=quantum)
     if len(octaves) == 1 or octaves[1].power <= _ALIKE * octaves[0].power:
-        return Noise(max(octaves[0].power, floor), floor)
+        return white
     if low_passed := _low_passed(octaves):
-        return Noise(max(low_passed, floor), floor)
-    is_bound = not octaves[0].is_steady or octaves[1].power > _ALIKE**2 * octaves[0].power
-    return Noise(max(octaves[0].power, floor), floor, is_bound)
+        return white._replace(variance=max(low_passed, floor))
+    return white._replace(is_bound=not octaves[0].is_steady or octaves[1].power > _ALIKE**2 * octaves[0].power)
 
 
 def _low_passed(octaves: list[_Octave]) -> float | None:

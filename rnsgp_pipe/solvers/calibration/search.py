@@ -4,6 +4,8 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from rnsgp_pipe.models import L1, Calibration, Floats, Process, StateSpaceNSGP
 from rnsgp_pipe.models.penalties import strength_of
 from rnsgp_pipe.solvers.calibration.candidates import LIVELY_STEPS, MOVING, STEADY_STEPS, Jumping, Moving, with_pins
@@ -14,9 +16,12 @@ from rnsgp_pipe.solvers.statespace import fast
 # standard errors and nats a sample.
 _SMOOTHER_BY = {1.5: (0.0, 0.002), 2.5: (1.5, 0.02)}
 _LESS_NOISE = 0.4
+# A quick search tries the brisk variant only where the fitted log σ/ℓᵛ changes by more than this from one sample to the
+# next, and the calm one only where its standard deviation is below this. Elsewhere they hardly ever win.
+_BRISK_FROM, _CALM_BELOW = 0.06, 0.3
 
 
-class Choice(NamedTuple):
+class Winner(NamedTuple):
     """The model's processes, ν and objective, and the factor on the noise variances."""
 
     model: StateSpaceNSGP
@@ -27,13 +32,14 @@ class _Entry(NamedTuple):
     candidate: Moving
     trials: Trials
     scores: Floats
+    u: Floats
 
     def beats(self, holder: "_Entry", errors: float, margin: float = 0.0) -> bool:
         mean, error = gain(self.scores, holder.scores)
         return mean > max(margin, errors * error)
 
 
-def search(settings: Calibration, trials: Trials, least_noise_scale: float) -> Choice:
+def search(settings: Calibration, trials: Trials, least_noise_scale: float) -> Winner:
     """The noise in `trials` may be scaled down as far as `least_noise_scale`."""
     choices = [nu for nu in MOVING if nu > 0.5 or not settings.differentiable] if settings.nu is None else [settings.nu]
 
@@ -44,36 +50,57 @@ def search(settings: Calibration, trials: Trials, least_noise_scale: float) -> C
     if settings.objective == "joint":
         best = min((Jumping(nu, steps) for nu in choices[:2] for steps in STEADY_STEPS + LIVELY_STEPS), key=length)
     else:
-        best, trials, _ = _moving(settings, trials, choices, least_noise_scale)
-        if settings.objective is None and choices[0] == 0.5 and _leaves_u_free(settings):
+        entry, may_jump = _moving(settings, trials, choices, least_noise_scale)
+        best, trials = entry.candidate, entry.trials
+        if may_jump and settings.objective is None and choices[0] == 0.5 and _leaves_u_free(settings):
             best = _jumping(settings, trials, best) or best
-    return Choice(with_pins(best.model(trials), settings), trials.noise_scale)
+    return Winner(with_pins(best.model(trials), settings), trials.noise_scale)
 
 
-def _moving(settings: Calibration, trials: Trials, choices: list[float], least_noise_scale: float) -> _Entry:
+def _moving(settings: Calibration, trials: Trials, choices: list[float], least_scale: float) -> tuple[_Entry, bool]:
+    """The best model of ordinary motion, and whether the signal is rough enough that it may jump instead."""
+
     def enter(candidate: Moving, trials: Trials) -> _Entry:
-        return _Entry(candidate, trials, trials.held_out(_on_trial(candidate, trials, settings)))
+        return _Entry(candidate, trials, *trials.held_out(_on_trial(candidate, trials, settings)))
 
-    best = enter(MOVING[choices[0]], trials)
+    best = roughest = enter(MOVING[choices[0]], trials)
     for nu in choices[1:]:
+        if trials.quick and nu == 2.5 and not _spectrum_is_steep(trials):
+            break
         if not (smoother := enter(MOVING[nu], trials)).beats(best, *_SMOOTHER_BY[nu]):
             break
         best = smoother
-    while (scale := best.trials.noise_scale * _LESS_NOISE) >= least_noise_scale:
+    may_jump = not (trials.quick and best.beats(roughest, 2.5))
+    while (scale := best.trials.noise_scale * _LESS_NOISE) >= least_scale:
         if not (quieter := enter(best.candidate, Trials(trials.stretches, scale))).beats(best, 2.0):
             break
         best = quieter
-    for candidate in best.candidate.variants:
+    for candidate in _variants(best):
         if (variant := enter(candidate, best.trials)).beats(best, 2.0):
             best = variant
-    return best
+    return best, may_jump
+
+
+def _spectrum_is_steep(trials: Trials) -> bool:
+    rougher, smoother = (trials.periodogram.matern(nu, 30 * trials.spread)[2] for nu in (1.5, 2.5))
+    return smoother < rougher - 0.005
+
+
+def _variants(entry: _Entry) -> list[Moving]:
+    candidate, quick = entry.candidate, entry.trials.quick
+    liveliness = entry.u[1] - candidate.nu * entry.u[0]
+    changes = np.abs(np.diff(liveliness))
+    # The few largest changes are those from one stretch to the next.
+    is_brisk = math.sqrt(np.mean(np.minimum(changes, 0.5) ** 2)) > _BRISK_FROM
+    promising = {candidate.brisk: is_brisk, candidate.calm: liveliness.std() < _CALM_BELOW}
+    return [variant for variant, promises in promising.items() if promises or not quick]
 
 
 def _jumping(settings: Calibration, trials: Trials, moving: Moving) -> Jumping | None:
     candidates = [Jumping(0.5, steps) for steps in STEADY_STEPS]
     lengths = [trials.description_length(_on_trial(candidate, trials, settings)) for candidate in candidates]
     shortest = min(lengths)
-    if shortest < trials.stationary(moving.nu)[1] and shortest < trials.description_length(
+    if shortest < trials.stationary_length(moving.nu) and shortest < trials.description_length(
         _on_trial(moving, trials, settings)
     ):
         # A livelier baseline is one more fitted number, and must pay for itself.

@@ -10,12 +10,13 @@ import numpy as np
 from rnsgp_pipe.kernels.rows import PRECISION, STEP, Y
 from rnsgp_pipe.models import ADMM, Floats, StateSpaceNSGP
 from rnsgp_pipe.models.penalties import strength_of
+from rnsgp_pipe.solvers.calibration.spectra import Periodogram
 from rnsgp_pipe.solvers.statespace import fast
 from rnsgp_pipe.solvers.stationary.likelihood import Likelihood, Stationary
 
 # Every eighth sample is held out at a time; a short series goes through more of the eight folds.
 _FOLDS = 8
-_SAMPLES_IN_ALL_FOLDS = 24576
+_SAMPLES_IN_ALL_FOLDS, _SAMPLES_IN_QUICK_FOLDS = 24576, 4096
 # Later iterations no longer change the order of the candidates.
 _QUICK = ADMM(max_iterations=12)
 # Fitted logarithms are rounded to this, so that rounding in the data's unit or clock cannot move them.
@@ -32,10 +33,13 @@ class Stretch(NamedTuple):
 
 
 class Trials:
-    """Independent stretches, whose noise variances can be scaled."""
+    """Independent stretches, whose noise variances can be scaled.
 
-    def __init__(self, stretches: Sequence[Stretch], noise_scale: float = 1.0) -> None:
-        self.stretches, self.noise_scale = stretches, noise_scale
+    `quick` trials take the stationary fits from the spectrum, and hold out fewer samples of a short series.
+    """
+
+    def __init__(self, stretches: Sequence[Stretch], noise_scale: float = 1.0, *, quick: bool = False) -> None:
+        self.stretches, self.noise_scale, self.quick = stretches, noise_scale, quick
         steps, y, noise, extra = (np.concatenate(parts) for parts in zip(*stretches, strict=True))
         self.rows = np.empty((3, len(y)))
         self.rows[STEP], self.rows[Y], self.rows[PRECISION] = steps, y, 1 / (noise * noise_scale + extra)
@@ -43,7 +47,7 @@ class Trials:
         self.runs = list(zip(np.cumsum([0, *lengths[:-1]]).tolist(), lengths, strict=True))
         self.noise_std = math.sqrt(np.median(noise) * noise_scale)
         self.spread = max(math.sqrt(np.mean(y[extra == 0] ** 2)) if (extra == 0).any() else 0.0, self.noise_std)
-        self._fits: dict[float, tuple[Stationary, float]] = {}
+        self._fits: dict[float, Stationary] = {}
 
     @cached_property
     def step(self) -> float:
@@ -51,22 +55,34 @@ class Trials:
         steps = self.rows[STEP]
         return float(steps[steps <= 4.3 * np.median(steps)].mean())
 
-    def stationary(self, nu: float) -> tuple[Stationary, float]:
-        """The stationary model of maximum likelihood, and −2 log p(y) under it."""
+    @cached_property
+    def periodogram(self) -> Periodogram:
+        tame = [(steps, y if not extra.any() else _bridged(y, extra > 0)) for steps, y, _, extra in self.stretches]
+        return Periodogram(tame, self.step, float(np.mean(np.concatenate([each.noise for each in self.stretches]))))
+
+    def stationary(self, nu: float) -> Stationary:
+        """The stationary model of maximum likelihood."""
         if nu not in self._fits:
-            unit, n = self.noise_std, self.rows.shape[1]
-            scaled = self.rows / np.array([[self.step], [unit], [unit**-2]])
-            bounds = {"length_scale": (0.5, 1e4), "magnitude": (0.02, 30 * self.spread / unit)}
-            start = Stationary(30.0 / nu, self.spread / unit)
-            best, cost = Likelihood(scaled, self.runs, nu).maximise(start, bounds)
+            unit = self.noise_std
+            if self.quick:
+                length_scale, magnitude, _ = self.periodogram.matern(nu, 30 * self.spread)
+                best = Stationary(length_scale, magnitude / unit)
+            else:
+                scaled = self.rows / np.array([[self.step], [unit], [unit**-2]])
+                bounds = {"length_scale": (0.5, 1e4), "magnitude": (0.02, 30 * self.spread / unit)}
+                best, _ = Likelihood(scaled, self.runs, nu).maximise(Stationary(30.0 / nu, self.spread / unit), bounds)
             length_scale, magnitude = np.exp(np.round(np.log(best[:2]) / _LATTICE) * _LATTICE).tolist()
-            self._fits[nu] = Stationary(length_scale * self.step, magnitude * unit), cost + 2 * n * math.log(unit)
+            self._fits[nu] = Stationary(length_scale * self.step, magnitude * unit)
         return self._fits[nu]
 
-    def held_out(self, model: StateSpaceNSGP) -> Floats:
-        """The negative log predictive density of each held-out sample, with u estimated from the others."""
+    def stationary_length(self, nu: float) -> float:
+        """−2 log p(y) under the stationary model."""
+        return Likelihood(self.rows, self.runs, nu)(self.stationary(nu))
+
+    def held_out(self, model: StateSpaceNSGP) -> tuple[Floats, Floats]:
+        """The negative log predictive density of each held-out sample with u estimated from the others, and that u."""
         n = self.rows.shape[1]
-        folds = min(max(_SAMPLES_IN_ALL_FOLDS // n, 1), _FOLDS)
+        folds = min(max((_SAMPLES_IN_QUICK_FOLDS if self.quick else _SAMPLES_IN_ALL_FOLDS) // n, 1), _FOLDS)
         phases = [(1 + 3 * fold) % _FOLDS for fold in range(folds)]
         runs = [(fold * n + first, length) for fold in range(folds) for first, length in self.runs]
         probes = [np.arange(phase, length, _FOLDS) for phase in phases for _, length in self.runs]
@@ -74,10 +90,10 @@ class Trials:
         rows = np.tile(self.rows, folds)
         y, noise = rows[Y, held], 1 / rows[PRECISION, held]
         rows[Y, held] = rows[PRECISION, held] = 0.0
-        outcomes, _ = _solve(model, rows, runs, probes)
+        outcomes, u = _solve(model, rows, runs, probes)
         error = y - np.concatenate([outcome.signal for outcome in outcomes])
         variance = noise + np.maximum(np.concatenate([outcome.variance for outcome in outcomes]), 0.0)
-        return 0.5 * (np.log(variance) + error**2 / variance)
+        return 0.5 * (np.log(variance) + error**2 / variance), u
 
     def description_length(self, model: StateSpaceNSGP) -> float:
         """−2 log p(y | u) plus the price of u, which for the joint objective's spikes is their places and sizes.
@@ -98,6 +114,11 @@ class Trials:
                 cost += squares / process.magnitude**2
                 cost += strength_of(process.penalty) * np.abs(path).sum()
         return cost
+
+
+def _bridged(y: Floats, is_wild: np.ndarray) -> Floats:
+    places = np.arange(len(y))
+    return y if is_wild.all() else np.interp(places, places[~is_wild], y[~is_wild])
 
 
 def _solve(

@@ -1,0 +1,234 @@
+"""Tell noise from motion where the quietest stretches alone would mistake one for the other.
+
+Removing motion is far worse than leaving noise. So a first estimate stands only as far as there is evidence for it:
+noise is Gaussian, its spectrum never rises with frequency, and it is alike on a sensor's axes and small in its unit.
+"""
+
+import math
+import re
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from rnsgp_pipe.models import Floats
+from rnsgp_pipe.solvers.calibration.noise import Noise
+from rnsgp_pipe.solvers.calibration.spectra import capon
+from rnsgp_pipe.solvers.gravity import one_g_in
+from rnsgp_pipe.solvers.noise_level import FRAME, octaves
+from rnsgp_pipe.solvers.series import Series
+
+# At these rates, in Hz, the motion of a body can fill the whole band.
+_SLOW = 3.0, 35.0
+# From this rate on, the top of the band is beyond what a body does.
+_FAST = 75.0
+# The noise of a poor sensor, in g and in degrees a second. A sensor that is broken or shaken has five times as much.
+_POOR_G, _POOR_DEGREES = 0.01, 1.0
+# (mean |x|)² / mean x² is 0.64 for a Gaussian, 0.81 for a tone, and below 0.59 for steps.
+_GAUSSIAN = 0.605, 0.69
+
+_WHITE = (
+    "the whole channel looks like white noise, and has been smoothed as such; if it is motion sampled slowly, "
+    "name a `still` stretch or pin `noise_variance`"
+)
+_COLOURED = (
+    "the whole channel looks like low-passed noise, but may be motion and has been kept; if it is noise, "
+    "name a `still` stretch or pin `noise_variance`"
+)
+
+
+class Evidence:
+    """The statistics of one channel's sample, which has no NaN, and the first estimate of its noise."""
+
+    def __init__(self, stretches: Sequence[Series], unit: str, first: Noise) -> None:
+        self.unit, self.first = unit, first
+        steps, y = np.concatenate([each.steps for each in stretches]), np.concatenate([each.y for each in stretches])
+        step = float(np.median(steps))
+        self.rate, self.variance = round(1 / step, 3), float(y.var())
+        # A NaN at every gap and after every stretch keeps the statistics to evenly spaced samples.
+        is_last = steps > 1.6 * step
+        is_last[np.cumsum([len(each.y) for each in stretches]) - 1] = True
+        self.y = np.insert(y - y.mean(), np.flatnonzero(is_last) + 1, np.nan)
+        self.top, self.below = (each.reshape(-1, FRAME) for each in octaves(self.y))
+        self.power = _mean_squares(self.top)
+
+    @property
+    def is_enough(self) -> bool:
+        return np.count_nonzero(np.isfinite(self.y)) >= 2 * FRAME and self.first.variance > self.first.floor
+
+    @property
+    def is_slow(self) -> bool:
+        return _SLOW[0] <= self.rate <= _SLOW[1]
+
+    @cached_property
+    def poor_noise(self) -> float | None:
+        """The noise variance of a poor sensor, if the unit is known."""
+        if g := one_g_in(self.unit):
+            return (_POOR_G * g) ** 2
+        turn = re.fullmatch(r"(?:(rad(?:ians?)?)|deg(?:rees?)?|°|d)(?:/s(?:ec(?:ond)?)?|ps)", self.unit.lower())
+        return turn and (math.radians(_POOR_DEGREES) if turn[1] else _POOR_DEGREES) ** 2
+
+    @cached_property
+    def quiet(self) -> np.ndarray:
+        """The frames whose finest detail is about as weak as any. Their neighbours judge, or chance lows would win."""
+        alive = np.flatnonzero(self.power > 1e-14 * self.variance)
+        quiet = np.zeros(len(self.power), bool)
+        if len(alive) < 5:
+            quiet[alive] = True
+            return quiet
+        power = self.power[alive]
+        around = np.convolve(np.pad(power, 2, mode="reflect"), [0.25, 0.25, 0, 0.25, 0.25], "valid")
+        lowest = np.sort(around)[max(4, len(around) // 10)]
+        level = np.median(power[around <= lowest])
+        quiet[alive] = (around <= max(lowest, 1.6 * level)) & (power < 4 * level)
+        return quiet
+
+    def shape(self, octave: Floats) -> float:
+        """How Gaussian an octave is in the quiet frames; see `_GAUSSIAN`."""
+        values = octave[self.quiet]
+        values = values[np.isfinite(values)]
+        return float(np.abs(values).mean() ** 2 / np.mean(values**2)) if values.any() else math.nan
+
+    def is_gaussian(self, octave: Floats) -> bool:
+        chance = min(0.5 / math.sqrt(FRAME * self.quiet.sum() + 1), 0.02)
+        return _GAUSSIAN[0] - chance < self.shape(octave) < _GAUSSIAN[1] + chance
+
+    def spectrum(self, size: int, frames: np.ndarray | None = None) -> Floats | None:
+        """That of some frames, from runs of up to `size` samples, divided by how low chance may make its lowest."""
+        y = self.y if frames is None else np.where(np.repeat(frames, FRAME)[: len(self.y)], self.y, np.nan)
+        missing = np.append(0, np.cumsum(np.isnan(y)))
+        while size >= 4:
+            if len(starts := np.flatnonzero(missing[size:] == missing[:-size])) >= 30 * size:
+                starts = starts[:: len(starts) // 4096 | 1]
+                return capon(sliding_window_view(y, size)[starts]) / (1 - 2 * math.sqrt(size / len(starts)))
+            size = size * 3 // 4
+        return None
+
+    @cached_property
+    def frame_variances(self) -> Floats:
+        frames = _frames(self.y[np.isfinite(self.y)], FRAME)
+        return frames.var(axis=1)
+
+    def stands_out(self, variance: float) -> bool:
+        """Whether anything in the sample is more than noise of this variance would give."""
+        loudest = np.mean(_frames(self.y[np.isfinite(self.y)], 2 * FRAME) ** 2, axis=1).max()
+        return bool(self.variance > 1.5 * variance or loudest > 4 * variance)
+
+
+def _frames(y: Floats, size: int) -> Floats:
+    return y[: len(y) // size * size].reshape(-1, size)
+
+
+def _mean_squares(frames: Floats) -> Floats:
+    """By row, or NaN if it has too few values."""
+    count = np.count_nonzero(np.isfinite(frames), axis=1)
+    return np.nansum(frames**2, axis=1) / np.where(count >= FRAME // 4, count, np.nan)
+
+
+def review(channels: Sequence[Evidence]) -> list[tuple[Noise, str | None]]:
+    """The noise of each of a recording's channels, and a warning where nothing says whether it is noise or motion."""
+    variances = [_own_variance(each) if each.is_enough else each.first.variance for each in channels]
+    results = []
+    for channel, variance in zip(channels, variances, strict=True):
+        warning = None
+        if channel.is_enough:
+            siblings = [
+                other_variance
+                for other, other_variance in zip(channels, variances, strict=True)
+                if other is not channel
+                and other.unit == channel.unit
+                and other.is_enough
+                and other.stands_out(other_variance)
+            ]
+            variance, warning = _beside(channel, variance, siblings)
+        noise = channel.first._replace(variance=max(variance, channel.first.floor), is_bound=False)
+        results.append((noise._replace(error_floor=_rounding_error(channel)), warning))
+    return results
+
+
+def _own_variance(channel: Evidence) -> float:
+    first = channel.first
+    if vibration := _vibration(channel):
+        return max(vibration, first.variance)
+    variance = max(first.variance, _low_passed(channel))
+    is_coloured, is_tonal = variance > first.top_octave, not channel.shape(channel.top) < _GAUSSIAN[1]
+    may_harm = is_coloured or is_tonal or variance > 0.05 * channel.variance
+    if may_harm and (spectrum := channel.spectrum(64)) is not None:
+        envelope = np.minimum.accumulate(spectrum)
+        # The white stand-in for low-passed noise is as strong as its pass band, and so exceeds its mean.
+        ceiling = min(2.5 * envelope.mean(), envelope[len(envelope) // 8]) if is_coloured else envelope.mean()
+        variance = min(variance, float(ceiling))
+    variance = min(variance, _shortest_rest(channel) * (30 if is_coloured else 6))
+    if channel.is_slow and (is_coloured or not channel.is_gaussian(channel.top) or not _is_level(channel)):
+        return min(variance, _harmless(channel))
+    return variance
+
+
+def _shortest_rest(channel: Evidence) -> float:
+    """The least variance of two frames in a row. A rest that is too short to measure the noise in still bounds it."""
+    variances = np.where(channel.frame_variances > 1e-14 * channel.variance, channel.frame_variances, np.inf)
+    return float(np.maximum(variances[1:], variances[:-1]).min())
+
+
+def _is_level(channel: Evidence) -> bool:
+    """Whether the quiet frames' spectrum has a floor, and not just dips between the harmonics of a gait."""
+    spectrum = channel.spectrum(24, channel.quiet)
+    return spectrum is None or bool(np.median(spectrum) < 1.35 * np.quantile(spectrum, 0.15))
+
+
+def _low_passed(channel: Evidence) -> float:
+    """The level of a steady Gaussian source that fills the band to a sixth of the rate and then falls; or zero."""
+    if channel.is_slow or channel.quiet.mean() < 0.1 or not channel.is_gaussian(channel.below):
+        return 0.0
+    if not np.nanmean(channel.below[channel.quiet] ** 2) > 1.5 * channel.first.top_octave:
+        return 0.0
+    if (spectrum := channel.spectrum(16, channel.quiet)) is None:
+        return 0.0
+    ninth, seventh, sixth, top = np.interp([1 / 9, 1 / 7, 1 / 6, 0.45], np.linspace(0, 0.5, len(spectrum)), spectrum)
+    return 0.8 * float(min(ninth, 2 * seventh)) if sixth > 2.5 * top else 0.0
+
+
+def _vibration(channel: Evidence) -> float:
+    """The power of lasting, irregular shaking near half of a high rate, far above larger and slower motion; or zero."""
+    power = channel.power[np.isfinite(channel.power)]
+    if channel.rate < _FAST or np.count_nonzero(power) < max(16, 0.9 * len(power)):
+        return 0.0
+    top = np.median(power)
+    if not np.nanmedian(channel.power / (_mean_squares(channel.below) + 1e-9 * top)) > 1.25:
+        return 0.0
+    if np.quantile(power, 0.1) < 0.02 * top:
+        return 0.0
+    shaking = float(np.mean(np.minimum(power, 10 * top)))
+    return shaking if shaking < channel.variance else 0.0
+
+
+def _harmless(channel: Evidence) -> float:
+    """A noise variance that is too small to take much from the channel's motion."""
+    return channel.poor_noise or 0.005 * float(np.quantile(channel.frame_variances, 0.9))
+
+
+def _beside(channel: Evidence, variance: float, siblings: list[float]) -> tuple[float, str | None]:
+    """The verdict in view of the unit, and of the noise of those siblings in which something stands out of it."""
+    poor = channel.poor_noise
+    is_too_large = poor is not None and variance > 25 * poor * 1.2
+    is_unlike = bool(siblings) and variance > 4 * max(siblings)
+    rests = channel.frame_variances.max() > 4 * np.quantile(channel.frame_variances, 0.1) + variance
+    if channel.is_slow and not rests and (is_too_large or is_unlike) and variance > 0.1 * channel.variance:
+        return min(variance, _harmless(channel), *siblings), None
+    if channel.stands_out(variance) or (poor is not None and not is_too_large):
+        return variance, None
+    if any(0.5 < variance / each < 2 for each in siblings):
+        return variance, None
+    if variance > 2 * channel.first.top_octave:
+        return channel.first.top_octave, _COLOURED
+    return variance, _WHITE
+
+
+def _rounding_error(channel: Evidence) -> float:
+    """The error of rounding that averaging leaves, because there is too little noise to dither it."""
+    quantum, power = channel.first.quantum, channel.power[np.isfinite(channel.power)]
+    if not quantum or not len(power):
+        return 0.0
+    dither = max(float(np.quantile(power, 0.1)) / quantum**2 - 1 / 12, 0.0)
+    return quantum / math.sqrt(12) * math.exp(-2 * math.pi**2 * dither) if dither < 0.25 else 0.0
