@@ -13,10 +13,12 @@ from .errors import RnsgpError as RnsgpError
 from .models import ADMM as ADMM
 from .models import L1 as L1
 from .models import BatchNSGP as BatchNSGP
+from .models import Component as Component
 from .models import Derivative as Derivative
 from .models import Difference as Difference
 from .models import ElasticNet as ElasticNet
 from .models import OneSidedL1 as OneSidedL1
+from .models import Oscillator as Oscillator
 from .models import Outliers as Outliers
 from .models import Penalty as Penalty
 from .models import Process as Process

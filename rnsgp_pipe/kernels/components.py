@@ -56,7 +56,7 @@ def smooth(frame: Frame, spec: Spec) -> None:
 
     A cell gives y, its `precision` (zero if there is none), and for the step that follows each component's `matrix`,
     its `noise` at unit magnitude, and its `variance`. It receives the posterior `signal` and its variance `spread`;
-    `down` = tr(N Q) and `up` = rᵀQ r; and `error` and `weight`, the sample's entries of K⁻¹y and of the diagonal of K⁻¹.
+    `down` = tr(N Q) and `up` = rᵀQ r; and `error` and `weight`, its entries of K⁻¹y and of the diagonal of K⁻¹.
     """
     lane = frame.lane
     covariance, column, pending = Table(lane, "covariance"), Table(lane, "column"), Table(lane, "pending")

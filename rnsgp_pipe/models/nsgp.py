@@ -3,90 +3,19 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import checks
 from rnsgp_pipe.models.checks import Floats
+from rnsgp_pipe.models.components import Component, check_components
 from rnsgp_pipe.models.penalties import Penalty, check_penalty, is_l1, strength_of
+from rnsgp_pipe.models.process import Process
 from rnsgp_pipe.models.registry import Serialisable
 from rnsgp_pipe.models.sde import SDE, MaternSDE
-from rnsgp_pipe.models.transforms import TRANSFORMS, Transform, check_transform
 
 OBJECTIVES = ("marginal", "joint")
 STATE_SPACE_NU = (0.5, 1.5, 2.5)
 DISCRETISATIONS = ("exact", "euler", "tme2")
-
-
-@dataclass(frozen=True)
-class Process(Serialisable):
-    """A parameter of f that moves in time: ``transform(baseline + u(t))``, with u a zero-mean Matérn GP.
-
-    Parameters
-    ----------
-    baseline : float
-        Under "exp", the logarithm of the parameter where u is zero.
-    length_scale : float
-        The time scale of u, in seconds.
-    magnitude : float
-        The prior standard deviation of u. Zero holds u at zero.
-    penalty : Penalty, optional
-        On u; the paper's is `L1`.
-    nu : {0.5, 1.5}
-        The smoothness of u.
-    transform : {"exp", "softplus", "logistic"} or Transform
-        The paper's g.
-
-    Examples
-    --------
-    >>> import rnsgp_pipe as rp
-    >>> rp.Process(0.0, length_scale=0.5, penalty=rp.L1(2.0)).value([0.0, 1.0]).round(3)
-    array([1.   , 2.718])
-    """
-
-    baseline: float
-    length_scale: float = 1.0
-    magnitude: float = 1.0
-    penalty: Penalty | None = None
-    nu: float = 0.5
-    transform: str | Transform = "exp"
-
-    def __post_init__(self) -> None:
-        checks.number(self, "baseline")
-        checks.number(self, "length_scale", above=0.0)
-        checks.number(self, "magnitude", at_least=0.0)
-        check_penalty(self)
-        checks.choice(self, "nu", (0.5, 1.5))
-        if type(self).value is not Process.value or type(self).log_derivatives is not Process.log_derivatives:
-            raise InputError(f"{type(self).__name__} redefines how a Process maps u; give it a Transform instead")
-        if isinstance(self.transform, Transform):
-            check_transform(self.transform, self.baseline)
-        elif not (isinstance(self.transform, str) and self.transform in TRANSFORMS):
-            raise checks.refusal(self, "transform", f"one of {', '.join(map(repr, TRANSFORMS))}, or a Transform")
-        if abs(self.baseline) > 150 and self.transform == "exp":
-            raise checks.refusal(self, "baseline", "within ±150 (it is the logarithm of the parameter)")
-
-    @property
-    def sde(self) -> SDE:
-        """That of u."""
-        return MaternSDE.of(self.nu)
-
-    @property
-    def _transform(self) -> Transform:
-        return TRANSFORMS[self.transform] if isinstance(self.transform, str) else self.transform
-
-    def value(self, u: ArrayLike = 0.0) -> Floats:
-        """The parameter where the process is at `u`; by default, at its baseline."""
-        return self._transform.value(np.add(np.asarray(u), self.baseline, dtype=np.float64))
-
-    def log_ratio(self, u: np.ndarray) -> np.ndarray:
-        """The logarithm of the parameter at `u` over that at the baseline."""
-        return u if self.transform == "exp" else np.log(self.value(u) / self.value())
-
-    def log_derivatives(self, u: Floats) -> tuple[Floats, Floats]:
-        """The first and second derivative of the parameter's logarithm at `u`."""
-        at, zeros = u + self.baseline, np.zeros(np.shape(u))
-        return zeros + self._transform.log_slope(at), zeros + self._transform.log_curvature(at)
 
 
 @dataclass(frozen=True)
@@ -205,6 +134,8 @@ class StateSpaceNSGP(NSGP):
         distance from the mean if that is larger, so that the prior does not pull the start.
     outliers : Outliers, optional
         Down-weight wild samples.
+    components : tuple of Component
+        Further processes, such as `Oscillator`, that are added to this one. They need the marginal objective.
     restore : bool
         Bridge lost samples by a sum of components fitted around them, and look for rhythm.
     follow_noise : bool
@@ -232,6 +163,7 @@ class StateSpaceNSGP(NSGP):
     discretisation: str = "exact"
     initial_variance: float | None = None
     outliers: Outliers | None = None
+    components: tuple[Component, ...] = ()
     restore: bool = False
     follow_noise: bool = False
     error_floor: float = 0.0
@@ -247,6 +179,35 @@ class StateSpaceNSGP(NSGP):
         checks.number(self, "error_floor", at_least=0.0)
         if self.follow_noise and np.ndim(self.noise_variance):
             raise checks.refusal(self, "follow_noise", "False when each sample has a noise variance of its own")
+        check_components(self)
+        if self.components:
+            self._check_sum()
+
+    def _check_sum(self) -> None:
+        for name, wanted in {"objective": "marginal", "discretisation": "exact"}.items():
+            if getattr(self, name) != wanted:
+                raise checks.refusal(self, name, f"{wanted!r} in a model with components")
+        for process in self.all_processes:
+            if process.nu != 0.5 or (process.penalty is not None and process.penalty.operator is not None):
+                raise InputError("with components, each Process needs nu = 0.5 and a penalty without operator")
+
+    def __str__(self) -> str:
+        lines = [super().__str__()]
+        for component in self.components:
+            numbers = {name: value for name, value in vars(component).items() if isinstance(value, float)}
+            settings = ", ".join(f"{name} {value:.4g}" for name, value in numbers.items())
+            lines.append(f"  + {type(component).__name__} ({settings}): {_describe(component.magnitude, '')}")
+        return "\n".join(lines)
+
+    @property
+    def all_processes(self) -> tuple[Process, ...]:
+        """ℓ, σ, and each component's magnitude."""
+        return *self.processes, *(component.magnitude for component in self.components)
+
+    @property
+    def penalties(self) -> list[Penalty]:
+        """Those on f and on every process that there are."""
+        return [owner.penalty for owner in (self, *self.all_processes) if owner.penalty is not None]
 
     @property
     def sde(self) -> SDE:

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from rnsgp_pipe.errors import ConvergenceWarning, InputError
 from rnsgp_pipe.models import Algorithm, Floats, registry
-from rnsgp_pipe.solvers.fit import Draws, Fit, Prediction
+from rnsgp_pipe.solvers.fit import Draws, Estimate, Fit, Prediction
 from rnsgp_pipe.solvers.series import check_times, checked_series, seconds
 
 MAX_COVARIANCE_TIMES = 5000
@@ -129,10 +129,15 @@ def solve(
         raise InputError(f"uncertainty must be 'marginal' or 'laplace', not {uncertainty!r}")
     options |= _changed(solve, uncertainty=uncertainty, derivative=derivative, history=history)
     fit = solve.dispatch(type(model))(model, *checked_series(t, y), algorithm, **options)
-    if isinstance(fit, Fit) and not fit.converged:
-        message = f"not converged after {fit.iterations} iterations; raise the algorithm's max_iterations"
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    if isinstance(fit, Fit):
+        warn_unless_converged(fit)
     return fit
+
+
+def warn_unless_converged(found: Fit | Estimate, stacklevel: int = 2) -> None:
+    if not found.converged:
+        message = f"not converged after {found.iterations} iterations; raise the algorithm's max_iterations"
+        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel + 1)
 
 
 @_generic

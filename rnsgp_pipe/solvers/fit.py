@@ -75,6 +75,12 @@ class Fit:
         The samples that were down-weighted.
     history : History, optional
         The course of the solve.
+    u_components : ndarray, optional
+        A row for the process behind each component's magnitude.
+    clipped, bridged, rhythmic : ndarray of bool, optional
+        The samples that were saturated, that were lost, and that lie in a rhythm. The last two need `restore`.
+    frequency : ndarray, optional
+        The cadence of the rhythm in Hz, and NaN where there is none.
 
     Examples
     --------
@@ -99,6 +105,11 @@ class Fit:
     u_magnitude_std: Floats | None = None
     outlier: NDArray[np.bool_] | None = None
     history: History | None = None
+    u_components: Floats | None = None
+    clipped: NDArray[np.bool_] | None = None
+    bridged: NDArray[np.bool_] | None = None
+    rhythmic: NDArray[np.bool_] | None = None
+    frequency: Floats | None = None
 
     def __post_init__(self) -> None:
         fills = {"length_scale": np.nan, "magnitude": np.nan, "u_length_scale": 0.0, "u_magnitude": 0.0}

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.models import Algorithm, Floats, StateSpaceNSGP
-from rnsgp_pipe.solvers.api import predict, solve
+from rnsgp_pipe.models import Algorithm, Floats, StateSpaceNSGP, checked_algorithm
+from rnsgp_pipe.solvers.api import predict, solve, warn_unless_converged
 from rnsgp_pipe.solvers.fit import Prediction
+from rnsgp_pipe.solvers.restoration.pages import Wanted
+from rnsgp_pipe.solvers.restoration.restore import restore_series
 from rnsgp_pipe.solvers.series import Series, check_noise, interleave, model_for
-from rnsgp_pipe.solvers.statespace.solve import smooth_given, weighted_problem
+from rnsgp_pipe.solvers.statespace.solve import check_request, estimate, limits_of, smooth_given, weighted_problem
 
 # Gives `signal`, `signal_std` and perhaps the derivatives, for (model, series, sorted times, algorithm, derivative).
 PosteriorAt = Callable[[Any, Series, Floats, Algorithm | None, bool], Mapping[str, Floats]]
@@ -80,9 +82,12 @@ def _between_steps(
 ) -> dict[str, Floats]:
     """u is held over each step, so new times change nothing at the samples. Before the first, u is at its baseline."""
     model = model_for(model, series.y)
-    fit = solve(model, *series, algorithm, derivative=derivative)
-    problem, _ = weighted_problem(model, series.steps, series.y, model.noise_variance)
-    t, u = series.t, np.array([fit.u_length_scale, fit.u_magnitude])
+    check_request(model, derivative)
+    limits = limits_of(model, series.y)
+    problem, _ = weighted_problem(model, series.steps, series.y, model.noise_variance, limits=limits)
+    estimated = estimate(problem, checked_algorithm(algorithm))
+    warn_unless_converged(estimated, stacklevel=4)
+    t, u = series.t, estimated.u
     found = []
     early, late = np.split(times, [np.searchsorted(times, t[0])])
     if len(early):
@@ -99,4 +104,5 @@ def _between_steps(
         parts.append(
             {name: values[keep] for name, values in smooth_given(merged, each_u[:, origin], derivative).items()}
         )
+    restore_series(problem, limits, Wanted(before, late - t[before], parts[-1]))
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

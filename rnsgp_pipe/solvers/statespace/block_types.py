@@ -13,8 +13,8 @@ Arrays = dict[str, np.ndarray]
 class Block(NamedTuple):
     """Samples `start` to `stop` of one channel; `start` is a multiple of the window, and so is `stop` unless last.
 
-    `steps` and `y` begin `lead` samples before `start` and may go on past `stop`. `solve_blocks` needs `plan.halo`
-    samples on either side, or as many as the recording has; `smooth_blocks` needs none. `steps[k]` is the time in
+    `steps` and `y` begin `lead` samples before `start` and may go on past `stop`. There are `plan.halo`
+    samples on either side, or as many as the recording has. `steps[k]` is the time in
     seconds to the recording's next sample, also for the last k, unless the recording ends there.
 
     Blocks with the same `recording` and `start` are channels on the same time stamps, and may help each other.

@@ -15,7 +15,10 @@ from rnsgp_pipe.models import ADMM, Algorithm, Floats, StateSpaceNSGP
 from rnsgp_pipe.models.penalties import is_l1, is_separable
 from rnsgp_pipe.solvers.activity import activity
 from rnsgp_pipe.solvers.api import solve
+from rnsgp_pipe.solvers.components import given_u as sums
 from rnsgp_pipe.solvers.outliers import Weights
+from rnsgp_pipe.solvers.restoration.pages import Wanted
+from rnsgp_pipe.solvers.restoration.restore import restore
 from rnsgp_pipe.solvers.series import Problem, check_values, interleave
 from rnsgp_pipe.solvers.statespace import fast, given_u, seams
 from rnsgp_pipe.solvers.statespace.block_types import Arrays, Block, Solved
@@ -35,13 +38,15 @@ def check_model(model: StateSpaceNSGP, windows: int = 1) -> None:
                 f"the proximal step of {type(penalty).__name__} ties samples together, so windows would change the "
                 "result; use solve(), or a window as long as the recording"
             )
-    fast.warn_if_slow(model)
+    if not model.components:
+        fast.warn_if_slow(model)
 
 
 def solve_blocks(blocks: Sequence[Block], algorithm: Algorithm | None = None) -> list[Solved]:
     """Step 1. All windows of all blocks share the vector lanes, so pass many at once.
 
-    samples: `u_length_scale` and `u_magnitude` (float32), and with some models `Weights` and `signal_map`.
+    samples: `u_length_scale` and `u_magnitude` (float32), and with some models `Weights`, `u_components` (2-D)
+    and `signal_map`.
     windows: `converged`, `iterations`, `widened` (solved again with more overlap), and for `scan`, `summary` (2-D).
     """
     for block in blocks:
@@ -49,14 +54,19 @@ def solve_blocks(blocks: Sequence[Block], algorithm: Algorithm | None = None) ->
         check_values(block.y, block.start - block.lead)
     estimates = seams.estimate_windows(blocks, algorithm or ADMM())
     problems = [_core_problem(block, found.samples) for block, found in zip(blocks, estimates, strict=True)]
+    summaries = {
+        i: sums.summarise(sums.Given(problems[i], _all_u(estimates[i].samples)).cut(block.window_edges))
+        for i, block in enumerate(blocks)
+        if block.model.components
+    }
     for spec, members, rows, places in _by_kernel(problems):
         for i, place in zip(members, places, strict=True):
             given_u.put_parameters(rows[:, place], blocks[i].model, _u(estimates[i].samples))
         runs = [_runs(blocks[i].window_edges, place) for i, place in zip(members, places, strict=True)]
-        summaries = given_u.summarise(spec, rows, [run for each in runs for run in each])
-        for i, summary in zip(members, np.split(summaries, np.cumsum([len(each) for each in runs])), strict=False):
-            windows = estimates[i].windows
-            windows["summary"] = np.column_stack([summary, windows.pop("start_variance"), windows.pop("edges")])
+        table = given_u.summarise(spec, rows, [run for each in runs for run in each])
+        summaries |= zip(members, np.split(table, np.cumsum([len(each) for each in runs])), strict=False)
+    for i, (_, windows) in enumerate(estimates):
+        windows["summary"] = np.column_stack([summaries[i], windows.pop("start_variance"), windows.pop("edges")])
     return estimates
 
 
@@ -65,9 +75,10 @@ def scan(model: StateSpaceNSGP, summary: Floats) -> Arrays:
 
     Gives, by window, `boundary` (2-D) and `seam_disagreement` with the next window, in standard deviations of noise.
     """
-    size = given_u.spec_of(model).summary_size
-    boundary = given_u.boundaries(model, summary[0, size], summary[:, :size])
-    if not summary[:, size - model.order * (model.order + 1) // 2].any():
+    size = sums.summary_size(model) if model.components else given_u.spec_of(model).summary_size
+    boundary = (sums if model.components else given_u).boundaries(model, summary[0, size], summary[:, :size])
+    information = size - (sums.states(model) ** 2 if model.components else model.order * (model.order + 1) // 2)
+    if not summary[:, information].any():
         # No window has any information, and a channel without data is better left missing than shown as the prior.
         boundary[:] = np.nan
     return {"boundary": boundary, "seam_disagreement": np.append(seams.disagreement(summary[:, size + 1 :]), 0.0)}
@@ -84,7 +95,8 @@ def smooth_blocks(
     """Step 3, given each block's `samples` from step 1 and its rows of `boundary` from step 2.
 
     samples: `signal`, `signal_std`, `length_scale`, `magnitude`; `derivative` and `derivative_std` on request (NaN for
-    ν = 1/2); `outlier` (bool) if the model has outliers; `signal_map` if it has a penalty on f.
+    ν = 1/2); `outlier` (bool) if the model has outliers; `signal_map` if it has a penalty on f; `bridged`, `rhythmic`
+    and `frequency` if it restores.
     windows: `observed` and `active` (counts of samples), `whiteness` (lag-one correlation of the innovations).
     `at` gives the samples at other times instead: for each block, sorted pairs of the index within the block of the
     last sample at or before the time, and the seconds since that sample.
@@ -99,7 +111,12 @@ def smooth_blocks(
         inputs[i] = {name: values[origin] for name, values in inputs[i].items()}
         edges[i] = np.searchsorted(origin, edges[i])
 
-    results: list[Arrays] = [{} for _ in blocks]
+    results: list[Arrays] = [_passed_on(each) for each in inputs]
+    for i, model in enumerate(block.model for block in blocks):
+        if model.components:
+            given = sums.Given(problems[i], _all_u(inputs[i]))
+            smoothed, windows[i]["whiteness"] = sums.smooth(given.cut(edges[i]), boundaries[i], derivative)
+            results[i] |= given_u.named(smoothed, model) | sums.parameters(model, given.u)
     for spec, members, rows, places in _by_kernel(problems):
         for i, place in zip(members, places, strict=True):
             parameters = given_u.put_parameters(rows[:, place], blocks[i].model, _u(inputs[i]))
@@ -108,16 +125,20 @@ def smooth_blocks(
         boundary = np.concatenate([boundaries[i] for i in members])
         smoothed, whiteness = given_u.smooth(spec, rows, runs, boundary, derivative)
         for i, place in zip(members, places, strict=True):
-            results[i] |= given_u.named(smoothed[:, place], blocks[i].model) | _passed_on(inputs[i])
+            results[i] |= given_u.named(smoothed[:, place], blocks[i].model)
             windows[i]["whiteness"], whiteness = np.split(whiteness, [len(edges[i]) - 1])
-    return [
-        Solved({name: values[keep] for name, values in result.items()}, counts)
-        for result, keep, counts in zip(results, wanted, windows, strict=True)
-    ]
+    results = [{name: each[name][keep] for name in each} for each, keep in zip(results, wanted, strict=True)]
+    times = at or [(np.arange(block.stop - block.start), None) for block in blocks]
+    restore(blocks, [Wanted(blocks[i].lead + row, delay, results[i]) for i, (row, delay) in enumerate(times)])
+    return list(map(Solved, results, windows))
 
 
 def _u(samples: Mapping[str, np.ndarray]) -> list[np.ndarray]:
     return [samples["u_length_scale"], samples["u_magnitude"]]
+
+
+def _all_u(samples: Mapping[str, np.ndarray]) -> Floats:
+    return np.vstack([*_u(samples), samples["u_components"].T], dtype=np.float64)
 
 
 def _core_problem(block: Block, samples: Mapping[str, np.ndarray]) -> Problem:
@@ -127,10 +148,11 @@ def _core_problem(block: Block, samples: Mapping[str, np.ndarray]) -> Problem:
 
 
 def _by_kernel(problems: Sequence[Problem]) -> Iterator[tuple[Spec, list[int], Floats, list[slice]]]:
-    """Group the problems that can share lanes; yields their indices, their data rows, and the columns of each."""
+    """Group the problems that can share the paper's kernels; yields their indices, data rows, and own columns."""
     groups = defaultdict(list)
     for i, problem in enumerate(problems):
-        groups[given_u.spec_of(problem.model)].append(i)
+        if not problem.model.components:
+            groups[given_u.spec_of(problem.model)].append(i)
     for spec, members in groups.items():
         yield spec, members, *given_u.side_by_side([problems[i] for i in members], rows=5)
 

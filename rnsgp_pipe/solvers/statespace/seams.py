@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rnsgp_pipe.models import ADMM, Algorithm, Floats
+from rnsgp_pipe.solvers.components import estimate as sums
+from rnsgp_pipe.solvers.fit import Estimate
 from rnsgp_pipe.solvers.series import Problem
 from rnsgp_pipe.solvers.statespace import fast, given_u
 from rnsgp_pipe.solvers.statespace.block_types import Block, Solved
@@ -61,6 +63,7 @@ class _Solver:
         self.problems, self.algorithm = problems, algorithm
         self.rows, self.places = given_u.side_by_side(problems, rows=3)
         self.u = np.zeros((2, self.rows.shape[1] + 1))
+        self.u_components = [np.zeros((len(each.model.components), len(each.y))) for each in problems]
         self.signal_map = {i: np.empty(len(each.y)) for i, each in enumerate(problems) if each.model.penalises_f}
 
     def part(self, window: _Window) -> Problem:
@@ -68,25 +71,28 @@ class _Solver:
         return Problem(model, *(values[window.span] for values in arrays))
 
     def solve(self, windows: list[_Window]) -> dict[tuple[int, int], _Found]:
-        found = {}
+        with_components = [window for window in windows if self.problems[window.block].model.components]
+        estimates = sums.estimate([self.part(window) for window in with_components], self.algorithm)
+        found = {window[:2]: self._keep(window, each) for window, each in zip(with_components, estimates, strict=True)}
         if isinstance(self.algorithm, ADMM):
-            handled = [fast.handles(problem.model) for problem in self.problems]
+            handled = [fast.handles(problem.model) and not problem.model.components for problem in self.problems]
             quick = [window for window in windows if handled[window.block]]
             jobs = [self._job(window) for window in quick]
             outcomes = fast.solve_jobs(jobs, self.rows, self.u, self.algorithm, lambda i: quick[i].probes)
             for window, outcome in zip(quick, outcomes, strict=True):
                 found[window[:2]] = self._found(window, outcome.converged, outcome.iterations, outcome.signal)
-        return found | {window[:2]: self._solve_general(window) for window in windows if window[:2] not in found}
+        others = [window for window in windows if window[:2] not in found]
+        return found | {each[:2]: self._keep(each, estimate(self.part(each), self.algorithm)) for each in others}
 
     def _job(self, window: _Window) -> fast.Job:
         part, core = self.part(window), window.core_in_span
         first = self.places[window.block].start + window.span.start
         return fast.Job(part.model, first, len(part.y), (core.start, core.stop), part.start_variance)
 
-    def _solve_general(self, window: _Window) -> _Found:
-        part = self.part(window)
-        found = estimate(part, self.algorithm)
-        self.u[:, self.places[window.block]][:, window.core] = found.u[:, window.core_in_span]
+    def _keep(self, window: _Window, found: Estimate) -> _Found:
+        part, u = self.part(window), found.u[:, window.core_in_span]
+        self.u[:, self.places[window.block]][:, window.core] = u[:2]
+        self.u_components[window.block][:, window.core] = u[2:]
         if found.signal_map is not None:
             self.signal_map[window.block][window.core] = found.signal_map[window.core_in_span]
         signal = smooth_given(part, found.u)["signal"] if found.signal_map is None else found.signal_map
@@ -117,6 +123,8 @@ def estimate_windows(blocks: Sequence[Block], algorithm: Algorithm) -> list[Solv
     for i, (block, (_, weights)) in enumerate(zip(blocks, weighted, strict=True)):
         u = solver.u[:, solver.places[i]][:, block.core].astype(np.float32)
         optional = {**weights._asdict(), "signal_map": solver.signal_map.get(i)}
+        if block.model.components:
+            optional["u_components"] = solver.u_components[i].T.astype(np.float32)
         samples = {name: values[block.core] for name, values in optional.items() if values is not None}
         own = [found[i, j] for j in range(counts[i])]
         windows = {name: np.array(values) for name, values in zip(_Found._fields, zip(*own, strict=True), strict=True)}

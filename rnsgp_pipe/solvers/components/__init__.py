@@ -1,0 +1,1 @@
+"""f as a sum of independent state-space components."""

@@ -1,0 +1,1 @@
+"""Bridge lost samples, rebuild saturated ones, and find rhythm."""

@@ -1,0 +1,172 @@
+"""Find where a sensor moves rhythmically, and at what cadence.
+
+The motion is taken as an irregular part plus a rhythmic component that repeats after a period T(t). The ratio of their
+variances is (e²ᵘ − 1)/2, so the motion correlates with itself a period later by tanh(u), and at u = 0 the component is
+off. u has the paper's Ornstein–Uhlenbeck prior and an L1 penalty, which keeps it exactly zero unless the data call for
+it. Given a frame's sample correlation c, u is nearly Gaussian around atanh(c) (Fisher's z). All this runs at 20 Hz.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rnsgp_pipe.kernels.compiler import scalar_kernel
+from rnsgp_pipe.models import Floats, OneSidedL1
+from rnsgp_pipe.solvers.components.magnitudes import Prior, Split, admm_steps
+
+# λ, for a frame. The likelihood's curvature is 2, so a steady correlation must exceed about tanh(λ/2).
+STRENGTH = 0.7
+_TIME_SCALE, _MAGNITUDE, _ITERATIONS = 6.0, 0.7, 20
+# Seconds on either side of a stretch that bear on it.
+MARGIN = 5.0
+SLOWEST_RATE = 4.0
+_RATE, _FRAME = 20.0, 0.25
+_SHORTEST_PERIOD, _LONGEST_PERIOD = 0.35, 1.7
+
+
+class Frames(NamedTuple):
+    """For every quarter of a second: the best correlation, its weight, the cadence, and which channels take part."""
+
+    t: Floats
+    correlation: Floats
+    weight: Floats
+    frequency: Floats
+    is_moving: np.ndarray
+
+
+def frames(t: Floats, y: Floats, step: float, rest: float) -> Frames:
+    """Of a sensor's channels on (channel, time). Motion with less than the variance `rest` counts for little."""
+    rate = min(_RATE, 1 / step)
+    per_frame = max(round(_FRAME * rate), 1)
+    count = int((t[-1] - t[0]) * rate + 2) // per_frame + 1
+    motion, seen, fine = np.zeros((len(y), count * per_frame)), np.zeros(count * per_frame), np.zeros(count * per_frame)
+    _decimate((t - t[0]) * rate, y, round(0.6 * rate), motion, seen, fine)
+    times = t[0] + (np.arange(count) * per_frame + (per_frame - 1) / 2) / rate
+    found = Frames(times, np.zeros(count), np.zeros(count), np.zeros(count), np.zeros((len(y), count), bool))
+    # What is too fast for this rate leaks into it, and must not pass for a slower rhythm.
+    floor = rest + 0.05 * fine
+    _correlate(motion, seen, floor, per_frame, rate, *found[1:])
+    return found
+
+
+@scalar_kernel
+def _decimate(place: Floats, y: Floats, half: int, motion: Floats, seen: Floats, fine: Floats) -> None:
+    """Triangular means on a grid, less their running mean; where there are any; and the variance left out."""
+    points = len(seen)
+    for channel in range(len(y)):
+        mean, square, weight, level = np.zeros(points), np.zeros(points), np.zeros(points), np.nan
+        for k in range(len(place)):
+            if y[channel, k] == y[channel, k]:
+                level = y[channel, k] if level != level else level
+                value, i = y[channel, k] - level, int(place[k])
+                share = place[k] - i
+                weight[i], weight[i + 1] = weight[i] + 1 - share, weight[i + 1] + share
+                mean[i], mean[i + 1] = mean[i] + (1 - share) * value, mean[i + 1] + share * value
+                square[i], square[i + 1] = square[i] + (1 - share) * value**2, square[i + 1] + share * value**2
+        total, counted = np.zeros(points + 1), np.zeros(points + 1)
+        for i in range(points):
+            is_seen = weight[i] > 0.01
+            mean[i] = mean[i] / weight[i] if is_seen else 0.0
+            total[i + 1], counted[i + 1] = total[i] + mean[i], counted[i] + is_seen
+        for i in range(points):
+            if weight[i] > 0.01:
+                low, high = max(i - half, 0), min(i + half + 1, points)
+                motion[channel, i] = mean[i] - (total[high] - total[low]) / (counted[high] - counted[low])
+                seen[i], fine[i] = 1.0, fine[i] + square[i] / weight[i] - mean[i] ** 2
+
+
+@scalar_kernel
+def _correlate(
+    motion: Floats,
+    seen: Floats,
+    floor: Floats,
+    per_frame: int,
+    rate: float,
+    correlation: Floats,
+    weight: Floats,
+    frequency: Floats,
+    is_moving: np.ndarray,
+) -> None:
+    """Correlate each frame with the motion a lag before and after it, and take the lag that does best around there."""
+    count, points, lags = len(correlation), len(seen), int(_LONGEST_PERIOD * rate) + 2
+    energy, sizes = np.zeros(points), np.zeros((len(motion), count + 1))
+    for channel in range(len(motion)):
+        for i in range(points):
+            energy[i] += motion[channel, i] ** 2
+            sizes[channel, i // per_frame + 1] += motion[channel, i] ** 2
+        for frame in range(count):
+            sizes[channel, frame + 1] += sizes[channel, frame]
+
+    # Running sums over frames of the products, and of the energies, of the pairs of points that touch a frame.
+    sums, products, energies = np.zeros((2, count + 1, lags)), np.zeros(points), np.zeros(points)
+    for lag in range(1, min(lags, points)):
+        pairs = points - lag
+        for i in range(pairs):
+            products[i] = 0.0
+            energies[i] = seen[i] * seen[i + lag] * (0.5 * (energy[i] + energy[i + lag]) + floor[i])
+        for channel in range(len(motion)):
+            for i in range(pairs):
+                products[i] += motion[channel, i] * motion[channel, i + lag]
+        for frame in range(count):
+            product, both = sums[0, frame, lag], sums[1, frame, lag]
+            for i in range(max(frame * per_frame - lag // 2, 0), min((frame + 1) * per_frame - lag // 2, pairs)):
+                product, both = product + products[i], both + energies[i]
+            sums[0, frame + 1, lag], sums[1, frame + 1, lag] = product, both
+
+    near, far, local = round(NEAR * rate / per_frame), round(FAR * rate / per_frame), np.zeros((count + 1, lags))
+    for frame in range(count):
+        low, high = max(frame - near, 0), min(frame + near + 1, count)
+        for lag in range(1, lags):
+            product, both = sums[0, high, lag] - sums[0, low, lag], sums[1, high, lag] - sums[1, low, lag]
+            local[frame + 1, lag] = local[frame, lag] + (product / both if both > 0 else 0.0)
+
+    around = np.zeros(lags)
+    for frame in range(count):
+        low, high, best = max(frame - far, 0), min(frame + far + 1, count), 0
+        for lag in range(1, lags):
+            around[lag] = (local[high, lag] - local[low, lag]) / (high - low)
+        around[0], dip = -np.inf, np.inf
+        for lag in range(2, lags - 1):
+            # A slow sway correlates at any short lag. A rhythm first ceases to.
+            dip = min(dip, around[lag - 1])
+            is_peak = around[lag - 1] < around[lag] >= around[lag + 1] and dip < 0
+            if is_peak and lag >= _SHORTEST_PERIOD * rate and around[lag] > around[best]:
+                best = lag
+        weight[frame] = seen[frame * per_frame + per_frame // 2]
+        if not best:
+            continue
+        if sums[1, min(frame + near + 1, count), best] == sums[1, max(frame - near, 0), best]:
+            weight[frame] = 0.0
+        correlation[frame] = min(local[frame + 1, best] - local[frame, best], around[best] + EXCESS)
+        bend = 2 * around[best] - around[best - 1] - around[best + 1]
+        period = best + 0.5 * (around[best + 1] - around[best - 1]) / bend
+
+        # The period may be a stride of two steps, or more, so the cadence is the harmonic that moves the sensor most.
+        around[0], strongest = 2 * around[1] - around[2] + 2 * (around[2] - around[1]) / 3, -np.inf
+        for harmonic in range(1, int(0.45 * period) + 1):
+            twice_cosine, previous, power = 2 * math.cos(2 * math.pi * harmonic / period), 0.0, 0.0
+            for lag in range(best, 0, -1):
+                previous, power = power, around[lag] + twice_cosine * power - previous
+            power = (0.5 * twice_cosine * power - previous) / math.sqrt(harmonic)
+            if power > strongest:
+                strongest, frequency[frame] = power, harmonic * rate / period
+        largest = 0.0
+        for channel in range(len(motion)):
+            largest = max(largest, sizes[channel, high] - sizes[channel, low])
+        for channel in range(len(motion)):
+            is_moving[channel, frame] = sizes[channel, high] - sizes[channel, low] > 0.01 * largest
+
+
+NEAR, FAR, EXCESS = 0.5, 2.0, 0.2
+
+
+def is_on(stretches: Sequence[Frames], strength: float | None = None) -> list[np.ndarray]:
+    """The frames in which u is not zero. The stretches are solved together, but do not affect each other."""
+    steps = np.concatenate([np.diff(each.t, append=np.inf) for each in stretches])
+    z = np.arctanh(np.concatenate([each.correlation for each in stretches]).clip(-0.2, 0.7))
+    curvature, zero = 2 * np.concatenate([each.weight for each in stretches]), np.zeros(len(steps))
+    prior, penalty = Prior.of(steps, _TIME_SCALE, _MAGNITUDE), OneSidedL1(STRENGTH if strength is None else strength)
+    w = admm_steps(prior, z, zero, curvature, penalty, Split(zero, zero), 4.0, _ITERATIONS)[1].w
+    return np.split(w > 0, np.cumsum([len(each.t) for each in stretches[:-1]]))

@@ -1,0 +1,79 @@
+"""Mark rhythm in pages. Channels in one unit are taken for the axes of one sensor, and judged together."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rnsgp_pipe.models import Floats
+from rnsgp_pipe.solvers.gravity import one_g_in
+from rnsgp_pipe.solvers.restoration import damage, rhythm
+from rnsgp_pipe.solvers.restoration.pages import FEWEST_SAMPLES, Channel, Page
+
+# The sway and tremor of a person at rest: in g, and for gyroscopes in their own units.
+_SWAY = 0.04
+_SWAY_IN = {"deg/s": 10.0, "rad/s": math.radians(10.0)}
+
+
+class _Sensor(NamedTuple):
+    """A sensor's frames around a page, and the times of the page's own rows among them."""
+
+    page: Page
+    axes: list[Channel]
+    frames: rhythm.Frames
+    t: Floats
+
+
+def mark_rhythm(pages: Sequence[Page]) -> None:
+    """Fill `rhythmic` and `frequency`."""
+    if sensors := [sensor for page in pages for sensor in _sensors(page)]:
+        for sensor, is_on in zip(sensors, rhythm.is_on([each.frames for each in sensors]), strict=True):
+            if is_on.any():
+                _mark(sensor, is_on)
+
+
+def _sensors(page: Page) -> Iterator[_Sensor]:
+    by_unit = defaultdict(list)
+    for channel in page.channels:
+        own = channel.wanted.between(page.first, page.stop)
+        if channel.block.model.restore and own.stop > own.start:
+            by_unit[channel.block.unit].append(channel)
+    if not by_unit or len(page.t) < FEWEST_SAMPLES:
+        return
+    t, steps, first = page.t, page.channels[0].block.steps[page.view][:-1], page.first - page.view.start
+    step = damage.usual_step(t[max(first - 128, 0) : first + 128])
+    if step * rhythm.SLOWEST_RATE > 1:
+        return
+    if steps.max() > 2 * rhythm.MARGIN:
+        t = np.concatenate([[0.0], np.cumsum(steps.clip(max=2 * rhythm.MARGIN))])
+    own = t[first : page.stop - page.view.start]
+    near = slice(*np.searchsorted(t, [own[0] - rhythm.MARGIN, own[-1] + rhythm.MARGIN]))
+    for unit, axes in by_unit.items():
+        y = np.array([channel.y[page.view][near] for channel in axes])
+        rest = _sway(unit, y) ** 2 + 4 * sum(channel.noise[page.first] for channel in axes)
+        yield _Sensor(page, axes, rhythm.frames(t[near], y, step, rest), own)
+
+
+def _sway(unit: str, y: Floats) -> float:
+    if (gravity := one_g_in(unit)) is not None:
+        return _SWAY * gravity
+    if unit not in _SWAY_IN and len(y) == 3:
+        # Three axes measure a field, most often gravity, and a sway turns its mean by the same angle.
+        some = y[:, ::8]
+        return _SWAY * math.hypot(*np.nansum(some, axis=1) / np.isfinite(some).sum(axis=1).clip(1))
+    return _SWAY_IN.get(unit, 0.0)
+
+
+def _mark(sensor: _Sensor, is_on: np.ndarray) -> None:
+    page, axes, frames, t = sensor
+    rows = np.diff(np.searchsorted(t, (frames.t[1:] + frames.t[:-1]) / 2), prepend=0, append=len(t))
+    # The prior carries a rhythm across frames that show no period of their own.
+    known = np.flatnonzero(frames.frequency)
+    source = known[np.searchsorted(known, np.arange(len(is_on))).clip(max=len(known) - 1)]
+    frequency = np.where(is_on, np.round(frames.frequency[source] * 512) / 512, np.nan)
+    for channel, is_moving in zip(axes, frames.is_moving[:, source], strict=True):
+        wanted, own = channel.wanted, channel.wanted.between(page.first, page.stop)
+        cadence = np.repeat(np.where(is_moving, frequency, np.nan), rows)[wanted.row[own] - page.first]
+        wanted.results["frequency"][own], wanted.results["rhythmic"][own] = cadence, cadence > 0
