@@ -2,5 +2,5 @@
 
 __version__ = "0.1.0"
 
-# Raise this whenever the same input and settings would give other results: stores never mix two values of it.
-RESULTS_VERSION = 1
+# Raise this whenever the same input and settings would give other results.
+RESULTS_VERSION = 2

@@ -29,9 +29,6 @@ _ON_REQUEST = Condition("`--derivative`", lambda settings: False)
 _STORED = Condition("a store", lambda settings: False)
 _RESTORING = Condition("restoration", lambda settings: settings.restore)
 _OUTLIERS = Condition("restoration or `--outliers`", lambda settings: _RESTORING.holds(settings) or settings.outliers)
-_RHYTHM = Condition(
-    "restoration or components", lambda settings: _RESTORING.holds(settings) or getattr(settings, "components", ())
-)
 _PENALTY_ON_F = Condition("a penalty on f", lambda settings: getattr(settings, "penalises_f", False))
 
 
@@ -67,11 +64,11 @@ VARIABLES = {
         "posterior standard deviation of the signal's time derivative", "({})/s", bits=12, given=_ON_REQUEST
     ),
     "signal_map": Variable("MAP signal under the penalty on f", "{}", MEASURED, bits=0, given=_PENALTY_ON_F),
-    "outlier": Variable("sample was down-weighted as wild or clipped", "1", MEASURED, np.bool_, given=_OUTLIERS),
-    "clipped": Variable("measured sample was saturated", "1", MEASURED, np.bool_, given=_RESTORING),
+    "outlier": Variable("sample was down-weighted as wild", "1", MEASURED, np.bool_, given=_OUTLIERS),
+    "clipped": Variable("measured sample was saturated", "1", MEASURED, np.bool_),
     "bridged": Variable("time lies in a loss of samples", dtype=np.bool_, given=_RESTORING),
-    "rhythmic": Variable("a rhythmic component is on", dtype=np.bool_, given=_RHYTHM),
-    "frequency": Variable("cadence of the rhythm, where there is one", "Hz", given=_RHYTHM),
+    "rhythmic": Variable("a rhythmic component is on", dtype=np.bool_, given=_RESTORING),
+    "frequency": Variable("cadence of the rhythm, where there is one", "Hz", given=_RESTORING),
     "channel": Variable("name of the channel", "", CHANNEL, object, is_coordinate=True),
     "units": Variable("unit of the channel", "", CHANNEL, object, is_coordinate=True),
     "nu": Variable("Matérn smoothness of the signal", "1", CHANNEL),

@@ -181,13 +181,15 @@ def _solve(stretches: list[Stretch], algorithm: Algorithm) -> list[tuple[list[Ar
     found = []
     for stretch, own in zip(stretches, given, strict=True):
         solved = list(zip(own, islice(results, len(own)), strict=True))
-        samples = [_clipped(block) | each.samples for block, each in solved]
+        samples = [_clipped(block, each.samples) | each.samples for block, each in solved]
         found.append((samples, [each.windows | _seen(block, stretch.time) for block, each in solved]))
     return found
 
 
-def _clipped(block: blocks.Block) -> Arrays:
-    return {"clipped": saturation.is_clipped(block.y[block.core], block.limits)} if block.model.restore else {}
+def _clipped(block: blocks.Block, samples: Arrays) -> Arrays:
+    """A wild sample may lie beyond a limit, but is not a saturated one."""
+    is_tame = samples.get("outlier_variance", 0) == 0
+    return {"clipped": saturation.is_clipped(block.y[block.core], block.limits) & is_tame}
 
 
 def _seen(block: blocks.Block, time: np.ndarray | None) -> Arrays:
