@@ -6,7 +6,6 @@ from .inspection import render_inspection as render_inspection
 from .labelled import read as read
 from .options import OPTIONS as OPTIONS
 from .options import ReadOptions as ReadOptions
-from .repair.held import without_repeats as without_repeats
 from .stream import Stream as Stream
 from .stream import open_recording as open_recording
 from .table import Block as Block

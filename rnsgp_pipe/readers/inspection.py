@@ -23,7 +23,7 @@ def inspect(
 
     A recording's own figures are at the top level, or for a long table under `subjects`, by name.
     """
-    with open_recording(source, options, storage_options, keep_repeats=True) as stream:
+    with open_recording(source, options, storage_options) as stream:
         return inspect_stream(stream)
 
 

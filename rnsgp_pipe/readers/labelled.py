@@ -55,7 +55,7 @@ def read(
     """
     blocks: dict[str | None, list[Block]] = {}
     chosen = ReadOptions.from_mapping(options, "read")
-    with open_recording(source, chosen, storage_options, keep_repeats=True) as stream:
+    with open_recording(source, chosen, storage_options) as stream:
         name = stream.name
         for block in stream:
             if block.restart or block.subject not in blocks:

@@ -185,7 +185,7 @@ class ReadOptions:
     idle: str | None = _option(_one_of("missing", "keep"), "long runs of zeros or held values: missing or keep")
     bursts: str | None = _option(_one_of("spread", "keep"), "samples stamped on arrival, in packets: spread or keep")
     repeats: str | None = _option(
-        _one_of("missing", "keep"), "repeats of a slow sensor's values in a faster table: missing or keep"
+        _one_of("skip", "keep"), "in smoothing, the repeats of a slow sensor's values in a faster table: skip or keep"
     )
 
     def __post_init__(self) -> None:

@@ -63,8 +63,8 @@ def _raised_in(error: BaseException) -> str:
 class _Sensor:
     """The channels of one file that share a clock, on their way through the repairs."""
 
-    def __init__(self, source: str, reading: Reading, options: ReadOptions, keep_repeats: bool) -> None:
-        self.source, self.reading, self.options, self._keep_repeats = source, reading, options, keep_repeats
+    def __init__(self, source: str, reading: Reading, options: ReadOptions) -> None:
+        self.source, self.reading, self.options = source, reading, options
         self.origin = "/".join(filter(None, [source, reading.table.hints.part]))
         self.tracks: dict[str | None, Track] = {}
         self._notes = Notes()
@@ -81,7 +81,7 @@ class _Sensor:
 
     def _new_track(self, subject: str | None) -> Track:
         self.reading.check_spelling(subject or "")
-        self.tracks[subject] = Track(self.reading, self.options, self._keep_repeats)
+        self.tracks[subject] = Track(self.reading, self.options)
         return self.tracks[subject]
 
     def _in_file_order(self, disordered: set[str | None]) -> Iterator[Block]:
@@ -142,14 +142,14 @@ def _block(time: Ints, values: Floats, subject: str | None, restart: bool = Fals
 class Stream:
     """An open recording. The package's docstring gives the contract."""
 
-    def __init__(self, sources: Sequence[tuple[object, ReadOptions, StorageOptions]], keep_repeats: bool) -> None:
+    def __init__(self, sources: Sequence[tuple[object, ReadOptions, StorageOptions]]) -> None:
         self.name = " + ".join(describe(source) for source, _, _ in sources)
         self._sensors: list[_Sensor] = []
         self._several_files = len(sources) > 1
         with ExitStack() as stack:
             # Files that share their options share the names in them: `channels` need not all be in each file.
             for options, alike in itertools.groupby(sources, lambda each: each[1]):
-                self._open([(source, storage) for source, _, storage in alike], options, keep_repeats, stack)
+                self._open([(source, storage) for source, _, storage in alike], options, stack)
             self.readings = [sensor.reading for sensor in self._sensors]
             with _naming(self.name):
                 self._check_joinable()
@@ -170,15 +170,13 @@ class Stream:
         self.left_out = list(dict.fromkeys(name for reading in self.readings for name in reading.left_out))
         self._unions: dict[str | None, tuple[int, list[str]]] = {}  # samples and warnings
 
-    def _open(
-        self, sources: list[tuple[object, StorageOptions]], options: ReadOptions, keep_repeats: bool, stack: ExitStack
-    ) -> None:
+    def _open(self, sources: list[tuple[object, StorageOptions]], options: ReadOptions, stack: ExitStack) -> None:
         sensors, columns = [], []
         for source, storage_options in sources:
             with _naming(name := describe(source)):
                 tables = open_tables(source, options, storage_options, stack)
                 readings, own = interpret_tables(tables, os.path.basename(name), options, len(sources) > 1)
-            sensors += [_Sensor(name, reading, options, keep_repeats) for reading in readings]
+            sensors += [_Sensor(name, reading, options) for reading in readings]
             columns += own
         with _naming(" + ".join(describe(source) for source, _ in sources)):
             for key in options.channels or () if options.channels != ("all",) else ():
@@ -266,7 +264,8 @@ class Stream:
                 each.append(own := sensor.attributes(subject))
                 if self._several_files:
                     own["warnings"] = [f"{os.path.basename(sensor.source)}: {line}" for line in own["warnings"]]
-                held |= {self.channels[positions[n]]: rows for n, rows in sensor.tracks[subject].held.items()}
+                own_held = {} if sensor.options.repeats == "keep" else sensor.tracks[subject].held.channels()
+                held |= {self.channels[positions[n]]: rows for n, rows in own_held.items()}
                 rates |= {self.channels[position]: own["sample_rate"] for position in positions}
         found = each[0]
         if len(self._sensors) > 1:
@@ -287,13 +286,10 @@ def open_recording(
     source: object,
     options: ReadOptions | Sequence[ReadOptions] | None = None,
     storage_options: StorageOptions | Sequence[StorageOptions] = None,
-    *,
-    keep_repeats: bool = False,
 ) -> Stream:
     """Open a path, an fsspec URL, a DataFrame or an xarray object, or a list of those, and work out the layout.
 
-    For a list, the options are one for all or one for each. `keep_repeats` finds a slow sensor's repeated values, but
-    leaves them in place.
+    For a list, the options are one for all or one for each.
     """
     sources = list(source) if isinstance(source, list | tuple) else [source]
     paths = [os.fspath(each) for each in sources if isinstance(each, str | os.PathLike)]
@@ -306,4 +302,4 @@ def open_recording(
         return list(given) if isinstance(given, list | tuple) else [given] * len(sources)
 
     each = zip(sources, for_each(options or ReadOptions()), for_each(storage_options), strict=True)
-    return Stream(list(each), keep_repeats)
+    return Stream(list(each))

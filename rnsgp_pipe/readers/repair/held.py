@@ -1,11 +1,12 @@
 """A slow sensor in a fast table, which repeats each value until it has the next. Only the first is a sample."""
 
-from collections.abc import Mapping
+import json
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from rnsgp_pipe.readers.table import Floats, Ints
+from rnsgp_pipe.readers.table import Floats
 
 _DECIDING_ROWS = 2048
 _FEWEST_RUNS = 16
@@ -34,46 +35,40 @@ def rows_to_a_sample(column: Floats) -> int:
     return int(np.quantile(runs[near], 0.98, method="higher")) if even else 1
 
 
-def _blank_repeats(column: Floats, rows: int, before: tuple[float, int]) -> tuple[float, int]:
-    """Set the repeats to NaN. `before` is the last value so far and its place in its run; the new pair is returned."""
-    known = np.flatnonzero(~np.isnan(column))
-    if not len(known):
-        return before
-    values, index = column[known], np.arange(len(known))
-    place = index - np.maximum.accumulate(np.where(np.diff(values, prepend=before[0]) != 0, index, -1 - before[1]))
-    # In a run that outlasts one sample, the sensor measured the same value again.
-    column[known[place % rows > 0]] = np.nan
-    return values[-1], int(place[-1])
+def held_rows(attrs: Mapping[Any, Any], channels: Sequence[str], values: Any = None) -> list[int]:
+    """The rows to a sample in each channel: as the reader's `attrs` say, or else as `values` (channel, time) show."""
+    stated = attrs.get("held_channels", {})
+    stated = json.loads(stated) if isinstance(stated, str) else stated
+    if stated or attrs.get("repeats") == "keep" or not isinstance(values, np.ndarray):
+        return [stated.get(channel, 1) for channel in channels]
+    return [rows_to_a_sample(np.asarray(column[: 16 * _DECIDING_ROWS], float)) for column in values]
 
 
-def without_repeats(values: Floats, attrs: Mapping[Any, Any]) -> Floats:
-    """`values`, on (time, channel), with NaN for the repeats of held channels, unless they were read to be kept."""
-    held = [rows_to_a_sample(column) for column in values[: 64 * _DECIDING_ROWS].T]
-    if attrs.get("repeats") == "keep" or max(held, default=1) == 1:
-        return values
-    values = values.copy()
-    for channel in np.flatnonzero(np.array(held) > 1):
-        _blank_repeats(values[:, channel], held[channel], (np.nan, 0))
+def without_repeats(values: Any, held: Sequence[int]) -> Floats:
+    """A copy of `values` (channel, time), with NaN for the repeats. `held` is each channel's rows to a sample."""
+    values = np.array(values, float)
+    for column, rows in zip(values, held, strict=True):
+        known = np.flatnonzero(~np.isnan(column))
+        index = np.arange(len(known))
+        place = index - np.maximum.accumulate(np.where(np.diff(column[known], prepend=np.nan) != 0, index, 0))
+        # In a run that outlasts one sample, the sensor measured the same value again.
+        column[known[place % rows > 0]] = np.nan
     return values
 
 
 class Held:
-    """Finds the held channels in the first rows, and with `blank` sets their repeats to NaN."""
+    """Keeps a recording's first rows, to find the held channels in them."""
 
-    def __init__(self, blank: bool) -> None:
-        self.channels: dict[int, int] = {}  # rows to a sample, by position
-        self._blank = blank
-        self._first: list[tuple[Ints, Floats]] | None = []
-        self._before: dict[int, tuple[float, int]] = {}
+    def __init__(self) -> None:
+        self._first: list[Floats] = []
+        self._wanted = _DECIDING_ROWS
 
-    def push(self, time: Ints, values: Floats, final: bool) -> tuple[Ints, Floats]:
-        if self._first is not None:
-            self._first.append((time, values))
-            if sum(len(each) for each, _ in self._first) < _DECIDING_ROWS and not final:
-                return time[:0], values[:0]
-            time, values = (np.concatenate(each) for each in zip(*self._first, strict=True))
-            found = map(rows_to_a_sample, values[:_DECIDING_ROWS].T)
-            self._first, self.channels = None, {channel: rows for channel, rows in enumerate(found) if rows > 1}
-        for channel, rows in self.channels.items() if self._blank else ():
-            self._before[channel] = _blank_repeats(values[:, channel], rows, self._before.get(channel, (np.nan, 0)))
-        return time, values
+    def add(self, values: Floats) -> None:
+        if self._wanted:
+            self._first.append(values[: self._wanted].copy())
+            self._wanted -= len(self._first[-1])
+
+    def channels(self) -> dict[int, int]:
+        """The rows to a sample, by the position of each channel that has more than one."""
+        found = map(rows_to_a_sample, np.concatenate(self._first).T) if self._first else ()
+        return {channel: rows for channel, rows in enumerate(found) if rows > 1}

@@ -29,15 +29,13 @@ def _accelerometers(channels: list[Column]) -> list[list[int]]:
 class Track:
     """The repairs in their order, and what they have found so far."""
 
-    def __init__(self, reading: Reading, options: ReadOptions, keep_repeats: bool) -> None:
+    def __init__(self, reading: Reading, options: ReadOptions) -> None:
         clock, channels, rate = reading.clock, reading.channels, reading.rate
         self.notes = Notes()
         self.rows = 0
         self._clock, self._options, self._rate, self._width = clock, options, rate, len(channels)
         self._timeline = Timeline(clock, self.notes)
-        self._stages: list[Bursts | SharedStamps | Idle | Held] = [
-            SharedStamps(options.shared_stamps, rate, self.notes)
-        ]
+        self._stages: list[Bursts | SharedStamps | Idle] = [SharedStamps(options.shared_stamps, rate, self.notes)]
         if options.bursts != "keep" and not clock.rate:
             self._stages.insert(0, Bursts(rate, self.notes))
         motion = [position for position, column in enumerate(channels) if column.meaning.role == "motion"]
@@ -53,8 +51,7 @@ class Track:
                 for axes in _accelerometers(channels)
                 if axes != watched
             ]
-        self._held = Held(blank=options.repeats == "missing" or not keep_repeats)
-        self._stages += [self._held] * (options.repeats != "keep")
+        self.held = Held()
         self._names = [column.name for column in channels]
         self._unseen = list(range(len(channels)))  # the channels that have had no value yet
         self._steps = Steps(clock.absolute and not clock.utc, self.notes)
@@ -64,10 +61,6 @@ class Track:
     @property
     def samples(self) -> int:
         return self._steps.samples
-
-    @property
-    def held(self) -> dict[int, int]:
-        return self._held.channels
 
     def place(self, ticks: Ints | None, count: int) -> Ints:
         self.rows += count
@@ -90,6 +83,7 @@ class Track:
             time, values = stage.push(time, values, final)
         if len(time):
             self._steps.add(time)
+            self.held.add(values)
             self._unseen = [channel for channel in self._unseen if np.isnan(values[:, channel]).all()]
             if self.shift is None:
                 self.shift = (self._clock.start or 0) - int(time[0])
