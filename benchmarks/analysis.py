@@ -56,7 +56,9 @@ def main() -> None:
     table = measure(options.hours)
     table.insert(1, "of the run's time", table["seconds"] / table["seconds"]["run"])
     if options.longer:
-        table[f"memory at {options.longer:g} times the length"] = measure(options.longer * options.hours)["MB"] / table["MB"]
+        table[f"memory at {options.longer:g} times the length"] = (
+            measure(options.longer * options.hours)["MB"] / table["MB"]
+        )
     print(markdown(table.reset_index(names=f"{options.hours:g} hours")))
 
 

@@ -92,7 +92,9 @@ def figures(values: Floats, rate: float) -> dict[str, Floats]:
     epochs = epochs[["enmo", "mad"]].compute()
     found = {"ENMO": 1000 * epochs["enmo"].values[0], "MAD": 1000 * epochs["mad"].values[0]}
     if values.shape[1] == 6:
-        acc, gyr = (np.ascontiguousarray(each) for each in (values[:, :3] * STANDARD_GRAVITY, np.radians(values[:, 3:])))
+        acc, gyr = (
+            np.ascontiguousarray(each) for each in (values[:, :3] * STANDARD_GRAVITY, np.radians(values[:, 3:]))
+        )
         found["orientation"] = vqf.VQF(1 / rate).updateBatch(gyr, acc)["quat6D"]
     return found
 

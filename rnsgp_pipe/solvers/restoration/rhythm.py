@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from rnsgp_pipe.kernels.compiler import scalar_kernel
 from rnsgp_pipe.models import Floats, OneSidedL1
@@ -18,12 +19,16 @@ from rnsgp_pipe.solvers.components.magnitudes import Prior, Split, admm_steps
 
 # λ, for a frame. The likelihood's curvature is 2, so a steady correlation must exceed about tanh(λ/2).
 STRENGTH = 0.7
-_TIME_SCALE, _MAGNITUDE, _ITERATIONS = 6.0, 0.7, 20
+_TIME_SCALE, _MAGNITUDE, _ITERATIONS = 8.0, 0.7, 20
 # Seconds on either side of a stretch that bear on it.
 MARGIN = 5.0
 SLOWEST_RATE = 4.0
 _RATE, _FRAME = 20.0, 0.25
 _SHORTEST_PERIOD, _LONGEST_PERIOD = 0.35, 1.7
+# Seconds on either side of a frame over which its correlation is taken, and its period chosen.
+_NEAR, _FAR = 0.75, 1.75
+# The weights of a change of posture, of the correlation that comes by chance, and of the vertical among the axes.
+_TURN, _CHANCE, _VERTICAL = 0.5, 0.5, 2.5
 
 
 class Frames(NamedTuple):
@@ -36,24 +41,33 @@ class Frames(NamedTuple):
     is_moving: np.ndarray
 
 
-def frames(t: Floats, y: Floats, step: float, rest: float) -> Frames:
+def frames(t: Floats, y: Floats, step: float, rest: float, has_gravity: bool = False) -> Frames:
     """Of a sensor's channels on (channel, time). Motion with less than the variance `rest` counts for little."""
+    if has_gravity:
+        # The norm follows the vertical, where every step shows, however the sensor is turned.
+        y = np.vstack([y, _VERTICAL * np.sqrt(np.einsum("ij,ij->j", y, y))])
     rate = min(_RATE, 1 / step)
     per_frame = max(round(_FRAME * rate), 1)
     count = int((t[-1] - t[0]) * rate + 2) // per_frame + 1
-    motion, seen, fine = np.zeros((len(y), count * per_frame)), np.zeros(count * per_frame), np.zeros(count * per_frame)
-    _decimate((t - t[0]) * rate, y, round(0.6 * rate), motion, seen, fine)
+    motion, (seen, fine, turn) = np.zeros((len(y), count * per_frame)), np.zeros((3, count * per_frame))
+    _decimate((t - t[0]) * rate, y, round(0.6 * rate), motion, seen, fine, turn)
     times = t[0] + (np.arange(count) * per_frame + (per_frame - 1) / 2) / rate
-    found = Frames(times, np.zeros(count), np.zeros(count), np.zeros(count), np.zeros((len(y), count), bool))
-    # What is too fast for this rate leaks into it, and must not pass for a slower rhythm.
-    floor = rest + 0.05 * fine
-    _correlate(motion, seen, floor, per_frame, rate, *found[1:])
-    return found
+    found = Frames(times, np.zeros(count), np.zeros(count), np.zeros(count), np.zeros(0, bool))
+    # What is too fast for this rate leaks into it, and must not pass for a slower rhythm. Nor may a change of posture.
+    floor = rest + 0.05 * fine + _TURN * turn
+    _correlate(motion, seen, floor, per_frame, rate, *found[1:4])
+    energy = np.square(motion[: len(y) - has_gravity]).reshape(-1, count, per_frame).sum(axis=2)
+    energy = ndimage.uniform_filter1d(energy, 2 * round(_FAR * rate / per_frame) + 1, axis=1).clip(0) + 1e-150
+    # Motion along one axis repeats itself by chance more readily than motion along three.
+    axes = energy.sum(axis=0) ** 2 / np.square(energy).sum(axis=0)
+    chance = _CHANCE * (axes**-0.5 - 3**-0.5).clip(0)
+    return found._replace(correlation=found.correlation - chance, is_moving=energy > 0.01 * energy.max(axis=0))
 
 
 @scalar_kernel
-def _decimate(place: Floats, y: Floats, half: int, motion: Floats, seen: Floats, fine: Floats) -> None:
-    """Triangular means on a grid, less their running mean; where there are any; and the variance left out."""
+def _decimate(place: Floats, y: Floats, half: int, motion: Floats, seen: Floats, fine: Floats, turn: Floats) -> None:
+    """Triangular means on a grid, less their running mean; where there are any; the variance left out;
+    and the squared change of level from before each point to after it."""
     points = len(seen)
     for channel in range(len(y)):
         mean, square, weight, level = np.zeros(points), np.zeros(points), np.zeros(points), np.nan
@@ -75,6 +89,9 @@ def _decimate(place: Floats, y: Floats, half: int, motion: Floats, seen: Floats,
                 low, high = max(i - half, 0), min(i + half + 1, points)
                 motion[channel, i] = mean[i] - (total[high] - total[low]) / (counted[high] - counted[low])
                 seen[i], fine[i] = 1.0, fine[i] + square[i] / weight[i] - mean[i] ** 2
+                low, high = max(i - 2 * half, 0), min(i + 2 * half + 1, points)
+                before = (total[i + 1] - total[low]) / (counted[i + 1] - counted[low])
+                turn[i] += ((total[high] - total[i]) / (counted[high] - counted[i]) - before) ** 2
 
 
 @scalar_kernel
@@ -87,17 +104,13 @@ def _correlate(
     correlation: Floats,
     weight: Floats,
     frequency: Floats,
-    is_moving: np.ndarray,
 ) -> None:
     """Correlate each frame with the motion a lag before and after it, and take the lag that does best around there."""
     count, points, lags = len(correlation), len(seen), int(_LONGEST_PERIOD * rate) + 2
-    energy, sizes = np.zeros(points), np.zeros((len(motion), count + 1))
+    energy = np.zeros(points)
     for channel in range(len(motion)):
         for i in range(points):
             energy[i] += motion[channel, i] ** 2
-            sizes[channel, i // per_frame + 1] += motion[channel, i] ** 2
-        for frame in range(count):
-            sizes[channel, frame + 1] += sizes[channel, frame]
 
     # Running sums over frames of the products, and of the energies, of the pairs of points that touch a frame.
     sums, products, energies = np.zeros((2, count + 1, lags)), np.zeros(points), np.zeros(points)
@@ -115,7 +128,7 @@ def _correlate(
                 product, both = product + products[i], both + energies[i]
             sums[0, frame + 1, lag], sums[1, frame + 1, lag] = product, both
 
-    near, far, local = round(NEAR * rate / per_frame), round(FAR * rate / per_frame), np.zeros((count + 1, lags))
+    near, far, local = round(_NEAR * rate / per_frame), round(_FAR * rate / per_frame), np.zeros((count + 1, lags))
     for frame in range(count):
         low, high = max(frame - near, 0), min(frame + near + 1, count)
         for lag in range(1, lags):
@@ -139,7 +152,7 @@ def _correlate(
             continue
         if sums[1, min(frame + near + 1, count), best] == sums[1, max(frame - near, 0), best]:
             weight[frame] = 0.0
-        correlation[frame] = min(local[frame + 1, best] - local[frame, best], around[best] + EXCESS)
+        correlation[frame] = min(local[frame + 1, best] - local[frame, best], around[best] + 0.2)
         bend = 2 * around[best] - around[best - 1] - around[best + 1]
         period = best + 0.5 * (around[best + 1] - around[best - 1]) / bend
 
@@ -152,14 +165,6 @@ def _correlate(
             power = (0.5 * twice_cosine * power - previous) / math.sqrt(harmonic)
             if power > strongest:
                 strongest, frequency[frame] = power, harmonic * rate / period
-        largest = 0.0
-        for channel in range(len(motion)):
-            largest = max(largest, sizes[channel, high] - sizes[channel, low])
-        for channel in range(len(motion)):
-            is_moving[channel, frame] = sizes[channel, high] - sizes[channel, low] > 0.01 * largest
-
-
-NEAR, FAR, EXCESS = 0.5, 2.0, 0.2
 
 
 def is_on(stretches: Sequence[Frames], strength: float | None = None) -> list[np.ndarray]:

@@ -53,7 +53,8 @@ def _sensors(page: Page) -> Iterator[_Sensor]:
     for unit, axes in by_unit.items():
         y = np.array([channel.y[page.view][near] for channel in axes])
         rest = _sway(unit, y) ** 2 + 4 * sum(channel.noise[page.first] for channel in axes)
-        yield _Sensor(page, axes, rhythm.frames(t[near], y, step, rest), own)
+        has_gravity = len(axes) == 3 and (not unit or one_g_in(unit) is not None) and _is_field(y)
+        yield _Sensor(page, axes, rhythm.frames(t[near], y, step, rest, has_gravity), own)
 
 
 def _sway(unit: str, y: Floats) -> float:
@@ -61,9 +62,18 @@ def _sway(unit: str, y: Floats) -> float:
         return _SWAY * gravity
     if unit not in _SWAY_IN and len(y) == 3:
         # Three axes measure a field, most often gravity, and a sway turns its mean by the same angle.
-        some = y[:, ::8]
-        return _SWAY * math.hypot(*np.nansum(some, axis=1) / np.isfinite(some).sum(axis=1).clip(1))
+        return _SWAY * math.hypot(*_means(y))
     return _SWAY_IN.get(unit, 0.0)
+
+
+def _means(y: Floats) -> Floats:
+    some = y[:, ::7]
+    return np.nansum(some, axis=1) / np.isfinite(some).sum(axis=1).clip(1)
+
+
+def _is_field(y: Floats) -> bool:
+    """Whether a constant vector outweighs the motion. Otherwise the norm would double every frequency."""
+    return bool(np.square(_means(y)).sum() > 0.4 * _means(np.square(y[:, ::3])).sum())
 
 
 def _mark(sensor: _Sensor, is_on: np.ndarray) -> None:
