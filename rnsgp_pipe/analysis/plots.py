@@ -54,7 +54,7 @@ def plot(
     Examples
     --------
     >>> import rnsgp_pipe as rp
-    >>> result = rp.smooth(rp.simulate(duration=5), rp.StateSpaceNSGP(noise_variance=4e-4))
+    >>> result = rp.smooth(rp.simulate(duration=5))
     >>> figure = rp.plot(result, channel="acc_z")
     >>> figure.axes[1].get_ylabel()
     'signal (g)'
@@ -103,7 +103,8 @@ def plot_history(fit: Fit, *, figure: Figure | SubFigure | None = None) -> Any:
     >>> import numpy as np
     >>> import rnsgp_pipe as rp
     >>> t = np.arange(100) / 100
-    >>> fit = rp.solve(rp.StateSpaceNSGP(noise_variance=0.01), t, np.sin(6 * t), history=True)
+    >>> model = rp.StateSpaceNSGP(noise_variance=0.01, length_scale=rp.Process(0.0), magnitude=rp.Process(0.0))
+    >>> fit = rp.solve(model, t, np.sin(6 * t), history=True)
     >>> rp.plot_history(fit).axes[0].get_xlabel()
     'iteration'
     """

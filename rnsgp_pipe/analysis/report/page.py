@@ -67,7 +67,7 @@ def write_report(
     Examples
     --------
     >>> import rnsgp_pipe as rp
-    >>> result = rp.smooth(rp.simulate(duration=5), rp.StateSpaceNSGP(noise_variance=4e-4))
+    >>> result = rp.smooth(rp.simulate(duration=5))
     >>> rp.write_report(result, "walk.html")
     '...walk.html'
     """

@@ -1,6 +1,7 @@
 """One recording, reduced to what the report's script draws: an overview, and single samples around its repairs."""
 
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -44,12 +45,17 @@ class View:
         self._clock = Clock.of(result, traces)
         moving = [k for k, channel in enumerate(self._channels) if channel.unit == self._channels[0].unit]
         self._days = Days(self._clock, GAP_STEPS * traces.step, moving)
-        self._spans = _spans(result, traces.origin)
+        self._binnings = traces.binnings(self._bins)
+        self._whole: list[tuple[Samples, Samples]] = []
 
-        self._binnings, self._whole = traces.binnings(self._bins), []
+        # Bouts and non-wear take passes of their own, which run beside this one. An interrupt does not wait for them.
+        beside = ThreadPoolExecutor(1)
+        spans = beside.submit(_spans, result, traces.origin)
+        beside.shutdown(wait=False)
         for data, fit in traces:
             self._add(data, self._with_events(fit))
             advance((fit.row + len(fit.t)) / len(traces))
+        self._spans = spans.result()
 
     def figures(self) -> dict[str, Any]:
         """For the table's row."""

@@ -216,14 +216,24 @@ def test_odd_recordings_draw_export_and_summarise(chromium, tmp_path):
     np.testing.assert_allclose(rp.epochs(store).level.sel(channel="acc_x", epoch=0), [0.5, 1.5], rtol=1e-3)
 
 
-def test_the_real_cohort(chromium, imu, tmp_path):
-    rp.run(imu / "cohort", tmp_path / "out.zarr", threads=1)
-    report = rp.write_report(tmp_path / "out.zarr")
-    assert Path(report).stat().st_size < 8e6
-    with opened(chromium, report) as page:
-        assert column(page, "Status") == ["done"] * 27
-        for row, name in enumerate(column(page, "Recording")):
+def test_the_tutorial_on_the_public_cohort(chromium, imu, tmp_path, monkeypatch, rnsgp):
+    monkeypatch.chdir(tmp_path)
+    tutorial = (Path(__file__).parents[3] / "docs/tutorial.md").read_text("utf-8")
+    for line in re.findall(r"^\$ rnsgp (.*)", tutorial, re.M):
+        finished = rnsgp(*(imu / "cohort" if word == "data/cohort" else word for word in line.split()))
+        assert finished.code == 0, finished.err
+    people = pd.read_csv("cohort.csv", index_col="subject")
+    assert len(people) == 13
+    assert np.isfinite(people.select_dtypes("number").drop(columns="cadence_hz")).all(axis=None)
+
+    assert Path("cohort.html").stat().st_size < 12e6
+    with opened(chromium, tmp_path / "cohort.html") as page:
+        assert column(page, "Status") == ["done"] * 24
+        names = column(page, "Recording")
+        (joined,) = (row for row, name in enumerate(names) if name.startswith("117_"))
+        for row in (23, 18, joined):
             show(page, row)
             assert_fits_the_screen(page)
-            assert page.locator("#recording h2").text_content().endswith(name)
+            assert page.locator("#recording h2").text_content().endswith(names[row])
             assert page.locator("#plot .scatterlayer .trace").count() >= 5
+        assert page.locator("#channels button").count() == 10

@@ -1,4 +1,6 @@
 import re
+import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -7,6 +9,8 @@ import pytest
 import rnsgp_pipe as rp
 from rnsgp_pipe.analysis.report import page
 from rnsgp_pipe.analysis.report.table import Table
+from rnsgp_pipe.version import RESULTS_VERSION
+from tests.analysis.made import moving, result_of, stamps
 
 
 def cohort(size):
@@ -63,6 +67,40 @@ def test_only_a_report_is_replaced(store, tmp_path):
 
 def test_progress_rises_to_all_the_samples(small_study, tmp_path):
     calls = []
-    path = rp.write_report(small_study.store, tmp_path / "r.html", progress=lambda *now: calls.append(now))
+    rp.write_report(small_study.store, tmp_path / "r.html", progress=lambda *now: calls.append(now))
     assert calls == [(1150, 3450), (2300, 3450), (3450, 3450)]
-    assert not re.search('id="mixed"|>Method<', open(path, encoding="utf-8").read())  # noqa: SIM115
+
+
+def test_a_mixed_cohort_is_said_to_be_so(study_copy, monkeypatch):
+    def page_text():
+        return Path(rp.write_report(study_copy.store)).read_text("utf-8")
+
+    assert not re.search('id="mixed"|>Method<|earlier method', page_text())
+    for name, module in list(sys.modules.items()):
+        if name.startswith("rnsgp_pipe.") and "RESULTS_VERSION" in vars(module):
+            monkeypatch.setattr(module, "RESULTS_VERSION", RESULTS_VERSION + 1)
+    table = rp.simulate(seed=9, duration=12).to_pandas()
+    table.add_suffix(" (g)").to_csv(study_copy.sources / "bob/later.csv")
+    with pytest.warns(UserWarning, match="--overwrite"):
+        rp.run(study_copy.sources, study_copy.store, threads=1)
+    text = page_text()
+    assert f"(3 by version {RESULTS_VERSION}, 1 by version {RESULTS_VERSION + 1})" in text
+    assert text.count(">earlier method<") == 3
+
+
+def test_a_source_is_not_replaced_even_if_it_is_empty(study_copy):
+    rp.run(study_copy.sources, study_copy.store, threads=1)
+    (source := study_copy.sources / "ann/walk.csv").write_text("")
+    with pytest.raises(rp.InputError, match="a source"):
+        rp.write_report(study_copy.store, source)
+    assert source.read_text() == ""
+
+
+def test_a_result_in_memory_needs_an_output_and_its_variables(tmp_path):
+    result = result_of(moving(50), stamps(50, 10))
+    with pytest.raises(rp.InputError, match="name the output"):
+        rp.write_report(result)
+    with pytest.raises(rp.InputError, match="needs magnitude"):
+        rp.write_report(result.drop_vars("magnitude"), tmp_path / "r.html")
+    people = result.expand_dims(subject=["ann", "bob"])
+    assert "<td>bob</td>" in Path(rp.write_report(people, tmp_path / "r.html")).read_text("utf-8")

@@ -66,7 +66,7 @@ function showChannel(view, index, range) {
   [...find("#channels").children].forEach((button, k) => button.setAttribute("aria-pressed", k === index));
   find("#channel").textContent = channel.name;
   list("#done", channel.done);
-  list("#facts", [...view.facts, ...channel.facts]);
+  list("#facts", [...view.facts, ...channel.facts].sort(([a], [b]) => (a === "Source") - (b === "Source")));
   return zoom(range);
 }
 

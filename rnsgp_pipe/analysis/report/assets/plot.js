@@ -104,7 +104,7 @@ function logarithmicAxis(bounds) {
   const [least, most] = bounds[1] >= bounds[0] ? bounds.map(Math.log10) : [0, 0];
   const margin = Math.max(0.08 * (most - least), (1.1 - (most - least)) / 2);
   const halfDecades = [0, 1, 2, 3].flatMap((k) => [1, 3].map((digit) => digit * 10 ** (Math.floor(least) - 1 + k)));
-  const ticks = most - least < 1.2 ? { tickvals: halfDecades } : { dtick: Math.ceil((most - least) / 3) };
+  const ticks = most - least < 1.5 ? { tickvals: halfDecades } : { dtick: Math.ceil((most - least) / 3) };
   return { type: "log", range: [least - margin, most + margin], tickformat: "~g", ...ticks };
 }
 
