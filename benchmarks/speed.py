@@ -1,6 +1,8 @@
 """The cost of `smooth` on one core, beside celerite2 and the paper's own recipe, and where that time goes.
 
 python -m benchmarks.speed [--samples 1000000] [--repeats 5]
+
+On a machine with AVX-512 it runs the first two comparisons again with the kernels held to AVX2.
 """
 
 import argparse
@@ -9,8 +11,10 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import replace
 from statistics import median
 from typing import Any
 from unittest.mock import patch
@@ -21,10 +25,12 @@ import xarray as xr
 import rnsgp_pipe as rp
 from benchmarks import peers, signals
 from benchmarks.plain_admm import PlainADMM
-from rnsgp_pipe.kernels.compiler import Workspace
+from rnsgp_pipe.kernels.compiler import LANES, Workspace
 from rnsgp_pipe.models import Floats
 from rnsgp_pipe.pipeline.stages import solving
+from rnsgp_pipe.solvers.calibration.sampling import sample_spans
 
+AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
 FIRST_CALL = """
 import time, rnsgp_pipe as rp
 recording = rp.simulate(seed=1, duration=60)
@@ -41,7 +47,7 @@ def seconds(call: Callable[[], object]) -> float:
 
 
 def race(repeats: int, *calls: Callable[[], object]) -> list[float]:
-    """The median time of each call. They take turns, so that a slow spell of the machine falls on all."""
+    """The median time of each call. They take turns, so that a slow period of the machine falls on all."""
     return [median(times) for times in zip(*([seconds(call) for call in calls] for _ in range(repeats)), strict=True)]
 
 
@@ -52,10 +58,10 @@ def step_series(samples: int) -> tuple[Floats, Floats]:
 
 
 def cohort_series(samples: int) -> tuple[Floats, Floats]:
-    """The accelerometers' channels one after another, as if at 100 Hz, with 0.03 g of noise."""
-    channels = [rp.read(path).values[:, axis] for axis in range(3) for path in signals.cohort_files()]
-    f = np.resize(np.concatenate(channels), samples)
-    return np.arange(samples) / 100, f + np.random.default_rng(0).normal(0, 0.03, samples)
+    """The accelerometers' channels one after another, unmodified, as if at 100 Hz."""
+    recordings = [rp.read(path).values for path in signals.cohort_files()]
+    y = np.concatenate([values[:, axis] for axis in range(3) for values in recordings])
+    return np.arange(samples) / 100, np.resize(y, samples)
 
 
 def smoothing(t: Floats, y: Floats, model: rp.StateSpaceNSGP | None) -> Callable[[], object]:
@@ -102,13 +108,17 @@ def against_maximum_likelihood(samples: int, repeats: int) -> None:
     t, y = cohort_series(samples)
     call = smoothing(t, y, None)
 
+    # celerite2 is fitted on the very samples that our calibration sees, from one starting point.
+    seen = np.concatenate([np.arange(samples)[span] for span in sample_spans(samples)])
+
     def stationary() -> None:
-        peers.celerite(t, 1.5, peers.celerite_fit(t, y, 1.5, starts=(10,)), mean=y.mean()).predict(y)
+        peers.celerite(t, 1.5, peers.celerite_fit(t[seen], y[seen], 1.5, starts=(10,)), mean=y.mean()).predict(y)
 
     ours, theirs = race(repeats, call, stationary)
     print(
-        f"Cohort, no settings: {1e9 * ours / samples:.0f} ns a sample with calibration; "
-        f"celerite2 Matérn 3/2 fit and mean {1e9 * theirs / samples:.0f} ns: {theirs / ours:.1f} times faster"
+        f"Cohort, no settings: {1e9 * ours / samples:.0f} ns a sample with calibration and standard deviation; "
+        f"celerite2 Matérn 3/2 fit on the same {len(seen):,} samples, and mean of all, {1e9 * theirs / samples:.0f} ns: "
+        f"{ours / theirs:.2f} times the cost"
     )
     print_shares(call)
 
@@ -126,6 +136,17 @@ def against_the_papers_recipe(samples: int, repeats: int) -> None:
     )
 
 
+def general_solver(samples: int, repeats: int) -> None:
+    """The same problem on both solvers: an elastic net without its ridge is L1."""
+    series, plain = step_series(min(samples, 32_768)), signals.paper_model()
+    other = replace(plain, magnitude=replace(plain.magnitude, penalty=rp.ElasticNet(8.0, ridge=0.0)))
+    with warnings.catch_warnings(action="ignore", category=rp.SlowSolverWarning):
+        vector, general = race(min(repeats, 3), smoothing(*series, plain), smoothing(*series, other))
+    print(
+        f"The general solver, {len(series[0]):,} samples: {general / vector:.0f} times the cost of the vector kernels"
+    )
+
+
 def first_calls() -> None:
     with tempfile.TemporaryDirectory() as cache:
         settings = {**os.environ, "NUMBA_CACHE_DIR": cache}
@@ -137,12 +158,22 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--samples", type=int, default=10**6)
     parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--peers-only", action="store_true", help="only the two comparisons with celerite2")
     options = parser.parse_args()
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
-    for comparison in (against_one_factorisation, against_maximum_likelihood, against_the_papers_recipe):
-        comparison(options.samples, options.repeats)
+    print("With AVX-512" if LANES == 8 else "Without AVX-512 (AVX2 on x86)", flush=True)
+    against_one_factorisation(options.samples, options.repeats)
+    against_maximum_likelihood(options.samples, options.repeats)
+    if options.peers_only:
+        return
+    against_the_papers_recipe(options.samples, options.repeats)
+    general_solver(options.samples, options.repeats)
     first_calls()
+    if LANES == 8:
+        sys.stdout.flush()
+        command = [sys.executable, "-m", "benchmarks.speed", "--peers-only", *sys.argv[1:]]
+        subprocess.run(command, env=os.environ | AVX2, check=True)
 
 
 if __name__ == "__main__":

@@ -81,8 +81,10 @@ class Workspace:
 
 
 def _kernel(lane: np.ndarray, cells: np.ndarray, inputs: np.ndarray, outputs: np.ndarray, steps: int) -> None:
-    while traced(lane, cells, inputs, outputs, steps):  # type: ignore[name-defined]  # noqa: F821
-        pass
+    # Python compiles the condition of a loop twice, and Numba would then emit the formula twice.
+    while True:
+        if not traced(lane, cells, inputs, outputs, steps):  # type: ignore[name-defined]  # noqa: F821
+            break
 
 
 @contextmanager

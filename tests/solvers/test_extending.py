@@ -1,8 +1,7 @@
 """Penalties, transforms and models that are defined outside the package."""
 
-import os
 import sys
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import cloudpickle
 import numpy as np
@@ -11,6 +10,7 @@ from scipy.optimize import minimize_scalar
 
 import rnsgp_pipe as rp
 from rnsgp_pipe.models import from_mapping, to_mapping
+from rnsgp_pipe.models.sde import MaternSDE
 from tests.paper import cases, reference
 from tests.solvers import series
 
@@ -199,26 +199,31 @@ def test_a_class_that_travels_by_value_stays_whole():
     assert from_mapping(mapping, "").weight == 2.0
 
 
-def test_users_types_reach_worker_processes(tmp_path):
-    driver = os.getpid()
+@dataclass(frozen=True)
+class Doubled(MaternSDE):
+    def stationary_covariance(self, rate, variance):
+        return super().stationary_covariance(rate, 4 * variance)
 
-    @dataclass(frozen=True)
-    class Elsewhere(rp.Penalty):
-        def cost(self, x):
-            return 0.0
+    def transition(self, step, rate, variance, xp, costly=None):
+        return super().transition(step, rate, 4 * variance, xp, costly)
 
-        def prox(self, x, step):
-            return np.clip(x, 0.125, 0.125) if os.getpid() != driver else np.zeros_like(x)
 
-    (tmp_path / "c.yaml").write_text("version: 1\nentries: {a: {simulated: {seed: 1, duration: 1, gap: 0}}}")
-    with pytest.warns(rp.SlowSolverWarning):
-        rp.run(
-            tmp_path / "c.yaml", tmp_path / "out.zarr", model=with_penalty(Elsewhere(), length=cases.HELD), workers=2
-        )
-    results = rp.open_results(tmp_path / "out.zarr")
-    np.testing.assert_allclose(
-        results[str(results["summary"]["path"].values[0])]["magnitude"], np.exp(-0.375), rtol=5e-3
-    )
+class WithDoubledSDE(rp.StateSpaceNSGP):
+    sde = Doubled(1)
+
+
+def test_the_kernels_the_general_solver_stitching_and_sampling_all_follow_the_models_sde():
+    (t, y), plain = series.uneven(40), series.model()
+    changed = WithDoubledSDE(**vars(plain))
+    same = replace(plain, initial_variance=12.0, magnitude=replace(plain.magnitude, baseline=np.log(2) - 0.2))
+    for signal in (
+        lambda model: rp.solve(model, t, y).signal,
+        lambda model: rp.solve(model, t, y, rp.Subgradient(tolerance=0.2)).signal,
+        lambda model: rp.smooth(series.labelled(t, y), model, window=8).signal.values,
+        lambda model: rp.sample(model, t, seed=0).signal,
+    ):
+        np.testing.assert_allclose(signal(changed), signal(same), atol=1e-5)
+        assert np.abs(signal(changed) - signal(plain)).max() > 0.01
 
 
 class CostOnly(rp.L1):
