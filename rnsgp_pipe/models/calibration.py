@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 from rnsgp_pipe.models import checks
 from rnsgp_pipe.models.checks import Floats
+from rnsgp_pipe.models.components import Component, check_components
 from rnsgp_pipe.models.nsgp import OBJECTIVES, STATE_SPACE_NU, Outliers, Process
+from rnsgp_pipe.models.penalties import is_l1
 from rnsgp_pipe.models.registry import Serialisable
 
 
@@ -12,10 +14,7 @@ from rnsgp_pipe.models.registry import Serialisable
 class Calibration(Serialisable):
     """Pinned settings of a `StateSpaceNSGP`; None leaves one to the data.
 
-    `length_scale` and `magnitude` pin a whole process, and the two `*_baseline` fields only its baseline.
-    `u_length_scale` (seconds), `u_magnitude` and `strength` (λ) pin those of both processes. `still` is a stretch
-    without motion to take the noise from, as (start, end) in seconds after the first sample. `differentiable`
-    leaves ν = 1/2 out of the choice.
+    `calibrate` describes the fields.
     """
 
     nu: float | None = None
@@ -33,6 +32,7 @@ class Calibration(Serialisable):
     outliers: Outliers | None = None
     differentiable: bool = False
     restore: bool = True
+    components: tuple[Component, ...] = ()
 
     def __post_init__(self) -> None:
         if isinstance(self.outliers, bool):
@@ -43,6 +43,9 @@ class Calibration(Serialisable):
         checks.instance(self, "outliers", Outliers, optional=True)
         checks.instance(self, "differentiable", bool)
         checks.instance(self, "restore", bool)
+        check_components(self)
+        if self.components and self.objective == "joint":
+            raise checks.refusal(self, "objective", "'marginal' with components")
         checks.number(self, "mean", optional=True)
         checks.number(self, "u_length_scale", above=0.0, optional=True)
         for name in ("u_magnitude", "strength"):
@@ -52,6 +55,9 @@ class Calibration(Serialisable):
             checks.number(self, f"{name}_baseline", optional=True)
             if getattr(self, name) is not None and getattr(self, f"{name}_baseline") is not None:
                 raise checks.refusal(self, f"{name}_baseline", f"left out when {name} is given")
+            penalty = getattr(getattr(self, name), "penalty", None)
+            if self.strength is not None and penalty is not None and not is_l1(penalty):
+                raise checks.refusal(self, "strength", f"left out when {name} has a penalty of its own")
         if self.still is not None:
             self._check_still()
 

@@ -157,9 +157,12 @@ def _pile(whole: Survey, tail: Floats, span: float) -> float | None:
 
     reach = np.maximum((values[0] - values[1:5]) / quantum, [1, 2, 3, 4])
     expected = max(counts[1] / reach[0], counts[1:5].sum() / reach[-1])
-    # Where the values grow more frequent away from the limit, it is no crest.
-    enough = (1.5 if counts[2:5].min() >= counts[1] else _CREST) * expected + 4 * math.sqrt(expected)
-    if is_peak[0] and size[0] >= max(enough, 2.5 * counts[1:5].mean()):
+    enough = max(_CREST * expected + 4 * math.sqrt(expected), 2.5 * counts[1:5].mean())
+    # Where the values grow more frequent away from the limit it is no crest, and a smaller pile will do.
+    if counts[2:6].mean() >= 0.9 * counts[1] >= 8 and not repeats_itself:
+        nearest = max(counts[1], counts[1:3].mean())
+        enough = min(enough, 1.5 * nearest + 4 * math.sqrt(nearest))
+    if is_peak[0] and size[0] >= enough:
         return float(values[0])
 
     floor = values - 3 * width

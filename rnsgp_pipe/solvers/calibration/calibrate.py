@@ -110,18 +110,19 @@ def choose_models(samples: Sequence[Sample]) -> list[list[Choice]]:
 
 
 def _choose(sample: Sample) -> list[Choice]:
-    noises = {i: (_noise(each), None) for i, each in enumerate(sample) if isinstance(each.settings, Calibration)}
+    noises = {i: _noise(each) for i, each in enumerate(sample) if isinstance(each.settings, Calibration)}
     evidence = {
-        i: Evidence(_observed(sample[i]), sample[i].unit, noise)
-        for i, (noise, _) in noises.items()
-        if sample[i].settings.restore and not _knows_noise(sample[i]) and _observed(sample[i])
+        i: Evidence(observed, sample[i].unit, noise)
+        for i, noise in noises.items()
+        if sample[i].settings.restore and not _knows_noise(sample[i]) and (observed := _observed(sample[i]))
     }
-    reviewed = noises | dict(zip(evidence, review(list(evidence.values())), strict=True))
+    reviewed = dict(zip(evidence, review(list(evidence.values())), strict=True))
     choices = []
     for i, channel in enumerate(sample):
         if isinstance(channel.settings, Calibration):
             follows = i in evidence and evidence[i].rate >= _FOLLOWS_NOISE_FROM
-            choices.append(Choice(_calibrated(channel, channel.settings, reviewed[i][0], follows), reviewed[i][1]))
+            noise, warning = reviewed.get(i, (noises[i], None))
+            choices.append(Choice(_calibrated(channel, channel.settings, noise, follows), warning))
         else:
             choices.append(Choice(replace(channel.settings, mean=_mean(channel))))
     return choices
@@ -175,11 +176,8 @@ def _noise(channel: ChannelSample) -> Noise:
 
 def _calibrated(channel: ChannelSample, settings: Calibration, noise: Noise, follows: bool) -> StateSpaceNSGP:
     mean, stretches = _mean(channel), []
-    for i, (t, y) in enumerate(channel.stretches):
+    for (t, y), variances in zip(channel.stretches, _variances(channel, noise.variance, follows), strict=True):
         if np.count_nonzero(seen := np.isfinite(y)) > 1:
-            variances = channel.noises[i] if channel.noises else np.full(len(y), noise.variance)
-            if follows:
-                variances = variances * noise_scale(Series(t, y).steps, y, noise.variance)
             y, variances = y[seen], variances[seen]
             extra = wild_variance(settings.outliers, y, variances) if settings.outliers else np.zeros(len(y))
             stretches.append(Stretch(Series(t[seen], y).steps, y - mean, variances, extra))
@@ -195,9 +193,21 @@ def _calibrated(channel: ChannelSample, settings: Calibration, noise: Noise, fol
         noise_variance=noise.variance * scale if settings.noise_variance is None else settings.noise_variance,
         outliers=outliers,
         restore=settings.restore,
+        components=settings.components,
         follow_noise=follows,
         error_floor=max(noise.error_floor, 0.0 if channel.noises else unseen),
     )
+
+
+def _variances(channel: ChannelSample, least: float, follows: bool) -> list[Floats]:
+    """The noise variance of each sample of each stretch."""
+    if channel.noises:
+        return channel.noises
+    y = np.concatenate([each.y for each in channel.stretches])
+    variances = np.full(len(y), least)
+    if follows:
+        variances *= noise_scale(np.concatenate([each.steps for each in channel.stretches]), y, least)
+    return np.split(variances, np.cumsum([len(each.y) for each in channel.stretches[:-1]], dtype=int))
 
 
 def _limit_fields(channel: ChannelSample) -> dict[str, float]:

@@ -120,6 +120,9 @@ def _octave(t: Floats, y: Floats, order: int, quantum: float, block: int) -> _Oc
 def _differences(t: Floats, y: Floats, order: int) -> Floats:
     """Divided differences, scaled so that white noise keeps its variance on any grid."""
     count = len(y) - order
+    if np.ptp(steps := np.diff(t)) < 1e-6 * steps[0]:
+        weights = np.diff(np.eye(order + 1), order)[:, 0]
+        return np.correlate(y, weights / np.linalg.norm(weights))
     times = [t[i : i + count] for i in range(order + 1)]
     total, gain = np.zeros(count), np.zeros(count)
     for i, time in enumerate(times):

@@ -8,7 +8,15 @@ import numpy as np
 
 from rnsgp_pipe.models import L1, Calibration, Floats, Process, StateSpaceNSGP
 from rnsgp_pipe.models.penalties import strength_of
-from rnsgp_pipe.solvers.calibration.candidates import LIVELY_STEPS, MOVING, STEADY_STEPS, Jumping, Moving, with_pins
+from rnsgp_pipe.solvers.calibration.candidates import (
+    LIVELY_STEPS,
+    MOVING,
+    RESTORING,
+    STEADY_STEPS,
+    Jumping,
+    Moving,
+    with_pins,
+)
 from rnsgp_pipe.solvers.calibration.trials import Trials, gain
 from rnsgp_pipe.solvers.statespace import fast
 
@@ -52,7 +60,7 @@ def search(settings: Calibration, trials: Trials, least_noise_scale: float) -> W
     else:
         entry, may_jump = _moving(settings, trials, choices, least_noise_scale)
         best, trials = entry.candidate, entry.trials
-        if may_jump and settings.objective is None and choices[0] == 0.5 and _leaves_u_free(settings):
+        if may_jump and choices[0] == 0.5 and _leaves_objective_free(settings):
             best = _jumping(settings, trials, best) or best
     return Winner(with_pins(best.model(trials), settings), trials.noise_scale)
 
@@ -63,11 +71,12 @@ def _moving(settings: Calibration, trials: Trials, choices: list[float], least_s
     def enter(candidate: Moving, trials: Trials) -> _Entry:
         return _Entry(candidate, trials, *trials.held_out(_on_trial(candidate, trials, settings)))
 
-    best = roughest = enter(MOVING[choices[0]], trials)
+    moving = RESTORING if settings.restore else MOVING
+    best = roughest = enter(moving[choices[0]], trials)
     for nu in choices[1:]:
         if trials.quick and nu == 2.5 and not _spectrum_is_steep(trials):
             break
-        if not (smoother := enter(MOVING[nu], trials)).beats(best, *_SMOOTHER_BY[nu]):
+        if not (smoother := enter(moving[nu], trials)).beats(best, *_SMOOTHER_BY[nu]):
             break
         best = smoother
     may_jump = not (trials.quick and best.beats(roughest, 2.5))
@@ -82,7 +91,7 @@ def _moving(settings: Calibration, trials: Trials, choices: list[float], least_s
 
 
 def _spectrum_is_steep(trials: Trials) -> bool:
-    rougher, smoother = (trials.periodogram.matern(nu, 30 * trials.spread)[2] for nu in (1.5, 2.5))
+    rougher, smoother = (trials.periodogram.matern(nu)[2] for nu in (1.5, 2.5))
     return smoother < rougher - 0.005
 
 
@@ -97,6 +106,7 @@ def _variants(entry: _Entry) -> list[Moving]:
 
 
 def _jumping(settings: Calibration, trials: Trials, moving: Moving) -> Jumping | None:
+    """The model of levels and jumps, if it describes the sample more briefly than motion does."""
     candidates = [Jumping(0.5, steps) for steps in STEADY_STEPS]
     lengths = [trials.description_length(_on_trial(candidate, trials, settings)) for candidate in candidates]
     shortest = min(lengths)
@@ -108,9 +118,10 @@ def _jumping(settings: Calibration, trials: Trials, moving: Moving) -> Jumping |
     return None
 
 
-def _leaves_u_free(settings: Calibration) -> bool:
+def _leaves_objective_free(settings: Calibration) -> bool:
     """Settings of u mean different things in the two objectives; pinned ones are taken to be the marginal's."""
-    return all(getattr(settings, name) is None for name in ("length_scale", "magnitude", "u_magnitude", "strength"))
+    names = "objective", "length_scale", "magnitude", "u_magnitude", "strength"
+    return not settings.components and all(getattr(settings, name) is None for name in names)
 
 
 def _on_trial(candidate: Moving | Jumping, trials: Trials, settings: Calibration) -> StateSpaceNSGP:

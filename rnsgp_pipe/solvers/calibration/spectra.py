@@ -5,43 +5,42 @@ from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from rnsgp_pipe.models import Floats
 
 _SEGMENT = 256
 # Length-scales in steps.
-_LENGTHS = np.exp(np.arange(-0.75, 9.3, 1 / 8))
+_LENGTHS = np.exp(np.arange(-0.75, 9.3, 1 / 4))
 _MATERN = {0.5: [1.0], 1.5: [1.0, 1.0], 2.5: [1 / 3, 1.0, 1.0]}
 
 
 class Periodogram:
     """Welch's estimate over runs of (steps, values), pooled into bands. Short gaps are filled by straight lines."""
 
-    def __init__(self, runs: Sequence[tuple[Floats, Floats]], step: float, noise: float) -> None:
-        self.noise = noise
+    def __init__(self, runs: Sequence[tuple[Floats, Floats]], step: float, noise: float, most: float) -> None:
+        self.noise, self.most = noise, most
+        self.matern = cache(self._matern)
         even = [_evened(steps / step, y) for steps, y in runs]
         self.size = min(_SEGMENT, 1 << (max(map(len, even)).bit_length() - 1))
-        segments = np.concatenate(
-            [sliding_window_view(y, self.size)[:: self.size // 2] for y in even if len(y) >= self.size]
-        )
+        starts = [(y, at) for y in even for at in range(0, len(y) - self.size + 1, self.size // 2)]
+        segments = np.array([y[at : at + self.size] for y, at in starts])
         power = np.mean(np.abs(np.fft.rfft(segments * _taper(self.size))) ** 2, axis=0)
         self.power = _pooled(power)
         self.weights = np.diff(_edges(len(power)), append=len(power)) * np.append(0.5, np.ones(len(self.power) - 1))
 
-    def matern(self, nu: float, most: float) -> tuple[float, float, float]:
+    def _matern(self, nu: float) -> tuple[float, float, float]:
         """ℓ in steps and σ up to `most` by Whittle's likelihood, which is far cheaper than the exact one.
 
         Also gives their negative log likelihood for each sample, up to a constant.
         """
         shapes, noise, power = _matern_spectra(nu, self.size), self.noise, self.power / self.noise
         variance = np.maximum((power / shapes) @ self.weights / self.weights.sum(), 1e-3)[:, None]
-        for _ in range(12):
+        for _ in range(8):
             signal = variance * shapes
             share = signal / (signal + 1)
             # Fisher scoring of σ² for every ℓ at once.
             factor = (share * (power - 1) / (signal + 1)) @ self.weights / (share**2 @ self.weights)
-            variance = np.clip(variance * np.clip(factor, 0.02, 50)[:, None], 4e-4, most**2 / noise)
+            variance = np.clip(variance * np.clip(factor, 0.02, 50)[:, None], 4e-4, self.most**2 / noise)
         total = variance * shapes + 1
         costs = (np.log(total) + power / total) @ self.weights / (2 * self.weights.sum())
         best = np.argmin(costs)

@@ -58,14 +58,15 @@ class Trials:
     @cached_property
     def periodogram(self) -> Periodogram:
         tame = [(steps, y if not extra.any() else _bridged(y, extra > 0)) for steps, y, _, extra in self.stretches]
-        return Periodogram(tame, self.step, float(np.mean(np.concatenate([each.noise for each in self.stretches]))))
+        noise = float(np.mean(np.concatenate([each.noise for each in self.stretches])))
+        return Periodogram(tame, self.step, noise, 30 * self.spread)
 
     def stationary(self, nu: float) -> Stationary:
         """The stationary model of maximum likelihood."""
         if nu not in self._fits:
             unit = self.noise_std
             if self.quick:
-                length_scale, magnitude, _ = self.periodogram.matern(nu, 30 * self.spread)
+                length_scale, magnitude, _ = self.periodogram.matern(nu)
                 best = Stationary(length_scale, magnitude / unit)
             else:
                 scaled = self.rows / np.array([[self.step], [unit], [unit**-2]])
