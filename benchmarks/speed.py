@@ -117,7 +117,7 @@ def against_maximum_likelihood(samples: int, repeats: int) -> None:
     ours, theirs = race(repeats, call, stationary)
     print(
         f"Cohort, no settings: {1e9 * ours / samples:.0f} ns a sample with calibration and standard deviation; "
-        f"celerite2 Matérn 3/2 fit on the same {len(seen):,} samples, and mean of all, {1e9 * theirs / samples:.0f} ns: "
+        f"celerite2 Matérn 3/2 fit on the same {len(seen):,} samples and mean of all {1e9 * theirs / samples:.0f} ns: "
         f"{ours / theirs:.2f} times the cost"
     )
     print_shares(call)

@@ -119,8 +119,8 @@ def smooth_blocks(
             results[i] |= given_u.named(smoothed, model) | sums.parameters(model, given.u)
     for spec, members, rows, places in _by_kernel(problems):
         for i, place in zip(members, places, strict=True):
-            parameters = given_u.put_parameters(rows[:, place], blocks[i].model, _u(inputs[i]))
-            results[i]["length_scale"], results[i]["magnitude"] = parameters
+            given_u.put_parameters(rows[:, place], blocks[i].model, _u(inputs[i]))
+            results[i] |= given_u.parameters(blocks[i].model, _u(inputs[i]))
         runs = [run for i, place in zip(members, places, strict=True) for run in _runs(edges[i], place)]
         boundary = np.concatenate([boundaries[i] for i in members])
         smoothed, whiteness = given_u.smooth(spec, rows, runs, boundary, derivative)

@@ -44,24 +44,34 @@ def _put_data(rows: Floats, problem: Problem) -> None:
         rows[Y, missing] = rows[PRECISION, missing] = 0.0
 
 
-def _parameter(process: Process, u: np.ndarray) -> Floats:
-    """NumPy's exp is several times faster in single precision, and adds no more than the rounding that such a u has."""
-    if process.transform == "exp" and u.dtype == np.float32:
-        return np.multiply(np.exp(u), process.value(), dtype=np.float64)
-    return process.value(u)
+def _fill(row: Floats, process: Process, u: np.ndarray) -> Floats:
+    """Write a process's parameter into `row`, where possible without a temporary array."""
+    if not u.any():
+        row[:] = process.value()
+    elif process.transform == "exp" and u.dtype == np.float32:
+        # NumPy's exp is several times faster in single precision, and adds no more than the rounding that u has.
+        np.exp(u, out=row, dtype=np.float32)
+        row *= process.value()
+    else:
+        row[:] = process.value(u)
+    return row
 
 
-def put_parameters(rows: Floats, model: StateSpaceNSGP, u: Floats | Sequence[np.ndarray]) -> tuple[Floats, Floats]:
-    """Fill the rows that depend on u, after those of the data. Gives ℓ and σ."""
-    length_scale, magnitude = _parameter(model.length_scale, u[0]), _parameter(model.magnitude, u[1])
+def parameters(model: StateSpaceNSGP, u: Floats | Sequence[np.ndarray]) -> dict[str, Floats]:
+    """ℓ and σ by name."""
+    rows = map(_fill, np.empty((2, len(u[0]))), model.processes, u)
+    return dict(zip(("length_scale", "magnitude"), rows, strict=True))
+
+
+def put_parameters(rows: Floats, model: StateSpaceNSGP, u: Floats | Sequence[np.ndarray]) -> None:
+    """Fill the rows that depend on u, after those of the data."""
     if spec_of(model).explicit:
         from rnsgp_pipe.solvers.statespace.general import scalar_transitions
 
         rows[RATE], rows[VARIANCE] = scalar_transitions(model, rows[STEP], np.asarray(u, dtype=np.float64))
     else:
-        np.divide(model.sde.rate(1.0), length_scale, out=rows[RATE])
-        np.square(magnitude, out=rows[VARIANCE])
-    return length_scale, magnitude
+        np.divide(model.sde.rate(1.0), _fill(rows[RATE], model.length_scale, u[0]), out=rows[RATE])
+        np.square(_fill(rows[VARIANCE], model.magnitude, u[1]), out=rows[VARIANCE])
 
 
 def _groups(space: Workspace, runs: Runs) -> Iterator[list[int]]:

@@ -99,7 +99,7 @@ def smooth_given(problem: Problem, u: Floats, derivative: bool = False) -> dict[
         result, _ = sums_given_u.smooth([sums_given_u.Given(problem, u)], None, derivative)
         return given_u.named(result, model) | sums_given_u.parameters(model, u)
     spec, rows, whole = given_u.spec_of(model), given_u.side_by_side([problem], rows=5)[0], [(0, n)]
-    length_scale, magnitude = given_u.put_parameters(rows, model, u)
+    given_u.put_parameters(rows, model, u)
     boundary = given_u.boundaries(model, problem.start_variance, given_u.summarise(spec, rows, whole))
     result, _ = given_u.smooth(spec, rows, whole, boundary, derivative)
-    return {**given_u.named(result, model), "length_scale": length_scale, "magnitude": magnitude}
+    return given_u.named(result, model) | given_u.parameters(model, u)
