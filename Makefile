@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 DATA := $(or $(RNSGP_DATA),data)
 
-.PHONY: demo install test lint docs hooks data benchmarks
+.PHONY: demo install test lint docs hooks data benchmarks pictures
 
 demo: $(VENV)/.all
 	$(BIN)/python -m pipelines.demo
@@ -31,6 +31,9 @@ data: install
 
 benchmarks: data
 	RNSGP_DATA="$(DATA)" $(BIN)/python -m benchmarks
+
+pictures: data
+	RNSGP_DATA="$(DATA)" $(BIN)/python -m pipelines.pictures
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

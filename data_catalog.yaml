@@ -1,4 +1,4 @@
-# A small simulated cohort, so that a first run needs no download:
+# A small simulated cohort, with lost packets and saturated peaks, so that a first run needs no download:
 #
 #     rnsgp run data_catalog.yaml -o out.zarr
 #
@@ -14,13 +14,13 @@ entries:
   control:
     count: 3         # subjects control-001 to control-003, with the seeds 100 to 102
     recording: morning
-    simulated: {seed: 100, duration: 120, activity: 0.4, cadence: 1.9, vigour: 0.32}
+    simulated: {seed: 100, duration: 120, activity: 0.4, cadence: 1.9, vigour: 0.32, dropouts: 0.02, saturation: 1.35}
     metadata: {group: control}
 
   patient:
     count: 3
     recording: morning
-    simulated: {seed: 200, duration: 120, activity: 0.2, cadence: 1.5, vigour: 0.2}
+    simulated: {seed: 200, duration: 120, activity: 0.2, cadence: 1.5, vigour: 0.2, dropouts: 0.02}
     metadata: {group: patient}
 
   # Your own recordings, with a folder for each subject:

@@ -14,7 +14,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.M | re.S)
 # A call of our command that needs nothing of a shell, and so no process of its own.
-PLAIN_CALL = re.compile(r"rnsgp( +([\w./:=,+@%-]+|'[^']*'))*( +#.*)?")
+PLAIN_CALL = re.compile(r"rnsgp(?P<words>( +([\w./:=,+@%-]+|'[^']*'))*)(?P<may_fail> +\|\| echo .*)?( +#.*)?")
 
 
 @pytest.mark.parametrize(
@@ -31,9 +31,9 @@ def test_the_examples_run(page, tmp_path, monkeypatch, rnsgp):
         if language == "python":
             exec(compile(code, str(page), "exec"), names)
         elif all(map(PLAIN_CALL.fullmatch, lines)):
-            for line in lines:
-                finished = rnsgp(*shlex.split(line, comments=True)[1:])
-                assert finished.code == 0, f"{line}\n{finished.err}"
+            for call in map(PLAIN_CALL.fullmatch, lines):
+                finished = rnsgp(*shlex.split(call["words"]))
+                assert finished.code in ((0, 1) if call["may_fail"] else (0,)), f"{call[0]}\n{finished.err}"
         else:
             run = subprocess.run(["bash", "-euc", code], capture_output=True, text=True, timeout=600)
             assert run.returncode == 0, f"{code}\n{run.stderr}"

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from rnsgp_pipe.catalog.document import Node
-from rnsgp_pipe.catalog.names import Candidate, Pattern, composed, default_names, without_extension
-from rnsgp_pipe.catalog.search import EXPORTED, Found, find
+from rnsgp_pipe.catalog.names import Candidate, Pattern, composed, default_names
+from rnsgp_pipe.catalog.search import EXPORTED, Found, find, without_extension
 from rnsgp_pipe.catalog.settings import (
     SECTIONS,
     Settings,
@@ -41,9 +41,9 @@ class Gathered:
     subjects: dict[str, Metadata] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
-    def search(self, location: Location, is_alone: bool = True) -> list[Found]:
+    def search(self, location: Location, settings: Settings, is_alone: bool = True) -> list[Found]:
         """The recordings under `location`. Exports count only if nothing else was asked for or found."""
-        found, others = find(location)
+        found, others = find(location, settings.read)
         if not found and is_alone:
             found = others.pop(EXPORTED, [])
         if not found and EXPORTED not in others:
@@ -123,7 +123,8 @@ class _Entry:
         excluded = [each.text() for each in self.keys["exclude"].items()] if "exclude" in self.keys else []
         candidates, names = [], self._names()
         for path in self.keys["path"].items():
-            for found in built(path.where, gathered.search, path_in(path, catalog, self.settings.storage_options)):
+            location = path_in(path, catalog, self.settings.storage_options)
+            for found in built(path.where, gathered.search, location, self.settings):
                 if not (table and found.location.url == table.url) and not _matches(found, excluded):
                     fields = (pattern.fields(found) if pattern else {}) | names
                     candidates.append(file_candidate(found, self.settings, f"entry {self.name!r}", fields))

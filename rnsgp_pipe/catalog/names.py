@@ -7,13 +7,12 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from rnsgp_pipe.catalog.search import Found
+from rnsgp_pipe.catalog.search import Found, without_extension
 from rnsgp_pipe.catalog.specs import RecordingSpec
 from rnsgp_pipe.errors import InputError
 
 MAX_WILDCARDS = 12
 
-_EXTENSION = re.compile(r"(?<=.)(\.[a-z][a-z0-9]{0,7})?(\.(gz|bz2|xz|zst|zip))?$", re.IGNORECASE)
 _WILDCARD = re.compile(r"(\{[^{}]*\}|\*+)")
 
 
@@ -40,10 +39,6 @@ def note(heading: str, names: Iterable[str], shown: int = 5) -> list[str]:
     listed = sorted(set(names))
     more = f" and {len(listed) - shown} more" * (len(listed) > shown)
     return [f"{heading}: {', '.join(listed[:shown])}{more}"] if listed else []
-
-
-def without_extension(name: str) -> str:
-    return _EXTENSION.sub("", name, count=1)
 
 
 def default_names(found: Found) -> tuple[str, str]:
@@ -124,11 +119,6 @@ def _by_name(candidates: Iterable[Candidate]) -> list[list[Candidate]]:
     groups: dict[tuple[str, str], list[Candidate]] = defaultdict(list)
     for candidate in candidates:
         group = groups[candidate.spec.subject, candidate.spec.name]
-        if not any(_same(candidate.spec, each.spec) for each in group[:8]):
+        if not any(candidate.spec == each.spec for each in group[:8]):
             group.append(candidate)
     return list(groups.values())
-
-
-def _same(a: RecordingSpec, b: RecordingSpec) -> bool:
-    # Models may hold arrays, which do not compare with ==.
-    return replace(a, model=b.model) == b if a.model is b.model else a.source == b.source and repr(a) == repr(b)

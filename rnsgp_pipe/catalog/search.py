@@ -11,16 +11,19 @@ from typing import Any, NamedTuple
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.files.exported import looks_exported
 from rnsgp_pipe.files.location import Location, file_system, is_folder, reading, split_url
-from rnsgp_pipe.readers import is_candidate
+from rnsgp_pipe.readers import ReadOptions, is_recording
 from rnsgp_pipe.readers.encoding import LEGACY, decode_text, detect_encoding
+from rnsgp_pipe.readers.formats.registry import is_doubtful
 
 MAX_FOLDER_DEPTH = 32
 
 # Why a file in a folder is passed over.
-MISNAMED = "their names are not those of recordings"
+UNLIKE = "they do not look like recordings"
 EXPORTED = "they are exports of results"
 EMPTY = "they are empty"
+COPY = "a recording of the same name lies beside them"
 
+_EXTENSION = re.compile(r"(?<=.)(\.[a-z][a-z0-9]{0,7})?(\.(gz|bz2|xz|zst|zip))?$", re.IGNORECASE)
 _MAGIC = re.compile(r"[*?\[]")
 _RESULT_PARTS = ("subjects", "summary", ".work")
 _HOUSEKEEPING = re.compile(r"\..*|__MACOSX|__pycache__|\$RECYCLE\.BIN|System Volume Information|@eaDir")
@@ -61,14 +64,14 @@ def read_text(location: Location, limit: int, notes: list[str]) -> str:
     return re.sub(r"(?m)^```\w*$", "", text.rstrip("\x00\x1a"))
 
 
-def find(location: Location) -> tuple[list[Found], dict[str, list[Found]]]:
+def find(location: Location, options: ReadOptions) -> tuple[list[Found], dict[str, list[Found]]]:
     """The recordings that `location` names, and the other files by their reason. A file named outright counts."""
     with reading(location):
         fs, path = file_system(location)
         if (exists := fs.exists(path)) and (not is_folder(location) or _is_store(location.name)):
             return [Found(location, (location.name,))], {}
         base, pattern = (location, ()) if exists else _fixed_part(location)
-        search = _Search(base, *file_system(base))
+        search = _Search(base, *file_system(base), options)
         search.match((), pattern)
     files: dict[str | None, list[Found]] = {}
     for parts, reason in sorted(search.verdicts().items()):
@@ -89,6 +92,14 @@ def _fixed_part(location: Location) -> tuple[Location, Parts]:
     raise FileNotFoundError
 
 
+def without_extension(name: str) -> str:
+    return _EXTENSION.sub("", name, count=1)
+
+
+def _stem(parts: Parts) -> Parts:
+    return *parts[:-1], without_extension(parts[-1])
+
+
 def _is_store(name: str) -> bool:
     return name.lower().endswith(".zarr")
 
@@ -106,6 +117,7 @@ class _Search:
     base: Location
     fs: Any
     root: str
+    options: ReadOptions
     files: dict[Parts, _Listed] = field(default_factory=dict)
 
     def match(self, folder: Parts, pattern: Parts) -> None:
@@ -131,6 +143,13 @@ class _Search:
         # A look into a remote file is mostly waiting.
         with ThreadPoolExecutor(1 if self.base.is_local else 16) as pool:
             reasons = dict(zip(self.files, pool.map(self._reason, self.files, self.files.values()), strict=True))
+        # A workbook or an archive named like a recording is taken for a copy of it, lest it be counted twice.
+        originals = {_stem(parts) for parts, reason in reasons.items() if reason is None and not is_doubtful(parts[-1])}
+        reasons |= {
+            parts: COPY
+            for parts, reason in reasons.items()
+            if reason is None and is_doubtful(parts[-1]) and _stem(parts) in originals
+        }
         filled = {parts[:-1] for parts, reason in reasons.items() if reason is None}
         return {
             parts: None if reason == EMPTY and parts[:-1] not in filled else reason for parts, reason in reasons.items()
@@ -139,8 +158,8 @@ class _Search:
     def _reason(self, parts: Parts, listed: _Listed) -> str | None:
         path = posixpath.join(self.root, *parts)
         is_result = _is_store(listed.name) and any(self.fs.exists(f"{path}/{group}") for group in _RESULT_PARTS)
-        if is_result or not is_candidate("/".join(parts)):
-            return MISNAMED
+        if is_result or not is_recording("/".join(parts), lambda: self.fs.open(path, "rb"), self.options):
+            return UNLIKE
         return EMPTY if listed.is_empty else EXPORTED if looks_exported(self.base.child(*parts)) else None
 
     def _listing(self, folder: Parts) -> list[_Listed]:

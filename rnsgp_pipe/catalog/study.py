@@ -108,7 +108,7 @@ def load_study(
             gather_catalog(location, overridden, gathered)
         else:
             origin = f"from {location}"
-            found = gathered.search(location, is_alone=len(paths) == 1)
+            found = gathered.search(location, plain, is_alone=len(paths) == 1)
             gathered.candidates += [file_candidate(each, plain, origin, {}) for each in found]
     return _study(gathered)
 

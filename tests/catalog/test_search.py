@@ -2,6 +2,8 @@ import pickle
 import zipfile
 
 import fsspec
+import numpy as np
+import pandas as pd
 import pytest
 
 import rnsgp_pipe as rp
@@ -137,9 +139,29 @@ def test_an_empty_file_is_passed_over_only_beside_a_good_one(tmp_path):
 
 
 def test_the_search_takes_every_format_that_can_be_read(tmp_path):
-    wanted = ["a.log", "b.zip", "c.xlsx", "d.ods", "e.mat", "f.edf"]
-    touch(tmp_path, *(f"S1/{name}" for name in [*wanted, "~$c.xlsx", "photo.jpg"]))
-    assert [spec.source.name for spec in load_study(tmp_path).recordings] == wanted
+    pytest.importorskip("python_calamine")
+    samples = pd.DataFrame({"time": np.arange(200) / 100, **dict.fromkeys(["ax", "ay", "az"], np.sin(np.arange(200)))})
+    people = pd.DataFrame({"subject": ["S1", "S2"], "group": ["a", "b"], "age": [54, 61]})
+    touch(tmp_path, "S1/~$c.xlsx", "S1/photo.jpg")
+    for name in ("a.log", "b.zip"):
+        samples.to_csv(
+            tmp_path / "S1" / name,
+            index=False,
+            compression={"method": "zip", "archive_name": "b.csv"} if "zip" in name else None,
+        )
+    for name, table in {
+        "S1/c.xlsx": samples,
+        "S1/e.xlsx": samples,
+        "S1/d.ods": samples,
+        "demographics.xlsx": people,
+    }.items():
+        table.to_excel(tmp_path / name, index=False)
+    (tmp_path / "S1/e.edf").write_text("broken, and so to fail in the run")
+    (tmp_path / "analysis.log").write_text("started at 10:00\nread 2 subjects\n")
+    study = load_study(tmp_path)
+    assert [spec.source.name for spec in study.recordings] == ["a.log", "b.zip", "c.xlsx", "d.ods", "e.edf"]
+    assert "demographics.xlsx" in str(study.notes) and "analysis.log" in str(study.notes)
+    assert "of the same name lies beside them" in study.notes[0] and "e.xlsx" in study.notes[0]
 
 
 def test_exports_in_the_study_are_not_recordings(study_copy):

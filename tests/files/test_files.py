@@ -3,8 +3,10 @@ import shutil
 import tomllib
 from pathlib import Path
 
+import fsspec
 import pytest
 import xarray as xr
+from fsspec.implementations.memory import MemoryFileSystem
 
 import rnsgp_pipe as rp
 from rnsgp_pipe.files.credentials import scrub
@@ -51,15 +53,32 @@ def test_the_end_of_a_file_is_read_without_a_suffix_range(web_server):
     assert (folder.get("a", -3), folder.get("a", -30), folder.get("b", -3)) == (b"789", b"0123456789", None)
 
 
-def test_a_store_is_read_from_a_server_without_suffix_ranges(web_server, tmp_path, pinned):
-    # Small windows make several chunks to a shard, whose index is at its end.
-    (catalog := tmp_path / "c.yaml").write_text("version: 1\nentries: {a: {simulated: {seed: 1, duration: 30}}}")
-    rp.run(catalog, web_server.root / "out.zarr", model=pinned, window=64, overlap=32, threads=1)
-    local, remote = (
+class AzureLike(MemoryFileSystem):
+    protocol = "azurelike"
+
+    @classmethod
+    def _strip_protocol(cls, path):
+        return super()._strip_protocol(path.removeprefix("azurelike://"))
+
+    def cat_file(self, path, start=None, end=None, **options):
+        if (start or 0) < 0:
+            raise OSError("the range is not valid")
+        return super().cat_file(path, start, end, **options)
+
+
+def test_a_store_is_written_and_read_without_suffix_ranges(web_server, tmp_path, pinned):
+    fsspec.register_implementation("azurelike", AzureLike, clobber=True)
+    # This length makes a shard of two chunks, whose index is at its end.
+    (catalog := tmp_path / "c.yaml").write_text("version: 1\nentries: {a: {simulated: {seed: 1, duration: 170}}}")
+    places = [web_server.root, f"azurelike://{tmp_path.name}"]
+    for place in places:
+        assert rp.run(catalog, f"{place}/out.zarr", model=pinned, threads=1) == (1, 0, {})
+    local, *remote = (
         rp.open_results(f"{place}/out.zarr", "subjects/a/simulated").to_dataset().isel(time=slice(70, 90)).load()
-        for place in (web_server.root, web_server.url)
+        for place in [*places, web_server.url]
     )
-    xr.testing.assert_equal(local, remote)
+    for each in remote:
+        xr.testing.assert_equal(each, local)
 
 
 def test_a_source_on_a_web_server(web_server, small_study, tmp_path, pinned):
