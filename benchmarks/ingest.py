@@ -1,12 +1,14 @@
 """Peak memory and time of reading a large CSV into repaired blocks, beside `pyarrow.csv` streaming the same file.
 
     python -m benchmarks.ingest [--gigabytes 2] [--repeats 3] [--only metabase elapsed iso]
+    python -m benchmarks.ingest --memory [--scale 1]       the other formats' memory, at a usual size and at ten times it
 
 Each pass runs in a process of its own, with the file in the page cache and imports left out of the time. pyarrow is
 given the column types, and is credited with the best of its settings. Set TMPDIR to choose where the file is written.
 """
 
 import argparse
+import json
 import resource
 import sys
 import tempfile
@@ -122,13 +124,85 @@ def compare(folder: Path, layout: str, size: float, repeats: int) -> bool:
     return peak < 1e9 and wall[0] <= 2 * wall[1]
 
 
+def _axes(minutes: float) -> np.ndarray:
+    return np.random.default_rng(0).normal(0, 0.5, (round(minutes * 60) * RATE, 3)).round(4)
+
+
+def _workbook(path: Path, values: np.ndarray) -> None:
+    import openpyxl
+
+    book = openpyxl.Workbook(write_only=True)
+    sheet = book.create_sheet()
+    sheet.append(["time (s)", "ax", "ay", "az"])
+    for row, own in enumerate(values.tolist()):
+        sheet.append([row / RATE, *own])
+    book.save(path)
+
+
+def _matlab(path: Path, values: np.ndarray) -> None:
+    import scipy.io
+
+    scipy.io.savemat(path, {"acc": values, "fs": RATE})
+
+
+def _matlab_hdf5(path: Path, values: np.ndarray) -> None:
+    import h5py
+
+    with h5py.File(path, "w", userblock_size=512) as file:
+        file["acc"], file["fs"] = values.T, [[RATE]]
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+
+
+def _edf(path: Path, values: np.ndarray) -> None:
+    import edfio
+
+    kind, signal = (edfio.Bdf, edfio.BdfSignal) if path.suffix == ".bdf" else (edfio.Edf, edfio.EdfSignal)
+    kind([signal(own, RATE, label=f"acc {axis}") for axis, own in zip("xyz", values.T, strict=True)]).write(path)
+
+
+def _json(path: Path, values: np.ndarray) -> None:
+    with path.open("w") as file:
+        for row, (x, y, z) in enumerate(values.tolist()):
+            record = {"sensor": "Accelerometer", "time": str(START_MS * 10**6 + row * 10**7), "z": z, "y": y, "x": x}
+            file.write(("," if row else "[") + json.dumps(record))
+        file.write("]")
+
+
+# name: (suffix, writer, usual minutes)
+OTHER_FORMATS = {
+    "workbook": (".xlsx", _workbook, 10),
+    "Sensor Logger JSON": (".json", _json, 10),
+    "MATLAB 5 to 7": (".mat", _matlab, 60),
+    "MATLAB 7.3": (".mat", _matlab_hdf5, 60),
+    "EDF": (".edf", _edf, 60),
+    "BDF": (".bdf", _edf, 60),
+}
+
+
+def print_memory(folder: Path, scale: float) -> None:
+    print("| format | usual | file | peak | ten times: file | peak |\n" + "| --- " * 6 + "|")
+    for name, (suffix, write, minutes) in OTHER_FORMATS.items():
+        cells = [name, f"{minutes * scale:g} min"]
+        for values in (_axes(minutes * scale), _axes(10 * minutes * scale)):
+            write(path := folder / f"walk{suffix}", values)
+            if (measured := _apart(ours, path)).rows != len(values):
+                sys.exit(f"{name}: {measured.rows:,} of {len(values):,} rows were read")
+            cells += [f"{size / 1e6:.0f} MB" for size in (path.stat().st_size, measured.peak)]
+        print(f"| {' | '.join(cells)} |", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--gigabytes", type=float, default=2)
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--only", nargs="+", choices=LAYOUTS, default=list(LAYOUTS))
+    parser.add_argument("--memory", action="store_true")
+    parser.add_argument("--scale", type=float, default=1)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory(prefix="rnsgp-ingest-") as folder:
+        if arguments.memory:
+            return print_memory(Path(folder), arguments.scale)
         met = [compare(Path(folder), each, arguments.gigabytes * 1e9, arguments.repeats) for each in arguments.only]
     print("target (under 1 GB, at most twice pyarrow's wall time):", "met" if all(met) else "MISSED")
 

@@ -34,6 +34,8 @@ _SENSOR_LETTERS = {"a": "acc", "g": "gyr", "w": "gyr", "ω": "gyr", "m": "mag", 
 _PHRASES = (
     (r"\b(angular|ang|rotation|rot) (velocity|vel|rate|speed)\b|\brate of turn\b", "gyro"),
     (r"\bspecific force\b", "acc"),
+    (r"^ac(?= [xyz]$)", "acc"),
+    (r"^gy(?= [xyz]$)", "gyr"),
     (r"\bg force\b|\bg f(?=[xyz]$)", "gf acc "),
     (r"\b(free|lin|linear|user|raw|body)(?=acc|gyr|mag)", r"\1 "),
     (r"\b(acc|acce?l|gyro?|magn?|accelerometer|acceleration|gyroscope|magnetometer)([xyz])\b", r"\1 \2"),

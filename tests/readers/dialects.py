@@ -35,6 +35,18 @@ ABOVE = (
     "Date{0}2024-03-15",
 )
 BELOW = ("", "End of data", "# 2 packets lost", "Notes: sat down after 30 s")
+AWKWARD = (
+    "a clock for each sensor",
+    "a clock for each channel",
+    "a row of rates",
+    "a subject number first",
+    "a logging time",
+    "unpadded fractions",
+    "bursts",
+    "a time with no values",
+    "labelled cells",
+    "a serial monitor",
+)
 
 
 @dataclass
@@ -58,6 +70,7 @@ class Written:
 
 
 def written(seed, rows=(2, 3, 10, 50, 300)):
+    """A table with one time column and a header."""
     choose, rng = random.Random(seed), np.random.default_rng(seed)
     count, delimiter = choose.choice(rows), choose.choice(",;\t| ")
     time_header, dated, spell_time = CLOCKS[choose.choice(list(CLOCKS))]
@@ -104,3 +117,71 @@ def written(seed, rows=(2, 3, 10, 50, 300)):
         time,
         values,
     )
+
+
+def awkward(seed):
+    """One of the layouts that are no plain table, with its right times and values."""
+    choose, rng = random.Random(seed), np.random.default_rng(seed)
+    count, step, delimiter = choose.choice([120, 240]), choose.choice([5, 10, 20]), choose.choice(",;\t")
+    ms, values = step * np.arange(count), rng.normal(0, choose.choice([0.5, 10]), (count, 6)).round(4)
+    naming = choose.choice(HEADERS[:4])
+    names = [naming.format(**SENSORS[name[:3]], axis=name[-1]) for name in ACC + GYR]
+    texts, elapsed = [[f"{value:.4f}" for value in row] for row in values], [f"{each / 1000:.3f}" for each in ms]
+    channels, time, first_row = ACC + GYR, ms * 10**6, 1
+    kind = AWKWARD[seed % len(AWKWARD)]
+
+    if kind in ("a clock for each sensor", "a clock for each channel", "a row of rates"):
+        slow = choose.choice([2, 3, 5])
+        own = [(elapsed[n * slow], *texts[n * slow][3:]) if n * slow < count else ("",) * 4 for n in range(count)]
+        values[np.arange(count) % slow > 0, 3:] = np.nan
+        sensors = [[["acc_time", *names[:3]], ["gyro_time", *names[3:]]]]
+        sensors += [[[elapsed[n], *texts[n][:3]], list(own[n])] for n in range(count)]
+        if kind == "a clock for each sensor":
+            rows = [fast + other for fast, other in sensors]
+        elif kind == "a clock for each channel":
+            sensors[0][0][0] = sensors[0][1][0] = choose.choice(["X [s]", "Time (s)", "t"])
+            rows = [[cell for clock, *cells in row for each in cells for cell in (clock, each)] for row in sensors]
+        else:
+            rows, first_row = [fast[1:] + other[1:] for fast, other in sensors], 2
+            rows.insert(1, [f"{1000 / step} Hz"] * 3 + [f"{1000 / step / slow!r} Hz"] * 3)
+    elif kind == "a subject number first":
+        rows, first_row = [[str(seed % 30 + 1), elapsed[n], *texts[n]] for n in range(count)], 0
+        channels = [f"column_{n}" for n in range(2, 8)]
+    elif kind == "a logging time":
+        late = (ms + rng.uniform(0, 0.9 * step, count) * (ms > 0)) / 1000 + 1_700_000_000
+        rows = [
+            ["logged time", "sensor time (s)", *names],
+            *([f"{late[n]:.6f}", elapsed[n], *texts[n]] for n in range(count)),
+        ]
+        time = time + 1_700_000_000 * 10**9
+    elif kind == "unpadded fractions":
+        time = time + 1_700_000_000 * 10**9 + 1234
+        rows = [["stamp", *names], *([f"{time[n] // 10**9}.{time[n] % 10**9}", *texts[n]] for n in range(count))]
+    elif kind == "bursts":
+        size = choose.choice([3, 4, 8])
+        rows = [
+            ["time (ms)", *names],
+            *([f"{n // size * size * step + n % size / 5:.1f}", *texts[n]] for n in range(count)),
+        ]
+    elif kind == "a time with no values":
+        rows = [["time (s)", *names], *([elapsed[n], *texts[n]] for n in range(count))]
+        rows.insert(choose.randint(2, count + 1), ["0"] + [""] * 6)
+    else:
+        mark = choose.choice([":", ": ", " = "])
+        rows = [
+            ["t (s)", *(name[0] + name[-1] for name in ACC + GYR)],
+            *([elapsed[n], *texts[n]] for n in range(count)),
+        ]
+        if kind == "labelled cells":
+            rows, first_row = (
+                [[name + mark + cell for name, cell in zip(rows[0], row, strict=True)] for row in rows[1:]],
+                0,
+            )
+        else:
+            rows = [[f"00:00:{max(0, n - 1) * step / 1000:06.3f} -> {row[1]}", *row[2:]] for n, row in enumerate(rows)]
+
+    if delimiter != "," and kind not in ("labelled cells", "a serial monitor") and choose.random() < 0.3:
+        rows[first_row:] = [[cell.replace(".", ",") for cell in row] for row in rows[first_row:]]
+    lines = [*map(delimiter.join, rows), ""]
+    line_end, encoding = choose.choice(["\n", "\r\n"]), choose.choice(["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+    return Written(lines, first_row, delimiter, line_end, encoding, choose.random() < 0.1, channels, time, values)

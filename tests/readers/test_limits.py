@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.readers import OPTIONS, ReadOptions, limits
+from rnsgp_pipe.readers import OPTIONS, ReadOptions, limits, open_recording
 from tests.readers.helpers import assert_whole, cells, read, table
 from tests.readers.test_containers import TEXT, zipped
 
@@ -40,8 +40,9 @@ def test_subjects(write, monkeypatch):
     monkeypatch.setattr(limits, "SUBJECTS", 4)
     text = table("subject,t,ax,ay,az", lambda n: f"S{n // 100},{n % 100 / 100},{cells(n)}")
     assert read(write(text)).sizes["subject"] == 4
+    # Opening refuses it, before any samples are worked on.
     with pytest.raises(InputError, match="limit of 4 subjects"):
-        read(write(f"{text}S4,0.0,{cells(0)}\n"))
+        open_recording(write(f"{text}S4,0.0,{cells(0)}\n"))
 
 
 def test_rows_on_one_stamp(write, monkeypatch):
@@ -56,7 +57,7 @@ def test_unpacked_size(pack, write, monkeypatch):
     monkeypatch.setattr(limits, "UNPACKED_BYTES", 1000)
     assert_whole(read(write(pack(TEXT.encode()))))
     with pytest.raises(InputError, match="unpacks to more than the limit"):
-        read(write(pack(TEXT.encode() + b"\n" * (4 << 20))))
+        open_recording(write(pack(TEXT.encode() + b"\n" * (8 << 20))))
 
 
 @pytest.mark.parametrize("option", [option.name for option in OPTIONS])

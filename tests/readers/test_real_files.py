@@ -24,7 +24,43 @@ def flags(name):
 
 @pytest.fixture(scope="module")
 def expected(imu):
-    return {name: facts for name, facts in json.loads((imu / "expected.json").read_text()).items() if name != COUNTS}
+    return {name: facts for name, facts in stated(imu).items() if name != COUNTS}
+
+
+def stated(folder):
+    if not (folder / "expected.json").exists():
+        pytest.skip(f"needs the stated values in {folder / 'expected.json'}")
+    return json.loads((folder / "expected.json").read_text())
+
+
+def test_every_awkward_layout_reads_to_its_stated_values(imu):
+    settled = {
+        "stamps_lost_digits.csv": {"time_column": "none", "sample_rate": 100},
+        "subject_before_time.txt": {"subject": "7"},
+        "zeros_then_decimal_commas.csv": {"idle": "keep"},
+    }
+    for name, facts in stated(imu / "awkward").items():
+        recording = read(imu / "awkward" / name, **facts.get("options", {}), **settled.get(name, {}))
+        # Of two files with several sensors, the values of only the first are stated.
+        joined = name in ("two_clocks.csv", "phone_export.zip")
+        recording = recording[:, :3].dropna("time") if joined else recording
+        assert (list(recording.channel.values), len(recording)) == (facts["channels"], facts["rows"]), name
+        assert seconds(recording)[-1] == pytest.approx(facts["span_s"], abs=2e-6), name
+        np.testing.assert_allclose(recording[[0, -1]], [facts["first"], facts["last"]], atol=1e-12, err_msg=name)
+
+
+def test_a_labs_workbook_and_hdf5_file(imu):
+    import openpyxl
+
+    text, book = (read(imu / f"studies/agread/example-IMU.{suffix}") for suffix in ("csv", "xlsx"))
+    assert book.channel.identical(text.channel)
+    # The two hold different seconds of one recording.
+    rows = list(openpyxl.load_workbook(imu / "studies/agread/example-IMU.xlsx").active.values)[11:]
+    np.testing.assert_array_equal(book, [row[1:4] + row[5:11] for row in rows])
+    np.testing.assert_array_equal(book.time, np.array([row[0] for row in rows], "M8[ns]"))
+    assert list(json.loads(text.attrs["held_channels"])) == ["mag_x", "mag_y", "mag_z"]
+    broad = read(next((imu / "studies/broad").glob("*.hdf5")))
+    assert (broad.shape, broad.attrs["sample_rate"]) == ((53_711, 9), pytest.approx(285.714))
 
 
 @pytest.mark.parametrize("folder", ["formats", "cohort"])

@@ -86,10 +86,15 @@ def _unread(title: str, suffixes: str, signature: bytes | None, convert: str) ->
 
 NOT_READ = (
     _unread("C3D", ".c3d", rb"[\x02-\x08]\x50.[\x00-\x07]", "export the analog channels as CSV, with Mokka or ezc3d"),
-    _unread("ROS bag", ".bag", rb"#ROSBAG", "write the topic as CSV: `rostopic echo -b FILE -p /imu > imu.csv`"),
-    _unread("ROS 2 bag", ".db3 .mcap", rb"\x89MCAP", "export the IMU topic as CSV, with PlotJuggler or rosbags"),
-    _unread("ActiGraph AGD", ".agd", None, "it holds only counts over epochs; read the .gt3x file"),
     _unread("SQLite", ".sqlite .db", rb"SQLite format 3", "export the table as CSV, with `sqlite3 -csv -header`"),
+    _unread("ROS bag", ".bag", rb"#ROSBAG", "write the topic as CSV: `rostopic echo -b FILE -p /imu > imu.csv`"),
+    _unread(
+        "ROS 2 bag",
+        ".db3 .mcap",
+        rb"\x89MCAP|SQLite format 3",
+        "export the IMU topic as CSV, with PlotJuggler or rosbags",
+    ),
+    _unread("ActiGraph AGD", ".agd", rb"SQLite format 3", "it holds only counts over epochs; read the .gt3x file"),
     _unread("Xsens MT", ".mtb", rb"\xfa\xff", "export it as text from MT Manager"),
     _unread("Xsens MVN", ".mvn .mvnx", None, "export it as a workbook from MVN Analyze"),
     _unread("activPAL", ".datx .pal", None, "export the uncompressed acceleration as CSV from PALanalysis"),
@@ -191,7 +196,9 @@ def _without_compression(name: str) -> str:
 
 def detect(head: bytes, name: str, members: Collection[str] = ()) -> Format:
     """The format of a file, by its first bytes or its `members` if it is a zip archive, and else by its name."""
-    known, name = [*formats().values(), *NOT_READ], _without_compression(name)
+    name = _without_compression(name)
+    # Several formats are SQLite databases, which only the suffix tells apart.
+    known = [*formats().values(), *sorted(NOT_READ, key=lambda each: not name.endswith(each.suffixes))]
     for each in known:
         by_bytes = each.signature and re.match(each.signature, head, re.DOTALL)
         by_name = each.read and not each.signature and name.endswith(each.suffixes)

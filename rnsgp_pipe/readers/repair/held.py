@@ -24,7 +24,7 @@ def rows_to_a_sample(column: Floats) -> int:
         return 1
     runs, sizes = np.diff(changes), np.abs(jumps[changes])
     # A square wave, or a smooth signal that climbs level by level, also has even runs.
-    if np.mean(sizes > 1.5 * sizes.min()) < 0.15:
+    if np.mean(sizes > 1.5 * np.quantile(sizes, 0.1)) < 0.15:
         return 1
     usual = float(np.median(runs))
     if usual < 2:

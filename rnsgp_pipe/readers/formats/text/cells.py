@@ -1,6 +1,7 @@
 """The cells of a line, and numbers however they are spelt."""
 
 import csv
+import functools
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -25,6 +26,8 @@ _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}' ]\d{{3}})+(?:[{point}]\d*)?") for mark, point in (",.", ".,")
 }
 _OTHER = {".": ",", ",": "."}
+# Cells that differ only in these digits are values or not alike.
+_TO_SHAPE = str.maketrans("23456789", "1" * 8)
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "’": "'"})
 
 
@@ -58,8 +61,11 @@ def is_missing(cell: str) -> bool:
 
 def is_value(cell: str) -> bool:
     """Whether a cell is a number, in any dialect, or a time stamp."""
-    if len(cell) > 64:
-        return False
+    return len(cell) <= 64 and _is_value(cell.translate(_TO_SHAPE))
+
+
+@functools.lru_cache(maxsize=4096)
+def _is_value(cell: str) -> bool:
     cell = _plain(cell)
     return bool(_ANY_NUMBER.fullmatch(cell) or _GROUPED["."].fullmatch(cell) or dates.fields(cell))
 

@@ -37,6 +37,8 @@ Rewrite = Callable[[Iterable[str]], Iterator[str]]
 
 def rewriter(lines: list[str], options: ReadOptions) -> Rewrite | None:
     """How to make a plain table of a file that begins with `lines`; None if it needs nothing."""
+    if not any(">" in line or _LABELLED.search(line[:2000]) for line in lines[-16:]):
+        return None
     probe = [_unstamped(line[:2000]) for line in lines[-_PROBE_LINES:] if line.strip()]
     stamped = 2 * sum(bool(stamp) for stamp, _ in probe) > len(probe)
     texts = [text for _, text in probe if text.strip()]
