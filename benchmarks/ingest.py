@@ -1,7 +1,7 @@
 """Peak memory and time of reading a large CSV into repaired blocks, beside `pyarrow.csv` streaming the same file.
 
     python -m benchmarks.ingest [--gigabytes 2] [--repeats 3] [--only metabase elapsed iso]
-    python -m benchmarks.ingest --memory [--scale 1]       the other formats' memory, at a usual size and at ten times it
+    python -m benchmarks.ingest --memory [--scale 1]    (other formats, at a usual size and at ten times it)
 
 Each pass runs in a process of its own, with the file in the page cache and imports left out of the time. pyarrow is
 given the column types, and is credited with the best of its settings. Set TMPDIR to choose where the file is written.

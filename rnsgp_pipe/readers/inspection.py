@@ -163,31 +163,36 @@ def overview_rows(name: str, found: Mapping[str, Any]) -> list[dict[str, Any]]:
 
 
 def mark_odd(rows: Sequence[dict[str, Any]]) -> None:
-    """Give each row its `odd`: how it differs from the most usual channels, units and rate, or that it is refused."""
-    read = [row for row in rows if "error" not in row]
-    usual_channels = _most_usual([frozenset(row["channels"]) for row in read])
-    units: dict[str, list[str]] = {}
-    for row in read:
-        for channel, unit in zip(row["channels"], row["units"], strict=True):
-            units.setdefault(channel, []).append(unit)
-    usual_units = {channel: _most_usual(own) for channel, own in units.items()}
-    rates = np.sort([row["sample_rate"] for row in read if row["sample_rate"]])
-    # True rates scatter by a few per cent around the nominal one.
-    near = np.searchsorted(rates, 1.05 * rates) - np.searchsorted(rates, rates / 1.05)
+    """Give each row its `odd`: that it is refused, or how it differs from the usual recording of its sensors."""
+    by_channels: dict[frozenset[str], list[dict[str, Any]]] = {}
     for row in rows:
         row["odd"] = ["refused"] * ("error" in row)
-    for row in read:
-        pairs = zip(row["channels"], row["units"], strict=True)
-        differs = {
-            "channels": frozenset(row["channels"]) != usual_channels,
-            "unit": any(unit != usual_units[channel] for channel, unit in pairs),
-            "rate": len(rates) and not 1 / 1.08 < (row["sample_rate"] or 0) / rates[near.argmax()] < 1.08,
-        }
-        row["odd"] = [what for what, does in differs.items() if does]
+        if "error" not in row:
+            by_channels.setdefault(frozenset(row["channels"]), []).append(row)
+    # A study may have a file for each sensor, so several sets of channels are usual if they are common and share none.
+    ranked, usual = sorted(by_channels, key=lambda each: -len(by_channels[each])), list[frozenset[str]]()
+    for channels in ranked:
+        is_common = 2 * len(by_channels[channels]) > len(by_channels[ranked[0]])
+        if is_common and all(map(channels.isdisjoint, usual)):
+            usual.append(channels)
+        peers = by_channels[next((each for each in usual if each & channels), channels)]
+        units = Counter(pair for row in peers for pair in zip(row["channels"], row["units"], strict=True))
+        usual_units, rate = dict(pair for pair, _ in units.most_common()[::-1]), _usual_rate(peers)
+        for row in by_channels[channels]:
+            pairs = zip(row["channels"], row["units"], strict=True)
+            differs = {
+                "channels": channels not in usual,
+                "unit": any(unit != usual_units.get(channel, unit) for channel, unit in pairs),
+                "rate": rate and not 1 / 1.08 < (row["sample_rate"] or 0) / rate < 1.08,
+            }
+            row["odd"] = [what for what, does in differs.items() if does]
 
 
-def _most_usual(items: Sequence[Any]) -> Any:
-    return Counter(items).most_common(1)[0][0] if items else None
+def _usual_rate(rows: Sequence[Mapping[str, Any]]) -> float | None:
+    """True rates scatter by a few per cent around the nominal one, so this is the rate with the most near it."""
+    rates = np.sort([row["sample_rate"] for row in rows if row["sample_rate"]])
+    near = np.searchsorted(rates, 1.05 * rates) - np.searchsorted(rates, rates / 1.05)
+    return float(rates[near.argmax()]) if len(rates) else None
 
 
 def render_overview(rows: Sequence[Mapping[str, Any]]) -> str:

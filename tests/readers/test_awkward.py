@@ -250,4 +250,7 @@ def test_an_overview_marks_the_odd_recordings(tmp_path, rnsgp):
     (tmp_path / "study.yaml").write_text("version: 1\nentries: {all: {path: '[a-f]/*.csv'}}\n")
     rows = json.loads(rnsgp("inspect", tmp_path / "study.yaml", "--json").out)
     assert [row["odd"] for row in rows] == [[], [], ["unit"], ["rate"], ["channels"], ["refused"]]
-    assert rnsgp("inspect", tmp_path / "a", tmp_path / "b/walk.csv").code == 0
+    for name in "ab":
+        (tmp_path / name / "gyro.csv").write_text(text("dps", 25).replace(",a", ",g"))
+    code, out, _ = rnsgp("inspect", tmp_path / "a", tmp_path / "b/*.csv")
+    assert (code, out.splitlines()[-1]) == (0, "recordings: 4; unlike the rest: 0; refused: 0")

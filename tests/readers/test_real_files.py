@@ -60,7 +60,7 @@ def test_a_labs_workbook_and_hdf5_file(imu):
     np.testing.assert_array_equal(book.time, np.array([row[0] for row in rows], "M8[ns]"))
     assert list(json.loads(text.attrs["held_channels"])) == ["mag_x", "mag_y", "mag_z"]
     broad = read(next((imu / "studies/broad").glob("*.hdf5")))
-    assert (broad.shape, broad.attrs["sample_rate"]) == ((53_711, 9), pytest.approx(285.714))
+    assert (broad.shape, broad.attrs["sample_rate"]) == ((53_711, 9), pytest.approx(2000 / 7))
 
 
 @pytest.mark.parametrize("folder", ["formats", "cohort"])
