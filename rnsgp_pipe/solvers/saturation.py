@@ -158,8 +158,8 @@ def _pile(whole: Survey, tail: Floats, span: float) -> float | None:
     reach = np.maximum((values[0] - values[1:5]) / quantum, [1, 2, 3, 4])
     expected = max(counts[1] / reach[0], counts[1:5].sum() / reach[-1])
     enough = max(_CREST * expected + 4 * math.sqrt(expected), 2.5 * counts[1:5].mean())
-    # Where the values grow more frequent away from the limit it is no crest, and a smaller pile will do.
-    if counts[2:6].mean() >= 0.9 * counts[1] >= 8 and not repeats_itself:
+    # A limit close to a rest cuts into a slope of ever more frequent values. That is no crest, so less will do.
+    if counts[2:6].mean() >= 0.9 * counts[1] >= 8 and drop[0] < 12 * quantum and not repeats_itself:
         nearest = max(counts[1], counts[1:3].mean())
         enough = min(enough, 1.5 * nearest + 4 * math.sqrt(nearest))
     if is_peak[0] and size[0] >= enough:

@@ -23,7 +23,7 @@ from rnsgp_pipe.solvers.series import Series
 _SLOW = 3.0, 35.0
 # From this rate on, the top of the band is beyond what a body does.
 _FAST = 75.0
-# The noise of a poor sensor, in g and in degrees a second. A sensor that is broken or shaken has five times as much.
+# The noise of a poor sensor, in g and in degrees a second. Even a faulty one seldom has five times as much.
 _POOR_G, _POOR_DEGREES = 0.01, 1.0
 # (mean |x|)² / mean x² is 0.64 for a Gaussian, 0.81 for a tone, and below 0.59 for steps.
 _GAUSSIAN = 0.605, 0.69
@@ -128,26 +128,22 @@ def _mean_squares(frames: Floats) -> Floats:
 
 def review(channels: Sequence[Evidence]) -> list[tuple[Noise, str | None]]:
     """The noise of each of a recording's channels, and a warning where nothing says whether it is noise or motion."""
-    variances = [_own_variance(each) if each.is_enough else each.first.variance for each in channels]
+    sensors = {each: [other for other in channels if other.is_enough and other.unit == each.unit] for each in channels}
+    variances = {each: _own_variance(each, sensors[each]) for each in channels if each.is_enough}
+    settled = {each for each, variance in variances.items() if each.stands_out(variance)}
     results = []
-    for channel, variance in zip(channels, variances, strict=True):
-        warning = None
+    for channel in channels:
+        variance, warning = channel.first.variance, None
         if channel.is_enough:
-            siblings = [
-                other_variance
-                for other, other_variance in zip(channels, variances, strict=True)
-                if other is not channel
-                and other.unit == channel.unit
-                and other.is_enough
-                and other.stands_out(other_variance)
-            ]
-            variance, warning = _beside(channel, variance, siblings)
+            siblings = [variances[other] for other in sensors[channel] if other is not channel and other in settled]
+            variance, warning = _beside(channel, variances[channel], siblings)
         noise = channel.first._replace(variance=max(variance, channel.first.floor), is_bound=False)
         results.append((noise._replace(error_floor=_rounding_error(channel)), warning))
     return results
 
 
-def _own_variance(channel: Evidence) -> float:
+def _own_variance(channel: Evidence, sensor: Sequence[Evidence]) -> float:
+    """As much of the first estimate as the evidence supports. `sensor` has the channel and its siblings."""
     first = channel.first
     if vibration := _vibration(channel):
         return max(vibration, first.variance)
@@ -160,9 +156,18 @@ def _own_variance(channel: Evidence) -> float:
         ceiling = min(2.5 * envelope.mean(), envelope[len(envelope) // 8]) if is_coloured else envelope.mean()
         variance = min(variance, float(ceiling))
     variance = min(variance, _shortest_rest(channel) * (30 if is_coloured else 6))
-    if channel.is_slow and (is_coloured or not channel.is_gaussian(channel.top) or not _is_level(channel)):
-        return min(variance, _harmless(channel))
-    return variance
+    if not channel.is_slow:
+        return variance
+    variance = min(variance, first.top_octave)
+    is_noise = _agree(sensor) or (channel.is_gaussian(channel.top) and _is_level(channel))
+    return variance if is_noise else min(variance, _harmless(channel))
+
+
+def _agree(sensor: Sequence[Evidence]) -> bool:
+    """Whether three axes or more have one level of noise. Motion that passes for noise differs between them."""
+    levels = [each.first.top_octave for each in sensor]
+    shape = np.mean([each.shape(each.top) for each in sensor])
+    return len(sensor) >= 3 and max(levels) < 1.7 * min(levels) and bool(_GAUSSIAN[0] < shape < _GAUSSIAN[1])
 
 
 def _shortest_rest(channel: Evidence) -> float:
@@ -174,7 +179,8 @@ def _shortest_rest(channel: Evidence) -> float:
 def _is_level(channel: Evidence) -> bool:
     """Whether the quiet frames' spectrum has a floor, and not just dips between the harmonics of a gait."""
     spectrum = channel.spectrum(24, channel.quiet)
-    return spectrum is None or bool(np.median(spectrum) < 1.35 * np.quantile(spectrum, 0.15))
+    tolerance = min(1.2 + 7 / math.sqrt(FRAME * channel.quiet.sum() + 1), 1.5)
+    return spectrum is None or bool(np.median(spectrum) < tolerance * np.quantile(spectrum, 0.15))
 
 
 def _low_passed(channel: Evidence) -> float:
@@ -211,12 +217,13 @@ def _harmless(channel: Evidence) -> float:
 def _beside(channel: Evidence, variance: float, siblings: list[float]) -> tuple[float, str | None]:
     """The verdict in view of the unit, and of the noise of those siblings in which something stands out of it."""
     poor = channel.poor_noise
-    is_too_large = poor is not None and variance > 25 * poor * 1.2
+    is_too_large = poor is not None and variance > 30 * poor
     is_unlike = bool(siblings) and variance > 4 * max(siblings)
     rests = channel.frame_variances.max() > 4 * np.quantile(channel.frame_variances, 0.1) + variance
     if channel.is_slow and not rests and (is_too_large or is_unlike) and variance > 0.1 * channel.variance:
         return min(variance, _harmless(channel), *siblings), None
-    if channel.stands_out(variance) or (poor is not None and not is_too_large):
+    is_much = channel.is_slow and not rests and variance > 0.25 * channel.variance
+    if (channel.stands_out(variance) and not is_much) or (poor is not None and not is_too_large):
         return variance, None
     if any(0.5 < variance / each < 2 for each in siblings):
         return variance, None
