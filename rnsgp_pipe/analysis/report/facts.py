@@ -35,7 +35,7 @@ def what_was_done(channel: Channel, step: float, on_grid: bool) -> Facts:
     changed = f"{channel.amount(changes.change)} rms" if np.isfinite(changes.change) else "there are no data"
     if np.isfinite(shares["changed"]):
         changed = f"{spell_share(shares['changed'])} of the data's spread: {changed}"
-    yield "Changed", changed + ", from the line between grid points" * on_grid
+    yield "Changed", changed + ", with the move to an even grid" * on_grid
     for kind in ("bridged", "rebuilt"):
         found, text = changes.stretches[kind], "nothing"
         if found.count:

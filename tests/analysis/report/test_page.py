@@ -96,6 +96,13 @@ def test_a_source_is_not_replaced_even_if_it_is_empty(study_copy):
     assert source.read_text() == ""
 
 
+@pytest.mark.filterwarnings("ignore:1 of 1 recordings failed")
+def test_a_store_in_which_nothing_is_finished_says_why(tmp_path):
+    (tmp_path / "broken.csv").write_text("card full\n")
+    rp.run(tmp_path / "broken.csv", tmp_path / "out.zarr", threads=1)
+    assert "no data rows" in Path(rp.write_report(tmp_path / "out.zarr")).read_text("utf-8")
+
+
 def test_a_result_in_memory_needs_an_output_and_its_variables(tmp_path):
     result = result_of(moving(50), stamps(50, 10))
     with pytest.raises(rp.InputError, match="name the output"):

@@ -93,10 +93,13 @@ function padded([least, most], share) {
   return most >= least ? [least - margin, most + margin] : [-1, 1];
 }
 
+// Plotly would write 0.000001 in full, which leaves no room for the axis's title.
+const tickFormat = (size) => (size < 1e-3 || size >= 1e5 ? ".0e" : "~g");
+
 function symmetricAxis([least, most]) {
   const reach = (most >= least && Math.max(-least, most)) || 1;
   const tick = +(0.7 * reach).toPrecision(1);
-  return { range: [-1.1 * reach, 1.1 * reach], tickvals: [-tick, 0, tick], tickformat: "~g" };
+  return { range: [-1.1 * reach, 1.1 * reach], tickvals: [-tick, 0, tick], tickformat: tickFormat(tick) };
 }
 
 // At least a decade, so that the axis has ticks and a constant looks constant.
@@ -105,7 +108,7 @@ function logarithmicAxis(bounds) {
   const margin = Math.max(0.08 * (most - least), (1.1 - (most - least)) / 2);
   const halfDecades = [0, 1, 2, 3].flatMap((k) => [1, 3].map((digit) => digit * 10 ** (Math.floor(least) - 1 + k)));
   const ticks = most - least < 1.5 ? { tickvals: halfDecades } : { dtick: Math.ceil((most - least) / 3) };
-  return { type: "log", range: [least - margin, most + margin], tickformat: "~g", ...ticks };
+  return { type: "log", range: [least - margin, most + margin], tickformat: tickFormat(10 ** least), ...ticks };
 }
 
 // Across a long loss the band can dwarf the data, so it may add only so much to their range.
