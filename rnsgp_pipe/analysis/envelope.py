@@ -47,10 +47,10 @@ class Traces:
     """
 
     def __init__(self, result: xr.Dataset, dim: str = "time") -> None:
-        self.result, self.dim = result, dim
+        self.dim, self.origin = dim, origin_of(result, dim)
         self.data_dim = next((str(name) for name in result["observed"].dims if name not in result["signal"].dims), dim)
         self.on_grid = self.data_dim != dim
-        self.origin = origin_of(result, dim)
+        self.result = _data_within_grid(result, dim, self.data_dim) if self.on_grid else result
         self.start, self.end = (float(self._seconds(dim, rows)[0]) for rows in (slice(1), slice(-1, None)))
         head = self._load(["observed"], self.data_dim, slice(0, _HEAD_SAMPLES))
         # Sensors that are joined interleave their stamps, so the median step would be far too short.
@@ -121,7 +121,16 @@ class Traces:
         present = {name: self.result.variables[name][{dim: rows}] for name in names if name in self.result.variables}
         loaded = xr.Dataset(present).compute().variables
         values = {name: np.atleast_2d(np.ascontiguousarray(loaded[name].transpose(..., dim))) for name in present}
+        # Masking with `where`, for one, turns flags into floats.
+        values |= {name: values[name] > 0 for name in {"clipped", "bridged"} & {*values} if values[name].dtype != bool}
         return Samples(rows.start, self._seconds(dim, rows), values)
+
+
+def _data_within_grid(result: xr.Dataset, dim: str, data_dim: str) -> xr.Dataset:
+    """A selection in time leaves the data's own stamps whole, so they are cut to match."""
+    first, last = (result.variables[dim][index].values for index in (0, -1))
+    rows = rows_between(result.variables[data_dim], first, last)
+    return result.drop_indexes(data_dim, errors="ignore").isel({data_dim: slice(max(rows.start - 1, 0), rows.stop + 1)})
 
 
 def _usual_step(t: Floats, quantile: float, otherwise: float) -> float:

@@ -11,7 +11,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from numpy.typing import ArrayLike
 
 from rnsgp_pipe.analysis.envelope import COLOURS, FITTED, LOSS_STEPS, Envelope, Traces, envelopes
-from rnsgp_pipe.analysis.times import is_deferred, rows_between, time_label, time_scale
+from rnsgp_pipe.analysis.times import is_deferred, time_label, time_scale
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Floats
 from rnsgp_pipe.solvers.fit import Fit
@@ -153,21 +153,12 @@ def _one_channel(result: object, channel: Any, unused: tuple[object, ...]) -> xr
     if "channel" in dataset.dims:
         dataset = dataset.isel(channel=0 if channel is None else names.index(channel))
     if dataset["signal"].ndim > 1:
-        dims = sorted(dataset["signal"].dims, key=lambda dim: (dim == "time", dataset.sizes[dim]))[:-1]
-        dataset = dataset.squeeze([dim for dim in dims if dataset.sizes[dim] == 1])
+        sizes = dataset["signal"].sizes
+        dims = sorted(sizes, key=lambda dim: (dim == "time", sizes[dim]))[:-1]
+        dataset = dataset.squeeze([dim for dim in dims if sizes[dim] == 1])
     if dataset["signal"].ndim != 1:
         raise InputError(f"plot draws one series, but the signal is on {dataset['signal'].dims}; pick one with .sel")
-    return _observed_within(dataset)
-
-
-def _observed_within(dataset: xr.Dataset) -> xr.Dataset:
-    """On an even grid, a selection in time leaves the data's own stamps whole, so they are cut to match."""
-    (dim,), (data_dim,) = dataset["signal"].dims, dataset["observed"].dims
-    if dim == data_dim or not dataset.sizes[dim]:
-        return dataset
-    first, last = (dataset.variables[dim][index].values for index in (0, -1))
-    rows = rows_between(dataset.variables[data_dim], first, last)
-    return dataset.isel({data_dim: slice(max(rows.start - 1, 0), rows.stop + 1)})
+    return dataset
 
 
 def _measured(data: Envelope, step: float) -> Envelope:

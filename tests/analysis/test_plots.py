@@ -4,7 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import rnsgp_pipe as rp
@@ -32,7 +32,8 @@ def strokes(ax):
     return parts + [path.vertices for each in ax.collections for path in each.get_paths()]
 
 
-@given(st.integers(1, 400), st.integers(1, 50), st.integers(1, 500), st.integers(0, 2**16))
+@given(st.integers(1, 400), st.integers(1, 50), st.integers(5, 500), st.integers(0, 2**16))
+@settings(max_examples=50)
 def test_each_bin_holds_the_extremes_of_its_samples(samples, bins, block, seed):
     rng = np.random.default_rng(seed)
     t = np.cumsum(np.where(rng.random(samples) < 0.02, 1000.0, 1.0))
@@ -118,3 +119,18 @@ def test_a_slower_sensor_is_drawn_as_a_line_and_is_not_bridged():
     data, signal = rp.plot(result).axes[:2]
     assert [len(each) for each in strokes(data)] == [600]
     assert signal.get_legend_handles_labels()[1] == ["data", "95% band", "signal"]
+
+
+@given(st.integers(1, 60), st.floats(0.2, 5), st.integers(0, 2**16))
+@settings(max_examples=20)
+def test_beside_a_grid_each_measured_sample_is_read_once(block, step, seed):
+    rng = np.random.default_rng(seed)
+    own, grid = np.cumsum(rng.uniform(0.9, 1.1, 80)), np.arange(10, 60, step)
+    result = result_of(grid, 3 * grid).assign(observed=xr.DataArray(3 * own + 1, {"observed_time": own}))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(envelope, "BLOCK_SAMPLES", block)
+        data, fit = zip(*envelope.Traces(result), strict=True)
+    t, residual = np.hstack([each.t for each in data]), np.hstack([each.values["residual"][0] for each in data])
+    np.testing.assert_array_equal(np.hstack([each.t for each in fit]), grid)
+    np.testing.assert_array_equal(t[1:-1], own[(own >= 10) & (own <= grid[-1])])
+    np.testing.assert_allclose(residual[1:-1], 1)

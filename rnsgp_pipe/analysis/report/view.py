@@ -40,7 +40,7 @@ class View:
         self._result, self._room = result, room
         self._traces = traces = Traces(result)
         self._channels = _channels(result)
-        self._is_whole = max(len(traces), result.sizes[traces.data_dim]) <= min(room, MOST_SAMPLES)
+        self._is_whole = max(len(traces), traces.result.sizes[traces.data_dim]) <= min(room, MOST_SAMPLES)
         self._bins = MOST_SAMPLES if self._is_whole else min(room // 3, MOST_BINS)
         self._clock = Clock.of(result, traces)
         moving = [k for k, channel in enumerate(self._channels) if channel.unit == self._channels[0].unit]

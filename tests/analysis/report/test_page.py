@@ -109,5 +109,5 @@ def test_a_result_in_memory_needs_an_output_and_its_variables(tmp_path):
         rp.write_report(result)
     with pytest.raises(rp.InputError, match="needs magnitude"):
         rp.write_report(result.drop_vars("magnitude"), tmp_path / "r.html")
-    people = result.expand_dims(subject=["ann", "bob"])
+    people = result.astype(np.float32).expand_dims(subject=["ann", "bob"])
     assert "<td>bob</td>" in Path(rp.write_report(people, tmp_path / "r.html")).read_text("utf-8")
