@@ -64,7 +64,9 @@ class Record:
     def update(self, mask: Lane, **values: Traced) -> None:
         """Write fields in the lanes of `mask` only."""
         for name, value in values.items():
-            setattr(self, name, where(mask, value, getattr(self, name)))
+            # Adding zero keeps LLVM from making this a masked store, which is very slow on AMD's processors.
+            kept = each(lambda old: old.like(old.builder.fadd(old.value, old.operand(0.0))), getattr(self, name))
+            setattr(self, name, where(mask, value, kept))
 
 
 class Step:

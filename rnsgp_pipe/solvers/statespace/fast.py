@@ -220,8 +220,8 @@ def _solve_alike(
                 model_in[i] = job.model
                 u[0, job.first + job.core[0] : job.first + job.core[1]] = 0.0
             _run_on(space, vacant, admm.load, spec, rows, u)
-        # Refilling costs a sweep, so it waits until half of the lanes are free; longer where iterations are cheap.
-        lane["wanted"][:] = width if spec.history else width // (4 if spec.joint else 2) if queue else 0
+        # Refilling costs a sweep, so it waits until half of the lanes are free.
+        lane["wanted"][:] = width if spec.history else width // 2 if queue else 0
         if lane["running"].any():
             space.run(admm.iterate, spec, rows, u)
         for i, index in job_in.items() if spec.history else ():
