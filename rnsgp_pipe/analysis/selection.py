@@ -26,7 +26,7 @@ Names = str | Iterable[str] | None
 Results = PathLike | xr.Dataset | xr.DataTree
 Progress = Callable[[float, float], None] | None
 
-_LISTED = 5
+_LISTED_LETTERS = 200
 _LABELS = ("subject", "name", "path", "source", "status", "reason")
 
 
@@ -164,7 +164,8 @@ def known_names(names: Names, known: Iterable[str], complaint: str) -> list[str]
 def listed(names: Iterable[str]) -> str:
     """The first few names, for a message."""
     every = list(names)
-    return ", ".join(every[:_LISTED]) + (f" and {len(every) - _LISTED} more" if len(every) > _LISTED else "")
+    count = max(1, int(np.searchsorted(np.cumsum([len(name) + 2 for name in every]), _LISTED_LETTERS)))
+    return ", ".join(every[:count]) + (f" and {len(every) - count} more" if len(every) > count else "")
 
 
 def warn_by_note(notes: Mapping[str, str]) -> None:

@@ -29,6 +29,8 @@ _SPAN_EPOCHS = 3 * 720
 _MOST_THREADS = 4
 _NO_DATE = np.iinfo(np.int64).min
 
+Advance = Callable[[float], None]
+
 
 class _Day(NamedTuple):
     """One recording's share of one local day.
@@ -96,7 +98,7 @@ def summarise(
         `subject`, and `day` or `recording`; `recordings`, `recorded_hours` and `wear_hours`; over the time worn,
         `enmo_mg`, `mad_mg` and `above_100mg_minutes` and its like; `bouts`, `bout_minutes` and `cadence_hz`;
         `bridged_share` and `rebuilt_share`; `gravity_calibration`, which says if it was applied; and the catalog's
-        metadata. What cannot be had, such as the cadence of no bouts, is NaN.
+        metadata. Without bouts the cadence is 0. What a recording cannot give, such as a gyroscope's ENMO, is NaN.
 
     Examples
     --------
@@ -130,6 +132,11 @@ def summarise(
         warn_by_note(dict(zip(found, notes, strict=True)))
     if sensor is not None and not any(each.has_sensor for each in found.values()):
         raise InputError(f"{selection}: no recording has an accelerometer {sensor!r} in a known unit")
+    verdicts = [each.days[0].verdict for each in found.values() if each.has_sensor and gravity_calibration]
+    if declined := len(verdicts) - verdicts.count("applied"):
+        message = f"gravity calibration declined for {declined} of {len(verdicts)} recordings"
+        reason = "whose still periods do not cover the sphere; their figures keep the sensor's gain and offset"
+        warnings.warn(f"{message}, {reason}", stacklevel=2)
     if len({each.version for each in found.values()}) > 1:
         message = "these recordings were smoothed by different methods; `rnsgp run --overwrite` renews the earlier"
         warnings.warn(message, stacklevel=2)
@@ -172,7 +179,7 @@ class _Tally(NamedTuple):
     notes: tuple[str, ...]
 
 
-def _tally(result: xr.Dataset, options: _Options, advance: Callable[[float], None]) -> _Tally:
+def _tally(result: xr.Dataset, options: _Options, advance: Advance) -> _Tally:
     first, last = times.first_and_last(result)
     is_dated = result.variables["time"].dtype.kind == "M"
     zone = times.local_zone(result, options.time_zone)
@@ -184,21 +191,22 @@ def _tally(result: xr.Dataset, options: _Options, advance: Callable[[float], Non
         edges, dates = np.array([first - EPOCH, last + 1]), np.array([_NO_DATE])
 
     sensor, note = find_sensor(result, options.sensor)
-    sums, verdict = {}, None
+    sums, verdict = dict[str, np.ndarray](), None
     if sensor is not None:
         fit = gravity_fit(result, sensor) if options.calibrates else GravityFit.declined()
         verdict = fit.verdict if options.calibrates else "not asked for"
         sums = _activity(result, sensor, fit, edges, options.thresholds, lambda share: advance(0.6 * share))
-    sums |= _repairs(result, edges, lambda share: advance(0.6 + 0.3 * share))
+    sums |= _flagged(result, "bridged", "signal", edges, lambda share: advance(0.6 + 0.15 * share))
+    if "clipped" in result and "observed" in result:
+        sums |= _flagged(result, "clipped", "observed", edges, lambda share: advance(0.75 + 0.15 * share))
     bouts = bouts_of(result) if has_rhythm(result) else None
     advance(1.0)
     days = [
         _Day(int(dates[k]), {name: each[k] for name, each in sums.items()}, _cut(bouts, *edges[k : k + 2]), verdict)
-        for k in np.flatnonzero(sums["rows"])
+        for k in (np.flatnonzero(sums["signal"]) if sums["signal"].any() else [0])
     ]
     notes = (
         note,
-        f"gravity calibration {verdict}, so ENMO and MAD are as measured" * str(verdict).startswith("declined"),
         f"there are no figures for bouts: {NO_RHYTHM}" * (bouts is None),
         times.NO_ZONE_NOTE * (options.by == "day" and zone is times.UNKNOWN_ZONE),
         "there are no dates, so the day is left empty; the reader's option `start_time` gives them"
@@ -215,7 +223,7 @@ def _activity(
     fit: GravityFit,
     days: Ints,
     thresholds: tuple[float, ...],
-    advance: Callable[[float], None],
+    advance: Advance,
 ) -> dict[str, np.ndarray]:
     """Sums of seconds for each day. They are kept by the quarter of an hour until non-wear is known."""
     names = ["wear", "enmo", "mad", *(f"above {each:g}" for each in thresholds)]
@@ -234,7 +242,7 @@ def _activity(
     return {name: np.bincount(day.astype(int), each, len(days) - 1) for name, each in sums.items()}
 
 
-def _spans(result: xr.Dataset, advance: Callable[[float], None]) -> Iterator[Ints]:
+def _spans(result: xr.Dataset, advance: Advance) -> Iterator[Ints]:
     """The edges of a few hours of epochs at a time. Hours without samples are passed over."""
     time, row = result.variables["time"], 0
     while row < len(time):
@@ -245,30 +253,17 @@ def _spans(result: xr.Dataset, advance: Callable[[float], None]) -> Iterator[Int
         advance(row / len(time))
 
 
-def _repairs(result: xr.Dataset, days: Ints, advance: Callable[[float], None]) -> dict[str, np.ndarray]:
-    """Counts for each day: of rows, of the values that were bridged or rebuilt, and of those that they are among."""
-    sums: dict[str, np.ndarray] = {}
-    is_grid = "observed_time" in result.dims
-    wanted = {"time": ["signal" if is_grid else "observed", "bridged"], "observed_time": []}
-    wanted["observed_time" if is_grid else "time"] += ["observed", "clipped"]
-    for dim, names in wanted.items():
-        names = [name for name in dict.fromkeys(names) if name in result]
-        for number, (time, block) in enumerate(times.blocks(result[names], dim, BLOCK_SAMPLES) if names else ()):
-            marks = {"rows": np.ones((len(time), 1), bool)} if dim == "time" else {}
-            present = np.isfinite(block[names[0]])
-            if "bridged" in block:
-                bridged = block["bridged"] & present if is_grid else block["bridged"]
-                marks |= {"bridged": bridged, "values": present | bridged}
-            if "clipped" in block:
-                marks |= {"rebuilt": block["clipped"], "measured": present}
-            for day, start, count in zip(*times.runs(times.nanoseconds(time), days), strict=True):
-                for name, marked in marks.items():
-                    sums.setdefault(name, np.zeros(len(days) - 1))[day] += np.count_nonzero(
-                        marked[start : start + count]
-                    )
-            if dim == "time":
-                advance(min(1.0, (number + 1) * BLOCK_SAMPLES / result.sizes[dim]))
-    return sums or {"rows": np.ones(len(days) - 1)}
+def _flagged(result: xr.Dataset, flag: str, among: str, days: Ints, advance: Advance) -> dict[str, np.ndarray]:
+    """For each day, how many values of the variable `among` there are, and how many of them have the flag."""
+    names = [name for name in (among, flag) if name in result]
+    dim, counts, done = str(result[among].dims[0]), np.zeros((2, len(days) - 1)), 0
+    for time, block in times.blocks(result[names], dim, BLOCK_SAMPLES):
+        present = np.isfinite(block[among])
+        for day, start, count in zip(*times.runs(times.nanoseconds(time), days), strict=True):
+            for row, marked in zip(counts, (present, present & block.get(flag, False)), strict=True):
+                row[day] += np.count_nonzero(marked[start : start + count])
+        advance((done := done + len(time)) / result.sizes[dim])
+    return dict(zip(names, counts, strict=False))
 
 
 def _cut(bouts: pd.DataFrame | None, start: int, stop: int) -> np.ndarray | None:
@@ -297,11 +292,11 @@ def _row(members: list[tuple[Hashable, _Day]], options: _Options) -> dict[str, A
     row |= dict.fromkeys(["bouts", "bout_minutes", "cadence_hz"], np.nan)
     if all(day.bouts is not None for day in worn):
         seconds, frequency, began = np.vstack([day.bouts for day in worn if day.bouts is not None]).T
-        row |= {"bouts": int(began.sum()), "bout_minutes": seconds.sum() / 60}
+        row |= {"bouts": int(began.sum()), "bout_minutes": seconds.sum() / 60, "cadence_hz": 0.0}
         if (known := np.isfinite(frequency) & (seconds > 0)).any():
             median = np.quantile(frequency[known], 0.5, weights=seconds[known], method="inverted_cdf")
             row["cadence_hz"] = float(median)
-    row |= {"bridged_share": ratio("bridged", "values"), "rebuilt_share": ratio("rebuilt", "measured")}
+    row |= {"bridged_share": ratio("bridged", "signal"), "rebuilt_share": ratio("clipped", "observed")}
     verdicts = [day.verdict for day in worn if day.verdict is not None]
     if 0 < (applied := verdicts.count("applied")) < len(verdicts):
         return row | {"gravity_calibration": f"applied to {applied} of {len(verdicts)} recordings"}

@@ -116,8 +116,10 @@ def _writer(file: str, format: str, schema: pa.Schema) -> Any:
     text = [each.name for each in schema if each.type == _TEXT]
     # Statistics let a reader skip to a subject or a time; for the values they would only cost time.
     searched = [each.name for each in schema if each.name in ("subject", "recording", "time", "seconds")]
+    # Zstandard takes twice as long, which pays only for those regular columns.
+    codecs = {each.name: "zstd" if each.name in searched else "snappy" for each in schema}
     return pyarrow.parquet.ParquetWriter(
-        file, schema, compression="zstd", use_dictionary=text, write_statistics=searched, store_schema=False
+        file, schema, compression=codecs, use_dictionary=text, write_statistics=searched, store_schema=False
     )
 
 
