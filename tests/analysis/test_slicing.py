@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from zarr.storage import LocalStore
 
 import rnsgp_pipe as rp
-from rnsgp_pipe.store import results, time_index
+from rnsgp_pipe.files.folder import Folder
+from rnsgp_pipe.store import time_index
 
 CATALOG = "version: 1\nentries: {long: {simulated: {seed: 1, duration: 7200}}}"
 PATH = "subjects/long/simulated"
@@ -26,20 +26,19 @@ def long_store(tmp_path_factory):
 @pytest.fixture
 def share_read(long_store, monkeypatch):
     """The share of a variable's stored bytes that has been read. Time stamps stay on disk, as they do for a week."""
-    for module in (results, time_index):
-        monkeypatch.setattr(module, "LOADED_STAMPS", 100_000)
-    get, reads = LocalStore.get, {}
+    monkeypatch.setattr(time_index, "LOADED_STAMPS", 100_000)
+    get, reads = Folder.get, {}
 
-    async def counted(self, key, prototype=None, byte_range=None):
-        found = await get(self, key, prototype, byte_range)
-        reads[key, repr(byte_range)] = 0 if found is None else len(found)
+    def counted(self, key, start=None, stop=None):
+        found = get(self, key, start, stop)
+        reads[key, (start, stop)] = 0 if found is None else len(found)
         return found
 
     def share(name):
         stored = sum(file.stat().st_size for file in (long_store / PATH / name).rglob("*") if file.is_file())
-        return sum(size for (key, _), size in reads.items() if key.startswith(f"{name}/")) / stored
+        return sum(size for (key, _), size in reads.items() if key.startswith(f"{PATH}/{name}/")) / stored
 
-    monkeypatch.setattr(LocalStore, "get", counted)
+    monkeypatch.setattr(Folder, "get", counted)
     return share
 
 
