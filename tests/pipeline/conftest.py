@@ -37,6 +37,18 @@ def store(tmp_path):
     return tmp_path / "out.zarr"
 
 
+@pytest.fixture
+def stored(store):
+    """Runs a source of one recording into `store`, and loads its result."""
+
+    def run(source, **options):
+        assert not rp.run(source, store, threads=1, **options).failed
+        (result,) = integrity.recordings_in(rp.open_results(store)).values()
+        return result
+
+    return run
+
+
 class Reference:
     """A small study and its undisturbed store."""
 

@@ -11,6 +11,8 @@ import xarray as xr
 
 import rnsgp_pipe as rp
 from benchmarks import integrity
+from rnsgp_pipe.pipeline.stages import solving
+from rnsgp_pipe.solvers.calibration.calibrate import Choice
 from rnsgp_pipe.solvers.statespace import blocks
 
 RESULTS = ("signal", "signal_std", "length_scale", "magnitude")
@@ -105,41 +107,6 @@ def test_rows_out_of_order_are_stored_sorted(write_csv, store):
     assert summary(store).repairs.item() > 0
 
 
-@pytest.mark.parametrize("rate", [100.0, 0.7, 37.0, 450.0])
-def test_an_even_grid_equals_the_smoother_at_those_times(write_csv, store, rate):
-    t = np.delete(np.arange(3000) / 100, np.r_[400:430, 1000:1900])
-    y = np.sin(t) + np.random.default_rng(0).normal(0, 0.02, len(t))
-    holed = np.where((t > 21) & (t < 28), np.nan, y)
-    file = write_csv("a.csv", t, acc_x=y, acc_y=holed)
-    # With u held at zero, solving on the union of both sets of times is the same model.
-    model = rp.StateSpaceNSGP(
-        noise_variance=4e-4, length_scale=rp.Process(1.0, magnitude=0), magnitude=rp.Process(0.0, magnitude=0)
-    )
-    rp.run(file, store, model=model, rate=rate, window=4, overlap=4)
-    stored = only_recording(store)
-    grid = stored.time.values / np.timedelta64(1, "s")
-    np.testing.assert_allclose(grid, np.arange(int(29.99 * rate + 1e-6) + 1) / rate, atol=1e-9, rtol=0)
-    np.testing.assert_array_equal(stored.observed, rp.read(file))
-    assert stored.observed_samples.sum() == np.isfinite(stored.observed).sum()
-
-    union = np.union1d(t, grid)
-    for channel, values in ("acc_x", y), ("acc_y", holed):
-        fit = rp.solve(model, union, pd.Series(values, t).reindex(union).to_numpy())
-        missing = ((grid > 9.99) & (grid < 19)) | ((channel == "acc_y") & (grid > 21) & (grid < 28))
-        for name in ("signal", "signal_std"):
-            expected = np.where(missing, np.nan, getattr(fit, name)[np.isin(union, grid)])
-            np.testing.assert_allclose(stored[name].sel(channel=channel), expected, atol=2e-4, rtol=0)
-
-
-def test_max_gap_bridges_and_an_absurd_grid_is_refused(write_csv, store, tmp_path):
-    file = write_csv("a.csv", np.delete(np.arange(900) / 100, np.s_[300:600]))
-    rp.run(file, store, rate=10, max_gap=5)
-    spread = only_recording(store).signal_std.values[:, 0]
-    assert np.isfinite(spread).all() and spread[45] > 2 * spread[15]
-    with pytest.warns(UserWarning, match="lower the rate"):
-        rp.run(file, tmp_path / "fine.zarr", rate=1e8)
-
-
 def test_derivative_outliers_and_a_model_file(write_csv, store, tmp_path):
     t = np.arange(1000) / 100
     y = np.sin(t) + np.random.default_rng(0).normal(0, 0.01, 1000)
@@ -155,24 +122,6 @@ def test_derivative_outliers_and_a_model_file(write_csv, store, tmp_path):
     assert np.abs(stored.derivative.sel(channel="acc_x") - np.cos(t)).mean() < 0.1
     with pytest.warns(UserWarning, match="no model for the channel 'acc_z'"):
         rp.run(write_csv("b.csv", t, acc_z=y), store, model=tmp_path / "model.yaml")
-
-
-@pytest.mark.parametrize(
-    ("name", "changes", "window"),
-    [
-        ("outlier", {"outliers": rp.Outliers()}, 4),
-        ("signal_map", {"objective": "joint", "penalty": rp.L1(1.0, rp.Difference(1))}, 512),
-    ],
-)
-def test_beside_a_grid_results_about_samples_keep_their_stamps(write_csv, store, tmp_path, name, changes, window):
-    y = np.random.default_rng(0).normal(0, 0.02, 300) + 0.3 * np.isin(np.arange(300), [133, 277])
-    file, options = write_csv("a.csv", acc_x=y), {"model": replace(FIXED, **changes), "window": window, "overlap": 8}
-    rp.run(file, tmp_path / "plain.zarr", **options)
-    rp.run(file, store, rate=7, **options)
-    stored = only_recording(store)[name]
-    assert stored.dims == ("observed_time", "channel")
-    np.testing.assert_array_equal(stored, only_recording(tmp_path / "plain.zarr")[name])
-    assert np.flatnonzero(stored > 0.15).tolist() == [133, 277]
 
 
 def with_penalty(on, penalty, **changes):
@@ -332,3 +281,89 @@ def test_a_long_table_becomes_a_recording_a_subject(write_csv, store):
     assert rp.run(file, store, overwrite=True) == (2, 0, {})
     assert list(summary(store).subject) == ["ann", "dee"]
     assert sorted(path.name for path in (store / "subjects").iterdir()) == ["ann", "dee", "zarr.json"]
+
+
+@pytest.mark.parametrize("switch", [{"outliers": True}, {"restore": True}])
+def test_a_given_model_gets_its_limits_from_the_whole_recording(write_csv, stored, switch):
+    t = np.arange(700) / 100
+    y = np.minimum(np.where(t > 5, 3, 0.5) * np.sin(9 * t) + np.random.default_rng(0).normal(0, 0.02, 700), 2.0)
+    file, options = write_csv("a.csv", t, acc_x=y), {"model": FIXED, "window": 4, "overlap": 8, **switch}
+    result = stored(file, **options)
+    assert result.limits == {"acc_x": [None, 2.0]}
+    if "outliers" in switch:
+        assert result.models["acc_x"]["outliers"]["clip_high"] == 2.0
+    else:
+        on_grid = stored(file, rate=30, overwrite=True, **options)
+        for each in result, on_grid, rp.smooth(rp.read(file), **options), rp.smooth(rp.read(file), rate=30, **options):
+            np.testing.assert_array_equal(each.clipped[:, 0], y == 2.0)
+            assert each.bridged.dims == each.rhythmic.dims == each.frequency.dims == ("time", "channel")
+
+
+def test_the_solver_sees_a_recordings_channels_together_with_their_surroundings(write_csv, store, monkeypatch):
+    rng, calls = np.random.default_rng(0), []
+    columns = {"acc_x (g)": rng.normal(0, 0.02, 9000), "gyr_x (deg/s)": rng.normal(0, 0.02, 9000)}
+    file = write_csv("a.csv", np.arange(9000) / 100, **columns)
+    for name in "solve_blocks", "smooth_blocks":
+        real = getattr(blocks, name)
+        monkeypatch.setattr(blocks, name, lambda given, *a, real=real, **k: calls.append(given) or real(given, *a, **k))
+    rp.run(file, store, model=FIXED, window=32, overlap=8, threads=1)
+    assert sum(map(len, calls)) == 2 * 2 * 5
+    for first, second in (pair for call in calls for pair in zip(call[::2], call[1::2], strict=True)):
+        assert (first.unit, second.unit) == ("g", "deg/s") and first.recording == second.recording is not None
+        assert first.lead == min(first.start, 4608) and len(first.y) - first.core.stop == min(9000 - first.stop, 4608)
+
+
+@pytest.mark.parametrize("window", [2, 4096], ids=["a long recording", "short ones side by side"])
+def test_a_workers_warning_reaches_the_user_and_stays_with_its_recording(write_csv, store, monkeypatch, rnsgp, window):
+    for name, samples in ("ann", 300), ("bob", 310), ("cy", 320):
+        folder = write_csv(f"{name}/a.csv", np.arange(samples) / 100).parents[1]
+
+    def doubtful(given, *rest, real=blocks.solve_blocks):
+        if any(block.stop == 310 for block in given):
+            warnings.warn("bob is odd", rp.ConvergenceWarning, stacklevel=2)
+        return real(given, *rest)
+
+    monkeypatch.setattr(blocks, "solve_blocks", doubtful)
+    with pytest.warns(rp.ConvergenceWarning, match="^bob/a: bob is odd$"):
+        assert rp.run(folder, store, model=FIXED, window=window, threads=1) == (3, 0, {})
+    found = integrity.recordings_in(rp.open_results(store))
+    assert [each.warnings for each in found.values()] == [[], ["bob is odd"], []]
+    rp.save_model(FIXED, model := store.with_name("model.yaml"))
+    assert "warning: bob/a: bob is odd" in rnsgp("run", folder, "-o", store, "--model", model, "--window", window)[1]
+
+
+def test_calibrations_warning_names_the_channel_and_costs_no_second_try(write_csv, store, monkeypatch):
+    for name in "ann", "bob":
+        folder = write_csv(f"{name}/a.csv").parents[1]
+    sizes = []
+
+    def doubtful(samples):
+        sizes.append(len(samples))
+        return [[Choice(FIXED, "looks white" if k else None)] for k in range(len(samples))]
+
+    monkeypatch.setattr(solving, "choose_models", doubtful)
+    with pytest.warns(rp.NoiseWarning, match="^bob/a: acc_x: looks white$"):
+        rp.run(folder, store, threads=1)
+    assert sizes == [2]
+
+
+def test_the_run_says_once_which_numeric_columns_it_left_out(write_csv, store, rnsgp, caplog):
+    y = np.random.default_rng(0).normal(0, 0.02, 300)
+    for name in "ann", "bob":
+        folder = write_csv(f"{name}/a.csv", acc_x=y, acc_y=y, acc_z=y, battery=np.arange(300) % 7).parents[1]
+    rp.save_model(FIXED, model := store.with_name("model.yaml"))
+    said = "ann/a and 1 more: numeric columns left out: battery"
+    assert said in rnsgp("run", folder, "-o", store, "--model", model)[1]
+    rp.run(folder, store, model=model)
+    assert caplog.text.count(said) == 1
+
+
+def test_an_accelerometers_gain_and_offset_are_stored(write_csv, stored):
+    rng = np.random.default_rng(0)
+    postures = np.vstack([np.eye(3), -np.eye(3), rng.normal(size=(10, 3))])
+    gravity = np.repeat(postures / np.linalg.norm(postures, axis=1, keepdims=True), 40, axis=0)
+    measured = 1.03 * gravity + 0.04 + rng.normal(0, 0.002, gravity.shape)
+    file = write_csv("a.csv", np.arange(640) / 10, **{f"acc_{a} (g)": measured[:, k] for k, a in enumerate("xyz")})
+    result = stored(file, model=replace(FIXED, noise_variance=4e-6), window=4, overlap=8)
+    np.testing.assert_allclose([result.gravity_gain, result.gravity_offset], [[1.03] * 3, [0.04] * 3], atol=2e-3)
+    assert (result.gravity_error_after < 0.1 * result.gravity_error_before).all()

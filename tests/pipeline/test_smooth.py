@@ -68,3 +68,83 @@ def test_an_event_is_whole_across_seams_and_pieces(monkeypatch):
     assert event.channel == "acc_z"
     monkeypatch.setattr(events_module, "_PIECE", 30)
     pd.testing.assert_frame_equal(rp.events(result), table)
+
+
+@pytest.fixture(scope="module")
+def frame():
+    columns = {name: series.bursts(400, seed)[2] for seed, name in enumerate(["acc_x", "gyr_x"])}
+    return pd.DataFrame(columns, pd.date_range("2024-03-01", periods=400, freq="10ms", name="time"))
+
+
+@pytest.mark.parametrize(
+    ("convert", "options"),
+    [
+        (lambda frame: frame.assign(note="walk"), {}),
+        (lambda frame: frame.astype("Float64").rename_axis("stamp"), {}),
+        (lambda frame: frame.reset_index(), {}),
+        (lambda frame: frame.set_axis(np.arange(400) / 100), {}),
+        (lambda frame: frame.reset_index(drop=True), {"sample_rate": 100}),
+        (lambda frame: frame.to_xarray().assign(mass=70.0), {}),
+        (lambda frame: frame.to_xarray().chunk(time=150), {}),
+        (lambda frame: frame.to_xarray().rename(time="when"), {}),
+        (lambda frame: xr.DataArray(frame, dims=["time", "channel"]).to_dataset(name="imu"), {}),
+        (lambda frame: frame.to_numpy(), {"sample_rate": 100}),
+        (lambda frame: frame.to_numpy().tolist(), {"sample_rate": 100}),
+    ],
+)
+def test_variables_and_columns_become_channels(frame, convert, options):
+    given = convert(frame)
+    result = rp.smooth(given, series.model(), **options)
+    assert result.signal.dims == ("when" if "when" in getattr(given, "dims", ()) else "time", "channel")
+    assert result.channel.values.tolist() == ([0, 1] if isinstance(given, list | np.ndarray) else list(frame))
+    for k, name in enumerate(frame):
+        expected = rp.solve(series.model(), np.arange(400) / 100, frame[name]).signal
+        np.testing.assert_allclose(result.signal[:, k], expected, atol=1e-6)
+
+
+def test_a_series_or_a_vector_gives_a_vector(frame):
+    labelled, bare = (
+        rp.smooth(frame.acc_x, series.model()),
+        rp.smooth(frame.acc_x.values, series.model(), sample_rate=100),
+    )
+    assert labelled.signal.dims == bare.signal.dims == ("time",) and labelled.channel == "acc_x"
+    np.testing.assert_allclose(labelled.signal, bare.signal, atol=1e-6)
+    assert labelled.indexes["time"].equals(frame.index) and bare.time[-1] == 3.99
+
+
+def test_a_dataset_keeps_its_units_and_what_is_not_a_series(frame):
+    acc = xr.DataArray(frame.values, {"time": frame.index, "axis": ["x", "y"]}, attrs={"units": "g"})
+    dataset = xr.Dataset({"acc": acc, "heat": acc.isel(axis=0, drop=True).assign_attrs(units="K"), "mass": 70.0})
+    result = rp.smooth(dataset.assign(label=("time", ["walk"] * 400)), series.model())
+    assert result.channel.values.tolist() == ["acc_x", "acc_y", "heat"] and result.mass == 70 and "label" in result
+    assert result.units.values.tolist() == ["g", "g", "K"]
+    assert result.signal.attrs["units"] == result.observed.attrs["units"] == "see the units coordinate"
+    assert result.length_scale.attrs["units"] == "s"
+
+
+@pytest.mark.parametrize(
+    ("convert", "options", "message"),
+    [
+        (lambda frame: frame.values, {"rate": 50}, "sample_rate="),
+        (lambda frame: frame.values.T, {"sample_rate": 100}, "transpose"),
+        (lambda frame: frame.values, {"sample_rate": 0}, "positive"),
+        (lambda frame: frame, {"sample_rate": 100}, "times of its own"),
+        (lambda frame: frame, {"max_gap": 2}, "give rate="),
+        (lambda frame: frame.acc_x.reset_index(drop=True), {}, "holds no times"),
+        (lambda frame: frame.set_axis(["a", "a"], axis=1), {}, "several columns are named 'a'"),
+        (lambda frame: frame.astype(str).to_xarray(), {}, "no numeric variable"),
+        (lambda frame: frame.set_axis(["observed", "signal"], axis=1).to_xarray(), {}, "already a result"),
+    ],
+)
+def test_input_that_cannot_be_meant_is_refused(frame, convert, options, message):
+    with pytest.raises(rp.InputError, match=message):
+        rp.smooth(convert(frame), series.model(), **options)
+
+
+@pytest.mark.parametrize("rate", [None, 40])
+def test_a_lazy_result_has_the_inputs_chunks(study, rate):
+    given = study.rename(time="when")
+    lazy = rp.smooth(given.chunk(when=400, channel=1), series.model(), rate=rate)
+    assert lazy.chunks["observed_when" if rate else "when"] == (400, 400, 400, 300) and lazy.chunks["channel"] == (1, 1)
+    doubled = lazy.map_blocks(lambda part: 2 * part.signal, template=lazy.signal) if rate is None else 2 * lazy.signal
+    xr.testing.assert_equal(doubled.compute(), 2 * rp.smooth(given, series.model(), rate=rate).signal)
