@@ -77,9 +77,9 @@ VARIABLES = {
     "baseline_magnitude": Variable("magnitude where u is zero", "{}", CHANNEL),
     "gravity_gain": Variable("accelerometer's gain: measured = gain × true + offset", "1", CHANNEL, given=_STORED),
     "gravity_offset": Variable("accelerometer's offset", "{}", CHANNEL, given=_STORED),
-    "gravity_error_before": Variable("mean distance from 1 g when still, as measured", "g", CHANNEL, given=_STORED),
+    "gravity_error_before": Variable("rms distance from 1 g when still, as measured", "g", CHANNEL, given=_STORED),
     "gravity_error_after": Variable(
-        "mean distance from 1 g when still, once calibrated; NaN if declined", "g", CHANNEL, given=_STORED
+        "rms distance from 1 g when still, once calibrated; NaN if declined", "g", CHANNEL, given=_STORED
     ),
     "window_start": Variable("first sample of the window's core", "1", WINDOW, np.int64, is_coordinate=True),
     "window_stop": Variable("sample after the last of the window's core", "1", WINDOW, np.int64, is_coordinate=True),

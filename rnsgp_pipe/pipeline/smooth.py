@@ -28,12 +28,13 @@ from rnsgp_pipe.pipeline.inputs import CHANNEL, labelled, times_of
 from rnsgp_pipe.pipeline.stages.memory import PER_SERIES, ArrayRecording, LazyRecording, Stamps, sensor_of
 from rnsgp_pipe.pipeline.stages.recording import batches, channels_by_sensor
 from rnsgp_pipe.pipeline.stages.sequence import run_stages
+from rnsgp_pipe.readers.repair.held import held_rows
 from rnsgp_pipe.solvers.calibration.calibrate import Settings, can_differentiate
 from rnsgp_pipe.solvers.statespace.blocks import check_model
 
 # These say what to do about damage and rhythm, so they also apply to a model that is given.
 _SWITCHES = ("restore", "outliers", "components")
-_MOST_GRID_VALUES = 10**8
+_MOST_GRID_VALUES = 3 * 10**7
 
 
 def smooth(
@@ -167,6 +168,7 @@ def _recordings(ordered: xr.DataArray, settings: list[Settings], **common: Any) 
         rows = [_own_rows(values[group]) for group in groups]
         joined = [sensor_of(stamps, common["plan"], k, group, rows[k]) for k, group in enumerate(groups)]
         own = {name: each[key * count : (key + 1) * count] for name, each in by_series.items()}
+        own["held"] = held_rows(ordered.attrs, channels[key * count : (key + 1) * count], values)
         kind = ArrayRecording if ordered.chunks is None else LazyRecording
         layout: dict[str, Any] = {"whole": whole, "sensors": joined or [whole], "rows": rows}
         recordings.append(kind(key=key, stamps=stamps, data=values, **layout, **own, **common))

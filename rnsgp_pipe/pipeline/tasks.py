@@ -45,7 +45,7 @@ STAGES = {
         Stage("ingest", cost=0.1),
         # A recording of one block takes all the stages from here to "finish" in one task.
         Stage("short"),
-        Stage("survey", "solving", lambda each: len(each.blocks) * each.needs_limits, cost=0.02),
+        Stage("survey", "solving", lambda each: len(each.blocks), cost=0.02),
         Stage("calibrate", "solving", lambda each: len(each.sensors), cost=0.03),
         Stage("solve", "solving", lambda each: len(each.blocks), cost=0.55),
         Stage("scan", "solving", lambda each: len(each.sensors)),

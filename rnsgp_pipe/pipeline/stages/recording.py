@@ -14,6 +14,7 @@ from rnsgp_pipe.catalog.specs import Output
 from rnsgp_pipe.models import Algorithm, Calibration, Floats, StateSpaceNSGP, Windows
 from rnsgp_pipe.models.variables import MEASURED, VARIABLES
 from rnsgp_pipe.pipeline.stages.grid import Grid, grid_over
+from rnsgp_pipe.readers.repair.held import without_repeats
 from rnsgp_pipe.solvers.series import steps_of
 from rnsgp_pipe.store.arrays import Tiling
 
@@ -47,7 +48,8 @@ class Recording(ABC):
     """Samples to read, and a place for what each stage leaves to the next. Times are nanoseconds.
 
     `whole` has every channel, and `sensors` is just that unless several were joined. The sequences before them have
-    an entry for each channel. `key` tells this recording from the others that are solved beside it.
+    an entry for each channel: `held` is how many rows a slow sensor fills with each of its samples.
+    `key` tells this recording from the others that are solved beside it.
     """
 
     is_lazy: ClassVar[bool] = False
@@ -57,6 +59,7 @@ class Recording(ABC):
     units: Sequence[str]
     settings: Sequence[Calibration | StateSpaceNSGP]
     sensor_ranges: Sequence[Any]
+    held: Sequence[int]
     whole: Sensor
     sensors: Sequence[Sensor]
     plan: Windows
@@ -90,6 +93,11 @@ class Recording(ABC):
     def call(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """A stage computes only through this, so that a lazy recording can defer it, and all that it loads."""
         return function
+
+    def samples(self, sensor: Sensor, start: int, stop: int) -> Any:
+        """The values without the repeats of a slow sensor, which are no measurements."""
+        values, held = self.values(sensor, start, stop), [self.held[channel] for channel in sensor.channels]
+        return values if max(held) == 1 else self.call(without_repeats)(values, held)
 
     def steps(self, sensor: Sensor, start: int, stop: int) -> Floats:
         # One more stamp on either side gives the steps that the whole recording would give.
@@ -128,10 +136,6 @@ class Recording(ABC):
     def is_resampled(self) -> bool:
         """Whether results are wanted at other times than each channel's own samples."""
         return self.output.rate is not None or len(self.sensors) > 1
-
-    @property
-    def needs_limits(self) -> bool:
-        return any(each.outliers or each.restore for each in self.settings)
 
     def max_gap(self, sensor: Sensor) -> float:
         """The longest gap in a sensor's samples that a resampled result bridges, in seconds."""

@@ -22,7 +22,7 @@ def run_stages(sources: Iterable[Any], read: Callable[[Any], Read], finish: Call
     sensors = [(each, k) for each in recordings for k in range(len(each.sensors))]
     blocks = [(each, k) for each in recordings for k in range(len(each.blocks))]
     # The sensor's limits come from all the samples, and each channel's model from a bounded number of them.
-    survey([(each, k) for each, k in blocks if each.needs_limits])
+    survey(blocks)
     calibrate(sensors)
     # ADMM finds ℓ(t) and σ(t) in each overlapping window, and sums the window up in a few numbers.
     solve(blocks)

@@ -63,7 +63,7 @@ def read_stretch(recording: Recording, sensor: Sensor, start: int, stop: int) ->
         recording.load(f"calibrate.{sensor.number or 0}"),
         recording.plan,
         recording.steps(sensor, low, high),
-        recording.values(sensor, low, high),
+        recording.samples(sensor, low, high),
         recording.time(sensor, start, stop) if recording.is_resampled else None,
         start,
         stop,
@@ -80,7 +80,7 @@ def survey(units: Units) -> None:
     for recording, number in units:
         sensor, block = recording.blocks[number]
         start, stop = sensor.tiling.span(block)
-        recording.save(f"survey.{number}", recording.call(_survey)(recording.values(sensor, start, stop), start))
+        recording.save(f"survey.{number}", recording.call(_survey)(recording.samples(sensor, start, stop), start))
 
 
 def _survey(values: np.ndarray, start: int) -> list[Floats]:
@@ -97,7 +97,7 @@ def calibrate(units: Units) -> None:
         sensor = recording.sensors[number]
         settings = _own(recording.settings, sensor)
         settings = [can_differentiate(each) for each in settings] if recording.output.derivative else settings
-        surveys = [recording.load(f"survey.{k}") for k in recording.blocks_of(sensor) if recording.needs_limits]
+        surveys = [recording.load(f"survey.{k}") for k in recording.blocks_of(sensor)]
         limits.append(recording.call(_limits)(surveys, _own(recording.sensor_ranges, sensor), settings))
         labels.append((recording.key, _own(recording.channels, sensor)))
         samples.append(_sample(recording, sensor, settings, limits[-1]))
@@ -107,8 +107,6 @@ def calibrate(units: Units) -> None:
 
 
 def _limits(surveys: list[list[Floats]], ranges: list[Any], settings: list[Any]) -> list[saturation.Limits]:
-    if not surveys:
-        return [(None, None)] * len(settings)
     return [
         saturation.limits(map(saturation.Survey.from_array, own), sensor_range, each.outliers)
         for own, sensor_range, each in zip(zip(*surveys, strict=True), ranges, settings, strict=True)
@@ -117,7 +115,7 @@ def _limits(surveys: list[list[Floats]], ranges: list[Any], settings: list[Any])
 
 def _sample(recording: Recording, sensor: Sensor, settings: list[Any], limits: Any) -> Any:
     def read(span: slice) -> tuple[Floats, Any]:
-        return recording.steps(sensor, span.start, span.stop), recording.values(sensor, span.start, span.stop)
+        return recording.steps(sensor, span.start, span.stop), recording.samples(sensor, span.start, span.stop)
 
     # A recording that computes at once is read only as far as calibration needs.
     call = recording.call if recording.is_lazy else None

@@ -15,6 +15,7 @@ from rnsgp_pipe.models.variables import MEASURED, TIME, VARIABLES
 from rnsgp_pipe.pipeline.stages.grid import Grid
 from rnsgp_pipe.pipeline.stages.recording import Arrays, Outputs, Recording, Sensor, stack
 from rnsgp_pipe.pipeline.work import Job
+from rnsgp_pipe.readers.repair.held import held_rows
 from rnsgp_pipe.solvers import gravity
 from rnsgp_pipe.store.arrays import Array, Tiling, compress, decompress
 from rnsgp_pipe.store.nodes import digest
@@ -64,6 +65,7 @@ class StoredRecording(Recording):
             units=found.units,
             settings=[_settings(spec.model, channel) for channel in found.channels],
             sensor_ranges=[found.reader.get("sensor_range", {}).get(channel) for channel in found.channels],
+            held=held_rows(found.reader, found.channels),
             whole=whole,
             sensors=joined or [whole],
             plan=spec.windows,
