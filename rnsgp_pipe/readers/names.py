@@ -99,7 +99,11 @@ def is_unit(text: str) -> bool:
 def _words(text: str) -> str:
     text = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[a-zA-Z]{2})(?=\d)|(?<=[xyzXYZ])(?=\d)|(?<=\d)(?=[xyzXYZ]\b)", " ", text)
     text = re.sub(r"(?<=[^\x00-\x7f])(?=[XYZ]$)", " ", text)
-    return " ".join(re.findall(r"[^\W_]+", text.lower()))
+    # These stand apart also in a name that has lost its capitals.
+    text = re.sub(
+        r"(?:accelerometer|acceleration|gyroscope|magnetometer)s?|timestamp(?:s|ms)?", r" \g<0> ", text.lower()
+    )
+    return " ".join(re.findall(r"[^\W_]+", text))
 
 
 def sensor_named(text: str) -> str | None:

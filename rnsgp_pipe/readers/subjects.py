@@ -61,7 +61,8 @@ def with_leading_labels(table: Table, columns: list[Column], options: ReadOption
         return columns
     first, timed = labels[0], _is_stamp(rest[0]) or rest[0].rises
     turns, is_text = _changes(first).mean() > 0.25, pa.types.is_string(first.sample.type)
-    if not is_text and _counts_seconds(first, options.sample_rate or table.hints.rate, timed):
+    in_seconds = timed and pa.types.is_floating(rest[0].sample.type)
+    if not is_text and not in_seconds and _counts_seconds(first, options.sample_rate or table.hints.rate, timed):
         return columns
     # Without a time column behind them, only readings that do change show that these are none.
     if not timed and (turns or not all(_changes(each).mean() > 0.5 for each in rest[:3])):

@@ -82,7 +82,15 @@ def test_a_fraction_without_its_leading_zeros(origin, digits, mark, write, any_b
     assert repairs(recording) == {}
 
 
-@pytest.mark.parametrize("spell", [lambda n: f"{EPOCH + 8000 + n:.5e}", lambda n: "1.7105E+12", lambda n: "45366.4"])
+@pytest.mark.parametrize(
+    "spell",
+    [
+        lambda n: f"{EPOCH + 8000 + n:.5e}",
+        lambda n: "1.7105E+12",
+        lambda n: "45366.4",
+        lambda n: f"{123_456_789 + 10 * n:.5E}",
+    ],
+)
 @pytest.mark.parametrize("options", [{}, {"sample_rate": 100}])
 def test_stamps_cut_to_six_digits_are_refused(spell, options, write):
     path = write(table("time,ax,ay,az", lambda n: f"{spell(n)},{cells(n)}"))
@@ -190,6 +198,7 @@ SERIAL = {
     "stamps and labels": ("", "{stamp} -> AcX = {} | AcY = {} | AcZ = {}", ACC),
     "the plotter's labels": ("Initializing...", "millis:{ms},ax:{},ay:{},az:{}", ACC),
     "a label before three": ("", "t(ms)={ms} Acc: {}, {}, {} Gyr: {}, {}, {}", ACC + GYR),
+    "a tuple": ("", "Acceleration: ({}, {}, {})", ACC),
     "no stamps": ("", "aX: {}  aY: {}  aZ: {}", ACC),
     "a line for each sensor": (
         "Adafruit MPU6050 test!\nAccelerometer range set to: +-8G",

@@ -56,6 +56,17 @@ def test_early_cwa_blocks_state_their_rate_and_have_no_checksum(hz, write):
     assert_decoded(read(write(cwa(XYZ, hz=hz, early_rate=hz))), XYZ / 256, hz)
 
 
+def test_early_cwa_blocks_before_later_ones(write):
+    both = cwa(XYZ, early_rate=100)[: 1024 + 5 * 512] + cwa(XYZ)[1024 + 5 * 512 :]
+    assert_decoded(read(write(both)), XYZ / 256, 100)
+
+
+@pytest.mark.parametrize("settings", [{"early_rate": 20}, {"early_rate": -3}])
+def test_early_cwa_blocks_with_no_true_rate_are_refused_by_name(settings, write):
+    with pytest.raises(InputError, match="rate code 0"):
+        read(write(cwa(XYZ, **settings)))
+
+
 def test_a_cwa_block_that_fails_its_checksum_is_a_gap(write):
     data = bytearray(cwa(XYZ))
     data[1024 + 512 + 100] ^= 1

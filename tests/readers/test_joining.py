@@ -112,6 +112,8 @@ CLOCKS = {
     "named, both first": side_by_side("t_gyr,t_acc,ax,ay,az,gx,gy,gz", lambda a, g: [g[0], *a, *g[1:]]),
     "one name, before": side_by_side("time,ax,ay,az,time,gx,gy,gz", lambda a, g: a + g),
     "one name, after": side_by_side("ax,ay,az,time,gx,gy,gz,time.1", lambda a, g: a[1:] + a[:1] + g[1:] + g[:1]),
+    "two names": side_by_side("time,ax,ay,az,clock,gx,gy,gz", lambda a, g: a + g),
+    "numbered": side_by_side("t1 (s),ax,ay,az,t2 (s),gx,gy,gz", lambda a, g: a + g),
     "one for each channel": side_by_side(",".join(f"X [s],{name}" for name in NAMES), paired),
     "filled up with zeros": side_by_side(",".join(f"X[s],{name}" for name in NAMES), paired, "0"),
     "Trigno Discover": side_by_side(
@@ -137,6 +139,17 @@ def test_each_sensor_lies_on_its_own_clock(layout, write, any_blocks):
     assert_whole(own(recording, ACC), rows=200)
     assert_whole(own(recording, GYR), rate=200, columns=(3, 4, 5))
     assert_whole(read(path, channels="acc_*"), rows=200)
+
+
+def test_clocks_in_a_table_with_no_header(write):
+    recording = read(write(side_by_side("", lambda a, g: a + g)))
+    assert_whole(own(recording, ["column_1", "column_2", "column_3"]), rows=200)
+    assert_whole(own(recording, ["column_5", "column_6", "column_7"]), rate=200, columns=(3, 4, 5))
+
+
+def test_time_and_elapsed_that_keep_step_are_one_clock(write):
+    text = table("time,ax,ay,az,elapsed,gx,gy,gz", lambda n: f"{5 + n / 100},{cells(n)},{n / 100},{cells(n, first=3)}")
+    assert_whole(read(write(text)), columns=range(6))
 
 
 def test_two_clocks_that_part_late_in_the_file(write):

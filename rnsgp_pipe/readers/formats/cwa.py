@@ -84,15 +84,17 @@ def _sound_blocks(file: IO[bytes], notes: Notes) -> Iterator[NDArray[Any]]:
         words = np.frombuffer(data, "<u2", count * 256).reshape(count, 256)
         capacity = np.select([blocks["packing"] == key for key in _CAPACITY], list(_CAPACITY.values()))
         # The first firmware wrote a rate code of 0 and no checksum, and the rate in place of the stamped sample.
-        early = (blocks["rate"] == 0) & (blocks["stamped_sample"] > 0) & (blocks["stamped_sample"] <= 3200)
-        checked = (words.sum(axis=1, dtype=np.uint16) == 0) & (blocks["rate"] > 0)
+        adds_up = words.sum(axis=1, dtype=np.uint16) == 0
+        checked = adds_up & (blocks["rate"] > 0)
+        early = (blocks["rate"] == 0) & (adds_up | (blocks["checksum"] == 0) | ~checked.any())
         sound = (blocks["magic"] == b"AX") & _stamps(blocks)[1]
         if (unknown := sound & checked & (capacity == 0) & (blocks["count"] > 0)).any():
             raise InputError(
                 f"this .cwa file packs its samples in a way that is not decoded (code "
                 f"0x{blocks['packing'][unknown][0]:02x}); export it as CSV with Open Movement"
             )
-        sound &= (checked | (early & ~checked.any())) & (blocks["count"] <= capacity)
+        sound &= (checked | early) & (blocks["count"] <= capacity)
+        sound[sound & early] = _states_its_rate(blocks[sound & early])
         # Flash that was never written is all zeros or all ones.
         damaged = ~sound & (words != words[:, :1]).any(axis=1)
         if damaged.any():
@@ -100,6 +102,20 @@ def _sound_blocks(file: IO[bytes], notes: Notes) -> Iterator[NDArray[Any]]:
             notes.count("damaged_blocks_dropped", int(damaged.sum()), place)
         position += len(data)
         yield blocks[sound & (blocks["count"] > 0)]
+
+
+def _states_its_rate(early: NDArray[Any]) -> Flags:
+    """Which of the blocks with rate code 0 state the usual rate. Their stamps must bear that rate out."""
+    if not len(early):
+        return np.zeros(0, bool)
+    rate, steps = np.median(early["stamped_sample"]), np.diff(_stamps(early)[0])
+    usual = np.abs(steps - np.median(steps if len(steps) else 0)) <= 1
+    seconds = steps[usual].sum()
+    if not 0 < rate <= 3200 or abs(early["count"][:-1][usual].sum() / rate - seconds) > 2 + 0.2 * seconds:
+        raise InputError(
+            "this .cwa file has early blocks of rate code 0 whose rate cannot be told; export it with Open Movement"
+        )
+    return early["stamped_sample"] == rate
 
 
 def _rates(blocks: NDArray[Any]) -> Floats:
@@ -145,8 +161,8 @@ def _decode(blocks: NDArray[Any], packing: int) -> Pages:
     counts = blocks["count"].astype(np.int64)
     values = np.concatenate([*sensors, *slow], axis=2)[np.arange(capacity) < counts[:, None]]
     starts = _starts(blocks)
-    if len(blocks) and not blocks["rate"].any():
-        starts = _between_seconds(starts, counts * SECOND / _rates(blocks))
+    if (early := blocks["rate"] == 0).any():
+        starts[early] = _between_seconds(starts[early], counts[early] * SECOND / _rates(blocks[early]))
     return Pages(starts, counts, _rates(blocks), values)
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -141,7 +142,8 @@ def stamp_columns(clocks: Clocks) -> list[Column]:
     """The columns whose name, type or unit marks them as time."""
     filled = [column for column in clocks.columns if column.sample.null_count < len(column.sample)]
     named = [c for c in filled if c.meaning.role == "time" or is_temporal(c) or clocks.kinds[c.index][0]]
-    return named or [c for c in filled if c.meaning.role in ("other", "counter") and time_unit(c.unit) and c.rises]
+    likely = [c for c in filled if time_unit(c.unit) or re.fullmatch(r"t\d+", c.meaning.words)]
+    return named or [c for c in likely if c.meaning.role in ("other", "counter") and c.rises]
 
 
 def _candidates(clocks: Clocks) -> Iterator[Column]:

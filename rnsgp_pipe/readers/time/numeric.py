@@ -37,7 +37,9 @@ def check_digits(column: Column, options: ReadOptions) -> None:
     stamps = np.unique(values)
     if options.shared_stamps or len(values) < 4 or len(stamps) > len(values) / 2:
         return
-    too_coarse = stamps[0] >= 1e9 or (stamps[0] >= 1e4 and len(stamps) <= 2 and len(values) > 200)
+    # From a million on, six digits need an exponent, which makes the column one of fractions.
+    has_exponent = stamps[0] >= 1e6 and pa.types.is_floating(column.sample.type)
+    too_coarse = has_exponent or stamps[0] >= 1e9 or (stamps[0] >= 1e4 and len(stamps) <= 2 and len(values) > 200)
     if too_coarse and all(float(f"{stamp:.5e}") == stamp for stamp in stamps):
         raise LostDigitsError(
             f"the stamps in column {excerpt(column.name)}, such as {stamps[0]:g}, have lost all but six digits, as "

@@ -1,5 +1,7 @@
 """Tables in which the sensors have clocks of their own: a time column or a rate for each."""
 
+import functools
+import math
 import re
 from dataclasses import replace
 from typing import NamedTuple
@@ -13,9 +15,10 @@ from rnsgp_pipe.readers.columns import Column
 from rnsgp_pipe.readers.names import sensor_named, time_unit, without_time_words
 from rnsgp_pipe.readers.notes import Notes, excerpt
 from rnsgp_pipe.readers.options import ReadOptions
-from rnsgp_pipe.readers.table import SECOND, Table, is_numeric
+from rnsgp_pipe.readers.table import SECOND, Table, finite, is_numeric
 from rnsgp_pipe.readers.time.clock import Clock, Clocks
 from rnsgp_pipe.readers.time.column import dated_by, stamp_columns
+from rnsgp_pipe.readers.time.numeric import typical_step
 
 
 class Group(NamedTuple):
@@ -33,7 +36,8 @@ def clock_groups(table: Table, columns: list[Column], options: ReadOptions) -> t
     """
     if options.time_column is not None:
         return [], []
-    times = [column for column in stamp_columns(Clocks(table, columns, options)) if _advances(column)]
+    marked = stamp_columns(Clocks(table, columns, options)) or _unnamed_clocks(columns)
+    times = [column for column in marked if _advances(column)]
     data = [column for column in columns if column not in times and is_numeric(column.sample)]
     if not times:
         return _by_rate(table, data), []
@@ -45,6 +49,14 @@ def clock_groups(table: Table, columns: list[Column], options: ReadOptions) -> t
     groups = {same[time]: [column for column in data if same[owners[column]] is same[time]] for time in same}
     rates = table.hints.column_rates
     return [Group(own, time, rates.get(own[0].index)) for time, own in groups.items()], times
+
+
+def _unnamed_clocks(columns: list[Column]) -> list[Column]:
+    """Without a header, the columns that rise, if they cut the table into equal parts that each begin with one."""
+    filled = [column for column in columns if column.sample.null_count < len(column.sample)]
+    rising = [column for column in filled if not column.header and len(column.sample) > 20 and column.rises]
+    width = len(filled) // max(1, len(rising))
+    return rising if width > 1 and filled[::width] == rising and not any(c.counts_rows for c in rising) else []
 
 
 def _advances(column: Column) -> bool:
@@ -83,14 +95,24 @@ def _clock_of(column: Column, times: list[Column], readings: list[Column]) -> Co
     if best := max(_naming(time, column) for time in times):
         return nearest([time for time in times if _naming(time, column) == best])
     general = [time for time in times if not sensor_named(time.meaning.words)] or times
-    # Side by side, as a date and a time of day are, time columns tell one time. So do `time` and `elapsed`.
-    alike = [time for time in general if _spelling(time) == _spelling(general[0])]
-    return nearest([time for time in alike if all(time.index != other.index + 1 for other in alike)])
+    # `time` and `elapsed` tell one time if they keep step, and so do columns side by side, such as a date and an hour.
+    own = [time for time in general if _spelling(time) == _spelling(general[0]) or _out_of_step(time, general[0])]
+    return nearest([t for t in own if all(t.index != other.index + 1 for other in general)])
 
 
-def _spelling(time: Column) -> tuple[object, ...]:
+def _spelling(time: Column) -> list[str]:
     others = without_time_words(time.meaning.words)
-    return time_unit(time.unit), *(word for word in time.meaning.words.split() if word not in others)
+    return [word for word in time.meaning.words.split() if word not in others and not time_unit(word)]
+
+
+@functools.lru_cache(maxsize=64)
+def _out_of_step(one: Column, other: Column) -> bool:
+    """Whether two numeric clocks advance differently, by more than a unit can explain."""
+    steps = [typical_step(finite(each.sample)) if is_numeric(each.sample) else None for each in (one, other)]
+    if not steps[0] or not steps[1] or min(steps[0], steps[1]) < 1e-5:
+        return False
+    thousands = math.log(steps[0] / steps[1], 1000)
+    return abs(thousands - round(thousands)) > 0.01
 
 
 def _first_equal(table: Table, times: list[Column]) -> dict[Column, Column]:

@@ -118,7 +118,7 @@ def take_rates(lines: list[str], body: Body) -> tuple[dict[int, float], int]:
         }
         above = split(lines[index - 1], body.delimiter) if index else []
         named = all(n < len(above) and is_text(above[n]) for n in found)
-        if len(found) < max(2, sum(map(bool, cells)) - 1) or not named:
+        if len(found) < max(min(2, body.width), sum(map(bool, cells)) - 1) or not named:
             continue
         rates = {
             n: float(m[1].replace(",", ".")) * (1000 if (m[2] or "").lower() == "khz" else 1) for n, m in found.items()

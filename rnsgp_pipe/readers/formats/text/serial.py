@@ -17,8 +17,8 @@ from rnsgp_pipe.readers.formats.text.layout import find_body
 from rnsgp_pipe.readers.names import is_unit
 from rnsgp_pipe.readers.options import ReadOptions
 
-_STAMP = re.compile(r"\s*(\d\d:\d\d:\d\d[.,:]\d{3}) ?-?> ?")
-_LABELLED = re.compile(r"[^\W\d][\w\])]* ?[:=]\s*[-+]?\.?\d")
+_STAMP = re.compile(r'\s*("?)(\d\d:\d\d:\d\d[.,:]\d{3}) ?-?> ?')
+_LABELLED = re.compile(r"[^\W\d][\w\])]* ?[:=]\s*[(\[]?[-+]?\.?\d")
 _TIME = r"(?:\d{4}-\d\d-\d\d[T ])?\d\d?:\d\d:\d\d(?:\.\d+)?Z?"
 _VALUES = {
     mark: re.compile(
@@ -57,7 +57,7 @@ def rewriter(lines: list[str], options: ReadOptions) -> Rewrite | None:
 
 def _unstamped(line: str) -> tuple[str, str]:
     match = _STAMP.match(line)
-    return (match[1].replace(",", "."), line[match.end() :]) if match else ("", line)
+    return (match[2].replace(",", "."), match[1] + line[match.end() :]) if match else ("", line)
 
 
 def _stamps_as_a_column(lines: Iterable[str], delimiter: str, width: int) -> Iterator[str]:
@@ -120,20 +120,25 @@ def _names(shape: Shape) -> list[str] | None:
     return [f"{name} ({unit.strip('()[]')})" if unit else name for name, unit in columns]
 
 
+@functools.lru_cache(maxsize=256)
+def _squeezed(shape: Shape) -> Shape:
+    return tuple("".join(part.lower().split()) for part in shape)
+
+
 def _labels_as_a_header(
     lines: Iterable[str], names: dict[Shape, list[str]], decimal: str, stamped: bool
 ) -> Iterator[str]:
-    order = {shape: number for number, shape in enumerate(names)}
+    order = {_squeezed(shape): number for number, shape in enumerate(names)}
     header = [_RECEIVED] * stamped + [name for own in names.values() for name in own]
     starts = list(itertools.accumulate(map(len, names.values()), initial=int(stamped)))
     yield "\t".join(name.replace('"', "") for name in header) + "\n"
-    row, last = list[str](), len(order)
+    row, last = list[str](), len(names)
     for line in lines:
         stamp, text = _unstamped(line)
         shape, values = _parts(text, decimal)
-        if (number := order.get(shape)) is None:
+        if (number := order.get(_squeezed(shape))) is None:
             # As a comment, it is counted among the lines that hold no sample.
-            yield f"# {text.strip()}\n" * bool(row and text.strip())
+            yield f"# {text.strip()}\n" * bool(len(values) > 1 or (row and text.strip()))
             continue
         if number <= last:
             yield "\t".join(row) + "\n" if row else ""
