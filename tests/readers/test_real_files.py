@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 
+import rnsgp_pipe as rp
 from rnsgp_pipe.cli import main
 from rnsgp_pipe.errors import InputError
 from tests.readers.helpers import read, repairs, seconds
@@ -147,7 +148,7 @@ def test_a_damaged_block_leaves_a_gap(imu, name, write):
     np.testing.assert_array_equal(damaged[-1000:], whole[-1000:])
 
 
-def test_every_format_runs_into_a_store(imu, expected, tmp_path):
+def test_every_format_runs_into_a_store(imu, expected, tmp_path, pinned):
     import xarray as xr
 
     names = [name for name in expected if name.startswith("formats")]
@@ -155,7 +156,7 @@ def test_every_format_runs_into_a_store(imu, expected, tmp_path):
     for subject, entry in entries.items():
         entry |= {"subject": subject, "recording": "only"}
     (tmp_path / "all.yaml").write_text(json.dumps({"version": 1, "entries": entries}))
-    assert main(["run", str(tmp_path / "all.yaml"), "-o", str(tmp_path / "out.zarr"), "--threads", "1", "-q"]) == 0
+    rp.run(tmp_path / "all.yaml", tmp_path / "out.zarr", model=pinned, threads=1)
     tree = xr.open_datatree(tmp_path / "out.zarr", engine="zarr")
     for subject, name in zip(entries, names, strict=True):
         stored, recording = tree[f"subjects/{subject}/only"], read(imu / name, **OPTIONS.get(name, {}))
