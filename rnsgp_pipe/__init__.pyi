@@ -29,6 +29,7 @@ from .models import Subgradient as Subgradient
 from .models import Transform as Transform
 from .models import load_model as load_model
 from .models import save_model as save_model
+from .pipeline.run import RunResult as RunResult
 from .pipeline.run import run as run
 from .pipeline.smooth import smooth as smooth
 from .readers.formats.registry import register_format as register_format

@@ -27,9 +27,9 @@ def add_arguments(parser: Parser) -> None:
     add(
         "--restore",
         action=argparse.BooleanOptionalAction,
-        help="bridge losses, rebuild saturated peaks and find rhythm (the default, unless a model file says otherwise)",
+        help="refit around lost samples, and find rhythm (the default, unless a model file says otherwise)",
     )
-    add("--outliers", action="store_true", default=None, help="down-weight and flag wild samples and clipped stretches")
+    add("--outliers", action="store_true", default=None, help="down-weight and flag all wild samples")
     add("--still", nargs=2, type=float, metavar=("START", "END"), help="take the noise from these seconds of rest")
     add("--window", type=int, metavar="N", help="samples in the core of a window")
     add("--overlap", type=int, metavar="N", help="further samples on either side of a window")

@@ -30,7 +30,24 @@ _logger = logging.getLogger(__name__)
 
 
 class RunResult(NamedTuple):
-    """How many recordings a run solved, how many it found current, and why each other failed, by (subject, name)."""
+    """What `run` did.
+
+    Attributes
+    ----------
+    solved : int
+        The recordings that this run finished.
+    kept : int
+        Those that it found finished already.
+    failed : dict
+        Why each of the others failed, by (subject, name).
+
+    Examples
+    --------
+    >>> import rnsgp_pipe as rp
+    >>> solved, kept, failed = rp.RunResult(2, 0, {("ann", "walk"): "the file is empty"})
+    >>> list(failed)
+    [('ann', 'walk')]
+    """
 
     solved: int
     kept: int
@@ -82,13 +99,57 @@ def run(
     storage_options: Mapping[str, Any] | None = None,
     **settings: Any,
 ) -> RunResult:
-    """Smooth the recordings in catalogs, files, folders or globs into the Zarr store `output`.
+    """Restore the recordings of a study into a Zarr store.
 
-    Only what the store lacks is done; finished results that no longer match are replaced only with `overwrite`.
-    A recording that fails does so alone, with a warning. The work is done on this machine's cores, unless one of
-    `client` (a `dask.distributed.Client`), `scheduler` (an address), `workers` (processes) or `threads` is given, or
-    the catalog names a cluster. Further `settings` are those that `calibrate` can pin, such as `outliers=True`, and
-    the options of `read`. Whatever is given overrides the catalog.
+    Only what the store lacks is done. A recording that fails does so alone, with a warning. Whatever is given here
+    overrides the catalog.
+
+    Parameters
+    ----------
+    sources : path or iterable of paths
+        Catalogs, files, folders or globs, as paths or fsspec URLs.
+    output : path
+        The store to make, or to resume.
+    client : dask.distributed.Client, optional
+        Where to work. By default that is a thread on each core, unless the catalog names a cluster.
+    scheduler : str, optional
+        Instead, the address of a Dask scheduler.
+    workers, threads : int, optional
+        Instead, this many processes on this machine, or threads of this process.
+    model : StateSpaceNSGP, mapping of them by channel name, or path of a model file, optional
+        By default each channel of each recording gets its own, from `calibrate`.
+    algorithm : ADMM or Subgradient, optional
+        How each window is solved.
+    window, overlap : int, optional
+        The samples in a window's core, and those on either side of it.
+    rate : float, optional
+        Give the results on an even grid of this many Hz.
+    max_gap : float, optional
+        With `rate`, the longest gap to bridge, in seconds. The default is 1, or ten usual steps if that is longer.
+    derivative : bool, optional
+        Add the signal's time derivative and its standard deviation.
+    join : bool, optional
+        Make one recording of files whose names differ only in the sensor.
+    overwrite : bool
+        Replace finished results that are damaged, or whose source, settings or method have changed.
+    storage_options : mapping, optional
+        For fsspec, to reach the sources and the store.
+    **settings
+        Those that `calibrate` can pin, such as `restore=False` or `outliers=True`, and the options of `read`.
+
+    Returns
+    -------
+    RunResult
+        How many recordings were solved and kept, and why any failed.
+
+    Examples
+    --------
+    >>> import rnsgp_pipe as rp
+    >>> rp.simulate(seed=1, duration=5).to_pandas().to_csv("walk.csv")
+    >>> rp.run("walk.csv", "out.zarr", threads=1)
+    RunResult(solved=1, kept=0, failed={})
+    >>> rp.run("walk.csv", "out.zarr")
+    RunResult(solved=0, kept=1, failed={})
     """
     pins, read_options = _sorted_out(settings)
     resources = Resources(client=client, scheduler=scheduler, workers=workers, threads=threads)
