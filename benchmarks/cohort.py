@@ -1,6 +1,6 @@
-"""Run a large cohort of short files with broken ones among them, and then run it again.
+"""Whether a recording costs the same in a large store as in a small one; and a cohort with broken files, run twice.
 
-python -m benchmarks.cohort [--subjects 1000] [--broken 10] [--seconds 60] [-- further options of rnsgp run]
+python -m benchmarks.cohort [--recordings 5000] [--subjects 300] [--broken 10] [-- further options of rnsgp run]
 """
 
 import argparse
@@ -10,14 +10,19 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
+import xarray as xr
 
 import rnsgp_pipe as rp
 
+FEW = 100
+# With no calibration and two seconds of data, what a recording costs is mostly the store's doing.
+PINNED = rp.StateSpaceNSGP(noise_variance=4e-4, length_scale=rp.Process(-2.0), magnitude=rp.Process(-2.0))
 BROKEN = (
     b"",
     b"time,acc_x,acc_y,acc_z\n",
@@ -49,14 +54,56 @@ def rnsgp(*arguments: object) -> tuple[subprocess.CompletedProcess[str], float]:
     return done, time.perf_counter() - began
 
 
+def cpu_seconds(action: Callable[[], object], repeats: int = 1) -> float:
+    """The least of some tries, on all threads."""
+    taken = []
+    for _ in range(repeats):
+        began = time.process_time()
+        action()
+        taken.append(time.process_time() - began)
+    return min(taken)
+
+
+def costs(scratch: Path, recordings: int) -> dict[str, float]:
+    folder, store, path = scratch / str(recordings), scratch / f"{recordings}.zarr", "subjects/S0001/walk"
+    write_cohort(folder, recordings, 0, 2.0)
+    return {
+        "run, ms a recording": 1e3 * cpu_seconds(lambda: rp.run(folder, store, model=PINNED)) / recordings,
+        "run again, ms a recording": 1e3 * cpu_seconds(lambda: rp.run(folder, store, model=PINNED)) / recordings,
+        "open one, ms": 1e3 * cpu_seconds(lambda: rp.open_results(store, path).load(), 10),
+        "open one with plain xarray, ms": 1e3 * cpu_seconds(lambda: xr.open_dataset(store, group=path).load(), 10),
+        "open the summary, ms": 1e3 * cpu_seconds(lambda: rp.open_results(store, "summary"), 10),
+        "bytes in the root's zarr.json": (store / "zarr.json").stat().st_size,
+        "files a recording": sum(each.is_file() for each in (store / path).rglob("*")),
+    }
+
+
+def compare_sizes(recordings: int) -> None:
+    with tempfile.TemporaryDirectory() as scratch:
+        # Loading the kernels would flatter the larger run.
+        costs(Path(scratch), 2)
+        few, many = costs(Path(scratch), FEW), costs(Path(scratch), recordings)
+    print(f"| CPU time | {FEW} recordings | {recordings} recordings | ratio |\n|---|---|---|---|")
+    for name in few:
+        print(f"| {name} | {few[name]:.3g} | {many[name]:.3g} | {many[name] / few[name]:.2f} |")
+    print("targets: 1.5 for the run, 2 for opening one\n", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--subjects", type=int, default=1000)
+    parser.add_argument("--recordings", type=int, default=5000, help=f"tiny recordings to compare with {FEW}; 0 skips")
+    parser.add_argument("--subjects", type=int, default=300, help="size of the cohort with broken files; 0 skips")
     parser.add_argument("--broken", type=int, default=10)
-    parser.add_argument("--seconds", type=float, default=60.0, help="length of each recording, at 100 Hz")
+    parser.add_argument("--seconds", type=float, default=60.0, help="length of each of its recordings, at 100 Hz")
     parser.add_argument("options", nargs="*")
     arguments = parser.parse_args()
+    if arguments.recordings:
+        compare_sizes(arguments.recordings)
+    if arguments.subjects:
+        run_twice(arguments)
 
+
+def run_twice(arguments: argparse.Namespace) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         folder, store = Path(scratch, "cohort"), Path(scratch, "out.zarr")
         broken = write_cohort(folder, arguments.subjects, arguments.broken, arguments.seconds)

@@ -1,9 +1,22 @@
-"""Checks on a store that was interrupted, shared by the soak run and the tests."""
+"""What checksums cost a run, and whether damage to any file of a store is found and mended.
 
+    python -m benchmarks.integrity [--hours 6] [--short 200]
+    python -m benchmarks.integrity --damage
+
+The checks on an interrupted store are here too, for the soak run and the tests.
+"""
+
+import argparse
 import hashlib
+import json
+import random
+import shutil
+import tempfile
+import time
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -12,10 +25,28 @@ import psutil
 import xarray as xr
 
 import rnsgp_pipe as rp
+from rnsgp_pipe.files.folder import folder_at
+from rnsgp_pipe.pipeline.stages import finishing
 from rnsgp_pipe.pipeline.work import work_folder
 from rnsgp_pipe.solvers.statespace import blocks
+from rnsgp_pipe.store import arrays, publish
+from rnsgp_pipe.store.verify import verify
 
 Recordings = dict[str, xr.Dataset]
+
+
+def _change_a_byte(file: Path, rng: random.Random) -> None:
+    data = bytearray(file.read_bytes())
+    data[rng.randrange(len(data))] ^= rng.randrange(1, 256)
+    file.write_bytes(data)
+
+
+DAMAGES: dict[str, Callable[[Path, random.Random], object]] = {
+    "deleted": lambda file, rng: file.unlink(),
+    "cut": lambda file, rng: file.write_bytes(file.read_bytes()[: rng.randrange(1, file.stat().st_size)]),
+    "emptied": lambda file, rng: file.write_bytes(b""),
+    "changed": _change_a_byte,
+}
 
 
 def file_digests(store: Path) -> dict[str, str]:
@@ -36,16 +67,18 @@ def check_shows_only_whole_results(store: Path, *wholes: Recordings) -> set[str]
     if not (store / "zarr.json").exists():
         assert not list(store.glob("subjects/*"))
         return set()
+    # With nothing consolidated in the root, readers see the same whether they ask for that or not.
+    assert not json.loads((store / "zarr.json").read_text())["consolidated_metadata"]
     # Zarr warns of the folders of unfinished work.
     with warnings.catch_warnings(action="ignore"):
         tree = xr.open_datatree(store, engine="zarr")
-        unconsolidated = recordings_in(xr.open_datatree(store, engine="zarr", consolidated=False))
     plain, published = recordings_in(tree), recordings_in(rp.open_results(store))
     direct = {
         file.parent.relative_to(store).as_posix(): xr.open_dataset(file.parent, engine="zarr").load()
         for file in store.glob("subjects/*/*/zarr.json")
+        if file.parent.relative_to(store).as_posix() not in plain
     }
-    for seen in (published, plain, unconsolidated, direct):
+    for seen in (published, plain, direct):
         for path, dataset in seen.items():
             assert any(path in whole and dataset.equals(whole[path]) for whole in wholes), f"{path} is not whole"
     if "summary" in tree:
@@ -86,3 +119,80 @@ def counting_solves() -> Iterator[list[int]]:
 
     with mock.patch.object(blocks, "solve_blocks", counted):
         yield starts
+
+
+def simulated(folder: Path, count: int, seconds: float) -> Path:
+    catalog = folder / f"{count}-{seconds:g}.yaml"
+    catalog.write_text(f"version: 1\nentries: {{s: {{count: {count}, simulated: {{seed: 1, duration: {seconds}}}}}}}")
+    return catalog
+
+
+def print_cost(title: str, catalog: Path) -> None:
+    """The CPU time in all that takes, writes or tests a checksum, against that of the whole run."""
+    spent = [0.0]
+
+    def timed(function: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            began = time.thread_time()
+            found = function(*arguments)
+            spent[0] += time.thread_time() - began
+            return found
+
+        return call
+
+    places: list[tuple[Any, str]] = [(arrays.Array, name) for name in ("checksums", "_sealed", "_unsealed")]
+    with ExitStack() as stack:
+        for owner, name in [*places, (publish, "manifest_bytes"), (finishing, "check_files")]:
+            stack.enter_context(mock.patch.object(owner, name, timed(getattr(owner, name))))
+        began = time.process_time()
+        rp.run(catalog, catalog.with_suffix(".zarr"), threads=1)
+        whole = time.process_time() - began
+    began = time.process_time()
+    assert not verify(folder_at(catalog.with_suffix(".zarr"))).problems
+    checking = (time.process_time() - began) / whole
+    print(f"{title}: checksums take {spent[0] / whole:.1%} of the run (target: 5%); verify takes {checking:.0%} of it")
+
+
+def damage_every_file(folder: Path, seed: int) -> None:
+    """Each file in each way. The reader must give the original values or our error, and a run must restore them."""
+    catalog, store, original = simulated(folder, 1, 5), folder / "damaged.zarr", folder / "original.zarr"
+    rp.run(catalog, original)
+    whole, rng, seen = rp.open_results(original).load(), random.Random(seed), Counter[str]()
+    for file in sorted(path.relative_to(original) for path in original.rglob("*") if path.is_file()):
+        for kind, damage in DAMAGES.items():
+            shutil.rmtree(store, ignore_errors=True)
+            shutil.copytree(original, store)
+            damage(store / file, rng)
+            try:
+                assert rp.open_results(store).load().equals(whole), f"{file} {kind}: wrong values"
+                read = "the original values"
+            except rp.RnsgpError:
+                read = "an error"
+            is_found = bool(verify(folder_at(store)).problems)
+            assert is_found or (file.name == "zarr.json" and kind == "changed"), f"{file} {kind}: not found"
+            rp.run(catalog, store, overwrite=True, threads=1)
+            assert xr.open_datatree(store).equals(whole) and not verify(folder_at(store)).problems, f"{file} {kind}"
+            seen[f"reading gave {read}; verify {'found it' if is_found else 'passed'}; mended"] += 1
+    for outcome, count in sorted(seen.items()):
+        print(f"{count:4d}  {outcome}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--hours", type=float, default=6.0, help="length of the long recording, at 100 Hz")
+    parser.add_argument("--short", type=int, default=200, help="number of one-minute recordings")
+    parser.add_argument("--damage", action="store_true", help="damage every file of a store instead")
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        if arguments.damage:
+            return damage_every_file(folder, arguments.seed)
+        # Loading the kernels would flatter the share.
+        rp.run(simulated(folder, 2, 61), folder / "warm.zarr")
+        print_cost(f"{arguments.hours:g} hours", simulated(folder, 1, 3600 * arguments.hours))
+        print_cost(f"{arguments.short} recordings of a minute", simulated(folder, arguments.short, 60))
+
+
+if __name__ == "__main__":
+    main()

@@ -55,10 +55,12 @@ class Planner:
         """What is left to do. If results would have to be replaced without `overwrite`, nothing is changed."""
         renamed = self._recognise()
         verdicts = dict(zip(self._specs, side_by_side(self._verdict, self._specs), strict=True))
+        paths = [path for key in self._specs for path in self._results.get(key, ())]
+        self._store.check(paths, thorough=self._overwrite)
         if not self._overwrite:
             self._refuse({key: each.change for key, each in verdicts.items() if each.change})
         self._lease.check()
-        self._store.prepare()
+        self._store.prepare(paths, thorough=self._overwrite)
         self._begun = self.clean_up(keep_all=True)
         self._forget_vanished()
         self._rename(renamed)

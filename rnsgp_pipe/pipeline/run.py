@@ -226,7 +226,7 @@ def run_study(
         # A wrong address is found before the store is touched, but no workers are started until there is work.
         executor = stack.enter_context(_executor(cluster, resources)) if cluster.scheduler else None
         lease = stack.enter_context(locked(folder))
-        store = Store(folder, thorough=overwrite)
+        store = Store(folder)
         planner = Planner(study, store, lease, overwrite)
         if jobs := planner.jobs():
             with diverted_warnings(), nullcontext(executor) if executor else _executor(cluster, resources) as chosen:

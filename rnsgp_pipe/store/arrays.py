@@ -28,7 +28,7 @@ _ABSENT = np.iinfo(np.uint64).max
 _BYTES = {"name": "bytes", "configuration": {"endian": "little"}}
 _CRC = {"name": "crc32c"}
 _COMPRESSOR, _LEVEL = "lz4", 5
-_LAYOUT = ("shape", "chunk_grid", "chunk_key_encoding", "fill_value", "codecs")
+_LAYOUT = ("shape", "data_type", "chunk_grid", "chunk_key_encoding", "fill_value", "codecs", "dimension_names")
 _BLOSC_HEADER = struct.Struct("<4xI4xI")
 _FILL = {"f": "NaN", "b": False, "i": 0, "O": ""}
 # The checksum of a chunk that holds only the fill value, which Zarr need not store.
@@ -127,7 +127,7 @@ class Array:
             found = cls(path, separator, dtype, Tiling(rows, chunk, shard), *columns[:1])
             for array in (found, replace(found, has_crc=False)):
                 layout = array.document(document["dimension_names"], document.get("attributes", {}))
-                if separator in OTHER_SEPARATOR and chunk > 0 and all(document[key] == layout[key] for key in _LAYOUT):
+                if separator in OTHER_SEPARATOR and chunk > 0 and is_laid_out_alike(document, layout):
                     return array
         except (LookupError, TypeError, ValueError, AttributeError):
             pass
@@ -280,6 +280,18 @@ class Array:
     def _damage(self, folder: Folder, shard: int, what: str) -> DamageError:
         node = self.path.rpartition("/")[0]
         return damage(folder, node, f"{self.key(shard).removeprefix(f'{node}/')} {what}")
+
+
+def is_laid_out_alike(one: Document, other: Document) -> bool:
+    """Whether two zarr.json files give the same values from the same chunks."""
+
+    def plain(part: Any) -> Any:
+        # zarr-python leaves out the byte order of flags when it consolidates metadata.
+        if isinstance(part, dict):
+            return {"name": "bytes"} if part == _BYTES else {key: plain(each) for key, each in part.items()}
+        return [plain(each) for each in part] if isinstance(part, list) else part
+
+    return all(one.get(key) == other.get(key) or plain(one.get(key)) == plain(other.get(key)) for key in _LAYOUT)
 
 
 def separator_of(document: Document) -> str:

@@ -8,6 +8,8 @@ from typing import Any
 import dask.array
 import numpy as np
 
+from rnsgp_pipe.store.time_index import EqualToBase
+
 Read = Callable[[int, int], np.ndarray]
 
 
@@ -17,7 +19,7 @@ def in_shards(read: Read, shape: tuple[int, ...], dtype: np.dtype, shard: int) -
     return _Sliceable.over(read, 0, ((shard,) * full + (rest,) * (rest > 0), *((size,) for size in shape[1:])), dtype)
 
 
-class _Sliceable(dask.array.Array):
+class _Sliceable(dask.array.Array, metaclass=EqualToBase):
     """Dask computes a whole block before it takes a slice of it. Here a slice of the rows reads only those rows."""
 
     _read: Read

@@ -13,8 +13,8 @@ from rnsgp_pipe.store.summary import Row, is_own_column, read_rows
 
 # When xarray writes an array again, it deletes the chunks that hold only the fill value, as these may.
 _OFTEN_BLANK = (
-    "window_start", "units", "converged", "widened", "seam_disagreement", "whiteness", "active_samples", "reason",
-    "outlier", "clipped", "bridged", "rhythmic", "frequency",
+    "window_start", "units", "converged", "widened", "seam_disagreement", "whiteness", "active_samples", "outlier",
+    "reason",
 )  # fmt: skip
 # What is known of a result whose attributes `to_zarr(mode="a")` has replaced, beside its row in the summary.
 _UNKNOWN = {"source_checksum": "", "source_stamp": None, "fingerprint": "", "reader": {}, "results_version": 1}
@@ -54,9 +54,11 @@ def read_node(folder: Folder, path: str) -> Node | None:
             return None
         labels = {"subject": row.subject, "recording": row.name, "source": row.source}
         attributes = _UNKNOWN | labels | {"metadata": dict(row.metadata), "summary": dict(row.figures)}
-    for name in node.arrays.keys() & _OFTEN_BLANK if is_rewritten else ():
+    for name in node.arrays if is_rewritten else ():
         array = node.array(folder, path, name)
-        checksums[name] = [None if folder.exists(array.key(shard)) else "" for shard in range(array.tiling.shards)]
+        # With the CRC codec, this is xarray's copy of a later store.
+        if name in _OFTEN_BLANK or array.has_crc:
+            checksums[name] = [None if folder.exists(array.key(k)) else "" for k in range(array.tiling.shards)]
     return Node(attributes, node.arrays, checksums)
 
 

@@ -10,7 +10,7 @@ from typing import Any
 from rnsgp_pipe.files.folder import Folder, to_json
 from rnsgp_pipe.store import journal
 from rnsgp_pipe.store.additions import Additions, dimensions_of, find_additions, set_aside
-from rnsgp_pipe.store.arrays import OTHER_SEPARATOR, DamageError, Document, chunk_keys
+from rnsgp_pipe.store.arrays import OTHER_SEPARATOR, DamageError, Document, chunk_keys, is_laid_out_alike
 from rnsgp_pipe.store.journal import Step
 from rnsgp_pipe.store.nodes import (
     METADATA,
@@ -150,7 +150,7 @@ def agrees(found: Document | None, wanted: Document) -> bool:
     """Whether an array's zarr.json says what it should. Further attributes are the user's."""
     if not isinstance(found, dict) or not isinstance(attributes := found.get("attributes"), dict):
         return False
-    is_alike = all(found.get(key) == wanted[key] for key in wanted if key != "attributes")
+    is_alike = is_laid_out_alike(found, wanted) and (found.get("zarr_format"), found.get("node_type")) == (3, "array")
     return is_alike and all(attributes.get(key) == value for key, value in wanted.get("attributes", {}).items())
 
 

@@ -15,17 +15,17 @@ from xarray.indexes import PandasIndex
 LOADED_STAMPS = 2**21
 
 
-class _AsPandasIndex(type):
-    """xarray aligns two indexes only if their types are equal, so this type says that it equals its base."""
+class EqualToBase(type):
+    """For a subclass that must mix with its base: xarray combines indexes, or chunked arrays, only of equal types."""
 
     def __eq__(cls, other: object) -> bool:
-        return other is cls or other is PandasIndex
+        return other is cls or other is cls.__base__
 
     def __hash__(cls) -> int:
-        return hash(PandasIndex)
+        return hash(cls.__base__)
 
 
-class LazyTimeIndex(PandasIndex, metaclass=_AsPandasIndex):
+class LazyTimeIndex(PandasIndex, metaclass=EqualToBase):
     """Finds labels by bisection over chunks, and leaves the meaning of a label, such as "2025-01", to pandas.
 
     A short selection gets an ordinary index. What needs every stamp, such as `resample` or aligning with other

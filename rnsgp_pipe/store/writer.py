@@ -1,7 +1,7 @@
 """A store as the run that holds its lock sees it: the recordings that it has, and the summary, which the run keeps."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -17,6 +17,7 @@ from rnsgp_pipe.store.nodes import (
     SUMMARY,
     Key,
     Node,
+    consolidated,
     manifest_bytes,
     manifest_key,
     member_names,
@@ -32,14 +33,14 @@ _logger = logging.getLogger(__name__)
 
 
 class Store:
-    """Opening it changes nothing that a reader sees. With `thorough`, every value is checked.
+    """Opening it changes nothing that a reader sees.
 
     `recordings` has the published ones in brief, and `damaged` the problems, by path; one whose manifest is lost is
     only in the second. `taken` are the user's groups among the recordings. `rows` are edited, and then committed.
     """
 
-    def __init__(self, folder: Folder, thorough: bool = False) -> None:
-        self.folder, self._thorough = folder, thorough
+    def __init__(self, folder: Folder) -> None:
+        self.folder = folder
         self.recordings: dict[str, Node] = {}
         self.damaged: dict[str, str] = {}
         self.taken: set[str] = set()
@@ -56,9 +57,32 @@ class Store:
         self._read_summary()
         self._read_recordings()
 
-    def prepare(self) -> None:
-        """Bring the store to the present format, and mend its zarr.json files."""
+    def check(self, paths: Sequence[str], thorough: bool) -> None:
+        """Look for damage to some recordings: for missing files or, if `thorough`, in every value."""
+
+        def problem_of(path: str) -> str | None:
+            try:
+                if (node := read_manifest(self.folder, path)) is not None:
+                    (check_values if thorough else check_files)(self.folder, path, node)
+            except DamageError as error:
+                return error.problem
+            return None
+
+        # A store of format 1 has just been read whole.
+        if self._contents.format > 1:
+            problems = zip(paths, self._each(problem_of, paths, is_heavy=thorough), strict=True)
+            self.damaged |= {path: problem for path, problem in problems if problem}
+
+    def prepare(self, paths: Sequence[str], thorough: bool) -> None:
+        """Bring the store to the present format, and mend the zarr.json files of these recordings.
+
+        All are looked at if `thorough`, or if xarray has written to the store since the last run.
+        """
         folder = self.folder
+        if thorough or self._contents.format == 1 or consolidated(read_document(folder, "")):
+            paths = list(self.recordings)
+        unfinished = {row.path for row in self.rows.values() if row.status != DONE}
+        paths = sorted({*paths, *(unfinished & self.recordings.keys())})
         if self._contents.format == 1:
             folder.remove_tree(f"{WORK}/tables")
             folder.write({manifest_key(path): manifest_bytes(node) for path, node in self._migrated.items()})
@@ -67,12 +91,12 @@ class Store:
         def refresh(path: str) -> None:
             with suppress(DamageError):
                 if (node := read_manifest(folder, path)) is not None:
-                    publish.refresh(folder, path, node, self._thorough)
+                    publish.refresh(folder, path, node, thorough)
 
         # The root changes last: until then, readers may be going by its consolidated metadata.
-        list((map if folder.location.is_local else side_by_side)(refresh, [SUMMARY, *self.recordings]))
-        for path, node in {path.rpartition("/")[0]: (path, node) for path, node in self.recordings.items()}.values():
-            publish.describe_subject(folder, path, node.attributes["subject"])
+        list(self._each(refresh, [SUMMARY, *paths]))
+        for path in {path.rpartition("/")[0]: path for path in paths}.values():
+            publish.describe_subject(folder, path, self.recordings[path].attributes["subject"])
         describe_root(folder)
 
     def add(self, path: str, node: Node, is_new: bool = True) -> None:
@@ -137,6 +161,10 @@ class Store:
                 journal.apply(folder, [{f"{path}/{METADATA}": None}])
         describe_root(folder)
 
+    def _each(self, function: Callable[[str], Any], paths: Iterable[str], is_heavy: bool = False) -> Iterator[Any]:
+        """Threads only slow down the reading of small local files."""
+        return map(function, paths) if self.folder.location.is_local and not is_heavy else side_by_side(function, paths)
+
     def _read_summary(self) -> None:
         """A damaged summary is made again from the recordings. Its labels are still needed, for the user's columns."""
         folder, node = self.folder, None
@@ -164,8 +192,8 @@ class Store:
     def _read_recordings(self) -> None:
         listed = {row.path: row for row in self.rows.values()}
         paths = sorted({*self._contents.paths(), *(path for path, row in listed.items() if row.status == DONE)})
-        is_quick = self.folder.location.is_local and not self._thorough and self._contents.format > 1
-        for path, (node, problem) in zip(paths, (map if is_quick else side_by_side)(self._look, paths), strict=True):
+        found = self._each(self._look, paths, is_heavy=self._contents.format == 1)
+        for path, (node, problem) in zip(paths, found, strict=True):
             group = None if node or problem else read_document(self.folder, path)
             if node is not None:
                 row = Row.finished(path, node)
@@ -188,11 +216,9 @@ class Store:
         """A recording in brief, if its manifest can be read, and its first problem."""
         node = problem = None
         try:
-            if (node := self._contents.node(path)) is not None:
-                if self._contents.format == 1:
-                    self._migrated[path], problem = format1.with_checksums(self.folder, path, node)
-                else:
-                    (check_values if self._thorough else check_files)(self.folder, path, node)
+            node = self._contents.node(path)
+            if node is not None and self._contents.format == 1:
+                self._migrated[path], problem = format1.with_checksums(self.folder, path, node)
         except DamageError as error:
             problem = error.problem
         return node and node.brief(), problem

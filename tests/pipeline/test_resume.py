@@ -38,7 +38,8 @@ def snapshots(store, into, monkeypatch):
         return call
 
     def kind_of(path):
-        kinds = r"claims|destination|journal|manifest|(ingest|calibrate|u|solve|edges|scan|smooth)\.\d|summary|observed/c|signal/c|nu/\w|jobs$"
+        work = r"claims|destination|journal|(ingest|calibrate|u|solve|edges|scan|smooth)\.\d|jobs$"
+        kinds = rf"{work}|manifest|summary|observed/c|signal/c|nu/\w|subjects/[^/]+/[^/]+/zarr"
         found = re.search(kinds, path.removeprefix(str(store)))
         return re.sub(r"\d", "", found[0]) if found else "root" if path == f"{store}/zarr.json" else "other"
 
@@ -82,7 +83,7 @@ def test_a_second_run_solves_only_the_new_subject(write_csv, store):
     with integrity.counting_solves() as solved:
         assert rp.run(folder, store) == (1, 1, {})
     assert len(solved) == 1
-    assert rp.run(write_csv("cy/a.csv"), store) == (1, 0, {})
+    assert rp.run(write_csv("cy/a.csv", seed=2), store) == (1, 0, {})
     assert len(rp.open_results(store)["subjects"].children) == 3
 
 
@@ -165,58 +166,6 @@ def test_unfinished_work_is_not_mixed_with_a_change(write_csv, store, tmp_path, 
     for each in (store, tmp_path / "fresh.zarr"):
         rp.run(file, each, **options)
     assert integrity.file_digests(store) == integrity.file_digests(tmp_path / "fresh.zarr")
-
-
-def test_a_second_run_is_refused_while_the_first_lives(write_csv, store):
-    with lock.locked(storage.folder_at(store)) as lease:
-        with pytest.raises(rp.InputError, match=f"another run .* {os.getpid()}"):
-            rp.run(write_csv("a.csv"), store)
-        lease.check()
-
-
-def test_runs_that_start_together_never_hold_the_lock_together(store):
-    inside, most, gate = [], [], threading.Barrier(6)
-
-    def contend():
-        gate.wait()
-        try:
-            with lock.locked(storage.folder_at(store)):
-                inside.append(1)
-                threading.Event().wait(0.05)
-                most.append(len(inside))
-                inside.pop()
-        except rp.InputError:
-            pass
-
-    for thread in (threads := [threading.Thread(target=contend) for _ in range(6)]):
-        thread.start()
-    for thread in threads:
-        thread.join()
-    assert set(most) == {1}
-
-
-def test_a_lock_from_another_machine_holds_only_while_its_heart_beats(write_csv, store, monkeypatch):
-    monkeypatch.setattr(lock, "HEARTBEAT_SECONDS", 0.05)
-    monkeypatch.setattr(lock, "is_running", lambda claim: None)
-    folder = storage.folder_at(store)
-    with lock.locked(folder) as lease:
-        claim = folder.read(lease.key)
-        with pytest.raises(rp.InputError, match="another run"):
-            rp.run(write_csv("a.csv"), store)
-    folder.write({lease.key: claim})
-    monkeypatch.setattr(lock, "SILENCE_SECONDS", 0.2)
-    assert rp.run(write_csv("a.csv"), store) == (1, 0, {})
-    with pytest.raises(rp.RnsgpError, match="taken over"):
-        lease.check()
-
-
-def test_status_does_not_take_a_long_silent_run_elsewhere_for_alive(store, monkeypatch):
-    monkeypatch.setattr(lock, "is_running", lambda claim: None)
-    folder = storage.folder_at(store)
-    with lock.locked(folder) as lease:
-        (claim,) = lock.holders(folder)
-    folder.write({lease.key: storage.to_json(claim | {"time": claim["time"] - 3600})})
-    assert lock.holders(folder) == []
 
 
 def test_a_run_that_loses_its_lock_stops_writing(reference, store, monkeypatch):

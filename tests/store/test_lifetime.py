@@ -1,0 +1,147 @@
+"""Sequences of what the owner of a study does to it over the months."""
+
+import errno
+import random
+import shutil
+import warnings
+from collections import Counter
+from contextlib import suppress
+from itertools import count
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import rnsgp_pipe as rp
+from rnsgp_pipe.files import folder as storage
+from rnsgp_pipe.store.lock import CLAIMS
+
+
+class Owner:
+    """Each action is a method. A source's length, which no other has, tells its result under any name."""
+
+    def __init__(self, lab, rng, rnsgp):
+        self.lab, self.rng, self.rnsgp = lab, rng, rnsgp
+        self.numbers, self.sources, self.added, self.solved, self.replaced = count(20), {}, set(), set(), set()
+        self.is_killed = False
+
+    def add_source(self, name=None, rows=None):
+        name = name or f"S{self.rng.randrange(4)}/r{next(self.numbers)}.csv"
+        self.sources[name] = self.lab.write(name, next(self.numbers), rows or next(self.numbers)).read_bytes()
+
+    def change_source(self):
+        name = self.rng.choice(sorted(self.sources))
+        self.replaced.add(rows(self.sources[name]))
+        self.add_source(name)
+
+    def remove_source(self):
+        if len(self.sources) > 1:
+            name = self.rng.choice(sorted(self.sources))
+            (self.lab.study / name).unlink()
+            del self.sources[name]
+
+    def rename_subject(self):
+        old, new = self.rng.choice(sorted(self.sources)).partition("/")[0], f"P{next(self.numbers)}"
+        (self.lab.study / old).rename(self.lab.study / new)
+        self.sources = {name.replace(f"{old}/", f"{new}/"): data for name, data in self.sources.items()}
+
+    def copy_source(self):
+        name, copy = self.rng.choice(sorted(self.sources)), f"C{next(self.numbers)}/copy.csv"
+        (self.lab.study / copy).parent.mkdir()
+        self.sources[copy] = shutil.copy(self.lab.study / name, self.lab.study / copy).read_bytes()
+
+    def move_study(self):
+        self.lab.study = self.lab.study.rename(self.lab.folder / f"study{next(self.numbers)}")
+
+    def export(self):
+        source = self.lab.study / self.rng.choice(sorted(self.sources))
+        target = self.rng.choice([self.lab.study, self.lab.study / "exports", source, source.with_name("all.csv")])
+        self.rnsgp("export", self.lab.store, "-o", target, "--format", "csv", "--overwrite")
+
+    def add_variable(self):
+        if not self.is_killed:
+            summary, mark = self.lab.open("summary"), next(self.numbers)
+            group = self.rng.choice(["summary", "mine", self.rng.choice(summary.path.values.tolist())])
+            dimension, size = ("k", 1) if group == "mine" else ("recording", len(summary.path))
+            if group.startswith("subjects"):
+                dimension, size = "time", len(self.lab.open(group).time)
+            # The summary's rows come and go, so each value says whose it is.
+            values = summary.samples.values if group == "summary" else np.full(size, mark)
+            self.lab.add(xr.Dataset({f"v{mark}": (dimension, values)}), group)
+            self.added.add((f"v{mark}", values.sum()))
+
+    def run_part(self):
+        self.run(self.lab.study / self.rng.choice(sorted(self.sources)).partition("/")[0])
+
+    def run_all(self):
+        self.run(self.lab.study)
+        table = self.lab.open("summary").to_dataframe()
+        lengths = {f"{name.removesuffix('.csv')}": rows(data) for name, data in self.sources.items()}
+        assert {name: table.samples.get(name) for name in lengths} == lengths
+        assert not table.source.str.contains("exports|all.csv").any()
+
+    def kill(self):
+        """After some changes to the store, no more succeed."""
+        left, put, remove = count(self.rng.randrange(300), -1), storage._LocalFolder._put, storage.Folder.remove
+
+        def mortal(change):
+            def call(*arguments):
+                if next(left) <= 0:
+                    raise OSError(errno.EIO, "killed")
+                change(*arguments)
+
+            return call
+
+        with pytest.MonkeyPatch.context() as patch, suppress(rp.RnsgpError, OSError):
+            patch.setattr(storage._LocalFolder, "_put", mortal(put))
+            patch.setattr(storage.Folder, "remove", mortal(remove))
+            self.lab.run(overwrite=True)
+        shutil.rmtree(self.lab.store / CLAIMS, ignore_errors=True)
+        self.is_killed = True
+
+    def run(self, source):
+        try:
+            self.lab.run(source)
+        except rp.InputError as error:
+            assert "source has changed" in str(error)
+            self.lab.run(source, overwrite=True)
+        table = self.lab.open("summary").to_dataframe()
+        self.is_killed = (table.status != "done").any()
+        lengths = Counter(table.samples.dropna())
+        assert ("the same data is counted twice" in self.lab.said) == (max(lengths.values()) > 1) or self.is_killed
+        assert self.is_killed or self.solved - self.replaced <= set(lengths)
+        self.solved |= set(lengths)
+        self.check_additions()
+
+    def check_additions(self):
+        with warnings.catch_warnings(action="ignore"):
+            nodes = rp.open_results(self.lab.store).subtree
+            found = {
+                (name, np.nansum(each)) for node in nodes for name, each in node.data_vars.items() if name[0] == "v"
+            }
+        assert self.added <= found
+
+    def check_sources(self):
+        assert {name: (self.lab.study / name).read_bytes() for name in self.sources} == self.sources
+
+
+def rows(data):
+    return data.count(b"\n")
+
+
+ACTIONS = (
+    "add_source", "change_source", "remove_source", "rename_subject", "copy_source", "move_study", "export",
+    "add_variable", "add_variable", "run_part", "run_all", "kill", "kill",
+)  # fmt: skip
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("seed", range(5))
+def test_nothing_is_lost_and_nothing_counted_twice_in_silence(lab, rnsgp, seed):
+    owner = Owner(lab, rng := random.Random(seed), rnsgp)
+    for action in ["add_source", "add_source", "run_all", *rng.sample(ACTIONS, len(ACTIONS)), "run_all"]:
+        print(action)
+        getattr(owner, action)()
+        owner.check_sources()
+    lab.tree()
+    assert rnsgp("verify", lab.store).code == 0
