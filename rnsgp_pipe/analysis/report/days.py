@@ -89,7 +89,7 @@ class Days:
                 "recorded": sums["recorded"] > 0,
                 "not worn": covered.get("not worn", np.zeros(BARS)) > BAR / 2,
                 "movement": np.minimum(movement[day] / most, 1.0),
-                "bouts": np.ceil(4 * covered.get("bouts", np.zeros(BARS)).round(3).clip(0, BAR) / BAR) / 4,
+                "bouts": covered.get("bouts", np.zeros(BARS)) >= 60,
                 **{name: sums[name] > 0 for name in ("bridged", "rebuilt")},
             }
             cells = [

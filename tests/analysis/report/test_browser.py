@@ -162,7 +162,7 @@ def test_a_long_result_in_memory_shows_what_was_done_and_zooms_to_its_samples(ch
             ["Wed 2025-01-08", "9.0 h", "4.0 h", "0 s", "0%", "0%"],
         ]
 
-        click(page, page.get_by_role("button", name="acc_y bridged for 10 s at 05:50:00, 2025-01-07"))
+        click(page, page.get_by_role("button", name="acc_y bridged for 10 s at 05:50:00, 7 Jan"))
         near, rows = drawn(page), slice(149_960, 150_060)
         assert facts(page)["Bridged"].endswith("20 in one place, for up to 10 s")
         assert page.locator("#drawn").text_content() == "Every sample"

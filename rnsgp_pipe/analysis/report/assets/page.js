@@ -80,7 +80,7 @@ function dayRow(view, day) {
   const strips = Object.entries(day.strips).map(([name, coded]) => [name, view.decode(coded)]);
   const picture = shape("svg", { viewBox: `0 0 ${strips[0][1].length} 34`, preserveAspectRatio: "none" });
   // The foot and the full height of each strip's bars. A repair is marked however short it is.
-  const bars = { recorded: [34, 34], "not worn": [34, 34], movement: [30, 23], bouts: [34, 4], bridged: [3, 3], rebuilt: [6, 3] };
+  const bars = { recorded: [34, 34], "not worn": [34, 34], movement: [30, 23], bouts: [34, 3], bridged: [3, 3], rebuilt: [6, 3] };
   const fills = { ...colours, recorded: "#f1f5f9", "not worn": "#c3c9cf", movement: colours.signal };
   for (const [name, shares] of strips) {
     const [foot, height] = bars[name];

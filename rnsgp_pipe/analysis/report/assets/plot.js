@@ -19,7 +19,7 @@ function spellTime(view, seconds, decimals, between = " ") {
   if (!view.clock) return `${seconds.toFixed(decimals)} s`;
   const date = new Date(Math.round(1000 * (clockOffset(view.clock, seconds) + seconds)));
   const stamp = date.toISOString();
-  const day = view.clock.dated ? stamp.slice(0, 10) : `day ${Math.floor(date / 86400e3) + 1}`;
+  const day = view.clock.dated ? date.toUTCString().slice(5, 11).replace(/^0/, "") : `day ${Math.floor(date / 86400e3) + 1}`;
   return stamp.slice(11, decimals < 0 ? 16 : decimals ? 20 + decimals : 19) + between + day;
 }
 
