@@ -1,6 +1,7 @@
 """A result of any length, reduced in one pass to what a picture can show. Extremes survive and gaps stay open."""
 
 from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -62,9 +63,15 @@ class Traces:
         return self.result.sizes[self.dim]
 
     def __iter__(self) -> Iterator[tuple[Samples, Samples]]:
-        """The data and the fit, a block at a time."""
+        """The data and the fit, a block at a time. The next is read while the caller works on one."""
         size = max(1, round(BLOCK_SAMPLES * min(1.0, self.data_step / self.step))) if self.on_grid else BLOCK_SAMPLES
-        return (self.read(start, min(start + size, len(self))) for start in range(0, len(self), size))
+        block = self.read(0, min(size, len(self)))
+        with ThreadPoolExecutor(1) as reader:
+            for start in range(size, len(self), size):
+                ahead = reader.submit(self.read, start, min(start + size, len(self)))
+                yield block
+                block = ahead.result()
+        yield block
 
     def read(self, start: int, stop: int) -> tuple[Samples, Samples]:
         """The data and the fit from the fit's row `start` until its row `stop`."""
