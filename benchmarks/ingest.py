@@ -157,6 +157,7 @@ def _matlab_hdf5(path: Path, values: np.ndarray) -> None:
 def _edf(path: Path, values: np.ndarray) -> None:
     import edfio
 
+    kind: Any
     kind, signal = (edfio.Bdf, edfio.BdfSignal) if path.suffix == ".bdf" else (edfio.Edf, edfio.EdfSignal)
     kind([signal(own, RATE, label=f"acc {axis}") for axis, own in zip("xyz", values.T, strict=True)]).write(path)
 

@@ -245,20 +245,23 @@ class Stream:
 
     def _shifts(self, subject: str | None) -> list[int]:
         """`start_time` puts every sensor's first sample there. Those that began later are moved back to their place."""
-        moved = [
-            (sensor.reading.clock.start, track.shift if not sensor.reading.clock.rate else None)
-            if (track := sensor.tracks.get(subject)) and sensor.reading.clock.start is not None
-            else (None, None)
+        moved = {
+            sensor: track.shift
             for sensor in self._sensors
-        ]
+            if sensor.options.start_time and sensor.reading.clock.start is not None and not sensor.reading.clock.rate
+            if (track := sensor.tracks.get(subject)) and track.shift is not None
+        }
+        # The sensor that began first was moved furthest.
         return [
-            0 if shift is None else max(s for other, s in moved if other == start and s is not None) - shift
-            for start, shift in moved
+            max(moved[other] for other in moved if other.options == sensor.options) - moved[sensor]
+            if sensor in moved
+            else 0
+            for sensor in self._sensors
         ]
 
     def attributes(self, subject: str | None = None) -> dict[str, Any]:
         """What was found and repaired. Repairs to a long table's text count for each of its subjects."""
-        each, held, rates = [], {}, {}
+        each, held, rates = [], dict[str, int](), dict[str, float | None]()
         for sensor, positions in zip(self._sensors, self._positions(), strict=True):
             if subject in sensor.tracks:
                 each.append(own := sensor.attributes(subject))
@@ -277,8 +280,12 @@ class Stream:
                 f"{', '.join(list(held)[:24])} repeat each value for up to {max(held.values())} rows, as a slower "
                 f"sensor does; only the first is smoothed as a sample (see {spell('repeats')})"
             )
-        optional = {"sensor_range": self.sensor_range, "left_out": self.left_out, "held_channels": held}
-        optional["local_zone"] = next((s.options.time_zone for s in self._sensors if s.options.time_zone), None)
+        optional: dict[str, Any] = {
+            "sensor_range": self.sensor_range,
+            "left_out": self.left_out,
+            "held_channels": held,
+            "local_zone": next(filter(None, (sensor.options.time_zone for sensor in self._sensors)), None),
+        }
         return found | {key: value for key, value in optional.items() if value}
 
 

@@ -34,7 +34,7 @@ def open_tables(file: IO[bytes], name: str, options: ReadOptions, stack: ExitSta
         if sensor not in copies:
             if len(copies) == _MOST_SENSORS:
                 raise InputError(f"the records name more than the limit of {_MOST_SENSORS} sensors")
-            copy = stack.enter_context(tempfile.SpooledTemporaryFile(1 << 20))  # noqa: SIM115
+            copy: IO[bytes] = stack.enter_context(tempfile.SpooledTemporaryFile(1 << 20))  # noqa: SIM115
             copies[sensor] = copy, list(record)
             copy.write(_line(list(record)))
         copy, keys = copies[sensor]

@@ -188,7 +188,7 @@ def _first_stamps(table: Table, clock: Clock) -> Stamps:
         # As numbers, the first rows have lost their spelling.
         batch = next(table.batches(clock.columns, Notes()))
         stamps, rows = clock.read(batch), len(table.sample[0])
-        return Stamps(*(np.resize(each, rows) * (np.arange(rows) < len(each)) for each in stamps))
+        return Stamps(np.resize(stamps.ns, rows), np.resize(stamps.valid, rows) & (np.arange(rows) < len(stamps.ns)))
     return clock.read({index: pc.cast(table.sample[index], kind, safe=False) for index, kind in clock.columns.items()})
 
 

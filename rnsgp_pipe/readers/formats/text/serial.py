@@ -93,8 +93,8 @@ def _names(shape: Shape) -> list[str] | None:
         unit = re.match(r"[^\s,;|:=]*", after)[0]  # type: ignore[index]
         unit = unit if is_unit(unit) and not re.match(r"\s*[:=]", after[len(unit) :]) else ""
         last_unit = groups[-1][-1] if groups else ""
-        if label := _LABEL.search(before.removeprefix(last_unit)):
-            groups.append([label[1].strip(" \"'{(["), unit])
+        if match := _LABEL.search(before.removeprefix(last_unit)):
+            groups.append([match[1].strip(" \"'{(["), unit])
         elif groups and not re.search(r"\w", before.removeprefix(last_unit)):
             groups[-1].append(unit)
         elif not groups and not re.search(r"\w", before):
