@@ -4,6 +4,7 @@ python -m benchmarks.accuracy [--each] [--seed N]
 """
 
 import argparse
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -50,6 +51,7 @@ def all_rows(rng: np.random.Generator) -> Iterator[dict[str, Any]]:
     groups += [("cohort", signals.cohort(), NOISE_LEVELS), ("foot", signals.foot(), NOISE_LEVELS)]
     groups += [("rectangular", [signals.rectangular()] * 20, (signals.PAPER_NOISE_VARIANCE**0.5,))]
     groups += [(signal.name, [signal] * 5, (1.0,)) for signal in signals.donoho_johnstone()]
+    groups += [("waist, held out", signals.waist(), NOISE_LEVELS)]
     for group, members, levels in groups:
         for level in levels:
             for signal in members:
@@ -88,6 +90,8 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0, help="of the added noise and the held-out samples")
     options = parser.parse_args()
     rng = np.random.default_rng(options.seed)
+    # The strongest added noise swamps the stillest recordings.
+    warnings.simplefilter("ignore", rp.NoiseWarning)
 
     rows = pd.DataFrame(all_rows(rng))
     print("RMSE relative to the stationary GP (geometric means), and coverage of our 95% band in percent\n")

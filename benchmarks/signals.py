@@ -54,6 +54,16 @@ def foot() -> list[Signal]:
     return [channel(data_folder() / "formats/xio_gait_tracking/short_walk.csv", f"acc_{axis}") for axis in "xyz"]
 
 
+def waist() -> list[Signal]:
+    """The three axes of each UCI HAPT recording, samples 3,000 to 13,000: rest, changes of posture and walking."""
+    files = sorted(data_folder().glob("studies/uci_hapt/acc_*.txt"))
+    return [
+        Signal(f"{path.stem} {axis}", np.arange(10_000) / 50, f[3000:13_000])
+        for path in files
+        for axis, f in zip("xyz", np.loadtxt(path).T, strict=True)
+    ]
+
+
 def rectangular() -> Signal:
     t = np.arange(1, 101) / 100
     return Signal("rectangular", t, np.select([t < 1 / 3, t < 2 / 3], [0.0, 1.0], 0.5))

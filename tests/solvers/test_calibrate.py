@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -5,7 +7,10 @@ from hypothesis import strategies as st
 from scipy import signal
 
 import rnsgp_pipe as rp
-from rnsgp_pipe.solvers.calibration.sampling import sample_spans
+from rnsgp_pipe.models import Calibration
+from rnsgp_pipe.solvers.calibration.calibrate import choose_models
+from rnsgp_pipe.solvers.calibration.sampling import draw_sample, sample_spans
+from rnsgp_pipe.solvers.calibration.trials import Stretch, Trials
 from tests.solvers import series
 
 
@@ -116,3 +121,57 @@ def test_a_constant_comes_back(y):
 def test_a_channel_without_data_stays_missing():
     result = rp.smooth(series.labelled(np.arange(50.0), np.full(50, np.nan)))
     assert result.signal.isnull().all()
+
+
+@pytest.mark.parametrize("restore", [True, False])
+def test_the_penalty_holds_u_at_zero_where_the_signal_is_as_lively_as_usual(restore):
+    t, y = np.arange(2000) / 100, np.cumsum(np.random.default_rng(0).normal(0, 0.01, 2000))
+    y += np.random.default_rng(1).normal(0, 0.03, 2000)
+    model = replace(rp.calibrate(t, y, restore=restore), restore=False)
+    assert (series.u_of(rp.solve(model, t, y, rp.ADMM(tolerance=1e-4))) == 0).mean() > 0.2
+
+
+@pytest.mark.parametrize("restore", [True, False])
+def test_each_variant_is_chosen_where_it_fits(restore):
+    t, rng = np.arange(3000) / 100, np.random.default_rng(0)
+    noise = rng.normal(0, 0.01, len(t))
+    strikes = signal.lfilter([1], [1, -1.2, 0.5], rng.normal(size=len(t)) * (np.arange(len(t)) % 40 < 5))
+    steady = np.sin(2 * np.pi * 6 * t) + np.sin(2 * np.pi * 4.3 * t)
+    brisk, calm = (rp.calibrate(t, y + noise, restore=restore, nu=1.5).magnitude for y in (strikes, steady))
+    assert brisk.length_scale == pytest.approx(0.15)
+    assert calm.magnitude == 0.15
+
+
+@pytest.mark.parametrize("nu", [0.5, 1.5, 2.5])
+def test_the_fit_from_the_spectrum_is_close_to_that_of_maximum_likelihood(nu):
+    t = np.arange(4096) / 100
+    draw = rp.sample(rp.StationaryGP(nu=nu, length_scale=0.15, magnitude=1.0, noise_variance=0.01), t, seed=0)
+    stretches = [Stretch(np.full(1024, 0.01), y, np.full(1024, 0.01), np.zeros(1024)) for y in draw.y.reshape(4, -1)]
+    quick, exact = (Trials(stretches, quick=each).stationary(nu) for each in (True, False))
+    np.testing.assert_allclose(quick, exact, rtol=0.3)
+
+
+@pytest.mark.parametrize("damage", [{"dropouts": 0.2}, {"dropouts": 0.3, "dropout_length": 0.01}, {"saturation": 1.15}])
+def test_damage_leaves_the_model_much_as_it_was(damage):
+    axes = (rp.simulate(1, duration=60, **each).sel(channel="acc_z") for each in ({}, damage))
+    whole, damaged = (rp.calibrate(each.time, each, nu=1.5) for each in axes)
+    assert damaged.noise_variance == pytest.approx(whole.noise_variance, rel=0.2)
+    for name in ("length_scale", "magnitude"):
+        assert getattr(damaged, name).baseline == pytest.approx(getattr(whole, name).baseline, abs=0.6)
+
+
+def test_recordings_get_the_same_models_together_as_alone():
+    def sample(seed):
+        y, steps = rp.simulate(seed, duration=6, gap=0).values.T, np.full(600, 0.01)
+        return draw_sample(lambda span: (steps[span], y[:, span]), 600, [Calibration()] * 3)
+
+    assert choose_models([sample(1), sample(2)]) == choose_models([sample(1)]) + choose_models([sample(2)])
+
+
+def test_restoration_and_components_are_passed_on():
+    t, _, y = series.rectangular(0)
+    plain, swinging = rp.calibrate(t, y, restore=False), rp.calibrate(t, y, components=(rp.Oscillator(2.0),))
+    assert (plain.restore, plain.follow_noise, plain.error_floor, plain.objective) == (False, False, 0, "joint")
+    assert (swinging.restore, swinging.components, swinging.objective) == (True, (rp.Oscillator(2.0),), "marginal")
+    with pytest.raises(rp.InputError, match="'marginal' with components"):
+        rp.calibrate(t, y, components=(rp.Oscillator(2.0),), objective="joint")

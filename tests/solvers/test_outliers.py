@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 import rnsgp_pipe as rp
 from tests.solvers import series
@@ -22,3 +23,23 @@ def test_a_peak_that_is_cut_off_is_not_wild():
     result = rp.smooth(series.labelled(t, np.minimum(y, 1.45)), outliers=True)
     assert not result.outlier.any()
     np.testing.assert_array_equal(result.clipped, y >= 1.45)
+
+
+@pytest.mark.parametrize("settings", [{}, {"outliers": True}, {"outliers": True, "restore": False}])
+@pytest.mark.parametrize("places", [[700], [0, 1499], [700, 701, 702, 710]])
+def test_a_corrupt_value_spoils_nothing(settings, places):
+    t, f, y = series.bursts(1500)
+    y[places] = -32768
+    result = rp.smooth(series.labelled(t, y), **settings)
+    assert np.flatnonzero(result.outlier).tolist() == places
+    assert not result.clipped.any()
+    assert float(result.noise_std) == pytest.approx(0.03, rel=0.15)
+    assert series.rms(result.signal - f) < 0.018
+
+
+def test_a_hard_impact_is_no_corrupt_value():
+    t, _, y = series.bursts(1500, noise=0.003)
+    y[900:907] += [2.0, 15.0, -9.0, 5.0, -2.5, 1.0, -0.3]
+    result = rp.smooth(series.labelled(t, y))
+    assert not result.outlier.any()
+    np.testing.assert_allclose(result.signal[900:907], y[900:907], atol=0.05)

@@ -27,6 +27,8 @@ _FAST = 75.0
 _POOR_G, _POOR_DEGREES = 0.01, 1.0
 # (mean |x|)² / mean x² is 0.64 for a Gaussian, 0.81 for a tone, and below 0.59 for steps.
 _GAUSSIAN = 0.605, 0.69
+# The tremor of a body at rest comes closer, and reaches 0.61.
+_NO_TREMOR = 0.622
 
 _WHITE = (
     "the whole channel looks like white noise, and has been smoothed as such; if it is motion sampled slowly, "
@@ -84,15 +86,15 @@ class Evidence:
         quiet[alive] = (around <= max(lowest, 1.6 * level)) & (power < 4 * level)
         return quiet
 
-    def shape(self, octave: Floats) -> float:
-        """How Gaussian an octave is in the quiet frames; see `_GAUSSIAN`."""
-        values = octave[self.quiet]
+    def shape(self, octave: Floats, frames: np.ndarray) -> float:
+        """How Gaussian an octave is in some frames; see `_GAUSSIAN`."""
+        values = octave[frames]
         values = values[np.isfinite(values)]
         return float(np.abs(values).mean() ** 2 / np.mean(values**2)) if values.any() else math.nan
 
-    def is_gaussian(self, octave: Floats) -> bool:
-        chance = min(0.5 / math.sqrt(FRAME * self.quiet.sum() + 1), 0.02)
-        return _GAUSSIAN[0] - chance < self.shape(octave) < _GAUSSIAN[1] + chance
+    def is_gaussian(self, octave: Floats, frames: np.ndarray, least: float = _GAUSSIAN[0]) -> bool:
+        chance = min(0.5 / math.sqrt(FRAME * frames.sum() + 1), 0.02)
+        return least - chance < self.shape(octave, frames) < _GAUSSIAN[1] + chance
 
     def spectrum(self, size: int, frames: np.ndarray | None = None) -> Floats | None:
         """That of some frames, from runs of up to `size` samples, divided by how low chance may make its lowest."""
@@ -106,12 +108,37 @@ class Evidence:
         return None
 
     @cached_property
+    def low_passed(self) -> tuple[float, float]:
+        """For a steady Gaussian source that weakens toward half the rate, two variances; or zeros.
+
+        The first is that of its white stand-in. The second is what it seems to hold beyond that at low frequencies,
+        where it cannot be told from motion. That part stays in the signal, and so belongs in the band.
+        """
+        power = _mean_squares(self.below)
+        quiet = self.quiet & np.isfinite(power)
+        if self.is_slow or quiet.mean() < 0.1 or (level := np.median(power[quiet])) < 1.3 * self.first.top_octave:
+            return 0.0, 0.0
+        quiet &= power < 5 * level
+        if not self.is_gaussian(self.below, quiet, _NO_TREMOR) or (spectrum := self.spectrum(20, quiet)) is None:
+            return 0.0, 0.0
+        shares = [1 / 18, 1 / 9, 1 / 7, 1 / 6, 0.45]
+        lowest, ninth, seventh, sixth, top = np.interp(shares, np.linspace(0, 0.5, len(spectrum)), spectrum).tolist()
+        if sixth < 2.5 * top:
+            return 0.0, 0.0
+        # The pass band is taken to go on rising no more steeply than it was seen to.
+        passed = min(lowest, ninth * (ninth / sixth) ** 1.7)
+        return 0.8 * min(ninth, 2 * seventh), 0.24 * max(passed - ninth, 0.0)
+
+    @cached_property
     def frame_variances(self) -> Floats:
         frames = _frames(self.y[np.isfinite(self.y)], FRAME)
         return frames.var(axis=1)
 
     def stands_out(self, variance: float) -> bool:
         """Whether anything in the sample is more than noise of this variance would give."""
+        if variance > self.first.top_octave:
+            # A white stand-in is stronger than the low-passed noise that it stands for.
+            variance = min(variance, 1.2 * float(np.median(self.frame_variances)))
         loudest = np.mean(_frames(self.y[np.isfinite(self.y)], 2 * FRAME) ** 2, axis=1).max()
         return bool(self.variance > 1.5 * variance or loudest > 4 * variance)
 
@@ -133,12 +160,15 @@ def review(channels: Sequence[Evidence]) -> list[tuple[Noise, str | None]]:
     settled = {each for each, variance in variances.items() if each.stands_out(variance)}
     results = []
     for channel in channels:
-        variance, warning = channel.first.variance, None
+        noise, warning = channel.first._replace(is_bound=False), None
         if channel.is_enough:
             siblings = [variances[other] for other in sensors[channel] if other is not channel and other in settled]
             variance, warning = _beside(channel, variances[channel], siblings)
-        noise = channel.first._replace(variance=max(variance, channel.first.floor), is_bound=False)
-        results.append((noise._replace(error_floor=_rounding_error(channel)), warning))
+            # Low-passed noise that is left in the signal, in part or whole, is an error that the band must allow for.
+            left = min(channel.low_passed[1], 3 * variance) if variance > noise.top_octave else 0.0
+            left = channel.variance if warning is _COLOURED else left
+            noise = noise._replace(variance=max(variance, noise.floor), error_floor=math.sqrt(left))
+        results.append((noise._replace(error_floor=max(noise.error_floor, _rounding_error(channel))), warning))
     return results
 
 
@@ -147,8 +177,8 @@ def _own_variance(channel: Evidence, sensor: Sequence[Evidence]) -> float:
     first = channel.first
     if vibration := _vibration(channel):
         return max(vibration, first.variance)
-    variance = max(first.variance, _low_passed(channel))
-    is_coloured, is_tonal = variance > first.top_octave, not channel.shape(channel.top) < _GAUSSIAN[1]
+    variance = max(first.variance, channel.low_passed[0])
+    is_coloured, is_tonal = variance > first.top_octave, not channel.shape(channel.top, channel.quiet) < _GAUSSIAN[1]
     may_harm = is_coloured or is_tonal or variance > 0.05 * channel.variance
     if may_harm and (spectrum := channel.spectrum(64)) is not None:
         envelope = np.minimum.accumulate(spectrum)
@@ -159,14 +189,14 @@ def _own_variance(channel: Evidence, sensor: Sequence[Evidence]) -> float:
     if not channel.is_slow:
         return variance
     variance = min(variance, first.top_octave)
-    is_noise = _agree(sensor) or (channel.is_gaussian(channel.top) and _is_level(channel))
+    is_noise = _agree(sensor) or (channel.is_gaussian(channel.top, channel.quiet) and _is_level(channel))
     return variance if is_noise else min(variance, _harmless(channel))
 
 
 def _agree(sensor: Sequence[Evidence]) -> bool:
     """Whether three axes or more have one level of noise. Motion that passes for noise differs between them."""
     levels = [each.first.top_octave for each in sensor]
-    shape = np.mean([each.shape(each.top) for each in sensor])
+    shape = np.mean([each.shape(each.top, each.quiet) for each in sensor])
     return len(sensor) >= 3 and max(levels) < 1.7 * min(levels) and bool(_GAUSSIAN[0] < shape < _GAUSSIAN[1])
 
 
@@ -181,18 +211,6 @@ def _is_level(channel: Evidence) -> bool:
     spectrum = channel.spectrum(24, channel.quiet)
     tolerance = min(1.2 + 7 / math.sqrt(FRAME * channel.quiet.sum() + 1), 1.5)
     return spectrum is None or bool(np.median(spectrum) < tolerance * np.quantile(spectrum, 0.15))
-
-
-def _low_passed(channel: Evidence) -> float:
-    """The level of a steady Gaussian source that fills the band to a sixth of the rate and then falls; or zero."""
-    if channel.is_slow or channel.quiet.mean() < 0.1 or not channel.is_gaussian(channel.below):
-        return 0.0
-    if not np.nanmean(channel.below[channel.quiet] ** 2) > 1.5 * channel.first.top_octave:
-        return 0.0
-    if (spectrum := channel.spectrum(16, channel.quiet)) is None:
-        return 0.0
-    ninth, seventh, sixth, top = np.interp([1 / 9, 1 / 7, 1 / 6, 0.45], np.linspace(0, 0.5, len(spectrum)), spectrum)
-    return 0.8 * float(min(ninth, 2 * seventh)) if sixth > 2.5 * top else 0.0
 
 
 def _vibration(channel: Evidence) -> float:
