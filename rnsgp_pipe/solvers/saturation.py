@@ -166,8 +166,11 @@ def _pile(whole: Survey, tail: Floats, span: float) -> float | None:
         return float(values[0])
 
     floor = values - 3 * width
-    below = size[np.searchsorted(-values, -floor, side="right") - 1] - size
+    lowest = np.searchsorted(-values, -floor, side="right") - 1
+    below = size[lowest] - size
     is_dense = (size >= 6) & (size > 2 * below + 2 * np.sqrt(below)) & (floor > values[-1])
     is_flat = (width <= _WOBBLE * span) & (drop > np.maximum(4 * width, 0.02 * span)) & (run >= 2.5)
+    # The noise of a plateau crosses a line near its edge again and again, so its shape is judged from well below.
+    is_flat &= is_peak[lowest] & (run[lowest] * drop[lowest] < 2.5 * span)
     piles = np.flatnonzero(is_peak & is_dense & is_flat & (counts[0] < 0.8 * size) & (not repeats_itself))
     return float(values[piles[np.argmax((size - 2 * below)[piles])]]) if len(piles) else None

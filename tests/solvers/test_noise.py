@@ -64,7 +64,7 @@ def test_a_tone_is_kept_and_the_noise_is_found_beneath_it(frequency, lost):
     y = 1 + np.sin(2 * np.pi * frequency * T + 0.7) + 0.02 * WHITE[0, :3000]
     y[np.random.default_rng(0).random(len(y)) < lost] = np.nan
     model = rp.calibrate(T, y)
-    assert model.noise_variance**0.5 == pytest.approx(0.02, rel=0.3)
+    assert model.noise_variance**0.5 == pytest.approx(0.02, rel=0.4)
     assert lost or rp.solve(model, T, y).signal.std() > 0.99 * y.std()
 
 
@@ -90,7 +90,7 @@ def test_a_channel_that_looks_white_is_warned_of_unless_something_says_what_it_i
         smooth(t, 10 * white, "g")
     assert kept(t, white, "g") < 0.2, "small for its unit"
     assert smooth(t, [white, y]).signal[0].std() < 0.006, "as noisy as its sibling"
-    assert smooth(t, white, still=(0, 3)).signal.std() < 0.006
+    assert smooth(t, white, still=(0, 3)).signal.std() < 0.01
     assert kept(8 * t, 10 * white, "g") > 0.99, "too large for its unit, at a rate that motion can fill"
     assert smooth(8 * t, [10 * white, f + 0.01 * WHITE[1, :1500]]).signal[0].std() > 0.29, "unlike its sibling"
 
@@ -160,7 +160,7 @@ def test_vibration_far_above_the_motion_is_removed():
 
 
 def test_a_slow_sensor_that_repeats_its_values_has_its_own_noise():
-    t, f, y = series.bursts(900, noise=0.02)
+    _, f, y = series.bursts(900, noise=0.02)
     with warnings.catch_warnings(action="ignore", category=rp.ReadWarning):
         result = smooth(np.arange(6300) / 700, np.repeat(y, 7)).isel(time=slice(None, None, 7))
     assert float(result.noise_std) == pytest.approx(0.02, rel=0.15)

@@ -56,6 +56,8 @@ NOT_SATURATED = {
     "a sensor that repeats itself": np.repeat(WALK[::7], 7),
     "a square wave": np.sign(np.sin(5 * T + 0.1)),
     "noisy pulses": (np.sin(5 * T) > 0.9) + (NOISE / 500).round(3),
+    "a sensor laid on each face in turn": np.repeat([1, 0, 0, -1, 0, 0], 100) + NOISE[:600] / 500,
+    "postures with quick turns": np.convolve(np.repeat([1, 0, 0, -1, 0] * 3, 100), [0.1] * 10) + NOISE[:1509] / 500,
     "a staircase": np.floor(T) % 12,
     "rest between exact movements": rp.simulate(1, noise=0).values[:, 2],
     "a constant": np.ones(100),
@@ -81,3 +83,13 @@ def test_it_does_not_matter_where_a_channel_is_cut(cuts, digits):
     y = np.where(NOISE > 2, np.nan, WALK.clip(0.5, 1.45).round(digits))
     pieces = [Survey.from_array(survey(piece).to_array().tolist()) for piece in np.split(y, sorted(cuts))]
     np.testing.assert_allclose(merge(pieces).to_array(), survey(y).to_array(), atol=1e-9)
+
+
+def test_real_saturation_is_found_and_nothing_else(imu):
+    def saturated(path):
+        recording = rp.read(imu / path)
+        return {str(each.channel.values) for each in recording.T if found(each.values) != (None, None)}
+
+    assert saturated("formats/ggirread/ax6_testfile.cwa") == {"acc_y", "acc_z", "gyr_x", "gyr_y", "gyr_z"}
+    assert saturated("formats/shimmer_pyshimmer/triaxcal_calibrated.csv.gz") == {"acc_y", "gyr_x", "gyr_y", "gyr_z"}
+    assert not saturated("formats/xio_fusion/sensor_data.csv")

@@ -136,10 +136,12 @@ class Evidence:
 
     def stands_out(self, variance: float) -> bool:
         """Whether anything in the sample is more than noise of this variance would give."""
-        if variance > self.first.top_octave:
-            # A white stand-in is stronger than the low-passed noise that it stands for.
-            variance = min(variance, 1.2 * float(np.median(self.frame_variances)))
         loudest = np.mean(_frames(self.y[np.isfinite(self.y)], 2 * FRAME) ** 2, axis=1).max()
+        if variance <= self.first.top_octave:
+            chance = 4 / math.sqrt(len(self.y))
+            return bool(self.variance > (1.15 + chance) * variance or loudest > 2.5 * variance)
+        # Low-passed noise is weaker than its white stand-in, and varies more by chance.
+        variance = min(variance, 1.2 * float(np.median(self.frame_variances)))
         return bool(self.variance > 1.5 * variance or loudest > 4 * variance)
 
 
@@ -165,7 +167,8 @@ def review(channels: Sequence[Evidence]) -> list[tuple[Noise, str | None]]:
             siblings = [variances[other] for other in sensors[channel] if other is not channel and other in settled]
             variance, warning = _beside(channel, variances[channel], siblings)
             # Low-passed noise that is left in the signal, in part or whole, is an error that the band must allow for.
-            left = min(channel.low_passed[1], 3 * variance) if variance > noise.top_octave else 0.0
+            most = min(3 * variance, 1.6 * float(np.quantile(channel.frame_variances, 0.15)))
+            left = min(channel.low_passed[1], most) if variance > noise.top_octave else 0.0
             left = channel.variance if warning is _COLOURED else left
             noise = noise._replace(variance=max(variance, noise.floor), error_floor=math.sqrt(left))
         results.append((noise._replace(error_floor=max(noise.error_floor, _rounding_error(channel))), warning))
@@ -229,7 +232,8 @@ def _vibration(channel: Evidence) -> float:
 
 def _harmless(channel: Evidence) -> float:
     """A noise variance that is too small to take much from the channel's motion."""
-    return channel.poor_noise or 0.005 * float(np.quantile(channel.frame_variances, 0.9))
+    lively, poor = float(np.quantile(channel.frame_variances, 0.9)), channel.poor_noise
+    return min(max(0.01 * lively, 0.1 * poor), poor) if poor else 0.005 * lively
 
 
 def _beside(channel: Evidence, variance: float, siblings: list[float]) -> tuple[float, str | None]:

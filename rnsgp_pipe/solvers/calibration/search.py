@@ -26,7 +26,7 @@ _SMOOTHER_BY = {1.5: (0.0, 0.002), 2.5: (1.5, 0.02)}
 _LESS_NOISE = 0.4
 # A quick search tries the brisk variant only where the fitted log σ/ℓᵛ changes by more than this from one sample to the
 # next, and the calm one only where its standard deviation is below this. Elsewhere they hardly ever win.
-_BRISK_FROM, _CALM_BELOW = 0.06, 0.3
+_BRISK_FROM, _CALM_BELOW = 0.06, 0.45
 
 
 class Winner(NamedTuple):
