@@ -138,9 +138,8 @@ def test_each_variant_is_chosen_where_it_fits(restore):
     noise = rng.normal(0, 0.03, len(t))
     strikes = signal.lfilter([1], [1, -1.2, 0.5], rng.normal(size=len(t)) * (np.arange(len(t)) % 40 < 5))
     steady = draw(1.5, 0.02, t)
-    brisk, calm = (
-        rp.calibrate(t, y + noise, restore=restore, nu=1.5, noise_variance=0.03**2).magnitude for y in (strikes, steady)
-    )
+    pins = {"restore": restore, "nu": 1.5, "noise_variance": 0.03**2}
+    brisk, calm = (rp.calibrate(t, y + noise, **pins).magnitude for y in (strikes, steady))
     assert brisk.length_scale == pytest.approx(0.15)
     assert calm.magnitude == 0.15
 
@@ -178,3 +177,24 @@ def test_restoration_and_components_are_passed_on():
     assert (swinging.restore, swinging.components, swinging.objective) == (True, (rp.Oscillator(2.0),), "marginal")
     with pytest.raises(rp.InputError, match="'marginal' with components"):
         rp.calibrate(t, y, components=(rp.Oscillator(2.0),), objective="joint")
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::rnsgp_pipe.NoiseWarning")
+@settings(max_examples=150)
+@given(
+    st.sampled_from([2, 3, 9, 40, 64, 70, 130, 600, 1100]),
+    st.sampled_from([0.01, 0.08, 1.0]),
+    st.sets(st.sampled_from(["uneven", "scattered", "sparse", "held", "rounded", "corrupt", "step", "straight"])),
+    st.integers(0, 99),
+)
+def test_any_series_gets_a_model_with_no_complaint_from_numpy(n, step, faults, seed):
+    rng = np.random.default_rng(seed)
+    t = step * (np.cumsum(rng.uniform(0.1, 2, n)) if "uneven" in faults else np.arange(n))
+    y = np.arange(n) / 8 if "straight" in faults else rng.normal(size=n)
+    y[n // 2 :] += 50 * ("step" in faults)
+    y[: n * 9 // 10 * ("held" in faults)] = 0
+    y = (y / 3).round() if "rounded" in faults else y
+    y[rng.integers(n, size=int("corrupt" in faults))] = 1e9
+    y[rng.random(n) < 0.6 * ("scattered" in faults) + 0.35 * ("sparse" in faults)] = np.nan
+    model = rp.calibrate(t, y)
+    assert model.noise_variance <= max(np.nanmax(y**2, initial=0), 1e-9) * 10
