@@ -1,10 +1,10 @@
-"""A day and ten days at 100 Hz on three axes, Zarr to Zarr: overhead, speed-up, memory and bytes.
+"""The cost of a whole run on three axes at 100 Hz: a day on one core and two, ten days, and one-minute recordings.
 
-    python -m benchmarks.scale [--days 10] [--repeats 3] [--on threads workers]
+    python -m benchmarks.scale [--hours 24] [--days 10] [--short 300] [--repeats 1] [--on workers threads] [--cold]
 
 Times are those of the whole command, start-up included, with the kernels already compiled. Start-up is the time for
-ten seconds of data. The long recording repeats the day's values.
-It needs about 6 GB of scratch space; set TMPDIR to choose where. `--days 1` leaves it out.
+ten seconds of data. A "day" has `--hours` hours and is read from Zarr; the long recording repeats it `--days` times.
+That needs about 6 GB of scratch space, and TMPDIR chooses where. `--days 1` and `--short 0` leave those parts out.
 """
 
 import argparse
@@ -22,8 +22,7 @@ from typing import Any, NamedTuple
 
 import psutil
 
-SECONDS, RATE, CHANNELS = 86_400, 100, 3
-ROWS = SECONDS * RATE
+RATE, CHANNELS = 100, 3
 CHUNKS_A_DAY = 32
 
 
@@ -41,7 +40,7 @@ def write_recording(path: Path, seconds: int) -> Path:
 
     day = rp.simulate(seed=1, duration=seconds, rate=RATE, gap=0).drop_attrs().to_dataset(name="acc")
     day = day.assign_coords({name: day[name].astype(object) for name in ("channel", "units")})
-    chunk = ROWS // CHUNKS_A_DAY
+    chunk = -(-seconds * RATE // CHUNKS_A_DAY)
     encoding = {
         "acc": {"chunks": (chunk, CHANNELS)},
         "time": {"chunks": (chunk,), "units": "nanoseconds since 1970-01-01"},
@@ -56,10 +55,11 @@ def repeat_day(day: Path, days: int) -> Path:
     path = shutil.copytree(day, day.with_name("long.zarr"))
     stamps, values = (zarr.open_array(path / name, mode="r+") for name in ("time", "acc"))
     first: Any = stamps[:]
-    stamps.resize((days * ROWS,))
-    values.resize((days * ROWS, CHANNELS))
+    rows = len(first)
+    stamps.resize((days * rows,))
+    values.resize((days * rows, CHANNELS))
     for k in range(1, days):
-        stamps[k * ROWS : (k + 1) * ROWS] = first + k * SECONDS * 10**9
+        stamps[k * rows : (k + 1) * rows] = first + k * rows * (10**9 // RATE)
         for chunk in range(CHUNKS_A_DAY):
             shutil.copytree(path / f"acc/c/{chunk}", path / f"acc/c/{k * CHUNKS_A_DAY + chunk}", copy_function=os.link)
     return path
@@ -87,11 +87,11 @@ def peak_bytes(process: psutil.Process) -> int:
     return process.memory_info().rss
 
 
-def smooth(source: Path, kind: str, count: int) -> Measured:
+def smooth(source: Path, kind: str | None = None, count: int = 0) -> Measured:
     store = source.with_name("out.zarr")
     shutil.rmtree(store, ignore_errors=True)
     program = "benchmarks.scale" if (kind, count) == ("threads", 1) else "rnsgp_pipe"
-    return measure(program, "run", source, "-o", store, "--quiet", f"--{kind}", count)
+    return measure(program, "run", source, "-o", store, "--quiet", *([f"--{kind}", count] if kind else []))
 
 
 def run_with_timed_kernels() -> None:
@@ -119,17 +119,17 @@ def print_overhead(runs: list[Measured], start_up: float) -> None:
     figures = [(run.seconds, *map(float, run.output.split())) for run in runs]
     elapsed, processor, kernels, admm = (median(each) for each in zip(*figures, strict=True))
     print(f"a day with --threads 1: {kernels:.1f} s in the compiled kernels, {admm:.1f} s of it in ADMM's iterations")
-    print(f"  the run: {elapsed:.1f} s, {elapsed / kernels:.2f} times the kernels (target: at most 1.4)")
+    print(f"  the run: {elapsed:.1f} s, {elapsed / kernels:.2f} times the kernels")
     print(f"  less {start_up:.1f} s of start-up: {(elapsed - start_up) / kernels:.2f} times")
     print(f"  processor time, with the threads that read and write: {processor:.1f} s, {processor / kernels:.2f} times")
 
 
-def print_bytes(store: Path) -> None:
+def print_bytes(store: Path, rows: int) -> None:
     sizes = Counter[str]()
     for file in store.glob("subjects/*/*/*/*"):
         sizes[file.parent.name] += file.stat().st_size
-    each = ", ".join(f"{name} {size / ROWS / CHANNELS:.1f}" for name, size in sizes.most_common(6))
-    print(f"bytes a sample and channel: {sizes.total() / ROWS / CHANNELS:.1f} ({each})")
+    each = ", ".join(f"{name} {size / rows / CHANNELS:.1f}" for name, size in sizes.most_common(6))
+    print(f"bytes a sample and channel: {sizes.total() / rows / CHANNELS:.1f} ({each})")
 
 
 def print_length(kind: str, days: int, long: Measured, short: list[Measured]) -> None:
@@ -140,25 +140,42 @@ def print_length(kind: str, days: int, long: Measured, short: list[Measured]) ->
         print(f"  peak of {title}: {small / 1e6:.0f} MB, then {large / 1e6:.0f} MB ({large / small - 1:+.0%})")
 
 
+def print_short(day: Path, seconds: int, count: int) -> None:
+    """With no option, as a user would run either."""
+    from benchmarks.cohort import write_cohort
+
+    write_cohort(cohort := day.with_name("cohort"), count, broken=0, seconds=60)
+    long, short = smooth(day).seconds / seconds, smooth(cohort).seconds / (60 * count)
+    files = sum(path.is_file() for path in day.with_name("out.zarr").glob("subjects/**/*")) / count
+    print(f"{count} one-minute CSV files: {60 * short * count:.1f} s, and {files:.0f} files in the store for each")
+    print(f"  a sample costs {short / long:.1f} times one in a day's recording (target: at most 8)")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--hours", type=float, default=24)
     parser.add_argument("--days", type=int, default=10)
-    parser.add_argument("--repeats", type=int, default=3, help="of the runs of a day; the long recording runs once")
-    parser.add_argument("--on", nargs="+", choices=("threads", "workers"), default=("threads", "workers"))
+    parser.add_argument("--short", type=int, default=300, help="how many one-minute recordings")
+    parser.add_argument("--repeats", type=int, default=1, help="of the runs of a day on one core and on two")
+    parser.add_argument("--on", nargs="+", choices=("threads", "workers"), default=("workers", "threads"))
+    parser.add_argument("--cold", action="store_true", help="begin with no kernel compiled")
     arguments = parser.parse_args()
+    seconds = CHUNKS_A_DAY * max(1, round(3600 * arguments.hours / CHUNKS_A_DAY))
     with tempfile.TemporaryDirectory() as scratch:
         # An installed package has its bytecode.
         os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
-        os.environ["NUMBA_CACHE_DIR"] = scratch
-        day, brief = (write_recording(Path(scratch, f"{seconds}.zarr"), seconds) for seconds in (SECONDS, 10))
-        print(f"a day with an empty cache, --threads 2: {smooth(day, 'threads', 2).seconds:.1f} s")
-        print_bytes(day.with_name("out.zarr"))
-        print(f"rnsgp --help: {median(measure('rnsgp_pipe', '--help').seconds for _ in range(5)):.2f} s (target: 1)")
+        os.environ |= {"NUMBA_CACHE_DIR": scratch} if arguments.cold else {}
+        day, brief = (write_recording(Path(scratch, f"{each}.zarr"), each) for each in (seconds, 10))
+        first = smooth(day, "threads", 2).seconds
+        print(f"a day's first run{', with an empty cache' * arguments.cold}, --threads 2: {first:.1f} s")
+        print_bytes(day.with_name("out.zarr"), seconds * RATE)
+        print(f"rnsgp --help: {median(measure('rnsgp_pipe', '--help').seconds for _ in range(3)):.2f} s (target: 1)")
+        if arguments.short:
+            print_short(day, seconds, arguments.short)
         long = repeat_day(day, arguments.days)
         for kind in arguments.on:
             pairs = [[smooth(day, kind, count) for count in (1, 2)] for _ in range(arguments.repeats)]
             ones, twos = ([pair[k] for pair in pairs] for k in (0, 1))
-            smooth(brief, kind, 2)
             idle = [median(smooth(brief, kind, count).seconds for _ in range(arguments.repeats)) for count in (1, 2)]
             if kind == "threads":
                 print_overhead(ones, idle[0])

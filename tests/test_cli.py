@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 
 import rnsgp_pipe as rp
+from rnsgp_pipe import cli
 from rnsgp_pipe.cli import main
+from rnsgp_pipe.pipeline import run as running
 from rnsgp_pipe.readers import OPTIONS
 from rnsgp_pipe.solvers.statespace import blocks
 
@@ -127,3 +129,18 @@ def test_inspect_report_and_export(data, capsys):
     assert main(["export", "out.zarr", "--format", "csv", "--subject", "ann", "--end", "1"]) == 0
     written = capsys.readouterr().out.splitlines()
     assert {os.path.splitext(path)[1] for path in written if os.path.getsize(path)} == {".html", ".csv"}
+
+
+@pytest.mark.parametrize(("flags", "workers"), [([], 2), (["--threads", "1"], None)])
+def test_the_command_takes_processes_for_many_short_files(data, monkeypatch, flags, workers):
+    def stop(cluster, resources):
+        raise rp.RnsgpError(f"{cluster.workers} workers")
+
+    (data / "ann/rest.csv").write_text((data / "ann/walk.csv").read_text())
+    monkeypatch.setattr(running, "RECORDINGS_A_PROCESS", 1)
+    monkeypatch.setattr(running, "_usable_cores", lambda: 8)
+    monkeypatch.setattr(running, "_executor", stop)
+    arguments = cli._parser().parse_args(["run", "data", "-o", "out.zarr", *flags])
+    for arguments.is_own_process, expected in (True, workers), (False, None):
+        with pytest.raises(rp.RnsgpError, match=f"^{expected} workers"):
+            arguments.command(arguments)

@@ -6,27 +6,19 @@ import sys
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from importlib import import_module
-from importlib.util import find_spec
 
-from rnsgp_pipe.cli import export, inspect, report, run, status
+from rnsgp_pipe.cli import export, inspect, report, run, status, summarise, verify
 from rnsgp_pipe.cli.arguments import INTERRUPTED, SOME_FAILED, WRONG_CALL, Parser
 from rnsgp_pipe.errors import InputError, RnsgpError
 from rnsgp_pipe.pipeline import process
 from rnsgp_pipe.version import __version__
 
-COMMANDS = (
-    run,
-    inspect,
-    status,
-    report,
-    export,
-    *(import_module(f"{__name__}.{name}") for name in ("verify", "summarise") if find_spec(f"{__name__}.{name}")),
-)
+COMMANDS = (run, inspect, status, verify, report, summarise, export)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
+    arguments.is_own_process = argv is None
     if argv is None:
         process.dedicate()
     for stream in (sys.stdout, sys.stderr):
@@ -54,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _parser() -> Parser:
     parser = Parser(
         prog="rnsgp",
-        description="Denoise IMU recordings with non-stationary Gaussian processes, with error bars and no tuning.",
+        description="Restore noisy and damaged IMU recordings, with error bars and no tuning.",
         epilog="Exit status: 0 all done, 1 some recordings failed or the run had to stop, 2 wrong call.",
     )
     parser.add_argument("--version", action="version", version=f"rnsgp-pipe {__version__}")

@@ -16,7 +16,9 @@ def add_arguments(parser: Parser) -> None:
     add("--join", action="store_true", default=None, help="make one recording of files that differ only in the sensor")
     add("-q", "--quiet", action="store_true", help="print only failures")
 
-    where = parser.add_argument_group("where to run (default: a thread on each core)")
+    where = parser.add_argument_group(
+        "where to run (default: a thread on each core, or a process for many short files)"
+    )
     add = where.add_mutually_exclusive_group().add_argument
     add("--workers", type=int, metavar="N", help="start N worker processes on this machine")
     add("--threads", type=int, metavar="N", help="use N threads of this process")
@@ -63,7 +65,8 @@ def main(arguments: Arguments) -> int:
         terminal.notices(logging.WARNING if arguments.quiet else logging.INFO),
         terminal.progress("checking the store", quiet=arguments.quiet, delay=0) as report,
     ):
-        outcome = run_study(study, folder_at(arguments.output), resources, arguments.overwrite, report)
+        folder = folder_at(arguments.output)
+        outcome = run_study(study, folder, resources, arguments.overwrite, report, may_spawn=arguments.is_own_process)
     terminal.print_outcome(outcome.rows, outcome.kept, outcome.store, arguments.quiet)
     for text in outcome.warnings:
         print(terminal.plain(f"warning: {text}"), file=sys.stderr)

@@ -3,10 +3,11 @@
 import logging
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass, fields, replace
 from importlib import import_module
+from statistics import median
 from typing import Any, NamedTuple
 
 from rnsgp_pipe.catalog.specs import ModelSettings
@@ -15,17 +16,23 @@ from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.files.folder import WORK, Folder, PathLike, folder_at
 from rnsgp_pipe.models import Algorithm, Calibration, StateSpaceNSGP, checks
 from rnsgp_pipe.models.serialise import unknown_key
+from rnsgp_pipe.pipeline import fingerprint
 from rnsgp_pipe.pipeline.executors import Executor, Threads
 from rnsgp_pipe.pipeline.plan import Planner
 from rnsgp_pipe.pipeline.scheduler import Report, Scheduler
 from rnsgp_pipe.pipeline.tables import TABLES
 from rnsgp_pipe.pipeline.tasks import diverted_warnings
+from rnsgp_pipe.pipeline.work import Job
 from rnsgp_pipe.readers import OPTIONS
 from rnsgp_pipe.store.lock import locked
 from rnsgp_pipe.store.root import format_of
 from rnsgp_pipe.store.summary import DONE, FAILED, Row
 from rnsgp_pipe.store.writer import Store
 
+# Starting a process costs about as much as this many short recordings.
+RECORDINGS_A_PROCESS = 32
+
+_SHORT_BYTES = 2**22
 _logger = logging.getLogger(__name__)
 
 
@@ -213,7 +220,9 @@ def run_study(
     resources: Resources,
     overwrite: bool,
     report: Report | None = None,
+    may_spawn: bool = False,
 ) -> Outcome:
+    """Do what the store lacks. A program that is safe to import again `may_spawn` workers where they are faster."""
     _check_outputs(study)
     for note in study.notes:
         _logger.info("%s", note)
@@ -229,6 +238,8 @@ def run_study(
         store = Store(folder)
         planner = Planner(study, store, lease, overwrite)
         if jobs := planner.jobs():
+            if may_spawn and resources == Resources() and cluster == ClusterSettings() and _are_many_and_short(jobs):
+                cluster = replace(cluster, workers=min(_usable_cores(), len(jobs) // RECORDINGS_A_PROCESS))
             with diverted_warnings(), nullcontext(executor) if executor else _executor(cluster, resources) as chosen:
                 Scheduler(store, planner, chosen, report or (lambda *progress: None)).run(jobs)
         lease.check()
@@ -254,6 +265,13 @@ def _check_outputs(study: Study) -> None:
                 from rnsgp_pipe.solvers.statespace.blocks import check_model
 
                 check_model(settings)
+
+
+def _are_many_and_short(jobs: Sequence[Job]) -> bool:
+    """Short recordings spend most of their time in Python, where threads must take turns, and processes need not."""
+    if min(_usable_cores(), len(jobs) // RECORDINGS_A_PROCESS) < 2:
+        return False
+    return median(fingerprint.size(job.spec.source) for job in jobs[:: max(1, len(jobs) // 9)]) < _SHORT_BYTES
 
 
 def _usable_cores() -> int:
