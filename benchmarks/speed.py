@@ -15,6 +15,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from statistics import median
 from typing import Any
 from unittest.mock import patch
@@ -87,7 +88,7 @@ def print_shares(call: Callable[[], object]) -> None:
 
     with patch.object(Workspace, "run", timed_run), patch.object(solving, "choose_models", timed_choice):
         whole = seconds(call)
-    spent["NumPy and xarray"] = whole - sum(spent.values())
+    spent["NumPy, xarray and scalar loops"] = whole - sum(spent.values())
     largest = sorted((name for name in spent if spent[name] > whole / 200), key=lambda name: -spent[name])
     print("  time:", ", ".join(f"{name} {spent[name] / whole:.0%}" for name in largest))
 
@@ -108,16 +109,19 @@ def against_maximum_likelihood(samples: int, repeats: int) -> None:
     t, y = cohort_series(samples)
     call = smoothing(t, y, None)
 
-    # celerite2 is fitted on the very samples that our calibration sees, from one starting point.
+    # celerite2 is fitted on as many samples as our calibration sees, from one starting point. The number of its
+    # evaluations varies fourfold with the samples, so it gets the quickest of three choices.
     seen = np.concatenate([np.arange(samples)[span] for span in sample_spans(samples)])
+    choices = [(t[seen], y[seen]), (t[: len(seen)], y[seen]), (t[: len(seen)], y[: len(seen)])]
+    fit = min((partial(peers.celerite_fit, *each, 1.5, starts=(10,)) for each in choices), key=seconds)
 
     def stationary() -> None:
-        peers.celerite(t, 1.5, peers.celerite_fit(t[seen], y[seen], 1.5, starts=(10,)), mean=y.mean()).predict(y)
+        peers.celerite(t, 1.5, fit(), mean=y.mean()).predict(y)
 
     ours, theirs = race(repeats, call, stationary)
     print(
         f"Cohort, no settings: {1e9 * ours / samples:.0f} ns a sample with calibration and standard deviation; "
-        f"celerite2 Matérn 3/2 fit on the same {len(seen):,} samples and mean of all {1e9 * theirs / samples:.0f} ns: "
+        f"celerite2 Matérn 3/2 fit on {len(seen):,} samples and mean of all {1e9 * theirs / samples:.0f} ns: "
         f"{ours / theirs:.2f} times the cost"
     )
     print_shares(call)

@@ -29,6 +29,8 @@ _U_LIMIT = 40.0
 _JUMP = 16.0
 # A lane that needs more iterations than this is taken to be oscillating, and its steps shorten from then on.
 _PATIENCE = 40
+# The momentum reaches half of its setting after this many iterations. Earlier it would overshoot the first long steps.
+_RAMP = 10.0
 # Single precision is good enough up to this many standard deviations of the noise, and down to steps that are these
 # shares of the time scales of f and of u.
 _LARGEST_SINGLE, _SHORTEST_SINGLE, _SHORTEST_SINGLE_IN_U = 2e4, 1e-5, 1e-4
@@ -134,7 +136,9 @@ def iterate(frame: Frame, spec: Spec) -> Lane:
     lane = frame.lane
     running = lane.running > 0.0
     damping = maximum(1.0, lane.iterations * (1 / _PATIENCE))
-    primal, dual, objective, augmentation = _forward(frame, spec, running, lane.momentum / damping)
+    done = maximum(lane.iterations, 0.0)
+    momentum = lane.momentum * done / ((done + _RAMP) * damping)
+    primal, dual, objective, augmentation = _forward(frame, spec, running, momentum)
     shift, length_pull = _backward(frame, spec, lane.stiffness * damping)
     iterations, dual = lane.iterations + 1.0, dual * damping
     settled = (primal <= lane.tolerance) & (dual <= lane.tolerance)

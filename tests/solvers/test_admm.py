@@ -87,6 +87,16 @@ def test_the_history_follows_the_same_iterations():
     assert max(fit.history.primal_residual[-1], fit.history.dual_residual[-1]) <= fast.TOLERANCE
 
 
+@pytest.mark.parametrize("nu", [0.5, 1.5, 2.5])
+def test_under_a_weak_penalty_few_iterations_bring_the_signal_within_a_hundredth_of_the_noise(nu):
+    t, _, y = series.bursts(2000, noise=0.003)
+    length, magnitude = (rp.Process(baseline, 0.15, 0.8, rp.L1(0.02)) for baseline in (-1.5, -1.5))
+    model = series.model(nu, length_scale=length, magnitude=magnitude, noise_variance=9e-6, mean=1.0)
+    fit, tight = rp.solve(model, t, y), rp.solve(model, t, y, rp.ADMM(tolerance=1e-4, max_iterations=5000))
+    assert fit.iterations <= 15
+    assert series.rms(fit.signal - tight.signal) < 0.01 * 0.003
+
+
 def in_double(monkeypatch, *given):
     with monkeypatch.context() as patch:
         patch.setattr(fast, "_may_be_single", lambda *_: False)

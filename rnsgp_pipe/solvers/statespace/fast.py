@@ -30,8 +30,7 @@ _RHO_ZERO, _RHO_FREE = 8.0, 0.3
 # Under a penalty weaker than this, u is dense and converges slowly, long after the signal has stopped moving.
 _WEAK = 0.25
 # There it stops when the signal's RMS shift in an iteration is this share of its standard deviation.
-_SIGNAL_TOLERANCE = 2e-3
-_MOMENTUM = {1: 0.33, 2: 0.52, 3: 0.6}
+_SIGNAL_TOLERANCE = 3e-3
 # Single precision is not used for a tighter tolerance than this, nor for more iterations.
 _SINGLE_TOLERANCE, _SINGLE_ITERATIONS = 1e-3, 60
 
@@ -135,7 +134,7 @@ def _pace(model: StateSpaceNSGP, algorithm: ADMM) -> dict[str, float]:
     if model.objective == "joint" or any(strength_of(each) > _WEAK or each.rho or algorithm.rho for each in penalties):
         return {"momentum": 0.0, "stiffness": 1.0, "slack": 0.1, "signal_tolerance": 0.0}
     enough = 0.0 if algorithm.tolerance else _SIGNAL_TOLERANCE
-    return {"momentum": _MOMENTUM[model.order], "stiffness": 0.72, "slack": 0.03, "signal_tolerance": enough}
+    return {"momentum": 0.8, "stiffness": 0.65, "slack": 0.03, "signal_tolerance": enough}
 
 
 def _settings(model: StateSpaceNSGP, spec: admm.Spec, algorithm: ADMM, dtype: type) -> dict[str, Any]:
