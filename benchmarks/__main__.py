@@ -3,6 +3,6 @@
 import subprocess
 import sys
 
-for name in ("restoration", "accuracy", "speed", "limits", "scale", "ingest", "cohort", "analysis", "downstream"):
+for name in ("restoration", "accuracy", "noise", "speed", "limits", "scale", "ingest", "cohort", "analysis", "downstream"):
     print(f"\n## benchmarks.{name}\n", flush=True)
     subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

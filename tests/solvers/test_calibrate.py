@@ -7,6 +7,7 @@ from scipy import signal
 import rnsgp_pipe as rp
 from rnsgp_pipe.models import Calibration
 from rnsgp_pipe.solvers.calibration.calibrate import choose_models
+from rnsgp_pipe.solvers.calibration.noise import quantile
 from rnsgp_pipe.solvers.calibration.sampling import draw_sample, sample_spans
 from rnsgp_pipe.solvers.calibration.trials import Stretch, Trials
 from tests.solvers import series
@@ -198,3 +199,8 @@ def test_any_series_gets_a_model_with_no_complaint_from_numpy(n, step, faults, s
     y[rng.random(n) < 0.6 * ("scattered" in faults) + 0.35 * ("sparse" in faults)] = np.nan
     model = rp.calibrate(t, y)
     assert model.noise_variance <= max(np.nanmax(y**2, initial=0), 1e-9) * 10
+
+
+@given(st.lists(st.floats(-1e6, 1e6), min_size=1, max_size=30), st.floats(0, 1))
+def test_the_quick_quantile_is_numpys(values, share):
+    assert quantile(np.array(values), share) == pytest.approx(np.quantile(values, share), abs=1e-8)

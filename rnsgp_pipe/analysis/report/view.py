@@ -210,7 +210,11 @@ def _channels(result: xr.Dataset) -> list[facts.Channel]:
 def _step(values: Floats, channel: facts.Channel, is_residual: bool) -> float:
     """What values are rounded to: a small share of the noise, and of their own spread if that is less."""
     spread = channel.changes.change if is_residual else channel.changes.spread / 8
-    scales = (channel.noise_std / (8 if is_residual else 24), spread / 8, float(np.fmax.reduce(np.abs(values), initial=0.0)) / 256)
+    scales = (
+        channel.noise_std / (8 if is_residual else 24),
+        spread / 8,
+        float(np.fmax.reduce(np.abs(values), initial=0.0)) / 256,
+    )
     step = min((each for each in scales if 0 < each < np.inf), default=1.0)
     # Finer steps would only take room. One wild sample inflates the spread, so the noise bounds this too.
     return max(step, 2.0**-14 * float(np.nan_to_num(np.fmin(channel.changes.spread, 1e3 * channel.noise_std))))

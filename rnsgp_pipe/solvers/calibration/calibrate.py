@@ -13,7 +13,7 @@ from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Calibration, Floats, StateSpaceNSGP, from_mapping
 from rnsgp_pipe.solvers import saturation
 from rnsgp_pipe.solvers.calibration.motion import Evidence, review
-from rnsgp_pipe.solvers.calibration.noise import Noise, estimate_noise
+from rnsgp_pipe.solvers.calibration.noise import Noise, estimate_noise, quantile
 from rnsgp_pipe.solvers.calibration.sampling import ChannelSample, Sample, Settings, draw_sample
 from rnsgp_pipe.solvers.calibration.search import search
 from rnsgp_pipe.solvers.calibration.trials import Stretch, Trials
@@ -132,7 +132,7 @@ def _without_damage(channel: ChannelSample) -> ChannelSample:
     """The sample with corrupt and saturated values as missing."""
     if not (channel.settings.restore or channel.settings.outliers) or not len(y := _values(channel)):
         return channel
-    low, centre, high = np.quantile(y, [0.02, 0.5, 0.98])
+    low, centre, high = (quantile(y, share) for share in (0.02, 0.5, 0.98))
 
     def cleaned(stretch: Series) -> Series:
         values = stretch.y.copy()

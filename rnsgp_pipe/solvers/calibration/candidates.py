@@ -74,6 +74,9 @@ LIVELY_STEPS = (10.0, 1.0, 0.1, 0.01)
 
 def with_pins(model: StateSpaceNSGP, settings: Calibration) -> StateSpaceNSGP:
     """`model` with what `settings` pin of its two processes."""
+    pins = "length_scale", "magnitude", "length_scale_baseline", "magnitude_baseline", "u_length_scale", "u_magnitude"
+    if all(getattr(settings, name) is None for name in (*pins, "strength")):
+        return model
 
     def pinned(process: Process, baseline: float | None) -> Process:
         return replace(

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from rnsgp_pipe.models import Floats
-from rnsgp_pipe.solvers.calibration.noise import Noise
+from rnsgp_pipe.solvers.calibration.noise import Noise, around_each, quantile
 from rnsgp_pipe.solvers.calibration.spectra import capon
 from rnsgp_pipe.solvers.gravity import one_g_in
 from rnsgp_pipe.solvers.noise_level import FRAME, octaves
@@ -46,14 +46,14 @@ class Evidence:
     def __init__(self, stretches: Sequence[Series], unit: str, first: Noise) -> None:
         self.unit, self.first = unit, first
         steps, y = np.concatenate([each.steps for each in stretches]), np.concatenate([each.y for each in stretches])
-        step = float(np.median(steps))
+        step = quantile(steps)
         self.rate, self.variance = round(1 / step, 3), float(y.var())
         # A NaN at every gap and after every stretch keeps the statistics to evenly spaced samples.
         is_last = steps > 1.6 * step
         is_last[np.cumsum([len(each.y) for each in stretches]) - 1] = True
         self.y = np.insert(y - y.mean(), np.flatnonzero(is_last) + 1, np.nan)
         self.top, self.below = (each.reshape(-1, FRAME) for each in octaves(self.y))
-        self.power = _mean_squares(self.top)
+        self.power, self.power_below = _mean_squares(self.top), _mean_squares(self.below)
 
     @property
     def is_enough(self) -> bool:
@@ -80,9 +80,9 @@ class Evidence:
             quiet[alive] = True
             return quiet
         power = self.power[alive]
-        around = np.convolve(np.pad(power, 2, mode="reflect"), [0.25, 0.25, 0, 0.25, 0.25], "valid")
+        around = around_each(power)
         lowest = np.sort(around)[max(4, len(around) // 10)]
-        level = np.median(power[around <= lowest])
+        level = quantile(power[around <= lowest])
         quiet[alive] = (around <= max(lowest, 1.6 * level)) & (power < 4 * level)
         return quiet
 
@@ -114,9 +114,9 @@ class Evidence:
         The first is that of its white stand-in. The second is what it seems to hold beyond that at low frequencies,
         where it cannot be told from motion. That part stays in the signal, and so belongs in the band.
         """
-        power = _mean_squares(self.below)
+        power = self.power_below
         quiet = self.quiet & np.isfinite(power)
-        if self.is_slow or quiet.mean() < 0.1 or (level := np.median(power[quiet])) < 1.3 * self.first.top_octave:
+        if self.is_slow or quiet.mean() < 0.1 or (level := quantile(power[quiet])) < 1.3 * self.first.top_octave:
             return 0.0, 0.0
         quiet &= power < 5 * level
         if not self.is_gaussian(self.below, quiet, _NO_TREMOR) or (spectrum := self.spectrum(20, quiet)) is None:
@@ -141,7 +141,7 @@ class Evidence:
             chance = 4 / math.sqrt(len(self.y))
             return bool(self.variance > (1.15 + chance) * variance or loudest > 2.5 * variance)
         # Low-passed noise is weaker than its white stand-in, and varies more by chance.
-        variance = min(variance, 1.2 * float(np.median(self.frame_variances)))
+        variance = min(variance, 1.2 * quantile(self.frame_variances))
         return bool(self.variance > 1.5 * variance or loudest > 4 * variance)
 
 
@@ -151,8 +151,8 @@ def _frames(y: Floats, size: int) -> Floats:
 
 def _mean_squares(frames: Floats) -> Floats:
     """By row, or NaN if it has too few values."""
-    count = np.count_nonzero(np.isfinite(frames), axis=1)
-    return np.nansum(frames**2, axis=1) / np.where(count >= FRAME // 4, count, np.nan)
+    count, known = np.isfinite(frames).sum(axis=1), np.where(np.isfinite(frames), frames, 0.0)
+    return np.einsum("ij,ij->i", known, known) / np.where(count >= FRAME // 4, count, np.nan)
 
 
 def review(channels: Sequence[Evidence]) -> list[tuple[Noise, str | None]]:
@@ -167,7 +167,7 @@ def review(channels: Sequence[Evidence]) -> list[tuple[Noise, str | None]]:
             siblings = [variances[other] for other in sensors[channel] if other is not channel and other in settled]
             variance, warning = _beside(channel, variances[channel], siblings)
             # Low-passed noise that is left in the signal, in part or whole, is an error that the band must allow for.
-            most = min(3 * variance, 1.6 * float(np.quantile(channel.frame_variances, 0.15)))
+            most = min(3 * variance, 1.6 * quantile(channel.frame_variances, 0.15))
             left = min(channel.low_passed[1], most) if variance > noise.top_octave else 0.0
             left = channel.variance if warning is _COLOURED else left
             noise = noise._replace(variance=max(variance, noise.floor), error_floor=math.sqrt(left))
@@ -213,7 +213,7 @@ def _is_level(channel: Evidence) -> bool:
     """Whether the quiet frames' spectrum has a floor, and not just dips between the harmonics of a gait."""
     spectrum = channel.spectrum(24, channel.quiet)
     tolerance = min(1.2 + 7 / math.sqrt(FRAME * channel.quiet.sum() + 1), 1.5)
-    return spectrum is None or bool(np.median(spectrum) < tolerance * np.quantile(spectrum, 0.15))
+    return spectrum is None or bool(quantile(spectrum) < tolerance * quantile(spectrum, 0.15))
 
 
 def _vibration(channel: Evidence) -> float:
@@ -221,10 +221,9 @@ def _vibration(channel: Evidence) -> float:
     power = channel.power[np.isfinite(channel.power)]
     if channel.rate < _FAST or np.count_nonzero(power) < max(16, 0.9 * len(power)):
         return 0.0
-    top = np.median(power)
-    if not np.nanmedian(channel.power / (_mean_squares(channel.below) + 1e-9 * top)) > 1.25:
-        return 0.0
-    if np.quantile(power, 0.1) < 0.02 * top:
+    top = quantile(power)
+    tilts = channel.power / (channel.power_below + 1e-9 * top)
+    if np.count_nonzero(tilts > 1.25) <= len(power) / 2 or quantile(power, 0.1) < 0.02 * top:
         return 0.0
     shaking = float(np.mean(np.minimum(power, 10 * top)))
     return shaking if shaking < channel.variance else 0.0
@@ -232,7 +231,7 @@ def _vibration(channel: Evidence) -> float:
 
 def _harmless(channel: Evidence) -> float:
     """A noise variance that is too small to take much from the channel's motion."""
-    lively, poor = float(np.quantile(channel.frame_variances, 0.9)), channel.poor_noise
+    lively, poor = quantile(channel.frame_variances, 0.9), channel.poor_noise
     return min(max(0.01 * lively, 0.1 * poor), poor) if poor else 0.005 * lively
 
 
@@ -241,7 +240,7 @@ def _beside(channel: Evidence, variance: float, siblings: list[float]) -> tuple[
     poor = channel.poor_noise
     is_too_large = poor is not None and variance > 30 * poor
     is_unlike = bool(siblings) and variance > 4 * max(siblings)
-    rests = channel.frame_variances.max() > 4 * np.quantile(channel.frame_variances, 0.1) + variance
+    rests = channel.frame_variances.max() > 4 * quantile(channel.frame_variances, 0.1) + variance
     if channel.is_slow and not rests and (is_too_large or is_unlike) and variance > 0.1 * channel.variance:
         return min(variance, _harmless(channel), *siblings), None
     is_much = channel.is_slow and not rests and variance > 0.25 * channel.variance
@@ -259,5 +258,5 @@ def _rounding_error(channel: Evidence) -> float:
     quantum, power = channel.first.quantum, channel.power[np.isfinite(channel.power)]
     if not quantum or not len(power):
         return 0.0
-    dither = max(float(np.quantile(power, 0.1)) / quantum**2 - 1 / 12, 0.0)
+    dither = max(quantile(power, 0.1) / quantum**2 - 1 / 12, 0.0)
     return quantum / math.sqrt(12) * math.exp(-2 * math.pi**2 * dither) if dither < 0.25 else 0.0

@@ -46,6 +46,15 @@ class _Octave(NamedTuple):
     is_steady: bool
 
 
+def quantile(values: Floats, share: float = 0.5) -> float:
+    """The same as NumPy's, without its overhead, which counts when dozens are taken of each short recording."""
+    place = share * (values.size - 1)
+    low, high = math.floor(place), math.ceil(place)
+    parted = np.partition(values.ravel(), high)
+    below = parted[:high].max() if low < high else parted[high]
+    return float(below + (place - low) * (parted[high] - below))
+
+
 def estimate_noise(stretches: Sequence[Series], still: Series | None = None) -> Noise:
     """The noise of a `still` stretch, or else of the quietest parts of the `stretches`."""
     t, y = _joined(stretches)
@@ -106,7 +115,7 @@ def _quantisation_step(y: Floats) -> float:
     if len(values) < 2 or len(values) > 0.5 * len(y):
         return 0.0
     changes = np.abs(np.diff(y))
-    step = float(np.quantile(np.diff(values), 0.25, method="lower"))
+    step = float(np.sort(np.diff(values))[(len(values) - 2) // 4])
     return step if np.count_nonzero((changes > 0) & (changes < 2.5 * step)) >= max(8, len(y) / 200) else 0.0
 
 
@@ -114,15 +123,14 @@ def _octave(t: Floats, y: Floats, order: int, quantum: float, block: int) -> _Oc
     squares = _quiet(_differences(t, y, order) ** 2, quantum, block)
     power = _trimmed_mean(squares, quantum)
     blocks = squares[: len(squares) // 8 * 8].reshape(-1, 8).mean(axis=1)
-    return _Octave(power, len(blocks) > 0 and bool(np.quantile(blocks, 0.95) < _STEADY * np.median(blocks)))
+    return _Octave(power, len(blocks) > 0 and bool(quantile(blocks, 0.95) < _STEADY * quantile(blocks)))
 
 
 def _differences(t: Floats, y: Floats, order: int) -> Floats:
     """Divided differences, scaled so that white noise keeps its variance on any grid."""
     count = len(y) - order
     if np.ptp(steps := np.diff(t)) < 1e-6 * steps[0]:
-        weights = np.diff(np.eye(order + 1), order)[:, 0]
-        return np.correlate(y, weights / np.linalg.norm(weights))
+        return np.diff(y, order) / math.sqrt(math.comb(2 * order, order))
     times = [t[i : i + count] for i in range(order + 1)]
     total, gain = np.zeros(count), np.zeros(count)
     for i, time in enumerate(times):
@@ -134,10 +142,16 @@ def _differences(t: Floats, y: Floats, order: int) -> Floats:
 
 def _trimmed_mean(squares: Floats, quantum: float) -> float:
     """The variance of Gaussians from their squares, without those beyond 3.5 deviations that a jump made."""
-    variance = float(np.median(squares)) / 0.455
+    variance = quantile(squares) / 0.455
     for _ in range(3):
-        variance = float(np.mean(squares[squares <= 12.25 * max(variance, quantum**2 / 4)])) / 0.9939
+        kept = squares[squares <= 12.25 * max(variance, quantum**2 / 4)]
+        variance = float(kept.sum()) / len(kept) / 0.9939
     return variance
+
+
+def around_each(values: Floats) -> Floats:
+    """The mean of each value's two neighbours on either side."""
+    return np.convolve(np.concatenate([values[2:0:-1], values, values[-2:-4:-1]]), [0.25, 0.25, 0, 0.25, 0.25], "valid")
 
 
 def _quiet(squares: Floats, quantum: float, block: int) -> Floats:
@@ -151,7 +165,7 @@ def _quiet(squares: Floats, quantum: float, block: int) -> Floats:
     alive = energy > 1e-14 * energy.mean()
     if np.count_nonzero(alive) < _FEWEST_BLOCKS:
         return squares
-    blocks, padded = blocks[alive], np.pad(energy[alive], 2, mode="reflect")
-    around = np.mean([padded[shift : shift + len(blocks)] for shift in (0, 1, 3, 4)], axis=0)
+    blocks, energy = blocks[alive], energy[alive]
+    around = around_each(energy)
     lowest = around <= np.sort(around)[max(8, len(around) // 10)]
     return blocks[lowest | (around <= _ALIKE * _trimmed_mean(blocks[lowest], quantum))].ravel()

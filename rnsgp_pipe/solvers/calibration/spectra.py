@@ -35,7 +35,7 @@ class Periodogram:
         """
         shapes, noise, power = _matern_spectra(nu, self.size), self.noise, self.power / self.noise
         variance = np.maximum((power / shapes) @ self.weights / self.weights.sum(), 1e-3)[:, None]
-        for _ in range(8):
+        for _ in range(6):
             signal = variance * shapes
             share = signal / (signal + 1)
             # Fisher scoring of σ² for every ℓ at once.

@@ -10,6 +10,7 @@ import numpy as np
 from rnsgp_pipe.kernels.rows import PRECISION, STEP, Y
 from rnsgp_pipe.models import ADMM, Floats, StateSpaceNSGP
 from rnsgp_pipe.models.penalties import strength_of
+from rnsgp_pipe.solvers.calibration.noise import quantile
 from rnsgp_pipe.solvers.calibration.spectra import Periodogram
 from rnsgp_pipe.solvers.statespace import fast
 from rnsgp_pipe.solvers.stationary.likelihood import Likelihood, Stationary
@@ -45,7 +46,7 @@ class Trials:
         self.rows[STEP], self.rows[Y], self.rows[PRECISION] = steps, y, 1 / (noise * noise_scale + extra)
         lengths = [len(stretch.y) for stretch in stretches]
         self.runs = list(zip(np.cumsum([0, *lengths[:-1]]).tolist(), lengths, strict=True))
-        self.noise_std = math.sqrt(np.median(noise) * noise_scale)
+        self.noise_std = math.sqrt(quantile(noise) * noise_scale)
         self.spread = max(math.sqrt(np.mean(y[extra == 0] ** 2)) if (extra == 0).any() else 0.0, self.noise_std)
         self._fits: dict[float, Stationary] = {}
 
@@ -53,7 +54,7 @@ class Trials:
     def step(self) -> float:
         """The typical step; a mean, as the median of jittered or rounded stamps jumps between their few values."""
         steps = self.rows[STEP]
-        return float(steps[steps <= 4.3 * np.median(steps)].mean())
+        return float(steps[steps <= 4.3 * quantile(steps)].mean())
 
     @cached_property
     def periodogram(self) -> Periodogram:
