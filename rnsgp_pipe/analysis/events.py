@@ -54,7 +54,7 @@ def events(result: Results, *, dim: Hashable | None = None) -> pd.DataFrame:
         series = dataset.isel(dict(zip(others, index, strict=True)))
         *rows, peak = np.array(list(_stretches(series, dim))).reshape(-1, 4).T
         start, end, peak_at = (_stamps_at(series[dim].variable, each.astype(int)) for each in rows)
-        labels = {name: series[name].values[()] for name in others}
+        labels = {name: dataset[name].values[k] for name, k in zip(others, index, strict=True)}
         tables.append(pd.DataFrame({"start": start, "end": end, **labels, "peak": peak, "peak_time": peak_at}))
     return pd.concat(tables).sort_values("start", kind="stable", ignore_index=True)
 

@@ -29,6 +29,7 @@ SPELLINGS = {
         signal=r.signal.drop_vars("units").assign_attrs(units="g")
     ),
     "lazy": lambda result: result.chunk(),
+    "unlabelled": lambda result: result.drop_vars("channel"),
 }
 
 
@@ -42,7 +43,7 @@ def test_a_result_in_memory_gives_the_same_figures_however_it_is_spelled(spellin
     assert result.rnsgp.bouts().values.tolist() == [[time[100], time[249], 2.0, 7.45]]
     np.testing.assert_array_equal(result.rnsgp.events().peak, rp.events(usual()).peak)
     table = pd.read_parquet(*result.rnsgp.export(tmp_path / "a.parquet", wide=True))
-    np.testing.assert_array_equal(table[["acc_x", "acc_y", "acc_z"]], usual().signal)
+    np.testing.assert_array_equal(table.iloc[:, 4:], usual().signal)
     np.testing.assert_allclose(table.seconds, np.arange(400) / 20)
     np.testing.assert_array_equal(xr.load_dataset(result.rnsgp.to_netcdf(tmp_path / "a.nc")).signal, usual().signal)
     assert len(result.rnsgp.to_dataframe()) == 1200
