@@ -28,6 +28,10 @@ _KEYS = {"subject": ["subject"], "day": ["subject", "day"], "recording": ["subje
 _SPAN_EPOCHS = 3 * 720
 _MOST_THREADS = 4
 _NO_DATE = np.iinfo(np.int64).min
+_MOSTLY_GAPS = (
+    "over a fifth of the time has no samples and counts in no figure; if that is idle sleep, wear time is too short "
+    "and mean ENMO too high"
+)
 
 Advance = Callable[[float], None]
 
@@ -207,6 +211,7 @@ def _tally(result: xr.Dataset, options: _Options, advance: Advance) -> _Tally:
     ]
     notes = (
         note,
+        _MOSTLY_GAPS * bool(sensor and sums["recorded"].sum() < 0.8 * (last - first) / 1e9),
         f"there are no figures for bouts: {NO_RHYTHM}" * (bouts is None),
         times.NO_ZONE_NOTE * (options.by == "day" and zone is times.UNKNOWN_ZONE),
         "there are no dates, so the day is left empty; the reader's option `start_time` gives them"
