@@ -113,6 +113,13 @@ def test_non_wear_is_an_hour_in_which_two_axes_are_still(monkeypatch):
     np.testing.assert_array_equal(stretches, [[75, 195], [420, 480]])
 
 
+@pytest.mark.parametrize(("moved", "worn"), [([1, 2], 0), ([0, 1, 2], 1)])
+def test_a_quarter_with_one_still_axis_does_not_interrupt_non_wear(moved, worn):
+    values = moving(9 * 150, size=0.003)
+    values[600:750, moved] = moving(150)[:, moved]
+    assert figures(result_of(values, stamps(len(values), 1 / 6)), "15min").worn.sum() == worn
+
+
 def test_days_begin_at_local_midnight_also_when_summer_time_does():
     time = stamps(3 * 24 * 6, 1 / 600, np.datetime64("2025-03-29T05:00", "ns"))
     result = result_of(moving(len(time)), time).assign_attrs(time_zone="UTC")

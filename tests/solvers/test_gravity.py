@@ -33,9 +33,10 @@ def test_the_blocks_do_not_matter():
 
 
 RING = [np.cos(a) * np.array([1, -1, 0]) + np.sin(a) * np.array([1, 1, -2]) for a in np.arange(0, 6.2, 0.2)]
+POLES = np.random.default_rng(0).normal([[1, 1, 1], [-1, -1, -1]] * 9, 0.08)
 
 
-@pytest.mark.parametrize("directions", [[[0, 0, 1]] * 9, FACES[:5], [[1, 1, 1], [-1, -1, -1]] * 9, RING])
+@pytest.mark.parametrize("directions", [[[0, 0, 1]] * 9, FACES[:5], [[1, 1, 1], [-1, -1, -1]] * 9, RING, POLES])
 def test_postures_that_leave_a_coefficient_free_are_declined(directions):
     found = calibrated(1.03 * postures(directions, seconds=10) + 0.04)
     assert (found["gravity_gain"] == 1).all() and (found["gravity_offset"] == 0).all()
