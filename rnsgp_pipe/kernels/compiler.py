@@ -215,11 +215,17 @@ def scalar_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
     """Like `numba.njit(cache=True)` for a plain loop, but through `compile_cached` and on first use."""
     compiled = numba.njit(nogil=True, error_model="numpy")(function)
 
+    known: set[tuple[Any, ...]] = set()
+
     @wraps(function)
     def call(*arguments: Any) -> Result:
-        if (signature := tuple(map(numba.typeof, arguments))) not in compiled.overloads:
+        # `numba.typeof` takes longer than many of these loops.
+        kinds = tuple((x.dtype, x.ndim, x.flags.num) if isinstance(x, np.ndarray) else type(x) for x in arguments)
+        if kinds not in known:
             with _COMPILING:
-                compile_cached(compiled, signature, function.__name__)
+                if (signature := tuple(map(numba.typeof, arguments))) not in compiled.overloads:
+                    compile_cached(compiled, signature, function.__name__)
+                known.add(kinds)
         return compiled(*arguments)
 
     return call

@@ -9,7 +9,8 @@ from rnsgp_pipe.solvers.api import covariance
 from rnsgp_pipe.solvers.batch.kernel import stationary
 from rnsgp_pipe.solvers.batch.objective import signal_kernel
 from rnsgp_pipe.solvers.series import numbers
-from rnsgp_pipe.solvers.statespace.general.discretise import prior_chain
+from rnsgp_pipe.solvers.statespace.general.chain import Chain
+from rnsgp_pipe.solvers.statespace.general.discretise import component_chain, prior_chain
 from rnsgp_pipe.solvers.statespace.general.recursions import accumulate
 from rnsgp_pipe.solvers.stationary.learning import settings_of
 from rnsgp_pipe.solvers.stationary.sparse import Projection
@@ -33,9 +34,16 @@ def _batch(model: BatchNSGP, t: Floats, **u: ArrayLike) -> Floats:
 
 @covariance.register(StateSpaceNSGP)
 def _lemma_1(model: StateSpaceNSGP, t: Floats, **u: ArrayLike) -> Floats:
-    """Cov[f(tₖ), f(tⱼ)] = H Λ(tₖ, tⱼ) P(tⱼ) Hᵀ for j ≤ k, with Λ the product of the steps' A."""
-    chain = prior_chain(model, t, _rows(t, **u))
-    crossed, matrix = accumulate(chain.a, chain.q)[:, :, 0].T.copy(), np.empty((len(t), len(t)))
+    """Cov[f(tₖ), f(tⱼ)] = H Λ(tₖ, tⱼ) P(tⱼ) Hᵀ for j ≤ k, with Λ the product of the steps' A.
+
+    Components are at their baselines.
+    """
+    chains = [prior_chain(model, t, _rows(t, **u)), *(component_chain(each, t, 0.0) for each in model.components)]
+    return np.sum([_of_chain(chain) for chain in chains], axis=0)
+
+
+def _of_chain(chain: Chain) -> Floats:
+    crossed, matrix = accumulate(chain.a, chain.q)[:, :, 0].T.copy(), np.empty((len(chain.a), len(chain.a)))
     for k, step in enumerate(chain.a):
         crossed[:, :k] = step @ crossed[:, :k]
         matrix[k, : k + 1] = matrix[: k + 1, k] = crossed[0, : k + 1]

@@ -1,5 +1,6 @@
 """Draws from the prior of the whole hierarchy, and from the posterior of f."""
 
+from dataclasses import replace
 from functools import singledispatch
 from typing import Any
 
@@ -12,10 +13,11 @@ from rnsgp_pipe.models.baselines import Matern
 from rnsgp_pipe.models.nsgp import NSGP, STATE_SPACE_NU
 from rnsgp_pipe.solvers.api import covariance, learn, sample, solve
 from rnsgp_pipe.solvers.batch.dense import Regression, check_size
+from rnsgp_pipe.solvers.components import given_u as sums
 from rnsgp_pipe.solvers.fit import Draws
 from rnsgp_pipe.solvers.series import Series, model_for
 from rnsgp_pipe.solvers.statespace.general.chain import Chain, Posterior, weighted
-from rnsgp_pipe.solvers.statespace.general.discretise import prior_chain, process_chain, signal_chain
+from rnsgp_pipe.solvers.statespace.general.discretise import component_chain, prior_chain, process_chain, signal_chain
 from rnsgp_pipe.solvers.statespace.general.recursions import propagate
 from rnsgp_pipe.solvers.statespace.solve import weighted_problem
 from rnsgp_pipe.solvers.stationary.exact import as_state_space
@@ -68,14 +70,38 @@ def _draw_prior(model: NSGP, t: Floats, u: Floats, rng: Generator) -> Floats:
     """Fills `u` too."""
     for row, process in enumerate(model.processes):
         u[:, row] = _draw_process(process, t, len(u), rng)
-    return np.concatenate([draw_signal(model, t, each, None, 1, rng) for each in u])
+    signal = np.concatenate([draw_signal(model, t, each, None, 1, rng) for each in u])
+    for component in getattr(model, "components", ()):
+        for row, own in zip(signal, _draw_process(component.magnitude, t, len(u), rng), strict=True):
+            row += _draw_forward(component_chain(component, t, own), 1, rng)[0]
+    return signal
 
 
 def _draw_posterior(model: Any, series: Series, algorithm: Algorithm | None, u: Floats, rng: Generator) -> Floats:
     """Fills `u` too."""
     fit = solve(model, *series, algorithm)
     u[:] = fit.u_length_scale, fit.u_magnitude
-    return draw_signal(model, series.t, u[0], series, len(u), rng)
+    if fit.u_components is None:
+        return draw_signal(model, series.t, u[0], series, len(u), rng)
+    return _draw_sum(model, series, np.vstack([u[0], fit.u_components]), len(u), rng)
+
+
+def _draw_sum(model: StateSpaceNSGP, series: Series, u: Floats, draws: int, rng: Generator) -> Floats:
+    """Matheron's rule: a draw from the prior, plus the posterior mean of what the data add to it."""
+    problem, _ = weighted_problem(model, series.steps, series.y, model.noise_variance)
+    problem = problem._replace(model=replace(model, initial_variance=problem.start_variance))
+    chains = [component_chain(each, series.t, own) for each, own in zip(model.components, u[2:], strict=True)]
+    prior = np.sum([_draw_forward(chain, draws, rng) for chain in (signal_chain(problem, u[:2]), *chains)], axis=0)
+    residuals = series.y - prior - np.sqrt(problem.noise) * rng.standard_normal(prior.shape)
+    means = sums.smooth([sums.Given(problem._replace(y=each), u) for each in residuals], None, False)[0][0]
+    return prior + means.reshape(prior.shape)
+
+
+def _draw_forward(chain: Chain, draws: int, rng: Generator) -> Floats:
+    """By eigenvalues, as Q may be singular to rounding."""
+    variances, axes = np.linalg.eigh(chain.q)
+    shocks = axes @ (np.sqrt(variances.clip(0))[..., None] * rng.standard_normal((*variances.shape, draws)))
+    return propagate(np.ascontiguousarray(chain.a), shocks)[:, 0].T
 
 
 def _draw_process(process: Process, t: Floats, draws: int, rng: Generator) -> Floats:

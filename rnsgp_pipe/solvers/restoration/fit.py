@@ -79,17 +79,18 @@ class _Fit:
         self.analogues, served = guides.analogues(series, whole, window.runs, span)
         self.served, self.runs = served - span.start, window.runs - span.start
 
-        oscillators, variances = bank.choose(self.line, series.step)
+        step = float(f"{series.step:.4g}")
+        oscillators, variances = bank.choose(self.line, step)
         variances = variances + 1e-3 * self.noise.min()
         self.magnitudes = bank.Magnitudes(variances, len(self.line))
         self.inequalities = _Inequalities(self.line, self.side, self.noise)
         # Rounding leaves few distinct steps, also where the time stamps jitter.
         steps = np.diff(series.t[span], append=series.t[span][-1] + series.step)
-        distinct, back = np.unique(np.maximum(np.rint(steps * (256 / series.step)), 1), return_inverse=True)
-        blocks = np.array([each.discretised(distinct * (series.step / 256)) for each in oscillators])
-        matrix, noise = np.moveaxis(blocks, 0, 2)[:, back if len(distinct) > 1 else [0]]
-        start = np.array([each.stationary_covariance() for each in oscillators]) * variances[:, None, None]
-        self.system = System(self.line, ~self.lost / self.noise, matrix, noise, start)
+        distinct, back = np.unique(np.maximum(np.rint(steps * (256 / step)), 1), return_inverse=True)
+        matrix, noise, start = bank.discretised(oscillators, distinct * (step / 256))
+        if len(distinct) > 1:
+            matrix, noise = matrix[back], noise[back]
+        self.system = System(self.line, ~self.lost / self.noise, matrix, noise, start * variances[:, None, None])
 
     @property
     def guides(self) -> list[Floats]:
@@ -117,9 +118,10 @@ class _Fit:
         doubt, std = -np.expm1(-length / 8), np.sqrt(variance)
         # In a long gap that is hard to guess, a step toward the straight line costs nothing and spares the worst cases.
         leaning = np.clip(0.2 * (self.line - signal), -0.25 * std, 0.25 * std) * doubt**3
-        margin = [side * (np.inf if side in self.side else 0.1 * np.ptp(self.range)) for side in (-1, 1)]
+        span = np.ptp(self.range)
+        margin = [side * span * (1.0 if side in self.side else 0.1) for side in (-1, 1)]
         signal = np.where(self.lost, np.clip(signal + leaning, *(self.range + margin)), signal)
-        signal = np.where(self.side * (signal - self.line) < 0, self.line, signal)
+        signal = np.where(self.side, self.line + self.side * (self.side * (signal - self.line)).clip(0, span), signal)
         return signal + self.level, std * (1 + np.where(self.side, _WIDER_IF_SATURATED, _WIDER_IF_LOST * doubt))
 
 
@@ -147,16 +149,17 @@ def _learn(smoother: Smoother, fits: list[_Fit], passes: int) -> None:
     logs = np.zeros(strides["variance"][:, 0].shape)
     for remaining in range(passes, -1, -1):
         for lane, each in enumerate(fits):
-            logs[: each.magnitudes.log.shape[1], :, lane] = each.magnitudes.log.T
+            logs[: len(each.magnitudes.log), :, lane] = each.magnitudes.log
             cells["y"][each.inequalities.at, lane] = each.inequalities.value
             cells["precision"][each.inequalities.at, lane] = each.inequalities.precision
         strides["variance"] = np.exp(2 * logs)[:, None]
         smoother.run()
         if remaining:
-            down, up = (sum(strides[name][:, k] for k in range(bank.STRIDE)).T for name in ("down", "up"))
+            down, up = (sum(strides[name][:, k] for k in range(bank.STRIDE)) for name in ("down", "up"))
             for lane, each in enumerate(fits):
-                each.magnitudes.improve(np.ascontiguousarray(down[lane]), np.ascontiguousarray(up[lane]))
-                each.inequalities.improve(*(cells[name][each.inequalities.at, lane] for name in ("error", "weight")))
+                each.magnitudes.improve(down[..., lane], up[..., lane])
+                if len(at := each.inequalities.at):
+                    each.inequalities.improve(cells["error"][at, lane], cells["weight"][at, lane])
 
 
 def _posteriors(smoother: Smoother, fits: list[_Fit]) -> list[Posterior]:

@@ -30,7 +30,7 @@ class Wanted(NamedTuple):
     results: Arrays
 
     def between(self, first: int, stop: int) -> slice:
-        return slice(*np.searchsorted(self.row, [first, stop]))
+        return slice(self.row.searchsorted(first), self.row.searchsorted(stop))
 
 
 class Channel:
@@ -60,7 +60,7 @@ class Page:
 
     @cached_property
     def t(self) -> Floats:
-        return np.concatenate([[0.0], np.cumsum(self.channels[0].block.steps[self.view][:-1])])
+        return np.concatenate([[0.0], self.channels[0].block.steps[self.view][:-1].cumsum()])
 
     def times(self, wanted: Wanted, part: slice) -> Floats:
         times = self.t[wanted.row[part] - self.view.start]

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -22,23 +23,27 @@ _MARGIN, _SHORTEST_WINDOW = 128, 1024
 _MOST_SIBLINGS, _WINDOWS_AT_ONCE = 5, 64
 
 
-def restore(blocks: Sequence[Block], wanted: Sequence[Wanted]) -> None:
+def needs_restoring(block: Block) -> bool:
+    """Saturated samples are rebuilt under any model."""
+    return block.model.restore or tuple(block.limits) != (None, None)
+
+
+def restore(blocks: Sequence[tuple[Block, Wanted]]) -> None:
     """Change the `results` in place, and add `bridged`, `rhythmic` and `frequency` where the model restores."""
     together = defaultdict(list)
-    for number, (block, each) in enumerate(zip(blocks, wanted, strict=True)):
+    for number, (block, wanted) in enumerate(blocks):
         if block.model.restore:
-            each.results.update({name: np.zeros(len(each.row), bool) for name in ("bridged", "rhythmic")})
-            each.results["frequency"] = np.full(len(each.row), np.nan)
-        if block.model.restore or tuple(block.limits) != (None, None):
-            stamps = number if block.recording is None else (block.recording, block.start, block.lead, len(block.y))
-            together[stamps].append(Channel(block, each))
+            wanted.results.update({name: np.zeros(len(wanted.row), bool) for name in ("bridged", "rhythmic")})
+            wanted.results["frequency"] = np.full(len(wanted.row), np.nan)
+        stamps = number if block.recording is None else (block.recording, block.start, block.lead, len(block.y))
+        together[stamps].append(Channel(block, wanted))
     pages = [page for channels in together.values() for page in pages_of(channels)]
-    damaged = [(page, channel) for page in pages for channel in page.channels if _may_be_damaged(page, channel)]
+    damaged = [(page, each) for page in pages for each in page.channels if _may_be_damaged(page, each)]
     for page, channel in damaged:
         if channel.block.model.restore:
             _mark_lost(page, channel)
     windows = ((page, channel, window) for page, channel in damaged if (window := _window(page, channel)))
-    derivative = any("derivative" in each.results for each in wanted)
+    derivative = any("derivative" in wanted.results for _, wanted in blocks)
     while batch := list(islice(windows, _WINDOWS_AT_ONCE)):
         for number, posterior in fit([window for *_, window in batch], derivative):
             _write(*batch[number], posterior)
@@ -48,7 +53,8 @@ def restore(blocks: Sequence[Block], wanted: Sequence[Wanted]) -> None:
 def restore_series(problem: Problem, limits: Limits, wanted: Wanted) -> None:
     """The same for one whole series."""
     model, steps, y, _ = problem
-    restore([Block(model, Windows(), steps, y, 0, len(y), limits=limits)], [wanted])
+    if needs_restoring(block := Block(model, Windows(), steps, y, 0, len(y), limits=limits)):
+        restore([(block, wanted)])
 
 
 def _may_be_damaged(page: Page, channel: Channel) -> bool:
@@ -129,7 +135,9 @@ def _siblings(page: Page, channel: Channel, window: Window) -> list[Sibling]:
 def _write(page: Page, channel: Channel, window: Window, posterior: Posterior) -> None:
     results, t = channel.wanted.results, window.series.t[window.span]
     places, times = _places(page, channel, window)
-    curve = CubicSpline(t, posterior.signal)
+    is_between = np.abs(np.interp(times, t, np.arange(len(t)) + 0.5) % 1 - 0.5).max() > 1e-6
+    needs_curve = is_between or posterior.derivative_std is not None
+    curve = CubicSpline(t, posterior.signal) if needs_curve else partial(np.interp, xp=t, fp=posterior.signal)
     results["signal"][places] = curve(times.clip(t[0], t[-1]))
     results["signal_std"][places] = np.interp(times, t, posterior.signal_std).clip(channel.block.model.error_floor)
     if posterior.derivative_std is not None and channel.block.model.order > 1:

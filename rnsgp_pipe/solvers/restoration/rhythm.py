@@ -41,8 +41,11 @@ class Frames(NamedTuple):
     is_moving: np.ndarray
 
 
-def frames(t: Floats, y: Floats, step: float, rest: float, has_gravity: bool = False) -> Frames:
-    """Of a sensor's channels on (channel, time). Motion with less than the variance `rest` counts for little."""
+def frames(t: Floats, y: Floats, step: float, rest: float, has_gravity: bool = False) -> Frames | None:
+    """Of a sensor's channels on (channel, time). Motion with less than the variance `rest` counts for little.
+
+    None if the motion is so small that the penalty would keep u at zero whatever the correlation.
+    """
     if has_gravity:
         # The norm follows the vertical, where every step shows, however the sensor is turned.
         y = np.vstack([y, _VERTICAL * np.sqrt(np.einsum("ij,ij->j", y, y))])
@@ -51,6 +54,8 @@ def frames(t: Floats, y: Floats, step: float, rest: float, has_gravity: bool = F
     count = int((t[-1] - t[0]) * rate + 2) // per_frame + 1
     motion, (seen, fine, turn) = np.zeros((len(y), count * per_frame)), np.zeros((3, count * per_frame))
     _decimate((t - t[0]) * rate, y, round(0.6 * rate), motion, seen, fine, turn)
+    if np.einsum("ij,ij->j", motion, motion).max() < rest * math.tanh(STRENGTH / 2):
+        return None
     times = t[0] + (np.arange(count) * per_frame + (per_frame - 1) / 2) / rate
     found = Frames(times, np.zeros(count), np.zeros(count), np.zeros(count), np.zeros(0, bool))
     # What is too fast for this rate leaks into it, and must not pass for a slower rhythm. Nor may a change of posture.
@@ -113,20 +118,23 @@ def _correlate(
             energy[i] += motion[channel, i] ** 2
 
     # Running sums over frames of the products, and of the energies, of the pairs of points that touch a frame.
-    sums, products, energies = np.zeros((2, count + 1, lags)), np.zeros(points), np.zeros(points)
+    sums, products, energies = np.zeros((2, count + 1, lags)), np.zeros(points + lags), np.zeros(points + lags)
     for lag in range(1, min(lags, points)):
-        pairs = points - lag
+        # Slices, since an index with an offset keeps a loop from being vectorised. A pair lies at its middle.
+        pairs, late_energy, late_seen = points - lag, energy[lag:], seen[lag:]
+        products[:], energies[:] = 0.0, 0.0
+        own_products, own_energies = products[lag // 2 :], energies[lag // 2 :]
         for i in range(pairs):
-            products[i] = 0.0
-            energies[i] = seen[i] * seen[i + lag] * (0.5 * (energy[i] + energy[i + lag]) + floor[i])
+            own_energies[i] = seen[i] * late_seen[i] * (0.5 * (energy[i] + late_energy[i]) + floor[i])
         for channel in range(len(motion)):
+            early, late = motion[channel], motion[channel, lag:]
             for i in range(pairs):
-                products[i] += motion[channel, i] * motion[channel, i + lag]
-        for frame in range(count):
-            product, both = sums[0, frame, lag], sums[1, frame, lag]
-            for i in range(max(frame * per_frame - lag // 2, 0), min((frame + 1) * per_frame - lag // 2, pairs)):
-                product, both = product + products[i], both + energies[i]
-            sums[0, frame + 1, lag], sums[1, frame + 1, lag] = product, both
+                own_products[i] += early[i] * late[i]
+        product, both, left, frame = 0.0, 0.0, per_frame, 1
+        for i in range(points):
+            product, both, left = product + products[i], both + energies[i], left - 1
+            if not left:
+                sums[0, frame, lag], sums[1, frame, lag], left, frame = product, both, per_frame, frame + 1
 
     near, far, local = round(_NEAR * rate / per_frame), round(_FAR * rate / per_frame), np.zeros((count + 1, lags))
     for frame in range(count):

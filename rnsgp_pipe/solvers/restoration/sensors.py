@@ -52,28 +52,21 @@ def _sensors(page: Page) -> Iterator[_Sensor]:
     near = slice(*np.searchsorted(t, [own[0] - rhythm.MARGIN, own[-1] + rhythm.MARGIN]))
     for unit, axes in by_unit.items():
         y = np.array([channel.y[page.view][near] for channel in axes])
-        rest = _sway(unit, y) ** 2 + 4 * sum(channel.noise[page.first] for channel in axes)
-        has_gravity = len(axes) == 3 and (not unit or one_g_in(unit) is not None) and _is_field(y)
-        yield _Sensor(page, axes, rhythm.frames(t[near], y, step, rest, has_gravity), own)
+        field, has_gravity = _field(y) if len(axes) == 3 else (0.0, False)
+        # Three axes in an unknown unit measure a field, most often gravity, which a sway turns by the same angle.
+        sway = _SWAY_IN.get(unit) or _SWAY * (one_g_in(unit) or field)
+        rest = sway**2 + 4 * sum(channel.noise[page.first] for channel in axes)
+        has_gravity &= not unit or one_g_in(unit) is not None
+        if frames := rhythm.frames(t[near], y, step, rest, has_gravity):
+            yield _Sensor(page, axes, frames, own)
 
 
-def _sway(unit: str, y: Floats) -> float:
-    if (gravity := one_g_in(unit)) is not None:
-        return _SWAY * gravity
-    if unit not in _SWAY_IN and len(y) == 3:
-        # Three axes measure a field, most often gravity, and a sway turns its mean by the same angle.
-        return _SWAY * math.hypot(*_means(y))
-    return _SWAY_IN.get(unit, 0.0)
-
-
-def _means(y: Floats) -> Floats:
+def _field(y: Floats) -> tuple[float, bool]:
+    """The length of the axes' mean, and whether it outweighs the motion. If not, the norm would double a frequency."""
     some = y[:, ::7]
-    return np.nansum(some, axis=1) / np.isfinite(some).sum(axis=1).clip(1)
-
-
-def _is_field(y: Floats) -> bool:
-    """Whether a constant vector outweighs the motion. Otherwise the norm would double every frequency."""
-    return bool(np.square(_means(y)).sum() > 0.4 * _means(np.square(y[:, ::3])).sum())
+    some = some[:, ~np.isnan(some.sum(axis=0))]
+    length = math.hypot(*some.sum(axis=1)) / max(some.shape[1], 1)
+    return length, bool(length**2 * some.size > 1.2 * np.vdot(some, some))
 
 
 def _mark(sensor: _Sensor, is_on: np.ndarray) -> None:

@@ -18,7 +18,7 @@ from rnsgp_pipe.solvers.api import solve
 from rnsgp_pipe.solvers.components import given_u as sums
 from rnsgp_pipe.solvers.outliers import Weights
 from rnsgp_pipe.solvers.restoration.pages import Wanted
-from rnsgp_pipe.solvers.restoration.restore import restore
+from rnsgp_pipe.solvers.restoration.restore import needs_restoring, restore
 from rnsgp_pipe.solvers.series import Problem, check_values, interleave
 from rnsgp_pipe.solvers.statespace import fast, given_u, seams
 from rnsgp_pipe.solvers.statespace.block_types import Arrays, Block, Solved
@@ -128,8 +128,9 @@ def smooth_blocks(
             results[i] |= given_u.named(smoothed[:, place], blocks[i].model)
             windows[i]["whiteness"], whiteness = np.split(whiteness, [len(edges[i]) - 1])
     results = [{name: each[name][keep] for name in each} for each, keep in zip(results, wanted, strict=True)]
-    times = at or [(np.arange(block.stop - block.start), None) for block in blocks]
-    restore(blocks, [Wanted(blocks[i].lead + row, delay, results[i]) for i, (row, delay) in enumerate(times)])
+    restoring = [i for i, block in enumerate(blocks) if needs_restoring(block)]
+    times = {i: at[i] if at else (np.arange(blocks[i].stop - blocks[i].start), None) for i in restoring}
+    restore([(blocks[i], Wanted(blocks[i].lead + row, delay, results[i])) for i, (row, delay) in times.items()])
     return list(map(Solved, results, windows))
 
 

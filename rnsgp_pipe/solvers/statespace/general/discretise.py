@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.models import Floats, Process, StateSpaceNSGP
+from rnsgp_pipe.models import Component, Floats, Process, StateSpaceNSGP
 from rnsgp_pipe.models.sde import NUMPY, SDE, Transition, stacked
 from rnsgp_pipe.solvers.series import Problem, steps_of
 from rnsgp_pipe.solvers.statespace.general.chain import Chain
@@ -108,6 +108,13 @@ def signal_chain(problem: Problem, u: Floats) -> Chain:
 def prior_chain(model: StateSpaceNSGP, t: Floats, u: Floats) -> Chain:
     """The same with no data at all."""
     return signal_chain(Problem(replace(model, mean=0.0), steps_of(t), np.zeros(len(t)), np.ones(len(t))), u)
+
+
+def component_chain(component: Component, t: Floats, u: Floats | float) -> Chain:
+    """The prior of a component's state at every time, given the u of its magnitude."""
+    matrix, noise = component.discretised(np.diff(t))
+    variance = np.broadcast_to(component.magnitude.value(u) ** 2, t.shape)[:-1, None, None]
+    return Chain(matrix, noise * variance).after(component.stationary_covariance() * component.magnitude.value() ** 2)
 
 
 def scalar_transitions(model: StateSpaceNSGP, steps: Floats, u: Floats) -> tuple[Floats, Floats]:
