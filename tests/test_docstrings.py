@@ -20,7 +20,10 @@ def sections(thing):
 def parameters(thing):
     if inspect.isclass(thing) and (issubclass(thing, BaseException) or inspect.isabstract(thing)):
         return set()
-    return {name for name in inspect.signature(thing).parameters if not name.startswith("_")}
+    listed = inspect.signature(thing).parameters.values()
+    # A base class takes whatever fields its subclasses have.
+    is_base = inspect.isclass(thing) and all(each.kind in (each.VAR_POSITIONAL, each.VAR_KEYWORD) for each in listed)
+    return set() if is_base else {each.name for each in listed if not each.name.startswith("_")}
 
 
 @pytest.mark.parametrize("name", PUBLIC)

@@ -151,9 +151,7 @@ def test_windows_stitch_to_one_smoother_however_blocks_are_cut():
     model, (t, y, _), plan = model_of(), uneven(330, seed=1), Windows(64, 16)
     signals = []
     for edges in ([0, 330], [0, 128, 192, 330]):
-        parts = [
-            blocks.Block(model, plan, steps_of(t), y, a, b, lead=a) for a, b in itertools.pairwise(edges)
-        ]
+        parts = [blocks.Block(model, plan, steps_of(t), y, a, b, lead=a) for a, b in itertools.pairwise(edges)]
         solved = blocks.solve_blocks(parts)
         boundary = blocks.scan(model, np.concatenate([each.windows["summary"] for each in solved]))["boundary"]
         rows = np.split(boundary, [edge // 64 for edge in edges[1:-1]])

@@ -243,8 +243,8 @@ def test_from_and_to_s3_on_a_worker(bucket, client, write_csv, store, caplog):
     for tree in plain, rp.open_results(places[1], storage_options=bucket):
         xr.testing.assert_equal(tree["subjects/ann/a"].to_dataset(), local)
     stored = s3.cat(s3.find("study/out.zarr"))
-    # A replaced array spells its chunks' keys with the other separator.
-    remote = sorted(key.removeprefix("study/out.zarr/").replace("/", ".") for key in stored)
+    # A replaced array spells its chunks' keys with the other separator, and only this summary tells of a failure.
+    remote = sorted(key.removeprefix("study/out.zarr/").replace("/", ".") for key in stored if "reason/c" not in key)
     assert remote == sorted(".".join(path.relative_to(store).parts) for path in store.rglob("*") if path.is_file())
     assert b"dummy" not in b"".join(stored.values()) and "dummy" not in caplog.text + json.dumps(
         client.get_worker_logs()
