@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import checks
@@ -43,12 +42,16 @@ class Component(Serialisable):
 
     def stationary_covariance(self) -> Floats:
         """The covariance of the state at a steady magnitude of one."""
+        from scipy import linalg
+
         drift = np.asarray(self.drift(), dtype=np.float64)
         covariance = linalg.solve_continuous_lyapunov(drift, -np.diag(np.eye(len(drift))[-1]))
         return (covariance + covariance.T) / (2 * covariance[0, 0])
 
     def transition(self, steps: Floats) -> Floats:
         """exp(F Δt) for each of `steps`, along the first axis."""
+        from scipy import linalg
+
         return linalg.expm(np.multiply.outer(steps, self.drift()))
 
     def discretised(self, steps: Floats) -> tuple[Floats, Floats]:
