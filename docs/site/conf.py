@@ -1,5 +1,7 @@
 """Sphinx's settings for `make docs`. The pages are the Markdown files of docs/, and the home page is the README."""
 
+import inspect
+from dataclasses import is_dataclass
 from pathlib import Path
 from typing import Any
 
@@ -9,13 +11,10 @@ project = "rnsgp-pipe"
 release = rp.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.napoleon"]
 
-myst_enable_extensions = ["dollarmath"]
-myst_dmath_allow_space = myst_dmath_allow_digits = False
 myst_heading_anchors = 4
 
 default_role = "code"
 autodoc_typehints = "none"
-autodoc_default_options = {"members": True}
 autodoc_inherit_docstrings = False
 autodoc_member_order = "bysource"
 napoleon_google_docstring = False
@@ -23,10 +22,11 @@ napoleon_use_ivar = True
 napoleon_use_rtype = False
 # `fit` and `Fit` would be one file on macOS and Windows.
 autosummary_filename_map = {f"rnsgp_pipe.{name}": f"class.{name}" for name in rp.__all__ if name[0].isupper()}
-templates_path = ["templates"]
+templates_path = [str(Path(__file__).with_name("templates"))]
 exclude_patterns = ["site/templates"]
 
 html_theme = "pydata_sphinx_theme"
+html_static_path, html_css_files = ["static"], ["site.css"]
 html_title = project
 html_show_copyright = html_show_sourcelink = False
 html_sidebars: dict[str, list[str]] = {"index": [], "tutorial": [], "development": []}
@@ -59,10 +59,19 @@ def write_reference() -> None:
     Path(__file__).with_name("api.rst").write_text("\n".join(lines), "utf-8")
 
 
+def signature_of_fields(app: Any, what: str, name: str, thing: Any, *rest: Any) -> tuple[str, None] | None:
+    """Sphinx would show the `__new__` that all our settings inherit, in place of their fields."""
+    if what != "class" or not is_dataclass(thing):
+        return None
+    fields = [each.replace(annotation=each.empty) for each in inspect.signature(thing).parameters.values()]
+    return str(inspect.Signature(fields)), None
+
+
 def link_readme_as_home(app: Any, page: str, source: list[str]) -> None:
     source[0] = source[0].replace("](../README.md", "](index.md")
 
 
 def setup(app: Any) -> None:
     app.connect("config-inited", lambda app, config: write_reference())
+    app.connect("autodoc-process-signature", signature_of_fields)
     app.connect("source-read", link_readme_as_home)
