@@ -16,11 +16,10 @@ import numpy as np
 from rnsgp_pipe.kernels import gaussian, likelihood
 from rnsgp_pipe.kernels.compiler import Layout
 from rnsgp_pipe.kernels.elementary import exp, exp_and_expm1, log
-from rnsgp_pipe.kernels.frame import Frame, Record, Step
+from rnsgp_pipe.kernels.frame import PRECISION, STEP, Frame, Record, Step, Y
 from rnsgp_pipe.kernels.gaussian import Gaussian, factorise, from_triangle, triangle
 from rnsgp_pipe.kernels.lanes import Lane, Traced, array, clip, each, maximum, minimum, where, zeros
 from rnsgp_pipe.kernels.likelihood import Message
-from rnsgp_pipe.kernels.rows import PRECISION, STEP, Y
 from rnsgp_pipe.kernels.sde import LaneTransition, stationary_factor
 from rnsgp_pipe.models.sde import SDE
 

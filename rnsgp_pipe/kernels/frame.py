@@ -16,6 +16,9 @@ from rnsgp_pipe.kernels.lanes import DOUBLE, INT32, INT64, SINGLE, Lane, Traced,
 
 Fields = Mapping[str, tuple[int, ...]]
 
+# The rows that the paper's kernels read. Y has the mean taken off and is zero where PRECISION, 1/R, is zero. RATE and
+# VARIANCE are √(2ν)/ℓ and σ² of the step to the next sample, or that step's own a and Q.
+STEP, Y, PRECISION, RATE, VARIANCE = range(5)
 # Where a lane's run begins in the rows, and how many samples it has.
 RUN: Fields = {"first": (), "length": ()}
 # These fields of a lane are doubles in any kernel. `scales` has a factor for each input row; see `Step.read`.
@@ -149,13 +152,13 @@ class Frame:
     def sweep(self, body: Callable[[Step, Traced], Traced], carry: Traced = (), *, backward: bool = False) -> Traced:
         """Loop over time: `carry = body(step, carry)`, where carry is made of tuples and arrays of lanes."""
         builder = self.builder
-        slots = each(lambda _: cgutils.alloca_once(builder, self.vector), carry)
+        places = each(lambda _: cgutils.alloca_once(builder, self.vector), carry)
 
         def save(values: Traced) -> None:
-            each(lambda slot, value: builder.store(self.zero.operand(value), slot), slots, values)
+            each(lambda place, value: builder.store(self.zero.operand(value), place), places, values)
 
         def load() -> Traced:
-            return each(lambda slot: self.zero.like(builder.load(slot)), slots)
+            return each(lambda place: self.zero.like(builder.load(place)), places)
 
         save(carry)
         with cgutils.for_range(builder, self._steps) as loop:

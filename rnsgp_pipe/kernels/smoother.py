@@ -11,10 +11,9 @@ import numpy as np
 
 from rnsgp_pipe.kernels import gaussian, likelihood
 from rnsgp_pipe.kernels.compiler import Layout
-from rnsgp_pipe.kernels.frame import Frame, Step
+from rnsgp_pipe.kernels.frame import PRECISION, RATE, STEP, VARIANCE, Frame, Step, Y
 from rnsgp_pipe.kernels.gaussian import Factor, Gaussian, factorise, from_triangle, pack, packed_size, triangle, unpack
 from rnsgp_pipe.kernels.lanes import Traced, array, each, where, zeros
-from rnsgp_pipe.kernels.rows import PRECISION, RATE, STEP, VARIANCE, Y
 from rnsgp_pipe.kernels.sde import LaneTransition, stationary_factor
 from rnsgp_pipe.models.sde import SDE
 

@@ -4,7 +4,7 @@ A type is known because its definition has run in this process. A name in a file
 """
 
 import dataclasses
-from typing import Any, Self
+from typing import Any, SupportsIndex
 
 import numpy as np
 
@@ -26,15 +26,20 @@ class Serialisable:
         for name in ("__eq__", "__hash__") if "__eq__" not in vars(cls) else ():
             setattr(cls, name, vars(Serialisable)[name])
 
-    def __new__(cls, *fields: Any, **named_fields: Any) -> Self:
-        register(cls)
-        return super().__new__(cls)
+    def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[Any, ...]:
+        return _unpickled, (type(self),), *super().__reduce_ex__(2)[2:]
 
     def __eq__(self, other: object) -> bool:
         return _values(self) == _values(other) if type(other) is type(self) else NotImplemented
 
     def __hash__(self) -> int:
         return hash(_values(self))
+
+
+def _unpickled(kind: type) -> Any:
+    """A worker that has been sent an object must find that very class under its name."""
+    register(kind)
+    return object.__new__(kind)
 
 
 def _values(settings: Any) -> tuple[Any, ...]:

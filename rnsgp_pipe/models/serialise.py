@@ -41,6 +41,8 @@ def to_mapping(settings: Any) -> dict[str, Any]:
     kind = type(settings)
     if not (_is_settings(settings) and registry.has_only_fields(kind)):
         raise InputError(f"a {kind.__name__} cannot be saved, as its settings are unknown; make it a frozen dataclass")
+    if isinstance(settings, registry.Serialisable):
+        registry.register(kind)
     mapping: dict[str, Any] = {"type": registry.name_of(kind)}
     for field in registry.fields_of(kind):
         value = getattr(settings, field.name)

@@ -1,7 +1,6 @@
 """The generic functions, with the methods of the package's own models loaded."""
 
 # Each of these modules registers its methods.
-import rnsgp_pipe.solvers.batch.predict
 import rnsgp_pipe.solvers.batch.solve
 import rnsgp_pipe.solvers.covariance
 import rnsgp_pipe.solvers.predict

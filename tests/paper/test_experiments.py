@@ -1,8 +1,20 @@
+import pkgutil
+import re
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 
 import rnsgp_pipe as rp
 from pipelines import human_motion, paper_table
+
+
+def test_every_function_that_the_docs_give_for_an_equation_exists():
+    page = (Path(__file__).parents[2] / "docs/paper.md").read_text("utf-8")
+    names = re.findall(r"`((?:models|kernels|solvers)\.[\w.]+)`", page)
+    assert len(names) > 30
+    for name in names:
+        pkgutil.resolve_name(f"rnsgp_pipe.{name}")
 
 
 def test_the_table_has_every_method_and_its_figures(tmp_path):

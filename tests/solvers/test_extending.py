@@ -197,6 +197,10 @@ def test_a_class_that_travels_by_value_stays_whole():
     mapping = to_mapping(Local(2.0))
     cloudpickle.loads(cloudpickle.dumps(Local))
     assert from_mapping(mapping, "").weight == 2.0
+    sent = cloudpickle.dumps(Local(3.0))
+    type("Local", (Group,), {"__module__": __name__, "stale": True})
+    assert cloudpickle.loads(sent) == Local(3.0)
+    assert from_mapping(mapping, "") == Local(2.0)
 
 
 @dataclass(frozen=True)

@@ -1,20 +1,23 @@
-"""`solve` for `BatchNSGP`: the MAP estimate of u, then either kind of uncertainty (section 3.3 of the paper)."""
+"""`solve` and `predict` for `BatchNSGP`: the MAP estimate of u, then the uncertainty (section 3.3 of the paper)."""
 
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.models import Algorithm, BatchNSGP, Floats, checked_algorithm
-from rnsgp_pipe.solvers.api import solve
-from rnsgp_pipe.solvers.batch.dense import Regression, check_size, inverse_and_log_det
-from rnsgp_pipe.solvers.batch.objective import BatchObjective, signal_kernel
+from rnsgp_pipe.models import Algorithm, BatchNSGP, Floats, Process, checked_algorithm
+from rnsgp_pipe.solvers.api import predict, solve
+from rnsgp_pipe.solvers.batch.dense import Regression, check_size, cholesky, inverse_and_log_det, pieces
+from rnsgp_pipe.solvers.batch.kernel import stationary
+from rnsgp_pipe.solvers.batch.objective import BatchObjective, process_covariance, signal_kernel
 from rnsgp_pipe.solvers.fit import Fit, Request
 from rnsgp_pipe.solvers.optimise import Point, minimise
+from rnsgp_pipe.solvers.predict import predict_method
 from rnsgp_pipe.solvers.series import Series, model_for
-from rnsgp_pipe.solvers.statespace.general.chain import NotPositiveDefinite
+from rnsgp_pipe.solvers.statespace.general.chain import NotPositiveDefinite, weighted
 
 
 @solve.register(BatchNSGP)
@@ -59,3 +62,36 @@ def laplace(objective: BatchObjective, point: Point, given_u: Regression) -> tup
     sensitivity = given_u.residual_map @ shifts
     from_u = np.einsum("ij,ij->i", sensitivity @ covariance, sensitivity)
     return np.sqrt(given_u.variance + from_u), objective.values(np.sqrt(covariance.diagonal()))
+
+
+@predict.register(BatchNSGP)
+@predict_method
+def _posterior_at(
+    model: BatchNSGP, series: Series, times: Floats, algorithm: Algorithm | None, derivative: bool
+) -> dict[str, Floats]:
+    """f at `times` given u at the samples. Between them u takes its prior's conditional mean."""
+    model = model_for(model, series.y)
+    fit = solve(model, *series, algorithm, derivative=derivative)
+    u = np.array([fit.u_length_scale, fit.u_magnitude])
+    t, samples = series.t, len(series.t)
+    given_u = Regression(
+        signal_kernel(model, t, u).covariance, *weighted(series.y - (model.mean or 0.0), model.noise_variance)
+    )
+    new_u = np.array([_interpolated(process, t, row, times) for process, row in zip(model.processes, u, strict=True)])
+    mean, variance = np.empty((2, len(times)))
+    for piece in pieces(len(times)):
+        both = signal_kernel(model, np.append(t, times[piece]), np.hstack([u, new_u[:, piece]])).covariance
+        mean[piece], variance[piece] = given_u.elsewhere(both[samples:, :samples], both.diagonal()[samples:])
+    return {"signal": mean + (model.mean or 0.0), "signal_std": np.sqrt(variance)}
+
+
+def _interpolated(process: Process, t: Floats, u: Floats, times: Floats) -> Floats:
+    values = np.zeros(len(times))
+    if process.magnitude > 0:
+        weights = linalg.cho_solve((cholesky(process_covariance(process, t)), True), u)
+        for piece in pieces(len(times)):
+            lags = times[piece, None] - t
+            values[piece] = stationary(process.nu, lags, process.length_scale, process.magnitude)[0] @ weights
+    # The jitter would move u at the samples themselves.
+    nearest = np.minimum(np.searchsorted(t, times), len(t) - 1)
+    return np.where(t[nearest] == times, u[nearest], values)

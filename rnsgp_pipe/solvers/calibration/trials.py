@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rnsgp_pipe.kernels.rows import PRECISION, STEP, Y
+from rnsgp_pipe.kernels.frame import PRECISION, STEP, Y
 from rnsgp_pipe.models import ADMM, Floats, StateSpaceNSGP
 from rnsgp_pipe.models.penalties import strength_of
 from rnsgp_pipe.solvers.calibration.noise import quantile

@@ -15,7 +15,7 @@ import numpy as np
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.kernels import admm
 from rnsgp_pipe.kernels.compiler import LANES, Workspace
-from rnsgp_pipe.kernels.rows import Y
+from rnsgp_pipe.kernels.frame import Y
 from rnsgp_pipe.models import ADMM, Calibration, Floats, Process, StateSpaceNSGP
 from rnsgp_pipe.models.penalties import is_l1, strength_of
 from rnsgp_pipe.solvers.fit import History, SlowSolverWarning

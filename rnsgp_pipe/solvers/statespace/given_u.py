@@ -7,7 +7,7 @@ import numpy as np
 
 from rnsgp_pipe.kernels import gaussian, smoother
 from rnsgp_pipe.kernels.compiler import Layout, Workspace
-from rnsgp_pipe.kernels.rows import PRECISION, RATE, STEP, VARIANCE, Y
+from rnsgp_pipe.kernels.frame import PRECISION, RATE, STEP, VARIANCE, Y
 from rnsgp_pipe.kernels.sde import stationary_factor
 from rnsgp_pipe.models import Floats, Process, StateSpaceNSGP
 from rnsgp_pipe.solvers.series import Problem
@@ -75,7 +75,7 @@ def put_parameters(rows: Floats, model: StateSpaceNSGP, u: Floats | Sequence[np.
 
 
 def _groups(space: Workspace, runs: Runs) -> Iterator[list[int]]:
-    """Seat the runs, a lane each and like lengths together; yields the run in each lane."""
+    """Give each run a lane, with like lengths together; yields the run in each lane."""
     order = sorted(range(len(runs)), key=lambda index: -runs[index][1])
     for start in range(0, len(order), space.width):
         members = order[start : start + space.width]
