@@ -3,6 +3,18 @@
 import subprocess
 import sys
 
-for name in ("restoration", "accuracy", "noise", "speed", "limits", "scale", "ingest", "cohort", "analysis", "downstream"):
+for name in (
+    "restoration",
+    "accuracy",
+    "noise",
+    "speed",
+    "limits",
+    "scale",
+    "ingest",
+    "cohort",
+    "analysis",
+    "report",
+    "downstream",
+):
     print(f"\n## benchmarks.{name}\n", flush=True)
     subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

@@ -25,7 +25,7 @@ from rnsgp_pipe.models import Floats
 
 ROOT = Path(__file__).resolve().parents[1]
 CREDIT = "Data: ClassyGlass (github.com/MU-Smart/ClassyGlass), CC BY 4.0"
-RUNNING, GETTING_UP = "1A-User9/98_*", "2-User2/12_*"
+RUNNING, WALKS = "1A-User9/98_*", "2-User2/12_*"
 RANGE = 2.0
 LOST, EVERY = 30, 300
 
@@ -85,7 +85,7 @@ def restoration() -> Figure:
         ratio = np.sqrt(ours[hit].sum() / theirs[hit].sum())
         print(f"{kind}: {ratio:.2f} of the error of {peer}, over {hit.sum()} samples")
         ax.set_title(f"{title}: the median case of {len(runs)}\n", loc="left", size=11, weight="bold")
-        ax.text(0, 1.03, f"in all of them, {ratio:.2f} of the error of {peer}", transform=ax.transAxes)
+        ax.text(0, 1.03, f"over the recording, {ratio:.2f} of the error of {peer}", transform=ax.transAxes)
     axes[0].set_ylabel("acceleration (g)")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
     _credit(figure, source)
@@ -100,6 +100,7 @@ def _draw_repair(ax: Axes, result: xr.Dataset, t: Floats, true: Floats, plain: F
     ax.plot(t, np.where(near, plain, np.nan), "--", color=COLOURS["bridged"], label="straight line", zorder=3)
     ax.plot(t, signal, color=COLOURS["signal"], linewidth=2, label="restored")
     ax.fill_between(t, signal - reach, signal + reach, color=COLOURS["band"], alpha=0.6, lw=0, label="95% band")
+    ax.locator_params("x", nbins=6)
     _tidy(ax, "time (s)")
 
 
@@ -113,15 +114,16 @@ def plot() -> Figure:
 
 
 def bouts() -> Figure:
-    """What `rp.bouts` finds while someone gets up, walks and sits down, again and again."""
-    result = rp.smooth(_needed(GETTING_UP))
+    """What `rp.bouts` finds in several short walks."""
+    result = rp.smooth(_needed(WALKS))
     t, figure = _seconds(result), Figure(figsize=(10, 3), layout="constrained")
     ax = figure.subplots()
     ax.plot(t, result["signal"], linewidth=0.6, label=result["channel"].values)
     for bout in rp.bouts(result).itertuples():
         start, end = ((each - result["time"].values[0]) / np.timedelta64(1, "s") for each in (bout.start, bout.end))
         ax.axvspan(start, end, color=COLOURS["bouts"], alpha=0.15, linewidth=0)
-        ax.text((start + end) / 2, 1.02, f"{bout.frequency:.1f} Hz", transform=ax.get_xaxis_transform(), ha="center")
+        above: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "ha": "center", "size": 8}
+        ax.text((start + end) / 2, 1.02, f"{bout.frequency:.1f} Hz", **above)
     ax.set_ylabel("acceleration (g)")
     figure.legend(loc="outside right center", frameon=False)
     _tidy(ax, "time (s)")
@@ -130,7 +132,7 @@ def bouts() -> Figure:
 
 
 def report() -> bytes:
-    """The first screen, zoomed to a repair."""
+    """The first screen, zoomed to a walk with repairs."""
     with tempfile.TemporaryDirectory() as scratch:
         (catalog := Path(scratch, "study.yaml")).write_text(STUDY)
         rp.run(catalog, store := Path(scratch, "study.zarr"), threads=1)
@@ -138,7 +140,7 @@ def report() -> bytes:
         def zoomed(page: Any) -> bytes:
             page.get_by_role("button", name="acc_z", exact=True).click()
             page.wait_for_selector("#recording[aria-busy=false]")
-            page.evaluate("Plotly.relayout('plot', {'xaxis.range': [2, 22]})")
+            page.evaluate("Plotly.relayout('plot', {'xaxis.range': [14, 26]})")
             page.wait_for_selector("#recording[aria-busy=false]")
             return page.screenshot()
 
