@@ -1,6 +1,6 @@
 from .encoding import decode_text as decode_text
 from .formats.registry import is_candidate as is_candidate
-from .formats.source import is_recording as is_recording
+from .formats.search import is_recording as is_recording
 from .inspection import inspect as inspect
 from .inspection import render_inspection as render_inspection
 from .labelled import read as read

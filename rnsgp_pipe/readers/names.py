@@ -83,8 +83,13 @@ class Meaning:
 
 
 def _lookup(patterns: dict[str, str], text: str) -> str | None:
+    return _first_match(tuple(patterns.items()), text)
+
+
+@functools.lru_cache(maxsize=4096)
+def _first_match(patterns: tuple[tuple[str, str], ...], text: str) -> str | None:
     text = unicodedata.normalize("NFKC", text).lower().replace(" ", "").replace("−", "-")
-    return next((key for key, pattern in patterns.items() if re.fullmatch(pattern, text)), None)
+    return next((key for key, pattern in patterns if re.fullmatch(pattern, text)), None)
 
 
 def time_unit(unit: str) -> str | None:
@@ -106,6 +111,7 @@ def _words(text: str) -> str:
     return " ".join(re.findall(r"[^\W_]+", text))
 
 
+@functools.lru_cache(maxsize=4096)
 def sensor_named(text: str) -> str | None:
     """The one sensor that a file's name or a title mentions."""
     found = {_lookup(_SENSOR_WORDS, word) for word in _words(text).split()} - {None}

@@ -113,5 +113,7 @@ def ods(**sheets):
 
     with pd.ExcelWriter(saved := io.BytesIO(), engine="odf") as writer:
         for name, rows in sheets.items():
-            pd.DataFrame(rows).to_excel(writer, sheet_name=name, header=False, index=False)
+            pd.DataFrame([dict(enumerate(row)) for row in rows]).to_excel(
+                writer, sheet_name=name, header=False, index=False
+            )
     return saved.getvalue()

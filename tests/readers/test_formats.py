@@ -177,7 +177,7 @@ def test_the_choice_of_sheet(write):
     "save", [lambda data: xlsx(data=data), lambda data: pd.DataFrame(data).to_csv(header=False, index=False)]
 )
 def test_a_second_table_in_the_margin_is_left_out(save, write):
-    data = [row + ([None, n, 2.5, 3.5] if n > 5 else []) for n, row in enumerate(rows())]
+    data = [row + ([None, n, 2.5, 3.5] if n > 5 else [None] * 4) for n, row in enumerate(rows())]
     recording = read(write(save(data)))
     assert_whole(recording, rows=N)
     assert "beyond the empty column 4" in recording.attrs["warnings"]

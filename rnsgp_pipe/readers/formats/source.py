@@ -127,15 +127,8 @@ def _users_table(kind: Format, file: IO[bytes]) -> Table:
     return frames_table(read, kind.title)
 
 
-def is_recording(path: str, open_file: Callable[[], IO[bytes]], options: ReadOptions | None = None) -> bool:
-    """Whether a file that was found in a folder counts as a recording.
-
-    The name decides, so that a broken recording still counts and fails with its reason. Only where other things share
-    the suffix, as logs and tables of participants do, is the file opened.
-    """
-    if not (counts := registry.is_candidate(path)) or not registry.is_doubtful(path):
-        return counts
-    name, options = posixpath.basename(path), options or ReadOptions()
+def may_hold_samples(open_file: Callable[[], IO[bytes]], name: str, options: ReadOptions) -> bool:
+    """Whether a look into a file finds samples, or damage that may hide some."""
     with ExitStack() as stack:
         try:
             file = stack.enter_context(open_file())

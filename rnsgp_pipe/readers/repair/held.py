@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rnsgp_pipe.readers.table import Floats
+from rnsgp_pipe.models import Floats
 
 _DECIDING_ROWS = 2048
 _FEWEST_RUNS = 16

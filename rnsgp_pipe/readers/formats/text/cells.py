@@ -4,9 +4,11 @@ import csv
 import functools
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -96,9 +98,11 @@ class Numbers:
 
     def clean(self, column: pa.Array) -> tuple[pa.Array, Flags]:
         """Text as plain numbers ("nan" where marked missing, null where empty), and which cells are unreadable."""
+        pattern = "^" + _PLAIN.replace(r"\.", re.escape(self.decimal)) + "$"
+        if self.decimal == "." and pc.all(pc.match_substring_regex(column, pattern)).as_py():
+            return column, np.zeros(len(column), bool)
         encoded = pc.utf8_trim_whitespace(column).dictionary_encode()
         cells = encoded.dictionary
-        pattern = "^" + _PLAIN.replace(r"\.", re.escape(self.decimal)) + "$"
         odd = pc.invert(pc.match_substring_regex(cells, pattern))
         spelt = [self._odd(cell) for cell in cells.filter(odd).to_pylist()]
         plain = pc.replace_with_mask(pc.replace_substring(cells, ",", "."), odd, pa.array(spelt, pa.string()))
@@ -125,14 +129,19 @@ def detect_numbers(cells: Iterable[str], delimiter: str, decimal: str | None, mi
         return Numbers(decimal, True, missing)
     sure = {".": 0, ",": 0}
     unsure: dict[str, str] = {}
-    for cell in map(_plain, cells):
+    cells = list(cells)
+    # One cell of each shape stands for all.
+    shapes = [cell.translate(_TO_SHAPE) for cell in cells]
+    examples = dict(zip(shapes, cells, strict=True))
+    for shape, count in Counter(shapes).items():
+        cell = _plain(examples[shape])
         if len(cell) > 64 or not _ANY_NUMBER.fullmatch(cell):
             continue
         for mark in (mark for mark in sure if mark in cell):
             if not _GROUPED[mark].fullmatch(cell):
-                sure[mark] += 1
+                sure[mark] += count
             elif cell.count(mark) > 1 or _OTHER[mark] in cell:
-                sure[_OTHER[mark]] += 1
+                sure[_OTHER[mark]] += count
             else:
                 unsure[mark] = cell
     if not any(sure.values()):

@@ -42,7 +42,7 @@ class Body:
 
 
 def _probe(lines: list[str]) -> list[str]:
-    useful = [line for line in lines if line.strip(' \t,;|"') and not COMMENT.match(line)]
+    useful = [line for line in lines if line[:1].isdigit() or (line.strip(' \t,;|"') and not COMMENT.match(line))]
     longest = max(map(len, useful), default=1)
     count = max(4, min(_PROBE_LINES, _PROBE_CHARACTERS // longest))
     # An odd stride, so that rows of two alternating kinds are both seen.

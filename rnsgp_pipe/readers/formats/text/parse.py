@@ -95,6 +95,8 @@ def split_rows(
     chunk: bytes, first_line: int, dialect: Dialect, notes: Notes
 ) -> tuple[list[pa.Array], list[int], Flags]:
     """Every column as text, without the lines that hold no sample; each row's line number; which rows are lost."""
+    if (columns := _plain_columns(chunk, dialect)) is not None:
+        return columns, list(range(first_line, first_line + len(columns[0]))), np.zeros(len(columns[0]), bool)
     lines = chunk.decode().replace(_SEPARATOR, " ").replace("\r", "").split("\n")
     delimiter, width = dialect.delimiter, len(dialect.names)
     padding = _SEPARATOR * max(0, width - dialect.width)
@@ -120,6 +122,19 @@ def split_rows(
     types = {str(index): pa.string() for index in range(total)}
     table = _arrow("\n".join([*rows, ""]).encode(), total, parse, column_types=types)
     return list(_columns(table).values())[:width], numbers, np.isin(numbers, lost)
+
+
+def _plain_columns(chunk: bytes, dialect: Dialect) -> list[pa.Array] | None:
+    """Every column as text, in one call to Arrow, if each line is full, has no quotes and begins with a number."""
+    if min(dialect.values) or len(dialect.names) != dialect.width or b'"' in chunk or not chunk.strip():
+        return None
+    try:
+        parse = pa.csv.ParseOptions(delimiter=dialect.delimiter, ignore_empty_lines=False)
+        types = {str(index): pa.string() for index in range(dialect.width)}
+        columns = list(_columns(_arrow(chunk, dialect.width, parse, column_types=types)).values())
+    except pa.ArrowInvalid:
+        return None
+    return columns if pc.all(pc.match_substring_regex(columns[0], r"^ *[-+]?\d")).as_py() else None
 
 
 def _ordinary_line(dialect: Dialect) -> Callable[[str], object]:

@@ -18,7 +18,7 @@ from rnsgp_pipe.readers.names import is_unit
 from rnsgp_pipe.readers.options import ReadOptions
 
 _STAMP = re.compile(r'\s*("?)(\d\d:\d\d:\d\d[.,:]\d{3}) ?-?> ?')
-_LABELLED = re.compile(r"[^\W\d][\w\])]* ?[:=]\s*[(\[]?[-+]?\.?\d")
+_LABELLED = re.compile(r"(?<!\w)[^\W\d][\w\])]* ?[:=]\s*[(\[]?[-+]?\.?\d")
 _TIME = r"(?:\d{4}-\d\d-\d\d[T ])?\d\d?:\d\d:\d\d(?:\.\d+)?Z?"
 _VALUES = {
     mark: re.compile(

@@ -3,7 +3,9 @@
 import functools
 import re
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import IO
@@ -28,6 +30,7 @@ from rnsgp_pipe.readers.table import SAMPLE_ROWS, Batch, Table, as_flags, as_flo
 
 _HEAD_BYTES = 4 << 20
 _PIECE_BYTES = 128 << 10
+_CHUNKS_AHEAD = 2
 _HOPELESS_LINES = 100_000
 
 
@@ -166,20 +169,35 @@ def _batches(
     if rows_above:
         notes.warn(f"lines of numbers above the header were not read as data: {rows_above}; see {spell('skip_rows')}")
     line, rows, previous = skipped + 1, 0, b""
-    for chunk in _after(chunks(file, encoding), skipped):
-        if dialect.delimiter == " ":
-            chunk = single_spaced(chunk)
+    for chunk, own, clean in _parsed_ahead(_after(chunks(file, encoding), skipped), dialect, wanted):
         if not chunk.endswith(b"\n"):
-            if _is_cut_short(chunk, previous, line, dialect, notes):
+            if _is_cut_short(chunk, previous, line, own, notes):
                 break
             chunk += b"\n"
-        dialect = dialect if dialect.numbers.is_shown else _with_decimal_mark(dialect, chunk, wanted)
-        for batch in _parsed(chunk, line, dialect, wanted, notes):
+            clean = parse.parse_clean(chunk, own, wanted)
+        for batch in [clean] if clean else _in_pieces(chunk, line, own, wanted, notes):
             rows += len(next(iter(batch.values())))
             yield batch
             _refuse_if_hopeless(notes, max(rows, _HOPELESS_LINES))
         line, previous = line + count_lines(chunk), (previous + chunk[-(1 << 15) :])[-(1 << 15) :]
     _refuse_if_hopeless(notes, max(rows, 1000))
+
+
+def _parsed_ahead(
+    source: Iterator[bytes], dialect: Dialect, wanted: Mapping[int, pa.DataType]
+) -> Iterator[tuple[bytes, Dialect, Batch | None]]:
+    """Each chunk with its dialect, and its columns if it is clean. Threads parse the next while the caller works."""
+    waiting: deque[tuple[bytes, Dialect, Callable[[], Batch | None]]] = deque()
+    with ThreadPoolExecutor(_CHUNKS_AHEAD) as pool:
+        for chunk in source:
+            chunk = single_spaced(chunk) if dialect.delimiter == " " else chunk
+            dialect = dialect if dialect.numbers.is_shown else _with_decimal_mark(dialect, chunk, wanted)
+            job = functools.partial(parse.parse_clean, chunk, dialect, wanted)
+            waiting.append((chunk, dialect, pool.submit(job).result if len(chunk) > _PIECE_BYTES * 8 else job))
+            if len(waiting) > _CHUNKS_AHEAD:
+                chunk, own, result = waiting.popleft()
+                yield chunk, own, result()
+        yield from ((chunk, own, result()) for chunk, own, result in waiting)
 
 
 def _with_decimal_mark(dialect: Dialect, chunk: bytes, wanted: Mapping[int, pa.DataType]) -> Dialect:
@@ -195,13 +213,10 @@ def _with_decimal_mark(dialect: Dialect, chunk: bytes, wanted: Mapping[int, pa.D
     return replace(dialect, numbers=detect_numbers(cells, dialect.delimiter, None, dialect.numbers.missing))
 
 
-def _parsed(
+def _in_pieces(
     chunk: bytes, line: int, dialect: Dialect, wanted: Mapping[int, pa.DataType], notes: Notes
 ) -> Iterator[Batch]:
     """A large chunk that is not clean is taken in pieces, so that one odd line slows only its neighbours."""
-    if batch := parse.parse_clean(chunk, dialect, wanted):
-        yield batch
-        return
     start = 0
     while start < len(chunk):
         end = chunk.find(b"\n", start + _PIECE_BYTES) + 1 or len(chunk)
