@@ -112,8 +112,10 @@ def rows_between(time: xr.Variable, start: Any, end: Any) -> slice:
         return time[row].values
 
     rows = range(len(time))
-    first = 0 if start is None else bisect.bisect_left(rows, start, key=stamp)
-    return slice(first, len(rows) if end is None else bisect.bisect_right(rows, end, lo=first, key=stamp))
+    first = 0 if start is None or not rows or start <= stamp(0) else bisect.bisect_left(rows, start, key=stamp)
+    if end is None or not rows or end >= stamp(rows[-1]):
+        return slice(first, len(rows))
+    return slice(first, bisect.bisect_right(rows, end, lo=first, key=stamp))
 
 
 def time_scale(span: float) -> tuple[float, str]:
