@@ -212,7 +212,7 @@ def save(picture: Figure | bytes, path: Path) -> None:
     file = io.BytesIO(picture if isinstance(picture, bytes) else b"")
     if isinstance(picture, Figure):
         picture.savefig(file, dpi=130)
-    Image.open(file).convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE).save(path, optimize=True)
+    Image.open(file).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE).save(path, optimize=True)
 
 
 PICTURES: dict[str, Callable[[], Figure | bytes]] = {
