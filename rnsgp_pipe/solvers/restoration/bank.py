@@ -13,7 +13,7 @@ from rnsgp_pipe.kernels.compiler import scalar_kernel
 from rnsgp_pipe.models import Floats, Oscillator, Process
 from rnsgp_pipe.solvers.components.magnitudes import magnitude_derivatives
 
-BROAD, NARROW = 8, 2
+BROAD, NARROW = 8, 3
 COUNT = 1 + BROAD + NARROW
 # Magnitudes are held over this many samples.
 STRIDE = 4

@@ -14,7 +14,7 @@ from rnsgp_pipe.solvers.restoration import bank, guides
 from rnsgp_pipe.solvers.restoration.damage import Filled
 
 # Passes that improve the magnitudes. Expectation propagation needs more.
-_PASSES, _PASSES_IF_SATURATED = 4, 10
+_PASSES, _PASSES_IF_SATURATED = 5, 10
 _DAMPING = 0.7
 # The band is that of the smoother given the magnitudes, which are themselves uncertain where nothing was measured. It
 # is widened by up to this share in long gaps, and by the second over saturated peaks.
@@ -117,12 +117,31 @@ class _Fit:
             length[start:stop] = stop - start
         doubt, std = -np.expm1(-length / 8), np.sqrt(variance)
         # In a long gap that is hard to guess, a step toward the straight line costs nothing and spares the worst cases.
-        leaning = np.clip(0.2 * (self.line - signal), -0.25 * std, 0.25 * std) * doubt**3
+        leaning = np.clip(0.15 * (self.line - signal), -0.25 * std, 0.25 * std) * doubt**3
         span = np.ptp(self.range)
         margin = [side * span * (1.0 if side in self.side else 0.1) for side in (-1, 1)]
         signal = np.where(self.lost, np.clip(signal + leaning, *(self.range + margin)), signal)
-        signal = np.where(self.side, self.line + self.side * (self.side * (signal - self.line)).clip(0, span), signal)
-        return signal + self.level, std * (1 + np.where(self.side, _WIDER_IF_SATURATED, _WIDER_IF_LOST * doubt))
+        std *= 1 + np.where(self.side, _WIDER_IF_SATURATED, _WIDER_IF_LOST * doubt)
+        for side in (-1, 1):
+            if (at := self.side == side).any():
+                excess = (side * (signal - self.line)[at]).clip(0, span)
+                # A Gaussian is symmetric, but motion is not: the flight of a running step is flat, however hard the
+                # landing. So a peak that the tail of the measured values makes unlikely is lowered, within its band.
+                scale = 0.7 * _tail_scale(self.window.series, side)
+                lower = np.maximum(0.9 * scale * np.arcsinh(excess / scale), excess - 0.5 * std[at])
+                signal[at] = self.line[at] + side * lower
+        return signal + self.level, std
+
+
+def _tail_scale(series: Filled, side: int) -> float:
+    """The mean excess over a limit, if the values short of it thin out exponentially and go on doing so."""
+    saturated = np.count_nonzero(series.side == side)
+    others = side * series.y[(series.side != side) & ~np.isnan(series.y)]
+    if not len(others):
+        return 1e-150
+    count = min(max(saturated, 10), len(others))
+    reach = (side * series.y[series.side == side]).min() - np.partition(others, -count)[-count]
+    return max(reach / math.log1p(count / saturated), 1e-150)
 
 
 def fit(windows: Sequence[Window], derivative: bool = False) -> Iterator[tuple[int, Posterior]]:
