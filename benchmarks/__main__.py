@@ -1,4 +1,4 @@
-"""Print every figure in docs/accuracy.md and docs/performance.md: `python -m benchmarks`."""
+"""Print every figure in the docs: `python -m benchmarks`."""
 
 import subprocess
 import sys
@@ -6,7 +6,6 @@ import sys
 for name in (
     "restoration",
     "accuracy",
-    "noise",
     "speed",
     "limits",
     "scale",

@@ -17,7 +17,7 @@ import pandas as pd
 import xarray as xr
 
 import rnsgp_pipe as rp
-from benchmarks import peers, restorers, signals
+from benchmarks import noise, peers, restorers, signals
 from benchmarks.signals import Signal
 from benchmarks.tables import markdown
 from rnsgp_pipe.models import Floats
@@ -209,3 +209,5 @@ if __name__ == "__main__":
     for table in (damage, siblings, bouts, cadence, cost):
         if table.__name__ in sys.argv[1:] or not sys.argv[1:]:
             print(f"### {table.__name__}\n\n{markdown(table())}\n", flush=True)
+    if not sys.argv[1:]:
+        noise.main()

@@ -2,12 +2,40 @@
 
 
 class RnsgpError(Exception):
-    """Base of every error whose message is meant for the user."""
+    """Base of every error whose message is meant for the user.
+
+    Examples
+    --------
+    >>> import rnsgp_pipe as rp
+    >>> try:
+    ...     rp.read("absent.csv")
+    ... except rp.RnsgpError as error:
+    ...     print(error)
+    absent.csv...
+    """
 
 
 class InputError(RnsgpError, ValueError):
-    """Data or a setting that cannot be used as given."""
+    """Data or a setting that cannot be used as given. The message names the place and the remedy.
+
+    Examples
+    --------
+    >>> import rnsgp_pipe as rp
+    >>> rp.L1(-1.0)
+    Traceback (most recent call last):
+    rnsgp_pipe.errors.InputError: L1...
+    """
 
 
 class ConvergenceWarning(UserWarning):
-    """A solver stopped at its iteration limit."""
+    """A solver stopped at its iteration limit.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import rnsgp_pipe as rp
+    >>> with warnings.catch_warnings(action="error", category=rp.ConvergenceWarning):
+    ...     rp.smooth(rp.simulate(seed=1, duration=5), algorithm=rp.ADMM(max_iterations=1))
+    Traceback (most recent call last):
+    rnsgp_pipe.errors.ConvergenceWarning: ...
+    """
