@@ -6,6 +6,7 @@ import sys
 for name in (
     "restoration",
     "accuracy",
+    "noise",
     "speed",
     "limits",
     "scale",

@@ -47,6 +47,8 @@ def weigh(
 def find_corrupt(y: Floats, centre: float, reach: float) -> np.ndarray:
     """Where values such as −32768 are: beyond `reach` from `centre`, among neighbours that show no sign of it."""
     is_far = np.abs(y - centre) > reach
+    # The first and last sample have neighbours on one side only, and may be the end of an impact.
+    is_far[[0, -1]] = np.abs(y[[0, -1]] - centre) > 5 * reach
     far = np.flatnonzero(is_far)
     crowd = np.searchsorted(far, far + _NEIGHBOURS, side="right") - np.searchsorted(far, far - _NEIGHBOURS)
     far, crowd = far[crowd <= _NEIGHBOURS], crowd[crowd <= _NEIGHBOURS]

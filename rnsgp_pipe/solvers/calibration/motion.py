@@ -27,8 +27,9 @@ _FAST = 75.0
 _POOR_G, _POOR_DEGREES = 0.01, 1.0
 # (mean |x|)² / mean x² is 0.64 for a Gaussian, 0.81 for a tone, and below 0.59 for steps.
 _GAUSSIAN = 0.605, 0.69
-# The tremor of a body at rest comes closer, and reaches 0.61.
-_NO_TREMOR = 0.622
+# Low-passed noise may show only between steps. But the tremor of a body at rest reaches 0.61, and walking under white
+# noise, whose spectrum falls less far, 0.62.
+_BETWEEN_STEPS, _NO_TREMOR, _NO_WALKING = 0.595, 0.622, 0.632
 
 _WHITE = (
     "the whole channel looks like white noise, and has been smoothed as such; if it is motion sampled slowly, "
@@ -119,11 +120,16 @@ class Evidence:
         if self.is_slow or quiet.mean() < 0.1 or (level := quantile(power[quiet])) < 1.3 * self.first.top_octave:
             return 0.0, 0.0
         quiet &= power < 5 * level
-        if not self.is_gaussian(self.below, quiet, _NO_TREMOR) or (spectrum := self.spectrum(20, quiet)) is None:
+        may_be_noise = self.is_gaussian(self.below, quiet, _BETWEEN_STEPS)
+        if not may_be_noise or (spectrum := self.spectrum(20, quiet)) is None:
             return 0.0, 0.0
         shares = [1 / 18, 1 / 9, 1 / 7, 1 / 6, 0.45]
         lowest, ninth, seventh, sixth, top = np.interp(shares, np.linspace(0, 0.5, len(spectrum)), spectrum).tolist()
-        if sixth < 2.5 * top:
+        if sixth < 15 * top:
+            is_noise = sixth > 2.5 * top and self.is_gaussian(self.below, quiet, _NO_WALKING)
+        else:
+            is_noise = self.is_gaussian(self.below, quiet, _NO_TREMOR) or _is_steady_between_bursts(self.below)
+        if not is_noise:
             return 0.0, 0.0
         # The pass band is taken to go on rising no more steeply than it was seen to.
         passed = min(lowest, ninth * (ninth / sixth) ** 1.7)
@@ -147,6 +153,12 @@ class Evidence:
 
 def _frames(y: Floats, size: int) -> Floats:
     return y[: len(y) // size * size].reshape(-1, size)
+
+
+def _is_steady_between_bursts(octave: Floats) -> bool:
+    """Whether the weaker stretches of 16 samples differ no more than those of noise, where the ratio is about 2.5."""
+    power = np.convolve(octave[np.isfinite(octave)] ** 2, np.ones(16), "valid")
+    return len(power) > 1000 and quantile(power, 0.4) < 2.8 * quantile(power, 0.05)
 
 
 def _mean_squares(frames: Floats) -> Floats:
