@@ -148,6 +148,14 @@ def test_the_band_holds_under_coarse_rounding(noise):
     assert result.signal_std.median() < 1.1 / 16 / 12**0.5
 
 
+@pytest.mark.parametrize("frequency", [1, 5])
+def test_a_square_wave_is_neither_rounding_nor_saturation(frequency):
+    y = np.sign(np.sin(2 * np.pi * frequency * T + 0.1))
+    result = smooth(T, y)
+    np.testing.assert_allclose(result.signal, y, atol=1e-3)
+    assert not result.clipped.any()
+
+
 def test_noise_that_dithers_the_rounding_leaves_the_band_alone():
     t, _, y = series.bursts(3000)
     assert rp.calibrate(t, (32 * y).round() / 32).error_floor < 0.006
@@ -157,6 +165,8 @@ def test_vibration_far_above_the_motion_is_removed():
     f = 30 * np.sin(4 * T) ** 5
     shaking = signal.lfilter(*signal.butter(2, 0.8, "high"), WHITE[0, :3000]) * (4 + 3 * np.sin(2 * T))
     assert series.rms(smooth(T, f + shaking + 0.3 * WHITE[1, :3000]).signal - f) < 0.35 * shaking.std()
+    tone = 5 * np.sin(2 * np.pi * 42 * T)
+    assert series.rms(smooth(T, f + tone + 0.1 * WHITE[1, :3000]).signal - f - tone) < 0.2, "but a tone is kept"
 
 
 def test_a_slow_sensor_that_repeats_its_values_has_its_own_noise():

@@ -13,7 +13,7 @@ from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Calibration, Floats, StateSpaceNSGP, from_mapping
 from rnsgp_pipe.solvers import saturation
 from rnsgp_pipe.solvers.calibration.motion import Evidence, review
-from rnsgp_pipe.solvers.calibration.noise import Noise, estimate_noise, quantile
+from rnsgp_pipe.solvers.calibration.noise import Noise, estimate_noise, is_switch, quantile
 from rnsgp_pipe.solvers.calibration.sampling import ChannelSample, Sample, Settings, draw_sample
 from rnsgp_pipe.solvers.calibration.search import search
 from rnsgp_pipe.solvers.calibration.trials import Stretch, Trials
@@ -168,6 +168,8 @@ def _knows_noise(channel: ChannelSample) -> bool:
 def _noise(channel: ChannelSample) -> Noise:
     if channel.settings.noise_variance is not None:
         return Noise(float(np.mean(channel.settings.noise_variance)), 0.0)
+    if channel.settings.restore and channel.still is None and is_switch(y := _values(channel)):
+        return Noise(1e-12 * float(y.var()), 1e-12 * float(y.var()))
     noise = estimate_noise(channel.stretches, channel.still)
     # A constant channel shows no noise at all, but a variance must be positive.
     least = (1e-9 * (abs(_mean(channel)) or 1.0)) ** 2

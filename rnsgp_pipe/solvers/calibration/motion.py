@@ -235,7 +235,8 @@ def _vibration(channel: Evidence) -> float:
         return 0.0
     top = quantile(power)
     tilts = channel.power / (channel.power_below + 1e-9 * top)
-    if np.count_nonzero(tilts > 1.25) <= len(power) / 2 or quantile(power, 0.1) < 0.02 * top:
+    # Bursts have weaker frames between them than that, and a tone has none as weak.
+    if np.count_nonzero(tilts > 1.25) <= len(power) / 2 or not 0.02 < quantile(power, 0.1) / top < 0.75:
         return 0.0
     shaking = float(np.mean(np.minimum(power, 10 * top)))
     return shaking if shaking < channel.variance else 0.0

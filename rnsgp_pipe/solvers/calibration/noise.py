@@ -83,6 +83,14 @@ def estimate_noise(stretches: Sequence[Series], still: Series | None = None) -> 
     return white._replace(is_bound=not octaves[0].is_steady or octaves[1].power > _ALIKE**2 * octaves[0].power)
 
 
+def is_switch(y: Floats) -> bool:
+    """Whether a few exact levels are each held for a while, as in a square wave. A coarse sensor would flicker."""
+    changes = np.flatnonzero(np.diff(y))
+    if not 2 <= len(changes) < len(y) / 3:
+        return False
+    return len(np.unique(y[changes + 1])) <= 3 and bool(np.mean(np.diff(changes) == 1) < 0.05)
+
+
 def _low_passed(octaves: list[_Octave]) -> float | None:
     """The variance that stands for low-passed noise, if the powers level off while they are still steady."""
     powers = np.array([octave.power for octave in octaves]) + np.finfo(float).tiny
