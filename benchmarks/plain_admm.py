@@ -6,6 +6,7 @@ from scipy.optimize import minimize
 
 import rnsgp_pipe as rp
 from rnsgp_pipe.models import Floats
+from rnsgp_pipe.models.penalties import strength_of
 
 
 @numba.njit
@@ -44,7 +45,7 @@ class PlainADMM:
         start = model.initial_variance or float(model.magnitude.value()) ** 2
         self.y = y
         self.given: tuple = (np.diff(t), y, settings, model.noise_variance, start)
-        self.strengths = np.array([[each.penalty.strength if each.penalty else 0.0] for each in model.processes])
+        self.strengths = np.array([[strength_of(each.penalty)] for each in model.processes])
 
     def objective(self, z: Floats) -> float:
         return _smooth_part(z, *self.given)[0] + float(np.sum(self.strengths * np.abs(z[1:])))

@@ -79,12 +79,12 @@ def print_shares(call: Callable[[], object]) -> None:
     def timed_run(space: Workspace, formula: Callable[..., Any], *rest: Any) -> None:
         spent[formula.__name__] += seconds(lambda: run(space, formula, *rest))
 
-    def timed_choice(*given: Any) -> rp.StateSpaceNSGP:
+    def timed_choice(*given: Any) -> Any:
         began = time.perf_counter()
         with patch.object(Workspace, "run", run):
-            model = choose(*given)
+            models = choose(*given)
         spent["calibration"] += time.perf_counter() - began
-        return model
+        return models
 
     with patch.object(Workspace, "run", timed_run), patch.object(solving, "choose_models", timed_choice):
         whole = seconds(call)

@@ -197,13 +197,16 @@ def _coefficients(size: int) -> dict[tuple[int, int], _Entry]:
     terms = np.array([np.linalg.matrix_power(nilpotent, n) / math.factorial(n) for n in range(size)])
     a = {(i, j): Polynomial(terms[:, i, j]) for i, j in np.ndindex(size, size)}
 
+    def floats(q: Polynomial) -> list[float]:
+        return np.asarray(q.coef, dtype=np.float64).tolist()
+
     def moments(q: Polynomial) -> list[float]:
-        return [float(c) * math.factorial(m) / 2 ** (m + 1) for m, c in enumerate(q.coef)]
+        return [c * math.factorial(m) / 2 ** (m + 1) for m, c in enumerate(floats(q))]
 
     def entry(i: int, j: int) -> _Entry:
         q = a[i, last] * a[j, last] / sum(moments(a[0, last] ** 2))
         slope = (i - j - x) * a[i, j] + x * a[i, j].deriv()
-        return _Entry(a[i, j].coef.tolist(), slope.coef.tolist(), q.coef.tolist(), moments(q))
+        return _Entry(floats(a[i, j]), floats(slope), floats(q), moments(q))
 
     return {index: entry(*index) for index in a}
 

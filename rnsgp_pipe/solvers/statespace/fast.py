@@ -207,7 +207,7 @@ def _solve_alike(
     queue = deque(sorted(jobs, key=lambda index: -jobs[index].length))
     models = {id(job.model): job.model for job in jobs.values()}
     settings = {key: _settings(model, spec, algorithm, space.dtype) for key, model in models.items()}
-    lane, width, course, outcomes = space.lane, space.width, defaultdict(list), {}
+    lane, width, course, outcomes = space.lane, space.width, defaultdict(list), dict[int, Outcome]()
     job_in: dict[int, int] = {}
     model_in: list[StateSpaceNSGP | None] = [None] * width
     while queue or job_in:
