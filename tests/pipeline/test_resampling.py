@@ -157,3 +157,16 @@ def test_beside_a_grid_results_about_samples_keep_their_stamps(write_csv, stored
     assert beside.dims == ("observed_time", "channel")
     np.testing.assert_array_equal(beside, plain)
     assert np.flatnonzero(beside > 0.15).tolist() == [133, 277]
+
+
+def test_absent_rows_are_bridged_as_missing_values_are():
+    t = np.arange(1500) / 100
+    truth = np.sin(4 * np.pi * t) + 0.5 * np.sin(8 * np.pi * t)
+    lost = np.arange(1500) % 250 // 30 == 4
+    y = xr.DataArray(np.where(lost, np.nan, truth + np.random.default_rng(0).normal(0, 0.02, 1500)), {"time": t})
+    holed, shortened = rp.smooth(y, rate=100), rp.smooth(y.dropna("time"), rate=100)
+    line = np.std((np.interp(t, t[~lost], y[~lost]) - truth)[lost])
+    for result in holed, shortened:
+        np.testing.assert_array_equal(result.bridged, lost)
+        assert np.std((result.signal - truth)[lost]) < 0.1 * line
+    assert abs(holed.signal - shortened.signal).max() < 0.02

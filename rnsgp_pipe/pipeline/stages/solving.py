@@ -3,11 +3,13 @@
 Each stage gathers its input from the recording, computes through `Recording.call`, and saves what it found.
 """
 
+import sys
+import traceback
 import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import islice
+from itertools import islice, takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -143,8 +145,14 @@ def _choose(samples: list[Any], limits: list[Any], labels: list[tuple[Hashable, 
             if choice.warning:
                 warning = NoiseWarning(f"{channel}: {choice.warning}" if channel else choice.warning)
                 warning.recording = key  # type: ignore[attr-defined]
-                warnings.warn(warning, stacklevel=1)
+                warnings.warn(warning, stacklevel=_level_of_caller())
     return chosen
+
+
+def _level_of_caller() -> int:
+    """The stack level of the user's own call, or in a run, of the task, which keeps the warning for the user."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe(1)))
+    return 1 + len(list(takewhile(lambda name: name.startswith("rnsgp_pipe.") and "tasks" not in name, modules)))
 
 
 def _with_limits(model: StateSpaceNSGP, limits: saturation.Limits) -> StateSpaceNSGP:
