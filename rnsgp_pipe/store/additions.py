@@ -1,6 +1,6 @@
 """What the user has added to a store with xarray or Zarr. It is found by listing, has no checksums, and is kept."""
 
-from collections.abc import Container, Iterable, Iterator, Sequence
+from collections.abc import Collection, Container, Iterable, Iterator, Mapping, Sequence
 from itertools import count
 from typing import Any, NamedTuple
 
@@ -36,10 +36,21 @@ def dimensions_of(document: Document) -> Sequence[str]:
     return document.get("dimension_names") or ()
 
 
-def find_additions(folder: Folder, path: str, own: Container[str], attributes: Container[str]) -> Additions:
+def find_additions(folder: Folder, path: str, own: Container[str], attributes: Collection[str]) -> Additions:
     """All in the group at `path` but the members named in `own`, and its own `attributes`."""
     found = (read_document(folder, path) or {}).get("attributes", {})
-    return Additions({key: found[key] for key in found if key not in attributes}, dict(members_of(folder, path, own)))
+    return Additions(added_attributes(found, attributes), dict(members_of(folder, path, own)))
+
+
+def added_attributes(found: Mapping[str, Any], own: Collection[str]) -> dict[str, Any]:
+    """The attributes that are not among a group's `own`, nor one of those with a letter changed by damage."""
+
+    def is_misspelt(key: str, name: str) -> bool:
+        return len(key) == len(name) and sum(a != b for a, b in zip(key, name, strict=True)) == 1
+
+    missing = [name for name in own if name not in found]
+    # When xarray has replaced the attributes, all of a recording's are missing.
+    return {k: v for k, v in found.items() if k not in own and not (len(missing) == 1 and is_misspelt(k, missing[0]))}
 
 
 def members_of(folder: Folder, path: str, skipped: Container[str] = ()) -> Iterator[tuple[str, Document]]:

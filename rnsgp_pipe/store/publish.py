@@ -9,7 +9,7 @@ from typing import Any
 
 from rnsgp_pipe.files.folder import Folder, to_json
 from rnsgp_pipe.store import journal
-from rnsgp_pipe.store.additions import Additions, dimensions_of, find_additions, set_aside
+from rnsgp_pipe.store.additions import Additions, added_attributes, dimensions_of, find_additions, set_aside
 from rnsgp_pipe.store.arrays import OTHER_SEPARATOR, DamageError, Document, chunk_keys, is_laid_out_alike
 from rnsgp_pipe.store.journal import Step
 from rnsgp_pipe.store.nodes import (
@@ -162,7 +162,8 @@ def additions_to(folder: Folder, path: str, node: Node | None) -> Additions:
 def describe_group(folder: Folder, path: str, attributes: Mapping[str, Any], extra: Mapping | None = None) -> None:
     """Write the zarr.json of a group that holds nodes, unless it is right. The user's attributes stay."""
     found = read_document(folder, path)
-    wanted = group_document({**attributes, **(found or {}).get("attributes", {}), **attributes}) | dict(extra or {})
+    added = added_attributes((found or {}).get("attributes", {}), attributes)
+    wanted = group_document({**attributes, **added}) | dict(extra or {})
     if found != wanted:
         folder.write({below(path, METADATA): to_json(wanted)})
 

@@ -16,7 +16,7 @@ from rnsgp_pipe.files.folder import Folder, StoreError, folder_at, open_folder
 from rnsgp_pipe.files.location import Location, PathLike
 from rnsgp_pipe.models.variables import MEASURED, TIME
 from rnsgp_pipe.store import time_index
-from rnsgp_pipe.store.additions import Additions
+from rnsgp_pipe.store.additions import Additions, added_attributes
 from rnsgp_pipe.store.arrays import Array, DamageError, Document
 from rnsgp_pipe.store.nodes import METADATA, SUBJECTS, SUMMARY, Node, below, member_names, read_document, read_manifest
 from rnsgp_pipe.store.publish import sizes
@@ -168,10 +168,11 @@ def _additions(folder: Folder, path: str, node: Node) -> Additions:
     found = (read_document(folder, path) or {}).get("attributes", {})
     # For a moment in a replacement, the group's file still has the attributes of the result before.
     is_former = bool(node.arrays) and found.get("fingerprint") not in (None, node.attributes.get("fingerprint"))
+    own = node.attributes if path else [VERSION_KEY]
     names = [name for name in member_names(folder, path) if name not in node.arrays]
     documents = {name: read_document(folder, below(path, name)) for name in names}
     arrays = {name: each for name, each in documents.items() if each and each["node_type"] == "array"}
-    return Additions({} if is_former else {key: found[key] for key in found if key not in node.attributes}, arrays)
+    return Additions({} if is_former else added_attributes(found, own), arrays)
 
 
 def _added_variables(folder: Folder, path: str, node: Node, added: Additions) -> dict[str, xr.Variable]:

@@ -179,11 +179,12 @@ class Store:
         if self._contents.format == 1:
             node = self._migrated[SUMMARY] = format1.with_checksums(folder, SUMMARY, node)[0]
         self._summary = node
-        for name in ("path", RECORDING):
-            with suppress(DamageError):
-                self._labels = [
-                    each.removeprefix(f"{SUBJECTS}/" * (name == "path")) for each in node.values(folder, SUMMARY, name)
-                ]
+        with suppress(DamageError):
+            self._labels = [path.removeprefix(f"{SUBJECTS}/") for path in node.values(folder, SUMMARY, "path")]
+        with suppress(DamageError):
+            # With a column in another order, xarray has also written the labels in that order.
+            labels = node._replace(checksums={}).values(folder, SUMMARY, RECORDING).tolist()
+            self._labels = labels if self._labels is None or sorted(labels) == sorted(self._labels) else self._labels
         with suppress(DamageError):
             self.rows = {row.key: row for row in read_rows(folder, node)}
             check_values(folder, SUMMARY, node)

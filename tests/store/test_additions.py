@@ -89,6 +89,24 @@ def test_columns_of_the_summary_follow_their_rows(pair):
     assert len(rp.summarise(pair.store)) == 3
 
 
+def test_a_column_written_in_another_order_ends_on_the_right_rows(pair):
+    labels = np.array(["bob/walk", "ann/walk"], object)
+    pair.add(xr.Dataset({"score": ("recording", [2.0, 1.0])}, {"recording": labels}), "summary")
+    with pytest.raises(rp.RnsgpError, match=r"summary is damaged: recording/c\.0 holds other values"):
+        pair.open("summary")
+    pair.run()
+    assert pair.tree()["summary"].score.to_series().to_dict() == {"ann/walk": 1, "bob/walk": 2}
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_the_whole_tree_can_be_written_back(pair, rnsgp):
+    tree = xr.open_datatree(pair.store).load()
+    tree["summary/score"] = 2 * tree["summary"].samples
+    tree.to_zarr(pair.store, mode="a")
+    assert rnsgp("verify", pair.store).code == 0 and pair.run() == (0, 2, {})
+    xr.testing.assert_identical(pair.tree(), tree)
+
+
 def test_a_column_keeps_its_name_when_the_catalog_wants_it_too(pair):
     pair.add(xr.Dataset({"age": ("recording", [1.0, 2.0])}), "summary")
     (pair.folder / "c.yaml").write_text("version: 1\nentries: {all: {path: study, metadata: {age: 40}}}")

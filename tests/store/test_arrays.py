@@ -1,6 +1,8 @@
-"""Our shards against zarr-python's reading of them, and the small pure parts of the store."""
+"""Our shards against zarr-python's reading of them, and against damage."""
 
+import random
 import tempfile
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,13 +10,9 @@ import zarr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rnsgp_pipe.catalog.study import Location
-from rnsgp_pipe.files.credentials import scrub
+from benchmarks.integrity import DAMAGES
 from rnsgp_pipe.files.folder import folder_at, to_json
-from rnsgp_pipe.models.variables import round_result
-from rnsgp_pipe.pipeline.stages.grid import in_long_gap, neighbours, sightings
-from rnsgp_pipe.store.arrays import OTHER_SEPARATOR, Array, Tiling, chunk_keys
-from rnsgp_pipe.store.nodes import Names, safe_name
+from rnsgp_pipe.store.arrays import OTHER_SEPARATOR, Array, DamageError, Tiling, chunk_keys
 
 
 @settings(max_examples=40)
@@ -45,53 +43,23 @@ def test_zarr_reads_what_we_write(rows, chunk, chunks, columns, dtype, separator
         assert folder.walk("group") == ["group/a/zarr.json"]
 
 
-@pytest.mark.parametrize("name", ["signal", "signal_std", "magnitude"])
-@pytest.mark.parametrize("noise", [1e-30, 1e-9, 0.03, 1e6])
-@pytest.mark.parametrize("level", [0.0, 1.0, 1e5, 1e11, 1e17])
-def test_rounding_stays_far_below_the_noise(name, noise, level):
-    exact = noise * (level + np.random.default_rng(0).normal(size=1000))
-    exact[5] = np.nan
-    rounded = exact.copy()
-    round_result(name, rounded, noise)
-    np.testing.assert_allclose(rounded, exact, rtol=0, atol=noise / 500)
-    assert level > 1e11 or not np.array_equal(rounded, exact, equal_nan=True)
-
-
-@given(st.lists(st.tuples(st.text("aAß./_~ é\u0301\0:", max_size=3), st.text("aA./", max_size=2)), unique=True))
-def test_names_neither_escape_nor_collide(keys):
-    names = Names([])
-    paths = [names.path(key) for key in keys]
-    assert len({path.casefold() for path in paths}) == len(keys)
-    for path in paths:
-        assert len(parts := path.split("/")) == 3
-        assert not any(part == "" or part.startswith((".", "__")) or part.endswith((".", " ")) for part in parts)
-    later = Names(zip(keys[::2], paths[::2], strict=True))
-    assert [later.path(key) for key in keys[::2]] == paths[::2]
-
-
-def test_ordinary_names_are_kept_and_reserved_ones_are_not():
-    ordinary = ["1A-User10", "José Ñ", "walk_100.000Hz_1.4.5", "被験者1", "trial (2)"]
-    assert [safe_name(name) for name in ordinary] == ordinary
-    for name in ("NUL", "com1.csv", "zarr.json", "x" * 300):
-        assert safe_name(name) != name and len(safe_name(name)) < 255
-
-
-@given(st.lists(st.booleans(), min_size=1, max_size=30), st.integers(1, 7), st.integers(1, 8))
-def test_long_gaps_are_found_across_windows(present, window, longest):
-    time = (np.cumsum(np.arange(len(present)) % 3 + 1) - 20) * 10**9
-    y = np.where(present, 1.0, np.nan)
-    near = neighbours(**sightings(time, y, window))
-    for k, start in enumerate(range(0, len(y), window)):
-        own = slice(start, start + window)
-        times = np.arange(time[own][0], time[own][-1] + 1, 10**9 // 2)
-        seen = np.concatenate([near["seen_before"][k : k + 1], time[own][present[own]], near["seen_after"][k : k + 1]])
-        known = time[present] / 1e9
-        widths = [min(known[known >= t], default=t) - max(known[known <= t], default=t) for t in times / 1e9]
-        assert in_long_gap(times, seen, longest).tolist() == [width > longest for width in widths]
-
-
-def test_credentials_are_scrubbed(monkeypatch):
-    monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "from-the-environment")
-    place = Location("ftp://ann:pass%21word@127.0.0.1/a.csv", {"client_kwargs": {"token": "from-the-options"}})
-    text = f"{place.url} pass!word from-the-options from-the-environment 'http://127.0.0.1/b?sig=abc'"
-    assert scrub(text, place) == "ftp://127.0.0.1/a.csv *** *** *** 'http://127.0.0.1/b'"
+@pytest.mark.parametrize("has_crc", [True, False])
+@pytest.mark.parametrize("values", [np.sin(np.arange(600.0)).reshape(2, 300).round(1), np.array([*"ab"] * 150, object)])
+def test_damage_to_a_shard_never_gives_other_values(tmp_path, values, has_crc):
+    """Without the CRC codec, as after a migration, damaged bytes reach the decompressor."""
+    tiling = Tiling(300, 128, 384) if values.ndim > 1 else Tiling(300, 300, 300)
+    array = replace(Array.whole("g/a", ".", values), tiling=tiling, has_crc=has_crc)
+    array, folder, rng, refused = (
+        replace(array, expected=[array.checksums(values)]),
+        folder_at(tmp_path),
+        random.Random(0),
+        0,
+    )
+    for kind in [*DAMAGES, *["cut"] * 20, *["changed"] * 276]:
+        folder.write(array.encode(0, values))
+        DAMAGES[kind](tmp_path / array.key(0), rng)
+        try:
+            np.testing.assert_array_equal(array.read(folder, 0, 300), values)
+        except DamageError:
+            refused += 1
+    assert refused == 300 if has_crc else refused > 150

@@ -23,7 +23,7 @@ class Owner:
     def __init__(self, lab, rng, rnsgp):
         self.lab, self.rng, self.rnsgp = lab, rng, rnsgp
         self.numbers, self.sources, self.added, self.solved, self.replaced = count(20), {}, set(), set(), set()
-        self.is_killed = False
+        self.is_killed, self.ages = False, 0
 
     def add_source(self, name=None, rows=None):
         name = name or f"S{self.rng.randrange(4)}/r{next(self.numbers)}.csv"
@@ -80,6 +80,19 @@ class Owner:
         assert {name: table.samples.get(name) for name in lengths} == lengths
         assert not table.source.str.contains("exports|all.csv").any()
 
+    def run_catalog(self):
+        """A spreadsheet has spoilt the first subject's age."""
+        subjects = sorted({name.partition("/")[0] for name in self.sources})
+        cells = [f"{subject},{40 if number else '#DIV/0!'}" for number, subject in enumerate([*subjects, "absent"])]
+        (self.lab.folder / "people.csv").write_text("\n".join(["subject,age", *cells]))
+        catalog = self.lab.folder / "catalog.yaml"
+        catalog.write_text(f"version: 1\nsubjects: people.csv\nentries: {{all: {{path: {self.lab.study.name}}}}}")
+        self.run(catalog)
+        table = self.lab.open("summary").to_dataframe()
+        aged = [name.removesuffix(".csv") for name in self.sources if not name.startswith(f"{subjects[0]}/")]
+        assert all(table.age[name] == 40.0 for name in aged)
+        self.ages = len(aged)
+
     def kill(self):
         """After some changes to the store, no more succeed."""
         left, put, remove = count(self.rng.randrange(300), -1), storage._LocalFolder._put, storage.Folder.remove
@@ -110,6 +123,7 @@ class Owner:
         lengths = Counter(table.samples.dropna())
         assert ("the same data is counted twice" in self.lab.said) == (max(lengths.values()) > 1) or self.is_killed
         assert self.is_killed or self.solved - self.replaced <= set(lengths)
+        assert table.filter(["age"]).count().sum() >= self.ages
         self.solved |= set(lengths)
         self.check_additions()
 
@@ -131,7 +145,7 @@ def rows(data):
 
 ACTIONS = (
     "add_source", "change_source", "remove_source", "rename_subject", "copy_source", "move_study", "export",
-    "add_variable", "add_variable", "run_part", "run_all", "kill", "kill",
+    "add_variable", "add_variable", "run_part", "run_all", "run_catalog", "kill", "kill",
 )  # fmt: skip
 
 

@@ -88,6 +88,16 @@ def test_a_sound_file_in_the_wrong_place_is_found(copy):
         signal.load()
 
 
+@pytest.mark.parametrize(
+    ("group", "key"), [("", "rnsgp_format_version"), (WALK, "overlap"), ("subjects/ann", "subject")]
+)
+def test_a_damaged_key_is_not_taken_for_the_users_attribute(pair, group, key):
+    before, file = file_digests(pair.store), pair.store / group / "zarr.json"
+    file.write_text(file.read_text().replace(f'"{key}"', f'"X{key[1:]}"'))
+    pair.run()
+    assert file_digests(pair.store) == before
+
+
 def test_plain_xarray_notices_a_changed_byte_too(copy):
     DAMAGES["changed"](copy.store / "subjects/bob/walk/signal/c.0.0", random.Random(0))
     with pytest.raises(ValueError, match="checksum"):
