@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+INSTALL ?= $(BIN)/python -m pip install --quiet --no-compile
 DATA := $(or $(RNSGP_DATA),data)
 
 .PHONY: demo install test lint docs hooks data benchmarks pictures
@@ -40,5 +41,5 @@ $(BIN)/python:
 
 # A stamp for each extra, so that it is installed once. Python compiles the few modules that are used as it goes.
 $(VENV)/.all $(VENV)/.test: $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
+	$(INSTALL) --editable ".[$*]"
 	touch $@
