@@ -16,10 +16,15 @@ Step = dict[str, bytes | None]
 
 def carry_out(folder: Folder, path: str, steps: Sequence[Step]) -> None:
     """Make the changes to the node at `path`, step by step."""
-    texts = [{key: data and data.decode() for key, data in step.items()} for step in steps]
-    folder.write({_key(path): to_json(texts)})
+    write_down(folder, path, steps)
     apply(folder, steps)
     folder.remove([_key(path)])
+
+
+def write_down(folder: Folder, path: str, steps: Sequence[Step]) -> None:
+    """Leave steps for the next run, in place of any that were left for this node."""
+    texts = [{key: data and data.decode() for key, data in step.items()} for step in steps]
+    folder.write({_key(path): to_json(texts)})
 
 
 def recover(folder: Folder, path: str | None = None) -> None:

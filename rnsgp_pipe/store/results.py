@@ -55,7 +55,7 @@ def open_results(
     Examples
     --------
     >>> import rnsgp_pipe as rp
-    >>> rp.simulate(seed=1, duration=3).to_pandas().to_csv("walk.csv")
+    >>> rp.simulate(seed=1, duration=10).to_pandas().to_csv("walk.csv")
     >>> _ = rp.run("walk.csv", "out.zarr")
     >>> path = rp.open_results("out.zarr", "summary")["path"].item()
     >>> rp.open_results("out.zarr", path)["signal"].dims

@@ -119,7 +119,11 @@ class Store:
         """Give recordings other paths and attributes. What the user has added, here or in the summary, goes along."""
         for first in range(0, len(moves), _MOVES_AT_ONCE):
             showing, removing, labels = list[Step](), list[Step](), {}
-            for path, target, attributes in moves[first : first + _MOVES_AT_ONCE]:
+            batch = moves[first : first + _MOVES_AT_ONCE]
+            # If the run is killed before the commit's own steps replace these, the next one removes the copies.
+            copies = (target + key.removeprefix(path) for path, target, _ in batch for key in self.folder.walk(path))
+            journal.write_down(self.folder, SUMMARY, [dict.fromkeys(copies)])
+            for path, target, attributes in batch:
                 shown, removed = publish.moving_steps(self.folder, path, target, attributes)
                 showing, removing = showing + shown, removing + removed
                 node = self.recordings.pop(path)

@@ -2,13 +2,16 @@
 
 import shutil
 import warnings
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 import xarray as xr
 
 import rnsgp_pipe as rp
+from benchmarks.integrity import file_digests
 from rnsgp_pipe import version
+from rnsgp_pipe.store.writer import Store
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -80,6 +83,17 @@ def test_a_renamed_subject_takes_its_result_and_additions_along(run, study, stor
     assert sorted(tree["subjects"].children) == summary(store).subject.tolist() == ["anna", "bob"]
     assert tree["subjects/anna/walk"].to_dataset().equals(before)
     assert [tree["subjects/anna/walk"].attrs[key] for key in ("subject", "by")] == ["anna", "me"]
+
+
+def test_a_renaming_that_is_killed_leaves_no_copy_behind(run, study, store, monkeypatch):
+    run(study)
+    before = file_digests(store)
+    (study / "ann").rename(study / "anna")
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Store, "_commit", Mock(side_effect=KeyboardInterrupt))
+        run(study)
+    (study / "anna").rename(study / "ann")
+    assert run(study) == (0, 2, {}) and file_digests(store) == before
 
 
 def test_a_catalog_can_rename_a_recording(run, study, store, tmp_path):
