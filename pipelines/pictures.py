@@ -196,11 +196,11 @@ def _credit(figure: Figure, text: str) -> None:
 def _in_browser(path: str, shoot: Callable[[Any], bytes]) -> bytes:
     from playwright.sync_api import sync_playwright
 
-    browser = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    if browser is None:
+    program = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    if program is None:
         raise SystemExit("this picture needs Chromium on the PATH")
     with sync_playwright() as driver:
-        browser = driver.chromium.launch(executable_path=browser, args=["--disable-background-networking"])
+        browser = driver.chromium.launch(executable_path=program, args=["--disable-background-networking"])
         page = browser.new_page(offline=True, viewport={"width": 1366, "height": 768})
         page.goto(Path(path).as_uri())
         page.wait_for_selector("#recording[aria-busy=false]")

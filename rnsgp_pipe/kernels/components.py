@@ -1,6 +1,6 @@
 """The Kalman smoother for a sum of independent components, and the gradient in their magnitudes.
 
-The state is `count` blocks of `size` numbers, and f is the sum of each block's first: f = hᵀx. The transition A is
+The state is some `blocks` of `size` numbers, and f is the sum of each block's first: f = hᵀx. The transition A is
 block diagonal, so a step costs O(d²). With c = A P h and g = 1/(hᵀP h + R), the filter is
 
     m ← A m + c g v,        P ← A P Aᵀ − g c cᵀ + Q,        v = y − hᵀm,
@@ -30,17 +30,17 @@ class Spec(NamedTuple):
     With `transfer`, the product of all steps' L is kept, which tells how a window's end depends on its start.
     """
 
-    count: int
+    blocks: int
     size: int = 2
     probes: int = 0
     transfer: bool = False
 
     @property
     def layout(self) -> Layout:
-        k, b, p = self.count, self.size, self.probes
-        lane = dict.fromkeys(("mean", "r", "column", "product", "pending"), (k, b))
+        k, b, p = self.blocks, self.size, self.probes
+        lane: dict[str, tuple[int, ...]] = dict.fromkeys(("mean", "r", "column", "product", "pending"), (k, b))
         lane |= dict.fromkeys(("covariance", "n", "transfer"), (k, k, b, b))
-        cell = dict.fromkeys(("y", "precision", "information", "score", "noise_share"), ())
+        cell: dict[str, tuple[int, ...]] = dict.fromkeys(("y", "precision", "information", "score", "noise_share"), ())
         cell |= dict.fromkeys(("signal", "spread", "error", "weight"), ())
         cell |= {"variance": (k,), "matrix": (k, b, b), "noise": (k, b * (b + 1) // 2), "gain": (k, b)}
         cell |= {"down": (k,), "up": (k,)}
@@ -68,7 +68,7 @@ def smooth(frame: Frame, spec: Spec) -> None:
         pending[i] = zeros(spec.size)
         return ()
 
-    loop(frame, spec.count, clear)
+    loop(frame, spec.blocks, clear)
     frame.sweep(lambda at, _: _retreat(frame, spec, at), backward=True)
     _settle(frame, spec)
 
@@ -87,14 +87,14 @@ def _multiply(frame: Frame, spec: Spec, matrix: Table, vector: Traced, result: T
         result[i] = loop(frame, i, block, matrix[i, i] @ own)
         return ()
 
-    loop(frame, spec.count, row)
+    loop(frame, spec.blocks, row)
 
 
 def _filter(frame: Frame, spec: Spec, at: Step) -> Traced:
     lane, cell = frame.lane, at.cell
     mean, covariance, column = (Table(lane, name) for name in ("mean", "covariance", "column"))
     matrix, noise, variance, gain = (Table(cell, name) for name in ("matrix", "noise", "variance", "gain"))
-    predicted, spread = loop(frame, spec.count, lambda i, sums: (sums[0] + mean[i, 0], sums[1] + column[i, 0]), (0, 0))
+    predicted, spread = loop(frame, spec.blocks, lambda i, sums: (sums[0] + mean[i, 0], sums[1] + column[i, 0]), (0, 0))
     noise_share = 1 / (1 + spread * cell.precision)
     information = cell.precision * noise_share
     score = (cell.y - predicted) * information
@@ -118,7 +118,7 @@ def _filter(frame: Frame, spec: Spec, at: Step) -> Traced:
         column[i] = loop(frame, i, block, entries[:, 0])
         return ()
 
-    loop(frame, spec.count, row)
+    loop(frame, spec.blocks, row)
     if spec.transfer:
         _carry_transfer(frame, spec, at)
     return ()
@@ -133,7 +133,7 @@ def _filter_probe(frame: Frame, spec: Spec, at: Step, number: int) -> None:
     def add(i: Index, sums: Traced) -> Traced:
         return sums + array([mean[i], product[i], column[i]]) @ probe[number, i]
 
-    predicted, spread, shared = loop(frame, spec.count, add, zeros(3))
+    predicted, spread, shared = loop(frame, spec.blocks, add, zeros(3))
     Table(cell, "probe_mean")[number] = predicted + shared * cell.score
     Table(cell, "probe_spread")[number] = spread - shared * shared * cell.information
 
@@ -142,14 +142,14 @@ def _filter_probe(frame: Frame, spec: Spec, at: Step, number: int) -> None:
         Table(cell, "probe_gain")[number, i] = Table(cell, "matrix")[i] @ filtered
         return ()
 
-    loop(frame, spec.count, keep)
+    loop(frame, spec.blocks, keep)
 
 
 def _carry_transfer(frame: Frame, spec: Spec, at: Step) -> None:
     transfer, matrix, gain = Table(frame.lane, "transfer"), Table(at.cell, "matrix"), Table(at.cell, "gain")
 
     def column(j: Index, _: Traced) -> Traced:
-        seen = loop(frame, spec.count, lambda i, total: total + transfer[i, j, 0], zeros(spec.size))
+        seen = loop(frame, spec.blocks, lambda i, total: total + transfer[i, j, 0], zeros(spec.size))
         seen = seen * at.cell.information
 
         def block(i: Index, _: Traced) -> Traced:
@@ -157,9 +157,9 @@ def _carry_transfer(frame: Frame, spec: Spec, at: Step) -> None:
             transfer[i, j] = matrix[i] @ transfer[i, j] - np.outer(gain[i], seen) + 1e-150
             return ()
 
-        return loop(frame, spec.count, block)
+        return loop(frame, spec.blocks, block)
 
-    loop(frame, spec.count, column)
+    loop(frame, spec.blocks, column)
 
 
 def _less_pending(entries: Traced, left: Traced, right: Traced) -> Traced:
@@ -185,8 +185,8 @@ def _settle(frame: Frame, spec: Spec) -> None:
         pending[i] = zeros(spec.size)
         return ()
 
-    loop(frame, spec.count, row)
-    loop(frame, spec.count, clear)
+    loop(frame, spec.blocks, row)
+    loop(frame, spec.blocks, clear)
 
 
 def _retreat(frame: Frame, spec: Spec, at: Step) -> Traced:
@@ -214,8 +214,8 @@ def _retreat(frame: Frame, spec: Spec, at: Step) -> Traced:
         product[i] = loop(frame, i, block, entries @ own)
         return pulled + own @ message
 
-    pulled = loop(frame, spec.count, row, 0.0)
-    known = loop(frame, spec.count, lambda i, total: total + gain[i] @ product[i], 0.0)
+    pulled = loop(frame, spec.blocks, row, 0.0)
+    known = loop(frame, spec.blocks, lambda i, total: total + gain[i] @ product[i], 0.0)
     information = cell.information
     error, weight = cell.score - information * pulled, information + information * information * known
     noise_share = cell.noise_share
@@ -228,14 +228,14 @@ def _retreat(frame: Frame, spec: Spec, at: Step) -> Traced:
         pending[i] = product[i] @ matrix[i] * information - first * (0.5 * weight)
         return ()
 
-    return loop(frame, spec.count, finish)
+    return loop(frame, spec.blocks, finish)
 
 
 def _smooth_probe(frame: Frame, spec: Spec, at: Step, number: int) -> None:
     lane, cell = frame.lane, at.cell
     gain, product, r = Table(cell, "probe_gain"), Table(lane, "product"), Table(lane, "r")
     _multiply(frame, spec, Table(lane, "n"), lambda i: gain[number, i], product)
-    pulled, known = loop(frame, spec.count, lambda i, s: s + array([r[i], product[i]]) @ gain[number, i], zeros(2))
+    pulled, known = loop(frame, spec.blocks, lambda i, s: s + array([r[i], product[i]]) @ gain[number, i], zeros(2))
     mean, spread = Table(cell, "probe_mean"), Table(cell, "probe_spread")
     mean[number], spread[number] = mean[number] + pulled, spread[number] - known
     Table(cell, "first_product")[number] = product[0]

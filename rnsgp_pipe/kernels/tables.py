@@ -5,7 +5,7 @@ A formula is unrolled as it is traced. That suits a state of three numbers; one 
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba.core import cgutils
@@ -13,7 +13,7 @@ from numba.core import cgutils
 from rnsgp_pipe.kernels.frame import Frame, Record
 from rnsgp_pipe.kernels.lanes import INT64, Lane, Traced, array, each
 
-Index = ir.Value | int
+Index: TypeAlias = ir.Value | int
 
 
 def _integer(index: Index) -> ir.Value:

@@ -207,7 +207,8 @@ class StateSpaceNSGP(NSGP):
     @property
     def penalties(self) -> list[Penalty]:
         """Those on f and on every process that there are."""
-        return [owner.penalty for owner in (self, *self.all_processes) if owner.penalty is not None]
+        found = self.penalty, *(process.penalty for process in self.all_processes)
+        return [penalty for penalty in found if penalty is not None]
 
     @property
     def sde(self) -> SDE:

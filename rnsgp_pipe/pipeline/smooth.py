@@ -197,7 +197,7 @@ def _solved(recordings: Sequence[ArrayRecording]) -> list[Any]:
 
 
 def _eagerly(recordings: Sequence[ArrayRecording], names: Sequence[str]) -> dict[str, Any]:
-    first, arrays = recordings[0], {}
+    first, arrays = recordings[0], dict[str, Any]()
     series = len(recordings) * len(first.channels)
     if first.grid and series * first.grid.tiling.rows > max(_MOST_GRID_VALUES, 10 * series * first.whole.tiling.rows):
         raise InputError(

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Set
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from rnsgp_pipe.files.folder import Folder
 from rnsgp_pipe.store.additions import members_of
@@ -17,7 +17,13 @@ _OFTEN_BLANK = (
     "reason",
 )  # fmt: skip
 # What is known of a result whose attributes `to_zarr(mode="a")` has replaced, beside its row in the summary.
-_UNKNOWN = {"source_checksum": "", "source_stamp": None, "fingerprint": "", "reader": {}, "results_version": 1}
+_UNKNOWN: dict[str, Any] = {
+    "source_checksum": "",
+    "source_stamp": None,
+    "fingerprint": "",
+    "reader": {},
+    "results_version": 1,
+}
 _UNREADABLE = "?" * 8
 
 

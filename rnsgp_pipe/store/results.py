@@ -154,9 +154,8 @@ def _dataset(contents: Contents, path: str, node: Node, lazy_index: bool, chunke
             # Dask takes long to import, and most commands do without it.
             from rnsgp_pipe.store.chunked import in_shards
 
-            variables[name] = each.copy(
-                data=in_shards(stored[name].read, each.shape, each.dtype, shards[str(each.dims[0])])
-            )
+            lazy: Any = in_shards(stored[name].read, each.shape, each.dtype, shards[str(each.dims[0])])
+            variables[name] = each.copy(data=lazy)
         elif chunks := {dimension: shards[str(dimension)] for dimension in each.dims if dimension in shards}:
             variables[name] = each.chunk(chunks, name=f"{name}-{uuid.uuid4().hex}")
     own = {VERSION_KEY: contents.format} if not path else node.attributes

@@ -70,8 +70,8 @@ class Days:
         signal = fit.values["signal"]
         is_recorded = (steps <= self._longest_step) & np.isfinite(signal).any(axis=0)
         movement = sum(np.fmax(np.abs(np.diff(signal[k], prepend=signal[k, 0])), 0.0) for k in self._moving)
-        recorded = {"recorded": steps, "movement": movement, "rows": np.ones(len(steps))}
-        recorded = {name: np.where(is_recorded, values, 0.0) for name, values in recorded.items()}
+        amounts: dict[str, Any] = {"recorded": steps, "movement": movement, "rows": 1.0}
+        recorded = {name: np.where(is_recorded, values, 0.0) for name, values in amounts.items()}
         self._add(fit.t, {**recorded, "bridged": _share(fit.values["bridged"])})
         self._add(data.t, {"data rows": np.ones(len(data.t)), "rebuilt": _share(data.values["rebuilt"])})
 

@@ -74,7 +74,8 @@ class View:
         traces, packer = self._traces, Packer()
         repairs = largest_repairs([each.changes for each in self._channels])
         if self._is_whole:
-            layers = [self._samples(*map(_joined, zip(*self._whole, strict=True)), packer)]
+            data, fit = map(_joined, zip(*self._whole, strict=True))
+            layers = [self._samples(data, fit, packer)]
         else:
             close_ups = (traces.read(*rows) for rows in self._close_ups(repairs))
             layers = [self._overview(packer), *(self._samples(d, self._with_events(f), packer) for d, f in close_ups)]

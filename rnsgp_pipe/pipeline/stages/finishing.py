@@ -104,7 +104,7 @@ def _figures(job: Job, result: Result) -> dict[str, Any]:
     noise = [variables.model_values(model)["noise_std"] for model, unit in pairs if unit == found.units[0]]
     weights = np.where(np.isfinite(windows["whiteness"]), windows["observed_samples"], 0)
     whiteness = (np.nan_to_num(windows["whiteness"]) * weights).sum(axis=1) / np.maximum(weights.sum(axis=1), 1)
-    figures = {
+    figures: dict[str, Any] = {
         "samples": found.tiling.rows,
         "channels": len(models),
         "duration": (found.end - found.starts[0]) / 1e9,

@@ -193,7 +193,7 @@ def _check_finite(channel: str, block: blocks.Block, samples: Arrays) -> None:
 
 def _sums(block: blocks.Block, signal: np.ndarray) -> Arrays:
     y, starts = block.y[block.core], block.window_edges[:-1]
-    centred, residual = y - block.model.mean, y - signal
+    centred, residual = y - (block.model.mean or 0.0), y - signal
     if (missing := np.isnan(y)).any():
         centred[missing] = residual[missing] = 0.0
     total = np.add.reduceat(centred, starts)

@@ -159,9 +159,9 @@ def _with_limits(model: StateSpaceNSGP, limits: saturation.Limits) -> StateSpace
     """A model that was given, and so never calibrated, must also learn the limits that its outliers are to heed."""
     if model.outliers is None:
         return model
-    names = ("clip_low", "clip_high")
-    found = {name: limit for name, limit in zip(names, limits, strict=True) if getattr(model.outliers, name) is None}
-    return replace(model, outliers=replace(model.outliers, **found))
+    stated = model.outliers.clip_low, model.outliers.clip_high
+    low, high = (found if given is None else given for given, found in zip(stated, limits, strict=True))
+    return replace(model, outliers=replace(model.outliers, clip_low=low, clip_high=high))
 
 
 def solve(units: Units) -> None:

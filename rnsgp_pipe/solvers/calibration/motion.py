@@ -58,7 +58,7 @@ class Evidence:
 
     @property
     def is_enough(self) -> bool:
-        return np.count_nonzero(np.isfinite(self.y)) >= 2 * FRAME and self.first.variance > self.first.floor
+        return int(np.isfinite(self.y).sum()) >= 2 * FRAME and self.first.variance > self.first.floor
 
     @property
     def is_slow(self) -> bool:

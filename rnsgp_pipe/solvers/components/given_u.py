@@ -90,7 +90,7 @@ def summarise(windows: Sequence[Given]) -> Floats:
     """A row for each window of one model, from a run whose first state is known to be zero."""
     summaries = []
     for smoother, members in loaded(windows, lambda model: spec_of(model)._replace(transfer=True)):
-        vector = np.zeros(smoother.spec.count * smoother.spec.size)
+        vector = np.zeros(smoother.spec.blocks * smoother.spec.size)
         smoother.run([Boundary(vector, np.diag(vector), vector, np.diag(vector))] * len(members))
         for transfer, ends in map(smoother.ends, range(len(members))):
             summaries.append(np.concatenate([each.ravel() for each in (transfer, *ends)]))
@@ -98,7 +98,7 @@ def summarise(windows: Sequence[Given]) -> Floats:
 
 
 def states(model: StateSpaceNSGP) -> int:
-    return spec_of(model).count * spec_of(model).size
+    return spec_of(model).blocks * spec_of(model).size
 
 
 def summary_size(model: StateSpaceNSGP) -> int:

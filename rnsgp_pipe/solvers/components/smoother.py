@@ -68,7 +68,7 @@ class Smoother:
         rows, columns = np.tril_indices(self.spec.size)
         self.put(lane, y=system.y, precision=system.precision, matrix=system.matrix)
         self.put(lane, noise=system.noise[..., rows, columns])
-        own = np.arange(self.spec.count)
+        own = np.arange(self.spec.blocks)
         self._start[own, own, :, :, lane] = system.start
 
     def put(self, lane: int, **fields: Floats | float) -> None:
@@ -96,7 +96,7 @@ class Smoother:
 
     def ends(self, lane: int) -> tuple[Floats, Boundary]:
         """After a run: the product of the steps' L; the state after the last sample, and r and N before the first."""
-        state, states = self._space.lane, self.spec.count * self.spec.size
+        state, states = self._space.lane, self.spec.blocks * self.spec.size
         mean, r = (state[name][..., lane].flatten() for name in ("mean", "r"))
         transfer, *lower = (
             state[name][..., lane].swapaxes(1, 2).reshape(states, states).copy()

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -135,7 +136,7 @@ class _Fit:
 
 def _tail_scale(series: Filled, side: int) -> float:
     """The mean excess over a limit, if the values short of it thin out exponentially and go on doing so."""
-    saturated = np.count_nonzero(series.side == side)
+    saturated = int(np.count_nonzero(series.side == side))
     others = side * series.y[(series.side != side) & ~np.isnan(series.y)]
     if not len(others):
         return 1e-150
@@ -174,7 +175,7 @@ def _learn(smoother: Smoother, fits: list[_Fit], passes: int) -> None:
         strides["variance"] = np.exp(2 * logs)[:, None]
         smoother.run()
         if remaining:
-            down, up = (sum(strides[name][:, k] for k in range(bank.STRIDE)) for name in ("down", "up"))
+            down, up = (reduce(np.add, strides[name].swapaxes(0, 1)) for name in ("down", "up"))
             for lane, each in enumerate(fits):
                 each.magnitudes.improve(down[..., lane], up[..., lane])
                 if len(at := each.inequalities.at):

@@ -31,7 +31,8 @@ def analogues(series: Filled, bridged: Floats, runs: np.ndarray, span: slice) ->
     values = ((bridged - bridged.mean()) / (bridged.std() + 1e-300)).astype(np.float32)
     lags, weights = np.zeros((len(runs), _ANALOGUES), np.int64), np.zeros((len(runs), _ANALOGUES))
     _match(values, unknown, np.ascontiguousarray(runs), int(_CONTEXT_SECONDS / series.step), lags, weights)
-    runs, lags, weights = (each[weights[:, 1] > 0] for each in (runs, lags, weights))
+    found = weights[:, 1] > 0
+    runs, lags, weights = runs[found], lags[found], weights[found]
     if not len(runs):
         return [], runs
     index = np.arange(span.start, span.stop)
@@ -64,7 +65,7 @@ def _match(y: np.ndarray, unknown: np.ndarray, runs: np.ndarray, least: int, lag
         for k in range(low, high):
             if not unknown[k]:
                 weight, own = np.float32(np.exp(-max(start - k, k - stop + 1) / context)), y[k]
-                others, total = y[k + first : k + first + count], total + weight
+                others, total = y[k + first : k + first + count], total + float(weight)
                 for i in range(count):
                     difference = own - others[i]
                     mean[i] += weight * difference

@@ -119,7 +119,7 @@ def _places(page: Page, channel: Channel, window: Window) -> tuple[np.ndarray, F
 
 def _siblings(page: Page, channel: Channel, window: Window) -> list[Sibling]:
     """The other channels that were measured in much of this one's damage, those in the same unit first."""
-    series, found = window.series, []
+    series, found = window.series, list[Sibling]()
     times, is_damaged = series.t[window.span], (np.isnan(series.y) | (series.side != 0))[window.span]
     rows = np.searchsorted(page.t, times[is_damaged] - 1e-3 * series.step).clip(max=len(page.t) - 1)
     for other in sorted(page.channels, key=lambda other: other.block.unit != channel.block.unit):

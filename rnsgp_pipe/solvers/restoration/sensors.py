@@ -37,8 +37,8 @@ def mark_rhythm(pages: Sequence[Page]) -> None:
 def _sensors(page: Page) -> Iterator[_Sensor]:
     by_unit = defaultdict(list)
     for channel in page.channels:
-        own = channel.wanted.between(page.first, page.stop)
-        if channel.block.model.restore and own.stop > own.start:
+        wanted = channel.wanted.between(page.first, page.stop)
+        if channel.block.model.restore and wanted.stop > wanted.start:
             by_unit[channel.block.unit].append(channel)
     if not by_unit or len(page.t) < FEWEST_SAMPLES:
         return

@@ -38,8 +38,9 @@ def solve_state_space(
             problem, found
         )
     restore_series(problem, limits, Wanted(np.arange(len(y)), None, posterior))
+    fields: dict[str, Any] = posterior
     return Fit(
-        **posterior,
+        **fields,
         u_components=found.u[2:] if model.components else None,
         clipped=saturation.is_clipped(y, limits) & (True if extra is None else extra == 0),
         signal_map=posterior["signal"] if found.signal_map is None else found.signal_map,
