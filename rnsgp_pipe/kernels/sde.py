@@ -7,7 +7,7 @@ from rnsgp_pipe.kernels.gaussian import Factor, factorise
 from rnsgp_pipe.kernels.lanes import Traced, array, maximum, minimum, where
 from rnsgp_pipe.models.sde import SDE, Functions
 
-VECTOR = Functions(exp_and_expm1, where, minimum, maximum)
+VECTOR = Functions(exp_and_expm1, where, minimum, maximum, 1e-25)
 
 
 class LaneTransition:

@@ -19,15 +19,17 @@ Matrix = list[list[Number]]
 
 
 class Functions(NamedTuple):
-    """What the formulas need beyond arithmetic."""
+    """What the formulas need beyond arithmetic. `shortest` is the least rate·Δt, which keeps Q from underflowing."""
 
     exp_and_expm1: Callable[[Number], tuple[Number, Number]]
     where: Callable[[Number, Number, Number], Number]
     minimum: Callable[[Number, Number], Number]
     maximum: Callable[[Number, Number], Number]
+    shortest: float
 
 
-NUMPY = Functions(lambda x: (np.exp(x), np.expm1(x)), np.where, np.minimum, np.maximum)
+# No floor: a line search needs slopes that match the values, however long the length-scale.
+NUMPY = Functions(lambda x: (np.exp(x), np.expm1(x)), np.where, np.minimum, np.maximum, 0.0)
 
 
 class Transition(Protocol):
@@ -91,8 +93,8 @@ def stacked(matrix: Matrix, shape: tuple[int, ...] = ()) -> np.ndarray:
     return result
 
 
-# Beyond the first limit nothing is remembered; the second keeps Q from underflowing.
-_LONGEST, _SHORTEST = 60.0, 1e-25
+# Beyond this many time constants nothing is remembered.
+_LONGEST = 60.0
 
 
 @dataclass(frozen=True)
@@ -122,7 +124,7 @@ class MaternSDE:
     def transition(
         self, step: Number, rate: Number, variance: Number, xp: Functions, costly: Sequence[Number] | None = None
     ) -> "MaternTransition":
-        x = xp.maximum(_SHORTEST, xp.minimum(_LONGEST, rate * step))
+        x = xp.maximum(xp.shortest, xp.minimum(_LONGEST, rate * step))
         return MaternTransition(self.size, rate, variance, x, *(self._costly(x, xp) if costly is None else costly))
 
     def _costly(self, x: Number, xp: Functions) -> tuple[Number, Number]:

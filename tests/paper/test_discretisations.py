@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import rnsgp_pipe as rp
-from rnsgp_pipe.solvers.statespace.general.discretise import transitions
+from rnsgp_pipe.solvers.statespace.general.discretise import central_differences, transition_slopes, transitions
 from tests.paper import cases, reference
 from tests.paper.cases import HELD, STATE_SPACE, TIGHT
 
@@ -98,3 +98,11 @@ def test_the_exact_q_is_positive_definite_for_any_step(nu):
     q = transitions(cases.model(STATE_SPACE, nu=nu), steps, np.zeros((2, len(steps)))).q
     scale = np.sqrt(np.einsum("kii->ki", q))
     assert np.linalg.eigvalsh(q / scale[:, None] / scale[:, :, None]).min() > 1e-3
+
+
+@pytest.mark.parametrize("nu", [0.5, 1.5])
+def test_the_slopes_match_the_steps_at_any_length_scale(nu):
+    model = rp.StateSpaceNSGP(nu=nu, noise_variance=1.0, length_scale=rp.Process(0.0), magnitude=rp.Process(0.0))
+    u, steps = np.array([[-3.0, 0.0, 20.0, 60.0], [0.0] * 4]), np.full(4, 0.01)
+    slopes = transition_slopes(model, steps, u, transitions(model, steps, u))
+    assert_allclose(slopes.q, central_differences(lambda each: transitions(model, steps, each).q, u), rtol=1e-6)
