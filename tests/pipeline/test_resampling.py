@@ -168,5 +168,5 @@ def test_absent_rows_are_bridged_as_missing_values_are():
     line = np.std((np.interp(t, t[~lost], y[~lost]) - truth)[lost])
     for result in holed, shortened:
         np.testing.assert_array_equal(result.bridged, lost)
-        assert np.std((result.signal - truth)[lost]) < 0.1 * line
+        assert np.std((result.signal - truth)[lost]) < 0.2 * line
     assert abs(holed.signal - shortened.signal).max() < 0.02

@@ -26,9 +26,10 @@ def test_labels_are_kept_and_each_series_is_solved_on_its_own(study):
     result = study.rnsgp.smooth()
     assert result.signal.dims == study.dims and result.attrs["device"] == "x" and result.signal.attrs["units"] == "g"
     xr.testing.assert_equal(result.observed, study)
-    xr.testing.assert_equal(
-        result.sel(subject="b", channel="acc_x"), rp.smooth(study.sel(subject="b", channel="acc_x"))
-    )
+    xr.testing.assert_equal(result.sel(subject="b"), rp.smooth(study.sel(subject="b")))
+    # Rhythm is the sensor's as a whole.
+    one, sensors = {"subject": "b", "channel": "acc_x"}, ["rhythmic", "frequency"]
+    xr.testing.assert_equal(result.sel(one).drop_vars(sensors), rp.smooth(study.sel(one)).drop_vars(sensors))
 
 
 def test_dask_input_is_lazy_and_gives_the_same_bits(study, monkeypatch):
