@@ -6,12 +6,12 @@ import sys
 for name in (
     "restoration",
     "accuracy",
-    "noise",
     "speed",
     "limits",
     "scale",
     "ingest",
     "cohort",
+    "integrity",
     "analysis",
     "report",
     "downstream",
