@@ -144,7 +144,8 @@ def test_the_estimate_meets_the_conditions_of_an_optimum():
         gradient[row] += 2 * np.linalg.solve(prior, u[row])
     assert np.abs(gradient[[0, 2, 3]]).max() < 1e-3 < np.abs(u[[0, 2, 3]]).max(axis=1).min()
     assert np.abs(gradient[1]).max() < 0.5 + 1e-3
-    assert (u[1] == 0).any()
+    assert 0 < np.count_nonzero(u[1]) < len(t)
+    np.testing.assert_allclose(gradient[1][u[1] != 0], -0.5 * np.sign(u[1][u[1] != 0]), atol=1e-3)
 
 
 def test_windows_stitch_to_one_smoother_however_blocks_are_cut():
