@@ -22,14 +22,14 @@ class Wander(rp.Component):
         return np.array([[-1 / self.seconds]])
 
 
-def model_of(nu=1.5, moving_length=0.0, second=None):
+def model_of(nu=1.5, moving_length=0.0, second=None, strength=0.5):
     return rp.StateSpaceNSGP(
         nu=nu,
         noise_variance=0.01,
         mean=0.3,
         initial_variance=0.7,
         length_scale=rp.Process(-1.0, magnitude=moving_length),
-        magnitude=rp.Process(-1.0, penalty=rp.L1(0.5)),
+        magnitude=rp.Process(-1.0, penalty=rp.L1(strength)),
         components=(rp.Oscillator(2.0, 10.0, 0.8), second or rp.Oscillator(0.4, 0.3, 0.5)),
     )
 
@@ -131,7 +131,7 @@ def test_gradients_equal_finite_differences(nu):
 
 
 def test_the_estimate_meets_the_conditions_of_an_optimum():
-    model, (t, y, _) = model_of(moving_length=0.5), uneven(80)
+    model, (t, y, _) = model_of(moving_length=0.5, strength=0.15), uneven(80)
     fit = rp.solve(model, t, y, rp.ADMM(tolerance=1e-7, max_iterations=3000))
     u = np.vstack([fit.u_length_scale, fit.u_magnitude, fit.u_components])
     given = given_u.Given(problem_of(model, t, y), u)
@@ -143,9 +143,9 @@ def test_the_estimate_meets_the_conditions_of_an_optimum():
         prior = process.magnitude**2 * np.exp(-np.abs(t[:, None] - t) / process.length_scale)
         gradient[row] += 2 * np.linalg.solve(prior, u[row])
     assert np.abs(gradient[[0, 2, 3]]).max() < 1e-3 < np.abs(u[[0, 2, 3]]).max(axis=1).min()
-    assert np.abs(gradient[1]).max() < 0.5 + 1e-3
+    assert np.abs(gradient[1]).max() < 0.15 + 1e-3
     assert 0 < np.count_nonzero(u[1]) < len(t)
-    np.testing.assert_allclose(gradient[1][u[1] != 0], -0.5 * np.sign(u[1][u[1] != 0]), atol=1e-3)
+    np.testing.assert_allclose(gradient[1][u[1] != 0], -0.15 * np.sign(u[1][u[1] != 0]), atol=1e-3)
 
 
 def test_windows_stitch_to_one_smoother_however_blocks_are_cut():
