@@ -1,6 +1,6 @@
 """Whether a recording costs the same in a large store as in a small one; and a cohort with broken files, run twice.
 
-python -m benchmarks.cohort [--recordings 5000] [--subjects 300] [--broken 10] [-- further options of rnsgp run]
+python -m benchmarks.cohort [--recordings 5000] [--subjects 1000] [--broken 10] [-- further options of rnsgp run]
 """
 
 import argparse
@@ -92,7 +92,7 @@ def compare_sizes(recordings: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--recordings", type=int, default=5000, help=f"tiny recordings to compare with {FEW}; 0 skips")
-    parser.add_argument("--subjects", type=int, default=300, help="size of the cohort with broken files; 0 skips")
+    parser.add_argument("--subjects", type=int, default=1000, help="size of the cohort with broken files; 0 skips")
     parser.add_argument("--broken", type=int, default=10)
     parser.add_argument("--seconds", type=float, default=60.0, help="length of each of its recordings, at 100 Hz")
     parser.add_argument("options", nargs="*")

@@ -15,7 +15,9 @@ import sys
 import tempfile
 import time
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
@@ -87,8 +89,8 @@ def peak_bytes(process: psutil.Process) -> int:
     return process.memory_info().rss
 
 
-def smooth(source: Path, kind: str | None = None, count: int = 0) -> Measured:
-    store = source.with_name("out.zarr")
+def smooth(source: Path, kind: str | None = None, count: int = 0, name: str = "out.zarr") -> Measured:
+    store = source.with_name(name)
     shutil.rmtree(store, ignore_errors=True)
     program = "benchmarks.scale" if (kind, count) == ("threads", 1) else "rnsgp_pipe"
     return measure(program, "run", source, "-o", store, "--quiet", *([f"--{kind}", count] if kind else []))
@@ -140,6 +142,13 @@ def print_length(kind: str, days: int, long: Measured, short: list[Measured]) ->
         print(f"  peak of {title}: {small / 1e6:.0f} MB, then {large / 1e6:.0f} MB ({large / small - 1:+.0%})")
 
 
+def print_ceiling(day: Path, alone: float) -> None:
+    """Two runs that share nothing but the machine show what its second core is worth."""
+    with ThreadPoolExecutor(2) as pool:
+        both = max(run.seconds for run in pool.map(partial(smooth, day, "workers", 1), ("a.zarr", "b.zarr")))
+    print(f"  two separate runs with --workers 1, at once: {both:.1f} s, speed-up {2 * alone / both:.2f}")
+
+
 def print_short(day: Path, seconds: int, count: int) -> None:
     """With no option, as a user would run either."""
     from benchmarks.cohort import write_cohort
@@ -182,6 +191,8 @@ def main() -> None:
             one, two = (median(run.seconds for run in runs) for runs in (ones, twos))
             print(f"a day with --{kind} 1: {one:.1f} s, 2: {two:.1f} s, speed-up {one / two:.2f} (target: 1.7)")
             print(f"  less {idle[0]:.1f} s and {idle[1]:.1f} s of start-up: {(one - idle[0]) / (two - idle[1]):.2f}")
+            if kind == "workers":
+                print_ceiling(day, one)
             if arguments.days > 1:
                 print_length(kind, arguments.days, smooth(long, kind, 2), twos)
 
