@@ -18,7 +18,7 @@ import xarray as xr
 from rnsgp_pipe.analysis import times
 from rnsgp_pipe.analysis.accelerometer import Sensor, find_sensor, gravity_fit
 from rnsgp_pipe.analysis.intensity import Intensity, intensity, unworn_quarters
-from rnsgp_pipe.analysis.selection import Names, Results, select, texts, warn_by_note
+from rnsgp_pipe.analysis.selection import Names, Results, Selection, select, texts, warn_by_note
 from rnsgp_pipe.analysis.times import BLOCK_SAMPLES, Epochs, Ints
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Floats
@@ -126,7 +126,7 @@ def epochs(
         raise InputError("time_zone places epochs on the local clock; give align='clock' with it")
     selection = select(store, subjects, recordings, storage_options, dim)
     rows = selection.finished()
-    described = [_describe(selection.opener(path), step, align, time_zone, sensor) for path in rows["path"]]
+    described = [_describe(_opener(selection, row), step, align, time_zone, sensor) for _, row in rows.iterrows()]
     found = [recording for recording, _ in described]
     warn_by_note({label: note for label, (_, note) in zip(rows.index, described, strict=True)})
     if sensor is not None and not any(each.sensor for each in found):
@@ -161,6 +161,18 @@ def epochs(
         taken = column in coords or column in variables
         coords[f"metadata_{column}" if taken else column] = ("recording", rows[column].to_numpy())
     return xr.Dataset(variables, coords, {"epoch_length": step / 1e9})
+
+
+def _opener(selection: Selection, row: pd.Series) -> Callable[[], xr.Dataset]:
+    """`observed` is half of a store, and here it only tells which samples were lost, so it is not read if none was."""
+    opener = selection.opener(row["path"])
+    return partial(_without_observed, opener) if selection.store is not None and row["missing"] == 0 else opener
+
+
+def _without_observed(opener: Callable[[], xr.Dataset]) -> xr.Dataset:
+    result = opener()
+    # An older store has no gravity calibration, and working it out takes the measured values.
+    return result.drop_vars("observed") if "gravity_gain" in result and "time" in result["observed"].dims else result
 
 
 def _nanoseconds(length: Any) -> int:
