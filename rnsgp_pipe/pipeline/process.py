@@ -3,6 +3,7 @@
 import atexit
 import ctypes
 import gc
+import logging
 import sys
 from contextlib import suppress
 
@@ -13,6 +14,8 @@ def dedicate() -> None:
     # The libraries' imports make a million objects that live for ever, and tasks make next to no cycles.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
+    # Dask logs a traceback, as mere information, when a connection closes while it has a message to send.
+    logging.getLogger("distributed.batched").setLevel(logging.WARNING)
     # Left alone, glibc returns each block's arrays to the system, only to fault them in again for the next.
     with suppress(OSError, AttributeError):
         if sys.platform == "linux":
