@@ -1,4 +1,4 @@
-"""Print every figure in the docs: `python -m benchmarks`."""
+"""Run the main benchmarks, each with its defaults: `python -m benchmarks`."""
 
 import subprocess
 import sys
