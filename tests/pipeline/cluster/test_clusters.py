@@ -279,23 +279,30 @@ def threads_as_workers():
 
 
 def test_tasks_are_taken_from_a_paused_worker(reference, threads_as_workers, store, monkeypatch):
-    client, perform, paused = threads_as_workers, clusters.tasks.perform, []
+    client, perform, stranded = threads_as_workers, clusters.tasks.perform, []
+    scheduler, (first, second) = client.cluster.scheduler, client.cluster.workers.values()
 
-    def pausing(*arguments):
-        worker = distributed.get_worker()
-        if not paused and worker.state.ready:
-            paused.append(worker)
-            worker.loop.add_callback(set_status, "paused", worker)
-            wait_until(lambda: worker.status == distributed.Status.paused)
-        return perform(*arguments)
+    def switch(worker, status):
+        worker.loop.add_callback(set_status, status, worker)
+        wait_until(lambda: scheduler.workers[worker.address].status == distributed.Status[status])
+
+    def pausing(version, stage, units):
+        # A recording's blocks are submitted together, and only the first worker takes any, so some must wait there.
+        if stage == "solve" and not stranded:
+            wait_until(lambda: first.state.ready)
+            switch(first, "paused")
+            stranded.append(len(first.state.ready))
+            switch(second, "running")
+        return perform(version, stage, units)
 
     monkeypatch.setattr(clusters.tasks, "perform", pausing)
     monkeypatch.setattr(clusters.Distributed, "most_tasks", lambda self: 16)
     monkeypatch.setattr(driver, "MOST_UNITS", 1)
-    client.cluster.scheduler.WORKER_SATURATION = float("inf")
-    client.sync(client.cluster.scheduler.extensions["stealing"].stop)
+    scheduler.WORKER_SATURATION = float("inf")
+    client.sync(scheduler.extensions["stealing"].stop)
+    switch(second, "paused")
     rp.run(reference.catalog, store, client=client)
-    assert paused and integrity.file_digests(store) == reference.digests
+    assert stranded[0] > 0 and integrity.file_digests(store) == reference.digests
 
 
 @pytest.mark.parametrize(("fault", "message"), [("paused", "paused for lack of memory"), ("gone", "has no workers")])
