@@ -22,8 +22,8 @@ import xarray as xr
 import rnsgp_pipe as rp
 from benchmarks.signals import cohort_files, data_folder
 from benchmarks.tables import markdown
+from rnsgp_pipe.calibration.gravity import STANDARD_GRAVITY
 from rnsgp_pipe.models import Floats
-from rnsgp_pipe.solvers.gravity import STANDARD_GRAVITY
 
 CHANNELS = [f"{sensor}_{axis}" for sensor in ("acc", "gyr") for axis in "xyz"]
 

@@ -26,9 +26,9 @@ import xarray as xr
 
 import rnsgp_pipe as rp
 from rnsgp_pipe.files.folder import folder_at
+from rnsgp_pipe.inference import blocks
 from rnsgp_pipe.pipeline.stages import finishing
 from rnsgp_pipe.pipeline.work import work_folder
-from rnsgp_pipe.solvers.statespace import blocks
 from rnsgp_pipe.store import arrays, publish
 from rnsgp_pipe.store.verify import verify
 

@@ -18,7 +18,7 @@ from rnsgp_pipe.kernels.compiler import LANES, Layout, Workspace, define
 from rnsgp_pipe.kernels.frame import Frame
 from rnsgp_pipe.kernels.lanes import array
 from rnsgp_pipe.models import ADMM, L1, Process, StateSpaceNSGP, Windows
-from rnsgp_pipe.solvers.statespace import fast
+from rnsgp_pipe.solvers.statespace.vector import admm as fast
 
 # Arithmetic on doubles, in x86 and in ARM syntax.
 VECTOR = re.compile(r"^\s+(v?(add|sub|mul|div|fn?m(add|sub)\d+)pd\b|f(add|sub|mul|div|mla|mls)\b.*\.2d)", re.M)

@@ -16,8 +16,8 @@ from scipy import signal
 import rnsgp_pipe as rp
 from benchmarks import peers, signals
 from benchmarks.tables import markdown
+from rnsgp_pipe.calibration.gravity import one_g_in
 from rnsgp_pipe.models import Floats
-from rnsgp_pipe.solvers.gravity import one_g_in
 
 SETTINGS: dict[str, dict[str, Any]] = {"default": {}, "restore=False": {"restore": False}}
 # A stretch of this many seconds is plain motion if its standard deviation is at least this many g.

@@ -21,7 +21,7 @@ from benchmarks import noise, peers, restorers, signals
 from benchmarks.signals import Signal
 from benchmarks.tables import markdown
 from rnsgp_pipe.models import Floats
-from rnsgp_pipe.solvers.restoration import rhythm
+from rnsgp_pipe.rhythm import cadence as rhythm
 
 DROPOUTS = {"50 ms": 0.05, "200 ms": 0.2, "500 ms": 0.5}
 LOSSES = (*DROPOUTS, "scattered")

@@ -26,10 +26,10 @@ import xarray as xr
 import rnsgp_pipe as rp
 from benchmarks import peers, signals
 from benchmarks.plain_admm import PlainADMM
+from rnsgp_pipe.calibration.sampling import sample_spans
 from rnsgp_pipe.kernels.compiler import LANES, Workspace
 from rnsgp_pipe.models import Floats
 from rnsgp_pipe.pipeline.stages import solving
-from rnsgp_pipe.solvers.calibration.sampling import sample_spans
 
 AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
 FIRST_CALL = """

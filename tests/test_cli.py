@@ -10,9 +10,9 @@ import pytest
 import rnsgp_pipe as rp
 from rnsgp_pipe import cli
 from rnsgp_pipe.cli import main
+from rnsgp_pipe.inference import blocks
 from rnsgp_pipe.pipeline import run as running
 from rnsgp_pipe.readers import OPTIONS
-from rnsgp_pipe.solvers.statespace import blocks
 
 
 @pytest.fixture

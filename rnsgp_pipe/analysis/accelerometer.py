@@ -10,11 +10,11 @@ import xarray as xr
 
 from rnsgp_pipe.analysis.selection import select, texts, time_dimension
 from rnsgp_pipe.analysis.times import BLOCK_SAMPLES, Ints, between, blocks, longest_bridge, nanoseconds, usual_step
+from rnsgp_pipe.calibration import gravity
+from rnsgp_pipe.calibration.gravity import GravityFit
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Floats
 from rnsgp_pipe.models.variables import attributes
-from rnsgp_pipe.solvers import gravity
-from rnsgp_pipe.solvers.gravity import GravityFit
 
 COEFFICIENTS = tuple(f"gravity_{name}" for name in GravityFit._fields)
 

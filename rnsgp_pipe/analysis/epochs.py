@@ -20,9 +20,9 @@ from rnsgp_pipe.analysis.accelerometer import Sensor, find_sensor, gravity_fit
 from rnsgp_pipe.analysis.intensity import Intensity, intensity, unworn_quarters
 from rnsgp_pipe.analysis.selection import Names, Results, Selection, select, texts, warn_by_note
 from rnsgp_pipe.analysis.times import BLOCK_SAMPLES, Epochs, Ints
+from rnsgp_pipe.calibration.gravity import GravityFit
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Floats
-from rnsgp_pipe.solvers.gravity import GravityFit
 
 FIGURES = {
     "samples": "number of samples that the figures rest on",

@@ -14,8 +14,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from rnsgp_pipe.analysis.accelerometer import Samples, Sensor, find_sensor, samples
 from rnsgp_pipe.analysis.times import HOUR, Ints, first_and_last, runs
+from rnsgp_pipe.calibration.gravity import STILL, GravityFit, moments, pooled, spread
 from rnsgp_pipe.models import Floats
-from rnsgp_pipe.solvers.gravity import STILL, GravityFit, moments, pooled, spread
 
 QUARTER = HOUR // 4
 

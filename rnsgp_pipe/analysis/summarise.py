@@ -17,8 +17,8 @@ from rnsgp_pipe.analysis.bouts import NO_RHYTHM, bouts_of, has_rhythm
 from rnsgp_pipe.analysis.intensity import intensity, unworn_quarters
 from rnsgp_pipe.analysis.selection import Names, Progress, Results, listed, select, warn_by_note
 from rnsgp_pipe.analysis.times import BLOCK_SAMPLES, DAY, Epochs, Ints
+from rnsgp_pipe.calibration.gravity import GravityFit, pooled
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.solvers.gravity import GravityFit, pooled
 
 # GGIR's defaults: epochs of 5 s, and light, moderate and vigorous activity from these ENMOs in mg.
 EPOCH = 5 * times.SECOND

@@ -258,11 +258,11 @@ def _check_outputs(study: Study) -> None:
         # The solvers take seconds to load, which a run that has nothing to do, or does it elsewhere, is spared.
         for settings in spec.model.values() if isinstance(spec.model, Mapping) else [spec.model]:
             if spec.output.derivative:
-                from rnsgp_pipe.solvers.calibration.calibrate import can_differentiate
+                from rnsgp_pipe.calibration.calibrate import can_differentiate
 
                 can_differentiate(settings)
             if isinstance(settings, StateSpaceNSGP) and type(settings) is not StateSpaceNSGP:
-                from rnsgp_pipe.solvers.statespace.blocks import check_model
+                from rnsgp_pipe.inference.blocks import check_model
 
                 check_model(settings)
 

@@ -11,8 +11,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from rnsgp_pipe.calibration.calibrate import Settings, can_differentiate
 from rnsgp_pipe.catalog.specs import Output
 from rnsgp_pipe.errors import ConvergenceWarning, InputError
+from rnsgp_pipe.inference.blocks import check_model
 from rnsgp_pipe.models import (
     Algorithm,
     Calibration,
@@ -29,8 +31,6 @@ from rnsgp_pipe.pipeline.stages.memory import PER_SERIES, ArrayRecording, LazyRe
 from rnsgp_pipe.pipeline.stages.recording import batches, channels_by_sensor
 from rnsgp_pipe.pipeline.stages.sequence import run_stages
 from rnsgp_pipe.readers.repair.held import held_rows
-from rnsgp_pipe.solvers.calibration.calibrate import Settings, can_differentiate
-from rnsgp_pipe.solvers.statespace.blocks import check_model
 
 # These say what to do about damage and rhythm, so they also apply to a model that is given.
 _SWITCHES = ("restore", "outliers", "components")

@@ -6,22 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from rnsgp_pipe.damage.pages import Wanted
 from rnsgp_pipe.errors import InputError
+from rnsgp_pipe.inference.series import check_request, estimate, limits_of, smooth_given, weighted_problem
 from rnsgp_pipe.models import Algorithm, Floats, StateSpaceNSGP, checked_algorithm
+from rnsgp_pipe.restoration.oscillators.restorer import restore_series
 from rnsgp_pipe.solvers.api import predict, solve, warn_unless_converged
 from rnsgp_pipe.solvers.fit import Prediction
-from rnsgp_pipe.solvers.restoration.pages import Wanted
-from rnsgp_pipe.solvers.restoration.restore import restore_series
-from rnsgp_pipe.solvers.series import Series, check_noise, interleave, model_for
-from rnsgp_pipe.solvers.statespace.solve import check_request, estimate, limits_of, smooth_given, weighted_problem
+from rnsgp_pipe.solvers.series import Series, check_noise, default_max_gap, interleave, model_for
 
 # Gives `signal`, `signal_std` and perhaps the derivatives, for (model, series, sorted times, algorithm, derivative).
 PosteriorAt = Callable[[Any, Series, Floats, Algorithm | None, bool], Mapping[str, Floats]]
-
-
-def default_max_gap(typical_step: float) -> float:
-    """A second of human motion cannot be guessed from its ends; slow sensors get ten of their own steps."""
-    return max(1.0, 10 * typical_step)
 
 
 def predict_method(posterior_at: PosteriorAt) -> Callable[..., Prediction]:

@@ -8,18 +8,18 @@ import numpy as np
 from numpy.random import Generator
 
 from rnsgp_pipe.errors import InputError
+from rnsgp_pipe.inference.series import weighted_problem
 from rnsgp_pipe.models import Algorithm, BatchNSGP, Floats, Process, SparseGP, StateSpaceNSGP, StationaryGP
 from rnsgp_pipe.models.baselines import Matern
 from rnsgp_pipe.models.nsgp import NSGP, STATE_SPACE_NU
 from rnsgp_pipe.solvers.api import covariance, learn, sample, solve
 from rnsgp_pipe.solvers.batch.dense import Regression, check_size
-from rnsgp_pipe.solvers.components import given_u as sums
 from rnsgp_pipe.solvers.fit import Draws
 from rnsgp_pipe.solvers.series import Series, model_for
 from rnsgp_pipe.solvers.statespace.general.chain import Chain, Posterior, weighted
 from rnsgp_pipe.solvers.statespace.general.discretise import component_chain, prior_chain, process_chain, signal_chain
 from rnsgp_pipe.solvers.statespace.general.recursions import propagate
-from rnsgp_pipe.solvers.statespace.solve import weighted_problem
+from rnsgp_pipe.solvers.statespace.sums import stitching as sums
 from rnsgp_pipe.solvers.stationary.exact import as_state_space
 from rnsgp_pipe.solvers.stationary.learning import observed, settings_of
 from rnsgp_pipe.solvers.stationary.sparse import Projection, SparseRegression

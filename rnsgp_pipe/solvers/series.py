@@ -51,6 +51,11 @@ def steps_of(time: np.ndarray) -> Floats:
     return steps
 
 
+def default_max_gap(typical_step: float) -> float:
+    """A second of human motion cannot be guessed from its ends; slow sensors get ten of their own steps."""
+    return max(1.0, 10 * typical_step)
+
+
 def numbers(values: ArrayLike, name: str) -> Floats:
     """`values` as a contiguous vector of floats, with masked entries as NaN."""
     try:

@@ -11,9 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rnsgp_pipe as rp
+from rnsgp_pipe.inference import blocks
 from rnsgp_pipe.pipeline.stages import memory
 from rnsgp_pipe.pipeline.stages.grid import grid_over
-from rnsgp_pipe.solvers.statespace import blocks
 from tests.pipeline.test_run import FIXED
 
 # With u held at zero, solving on the union of two sets of times is the same model.

@@ -11,9 +11,9 @@ import xarray as xr
 
 import rnsgp_pipe as rp
 from benchmarks import integrity
+from rnsgp_pipe.calibration.calibrate import Choice
+from rnsgp_pipe.inference import blocks
 from rnsgp_pipe.pipeline.stages import solving
-from rnsgp_pipe.solvers.calibration.calibrate import Choice
-from rnsgp_pipe.solvers.statespace import blocks
 
 RESULTS = ("signal", "signal_std", "length_scale", "magnitude")
 FIXED = rp.StateSpaceNSGP(

@@ -6,7 +6,7 @@ import pytest
 import rnsgp_pipe as rp
 from benchmarks import peers, signals
 from benchmarks.plain_admm import PlainADMM
-from rnsgp_pipe.solvers.statespace import fast
+from rnsgp_pipe.solvers.statespace.vector import admm as fast
 from tests.paper import reference
 from tests.solvers import series
 

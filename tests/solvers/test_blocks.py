@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import rnsgp_pipe as rp
+from rnsgp_pipe.inference import blocks, seams
 from rnsgp_pipe.models import Windows
 from rnsgp_pipe.solvers.series import steps_of
-from rnsgp_pipe.solvers.statespace import blocks, seams
 from tests.solvers import series
 
 

@@ -5,11 +5,11 @@ from hypothesis import strategies as st
 from scipy import signal
 
 import rnsgp_pipe as rp
+from rnsgp_pipe.calibration.calibrate import choose_models
+from rnsgp_pipe.calibration.noise import quantile
+from rnsgp_pipe.calibration.sampling import draw_sample, sample_spans
+from rnsgp_pipe.calibration.trials import Stretch, Trials
 from rnsgp_pipe.models import Calibration
-from rnsgp_pipe.solvers.calibration.calibrate import choose_models
-from rnsgp_pipe.solvers.calibration.noise import quantile
-from rnsgp_pipe.solvers.calibration.sampling import draw_sample, sample_spans
-from rnsgp_pipe.solvers.calibration.trials import Stretch, Trials
 from tests.solvers import series
 
 

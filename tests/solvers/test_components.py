@@ -6,11 +6,12 @@ import pytest
 from scipy import linalg
 
 import rnsgp_pipe as rp
+from rnsgp_pipe.inference import blocks
+from rnsgp_pipe.inference.series import smooth_given
 from rnsgp_pipe.models import Windows
-from rnsgp_pipe.solvers.components import estimate, given_u
 from rnsgp_pipe.solvers.series import Problem, steps_of
-from rnsgp_pipe.solvers.statespace import blocks
-from rnsgp_pipe.solvers.statespace.solve import smooth_given
+from rnsgp_pipe.solvers.statespace.sums import estimate
+from rnsgp_pipe.solvers.statespace.sums import stitching as given_u
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rnsgp_pipe.solvers import gravity
+from rnsgp_pipe.calibration import gravity
 from tests.analysis.made import AXES, postures
 
 FACES = np.vstack([np.eye(3), -np.eye(3)])

@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import signal
 
 import rnsgp_pipe as rp
-from rnsgp_pipe.solvers.noise_level import noise_scale
+from rnsgp_pipe.calibration.noise_level import noise_scale
 from tests.solvers import series
 
 pytestmark = pytest.mark.filterwarnings("error::rnsgp_pipe.NoiseWarning")

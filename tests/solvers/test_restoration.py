@@ -7,11 +7,12 @@ import xarray as xr
 from scipy import stats
 
 import rnsgp_pipe as rp
+from rnsgp_pipe.inference import blocks
 from rnsgp_pipe.models import Windows
-from rnsgp_pipe.solvers.components.magnitudes import Prior, magnitude_derivatives, newton_step
-from rnsgp_pipe.solvers.restoration import bank, fit, rhythm
+from rnsgp_pipe.restoration.oscillators import bank, fit
+from rnsgp_pipe.rhythm import cadence as rhythm
 from rnsgp_pipe.solvers.series import steps_of
-from rnsgp_pipe.solvers.statespace import blocks
+from rnsgp_pipe.solvers.statespace.sums.magnitudes import Prior, magnitude_derivatives, newton_step
 
 MODEL = rp.StateSpaceNSGP(
     nu=1.5,

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rnsgp_pipe as rp
-from rnsgp_pipe.solvers.saturation import Survey, is_clipped, limits, merge, survey
+from rnsgp_pipe.damage.saturation import Survey, is_clipped, limits, merge, survey
 from tests.solvers import series
 
 T = np.arange(6000) / 100

@@ -15,7 +15,7 @@ from rnsgp_pipe.models import Algorithm, Calibration, Floats, StateSpaceNSGP, Wi
 from rnsgp_pipe.models.variables import MEASURED, VARIABLES
 from rnsgp_pipe.pipeline.stages.grid import Grid, grid_over
 from rnsgp_pipe.readers.repair.held import without_repeats
-from rnsgp_pipe.solvers.series import steps_of
+from rnsgp_pipe.solvers.series import default_max_gap, steps_of
 from rnsgp_pipe.store.arrays import Tiling
 
 # A block is the unit of work and of resumption: enough windows to fill the vector lanes, and a few megabytes.
@@ -139,9 +139,6 @@ class Recording(ABC):
 
     def max_gap(self, sensor: Sensor) -> float:
         """The longest gap in a sensor's samples that a resampled result bridges, in seconds."""
-        # This loads every solver of the package, which a run that does not resample is spared.
-        from rnsgp_pipe.solvers.predict import default_max_gap
-
         return self.output.max_gap or default_max_gap(1 / sensor.rate if sensor.rate else 0.0)
 
     def tiling(self, axis: str) -> Tiling:

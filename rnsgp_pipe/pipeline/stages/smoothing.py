@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rnsgp_pipe.errors import RnsgpError
+from rnsgp_pipe.inference import blocks
 from rnsgp_pipe.models import variables
 from rnsgp_pipe.models.variables import MEASURED, TIME, VARIABLES
 from rnsgp_pipe.pipeline.stages.grid import in_long_gap
 from rnsgp_pipe.pipeline.stages.recording import Arrays, Outputs, Recording, Sensor, Units, batches
 from rnsgp_pipe.pipeline.stages.solving import Stretch, read_stretch, rows_of
-from rnsgp_pipe.solvers.statespace import blocks
 
 # Sums over each window's measured samples, from which the summary tells how much of a recording was changed.
 SUMS = ("sum", "sum_of_squares", "residual")

@@ -14,14 +14,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rnsgp_pipe.calibration.calibrate import NoiseWarning, can_differentiate, choose_models, draw_sample
+from rnsgp_pipe.damage import saturation
 from rnsgp_pipe.errors import InputError
+from rnsgp_pipe.inference import blocks
 from rnsgp_pipe.models import Algorithm, Floats, StateSpaceNSGP, Windows
 from rnsgp_pipe.pipeline.stages.grid import neighbours, sightings
 from rnsgp_pipe.pipeline.stages.recording import Arrays, Recording, Sensor, Units, batches
-from rnsgp_pipe.solvers import saturation
-from rnsgp_pipe.solvers.calibration.calibrate import NoiseWarning, can_differentiate, choose_models, draw_sample
 from rnsgp_pipe.solvers.series import check_values
-from rnsgp_pipe.solvers.statespace import blocks
 
 
 class Stretch(NamedTuple):

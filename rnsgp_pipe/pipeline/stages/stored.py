@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from rnsgp_pipe.calibration import gravity
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.files.folder import to_json
 from rnsgp_pipe.models import StateSpaceNSGP, from_mapping, to_mapping, variables
@@ -16,7 +17,6 @@ from rnsgp_pipe.pipeline.stages.grid import Grid
 from rnsgp_pipe.pipeline.stages.recording import Arrays, Outputs, Recording, Sensor, stack
 from rnsgp_pipe.pipeline.work import Job
 from rnsgp_pipe.readers.repair.held import held_rows
-from rnsgp_pipe.solvers import gravity
 from rnsgp_pipe.store.arrays import Array, Tiling, compress, decompress
 from rnsgp_pipe.store.nodes import digest
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from rnsgp_pipe.errors import InputError
+from rnsgp_pipe.inference.series import smooth_given, weighted_problem
 from rnsgp_pipe.models import Algorithm, Floats, Process, StateSpaceNSGP, StationaryGP, checked_algorithm
 from rnsgp_pipe.models.nsgp import STATE_SPACE_NU
 from rnsgp_pipe.solvers.api import learn, solve
@@ -12,9 +13,8 @@ from rnsgp_pipe.solvers.batch.dense import Regression, check_size, pieces
 from rnsgp_pipe.solvers.batch.kernel import stationary
 from rnsgp_pipe.solvers.fit import Fit, Request
 from rnsgp_pipe.solvers.series import Series, model_for
-from rnsgp_pipe.solvers.statespace import given_u
 from rnsgp_pipe.solvers.statespace.general.chain import weighted
-from rnsgp_pipe.solvers.statespace.solve import smooth_given, weighted_problem
+from rnsgp_pipe.solvers.statespace.vector import smoother as given_u
 from rnsgp_pipe.solvers.stationary.learning import (
     Cost,
     Learnt,

@@ -170,7 +170,7 @@ def test_a_worker_of_another_version_is_refused(reference, client, store, monkey
 
 def test_a_worker_that_compiles_says_so_to_the_user(reference, client, store, caplog):
     def announce_next_scan():
-        from rnsgp_pipe.solvers.statespace import blocks
+        from rnsgp_pipe.inference import blocks
 
         def scan(*given, real=blocks.scan):
             blocks.scan = real

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rnsgp_pipe.calibration.noise_level import noise_scale
+from rnsgp_pipe.damage.saturation import Limits, is_clipped
 from rnsgp_pipe.models import Floats, Outliers, StateSpaceNSGP
-from rnsgp_pipe.solvers.noise_level import noise_scale
-from rnsgp_pipe.solvers.saturation import Limits, is_clipped
 
 # How many increments on each side say how lively the signal is there.
 _NEARBY = 4

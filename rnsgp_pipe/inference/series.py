@@ -4,18 +4,19 @@ from typing import Any
 
 import numpy as np
 
+from rnsgp_pipe.damage import outliers, saturation
+from rnsgp_pipe.damage.pages import Wanted
+from rnsgp_pipe.damage.saturation import Limits
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import ADMM, Algorithm, Floats, StateSpaceNSGP, checked_algorithm
-from rnsgp_pipe.solvers import outliers, saturation
+from rnsgp_pipe.restoration.oscillators.restorer import restore_series
 from rnsgp_pipe.solvers.api import solve
-from rnsgp_pipe.solvers.components import estimate as sums
-from rnsgp_pipe.solvers.components import given_u as sums_given_u
 from rnsgp_pipe.solvers.fit import Estimate, Fit, Request
-from rnsgp_pipe.solvers.restoration.pages import Wanted
-from rnsgp_pipe.solvers.restoration.restore import restore_series
-from rnsgp_pipe.solvers.saturation import Limits
 from rnsgp_pipe.solvers.series import Problem, Series, model_for
-from rnsgp_pipe.solvers.statespace import fast, given_u
+from rnsgp_pipe.solvers.statespace.sums import estimate as sums
+from rnsgp_pipe.solvers.statespace.sums import stitching as sums_given_u
+from rnsgp_pipe.solvers.statespace.vector import admm as fast
+from rnsgp_pipe.solvers.statespace.vector import smoother as given_u
 
 
 @solve.register(StateSpaceNSGP)

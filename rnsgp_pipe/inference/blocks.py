@@ -9,19 +9,21 @@ from itertools import pairwise
 
 import numpy as np
 
+from rnsgp_pipe.damage.outliers import Weights
+from rnsgp_pipe.damage.pages import Wanted
 from rnsgp_pipe.errors import InputError
+from rnsgp_pipe.inference import seams
+from rnsgp_pipe.inference.block_types import Arrays, Block, Solved
 from rnsgp_pipe.kernels.smoother import Spec
 from rnsgp_pipe.models import ADMM, Algorithm, Floats, StateSpaceNSGP
 from rnsgp_pipe.models.penalties import is_l1, is_separable
+from rnsgp_pipe.restoration.oscillators.restorer import needs_restoring, restore
 from rnsgp_pipe.solvers.activity import activity
 from rnsgp_pipe.solvers.api import solve
-from rnsgp_pipe.solvers.components import given_u as sums
-from rnsgp_pipe.solvers.outliers import Weights
-from rnsgp_pipe.solvers.restoration.pages import Wanted
-from rnsgp_pipe.solvers.restoration.restore import needs_restoring, restore
 from rnsgp_pipe.solvers.series import Problem, check_values, interleave
-from rnsgp_pipe.solvers.statespace import fast, given_u, seams
-from rnsgp_pipe.solvers.statespace.block_types import Arrays, Block, Solved
+from rnsgp_pipe.solvers.statespace.sums import stitching as sums
+from rnsgp_pipe.solvers.statespace.vector import admm as fast
+from rnsgp_pipe.solvers.statespace.vector import smoother as given_u
 
 __all__ = ["Block", "Solved", "check_model", "scan", "smooth_blocks", "solve_blocks"]
 

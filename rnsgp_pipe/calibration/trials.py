@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rnsgp_pipe.calibration.noise import quantile
+from rnsgp_pipe.calibration.spectra import Periodogram
 from rnsgp_pipe.kernels.frame import PRECISION, STEP, Y
 from rnsgp_pipe.models import ADMM, Floats, StateSpaceNSGP
 from rnsgp_pipe.models.penalties import strength_of
-from rnsgp_pipe.solvers.calibration.noise import quantile
-from rnsgp_pipe.solvers.calibration.spectra import Periodogram
-from rnsgp_pipe.solvers.statespace import fast
+from rnsgp_pipe.solvers.statespace.vector import admm as fast
 from rnsgp_pipe.solvers.stationary.likelihood import Likelihood, Stationary
 
 # Every eighth sample is held out at a time; a short series goes through more of the eight folds.

@@ -11,7 +11,7 @@ from scipy import fft, ndimage
 
 from rnsgp_pipe.kernels.compiler import scalar_kernel
 from rnsgp_pipe.models import Floats, Oscillator, Process
-from rnsgp_pipe.solvers.components.magnitudes import magnitude_derivatives
+from rnsgp_pipe.solvers.statespace.sums.magnitudes import magnitude_derivatives
 
 BROAD, NARROW = 8, 3
 COUNT = 1 + BROAD + NARROW

@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rnsgp_pipe.calibration.motion import Evidence, review
+from rnsgp_pipe.calibration.noise import Noise, estimate_noise, is_switch, quantile
+from rnsgp_pipe.calibration.noise_level import noise_scale
+from rnsgp_pipe.calibration.sampling import ChannelSample, Sample, Settings, draw_sample
+from rnsgp_pipe.calibration.search import search
+from rnsgp_pipe.calibration.trials import Stretch, Trials
+from rnsgp_pipe.damage import saturation
+from rnsgp_pipe.damage.outliers import find_corrupt, wild_variance
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Calibration, Floats, StateSpaceNSGP, from_mapping
-from rnsgp_pipe.solvers import saturation
-from rnsgp_pipe.solvers.calibration.motion import Evidence, review
-from rnsgp_pipe.solvers.calibration.noise import Noise, estimate_noise, is_switch, quantile
-from rnsgp_pipe.solvers.calibration.sampling import ChannelSample, Sample, Settings, draw_sample
-from rnsgp_pipe.solvers.calibration.search import search
-from rnsgp_pipe.solvers.calibration.trials import Stretch, Trials
-from rnsgp_pipe.solvers.noise_level import noise_scale
-from rnsgp_pipe.solvers.outliers import find_corrupt, wild_variance
 from rnsgp_pipe.solvers.series import Series, checked_series, observed_mean
 
 __all__ = ["Choice", "NoiseWarning", "Settings", "calibrate", "can_differentiate", "choose_models", "draw_sample"]

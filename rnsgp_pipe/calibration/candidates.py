@@ -4,8 +4,8 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
+from rnsgp_pipe.calibration.trials import Trials
 from rnsgp_pipe.models import L1, Calibration, Process, StateSpaceNSGP
-from rnsgp_pipe.solvers.calibration.trials import Trials
 
 
 class Moving(NamedTuple):

@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rnsgp_pipe.calibration.gravity import one_g_in
+from rnsgp_pipe.damage.pages import FEWEST_SAMPLES, Channel, Page
 from rnsgp_pipe.models import Floats
-from rnsgp_pipe.solvers.gravity import one_g_in
-from rnsgp_pipe.solvers.restoration import damage, rhythm
-from rnsgp_pipe.solvers.restoration.pages import FEWEST_SAMPLES, Channel, Page
+from rnsgp_pipe.restoration.oscillators import series as damage
+from rnsgp_pipe.rhythm import cadence as rhythm
 
 # The sway and tremor of a person at rest: in g, and for gyroscopes in their own units.
 _SWAY = 0.04

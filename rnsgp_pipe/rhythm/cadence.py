@@ -15,7 +15,7 @@ from scipy import ndimage
 
 from rnsgp_pipe.kernels.compiler import scalar_kernel
 from rnsgp_pipe.models import Floats, OneSidedL1
-from rnsgp_pipe.solvers.components.magnitudes import Prior, Split, admm_steps
+from rnsgp_pipe.solvers.statespace.sums.magnitudes import Prior, Split, admm_steps
 
 # λ, for a frame. The likelihood's curvature is 2, so a steady correlation must exceed about tanh(λ/2).
 STRENGTH = 0.7

@@ -11,7 +11,7 @@ from rnsgp_pipe.kernels.frame import PRECISION, RATE, STEP, VARIANCE, Y
 from rnsgp_pipe.kernels.sde import stationary_factor
 from rnsgp_pipe.models import Floats, Process, StateSpaceNSGP
 from rnsgp_pipe.solvers.series import Problem
-from rnsgp_pipe.solvers.statespace.fast import baseline_rate, width_for
+from rnsgp_pipe.solvers.statespace.vector.admm import baseline_rate, width_for
 
 # The first column and the number of columns of each run.
 Runs = Sequence[tuple[int, int]]

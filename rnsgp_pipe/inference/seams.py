@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rnsgp_pipe.inference.block_types import Block, Solved
+from rnsgp_pipe.inference.series import estimate, smooth_given, weighted_problem
 from rnsgp_pipe.models import ADMM, Algorithm, Floats
-from rnsgp_pipe.solvers.components import estimate as sums
 from rnsgp_pipe.solvers.fit import Estimate
 from rnsgp_pipe.solvers.series import Problem
-from rnsgp_pipe.solvers.statespace import fast, given_u
-from rnsgp_pipe.solvers.statespace.block_types import Block, Solved
-from rnsgp_pipe.solvers.statespace.solve import estimate, smooth_given, weighted_problem
+from rnsgp_pipe.solvers.statespace.sums import estimate as sums
+from rnsgp_pipe.solvers.statespace.vector import admm as fast
+from rnsgp_pipe.solvers.statespace.vector import smoother as given_u
 
 # Neighbours are compared at these samples, counted from the first of the later window.
 _AROUND_SEAM = np.arange(-4, 4)

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from rnsgp_pipe.kernels.compiler import scalar_kernel
 from rnsgp_pipe.models import Floats
-from rnsgp_pipe.solvers.restoration.damage import Filled
+from rnsgp_pipe.restoration.oscillators.series import Filled
 
 # Analogues are looked for within this many samples, for gaps of at least `_SHORTEST`.
 REACH, _SHORTEST = 2048, 4

@@ -13,8 +13,8 @@ from scipy import linalg
 from rnsgp_pipe.kernels.components import Spec
 from rnsgp_pipe.models import Floats, StateSpaceNSGP
 from rnsgp_pipe.models.sde import NUMPY, Transition, stacked
-from rnsgp_pipe.solvers.components.smoother import Boundary, Smoother, System, in_lanes
 from rnsgp_pipe.solvers.series import Problem
+from rnsgp_pipe.solvers.statespace.sums.smoother import Boundary, Smoother, System, in_lanes
 
 
 class Given(NamedTuple):

@@ -12,11 +12,11 @@ from functools import cached_property
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from rnsgp_pipe.calibration.gravity import one_g_in
+from rnsgp_pipe.calibration.noise import Noise, around_each, quantile
+from rnsgp_pipe.calibration.noise_level import FRAME, octaves
+from rnsgp_pipe.calibration.spectra import capon
 from rnsgp_pipe.models import Floats
-from rnsgp_pipe.solvers.calibration.noise import Noise, around_each, quantile
-from rnsgp_pipe.solvers.calibration.spectra import capon
-from rnsgp_pipe.solvers.gravity import one_g_in
-from rnsgp_pipe.solvers.noise_level import FRAME, octaves
 from rnsgp_pipe.solvers.series import Series
 
 # At these rates, in Hz, the motion of a body can fill the whole band.

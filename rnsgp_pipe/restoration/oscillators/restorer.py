@@ -8,15 +8,15 @@ from itertools import islice
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from rnsgp_pipe.damage.pages import FEWEST_SAMPLES, Channel, Page, Wanted, pages_of
+from rnsgp_pipe.damage.saturation import Limits
+from rnsgp_pipe.inference.block_types import Block
 from rnsgp_pipe.models import Floats, Windows
-from rnsgp_pipe.solvers.restoration import damage
-from rnsgp_pipe.solvers.restoration.damage import LONGEST
-from rnsgp_pipe.solvers.restoration.fit import Posterior, Sibling, Window, fit
-from rnsgp_pipe.solvers.restoration.pages import FEWEST_SAMPLES, Channel, Page, Wanted, pages_of
-from rnsgp_pipe.solvers.restoration.sensors import mark_rhythm
-from rnsgp_pipe.solvers.saturation import Limits
+from rnsgp_pipe.restoration.oscillators import series as damage
+from rnsgp_pipe.restoration.oscillators.fit import Posterior, Sibling, Window, fit
+from rnsgp_pipe.restoration.oscillators.series import LONGEST
+from rnsgp_pipe.rhythm.marking import mark_rhythm
 from rnsgp_pipe.solvers.series import Problem
-from rnsgp_pipe.solvers.statespace.block_types import Block
 
 # A window has at least this many samples on either side of its damage, and at least the second number in all.
 _MARGIN, _SHORTEST_WINDOW = 128, 1024

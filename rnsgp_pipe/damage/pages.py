@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rnsgp_pipe.damage import outliers
+from rnsgp_pipe.inference.block_types import Arrays, Block
 from rnsgp_pipe.models import Floats
-from rnsgp_pipe.solvers import outliers
-from rnsgp_pipe.solvers.restoration.damage import LONGEST, Measured
-from rnsgp_pipe.solvers.restoration.guides import REACH
-from rnsgp_pipe.solvers.statespace.block_types import Arrays, Block
+from rnsgp_pipe.restoration.oscillators.guides import REACH
+from rnsgp_pipe.restoration.oscillators.series import LONGEST, Measured
 
 PAGE = 2048
 # Fewer samples than this say too little to restore anything by.

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rnsgp_pipe.damage.saturation import Limits
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Calibration, Floats, StateSpaceNSGP
-from rnsgp_pipe.solvers.saturation import Limits
 from rnsgp_pipe.solvers.series import Series, check_noise
 
 Settings = Calibration | StateSpaceNSGP

@@ -9,12 +9,12 @@ from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.kernels.components import Spec
 from rnsgp_pipe.models import ADMM, Algorithm, Floats, StateSpaceNSGP
 from rnsgp_pipe.models.sde import stacked
-from rnsgp_pipe.solvers.components import given_u
-from rnsgp_pipe.solvers.components.given_u import Given
-from rnsgp_pipe.solvers.components.magnitudes import Prior, Split, admm_steps, magnitude_derivatives, newton_step
-from rnsgp_pipe.solvers.components.smoother import Smoother
 from rnsgp_pipe.solvers.fit import Estimate
 from rnsgp_pipe.solvers.series import Problem
+from rnsgp_pipe.solvers.statespace.sums import stitching as given_u
+from rnsgp_pipe.solvers.statespace.sums.magnitudes import Prior, Split, admm_steps, magnitude_derivatives, newton_step
+from rnsgp_pipe.solvers.statespace.sums.smoother import Smoother
+from rnsgp_pipe.solvers.statespace.sums.stitching import Given
 
 _TOLERANCE, _MAX_ITERATIONS = 1e-3, 300
 # Unless a tolerance is given, it also stops when the signal's RMS shift is this share of its standard deviation.

@@ -10,9 +10,9 @@ from scipy import special
 
 from rnsgp_pipe.kernels.components import Spec
 from rnsgp_pipe.models import Floats
-from rnsgp_pipe.solvers.components.smoother import Smoother, System, in_lanes
-from rnsgp_pipe.solvers.restoration import bank, guides
-from rnsgp_pipe.solvers.restoration.damage import Filled
+from rnsgp_pipe.restoration.oscillators import bank, guides
+from rnsgp_pipe.restoration.oscillators.series import Filled
+from rnsgp_pipe.solvers.statespace.sums.smoother import Smoother, System, in_lanes
 
 # Passes that improve the magnitudes. Expectation propagation needs more.
 _PASSES, _PASSES_IF_SATURATED = 5, 10

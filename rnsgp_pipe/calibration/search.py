@@ -6,9 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rnsgp_pipe.models import L1, Calibration, Floats, Process, StateSpaceNSGP
-from rnsgp_pipe.models.penalties import strength_of
-from rnsgp_pipe.solvers.calibration.candidates import (
+from rnsgp_pipe.calibration.candidates import (
     LIVELY_STEPS,
     MOVING,
     RESTORING,
@@ -17,8 +15,10 @@ from rnsgp_pipe.solvers.calibration.candidates import (
     Moving,
     with_pins,
 )
-from rnsgp_pipe.solvers.calibration.trials import Trials, gain
-from rnsgp_pipe.solvers.statespace import fast
+from rnsgp_pipe.calibration.trials import Trials, gain
+from rnsgp_pipe.models import L1, Calibration, Floats, Process, StateSpaceNSGP
+from rnsgp_pipe.models.penalties import strength_of
+from rnsgp_pipe.solvers.statespace.vector import admm as fast
 
 # Where a smoother ν predicts no better than a rougher one, its band is too narrow. So it must win, by this many
 # standard errors and nats a sample.

@@ -1,0 +1,1 @@
+"""What is lost, saturated or wild in a recording."""

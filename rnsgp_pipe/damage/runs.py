@@ -1,0 +1,37 @@
+"""Runs of consecutive samples, the sensor's own step, and the losses between samples."""
+
+import numpy as np
+
+from rnsgp_pipe.models import Floats
+
+# A step of more than this many usual ones has lost a sample: halfway between none lost and one.
+LOSS = 1.5
+# At least this many steps in ten are taken to have lost nothing, which holds until most of the samples are gone.
+_WHOLE_STEPS_IN_TEN = 3
+# Two times this close, as a share of the usual step, are one and the same.
+SAME_TIME = 1e-3
+
+
+def runs_of(mask: np.ndarray) -> np.ndarray:
+    """A row for each run of True: its first index, and the index after its last."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+
+
+def usual_step(t: np.ndarray) -> float:
+    """The sensor's own step, in the unit of `t`: the median of the steps in which nothing was lost.
+
+    The median of all steps would mislead where half of the samples are gone.
+    """
+    steps = np.sort(np.diff(t))
+    short_step = steps[_WHOLE_STEPS_IN_TEN * len(steps) // 10]
+    whole_steps = np.searchsorted(steps, LOSS * short_step, side="right")
+    return float(steps[whole_steps // 2])
+
+
+def is_lost(measured: Floats, step: float, times: Floats) -> np.ndarray:
+    """Which of `times` lie in a loss between the `measured` times, or beyond them."""
+    edges = np.concatenate([[-np.inf], measured, [np.inf]])
+    following = np.searchsorted(edges, times)
+    since = times - edges[following - 1]
+    until = edges[following] - times
+    return (since + until > LOSS * step) & (np.minimum(since, until) > SAME_TIME * step)

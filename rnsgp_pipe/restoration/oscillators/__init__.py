@@ -1,0 +1,1 @@
+"""The restorer that fits a bank of oscillators around the damage."""
