@@ -4,6 +4,7 @@ import numpy as np
 from scipy import interpolate, linalg, ndimage
 
 from benchmarks import peers
+from rnsgp_pipe.damage.runs import runs_of
 from rnsgp_pipe.models import Floats
 
 
@@ -57,7 +58,7 @@ def mims(t: Floats, y: Floats, seconds: float) -> Floats:
     """
     seen, step = ~np.isnan(y), np.median(np.diff(t))
     count, points = max(round(seconds / step), 2), [(t[seen], y[seen])]
-    for start, stop in np.flatnonzero(np.diff(~seen, prepend=False, append=False)).reshape(-1, 2):
+    for start, stop in runs_of(~seen):
         middle, guesses = (t[start] + t[stop - 1]) / 2, []
         for flank in (np.arange(start - 1, start - count - 1, -1), np.arange(stop, stop + count)):
             flank = flank[(flank >= 0) & (flank < len(y))]

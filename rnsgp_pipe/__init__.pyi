@@ -39,9 +39,9 @@ from .models import save_model as save_model
 from .pipeline.run import RunResult as RunResult
 from .pipeline.run import run as run
 from .pipeline.smooth import smooth as smooth
-from .readers.formats.registry import register_format as register_format
 from .readers.labelled import read as read
 from .readers.notes import ReadWarning as ReadWarning
+from .readers.registry import register_format as register_format
 from .readers.simulate import simulate as simulate
 from .solvers.fit import Draws as Draws
 from .solvers.fit import Fit as Fit

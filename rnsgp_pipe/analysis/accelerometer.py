@@ -9,7 +9,15 @@ import numpy as np
 import xarray as xr
 
 from rnsgp_pipe.analysis.selection import select, texts, time_dimension
-from rnsgp_pipe.analysis.times import BLOCK_SAMPLES, Ints, between, blocks, longest_bridge, nanoseconds, usual_step
+from rnsgp_pipe.analysis.times import (
+    BLOCK_SAMPLES,
+    Ints,
+    between,
+    blocks,
+    longest_bridge,
+    nanoseconds,
+    step_in_nanoseconds,
+)
 from rnsgp_pipe.calibration import gravity
 from rnsgp_pipe.calibration.gravity import GravityFit
 from rnsgp_pipe.errors import InputError
@@ -25,7 +33,7 @@ _PLAUSIBLE = (0.6, 2.5)
 
 
 @dataclass(frozen=True)
-class Sensor:
+class ChosenSensor:
     """The accelerometer's channels by number, what 1 g reads on them, and its usual step in nanoseconds."""
 
     axes: tuple[int, ...]
@@ -33,7 +41,7 @@ class Sensor:
     step: int
 
 
-class Samples(NamedTuple):
+class Accelerations(NamedTuple):
     """`values` is on (axis, time), in the channels' unit. `seconds` is the time for which each sample stands."""
 
     time: Ints
@@ -41,7 +49,7 @@ class Samples(NamedTuple):
     seconds: Floats
 
 
-def find_sensor(result: xr.Dataset, name: str | None = None) -> tuple[Sensor | None, str]:
+def find_sensor(result: xr.Dataset, name: str | None = None) -> tuple[ChosenSensor | None, str]:
     """The first accelerometer, or the one called `name`, and what the user should be told about it."""
     found = gravity.accelerometers(texts(result["channel"]), texts(result["units"]))
     if name is not None and found:
@@ -67,10 +75,10 @@ def find_sensor(result: xr.Dataset, name: str | None = None) -> tuple[Sensor | N
         notes.append(
             "the accelerometer begins far from 1 g; ENMO is wrong if gravity was taken out or the unit is wrong"
         )
-    return Sensor(chosen.axes, one_g, usual_step(time)), "; ".join(notes)
+    return ChosenSensor(chosen.axes, one_g, step_in_nanoseconds(time)), "; ".join(notes)
 
 
-def samples(result: xr.Dataset, sensor: Sensor, start: int, stop: int) -> Iterator[Samples]:
+def samples(result: xr.Dataset, sensor: ChosenSensor, start: int, stop: int) -> Iterator[Accelerations]:
     """The signal from `start` up to `stop`, a block at a time, where it was measured or lies in a short gap.
 
     Joined sensors share a time axis, so the other sensors' stamps count only in such a gap, and at this one's rate.
@@ -96,11 +104,13 @@ def samples(result: xr.Dataset, sensor: Sensor, start: int, stop: int) -> Iterat
             kept = _counted(time, measured, sensor.step) & np.isfinite(values).all(axis=0)
             time, values = time[kept], values[:, kept]
         steps = np.diff(time)
-        yield from _within(Samples(time[:-1], values, np.where(steps > longest, sensor.step, steps) / 1e9), start, stop)
-    yield from _within(Samples(waiting[0][:1], waiting[1], np.array([sensor.step / 1e9])), start, stop)
+        yield from _within(
+            Accelerations(time[:-1], values, np.where(steps > longest, sensor.step, steps) / 1e9), start, stop
+        )
+    yield from _within(Accelerations(waiting[0][:1], waiting[1], np.array([sensor.step / 1e9])), start, stop)
 
 
-def gravity_fit(result: xr.Dataset, sensor: Sensor) -> GravityFit:
+def gravity_fit(result: xr.Dataset, sensor: ChosenSensor) -> GravityFit:
     """The correction that the signal still needs."""
     found, axes = _coefficients(result), list(sensor.axes)
     gain, offset, before, after = (found[name][axes] for name in COEFFICIENTS)
@@ -224,7 +234,7 @@ def _counted(time: Ints, measured: np.ndarray, step: int) -> np.ndarray:
     return kept
 
 
-def _within(found: Samples, start: int, stop: int) -> Iterator[Samples]:
+def _within(found: Accelerations, start: int, stop: int) -> Iterator[Accelerations]:
     first, last = np.searchsorted(found.time, [start, stop])
     if first < last:
-        yield Samples(found.time[first:last], found.values[:, first:last], found.seconds[first:last])
+        yield Accelerations(found.time[first:last], found.values[:, first:last], found.seconds[first:last])

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from rnsgp_pipe.analysis.selection import Names, Results, select
-from rnsgp_pipe.analysis.times import BLOCK_SAMPLES, blocks, longest_bridge, nanoseconds, stamps, usual_step
+from rnsgp_pipe.analysis.times import BLOCK_SAMPLES, blocks, longest_bridge, nanoseconds, stamps, step_in_nanoseconds
 from rnsgp_pipe.errors import InputError
 
 NO_RHYTHM = (
@@ -83,7 +83,7 @@ def bouts_of(result: xr.Dataset, given_time: xr.Variable | None = None) -> pd.Da
 
 def _stretches(result: xr.Dataset) -> Iterator[tuple[int, int, int, int, float]]:
     """Each bout's first and last row, their stamps, and its frequency."""
-    longest = longest_bridge(usual_step(nanoseconds(stamps(result, "time", slice(0, 4096)))))
+    longest = longest_bridge(step_in_nanoseconds(nanoseconds(stamps(result, "time", slice(0, 4096)))))
     first = last = start = end = -2
     # The frequency changes in steps, so counts of its values give the median in little memory.
     counts: Counter[float] = Counter()

@@ -10,11 +10,11 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from rnsgp_pipe.analysis.times import origin_of, rows_between, seconds_after, stamps
+from rnsgp_pipe.damage.runs import LOSS, usual_step
 from rnsgp_pipe.models import Floats
 
 BLOCK_SAMPLES = 2**18
 GAP_STEPS = 5
-LOSS_STEPS = 1.5
 Z_95 = 1.959964
 FITTED = ("signal", "signal_std", "length_scale", "magnitude")
 COLOURS = {
@@ -54,10 +54,10 @@ class Traces:
         self.result = _data_within_grid(result, dim, self.data_dim) if self.on_grid else result
         self.start, self.end = (float(self._seconds(dim, rows)[0]) for rows in (slice(1), slice(-1, None)))
         head = self._load(["observed"], self.data_dim, slice(0, _HEAD_SAMPLES))
-        # Sensors that are joined interleave their stamps, so the median step would be far too short.
-        self.step = _usual_step(self._seconds(dim, slice(_HEAD_SAMPLES)), 0.9, 1.0)
-        self.data_step = _usual_step(head.t, 0.9, self.step)
-        self.channel_steps = [_usual_step(head.t[np.isfinite(y)], 0.5, self.data_step) for y in head.values["observed"]]
+        self.step = _long_step(self._seconds(dim, slice(_HEAD_SAMPLES)), 1.0)
+        self.data_step = _long_step(head.t, self.step)
+        measured_times = [head.t[np.isfinite(y)] for y in head.values["observed"]]
+        self.channel_steps = [usual_step(t) if len(t) > 1 else self.data_step for t in measured_times]
 
     def __len__(self) -> int:
         return self.result.sizes[self.dim]
@@ -117,7 +117,7 @@ class Traces:
             if self.on_grid or not measured.all():
                 edges = np.r_[fit.t[0] - step / 4, data.t[measured], fit.t[-1] + step / 4]
                 after = np.searchsorted(edges, fit.t)
-                lost = (edges[after] - edges[after - 1] > LOSS_STEPS * step) & (edges[after] != fit.t)
+                lost = (edges[after] - edges[after - 1] > LOSS * step) & (edges[after] != fit.t)
                 bridged[channel] = lost & np.isfinite(fit.values["signal"][channel])
         return bridged
 
@@ -140,8 +140,12 @@ def _data_within_grid(result: xr.Dataset, dim: str, data_dim: str) -> xr.Dataset
     return result.drop_indexes(data_dim, errors="ignore").isel({data_dim: slice(max(rows.start - 1, 0), rows.stop + 1)})
 
 
-def _usual_step(t: Floats, quantile: float, otherwise: float) -> float:
-    return float(np.quantile(np.diff(t), quantile, method="lower")) if len(t) > 1 else otherwise
+def _long_step(t: Floats, otherwise: float) -> float:
+    """The step that nine in ten stay within, beside which a gap stands out.
+
+    Joined sensors interleave their stamps, so the usual step of their shared axis would be far too short.
+    """
+    return float(np.quantile(np.diff(t), 0.9, method="lower")) if len(t) > 1 else otherwise
 
 
 @dataclass(frozen=True)

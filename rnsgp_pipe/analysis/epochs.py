@@ -16,7 +16,7 @@ import pandas as pd
 import xarray as xr
 
 from rnsgp_pipe.analysis import times
-from rnsgp_pipe.analysis.accelerometer import Sensor, find_sensor, gravity_fit
+from rnsgp_pipe.analysis.accelerometer import ChosenSensor, find_sensor, gravity_fit
 from rnsgp_pipe.analysis.intensity import Intensity, intensity, unworn_quarters
 from rnsgp_pipe.analysis.selection import Names, Results, Selection, select, texts, warn_by_note
 from rnsgp_pipe.analysis.times import BLOCK_SAMPLES, Epochs, Ints
@@ -49,13 +49,13 @@ _MAX_EPOCHS = 10**8
 
 
 @dataclass(frozen=True)
-class _Recording:
+class _RecordingHandle:
     """What a task is told about a recording, in place of its data."""
 
     open: Callable[[], xr.Dataset]
     identity: tuple[Any, ...]
     units: Mapping[str, str]
-    sensor: Sensor | None
+    sensor: ChosenSensor | None
     epochs: Epochs
     count: int
     is_dated: bool
@@ -196,7 +196,7 @@ def _identity(result: xr.Dataset) -> tuple[Any, ...]:
 
 def _describe(
     opener: Callable[[], xr.Dataset], length: int, align: str, time_zone: str | None, sensor: str | None
-) -> tuple[_Recording, str]:
+) -> tuple[_RecordingHandle, str]:
     result = opener()
     first, last = times.first_and_last(result)
     zone = times.local_zone(result, time_zone) if align == "clock" else None
@@ -204,10 +204,10 @@ def _describe(
     units = dict(zip(texts(result["channel"]), texts(result["units"]), strict=True))
     found, note = find_sensor(result, sensor)
     is_dated = result.variables["time"].dtype.kind == "M"
-    return _Recording(opener, _identity(result), units, found, grid, grid.holding(last) + 1, is_dated, zone), note
+    return _RecordingHandle(opener, _identity(result), units, found, grid, grid.holding(last) + 1, is_dated, zone), note
 
 
-def _units(found: list[_Recording], channels: list[str]) -> tuple[Any, np.ndarray]:
+def _units(found: list[_RecordingHandle], channels: list[str]) -> tuple[Any, np.ndarray]:
     used = {name: {each.units[name] for each in found if name in each.units} for name in channels}
     if not (mixed := [name for name in channels if len(used[name]) > 1]):
         return "channel", np.array([used[name].pop() for name in channels], object)
@@ -219,7 +219,7 @@ def _units(found: list[_Recording], channels: list[str]) -> tuple[Any, np.ndarra
 class _Graph:
     """Dask arrays with a task for each recording and span of epochs. Only what is asked for is read."""
 
-    def __init__(self, found: list[_Recording], length: int, held: list[xr.Dataset | None]) -> None:
+    def __init__(self, found: list[_RecordingHandle], length: int, held: list[xr.Dataset | None]) -> None:
         count = max(each.count for each in found)
         if count > _MAX_EPOCHS:
             raise InputError(f"epochs of {length / 1e9:g} s would number {count:,} in one recording; make them longer")
@@ -275,12 +275,12 @@ class _Graph:
         return dask.array.Array(dict(self._tasks), f"{name}-{self._token}", chunks, dtype=dtype)
 
 
-def _local_times(recording: _Recording, span: range) -> np.ndarray:
+def _local_times(recording: _RecordingHandle, span: range) -> np.ndarray:
     starts = times.on_local_clock(recording.epochs.edges(span)[:-1], recording.zone).view("M8[ns]")
     return (starts if recording.is_dated else np.full(len(span), "NaT", "M8[ns]"))[np.newaxis]
 
 
-def _fit(recording: _Recording, calibrates: bool, solved: xr.Dataset | None) -> GravityFit:
+def _fit(recording: _RecordingHandle, calibrates: bool, solved: xr.Dataset | None) -> GravityFit:
     if recording.sensor is None or not calibrates:
         return GravityFit.declined()
     return gravity_fit(recording.opened(solved), recording.sensor)
@@ -290,7 +290,7 @@ def _is_applied(fit: GravityFit) -> np.ndarray:
     return np.array([fit.is_applied])
 
 
-def _intensity(recording: _Recording, span: range, solved: xr.Dataset | None, fit: GravityFit) -> Intensity:
+def _intensity(recording: _RecordingHandle, span: range, solved: xr.Dataset | None, fit: GravityFit) -> Intensity:
     assert recording.sensor is not None
     return intensity(recording.opened(solved), recording.sensor, fit, recording.epochs.edges(span))
 
@@ -307,7 +307,9 @@ def _sensor_figures(count: int, part: Intensity | None = None, unworn: Floats | 
     return np.array([part.enmo, part.mad, wear_time, wear_time > part.seconds() / 2])[:, np.newaxis]
 
 
-def _channel_figures(recording: _Recording, span: range, channels: list[str], solved: xr.Dataset | None) -> Floats:
+def _channel_figures(
+    recording: _RecordingHandle, span: range, channels: list[str], solved: xr.Dataset | None
+) -> Floats:
     figures = np.full((len(FIGURES), 1, len(span), len(channels)), np.nan)
     figures[0] = 0
     if span.start < recording.count:
@@ -338,7 +340,7 @@ class _Totals:
             time, block = time[used], {name: values[used] for name, values in block.items()}
         if not len(time):
             return
-        at, starts, count = times.runs(time, self.edges)
+        at, starts, count = times.rows_by_epoch(time, self.edges)
         signal = block["signal"].astype(np.float64, copy=False)
         mean = np.add.reduceat(signal, starts) / count
         # Chan, Golub and LeVeque's update, which does not cancel under a large offset.

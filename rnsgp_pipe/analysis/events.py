@@ -8,6 +8,7 @@ import xarray as xr
 
 from rnsgp_pipe.analysis.selection import Results, select, time_dimension
 from rnsgp_pipe.analysis.times import is_deferred
+from rnsgp_pipe.damage.runs import runs_of
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.solvers.activity import activity
 
@@ -72,7 +73,7 @@ def _stretches(series: xr.Dataset, dim: Hashable) -> Iterator[tuple[int, int, in
     while start < n - 1:
         length, magnitude, signal = (series[name].variable[start : start + size + 1].values for name in _NEEDED[:3])
         active = activity(nu, np.log(length[:-1] / baseline_length), np.log(magnitude[:-1] / baseline_magnitude)) > 0
-        firsts, lasts = np.flatnonzero(np.diff(active, prepend=False, append=False)).reshape(-1, 2).T
+        firsts, lasts = runs_of(active).T
         done = len(active)
         if active[-1] and start + done < n - 1:
             # The last stretch may go on, so the next piece begins with it, and grows if it fills a whole one.

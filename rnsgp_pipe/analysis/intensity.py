@@ -12,8 +12,8 @@ import pandas as pd
 import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 
-from rnsgp_pipe.analysis.accelerometer import Samples, Sensor, find_sensor, samples
-from rnsgp_pipe.analysis.times import HOUR, Ints, first_and_last, runs
+from rnsgp_pipe.analysis.accelerometer import Accelerations, ChosenSensor, find_sensor, samples
+from rnsgp_pipe.analysis.times import HOUR, Ints, first_and_last, rows_by_epoch
 from rnsgp_pipe.calibration.gravity import STILL, GravityFit, moments, pooled, spread
 from rnsgp_pipe.models import Floats
 
@@ -42,17 +42,17 @@ class Intensity(NamedTuple):
         return np.bincount(epoch.astype(int), counted, len(self.enmo)).astype(float)
 
 
-def intensity(result: xr.Dataset, sensor: Sensor, fit: GravityFit, edges: Ints) -> Intensity:
+def intensity(result: xr.Dataset, sensor: ChosenSensor, fit: GravityFit, edges: Ints) -> Intensity:
     """The figures of the epochs between `edges`; NaN for those without samples."""
     count, total, excess, deviation = np.zeros((4, len(edges) - 1))
     quarters, cover = [np.empty((0, 8))], [np.empty((0, 3))]
     kept: list[tuple[tuple[Ints, Ints, Ints], Floats]] = []
 
-    def read() -> Iterator[tuple[Samples, tuple[Ints, Ints, Ints], Floats]]:
+    def read() -> Iterator[tuple[Accelerations, tuple[Ints, Ints, Ints], Floats]]:
         for block in samples(result, sensor, int(edges[0]), int(edges[-1])):
             true = block.values - fit.offset[:, None]
             true /= fit.gain[:, None] * sensor.one_g
-            yield block, runs(block.time, edges), np.sqrt(np.einsum("at,at->t", true, true))
+            yield block, rows_by_epoch(block.time, edges), np.sqrt(np.einsum("at,at->t", true, true))
 
     for block, (epochs, starts, counts), norm in read():
         count[epochs] += counts
@@ -96,6 +96,6 @@ def nonwear(result: xr.Dataset) -> pd.DataFrame | None:
     return pd.DataFrame(dict(zip(("start", "end"), edges, strict=True)))
 
 
-def _quarters(block: Samples, sensor: Sensor) -> Floats:
+def _quarters(block: Accelerations, sensor: ChosenSensor) -> Floats:
     table = moments(block.time, block.values, QUARTER)
     return table / np.repeat([1, sensor.one_g, sensor.one_g**2], [2, 3, 3])

@@ -10,8 +10,9 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from numpy.typing import ArrayLike
 
-from rnsgp_pipe.analysis.envelope import COLOURS, FITTED, LOSS_STEPS, Envelope, Traces, envelopes
+from rnsgp_pipe.analysis.envelope import COLOURS, FITTED, Envelope, Traces, envelopes
 from rnsgp_pipe.analysis.times import is_deferred, time_label, time_scale
+from rnsgp_pipe.damage.runs import LOSS, runs_of
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Floats
 from rnsgp_pipe.solvers.fit import Fit
@@ -165,7 +166,7 @@ def _measured(data: Envelope, step: float) -> Envelope:
     """Without the empty bins. Those between the samples of a slower sensor are no gap; those in a loss are one."""
     kept = np.flatnonzero(np.isfinite(data.low["observed"][0]))
     first, last = data.first[kept], data.last[kept]
-    is_loss = (np.diff(kept) > 1) & (first[1:] - last[:-1] > LOSS_STEPS * step)
+    is_loss = (np.diff(kept) > 1) & (first[1:] - last[:-1] > LOSS * step)
     after_gap = np.r_[False, is_loss | (np.diff(np.cumsum(data.after_gap)[kept]) > 0)][: len(kept)]
     low, high = ({name: values[:, kept] for name, values in side.items()} for side in (data.low, data.high))
     return Envelope(data.size, first, last, after_gap, low, high)
@@ -188,7 +189,7 @@ def _mark(ax: Axes, name: str, flagged: Envelope, fitted: Envelope, scale: float
     flags = flagged.high[name][0]
     if not flags.any():
         return
-    firsts, stops = np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2).T
+    firsts, stops = runs_of(flags).T
     start, end = flagged.first[firsts], flagged.last[stops - 1]
     foot = 0.0 if name == "bridged" else 0.97
     bars = list(zip(start / scale, (end - start) / scale, strict=True))

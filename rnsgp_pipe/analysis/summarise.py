@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from rnsgp_pipe.analysis import times
-from rnsgp_pipe.analysis.accelerometer import Sensor, find_sensor, gravity_fit
+from rnsgp_pipe.analysis.accelerometer import ChosenSensor, find_sensor, gravity_fit
 from rnsgp_pipe.analysis.bouts import NO_RHYTHM, bouts_of, has_rhythm
 from rnsgp_pipe.analysis.intensity import intensity, unworn_quarters
 from rnsgp_pipe.analysis.selection import Names, Progress, Results, listed, select, warn_by_note
@@ -119,7 +119,7 @@ def summarise(
     rows = selection.finished()
     done = np.zeros(len(rows))
 
-    def tally(number: int) -> _Tally:
+    def tally(number: int) -> _RecordingTally:
         def advance(share: float) -> None:
             done[number] = share
             if progress is not None:
@@ -173,7 +173,7 @@ def _checked(thresholds: Any) -> tuple[float, ...]:
     return values
 
 
-class _Tally(NamedTuple):
+class _RecordingTally(NamedTuple):
     """`span` is the first and last stamp, if they are dates. `notes` has a place for each kind of warning."""
 
     days: list[_Day]
@@ -183,7 +183,7 @@ class _Tally(NamedTuple):
     notes: tuple[str, ...]
 
 
-def _tally(result: xr.Dataset, options: _Options, advance: Advance) -> _Tally:
+def _tally(result: xr.Dataset, options: _Options, advance: Advance) -> _RecordingTally:
     first, last = times.first_and_last(result)
     is_dated = result.variables["time"].dtype.kind == "M"
     zone = times.local_zone(result, options.time_zone)
@@ -217,14 +217,14 @@ def _tally(result: xr.Dataset, options: _Options, advance: Advance) -> _Tally:
         "there are no dates, so the day is left empty; the reader's option `start_time` gives them"
         * (options.by == "day" and not is_dated),
     )
-    return _Tally(
+    return _RecordingTally(
         days, sensor is not None, (first, last) if is_dated else None, result.attrs.get("results_version"), notes
     )
 
 
 def _activity(
     result: xr.Dataset,
-    sensor: Sensor,
+    sensor: ChosenSensor,
     fit: GravityFit,
     days: Ints,
     thresholds: tuple[float, ...],
@@ -264,7 +264,7 @@ def _flagged(result: xr.Dataset, flag: str, among: str, days: Ints, advance: Adv
     dim, counts, done = str(result[among].dims[0]), np.zeros((2, len(days) - 1)), 0
     for time, block in times.blocks(result[names], dim, BLOCK_SAMPLES):
         present = np.isfinite(block[among])
-        for day, start, count in zip(*times.runs(times.nanoseconds(time), days), strict=True):
+        for day, start, count in zip(*times.rows_by_epoch(times.nanoseconds(time), days), strict=True):
             for row, marked in zip(counts, (present, present & block.get(flag, False)), strict=True):
                 row[day] += np.count_nonzero(marked[start : start + count])
         advance((done := done + len(time)) / result.sizes[dim])
@@ -314,7 +314,7 @@ def _agreed(values: list[Any]) -> Any:
     return given[0] if len(given) == 1 else "" if isinstance(values[0], str) else np.nan
 
 
-def _warn_of_overlap(subjects: pd.Series, found: Mapping[Any, _Tally]) -> None:
+def _warn_of_overlap(subjects: pd.Series, found: Mapping[Any, _RecordingTally]) -> None:
     spans = sorted(
         (subjects[label], *each.span, label) for label, each in found.items() if each.has_sensor and each.span
     )

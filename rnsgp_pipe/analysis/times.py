@@ -11,9 +11,11 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from rnsgp_pipe.damage.runs import usual_step
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Floats
 from rnsgp_pipe.readers.options import zone_of
+from rnsgp_pipe.solvers.series import default_max_gap
 
 BLOCK_SAMPLES = 2**18
 SECOND = 10**9
@@ -33,14 +35,14 @@ def nanoseconds(time: NDArray[Any]) -> Ints:
     return whole.astype(np.int64) * SECOND + np.rint((time - whole) * 1e9).astype(np.int64)
 
 
-def usual_step(time: Ints) -> int:
-    """The lower quartile of the steps, which holds even where most packets were lost."""
-    return max(1, int(np.quantile(np.diff(time), 0.25))) if len(time) > 1 else 1
+def step_in_nanoseconds(time: Ints) -> int:
+    """The usual step, as a whole number that can be divided by, even for a single sample."""
+    return max(1, int(usual_step(time))) if len(time) > 1 else 1
 
 
 def longest_bridge(step: int) -> int:
-    """The longest gap that still counts as recorded time; the default of `max_gap`."""
-    return max(SECOND, 10 * step)
+    """The longest gap that still counts as recorded time: the default of `max_gap`, in nanoseconds like `step`."""
+    return round(default_max_gap(step / SECOND) * SECOND)
 
 
 def is_deferred(result: xr.Dataset) -> bool:
@@ -98,7 +100,7 @@ def between(result: xr.Dataset, start: int, stop: int) -> xr.Dataset:
     return result.drop_indexes("time", errors="ignore").isel(time=rows_between(time, first, last))
 
 
-def runs(time: Ints, edges: Ints) -> tuple[Ints, Ints, Ints]:
+def rows_by_epoch(time: Ints, edges: Ints) -> tuple[Ints, Ints, Ints]:
     """The epochs between `edges` that hold some of the sorted `time`, with the first row and the count of each."""
     cuts = np.searchsorted(time, edges)
     held = np.flatnonzero(counts := np.diff(cuts))

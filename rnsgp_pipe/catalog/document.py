@@ -26,10 +26,10 @@ _CURLY_QUOTES = re.compile(r"[“„”‘‚’](.*)[”“’‘]")
 
 
 @dataclass(frozen=True)
-class Node:
+class YamlNode:
     """A mapping, list or scalar, and its place. `size` and `height` count what its aliases expand to."""
 
-    value: "dict[str, Node] | list[Node] | str"
+    value: "dict[str, YamlNode] | list[YamlNode] | str"
     where: str
     quoted: bool = False
     size: int = 1
@@ -61,7 +61,7 @@ class Node:
             raise self.refusal("a number, with no unit and no thousands separator")
         return int(text) if _INTEGER.fullmatch(text) else float(text)
 
-    def mapping(self) -> "dict[str, Node]":
+    def mapping(self) -> "dict[str, YamlNode]":
         """Keys of the user's choosing."""
         if self.is_null:
             return {}
@@ -69,9 +69,9 @@ class Node:
             raise self.refusal("`key: value` lines")
         return self.value
 
-    def fields(self, known: Collection[str] | None) -> "dict[str, Node]":
+    def fields(self, known: Collection[str] | None) -> "dict[str, YamlNode]":
         """Keys of ours, in any letter case: those in `known`, or any if the caller checks them itself."""
-        fields: dict[str, Node] = {}
+        fields: dict[str, YamlNode] = {}
         for key, node in self.mapping().items():
             name = re.sub(r"[-\s]", "_", key.lower())
             if known is not None and name not in known:
@@ -81,7 +81,7 @@ class Node:
             fields[name] = node
         return fields
 
-    def items(self) -> "list[Node]":
+    def items(self) -> "list[YamlNode]":
         """A list, for which a lone value may stand."""
         return self.value if isinstance(self.value, list) else [] if self.is_null else [self]
 
@@ -105,7 +105,7 @@ def plain_value(text: str) -> Any:
     return int(text) if _INTEGER.fullmatch(text) else float(text)
 
 
-def parse(text: str, name: str) -> Node:
+def parse(text: str, name: str) -> YamlNode:
     """The one document in `text`."""
     text = _with_plain_spaces(text)
     try:
@@ -125,7 +125,7 @@ def parse(text: str, name: str) -> Node:
     documents = [document for document in documents if not document.is_null]
     if len(documents) > 1:
         raise InputError(f"{documents[1].where}: a second YAML document starts here; remove the `---` above it")
-    return documents[0] if documents else Node("", name)
+    return documents[0] if documents else YamlNode("", name)
 
 
 def _with_plain_spaces(text: str) -> str:
@@ -143,9 +143,9 @@ class _Builder:
     def __init__(self, events: Iterator[Any], name: str) -> None:
         self.events = events
         self.name = name
-        self.anchors: dict[str, Node] = {}
+        self.anchors: dict[str, YamlNode] = {}
 
-    def node(self, event: Any, depth: int) -> Node:
+    def node(self, event: Any, depth: int) -> YamlNode:
         where = f"{self.name}, line {event.start_mark.line + 1}"
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self.anchors:
@@ -161,7 +161,7 @@ class _Builder:
         _check_limits(where, depth + node.height, node.size)
         return node
 
-    def _nested(self, start: Any, where: str, depth: int) -> Node:
+    def _nested(self, start: Any, where: str, depth: int) -> YamlNode:
         children, size = [], 1
         while not isinstance(event := next(self.events), yaml.CollectionEndEvent):
             children.append(self.node(event, depth + 1))
@@ -169,7 +169,7 @@ class _Builder:
             _check_limits(where, depth, size)
         height = 1 + max((child.height for child in children), default=0)
         value = _pairs(children) if isinstance(start, yaml.MappingStartEvent) else children
-        return Node(value, where, size=size, height=height)
+        return YamlNode(value, where, size=size, height=height)
 
 
 def _check_limits(where: str, depth: int, size: int) -> None:
@@ -179,18 +179,18 @@ def _check_limits(where: str, depth: int, size: int) -> None:
         raise InputError(f"{where}: more than {MAX_VALUES:,} values once aliases are expanded; use globs instead")
 
 
-def _scalar(event: Any, where: str) -> Node:
+def _scalar(event: Any, where: str) -> YamlNode:
     if event.style or event.tag:
-        return Node(event.value, where, quoted=True)
+        return YamlNode(event.value, where, quoted=True)
     text = event.value.strip()
     if curly := _CURLY_QUOTES.fullmatch(text):
-        return Node(curly[1], where, quoted=True)
-    return Node(text, where)
+        return YamlNode(curly[1], where, quoted=True)
+    return YamlNode(text, where)
 
 
-def _pairs(children: list[Node]) -> dict[str, Node]:
-    own: dict[str, Node] = {}
-    merged: dict[str, Node] = {}
+def _pairs(children: list[YamlNode]) -> dict[str, YamlNode]:
+    own: dict[str, YamlNode] = {}
+    merged: dict[str, YamlNode] = {}
     for key, node in zip(children[::2], children[1::2], strict=True):
         name = key.text()
         if name == "<<" and not key.quoted:
@@ -199,5 +199,5 @@ def _pairs(children: list[Node]) -> dict[str, Node]:
         elif name in own:
             raise InputError(f"{key.where}: the key {name!r} is given twice; keep one")
         else:
-            own[name] = Node(node.value, key.where, node.quoted, node.size, node.height)
+            own[name] = YamlNode(node.value, key.where, node.quoted, node.size, node.height)
     return merged | own

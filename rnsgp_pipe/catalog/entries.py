@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from rnsgp_pipe.catalog.document import Node
-from rnsgp_pipe.catalog.names import Candidate, Pattern, composed, default_names
-from rnsgp_pipe.catalog.search import EXPORTED, Found, find, without_extension
+from rnsgp_pipe.catalog.document import YamlNode
+from rnsgp_pipe.catalog.names import Pattern, RecordingToName, composed, default_names
+from rnsgp_pipe.catalog.search import EXPORTED, FoundFile, find, without_extension
 from rnsgp_pipe.catalog.settings import (
     SECTIONS,
     Settings,
@@ -35,13 +35,13 @@ _ENTRY_KEYS = ("description", "path", "pattern", "exclude", "simulated", "count"
 class Gathered:
     """What the sources have yielded so far."""
 
-    candidates: list[Candidate] = field(default_factory=list)
+    candidates: list[RecordingToName] = field(default_factory=list)
     passed_over: dict[str, list[Location]] = field(default_factory=dict)
     clusters: list[ClusterSettings] = field(default_factory=list)
     subjects: dict[str, Metadata] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
-    def search(self, location: Location, settings: Settings, is_alone: bool = True) -> list[Found]:
+    def search(self, location: Location, settings: Settings, is_alone: bool = True) -> list[FoundFile]:
         """The recordings under `location`. Exports count only if nothing else was asked for or found."""
         found, others = find(location, settings.read)
         if not found and is_alone:
@@ -55,14 +55,16 @@ class Gathered:
         return found
 
 
-def file_candidate(found: Found, settings: Settings, origin: str, fields: Mapping[str, str]) -> Candidate:
+def file_candidate(found: FoundFile, settings: Settings, origin: str, fields: Mapping[str, str]) -> RecordingToName:
     """`fields` may give the subject and the recording's name; its other keys are metadata."""
     subject, long_name = default_names(found)
     metadata = {**settings.metadata, **fields}
     subject, name = fields.get("subject", subject), fields.get("recording", without_extension(long_name))
     metadata = {key: value for key, value in metadata.items() if key not in {"subject", "recording"} & set(fields)}
     spec = _spec(subject, name, found.location, replace(settings, metadata=metadata))
-    return Candidate(spec, origin, name if "recording" in fields else long_name, "recording" in fields, settings.join)
+    return RecordingToName(
+        spec, origin, name if "recording" in fields else long_name, "recording" in fields, settings.join
+    )
 
 
 def gather_catalog(catalog: Location, overridden: Callable[[Settings], Settings], gathered: Gathered) -> None:
@@ -73,14 +75,14 @@ def gather_catalog(catalog: Location, overridden: Callable[[Settings], Settings]
     table = _gather_subjects(top["subjects"], catalog, gathered) if "subjects" in top else None
     for name, node in top["entries"].mapping().items():
         keys = {"path": node} if isinstance(node.value, str) and not node.is_null else node.fields(_ENTRY_KEYS)
-        entry = _Entry(name, node.where, keys, overridden(layered(defaults, keys, catalog)))
+        entry = _CatalogEntry(name, node.where, keys, overridden(layered(defaults, keys, catalog)))
         if ("path" in keys) == ("simulated" in keys):
             raise InputError(f"{node.where}: the entry {name!r} needs either `path` or `simulated`")
         listed = entry.files(catalog, table, gathered) if "path" in keys else entry.simulations()
         gathered.candidates += [each._replace(spec=replace(each.spec, from_catalog=True)) for each in listed]
 
 
-def _checked_top(document: Node, catalog: Location) -> dict[str, Node]:
+def _checked_top(document: YamlNode, catalog: Location) -> dict[str, YamlNode]:
     if not (document.is_null or isinstance(document.value, dict)):
         raise document.refusal("a catalog, which starts with `version: 1`")
     version = document.fields(None).get("version")
@@ -97,7 +99,7 @@ def _checked_top(document: Node, catalog: Location) -> dict[str, Node]:
     return top
 
 
-def _gather_subjects(node: Node, catalog: Location, gathered: Gathered) -> Location | None:
+def _gather_subjects(node: YamlNode, catalog: Location, gathered: Gathered) -> Location | None:
     """Returns the place of the table, if there is one, as it is no recording."""
     table = path_in(node, catalog) if isinstance(node.value, str) and not node.is_null else None
     subjects = built(node.where, subject_table, table, gathered.notes) if table else listed_subjects(node)
@@ -111,13 +113,13 @@ def _gather_subjects(node: Node, catalog: Location, gathered: Gathered) -> Locat
 
 
 @dataclass(frozen=True)
-class _Entry:
+class _CatalogEntry:
     name: str
     where: str
-    keys: Mapping[str, Node]
+    keys: Mapping[str, YamlNode]
     settings: Settings
 
-    def files(self, catalog: Location, table: Location | None, gathered: Gathered) -> list[Candidate]:
+    def files(self, catalog: Location, table: Location | None, gathered: Gathered) -> list[RecordingToName]:
         self._refuse(("count",), "simulated")
         pattern = Pattern(self.keys["pattern"].text(), self.keys["pattern"].where) if "pattern" in self.keys else None
         excluded = [each.text() for each in self.keys["exclude"].items()] if "exclude" in self.keys else []
@@ -132,7 +134,7 @@ class _Entry:
             raise InputError(f"{self.where}: the entry {self.name!r} leaves no recording; check `path` and `exclude`")
         return candidates
 
-    def simulations(self) -> Iterator[Candidate]:
+    def simulations(self) -> Iterator[RecordingToName]:
         self._refuse(("pattern", "exclude"), "path")
         node, names = self.keys["simulated"], self._names()
         simulation = with_fields(Simulation(seed=0), node)
@@ -141,7 +143,7 @@ class _Entry:
         subject, name = names.get("subject", self.name), names.get("recording", "simulated")
         for offset, suffix in enumerate(self._suffixes()):
             spec = _spec(subject + suffix, name, replace(simulation, seed=simulation.seed + offset), self.settings)
-            yield Candidate(spec, f"entry {self.name!r}", name)
+            yield RecordingToName(spec, f"entry {self.name!r}", name)
 
     def _suffixes(self) -> list[str]:
         if "count" not in self.keys:
@@ -165,7 +167,7 @@ class _Entry:
                 raise InputError(f"{self.keys[key].where}: `{key}` goes only with `{companion}`; remove it")
 
 
-def _matches(found: Found, patterns: list[str]) -> bool:
+def _matches(found: FoundFile, patterns: list[str]) -> bool:
     """Whether a pattern fits the end of the path of the file, or of a folder above it that the search went through."""
     parts = [part.lower() for part in found.parts]
     for pattern in patterns:

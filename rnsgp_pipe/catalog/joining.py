@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-from rnsgp_pipe.catalog.names import Candidate, note
+from rnsgp_pipe.catalog.names import RecordingToName, note
 from rnsgp_pipe.catalog.specs import Joined, files_of
 from rnsgp_pipe.readers.names import SENSORS, sensor_named
 
@@ -17,10 +17,10 @@ _SEPARATORS = "_-. "
 _UNNAMED = "sensors"
 
 
-def joined(candidates: Iterable[Candidate]) -> tuple[list[Candidate], list[str]]:
+def joined(candidates: Iterable[RecordingToName]) -> tuple[list[RecordingToName], list[str]]:
     """The candidates, with those of one wearing made one, and notes on what was joined or could be."""
-    result: list[Candidate] = []
-    groups: dict[tuple[str, ...], list[Candidate]] = defaultdict(list)
+    result: list[RecordingToName] = []
+    groups: dict[tuple[str, ...], list[RecordingToName]] = defaultdict(list)
     for each in candidates:
         if (key := _group_of(each)) is None:
             result.append(each)
@@ -48,7 +48,7 @@ def joined(candidates: Iterable[Candidate]) -> tuple[list[Candidate], list[str]]
     ]
 
 
-def _group_of(candidate: Candidate) -> tuple[str, str, str] | None:
+def _group_of(candidate: RecordingToName) -> tuple[str, str, str] | None:
     """The subject and name of the recording that this file may be part of. A name from one entry binds no other."""
     spec = candidate.spec
     if candidate.join is False or not files_of(spec.source):
@@ -75,18 +75,18 @@ def _sides(text: str) -> list[str]:
     return _RATE.sub("/", text).split("/")
 
 
-def _rank(candidate: Candidate) -> tuple[int, str]:
+def _rank(candidate: RecordingToName) -> tuple[int, str]:
     sensor = _sensor_and_rest(candidate.spec.name)[0] or ""
     return SENSORS.index(sensor) if sensor in SENSORS else len(SENSORS), sensor
 
 
-def _settings(candidate: Candidate) -> tuple[Any, ...]:
+def _settings(candidate: RecordingToName) -> tuple[Any, ...]:
     spec = candidate.spec
     options = files_of(spec.source)[0].storage_options
     return candidate.join, spec.read, spec.model, spec.windows, spec.algorithm, spec.output, options
 
 
-def _one_of(group: list[Candidate], name: str) -> Candidate:
+def _one_of(group: list[RecordingToName], name: str) -> RecordingToName:
     """Metadata in which the files differ, such as a pattern's `{sensor}`, is listed."""
     metadata = {}
     for key in dict.fromkeys(key for each in group for key in each.spec.metadata):

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from rnsgp_pipe.catalog.search import Found, without_extension
+from rnsgp_pipe.catalog.search import FoundFile, without_extension
 from rnsgp_pipe.catalog.specs import RecordingSpec
 from rnsgp_pipe.errors import InputError
 
@@ -16,7 +16,7 @@ MAX_WILDCARDS = 12
 _WILDCARD = re.compile(r"(\{[^{}]*\}|\*+)")
 
 
-class Candidate(NamedTuple):
+class RecordingToName(NamedTuple):
     """A recording, who asked for it, and the name it takes if a file of another format has the same.
 
     It `is_named` if the catalog gave its name, and `join` is the setting of that name.
@@ -41,7 +41,7 @@ def note(heading: str, names: Iterable[str], shown: int = 5) -> list[str]:
     return [f"{heading}: {', '.join(listed[:shown])}{more}"] if listed else []
 
 
-def default_names(found: Found) -> tuple[str, str]:
+def default_names(found: FoundFile) -> tuple[str, str]:
     """The subject is the first folder under the searched one, or else the file's own folder; the rest is the name."""
     if len(found.below) > 1:
         return found.below[0], "_".join(found.below[1:])
@@ -63,7 +63,7 @@ class Pattern:
         if len(pieces) // 2 > MAX_WILDCARDS:
             raise InputError(f"{self.where}: a pattern holds at most {MAX_WILDCARDS} fields and wildcards")
 
-    def fields(self, found: Found) -> dict[str, str]:
+    def fields(self, found: FoundFile) -> dict[str, str]:
         """The text under each field. The file's extension is part of no field."""
         steps = self.template.strip("/").split("/")
         *folders, name = found.parts[-len(steps) :]
@@ -95,7 +95,7 @@ def _match(template: str, text: str) -> list[tuple[str, str]] | None:
     return list(zip(names, match.groups(), strict=True)) if match else None
 
 
-def distinct(candidates: Iterable[Candidate]) -> tuple[list[RecordingSpec], list[str]]:
+def distinct(candidates: Iterable[RecordingToName]) -> tuple[list[RecordingSpec], list[str]]:
     """The recordings in order, each under a name of its own, and a note on each that had to be renamed."""
     renamed, notes = [], []
     for group in _by_name(candidates):
@@ -114,9 +114,9 @@ def distinct(candidates: Iterable[Candidate]) -> tuple[list[RecordingSpec], list
     return sorted((each.spec for each in renamed), key=lambda spec: (spec.subject, spec.name)), notes
 
 
-def _by_name(candidates: Iterable[Candidate]) -> list[list[Candidate]]:
+def _by_name(candidates: Iterable[RecordingToName]) -> list[list[RecordingToName]]:
     """Candidates that share a name. One that was asked for twice in the same way counts once."""
-    groups: dict[tuple[str, str], list[Candidate]] = defaultdict(list)
+    groups: dict[tuple[str, str], list[RecordingToName]] = defaultdict(list)
     for candidate in candidates:
         group = groups[candidate.spec.subject, candidate.spec.name]
         if not any(candidate.spec == each.spec for each in group[:8]):

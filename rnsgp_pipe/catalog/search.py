@@ -13,7 +13,7 @@ from rnsgp_pipe.files.exported import looks_exported
 from rnsgp_pipe.files.location import Location, file_system, is_folder, reading, split_url
 from rnsgp_pipe.readers import ReadOptions, is_recording
 from rnsgp_pipe.readers.encoding import LEGACY, decode_text, detect_encoding
-from rnsgp_pipe.readers.formats.registry import is_doubtful
+from rnsgp_pipe.readers.registry import is_doubtful
 
 MAX_FOLDER_DEPTH = 32
 
@@ -31,7 +31,7 @@ _HOUSEKEEPING = re.compile(r"\..*|__MACOSX|__pycache__|\$RECYCLE\.BIN|System Vol
 Parts = tuple[str, ...]
 
 
-class Found(NamedTuple):
+class FoundFile(NamedTuple):
     """A recording. `below` is its path under the folder, or the fixed part of the glob, that was searched."""
 
     location: Location
@@ -64,18 +64,18 @@ def read_text(location: Location, limit: int, notes: list[str]) -> str:
     return re.sub(r"(?m)^```\w*$", "", text.rstrip("\x00\x1a"))
 
 
-def find(location: Location, options: ReadOptions) -> tuple[list[Found], dict[str, list[Found]]]:
+def find(location: Location, options: ReadOptions) -> tuple[list[FoundFile], dict[str, list[FoundFile]]]:
     """The recordings that `location` names, and the other files by their reason. A file named outright counts."""
     with reading(location):
         fs, path = file_system(location)
         if (exists := fs.exists(path)) and (not is_folder(location) or _is_store(location.name)):
-            return [Found(location, (location.name,))], {}
+            return [FoundFile(location, (location.name,))], {}
         base, pattern = (location, ()) if exists else _fixed_part(location)
-        search = _Search(base, *file_system(base), options)
+        search = _FolderWalk(base, *file_system(base), options)
         search.match((), pattern)
-    files: dict[str | None, list[Found]] = {}
+    files: dict[str | None, list[FoundFile]] = {}
     for parts, reason in sorted(search.verdicts().items()):
-        files.setdefault(reason, []).append(Found(base.child(*parts), parts))
+        files.setdefault(reason, []).append(FoundFile(base.child(*parts), parts))
     return files.get(None, []), {reason: each for reason, each in files.items() if reason}
 
 
@@ -111,7 +111,7 @@ class _Listed(NamedTuple):
 
 
 @dataclass
-class _Search:
+class _FolderWalk:
     """One walk under `base`. Links are followed, but not in circles."""
 
     base: Location

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from rnsgp_pipe.catalog import document as catalog_yaml
-from rnsgp_pipe.catalog.document import Node
+from rnsgp_pipe.catalog.document import YamlNode
 from rnsgp_pipe.catalog.search import read_text
 from rnsgp_pipe.catalog.specs import JOBQUEUE_OPTIONS, TLS, ClusterSettings, JobQueue, ModelSettings, Output
 from rnsgp_pipe.errors import InputError
@@ -36,11 +36,11 @@ class Settings:
     join: bool | None = None
 
 
-def load_yaml(location: Location, notes: list[str]) -> Node:
+def load_yaml(location: Location, notes: list[str]) -> YamlNode:
     return catalog_yaml.parse(read_text(location, catalog_yaml.MAX_BYTES, notes), str(location))
 
 
-def layered(base: Settings, sections: Mapping[str, Node], catalog: Location) -> Settings:
+def layered(base: Settings, sections: Mapping[str, YamlNode], catalog: Location) -> Settings:
     """`base`, with each key that the sections give put in its place. An empty one gets the built-in default."""
     changes: dict[str, Any] = {}
     for name, node in sections.items():
@@ -63,7 +63,7 @@ def layered(base: Settings, sections: Mapping[str, Node], catalog: Location) -> 
     return replace(base, **changes)
 
 
-def with_fields(settings: Any, node: Node) -> Any:
+def with_fields(settings: Any, node: YamlNode) -> Any:
     """A frozen type whose fields are numbers and flags, with those that `node` gives. An empty one is reset."""
     defaults = {each.name: each.default for each in dataclasses.fields(settings)}
     for name, each in node.fields(defaults).items():
@@ -110,7 +110,7 @@ def model_file(location: Location) -> ModelSettings:
     return checked_model(from_document(document, str(location)), str(location))
 
 
-def path_in(node: Node, catalog: Location, storage_options: Mapping[str, Any] | None = None) -> Location:
+def path_in(node: YamlNode, catalog: Location, storage_options: Mapping[str, Any] | None = None) -> Location:
     """A path relative to the catalog, which may have been written on Windows."""
     if node.is_null:
         raise node.refusal("a path")
@@ -118,7 +118,7 @@ def path_in(node: Node, catalog: Location, storage_options: Mapping[str, Any] | 
     return built(node.where, locate, text, storage_options or {}, catalog)
 
 
-def _model(base: ModelSettings, node: Node, catalog: Location) -> ModelSettings:
+def _model(base: ModelSettings, node: YamlNode, catalog: Location) -> ModelSettings:
     if isinstance(node.value, dict):
         return checked_model(pinned(base, _typed(node), node.where), node.where)
     if node.text().lower() == "auto":
@@ -126,7 +126,7 @@ def _model(base: ModelSettings, node: Node, catalog: Location) -> ModelSettings:
     return built(node.where, model_file, path_in(node, catalog))
 
 
-def _typed(node: Node) -> Any:
+def _typed(node: YamlNode) -> Any:
     """Data in which every scalar that can be a number or a flag is one, and keys are in lower case."""
     if isinstance(node.value, dict):
         return {name: _typed(each) for name, each in node.fields(None).items()}
@@ -140,24 +140,24 @@ def _typed(node: Node) -> Any:
     return None if node.is_null else node.value
 
 
-def _read_options(base: ReadOptions, node: Node) -> ReadOptions:
+def _read_options(base: ReadOptions, node: YamlNode) -> ReadOptions:
     for name, each in node.fields([option.name for option in OPTIONS]).items():
         value = _typed(each) if name == "sample_rate" else _as_text(each)
         base = built(each.where, replace, base, **{name: None if each.is_null else value})
     return base
 
 
-def _as_text(node: Node) -> Any:
+def _as_text(node: YamlNode) -> Any:
     if isinstance(node.value, dict):
         return {name: each.text() for name, each in node.value.items()}
     return [each.text() for each in node.value] if isinstance(node.value, list) else node.value
 
 
-def cluster_settings(node: Node, catalog: Location) -> ClusterSettings:
-    readers: dict[str, Callable[[Node], Any]] = {
-        "scheduler": Node.text,
-        "workers": Node.number,
-        "patience": Node.number,
+def cluster_settings(node: YamlNode, catalog: Location) -> ClusterSettings:
+    readers: dict[str, Callable[[YamlNode], Any]] = {
+        "scheduler": YamlNode.text,
+        "workers": YamlNode.number,
+        "patience": YamlNode.number,
         "host": _shell_safe,
         "jobqueue": _jobqueue,
         "tls": lambda tls: _tls(tls, catalog),
@@ -166,7 +166,7 @@ def cluster_settings(node: Node, catalog: Location) -> ClusterSettings:
     return built(node.where, ClusterSettings, **given)
 
 
-def _jobqueue(node: Node) -> JobQueue:
+def _jobqueue(node: YamlNode) -> JobQueue:
     for name, each in node.fields(None).items():
         if re.search("prologue|epilogue|extra|command|python|shebang|scheduler_options", name):
             raise InputError(
@@ -179,12 +179,12 @@ def _jobqueue(node: Node) -> JobQueue:
     kind = given.pop("kind").text().lower()
     jobs = given.pop("jobs").number() if "jobs" in given else 1
     counts = ("cores", "death_timeout", "job_cpu", "ncpus", "processes")
-    readers = dict.fromkeys(counts, Node.number) | dict.fromkeys(("local_directory", "log_directory"), _job_folder)
+    readers = dict.fromkeys(counts, YamlNode.number) | dict.fromkeys(("local_directory", "log_directory"), _job_folder)
     options = {name: readers.get(name, _shell_safe)(each) for name, each in given.items()}
     return built(node.where, JobQueue, kind, jobs, options)
 
 
-def _shell_safe(node: Node) -> str:
+def _shell_safe(node: YamlNode) -> str:
     """Text that goes into a job script, where it must stay one word of data."""
     text = re.sub(r"(?i)(?<=\d) (?=[kmgt]i?b$)", "", node.text())
     if not _SHELL_SAFE.fullmatch(text):
@@ -192,14 +192,14 @@ def _shell_safe(node: Node) -> str:
     return text
 
 
-def _job_folder(node: Node) -> str:
+def _job_folder(node: YamlNode) -> str:
     """A path that goes into a job script in quotes, so it may hold spaces."""
     if not _SHELL_SAFE.fullmatch(node.text().replace(" ", "_")):
         raise node.refusal("a path of letters, digits, spaces and . , : = + @ % / - _")
     return node.text()
 
 
-def _tls(node: Node, catalog: Location) -> TLS:
+def _tls(node: YamlNode, catalog: Location) -> TLS:
     given = node.fields(("ca_file", "cert", "key"))
     if not {"ca_file", "cert"} <= set(given):
         raise InputError(f"{node.where}: tls needs ca_file and cert, and key unless the certificate holds it")

@@ -5,7 +5,7 @@ import io
 import re
 from typing import Any
 
-from rnsgp_pipe.catalog.document import MAX_BYTES, Node, plain_value
+from rnsgp_pipe.catalog.document import MAX_BYTES, YamlNode, plain_value
 from rnsgp_pipe.catalog.names import note
 from rnsgp_pipe.catalog.search import read_bytes, read_text
 from rnsgp_pipe.catalog.specs import Metadata
@@ -26,7 +26,7 @@ _NARROW = str.maketrans("０１２３４５６７８９．，－＋\xa0\u202f’
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 
 
-def listed_subjects(node: Node) -> dict[str, Metadata]:
+def listed_subjects(node: YamlNode) -> dict[str, Metadata]:
     return {
         subject: {key: each.data() for key, each in metadata.mapping().items()}
         for subject, metadata in node.mapping().items()

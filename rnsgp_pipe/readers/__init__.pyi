@@ -1,11 +1,11 @@
 from .encoding import decode_text as decode_text
-from .formats.registry import is_candidate as is_candidate
 from .formats.search import is_recording as is_recording
 from .inspection import inspect as inspect
 from .inspection import render_inspection as render_inspection
 from .labelled import read as read
 from .options import OPTIONS as OPTIONS
 from .options import ReadOptions as ReadOptions
+from .registry import is_candidate as is_candidate
 from .stream import Stream as Stream
 from .stream import open_recording as open_recording
-from .table import Block as Block
+from .table import SampleBlock as SampleBlock

@@ -10,7 +10,7 @@ import numpy as np
 
 from rnsgp_pipe.readers.options import ReadOptions
 from rnsgp_pipe.readers.stream import Stream, open_recording
-from rnsgp_pipe.readers.table import Block
+from rnsgp_pipe.readers.table import SampleBlock
 
 _SHOWN_ROWS = 3
 _Row = tuple[int, list[float]]
@@ -29,10 +29,10 @@ def inspect(
 
 def inspect_stream(stream: Any) -> dict[str, Any]:
     """The same for a stream that is open, which may be a simulation's."""
-    tallies: dict[str | None, _Tally] = {}
+    tallies: dict[str | None, _Preview] = {}
     for block in stream:
         if block.restart or block.subject not in tallies:
-            tallies[block.subject] = _Tally(len(stream.channels))
+            tallies[block.subject] = _Preview(len(stream.channels))
         tallies[block.subject].add(block)
     accounts = {subject: stream.attributes(subject) | tally.account(stream) for subject, tally in tallies.items()}
     readings = stream.readings if isinstance(stream, Stream) else []
@@ -52,7 +52,7 @@ def inspect_stream(stream: Any) -> dict[str, Any]:
     return found | accounts[None]
 
 
-class _Tally:
+class _Preview:
     """The first and last rows of a recording, and its missing values."""
 
     def __init__(self, channels: int) -> None:
@@ -60,7 +60,7 @@ class _Tally:
         self._last: list[_Row] = []
         self._missing = np.zeros(channels, np.int64)
 
-    def add(self, block: Block) -> None:
+    def add(self, block: SampleBlock) -> None:
         def rows(part: slice) -> list[_Row]:
             return list(zip(block.time[part].tolist(), block.values[part].tolist(), strict=True))
 

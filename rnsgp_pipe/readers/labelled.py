@@ -14,7 +14,7 @@ from rnsgp_pipe.files.location import locate
 from rnsgp_pipe.readers.notes import ReadWarning
 from rnsgp_pipe.readers.options import ReadOptions
 from rnsgp_pipe.readers.stream import Stream, open_recording
-from rnsgp_pipe.readers.table import Block
+from rnsgp_pipe.readers.table import SampleBlock
 
 _MOST_PADDING_BYTES = 1 << 30
 
@@ -53,7 +53,7 @@ def read(
     >>> rp.read(["acc.csv", "gyro.csv"]).sel(channel="gyr_x").values
     array([nan,  5., nan,  4.])
     """
-    blocks: dict[str | None, list[Block]] = {}
+    blocks: dict[str | None, list[SampleBlock]] = {}
     chosen = ReadOptions.from_mapping(options, "read")
     with open_recording(source, chosen, storage_options) as stream:
         name = stream.name
@@ -77,7 +77,7 @@ def read(
     return array
 
 
-def _labelled(stream: Stream, blocks: list[Block]) -> xr.DataArray:
+def _labelled(stream: Stream, blocks: list[SampleBlock]) -> xr.DataArray:
     subject = blocks[0].subject
     coords = {
         "time": np.concatenate([block.time for block in blocks]).view("M8[ns]" if stream.absolute else "m8[ns]"),

@@ -14,7 +14,7 @@ import cloudpickle
 
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models.serialise import unknown_key
-from rnsgp_pipe.readers.formats import registry
+from rnsgp_pipe.readers import registry
 
 TIME_UNITS = ("s", "ms", "us", "ns", "min", "h", "days", "samples")
 _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " ", "spaces": " ", "pipe": "|"}

@@ -25,7 +25,7 @@ from rnsgp_pipe.readers.time.several import clock_groups, group_clocks
 _USUAL_CODES = (-99999, -9999, -999, 9999, 99999)
 
 
-class Rows(NamedTuple):
+class SubjectRows(NamedTuple):
     """Rows of one subject, in the order of the file."""
 
     subject: str | None
@@ -130,7 +130,7 @@ class Reading:
                 f"give {spell('encoding')}"
             )
 
-    def rows(self, notes: Notes) -> Iterator[Rows]:
+    def rows(self, notes: Notes) -> Iterator[SubjectRows]:
         """One pass over the table. What concerns the file rather than one subject goes into `notes`."""
         wanted = dict(self.clock.columns) | {column.index: pa.string() for column in self.subjects}
         wanted |= {column.index: pa.float64() for column in self.channels}
@@ -144,11 +144,11 @@ class Reading:
                 ticks, valid = self._ticks(batch, count, values, notes)
                 for subject, rows in _by_subject(names(batch) if self.subjects else None, valid, notes):
                     if ticks is None:
-                        yield Rows(subject, None, values[rows])
+                        yield SubjectRows(subject, None, values[rows])
                         continue
                     own = places.get(subject) or places.setdefault(subject, _EmptyRows())
                     kept = own.push(ticks[rows], values[rows], None if empty is None else empty[rows])
-                    yield from [Rows(subject, *kept)] if len(kept[0]) else []
+                    yield from [SubjectRows(subject, *kept)] if len(kept[0]) else []
             count += len(values)
         if not self.ends_early:
             notes.count("rows_without_values_dropped", sum(own.dropped for own in places.values()))

@@ -16,7 +16,7 @@ from rnsgp_pipe.models import Floats, checks
 if TYPE_CHECKING:
     import xarray as xr
 
-    from rnsgp_pipe.readers import Block
+    from rnsgp_pipe.readers import SampleBlock
 
 START_NS = np.datetime64("2025-01-06T09:00:00", "ns").astype(np.int64)
 SCENE_SECONDS = 30.0
@@ -92,8 +92,8 @@ class SimulatedStream:
     def __exit__(self, *_: object) -> None:
         pass
 
-    def __iter__(self) -> Iterator["Block"]:
-        from rnsgp_pipe.readers import Block
+    def __iter__(self) -> Iterator["SampleBlock"]:
+        from rnsgp_pipe.readers import SampleBlock
 
         simulation, lost = self.simulation, self.simulation.lost
         scene_ticks = max(1, round(SCENE_SECONDS * simulation.rate))
@@ -111,7 +111,7 @@ class SimulatedStream:
                 kept = (ticks < lost.start) | (ticks >= lost.stop)
                 ticks, values = ticks[kept], values[kept]
             if len(ticks):
-                yield Block(START_NS + np.rint(ticks * (1e9 / simulation.rate)).astype(np.int64), values)
+                yield SampleBlock(START_NS + np.rint(ticks * (1e9 / simulation.rate)).astype(np.int64), values)
 
     def attributes(self, subject: str | None = None) -> dict[str, Any]:
         rate, lost = self.simulation.rate, len(self.simulation.lost)

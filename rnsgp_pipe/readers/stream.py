@@ -26,7 +26,7 @@ from rnsgp_pipe.readers.repair.order import ordered
 from rnsgp_pipe.readers.repair.spill import Spill
 from rnsgp_pipe.readers.repair.track import Track
 from rnsgp_pipe.readers.rows import Reading, interpret_tables
-from rnsgp_pipe.readers.table import Block, Floats, Ints
+from rnsgp_pipe.readers.table import Floats, Ints, SampleBlock
 from rnsgp_pipe.readers.time.column import with_start
 
 _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException)
@@ -60,7 +60,7 @@ def _raised_in(error: BaseException) -> str:
     return frame.tb_frame.f_globals.get("__name__", "") if frame else ""
 
 
-class _Sensor:
+class _SensorStream:
     """The channels of one file that share a clock, on their way through the repairs."""
 
     def __init__(self, source: str, reading: Reading, options: ReadOptions) -> None:
@@ -69,7 +69,7 @@ class _Sensor:
         self.tracks: dict[str | None, Track] = {}
         self._notes = Notes()
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self) -> Iterator[SampleBlock]:
         with _naming(self.source):
             self.tracks, disordered = {}, set[str | None]()
             yield from self._in_file_order(disordered)
@@ -84,7 +84,7 @@ class _Sensor:
         self.tracks[subject] = Track(self.reading, self.options)
         return self.tracks[subject]
 
-    def _in_file_order(self, disordered: set[str | None]) -> Iterator[Block]:
+    def _in_file_order(self, disordered: set[str | None]) -> Iterator[SampleBlock]:
         """The subjects whose time never steps back. The others are added to `disordered`."""
         self._notes = Notes()
         for subject, ticks, values in self.reading.rows(self._notes):
@@ -102,7 +102,7 @@ class _Sensor:
             if subject not in disordered:
                 yield from _block(*track.finish(), subject)
 
-    def _sorted(self, subjects: set[str | None], folder: Path) -> Iterator[Block]:
+    def _sorted(self, subjects: set[str | None], folder: Path) -> Iterator[SampleBlock]:
         """Read the file again, and sort these subjects' rows on disk."""
         begun = {subject for subject in subjects if self.tracks[subject].samples}
         tracks = {subject: self._new_track(subject) for subject in list(self.tracks) if subject in subjects}
@@ -134,9 +134,9 @@ class _Sensor:
         }
 
 
-def _block(time: Ints, values: Floats, subject: str | None, restart: bool = False) -> Iterator[Block]:
+def _block(time: Ints, values: Floats, subject: str | None, restart: bool = False) -> Iterator[SampleBlock]:
     if len(time):
-        yield Block(time, values, subject, restart)
+        yield SampleBlock(time, values, subject, restart)
 
 
 class Stream:
@@ -144,7 +144,7 @@ class Stream:
 
     def __init__(self, sources: Sequence[tuple[object, ReadOptions, StorageOptions]]) -> None:
         self.name = " + ".join(describe(source) for source, _, _ in sources)
-        self._sensors: list[_Sensor] = []
+        self._sensors: list[_SensorStream] = []
         self._several_files = len(sources) > 1
         with ExitStack() as stack:
             # Files that share their options share the names in them: `channels` need not all be in each file.
@@ -176,7 +176,7 @@ class Stream:
             with _naming(name := describe(source)):
                 tables = open_tables(source, options, storage_options, stack)
                 readings, own = interpret_tables(tables, os.path.basename(name), options, len(sources) > 1)
-            sensors += [_Sensor(name, reading, options) for reading in readings]
+            sensors += [_SensorStream(name, reading, options) for reading in readings]
             columns += own
         with _naming(" + ".join(describe(source) for source, _ in sources)):
             for key in options.channels or () if options.channels != ("all",) else ():
@@ -214,10 +214,10 @@ class Stream:
     def __exit__(self, *_: object) -> None:
         self._stack.close()
 
-    def __iter__(self) -> Iterator[Block]:
+    def __iter__(self) -> Iterator[SampleBlock]:
         return self._sensors[0].blocks() if len(self._sensors) == 1 else self._joined()
 
-    def _joined(self) -> Iterator[Block]:
+    def _joined(self) -> Iterator[SampleBlock]:
         """Each sensor is repaired alone and kept on disk, so that no two passes over one file interleave."""
         folder = Path(self._stack.enter_context(tempfile.TemporaryDirectory(prefix="rnsgp-")))
         spills: dict[str | None, list[Spill]] = {}
@@ -234,7 +234,7 @@ class Stream:
             samples, shifts = 0, self._shifts(subject)
             for time, values in join.merged(own, shifts):
                 samples += len(time)
-                yield Block(time, values, subject)
+                yield SampleBlock(time, values, subject)
             spans = [
                 (spill.time_at(0) + shift, spill.time_at(spill.count - 1) + shift)
                 for spill, shift in zip(own, shifts, strict=True)

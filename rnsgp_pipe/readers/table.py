@@ -62,7 +62,7 @@ class Table:
 
 
 @dataclass(frozen=True)
-class Block:
+class SampleBlock:
     """Samples of one subject, in time order. The package's docstring gives the contract."""
 
     time: Ints

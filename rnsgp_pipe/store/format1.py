@@ -36,7 +36,7 @@ class _Root:
     folder: Folder = field(compare=False)
 
 
-class _Record(NamedTuple):
+class _StoreContents(NamedTuple):
     """The nodes by path, from the root or else from their own files, and whether xarray has written to the store."""
 
     nodes: dict[str, Node]
@@ -97,12 +97,12 @@ def _rows(folder: Folder) -> list[Row]:
     return [] if summary is None else read_rows(folder, summary)
 
 
-def _record(folder: Folder) -> _Record:
+def _record(folder: Folder) -> _StoreContents:
     return _cached_record(_Root(folder.location.url, folder.stamp(METADATA), folder))
 
 
 @functools.lru_cache(maxsize=1)
-def _cached_record(root: _Root) -> _Record:
+def _cached_record(root: _Root) -> _StoreContents:
     members = consolidated(read_document(root.folder, ""))
     if not (is_from_root := f"{SUMMARY}/status" in members):
         members = dict(members_of(root.folder, ""))
@@ -113,7 +113,7 @@ def _cached_record(root: _Root) -> _Record:
             attributes = {} if path == SUMMARY else members.get(path, {}).get("attributes", {})
             nodes.setdefault(path, Node(attributes, {}, {})).arrays[name] = document
     # zarr-python indents its JSON, and we do not.
-    return _Record(nodes, is_from_root, root.folder.get(METADATA, 0, 2) == b"{\n")
+    return _StoreContents(nodes, is_from_root, root.folder.get(METADATA, 0, 2) == b"{\n")
 
 
 def _is_own(path: str, name: str, document: Document) -> bool:

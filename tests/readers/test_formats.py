@@ -17,8 +17,7 @@ import scipy.io
 
 import rnsgp_pipe as rp
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.readers import ReadOptions, is_candidate, is_recording, limits
-from rnsgp_pipe.readers.formats import registry
+from rnsgp_pipe.readers import ReadOptions, is_candidate, is_recording, limits, registry
 from tests.readers.devices import MOMENT, archive, ods, xlsx
 from tests.readers.helpers import ACC, EPOCH, GYR, START, VALUES, assert_whole, cells, read, seconds, table
 

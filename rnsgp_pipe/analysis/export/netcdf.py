@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rnsgp_pipe.analysis.export.tables import Piece
+from rnsgp_pipe.analysis.export.tables import ExportPiece
 from rnsgp_pipe.analysis.times import BLOCK_SAMPLES, nanoseconds
 from rnsgp_pipe.errors import RnsgpError
 from rnsgp_pipe.files.exported import NETCDF_MARK
@@ -21,7 +21,7 @@ _ENCODINGS: dict[str, tuple[str, dict[str, str]]] = {
 }
 
 
-def write_netcdf(file: str, pieces: Iterable[Piece], count: int) -> None:
+def write_netcdf(file: str, pieces: Iterable[ExportPiece], count: int) -> None:
     """One recording goes in the root, and several in groups, as in the store."""
     try:
         import h5netcdf
@@ -38,7 +38,7 @@ def write_netcdf(file: str, pieces: Iterable[Piece], count: int) -> None:
                 _write_variable(group, str(name), piece)
 
 
-def _write_variable(group: Any, name: str, piece: Piece) -> None:
+def _write_variable(group: Any, name: str, piece: ExportPiece) -> None:
     import h5py
 
     result = piece.result

@@ -31,7 +31,7 @@ Spell = Callable[[str], str]
 Columns = Iterator[dict[str, Any]]
 
 
-class Piece(NamedTuple):
+class ExportPiece(NamedTuple):
     """A stretch of the recording at `path`, and the stamp from which that recording's seconds count.
 
     `advance` is told each further share of the piece that has been written.
@@ -45,14 +45,14 @@ class Piece(NamedTuple):
     advance: Callable[[float], None]
 
 
-class Rows(NamedTuple):
+class TableKind(NamedTuple):
     """A kind of table: its columns, and how a piece gives their values, with its text spelled by a function."""
 
     schema: pa.Schema
-    columns: Callable[[Piece, Spell], Columns]
+    columns: Callable[[ExportPiece, Spell], Columns]
 
 
-def write_table(file: str, format: str, pieces: Iterable[Piece], rows: Rows) -> None:
+def write_table(file: str, format: str, pieces: Iterable[ExportPiece], rows: TableKind) -> None:
     spell = inert if format == "csv" else str
     schema = pa.schema([each.with_name(spell(each.name)) for each in rows.schema])
 
@@ -90,13 +90,13 @@ def inert(text: str) -> str:
     return f"'{text}" if text.lstrip(" ").startswith(_FORMULA_STARTS) else text
 
 
-def long_rows(variables: Mapping[str, np.dtype]) -> Rows:
+def long_rows(variables: Mapping[str, np.dtype]) -> TableKind:
     """A row for each time and channel, so that any recordings fit one header."""
     values = [(name, _type(dtype)) for name, dtype in variables.items()]
-    return Rows(pa.schema(_SAMPLE + _CHANNEL + values), partial(_long, list(variables)))
+    return TableKind(pa.schema(_SAMPLE + _CHANNEL + values), partial(_long, list(variables)))
 
 
-def wide_rows(variables: Mapping[str, np.dtype], units: Mapping[str, str]) -> Rows:
+def wide_rows(variables: Mapping[str, np.dtype], units: Mapping[str, str]) -> TableKind:
     """A row for each time. The signal's columns are named after the channels; other variables add their own name."""
     taken, names = {name for name, _ in _SAMPLE}, {}
     for variable in sorted(variables, key=lambda name: name != "signal"):
@@ -107,7 +107,7 @@ def wide_rows(variables: Mapping[str, np.dtype], units: Mapping[str, str]) -> Ro
             taken.add(name)
             names[variable, channel] = name
     values = [(name, _type(variables[variable])) for (variable, _), name in names.items()]
-    return Rows(pa.schema(_SAMPLE + values, {"units": json.dumps(units)}), partial(_wide, names))
+    return TableKind(pa.schema(_SAMPLE + values, {"units": json.dumps(units)}), partial(_wide, names))
 
 
 def _writer(file: str, format: str, schema: pa.Schema) -> Any:
@@ -135,7 +135,7 @@ def _array(values: Any) -> pa.Array:
     return pa.array(values, mask=missing if missing is not None and missing.any() else None)
 
 
-def _labels(piece: Piece, spell: Spell, count: int, channels: np.ndarray | None = None) -> dict[str, Any]:
+def _labels(piece: ExportPiece, spell: Spell, count: int, channels: np.ndarray | None = None) -> dict[str, Any]:
     """The columns of text, for `count` rows that belong to the channels with these numbers."""
 
     def column(rows: np.ndarray, labels: Sequence[str]) -> pa.Array:
@@ -149,7 +149,7 @@ def _labels(piece: Piece, spell: Spell, count: int, channels: np.ndarray | None 
     return columns
 
 
-def _samples(piece: Piece, names: Iterable[str]) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]:
+def _samples(piece: ExportPiece, names: Iterable[str]) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]:
     """The columns of time, and the variables on (time, channel), a block at a time."""
     result = piece.result[[name for name in names if name in piece.result.data_vars]]
     dim, width = "observed_time" if "observed_time" in result.dims else "time", piece.result.sizes["channel"]
@@ -162,7 +162,7 @@ def _samples(piece: Piece, names: Iterable[str]) -> Iterator[tuple[dict[str, Any
         piece.advance(len(time) / result.sizes[dim])
 
 
-def _long(names: Sequence[str], piece: Piece, spell: Spell) -> Columns:
+def _long(names: Sequence[str], piece: ExportPiece, spell: Spell) -> Columns:
     width, labels = piece.result.sizes["channel"], dict[str, Any]()
     for times, block in _samples(piece, names):
         count = len(times["seconds"])
@@ -173,14 +173,14 @@ def _long(names: Sequence[str], piece: Piece, spell: Spell) -> Columns:
         yield columns | {name: np.column_stack(list(values.T)).ravel() for name, values in block.items()}
 
 
-def _wide(names: Mapping[tuple[str, str], str], piece: Piece, spell: Spell) -> Columns:
+def _wide(names: Mapping[tuple[str, str], str], piece: ExportPiece, spell: Spell) -> Columns:
     channels = texts(piece.result["channel"])
     for times, block in _samples(piece, dict.fromkeys(variable for variable, _ in names)):
         values = {names[name, each]: block[name][:, k] for name in block for k, each in enumerate(channels)}
         yield _labels(piece, spell, len(times["seconds"])) | times | values
 
 
-def _stretches(find: Callable[[xr.Dataset], pd.DataFrame], piece: Piece, spell: Spell) -> Columns:
+def _stretches(find: Callable[[xr.Dataset], pd.DataFrame], piece: ExportPiece, spell: Spell) -> Columns:
     found = find(piece.result)
     piece.advance(1.0)
     if not len(found):
@@ -197,9 +197,9 @@ def _stretches(find: Callable[[xr.Dataset], pd.DataFrame], piece: Piece, spell: 
     yield columns
 
 
-def _stretch_rows(find: Callable[[xr.Dataset], pd.DataFrame], own: list[Any], *times: str) -> Rows:
+def _stretch_rows(find: Callable[[xr.Dataset], pd.DataFrame], own: list[Any], *times: str) -> TableKind:
     stamps = [(name, _DATE) for name in times] + [(_SECONDS[name], pa.float64()) for name in times]
-    return Rows(pa.schema(_RECORDING + own + stamps), partial(_stretches, find))
+    return TableKind(pa.schema(_RECORDING + own + stamps), partial(_stretches, find))
 
 
 EVENT_ROWS = _stretch_rows(events, [*_CHANNEL, ("peak", pa.float64())], "start", "end", "peak_time")

@@ -16,7 +16,7 @@ from rnsgp_pipe.analysis.bouts import NO_RHYTHM, has_rhythm
 from rnsgp_pipe.analysis.export import tables
 from rnsgp_pipe.analysis.export.netcdf import write_netcdf
 from rnsgp_pipe.analysis.export.replacing import check_replaceable
-from rnsgp_pipe.analysis.export.tables import Piece, Rows
+from rnsgp_pipe.analysis.export.tables import ExportPiece, TableKind
 from rnsgp_pipe.analysis.selection import Names, Progress, Results, Selection, known_names, listed, select, texts
 from rnsgp_pipe.analysis.times import local_zone, origin_of, rows_between
 from rnsgp_pipe.errors import InputError
@@ -109,7 +109,7 @@ def export(
     for location in [*(location for location, _ in files), *summary]:
         check_replaceable(location, selection, overwrite)
 
-    def rows(paths: list[str]) -> Rows:
+    def rows(paths: list[str]) -> TableKind:
         if events or bouts:
             return tables.EVENT_ROWS if events else tables.BOUT_ROWS
         return tables.wide_rows(chosen, cut.common_units(paths)) if wide else tables.long_rows(chosen)
@@ -226,14 +226,14 @@ class _Cut:
                     )
         return units
 
-    def pieces(self, paths: list[str], names: list[str] | None = None) -> Iterator[Piece]:
+    def pieces(self, paths: list[str], names: list[str] | None = None) -> Iterator[ExportPiece]:
         """With `names`, no other series is kept."""
         for path in paths:
             piece = self._piece(path)
             unwanted = [] if names is None else [name for name in _series(piece.result) if name not in names]
             yield piece._replace(result=piece.result.drop_vars(unwanted))
 
-    def _piece(self, path: str) -> Piece:
+    def _piece(self, path: str) -> ExportPiece:
         result = self.selection.open(path)
         origin, label = origin_of(result), "/".join(self._names[path])
         if self.start is not None or self.end is not None:
@@ -248,7 +248,7 @@ class _Cut:
             if self.progress is not None:
                 self.progress(min(self._done, self._total), self._total)
 
-        return Piece(path, *self._names[path], result, origin, advance)
+        return ExportPiece(path, *self._names[path], result, origin, advance)
 
 
 def _series(result: xr.Dataset) -> list[str]:

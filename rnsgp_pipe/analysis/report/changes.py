@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rnsgp_pipe.analysis.envelope import Samples
+from rnsgp_pipe.damage.runs import runs_of
 from rnsgp_pipe.models import Floats
 
 KINDS = ("bridged", "rebuilt", "changed")
@@ -15,7 +16,7 @@ _CANDIDATES = 24
 _APART_ROWS = 100
 
 
-class Stretch(NamedTuple):
+class MarkedStretch(NamedTuple):
     """Consecutive samples that are marked. `row` is the fit's row at `start`, and `size` what they are ranked by."""
 
     row: int
@@ -28,22 +29,22 @@ class Stretch(NamedTuple):
 class Repair(NamedTuple):
     kind: str
     channel: int
-    stretch: Stretch
+    stretch: MarkedStretch
 
 
-class Stretches:
+class MarkedStretches:
     """Counts the marked stretches of one channel, block by block, and keeps the largest."""
 
     def __init__(self) -> None:
         self.count = self.samples = 0
-        self._closed: list[Stretch] = []
-        self._open: Stretch | None = None
+        self._closed: list[MarkedStretch] = []
+        self._open: MarkedStretch | None = None
 
     def add(self, t: Floats, marked: NDArray[np.bool_], fit: Samples, sizes: Floats | None = None) -> None:
         """A stretch's size is the greatest of its `sizes`, or else its number of samples."""
         if not len(t):
             return
-        firsts, stops = np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2).T
+        firsts, stops = runs_of(marked).T
         lengths = stops - firsts
         ranks = lengths
         if sizes is not None and len(firsts):
@@ -51,7 +52,7 @@ class Stretches:
         kept = np.union1d(np.argsort(-ranks)[:_CANDIDATES], [0, len(ranks) - 1]).tolist() if len(ranks) else []
         rows = (fit.row + np.searchsorted(fit.t, t[firsts[kept]])).tolist()
         found = [
-            Stretch(row, float(t[firsts[k]]), float(t[stops[k] - 1]), int(lengths[k]), float(ranks[k]))
+            MarkedStretch(row, float(t[firsts[k]]), float(t[stops[k] - 1]), int(lengths[k]), float(ranks[k]))
             for row, k in zip(rows, kept, strict=True)
         ]
         self.count, self.samples = self.count + len(firsts), self.samples + int(lengths.sum())
@@ -65,11 +66,11 @@ class Stretches:
         self._open = found.pop() if marked[-1] else None
         self._closed = _largest(self._closed + found)
 
-    def largest(self) -> list[Stretch]:
+    def largest(self) -> list[MarkedStretch]:
         return _largest([*self._closed, self._open] if self._open else self._closed)
 
 
-def _largest(stretches: list[Stretch]) -> list[Stretch]:
+def _largest(stretches: list[MarkedStretch]) -> list[MarkedStretch]:
     return sorted(stretches, key=lambda each: -each.size)[:_CANDIDATES]
 
 
@@ -78,7 +79,7 @@ class Changes:
 
     def __init__(self, channel: int, noise_std: float) -> None:
         self._channel, self._noise_std = channel, noise_std
-        self.stretches = {kind: Stretches() for kind in KINDS}
+        self.stretches = {kind: MarkedStretches() for kind in KINDS}
         self.rows = self.measured = 0
         self._centre: float | None = None
         self._sums = np.zeros(4)

@@ -21,7 +21,7 @@ BARS = DAY // BAR
 _LEVELS = 24
 
 
-class Clock(NamedTuple):
+class LocalTime(NamedTuple):
     """A recording's local time, in seconds after 1970 or after its own zero: its seconds plus an offset.
 
     Summer time moves to the next of `offsets` at each of `changes`.
@@ -33,7 +33,7 @@ class Clock(NamedTuple):
     label: str
 
     @classmethod
-    def of(cls, result: xr.Dataset, traces: Traces) -> "Clock":
+    def of(cls, result: xr.Dataset, traces: Traces) -> "LocalTime":
         if not isinstance(traces.origin, np.datetime64):
             return cls([0.0], [], False, "elapsed time")
         zone, (first, last) = local_zone(result), first_and_last(result)
@@ -59,7 +59,7 @@ class Days:
     Movement is the mean change from sample to sample of the channels `moving`.
     """
 
-    def __init__(self, clock: Clock, longest_step: float, moving: Sequence[int]) -> None:
+    def __init__(self, clock: LocalTime, longest_step: float, moving: Sequence[int]) -> None:
         self._clock, self._longest_step, self._moving = clock, longest_step, moving
         self._sums: dict[int, dict[str, Floats]] = defaultdict(lambda: defaultdict(lambda: np.zeros(BARS)))
         self._previous = np.nan

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rnsgp_pipe.analysis.report.changes import Changes, Repair, Stretch, Stretches
+from rnsgp_pipe.analysis.report.changes import Changes, MarkedStretch, MarkedStretches, Repair
 from rnsgp_pipe.analysis.report.table import spell_duration, spell_share
 from rnsgp_pipe.models import Floats
 from rnsgp_pipe.version import RESULTS_VERSION
@@ -13,7 +13,7 @@ from rnsgp_pipe.version import RESULTS_VERSION
 Facts = Iterator[tuple[str, str]]
 
 
-class Channel(NamedTuple):
+class ReportedChannel(NamedTuple):
     """A channel's labels and model, and what is found of it as the recording is read."""
 
     name: str
@@ -23,13 +23,13 @@ class Channel(NamedTuple):
     baseline_length_scale: float
     baseline_magnitude: float
     changes: Changes
-    events: Stretches
+    events: MarkedStretches
 
     def amount(self, value: float) -> str:
         return f"{value:,.0f} {self.unit}".rstrip() if 100 <= value < 1e6 else f"{value:.2g} {self.unit}".rstrip()
 
 
-def what_was_done(channel: Channel, step: float, on_grid: bool) -> Facts:
+def what_was_done(channel: ReportedChannel, step: float, on_grid: bool) -> Facts:
     """`step` is the usual time between the fit's samples."""
     changes, shares = channel.changes, channel.changes.shares()
     changed = f"{channel.amount(changes.change)} rms" if np.isfinite(changes.change) else "there are no data"
@@ -45,11 +45,11 @@ def what_was_done(channel: Channel, step: float, on_grid: bool) -> Facts:
         yield kind.capitalize(), text
 
 
-def of_repair(repair: Repair, channel: Channel, step: float) -> str:
+def of_repair(repair: Repair, channel: ReportedChannel, step: float) -> str:
     return f"{channel.name} {repair.kind} {_extent(repair.kind, repair.stretch, channel, step)}"
 
 
-def of_channel(channel: Channel, step: float) -> Facts:
+def of_channel(channel: ReportedChannel, step: float) -> Facts:
     if np.isfinite(channel.nu):
         longest = f", the longest {_length(channel.events.largest()[0], step)}" if channel.events.count else ""
         yield "Events", f"{channel.events.count:,}{longest}"
@@ -77,9 +77,9 @@ def of_recording(attributes: Mapping[str, Any], spans: Mapping[str, Floats], on_
         yield "Source", str(attributes["source"])
 
 
-def _extent(kind: str, stretch: Stretch, channel: Channel, step: float) -> str:
+def _extent(kind: str, stretch: MarkedStretch, channel: ReportedChannel, step: float) -> str:
     return f"for {_length(stretch, step)}" if kind == "bridged" else f"by {channel.amount(stretch.size)}"
 
 
-def _length(stretch: Stretch, step: float) -> str:
+def _length(stretch: MarkedStretch, step: float) -> str:
     return spell_duration(stretch.end - stretch.start + step)

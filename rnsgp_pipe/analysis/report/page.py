@@ -15,7 +15,7 @@ import pandas as pd
 import xarray as xr
 
 from rnsgp_pipe.analysis.envelope import COLOURS, FITTED
-from rnsgp_pipe.analysis.report.table import Table, spell_duration
+from rnsgp_pipe.analysis.report.table import ReportTable, spell_duration
 from rnsgp_pipe.analysis.report.view import View
 from rnsgp_pipe.analysis.selection import Names, Progress, Results, Selection, select
 from rnsgp_pipe.errors import InputError
@@ -81,7 +81,7 @@ def write_report(
 
 
 def _page(selection: Selection, progress: Progress) -> str:
-    table = Table(selection.table, selection.metadata)
+    table = ReportTable(selection.table, selection.metadata)
     for row, path in enumerate(table.rows["path"]):
         if path in selection.held:
             table.complete(row, _size(selection.held[path], path))
@@ -116,7 +116,7 @@ def _size(result: xr.Dataset, path: str) -> dict[str, int]:
     return {"samples": result["observed"].shape[0], "channels": result.sizes["channel"]}
 
 
-def _views(selection: Selection, table: Table, progress: Progress) -> list[str]:
+def _views(selection: Selection, table: ReportTable, progress: Progress) -> list[str]:
     """What the script draws of each row, or "". Figures that are found on the way go into the table."""
     room = _room(table.rows, [bool(each) for each in table.flags()])
     samples = table.rows["samples"].where(room > 0, 0).to_numpy(int)

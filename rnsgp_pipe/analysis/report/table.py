@@ -25,7 +25,7 @@ NOISE_PEERS = 5
 _LONG_TEXT = 20
 
 
-class Column(NamedTuple):
+class ReportColumn(NamedTuple):
     """`show` spells a figure; a column without it holds text."""
 
     key: str
@@ -57,33 +57,39 @@ def spell_share(value: float) -> str:
 
 
 _NAMES = (
-    Column("subject", "Subject"),
-    Column("name", "Recording"),
-    Column("status", "Status"),
-    Column("worth a look?", "Worth a look"),
+    ReportColumn("subject", "Subject"),
+    ReportColumn("name", "Recording"),
+    ReportColumn("status", "Status"),
+    ReportColumn("worth a look?", "Worth a look"),
 )
-_METHOD = Column("results_version", "Method", "version of the method that gave the result", "{:.0f}".format)
+_METHOD = ReportColumn("results_version", "Method", "version of the method that gave the result", "{:.0f}".format)
 _RECORDING = (
-    Column("duration", "Duration", "from the first sample to the last", spell_duration),
-    Column("rate", "Rate", "measured sampling rate", "{:.4g} Hz".format),
-    Column("changed", "Changed", "root mean square of the residual, as a share of the data's spread", spell_share),
-    Column("bridged_share", "Bridged", "share of values that were lost, and filled in", spell_share),
-    Column("rebuilt_share", "Rebuilt", "share of values that were saturated, and estimated", spell_share),
-    Column("gaps", "Gaps", "number of gaps in the time stamps", "{:,.0f}".format),
-    Column("longest_gap", "Longest gap", "", spell_duration),
-    Column("missing", "Missing", "share of values that are missing", spell_share),
-    Column("repairs", "Repairs", "rows and stamps that the reader repaired", "{:,.0f}".format),
-    Column("noise_std", "Noise", "standard deviation of the measurement noise", "{:.2g}".format),
+    ReportColumn("duration", "Duration", "from the first sample to the last", spell_duration),
+    ReportColumn("rate", "Rate", "measured sampling rate", "{:.4g} Hz".format),
+    ReportColumn(
+        "changed", "Changed", "root mean square of the residual, as a share of the data's spread", spell_share
+    ),
+    ReportColumn("bridged_share", "Bridged", "share of values that were lost, and filled in", spell_share),
+    ReportColumn("rebuilt_share", "Rebuilt", "share of values that were saturated, and estimated", spell_share),
+    ReportColumn("gaps", "Gaps", "number of gaps in the time stamps", "{:,.0f}".format),
+    ReportColumn("longest_gap", "Longest gap", "", spell_duration),
+    ReportColumn("missing", "Missing", "share of values that are missing", spell_share),
+    ReportColumn("repairs", "Repairs", "rows and stamps that the reader repaired", "{:,.0f}".format),
+    ReportColumn("noise_std", "Noise", "standard deviation of the measurement noise", "{:.2g}".format),
 )
 _SOLVER = (
-    Column("active", "In events", "share of time that the signal moves at least twice as freely as usual", spell_share),
-    Column("converged", "Converged", "share of windows whose solver met its tolerance", spell_share),
-    Column("seam_disagreement", "Seam", "largest disagreement of two windows, in units of the noise", "{:.2f}".format),
-    Column("whiteness", "Whiteness", "lag-one correlation of the residuals; 0 is white", "{:+.2f}".format),
+    ReportColumn(
+        "active", "In events", "share of time that the signal moves at least twice as freely as usual", spell_share
+    ),
+    ReportColumn("converged", "Converged", "share of windows whose solver met its tolerance", spell_share),
+    ReportColumn(
+        "seam_disagreement", "Seam", "largest disagreement of two windows, in units of the noise", "{:.2f}".format
+    ),
+    ReportColumn("whiteness", "Whiteness", "lag-one correlation of the residuals; 0 is white", "{:+.2f}".format),
 )
 
 
-class Table:
+class ReportTable:
     """The summary's rows as the report shows them. Older stores and results in memory lack some of the figures."""
 
     def __init__(self, summary: pd.DataFrame, metadata: Sequence[str]) -> None:
@@ -109,12 +115,12 @@ class Table:
         versions = self.rows.loc[self.rows["status"] == DONE, "results_version"].dropna()
         return {int(version): int(count) for version, count in versions.value_counts().sort_index().items()}
 
-    def columns(self) -> list[Column]:
-        def known(columns: Sequence[Column]) -> list[Column]:
+    def columns(self) -> list[ReportColumn]:
+        def known(columns: Sequence[ReportColumn]) -> list[ReportColumn]:
             return [column for column in columns if self.rows[column.key].notna().any()]
 
         metadata = [
-            Column(f"metadata {name}", str(name), "", "{:.15g}".format if values.dtype.kind == "f" else None)
+            ReportColumn(f"metadata {name}", str(name), "", "{:.15g}".format if values.dtype.kind == "f" else None)
             for name, values in self._metadata.items()
         ]
         return [*_NAMES, *[_METHOD] * (len(self.methods()) > 1), *known(_RECORDING), *metadata, *known(_SOLVER)]
@@ -160,7 +166,7 @@ class Table:
         return found
 
 
-def _cell(row: dict[str, Any], column: Column, flagged: bool) -> Cell:
+def _cell(row: dict[str, Any], column: ReportColumn, flagged: bool) -> Cell:
     value, style = row[column.key], ["flag"] * flagged + ["why"] * (column.key == "worth a look?")
     if column.show is None:
         return Cell(str(value), None, " ".join(style + ["long"] * (len(str(value)) > _LONG_TEXT)))

@@ -13,9 +13,9 @@ from rnsgp_pipe.analysis.bouts import bouts_of, has_rhythm
 from rnsgp_pipe.analysis.envelope import GAP_STEPS, Z_95, Envelope, Samples, Traces
 from rnsgp_pipe.analysis.intensity import nonwear
 from rnsgp_pipe.analysis.report import facts
-from rnsgp_pipe.analysis.report.changes import KINDS, LISTED, Changes, Repair, Stretches, largest_repairs
+from rnsgp_pipe.analysis.report.changes import KINDS, LISTED, Changes, MarkedStretches, Repair, largest_repairs
 from rnsgp_pipe.analysis.report.coding import Packer
-from rnsgp_pipe.analysis.report.days import Clock, Days
+from rnsgp_pipe.analysis.report.days import Days, LocalTime
 from rnsgp_pipe.analysis.selection import texts
 from rnsgp_pipe.analysis.times import seconds_after, time_label
 from rnsgp_pipe.models import Floats
@@ -42,7 +42,7 @@ class View:
         self._channels = _channels(result)
         self._is_whole = max(len(traces), traces.result.sizes[traces.data_dim]) <= min(room, MOST_SAMPLES)
         self._bins = MOST_SAMPLES if self._is_whole else min(room // 3, MOST_BINS)
-        self._clock = Clock.of(result, traces)
+        self._clock = LocalTime.of(result, traces)
         moving = [k for k, channel in enumerate(self._channels) if channel.unit == self._channels[0].unit]
         self._days = Days(self._clock, GAP_STEPS * traces.step, moving)
         self._binnings = traces.binnings(self._bins)
@@ -110,7 +110,7 @@ class View:
             channel.events.add(fit.t, in_event, fit)
 
     def _with_events(self, fit: Samples) -> Samples:
-        def in_event(length_scale: Floats, magnitude: Floats, channel: facts.Channel) -> NDArray[np.bool_]:
+        def in_event(length_scale: Floats, magnitude: Floats, channel: facts.ReportedChannel) -> NDArray[np.bool_]:
             ratios = (length_scale / channel.baseline_length_scale, magnitude / channel.baseline_magnitude)
             return activity(channel.nu, *(np.log(each, dtype=np.float32) for each in ratios)) > 0
 
@@ -200,15 +200,17 @@ class View:
         }
 
 
-def _channels(result: xr.Dataset) -> list[facts.Channel]:
+def _channels(result: xr.Dataset) -> list[facts.ReportedChannel]:
     found = []
     for k, (name, unit) in enumerate(zip(texts(result["channel"]), texts(result["units"]), strict=True)):
         model = {key: float(result[key].values[k]) if key in result else np.nan for key in _MODEL}
-        found.append(facts.Channel(name, unit, **model, changes=Changes(k, model["noise_std"]), events=Stretches()))
+        found.append(
+            facts.ReportedChannel(name, unit, **model, changes=Changes(k, model["noise_std"]), events=MarkedStretches())
+        )
     return found
 
 
-def _step(values: Floats, channel: facts.Channel, is_residual: bool) -> float:
+def _step(values: Floats, channel: facts.ReportedChannel, is_residual: bool) -> float:
     """What values are rounded to: a small share of the noise, and of their own spread if that is less."""
     spread = channel.changes.change if is_residual else channel.changes.spread / 8
     scales = (

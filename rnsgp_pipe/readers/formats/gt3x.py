@@ -34,7 +34,7 @@ _TICKS_TO_1970 = 621_355_968_000_000_000  # of 100 ns, from the year 1
 _MOST_FALSE_STARTS = 100_000
 
 
-class _Record(NamedTuple):
+class _LogRecord(NamedTuple):
     kind: int
     second: int
     payload: bytes
@@ -50,7 +50,7 @@ def open_tables(file: IO[bytes], name: str, options: ReadOptions, stack: ExitSta
     rate = _number(info, "Sample Rate")
     if not 1 <= rate <= 10_000:
         raise InputError(f"info.txt in the .gt3x file states a rate of {rate:g} Hz; download it from the device again")
-    opening: list[_Record] = []
+    opening: list[_LogRecord] = []
     if "log.bin" in members:
         with open_member(archive, "log.bin") as log:
             opening = next(_records(log, Notes()), [])
@@ -96,7 +96,7 @@ def _serial(info: str) -> str:
     return match[1] if (match := re.search(r"Serial Number: *(\w{3})", info)) else ""
 
 
-def _scaling(info: str, opening: list[_Record]) -> Callable[[Floats], Floats]:
+def _scaling(info: str, opening: list[_LogRecord]) -> Callable[[Floats], Floats]:
     """From counts to g: by ACCEL_SCALE in the PARAMETERS record, else by info.txt, else by the serial number."""
     stated = (
         # A fraction of 24 bits and a power of two.
@@ -145,7 +145,7 @@ def _number(info: str, key: str, default: float | None = None) -> float:
     raise InputError(f"info.txt in the .gt3x file has no usable {key!r}; download the file from the device again")
 
 
-def _records(log: IO[bytes], notes: Notes) -> Iterator[list[_Record]]:
+def _records(log: IO[bytes], notes: Notes) -> Iterator[list[_LogRecord]]:
     """The records of each chunk. After damage, reading resumes at the next record whose checksum holds."""
     data, lost, false_starts = b"", False, 0
     while more := log.read(CHUNK_BYTES):
@@ -166,7 +166,7 @@ def _records(log: IO[bytes], notes: Notes) -> Iterator[list[_Record]]:
             ):
                 # A payload of one byte marks a USB connection.
                 if size > 1:
-                    records.append(_Record(kind, second, data[position + _RECORD.size : end - 1]))
+                    records.append(_LogRecord(kind, second, data[position + _RECORD.size : end - 1]))
                 position, lost = end, False
                 continue
             following = data.find(_SEPARATOR, position + 1) % (len(data) + 1)
@@ -191,7 +191,7 @@ def _twelve_bit(payloads: NDArray[np.uint8]) -> Ints:
     return values[:, : 3 * count].reshape(-1, 3)
 
 
-def _pages(records: list[_Record], rate: float, turned: bool, notes: Notes) -> Iterator[Pages]:
+def _pages(records: list[_LogRecord], rate: float, turned: bool, notes: Notes) -> Iterator[Pages]:
     """The samples of the records, in counts."""
     if any(record.kind == _SENSOR_DATA for record in records):
         notes.warn(f"the file's main accelerometer was read, but {_IMU}")

@@ -31,7 +31,7 @@ _OBJECT = object()  # stands for a table, timetable, datetime or other object th
 
 
 @dataclass(frozen=True, eq=False)
-class _Series:
+class _TimedArray:
     """A vector or matrix whose longer side is time. `array` may be on disk."""
 
     path: Path
@@ -71,7 +71,7 @@ def open_tables(file: IO[bytes], name: str, options: ReadOptions, stack: ExitSta
     except Exception as error:
         raise InputError(f"the MATLAB file is damaged or cut short ({str(error)[:200]}); save it again") from None
     arrays = {path: value for path, value in values.items() if hasattr(value, "shape") and len(value.shape) <= 2}
-    series = [_Series(path, value) for path, value in arrays.items() if value.size > 1]
+    series = [_TimedArray(path, value) for path, value in arrays.items() if value.size > 1]
     groups = _chosen_groups(series, options.variable, any(value is _OBJECT for value in values.values()))
     scalars = {path: float(np.ravel(value[()])[0]) for path, value in arrays.items() if value.size == 1}
     labels = {path: value for path, value in values.items() if isinstance(value, list)}
@@ -154,7 +154,7 @@ def _new_values(file: IO[bytes], stack: ExitStack) -> Iterator[tuple[Path, Any]]
     return flattened((), root)
 
 
-def _chosen_groups(series: list[_Series], wanted: str | None, has_objects: bool) -> list[list[_Series]]:
+def _chosen_groups(series: list[_TimedArray], wanted: str | None, has_objects: bool) -> list[list[_TimedArray]]:
     """The variables that are wanted, or else those named after motion sensors, grouped by struct and length."""
     data = [each for each in series if not each.is_time]
     if wanted:
@@ -164,7 +164,7 @@ def _chosen_groups(series: list[_Series], wanted: str | None, has_objects: bool)
         data = [each for each in data if any(each.path[: len(key)] == key for key in keys)]
     # Settings and calibration matrices are short.
     longest = max((each.length for each in data), default=0)
-    groups: dict[tuple[Path, int], list[_Series]] = {}
+    groups: dict[tuple[Path, int], list[_TimedArray]] = {}
     for each in (each for each in data if each.length >= min(longest, 16)):
         groups.setdefault((each.path[:-1], each.length), []).append(each)
     if has_objects and longest < 16:
@@ -183,16 +183,16 @@ def _chosen_groups(series: list[_Series], wanted: str | None, has_objects: bool)
     return [groups[key] for key in chosen]
 
 
-def _sensor(series: _Series) -> str | None:
+def _sensor(series: _TimedArray) -> str | None:
     return interpret(series.label).sensor or sensor_named(series.label)
 
 
-def _choice(cause: str, groups: list[list[_Series]]) -> InputError:
+def _choice(cause: str, groups: list[list[_TimedArray]]) -> InputError:
     names = [f"{'.'.join(each.path)} ({each.length}×{each.width})" for group in groups for each in group]
     return InputError(f"{cause}; choose with {spell('variable')} among {', '.join(names[:24]) or 'nothing'}")
 
 
-def _nearest(group: list[_Series], paths: list[Path]) -> list[Path]:
+def _nearest(group: list[_TimedArray], paths: list[Path]) -> list[Path]:
     """Those of `paths` in the group's struct or the nearest above it, and of those, the ones for its sensor."""
     home, sensors = group[0].path[:-1], {_sensor(each) for each in group}
     paths = [p for p in paths if home[: len(p) - 1] == p[:-1] and sensor_named(p[-1]) in sensors | {None}]
@@ -200,19 +200,19 @@ def _nearest(group: list[_Series], paths: list[Path]) -> list[Path]:
     return [path for path in paths if rank[path] == max(rank.values())]
 
 
-def _time_of(group: list[_Series], series: list[_Series]) -> list[_Series]:
+def _time_of(group: list[_TimedArray], series: list[_TimedArray]) -> list[_TimedArray]:
     times = {each.path: each for each in series if each.is_time and each.length == group[0].length}
     return [times[path] for path in _nearest(group, list(times))]
 
 
-def _rate_of(group: list[_Series], scalars: dict[Path, float]) -> Path:
+def _rate_of(group: list[_TimedArray], scalars: dict[Path, float]) -> Path:
     """Where the group's rate stands; empty if nowhere, or if several disagree."""
     rates = [path for path, rate in scalars.items() if _RATE.search(interpret(path[-1]).words) and 1e-3 < rate < 1e7]
     found = _nearest(group, [path for path in rates if not re.search(r"cut|filter|heart", path[-1].lower())])
     return found[0] if len({scalars[path] for path in found}) == 1 else ()
 
 
-def _headers(series: _Series, labels: dict[Path, list[str]], alone: bool) -> list[str]:
+def _headers(series: _TimedArray, labels: dict[Path, list[str]], alone: bool) -> list[str]:
     if series.width == 1:
         return [series.label]
     beside = [own for path, own in labels.items() if path[:-1] == series.path[:-1] and len(own) == series.width]
@@ -231,7 +231,7 @@ def _headers(series: _Series, labels: dict[Path, list[str]], alone: bool) -> lis
     return ["" if alone else f"{series.label}_{column}" for column in range(series.width)]
 
 
-def _table(group: list[_Series], labels: dict[Path, list[str]], hints: Hints) -> Table:
+def _table(group: list[_TimedArray], labels: dict[Path, list[str]], hints: Hints) -> Table:
     if (width := sum(each.width for each in group)) > limits.COLUMNS:
         raise InputError(f"there are {width:,} columns, more than the limit of {limits.COLUMNS:,}")
     alone = sum(each.width > 1 for each in group) == 1
@@ -241,7 +241,7 @@ def _table(group: list[_Series], labels: dict[Path, list[str]], hints: Hints) ->
 
     def read(positions: Sequence[int]) -> Iterator[Sequence[pa.Array]]:
         for start in range(0, group[0].length, step):
-            rows = functools.cache(functools.partial(_Series.rows, start=start, stop=start + step))
+            rows = functools.cache(functools.partial(_TimedArray.rows, start=start, stop=start + step))
             values = (rows(columns[position][0])[:, columns[position][1]] for position in positions)
             yield [pa.array(each.astype(each.dtype.newbyteorder("="))) for each in values]
 

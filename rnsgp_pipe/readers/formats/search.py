@@ -4,7 +4,7 @@ import posixpath
 from collections.abc import Callable
 from typing import IO
 
-from rnsgp_pipe.readers.formats import registry
+from rnsgp_pipe.readers import registry
 from rnsgp_pipe.readers.options import ReadOptions
 
 

@@ -15,12 +15,12 @@ import pandas as pd
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.files.credentials import without_credentials
 from rnsgp_pipe.files.location import is_folder, locate, open_seekable
+from rnsgp_pipe.readers import registry
 from rnsgp_pipe.readers.columns import holds_samples
-from rnsgp_pipe.readers.formats import registry
 from rnsgp_pipe.readers.formats.archives import choose_parts, decompressed, open_member
 from rnsgp_pipe.readers.formats.frames import frames_table
-from rnsgp_pipe.readers.formats.registry import Format
 from rnsgp_pipe.readers.options import ReadOptions
+from rnsgp_pipe.readers.registry import Format
 from rnsgp_pipe.readers.table import Hints, Table
 
 # A larger workbook or MATLAB file is taken for a recording unseen, as a look would load it.

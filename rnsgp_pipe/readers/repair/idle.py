@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from rnsgp_pipe.damage.runs import runs_of
 from rnsgp_pipe.readers.notes import Notes
 from rnsgp_pipe.readers.table import SECOND, Floats, Ints
 
@@ -34,8 +35,8 @@ class Idle:
             same &= values[1:, channel] == values[:-1, channel]
             if not same.any():
                 break
-        edges = np.flatnonzero(np.diff(same, prepend=False, append=False))
-        starts, ends = edges[::2], edges[1::2] + 1
+        starts, last_rows = runs_of(same).T
+        ends = last_rows + 1
         self._learn(values)
         done = self._continue_sleep(values)
         long = (ends - starts >= _ZERO_ROWS) & (starts >= done)

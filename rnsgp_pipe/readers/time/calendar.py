@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from rnsgp_pipe.readers.columns import Column
 from rnsgp_pipe.readers.table import HOUR, SECOND, Batch, as_floats, is_numeric
 from rnsgp_pipe.readers.time import dates
-from rnsgp_pipe.readers.time.dates import Stamps
+from rnsgp_pipe.readers.time.dates import ParsedStamps
 from rnsgp_pipe.readers.time.numeric import to_nanoseconds
 
 _FIELDS = {
@@ -41,7 +41,7 @@ def field_columns(second: Column, columns: list[Column]) -> dict[str, Column]:
     return {field: found[field] for field in _SCALES} if found.keys() >= _SCALES.keys() else {}
 
 
-def read_fields(fields: Mapping[str, Column], batch: Batch) -> Stamps:
+def read_fields(fields: Mapping[str, Column], batch: Batch) -> ParsedStamps:
     parts = [to_nanoseconds(batch[fields[field].index], scale) for field, scale in _SCALES.items()]
     if "year" in fields:
         year, month, day = (
@@ -52,7 +52,7 @@ def read_fields(fields: Mapping[str, Column], batch: Batch) -> Stamps:
     return dates.added(*parts)
 
 
-def read_compact(column: pa.Array) -> Stamps:
+def read_compact(column: pa.Array) -> ParsedStamps:
     """Stamps of 14 digits, with any further ones for the part below a second."""
     texts = pc.utf8_trim_whitespace(pc.cast(column, pa.string()))
     spelt = pc.replace_substring_regex(texts, r"^(20\d{6})(\d{6})[.,]?(\d*)$", r"\1T\2.\3")

@@ -21,7 +21,7 @@ from rnsgp_pipe.readers.table import DAY, HOUR, SECOND, Batch, Table, finite, is
 from rnsgp_pipe.readers.time import calendar as calendar_time
 from rnsgp_pipe.readers.time import dates
 from rnsgp_pipe.readers.time.date_order import date_order
-from rnsgp_pipe.readers.time.dates import Stamps
+from rnsgp_pipe.readers.time.dates import ParsedStamps
 from rnsgp_pipe.readers.time.numeric import NANOSECONDS, check_digits, to_nanoseconds, unit_and_origin, unpadded_reader
 
 _STAMP_MODULI = (2**15, 2**16, 2**24, 2**31, 2**32)
@@ -35,7 +35,7 @@ class Clock:
 
     description: str
     columns: Mapping[int, pa.DataType] = field(default_factory=dict)
-    read: Callable[[Batch], Stamps] | None = None
+    read: Callable[[Batch], ParsedStamps] | None = None
     rate: float | None = None  # ticks a second, where they are not nanoseconds
     wraps: tuple[int, ...] = ()  # in ticks: where a counter may return to zero
     absolute: bool = False
@@ -170,10 +170,10 @@ class Clocks:
         )
 
     def _formatted(self, column: Column, pattern: str) -> Clock:
-        def read(batch: Batch) -> Stamps:
+        def read(batch: Batch) -> ParsedStamps:
             texts = pc.utf8_trim_whitespace(pc.cast(batch[column.index], pa.string())).to_pandas()
             ns, valid = dates.from_temporal(pa.array(pd.to_datetime(texts, format=pattern, errors="coerce", utc=True)))
-            return Stamps(ns if dated else ns - _YEAR_1900, valid)
+            return ParsedStamps(ns if dated else ns - _YEAR_1900, valid)
 
         dated = bool(re.search(r"%[YyGcx]", pattern))
         return Clock(
@@ -199,7 +199,7 @@ class Clocks:
         order = date_order(self.table, *dated[0], self.kinds[dated[0][0].index][1], self.options) if dated else None
         unpadded = any(_is_unpadded(each.sample, its, order) for each, its in parts)
 
-        def read(batch: Batch) -> Stamps:
+        def read(batch: Batch) -> ParsedStamps:
             stamps = [dates.parse(batch[each.index], its, order, unpadded) for each, its in parts]
             return stamps[0] if len(stamps) == 1 else dates.added(*stamps)
 

@@ -19,11 +19,11 @@ from rnsgp_pipe.readers.notes import Notes, excerpt
 from rnsgp_pipe.readers.options import ReadOptions, spell, zone_of
 from rnsgp_pipe.readers.table import SECOND, Table, finite, is_numeric
 from rnsgp_pipe.readers.time.clock import Clock, Clocks, is_temporal
-from rnsgp_pipe.readers.time.dates import Stamps
+from rnsgp_pipe.readers.time.dates import ParsedStamps
 from rnsgp_pipe.readers.time.numeric import LostDigitsError
 
 
-class _Candidate(NamedTuple):
+class _TriedClock(NamedTuple):
     """A clock, and how it does on the first rows."""
 
     column: Column
@@ -93,8 +93,8 @@ def _best(clocks: Clocks, notes: Notes) -> Clock:
 
 
 def _by_the_others(
-    clocks: Clocks, found: list[_Candidate], refusals: list[tuple[Column, InputError]]
-) -> Iterator[_Candidate]:
+    clocks: Clocks, found: list[_TriedClock], refusals: list[tuple[Column, InputError]]
+) -> Iterator[_TriedClock]:
     """The time columns that state no unit, read at the rate that another one shows."""
     step = next((each.mean_step for each in found if each.mean_step), None)
     for refusal in list(refusals) if step and not clocks.rate else ():
@@ -106,7 +106,7 @@ def _by_the_others(
                 yield _tried(clocks.table, refusal[0], clock, own)
 
 
-def _steadier(table: Table, chosen: _Candidate, fine: list[_Candidate], notes: Notes) -> _Candidate:
+def _steadier(table: Table, chosen: _TriedClock, fine: list[_TriedClock], notes: Notes) -> _TriedClock:
     """A sensor's own clock, in place of a time that jitters because it was taken when the row was logged."""
     own = min((each for each in fine if not each.clock.rate), key=lambda each: each.jitter, default=chosen)
     agrees = abs(own.mean_step - chosen.mean_step) <= 0.1 * chosen.mean_step
@@ -131,7 +131,7 @@ def dated_by(table: Table, clock: Clock, dated: Clock) -> Clock:
     )
 
 
-def _merit(candidate: _Candidate) -> tuple[bool, ...]:
+def _merit(candidate: _TriedClock) -> tuple[bool, ...]:
     clock = candidate.clock
     # A sensor's own stamps are steadier than those taken on arrival, and ROS keeps them in a message's header.
     own = candidate.jitter < 0.02, "header" in candidate.column.meaning.words
@@ -171,7 +171,7 @@ def _counts(column: Column) -> bool:
     return column.index == 0 and column.meaning.role in ("other", "auxiliary") and column.counts_rows
 
 
-def _tried(table: Table, column: Column, clock: Clock, notes: Notes) -> _Candidate:
+def _tried(table: Table, column: Column, clock: Clock, notes: Notes) -> _TriedClock:
     stamps = _first_stamps(table, clock)
     ticks = stamps.ns[stamps.valid]
     steps = np.abs(np.diff(ticks)) * (SECOND / clock.rate if clock.rate else 1.0)
@@ -179,20 +179,22 @@ def _tried(table: Table, column: Column, clock: Clock, notes: Notes) -> _Candida
     jitter = float(np.median(np.abs(steps - step))) / step if step else np.inf
     # Rows that are logged in bursts have a mean step far above their usual one, but a break must not count.
     mean = float(steps[steps < 2 * SECOND + 10 * step].mean()) if len(steps) else 0.0
-    return _Candidate(column, clock, notes, len(np.unique(ticks)), step, jitter, mean)
+    return _TriedClock(column, clock, notes, len(np.unique(ticks)), step, jitter, mean)
 
 
-def _first_stamps(table: Table, clock: Clock) -> Stamps:
+def _first_stamps(table: Table, clock: Clock) -> ParsedStamps:
     assert clock.read
     if any(is_numeric(table.sample[index]) and pa.types.is_string(kind) for index, kind in clock.columns.items()):
         # As numbers, the first rows have lost their spelling.
         batch = next(table.batches(clock.columns, Notes()))
         stamps, rows = clock.read(batch), len(table.sample[0])
-        return Stamps(np.resize(stamps.ns, rows), np.resize(stamps.valid, rows) & (np.arange(rows) < len(stamps.ns)))
+        return ParsedStamps(
+            np.resize(stamps.ns, rows), np.resize(stamps.valid, rows) & (np.arange(rows) < len(stamps.ns))
+        )
     return clock.read({index: pc.cast(table.sample[index], kind, safe=False) for index, kind in clock.columns.items()})
 
 
-def _check_agreement(chosen: _Candidate, candidates: list[_Candidate], notes: Notes) -> None:
+def _check_agreement(chosen: _TriedClock, candidates: list[_TriedClock], notes: Notes) -> None:
     for other in candidates:
         if max(chosen.jitter, other.jitter) > 0.25 or abs(other.step - chosen.step) <= 0.25 * chosen.step:
             continue

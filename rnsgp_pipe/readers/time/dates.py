@@ -43,7 +43,7 @@ _PATTERNS = [
 _TO_SHAPE = bytes.maketrans(b"123456789", b"0" * 9)
 
 
-class Stamps(NamedTuple):
+class ParsedStamps(NamedTuple):
     ns: Ints
     valid: Flags
 
@@ -89,7 +89,7 @@ class _Shape:
                 total += self._data[position:].take(self._starts) - np.uint8(ord("0"))
         return total.astype(np.int64)
 
-    def date(self, order: str | None) -> Stamps:
+    def date(self, order: str | None) -> ParsedStamps:
         year, month, day = self.number("year"), self.number("month"), self.number("day")
         if "name" in self.found:
             month += _MONTHS.index(self.found["name"].lower()) + 1
@@ -97,13 +97,13 @@ class _Shape:
             first, second = self.number("first"), self.number("second")
             orders = {"dmy": (year, second, first), "mdy": (year, first, second), "ymd": (first, second, year)}
             if order is None:
-                return Stamps(year, np.zeros(len(year), bool))
+                return ParsedStamps(year, np.zeros(len(year), bool))
             year, month, day = orders[order]
         if len(self.found["year"]) == 2:
             year = year + np.where(year < 70, 2000, 1900)
         return from_fields(year, month, day)
 
-    def clock(self, unpadded: bool) -> Stamps:
+    def clock(self, unpadded: bool) -> ParsedStamps:
         hour, minute, second = self.number("h"), self.number("m"), self.number("s")
         valid = (second <= 60) & ((minute < 60) | ("h" not in self.found)) & ((hour <= 24) | ("year" not in self.found))
         if half := self.found.get("half"):
@@ -117,7 +117,7 @@ class _Shape:
             ns += self.number("days") * DAY
         if sign := self.found.get("sign"):
             ns -= (self.number("zone_h") * HOUR + self.number("zone_m") * 60 * SECOND) * (1 if sign == "+" else -1)
-        return Stamps(ns, valid)
+        return ParsedStamps(ns, valid)
 
 
 @functools.cache
@@ -141,7 +141,7 @@ def _shapes(column: pa.Array) -> Iterator[tuple[Ints, _Shape]]:
             yield rows, _Shape(match, np.frombuffer(data, np.uint8), starts[rows])
 
 
-def parse(column: pa.Array, kind: str, order: str | None = None, unpadded: bool = False) -> Stamps:
+def parse(column: pa.Array, kind: str, order: str | None = None, unpadded: bool = False) -> ParsedStamps:
     """Nanoseconds since 1970, or since midnight, of the stamps that are of `kind`. If `unpadded`, .5 is 5 ms."""
     if kind in ("local", "zoned") and order is None and not unpadded and (quick := _parse_iso(column, kind)):
         return quick
@@ -151,10 +151,10 @@ def parse(column: pa.Array, kind: str, order: str | None = None, unpadded: bool 
         if _kind(shape.found) == kind or (_kind(shape.found), kind) == ("date", "local"):
             parts = [shape.clock(unpadded), *([shape.date(order)] if "year" in shape.found else [])]
             ns[rows], valid[rows] = added(*parts)
-    return Stamps(ns, valid)
+    return ParsedStamps(ns, valid)
 
 
-def _parse_iso(column: pa.Array, kind: str) -> Stamps | None:
+def _parse_iso(column: pa.Array, kind: str) -> ParsedStamps | None:
     wanted = pa.timestamp("ns", "UTC" if kind == "zoned" else None)
     try:
         # A cast fails slowly, so a few stamps are tried first.
@@ -164,25 +164,27 @@ def _parse_iso(column: pa.Array, kind: str) -> Stamps | None:
         return None
 
 
-def from_temporal(column: pa.Array) -> Stamps:
+def from_temporal(column: pa.Array) -> ParsedStamps:
     """Nanoseconds of a column of Arrow time stamps, durations or times of day."""
     scale = {"s": SECOND, "ms": 10**6, "us": 1000, "ns": 1}[column.type.unit]
     ticks = pc.cast(column.view(pa.int64() if column.type.bit_width == 64 else pa.int32()), pa.int64())
     counts = ticks.fill_null(0).to_numpy()
     limit = np.iinfo(np.int64).max // scale
-    return Stamps(counts * scale, as_flags(column.is_valid()) & (counts >= -limit) & (counts <= limit))
+    return ParsedStamps(counts * scale, as_flags(column.is_valid()) & (counts >= -limit) & (counts <= limit))
 
 
-def from_fields(year: Ints, month: Ints, day: Ints) -> Stamps:
+def from_fields(year: Ints, month: Ints, day: Ints) -> ParsedStamps:
     """Midnight of each date."""
     valid = (year > 1678) & (year < 2262) & (month >= 1) & (month <= 12) & (day >= 1)
     months = np.where(valid, (year - 1678) * 12 + month - 1, 0)
     days = _month_starts()[months] + day - 1
-    return Stamps(days * DAY, valid & (days < _month_starts()[months + 1]))
+    return ParsedStamps(days * DAY, valid & (days < _month_starts()[months + 1]))
 
 
-def added(*parts: Stamps) -> Stamps:
-    return Stamps(np.add.reduce([part.ns for part in parts]), np.logical_and.reduce([part.valid for part in parts]))
+def added(*parts: ParsedStamps) -> ParsedStamps:
+    return ParsedStamps(
+        np.add.reduce([part.ns for part in parts]), np.logical_and.reduce([part.valid for part in parts])
+    )
 
 
 def parse_one(text: str, order: str | None = None) -> int | None:

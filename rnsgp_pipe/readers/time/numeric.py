@@ -15,7 +15,7 @@ from rnsgp_pipe.readers.names import time_unit
 from rnsgp_pipe.readers.notes import Notes, excerpt
 from rnsgp_pipe.readers.options import ReadOptions, spell
 from rnsgp_pipe.readers.table import DAY, HOUR, SECOND, Floats, Table, as_flags, as_floats, finite
-from rnsgp_pipe.readers.time.dates import Stamps
+from rnsgp_pipe.readers.time.dates import ParsedStamps
 
 NANOSECONDS = {"s": SECOND, "ms": 10**6, "us": 1000, "ns": 1, "min": 60 * SECOND, "h": HOUR, "days": DAY}
 # Days from each origin to 1970.
@@ -48,7 +48,7 @@ def check_digits(column: Column, options: ReadOptions) -> None:
         )
 
 
-def unpadded_reader(table: Table, column: Column) -> Callable[[pa.Array], Stamps] | None:
+def unpadded_reader(table: Table, column: Column) -> Callable[[pa.Array], ParsedStamps] | None:
     """How to read `seconds.count`, if the rows are in order only when the digits after the point are a whole count."""
     if pa.types.is_integer(column.sample.type) or not (np.diff(finite(column.sample)) < 0).any():
         return None
@@ -69,14 +69,14 @@ def _whole_and_fraction(texts: pa.Array) -> pa.StructArray:
     return pc.extract_regex(pc.cast(texts, pa.string()), pattern)
 
 
-def _counted(texts: pa.Array, scale: int) -> Stamps:
+def _counted(texts: pa.Array, scale: int) -> ParsedStamps:
     parts = _whole_and_fraction(texts)
     whole, count = (pc.cast(each, pa.int64()).fill_null(0).to_numpy() for each in parts.flatten())
     valid = as_flags(parts.is_valid()) & (whole < LIMIT // SECOND) & (count * scale < SECOND)
-    return Stamps(np.where(valid, whole, 0) * SECOND + count * scale, valid)
+    return ParsedStamps(np.where(valid, whole, 0) * SECOND + count * scale, valid)
 
 
-def typical_step(values: Floats) -> float | None:
+def time_per_row(values: Floats) -> float | None:
     """The usual time from row to row, whatever their order, and also where many rows share a stamp."""
     stamps, counts = np.unique(values, return_counts=True)
     if len(stamps) < 2:
@@ -104,7 +104,7 @@ def unit_and_origin(column: Column, rate: float | None, options: ReadOptions, no
     values = finite(column.sample)
     if not len(values):
         raise InputError(f"the time column {excerpt(column.name)} is empty; name another with {spell('time_column')}")
-    value, step = float(np.median(values)), typical_step(values)
+    value, step = float(np.median(values)), time_per_row(values)
     if options.time_unit == "samples":
         return None, "elapsed"
     if options.time_unit:
@@ -160,7 +160,7 @@ def _inferred(column: Column, value: float, step: float | None, rate: float | No
     )
 
 
-def to_nanoseconds(column: pa.Array, scale: int, origin: str = "elapsed") -> Stamps:
+def to_nanoseconds(column: pa.Array, scale: int, origin: str = "elapsed") -> ParsedStamps:
     """Numbers in units of `scale` nanoseconds, with every digit that their type holds."""
     shift = ORIGINS[origin] * DAY
     approximate = as_floats(column)
@@ -168,15 +168,15 @@ def to_nanoseconds(column: pa.Array, scale: int, origin: str = "elapsed") -> Sta
         valid = np.abs(approximate * scale - float(shift)) < LIMIT
     digits = round(math.log10(scale))
     if pa.types.is_integer(column.type) and not shift:
-        return Stamps(pc.cast(column.fill_null(0), pa.int64(), safe=False).to_numpy() * scale, valid)
+        return ParsedStamps(pc.cast(column.fill_null(0), pa.int64(), safe=False).to_numpy() * scale, valid)
     if pa.types.is_decimal128(column.type) and scale == 10**digits and not shift:
         exact = pc.cast(pc.round(column, digits), pa.decimal128(38, digits), safe=False)
         low_words = np.frombuffer(exact.buffers()[1], np.int64)[2 * exact.offset :: 2][: len(exact)]
-        return Stamps(low_words, valid & as_flags(column.is_valid()))
+        return ParsedStamps(low_words, valid & as_flags(column.is_valid()))
     values = np.where(valid, approximate, shift / scale)
     whole = np.floor(values)
     # Digits that a float64 of this size does not hold are rounding error: 0.01 s past an epoch must stay 0.01 s.
     size = float(np.median(np.abs(values[:: len(values) // 16 + 1]))) if len(values) else 0.0
     grain = 10 ** max(0, math.ceil(math.log10(max(np.spacing(size) * scale, 1.0))))
     fraction = np.rint((values - whole) * (scale / grain)).astype(np.int64) * grain
-    return Stamps((whole.astype(np.int64) - shift // scale) * scale + fraction, valid)
+    return ParsedStamps((whole.astype(np.int64) - shift // scale) * scale + fraction, valid)

@@ -18,7 +18,7 @@ from rnsgp_pipe.readers.options import ReadOptions
 from rnsgp_pipe.readers.table import SECOND, Table, finite, is_numeric
 from rnsgp_pipe.readers.time.clock import Clock, Clocks
 from rnsgp_pipe.readers.time.column import dated_by, stamp_columns
-from rnsgp_pipe.readers.time.numeric import typical_step
+from rnsgp_pipe.readers.time.numeric import time_per_row
 
 
 class Group(NamedTuple):
@@ -108,7 +108,7 @@ def _spelling(time: Column) -> list[str]:
 @functools.lru_cache(maxsize=64)
 def _out_of_step(one: Column, other: Column) -> bool:
     """Whether two numeric clocks advance differently, by more than a unit can explain."""
-    steps = [typical_step(finite(each.sample)) if is_numeric(each.sample) else None for each in (one, other)]
+    steps = [time_per_row(finite(each.sample)) if is_numeric(each.sample) else None for each in (one, other)]
     if not steps[0] or not steps[1] or min(steps[0], steps[1]) < 1e-5:
         return False
     thousands = math.log(steps[0] / steps[1], 1000)

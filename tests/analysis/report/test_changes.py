@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rnsgp_pipe.analysis.envelope import Samples
-from rnsgp_pipe.analysis.report.changes import Changes, Stretch, Stretches
+from rnsgp_pipe.analysis.report.changes import Changes, MarkedStretch, MarkedStretches
 
 
 def cuts(rng, samples):
@@ -19,12 +19,12 @@ def cuts(rng, samples):
 def test_stretches_do_not_depend_on_the_blocks(samples, share, has_sizes, seed):
     rng = np.random.default_rng(seed)
     t, marked, sizes = np.cumsum(rng.random(samples)), rng.random(samples) < share, rng.random(samples)
-    found = Stretches()
+    found = MarkedStretches()
     for start, stop in cuts(rng, samples):
         part = slice(start, stop)
         found.add(t[part], marked[part], Samples(start, t[part], {}), sizes[part] if has_sizes else None)
     runs = [list(rows) for is_set, rows in groupby(range(samples), marked.__getitem__) if is_set]
-    expected = [Stretch(r[0], t[r[0]], t[r[-1]], len(r), sizes[r].max() if has_sizes else len(r)) for r in runs]
+    expected = [MarkedStretch(r[0], t[r[0]], t[r[-1]], len(r), sizes[r].max() if has_sizes else len(r)) for r in runs]
     assert (found.count, found.samples) == (len(runs), marked.sum())
     assert set(found.largest()) <= set(expected)
     assert [each.size for each in found.largest()[:10]] == sorted((each.size for each in expected), reverse=True)[:10]

@@ -8,7 +8,7 @@ import pytest
 
 import rnsgp_pipe as rp
 from rnsgp_pipe.analysis.report import page
-from rnsgp_pipe.analysis.report.table import Table
+from rnsgp_pipe.analysis.report.table import ReportTable
 from rnsgp_pipe.version import RESULTS_VERSION
 from tests.analysis.made import moving, result_of, stamps
 
@@ -43,7 +43,7 @@ def test_only_the_odd_recording_is_flagged(column, value, text):
     table.loc[7, ["units", "noise_std"]] = "deg/s", 0.5
     table.loc[2, column] = value
     shown = {"bridged": "bridged_share", "clipped": "rebuilt_share"}.get(column, column)
-    assert Table(table, ()).flags() == [{}] * 2 + [{shown: text}] + [{}] * 5
+    assert ReportTable(table, ()).flags() == [{}] * 2 + [{shown: text}] + [{}] * 5
 
 
 @pytest.mark.parametrize("size", [1, 27, 1000, 20_000])

@@ -1,7 +1,7 @@
 """The one list of file formats. It decides how a file is opened, which files of a folder count, and the docs' table.
 
-A built-in format is a line of `BUILT_IN` and a module here with `open_tables(file, name, options, stack)`. The module
-is imported only when such a file is opened.
+A built-in format is a line of `BUILT_IN` and a module in `formats` with `open_tables(file, name, options, stack)`. The
+module is imported only when such a file is opened.
 """
 
 import functools
