@@ -18,6 +18,7 @@ from rnsgp_pipe.analysis.intensity import intensity, unworn_quarters
 from rnsgp_pipe.analysis.selection import Names, Progress, Results, listed, select, warn_by_note
 from rnsgp_pipe.analysis.times import BLOCK_SAMPLES, DAY, Epochs, Ints
 from rnsgp_pipe.calibration.gravity import GravityFit, pooled
+from rnsgp_pipe.damage.shares import flagged_and_present, flagged_share
 from rnsgp_pipe.errors import InputError
 
 # GGIR's defaults: epochs of 5 s, and light, moderate and vigorous activity from these ENMOs in mg.
@@ -263,9 +264,9 @@ def _flagged(result: xr.Dataset, flag: str, among: str, days: Ints, advance: Adv
     names = [name for name in (among, flag) if name in result]
     dim, counts, done = str(result[among].dims[0]), np.zeros((2, len(days) - 1)), 0
     for time, block in times.blocks(result[names], dim, BLOCK_SAMPLES):
-        present = np.isfinite(block[among])
+        flagged, present = flagged_and_present(block[among], block.get(flag, False))
         for day, start, count in zip(*times.rows_by_epoch(times.nanoseconds(time), days), strict=True):
-            for row, marked in zip(counts, (present, present & block.get(flag, False)), strict=True):
+            for row, marked in zip(counts, (present, flagged), strict=True):
                 row[day] += np.count_nonzero(marked[start : start + count])
         advance((done := done + len(time)) / result.sizes[dim])
     return dict(zip(names, counts, strict=False))
@@ -301,7 +302,8 @@ def _row(members: list[tuple[Hashable, _Day]], options: _Options) -> dict[str, A
         if (known := np.isfinite(frequency) & (seconds > 0)).any():
             median = np.quantile(frequency[known], 0.5, weights=seconds[known], method="inverted_cdf")
             row["cadence_hz"] = float(median)
-    row |= {"bridged_share": ratio("bridged", "signal"), "rebuilt_share": ratio("clipped", "observed")}
+    row["bridged_share"] = flagged_share(total("bridged"), total("signal"))
+    row["rebuilt_share"] = flagged_share(total("clipped"), total("observed"))
     verdicts = [day.verdict for day in worn if day.verdict is not None]
     if 0 < (applied := verdicts.count("applied")) < len(verdicts):
         return row | {"gravity_calibration": f"applied to {applied} of {len(verdicts)} recordings"}

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from rnsgp_pipe.analysis.envelope import Samples
 from rnsgp_pipe.damage.runs import runs_of
+from rnsgp_pipe.damage.shares import changed_share, flagged_and_present, flagged_share, squares_about_mean
 from rnsgp_pipe.models import Floats
 
 KINDS = ("bridged", "rebuilt", "changed")
@@ -80,7 +81,7 @@ class Changes:
     def __init__(self, channel: int, noise_std: float) -> None:
         self._channel, self._noise_std = channel, noise_std
         self.stretches = {kind: MarkedStretches() for kind in KINDS}
-        self.rows = self.measured = 0
+        self.present = {"bridged": 0, "rebuilt": 0}  # the values among which each flag is counted
         self._centre: float | None = None
         self._sums = np.zeros(4)
 
@@ -89,11 +90,14 @@ class Changes:
         change = np.abs(residual)
         # On clean data nothing is far beyond the noise, and the block's own largest changes are listed.
         notable = change > np.fmin(3 * self._noise_std, np.fmax.reduce(change, initial=0.0) / 2)
-        self.stretches["bridged"].add(fit.t, fit.values["bridged"][self._channel], fit)
+        signal, bridged = (fit.values[name][self._channel] for name in ("signal", "bridged"))
+        bridged, has_signal = flagged_and_present(signal, bridged)
+        rebuilt, is_measured = flagged_and_present(y, rebuilt)
+        self.stretches["bridged"].add(fit.t, bridged, fit)
         self.stretches["rebuilt"].add(data.t, rebuilt, fit, change)
         self.stretches["changed"].add(data.t, notable & ~rebuilt, fit, change)
-        self.rows += len(fit.t)
-        self.measured += int(np.count_nonzero(np.isfinite(y)))
+        self.present["bridged"] += int(np.count_nonzero(has_signal))
+        self.present["rebuilt"] += int(np.count_nonzero(is_measured))
         if not (known := np.isfinite(residual)).all():
             y, residual = y[known], residual[known]
         if len(y):
@@ -102,22 +106,39 @@ class Changes:
             self._sums += len(y), y.sum(), np.einsum("i,i", y, y), np.einsum("i,i", residual, residual)
 
     @property
+    def residual_squares(self) -> float:
+        return float(self._sums[3])
+
+    @property
+    def spread_squares(self) -> float:
+        """The data's sum of squares about their mean."""
+        return float(squares_about_mean(*self._sums[:3]))
+
+    @property
     def spread(self) -> float:
         """The standard deviation of the data."""
-        count, total, squares, _ = self._sums
-        return float(np.sqrt(max(squares - total**2 / count, 0.0) / count)) if count else np.nan
+        return self._root_mean(self.spread_squares)
 
     @property
     def change(self) -> float:
         """The root mean square of the residual."""
-        return float(np.sqrt(self._sums[3] / self._sums[0])) if self._sums[0] else np.nan
+        return self._root_mean(self.residual_squares)
 
-    def shares(self) -> dict[str, float]:
-        return {
-            "changed": self.change / self.spread if self.spread > 0 else np.nan,
-            "bridged": self.stretches["bridged"].samples / self.rows,
-            "rebuilt": self.stretches["rebuilt"].samples / max(self.measured, 1),
-        }
+    def _root_mean(self, squares: float) -> float:
+        count = self._sums[0]
+        return float(np.sqrt(squares / count)) if count else np.nan
+
+
+def shares_of(channels: list[Changes]) -> dict[str, float]:
+    """The changed, bridged and rebuilt shares of one channel, or of several together."""
+    residual_squares = [channel.residual_squares for channel in channels]
+    spread_squares = [channel.spread_squares for channel in channels]
+    shares = {"changed": changed_share(residual_squares, spread_squares)}
+    for kind in ("bridged", "rebuilt"):
+        flagged = sum(channel.stretches[kind].samples for channel in channels)
+        present = sum(channel.present[kind] for channel in channels)
+        shares[kind] = flagged_share(flagged, present)
+    return shares
 
 
 def largest_repairs(channels: list[Changes]) -> list[Repair]:

@@ -12,6 +12,7 @@ from rnsgp_pipe.analysis.envelope import Samples, Traces
 from rnsgp_pipe.analysis.report.coding import Packer
 from rnsgp_pipe.analysis.report.table import spell_duration, spell_share
 from rnsgp_pipe.analysis.times import HOUR, UNKNOWN_ZONE, first_and_last, local_zone, on_local_clock
+from rnsgp_pipe.damage.shares import flagged_and_present, flagged_share
 from rnsgp_pipe.models import Floats
 
 DAY = 86400
@@ -70,10 +71,12 @@ class Days:
         signal = fit.values["signal"]
         is_recorded = (steps <= self._longest_step) & np.isfinite(signal).any(axis=0)
         movement = sum(np.fmax(np.abs(np.diff(signal[k], prepend=signal[k, 0])), 0.0) for k in self._moving)
-        amounts: dict[str, Any] = {"recorded": steps, "movement": movement, "rows": 1.0}
+        amounts: dict[str, Any] = {"recorded": steps, "movement": movement}
         recorded = {name: np.where(is_recorded, values, 0.0) for name, values in amounts.items()}
-        self._add(fit.t, {**recorded, "bridged": _share(fit.values["bridged"])})
-        self._add(data.t, {"data rows": np.ones(len(data.t)), "rebuilt": _share(data.values["rebuilt"])})
+        bridged, signal_values = _counts(signal, fit.values["bridged"])
+        rebuilt, measured_values = _counts(data.values["observed"], data.values["rebuilt"])
+        self._add(fit.t, {**recorded, "bridged": bridged, "signal": signal_values})
+        self._add(data.t, {"rebuilt": rebuilt, "observed": measured_values})
 
     def rows(self, spans: dict[str, Floats], packer: Packer) -> list[dict[str, Any]]:
         """What the script shows of each day. `spans` holds the starts and ends of bouts and of non-wear, if known."""
@@ -96,8 +99,8 @@ class Days:
                 np.datetime64(day, "D").item().strftime("%a %Y-%m-%d") if self._clock.dated else f"day {day + 1}",
                 spell_duration(sums["recorded"].sum()),
                 *(spell_duration(covered[name].sum()) if name in covered else "" for name in ("not worn", "bouts")),
-                spell_share(sums["bridged"].sum() / sums["rows"].sum()),
-                spell_share(sums["rebuilt"].sum() / max(sums["data rows"].sum(), 1)),
+                spell_share(flagged_share(sums["bridged"].sum(), sums["signal"].sum())),
+                spell_share(flagged_share(sums["rebuilt"].sum(), sums["observed"].sum())),
             ]
             coded = {name: packer.add(values.astype(float), 1 / _LEVELS, np.ceil) for name, values in strips.items()}
             rows.append({"cells": cells, "strips": coded, "range": [edges[0], edges[-1]]})
@@ -113,9 +116,10 @@ class Days:
                 self._sums[bar // BARS][name][bar % BARS] += total
 
 
-def _share(flags: NDArray[np.bool_]) -> Floats:
-    """Of the channels, at each time."""
-    return flags.mean(axis=0) if flags.any() else np.zeros(flags.shape[1])
+def _counts(values: Floats, flags: NDArray[np.bool_]) -> tuple[Floats, Floats]:
+    """At each time, how many channels have a flagged value, and how many have a value."""
+    flagged, present = flagged_and_present(values, flags)
+    return flagged.sum(axis=0, dtype=float), present.sum(axis=0, dtype=float)
 
 
 def _covered(spans: Floats, edges: Floats) -> Floats:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rnsgp_pipe.analysis.report.changes import Changes, MarkedStretch, MarkedStretches, Repair
+from rnsgp_pipe.analysis.report.changes import Changes, MarkedStretch, MarkedStretches, Repair, shares_of
 from rnsgp_pipe.analysis.report.table import spell_duration, spell_share
 from rnsgp_pipe.models import Floats
 from rnsgp_pipe.version import RESULTS_VERSION
@@ -31,7 +31,7 @@ class ReportedChannel(NamedTuple):
 
 def what_was_done(channel: ReportedChannel, step: float, on_grid: bool) -> Facts:
     """`step` is the usual time between the fit's samples."""
-    changes, shares = channel.changes, channel.changes.shares()
+    changes, shares = channel.changes, shares_of([channel.changes])
     changed = f"{channel.amount(changes.change)} rms" if np.isfinite(changes.change) else "there are no data"
     if np.isfinite(shares["changed"]):
         changed = f"{spell_share(shares['changed'])} of the data's spread: {changed}"

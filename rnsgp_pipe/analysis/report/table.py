@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from rnsgp_pipe.damage.shares import flagged_share
 from rnsgp_pipe.store.summary import DONE
 
 FEW_SAMPLES = 100
@@ -70,7 +71,7 @@ _RECORDING = (
         "changed", "Changed", "root mean square of the residual, as a share of the data's spread", spell_share
     ),
     ReportColumn("bridged_share", "Bridged", "share of values that were lost, and filled in", spell_share),
-    ReportColumn("rebuilt_share", "Rebuilt", "share of values that were saturated, and estimated", spell_share),
+    ReportColumn("rebuilt_share", "Rebuilt", "share of measured values that were saturated", spell_share),
     ReportColumn("gaps", "Gaps", "number of gaps in the time stamps", "{:,.0f}".format),
     ReportColumn("longest_gap", "Longest gap", "", spell_duration),
     ReportColumn("missing", "Missing", "share of values that are missing", spell_share),
@@ -98,8 +99,13 @@ class ReportTable:
         wanted = ["samples", "channels", "bridged", "clipped", *(each.key for each in (_METHOD, *_RECORDING, *_SOLVER))]
         rows = own.assign(**{name: np.nan for name in wanted if name not in own})
         rows = rows.assign(**{name: "" for name in ("reason", "units") if name not in own})
+        # The summary does not count the signal's values, so these stand in until a recording is drawn.
         values = rows["samples"] * rows["channels"]
-        self.rows = rows.assign(bridged_share=rows["bridged"] / values, rebuilt_share=rows["clipped"] / values)
+        measured = values * (1 - rows["missing"].fillna(0.0))
+        self.rows = rows.assign(
+            bridged_share=list(map(flagged_share, rows["bridged"], values)),
+            rebuilt_share=list(map(flagged_share, rows["clipped"], measured)),
+        )
 
     def complete(self, row: int, figures: dict[str, Any]) -> None:
         """Take the figures that were found while a recording was drawn, where the summary has none.

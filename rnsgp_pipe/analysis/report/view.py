@@ -5,7 +5,6 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
@@ -13,7 +12,15 @@ from rnsgp_pipe.analysis.bouts import bouts_of, has_rhythm
 from rnsgp_pipe.analysis.envelope import GAP_STEPS, Z_95, Envelope, Samples, Traces
 from rnsgp_pipe.analysis.intensity import nonwear
 from rnsgp_pipe.analysis.report import facts
-from rnsgp_pipe.analysis.report.changes import KINDS, LISTED, Changes, MarkedStretches, Repair, largest_repairs
+from rnsgp_pipe.analysis.report.changes import (
+    KINDS,
+    LISTED,
+    Changes,
+    MarkedStretches,
+    Repair,
+    largest_repairs,
+    shares_of,
+)
 from rnsgp_pipe.analysis.report.coding import Packer
 from rnsgp_pipe.analysis.report.days import Days, LocalTime
 from rnsgp_pipe.analysis.selection import texts
@@ -59,7 +66,7 @@ class View:
 
     def figures(self) -> dict[str, Any]:
         """For the table's row."""
-        shares = pd.DataFrame([each.changes.shares() for each in self._channels]).mean()
+        shares = shares_of([channel.changes for channel in self._channels])
         found = {
             "duration": self._traces.end - self._traces.start,
             "rate": 1 / min(self._traces.channel_steps),

@@ -7,8 +7,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import rnsgp_pipe as rp
 from rnsgp_pipe.analysis.envelope import Samples
-from rnsgp_pipe.analysis.report.changes import Changes, MarkedStretch, MarkedStretches
+from rnsgp_pipe.analysis.report.changes import Changes, MarkedStretch, MarkedStretches, shares_of
+from rnsgp_pipe.analysis.report.view import View
+from tests.analysis.made import moving, result_of, stamps
 
 
 def cuts(rng, samples):
@@ -36,11 +39,26 @@ def test_the_shares_of_a_channel_far_from_zero(seed):
     t, y, residual = np.arange(200.0), 1e9 + rng.normal(size=200), rng.normal(0, 0.1, 200)
     lost = rng.random(200) < 0.3
     y[lost] = residual[lost] = np.nan
-    values = {"observed": y, "residual": residual, "rebuilt": y > 1e9 + 1, "bridged": lost}
+    values = {"observed": y, "residual": residual, "rebuilt": y > 1e9 + 1, "bridged": lost, "signal": t}
     changes = Changes(0, 0.1)
     for start, stop in cuts(rng, 200):
         block = Samples(start, t[start:stop], {name: each[None, start:stop] for name, each in values.items()})
         changes.add(block, block)
     changed = np.sqrt(np.nanmean(residual**2)) / np.nanstd(y)
     expected = {"changed": changed, "bridged": lost.mean(), "rebuilt": values["rebuilt"][~lost].mean()}
-    assert changes.shares() == pytest.approx(expected)
+    assert shares_of([changes]) == pytest.approx(expected)
+
+
+@pytest.mark.filterwarnings("ignore:.*over a fifth of the time has no samples")
+def test_the_report_and_summarise_give_the_same_shares():
+    """One channel lacks half of its data, and a part of that lies in a gap too long to have a signal."""
+    observed, signal = moving(1000), moving(1000)
+    observed[:500, 0] = np.nan
+    signal[:300, 0] = np.nan
+    clipped = np.zeros(observed.shape, bool)
+    clipped[600:650, 0] = True
+    result = result_of(signal, stamps(1000, 50), observed=observed, bridged=np.isnan(observed), clipped=clipped)
+    reported = View(result, 1000, lambda share: None).figures()
+    summarised = rp.summarise(result, gravity_calibration=False).iloc[0]
+    assert reported["bridged_share"] == summarised["bridged_share"] == 200 / 2700
+    assert reported["rebuilt_share"] == summarised["rebuilt_share"] == 50 / 2500
