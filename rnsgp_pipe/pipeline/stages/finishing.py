@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from rnsgp_pipe import version
+from rnsgp_pipe.damage.shares import changed_share
 from rnsgp_pipe.models import StateSpaceNSGP, to_mapping, variables
 from rnsgp_pipe.pipeline.fingerprint import describe, size
 from rnsgp_pipe.pipeline.stages.stored import Result
@@ -99,7 +100,7 @@ def _provenance(job: Job, models: Sequence[StateSpaceNSGP]) -> dict[str, Any]:
 def _figures(job: Job, result: Result) -> dict[str, Any]:
     found, models, windows = job.found, result.models, result.windows
     totals = result.totals
-    values, varying = totals["samples"].sum(), totals["spread"] > 0
+    values = totals["samples"].sum()
     pairs = zip(models, found.units, strict=True)
     noise = [variables.model_values(model)["noise_std"] for model, unit in pairs if unit == found.units[0]]
     weights = np.where(np.isfinite(windows["whiteness"]), windows["observed_samples"], 0)
@@ -118,7 +119,7 @@ def _figures(job: Job, result: Result) -> dict[str, Any]:
         "converged": windows["converged"].mean(),
         "seam_disagreement": np.fmax.reduce(windows["seam_disagreement"], axis=None, initial=0.0),
         "whiteness": whiteness[np.argmax(np.abs(whiteness))] if weights.any() else None,
-        "changed": np.sqrt(totals["residual"][varying] / totals["spread"][varying]).mean() if varying.any() else None,
+        "changed": changed_share(totals["residual"], totals["spread"]),
         **{name: totals[name].sum() for name in ("bridged", "clipped") if name in totals},
     }
     # JSON has no NaN.

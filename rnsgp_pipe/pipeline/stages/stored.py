@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from rnsgp_pipe.calibration import gravity
+from rnsgp_pipe.damage.shares import squares_about_mean
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.files.folder import to_json
 from rnsgp_pipe.models import StateSpaceNSGP, from_mapping, to_mapping, variables
@@ -177,7 +178,7 @@ class StoredRecording(Recording):
             np.array([each[name].sum() for each in diagnostics])
             for name in ("observed_samples", "sum", "sum_of_squares", "residual")
         )
-        totals = {"residual": residual, "spread": np.maximum(squares - total**2 / np.maximum(seen, 1), 0.0)}
+        totals = {"residual": residual, "spread": squares_about_mean(seen, total, squares)}
         totals["samples"] = np.array(self._by_channel([[s.tiling.rows] * len(s.channels) for s in self.sensors]))
         for name in (name for name in names if VARIABLES[name].dtype is np.bool_):
             totals[name] = sum((each[name] for each in counts if name in each), np.zeros(len(self.channels), int))
