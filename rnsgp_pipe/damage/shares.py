@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from rnsgp_pipe.models import Floats
 
 
-def squares_about_mean(count: ArrayLike, total: ArrayLike, squares: ArrayLike) -> Floats:
+def squares_about_mean(count: Floats | float, total: Floats | float, squares: Floats | float) -> Floats:
     """The sum of squared distances from the mean, from the number of values, their sum and their sum of squares."""
     return np.maximum(squares - np.square(total) / np.maximum(count, 1), 0.0)
 
