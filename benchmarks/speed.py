@@ -29,7 +29,7 @@ from benchmarks.plain_admm import PlainADMM
 from rnsgp_pipe.calibration.sampling import sample_spans
 from rnsgp_pipe.kernels.compiler import LANES, Workspace
 from rnsgp_pipe.models import Floats
-from rnsgp_pipe.pipeline.stages import solving
+from rnsgp_pipe.pipeline.stages import calibrating
 
 AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
 FIRST_CALL = """
@@ -74,7 +74,7 @@ def smoothing(t: Floats, y: Floats, model: rp.StateSpaceNSGP | None) -> Callable
 
 def print_shares(call: Callable[[], object]) -> None:
     """Calibration as a whole, and each kernel outside it."""
-    spent, run, choose = defaultdict[str, float](float), Workspace.run, solving.choose_models
+    spent, run, choose = defaultdict[str, float](float), Workspace.run, calibrating.choose_models
 
     def timed_run(space: Workspace, formula: Callable[..., Any], *rest: Any) -> None:
         spent[formula.__name__] += seconds(lambda: run(space, formula, *rest))
@@ -86,7 +86,7 @@ def print_shares(call: Callable[[], object]) -> None:
         spent["calibration"] += time.perf_counter() - began
         return models
 
-    with patch.object(Workspace, "run", timed_run), patch.object(solving, "choose_models", timed_choice):
+    with patch.object(Workspace, "run", timed_run), patch.object(calibrating, "choose_models", timed_choice):
         whole = seconds(call)
     spent["NumPy, xarray and scalar loops"] = whole - sum(spent.values())
     largest = sorted((name for name in spent if spent[name] > whole / 200), key=lambda name: -spent[name])

@@ -16,14 +16,14 @@ from rnsgp_pipe.models.variables import TIME
 from rnsgp_pipe.pipeline import fingerprint
 from rnsgp_pipe.pipeline.stages.recording import Sensor, block_tiling, channels_by_sensor, usual_rate
 from rnsgp_pipe.pipeline.stages.stored import INGESTED_FILES, StoredRecording, input_arrays
-from rnsgp_pipe.pipeline.tables import Table, part_blocks, read_table, spill, write_table
+from rnsgp_pipe.pipeline.tables import LongTable, part_blocks, read_table, spill, write_table
 from rnsgp_pipe.pipeline.work import DESTINATION, INGESTED, Ingested, Job
 from rnsgp_pipe.store.arrays import Tiling
 from rnsgp_pipe.store.nodes import printable
 from rnsgp_pipe.store.publish import discard
 
 
-def ingest(job: Job) -> Ingested | Table:
+def ingest(job: Job) -> Ingested | LongTable:
     """Read a recording. A long table is split by subject instead, and each subject then comes back as a job."""
     if (done := job.folder.get_json(f"{job.work}/{INGESTED}")) is not None:
         return Ingested.from_json(done)
@@ -39,7 +39,7 @@ def ingest(job: Job) -> Ingested | Table:
         if stream.has_subjects:
             pieces = spill(job, stream)
             readers = [stream.attributes(subject) for subject in pieces]
-            return write_table(job, Table(job.fingerprint, facts | identity(), list(pieces.items()), readers))
+            return write_table(job, LongTable(job.fingerprint, facts | identity(), list(pieces.items()), readers))
         layout = _write(job, getattr(stream, "sensors", None) or [""] * len(stream.channels), stream)
         return _conclude(job, Ingested(**layout, **facts, **identity(), reader=stream.attributes()))
 

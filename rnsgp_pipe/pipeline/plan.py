@@ -12,7 +12,7 @@ from rnsgp_pipe.files.folder import to_json
 from rnsgp_pipe.models import variables
 from rnsgp_pipe.pipeline.fingerprint import SIMULATED, describe, fingerprint, is_gone, size, unchanged_stamp
 from rnsgp_pipe.pipeline.matching import counted_twice, former_keys, has_settings, origin
-from rnsgp_pipe.pipeline.tables import Table, read_table
+from rnsgp_pipe.pipeline.tables import LongTable, read_table
 from rnsgp_pipe.pipeline.work import INGESTED, JOBS, Ingested, Job, Part, read_destination, retire, work_folder
 from rnsgp_pipe.store import publish
 from rnsgp_pipe.store.additions import SET_ASIDE
@@ -76,7 +76,7 @@ class Planner:
         self.commit()
         return jobs
 
-    def split(self, job: Job, table: Table) -> list[Job]:
+    def split(self, job: Job, table: LongTable) -> list[Job]:
         """The jobs of a long table's subjects, which take the table's place in the summary."""
         store, keys = self._store, [(printable(subject), job.spec.name) for subject, _ in table.pieces]
         own = {Row.finished(path, store.recordings[path]).key: path for path in self._results[job.key]}
@@ -265,7 +265,7 @@ class Planner:
         return Job(spec, fingerprint(spec), path, self._store.free_separator(path), self._lease, part)
 
     def _job(self, spec: RecordingSpec, part: Part | None = None) -> Job:
-        """A pending job, which takes up earlier work if that came from the same source and settings."""
+        """A pending job, which takes up earlier work if that came from the same source, settings and layout."""
         store, folder = self._store, self._store.folder
         if not spec.from_catalog:
             spec = replace(spec, metadata={**self._metadata.get((spec.subject, spec.name), {}), **spec.metadata})

@@ -77,7 +77,7 @@ class Resources:
             raise InputError(f"give only one of {' and '.join(given)}")
 
 
-class Outcome(NamedTuple):
+class StudyOutcome(NamedTuple):
     """The summary's rows for a run's recordings, the store as the run left it, and warnings about the store."""
 
     rows: list[Row]
@@ -221,7 +221,7 @@ def run_study(
     overwrite: bool,
     report: Report | None = None,
     may_spawn: bool = False,
-) -> Outcome:
+) -> StudyOutcome:
     """Do what the store lacks. A program that is safe to import again `may_spawn` workers where they are faster."""
     _check_outputs(study)
     for note in study.notes:
@@ -247,7 +247,7 @@ def run_study(
         store.close()
         for leftovers in (TABLES, f"{WORK}/partial"):
             folder.remove_tree(leftovers)
-    return Outcome([store.rows[key] for key in sorted(planner.keys)], planner.kept, store, planner.warnings())
+    return StudyOutcome([store.rows[key] for key in sorted(planner.keys)], planner.kept, store, planner.warnings())
 
 
 def _check_outputs(study: Study) -> None:

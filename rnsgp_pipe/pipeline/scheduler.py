@@ -13,13 +13,22 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.pipeline import fingerprint
 from rnsgp_pipe.pipeline.executors import Executor, Lost
 from rnsgp_pipe.pipeline.plan import Planner
 from rnsgp_pipe.pipeline.stages.recording import BLOCK_VALUES
-from rnsgp_pipe.pipeline.stages.stored import StoredRecording
-from rnsgp_pipe.pipeline.tables import Table
-from rnsgp_pipe.pipeline.tasks import STAGES, Failure, Published, reason_for, share_done
+from rnsgp_pipe.pipeline.tables import LongTable
+from rnsgp_pipe.pipeline.tasks import (
+    INGEST,
+    SHORT,
+    STEPS,
+    TIDY,
+    Failure,
+    Published,
+    Step,
+    reason_for,
+    share_done,
+    step_after,
+)
 from rnsgp_pipe.pipeline.work import Ingested, Job, Unit, retire
 from rnsgp_pipe.store.nodes import Node
 from rnsgp_pipe.store.summary import FAILED
@@ -33,8 +42,6 @@ MOST_LOSSES = 3
 PUBLISHING_SHARE = 0.03
 PUBLISHING_SECONDS = 1.0
 
-_ORDER = list(STAGES)
-_BYTES_A_VALUE = 16
 _TICK_SECONDS = 0.2
 
 
@@ -44,11 +51,11 @@ Report = Callable[[float, float, str], None]
 
 @dataclass(eq=False)
 class _Active:
-    """A job in progress. Of its stage's `units`, `waiting` are unfinished, and `running` are with the executor."""
+    """A job in progress. Of its step's `units`, `waiting` are unfinished, and `running` are with the executor."""
 
     job: Job
     markers: set[str] = field(default_factory=set)
-    stage: str = _ORDER[0]
+    step: Step = INGEST
     units: int = 1
     waiting: int = 0
     running: int = 0
@@ -67,7 +74,7 @@ class _Item(NamedTuple):
 class Scheduler:
     def __init__(self, store: Store, planner: Planner, executor: Executor, report: Report) -> None:
         self._store, self._planner, self._executor, self._report = store, planner, executor, report
-        self._ready: dict[str, deque[_Item]] = {name: deque() for name in _ORDER}
+        self._ready: dict[Step, deque[_Item]] = {step: deque() for step in STEPS}
         self._returns: queue.SimpleQueue[tuple[list[_Item], Any]] = queue.SimpleQueue()
         self._begun: set[_Active] = set()
         self._finished: list[_Active] = []
@@ -92,44 +99,45 @@ class Scheduler:
         for job in jobs:
             self._total += 1
             if job.ingested is None:
-                self._enter(_Active(job), "ingest")
+                self._enter(_Active(job), INGEST)
             else:
                 self._begin(_Active(job, set(job.folder.names(job.work))))
 
     def _begin(self, active: _Active) -> None:
         """Start on a recording that has been read."""
-        self._enter(active, "short" if active.job.found.tiling.shards == 1 else "survey")
+        is_short = active.job.found.tiling.shards == 1
+        self._enter(active, SHORT if is_short else step_after(SHORT))
 
-    def _enter(self, active: _Active, name: str) -> None:
-        """Queue the units of a stage that have no marker, or else go on to the next stage."""
-        stage = STAGES[name]
-        count = stage.units(StoredRecording.of(active.job)) if stage.module else 1
-        numbers = [k for k in range(count) if not stage.module or stage.marker(k) not in active.markers]
-        active.stage, active.units, active.waiting = name, count, len(numbers)
-        self._ready[name].extend(_Item(active, number) for number in numbers)
-        if name not in ("ingest", "tidy"):
+    def _enter(self, active: _Active, step: Step) -> None:
+        """Queue the units of a step that have no marker, or else go on to the next step."""
+        active.step = step
+        active.units = step.count_units(active.job)
+        numbers = [number for number in range(active.units) if step.marker(number) not in active.markers]
+        active.waiting = len(numbers)
+        self._ready[step].extend(_Item(active, number) for number in numbers)
+        if step not in (INGEST, TIDY):
             self._begun.add(active)
         if not numbers:
-            self._enter(active, _ORDER[_ORDER.index(name) + 1])
+            self._enter(active, step_after(step))
 
     def _submit(self) -> None:
-        for name in reversed(_ORDER):
-            while self._ready[name] and self._tasks < self._executor.most_tasks():
-                if items := self._take(name):
+        for step in reversed(STEPS):
+            while self._ready[step] and self._tasks < self._executor.most_tasks():
+                if items := self._take(step):
                     self._tasks += 1
                     units = [_unit(item) for item in items]
-                    self._executor.submit(name, units, partial(self._deliver, items))
+                    self._executor.submit(step.name, units, partial(self._deliver, items))
 
     def _deliver(self, items: list[_Item], result: Any) -> None:
         self._returns.put((items, result))
 
-    def _take(self, name: str) -> list[_Item]:
+    def _take(self, step: Step) -> list[_Item]:
         """A task's worth of units, leaving enough for the workers that are idle. A unit that was lost goes alone."""
-        ready, items, values = self._ready[name], list[_Item](), 0
+        ready, items, values = self._ready[step], list[_Item](), 0
         most = min(MOST_UNITS, math.ceil(len(ready) / max(1, self._executor.threads() - self._tasks)))
         while ready and len(items) < most and values < BLOCK_VALUES:
             if not ready[0].active.failed:
-                values += BLOCK_VALUES if ready[0].losses else _weight(name, ready[0].active.job)
+                values += BLOCK_VALUES if ready[0].losses else step.weight(ready[0].active.job)
                 if items and values > BLOCK_VALUES:
                     break
                 items.append(ready[0])
@@ -155,26 +163,26 @@ class Scheduler:
 
     def _advance(self, item: _Item, outcome: Any) -> None:
         active = item.active
-        if active.stage == "tidy":
+        if active.step is TIDY:
             return  # The result is published whatever happened, and the run ends by retiring all that is left.
         if isinstance(outcome, Lost) and item.losses + 1 < MOST_LOSSES:
-            self._ready[active.stage].appendleft(item._replace(losses=item.losses + 1))
+            self._ready[active.step].appendleft(item._replace(losses=item.losses + 1))
         elif isinstance(outcome, Lost):
-            stage = "solve" if active.stage == "short" else active.stage
+            stage = "solve" if active.step is SHORT else active.step.name
             self._fail(active, f"its workers kept dying in the {stage} stage; they may need more memory or time")
         elif isinstance(outcome, Failure):
             self._fail(active, outcome.reason)
         elif isinstance(outcome, Node):
             active.node, self._is_stale = outcome, True
             self._finished.append(active)
-        elif isinstance(outcome, Ingested | Table):
+        elif isinstance(outcome, Ingested | LongTable):
             self._take_up(active, outcome)
         else:
             active.waiting -= 1
             if not active.waiting:
-                self._enter(active, _ORDER[_ORDER.index(active.stage) + 1])
+                self._enter(active, step_after(active.step))
 
-    def _take_up(self, active: _Active, found: Ingested | Table) -> None:
+    def _take_up(self, active: _Active, found: Ingested | LongTable) -> None:
         try:
             if isinstance(found, Ingested):
                 active.job = replace(active.job, ingested=found)
@@ -202,13 +210,13 @@ class Scheduler:
         self._planner.commit()
         for active in finished:
             self._begun.discard(active)
-            self._enter(active, "tidy")
+            self._enter(active, TIDY)
         self._done, self._is_stale = self._done + len(finished), False
         now = time.monotonic()
         self._next_publishing = now + max(PUBLISHING_SECONDS, (now - began) / PUBLISHING_SHARE)
 
     def _tell(self) -> None:
-        shares = (1 if each.node else share_done(each.stage, 1 - each.waiting / each.units) for each in self._begun)
+        shares = (1 if each.node else share_done(each.step, 1 - each.waiting / each.units) for each in self._begun)
         words = f"{self._done} of {self._total} recordings done" + (f", {self._failed} failed" if self._failed else "")
         self._report(self._done + self._failed + sum(shares), self._total, words)
         self._next_report = time.monotonic() + _TICK_SECONDS
@@ -217,13 +225,3 @@ class Scheduler:
 def _unit(item: _Item) -> Unit | Published:
     job, node = item.active.job, item.active.node
     return Unit(job, item.number) if node is None else Published(job, node)
-
-
-def _weight(stage: str, job: Job) -> int:
-    """A unit's cost, as a number of values."""
-    if stage == "ingest":
-        return fingerprint.size(job.spec.source) // _BYTES_A_VALUE
-    tiling, channels = job.found.tiling, len(job.found.channels)
-    if stage in ("survey", "solve", "smooth", "flag"):
-        return min(tiling.rows, tiling.shard) * channels
-    return tiling.rows * channels

@@ -27,7 +27,7 @@ from rnsgp_pipe.models import (
 )
 from rnsgp_pipe.models.variables import MEASURED, TIME, VARIABLES
 from rnsgp_pipe.pipeline.inputs import CHANNEL, labelled, times_of
-from rnsgp_pipe.pipeline.stages.memory import PER_SERIES, ArrayRecording, LazyRecording, Stamps, sensor_of
+from rnsgp_pipe.pipeline.stages.memory import PER_SERIES, ArrayRecording, ArrayTimes, LazyRecording, sensor_of
 from rnsgp_pipe.pipeline.stages.recording import batches, channels_by_sensor
 from rnsgp_pipe.pipeline.stages.sequence import run_stages
 from rnsgp_pipe.readers.repair.held import held_rows
@@ -151,7 +151,7 @@ def _units(ordered: xr.DataArray) -> list[str] | None:
 
 def _recordings(ordered: xr.DataArray, settings: list[Settings], **common: Any) -> list[ArrayRecording]:
     """One for each place along the dimensions other than `channel` and time."""
-    stamps, count = Stamps(times_of(ordered, ordered.dims[-1])), ordered.sizes.get(CHANNEL, 1)
+    stamps, count = ArrayTimes(times_of(ordered, ordered.dims[-1])), ordered.sizes.get(CHANNEL, 1)
     data = ordered.data.reshape(-1, count, len(stamps.time))
     channels = _each_series(ordered, CHANNEL) or [""] * len(settings)
     ranges = ordered.attrs.get("sensor_range", {})
@@ -192,8 +192,11 @@ def _own_rows(values: Any) -> np.ndarray:
 
 def _solved(recordings: Sequence[ArrayRecording]) -> list[Any]:
     """Each recording's variables by channel. Short recordings go through the stages together."""
-    groups = batches(recordings, size=lambda each: each.data.size, kind=type)
-    return [found for group in groups for found in run_stages(group, lambda each: each, lambda each: each.conclude())]
+    per_series = []
+    for group in batches(recordings, size=lambda recording: recording.data.size, kind=type):
+        run_stages(group)
+        per_series += [recording.conclude() for recording in group]
+    return per_series
 
 
 def _eagerly(recordings: Sequence[ArrayRecording], names: Sequence[str]) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from rnsgp_pipe.files.folder import Folder
+from rnsgp_pipe.pipeline.stages.products import SMOOTHED, SUMMARIES
 from rnsgp_pipe.pipeline.work import INGESTED, JOBS, Ingested, work_folder
 from rnsgp_pipe.store.arrays import Tiling
 from rnsgp_pipe.store.lock import holders
@@ -34,7 +35,7 @@ def read_status(folder: Folder) -> Status:
 def _progress(folder: Folder, work: str) -> str:
     if (found := folder.get_json(f"{work}/{INGESTED}")) is None:
         return "being read"
-    stages = [name.partition(".")[0] for name in folder.names(work)]
+    products = [name.partition(".")[0] for name in folder.names(work)]
     ingested = Ingested.from_json(found)
     blocks = sum(Tiling(*sensor[2]).shards for sensor in ingested.sensors) or ingested.tiling.shards
-    return f"{stages.count('solve')} of {blocks} blocks solved, {stages.count('smooth')} written"
+    return f"{products.count(SUMMARIES.name)} of {blocks} blocks solved, {products.count(SMOOTHED.name)} written"

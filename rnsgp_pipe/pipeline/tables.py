@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rnsgp_pipe.files.folder import WORK, Folder, to_json
-from rnsgp_pipe.pipeline.stages.stored import pack, unpack
+from rnsgp_pipe.pipeline.stages.products import pack, unpack
 from rnsgp_pipe.pipeline.work import Job, Part
 from rnsgp_pipe.store.nodes import Key, digest
 
@@ -17,7 +17,7 @@ TABLES = f"{WORK}/tables"
 _HELD_VALUES = 2**23
 
 
-class Table(NamedTuple):
+class LongTable(NamedTuple):
     """`pieces` has each subject with the numbers of its files; `facts` are the manifest's fields that all share."""
 
     fingerprint: str
@@ -26,7 +26,7 @@ class Table(NamedTuple):
     readers: list[dict[str, Any]]
 
 
-class _Rows(NamedTuple):
+class _SubjectRows(NamedTuple):
     time: np.ndarray
     values: np.ndarray
     restart: bool = False
@@ -63,16 +63,16 @@ def spill(job: Job, blocks: Iterable[Any]) -> dict[str, list[int]]:
     return pieces
 
 
-def write_table(job: Job, table: Table) -> Table:
+def write_table(job: Job, table: LongTable) -> LongTable:
     job.write({f"{table_folder(job.key)}/table": to_json(table)})
     return table
 
 
-def read_table(folder: Folder, key: Key) -> Table | None:
-    return None if (fields := folder.get_json(f"{table_folder(key)}/table")) is None else Table(*fields)
+def read_table(folder: Folder, key: Key) -> LongTable | None:
+    return None if (fields := folder.get_json(f"{table_folder(key)}/table")) is None else LongTable(*fields)
 
 
-def part_blocks(folder: Folder, part: Part, table: Table) -> Iterator[_Rows]:
+def part_blocks(folder: Folder, part: Part, table: LongTable) -> Iterator[_SubjectRows]:
     for number in table.pieces[part.number][1]:
         (rows,) = unpack(folder.read(f"{table_folder(part.table)}/{number}"))
-        yield _Rows(rows["time"], rows["values"])
+        yield _SubjectRows(rows["time"], rows["values"])

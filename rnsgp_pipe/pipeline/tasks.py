@@ -1,11 +1,10 @@
-"""The stages of a recording, and the one task that runs any of them on a worker."""
+"""The steps in which a run takes a recording through the stages, and the task that runs any of them on a worker."""
 
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from importlib import import_module
 from typing import Any, NamedTuple
 
 from rnsgp_pipe import version
@@ -13,48 +12,15 @@ from rnsgp_pipe.catalog.specs import files_of
 from rnsgp_pipe.errors import InputError, RnsgpError
 from rnsgp_pipe.files.credentials import scrub
 from rnsgp_pipe.files.folder import StoreError
-from rnsgp_pipe.models.variables import MEASURED, TIME
+from rnsgp_pipe.pipeline import fingerprint
 from rnsgp_pipe.pipeline.stages.finishing import finish
-from rnsgp_pipe.pipeline.stages.recording import Recording
+from rnsgp_pipe.pipeline.stages.sequence import STAGES, Stage, run_stages
 from rnsgp_pipe.pipeline.stages.stored import StoredRecording
 from rnsgp_pipe.pipeline.work import Job, Unit
 from rnsgp_pipe.store.nodes import Node, printable
 
-_STAGES = "rnsgp_pipe.pipeline.stages"
-
-
-class Stage(NamedTuple):
-    """`units` counts a recording's pieces of work, and `cost` is the stage's rough share of its time.
-
-    A stage with a `module` is the function of its name there, which is imported only where it runs, as Numba takes
-    seconds to load. It takes many units at once, and leaves a file for each, named as by `marker`.
-    """
-
-    name: str
-    module: str | None = None
-    units: Callable[[Recording], int] = lambda recording: 1
-    cost: float = 0.0
-
-    def marker(self, number: int) -> str:
-        return f"{self.name}.{number}"
-
-
-STAGES = {
-    stage.name: stage
-    for stage in (
-        Stage("ingest", cost=0.1),
-        # A recording of one block takes all the stages from here to "finish" in one task.
-        Stage("short"),
-        Stage("survey", "solving", lambda each: len(each.blocks), cost=0.02),
-        Stage("calibrate", "solving", lambda each: len(each.sensors), cost=0.03),
-        Stage("solve", "solving", lambda each: len(each.blocks), cost=0.55),
-        Stage("scan", "solving", lambda each: len(each.sensors)),
-        Stage("smooth", "smoothing", lambda each: each.tiling(TIME).shards, cost=0.29),
-        Stage("flag", "smoothing", lambda each: each.tiling(MEASURED).shards * each.is_resampled),
-        Stage("finish"),
-        Stage("tidy"),
-    )
-}
+# About how much of a source file one value takes, to weigh a recording that has not been read yet.
+_BYTES_A_VALUE = 16
 
 
 class Failure(NamedTuple):
@@ -64,17 +30,112 @@ class Failure(NamedTuple):
 
 
 class Published(NamedTuple):
-    """The unit of the stage after publication."""
+    """The unit of the step after publication."""
 
     job: Job
     node: Node
 
 
-def share_done(stage_name: str, share_of_stage: float) -> float:
-    """How far a recording has come, by the rough cost of each stage."""
-    names = list(STAGES)
-    earlier = sum(STAGES[name].cost for name in names[: names.index(stage_name)])
-    return earlier + STAGES[stage_name].cost * share_of_stage
+class Step(NamedTuple):
+    """A kind of task: one of the stages, or what a store needs before and after them.
+
+    `run` gives the outcome of each of some units, which it takes together if it `is_batched`. `weight` is one unit's
+    work as a number of values, and `cost` is the step's rough share of a run's time.
+    """
+
+    name: str
+    run: Callable[[Sequence[Any]], list[Any]]
+    weight: Callable[[Job], int]
+    cost: float = 0.0
+    is_batched: bool = False
+    stage: Stage | None = None
+
+    def count_units(self, job: Job) -> int:
+        return 1 if self.stage is None else self.stage.over.count(StoredRecording.of(job))
+
+    def marker(self, number: int) -> str | None:
+        """The file in the work folder which shows that a unit is done. Only the stages leave one."""
+        return None if self.stage is None else self.stage.marker.file(number)
+
+
+def _values_in_source(job: Job) -> int:
+    return fingerprint.size(job.spec.source) // _BYTES_A_VALUE
+
+
+def _values_in_recording(job: Job) -> int:
+    return job.found.tiling.rows * len(job.found.channels)
+
+
+def _values_in_block(job: Job) -> int:
+    tiling = job.found.tiling
+    return min(tiling.rows, tiling.shard) * len(job.found.channels)
+
+
+@contextmanager
+def _opened(units: Sequence[Unit]) -> Iterator[dict[str, StoredRecording]]:
+    """The units' recordings by path. They keep the warnings that are given meanwhile."""
+    load_solver()
+    recordings = {unit.job.path: StoredRecording.of(unit.job) for unit in units}
+    with _WARNINGS.kept_with(recordings):
+        yield recordings
+
+
+def _ingest(units: Sequence[Unit]) -> list[Any]:
+    # The readers are needed only where the tasks run.
+    from rnsgp_pipe.pipeline.ingest import ingest
+
+    return [ingest(unit.job) for unit in units]
+
+
+def _run_stage(stage: Stage, units: Sequence[Unit]) -> list[None]:
+    with _opened(units) as recordings:
+        stage.function()([(recordings[job.path], number) for job, number in units])
+    for recording in recordings.values():
+        recording.commit(stage.makes)
+    return [None] * len(units)
+
+
+def _finish(units: Sequence[Unit]) -> list[Node]:
+    with _opened(units) as recordings:
+        return [finish(recording.job, recording.result()) for recording in recordings.values()]
+
+
+def _run_stages_and_finish(units: Sequence[Unit]) -> list[Node]:
+    with _opened(units) as recordings:
+        run_stages(list(recordings.values()))
+        return [finish(recording.job, recording.result()) for recording in recordings.values()]
+
+
+def _tidy(units: Sequence[Published]) -> list[None]:
+    for unit in units:
+        unit.job.lease.check()
+        unit.job.folder.remove_tree(unit.job.work)
+    return [None] * len(units)
+
+
+def _step_of(stage: Stage) -> Step:
+    weight = _values_in_block if stage.over.is_by_block else _values_in_recording
+    return Step(stage.name, partial(_run_stage, stage), weight, stage.cost, is_batched=True, stage=stage)
+
+
+INGEST = Step("ingest", _ingest, _values_in_source, cost=0.1)
+# A recording of one block takes all the stages in one task, and so needs no files for their products.
+SHORT = Step("short", _run_stages_and_finish, _values_in_recording, is_batched=True)
+FINISH = Step("finish", _finish, _values_in_recording)
+TIDY = Step("tidy", _tidy, _values_in_recording)
+STEPS = (INGEST, SHORT, *map(_step_of, STAGES), FINISH, TIDY)
+
+_STEPS_BY_NAME = {step.name: step for step in STEPS}
+
+
+def step_after(step: Step) -> Step:
+    return STEPS[STEPS.index(step) + 1]
+
+
+def share_done(step: Step, share_of_step: float) -> float:
+    """How far a recording has come, by the rough cost of each step."""
+    earlier_steps = STEPS[: STEPS.index(step)]
+    return sum(earlier.cost for earlier in earlier_steps) + step.cost * share_of_step
 
 
 def own_version() -> str:
@@ -85,19 +146,19 @@ def version_refusal(worker: str, found: str, wanted: str) -> InputError:
     return InputError(f"{worker} has rnsgp-pipe {found}, but this run has {wanted}; install the same everywhere")
 
 
-def perform(wanted_version: str, stage_name: str, units: Sequence[Any]) -> list[Any] | RnsgpError:
+def perform(wanted_version: str, step_name: str, units: Sequence[Any]) -> list[Any] | RnsgpError:
     """The outcome of each unit, or the error that must stop the run.
 
     Nothing is raised, since Dask would log the task's arguments, which may hold credentials.
     """
     if wanted_version != own_version():
         return version_refusal("a worker", own_version(), wanted_version)
-    stage = STAGES[stage_name]
+    step = _STEPS_BY_NAME[step_name]
     try:
         units[0].job.lease.check()
         # A worker may have died after doing some of these, but before it could say so.
-        left = [k for k, unit in enumerate(units) if not _is_done(stage, unit)]
-        outcomes = dict(zip(left, _outcomes(stage, [units[k] for k in left]), strict=True))
+        left = [k for k, unit in enumerate(units) if not _is_done(step, unit)]
+        outcomes = dict(zip(left, _outcomes(step, [units[k] for k in left]), strict=True))
     except StoreError as error:
         return error
     return [outcomes.get(k) for k in range(len(units))]
@@ -105,12 +166,8 @@ def perform(wanted_version: str, stage_name: str, units: Sequence[Any]) -> list[
 
 def load_solver() -> None:
     """Threads that enter Numba's and SciPy's circular imports at different modules can see them half loaded."""
-    import_module(f"{_STAGES}.sequence")
-
-
-def tidy(unit: Published) -> None:
-    unit.job.lease.check()
-    unit.job.folder.remove_tree(unit.job.work)
+    for stage in STAGES:
+        stage.function()
 
 
 def reason_for(error: BaseException, job: Job) -> str:
@@ -123,46 +180,22 @@ def reason_for(error: BaseException, job: Job) -> str:
     return printable(scrub(text, *files_of(job.spec.source), job.folder.location))
 
 
-def _is_done(stage: Stage, unit: Unit) -> bool:
-    return stage.module is not None and unit.job.folder.exists(f"{unit.job.work}/{stage.marker(unit.number)}")
+def _is_done(step: Step, unit: Unit) -> bool:
+    return step.stage is not None and unit.job.folder.exists(unit.job.file_of(step.stage.marker, unit.number))
 
 
-def _outcomes(stage: Stage, units: Sequence[Any]) -> list[Any]:
+def _outcomes(step: Step, units: Sequence[Any]) -> list[Any]:
     """Units are done together if they can be. If that fails, or it is unclear whom a warning concerns, each alone."""
-    if len(units) == 1 or (units and (stage.module or stage.name == "short")):
+    if len(units) == 1 or (units and step.is_batched):
         try:
-            return _together(stage, units)
+            return step.run(units)
         except StoreError:
             raise
         except Exception as error:
             if len(units) == 1:
                 units[0].job.lease.check()
                 return [Failure(reason_for(error, units[0].job))]
-    return [outcome for unit in units for outcome in _outcomes(stage, [unit])]
-
-
-def _together(stage: Stage, units: Sequence[Any]) -> list[Any]:
-    if stage.name == "ingest":
-        return [import_module("rnsgp_pipe.pipeline.ingest").ingest(units[0].job)]
-    if stage.name == "tidy":
-        tidy(units[0])
-        return [None]
-    load_solver()
-    recordings = {unit.job.path: StoredRecording.of(unit.job) for unit in units}
-    with _WARNINGS.kept_with(recordings):
-        if stage.name == "short":
-            return import_module(f"{_STAGES}.sequence").run_stages(recordings.values(), lambda each: each, _finish)
-        if stage.name == "finish":
-            return [_finish(each) for each in recordings.values()]
-        function = getattr(import_module(f"{_STAGES}.{stage.module}"), stage.name)
-        function([(recordings[job.path], number) for job, number in units])
-    for recording in recordings.values():
-        recording.commit()
-    return [None] * len(units)
-
-
-def _finish(recording: StoredRecording) -> Node:
-    return finish(recording.job, recording.result())
+    return [outcome for unit in units for outcome in _outcomes(step, [unit])]
 
 
 class _Warnings:

@@ -13,6 +13,7 @@ import numpy as np
 from rnsgp_pipe.catalog.study import RecordingSpec
 from rnsgp_pipe.files.folder import WORK, Folder, to_json
 from rnsgp_pipe.models.variables import MEASURED, TIME
+from rnsgp_pipe.pipeline.stages.products import WORK_LAYOUT, Product
 from rnsgp_pipe.store.arrays import Array, Tiling
 from rnsgp_pipe.store.lock import Lease
 from rnsgp_pipe.store.nodes import Key, digest
@@ -91,9 +92,12 @@ class Job:
 
     @property
     def destination(self) -> dict[str, Any]:
-        """Written before anything else: whose work this is, and where its chunks go."""
+        """Written before anything else: whose work this is, how it is laid out, and where its chunks go."""
         place = {"key": list(self.key), "path": self.path, "separator": self.separator}
-        return place | {"fingerprint": self.fingerprint, "is_part": self.part is not None}
+        return place | {"fingerprint": self.fingerprint, "is_part": self.part is not None, "layout": WORK_LAYOUT}
+
+    def file_of(self, product: Product[Any], number: int) -> str:
+        return f"{self.work}/{product.file(number)}"
 
     def array(self, name: str, dtype: Any, tiling: Tiling, columns: int | None = None) -> Array:
         return Array(f"{self.path}/{name}", self.separator, np.dtype(dtype), tiling, columns)

@@ -168,6 +168,19 @@ def test_unfinished_work_is_not_mixed_with_a_change(write_csv, store, tmp_path, 
     assert integrity.file_digests(store) == integrity.file_digests(tmp_path / "fresh.zarr")
 
 
+def test_unfinished_work_of_an_earlier_layout_is_redone(reference, store, monkeypatch):
+    with full_disk(monkeypatch, r"smooth\.0"):
+        rp.run(reference.catalog, store, threads=1)
+    (models,) = store.glob(".work/jobs/*/calibrate.0")
+    # Commit f542e4c named no layout, and kept plain mappings where there are now records.
+    models.write_bytes(re.sub(rb'"#":"\w+",', b"", models.read_bytes()))
+    destination = json.loads(models.with_name("destination").read_text())
+    del destination["layout"]
+    models.with_name("destination").write_text(json.dumps(destination))
+    assert not rp.run(reference.catalog, store, threads=1).failed
+    assert integrity.file_digests(store) == reference.digests
+
+
 def test_a_run_that_loses_its_lock_stops_writing(reference, store, monkeypatch):
     put = storage._LocalFolder._put
 

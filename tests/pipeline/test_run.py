@@ -13,7 +13,7 @@ import rnsgp_pipe as rp
 from benchmarks import integrity
 from rnsgp_pipe.calibration.calibrate import Choice
 from rnsgp_pipe.inference import blocks
-from rnsgp_pipe.pipeline.stages import solving
+from rnsgp_pipe.pipeline.stages import calibrating
 
 RESULTS = ("signal", "signal_std", "length_scale", "magnitude")
 FIXED = rp.StateSpaceNSGP(
@@ -341,7 +341,7 @@ def test_calibrations_warning_names_the_channel_and_costs_no_second_try(write_cs
         sizes.append(len(samples))
         return [[Choice(FIXED, "looks white" if k else None)] for k in range(len(samples))]
 
-    monkeypatch.setattr(solving, "choose_models", doubtful)
+    monkeypatch.setattr(calibrating, "choose_models", doubtful)
     with pytest.warns(rp.NoiseWarning, match="^bob/a: acc_x: looks white$"):
         rp.run(folder, store, threads=1)
     assert sizes == [2]

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ import numpy as np
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Floats, Windows
 from rnsgp_pipe.models.variables import VARIABLES, model_values
-from rnsgp_pipe.pipeline.stages.recording import BLOCK_VALUES, Arrays, Outputs, Recording, Sensor, stack, usual_rate
+from rnsgp_pipe.pipeline.stages.products import DIAGNOSTICS, MODELS, Arrays, ChannelModel, Product, Value
+from rnsgp_pipe.pipeline.stages.recording import BLOCK_VALUES, Outputs, Recording, Sensor, stack, usual_rate
 from rnsgp_pipe.solvers.series import steps_of
 from rnsgp_pipe.store.arrays import Tiling
 
@@ -20,7 +22,7 @@ _BLOCK_SAMPLES = 1 << 18
 _MOST_NANOSECONDS = 9.2e18
 
 
-class Stamps:
+class ArrayTimes:
     """Datetimes, timedeltas or seconds. The solver's steps come from them as they are, with nothing rounded."""
 
     def __init__(self, time: np.ndarray) -> None:
@@ -45,7 +47,7 @@ class Stamps:
 class _Starts(Sequence[int]):
     """Each block's first time. Few calls need nanoseconds, so the stamps are converted only if this is read."""
 
-    def __init__(self, stamps: Stamps, rows: Sequence[int]) -> None:
+    def __init__(self, stamps: ArrayTimes, rows: Sequence[int]) -> None:
         self._stamps, self._rows = stamps, rows
 
     def __len__(self) -> int:
@@ -55,7 +57,9 @@ class _Starts(Sequence[int]):
         return self._stamps.nanoseconds[self._rows[block]].item()
 
 
-def sensor_of(stamps: Stamps, plan: Windows, number: int | None, channels: Sequence[int], rows: Any = None) -> Sensor:
+def sensor_of(
+    stamps: ArrayTimes, plan: Windows, number: int | None, channels: Sequence[int], rows: Any = None
+) -> Sensor:
     """The sensor that has these `rows` of the stamps, or all."""
     block = max(min(_BLOCK_SAMPLES, BLOCK_VALUES // len(channels)) // plan.window, 8) * plan.window
     own = range(len(stamps.time)) if rows is None else rows
@@ -68,11 +72,11 @@ def sensor_of(stamps: Stamps, plan: Windows, number: int | None, channels: Seque
 class ArrayRecording(Recording):
     """`data` is on (channel, time), and `rows` has each joined sensor's rows of it. Results go into `results`."""
 
-    stamps: Stamps
+    stamps: ArrayTimes
     data: Any
     rows: Sequence[np.ndarray]
     results: dict[str, Any] = field(default_factory=dict)
-    _saved: dict[str, Any] = field(default_factory=dict)
+    _saved: dict[tuple[Product[Any], int], Any] = field(default_factory=dict)
 
     @property
     def end(self) -> int:
@@ -91,11 +95,11 @@ class ArrayRecording(Recording):
         rows = self.rows[sensor.number][start:stop]
         return self.data[:, rows[0] : rows[-1] + 1][sensor.channels][:, rows - rows[0]]
 
-    def save(self, name: str, found: Any) -> None:
-        self._saved[name] = found
+    def save(self, product: Product[Value], number: int, value: Value) -> None:
+        self._saved[product, number] = value
 
-    def load(self, name: str) -> Any:
-        return self._saved[name]
+    def load(self, product: Product[Value], number: int) -> Value:
+        return self._saved[product, number]
 
     def write(self, axis: str, block: int, outputs: Outputs) -> None:
         for name in outputs.keys() & self.results.keys():
@@ -103,19 +107,21 @@ class ArrayRecording(Recording):
 
     def conclude(self) -> Any:
         """The variables that each channel has once. All else that was saved is let go."""
-        found = [[self.load(f"{name}.{k}") for k in range(len(self.sensors))] for name in ("calibrate", "scan")]
+        models = self.load_by_sensor(MODELS)
+        diagnostics = self.load_by_sensor(DIAGNOSTICS)
         self._saved.clear()
-        return self.call(_per_series)([channel for sensor in self.sensors for channel in sensor.channels], *found)
+        order = [channel for sensor in self.sensors for channel in sensor.channels]
+        return self.call(_per_series)(order, models, diagnostics)
 
 
-def _per_series(order: list[int], chosen: list[list[dict]], scanned: list[list[Arrays]]) -> Arrays:
-    rows = [
-        model_values(each["model"])
-        | {"converged": windows["converged"].all(), "seam_disagreement": windows["seam_disagreement"].max()}
-        for sensor in zip(chosen, scanned, strict=True)
-        for each, windows in zip(*sensor, strict=True)
-    ]
-    return {name: np.array([rows[k][name] for k in np.argsort(order)], VARIABLES[name].dtype) for name in PER_SERIES}
+def _per_series(order: list[int], models: list[list[ChannelModel]], diagnostics: list[list[Arrays]]) -> Arrays:
+    """`models` and `diagnostics` are by sensor and channel, and `order` has those channels' numbers."""
+    rows: list[dict[str, Any]] = []
+    for chosen, windows in zip(chain(*models), chain(*diagnostics), strict=True):
+        verdict = {"converged": windows["converged"].all(), "seam_disagreement": windows["seam_disagreement"].max()}
+        rows.append(model_values(chosen.model) | verdict)
+    rows = [rows[place] for place in np.argsort(order)]
+    return {name: np.array([row[name] for row in rows], VARIABLES[name].dtype) for name in PER_SERIES}
 
 
 class LazyRecording(ArrayRecording):
@@ -144,8 +150,8 @@ class LazyRecording(ArrayRecording):
     def conclude(self) -> dict[str, Any]:
         import dask.array as da
 
-        found, shape = super().conclude(), (len(self.channels),)
-        return {name: da.from_delayed(found[name], shape, VARIABLES[name].dtype) for name in PER_SERIES}
+        deferred, shape = super().conclude(), (len(self.channels),)
+        return {name: da.from_delayed(deferred[name], shape, VARIABLES[name].dtype) for name in PER_SERIES}
 
 
 def _stacked(outputs: Outputs, name: str, shape: tuple[int, int]) -> np.ndarray:

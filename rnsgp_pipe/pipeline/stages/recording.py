@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import groupby
+from itertools import groupby, pairwise
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
@@ -14,6 +14,7 @@ from rnsgp_pipe.catalog.specs import Output
 from rnsgp_pipe.models import Algorithm, Calibration, Floats, StateSpaceNSGP, Windows
 from rnsgp_pipe.models.variables import MEASURED, VARIABLES
 from rnsgp_pipe.pipeline.stages.grid import Grid, grid_over
+from rnsgp_pipe.pipeline.stages.products import Arrays, Product, Value, WriteReceipt
 from rnsgp_pipe.readers.repair.held import without_repeats
 from rnsgp_pipe.solvers.series import default_max_gap, steps_of
 from rnsgp_pipe.store.arrays import Tiling
@@ -24,7 +25,6 @@ BLOCK_VALUES = 3 * 2**18
 # A chunk is the unit of reading: under three minutes at 100 Hz.
 CHUNK_SAMPLES = 2**14
 
-Arrays = dict[str, np.ndarray]
 Outputs = dict[str, list[np.ndarray | None]]
 """Each variable's values in each channel, or None where they are all blank."""
 Item = TypeVar("Item")
@@ -41,6 +41,16 @@ class Sensor(NamedTuple):
     tiling: Tiling
     starts: Sequence[int]
     rate: float | None
+
+    def select(self, by_channel: Sequence[Item]) -> list[Item]:
+        """This sensor's entries, of those for all of the recording's channels."""
+        return [by_channel[channel] for channel in self.channels]
+
+    def cut_at_blocks(self, start: int, stop: int) -> Iterator[tuple[int, int]]:
+        """Samples `start` to `stop`, in spans that each lie within one block."""
+        size = self.tiling.shard
+        next_block = (start // size + 1) * size
+        return pairwise([start, *range(next_block, stop, size), stop])
 
 
 @dataclass(kw_only=True, eq=False)
@@ -75,24 +85,35 @@ class Recording(ABC):
         """Their values, on (channel, time)."""
 
     @abstractmethod
-    def save(self, name: str, found: Any) -> None:
-        """Keep what a stage found: arrays and models, within lists and mappings."""
+    def save(self, product: Product[Value], number: int, value: Value) -> None:
+        """Keep what a stage made for the block or sensor of that number."""
 
     @abstractmethod
-    def load(self, name: str) -> Any: ...
+    def load(self, product: Product[Value], number: int) -> Value:
+        """What was saved. A lazy recording gives a deferred value, which can be indexed or passed to `call`."""
 
     @abstractmethod
-    def write(self, axis: str, block: int, outputs: Outputs) -> Any:
-        """Take one block of results. What is returned is saved with the block."""
+    def write(self, axis: str, block: int, outputs: Outputs) -> WriteReceipt | None:
+        """Take one block of results."""
 
     @property
     @abstractmethod
     def end(self) -> int:
         """The time of the last sample."""
 
-    def call(self, function: Callable[..., Any]) -> Callable[..., Any]:
+    def call(self, function: Callable[..., Item]) -> Callable[..., Item]:
         """A stage computes only through this, so that a lazy recording can defer it, and all that it loads."""
         return function
+
+    def load_by_sensor(self, product: Product[Value]) -> list[Value]:
+        return [self.load(product, number) for number in range(len(self.sensors))]
+
+    def in_channel_order(self, by_sensor: Sequence[Sequence[Item]]) -> list[Item]:
+        """One entry for each of the recording's channels, from entries by sensor and channel."""
+        by_channel: dict[int, Item] = {}
+        for sensor, entries in zip(self.sensors, by_sensor, strict=True):
+            by_channel.update(zip(sensor.channels, entries, strict=True))
+        return [by_channel[channel] for channel in range(len(self.channels))]
 
     def samples(self, sensor: Sensor, start: int, stop: int) -> Any:
         """The values without the repeats of a slow sensor, which are no measurements."""
@@ -117,8 +138,13 @@ class Recording(ABC):
         return [(sensor, block) for sensor in self.sensors for block in range(sensor.tiling.shards)]
 
     def blocks_of(self, sensor: Sensor) -> range:
-        first = sum(each.tiling.shards for each in self.sensors[: sensor.number or 0])
+        first = sum(earlier.tiling.shards for earlier in self.sensors[: sensor.number or 0])
         return range(first, first + sensor.tiling.shards)
+
+    def locate(self, sensor: Sensor, sample: int) -> tuple[int, int]:
+        """The number in `blocks` of the block that has one of a sensor's samples, and the sample's place in it."""
+        block, offset = divmod(sample, sensor.tiling.shard)
+        return self.blocks_of(sensor)[block], offset
 
     @cached_property
     def grid(self) -> Grid | None:
@@ -127,7 +153,7 @@ class Recording(ABC):
         grid = grid_over(self.whole.starts[0], self.end, self.output.rate, self.whole.tiling.rows)
         tiling, most = self.whole.tiling, max(1, BLOCK_VALUES // len(self.channels))
         # A block of the grid is about as much work as one of the input, but long gaps must not multiply the blocks.
-        alike = tiling.shard * self.output.rate / sum(each.rate or self.output.rate for each in self.sensors)
+        alike = tiling.shard * self.output.rate / sum(sensor.rate or self.output.rate for sensor in self.sensors)
         block = most if tiling.shards == 1 else min(most, int(max(alike, grid.tiling.rows / (4 * tiling.shards), 256)))
         chunk = min(CHUNK_SAMPLES, block)
         return grid._replace(tiling=Tiling.fitted(grid.tiling.rows, chunk, block // chunk * chunk))
@@ -164,6 +190,10 @@ def stack(name: str, channels: Sequence[np.ndarray | None], out: np.ndarray) -> 
     for row, values in zip(out, channels, strict=True):
         row[:] = VARIABLES[name].blank if values is None else values
     return out
+
+
+def rows_of(arrays: Arrays, rows: slice) -> Arrays:
+    return {name: values[rows] for name, values in arrays.items()}
 
 
 def channels_by_sensor(labels: Iterable[Hashable]) -> list[list[int]]:

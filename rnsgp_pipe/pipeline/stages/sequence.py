@@ -1,35 +1,87 @@
-"""The stages in their order."""
+"""The stages between a recording's samples and its results, in their order.
 
-from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+`rp.smooth` and a run's short recordings walk this table in `run_stages`. For a long recording the scheduler walks it,
+with a few blocks in each task.
+"""
+
+from collections.abc import Callable, Sequence
+from importlib import import_module
+from typing import Any, NamedTuple
 
 from rnsgp_pipe.models.variables import MEASURED, TIME
-from rnsgp_pipe.pipeline.stages.recording import Recording
-from rnsgp_pipe.pipeline.stages.smoothing import flag, smooth
-from rnsgp_pipe.pipeline.stages.solving import calibrate, scan, solve, survey
+from rnsgp_pipe.pipeline.stages.products import (
+    DIAGNOSTICS,
+    EDGES,
+    ESTIMATES,
+    FLAGGED,
+    MODELS,
+    SMOOTHED,
+    SUMMARIES,
+    SURVEYS,
+    Product,
+)
+from rnsgp_pipe.pipeline.stages.recording import Recording, Units
 
-Read = TypeVar("Read", bound=Recording)
+
+class Division(NamedTuple):
+    """How a stage's work is cut into units: how many a recording has, and whether one reads only about a block."""
+
+    count: Callable[[Recording], int]
+    is_by_block: bool
 
 
-def run_stages(sources: Iterable[Any], read: Callable[[Any], Read], finish: Callable[[Read], Any]) -> list[Any]:
-    """A recording's whole way from file to result, for several side by side.
+def _resampled_input_blocks(recording: Recording) -> int:
+    return recording.tiling(MEASURED).shards if recording.is_resampled else 0
 
-    `rp.smooth` comes this way, and so do a run's short recordings. For a long one, the scheduler calls the same
-    stages, a few blocks in each task.
+
+SENSORS = Division(lambda recording: len(recording.sensors), is_by_block=False)
+SENSOR_BLOCKS = Division(lambda recording: len(recording.blocks), is_by_block=True)
+OUTPUT_BLOCKS = Division(lambda recording: recording.tiling(TIME).shards, is_by_block=True)
+RESAMPLED_INPUT_BLOCKS = Division(_resampled_input_blocks, is_by_block=True)
+
+
+class Stage(NamedTuple):
+    """The function called `name` in a `module` of this folder, which takes many units at once.
+
+    It loads the products that it `needs`, and saves those that it `makes`. `cost` is its rough share of a run's time.
     """
-    # A file's time stamps are repaired, and its samples cut into blocks of windows. An array is only cut.
-    recordings = [read(source) for source in sources]
-    sensors = [(each, k) for each in recordings for k in range(len(each.sensors))]
-    blocks = [(each, k) for each in recordings for k in range(len(each.blocks))]
-    # The sensor's limits come from all the samples, and each channel's model from a bounded number of them.
-    survey(blocks)
-    calibrate(sensors)
+
+    name: str
+    module: str
+    over: Division
+    needs: tuple[Product[Any], ...]
+    makes: tuple[Product[Any], ...]
+    cost: float = 0.0
+
+    @property
+    def marker(self) -> Product[Any]:
+        """The product that each unit writes last, under its own number, and whose file thus shows that it is done."""
+        return self.makes[-1]
+
+    def function(self) -> Callable[[Units], None]:
+        """It is imported only where it runs, as Numba takes seconds to load."""
+        return getattr(import_module(f"{__package__}.{self.module}"), self.name)
+
+
+STAGES = (
+    # Saturation may lie anywhere, so the sensor's limits come from all the samples.
+    Stage("survey", "surveying", SENSOR_BLOCKS, needs=(), makes=(SURVEYS,), cost=0.02),
+    # Each channel's model comes from a bounded number of them.
+    Stage("calibrate", "calibrating", SENSORS, needs=(SURVEYS,), makes=(MODELS,), cost=0.03),
     # ADMM finds ℓ(t) and σ(t) in each overlapping window, and sums the window up in a few numbers.
-    solve(blocks)
+    Stage("solve", "solving", SENSOR_BLOCKS, needs=(MODELS,), makes=(ESTIMATES, SUMMARIES), cost=0.55),
     # One pass over those summaries gives every window its exact boundary conditions.
-    scan(sensors)
+    Stage("scan", "solving", SENSORS, needs=(MODELS, SUMMARIES), makes=(EDGES, DIAGNOSTICS)),
     # The smoother gives the signal and its uncertainty, at the samples or on a grid, and restores what was damaged.
-    smooth([(each, k) for each in recordings for k in range(each.tiling(TIME).shards)])
-    flag([(each, k) for each in recordings if each.is_resampled for k in range(each.tiling(MEASURED).shards)])
-    # The result is published in a store, or labelled for xarray.
-    return [finish(each) for each in recordings]
+    Stage("smooth", "smoothing", OUTPUT_BLOCKS, needs=(MODELS, ESTIMATES, EDGES), makes=(SMOOTHED,), cost=0.29),
+    # Beside a resampled result, what concerns the measured samples stays on their own time stamps.
+    Stage("flag", "flagging", RESAMPLED_INPUT_BLOCKS, needs=(MODELS, ESTIMATES), makes=(FLAGGED,)),
+)
+
+
+def run_stages(recordings: Sequence[Recording]) -> None:
+    """Take some recordings through all the stages, side by side."""
+    for stage in STAGES:
+        units = [(recording, number) for recording in recordings for number in range(stage.over.count(recording))]
+        if units:
+            stage.function()(units)

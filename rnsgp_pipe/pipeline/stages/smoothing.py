@@ -1,186 +1,242 @@
-"""The stages that write results: the smoother, under the boundary conditions from the scan, and the samples' flags.
+"""The stage that smooths, under the boundary conditions from the scan, and writes the results.
 
 A result is resampled if it is wanted on an even grid, or if sensors with time stamps of their own were joined. Each
 sensor is still solved on its own samples, and the smoother is then read at the output's times.
 """
 
 from collections.abc import Iterator, Sequence
-from itertools import groupby, islice, pairwise
-from typing import Any, NamedTuple
+from itertools import groupby, islice
+from operator import itemgetter
+from typing import NamedTuple
 
 import numpy as np
 
 from rnsgp_pipe.errors import RnsgpError
 from rnsgp_pipe.inference import blocks
-from rnsgp_pipe.models import variables
+from rnsgp_pipe.models import Floats, variables
 from rnsgp_pipe.models.variables import MEASURED, TIME, VARIABLES
+from rnsgp_pipe.pipeline.stages.excerpt import Excerpt, read_excerpt
 from rnsgp_pipe.pipeline.stages.grid import in_long_gap
-from rnsgp_pipe.pipeline.stages.recording import Arrays, Outputs, Recording, Sensor, Units, batches
-from rnsgp_pipe.pipeline.stages.solving import Stretch, read_stretch, rows_of
+from rnsgp_pipe.pipeline.stages.outputs import about_measured, blank_outputs, output_names, put_channel
+from rnsgp_pipe.pipeline.stages.products import (
+    EDGES,
+    ESTIMATES,
+    SMOOTHED,
+    Arrays,
+    SmoothedBlock,
+    WindowEdges,
+    WindowRun,
+)
+from rnsgp_pipe.pipeline.stages.recording import Outputs, Recording, Sensor, Units, batches, rows_of
 
-# Sums over each window's measured samples, from which the summary tells how much of a recording was changed.
-SUMS = ("sum", "sum_of_squares", "residual")
+_OutputBlock = tuple[Recording, int]
 
 
-class _Readout(NamedTuple):
-    """The `times` at which a piece is wanted. It is smoothed even without any if it `is_needed` for diagnostics."""
+class _SensorPiece(NamedTuple):
+    """What a block of the output needs of one block of a sensor: whole windows, from `offset` samples into it.
 
-    times: np.ndarray
-    max_gap: float
-    is_needed: bool
+    If results are resampled, they are wanted at `times`, which begin at `first_row` of the output's block. A piece
+    that lies wholly in a gap of over `max_gap` seconds is skipped, unless it `is_diagnosed` with this block.
+    """
 
-
-class _Piece(NamedTuple):
-    """Whole windows of one sensor, `offset` samples into the block that `samples` and `edges` were saved for."""
-
-    stretch: Stretch
-    samples: Any
-    edges: Any
+    excerpt: Excerpt
+    channels: Sequence[int]
+    block_estimates: list[Arrays]
+    block_edges: list[WindowEdges]
     offset: int
-    readout: _Readout | None
+    times: np.ndarray | None = None
+    first_row: int = 0
+    max_gap: float = np.inf
+    is_diagnosed: bool = True
+
+    @property
+    def samples(self) -> slice:
+        """Where the piece lies among the samples of the sensor's block."""
+        return slice(self.offset, self.offset + self.excerpt.stop - self.excerpt.start)
+
+    @property
+    def windows(self) -> slice:
+        """Where it lies among that block's windows."""
+        count = self.excerpt.plan.count
+        return slice(count(self.samples.start), count(self.samples.stop))
 
 
-class _Smoothed(NamedTuple):
-    """Each channel's arrays by time and by window. Those by time belong at the `rows` of the output's block."""
+class _Resampling(NamedTuple):
+    """The smoother is read `at` the sensor's times and the output's, among which `measured` and `wanted` find them.
 
-    samples: list[Arrays]
-    windows: list[Arrays]
-    rows: np.ndarray | None = None
+    The wanted times belong at `rows` of the output's block, and `in_gap` marks, by channel, those to leave blank.
+    """
+
+    at: tuple[np.ndarray, Floats]
+    measured: np.ndarray
+    wanted: np.ndarray
+    rows: np.ndarray
+    in_gap: np.ndarray
+
+
+class _SmoothedChannel(NamedTuple):
+    """One channel of a piece. Its `arrays` belong at some `rows` of the output's block, or with None, at all."""
+
+    channel: int
+    arrays: Arrays
+    rows: np.ndarray | None
+    run: WindowRun
 
 
 def smooth(units: Units) -> None:
     """Write some blocks of the output."""
-    smoothed = _in_batches((unit, *each) for unit in units for each in _pieces(*unit))
-    for (recording, number), group in groupby(smoothed, key=lambda each: each[0]):
-        parts = [(sensor.channels, first, found) for _, sensor, first, found in group]
+    for (recording, number), group in groupby(_smoothed_pieces(units), key=itemgetter(0)):
+        pieces = [piece for _, piece in group]
         start, stop = recording.tiling(TIME).span(number)
-        axes = (TIME,) if recording.is_resampled else (TIME, MEASURED)
-        names = recording.call(_names)(_settings(recording), recording.output.derivative, axes)
-        block = recording.call(_assemble)(parts, names, len(recording.channels), stop - start)
-        recording.save(f"smooth.{number}", {"written": recording.write(TIME, number, block[0]), "windows": block[1]})
+        names = output_names(recording, (TIME,) if recording.is_resampled else (TIME, MEASURED))
+        assembled = recording.call(_assemble)(pieces, names, len(recording.channels), stop - start)
+        receipt = recording.write(TIME, number, assembled[0])
+        recording.save(SMOOTHED, number, SmoothedBlock(receipt, runs=assembled[1]))
 
 
-def _settings(recording: Recording) -> list[Any]:
-    """What decides which variables there are: the settings, and each sensor's models."""
-    return [list(recording.settings), *(recording.load(f"calibrate.{k}") for k in range(len(recording.sensors)))]
+def _smoothed_pieces(units: Units) -> Iterator[tuple[_OutputBlock, list[_SmoothedChannel]]]:
+    """The pieces of all units in order, smoothed a batch at a time. Only that batch's input is held."""
+
+    def size(work: tuple[_OutputBlock, _SensorPiece]) -> int:
+        _, piece = work
+        return piece.excerpt.values_in_core
+
+    def kind(work: tuple[_OutputBlock, _SensorPiece]) -> tuple[bool, bool]:
+        (recording, _), _ = work
+        return recording.output.derivative, recording.is_resampled
+
+    all_work = ((unit, piece) for unit in units for piece in _pieces(*unit))
+    for batch in batches(all_work, size, kind):
+        owners, pieces = zip(*batch, strict=True)
+        recording, _ = owners[0]
+        smoothed = recording.call(_smooth)(list(pieces), recording.output.derivative)
+        for place, unit in enumerate(owners):
+            yield unit, smoothed[place]
 
 
-def _names(settings: list[Any], derivative: bool, axes: tuple[str, ...]) -> list[str]:
-    models = [each["model"] for sensor in settings[1:] for each in sensor]
-    return [name for name in variables.outputs([*settings[0], *models], derivative) if VARIABLES[name].axis in axes]
-
-
-def _pieces(recording: Recording, number: int) -> Iterator[tuple[Sensor, int, _Piece]]:
-    """What one block of the output needs of each sensor, and the row of the block where each piece begins."""
-    if not recording.is_resampled:
-        yield recording.whole, 0, _piece(recording, recording.whole, *recording.whole.tiling.span(number))
-        return
-    tiling, window = recording.tiling(TIME), recording.plan.window
+def _pieces(recording: Recording, number: int) -> Iterator[_SensorPiece]:
+    """What one block of the output needs of each sensor."""
+    tiling = recording.tiling(TIME)
     first, after = tiling.span(number)
+    if not recording.is_resampled:
+        yield _read_piece(recording, recording.whole, first, after)
+        return
     times = recording.output_times(first, after)
+    window = recording.plan.window
     for sensor in recording.sensors:
         # The samples from this block's first time to the next block's are its to diagnose.
-        rows = sensor.tiling.rows
         low = recording.samples_before(sensor, times[0]) if first else 0
-        following = recording.output_times(after, after + 1)[0] if after < tiling.rows else None
-        high = rows if following is None else recording.samples_before(sensor, following)
-        start, stop = max(0, low - 1) // window * window, min(rows, recording.plan.count(high) * window)
-        for a, b in _cut_at_blocks(sensor, start, stop):
-            begin = int(np.searchsorted(times, recording.time(sensor, a, a + 1)[0]))
-            end = int(np.searchsorted(times, recording.time(sensor, b, b + 1)[0])) if b < rows else len(times)
-            readout = _Readout(times[begin:end], recording.max_gap(sensor), max(a, low) < min(b, high))
-            yield sensor, begin, _piece(recording, sensor, a, b, readout)
+        high = sensor.tiling.rows
+        if after < tiling.rows:
+            high = recording.samples_before(sensor, recording.output_times(after, after + 1)[0])
+        first_sample = max(0, low - 1) // window * window
+        after_sample = min(sensor.tiling.rows, recording.plan.count(high) * window)
+        for start, stop in sensor.cut_at_blocks(first_sample, after_sample):
+            first_row = _times_before(times, recording, sensor, start)
+            after_row = _times_before(times, recording, sensor, stop)
+            yield _read_piece(recording, sensor, start, stop)._replace(
+                times=times[first_row:after_row],
+                first_row=first_row,
+                max_gap=recording.max_gap(sensor),
+                is_diagnosed=max(start, low) < min(stop, high),
+            )
 
 
-def _cut_at_blocks(sensor: Sensor, start: int, stop: int) -> Iterator[tuple[int, int]]:
-    shard = sensor.tiling.shard
-    return pairwise([start, *range((start // shard + 1) * shard, stop, shard), stop])
+def _times_before(times: np.ndarray, recording: Recording, sensor: Sensor, sample: int) -> int:
+    """How many of `times` come before one of a sensor's samples. All come before the one after its last."""
+    if sample == sensor.tiling.rows:
+        return len(times)
+    return int(np.searchsorted(times, recording.time(sensor, sample, sample + 1)[0]))
 
 
-def _piece(recording: Recording, sensor: Sensor, start: int, stop: int, readout: _Readout | None = None) -> _Piece:
-    block, offset = divmod(start, sensor.tiling.shard)
-    samples, edges = (recording.load(f"{name}.{recording.blocks_of(sensor)[block]}") for name in ("u", "edges"))
-    return _Piece(read_stretch(recording, sensor, start, stop), samples, edges, offset, readout)
-
-
-def _in_batches(work: Iterator[tuple[Any, Sensor, int, _Piece]]) -> Iterator[tuple[Any, Sensor, int, Any]]:
-    """The same tuples, each with its piece smoothed. Only a batch's input is held at a time."""
-
-    def kind(each: tuple[Any, ...]) -> tuple[bool, bool]:
-        return each[0][0].output.derivative, each[0][0].is_resampled
-
-    for batch in batches(work, size=lambda each: each[3].stretch.values_in_core, kind=kind):
-        recording = batch[0][0][0]
-        found = recording.call(_smooth)([piece for *_, piece in batch], recording.output.derivative)
-        yield from ((unit, sensor, first, found[k]) for k, (unit, sensor, first, _) in enumerate(batch))
-
-
-class _Prepared(NamedTuple):
-    """A piece as the solver takes it. If it is resampled, `wanted` and `measured` find times among those of `at`."""
-
-    stretch: Stretch
-    blocks: list[blocks.Block]
-    samples: list[Arrays]
-    edges: list[Arrays]
-    at: tuple[np.ndarray, np.ndarray] | None = None
-    rows: np.ndarray | None = None
-    wanted: np.ndarray | None = None
-    measured: np.ndarray | slice = slice(None)
-    unknown: np.ndarray | None = None
-
-
-def _smooth(pieces: list[_Piece], derivative: bool) -> list[_Smoothed | None]:
-    """None for a piece that lies wholly in a long gap."""
-    prepared = [_prepared(piece) for piece in pieces]
-    if not (jobs := [job for job in prepared if job is not None]):
-        return [None] * len(pieces)
-    results = blocks.smooth_blocks(
-        [block for job in jobs for block in job.blocks],
-        [samples for job in jobs for samples in job.samples],
-        [edges["boundary"] for job in jobs for edges in job.edges],
-        derivative=derivative,
-        at=[job.at for job in jobs for _ in job.blocks if job.at is not None] or None,
+def _read_piece(recording: Recording, sensor: Sensor, start: int, stop: int) -> _SensorPiece:
+    block, offset = recording.locate(sensor, start)
+    return _SensorPiece(
+        excerpt=read_excerpt(recording, sensor, start, stop),
+        channels=sensor.channels,
+        block_estimates=recording.load(ESTIMATES, block),
+        block_edges=recording.load(EDGES, block),
+        offset=offset,
     )
-    remaining = iter(results)
-    return [job and _read_out(job, list(islice(remaining, len(job.blocks)))) for job in prepared]
 
 
-def _prepared(piece: _Piece) -> _Prepared | None:
-    stretch, readout = piece.stretch, piece.readout
-    stop = piece.offset + stretch.stop - stretch.start
-    edges = rows_of(piece.edges, slice(stretch.plan.count(piece.offset), stretch.plan.count(stop)))
-    job = _Prepared(stretch, stretch.blocks(), rows_of(piece.samples, slice(piece.offset, stop)), edges)
-    if readout is None or (time := stretch.time) is None:
-        return job
-    seen = (
-        np.concatenate([each["seen_before"][:1], time[np.isfinite(block.y[block.core])], each["seen_after"][-1:]])
-        for block, each in zip(job.blocks, edges, strict=True)
-    )
-    unknown = np.array([in_long_gap(readout.times, each, readout.max_gap) for each in seen])
-    rows = np.flatnonzero(~unknown.all(axis=0))
-    if not len(rows) and not readout.is_needed:
+def _smooth(pieces: list[_SensorPiece], derivative: bool) -> list[list[_SmoothedChannel]]:
+    """Each piece's channels, or none for a piece that is skipped. All of them share one call of the smoother."""
+    all_blocks: list[blocks.Block] = []
+    estimates: list[Arrays] = []
+    boundaries: list[Floats] = []
+    at: list[tuple[np.ndarray, Floats]] = []
+    submitted = []
+    for place, piece in enumerate(pieces):
+        channel_blocks = piece.excerpt.channel_blocks()
+        resampling = _resampling(piece, channel_blocks)
+        if resampling is not None:
+            if not len(resampling.rows) and not piece.is_diagnosed:
+                continue
+            at += [resampling.at] * len(channel_blocks)
+        all_blocks += channel_blocks
+        estimates += [rows_of(arrays, piece.samples) for arrays in piece.block_estimates]
+        boundaries += [edges.boundary[piece.windows] for edges in piece.block_edges]
+        submitted.append((place, channel_blocks, resampling))
+
+    results: list[list[_SmoothedChannel]] = [[] for _ in pieces]
+    if submitted:
+        solutions = iter(blocks.smooth_blocks(all_blocks, estimates, boundaries, derivative=derivative, at=at or None))
+        for place, channel_blocks, resampling in submitted:
+            own_solutions = list(islice(solutions, len(channel_blocks)))
+            results[place] = _read_out(pieces[place], channel_blocks, own_solutions, resampling)
+    return results
+
+
+def _resampling(piece: _SensorPiece, channel_blocks: list[blocks.Block]) -> _Resampling | None:
+    """Where to read the smoother, or None if the results are wanted at the samples themselves."""
+    time = piece.excerpt.time
+    if piece.times is None or time is None:
         return None
-    times = np.union1d(readout.times[rows], time)
-    before = np.searchsorted(time, times, side="right") - 1
-    wanted, measured = np.searchsorted(times, readout.times[rows]), np.searchsorted(times, time)
-    at = before, (times - time[before]) / 1e9
-    return job._replace(at=at, rows=rows, wanted=wanted, measured=measured, unknown=unknown[:, rows])
+    in_gap = np.empty((len(channel_blocks), len(piece.times)), bool)
+    for channel, (block, edges) in enumerate(zip(channel_blocks, piece.block_edges, strict=True)):
+        nearest = rows_of(edges.neighbours, piece.windows)
+        seen_within = time[np.isfinite(block.y[block.core])]
+        seen = np.concatenate([nearest["seen_before"][:1], seen_within, nearest["seen_after"][-1:]])
+        in_gap[channel] = in_long_gap(piece.times, seen, piece.max_gap)
+    rows = np.flatnonzero(~in_gap.all(axis=0))
+    all_times = np.union1d(piece.times[rows], time)
+    sample_before = np.searchsorted(time, all_times, side="right") - 1
+    return _Resampling(
+        at=(sample_before, (all_times - time[sample_before]) / 1e9),
+        measured=np.searchsorted(all_times, time),
+        wanted=np.searchsorted(all_times, piece.times[rows]),
+        rows=piece.first_row + rows,
+        in_gap=in_gap[:, rows],
+    )
 
 
-def _read_out(job: _Prepared, solved: list[blocks.Solved]) -> _Smoothed:
-    found = _Smoothed([], [], job.rows)
-    for channel, (block, (samples, windows)) in enumerate(zip(job.blocks, solved, strict=True)):
-        if job.edges[channel]["has_data"][0]:
-            _check_finite(job.stretch.channels[channel], block, samples)
+def _read_out(
+    piece: _SensorPiece,
+    channel_blocks: list[blocks.Block],
+    solutions: list[blocks.Solved],
+    resampling: _Resampling | None,
+) -> list[_SmoothedChannel]:
+    """Take from the smoother's arrays what the output keeps."""
+    results = []
+    for place, (block, (samples, windows)) in enumerate(zip(channel_blocks, solutions, strict=True)):
+        if piece.block_edges[place].has_data:
+            _check_finite(piece.excerpt.channels[place], block, samples)
+        signal = samples["signal"]
+        if resampling is None:
+            estimates = rows_of(piece.block_estimates[place], piece.samples)
+            arrays = {"signal_map": signal} | about_measured(estimates) | samples
+            rows = None
+        else:
+            signal = signal[resampling.measured]
+            arrays = {name: samples[name][resampling.wanted] for name in samples.keys() & variables.on_axes(TIME)}
+            for name, values in arrays.items():
+                values[resampling.in_gap[place]] = VARIABLES[name].blank
+            rows = resampling.rows
         numbers = np.arange(block.plan.count(block.start), block.plan.count(block.stop))
-        found.windows.append(windows | _sums(block, samples["signal"][job.measured]) | {"window": numbers})
-        if job.unknown is None:
-            found.samples.append({"signal_map": samples["signal"]} | _of_measured(job.samples[channel]) | samples)
-            continue
-        found.samples.append({name: samples[name][job.wanted] for name in samples.keys() & variables.on_axes(TIME)})
-        for name, values in found.samples[-1].items():
-            values[job.unknown[channel]] = VARIABLES[name].blank
-    return found
+        run = WindowRun(numbers, windows | _sums(block, signal))
+        results.append(_SmoothedChannel(piece.channels[place], arrays, rows, run))
+    return results
 
 
 def _check_finite(channel: str, block: blocks.Block, samples: Arrays) -> None:
@@ -192,71 +248,27 @@ def _check_finite(channel: str, block: blocks.Block, samples: Arrays) -> None:
 
 
 def _sums(block: blocks.Block, signal: np.ndarray) -> Arrays:
-    y, starts = block.y[block.core], block.window_edges[:-1]
-    centred, residual = y - (block.model.mean or 0.0), y - signal
+    """Sums over each window's measured samples, from which the summary tells how much of a recording was changed."""
+    y = block.y[block.core]
+    starts = block.window_edges[:-1]
+    centred = y - (block.model.mean or 0.0)
+    residual = y - signal
     if (missing := np.isnan(y)).any():
         centred[missing] = residual[missing] = 0.0
-    total = np.add.reduceat(centred, starts)
-    squares = (np.add.reduceat(np.square(each, out=each), starts) for each in (centred, residual))
-    return dict(zip(SUMS, (total, *squares), strict=True))
-
-
-def _of_measured(samples: Arrays) -> Arrays:
-    """The results about measured samples, among those that solving the windows gave."""
-    found = {"outlier": samples["outlier_variance"] > 0} if "outlier_variance" in samples else {}
-    return found | {name: samples[name] for name in samples.keys() & variables.on_axes(MEASURED)}
+    sums = {"sum": np.add.reduceat(centred, starts)}
+    sums["sum_of_squares"] = np.add.reduceat(np.square(centred, out=centred), starts)
+    sums["residual"] = np.add.reduceat(np.square(residual, out=residual), starts)
+    return sums
 
 
 def _assemble(
-    parts: list[tuple[Sequence[int], int, _Smoothed | None]], names: list[str], channels: int, length: int
-) -> tuple[Outputs, list[list[Arrays]]]:
+    pieces: list[list[_SmoothedChannel]], names: list[str], channels: int, length: int
+) -> tuple[Outputs, list[list[WindowRun]]]:
     """A block's variables, which are blank wherever no piece gives them, and each channel's runs of windows."""
-    block: Outputs = {name: [None] * channels for name in names}
-    windows: list[list[Arrays]] = [[] for _ in range(channels)]
-    for own, first, found in parts:
-        if found is not None:
-            rows = None if found.rows is None else first + found.rows
-            for channel, samples, diagnostics in zip(own, found.samples, found.windows, strict=True):
-                windows[channel].append(diagnostics)
-                _put(block, channel, samples, rows, length)
-    return block, windows
-
-
-def _put(block: Outputs, channel: int, samples: Arrays, rows: np.ndarray | None, length: int) -> None:
-    """Place one channel's arrays at some `rows` of a block, or with None, at all."""
-    for name in samples.keys() & block.keys():
-        if rows is None:
-            block[name][channel] = samples[name]
-        elif len(rows):
-            if (values := block[name][channel]) is None:
-                values = block[name][channel] = np.full(length, VARIABLES[name].blank)
-            values[rows] = samples[name]
-
-
-def flag(units: Units) -> None:
-    """Write, for some blocks of the input, the results about measured samples, which resampling leaves in place.
-
-    The marker also says how many of its own samples each sensor has had by the end of each window of the input.
-    """
-    for recording, number in units:
-        time, window = recording.time(recording.whole, *recording.whole.tiling.span(number)), recording.plan.window
-        ends, parts, reached = np.append(time[window - 1 : -1 : window], time[-1]), [], []
-        for sensor in recording.sensors:
-            start, stop = (recording.samples_before(sensor, each) for each in (time[0], time[-1] + 1))
-            own = recording.time(sensor, start, stop) if stop > start else time[:0]
-            reached.append(start + np.searchsorted(own, ends, side="right"))
-            for a, b in _cut_at_blocks(sensor, start, stop) if stop > start else ():
-                block, offset = divmod(a, sensor.tiling.shard)
-                saved = recording.load(f"u.{recording.blocks_of(sensor)[block]}")
-                parts.append((sensor.channels, saved, offset, np.searchsorted(time, own[a - start : b - start])))
-        names = recording.call(_names)(_settings(recording), False, (MEASURED,))
-        found = recording.call(_flags)(parts, names, len(recording.channels), len(time))
-        recording.save(f"flag.{number}", {"written": recording.write(MEASURED, number, found), "reached": reached})
-
-
-def _flags(parts: list[Any], names: list[str], channels: int, length: int) -> Outputs:
-    block: Outputs = {name: [None] * channels for name in names}
-    for own, saved, offset, rows in parts:
-        for channel, samples in zip(own, rows_of(saved, slice(offset, offset + len(rows))), strict=True):
-            _put(block, channel, _of_measured(samples), rows, length)
-    return block
+    outputs = blank_outputs(names, channels)
+    runs: list[list[WindowRun]] = [[] for _ in range(channels)]
+    for piece in pieces:
+        for smoothed in piece:
+            runs[smoothed.channel].append(smoothed.run)
+            put_channel(outputs, smoothed.channel, smoothed.arrays, smoothed.rows, length)
+    return outputs, runs

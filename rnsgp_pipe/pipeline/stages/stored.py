@@ -1,6 +1,5 @@
 """A recording in a store. Its samples are read a chunk at a time, and the stages' findings are files of its work."""
 
-import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -12,13 +11,28 @@ from rnsgp_pipe.calibration import gravity
 from rnsgp_pipe.damage.shares import squares_about_mean
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.files.folder import to_json
-from rnsgp_pipe.models import StateSpaceNSGP, from_mapping, to_mapping, variables
+from rnsgp_pipe.models import StateSpaceNSGP, variables
 from rnsgp_pipe.models.variables import MEASURED, TIME, VARIABLES
 from rnsgp_pipe.pipeline.stages.grid import Grid
-from rnsgp_pipe.pipeline.stages.recording import Arrays, Outputs, Recording, Sensor, stack
+from rnsgp_pipe.pipeline.stages.products import (
+    DIAGNOSTICS,
+    FLAGGED,
+    MODELS,
+    SMOOTHED,
+    Arrays,
+    ChannelModel,
+    FlaggedBlock,
+    Product,
+    SmoothedBlock,
+    Value,
+    WriteReceipt,
+    pack,
+    unpack,
+)
+from rnsgp_pipe.pipeline.stages.recording import Outputs, Recording, Sensor, stack
 from rnsgp_pipe.pipeline.work import Job
 from rnsgp_pipe.readers.repair.held import held_rows
-from rnsgp_pipe.store.arrays import Array, Tiling, compress, decompress
+from rnsgp_pipe.store.arrays import Array, Tiling
 from rnsgp_pipe.store.nodes import digest
 
 INGESTED_FILES = "checksums"
@@ -51,7 +65,7 @@ class StoredRecording(Recording):
 
     job: Job
     warnings: dict[str, str] = field(default_factory=dict)
-    _saved: dict[str, Any] = field(default_factory=dict)
+    _saved: dict[tuple[Product[Any], int], Any] = field(default_factory=dict)
     _last_read: dict[str, tuple[int, np.ndarray]] = field(default_factory=dict)
 
     @classmethod
@@ -94,83 +108,85 @@ class StoredRecording(Recording):
             self._last_read[array.path] = first, values
         return values[..., start - first : stop - first]
 
-    def save(self, name: str, found: Any) -> None:
-        self._saved[name] = found
+    def save(self, product: Product[Value], number: int, value: Value) -> None:
+        self._saved[product, number] = value
 
-    def load(self, name: str) -> Any:
-        return self._saved[name] if name in self._saved else unpack(self.job.folder.read(f"{self.job.work}/{name}"))
+    def load(self, product: Product[Value], number: int) -> Value:
+        if (product, number) in self._saved:
+            return self._saved[product, number]
+        return unpack(self.job.folder.read(self.job.file_of(product, number)))
 
-    def commit(self) -> None:
-        """Write the warnings, and then what was saved, in order. So a marker follows all that it stands for."""
+    def commit(self, products: Sequence[Product[Any]]) -> None:
+        """Write the warnings, and then these products in their order. So a marker follows all that it stands for."""
         for warning in self.warnings.items():
             self.job.write({f"{self.job.work}/{_WARNING}{digest(warning)[:20]}": to_json(warning)})
-        for name, found in self._saved.items():
-            self.job.write({f"{self.job.work}/{name}": pack(found)})
+        for product, number in sorted(self._saved, key=lambda key: products.index(key[0])):
+            self.job.write({self.job.file_of(product, number): pack(self._saved[product, number])})
 
     @cached_property
-    def chosen(self) -> list[dict[str, Any]]:
+    def chosen(self) -> list[ChannelModel]:
         """Each channel's model and limits."""
-        return self._by_channel([self.load(f"calibrate.{k}") for k in range(len(self.sensors))])
+        return self.in_channel_order(self.load_by_sensor(MODELS))
 
-    def _by_channel(self, by_sensor: Sequence[Sequence[Any]]) -> list[Any]:
-        pairs = zip(self.sensors, by_sensor, strict=True)
-        found = {channel: each for sensor, own in pairs for channel, each in zip(sensor.channels, own, strict=True)}
-        return [found[channel] for channel in range(len(self.channels))]
-
-    def write(self, axis: str, block: int, outputs: Outputs) -> dict[str, Any]:
+    def write(self, axis: str, block: int, outputs: Outputs) -> WriteReceipt:
         """Round and store a block. While it is in memory, its flags are counted and its still periods noted."""
-        job, tiling, count = self.job, self.tiling(axis), len(self.channels)
+        job = self.job
+        tiling = self.tiling(axis)
+        count = len(self.channels)
         start, stop = tiling.span(block)
-        noise = [float(np.sqrt(np.min(each["model"].noise_variance))) for each in self.chosen]
-        written: dict[str, Any] = {"files": {}, "counts": {}}
+        noise = [float(np.sqrt(np.min(chosen.model.noise_variance))) for chosen in self.chosen]
+        files: dict[str, str] = {}
+        counts: Arrays = {}
+        still_periods = None
         if axis == TIME and self.grid is not None:
-            written["files"] |= job.write_shard(job.array(TIME, np.int64, tiling), block, self.grid.times(start, stop))
+            files |= job.write_shard(job.array(TIME, np.int64, tiling), block, self.grid.times(start, stop))
         for name, channels in outputs.items():
-            if all(each is None for each in channels):
+            if all(values is None for values in channels):
                 continue
             table = stack(name, channels, np.empty((count, stop - start), VARIABLES[name].dtype))
             for row, noise_std in zip(table, noise, strict=True):
                 variables.round_result(name, row, noise_std)
-            written["files"] |= job.write_shard(job.array(name, table.dtype, tiling, count), block, table)
+            files |= job.write_shard(job.array(name, table.dtype, tiling, count), block, table)
             if table.dtype == bool:
-                written["counts"][name] = np.count_nonzero(table, axis=1)
+                counts[name] = np.count_nonzero(table, axis=1)
             if name == "signal":
                 observed: Any = None if self.grid else self.values(self.whole, start, stop)
                 time = self.output_times(start, stop)
-                written["gravity"] = gravity.survey(time, list(table), observed, self.channels, self.units)
-        return written
+                still_periods = gravity.survey(time, list(table), observed, self.channels, self.units)
+        return WriteReceipt(files, counts, still_periods)
 
     def result(self) -> Result:
         """Gather what the stages found."""
-        job, models = self.job, [each["model"] for each in self.chosen]
-        smoothed = [self.load(f"smooth.{k}") for k in range(self.tiling(TIME).shards)]
-        flagged = [self.load(f"flag.{k}") for k in range(self.tiling(MEASURED).shards) if self.is_resampled]
-        written = [each["written"] for each in (*smoothed, *flagged)]
+        models = [chosen.model for chosen in self.chosen]
+        smoothed = [self.load(SMOOTHED, block) for block in range(self.tiling(TIME).shards)]
+        flagged = [self.load(FLAGGED, block) for block in range(self.tiling(MEASURED).shards) if self.is_resampled]
+        written: list[SmoothedBlock | FlaggedBlock] = [*smoothed, *flagged]
+        receipts = [block.receipt for block in written if block.receipt is not None]
         names = variables.outputs([*self.settings, *models], self.output.derivative)
-        diagnostics = self._diagnostics([each["windows"] for each in smoothed])
+        diagnostics = self._diagnostics(smoothed)
 
         values = [variables.model_values(model) for model in models]
         by_channel = {name: np.array([each[name] for each in values], np.float64) for name in values[0]}
-        still = (each["gravity"] for each in written if "gravity" in each)
+        still = (receipt.still_periods for receipt in receipts if receipt.still_periods is not None)
         by_channel |= gravity.calibrate(still, self.channels, self.units)
 
-        files = job.folder.get_json(f"{job.work}/{INGESTED_FILES}")
-        files |= {key: checksum for each in written for key, checksum in each["files"].items()}
-        totals = self._totals(diagnostics, [each["counts"] for each in written], names)
-        windows = self._on_windows(diagnostics, [each["reached"] for each in flagged])
+        files = self.job.folder.get_json(f"{self.job.work}/{INGESTED_FILES}")
+        for receipt in receipts:
+            files |= receipt.files
+        totals = self._totals(diagnostics, [receipt.counts for receipt in receipts], names)
+        windows = self._on_windows(diagnostics, [block.reached for block in flagged])
         return Result(models, names, self.grid, by_channel, windows, totals, self._attributes(), files)
 
-    def _diagnostics(self, smoothed: Sequence[Sequence[Sequence[Arrays]]]) -> list[Arrays]:
+    def _diagnostics(self, smoothed: Sequence[SmoothedBlock]) -> list[Arrays]:
         """Each channel's arrays on its own windows: those of the scan, and the runs that each block smoothed."""
-        channels = self._by_channel([self.load(f"scan.{k}") for k in range(len(self.sensors))])
-        channels = [dict(each) for each in channels]
+        channels = [dict(windows) for windows in self.in_channel_order(self.load_by_sensor(DIAGNOSTICS))]
         for block in smoothed:
-            for windows, runs in zip(channels, block, strict=True):
+            for windows, runs in zip(channels, block.runs, strict=True):
                 for run in runs:
-                    for name in run.keys() - {"window"}:
+                    for name, values in run.diagnostics.items():
                         if (stored := _COUNTS.get(name, name)) not in windows:
-                            windows[stored] = np.zeros(len(windows["converged"]), run[name].dtype)
-                        windows[stored][run["window"]] = run[name]
+                            windows[stored] = np.zeros(len(windows["converged"]), values.dtype)
+                        windows[stored][run.numbers] = values
         return channels
 
     def _totals(self, diagnostics: list[Arrays], counts: list[Arrays], names: list[str]) -> Arrays:
@@ -179,7 +195,7 @@ class StoredRecording(Recording):
             for name in ("observed_samples", "sum", "sum_of_squares", "residual")
         )
         totals = {"residual": residual, "spread": squares_about_mean(seen, total, squares)}
-        totals["samples"] = np.array(self._by_channel([[s.tiling.rows] * len(s.channels) for s in self.sensors]))
+        totals["samples"] = np.array(self.in_channel_order([[s.tiling.rows] * len(s.channels) for s in self.sensors]))
         for name in (name for name in names if VARIABLES[name].dtype is np.bool_):
             totals[name] = sum((each[name] for each in counts if name in each), np.zeros(len(self.channels), int))
         return totals
@@ -189,7 +205,7 @@ class StoredRecording(Recording):
         names = [name for name in variables.on_axes(variables.WINDOW) if all(name in each for each in diagnostics)]
         if len(self.sensors) > 1:
             ends = [np.concatenate(each) for each in zip(*reached, strict=True)]
-            ends = self._by_channel([[own] * len(s.channels) for s, own in zip(self.sensors, ends, strict=True)])
+            ends = self.in_channel_order([[own] * len(s.channels) for s, own in zip(self.sensors, ends, strict=True)])
             diagnostics = [
                 {name: _spread(name, own[name], samples, self.plan.window) for name in names}
                 for own, samples in zip(diagnostics, ends, strict=True)
@@ -201,7 +217,7 @@ class StoredRecording(Recording):
         earlier = (folder.get_json(f"{work}/{name}") for name in folder.names(work) if name.startswith(_WARNING))
         warnings = dict(sorted((dict(earlier) | self.warnings).items()))
         attributes: dict[str, Any] = {"warnings": list(warnings), "warning_categories": list(warnings.values())}
-        limits = {channel: list(each["limits"]) for channel, each in zip(self.channels, self.chosen, strict=True)}
+        limits = {channel: list(chosen.limits) for channel, chosen in zip(self.channels, self.chosen, strict=True)}
         attributes["limits"] = {channel: pair for channel, pair in limits.items() if pair != [None, None]}
         if self.grid is not None:
             attributes["rate"] = self.output.rate
@@ -238,31 +254,3 @@ def input_arrays(job: Job, sensor: int | None, tiling: Tiling, channels: int) ->
     if sensor is None:
         return time, values
     return replace(time, path=f"{job.work}/time.{sensor}"), replace(values, path=f"{job.work}/observed.{sensor}")
-
-
-def pack(found: Any) -> bytes:
-    """Arrays and models within lists and mappings, as one line of JSON followed by the arrays' compressed bytes."""
-    bodies = []
-
-    def described(each: Any) -> Any:
-        if isinstance(each, np.ndarray):
-            bodies.append(compress(each))
-            return {"": [each.dtype.str, each.shape, len(bodies[-1])]}
-        return each.item() if isinstance(each, np.generic) else {"@": json.dumps(to_mapping(each))}
-
-    header = json.dumps(found, separators=(",", ":"), default=described).encode()
-    return b"".join([header, b"\n", *bodies])
-
-
-def unpack(data: bytes) -> Any:
-    at = data.index(b"\n") + 1
-
-    def restored(each: dict[str, Any]) -> Any:
-        nonlocal at
-        if "" in each:
-            dtype, shape, length = each[""]
-            at += length
-            return decompress(memoryview(data)[at - length : at], np.dtype(dtype), shape)
-        return from_mapping(json.loads(each["@"]), "model") if "@" in each else each
-
-    return json.loads(data[:at], object_hook=restored)

@@ -1,0 +1,105 @@
+"""The stage that chooses each channel's limits and model."""
+
+import sys
+import traceback
+import warnings
+from collections.abc import Hashable
+from dataclasses import replace
+from functools import partial
+from itertools import takewhile
+from typing import Any
+
+from rnsgp_pipe.calibration.calibrate import NoiseWarning, can_differentiate, choose_models, draw_sample
+from rnsgp_pipe.damage import saturation
+from rnsgp_pipe.errors import InputError
+from rnsgp_pipe.models import Floats, StateSpaceNSGP
+from rnsgp_pipe.pipeline.stages.products import MODELS, SURVEYS, ChannelModel, ChannelSurvey
+from rnsgp_pipe.pipeline.stages.recording import Recording, Sensor, Units
+
+
+def calibrate(units: Units) -> None:
+    """Choose the limits and the model of every channel of some sensors, side by side."""
+    samples = []
+    limits = []
+    labels = []
+    for recording, number in units:
+        sensor = recording.sensors[number]
+        settings = sensor.select(recording.settings)
+        if recording.output.derivative:
+            settings = [can_differentiate(setting) for setting in settings]
+        surveys = [recording.load(SURVEYS, block) for block in recording.blocks_of(sensor)]
+        sensor_limits = recording.call(_limits)(surveys, sensor.select(recording.sensor_ranges), settings)
+        limits.append(sensor_limits)
+        labels.append((recording.key, sensor.select(recording.channels)))
+        samples.append(_sample(recording, sensor, settings, sensor_limits))
+    first_recording, _ = units[0]
+    models = first_recording.call(_choose)(samples, limits, labels)
+    for place, (recording, number) in enumerate(units):
+        recording.save(MODELS, number, models[place])
+
+
+def _limits(surveys: list[list[ChannelSurvey]], ranges: list[Any], settings: list[Any]) -> list[saturation.Limits]:
+    """Each channel's limits, from `surveys` by block and channel."""
+    limits = []
+    for channel, (sensor_range, setting) in enumerate(zip(ranges, settings, strict=True)):
+        extremes = (saturation.Survey.from_array(block[channel].extremes) for block in surveys)
+        limits.append(saturation.limits(extremes, sensor_range, setting.outliers))
+    return limits
+
+
+def _sample(recording: Recording, sensor: Sensor, settings: list[Any], limits: Any) -> Any:
+    """The stretches of a sensor's samples from which its models are chosen."""
+
+    def read(span: slice) -> tuple[Floats, Any]:
+        return recording.steps(sensor, span.start, span.stop), recording.samples(sensor, span.start, span.stop)
+
+    # A recording that computes at once is read only as far as calibration needs.
+    call = recording.call if recording.is_lazy else None
+    units = sensor.select(recording.units)
+    locate = partial(_still_span, recording, sensor)
+    return draw_sample(read, sensor.tiling.rows, settings, units=units, limits=limits, locate=locate, call=call)
+
+
+def _still_span(recording: Recording, sensor: Sensor, seconds: tuple[float, float]) -> slice:
+    """The samples in the stretch that the user named as still."""
+    origin = sensor.starts[0]
+    times = [min(origin + round(second * 1e9), recording.end + 1) for second in seconds]
+    start, stop = (recording.samples_before(sensor, time) for time in times)
+    if stop <= start:
+        raise InputError(
+            f"the still stretch from {seconds[0]:g} s to {seconds[1]:g} s holds no samples; "
+            f"name one within the recording's {(recording.end - origin) / 1e9:g} s"
+        )
+    return slice(start, stop)
+
+
+def _choose(
+    samples: list[Any], limits: list[list[saturation.Limits]], labels: list[tuple[Hashable, list[str]]]
+) -> list[list[ChannelModel]]:
+    """The models by sensor and channel. `labels` has each sensor's recording and channel names, for warnings."""
+    by_sensor = []
+    for choices, sensor_limits, (key, channels) in zip(choose_models(samples), limits, labels, strict=True):
+        models = []
+        for choice, channel_limits, channel in zip(choices, sensor_limits, channels, strict=True):
+            models.append(ChannelModel(_with_limits(choice.model, channel_limits), channel_limits))
+            if choice.warning:
+                warning = NoiseWarning(f"{channel}: {choice.warning}" if channel else choice.warning)
+                warning.recording = key  # type: ignore[attr-defined]
+                warnings.warn(warning, stacklevel=_level_of_caller())
+        by_sensor.append(models)
+    return by_sensor
+
+
+def _level_of_caller() -> int:
+    """The stack level of the user's own call, or in a run, of the task, which keeps the warning for the user."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe(1)))
+    return 1 + len(list(takewhile(lambda name: name.startswith("rnsgp_pipe.") and "tasks" not in name, modules)))
+
+
+def _with_limits(model: StateSpaceNSGP, limits: saturation.Limits) -> StateSpaceNSGP:
+    """A model that was given, and so never calibrated, must also learn the limits that its outliers are to heed."""
+    if (outliers := model.outliers) is None:
+        return model
+    low = limits[0] if outliers.clip_low is None else outliers.clip_low
+    high = limits[1] if outliers.clip_high is None else outliers.clip_high
+    return replace(model, outliers=replace(outliers, clip_low=low, clip_high=high))

@@ -1,0 +1,58 @@
+"""The stage that writes the results about measured samples, which resampling leaves on the input's time stamps."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rnsgp_pipe.models.variables import MEASURED
+from rnsgp_pipe.pipeline.stages.outputs import about_measured, blank_outputs, output_names, put_channel
+from rnsgp_pipe.pipeline.stages.products import ESTIMATES, FLAGGED, Arrays, FlaggedBlock
+from rnsgp_pipe.pipeline.stages.recording import Outputs, Recording, Units, rows_of
+
+
+class _FlagSource(NamedTuple):
+    """The `estimates` of a sensor's block. Those from `offset` on belong at these `rows` of the input's block."""
+
+    channels: Sequence[int]
+    estimates: list[Arrays]
+    offset: int
+    rows: np.ndarray
+
+
+def flag(units: Units) -> None:
+    """Write the results about measured samples for some blocks of the input."""
+    for recording, number in units:
+        recording.save(FLAGGED, number, _flag_block(recording, number))
+
+
+def _flag_block(recording: Recording, number: int) -> FlaggedBlock:
+    time = recording.time(recording.whole, *recording.whole.tiling.span(number))
+    window = recording.plan.window
+    window_ends = np.append(time[window - 1 : -1 : window], time[-1])
+    sources = []
+    reached = []
+    for sensor in recording.sensors:
+        start = recording.samples_before(sensor, time[0])
+        stop = recording.samples_before(sensor, time[-1] + 1)
+        if stop == start:
+            reached.append(np.full(len(window_ends), start))
+            continue
+        sensor_time = recording.time(sensor, start, stop)
+        reached.append(start + np.searchsorted(sensor_time, window_ends, side="right"))
+        for low, high in sensor.cut_at_blocks(start, stop):
+            block, offset = recording.locate(sensor, low)
+            rows = np.searchsorted(time, sensor_time[low - start : high - start])
+            sources.append(_FlagSource(sensor.channels, recording.load(ESTIMATES, block), offset, rows))
+    names = output_names(recording, (MEASURED,))
+    outputs = recording.call(_flags)(sources, names, len(recording.channels), len(time))
+    return FlaggedBlock(recording.write(MEASURED, number, outputs), reached)
+
+
+def _flags(sources: list[_FlagSource], names: list[str], channels: int, length: int) -> Outputs:
+    outputs = blank_outputs(names, channels)
+    for source in sources:
+        samples = slice(source.offset, source.offset + len(source.rows))
+        for channel, estimates in zip(source.channels, source.estimates, strict=True):
+            put_channel(outputs, channel, about_measured(rows_of(estimates, samples)), source.rows, length)
+    return outputs

@@ -1,0 +1,49 @@
+"""Fill a block of results from the arrays of single channels."""
+
+import numpy as np
+
+from rnsgp_pipe.models import Calibration, StateSpaceNSGP, variables
+from rnsgp_pipe.models.variables import MEASURED, VARIABLES
+from rnsgp_pipe.pipeline.stages.products import MODELS, Arrays, ChannelModel
+from rnsgp_pipe.pipeline.stages.recording import Outputs, Recording
+
+
+def output_names(recording: Recording, axes: tuple[str, ...]) -> list[str]:
+    """The variables that a recording's results have on these axes. That depends on the models that were chosen."""
+    models = recording.load_by_sensor(MODELS)
+    return recording.call(_names)(list(recording.settings), models, recording.output.derivative, axes)
+
+
+def _names(
+    settings: list[Calibration | StateSpaceNSGP],
+    by_sensor: list[list[ChannelModel]],
+    derivative: bool,
+    axes: tuple[str, ...],
+) -> list[str]:
+    models = [chosen.model for sensor in by_sensor for chosen in sensor]
+    names = variables.outputs([*settings, *models], derivative)
+    return [name for name in names if VARIABLES[name].axis in axes]
+
+
+def blank_outputs(names: list[str], channels: int) -> Outputs:
+    return {name: [None] * channels for name in names}
+
+
+def put_channel(outputs: Outputs, channel: int, arrays: Arrays, rows: np.ndarray | None, length: int) -> None:
+    """Place one channel's arrays at some `rows` of a block of that `length`, or with None, at all."""
+    for name in arrays.keys() & outputs.keys():
+        if rows is None:
+            outputs[name][channel] = arrays[name]
+        elif len(rows):
+            values = outputs[name][channel]
+            if values is None:
+                values = outputs[name][channel] = np.full(length, VARIABLES[name].blank)
+            values[rows] = arrays[name]
+
+
+def about_measured(estimates: Arrays) -> Arrays:
+    """The results about measured samples, among the arrays that solving the windows gave."""
+    results = {}
+    if "outlier_variance" in estimates:
+        results["outlier"] = estimates["outlier_variance"] > 0
+    return results | {name: estimates[name] for name in estimates.keys() & variables.on_axes(MEASURED)}

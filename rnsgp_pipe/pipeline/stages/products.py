@@ -1,0 +1,169 @@
+"""What the stages leave to one another, and how that is written into a file.
+
+A product is a typed key. Its value consists of records, models and arrays, within lists and mappings.
+"""
+
+import json
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+
+from rnsgp_pipe.models import Floats, StateSpaceNSGP, from_mapping, to_mapping
+from rnsgp_pipe.store.arrays import compress, decompress
+
+# Unfinished work of another layout is redone. Raise this in any release that changes the stages or their products.
+WORK_LAYOUT = 2
+
+Arrays = dict[str, np.ndarray]
+Value = TypeVar("Value")
+
+
+@dataclass(frozen=True)
+class Product(Generic[Value]):
+    """One kind of finding. A recording has it once for each block or sensor, and these are told apart by number."""
+
+    name: str
+
+    def file(self, number: int) -> str:
+        """Its name in the recording's work folder."""
+        return f"{self.name}.{number}"
+
+
+class Record:
+    """The base of the dataclasses that a product may hold. A tuple in a field comes back from a file as a list."""
+
+    by_name: ClassVar[dict[str, type["Record"]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        Record.by_name[cls.__name__] = cls
+
+
+@dataclass(frozen=True)
+class ChannelSurvey(Record):
+    """What one block shows of a channel's damage. `extremes` is a `saturation.Survey`, as an array."""
+
+    extremes: Floats
+
+
+@dataclass(frozen=True)
+class ChannelModel(Record):
+    """A channel's model, and the lowest and highest value that its sensor can report, where it reaches them."""
+
+    model: StateSpaceNSGP
+    limits: tuple[float | None, float | None]
+
+
+@dataclass(frozen=True)
+class WindowSummaries(Record):
+    """A channel's solved windows in one block, with a row for each.
+
+    `has_data` tells a channel without data from one that diverged. `sightings` is empty unless results are resampled.
+    """
+
+    summary: Floats
+    diagnostics: Arrays
+    has_data: bool
+    sightings: Arrays
+
+
+@dataclass(frozen=True)
+class WindowEdges(Record):
+    """What a channel's windows in one block need to know of the rest of the recording, with a row for each.
+
+    `has_data` is about the whole channel. `neighbours` is empty unless results are resampled.
+    """
+
+    boundary: Floats
+    has_data: bool
+    neighbours: Arrays
+
+
+@dataclass(frozen=True)
+class WriteReceipt(Record):
+    """What was noted while a block was stored: its files' checksums, the count of each flag, and its still periods."""
+
+    files: dict[str, str]
+    counts: Arrays
+    still_periods: Arrays | None
+
+
+@dataclass(frozen=True)
+class WindowRun(Record):
+    """The smoother's diagnostics for some consecutive windows of a channel, which have these `numbers`."""
+
+    numbers: np.ndarray
+    diagnostics: Arrays
+
+
+@dataclass(frozen=True)
+class SmoothedBlock(Record):
+    """A block of the output. `runs` has a list for each channel. Only a store gives a `receipt`."""
+
+    receipt: WriteReceipt | None
+    runs: list[list[WindowRun]]
+
+
+@dataclass(frozen=True)
+class FlaggedBlock(Record):
+    """A block of the input. `reached` is how many samples each sensor has had by the end of each window."""
+
+    receipt: WriteReceipt | None
+    reached: list[np.ndarray]
+
+
+# By the number in `Recording.blocks`, with an entry for each of the sensor's channels:
+SURVEYS = Product[list[ChannelSurvey]]("survey")
+ESTIMATES = Product[list[Arrays]]("u")
+SUMMARIES = Product[list[WindowSummaries]]("solve")
+EDGES = Product[list[WindowEdges]]("edges")
+# By the number in `Recording.sensors`, likewise:
+MODELS = Product[list[ChannelModel]]("calibrate")
+DIAGNOSTICS = Product[list[Arrays]]("scan")
+# By block of the output, and by block of the input:
+SMOOTHED = Product[SmoothedBlock]("smooth")
+FLAGGED = Product[FlaggedBlock]("flag")
+
+# The keys that mark a JSON object as something other than a mapping.
+_ARRAY = ""
+_MODEL = "@"
+_RECORD = "#"
+
+
+def pack(value: Any) -> bytes:
+    """A product's value as one line of JSON, followed by its arrays' compressed bytes."""
+    bodies = []
+
+    def describe(part: Any) -> Any:
+        if isinstance(part, np.ndarray):
+            bodies.append(compress(part))
+            return {_ARRAY: [part.dtype.str, part.shape, len(bodies[-1])]}
+        if isinstance(part, np.generic):
+            return part.item()
+        if isinstance(part, Record):
+            return {_RECORD: type(part).__name__, **vars(part)}
+        return {_MODEL: json.dumps(to_mapping(part))}
+
+    header = json.dumps(value, separators=(",", ":"), default=describe).encode()
+    return b"".join([header, b"\n", *bodies])
+
+
+def unpack(data: bytes) -> Any:
+    """The inverse of `pack`."""
+    position = data.index(b"\n") + 1
+
+    def rebuild(part: dict[str, Any]) -> Any:
+        nonlocal position
+        if _ARRAY in part:
+            dtype, shape, length = part[_ARRAY]
+            body = memoryview(data)[position : position + length]
+            position += length
+            return decompress(body, np.dtype(dtype), shape)
+        if _RECORD in part:
+            record_type = Record.by_name[part.pop(_RECORD)]
+            return record_type(**part)
+        if _MODEL in part:
+            return from_mapping(json.loads(part[_MODEL]), "model")
+        return part
+
+    return json.loads(data[:position], object_hook=rebuild)
