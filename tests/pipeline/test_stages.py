@@ -47,7 +47,7 @@ def test_the_stages_load_and_save_what_the_table_says(monkeypatch):
 
 
 def test_records_come_back_from_a_file_with_their_types():
-    model = rp.calibrate(np.arange(200) / 100, rp.simulate(seed=1, duration=3).values[:200, 0])
+    model = rp.calibrate(np.arange(200) / 100, rp.simulate(seed=1, duration=3).values[:200, 0], noise_variance=0.01)
     runs = [[products.WindowRun(np.arange(3), {"whiteness": np.array([0.5, np.nan, 1], np.float32)})], []]
     block = products.SmoothedBlock(products.WriteReceipt({"a/c.0": "12"}, {"clipped": np.array([2, 0])}, None), runs)
     chosen, copy = products.unpack(products.pack([products.ChannelModel(model, (None, 8.0)), block]))
