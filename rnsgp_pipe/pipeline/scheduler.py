@@ -24,7 +24,7 @@ from rnsgp_pipe.pipeline.tasks import (
     TIDY,
     Failure,
     Published,
-    Step,
+    RunStep,
     reason_for,
     share_done,
     step_after,
@@ -55,7 +55,7 @@ class _Active:
 
     job: Job
     markers: set[str] = field(default_factory=set)
-    step: Step = INGEST
+    step: RunStep = INGEST
     units: int = 1
     waiting: int = 0
     running: int = 0
@@ -74,7 +74,7 @@ class _Item(NamedTuple):
 class Scheduler:
     def __init__(self, store: Store, planner: Planner, executor: Executor, report: Report) -> None:
         self._store, self._planner, self._executor, self._report = store, planner, executor, report
-        self._ready: dict[Step, deque[_Item]] = {step: deque() for step in STEPS}
+        self._ready: dict[RunStep, deque[_Item]] = {step: deque() for step in STEPS}
         self._returns: queue.SimpleQueue[tuple[list[_Item], Any]] = queue.SimpleQueue()
         self._begun: set[_Active] = set()
         self._finished: list[_Active] = []
@@ -108,7 +108,7 @@ class Scheduler:
         is_short = active.job.found.tiling.shards == 1
         self._enter(active, SHORT if is_short else step_after(SHORT))
 
-    def _enter(self, active: _Active, step: Step) -> None:
+    def _enter(self, active: _Active, step: RunStep) -> None:
         """Queue the units of a step that have no marker, or else go on to the next step."""
         active.step = step
         active.units = step.count_units(active.job)
@@ -131,7 +131,7 @@ class Scheduler:
     def _deliver(self, items: list[_Item], result: Any) -> None:
         self._returns.put((items, result))
 
-    def _take(self, step: Step) -> list[_Item]:
+    def _take(self, step: RunStep) -> list[_Item]:
         """A task's worth of units, leaving enough for the workers that are idle. A unit that was lost goes alone."""
         ready, items, values = self._ready[step], list[_Item](), 0
         most = min(MOST_UNITS, math.ceil(len(ready) / max(1, self._executor.threads() - self._tasks)))

@@ -26,7 +26,7 @@ class LongTable(NamedTuple):
     readers: list[dict[str, Any]]
 
 
-class _SubjectRows(NamedTuple):
+class _SpilledRows(NamedTuple):
     time: np.ndarray
     values: np.ndarray
     restart: bool = False
@@ -72,7 +72,7 @@ def read_table(folder: Folder, key: Key) -> LongTable | None:
     return None if (fields := folder.get_json(f"{table_folder(key)}/table")) is None else LongTable(*fields)
 
 
-def part_blocks(folder: Folder, part: Part, table: LongTable) -> Iterator[_SubjectRows]:
+def part_blocks(folder: Folder, part: Part, table: LongTable) -> Iterator[_SpilledRows]:
     for number in table.pieces[part.number][1]:
         (rows,) = unpack(folder.read(f"{table_folder(part.table)}/{number}"))
-        yield _SubjectRows(rows["time"], rows["values"])
+        yield _SpilledRows(rows["time"], rows["values"])

@@ -36,7 +36,7 @@ class Published(NamedTuple):
     node: Node
 
 
-class Step(NamedTuple):
+class RunStep(NamedTuple):
     """A kind of task: one of the stages, or what a store needs before and after them.
 
     `run` gives the outcome of each of some units, which it takes together if it `is_batched`. `weight` is one unit's
@@ -113,26 +113,26 @@ def _tidy(units: Sequence[Published]) -> list[None]:
     return [None] * len(units)
 
 
-def _step_of(stage: Stage) -> Step:
+def _step_of(stage: Stage) -> RunStep:
     weight = _values_in_block if stage.over.is_by_block else _values_in_recording
-    return Step(stage.name, partial(_run_stage, stage), weight, stage.cost, is_batched=True, stage=stage)
+    return RunStep(stage.name, partial(_run_stage, stage), weight, stage.cost, is_batched=True, stage=stage)
 
 
-INGEST = Step("ingest", _ingest, _values_in_source, cost=0.1)
+INGEST = RunStep("ingest", _ingest, _values_in_source, cost=0.1)
 # A recording of one block takes all the stages in one task, and so needs no files for their products.
-SHORT = Step("short", _run_stages_and_finish, _values_in_recording, is_batched=True)
-FINISH = Step("finish", _finish, _values_in_recording)
-TIDY = Step("tidy", _tidy, _values_in_recording)
+SHORT = RunStep("short", _run_stages_and_finish, _values_in_recording, is_batched=True)
+FINISH = RunStep("finish", _finish, _values_in_recording)
+TIDY = RunStep("tidy", _tidy, _values_in_recording)
 STEPS = (INGEST, SHORT, *map(_step_of, STAGES), FINISH, TIDY)
 
 _STEPS_BY_NAME = {step.name: step for step in STEPS}
 
 
-def step_after(step: Step) -> Step:
+def step_after(step: RunStep) -> RunStep:
     return STEPS[STEPS.index(step) + 1]
 
 
-def share_done(step: Step, share_of_step: float) -> float:
+def share_done(step: RunStep, share_of_step: float) -> float:
     """How far a recording has come, by the rough cost of each step."""
     earlier_steps = STEPS[: STEPS.index(step)]
     return sum(earlier.cost for earlier in earlier_steps) + step.cost * share_of_step
@@ -180,11 +180,11 @@ def reason_for(error: BaseException, job: Job) -> str:
     return printable(scrub(text, *files_of(job.spec.source), job.folder.location))
 
 
-def _is_done(step: Step, unit: Unit) -> bool:
+def _is_done(step: RunStep, unit: Unit) -> bool:
     return step.stage is not None and unit.job.folder.exists(unit.job.file_of(step.stage.marker, unit.number))
 
 
-def _outcomes(step: Step, units: Sequence[Any]) -> list[Any]:
+def _outcomes(step: RunStep, units: Sequence[Any]) -> list[Any]:
     """Units are done together if they can be. If that fails, or it is unclear whom a warning concerns, each alone."""
     if len(units) == 1 or (units and step.is_batched):
         try:

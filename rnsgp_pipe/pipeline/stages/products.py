@@ -30,24 +30,24 @@ class Product(Generic[Value]):
         return f"{self.name}.{number}"
 
 
-class Record:
+class ProductRecord:
     """The base of the dataclasses that a product may hold. A tuple in a field comes back from a file as a list."""
 
-    by_name: ClassVar[dict[str, type["Record"]]] = {}
+    by_name: ClassVar[dict[str, type["ProductRecord"]]] = {}
 
     def __init_subclass__(cls) -> None:
-        Record.by_name[cls.__name__] = cls
+        ProductRecord.by_name[cls.__name__] = cls
 
 
 @dataclass(frozen=True)
-class ChannelSurvey(Record):
+class ChannelSurvey(ProductRecord):
     """What one block shows of a channel's damage. `extremes` is a `saturation.Survey`, as an array."""
 
     extremes: Floats
 
 
 @dataclass(frozen=True)
-class ChannelModel(Record):
+class ChannelModel(ProductRecord):
     """A channel's model, and the lowest and highest value that its sensor can report, where it reaches them."""
 
     model: StateSpaceNSGP
@@ -55,7 +55,7 @@ class ChannelModel(Record):
 
 
 @dataclass(frozen=True)
-class WindowSummaries(Record):
+class WindowSummaries(ProductRecord):
     """A channel's solved windows in one block, with a row for each.
 
     `has_data` tells a channel without data from one that diverged. `sightings` is empty unless results are resampled.
@@ -68,7 +68,7 @@ class WindowSummaries(Record):
 
 
 @dataclass(frozen=True)
-class WindowEdges(Record):
+class WindowEdges(ProductRecord):
     """What a channel's windows in one block need to know of the rest of the recording, with a row for each.
 
     `has_data` is about the whole channel. `neighbours` is empty unless results are resampled.
@@ -80,7 +80,7 @@ class WindowEdges(Record):
 
 
 @dataclass(frozen=True)
-class WriteReceipt(Record):
+class WriteReceipt(ProductRecord):
     """What was noted while a block was stored: its files' checksums, the count of each flag, and its still periods."""
 
     files: dict[str, str]
@@ -89,7 +89,7 @@ class WriteReceipt(Record):
 
 
 @dataclass(frozen=True)
-class WindowRun(Record):
+class WindowRun(ProductRecord):
     """The smoother's diagnostics for some consecutive windows of a channel, which have these `numbers`."""
 
     numbers: np.ndarray
@@ -97,7 +97,7 @@ class WindowRun(Record):
 
 
 @dataclass(frozen=True)
-class SmoothedBlock(Record):
+class SmoothedBlock(ProductRecord):
     """A block of the output. `runs` has a list for each channel. Only a store gives a `receipt`."""
 
     receipt: WriteReceipt | None
@@ -105,7 +105,7 @@ class SmoothedBlock(Record):
 
 
 @dataclass(frozen=True)
-class FlaggedBlock(Record):
+class FlaggedBlock(ProductRecord):
     """A block of the input. `reached` is how many samples each sensor has had by the end of each window."""
 
     receipt: WriteReceipt | None
@@ -140,7 +140,7 @@ def pack(value: Any) -> bytes:
             return {_ARRAY: [part.dtype.str, part.shape, len(bodies[-1])]}
         if isinstance(part, np.generic):
             return part.item()
-        if isinstance(part, Record):
+        if isinstance(part, ProductRecord):
             return {_RECORD: type(part).__name__, **vars(part)}
         return {_MODEL: json.dumps(to_mapping(part))}
 
@@ -160,7 +160,7 @@ def unpack(data: bytes) -> Any:
             position += length
             return decompress(body, np.dtype(dtype), shape)
         if _RECORD in part:
-            record_type = Record.by_name[part.pop(_RECORD)]
+            record_type = ProductRecord.by_name[part.pop(_RECORD)]
             return record_type(**part)
         if _MODEL in part:
             return from_mapping(json.loads(part[_MODEL]), "model")
