@@ -18,7 +18,7 @@ from rnsgp_pipe.kernels.compiler import LANES, Layout, Workspace, define
 from rnsgp_pipe.kernels.frame import Frame
 from rnsgp_pipe.kernels.lanes import array
 from rnsgp_pipe.models import ADMM, L1, Process, StateSpaceNSGP, Windows
-from rnsgp_pipe.solvers.statespace.vector import admm as fast
+from rnsgp_pipe.solvers.statespace.vector import admm as vector_admm
 
 # Arithmetic on doubles, in x86 and in ARM syntax.
 VECTOR = re.compile(r"^\s+(v?(add|sub|mul|div|fn?m(add|sub)\d+)pd\b|f(add|sub|mul|div|mla|mls)\b.*\.2d)", re.M)
@@ -26,7 +26,7 @@ SCALAR = re.compile(r"^\s+(v?(add|sub|mul|div|fn?m(add|sub)\d+)sd\b|f(add|sub|mu
 CHAINS = 14
 
 
-def instructions(spec: admm.Spec) -> tuple[int, int]:
+def instructions(spec: admm.AdmmSpec) -> tuple[int, int]:
     """The vector and the scalar arithmetic in the kernel, which is two loops with no branch inside them."""
     function = define(admm.iterate, spec, Workspace(spec.layout, 1))
     function.compile("(float64[::1], float64[::1], float64[:, ::1], float64[:, ::1], int64)")
@@ -58,13 +58,13 @@ def row(nu: float, objective: str, arithmetic: float) -> dict[str, Any]:
     process, length, rounds = Process(0.0, 1.0, 1.0, L1(8.0)), Windows().window + 2 * Windows().overlap, 50
     model = StateSpaceNSGP(nu=nu, objective=objective, noise_variance=1.0, length_scale=process, magnitude=process)
     rows = np.array([np.full(length, 0.01), np.random.default_rng(0).normal(0, 4, length), np.ones(length)])
-    jobs, u = [fast.Job(model, 0, length, (0, length), 1.0)] * LANES, np.zeros((2, length + 1))
+    jobs, u = [vector_admm.LaneJob(model, 0, length, (0, length), 1.0)] * LANES, np.zeros((2, length + 1))
 
     def timed(iterations: int) -> float:
-        return seconds(lambda: fast.solve_jobs(jobs, rows, u, ADMM(tolerance=1e-300, max_iterations=iterations)))
+        return seconds(lambda: vector_admm.solve_jobs(jobs, rows, u, ADMM(tolerance=1e-300, max_iterations=iterations)))
 
     step = median(timed(rounds + 1) - timed(1) for _ in range(9)) / rounds / length
-    spec = fast._spec(model, history=False, screening=True)
+    spec = vector_admm._spec(model, history=False, screening=True)
     (vector, scalar), scratch = instructions(spec), Workspace(spec.layout, length).cells.nbytes
     # Each of the two sweeps reads every step's record, and writes about half of it.
     moved = 3 * scratch / length / step

@@ -96,7 +96,7 @@ def _score(trial: str, series: Signal, seed: int) -> dict[str, float]:
         trivial = restorers.straight_line(t, given)
     y, ours = np.where(mask, np.nan, truth), _smoothed(t, given, **({"outliers": True} if "outliers" in trial else {}))
     others = {"straight line": restorers.straight_line(t, y), "cubic spline": restorers.cubic_spline(t, y)}
-    others["Janssen"] = restorers.janssen(t, y)
+    others["Janssen"] = restorers.restored(rp.Janssen(), t, y)
     others |= {f"stationary GP: {nu}": restorers.stationary_gp(t, y, nu) for nu in (0.5, 1.5)}
     if trial in SATURATIONS:
         others |= {f"MIMS: {seconds}": restorers.mims(t, y, seconds) for seconds in (0.02, 0.05, 0.1)}

@@ -1,16 +1,23 @@
 """What people use today to fill gaps, to rebuild peaks and to find bouts. Each takes NaN for what is to be found."""
 
 import numpy as np
-from scipy import interpolate, linalg, ndimage
+from scipy import interpolate, ndimage
 
+import rnsgp_pipe as rp
 from benchmarks import peers
 from rnsgp_pipe.damage.runs import runs_of
 from rnsgp_pipe.models import Floats
+from rnsgp_pipe.models.restorers import Window
+
+
+def restored(restorer: rp.Restorer, t: Floats, y: Floats) -> Floats:
+    """One series, restored by one of the package's own peers as a single window."""
+    blank = np.zeros((len(y), 1))
+    return restorer.restore(Window(t, y[:, None], blank, blank))[0][:, 0]
 
 
 def straight_line(t: Floats, y: Floats) -> Floats:
-    seen = ~np.isnan(y)
-    return np.interp(t, t[seen], y[seen])
+    return restored(rp.StraightLine(), t, y)
 
 
 def cubic_spline(t: Floats, y: Floats) -> Floats:
@@ -22,32 +29,6 @@ def stationary_gp(t: Floats, y: Floats, nu: float) -> Floats:
     seen = ~np.isnan(y)
     setting = peers.celerite_fit(t[seen], y[seen], nu, starts=(10,))
     return peers.celerite(t[seen], nu, setting, mean=y[seen].mean()).predict(y[seen], t=t)
-
-
-def janssen(t: Floats, y: Floats, order: int = 32, length: int = 1000) -> Floats:
-    """Janssen, Veldhuis and Vries (1986): fit an autoregression, solve for the lost samples, and repeat four times.
-
-    Each segment gives its middle half.
-    """
-    start, result = straight_line(t, y), y.copy()
-    for first in range(0, len(y), length // 2):
-        low = max(min(first - length // 4, len(y) - length), 0)
-        lost = np.flatnonzero(np.isnan(y[low : low + length]))
-        if not len(lost):
-            continue
-        level = start[low : low + length].mean()
-        x = start[low : low + length] - level
-        for _ in range(4):
-            past = np.lib.stride_tricks.sliding_window_view(x, order + 1)
-            moments = past.T @ past + (past.T @ past)[::-1, ::-1]
-            moments += 1e-10 * np.trace(moments) * np.eye(order + 1)
-            weights = np.append(1.0, -linalg.solve(moments[1:, 1:], moments[1:, 0], assume_a="pos"))
-            band = np.correlate(weights, weights, "full")
-            x[lost] = 0.0
-            matrix = np.append(band[order:], 0.0)[np.minimum(np.abs(lost[:, None] - lost), order + 1)]
-            x[lost] = -linalg.solve(matrix, np.convolve(x, band, "same")[lost], assume_a="pos")
-        result[first : first + length // 2] = level + x[first - low : first - low + length // 2]
-    return result
 
 
 def mims(t: Floats, y: Floats, seconds: float) -> Floats:

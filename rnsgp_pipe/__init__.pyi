@@ -24,14 +24,17 @@ from .models import Component as Component
 from .models import Derivative as Derivative
 from .models import Difference as Difference
 from .models import ElasticNet as ElasticNet
+from .models import Janssen as Janssen
 from .models import OneSidedL1 as OneSidedL1
 from .models import Oscillator as Oscillator
 from .models import Outliers as Outliers
 from .models import Penalty as Penalty
 from .models import Process as Process
+from .models import Restorer as Restorer
 from .models import SparseGP as SparseGP
 from .models import StateSpaceNSGP as StateSpaceNSGP
 from .models import StationaryGP as StationaryGP
+from .models import StraightLine as StraightLine
 from .models import Subgradient as Subgradient
 from .models import Transform as Transform
 from .models import load_model as load_model

@@ -14,7 +14,7 @@ from rnsgp_pipe.calibration.noise import Noise, estimate_noise, is_switch, quant
 from rnsgp_pipe.calibration.noise_level import noise_scale
 from rnsgp_pipe.calibration.sampling import ChannelSample, Sample, Settings, draw_sample
 from rnsgp_pipe.calibration.search import search
-from rnsgp_pipe.calibration.trials import Stretch, Trials
+from rnsgp_pipe.calibration.trials import Trials, TrialStretch
 from rnsgp_pipe.damage import saturation
 from rnsgp_pipe.damage.outliers import find_corrupt, wild_variance
 from rnsgp_pipe.errors import InputError
@@ -68,7 +68,9 @@ def calibrate(t: ArrayLike, y: ArrayLike, **pinned: Any) -> StateSpaceNSGP:
         ``magnitude_baseline`` only its baseline. ``u_length_scale``, ``u_magnitude`` and ``strength`` (λ) pin those of
         both processes. ``still=(start, end)``, in seconds after the first sample, names a stretch to take the noise
         from. ``outliers=True`` down-weights lone wild samples, and ``differentiable=True`` leaves out ν = 1/2.
-        ``restore=False`` gives the paper's process alone, with noise that is taken to be white and constant.
+        ``restore=False`` gives the paper's process alone, with noise that is taken to be white and constant, and
+        ``restore`` may also be a `Restorer`. ``review_noise``, ``firm_penalty``, ``floor_error`` and ``quick_search``
+        are on when ``restore`` is, unless they are pinned; docs/calibration.md describes them.
 
     Returns
     -------
@@ -114,7 +116,7 @@ def _choose(sample: Sample) -> list[Choice]:
     evidence = {
         i: Evidence(observed, sample[i].unit, noise)
         for i, noise in noises.items()
-        if sample[i].settings.restore and not _knows_noise(sample[i]) and (observed := _observed(sample[i]))
+        if _reviews_noise(sample[i]) and not _knows_noise(sample[i]) and (observed := _observed(sample[i]))
     }
     reviewed = dict(zip(evidence, review(list(evidence.values())), strict=True))
     choices = []
@@ -130,7 +132,7 @@ def _choose(sample: Sample) -> list[Choice]:
 
 def _without_damage(channel: ChannelSample) -> ChannelSample:
     """The sample with corrupt and saturated values as missing."""
-    if not (channel.settings.restore or channel.settings.outliers) or not len(y := _values(channel)):
+    if not channel.settings.screens_values or not len(y := _values(channel)):
         return channel
     low, centre, high = (quantile(y, share) for share in (0.02, 0.5, 0.98))
 
@@ -161,6 +163,10 @@ def _mean(channel: ChannelSample) -> float:
     return observed_mean(_values(channel)) if channel.settings.mean is None else channel.settings.mean
 
 
+def _reviews_noise(channel: ChannelSample) -> bool:
+    return isinstance(channel.settings, Calibration) and channel.settings.switches.review_noise
+
+
 def _knows_noise(channel: ChannelSample) -> bool:
     return channel.settings.noise_variance is not None or channel.still is not None
 
@@ -168,7 +174,7 @@ def _knows_noise(channel: ChannelSample) -> bool:
 def _noise(channel: ChannelSample) -> Noise:
     if channel.settings.noise_variance is not None:
         return Noise(float(np.mean(channel.settings.noise_variance)), 0.0)
-    if channel.settings.restore and channel.still is None and is_switch(y := _values(channel)):
+    if _reviews_noise(channel) and channel.still is None and is_switch(y := _values(channel)):
         return Noise(1e-12 * float(y.var()), 1e-12 * float(y.var()))
     noise = estimate_noise(channel.stretches, channel.still)
     # A constant channel shows no noise at all, but a variance must be positive.
@@ -182,12 +188,15 @@ def _calibrated(channel: ChannelSample, settings: Calibration, noise: Noise, fol
         if np.count_nonzero(seen := np.isfinite(y)) > 1:
             y, variances = y[seen], variances[seen]
             extra = wild_variance(settings.outliers, y, variances) if settings.outliers else np.zeros(len(y))
-            stretches.append(Stretch(Series(t[seen], y).steps, y - mean, variances, extra))
+            stretches.append(TrialStretch(Series(t[seen], y).steps, y - mean, variances, extra))
     # With next to no data every candidate is alike, and the search only has to honour the pins.
-    level = Stretch(np.full(2, channel.stretches[0].steps[0]), np.zeros(2), np.full(2, noise.variance), np.zeros(2))
+    level = TrialStretch(
+        np.full(2, channel.stretches[0].steps[0]), np.zeros(2), np.full(2, noise.variance), np.zeros(2)
+    )
     least = max(noise.floor / noise.variance, 0.05) if noise.is_bound else 1.0
-    model, scale = search(settings, Trials(stretches or [level], quick=settings.restore), least)
-    unseen = _UNSEEN[model.nu] * math.sqrt(noise.variance) * (settings.restore and model.objective == "marginal")
+    model, scale = search(settings, Trials(stretches or [level], quick=settings.switches.quick_search), least)
+    has_floor = settings.switches.floor_error and model.objective == "marginal"
+    unseen = _UNSEEN[model.nu] * math.sqrt(noise.variance) if has_floor else 0.0
     outliers = settings.outliers and replace(settings.outliers, **_limit_fields(channel))
     return replace(
         model,

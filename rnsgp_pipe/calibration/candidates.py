@@ -42,7 +42,7 @@ MOVING = {
     2.5: Moving(2.5, (0.5, 0.8), 60.0, (0.6, 0.7)),
 }
 # The band of a smooth model is a little narrow, and a stronger penalty widens it by keeping σ from dipping.
-RESTORING = {nu: each._replace(strength=0.04) if nu > 0.5 else each for nu, each in MOVING.items()}
+FIRM = {nu: each._replace(strength=0.04) if nu > 0.5 else each for nu, each in MOVING.items()}
 
 
 class Jumping(NamedTuple):

@@ -1,4 +1,4 @@
-"""Follow noise that changes in time. Each verdict needs the samples within 2,048 of it, so blocks do not change it.
+"""Follow noise that changes in time. Each verdict needs only the samples within `HALO`, so blocks do not change it.
 
 A stretch counts as noisier only if its finest detail is Gaussian, and about as strong as the octave below. The finest
 detail of motion comes in bursts, or is far weaker than that octave.
@@ -11,6 +11,8 @@ from rnsgp_pipe.models import Floats
 
 # In samples, and then in such frames: the stretch that is tested, and how far its level may carry into motion.
 FRAME, _STRETCH, _REACH = 32, 16, 40
+# In samples: more than the `_REACH` frames that a level is carried, plus the stretch that it was measured in.
+HALO = 2048
 # A smaller rise costs the band little, and could be chance.
 _LEAST_RISE = 1.8
 # (mean |x|)² / mean x² is 0.64 for a Gaussian, 0.81 for a tone, and below 0.55 for heel strikes.

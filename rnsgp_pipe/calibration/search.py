@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rnsgp_pipe.calibration.candidates import (
+    FIRM,
     LIVELY_STEPS,
     MOVING,
-    RESTORING,
     STEADY_STEPS,
     Jumping,
     Moving,
@@ -18,7 +18,7 @@ from rnsgp_pipe.calibration.candidates import (
 from rnsgp_pipe.calibration.trials import Trials, gain
 from rnsgp_pipe.models import L1, Calibration, Floats, Process, StateSpaceNSGP
 from rnsgp_pipe.models.penalties import strength_of
-from rnsgp_pipe.solvers.statespace.vector import admm as fast
+from rnsgp_pipe.solvers.statespace.vector import admm as vector_admm
 
 # Where a smoother ν predicts no better than a rougher one, its band is too narrow. So it must win, by this many
 # standard errors and nats a sample.
@@ -36,13 +36,13 @@ class Winner(NamedTuple):
     noise_scale: float
 
 
-class _Entry(NamedTuple):
+class _Contender(NamedTuple):
     candidate: Moving
     trials: Trials
     scores: Floats
     u: Floats
 
-    def beats(self, holder: "_Entry", errors: float, margin: float = 0.0) -> bool:
+    def beats(self, holder: "_Contender", errors: float, margin: float = 0.0) -> bool:
         mean, error = gain(self.scores, holder.scores)
         return mean > max(margin, errors * error)
 
@@ -65,13 +65,13 @@ def search(settings: Calibration, trials: Trials, least_noise_scale: float) -> W
     return Winner(with_pins(best.model(trials), settings), trials.noise_scale)
 
 
-def _moving(settings: Calibration, trials: Trials, choices: list[float], least_scale: float) -> tuple[_Entry, bool]:
+def _moving(settings: Calibration, trials: Trials, choices: list[float], least_scale: float) -> tuple[_Contender, bool]:
     """The best model of ordinary motion, and whether the signal is rough enough that it may jump instead."""
 
-    def enter(candidate: Moving, trials: Trials) -> _Entry:
-        return _Entry(candidate, trials, *trials.held_out(_on_trial(candidate, trials, settings)))
+    def enter(candidate: Moving, trials: Trials) -> _Contender:
+        return _Contender(candidate, trials, *trials.held_out(_on_trial(candidate, trials, settings)))
 
-    moving = RESTORING if settings.restore else MOVING
+    moving = FIRM if settings.switches.firm_penalty else MOVING
     best = roughest = enter(moving[choices[0]], trials)
     for nu in choices[1:]:
         if trials.quick and nu == 2.5 and not _spectrum_is_steep(trials):
@@ -95,7 +95,7 @@ def _spectrum_is_steep(trials: Trials) -> bool:
     return smoother < rougher - 0.005
 
 
-def _variants(entry: _Entry) -> list[Moving]:
+def _variants(entry: _Contender) -> list[Moving]:
     candidate, quick = entry.candidate, entry.trials.quick
     liveliness = entry.u[1] - candidate.nu * entry.u[0]
     changes = np.abs(np.diff(liveliness))
@@ -132,6 +132,6 @@ def _on_trial(candidate: Moving | Jumping, trials: Trials, settings: Calibration
         return Process(math.log(process.value()), process.length_scale, process.magnitude, penalty)
 
     model = with_pins(candidate.model(trials), settings)
-    if fast.handles(model):
+    if vector_admm.handles(model):
         return model
     return replace(model, length_scale=plain(model.length_scale), magnitude=plain(model.magnitude))

@@ -12,7 +12,7 @@ from rnsgp_pipe.calibration.spectra import Periodogram
 from rnsgp_pipe.kernels.frame import PRECISION, STEP, Y
 from rnsgp_pipe.models import ADMM, Floats, StateSpaceNSGP
 from rnsgp_pipe.models.penalties import strength_of
-from rnsgp_pipe.solvers.statespace.vector import admm as fast
+from rnsgp_pipe.solvers.statespace.vector import admm as vector_admm
 from rnsgp_pipe.solvers.stationary.likelihood import Likelihood, Stationary
 
 # Every eighth sample is held out at a time; a short series goes through more of the eight folds.
@@ -24,7 +24,7 @@ _QUICK = ADMM(max_iterations=12)
 _LATTICE = 1 / 8
 
 
-class Stretch(NamedTuple):
+class TrialStretch(NamedTuple):
     """Observed samples: the step to the next, the value less the mean, the noise variance and what outliers add."""
 
     steps: Floats
@@ -39,7 +39,7 @@ class Trials:
     `quick` trials take the stationary fits from the spectrum, and hold out fewer samples of a short series.
     """
 
-    def __init__(self, stretches: Sequence[Stretch], noise_scale: float = 1.0, *, quick: bool = False) -> None:
+    def __init__(self, stretches: Sequence[TrialStretch], noise_scale: float = 1.0, *, quick: bool = False) -> None:
         self.stretches, self.noise_scale, self.quick = stretches, noise_scale, quick
         steps, y, noise, extra = (np.concatenate(parts) for parts in zip(*stretches, strict=True))
         self.rows = np.empty((3, len(y)))
@@ -125,11 +125,11 @@ def _bridged(y: Floats, is_wild: np.ndarray) -> Floats:
 
 def _solve(
     model: StateSpaceNSGP, rows: Floats, runs: Sequence[tuple[int, int]], probes: Sequence[np.ndarray | slice]
-) -> tuple[list[fast.Outcome], Floats]:
+) -> tuple[list[vector_admm.LaneOutcome], Floats]:
     variance, u = float(model.magnitude.value()) ** 2, np.zeros((2, rows.shape[1] + 1))
     starts = [max(variance, np.max(rows[Y, first : first + min(length, 2)] ** 2)) for first, length in runs]
-    jobs = [fast.Job(model, *run, (0, run[1]), start) for run, start in zip(runs, starts, strict=True)]
-    return fast.solve_jobs(jobs, rows, u, _QUICK, probes.__getitem__), u[:, :-1]
+    jobs = [vector_admm.LaneJob(model, *run, (0, run[1]), start) for run, start in zip(runs, starts, strict=True)]
+    return vector_admm.solve_jobs(jobs, rows, u, _QUICK, probes.__getitem__), u[:, :-1]
 
 
 def gain(challenger: Floats, holder: Floats) -> tuple[float, float]:

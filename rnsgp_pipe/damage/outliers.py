@@ -1,10 +1,7 @@
-"""Weigh samples by how far they can be trusted. Each verdict needs only nearby samples, so blocks do not change it."""
-
-from typing import NamedTuple
+"""Find wild and corrupt samples. Each verdict needs only nearby samples, so blocks do not change it."""
 
 import numpy as np
 
-from rnsgp_pipe.calibration.noise_level import noise_scale
 from rnsgp_pipe.damage.saturation import Limits, is_clipped
 from rnsgp_pipe.models import Floats, Outliers, StateSpaceNSGP
 
@@ -15,33 +12,14 @@ _FAR, _APART = 40.0, 10.0
 _NEIGHBOURS = 32
 
 
-class Weights(NamedTuple):
-    """A sample's noise variance is the model's times `noise_scale` plus `outlier_variance`; None changes nothing."""
-
-    noise_scale: np.ndarray | None = None
-    outlier_variance: Floats | None = None
-
-    def applied_to(self, noise: Floats) -> Floats:
-        noise = noise if self.noise_scale is None else noise * self.noise_scale
-        return noise if self.outlier_variance is None else noise + self.outlier_variance
-
-
-def weigh(
-    model: StateSpaceNSGP, steps: Floats, y: Floats, noise: Floats, start: int = 0, limits: Limits = (None, None)
-) -> Weights:
-    """The weights of consecutive samples, of which the first is sample `start` of its recording."""
-    scale = extra = None
-    if model.restore or model.outliers:
-        mean, magnitude = model.mean or 0.0, max(float(model.magnitude.value()), float(np.sqrt(noise[0])))
-        extra, corrupt = np.zeros(len(y)), find_corrupt(y, mean, _FAR * magnitude)
-        if len(corrupt):
-            extra[corrupt] = 100 * np.minimum(np.abs(y[corrupt] - mean), 1e150) ** 2
-            y = np.where(extra > 0, np.nan, y)
-    if model.follow_noise:
-        scale = noise_scale(steps, y, float(noise[0]), start)
-    if model.outliers and extra is not None:
-        extra += wild_variance(model.outliers, y, Weights(scale).applied_to(noise), limits)
-    return Weights(scale, extra)
+def corrupt_variance(model: StateSpaceNSGP, y: Floats, noise: Floats) -> Floats:
+    """What to add to each sample's noise variance: zero, except where no motion under this model explains the value."""
+    mean = model.mean or 0.0
+    magnitude = max(float(model.magnitude.value()), float(np.sqrt(noise[0])))
+    corrupt = find_corrupt(y, mean, _FAR * magnitude)
+    extra = np.zeros(len(y))
+    extra[corrupt] = 100 * np.minimum(np.abs(y[corrupt] - mean), 1e150) ** 2
+    return extra
 
 
 def find_corrupt(y: Floats, centre: float, reach: float) -> np.ndarray:

@@ -1,54 +1,54 @@
-"""A recording is restored in pages of a fixed number of samples, counted from its first.
+"""A recording is examined in pages of a fixed number of samples, counted from its first.
 
-Each page sees only a fixed number of samples around it, so no result depends on where blocks are cut. A block needs
-`LONGEST + PAGE + REACH` samples on either side for that.
+Each page sees only a fixed number of samples around it, so no result depends on where blocks are cut.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from rnsgp_pipe.damage import outliers
-from rnsgp_pipe.inference.block_types import Arrays, Block
-from rnsgp_pipe.models import Floats
-from rnsgp_pipe.restoration.oscillators.guides import REACH
-from rnsgp_pipe.restoration.oscillators.series import LONGEST, Measured
+from rnsgp_pipe.models import Floats, Restorer
 
-PAGE = 2048
+# In samples: a page, how far it sees on either side, and the longest run of damage that is restored.
+PAGE, REACH, LONGEST = 2048, 2048, 512
+# A run that reaches a block may begin in the page before it, so a block needs this many samples on either side.
+HALO = LONGEST + PAGE + REACH
 # Fewer samples than this say too little to restore anything by.
 FEWEST_SAMPLES = 16
 
 
 class Wanted(NamedTuple):
-    """Times, each `delay` seconds after the sample `row` of a block's `y`, and the results for them."""
+    """Times, each `delay` seconds after the sample `row` of a channel, and the results for them."""
 
     row: np.ndarray
     delay: Floats | None
-    results: Arrays
+    results: dict[str, np.ndarray]
 
     def between(self, first: int, stop: int) -> slice:
         return slice(self.row.searchsorted(first), self.row.searchsorted(stop))
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Channel:
-    """A block, with its wild samples taken out and its saturated ones marked."""
+    """Consecutive samples of one channel, with their damage marked.
 
-    def __init__(self, block: Block, wanted: Wanted) -> None:
-        self.block, self.wanted, self.y = block, wanted, block.y
-        self.noise = np.broadcast_to(block.noise_variance, block.y.shape)
-        model = replace(block.model, follow_noise=False)
-        wild = outliers.weigh(model, block.steps, block.y, self.noise, 0, block.limits).outlier_variance
-        if wild is not None and wild.any():
-            self.y = np.where(wild > 0, np.nan, block.y)
-        self.side = np.zeros(len(self.y), np.int8)
-        low, high = block.limits
-        if low is not None:
-            self.side[self.y <= low] = -1
-        if high is not None:
-            self.side[self.y >= high] = 1
+    `y` is `recorded` without its wild samples. `side` is 1 at the sensor's upper limit, −1 at its lower, and else 0.
+    `restore` and `error_floor` are the model's.
+    """
+
+    steps: Floats
+    recorded: Floats
+    y: Floats
+    side: np.ndarray
+    noise: Floats
+    wanted: Wanted
+    unit: str = ""
+    restore: bool | Restorer = True
+    error_floor: float = 0.0
+    has_components: bool = False
 
 
 class Page:
@@ -60,20 +60,18 @@ class Page:
 
     @cached_property
     def t(self) -> Floats:
-        return np.concatenate([[0.0], self.channels[0].block.steps[self.view][:-1].cumsum()])
+        """The times of the view, in seconds from its first."""
+        return np.concatenate([[0.0], self.channels[0].steps[self.view][:-1].cumsum()])
 
     def times(self, wanted: Wanted, part: slice) -> Floats:
         times = self.t[wanted.row[part] - self.view.start]
         return times if wanted.delay is None else times + wanted.delay[part]
 
-    def measured(self, channel: Channel) -> Measured:
-        row = self.view.start + np.flatnonzero(~np.isnan(channel.y[self.view]))
-        return Measured(row, self.t[row - self.view.start], channel.y[row], channel.side[row], channel.noise[row])
 
+def pages_of(channels: list[Channel], origin: int, start: int, stop: int) -> Iterator[Page]:
+    """The pages that hold samples `start` to `stop`, and the one before if a run that began there can reach them.
 
-def pages_of(channels: list[Channel]) -> Iterator[Page]:
-    """Those that the block overlaps, and the one before if a run that began there can reach it."""
-    block = channels[0].block
-    origin = block.start - block.lead
-    for first in range(max(block.start - LONGEST - 1, origin) // PAGE * PAGE, block.stop, PAGE):
+    The channels begin at sample `origin` of their recording.
+    """
+    for first in range(max(start - LONGEST - 1, origin) // PAGE * PAGE, stop, PAGE):
         yield Page(channels, first - origin)

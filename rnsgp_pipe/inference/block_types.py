@@ -13,7 +13,7 @@ Arrays = dict[str, np.ndarray]
 class Block(NamedTuple):
     """Samples `start` to `stop` of one channel; `start` is a multiple of the window, and so is `stop` unless last.
 
-    `steps` and `y` begin `lead` samples before `start` and may go on past `stop`. There are `plan.halo`
+    `steps` and `y` begin `lead` samples before `start` and may go on past `stop`. There are `blocks.halo`
     samples on either side, or as many as the recording has. `steps[k]` is the time in
     seconds to the recording's next sample, also for the last k, unless the recording ends there.
 
@@ -38,10 +38,12 @@ class Block(NamedTuple):
         return slice(self.lead, self.lead + self.stop - self.start)
 
     @property
-    def noise_variance(self) -> float | Floats:
-        """The model's, for the samples in `y`."""
+    def noise(self) -> Floats:
+        """The model's noise variance, for each sample in `y`."""
         noise, first = self.model.noise_variance, self.start - self.lead
-        return noise[first : first + len(self.y)] if isinstance(noise, np.ndarray) else noise
+        if isinstance(noise, np.ndarray):
+            return noise[first : first + len(self.y)]
+        return np.broadcast_to(noise, self.y.shape)
 
     @property
     def window_edges(self) -> np.ndarray:

@@ -3,34 +3,39 @@
 A block is a run of whole windows. No result depends on how windows are grouped into blocks, or blocks into calls.
 """
 
-from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
 import numpy as np
 
-from rnsgp_pipe.damage.outliers import Weights
-from rnsgp_pipe.damage.pages import Wanted
+from rnsgp_pipe.calibration import noise_level
+from rnsgp_pipe.damage import pages
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.inference import seams
 from rnsgp_pipe.inference.block_types import Arrays, Block, Solved
-from rnsgp_pipe.kernels.smoother import Spec
-from rnsgp_pipe.models import ADMM, Algorithm, Floats, StateSpaceNSGP
+from rnsgp_pipe.inference.posterior import Query, Times, posterior
+from rnsgp_pipe.inference.series import solve_state_space
+from rnsgp_pipe.inference.weights import Weights, weighted_problem
+from rnsgp_pipe.models import ADMM, Algorithm, Floats, StateSpaceNSGP, Windows
 from rnsgp_pipe.models.penalties import is_l1, is_separable
-from rnsgp_pipe.restoration.oscillators.restorer import needs_restoring, restore
 from rnsgp_pipe.solvers.activity import activity
 from rnsgp_pipe.solvers.api import solve
-from rnsgp_pipe.solvers.series import Problem, check_values, interleave
-from rnsgp_pipe.solvers.statespace.sums import stitching as sums
-from rnsgp_pipe.solvers.statespace.vector import admm as fast
-from rnsgp_pipe.solvers.statespace.vector import smoother as given_u
+from rnsgp_pipe.solvers.series import Problem, check_values
+from rnsgp_pipe.solvers.statespace.backends import backend_for, by_backend
+from rnsgp_pipe.solvers.statespace.interface import Given
 
-__all__ = ["Block", "Solved", "check_model", "scan", "smooth_blocks", "solve_blocks"]
+__all__ = ["Block", "Solved", "check_model", "halo", "scan", "smooth_blocks", "solve_blocks"]
+
+
+def halo(plan: Windows) -> int:
+    """How many samples a block needs on either side, to solve and weigh its neighbours and to restore its pages."""
+    neighbour = max(plan.window + plan.overlap, plan.wide_overlap)
+    return max(neighbour + noise_level.HALO, pages.HALO)
 
 
 def check_model(model: StateSpaceNSGP, windows: int = 1) -> None:
     """Refuse a model that these steps cannot honour in that many windows, and warn of one that makes them slow."""
-    if solve.dispatch(type(model)) is not solve.dispatch(StateSpaceNSGP):
+    if solve.dispatch(type(model)) is not solve_state_space:
         raise InputError(
             f"{type(model).__name__} has a solve method of its own, which windows cannot use; call solve()"
         )
@@ -40,8 +45,7 @@ def check_model(model: StateSpaceNSGP, windows: int = 1) -> None:
                 f"the proximal step of {type(penalty).__name__} ties samples together, so windows would change the "
                 "result; use solve(), or a window as long as the recording"
             )
-    if not model.components:
-        fast.warn_if_slow(model)
+    backend_for(model).warn_if_slow(model)
 
 
 def solve_blocks(blocks: Sequence[Block], algorithm: Algorithm | None = None) -> list[Solved]:
@@ -54,22 +58,37 @@ def solve_blocks(blocks: Sequence[Block], algorithm: Algorithm | None = None) ->
     for block in blocks:
         check_model(block.model, block.plan.count(block.start - block.lead + len(block.y)))
         check_values(block.y, block.start - block.lead)
-    estimates = seams.estimate_windows(blocks, algorithm or ADMM())
-    problems = [_core_problem(block, found.samples) for block, found in zip(blocks, estimates, strict=True)]
-    summaries = {
-        i: sums.summarise(sums.Given(problems[i], _all_u(estimates[i].samples)).cut(block.window_edges))
-        for i, block in enumerate(blocks)
-        if block.model.components
+    problems, weights = zip(*map(weighted_problem, blocks), strict=True)
+    estimates = seams.estimate_windows(blocks, problems, algorithm or ADMM())
+    samples = list(map(_kept_by_sample, blocks, weights, estimates))
+
+    backends = [backend_for(block.model) for block in blocks]
+    summaries = by_backend(backends, list(map(_given, blocks, samples)), lambda backend, own: backend.summarise(own))
+    return list(map(Solved, samples, map(_kept_by_window, blocks, problems, estimates, summaries)))
+
+
+def _kept_by_sample(block: Block, weights: Weights, windows: list[seams.WindowEstimate]) -> Arrays:
+    """What the smoother will need of a block's core."""
+    u = np.concatenate([window.estimate.u for window in windows], axis=1, dtype=np.float32)
+    samples = {"u_length_scale": u[0], "u_magnitude": u[1]}
+    samples |= {name: values[block.core] for name, values in weights._asdict().items() if values is not None}
+    if block.model.penalises_f:
+        samples["signal_map"] = np.concatenate([np.asarray(window.estimate.signal_map) for window in windows])
+    if len(u) > 2:
+        samples["u_components"] = np.ascontiguousarray(u[2:].T)
+    return samples
+
+
+def _kept_by_window(block: Block, problem: Problem, windows: list[seams.WindowEstimate], summaries: Floats) -> Arrays:
+    """The diagnostics of a block's windows, and a row for each with all that `scan` needs."""
+    first_window = seams.span_of(0, block, 0, block.plan.overlap)
+    start_variance = np.full(len(windows), problem.part(first_window.samples).start_variance)
+    return {
+        "converged": np.array([window.estimate.converged for window in windows]),
+        "iterations": np.array([window.estimate.iterations for window in windows]),
+        "widened": np.array([window.widened for window in windows]),
+        "summary": np.column_stack([summaries, start_variance, [window.at_seams for window in windows]]),
     }
-    for spec, members, rows, places in _by_kernel(problems):
-        for i, place in zip(members, places, strict=True):
-            given_u.put_parameters(rows[:, place], blocks[i].model, _u(estimates[i].samples))
-        runs = [_runs(blocks[i].window_edges, place) for i, place in zip(members, places, strict=True)]
-        table = given_u.summarise(spec, rows, [run for each in runs for run in each])
-        summaries |= zip(members, np.split(table, np.cumsum([len(each) for each in runs])), strict=False)
-    for i, (_, windows) in enumerate(estimates):
-        windows["summary"] = np.column_stack([summaries[i], windows.pop("start_variance"), windows.pop("edges")])
-    return estimates
 
 
 def scan(model: StateSpaceNSGP, summary: Floats) -> Arrays:
@@ -77,13 +96,13 @@ def scan(model: StateSpaceNSGP, summary: Floats) -> Arrays:
 
     Gives, by window, `boundary` (2-D) and `seam_disagreement` with the next window, in standard deviations of noise.
     """
-    size = sums.summary_size(model) if model.components else given_u.spec_of(model).summary_size
-    boundary = (sums if model.components else given_u).boundaries(model, summary[0, size], summary[:, :size])
-    information = size - (sums.states(model) ** 2 if model.components else model.order * (model.order + 1) // 2)
-    if not summary[:, information].any():
-        # No window has any information, and a channel without data is better left missing than shown as the prior.
+    backend = backend_for(model)
+    summaries, start_variance, at_seams = np.split(summary, [-seams.SEAM_SIZE - 1, -seams.SEAM_SIZE], axis=1)
+    boundary = backend.scan(model, start_variance[0, 0], summaries)
+    if not backend.has_data(model, summaries):
+        # A channel without data is better left missing than shown as the prior.
         boundary[:] = np.nan
-    return {"boundary": boundary, "seam_disagreement": np.append(seams.disagreement(summary[:, size + 1 :]), 0.0)}
+    return {"boundary": boundary, "seam_disagreement": np.append(seams.disagreement(at_seams), 0.0)}
 
 
 def smooth_blocks(
@@ -92,7 +111,7 @@ def smooth_blocks(
     boundaries: Sequence[Floats],
     *,
     derivative: bool = False,
-    at: Sequence[tuple[np.ndarray, Floats]] | None = None,
+    at: Sequence[Times] | None = None,
 ) -> list[Solved]:
     """Step 3, given each block's `samples` from step 1 and its rows of `boundary` from step 2.
 
@@ -100,78 +119,36 @@ def smooth_blocks(
     ν = 1/2); `outlier` (bool) if the model has outliers; `signal_map` if it has a penalty on f; `bridged`, `rhythmic`
     and `frequency` if it restores.
     windows: `observed` and `active` (counts of samples), `whiteness` (lag-one correlation of the innovations).
-    `at` gives the samples at other times instead: for each block, sorted pairs of the index within the block of the
-    last sample at or before the time, and the seconds since that sample.
+    `at` gives the samples at other times instead, for each block.
     """
-    problems = [_core_problem(block, each) for block, each in zip(blocks, samples, strict=True)]
-    windows = [_counts(block, each) for block, each in zip(blocks, samples, strict=True)]
-    inputs = [{name: np.asarray(values) for name, values in each.items()} for each in samples]
-    edges = [block.window_edges for block in blocks]
-    wanted: list[np.ndarray | slice] = [slice(None)] * len(blocks)
-    for i, (before, delay) in enumerate(at or ()):
-        problems[i], origin, wanted[i] = interleave(problems[i], before, delay)
-        inputs[i] = {name: values[origin] for name, values in inputs[i].items()}
-        edges[i] = np.searchsorted(origin, edges[i])
-
-    results: list[Arrays] = [_passed_on(each) for each in inputs]
-    for i, model in enumerate(block.model for block in blocks):
-        if model.components:
-            given = sums.Given(problems[i], _all_u(inputs[i]))
-            smoothed, windows[i]["whiteness"] = sums.smooth(given.cut(edges[i]), boundaries[i], derivative)
-            results[i] |= given_u.named(smoothed, model) | sums.parameters(model, given.u)
-    for spec, members, rows, places in _by_kernel(problems):
-        for i, place in zip(members, places, strict=True):
-            given_u.put_parameters(rows[:, place], blocks[i].model, _u(inputs[i]))
-            results[i] |= given_u.parameters(blocks[i].model, _u(inputs[i]))
-        runs = [run for i, place in zip(members, places, strict=True) for run in _runs(edges[i], place)]
-        boundary = np.concatenate([boundaries[i] for i in members])
-        smoothed, whiteness = given_u.smooth(spec, rows, runs, boundary, derivative)
-        for i, place in zip(members, places, strict=True):
-            results[i] |= given_u.named(smoothed[:, place], blocks[i].model)
-            windows[i]["whiteness"], whiteness = np.split(whiteness, [len(edges[i]) - 1])
-    results = [{name: each[name][keep] for name in each} for each, keep in zip(results, wanted, strict=True)]
-    restoring = [i for i, block in enumerate(blocks) if needs_restoring(block)]
-    times = {i: at[i] if at else (np.arange(blocks[i].stop - blocks[i].start), None) for i in restoring}
-    restore([(blocks[i], Wanted(blocks[i].lead + row, delay, results[i])) for i, (row, delay) in times.items()])
-    return list(map(Solved, results, windows))
+    givens = list(map(_given, blocks, samples, boundaries))
+    queries = list(map(Query, blocks, givens, at or [None] * len(blocks)))
+    solved = []
+    for query, kept, answer in zip(queries, samples, posterior(queries, derivative), strict=True):
+        rows = slice(None) if query.at is None else query.at[0]
+        if "outlier_variance" in kept:
+            answer.samples["outlier"] = kept["outlier_variance"][rows] > 0
+        if "signal_map" in kept:
+            answer.samples["signal_map"] = kept["signal_map"][rows]
+        solved.append(Solved(answer.samples, _counts(query) | {"whiteness": answer.whiteness}))
+    return solved
 
 
-def _u(samples: Mapping[str, np.ndarray]) -> list[np.ndarray]:
-    return [samples["u_length_scale"], samples["u_magnitude"]]
+def _given(block: Block, samples: Mapping[str, np.ndarray], boundary: Floats | None = None) -> Given:
+    """A block's core as the backends take it, from what step 1 kept."""
+    weights = Weights(samples.get("noise_scale"), samples.get("outlier_variance"))
+    noise = weights.applied_to(block.noise[block.core])
+    problem = Problem(block.model, block.steps[block.core], block.y[block.core], noise)
+    u = [samples["u_length_scale"], samples["u_magnitude"]]
+    if "u_components" in samples:
+        u += list(samples["u_components"].T)
+    return Given(problem, u, block.window_edges, boundary)
 
 
-def _all_u(samples: Mapping[str, np.ndarray]) -> Floats:
-    return np.vstack([*_u(samples), samples["u_components"].T], dtype=np.float64)
-
-
-def _core_problem(block: Block, samples: Mapping[str, np.ndarray]) -> Problem:
-    noise = np.broadcast_to(block.noise_variance, block.y.shape)[block.core]
-    noise = Weights(*map(samples.get, Weights._fields)).applied_to(noise)
-    return Problem(block.model, block.steps[block.core], block.y[block.core], noise)
-
-
-def _by_kernel(problems: Sequence[Problem]) -> Iterator[tuple[Spec, list[int], Floats, list[slice]]]:
-    """Group the problems that can share the paper's kernels; yields their indices, data rows, and own columns."""
-    groups = defaultdict(list)
-    for i, problem in enumerate(problems):
-        if not problem.model.components:
-            groups[given_u.spec_of(problem.model)].append(i)
-    for spec, members in groups.items():
-        yield spec, members, *given_u.side_by_side([problems[i] for i in members], rows=5)
-
-
-def _runs(edges: np.ndarray, place: slice) -> list[tuple[int, int]]:
-    return [(place.start + start, stop - start) for start, stop in pairwise(edges.tolist())]
-
-
-def _counts(block: Block, samples: Mapping[str, np.ndarray]) -> Arrays:
-    ratios = [process.log_ratio(u) for process, u in zip(block.model.processes, _u(samples), strict=True)]
-    active = activity(block.model.nu, *ratios) > 0
-    flags = {"observed": ~np.isnan(block.y[block.core]), "active": active}
+def _counts(query: Query) -> Arrays:
+    """How many samples of each window were measured, and how many lie in an event."""
+    block, model = query.block, query.block.model
+    ratios = [process.log_ratio(u) for process, u in zip(model.processes, query.given.u, strict=False)]
+    flags = {"observed": ~np.isnan(block.y[block.core]), "active": activity(model.nu, *ratios) > 0}
     spans = list(pairwise(block.window_edges.tolist()))
     return {name: np.array([np.count_nonzero(flag[a:b]) for a, b in spans]) for name, flag in flags.items()}
-
-
-def _passed_on(samples: Arrays) -> Arrays:
-    passed = {"outlier": samples["outlier_variance"] > 0} if "outlier_variance" in samples else {}
-    return passed | {name: samples[name] for name in samples.keys() & {"signal_map"}}

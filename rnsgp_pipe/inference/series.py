@@ -1,107 +1,130 @@
-"""`solve` for the state-space model: estimate u, then smooth f given u."""
+"""`solve`, `predict` and `sample` for the state-space model. One whole series is a block with a single window."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
-from rnsgp_pipe.damage import outliers, saturation
-from rnsgp_pipe.damage.pages import Wanted
-from rnsgp_pipe.damage.saturation import Limits
+from rnsgp_pipe.damage import saturation
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.models import ADMM, Algorithm, Floats, StateSpaceNSGP, checked_algorithm
-from rnsgp_pipe.restoration.oscillators.restorer import restore_series
-from rnsgp_pipe.solvers.api import solve
-from rnsgp_pipe.solvers.fit import Estimate, Fit, Request
-from rnsgp_pipe.solvers.series import Problem, Series, model_for
-from rnsgp_pipe.solvers.statespace.sums import estimate as sums
-from rnsgp_pipe.solvers.statespace.sums import stitching as sums_given_u
-from rnsgp_pipe.solvers.statespace.vector import admm as fast
-from rnsgp_pipe.solvers.statespace.vector import smoother as given_u
+from rnsgp_pipe.inference.block_types import Block
+from rnsgp_pipe.inference.posterior import Query, posterior, smooth
+from rnsgp_pipe.inference.weights import Weights, weighted_problem
+from rnsgp_pipe.models import Algorithm, Floats, StateSpaceNSGP, Windows, checked_algorithm
+from rnsgp_pipe.solvers.api import predict, sample, solve, warn_unless_converged
+from rnsgp_pipe.solvers.fit import Draws, Estimate, Fit, Request
+from rnsgp_pipe.solvers.predict import predict_method
+from rnsgp_pipe.solvers.sample import draw_given_u, draws_of, sample_hierarchy
+from rnsgp_pipe.solvers.series import Series, model_for
+from rnsgp_pipe.solvers.statespace.backends import backend_for
+from rnsgp_pipe.solvers.statespace.interface import Given, Span
+
+
+class EstimatedSeries(NamedTuple):
+    """A series that has been weighed and has its u, and so is ready for `posterior`."""
+
+    query: Query
+    weights: Weights
+    estimate: Estimate
+
+
+def estimate_series(
+    model: StateSpaceNSGP, series: Series, algorithm: Algorithm | None, request: Request
+) -> EstimatedSeries:
+    """Find a series' limits, weigh its samples, and estimate u."""
+    model, algorithm = model_for(model, series.y), checked_algorithm(algorithm)
+    _check_request(model, request)
+    backend = backend_for(model, algorithm)
+    backend.warn_if_slow(model, stacklevel=4)
+    limits = saturation.limits([saturation.survey(series.y)], stated=model.outliers)
+    block = Block(model, Windows(len(series.y)), series.steps, series.y, 0, len(series.y), limits=limits)
+    problem, weights = weighted_problem(block)
+    [estimate] = backend.estimate([problem], [Span(0, block.core, block.core)], algorithm, request.history)
+    return EstimatedSeries(Query(block, Given(problem, estimate.u)), weights, estimate)
+
+
+def _check_request(model: StateSpaceNSGP, request: Request) -> None:
+    if request.derivative and model.order == 1:
+        raise InputError("a signal with nu = 0.5 has no derivative; use nu = 1.5 or 2.5")
+    if model.components and (request.history or request.uncertainty == "laplace"):
+        raise InputError("a model with components has no history and no Laplace approximation; leave that option out")
 
 
 @solve.register(StateSpaceNSGP)
 def solve_state_space(
     model: StateSpaceNSGP, t: Floats, y: Floats, algorithm: Algorithm | None = None, **options: Any
 ) -> Fit:
-    model, series = model_for(model, y), Series(t, y)
-    algorithm, request = checked_algorithm(algorithm), Request(**options)
-    check_request(model, request.derivative)
-    if model.components and (request.history or request.uncertainty == "laplace"):
-        raise InputError("a model with components has no history and no Laplace approximation; leave that option out")
-    limits = limits_of(model, y)
-    problem, (_, extra) = weighted_problem(model, series.steps, y, model.noise_variance, limits=limits)
-    found = estimate(problem, algorithm, request.history)
-    posterior = smooth_given(problem, found.u, request.derivative)
+    request = Request(**options)
+    query, weights, estimate = estimate_series(model, Series(t, y), algorithm, request)
+    fields: dict[str, Any] = {}
     if request.uncertainty == "laplace":
         from rnsgp_pipe.solvers.statespace.general import laplace
 
-        posterior["signal_std"], (posterior["u_length_scale_std"], posterior["u_magnitude_std"]) = laplace(
-            problem, found
-        )
-    restore_series(problem, limits, Wanted(np.arange(len(y)), None, posterior))
-    fields: dict[str, Any] = posterior
+        signal_std, (fields["u_length_scale_std"], fields["u_magnitude_std"]) = laplace(query.given.problem, estimate)
+        query = query._replace(signal_std=signal_std)
+    fields |= posterior([query], request.derivative)[0].samples
+
+    clipped = saturation.is_clipped(y, query.block.limits)
+    if weights.outlier_variance is not None:
+        fields["outlier"] = weights.outlier_variance > 0
+        clipped &= ~fields["outlier"]
     return Fit(
         **fields,
-        u_components=found.u[2:] if model.components else None,
-        clipped=saturation.is_clipped(y, limits) & (True if extra is None else extra == 0),
-        signal_map=posterior["signal"] if found.signal_map is None else found.signal_map,
-        u_length_scale=found.u[0],
-        u_magnitude=found.u[1],
-        converged=found.converged,
-        iterations=found.iterations,
-        outlier=None if extra is None else extra > 0,
-        history=found.history,
+        clipped=clipped,
+        signal_map=fields["signal"] if estimate.signal_map is None else estimate.signal_map,
+        u_length_scale=estimate.u[0],
+        u_magnitude=estimate.u[1],
+        u_components=estimate.u[2:] if len(estimate.u) > 2 else None,
+        converged=estimate.converged,
+        iterations=estimate.iterations,
+        history=estimate.history,
     )
 
 
-def check_request(model: StateSpaceNSGP, derivative: bool) -> None:
-    if derivative and model.order == 1:
-        raise InputError("a signal with nu = 0.5 has no derivative; use nu = 1.5 or 2.5")
-    if not model.components:
-        fast.warn_if_slow(model, stacklevel=4)
+@predict.register(StateSpaceNSGP)
+@predict_method
+def _between_steps(
+    model: StateSpaceNSGP, series: Series, times: Floats, algorithm: Algorithm | None, derivative: bool
+) -> dict[str, Floats]:
+    """u is held over each step, so new times change nothing at the samples."""
+    query, _, estimate = estimate_series(model, series, algorithm, Request(derivative=derivative))
+    warn_unless_converged(estimate, stacklevel=4)
+    early, late = np.split(times, [np.searchsorted(times, series.t[0])])
+    before = np.searchsorted(series.t, late, "right") - 1
+    results = posterior([query._replace(at=(before, late - series.t[before]))], derivative)[0].samples
+    if not len(early):
+        return results
+    early_results = _before_first_sample(query.given, early - early[0], series.t[0] - early[0], derivative)
+    return {name: np.concatenate([values, results[name]]) for name, values in early_results.items()}
 
 
-def limits_of(model: StateSpaceNSGP, y: Floats) -> Limits:
-    """Where a whole series saturates."""
-    return saturation.limits([saturation.survey(y)], stated=model.outliers)
+def _before_first_sample(given: Given, delays: Floats, lead_time: float, derivative: bool) -> dict[str, Floats]:
+    """The posterior `delays` after a time that lies `lead_time` before the series. There u is at its baseline."""
+    problem = given.problem
+    extended = problem._replace(
+        steps=np.insert(problem.steps, 0, lead_time),
+        y=np.insert(problem.y, 0, np.nan),
+        noise=np.insert(problem.noise, 0, 1.0),
+    )
+    u = np.insert(np.asarray(given.u), 0, 0.0, axis=1)
+    return smooth([Given(extended, u)], [(np.zeros(len(delays), np.int64), delays)], derivative)[0].samples
 
 
-def weighted_problem(
+@sample.register(StateSpaceNSGP)
+def _sample(
     model: StateSpaceNSGP,
-    steps: Floats,
-    y: Floats,
-    noise_variance: float | Floats,
-    start: int = 0,
-    limits: Limits = (None, None),
-) -> tuple[Problem, outliers.Weights]:
-    """The problem with its wild samples and noisier stretches down-weighted, and those weights."""
-    noise = np.broadcast_to(noise_variance, y.shape)
-    weights = outliers.weigh(model, steps, y, noise, start, limits)
-    return Problem(model, steps, y, weights.applied_to(noise)), weights
-
-
-def estimate(problem: Problem, algorithm: Algorithm, history: bool = False) -> Estimate:
-    if problem.model.components:
-        return sums.estimate([problem], algorithm)[0]
-    if not (isinstance(algorithm, ADMM) and fast.handles(problem.model)):
-        from rnsgp_pipe.solvers.statespace import general
-
-        return general.estimate(problem, algorithm, history)
-    n = len(problem.y)
-    (rows, _), u = given_u.side_by_side([problem], rows=3), np.zeros((2, n + 1))
-    job = fast.Job(problem.model, 0, n, (0, n), problem.start_variance)
-    [outcome] = fast.solve_jobs([job], rows, u, algorithm, history=history)
-    return Estimate(u[:, :n], outcome.converged, outcome.iterations, history=outcome.history)
-
-
-def smooth_given(problem: Problem, u: Floats, derivative: bool = False) -> dict[str, Floats]:
-    """The Kalman smoother over one whole series, under the names of `Fit`."""
-    model, n = problem.model, len(problem.y)
-    if model.components:
-        result, _ = sums_given_u.smooth([sums_given_u.Given(problem, u)], None, derivative)
-        return given_u.named(result, model) | sums_given_u.parameters(model, u)
-    spec, rows, whole = given_u.spec_of(model), given_u.side_by_side([problem], rows=5)[0], [(0, n)]
-    given_u.put_parameters(rows, model, u)
-    boundary = given_u.boundaries(model, problem.start_variance, given_u.summarise(spec, rows, whole))
-    result, _ = given_u.smooth(spec, rows, whole, boundary, derivative)
-    return given_u.named(result, model) | given_u.parameters(model, u)
+    t: Floats,
+    y: Floats | None = None,
+    algorithm: Algorithm | None = None,
+    *,
+    draws: int = 1,
+    seed: int | Generator | None = None,
+) -> Draws:
+    has_own_solver = solve.dispatch(type(model)) is not solve_state_space
+    if y is None or has_own_solver:
+        return sample_hierarchy(model, t, y, algorithm, draws=draws, seed=seed)
+    query, _, estimate = estimate_series(model, Series(t, y), algorithm, Request())
+    warn_unless_converged(estimate, stacklevel=3)
+    problem = query.given.problem
+    signal = draw_given_u(problem, t, estimate.u, draws, np.random.default_rng(seed))
+    return draws_of(problem.model, signal, np.tile(estimate.u[:2], (draws, 1, 1)))

@@ -35,7 +35,7 @@ _RAMP = 10.0
 _LARGEST_SINGLE, _SHORTEST_SINGLE, _SHORTEST_SINGLE_IN_U = 2e4, 1e-5, 1e-4
 
 
-class Spec(NamedTuple):
+class AdmmSpec(NamedTuple):
     """What a kernel is compiled for. `free` lists the processes that move: 0 for ℓ, 1 for σ.
 
     With `watch`, the largest gradient in u^ℓ is kept as `length_pull`, though ℓ is held.
@@ -71,7 +71,7 @@ class Spec(NamedTuple):
         return Layout(lane, cell)
 
 
-def load(frame: Frame, spec: Spec) -> None:
+def load(frame: Frame, spec: AdmmSpec) -> None:
     """Fill the chosen lanes: their data, the tridiagonal precision of u's prior, and a first guess."""
     lane = frame.lane
 
@@ -130,7 +130,7 @@ def _first_guess(baseline: Lane, strength: Lane, this: tuple[Lane, Lane], follow
     return where(is_jump, 0.5 * log(square / (baseline * (1 + 0.5 * strength))), 0.0)
 
 
-def iterate(frame: Frame, spec: Spec) -> Lane:
+def iterate(frame: Frame, spec: AdmmSpec) -> Lane:
     """One iteration; it repeats until no more than `wanted` lanes are running. A finished lane stays as it is."""
     lane = frame.lane
     running = lane.running > 0.0
@@ -153,7 +153,7 @@ def iterate(frame: Frame, spec: Spec) -> Lane:
     return frame.count(running) > lane.wanted
 
 
-def unload(frame: Frame, spec: Spec) -> None:
+def unload(frame: Frame, spec: AdmmSpec) -> None:
     """Write the chosen lanes' w, which has exact zeros, on their cores."""
     lane = frame.lane
 
@@ -188,14 +188,14 @@ def _shrink(u: Traced, split: Traced, threshold: Traced, gain: Traced) -> Traced
     return each(one, point, threshold, inside)
 
 
-def _parameters(lane: Record, spec: Spec, u: Traced) -> tuple[Lane, Lane]:
+def _parameters(lane: Record, spec: AdmmSpec, u: Traced) -> tuple[Lane, Lane]:
     """The rate and the variance at `u`."""
     by_process = dict(zip(spec.free, u, strict=True))
     rate = lane.rate * exp(-by_process[0]) if 0 in by_process else lane.rate
     return rate, lane.variance * exp(2 * by_process[1]) if 1 in by_process else lane.variance
 
 
-def _forward(frame: Frame, spec: Spec, running: Lane, momentum: Lane) -> Traced:
+def _forward(frame: Frame, spec: AdmmSpec, running: Lane, momentum: Lane) -> Traced:
     lane, m = frame.lane, len(spec.free)
     rhos = lane.rho_free, lane.rho_zero
     thresholds, gains = [lane.strength / rho for rho in rhos], [rho / lane.strength for rho in rhos]
@@ -237,7 +237,7 @@ def _forward(frame: Frame, spec: Spec, running: Lane, momentum: Lane) -> Traced:
     return frame.sweep(advance, (Gaussian(zeros(spec.sde.size), start), zeros(m), zeros(m), (0.0,) * 4))[-1]
 
 
-def _backward(frame: Frame, spec: Spec, stiffness: Lane) -> Traced:
+def _backward(frame: Frame, spec: AdmmSpec, stiffness: Lane) -> Traced:
     """Gives the sum of the signal's squared shifts, in units of its filtered variance, and the pull on a held ℓ."""
     lane, free, m = frame.lane, list(spec.free), len(spec.free)
 

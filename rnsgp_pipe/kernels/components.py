@@ -21,10 +21,10 @@ from rnsgp_pipe.kernels.compiler import Layout
 from rnsgp_pipe.kernels.frame import Frame, Step
 from rnsgp_pipe.kernels.gaussian import from_triangle, symmetric
 from rnsgp_pipe.kernels.lanes import Traced, array, zeros
-from rnsgp_pipe.kernels.tables import Index, Table, loop
+from rnsgp_pipe.kernels.tables import Index, LaneTable, loop
 
 
-class Spec(NamedTuple):
+class SumsSpec(NamedTuple):
     """`probes` counts further linear functions of the state whose posterior is wanted, such as f′.
 
     With `transfer`, the product of all steps' L is kept, which tells how a window's end depends on its start.
@@ -51,7 +51,7 @@ class Spec(NamedTuple):
         return Layout(lane, cell)
 
 
-def smooth(frame: Frame, spec: Spec) -> None:
+def smooth(frame: Frame, spec: SumsSpec) -> None:
     """Filter from the lane's `mean` and `covariance`, then go back from its `r` and `n`. All four are overwritten.
 
     A cell gives y, its `precision` (zero if there is none), and for the step that follows each component's `matrix`,
@@ -59,7 +59,7 @@ def smooth(frame: Frame, spec: Spec) -> None:
     `down` = tr(N Q) and `up` = rᵀQ r; and `error` and `weight`, its entries of K⁻¹y and of the diagonal of K⁻¹.
     """
     lane = frame.lane
-    covariance, column, pending = Table(lane, "covariance"), Table(lane, "column"), Table(lane, "pending")
+    covariance, column, pending = LaneTable(lane, "covariance"), LaneTable(lane, "column"), LaneTable(lane, "pending")
     first = array([1.0, *zeros(spec.size - 1)])
     _multiply(frame, spec, covariance, lambda _: first, column)
     frame.sweep(lambda at, _: _filter(frame, spec, at))
@@ -73,7 +73,7 @@ def smooth(frame: Frame, spec: Spec) -> None:
     _settle(frame, spec)
 
 
-def _multiply(frame: Frame, spec: Spec, matrix: Table, vector: Traced, result: Table) -> None:
+def _multiply(frame: Frame, spec: SumsSpec, matrix: LaneTable, vector: Traced, result: LaneTable) -> None:
     """The product of a symmetric matrix and the vector whose block i is `vector(i)`."""
 
     def row(i: Index, _: Traced) -> Traced:
@@ -90,10 +90,10 @@ def _multiply(frame: Frame, spec: Spec, matrix: Table, vector: Traced, result: T
     loop(frame, spec.blocks, row)
 
 
-def _filter(frame: Frame, spec: Spec, at: Step) -> Traced:
+def _filter(frame: Frame, spec: SumsSpec, at: Step) -> Traced:
     lane, cell = frame.lane, at.cell
-    mean, covariance, column = (Table(lane, name) for name in ("mean", "covariance", "column"))
-    matrix, noise, variance, gain = (Table(cell, name) for name in ("matrix", "noise", "variance", "gain"))
+    mean, covariance, column = (LaneTable(lane, name) for name in ("mean", "covariance", "column"))
+    matrix, noise, variance, gain = (LaneTable(cell, name) for name in ("matrix", "noise", "variance", "gain"))
     predicted, spread = loop(frame, spec.blocks, lambda i, sums: (sums[0] + mean[i, 0], sums[1] + column[i, 0]), (0, 0))
     noise_share = 1 / (1 + spread * cell.precision)
     information = cell.precision * noise_share
@@ -124,29 +124,29 @@ def _filter(frame: Frame, spec: Spec, at: Step) -> Traced:
     return ()
 
 
-def _filter_probe(frame: Frame, spec: Spec, at: Step, number: int) -> None:
+def _filter_probe(frame: Frame, spec: SumsSpec, at: Step, number: int) -> None:
     """A probe's filtered mean and variance, and its covariance with the next state."""
     lane, cell = frame.lane, at.cell
-    probe, product, column, mean = (Table(lane, name) for name in ("probe", "product", "column", "mean"))
-    _multiply(frame, spec, Table(lane, "covariance"), lambda i: probe[number, i], product)
+    probe, product, column, mean = (LaneTable(lane, name) for name in ("probe", "product", "column", "mean"))
+    _multiply(frame, spec, LaneTable(lane, "covariance"), lambda i: probe[number, i], product)
 
     def add(i: Index, sums: Traced) -> Traced:
         return sums + array([mean[i], product[i], column[i]]) @ probe[number, i]
 
     predicted, spread, shared = loop(frame, spec.blocks, add, zeros(3))
-    Table(cell, "probe_mean")[number] = predicted + shared * cell.score
-    Table(cell, "probe_spread")[number] = spread - shared * shared * cell.information
+    LaneTable(cell, "probe_mean")[number] = predicted + shared * cell.score
+    LaneTable(cell, "probe_spread")[number] = spread - shared * shared * cell.information
 
     def keep(i: Index, _: Traced) -> Traced:
         filtered = product[i] - column[i] * (shared * cell.information)
-        Table(cell, "probe_gain")[number, i] = Table(cell, "matrix")[i] @ filtered
+        LaneTable(cell, "probe_gain")[number, i] = LaneTable(cell, "matrix")[i] @ filtered
         return ()
 
     loop(frame, spec.blocks, keep)
 
 
-def _carry_transfer(frame: Frame, spec: Spec, at: Step) -> None:
-    transfer, matrix, gain = Table(frame.lane, "transfer"), Table(at.cell, "matrix"), Table(at.cell, "gain")
+def _carry_transfer(frame: Frame, spec: SumsSpec, at: Step) -> None:
+    transfer, matrix, gain = LaneTable(frame.lane, "transfer"), LaneTable(at.cell, "matrix"), LaneTable(at.cell, "gain")
 
     def column(j: Index, _: Traced) -> Traced:
         seen = loop(frame, spec.blocks, lambda i, total: total + transfer[i, j, 0], zeros(spec.size))
@@ -170,8 +170,8 @@ def _less_pending(entries: Traced, left: Traced, right: Traced) -> Traced:
     return entries
 
 
-def _settle(frame: Frame, spec: Spec) -> None:
-    n, pending = Table(frame.lane, "n"), Table(frame.lane, "pending")
+def _settle(frame: Frame, spec: SumsSpec) -> None:
+    n, pending = LaneTable(frame.lane, "n"), LaneTable(frame.lane, "pending")
 
     def row(i: Index, _: Traced) -> Traced:
         def block(j: Index, _: Traced) -> Traced:
@@ -189,10 +189,10 @@ def _settle(frame: Frame, spec: Spec) -> None:
     loop(frame, spec.blocks, clear)
 
 
-def _retreat(frame: Frame, spec: Spec, at: Step) -> Traced:
+def _retreat(frame: Frame, spec: SumsSpec, at: Step) -> Traced:
     lane, cell = frame.lane, at.cell
-    r, n, product, pending = (Table(lane, name) for name in ("r", "n", "product", "pending"))
-    matrix, noise, variance, gain = (Table(cell, name) for name in ("matrix", "noise", "variance", "gain"))
+    r, n, product, pending = (LaneTable(lane, name) for name in ("r", "n", "product", "pending"))
+    matrix, noise, variance, gain = (LaneTable(cell, name) for name in ("matrix", "noise", "variance", "gain"))
     if spec.probes:
         _settle(frame, spec)
         cell.first_r, cell.first_n = r[0], n[0, 0]
@@ -208,8 +208,8 @@ def _retreat(frame: Frame, spec: Spec, at: Step) -> Traced:
             return total + entries @ gain[j]
 
         entries, driving = symmetric(_less_pending(n[i, i], waiting, waiting)), from_triangle(noise[i])
-        Table(cell, "down")[i] = np.sum(entries * driving) * variance[i]
-        Table(cell, "up")[i] = message @ driving @ message * variance[i]
+        LaneTable(cell, "down")[i] = np.sum(entries * driving) * variance[i]
+        LaneTable(cell, "up")[i] = message @ driving @ message * variance[i]
         n[i, i] = symmetric(left @ entries @ left.T)
         product[i] = loop(frame, i, block, entries @ own)
         return pulled + own @ message
@@ -231,11 +231,11 @@ def _retreat(frame: Frame, spec: Spec, at: Step) -> Traced:
     return loop(frame, spec.blocks, finish)
 
 
-def _smooth_probe(frame: Frame, spec: Spec, at: Step, number: int) -> None:
+def _smooth_probe(frame: Frame, spec: SumsSpec, at: Step, number: int) -> None:
     lane, cell = frame.lane, at.cell
-    gain, product, r = Table(cell, "probe_gain"), Table(lane, "product"), Table(lane, "r")
-    _multiply(frame, spec, Table(lane, "n"), lambda i: gain[number, i], product)
+    gain, product, r = LaneTable(cell, "probe_gain"), LaneTable(lane, "product"), LaneTable(lane, "r")
+    _multiply(frame, spec, LaneTable(lane, "n"), lambda i: gain[number, i], product)
     pulled, known = loop(frame, spec.blocks, lambda i, s: s + array([r[i], product[i]]) @ gain[number, i], zeros(2))
-    mean, spread = Table(cell, "probe_mean"), Table(cell, "probe_spread")
+    mean, spread = LaneTable(cell, "probe_mean"), LaneTable(cell, "probe_spread")
     mean[number], spread[number] = mean[number] + pulled, spread[number] - known
-    Table(cell, "first_product")[number] = product[0]
+    LaneTable(cell, "first_product")[number] = product[0]

@@ -9,7 +9,7 @@ from rnsgp_pipe.models.sde import polynomial
 __all__ = ["exp", "exp_and_expm1", "log", "polynomial"]
 
 
-class _Format(NamedTuple):
+class _FloatFormat(NamedTuple):
     """A floating-point format: its bits of fraction, its exponent's bias, the largest x in eˣ, and terms to sum."""
 
     fraction: int
@@ -19,7 +19,7 @@ class _Format(NamedTuple):
     log_terms: int
 
 
-_FORMATS = {64: _Format(52, 1023, 700.0, 12, 10), 32: _Format(23, 127, 80.0, 6, 4)}
+_FORMATS = {64: _FloatFormat(52, 1023, 700.0, 12, 10), 32: _FloatFormat(23, 127, 80.0, 6, 4)}
 # What the double nearest to ln 2 lacks.
 _LN2_REST = 2.3190468138462996e-17
 

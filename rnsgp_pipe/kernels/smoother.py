@@ -18,7 +18,7 @@ from rnsgp_pipe.kernels.sde import LaneTransition, stationary_factor
 from rnsgp_pipe.models.sde import SDE
 
 
-class Spec(NamedTuple):
+class SmootherSpec(NamedTuple):
     """With `explicit`, the RATE and VARIANCE rows hold a and Q of a scalar state."""
 
     sde: SDE
@@ -39,14 +39,14 @@ class Spec(NamedTuple):
         return Layout(lane, {"filtered": state, "matrix": (self.order, self.order), "noise": (state[0] - self.order,)})
 
 
-def _transition(at: Step, spec: Spec) -> tuple[Traced, Factor]:
+def _transition(at: Step, spec: SmootherSpec) -> tuple[Traced, Factor]:
     if spec.explicit:
         return array([[at.read(RATE)]]), factorise(array([[at.read(VARIANCE)]]))
     step = LaneTransition(spec.sde, at.read(STEP), at.read(RATE), at.read(VARIANCE))
     return step.matrix, factorise(step.noise)
 
 
-def summarise(frame: Frame, spec: Spec) -> None:
+def summarise(frame: Frame, spec: SmootherSpec) -> None:
     """Filter from a start x that is known exactly, carrying the mean as the columns [A b] of a function of x."""
     n = spec.order
 
@@ -75,7 +75,7 @@ def _condition(state: Gaussian, eta: Traced, information: Traced) -> Gaussian:
     return Gaussian(state.mean + covariance.matrix @ (eta - information @ state.mean), covariance)
 
 
-def chain(frame: Frame, spec: Spec) -> None:
+def chain(frame: Frame, spec: SmootherSpec) -> None:
     """Step through one channel's summaries, a window a step, from the prior in `incoming`.
 
     The output rows are each window's incoming prior, then the smoothed state at the start of the next window.
@@ -106,7 +106,7 @@ def chain(frame: Frame, spec: Spec) -> None:
     frame.sweep(retreat, frame.sweep(advance, unpack(frame.lane.incoming, n)), backward=True)
 
 
-def smooth(frame: Frame, spec: Spec) -> None:
+def smooth(frame: Frame, spec: SmootherSpec) -> None:
     """Filter from `incoming` and smooth back from `following`.
 
     The output rows are the mean and standard deviation of f, and then of f′ if there are rows for them.
@@ -114,11 +114,11 @@ def smooth(frame: Frame, spec: Spec) -> None:
     _smooth(frame, spec, components=1)
 
 
-def smooth_with_derivative(frame: Frame, spec: Spec) -> None:
+def smooth_with_derivative(frame: Frame, spec: SmootherSpec) -> None:
     _smooth(frame, spec, components=2)
 
 
-def _smooth(frame: Frame, spec: Spec, components: int) -> None:
+def _smooth(frame: Frame, spec: SmootherSpec, components: int) -> None:
     n, lane = spec.order, frame.lane
 
     def advance(at: Step, carry: Traced) -> Traced:
@@ -149,7 +149,7 @@ def _smooth(frame: Frame, spec: Spec, components: int) -> None:
 STATIONARY = Layout(dict.fromkeys(("rate", "variance", "start_variance", "noise_scale", "cost"), ()), {})
 
 
-def stationary_cost(frame: Frame, spec: Spec) -> None:
+def stationary_cost(frame: Frame, spec: SmootherSpec) -> None:
     """Twice the negative log likelihood of a stationary model, with the noise variances times `noise_scale`."""
     lane = frame.lane
 

@@ -20,7 +20,7 @@ def _integer(index: Index) -> ir.Value:
     return INT64(index) if isinstance(index, int) else index
 
 
-class Table:
+class LaneTable:
     """A field of a record, read and written in parts, at indices that need not be known until the kernel runs."""
 
     def __init__(self, record: Record, name: str) -> None:

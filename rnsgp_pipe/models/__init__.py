@@ -9,6 +9,7 @@ from rnsgp_pipe.models.nsgp import BatchNSGP, Outliers, StateSpaceNSGP
 from rnsgp_pipe.models.penalties import L1, Derivative, Difference, ElasticNet, OneSidedL1, Penalty
 from rnsgp_pipe.models.process import Process
 from rnsgp_pipe.models.registry import Serialisable
+from rnsgp_pipe.models.restorers import Janssen, Restorer, StraightLine
 from rnsgp_pipe.models.serialise import from_mapping, load_model, save_model, to_mapping
 from rnsgp_pipe.models.transforms import Transform
 from rnsgp_pipe.models.windows import Windows
@@ -24,15 +25,18 @@ __all__ = [
     "Difference",
     "ElasticNet",
     "Floats",
+    "Janssen",
     "OneSidedL1",
     "Oscillator",
     "Outliers",
     "Penalty",
     "Process",
+    "Restorer",
     "Serialisable",
     "SparseGP",
     "StateSpaceNSGP",
     "StationaryGP",
+    "StraightLine",
     "Subgradient",
     "Transform",
     "Windows",

@@ -1,6 +1,7 @@
 """What the user pins before the data choose the rest."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from rnsgp_pipe.models import checks
 from rnsgp_pipe.models.checks import Floats
@@ -8,6 +9,21 @@ from rnsgp_pipe.models.components import Component, check_components
 from rnsgp_pipe.models.nsgp import OBJECTIVES, STATE_SPACE_NU, Outliers, Process
 from rnsgp_pipe.models.penalties import is_l1
 from rnsgp_pipe.models.registry import Serialisable
+from rnsgp_pipe.models.restorers import Restorer, check_restore
+
+
+class CalibrationSwitches(NamedTuple):
+    """Where calibration departs from the paper's plain recipe.
+
+    `review_noise` tells noise from motion by further evidence, and follows it in time. `firm_penalty` doubles λ for
+    smooth signals, whose band is otherwise a little narrow. `floor_error` lets the band allow for jitter that cannot be
+    seen in the noise. `quick_search` takes the stationary fits from the spectrum, and skips unpromising candidates.
+    """
+
+    review_noise: bool
+    firm_penalty: bool
+    floor_error: bool
+    quick_search: bool
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,8 +47,12 @@ class Calibration(Serialisable):
     still: tuple[float, float] | None = None
     outliers: Outliers | None = None
     differentiable: bool = False
-    restore: bool = True
+    restore: bool | Restorer = True
     components: tuple[Component, ...] = ()
+    review_noise: bool | None = None
+    firm_penalty: bool | None = None
+    floor_error: bool | None = None
+    quick_search: bool | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.outliers, bool):
@@ -42,7 +62,9 @@ class Calibration(Serialisable):
         checks.choice(self, "objective", OBJECTIVES, optional=True)
         checks.instance(self, "outliers", Outliers, optional=True)
         checks.instance(self, "differentiable", bool)
-        checks.instance(self, "restore", bool)
+        check_restore(self)
+        for name in CalibrationSwitches._fields:
+            checks.instance(self, name, bool, optional=True)
         check_components(self)
         if self.components and self.objective == "joint":
             raise checks.refusal(self, "objective", "'marginal' with components")
@@ -60,6 +82,17 @@ class Calibration(Serialisable):
                 raise checks.refusal(self, "strength", f"left out when {name} has a penalty of its own")
         if self.still is not None:
             self._check_still()
+
+    @property
+    def switches(self) -> CalibrationSwitches:
+        """Each is as it was pinned, or else on exactly when `restore` is."""
+        pinned = (getattr(self, name) for name in CalibrationSwitches._fields)
+        return CalibrationSwitches(*(bool(self.restore) if switch is None else switch for switch in pinned))
+
+    @property
+    def screens_values(self) -> bool:
+        """Whether values that no motion explains are set aside."""
+        return bool(self.restore or self.outliers)
 
     def _check_still(self) -> None:
         wanted = "(start, end) in seconds after the first sample"

@@ -11,6 +11,7 @@ from rnsgp_pipe.models.components import Component, check_components
 from rnsgp_pipe.models.penalties import Penalty, check_penalty, is_l1, strength_of
 from rnsgp_pipe.models.process import Process
 from rnsgp_pipe.models.registry import Serialisable
+from rnsgp_pipe.models.restorers import Restorer, check_restore
 from rnsgp_pipe.models.sde import SDE, MaternSDE
 
 OBJECTIVES = ("marginal", "joint")
@@ -136,8 +137,8 @@ class StateSpaceNSGP(NSGP):
         Down-weight wild samples.
     components : tuple of Component
         Further processes, such as `Oscillator`, that are added to this one. They need the marginal objective.
-    restore : bool
-        Bridge lost samples by a sum of components fitted around them, and look for rhythm.
+    restore : bool or Restorer
+        Bridge lost samples, and look for rhythm. True takes the default restorer.
     follow_noise : bool
         Raise the noise variance wherever five hundred samples or more hold stronger white noise.
     error_floor : float
@@ -164,7 +165,7 @@ class StateSpaceNSGP(NSGP):
     initial_variance: float | None = None
     outliers: Outliers | None = None
     components: tuple[Component, ...] = ()
-    restore: bool = False
+    restore: bool | Restorer = False
     follow_noise: bool = False
     error_floor: float = 0.0
 
@@ -174,7 +175,7 @@ class StateSpaceNSGP(NSGP):
         checks.choice(self, "discretisation", DISCRETISATIONS)
         checks.number(self, "initial_variance", above=0.0, optional=True)
         checks.instance(self, "outliers", Outliers, optional=True)
-        checks.instance(self, "restore", bool)
+        check_restore(self)
         checks.instance(self, "follow_noise", bool)
         checks.number(self, "error_floor", at_least=0.0)
         if self.follow_noise and np.ndim(self.noise_variance):
@@ -198,6 +199,11 @@ class StateSpaceNSGP(NSGP):
             settings = ", ".join(f"{name} {value:.4g}" for name, value in numbers.items())
             lines.append(f"  + {type(component).__name__} ({settings}): {_describe(component.magnitude, '')}")
         return "\n".join(lines)
+
+    @property
+    def screens_values(self) -> bool:
+        """Whether values that no motion explains are set aside."""
+        return bool(self.restore or self.outliers)
 
     @property
     def all_processes(self) -> tuple[Process, ...]:

@@ -182,7 +182,7 @@ class MaternTransition(NamedTuple):
         return self.decay * self.rate**power * polynomial(self.x, coefficients)
 
 
-class _Entry(NamedTuple):
+class _MatrixEntry(NamedTuple):
     """The coefficients of a, of its counterpart in ∂A/∂log(rate), and of q; and each term's part of ∫₀^∞ e⁻²ˢ q ds."""
 
     a: list[float]
@@ -192,7 +192,7 @@ class _Entry(NamedTuple):
 
 
 @cache
-def _coefficients(size: int) -> dict[tuple[int, int], _Entry]:
+def _coefficients(size: int) -> dict[tuple[int, int], _MatrixEntry]:
     """The drift matrix plus the identity is nilpotent, so the series of its exponential ends."""
     nilpotent, x, last = np.eye(size) + np.eye(size, k=1), Polynomial([0.0, 1.0]), size - 1
     nilpotent[-1] -= [math.comb(size, j) for j in range(size)]
@@ -205,10 +205,10 @@ def _coefficients(size: int) -> dict[tuple[int, int], _Entry]:
     def moments(q: Polynomial) -> list[float]:
         return [c * math.factorial(m) / 2 ** (m + 1) for m, c in enumerate(floats(q))]
 
-    def entry(i: int, j: int) -> _Entry:
+    def entry(i: int, j: int) -> _MatrixEntry:
         q = a[i, last] * a[j, last] / sum(moments(a[0, last] ** 2))
         slope = (i - j - x) * a[i, j] + x * a[i, j].deriv()
-        return _Entry(floats(a[i, j]), floats(slope), floats(q), moments(q))
+        return _MatrixEntry(floats(a[i, j]), floats(slope), floats(q), moments(q))
 
     return {index: entry(*index) for index in a}
 

@@ -28,7 +28,7 @@ _ALWAYS = Condition("", lambda settings: True)
 _ON_REQUEST = Condition("`--derivative`", lambda settings: False)
 _STORED = Condition("a store", lambda settings: False)
 _RESTORING = Condition("restoration", lambda settings: settings.restore)
-_OUTLIERS = Condition("restoration or `--outliers`", lambda settings: _RESTORING.holds(settings) or settings.outliers)
+_OUTLIERS = Condition("restoration or `--outliers`", lambda settings: settings.screens_values)
 _PENALTY_ON_F = Condition("a penalty on f", lambda settings: getattr(settings, "penalises_f", False))
 
 

@@ -26,13 +26,5 @@ class Windows:
         """The overlap with which a window is solved again when it disagrees with a neighbour."""
         return 4 * self.overlap
 
-    @property
-    def halo(self) -> int:
-        """How many samples a run of windows needs on either side: a whole neighbour, to compare seams with.
-
-        The noise at a sample is judged from up to 2,048 samples away, and restoration learns from 4,608.
-        """
-        return max(max(self.window + self.overlap, self.wide_overlap) + 2048, 4608)
-
     def count(self, samples: int) -> int:
         return -(-samples // self.window)

@@ -180,6 +180,7 @@ class Estimate(NamedTuple):
     """The MAP parameter processes of a state-space model, before any smoothing.
 
     `u` has the rows u^ℓ and u^σ. `signal_map` includes the model's mean, and is there only under a penalty on f.
+    `probed` is the signal, less the mean, at the few samples where it was asked for.
     """
 
     u: Floats
@@ -187,3 +188,4 @@ class Estimate(NamedTuple):
     iterations: int
     signal_map: Floats | None = None
     history: History | None = None
+    probed: Floats | None = None

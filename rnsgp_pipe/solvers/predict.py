@@ -6,14 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from rnsgp_pipe.damage.pages import Wanted
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.inference.series import check_request, estimate, limits_of, smooth_given, weighted_problem
-from rnsgp_pipe.models import Algorithm, Floats, StateSpaceNSGP, checked_algorithm
-from rnsgp_pipe.restoration.oscillators.restorer import restore_series
-from rnsgp_pipe.solvers.api import predict, solve, warn_unless_converged
+from rnsgp_pipe.models import Algorithm, Floats
+from rnsgp_pipe.solvers.api import predict, solve
 from rnsgp_pipe.solvers.fit import Prediction
-from rnsgp_pipe.solvers.series import Series, check_noise, default_max_gap, interleave, model_for
+from rnsgp_pipe.solvers.series import Series, check_noise, default_max_gap
 
 # Gives `signal`, `signal_std` and perhaps the derivatives, for (model, series, sorted times, algorithm, derivative).
 PosteriorAt = Callable[[Any, Series, Floats, Algorithm | None, bool], Mapping[str, Floats]]
@@ -68,36 +65,3 @@ def _as_missing_samples(
     fit = solve(model, t, y, algorithm, derivative=derivative)
     keep = np.searchsorted(t, times)
     return {name: values[keep] for name, values in vars(fit).items() if isinstance(values, np.ndarray)}
-
-
-@predict.register(StateSpaceNSGP)
-@predict_method
-def _between_steps(
-    model: StateSpaceNSGP, series: Series, times: Floats, algorithm: Algorithm | None, derivative: bool
-) -> dict[str, Floats]:
-    """u is held over each step, so new times change nothing at the samples. Before the first, u is at its baseline."""
-    model = model_for(model, series.y)
-    check_request(model, derivative)
-    limits = limits_of(model, series.y)
-    problem, _ = weighted_problem(model, series.steps, series.y, model.noise_variance, limits=limits)
-    estimated = estimate(problem, checked_algorithm(algorithm))
-    warn_unless_converged(estimated, stacklevel=4)
-    t, u = series.t, estimated.u
-    found = []
-    early, late = np.split(times, [np.searchsorted(times, t[0])])
-    if len(early):
-        extended = problem._replace(
-            steps=np.insert(problem.steps, 0, t[0] - early[0]),
-            y=np.insert(problem.y, 0, np.nan),
-            noise=np.insert(problem.noise, 0, 1.0),
-        )
-        found.append((extended, np.insert(t, 0, early[0]), np.insert(u, 0, 0.0, axis=1), early))
-    parts = []
-    for each, starts, each_u, wanted in [*found, (problem, t, u, late)]:
-        before = np.searchsorted(starts, wanted, "right") - 1
-        merged, origin, keep = interleave(each, before, wanted - starts[before])
-        parts.append(
-            {name: values[keep] for name, values in smooth_given(merged, each_u[:, origin], derivative).items()}
-        )
-    restore_series(problem, limits, Wanted(before, late - t[before], parts[-1]))
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

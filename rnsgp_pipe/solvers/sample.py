@@ -8,18 +8,17 @@ import numpy as np
 from numpy.random import Generator
 
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.inference.series import weighted_problem
 from rnsgp_pipe.models import Algorithm, BatchNSGP, Floats, Process, SparseGP, StateSpaceNSGP, StationaryGP
 from rnsgp_pipe.models.baselines import Matern
 from rnsgp_pipe.models.nsgp import NSGP, STATE_SPACE_NU
 from rnsgp_pipe.solvers.api import covariance, learn, sample, solve
 from rnsgp_pipe.solvers.batch.dense import Regression, check_size
 from rnsgp_pipe.solvers.fit import Draws
-from rnsgp_pipe.solvers.series import Series, model_for
+from rnsgp_pipe.solvers.series import Problem, Series, model_for
 from rnsgp_pipe.solvers.statespace.general.chain import Chain, Posterior, weighted
 from rnsgp_pipe.solvers.statespace.general.discretise import component_chain, prior_chain, process_chain, signal_chain
 from rnsgp_pipe.solvers.statespace.general.recursions import propagate
-from rnsgp_pipe.solvers.statespace.sums import stitching as sums
+from rnsgp_pipe.solvers.statespace.sums import stitching
 from rnsgp_pipe.solvers.stationary.exact import as_state_space
 from rnsgp_pipe.solvers.stationary.learning import observed, settings_of
 from rnsgp_pipe.solvers.stationary.sparse import Projection, SparseRegression
@@ -44,8 +43,7 @@ def _sample_stationary(
 
 
 @sample.register(BatchNSGP)
-@sample.register(StateSpaceNSGP)
-def _sample_hierarchy(
+def sample_hierarchy(
     model: NSGP,
     t: Floats,
     y: Floats | None = None,
@@ -56,8 +54,13 @@ def _sample_hierarchy(
 ) -> Draws:
     ready, u, rng = _with_mean(model, y), np.zeros((draws, 2, len(t))), np.random.default_rng(seed)
     signal = _draw_prior(ready, t, u, rng) if y is None else _draw_posterior(ready, Series(t, y), algorithm, u, rng)
-    length_scale, magnitude = (process.value(u[:, row]) for row, process in enumerate(ready.processes))
-    return Draws(signal + ready.mean, length_scale, magnitude, u[:, 0], u[:, 1])
+    return draws_of(ready, signal, u)
+
+
+def draws_of(model: NSGP, signal: Floats, u: Floats) -> Draws:
+    """Name draws of f, less the mean, and of u, which is on (draw, process, time)."""
+    length_scale, magnitude = (process.value(u[:, row]) for row, process in enumerate(model.processes))
+    return Draws(signal + model.mean, length_scale, magnitude, u[:, 0], u[:, 1])
 
 
 def _with_mean(model: Matern | NSGP, y: Floats | None) -> Any:
@@ -83,17 +86,26 @@ def _draw_posterior(model: Any, series: Series, algorithm: Algorithm | None, u: 
     u[:] = fit.u_length_scale, fit.u_magnitude
     if fit.u_components is None:
         return draw_signal(model, series.t, u[0], series, len(u), rng)
-    return _draw_sum(model, series, np.vstack([u[0], fit.u_components]), len(u), rng)
+    return draw_given_u(Problem.of(model, series), series.t, np.vstack([u[0], fit.u_components]), len(u), rng)
 
 
-def _draw_sum(model: StateSpaceNSGP, series: Series, u: Floats, draws: int, rng: Generator) -> Floats:
+def draw_given_u(problem: Problem, t: Floats, u: Floats, draws: int, rng: Generator) -> Floats:
+    """Draws of f, less the mean, from the posterior of a state-space model given u."""
+    if len(u) > 2:
+        return _draw_sum(problem, t, u, draws, rng)
+    data = weighted(problem.y - (problem.model.mean or 0.0), problem.noise)
+    return _draw_chain(Posterior.observing(signal_chain(problem, u), *data), draws, rng)
+
+
+def _draw_sum(problem: Problem, t: Floats, u: Floats, draws: int, rng: Generator) -> Floats:
     """Matheron's rule: a draw from the prior, plus the posterior mean of what the data add to it."""
-    problem, _ = weighted_problem(model, series.steps, series.y, model.noise_variance)
+    model = problem.model
     problem = problem._replace(model=replace(model, initial_variance=problem.start_variance))
-    chains = [component_chain(each, series.t, own) for each, own in zip(model.components, u[2:], strict=True)]
+    chains = [component_chain(component, t, own) for component, own in zip(model.components, u[2:], strict=True)]
     prior = np.sum([_draw_forward(chain, draws, rng) for chain in (signal_chain(problem, u[:2]), *chains)], axis=0)
-    residuals = series.y - prior - np.sqrt(problem.noise) * rng.standard_normal(prior.shape)
-    means = sums.smooth([sums.Given(problem._replace(y=each), u) for each in residuals], None, False)[0][0]
+    residuals = problem.y - prior - np.sqrt(problem.noise) * rng.standard_normal(prior.shape)
+    series = [stitching.SumSeries(problem._replace(y=residual), u) for residual in residuals]
+    means = stitching.smooth(series, None, False)[0][0]
     return prior + means.reshape(prior.shape)
 
 
@@ -142,9 +154,7 @@ def _state_space(
 ) -> Floats:
     if data is None:
         return _draw_chain(_unobserved(prior_chain(model, t, u)), draws, rng)
-    problem, _ = weighted_problem(model, data.steps, data.y, model.noise_variance)
-    posterior = Posterior.observing(signal_chain(problem, u), *weighted(data.y - (model.mean or 0.0), problem.noise))
-    return _draw_chain(posterior, draws, rng)
+    return draw_given_u(Problem.of(model, data), t, u, draws, rng)
 
 
 @draw_signal.register

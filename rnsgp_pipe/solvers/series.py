@@ -32,6 +32,14 @@ class Problem(NamedTuple):
     y: Floats
     noise: Floats
 
+    @classmethod
+    def of(cls, model: StateSpaceNSGP, series: Series) -> "Problem":
+        """A whole series, with every sample at the model's own noise."""
+        return cls(model, series.steps, series.y, np.broadcast_to(model.noise_variance, series.y.shape))
+
+    def part(self, samples: slice) -> "Problem":
+        return Problem(self.model, self.steps[samples], self.y[samples], self.noise[samples])
+
     @property
     def start_variance(self) -> float:
         """The prior variance of f at the first sample; its derivatives' stationary covariance scales with it."""

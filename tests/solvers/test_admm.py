@@ -6,7 +6,7 @@ import pytest
 import rnsgp_pipe as rp
 from benchmarks import peers, signals
 from benchmarks.plain_admm import PlainADMM
-from rnsgp_pipe.solvers.statespace.vector import admm as fast
+from rnsgp_pipe.solvers.statespace.vector import admm as vector_admm
 from tests.paper import reference
 from tests.solvers import series
 
@@ -24,7 +24,7 @@ def smooth_gradient(model, t, y, u):
 def test_the_solution_meets_the_optimality_conditions(nu, objective, strength):
     model = series.model(nu, objective, strength, magnitude=rp.Process(-1.0, 0.1, 1.2, rp.L1(strength)))
     t, y = series.uneven(24)
-    assert fast.handles(model)
+    assert vector_admm.handles(model)
     u = series.u_of(rp.solve(model, t, y, rp.ADMM(tolerance=1e-7, max_iterations=50_000)))
     pull, moved = smooth_gradient(model, t, y, u) / strength, u.ravel() != 0
     assert 0 < moved.sum() < moved.size
@@ -34,7 +34,7 @@ def test_the_solution_meets_the_optimality_conditions(nu, objective, strength):
 
 def test_a_length_scale_that_is_held_on_trial_is_freed_where_the_data_pull_on_it():
     model, (t, y) = series.model(0.5, "joint", 2.5, mean=-6.0), series.uneven(24)
-    assert fast._spec(model, history=False, screening=True).watch
+    assert vector_admm._spec(model, history=False, screening=True).watch
     u = series.u_of(rp.solve(model, t, y, rp.ADMM(tolerance=1e-7, max_iterations=50_000)))
     assert u[0].any()
     assert np.abs(smooth_gradient(model, t, y, u)).max() <= 1.005 * 2.5
@@ -84,7 +84,7 @@ def test_the_history_follows_the_same_iterations():
     assert fit.iterations == plain.iterations
     assert len(fit.history.objective) == fit.iterations
     assert fit.history.objective[-1] < fit.history.objective[0]
-    assert max(fit.history.primal_residual[-1], fit.history.dual_residual[-1]) <= fast.TOLERANCE
+    assert max(fit.history.primal_residual[-1], fit.history.dual_residual[-1]) <= vector_admm.TOLERANCE
 
 
 @pytest.mark.parametrize("nu", [0.5, 1.5, 2.5])
@@ -99,7 +99,7 @@ def test_under_a_weak_penalty_few_iterations_bring_the_signal_within_a_hundredth
 
 def in_double(monkeypatch, *given):
     with monkeypatch.context() as patch:
-        patch.setattr(fast, "_may_be_single", lambda *_: False)
+        patch.setattr(vector_admm, "_may_be_single", lambda *_: False)
         return rp.solve(*given)
 
 
@@ -124,7 +124,7 @@ def test_a_run_that_single_precision_cannot_solve_is_solved_in_double(fault, mon
     t[50] = t[49] + 1e-9 if fault == "a tiny step" else t[50]
     model = series.model(initial_variance=1e40 if fault == "overflow" else 3.0)
     if fault == "too many iterations":
-        monkeypatch.setattr(fast, "_SINGLE_ITERATIONS", 3)
+        monkeypatch.setattr(vector_admm, "_SINGLE_ITERATIONS", 3)
     np.testing.assert_array_equal(rp.solve(model, t, y).signal, in_double(monkeypatch, model, t, y).signal)
 
 
@@ -141,7 +141,7 @@ def test_a_series_gives_the_same_bits_beside_any_neighbours_and_at_any_width(mon
     others = np.random.default_rng(0).normal(0, [[1e-3], [1], [1e3]] * 4, (12, len(t)))
     crowd = series.labelled(t, y).expand_dims(row=13).copy(data=np.insert(others, 5, y, axis=0))
     beside = rp.smooth(crowd, model, rp.ADMM(max_iterations=5000)).isel(row=5)
-    monkeypatch.setattr(fast, "LANES", 1)
+    monkeypatch.setattr(vector_admm, "LANES", 1)
     for result in (beside, rp.smooth(series.labelled(t, y), model)):
         np.testing.assert_array_equal(result.signal, alone.signal)
         np.testing.assert_array_equal(result.signal_std, alone.signal_std)

@@ -8,7 +8,7 @@ import rnsgp_pipe as rp
 from rnsgp_pipe.calibration.calibrate import choose_models
 from rnsgp_pipe.calibration.noise import quantile
 from rnsgp_pipe.calibration.sampling import draw_sample, sample_spans
-from rnsgp_pipe.calibration.trials import Stretch, Trials
+from rnsgp_pipe.calibration.trials import Trials, TrialStretch
 from rnsgp_pipe.models import Calibration
 from tests.solvers import series
 
@@ -149,7 +149,7 @@ def test_each_variant_is_chosen_where_it_fits(restore):
 def test_the_fit_from_the_spectrum_is_close_to_that_of_maximum_likelihood(nu):
     t = np.arange(4096) / 100
     rows = draw(nu, 0.15, t).reshape(4, -1) + np.random.default_rng(0).normal(0, 0.1, (4, 1024))
-    stretches = [Stretch(np.full(1024, 0.01), y, np.full(1024, 0.01), np.zeros(1024)) for y in rows]
+    stretches = [TrialStretch(np.full(1024, 0.01), y, np.full(1024, 0.01), np.zeros(1024)) for y in rows]
     quick, exact = (Trials(stretches, quick=each).stationary(nu) for each in (True, False))
     np.testing.assert_allclose(quick, exact, rtol=0.3)
 

@@ -7,11 +7,10 @@ from scipy import linalg
 
 import rnsgp_pipe as rp
 from rnsgp_pipe.inference import blocks
-from rnsgp_pipe.inference.series import smooth_given
 from rnsgp_pipe.models import Windows
 from rnsgp_pipe.solvers.series import Problem, steps_of
-from rnsgp_pipe.solvers.statespace.sums import estimate
-from rnsgp_pipe.solvers.statespace.sums import stitching as given_u
+from rnsgp_pipe.solvers.statespace.backends import smooth_given
+from rnsgp_pipe.solvers.statespace.sums import estimate, stitching
 
 
 @dataclass(frozen=True)
@@ -118,8 +117,8 @@ def test_the_smoother_equals_dense_algebra_on_uneven_times(model):
 @pytest.mark.parametrize("nu", [0.5, 1.5])
 def test_gradients_equal_finite_differences(nu):
     model, (t, y, u) = model_of(nu, moving_length=1.0), uneven(20)
-    given = given_u.Given(problem_of(model, t, y), u)
-    [(smoother, _)] = given_u.loaded([given], estimate.spec_of)
+    given = stitching.SumSeries(problem_of(model, t, y), u)
+    [(smoother, _)] = stitching.loaded([given], estimate.spec_of)
     estimate.prepare(smoother)
     smoother.run()
     gradient, curvature = estimate.derivatives(smoother, 0, given)
@@ -135,8 +134,8 @@ def test_the_estimate_meets_the_conditions_of_an_optimum():
     model, (t, y, _) = model_of(moving_length=0.5, strength=0.15), uneven(80)
     fit = rp.solve(model, t, y, rp.ADMM(tolerance=1e-7, max_iterations=3000))
     u = np.vstack([fit.u_length_scale, fit.u_magnitude, fit.u_components])
-    given = given_u.Given(problem_of(model, t, y), u)
-    [(smoother, _)] = given_u.loaded([given], estimate.spec_of)
+    given = stitching.SumSeries(problem_of(model, t, y), u)
+    [(smoother, _)] = stitching.loaded([given], estimate.spec_of)
     estimate.prepare(smoother)
     smoother.run()
     gradient = estimate.derivatives(smoother, 0, given)[0]
@@ -158,7 +157,9 @@ def test_windows_stitch_to_one_smoother_however_blocks_are_cut():
         boundary = blocks.scan(model, np.concatenate([each.windows["summary"] for each in solved]))["boundary"]
         rows = np.split(boundary, [edge // 64 for edge in edges[1:-1]])
         results = blocks.smooth_blocks(parts, [each.samples for each in solved], rows, derivative=True)
-        u = np.hstack([blocks._all_u(each.samples) for each in solved])
+        u = np.hstack(
+            [np.array(blocks._given(part, own.samples).u, float) for part, own in zip(parts, solved, strict=True)]
+        )
         whole = smooth_given(problem_of(model, t, y), u, derivative=True)
         for name in ("signal", "signal_std", "derivative", "derivative_std"):
             stitched = np.concatenate([each.samples[name] for each in results])

@@ -145,7 +145,7 @@ def test_no_result_depends_on_where_blocks_are_cut(seed):
     for edges in ([0, n], [0, *cuts.tolist(), n]):
         parts = []
         for start, stop in itertools.pairwise(edges):
-            seen = slice(max(start - plan.halo, 0), stop + plan.halo)
+            seen = slice(max(start - blocks.halo(plan), 0), stop + blocks.halo(plan))
             parts.append(
                 blocks.Block(
                     MODEL, plan, steps_of(t)[seen], y[seen], start, stop, start - seen.start, limits=(None, 1.45)

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 import rnsgp_pipe as rp
 from benchmarks import signals
-from rnsgp_pipe.inference.series import smooth_given
 from rnsgp_pipe.solvers.series import Problem, steps_of
+from rnsgp_pipe.solvers.statespace.backends import smooth_given
 from tests.paper import reference
 from tests.solvers import series
 

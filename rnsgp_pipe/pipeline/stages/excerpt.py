@@ -55,7 +55,7 @@ class Excerpt(NamedTuple):
 
 
 def read_excerpt(recording: Recording, sensor: Sensor, start: int, stop: int) -> Excerpt:
-    halo = recording.plan.halo
+    halo = blocks.halo(recording.plan)
     low = max(0, start - halo)
     high = min(sensor.tiling.rows, stop + halo)
     return Excerpt(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from rnsgp_pipe.kernels.components import Spec
+from rnsgp_pipe.kernels.components import SumsSpec
 from rnsgp_pipe.models import Floats
 from rnsgp_pipe.restoration.oscillators import bank, guides
 from rnsgp_pipe.restoration.oscillators.series import Filled
@@ -29,7 +29,7 @@ class Sibling(NamedTuple):
     is_known: np.ndarray
 
 
-class Window(NamedTuple):
+class BankWindow(NamedTuple):
     """The samples `span` of a series, of which the `runs` are to be restored."""
 
     series: Filled
@@ -38,7 +38,7 @@ class Window(NamedTuple):
     siblings: list[Sibling]
 
 
-class Posterior(NamedTuple):
+class BankPosterior(NamedTuple):
     """At a window's times. `signal_std` is that of a sample, so it includes the noise."""
 
     signal: Floats
@@ -67,10 +67,10 @@ class _Inequalities:
         self.precision, self.value = precision + kept, (precision * value + kept * self.value) / (precision + kept)
 
 
-class _Fit:
+class _BankFit:
     """One window while it is being fitted."""
 
-    def __init__(self, window: Window) -> None:
+    def __init__(self, window: BankWindow) -> None:
         series, span = window.series, window.span
         lost = np.isnan(series.y)
         whole = np.interp(series.t, series.t[~lost], series.y[~lost])
@@ -145,24 +145,24 @@ def _tail_scale(series: Filled, side: int) -> float:
     return max(reach / math.log1p(count / saturated), 1e-150)
 
 
-def fit(windows: Sequence[Window], derivative: bool = False) -> Iterator[tuple[int, Posterior]]:
+def fit(windows: Sequence[BankWindow], derivative: bool = False) -> Iterator[tuple[int, BankPosterior]]:
     """Each window's number and posterior. The windows share the vector lanes, so pass many at once."""
     if not windows:
         return
     lengths = [each.span.stop - each.span.start for each in windows]
-    smoother = Smoother(Spec(bank.COUNT, probes=int(derivative)), max(lengths) + bank.STRIDE)
+    smoother = Smoother(SumsSpec(bank.COUNT, probes=int(derivative)), max(lengths) + bank.STRIDE)
     if derivative:
         smoother.probe(np.tile([0.0, 1.0], (1, bank.COUNT, 1)))
     is_saturated = [bool(each.series.side[each.span].any()) for each in windows]
     for kind, passes in ((False, _PASSES), (True, _PASSES_IF_SATURATED)):
         alike = sorted((i for i in range(len(windows)) if is_saturated[i] == kind), key=lengths.__getitem__)
         for members in in_lanes(alike):
-            fits = [_Fit(windows[i]) for i in members]
+            fits = [_BankFit(windows[i]) for i in members]
             _learn(smoother, fits, passes)
             yield from zip(members, _posteriors(smoother, fits), strict=True)
 
 
-def _learn(smoother: Smoother, fits: list[_Fit], passes: int) -> None:
+def _learn(smoother: Smoother, fits: list[_BankFit], passes: int) -> None:
     smoother.load([each.system for each in fits], multiple=bank.STRIDE)
     cells = smoother.cells
     strides = cells.reshape(-1, bank.STRIDE)
@@ -182,7 +182,7 @@ def _learn(smoother: Smoother, fits: list[_Fit], passes: int) -> None:
                     each.inequalities.improve(cells["error"][at, lane], cells["weight"][at, lane])
 
 
-def _posteriors(smoother: Smoother, fits: list[_Fit]) -> list[Posterior]:
+def _posteriors(smoother: Smoother, fits: list[_BankFit]) -> list[BankPosterior]:
     def innovations(lane: int) -> Floats:
         return smoother.get(lane, "score") / np.sqrt(smoother.get(lane, "information") + 1e-300)
 
@@ -200,4 +200,4 @@ def _posteriors(smoother: Smoother, fits: list[_Fit]) -> list[Posterior]:
             missed[lane].append(series[lane][number] - smoother.get(lane, "signal"))
             surprises[lane].append(innovations(lane))
     signals = [signals[k] + fits[k].correction(variances[k], missed[k], surprises[k]) for k in lanes]
-    return [Posterior(*fits[k].cautious(signals[k], variances[k]), slopes[k]) for k in lanes]
+    return [BankPosterior(*fits[k].cautious(signals[k], variances[k]), slopes[k]) for k in lanes]

@@ -7,12 +7,13 @@ what the smoother misses of the guide is, in some share, what it misses of the c
 import numpy as np
 from scipy import ndimage
 
+from rnsgp_pipe.damage.pages import REACH
 from rnsgp_pipe.kernels.compiler import scalar_kernel
 from rnsgp_pipe.models import Floats
 from rnsgp_pipe.restoration.oscillators.series import Filled
 
-# Analogues are looked for within this many samples, for gaps of at least `_SHORTEST`.
-REACH, _SHORTEST = 2048, 4
+# Analogues are looked for in gaps of at least this many samples.
+_SHORTEST = 4
 _ANALOGUES = 12
 _CONTEXT_SECONDS = 0.05
 

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rnsgp_pipe.damage.pages import LONGEST, Channel, Page
+from rnsgp_pipe.damage.runs import LOSS, runs_of
 from rnsgp_pipe.models import Floats
 
-# A step of more than this many usual ones is a loss.
-LOSS = 1.5
-# The most samples in a row that are restored, and the most that one series gains by filling its gaps.
-LONGEST, _MOST_FILLED = 512, 1 << 14
+# The most samples that one series gains by filling its gaps.
+_MOST_FILLED = 1 << 14
 
 
 class Measured(NamedTuple):
@@ -40,22 +40,9 @@ class Filled(NamedTuple):
     runs: np.ndarray
 
 
-def usual_step(t: Floats) -> float:
-    """The sensor's own step. The median of all would mislead where half of the samples are lost."""
-    steps = np.sort(np.diff(t))
-    return float(steps[np.searchsorted(steps, LOSS * steps[3 * len(steps) // 10], side="right") // 2])
-
-
-def is_lost(measured: Floats, step: float, times: Floats) -> np.ndarray:
-    """Which of `times` lie in a loss, or beyond the samples that were measured."""
-    edges = np.concatenate([[-np.inf], measured, [np.inf]])
-    following = np.searchsorted(edges, times)
-    before, after = times - edges[following - 1], edges[following] - times
-    return (before + after > LOSS * step) & (np.minimum(before, after) > 1e-3 * step)
-
-
-def runs_of(mask: np.ndarray) -> np.ndarray:
-    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+def measured_in(page: Page, channel: Channel) -> Measured:
+    row = page.view.start + np.flatnonzero(~np.isnan(channel.y[page.view]))
+    return Measured(row, page.t[row - page.view.start], channel.y[row], channel.side[row], channel.noise[row])
 
 
 def filled(measured: Measured, step: float) -> Filled:

@@ -1,1 +1,1 @@
-"""The state-space model: the fast solver on the vector kernels, the general one, and long series in windows."""
+"""The state-space model: one interface, and its backends on the vector kernels, for sums, and in general."""

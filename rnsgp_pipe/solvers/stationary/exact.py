@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.inference.series import smooth_given, weighted_problem
 from rnsgp_pipe.models import Algorithm, Floats, Process, StateSpaceNSGP, StationaryGP, checked_algorithm
 from rnsgp_pipe.models.nsgp import STATE_SPACE_NU
 from rnsgp_pipe.solvers.api import learn, solve
 from rnsgp_pipe.solvers.batch.dense import Regression, check_size, pieces
 from rnsgp_pipe.solvers.batch.kernel import stationary
 from rnsgp_pipe.solvers.fit import Fit, Request
-from rnsgp_pipe.solvers.series import Series, model_for
+from rnsgp_pipe.solvers.series import Problem, Series, model_for
+from rnsgp_pipe.solvers.statespace.backends import smooth_given
 from rnsgp_pipe.solvers.statespace.general.chain import weighted
-from rnsgp_pipe.solvers.statespace.vector import smoother as given_u
+from rnsgp_pipe.solvers.statespace.vector import smoother as vector_smoother
 from rnsgp_pipe.solvers.stationary.learning import (
     Cost,
     Learnt,
@@ -61,7 +61,7 @@ def learn_exact(model: StationaryGP, series: Series, algorithm: Algorithm) -> Le
 def filter_cost(search: Search, data: Series) -> Cost:
     """By the Kalman filter, which is fast enough to take differences of."""
     unit = as_state_space(search.filled(np.zeros(len(search.names))))
-    rows = given_u.side_by_side([weighted_problem(unit, data.steps, data.y, unit.noise_variance)[0]], rows=3)[0]
+    rows = vector_smoother.side_by_side([Problem.of(unit, data)], rows=3)[0]
     likelihood = Likelihood(rows, [(0, len(data.t))], unit.nu)
 
     def value(logs: Floats) -> float:
@@ -100,7 +100,7 @@ def solve_exact(model: StationaryGP, t: Floats, y: Floats, algorithm: Algorithm 
     learnt = learn_exact(model, series, algorithm)
     if model.nu not in STATE_SPACE_NU:
         return stationary_fit(learnt, _dense_posterior(learnt.model, series), request)
-    problem, _ = weighted_problem(as_state_space(learnt.model), series.steps, series.y, learnt.model.noise_variance)
+    problem = Problem.of(as_state_space(learnt.model), series)
     return stationary_fit(learnt, smooth_given(problem, np.zeros((2, len(series.t))), request.derivative), request)
 
 

@@ -38,7 +38,7 @@ class Likelihood:
         lane["start_variance"][:] = max(setting.magnitude**2, self.start_variance)
         for first, length in self.groups:
             lane["first"][:], lane["length"][:] = np.resize(first, LANES), np.resize(length, LANES)
-            self.space.run(smoother.stationary_cost, smoother.Spec(self.sde), self.rows, self.rows)
+            self.space.run(smoother.stationary_cost, smoother.SmootherSpec(self.sde), self.rows, self.rows)
             total += lane["cost"][: len(first)].sum()
         return total
 

@@ -28,7 +28,7 @@ from rnsgp_pipe.solvers.statespace.general.discretise import (
     transition_slopes,
     transitions,
 )
-from rnsgp_pipe.solvers.statespace.general.layout import Layout
+from rnsgp_pipe.solvers.statespace.general.layout import StateLayout
 from rnsgp_pipe.solvers.statespace.general.objective import Linearised
 
 
@@ -41,7 +41,7 @@ def laplace(problem: Problem, estimate: Estimate) -> tuple[Floats, Floats]:
     that is the likelihood's average information; in u^ℓ it leaves out a term that runs backward in time.
     f adds to its variance given u what the uncertainty of u causes through the steps.
     """
-    expansion = _Expansion(problem, estimate.u)
+    expansion = _StateExpansion(problem, estimate.u)
     variances = None
     if problem.model.objective == "joint":
         with suppress(NotPositiveDefinite):
@@ -51,9 +51,9 @@ def laplace(problem: Problem, estimate: Estimate) -> tuple[Floats, Floats]:
     return np.sqrt(variances[:, 0]), np.sqrt(expansion.layout.values(variances[:, expansion.order :], len(problem.y)))
 
 
-class _Expansion:
+class _StateExpansion:
     def __init__(self, problem: Problem, u: Floats) -> None:
-        self.problem, self.u, self.layout, self.order = problem, u, Layout(problem.model), problem.model.order
+        self.problem, self.u, self.layout, self.order = problem, u, StateLayout(problem.model), problem.model.order
         self.y, self.precision = weighted(problem.y - (problem.model.mean or 0.0), problem.noise)
         chain = signal_chain(problem, u)
         self.given_u = Posterior.observing(chain, self.y, self.precision)

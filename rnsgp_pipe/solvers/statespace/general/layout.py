@@ -13,7 +13,7 @@ from rnsgp_pipe.solvers.statespace.general.discretise import process_chain
 _NAMES = ("f", "length_scale", "magnitude")
 
 
-class Layout:
+class StateLayout:
     """The solver's u holds, sample by sample, the states of the processes that are free (of magnitude above zero)."""
 
     def __init__(self, model: StateSpaceNSGP) -> None:

@@ -28,7 +28,7 @@ from rnsgp_pipe.solvers.statespace.general.chain import (
     weighted,
 )
 from rnsgp_pipe.solvers.statespace.general.discretise import signal_chain, transition_slopes
-from rnsgp_pipe.solvers.statespace.general.layout import Layout
+from rnsgp_pipe.solvers.statespace.general.layout import StateLayout
 
 # An increment is a jump when its square is this many times what the baseline and the noise explain.
 _JUMP = 16.0
@@ -54,7 +54,7 @@ class Linearised(NamedTuple):
 
 class StateSpaceObjective:
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.layout, self.samples = problem, Layout(problem.model), len(problem.y)
+        self.problem, self.layout, self.samples = problem, StateLayout(problem.model), len(problem.y)
         self.y, self.precision = weighted(problem.y - (problem.model.mean or 0.0), problem.noise)
         self.terms = self.layout.terms(problem)
         self._prior = self.layout.prior(problem.steps[:-1])

@@ -6,15 +6,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.kernels.components import Spec
+from rnsgp_pipe.kernels.components import SumsSpec
 from rnsgp_pipe.models import ADMM, Algorithm, Floats, StateSpaceNSGP
 from rnsgp_pipe.models.sde import stacked
 from rnsgp_pipe.solvers.fit import Estimate
 from rnsgp_pipe.solvers.series import Problem
-from rnsgp_pipe.solvers.statespace.sums import stitching as given_u
+from rnsgp_pipe.solvers.statespace.sums import stitching
 from rnsgp_pipe.solvers.statespace.sums.magnitudes import Prior, Split, admm_steps, magnitude_derivatives, newton_step
 from rnsgp_pipe.solvers.statespace.sums.smoother import Smoother
-from rnsgp_pipe.solvers.statespace.sums.stitching import Given
+from rnsgp_pipe.solvers.statespace.sums.stitching import SumSeries
 
 _TOLERANCE, _MAX_ITERATIONS = 1e-3, 300
 # Unless a tolerance is given, it also stops when the signal's RMS shift is this share of its standard deviation.
@@ -24,9 +24,9 @@ _INNER = 4
 _U_LIMIT = 40.0
 
 
-def spec_of(model: StateSpaceNSGP) -> Spec:
+def spec_of(model: StateSpaceNSGP) -> SumsSpec:
     """The gradient in ℓ needs the posterior of the first block's whole state."""
-    return given_u.spec_of(model)._replace(probes=model.order if model.length_scale.magnitude else 0)
+    return stitching.spec_of(model)._replace(probes=model.order if model.length_scale.magnitude else 0)
 
 
 def prepare(smoother: Smoother) -> None:
@@ -35,7 +35,7 @@ def prepare(smoother: Smoother) -> None:
         smoother.probe(np.eye(probes, count * size).reshape(probes, count, size))
 
 
-def derivatives(smoother: Smoother, lane: int, given: Given) -> tuple[Floats, Floats]:
+def derivatives(smoother: Smoother, lane: int, given: SumSeries) -> tuple[Floats, Floats]:
     """The gradient of twice the negative log likelihood in each row of u, and a diagonal stand-in for the Hessian."""
     gradient, curvature = np.zeros((2, *given.u.shape))
     gradient[1:], curvature[1:] = magnitude_derivatives(smoother.get(lane, "down").T, smoother.get(lane, "up").T)
@@ -49,9 +49,11 @@ def derivatives(smoother: Smoother, lane: int, given: Given) -> tuple[Floats, Fl
     return gradient, curvature
 
 
-def _length_scale_derivatives(smoother: Smoother, lane: int, given: Given, magnitude: Floats) -> tuple[Floats, Floats]:
+def _length_scale_derivatives(
+    smoother: Smoother, lane: int, given: SumSeries, magnitude: Floats
+) -> tuple[Floats, Floats]:
     """The formulas of `kernels.likelihood`, for the first block."""
-    order, shape, step = smoother.spec.probes, given.u.shape[1:], given_u.first_transition(given)
+    order, shape, step = smoother.spec.probes, given.u.shape[1:], stitching.first_transition(given)
     r, n = smoother.get(lane, "first_r")[:, :order], smoother.get(lane, "first_n")[:, :order, :order]
     variance = smoother.get(lane, "variance")[:, :1, None]
     noise, noise_slope = (stacked(each, shape) * variance for each in (step.noise, step.noise_slope))
@@ -69,7 +71,7 @@ class _Course:
 
     def __init__(self, problem: Problem, algorithm: ADMM) -> None:
         self.algorithm, self.processes = algorithm, problem.model.all_processes
-        self.given = Given(problem, np.zeros((len(self.processes), len(problem.y))))
+        self.given = SumSeries(problem, np.zeros((len(self.processes), len(problem.y))))
         self.priors = {
             row: Prior.of(problem.steps, process.length_scale, process.magnitude)
             for row, process in enumerate(self.processes)
@@ -101,8 +103,8 @@ class _Course:
         self.signal, self.iterations = signal, self.iterations + 1
         self.converged = bool(residual <= (self.algorithm.tolerance or _TOLERANCE) or is_still)
         if 0 in self.priors:
-            smoother.reload(lane, given_u.system_of(self.given))
-        smoother.put(lane, variance=given_u.variances(self.given))
+            smoother.reload(lane, stitching.system_of(self.given))
+        smoother.put(lane, variance=stitching.variances(self.given))
 
     def result(self) -> Estimate:
         u = [self.splits[row].w if row in self.splits else each for row, each in enumerate(self.given.u)]
@@ -116,7 +118,7 @@ def estimate(problems: Sequence[Problem], algorithm: Algorithm) -> list[Estimate
     if not isinstance(algorithm, ADMM):
         raise InputError("a model with components is solved by ADMM only; leave out the algorithm")
     courses = [_Course(problem, algorithm) for problem in problems]
-    for smoother, members in given_u.loaded([course.given for course in courses], spec_of):
+    for smoother, members in stitching.loaded([course.given for course in courses], spec_of):
         prepare(smoother)
         while running := [(lane, courses[i]) for lane, i in enumerate(members) if courses[i].is_running]:
             smoother.run()

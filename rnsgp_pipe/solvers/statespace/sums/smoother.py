@@ -43,7 +43,7 @@ def in_lanes(indices: Sequence[int]) -> Iterator[Sequence[int]]:
 class Smoother:
     """Series in lanes. Past its end a lane takes steps that change nothing, so lanes do not affect each other."""
 
-    def __init__(self, spec: components.Spec, steps: int) -> None:
+    def __init__(self, spec: components.SumsSpec, steps: int) -> None:
         self.spec, self._space = spec, Workspace(spec.layout, steps)
         self._start = np.zeros_like(self._space.lane["covariance"])
         self._lengths: list[int] = []

@@ -10,28 +10,29 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from rnsgp_pipe.kernels.components import Spec
+from rnsgp_pipe.kernels.components import SumsSpec
 from rnsgp_pipe.models import Floats, StateSpaceNSGP
 from rnsgp_pipe.models.sde import NUMPY, Transition, stacked
 from rnsgp_pipe.solvers.series import Problem
+from rnsgp_pipe.solvers.statespace.interface import Given
 from rnsgp_pipe.solvers.statespace.sums.smoother import Boundary, Smoother, System, in_lanes
 
 
-class Given(NamedTuple):
-    """Consecutive samples and their u."""
+class SumSeries(NamedTuple):
+    """Consecutive samples and their u, as one table."""
 
     problem: Problem
     u: Floats
 
-    def cut(self, edges: np.ndarray) -> list["Given"]:
-        model, *arrays = self.problem
-        spans = map(slice, edges[:-1], edges[1:])
-        return [Given(Problem(model, *(each[span] for each in arrays)), self.u[:, span]) for span in spans]
+
+def windows_of(given: Given) -> list[SumSeries]:
+    u = np.vstack(list(given.u), dtype=np.float64)
+    return [SumSeries(given.problem.part(window), u[:, window]) for window in given.windows]
 
 
-def spec_of(model: StateSpaceNSGP) -> Spec:
+def spec_of(model: StateSpaceNSGP) -> SumsSpec:
     """Smaller blocks are padded with zeros."""
-    return Spec(1 + len(model.components), max(2, model.order, *(len(each.drift()) for each in model.components)))
+    return SumsSpec(1 + len(model.components), max(2, model.order, *(len(each.drift()) for each in model.components)))
 
 
 def _padded(blocks: Sequence[Floats], size: int) -> Floats:
@@ -41,7 +42,7 @@ def _padded(blocks: Sequence[Floats], size: int) -> Floats:
     return result
 
 
-def first_transition(given: Given) -> Transition:
+def first_transition(given: SumSeries) -> Transition:
     """The steps of the paper's process, at a magnitude of one."""
     model = given.problem.model
     return model.sde.transition(given.problem.steps, model.sde.rate(model.length_scale.value(given.u[0])), 1.0, NUMPY)
@@ -53,7 +54,7 @@ def start_covariance(model: StateSpaceNSGP, start_variance: float) -> Floats:
     return _padded([stacked(first), *others], spec_of(model).size)
 
 
-def system_of(given: Given) -> System:
+def system_of(given: SumSeries) -> System:
     model, steps, y, noise = given.problem
     first, (distinct, back) = first_transition(given), np.unique(steps, return_inverse=True)
     blocks = [(stacked(first.matrix, steps.shape), stacked(first.noise, steps.shape))]
@@ -63,17 +64,19 @@ def system_of(given: Given) -> System:
     return System(np.where(seen, y - (model.mean or 0.0), 0.0), seen / noise, matrix, driving, start)
 
 
-def parameters(model: StateSpaceNSGP, u: Floats) -> dict[str, Floats]:
+def parameters(model: StateSpaceNSGP, u: Floats | Sequence[np.ndarray]) -> dict[str, Floats]:
     return {"length_scale": model.length_scale.value(u[0]), "magnitude": model.magnitude.value(u[1])}
 
 
-def variances(given: Given) -> Floats:
+def variances(given: SumSeries) -> Floats:
     """On (sample, component)."""
     processes = given.problem.model.all_processes
     return np.transpose([process.value(u) ** 2 for process, u in zip(processes[1:], given.u[1:], strict=True)])
 
 
-def loaded(parts: Sequence[Given], spec: Callable[[StateSpaceNSGP], Spec]) -> Iterator[tuple[Smoother, Sequence[int]]]:
+def loaded(
+    parts: Sequence[SumSeries], spec: Callable[[StateSpaceNSGP], SumsSpec]
+) -> Iterator[tuple[Smoother, Sequence[int]]]:
     """A smoother with the next parts of one kind in its lanes, and which parts those are."""
     specs = [spec(part.problem.model) for part in parts]
     for kind in dict.fromkeys(specs):
@@ -86,7 +89,7 @@ def loaded(parts: Sequence[Given], spec: Callable[[StateSpaceNSGP], Spec]) -> It
             yield smoother, members
 
 
-def summarise(windows: Sequence[Given]) -> Floats:
+def summarise(windows: Sequence[SumSeries]) -> Floats:
     """A row for each window of one model, from a run whose first state is known to be zero."""
     summaries = []
     for smoother, members in loaded(windows, lambda model: spec_of(model)._replace(transfer=True)):
@@ -99,10 +102,6 @@ def summarise(windows: Sequence[Given]) -> Floats:
 
 def states(model: StateSpaceNSGP) -> int:
     return spec_of(model).blocks * spec_of(model).size
-
-
-def summary_size(model: StateSpaceNSGP) -> int:
-    return states(model) * (3 * states(model) + 2)
 
 
 def _boundary(row: Floats, states: int) -> Boundary:
@@ -133,7 +132,7 @@ def boundaries(model: StateSpaceNSGP, start_variance: float, summaries: Floats) 
     return np.array(rows[::-1])
 
 
-def smooth(windows: Sequence[Given], edges: Floats | None, derivative: bool) -> tuple[Floats, Floats]:
+def smooth(windows: Sequence[SumSeries], edges: Floats | None, derivative: bool) -> tuple[Floats, Floats]:
     """Rows of the mean and standard deviation of f − mean (and of f′) over all windows, and the whiteness of each.
 
     Without `edges`, the rows of `boundaries`, each window is a series of its own.

@@ -37,7 +37,7 @@ _SINGLE_TOLERANCE, _SINGLE_ITERATIONS = 1e-3, 60
 Probes = Callable[[int], np.ndarray | slice]
 
 
-class Job(NamedTuple):
+class LaneJob(NamedTuple):
     """Solve the columns `first` to `first + length` of the rows, and keep u on `core`, counted from `first`."""
 
     model: StateSpaceNSGP
@@ -47,7 +47,7 @@ class Job(NamedTuple):
     start_variance: float
 
 
-class Outcome(NamedTuple):
+class LaneOutcome(NamedTuple):
     """The solver's last values at the samples that were asked for.
 
     `signal` is less the mean. With the innovation v and its variance S, `score` is v/S and `noise_share` is R/S.
@@ -105,15 +105,15 @@ def baseline_rate(model: StateSpaceNSGP) -> float:
     return model.sde.rate(float(model.length_scale.value()))
 
 
-def _spec(model: StateSpaceNSGP, history: bool, screening: bool) -> admm.Spec:
+def _spec(model: StateSpaceNSGP, history: bool, screening: bool) -> admm.AdmmSpec:
     # A model in which nothing moves runs as one whose σ is held by an overwhelming prior.
     free = tuple(i for i, process in enumerate(model.processes) if process.magnitude > 0) or (1,)
     joint = model.objective == "joint"
     # Q scales as σ²/ℓ²ᵛ, so under these penalties σ explains a jump more cheaply than ℓ does, and u^ℓ is nearly always
     # zero throughout. Holding it there halves the work; a run whose gradient then exceeds λ is solved again in full.
     if screening and joint and len(free) == 2 and _strength(model.length_scale) > model.nu * _strength(model.magnitude):
-        return admm.Spec(model.sde, joint, (1,), history, watch=True)
-    return admm.Spec(model.sde, joint, free, history)
+        return admm.AdmmSpec(model.sde, joint, (1,), history, watch=True)
+    return admm.AdmmSpec(model.sde, joint, free, history)
 
 
 def _process_settings(process: Process, algorithm: ADMM, time_unit: float) -> dict[str, float]:
@@ -137,7 +137,7 @@ def _pace(model: StateSpaceNSGP, algorithm: ADMM) -> dict[str, float]:
     return {"momentum": 0.8, "stiffness": 0.65, "slack": 0.03, "signal_tolerance": enough}
 
 
-def _settings(model: StateSpaceNSGP, spec: admm.Spec, algorithm: ADMM, dtype: type) -> dict[str, Any]:
+def _settings(model: StateSpaceNSGP, spec: admm.AdmmSpec, algorithm: ADMM, dtype: type) -> dict[str, Any]:
     """The fields of a lane that depend on the model alone.
 
     Single precision has a narrow range, so there the units are the noise and the baseline's time scale.
@@ -157,24 +157,24 @@ def _settings(model: StateSpaceNSGP, spec: admm.Spec, algorithm: ADMM, dtype: ty
 
 
 def solve_jobs(
-    jobs: Sequence[Job],
+    jobs: Sequence[LaneJob],
     rows: Floats,
     u: Floats,
     algorithm: ADMM,
     probes: Probes = lambda index: slice(0),
     history: bool = False,
-) -> list[Outcome]:
+) -> list[LaneOutcome]:
     """Solve each job, writing u^ℓ and u^σ into `u`, which is as wide as `rows` with one spare column.
 
     `probes(i)` says at which of job i's samples to report the signal.
     """
-    outcomes: dict[int, Outcome] = {}
+    outcomes: dict[int, LaneOutcome] = {}
     models = {id(job.model): job.model for job in jobs}
     for screening in (True, False):
         specs = {key: _spec(model, history, screening) for key, model in models.items()}
         for dtype in (np.float32, np.float64):
             allowed = {key: dtype is np.float64 or _may_be_single(each, algorithm) for key, each in models.items()}
-            groups: dict[tuple[admm.Spec, bool], dict[int, Job]] = defaultdict(dict)
+            groups: dict[tuple[admm.AdmmSpec, bool], dict[int, LaneJob]] = defaultdict(dict)
             for index, job in enumerate(jobs):
                 is_long = job.length > _LONG
                 if (
@@ -201,13 +201,19 @@ def _may_be_single(model: StateSpaceNSGP, algorithm: ADMM) -> bool:
 
 
 def _solve_alike(
-    jobs: dict[int, Job], spec: admm.Spec, space: Workspace, rows: Floats, u: Floats, algorithm: ADMM, probes: Probes
-) -> dict[int, Outcome]:
+    jobs: dict[int, LaneJob],
+    spec: admm.AdmmSpec,
+    space: Workspace,
+    rows: Floats,
+    u: Floats,
+    algorithm: ADMM,
+    probes: Probes,
+) -> dict[int, LaneOutcome]:
     """Jobs that share a kernel. Those that single precision turns out not to solve get no outcome."""
     queue = deque(sorted(jobs, key=lambda index: -jobs[index].length))
     models = {id(job.model): job.model for job in jobs.values()}
     settings = {key: _settings(model, spec, algorithm, space.dtype) for key, model in models.items()}
-    lane, width, course, outcomes = space.lane, space.width, defaultdict(list), dict[int, Outcome]()
+    lane, width, course, outcomes = space.lane, space.width, defaultdict(list), dict[int, LaneOutcome]()
     job_in: dict[int, int] = {}
     model_in: list[StateSpaceNSGP | None] = [None] * width
     while queue or job_in:
@@ -235,7 +241,7 @@ def _solve_alike(
     return outcomes
 
 
-def _assign(lane: dict[str, Floats], i: int, job: Job, settings: dict[str, Any]) -> None:
+def _assign(lane: dict[str, Floats], i: int, job: LaneJob, settings: dict[str, Any]) -> None:
     """Give lane `i` a job. `settings` may be empty if the lane's last job had the same model."""
     place = {"first": job.first, "length": job.length, "core_start": job.core[0], "core_stop": job.core[1]}
     # The first pass only filters and smooths under the first guess, and is not counted.
@@ -245,7 +251,9 @@ def _assign(lane: dict[str, Floats], i: int, job: Job, settings: dict[str, Any])
         lane["start_variance"][i] = job.start_variance * lane["scales"][Y, i] ** 2
 
 
-def _run_on(space: Workspace, chosen: list[int], formula: Callable, spec: admm.Spec, rows: Floats, u: Floats) -> None:
+def _run_on(
+    space: Workspace, chosen: list[int], formula: Callable, spec: admm.AdmmSpec, rows: Floats, u: Floats
+) -> None:
     space.lane["chosen"][:] = 0
     space.lane["chosen"][chosen] = 1
     space.run(formula, spec, rows, u)
@@ -258,14 +266,14 @@ def _needs_double(space: Workspace, i: int, algorithm: ADMM) -> bool:
     return space.dtype is np.float32 and bool(failed)
 
 
-def _outcome(space: Workspace, i: int, probes: np.ndarray | slice, course: list[list[float]] | None) -> Outcome:
+def _outcome(space: Workspace, i: int, probes: np.ndarray | slice, course: list[list[float]] | None) -> LaneOutcome:
     lane, scale = space.lane, space.lane["scales"][Y, i]
     if not np.isfinite(space.cells["signal"][0, i]):
         raise InputError("the solver diverged; check that the model's baselines and noise are in the data's units")
     signal, variance, score, noise_share = (
         space.cells[name][probes, i].astype(np.float64) for name in ("signal", "spread", "score", "noise_share")
     )
-    return Outcome(
+    return LaneOutcome(
         converged=bool(lane["converged"][i]),
         iterations=int(lane["iterations"][i]),
         signal=signal / scale,

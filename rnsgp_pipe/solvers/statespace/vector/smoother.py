@@ -17,8 +17,8 @@ from rnsgp_pipe.solvers.statespace.vector.admm import baseline_rate, width_for
 Runs = Sequence[tuple[int, int]]
 
 
-def spec_of(model: StateSpaceNSGP) -> smoother.Spec:
-    return smoother.Spec(model.sde, explicit=model.discretisation != "exact")
+def spec_of(model: StateSpaceNSGP) -> smoother.SmootherSpec:
+    return smoother.SmootherSpec(model.sde, explicit=model.discretisation != "exact")
 
 
 def _empty_rows(rows: int, columns: int) -> Floats:
@@ -90,7 +90,7 @@ def _workspace(layout: Layout, runs: Runs) -> Workspace:
     return Workspace(layout, max(lengths), width_for(lengths))
 
 
-def summarise(spec: smoother.Spec, rows: Floats, runs: Runs) -> Floats:
+def summarise(spec: smoother.SmootherSpec, rows: Floats, runs: Runs) -> Floats:
     space, summaries = _workspace(spec.layout._replace(cell={}), runs), np.empty((len(runs), spec.summary_size))
     for members in _groups(space, runs):
         space.run(smoother.summarise, spec, rows, rows)
@@ -110,7 +110,9 @@ def boundaries(model: StateSpaceNSGP, start_variance: float, summaries: Floats) 
     return np.ascontiguousarray(result[:, :-1].T)
 
 
-def smooth(spec: smoother.Spec, rows: Floats, runs: Runs, boundary: Floats, derivative: bool) -> tuple[Floats, Floats]:
+def smooth(
+    spec: smoother.SmootherSpec, rows: Floats, runs: Runs, boundary: Floats, derivative: bool
+) -> tuple[Floats, Floats]:
     """Rows of the mean and standard deviation of f − mean (and of f′), and the whiteness of each run."""
     space, whiteness = _workspace(spec.layout, runs), np.empty(len(runs))
     result = _empty_rows(4 if derivative else 2, rows.shape[1] + 1)
@@ -122,10 +124,3 @@ def smooth(spec: smoother.Spec, rows: Floats, runs: Runs, boundary: Floats, deri
     if spec.order == 1:
         result[2:] = np.nan
     return result[:, :-1], whiteness
-
-
-def named(result: Floats, model: StateSpaceNSGP) -> dict[str, Floats]:
-    """The rows of `smooth` by name, with the mean put back in place."""
-    result[0] += model.mean
-    np.maximum(result[1], model.error_floor, out=result[1])
-    return dict(zip(("signal", "signal_std", "derivative", "derivative_std"), result, strict=False))

@@ -1,0 +1,111 @@
+"""The posterior once u is known: smooth, restore what was damaged, and mark rhythm.
+
+`solve`, `predict` and the windows of a long recording all come this way.
+"""
+
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rnsgp_pipe.damage.pages import Channel, Page, Wanted, pages_of
+from rnsgp_pipe.inference.block_types import Arrays, Block
+from rnsgp_pipe.inference.weights import weigh
+from rnsgp_pipe.models import Floats
+from rnsgp_pipe.restoration.restore import restore
+from rnsgp_pipe.rhythm.marking import mark_rhythm
+from rnsgp_pipe.solvers.series import interleave
+from rnsgp_pipe.solvers.statespace.backends import backend_for, by_backend
+from rnsgp_pipe.solvers.statespace.interface import Given, Smoothed
+
+# Sorted times, as the number of the last sample at or before each, and the seconds since that sample.
+Times = tuple[np.ndarray, Floats]
+
+
+class Query(NamedTuple):
+    """Asks for the posterior on a block's core, whose weighted samples and u are `given`.
+
+    It is wanted at the samples, or else `at` other times. A `signal_std` stands in for the smoother's own.
+    """
+
+    block: Block
+    given: Given
+    at: Times | None = None
+    signal_std: Floats | None = None
+
+
+def posterior(queries: Sequence[Query], derivative: bool = False) -> list[Smoothed]:
+    """Answer many queries at once, so that they share the vector lanes and the channels of a sensor help each other."""
+    answers = smooth([query.given for query in queries], [query.at for query in queries], derivative)
+    for query, answer in zip(queries, answers, strict=True):
+        if query.signal_std is not None:
+            answer.samples["signal_std"] = query.signal_std
+    pages = _pages(queries, [answer.samples for answer in answers])
+    restore(pages)
+    mark_rhythm(pages)
+    return answers
+
+
+def smooth(givens: Sequence[Given], times: Sequence[Times | None], derivative: bool) -> list[Smoothed]:
+    """The paper's smoother alone. Other `times` join the samples as missing ones, with u held over each step."""
+    givens = list(givens)
+    wanted: list[np.ndarray | slice] = [slice(None)] * len(givens)
+    for number, (given, at) in enumerate(zip(givens, times, strict=True)):
+        if at is not None:
+            merged, origin, wanted[number] = interleave(given.problem, *at)
+            edges = None if given.edges is None else np.searchsorted(origin, given.edges)
+            givens[number] = Given(merged, [row[origin] for row in given.u], edges, given.boundary)
+    backends = [backend_for(given.problem.model) for given in givens]
+    smoothed = by_backend(backends, givens, lambda backend, own: backend.smooth(own, derivative))
+    return [
+        Smoothed({name: values[rows] for name, values in samples.items()}, whiteness)
+        for (samples, whiteness), rows in zip(smoothed, wanted, strict=True)
+    ]
+
+
+def _pages(queries: Sequence[Query], results: Sequence[Arrays]) -> list[Page]:
+    """The pages of every block that restores or saturates. Blocks on the same time stamps share theirs."""
+    channels: dict[Hashable, list[Channel]] = defaultdict(list)
+    blocks: dict[Hashable, Block] = {}
+    for number, (query, own_results) in enumerate(zip(queries, results, strict=True)):
+        block = query.block
+        if block.model.restore or tuple(block.limits) != (None, None):
+            stamps = number if block.recording is None else (block.recording, block.start, block.lead, len(block.y))
+            channels[stamps].append(_channel(query, own_results))
+            blocks[stamps] = block
+    return [
+        page
+        for stamps, block in blocks.items()
+        for page in pages_of(channels[stamps], block.start - block.lead, block.start, block.stop)
+    ]
+
+
+def _channel(query: Query, results: Arrays) -> Channel:
+    """A block with its wild samples taken out and its saturated ones marked. Adds blank marks to its `results`."""
+    block, model = query.block, query.block.model
+    row, delay = query.at or (np.arange(block.stop - block.start), None)
+    if model.restore:
+        results["bridged"], results["rhythmic"] = np.zeros((2, len(row)), bool)
+        results["frequency"] = np.full(len(row), np.nan)
+
+    y, wild = block.y, weigh(block, follow_noise=False).outlier_variance
+    if wild is not None and wild.any():
+        y = np.where(wild > 0, np.nan, y)
+    side, (low, high) = np.zeros(len(y), np.int8), block.limits
+    if low is not None:
+        side[y <= low] = -1
+    if high is not None:
+        side[y >= high] = 1
+    return Channel(
+        steps=block.steps,
+        recorded=block.y,
+        y=y,
+        side=side,
+        noise=block.noise,
+        wanted=Wanted(block.lead + row, delay, results),
+        unit=block.unit,
+        restore=model.restore,
+        error_floor=model.error_floor,
+        has_components=bool(model.components),
+    )

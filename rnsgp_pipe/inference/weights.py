@@ -1,0 +1,43 @@
+"""Weigh samples by how far they can be trusted. Each verdict needs only nearby samples, so blocks do not change it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rnsgp_pipe.calibration.noise_level import noise_scale
+from rnsgp_pipe.damage.outliers import corrupt_variance, wild_variance
+from rnsgp_pipe.inference.block_types import Block
+from rnsgp_pipe.models import Floats
+from rnsgp_pipe.solvers.series import Problem
+
+
+class Weights(NamedTuple):
+    """A sample's noise variance is the model's times `noise_scale` plus `outlier_variance`; None changes nothing."""
+
+    noise_scale: np.ndarray | None = None
+    outlier_variance: Floats | None = None
+
+    def applied_to(self, noise: Floats) -> Floats:
+        noise = noise if self.noise_scale is None else noise * self.noise_scale
+        return noise if self.outlier_variance is None else noise + self.outlier_variance
+
+
+def weigh(block: Block, follow_noise: bool) -> Weights:
+    """The weights of all of a block's samples, with its halo."""
+    model, y, noise = block.model, block.y, block.noise
+    scale = extra = None
+    if model.screens_values:
+        extra = corrupt_variance(model, y, noise)
+        if extra.any():
+            y = np.where(extra > 0, np.nan, y)
+    if follow_noise:
+        scale = noise_scale(block.steps, y, float(noise[0]), block.start - block.lead)
+    if model.outliers and extra is not None:
+        extra += wild_variance(model.outliers, y, Weights(scale).applied_to(noise), block.limits)
+    return Weights(scale, extra)
+
+
+def weighted_problem(block: Block) -> tuple[Problem, Weights]:
+    """A block's problem with its wild samples and noisier stretches down-weighted, and those weights."""
+    weights = weigh(block, block.model.follow_noise)
+    return Problem(block.model, block.steps, block.y, weights.applied_to(block.noise)), weights

@@ -1,0 +1,184 @@
+"""The three backends of the state-space model, and the one place that chooses among them."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from rnsgp_pipe.kernels.smoother import SmootherSpec
+from rnsgp_pipe.models import ADMM, Algorithm, Floats, StateSpaceNSGP
+from rnsgp_pipe.solvers.fit import Estimate
+from rnsgp_pipe.solvers.series import Problem
+from rnsgp_pipe.solvers.statespace.interface import Backend, Given, Smoothed, Span, named
+from rnsgp_pipe.solvers.statespace.sums import estimate as sums_estimate
+from rnsgp_pipe.solvers.statespace.sums import stitching
+from rnsgp_pipe.solvers.statespace.vector import admm, smoother
+
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
+
+
+class VectorBackend(Backend):
+    """The paper's model with L1 penalties, on the vector kernels."""
+
+    def estimate(
+        self, problems: Sequence[Problem], spans: Sequence[Span], algorithm: Algorithm, history: bool = False
+    ) -> list[Estimate]:
+        assert isinstance(algorithm, ADMM)
+        numbers = sorted({span.problem for span in spans})
+        rows, places = smoother.side_by_side([problems[number] for number in numbers], rows=3)
+        first_columns = {number: place.start for number, place in zip(numbers, places, strict=True)}
+        jobs = []
+        for span in spans:
+            part, core = problems[span.problem].part(span.samples), span.core_in_span
+            first = first_columns[span.problem] + span.samples.start
+            jobs.append(admm.LaneJob(part.model, first, len(part.y), (core.start, core.stop), part.start_variance))
+
+        def probes(index: int) -> np.ndarray | slice:
+            wanted = spans[index].probes
+            return slice(0) if wanted is None else wanted
+
+        u = np.zeros((2, rows.shape[1] + 1))
+        estimates = []
+        for job, outcome in zip(jobs, admm.solve_jobs(jobs, rows, u, algorithm, probes, history), strict=True):
+            core_u = u[:, job.first + job.core[0] : job.first + job.core[1]]
+            estimates.append(
+                Estimate(core_u, outcome.converged, outcome.iterations, history=outcome.history, probed=outcome.signal)
+            )
+        return estimates
+
+    def summarise(self, givens: Sequence[Given]) -> list[Floats]:
+        summaries: dict[int, Floats] = {}
+        for spec, members, rows, places in _by_kernel(givens):
+            runs = [_runs(givens[number], place) for number, place in zip(members, places, strict=True)]
+            table = smoother.summarise(spec, rows, [run for own in runs for run in own])
+            summaries |= zip(members, np.split(table, np.cumsum([len(own) for own in runs])), strict=False)
+        return [summaries[number] for number in range(len(givens))]
+
+    def scan(self, model: StateSpaceNSGP, start_variance: float, summaries: Floats) -> Floats:
+        return smoother.boundaries(model, start_variance, summaries)
+
+    def has_data(self, model: StateSpaceNSGP, summaries: Floats) -> bool:
+        # A summary ends with the lower triangle of its information matrix.
+        return bool(summaries[:, -(model.order * (model.order + 1) // 2)].any())
+
+    def smooth(self, givens: Sequence[Given], derivative: bool) -> list[Smoothed]:
+        smoothed: dict[int, Smoothed] = {}
+        for spec, members, rows, places in _by_kernel(givens):
+            runs, boundaries = [], []
+            for number, place in zip(members, places, strict=True):
+                given = givens[number]
+                own_runs, boundary = _runs(given, place), given.boundary
+                if boundary is None:
+                    summaries = smoother.summarise(spec, rows, own_runs)
+                    boundary = self.scan(given.problem.model, given.problem.start_variance, summaries)
+                runs += own_runs
+                boundaries.append(boundary)
+            posterior, whiteness = smoother.smooth(spec, rows, runs, np.concatenate(boundaries), derivative)
+            for number, place, boundary in zip(members, places, boundaries, strict=True):
+                model = givens[number].problem.model
+                own_whiteness, whiteness = np.split(whiteness, [len(boundary)])
+                samples = smoother.parameters(model, givens[number].u) | named(posterior[:, place], model)
+                smoothed[number] = Smoothed(samples, own_whiteness)
+        return [smoothed[number] for number in range(len(givens))]
+
+    def warn_if_slow(self, model: StateSpaceNSGP, stacklevel: int = 2) -> None:
+        admm.warn_if_slow(model, stacklevel + 1)
+
+
+class GeneralBackend(VectorBackend):
+    """Any penalty, transform or discretisation. Once u is known, the vector kernels serve these models too."""
+
+    def estimate(
+        self, problems: Sequence[Problem], spans: Sequence[Span], algorithm: Algorithm, history: bool = False
+    ) -> list[Estimate]:
+        # It takes a second to load, which the paper's usual model is spared.
+        from rnsgp_pipe.solvers.statespace import general
+
+        parts = [problems[span.problem].part(span.samples) for span in spans]
+        estimates = [general.estimate(part, algorithm, history) for part in parts]
+        return list(map(_on_core, estimates, parts, spans))
+
+
+class SumsBackend(Backend):
+    """The paper's process plus components, whose state may have any size."""
+
+    def estimate(
+        self, problems: Sequence[Problem], spans: Sequence[Span], algorithm: Algorithm, history: bool = False
+    ) -> list[Estimate]:
+        parts = [problems[span.problem].part(span.samples) for span in spans]
+        return list(map(_on_core, sums_estimate.estimate(parts, algorithm), parts, spans))
+
+    def summarise(self, givens: Sequence[Given]) -> list[Floats]:
+        return [stitching.summarise(stitching.windows_of(given)) for given in givens]
+
+    def scan(self, model: StateSpaceNSGP, start_variance: float, summaries: Floats) -> Floats:
+        return stitching.boundaries(model, start_variance, summaries)
+
+    def has_data(self, model: StateSpaceNSGP, summaries: Floats) -> bool:
+        # A summary ends with its whole information matrix.
+        return bool(summaries[:, -(stitching.states(model) ** 2)].any())
+
+    def smooth(self, givens: Sequence[Given], derivative: bool) -> list[Smoothed]:
+        smoothed = []
+        for given in givens:
+            model = given.problem.model
+            rows, whiteness = stitching.smooth(stitching.windows_of(given), given.boundary, derivative)
+            smoothed.append(Smoothed(named(rows, model) | stitching.parameters(model, given.u), whiteness))
+        return smoothed
+
+
+_VECTOR, _GENERAL, _SUMS = VectorBackend(), GeneralBackend(), SumsBackend()
+
+
+def backend_for(model: StateSpaceNSGP, algorithm: Algorithm | None = None) -> Backend:
+    """The fastest backend that can solve this model. The algorithm matters only for estimating u."""
+    if model.components:
+        return _SUMS
+    is_admm = algorithm is None or isinstance(algorithm, ADMM)
+    return _VECTOR if is_admm and admm.handles(model) else _GENERAL
+
+
+def by_backend(
+    backends: Sequence[Backend], items: Sequence[Item], step: Callable[[Backend, list[Item]], Sequence[Answer]]
+) -> list[Answer]:
+    """Take one `step` for all items, in one call to each of their backends. The answers are in the items' order."""
+    members = defaultdict(list)
+    for number, backend in enumerate(backends):
+        members[backend].append(number)
+    answers: dict[int, Answer] = {}
+    for backend, numbers in members.items():
+        answers |= zip(numbers, step(backend, [items[number] for number in numbers]), strict=True)
+    return [answers[number] for number in range(len(items))]
+
+
+def smooth_given(problem: Problem, u: Floats, derivative: bool = False) -> dict[str, Floats]:
+    """The Kalman smoother over one whole series, under the names of `Fit`."""
+    return backend_for(problem.model).smooth([Given(problem, u)], derivative)[0].samples
+
+
+def _on_core(estimate: Estimate, part: Problem, span: Span) -> Estimate:
+    """Cut the estimate for a whole span down to its core, and add the signal at its probes."""
+    core, signal, probed = span.core_in_span, estimate.signal_map, None
+    if span.probes is not None:
+        whole_signal = smooth_given(part, estimate.u)["signal"] if signal is None else signal
+        probed = whole_signal[span.probes] - part.model.mean
+    return estimate._replace(u=estimate.u[:, core], signal_map=None if signal is None else signal[core], probed=probed)
+
+
+def _by_kernel(givens: Sequence[Given]) -> Iterator[tuple[SmootherSpec, list[int], Floats, list[slice]]]:
+    """Group what can share a compiled kernel. Yields the members' numbers, their rows, and the columns of each."""
+    groups = defaultdict(list)
+    for number, given in enumerate(givens):
+        groups[smoother.spec_of(given.problem.model)].append(number)
+    for spec, members in groups.items():
+        rows, places = smoother.side_by_side([givens[number].problem for number in members], rows=5)
+        for number, place in zip(members, places, strict=True):
+            smoother.put_parameters(rows[:, place], givens[number].problem.model, givens[number].u)
+        yield spec, members, rows, places
+
+
+def _runs(given: Given, place: slice) -> list[tuple[int, int]]:
+    """The first column and the length of each window, for samples that lie at `place` in the kernels' rows."""
+    return [(place.start + window.start, window.stop - window.start) for window in given.windows]

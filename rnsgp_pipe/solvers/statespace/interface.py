@@ -1,0 +1,89 @@
+"""What every way of solving the state-space model provides, and the types that go in and out."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from rnsgp_pipe.models import Algorithm, Floats, StateSpaceNSGP
+from rnsgp_pipe.solvers.fit import Estimate
+from rnsgp_pipe.solvers.series import Problem
+
+
+class Span(NamedTuple):
+    """The `samples` of problem number `problem` that are solved together, and the `core` of them on which u is kept.
+
+    The signal is also reported at the samples `probes`, counted from the span's first.
+    """
+
+    problem: int
+    samples: slice
+    core: slice
+    probes: np.ndarray | None = None
+
+    @property
+    def core_in_span(self) -> slice:
+        return slice(self.core.start - self.samples.start, self.core.stop - self.samples.start)
+
+
+class Given(NamedTuple):
+    """Consecutive samples and their u, which has rows for ℓ, for σ, and for each component's magnitude.
+
+    `edges` cuts them into windows, and `boundary` has a row from `Backend.scan` for each. Without those, the samples
+    are a whole series.
+    """
+
+    problem: Problem
+    u: Floats | Sequence[np.ndarray]
+    edges: np.ndarray | None = None
+    boundary: Floats | None = None
+
+    @property
+    def windows(self) -> list[slice]:
+        edges = [0, len(self.problem.y)] if self.edges is None else self.edges.tolist()
+        return [slice(start, stop) for start, stop in pairwise(edges)]
+
+
+class Smoothed(NamedTuple):
+    """The posterior at each sample, under the names of `Fit`, and the whiteness of each window's innovations."""
+
+    samples: dict[str, np.ndarray]
+    whiteness: Floats
+
+
+class Backend(ABC):
+    """The four steps from samples to a posterior. Whatever is passed in one call shares the vector lanes."""
+
+    @abstractmethod
+    def estimate(
+        self, problems: Sequence[Problem], spans: Sequence[Span], algorithm: Algorithm, history: bool = False
+    ) -> list[Estimate]:
+        """The MAP estimate of u on the core of each span."""
+
+    @abstractmethod
+    def summarise(self, givens: Sequence[Given]) -> list[Floats]:
+        """A row for each window: how it maps its first state to its last, and what its data say about the first."""
+
+    @abstractmethod
+    def scan(self, model: StateSpaceNSGP, start_variance: float, summaries: Floats) -> Floats:
+        """A row of boundary conditions for each of a channel's windows, from the summaries of all of them."""
+
+    @abstractmethod
+    def has_data(self, model: StateSpaceNSGP, summaries: Floats) -> bool:
+        """Whether any of these windows holds a measured sample."""
+
+    @abstractmethod
+    def smooth(self, givens: Sequence[Given], derivative: bool) -> list[Smoothed]:
+        """The posterior of f given u, and on request that of f′."""
+
+    def warn_if_slow(self, model: StateSpaceNSGP, stacklevel: int = 2) -> None:  # noqa: B027
+        """Say so if a type of the user's own makes this model much slower than its like."""
+
+
+def named(rows: Floats, model: StateSpaceNSGP) -> dict[str, Floats]:
+    """Name the rows of means and standard deviations that a smoother gives, and put the model's mean back."""
+    rows[0] += model.mean
+    np.maximum(rows[1], model.error_floor, out=rows[1])
+    return dict(zip(("signal", "signal_std", "derivative", "derivative_std"), rows, strict=False))
