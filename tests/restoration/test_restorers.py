@@ -23,7 +23,7 @@ class Constant(rp.Restorer):
 
 @pytest.fixture(scope="module")
 def damaged():
-    return rp.simulate(seed=2, duration=50, dropouts=0.05, saturation=1.4)
+    return rp.simulate(seed=2, duration=50, dropouts=0.05, saturation=1.25)
 
 
 def test_only_the_damaged_samples_take_a_restorers_answer(damaged):
