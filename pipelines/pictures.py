@@ -16,11 +16,11 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from numpy.typing import NDArray
 from PIL import Image
 
 import rnsgp_pipe as rp
 from rnsgp_pipe.analysis.envelope import COLOURS, Z_95
+from rnsgp_pipe.damage.runs import runs_of
 from rnsgp_pipe.models import Floats
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -78,7 +78,7 @@ def restoration() -> Figure:
     )
     for ax, (kind, hit, title, peer, margin) in zip(axes, cases, strict=True):
         ours, theirs = (result["signal"].values - true) ** 2, (plain - true) ** 2
-        runs = [slice(*ends) for ends in _runs(hit) if ends[1] - ends[0] > 2]
+        runs = [slice(*ends) for ends in runs_of(hit).tolist() if ends[1] - ends[0] > 2]
         median = sorted(runs, key=lambda run: ours[run].sum() / theirs[run].sum())[len(runs) // 2]
         shown = slice(max(median.start - margin, 0), median.stop + margin)
         _draw_repair(ax, result.isel(time=shown), t[shown], true[shown], plain[shown])
@@ -177,10 +177,6 @@ def _needed(pattern: str) -> xr.DataArray:
 
 def _seconds(result: xr.Dataset | xr.DataArray) -> Floats:
     return (result["time"].values - result["time"].values[0]) / np.timedelta64(1, "s")
-
-
-def _runs(marked: NDArray[np.bool_]) -> list[list[int]]:
-    return np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2).tolist()
 
 
 def _tidy(ax: Axes, label: str) -> None:

@@ -13,7 +13,7 @@ from rnsgp_pipe.damage import pages
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.inference import seams
 from rnsgp_pipe.inference.block_types import Arrays, Block, Solved
-from rnsgp_pipe.inference.posterior import Query, Times, posterior
+from rnsgp_pipe.inference.posterior import PosteriorQuery, Times, posterior
 from rnsgp_pipe.inference.series import solve_state_space
 from rnsgp_pipe.inference.weights import Weights, weighted_problem
 from rnsgp_pipe.models import ADMM, Algorithm, Floats, StateSpaceNSGP, Windows
@@ -122,7 +122,7 @@ def smooth_blocks(
     `at` gives the samples at other times instead, for each block.
     """
     givens = list(map(_given, blocks, samples, boundaries))
-    queries = list(map(Query, blocks, givens, at or [None] * len(blocks)))
+    queries = list(map(PosteriorQuery, blocks, givens, at) if at else map(PosteriorQuery, blocks, givens))
     solved = []
     for query, kept, answer in zip(queries, samples, posterior(queries, derivative), strict=True):
         rows = slice(None) if query.at is None else query.at[0]
@@ -145,7 +145,7 @@ def _given(block: Block, samples: Mapping[str, np.ndarray], boundary: Floats | N
     return Given(problem, u, block.window_edges, boundary)
 
 
-def _counts(query: Query) -> Arrays:
+def _counts(query: PosteriorQuery) -> Arrays:
     """How many samples of each window were measured, and how many lie in an event."""
     block, model = query.block, query.block.model
     ratios = [process.log_ratio(u) for process, u in zip(model.processes, query.given.u, strict=False)]

@@ -23,7 +23,7 @@ from rnsgp_pipe.solvers.statespace.interface import Given, Smoothed
 Times = tuple[np.ndarray, Floats]
 
 
-class Query(NamedTuple):
+class PosteriorQuery(NamedTuple):
     """Asks for the posterior on a block's core, whose weighted samples and u are `given`.
 
     It is wanted at the samples, or else `at` other times. A `signal_std` stands in for the smoother's own.
@@ -35,7 +35,7 @@ class Query(NamedTuple):
     signal_std: Floats | None = None
 
 
-def posterior(queries: Sequence[Query], derivative: bool = False) -> list[Smoothed]:
+def posterior(queries: Sequence[PosteriorQuery], derivative: bool = False) -> list[Smoothed]:
     """Answer many queries at once, so that they share the vector lanes and the channels of a sensor help each other."""
     answers = smooth([query.given for query in queries], [query.at for query in queries], derivative)
     for query, answer in zip(queries, answers, strict=True):
@@ -64,7 +64,7 @@ def smooth(givens: Sequence[Given], times: Sequence[Times | None], derivative: b
     ]
 
 
-def _pages(queries: Sequence[Query], results: Sequence[Arrays]) -> list[Page]:
+def _pages(queries: Sequence[PosteriorQuery], results: Sequence[Arrays]) -> list[Page]:
     """The pages of every block that restores or saturates. Blocks on the same time stamps share theirs."""
     channels: dict[Hashable, list[Channel]] = defaultdict(list)
     blocks: dict[Hashable, Block] = {}
@@ -81,7 +81,7 @@ def _pages(queries: Sequence[Query], results: Sequence[Arrays]) -> list[Page]:
     ]
 
 
-def _channel(query: Query, results: Arrays) -> Channel:
+def _channel(query: PosteriorQuery, results: Arrays) -> Channel:
     """A block with its wild samples taken out and its saturated ones marked. Adds blank marks to its `results`."""
     block, model = query.block, query.block.model
     row, delay = query.at or (np.arange(block.stop - block.start), None)

@@ -8,7 +8,7 @@ from numpy.random import Generator
 from rnsgp_pipe.damage import saturation
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.inference.block_types import Block
-from rnsgp_pipe.inference.posterior import Query, posterior, smooth
+from rnsgp_pipe.inference.posterior import PosteriorQuery, posterior, smooth
 from rnsgp_pipe.inference.weights import Weights, weighted_problem
 from rnsgp_pipe.models import Algorithm, Floats, StateSpaceNSGP, Windows, checked_algorithm
 from rnsgp_pipe.solvers.api import predict, sample, solve, warn_unless_converged
@@ -23,7 +23,7 @@ from rnsgp_pipe.solvers.statespace.interface import Given, Span
 class EstimatedSeries(NamedTuple):
     """A series that has been weighed and has its u, and so is ready for `posterior`."""
 
-    query: Query
+    query: PosteriorQuery
     weights: Weights
     estimate: Estimate
 
@@ -40,7 +40,7 @@ def estimate_series(
     block = Block(model, Windows(len(series.y)), series.steps, series.y, 0, len(series.y), limits=limits)
     problem, weights = weighted_problem(block)
     [estimate] = backend.estimate([problem], [Span(0, block.core, block.core)], algorithm, request.history)
-    return EstimatedSeries(Query(block, Given(problem, estimate.u)), weights, estimate)
+    return EstimatedSeries(PosteriorQuery(block, Given(problem, estimate.u)), weights, estimate)
 
 
 def _check_request(model: StateSpaceNSGP, request: Request) -> None:

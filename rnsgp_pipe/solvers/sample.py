@@ -60,7 +60,7 @@ def sample_hierarchy(
 def draws_of(model: NSGP, signal: Floats, u: Floats) -> Draws:
     """Name draws of f, less the mean, and of u, which is on (draw, process, time)."""
     length_scale, magnitude = (process.value(u[:, row]) for row, process in enumerate(model.processes))
-    return Draws(signal + model.mean, length_scale, magnitude, u[:, 0], u[:, 1])
+    return Draws(signal + (model.mean or 0.0), length_scale, magnitude, u[:, 0], u[:, 1])
 
 
 def _with_mean(model: Matern | NSGP, y: Floats | None) -> Any:
