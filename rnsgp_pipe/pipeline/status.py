@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from rnsgp_pipe.files.folder import Folder
-from rnsgp_pipe.pipeline.stages.products import SMOOTHED, SUMMARIES
+from rnsgp_pipe.pipeline.products import SMOOTHED, SUMMARIES
 from rnsgp_pipe.pipeline.work import INGESTED, JOBS, Ingested, work_folder
 from rnsgp_pipe.store.arrays import Tiling
 from rnsgp_pipe.store.lock import holders

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rnsgp_pipe.files.folder import WORK, Folder, to_json
-from rnsgp_pipe.pipeline.stages.products import pack, unpack
+from rnsgp_pipe.pipeline.products import pack, unpack
 from rnsgp_pipe.pipeline.work import Job, Part
 from rnsgp_pipe.store.nodes import Key, digest
 

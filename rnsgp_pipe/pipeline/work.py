@@ -13,7 +13,7 @@ import numpy as np
 from rnsgp_pipe.catalog.study import RecordingSpec
 from rnsgp_pipe.files.folder import WORK, Folder, to_json
 from rnsgp_pipe.models.variables import MEASURED, TIME
-from rnsgp_pipe.pipeline.stages.products import WORK_LAYOUT, Product
+from rnsgp_pipe.pipeline.products import WORK_LAYOUT, Product
 from rnsgp_pipe.store.arrays import Array, Tiling
 from rnsgp_pipe.store.lock import Lease
 from rnsgp_pipe.store.nodes import Key, digest

@@ -6,7 +6,7 @@ import sys
 import numpy as np
 
 import rnsgp_pipe as rp
-from rnsgp_pipe.pipeline.stages import products
+from rnsgp_pipe.pipeline import products
 from rnsgp_pipe.pipeline.stages.memory import ArrayRecording
 from rnsgp_pipe.pipeline.stages.sequence import STAGES, Stage
 

@@ -13,7 +13,7 @@ from rnsgp_pipe.calibration.calibrate import NoiseWarning, can_differentiate, ch
 from rnsgp_pipe.damage import saturation
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Floats, StateSpaceNSGP
-from rnsgp_pipe.pipeline.stages.products import MODELS, SURVEYS, ChannelModel, ChannelSurvey
+from rnsgp_pipe.pipeline.products import MODELS, SURVEYS, ChannelModel, ChannelSurvey
 from rnsgp_pipe.pipeline.stages.recording import Recording, Sensor, Units
 
 

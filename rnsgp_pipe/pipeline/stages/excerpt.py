@@ -7,7 +7,7 @@ import numpy as np
 
 from rnsgp_pipe.inference import blocks
 from rnsgp_pipe.models import Floats, Windows
-from rnsgp_pipe.pipeline.stages.products import MODELS, ChannelModel
+from rnsgp_pipe.pipeline.products import MODELS, ChannelModel
 from rnsgp_pipe.pipeline.stages.recording import Recording, Sensor
 
 

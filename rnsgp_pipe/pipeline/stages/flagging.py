@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rnsgp_pipe.models.variables import MEASURED
+from rnsgp_pipe.pipeline.products import ESTIMATES, FLAGGED, Arrays, FlaggedBlock
 from rnsgp_pipe.pipeline.stages.outputs import about_measured, blank_outputs, output_names, put_channel
-from rnsgp_pipe.pipeline.stages.products import ESTIMATES, FLAGGED, Arrays, FlaggedBlock
 from rnsgp_pipe.pipeline.stages.recording import Outputs, Recording, Units, rows_of
 
 

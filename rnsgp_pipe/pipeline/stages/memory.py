@@ -11,7 +11,7 @@ import numpy as np
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Floats, Windows
 from rnsgp_pipe.models.variables import VARIABLES, model_values
-from rnsgp_pipe.pipeline.stages.products import DIAGNOSTICS, MODELS, Arrays, ChannelModel, Product, Value
+from rnsgp_pipe.pipeline.products import DIAGNOSTICS, MODELS, Arrays, ChannelModel, Product, Value
 from rnsgp_pipe.pipeline.stages.recording import BLOCK_VALUES, Outputs, Recording, Sensor, stack, usual_rate
 from rnsgp_pipe.solvers.series import steps_of
 from rnsgp_pipe.store.arrays import Tiling

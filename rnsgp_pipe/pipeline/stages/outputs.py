@@ -4,7 +4,7 @@ import numpy as np
 
 from rnsgp_pipe.models import Calibration, StateSpaceNSGP, variables
 from rnsgp_pipe.models.variables import MEASURED, VARIABLES
-from rnsgp_pipe.pipeline.stages.products import MODELS, Arrays, ChannelModel
+from rnsgp_pipe.pipeline.products import MODELS, Arrays, ChannelModel
 from rnsgp_pipe.pipeline.stages.recording import Outputs, Recording
 
 

@@ -13,8 +13,8 @@ import numpy as np
 from rnsgp_pipe.catalog.specs import Output
 from rnsgp_pipe.models import Algorithm, Calibration, Floats, StateSpaceNSGP, Windows
 from rnsgp_pipe.models.variables import MEASURED, VARIABLES
+from rnsgp_pipe.pipeline.products import Arrays, Product, Value, WriteReceipt
 from rnsgp_pipe.pipeline.stages.grid import Grid, grid_over
-from rnsgp_pipe.pipeline.stages.products import Arrays, Product, Value, WriteReceipt
 from rnsgp_pipe.readers.repair.held import without_repeats
 from rnsgp_pipe.solvers.series import default_max_gap, steps_of
 from rnsgp_pipe.store.arrays import Tiling

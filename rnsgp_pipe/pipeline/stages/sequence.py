@@ -9,7 +9,7 @@ from importlib import import_module
 from typing import Any, NamedTuple
 
 from rnsgp_pipe.models.variables import MEASURED, TIME
-from rnsgp_pipe.pipeline.stages.products import (
+from rnsgp_pipe.pipeline.products import (
     DIAGNOSTICS,
     EDGES,
     ESTIMATES,

@@ -15,10 +15,7 @@ from rnsgp_pipe.errors import RnsgpError
 from rnsgp_pipe.inference import blocks
 from rnsgp_pipe.models import Floats, variables
 from rnsgp_pipe.models.variables import MEASURED, TIME, VARIABLES
-from rnsgp_pipe.pipeline.stages.excerpt import Excerpt, read_excerpt
-from rnsgp_pipe.pipeline.stages.grid import in_long_gap
-from rnsgp_pipe.pipeline.stages.outputs import about_measured, blank_outputs, output_names, put_channel
-from rnsgp_pipe.pipeline.stages.products import (
+from rnsgp_pipe.pipeline.products import (
     EDGES,
     ESTIMATES,
     SMOOTHED,
@@ -27,6 +24,9 @@ from rnsgp_pipe.pipeline.stages.products import (
     WindowEdges,
     WindowRun,
 )
+from rnsgp_pipe.pipeline.stages.excerpt import Excerpt, read_excerpt
+from rnsgp_pipe.pipeline.stages.grid import in_long_gap
+from rnsgp_pipe.pipeline.stages.outputs import about_measured, blank_outputs, output_names, put_channel
 from rnsgp_pipe.pipeline.stages.recording import Outputs, Recording, Sensor, Units, batches, rows_of
 
 _OutputBlock = tuple[Recording, int]

@@ -8,9 +8,7 @@ import numpy as np
 from rnsgp_pipe.damage import saturation
 from rnsgp_pipe.inference import blocks
 from rnsgp_pipe.models import Algorithm
-from rnsgp_pipe.pipeline.stages.excerpt import Excerpt, read_excerpt
-from rnsgp_pipe.pipeline.stages.grid import neighbours, sightings
-from rnsgp_pipe.pipeline.stages.products import (
+from rnsgp_pipe.pipeline.products import (
     DIAGNOSTICS,
     EDGES,
     ESTIMATES,
@@ -21,6 +19,8 @@ from rnsgp_pipe.pipeline.stages.products import (
     WindowEdges,
     WindowSummaries,
 )
+from rnsgp_pipe.pipeline.stages.excerpt import Excerpt, read_excerpt
+from rnsgp_pipe.pipeline.stages.grid import neighbours, sightings
 from rnsgp_pipe.pipeline.stages.recording import Recording, Units, batches, rows_of
 
 

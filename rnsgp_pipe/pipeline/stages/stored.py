@@ -13,8 +13,7 @@ from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.files.folder import to_json
 from rnsgp_pipe.models import StateSpaceNSGP, variables
 from rnsgp_pipe.models.variables import MEASURED, TIME, VARIABLES
-from rnsgp_pipe.pipeline.stages.grid import Grid
-from rnsgp_pipe.pipeline.stages.products import (
+from rnsgp_pipe.pipeline.products import (
     DIAGNOSTICS,
     FLAGGED,
     MODELS,
@@ -29,6 +28,7 @@ from rnsgp_pipe.pipeline.stages.products import (
     pack,
     unpack,
 )
+from rnsgp_pipe.pipeline.stages.grid import Grid
 from rnsgp_pipe.pipeline.stages.recording import Outputs, Recording, Sensor, stack
 from rnsgp_pipe.pipeline.work import Job
 from rnsgp_pipe.readers.repair.held import held_rows

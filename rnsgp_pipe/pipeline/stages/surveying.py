@@ -3,7 +3,7 @@
 import numpy as np
 
 from rnsgp_pipe.damage import saturation
-from rnsgp_pipe.pipeline.stages.products import SURVEYS, ChannelSurvey
+from rnsgp_pipe.pipeline.products import SURVEYS, ChannelSurvey
 from rnsgp_pipe.pipeline.stages.recording import Units
 from rnsgp_pipe.solvers.series import check_values
 
