@@ -3,4 +3,4 @@
 __version__ = "0.1.0"
 
 # Raise this whenever the same input and settings would give other results.
-RESULTS_VERSION = 2
+RESULTS_VERSION = 3

@@ -48,7 +48,6 @@ class Channel:
     unit: str = ""
     restore: bool | Restorer = True
     error_floor: float = 0.0
-    has_components: bool = False
 
 
 class Page:

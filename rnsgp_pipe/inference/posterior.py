@@ -107,5 +107,4 @@ def _channel(query: PosteriorQuery, results: Arrays) -> Channel:
         unit=block.unit,
         restore=model.restore,
         error_floor=model.error_floor,
-        has_components=bool(model.components),
     )

@@ -57,5 +57,5 @@ def _mark_lost(page: Page, channel: Channel) -> None:
     y, signal = channel.y[page.view], results["signal"][own]
     lost = is_lost(seen, usual_step(seen) if len(seen) > 1 else 0.0, page.times(channel.wanted, own))
     results["bridged"][own] = lost & ~np.isnan(signal)
-    if np.isfinite(y).sum() >= FEWEST_SAMPLES and not channel.has_components:
+    if np.isfinite(y).sum() >= FEWEST_SAMPLES:
         signal[lost] = signal[lost].clip(np.nanmin(y), np.nanmax(y))

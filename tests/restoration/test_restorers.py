@@ -101,3 +101,13 @@ def test_calibrations_switches_can_be_set_apart_from_restore(damaged):
     assert plain.error_floor > 0
     assert plain == rp.StateSpaceNSGP(**vars(rp.calibrate(t, y, outliers=True)) | {"restore": False})
     assert rp.calibrate(t, y, restore=False).error_floor == 0
+
+
+def test_a_negligible_component_does_not_switch_the_restorer_off():
+    t = np.arange(1500) / 100
+    truth = np.sin(9 * t) + 0.5 * np.sin(23 * t)
+    y = truth + np.random.default_rng(0).normal(0, 0.02, len(t))
+    y[700:740] = np.nan
+    negligible = rp.Oscillator(30.0, magnitude=rp.Process(-15.0, magnitude=0.0))
+    signal = rp.smooth(y, sample_rate=100, components=(negligible,)).signal.values
+    assert np.abs(signal - truth)[700:740].max() < 0.15

@@ -56,7 +56,7 @@ def _window(page: Page, channel: Channel) -> BankWindow | None:
     series = filled(measured, usual_step(measured.t))
     runs, rows = series.runs, series.row[series.runs - [0, 1]]
     is_own = (rows[:, 0] >= page.first) & (rows[:, 0] < page.stop) & (rows[:, 1] - rows[:, 0] <= LONGEST)
-    if not channel.restore or channel.has_components:
+    if not channel.restore:
         saturated = np.concatenate([[0], np.cumsum(series.side != 0)])
         is_own &= saturated[runs[:, 1]] > saturated[runs[:, 0]]
     runs = runs[is_own]
