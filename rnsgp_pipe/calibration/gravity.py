@@ -8,15 +8,15 @@ the recording, and the calibration does not depend on where the blocks were cut.
 """
 
 import re
-import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from rnsgp_pipe.damage.units import STANDARD_GRAVITY as STANDARD_GRAVITY
+from rnsgp_pipe.damage.units import one_g_in as one_g_in
 from rnsgp_pipe.models import Floats
 
-STANDARD_GRAVITY = 9.80665
 # The standard deviation below which an axis is still, and how far each axis must point both up and down, in g.
 STILL = 0.013
 SPHERE = 0.3
@@ -34,14 +34,6 @@ _LARGEST_FAULT = 0.25
 _LARGEST_ERROR = 0.01
 _LARGEST_AMPLIFICATION = 6.0
 
-_ONE_G = {
-    r"g|gs|g's|g-?force|g0|gn": 1.0,
-    r"mg|milli-?g": 1000.0,
-    r"m/?s(ec)?-?2|m/s/s|mps2|mss": STANDARD_GRAVITY,
-    r"cm/?s(ec)?-?2|gal": 100 * STANDARD_GRAVITY,
-    r"mm/?s(ec)?-?2": 1000 * STANDARD_GRAVITY,
-    r"ft/?s(ec)?-?2": STANDARD_GRAVITY / 0.3048,
-}
 _AXIS = re.compile(r"(.*)(?:(?<![a-z])|(?<=acc)|(?<=accel)|(?<=^a))([xyz])(?=$|[^a-z]|acc)(.*)")
 _OTHER_SENSOR = re.compile(r"gyr|(?<![a-z])mag|compass")
 _WITHOUT_GRAVITY = re.compile(r"(?<![a-z])(lin|free|user|grav)")
@@ -80,14 +72,6 @@ class GravityFit(NamedTuple):
         if np.isnan(self.error_before):
             return "declined: no still periods"
         return "applied" if self.is_applied else "declined: the still periods do not cover the sphere"
-
-
-def one_g_in(unit: str) -> float | None:
-    """What 1 g reads in a unit of acceleration, or None for any other unit."""
-    plain = re.sub(r"[\s()\[\]^*·.]", "", unicodedata.normalize("NFKC", unit).lower()).replace("−", "-")
-    if fraction := re.fullmatch(r"1/([1-9]\d*)g|g/([1-9]\d*)", plain):
-        return float(fraction[1] or fraction[2])
-    return next((size for pattern, size in _ONE_G.items() if re.fullmatch(pattern, plain)), None)
 
 
 def accelerometers(channels: Sequence[str], units: Sequence[str]) -> list[Accelerometer]:

@@ -45,6 +45,7 @@ class Channel:
     side: np.ndarray
     noise: Floats
     wanted: Wanted
+    name: str = ""
     unit: str = ""
     restore: bool | Restorer = True
     error_floor: float = 0.0

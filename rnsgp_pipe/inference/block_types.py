@@ -31,6 +31,7 @@ class Block(NamedTuple):
     recording: Hashable = None
     unit: str = ""
     limits: tuple[float | None, float | None] = (None, None)
+    name: str = ""
 
     @property
     def core(self) -> slice:

@@ -104,6 +104,7 @@ def _channel(query: PosteriorQuery, results: Arrays) -> Channel:
         side=side,
         noise=block.noise,
         wanted=Wanted(block.lead + row, delay, results),
+        name=block.name,
         unit=block.unit,
         restore=model.restore,
         error_floor=model.error_floor,

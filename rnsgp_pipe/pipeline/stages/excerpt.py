@@ -47,10 +47,11 @@ class Excerpt(NamedTuple):
                 stop=self.stop,
                 lead=self.lead,
                 recording=self.sensor_key,
+                name=name,
                 unit=unit,
                 limits=(chosen.limits[0], chosen.limits[1]),
             )
-            for chosen, y, unit in zip(self.models, rows, self.units, strict=True)
+            for chosen, y, name, unit in zip(self.models, rows, self.channels, self.units, strict=True)
         ]
 
 
