@@ -5,6 +5,7 @@ import sys
 
 for name in (
     "restoration",
+    "rhythm",
     "accuracy",
     "speed",
     "limits",

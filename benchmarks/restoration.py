@@ -1,15 +1,14 @@
 """Damage real recordings, restore them with no settings, and compare with what was there.
 
-`python -m benchmarks.restoration [damage siblings bouts cadence cost]` prints the tables of docs/restoration.md.
+`python -m benchmarks.restoration [damage siblings cost]` prints the tables of docs/restoration.md.
 """
 
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
-from unittest import mock
 
 import h5py
 import numpy as np
@@ -21,7 +20,6 @@ from benchmarks import noise, peers, restorers, signals
 from benchmarks.signals import Signal
 from benchmarks.tables import markdown
 from rnsgp_pipe.models import Floats
-from rnsgp_pipe.rhythm import cadence as rhythm
 
 DROPOUTS = {"50 ms": 0.05, "200 ms": 0.2, "500 ms": 0.5}
 LOSSES = (*DROPOUTS, "scattered")
@@ -148,45 +146,6 @@ def siblings() -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def _in_bouts(y: Floats) -> np.ndarray:
-    t = np.arange(y.shape[1]) / 50
-    found = rp.bouts(_smoothed(t, y))
-    return ((found.start.to_numpy() <= t[:, None]) & (t[:, None] <= found.end.to_numpy())).any(axis=1)
-
-
-def _without_penalty(y: Floats) -> np.ndarray:
-    with mock.patch.object(rhythm, "STRENGTH", 0.0):
-        return _in_bouts(y)
-
-
-def bouts() -> pd.DataFrame:
-    recordings, rows = list(_hapt()), []
-    methods: dict[str, Callable[[Floats], np.ndarray]] = {OURS: _in_bouts, "with λ = 0": _without_penalty}
-    methods["autocorrelation"] = lambda y: restorers.autocorrelation_bouts(y, 50.0)
-    kinds = {"walking": (1, 3), "rest": (4, 6), "changes of posture": (7, 12)}
-    for name, method in methods.items():
-        found = [np.array([method(y), labels]) for y, labels in recordings]
-        for people, part in (("all four", found), ("the two not tuned on", found[2:])):
-            marked, labels = np.hstack(part)
-            shares = {kind: f"{marked[(labels >= a) & (labels <= b)].mean():.1%}" for kind, (a, b) in kinds.items()}
-            rows.append({"method": name, "people": people, **shares})
-    return pd.DataFrame(rows)
-
-
-def cadence() -> pd.DataFrame:
-    """Simulated steps whose cadence drifts over five minutes."""
-    rows, rng = [], np.random.default_rng(0)
-    for rate, first, last in ((100.0, 1.5, 2.2), (100.0, 3.2, 2.4), (12.5, 1.5, 2.2)):
-        t = np.arange(round(300 * rate)) / rate
-        truth = np.linspace(first, last, len(t))
-        phase = 2 * np.pi * np.cumsum(truth) / rate
-        y = 1 + 0.3 * np.sin(phase) + 0.12 * np.sin(2 * phase + 1) + 0.06 * np.sin(phase / 2)
-        errors = np.abs(_smoothed(t, y + rng.normal(0, 0.03, len(t))).frequency.values / truth - 1)
-        found = {"rhythmic": f"{np.isfinite(errors).mean():.1%}", "largest error": f"{np.nanmax(errors):.1%}"}
-        rows.append({"rate": f"{rate:g} Hz", "cadence": f"{first} to {last} Hz", **found})
-    return pd.DataFrame(rows)
-
-
 def cost() -> pd.DataFrame:
     """The processor time of `smooth` on the cohort's three axes, end to end; the least of three turns."""
     y = np.hstack([rp.read(path).transpose("channel", "time").values for path in signals.cohort_files()])
@@ -206,7 +165,7 @@ def cost() -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    for table in (damage, siblings, bouts, cadence, cost):
+    for table in (damage, siblings, cost):
         if table.__name__ in sys.argv[1:] or not sys.argv[1:]:
             print(f"### {table.__name__}\n\n{markdown(table())}\n", flush=True)
     if not sys.argv[1:]:

@@ -1,7 +1,7 @@
-"""What people use today to fill gaps, to rebuild peaks and to find bouts. Each takes NaN for what is to be found."""
+"""What people use today to fill gaps and to rebuild peaks. Each takes NaN for what is to be found."""
 
 import numpy as np
-from scipy import interpolate, ndimage
+from scipy import interpolate
 
 import rnsgp_pipe as rp
 from benchmarks import peers
@@ -50,17 +50,3 @@ def mims(t: Floats, y: Floats, seconds: float) -> Floats:
             points.append((np.array([middle]), np.array([np.mean(guesses)])))
     times, values = np.concatenate(points, axis=1)
     return interpolate.CubicSpline(np.sort(times), values[np.argsort(times)])(t.clip(times.min(), times.max()))
-
-
-def autocorrelation_bouts(y: Floats, rate: float) -> np.ndarray:
-    """Where, over 3 s, the axes (in g, on the first axis) correlate with themselves by 0.3 and move by 0.05 g."""
-    motion = y - ndimage.uniform_filter1d(y, round(1.2 * rate), axis=1)
-
-    def mean(products: Floats) -> Floats:
-        return ndimage.uniform_filter1d(products.sum(axis=0), round(3 * rate))
-
-    best = np.zeros(y.shape[1])
-    for lag in range(round(0.35 * rate), round(1.5 * rate) + 1):
-        early, late = np.roll(motion, lag // 2, axis=1), np.roll(motion, lag // 2 - lag, axis=1)
-        best = np.maximum(best, mean(early * late) / np.sqrt(mean(early**2) * mean(late**2)))
-    return (best > 0.3) & (mean(motion**2) > 0.05**2)

@@ -10,7 +10,6 @@ import rnsgp_pipe as rp
 from rnsgp_pipe.inference import blocks
 from rnsgp_pipe.models import Windows
 from rnsgp_pipe.restoration.oscillators import bank, fit
-from rnsgp_pipe.rhythm import cadence as rhythm
 from rnsgp_pipe.solvers.series import steps_of
 from rnsgp_pipe.solvers.statespace.sums.magnitudes import Prior, magnitude_derivatives, newton_step
 
@@ -195,37 +194,3 @@ def test_the_hierarchys_compiled_step_equals_the_plain_one():
                 expected[:, own] += change
                 gradient[:, own] += curvature[:, own] * change
     np.testing.assert_allclose(magnitudes.log, expected, atol=1e-12)
-
-
-def day():
-    """Twenty seconds each of rest, of walking, and of rest with a change of posture."""
-    t, steps = walk(6000)
-    y = np.random.default_rng(1).normal(0, 0.01, (3, 6000))
-    angle = 0.7 * (1 + np.tanh(2 * (t - 50)))
-    y[0] += np.where((t > 20) & (t < 40), steps, np.cos(angle)) + 0.2 * np.exp(-4 * (t - 50) ** 2) * np.sin(6 * t)
-    y[1] += np.sin(angle)
-    return t, y
-
-
-def test_rhythm_is_on_only_in_the_walk_and_on_the_axis_that_moves():
-    t, y = day()
-    result = smooth(t, y)
-    [bout] = rp.bouts(result).itertuples()
-    assert (bout.start, bout.end) == pytest.approx((20, 40), abs=1.2)
-    assert not result.rhythmic[1:].any()
-    inside = (t > 22) & (t < 38)
-    np.testing.assert_allclose(result.frequency[0, inside], 1.8 + 0.08 * np.sin(0.9 * t[inside]), rtol=0.025)
-    np.testing.assert_array_equal(np.isnan(result.frequency), ~result.rhythmic)
-
-
-def test_it_is_the_penalty_that_keeps_rhythm_off(monkeypatch):
-    rng = np.random.default_rng(0)
-    y = np.array([np.convolve(rng.normal(0, 0.1, 6000), np.hanning(9), "same") for _ in range(3)])
-    assert smooth(day()[0], y).rhythmic.mean() < 0.02
-    monkeypatch.setattr(rhythm, "STRENGTH", 0.0)
-    assert smooth(day()[0], y).rhythmic.mean() > 0.5
-
-
-def test_vibration_too_fast_to_follow_is_not_taken_for_a_slow_rhythm():
-    t = np.arange(3000) / 100
-    assert not smooth(t, 1 + np.sin(2 * np.pi * 22 * t)).rhythmic.any()

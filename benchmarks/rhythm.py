@@ -1,0 +1,99 @@
+"""Find bouts in labelled and in simulated recordings, with no settings.
+
+`python -m benchmarks.rhythm [bouts cadence]` prints the tables of docs/bouts.md.
+"""
+
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import ndimage
+
+import rnsgp_pipe as rp
+from benchmarks import signals
+from benchmarks.tables import markdown
+from rnsgp_pipe.models import Floats
+from rnsgp_pipe.rhythm import cadence as rhythm
+
+OURS = "rnsgp-pipe"
+
+
+def _hapt() -> Iterator[tuple[Floats, np.ndarray]]:
+    """Each recording's axes, and its authors' label for every sample."""
+    folder = signals.data_folder() / "studies/uci_hapt"
+    table = np.loadtxt(folder / "labels.txt", dtype=np.int64)
+    for path in sorted(folder.glob("acc_*.txt")):
+        y = np.loadtxt(path).T
+        labels = np.zeros(y.shape[1], np.int64)
+        for *_, activity, first, last in table[table[:, 0] == int(path.name[7:9])]:
+            labels[first - 1 : last] = activity
+        yield y, labels
+
+
+def _smoothed(t: Floats, y: Floats, **settings: Any) -> xr.Dataset:
+    with warnings.catch_warnings(action="ignore"):
+        return rp.smooth(xr.DataArray(y, {"time": t}, ("channel", "time")[-y.ndim :]), **settings)
+
+
+def autocorrelation_bouts(y: Floats, rate: float) -> np.ndarray:
+    """Where, over 3 s, the axes (in g, on the first axis) correlate with themselves by 0.3 and move by 0.05 g."""
+    motion = y - ndimage.uniform_filter1d(y, round(1.2 * rate), axis=1)
+
+    def mean(products: Floats) -> Floats:
+        return ndimage.uniform_filter1d(products.sum(axis=0), round(3 * rate))
+
+    best = np.zeros(y.shape[1])
+    for lag in range(round(0.35 * rate), round(1.5 * rate) + 1):
+        early, late = np.roll(motion, lag // 2, axis=1), np.roll(motion, lag // 2 - lag, axis=1)
+        best = np.maximum(best, mean(early * late) / np.sqrt(mean(early**2) * mean(late**2)))
+    return (best > 0.3) & (mean(motion**2) > 0.05**2)
+
+
+def _in_bouts(y: Floats) -> np.ndarray:
+    t = np.arange(y.shape[1]) / 50
+    found = rp.bouts(_smoothed(t, y))
+    return ((found.start.to_numpy() <= t[:, None]) & (t[:, None] <= found.end.to_numpy())).any(axis=1)
+
+
+def _without_penalty(y: Floats) -> np.ndarray:
+    with mock.patch.object(rhythm, "STRENGTH", 0.0):
+        return _in_bouts(y)
+
+
+def bouts() -> pd.DataFrame:
+    recordings, rows = list(_hapt()), []
+    methods: dict[str, Callable[[Floats], np.ndarray]] = {OURS: _in_bouts, "with λ = 0": _without_penalty}
+    methods["autocorrelation"] = lambda y: autocorrelation_bouts(y, 50.0)
+    kinds = {"walking": (1, 3), "rest": (4, 6), "changes of posture": (7, 12)}
+    for name, method in methods.items():
+        found = [np.array([method(y), labels]) for y, labels in recordings]
+        for people, part in (("all four", found), ("the two not tuned on", found[2:])):
+            marked, labels = np.hstack(part)
+            shares = {kind: f"{marked[(labels >= a) & (labels <= b)].mean():.1%}" for kind, (a, b) in kinds.items()}
+            rows.append({"method": name, "people": people, **shares})
+    return pd.DataFrame(rows)
+
+
+def cadence() -> pd.DataFrame:
+    """Simulated steps whose cadence drifts over five minutes."""
+    rows, rng = [], np.random.default_rng(0)
+    for rate, first, last in ((100.0, 1.5, 2.2), (100.0, 3.2, 2.4), (12.5, 1.5, 2.2)):
+        t = np.arange(round(300 * rate)) / rate
+        truth = np.linspace(first, last, len(t))
+        phase = 2 * np.pi * np.cumsum(truth) / rate
+        y = 1 + 0.3 * np.sin(phase) + 0.12 * np.sin(2 * phase + 1) + 0.06 * np.sin(phase / 2)
+        errors = np.abs(_smoothed(t, y + rng.normal(0, 0.03, len(t))).frequency.values / truth - 1)
+        found = {"rhythmic": f"{np.isfinite(errors).mean():.1%}", "largest error": f"{np.nanmax(errors):.1%}"}
+        rows.append({"rate": f"{rate:g} Hz", "cadence": f"{first} to {last} Hz", **found})
+    return pd.DataFrame(rows)
+
+
+if __name__ == "__main__":
+    for table in (bouts, cadence):
+        if table.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            print(f"### {table.__name__}\n\n{markdown(table())}\n", flush=True)
