@@ -6,6 +6,8 @@ from rnsgp_pipe.models import Floats
 
 # A step of more than this many usual ones has lost a sample: halfway between none lost and one.
 LOSS = 1.5
+# A longer step, in seconds, is a break in the recording, in which the sensor was off, and no loss.
+LONGEST_LOSS_S = 60
 # At least this many steps in ten are taken to have lost nothing, which holds until most of the samples are gone.
 _WHOLE_STEPS_IN_TEN = 3
 # Two times this close, as a share of the usual step, are one and the same.

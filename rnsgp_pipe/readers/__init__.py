@@ -23,9 +23,11 @@ stamps, with NaN where a channel has no sample.
 The attributes are JSON-ready: `format` (str), `rows` (in the file), `samples` (after repair), `sample_rate` (measured,
 in Hz; None for one sample), `nominal_rate` (as stated, or None), `time_zone` ("UTC" when absolute times are UTC; None
 when they are an unknown local clock or elapsed), `utc_offset` (as the file states it, or None), `gaps` (count),
-`longest_gap_s`, `repairs` ({name: count}, only those that were made) and `warnings` (list of sentences). Only where
-they apply, there are also `sensor_range`, `left_out` (numeric columns that were not read), `held_channels` ({channel:
-rows to a sample}), `channel_rates` (of a union) and `local_zone` (the option `time_zone`).
+`longest_gap_s`, `lost` (the share of the samples that the file lacks, as a mean over the channels), `repairs` ({name:
+count}, only those that were made) and `warnings` (list of sentences). Only where they apply, there are also
+`channel_lost` ({channel: share}, if they differ), `sensor_range`, `left_out` (numeric columns that were not read),
+`held_channels` ({channel: rows to a sample}), `channel_rates` (of a union) and `local_zone` (the option
+`time_zone`).
 
 The way of a file: `formats` makes tables of it; `rows` finds their subjects, clocks (`time`) and channels (`columns`);
 `repair` puts each subject's rows in order; `join` merges several clocks; `stream` drives all that.

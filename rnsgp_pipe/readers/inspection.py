@@ -124,6 +124,7 @@ def _account_lines(account: Mapping[str, Any], channels: list[str]) -> Iterator[
     yield from _fact(
         "gaps", f"{account['gaps']:,}, the longest {account['longest_gap_s']:g} s" if account["gaps"] else "none"
     )
+    yield from _fact("lost", _lost_text(account))
     # In a union of clocks, most NaN only mean that another sensor took a sample.
     missing = (f"{name} {count:,}" for name, count in zip(channels, account["missing"], strict=True) if count)
     yield from _fact("missing", "" if rates else ", ".join(missing))
@@ -132,6 +133,18 @@ def _account_lines(account: Mapping[str, Any], channels: list[str]) -> Iterator[
         yield from _fact("warning", warning)
     yield ""
     yield from _row_lines(account, channels)
+
+
+def _lost_text(account: Mapping[str, Any]) -> str:
+    if not account["lost"]:
+        return "none"
+    shares = account.get("channel_lost", {})
+    by_channel = ", ".join(f"{name} {_percent(share)}" for name, share in shares.items() if share)
+    return f"{_percent(account['lost'])} of the samples" + (f" ({by_channel})" if by_channel else "")
+
+
+def _percent(share: float) -> str:
+    return f"{share:.1%}" if share >= 0.001 else "under 0.1%"
 
 
 def _row_lines(account: Mapping[str, Any], channels: list[str]) -> Iterator[str]:
@@ -152,7 +165,7 @@ def _row_lines(account: Mapping[str, Any], channels: list[str]) -> Iterator[str]
 
 def overview_rows(name: str, found: Mapping[str, Any]) -> list[dict[str, Any]]:
     """What an overview of a study keeps of one file's inspection: a row for each recording in it."""
-    facts = ("samples", "duration_s", "sample_rate", "gaps", "warnings")
+    facts = ("samples", "duration_s", "sample_rate", "gaps", "lost", "warnings")
     return [
         {"recording": name if subject is None else f"{subject}/{name.rpartition('/')[2]}"}
         | {key: found[key] for key in ("source", "format", "channels", "units")}
@@ -211,6 +224,7 @@ def _overview_line(row: Mapping[str, Any]) -> str:
     channels = " ".join(",".join(name for name, _ in own) + f" [{unit}]" * bool(unit) for unit, own in by_unit)
     remarks = [
         f"another {' and '.join(row['odd']).replace('channels', 'set of channels')} than the rest" * bool(row["odd"]),
+        f"{_percent(row['lost'])} lost" * bool(row["lost"]),
         f"not read: {', '.join(row['left_out'])}" * bool(row["left_out"]),
         f"warnings: {len(row['warnings'])}" * bool(row["warnings"]),
     ]

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from rnsgp_pipe.damage.runs import LONGEST_LOSS_S
 from rnsgp_pipe.models import Floats, checks
 
 # Every command loads this module for `Simulation`, and most need neither xarray nor the readers.
@@ -126,9 +127,22 @@ class SimulatedStream:
             "utc_offset": None,
             "gaps": int(lost > 0),
             "longest_gap_s": (lost + 1) / rate if lost else 0.0,
+            "lost": self._lost_share(),
             "repairs": {},
             "warnings": [],
         }
+
+    def _lost_share(self) -> float:
+        simulation = self.simulation
+        gap = simulation.lost
+        scene_ticks = max(1, round(SCENE_SECONDS * simulation.rate))
+        lost = float(len(gap) if len(gap) + 1 <= LONGEST_LOSS_S * simulation.rate else 0)
+        expected = simulation.ticks - len(gap) + lost
+        for first in range(0, simulation.ticks, scene_ticks) if simulation.dropouts else ():
+            ticks = np.arange(first, min(first + scene_ticks, simulation.ticks))
+            dropped = _dropped(simulation, first // scene_ticks, scene_ticks)[: len(ticks)]
+            lost += int(dropped[(ticks < gap.start) | (ticks >= gap.stop)].sum())
+        return lost / expected
 
 
 def simulate(seed: int = 0, **settings: float) -> "xr.DataArray":

@@ -22,6 +22,7 @@ from rnsgp_pipe.readers.columns import find, with_units
 from rnsgp_pipe.readers.formats.source import describe, open_tables
 from rnsgp_pipe.readers.notes import Notes, excerpt
 from rnsgp_pipe.readers.options import ReadOptions, spell
+from rnsgp_pipe.readers.repair.losses import overall_share
 from rnsgp_pipe.readers.repair.order import ordered
 from rnsgp_pipe.readers.repair.spill import Spill
 from rnsgp_pipe.readers.repair.track import Track
@@ -262,6 +263,7 @@ class Stream:
     def attributes(self, subject: str | None = None) -> dict[str, Any]:
         """What was found and repaired. Repairs to a long table's text count for each of its subjects."""
         each, held, rates = [], dict[str, int](), dict[str, float | None]()
+        lost: dict[str, float | None] = {}
         for sensor, positions in zip(self._sensors, self._positions(), strict=True):
             if subject in sensor.tracks:
                 each.append(own := sensor.attributes(subject))
@@ -270,10 +272,13 @@ class Stream:
                 own_held = {} if sensor.options.repeats == "keep" else sensor.tracks[subject].held.channels()
                 held |= {self.channels[positions[n]]: rows for n, rows in own_held.items()}
                 rates |= {self.channels[position]: own["sample_rate"] for position in positions}
+                shares = sensor.tracks[subject].losses.shares()
+                lost |= {self.channels[position]: share for position, share in zip(positions, shares, strict=True)}
         found = each[0]
         if len(self._sensors) > 1:
             samples, warnings = self._unions[subject]
             found = join.joint_attributes(each, samples) | {"channel_rates": rates}
+            found["lost"] = overall_share(list(lost.values()))
             found["warnings"] += warnings
         if held:
             found["warnings"].append(
@@ -284,6 +289,7 @@ class Stream:
             "sensor_range": self.sensor_range,
             "left_out": self.left_out,
             "held_channels": held,
+            "channel_lost": lost if len(set(lost.values())) > 1 else None,
             "local_zone": next(filter(None, (sensor.options.time_zone for sensor in self._sensors)), None),
         }
         return found | {key: value for key, value in optional.items() if value}

@@ -11,6 +11,7 @@ from rnsgp_pipe.readers.options import ReadOptions, spell
 from rnsgp_pipe.readers.repair.bursts import Bursts
 from rnsgp_pipe.readers.repair.held import Held
 from rnsgp_pipe.readers.repair.idle import Idle
+from rnsgp_pipe.readers.repair.losses import Losses, overall_share
 from rnsgp_pipe.readers.repair.shared import SharedStamps
 from rnsgp_pipe.readers.repair.steps import Steps
 from rnsgp_pipe.readers.repair.timeline import Timeline
@@ -55,12 +56,13 @@ class Track:
         self._names = [column.name for column in channels]
         self._unseen = list(range(len(channels)))  # the channels that have had no value yet
         self._steps = Steps(clock.absolute and not clock.utc, self.notes)
+        self.losses = Losses(len(channels))
         self._latest: int | None = None
         self.shift: int | None = None if clock.start is not None else 0  # that puts the first sample at the start
 
     @property
     def samples(self) -> int:
-        return self._steps.samples
+        return self.losses.rows.samples
 
     def place(self, ticks: Ints | None, count: int) -> Ints:
         self.rows += count
@@ -83,6 +85,7 @@ class Track:
             time, values = stage.push(time, values, final)
         if len(time):
             self._steps.add(time)
+            self.losses.add(time, np.isnan(values))
             self.held.add(values)
             self._unseen = [channel for channel in self._unseen if np.isnan(values[:, channel]).all()]
             if self.shift is None:
@@ -106,4 +109,9 @@ class Track:
         return last
 
     def summary(self) -> dict[str, Any]:
-        return {"rows": self.rows, "samples": self.samples, **self._steps.summary(self._rate)}
+        return {
+            "rows": self.rows,
+            "samples": self.samples,
+            **self._steps.summary(self.losses.rows.spacing(), self._rate),
+            "lost": overall_share(self.losses.shares()),
+        }

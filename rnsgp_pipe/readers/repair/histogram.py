@@ -1,0 +1,78 @@
+"""The steps between samples, in a histogram whose size does not grow with the recording."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rnsgp_pipe.damage.runs import LONGEST_LOSS_S, LOSS
+from rnsgp_pipe.readers.table import SECOND, Floats, Ints
+
+LONGEST_LOSS = LONGEST_LOSS_S * SECOND
+_BINS_AN_OCTAVE = 64
+_MILLISECOND = 10**6
+
+
+class Spacing(NamedTuple):
+    """How a sensor's samples lie in time."""
+
+    step: float  # the sensor's own, in ns
+    gaps: int
+    absent: float  # the samples that would fill the gaps, but not the breaks
+
+
+class StepHistogram:
+    """Takes strictly increasing times, block after block."""
+
+    def __init__(self) -> None:
+        self._bins: dict[int, Floats] = {}  # the number and the sum of the steps in each
+        self.first: int | None = None
+        self.last: int | None = None
+        self.samples = 0
+
+    def add(self, time: Ints) -> None:
+        if not len(time):
+            return
+        self.samples += len(time)
+        if self.last is None:
+            self.first = int(time[0])
+            steps = np.diff(time)
+        else:
+            steps = np.diff(time, prepend=self.last)
+        self.last = int(time[-1])
+        # Most recordings have only a few distinct steps, and runs of equal ones.
+        starts = np.flatnonzero(np.diff(steps, prepend=0))
+        lengths = np.diff(starts, append=len(steps))
+        distinct = steps[starts].astype(float)
+        # Losses and breaks never share a bin.
+        bins = (np.log2(distinct) * _BINS_AN_OCTAVE).astype(np.int64) + (distinct > LONGEST_LOSS)
+        totals = np.column_stack([np.bincount(bins, lengths), np.bincount(bins, lengths * distinct)])
+        for index in np.flatnonzero(totals[:, 0]).tolist():
+            self._bins[index] = self._bins.get(index, 0) + totals[index]
+
+    def spacing(self) -> Spacing | None:
+        """The sensor's own step and the gaps; None for fewer than two samples."""
+        if not self._bins:
+            return None
+        counts, sums = np.array([self._bins[index] for index in sorted(self._bins)]).T
+        steps = sums / counts
+        regular = steps <= _longest_regular(steps, counts)
+        step = float(sums[regular].sum() / counts[regular].sum())
+        losses = ~regular & (steps <= LONGEST_LOSS)
+        absent = float(sums[losses].sum() / step - counts[losses].sum())
+        return Spacing(step, int(counts[~regular].sum()), absent)
+
+
+def _longest_regular(steps: Floats, counts: Floats) -> float:
+    """The step above which there is a gap."""
+    low, median, high = steps[np.searchsorted(np.cumsum(counts), np.array([0.1, 0.5, 0.95]) * counts.sum())]
+    if low == _MILLISECOND and high == 2 * _MILLISECOND:
+        # Between 500 and 1,000 Hz, stamps in whole milliseconds.
+        return 1.25 * high
+    multiples = np.abs(steps / low - np.rint(steps / low)) < 0.1
+    if counts[multiples & (steps < 8.5 * low)].sum() > 0.9 * counts.sum():
+        # Lost packets leave whole multiples of the true step, and may outnumber it.
+        whole = steps < LOSS * low
+        return LOSS * float(np.average(steps[whole], weights=counts[whole]))
+    # Stamps taken on arrival come in bursts, whose long steps are no gaps.
+    in_bursts = high > 4 * median > 0 and counts[steps > 4 * median].sum() > 0.15 * counts.sum()
+    return 2 * high if low < 0.6 * median or in_bursts else 1.55 * median
