@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from rnsgp_pipe.catalog.document import YamlNode
+from rnsgp_pipe.catalog.joining import without_sensor
 from rnsgp_pipe.catalog.names import Pattern, RecordingToName, composed, default_names
 from rnsgp_pipe.catalog.search import EXPORTED, FoundFile, find, without_extension
 from rnsgp_pipe.catalog.settings import (
@@ -58,6 +59,9 @@ class Gathered:
 def file_candidate(found: FoundFile, settings: Settings, origin: str, fields: Mapping[str, str]) -> RecordingToName:
     """`fields` may give the subject and the recording's name; its other keys are metadata."""
     subject, long_name = default_names(found)
+    if settings.subject_from == "file":
+        subject = without_sensor(without_extension(found.below[-1]))
+        long_name = "_".join(found.below)
     metadata = {**settings.metadata, **fields}
     subject, name = fields.get("subject", subject), fields.get("recording", without_extension(long_name))
     metadata = {key: value for key, value in metadata.items() if key not in {"subject", "recording"} & set(fields)}
@@ -67,9 +71,11 @@ def file_candidate(found: FoundFile, settings: Settings, origin: str, fields: Ma
     )
 
 
-def gather_catalog(catalog: Location, overridden: Callable[[Settings], Settings], gathered: Gathered) -> None:
+def gather_catalog(
+    catalog: Location, base: Settings, overridden: Callable[[Settings], Settings], gathered: Gathered
+) -> None:
     top = _checked_top(load_yaml(catalog, gathered.notes), catalog)
-    defaults = layered(Settings(), top["defaults"].fields(SECTIONS) if "defaults" in top else {}, catalog)
+    defaults = layered(base, top["defaults"].fields(SECTIONS) if "defaults" in top else {}, catalog)
     if "cluster" in top:
         gathered.clusters.append(cluster_settings(top["cluster"], catalog))
     table = _gather_subjects(top["subjects"], catalog, gathered) if "subjects" in top else None
@@ -181,4 +187,5 @@ def _matches(found: FoundFile, patterns: list[str]) -> bool:
 
 def _spec(subject: str, name: str, source: Location | Simulation, settings: Settings) -> RecordingSpec:
     shared: dict[str, Any] = {key: getattr(settings, key) for key in SECTIONS if key not in ("storage_options", "join")}
-    return RecordingSpec(subject=subject, name=name, source=source, **shared)
+    is_chosen = settings.subject_from is not None
+    return RecordingSpec(subject=subject, name=name, source=source, is_subject_chosen=is_chosen, **shared)

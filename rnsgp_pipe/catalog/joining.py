@@ -3,11 +3,14 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
 from rnsgp_pipe.catalog.names import RecordingToName, note
 from rnsgp_pipe.catalog.specs import Joined, files_of
+from rnsgp_pipe.catalog.synchronised import started_together, synced_start
+from rnsgp_pipe.files.location import Location
 from rnsgp_pipe.readers.names import SENSORS, sensor_named
 
 _WORD = re.compile(r"[A-Z]?[^\W\d_A-Z]+|[A-Z]+(?![a-z])")
@@ -15,6 +18,8 @@ _RATE = re.compile(r"\d+([.,]\d+)? ?hz(?![a-z])", re.IGNORECASE)
 _OTHER_SENSORS = re.compile(r"pressure|baro(meter)?|temperature|humidity|illuminance|quaternion|orientation|gravity")
 _SEPARATORS = "_-. "
 _UNNAMED = "sensors"
+# A look into a remote file is mostly waiting.
+_LOOKS_AT_ONCE = 16
 
 
 def joined(candidates: Iterable[RecordingToName]) -> tuple[list[RecordingToName], list[str]]:
@@ -46,6 +51,59 @@ def joined(candidates: Iterable[RecordingToName]) -> tuple[list[RecordingToName]
         *note("not joined, as one sensor has several files", ambiguous),
         *note("these have a file for each sensor, which --join or `join: true` would make one recording", could_be),
     ]
+
+
+def joined_by_clock(candidates: list[RecordingToName]) -> tuple[list[RecordingToName], list[str]]:
+    """The candidates, with each subject's synchronised files of one start made one, and a note on those."""
+    result: list[RecordingToName] = []
+    by_subject: dict[str, dict[str, RecordingToName]] = defaultdict(dict)
+    for candidate in candidates:
+        source = candidate.spec.source
+        may_join = candidate.join and not candidate.is_named and isinstance(source, Location)
+        # A file that is listed twice is joined once. `distinct` decides on its other mention.
+        if may_join and str(source) not in by_subject[candidate.spec.subject]:
+            by_subject[candidate.spec.subject][str(source)] = candidate
+        elif not may_join or by_subject[candidate.spec.subject][str(source)].spec != candidate.spec:
+            result.append(candidate)
+
+    made = []
+    for subject, by_source in by_subject.items():
+        alone = [by_source[source] for source in sorted(by_source)]
+        groups = _synchronised_groups(alone)
+        taken = {candidate.spec.name for candidate in alone}
+        for places in groups:
+            group = [alone[place] for place in places]
+            name = _shared_name([candidate.spec.name for candidate in group])
+            if name in taken:
+                name = f"{group[0].spec.name}_{_UNNAMED}"
+            taken.add(name)
+            result.append(_one_of(group, name))
+            made.append(f"{subject}/{name} ({len(group)} files)")
+        in_groups = {place for places in groups for place in places}
+        result += [candidate for place, candidate in enumerate(alone) if place not in in_groups]
+    return result, note("joined into one recording, as their clocks were synchronised", made)
+
+
+def _synchronised_groups(candidates: list[RecordingToName]) -> list[list[int]]:
+    """The places of the files that were started together on one clock, and are to be treated alike."""
+    if len(candidates) < 2:
+        return []
+    files = [files_of(candidate.spec.source)[0] for candidate in candidates]
+    with ThreadPoolExecutor(1 if files[0].is_local else _LOOKS_AT_ONCE) as pool:
+        groups = started_together(list(pool.map(synced_start, files)))
+    settings = [_settings(candidate) for candidate in candidates]
+    return [places for places in groups if all(settings[place] == settings[places[0]] for place in places)]
+
+
+def _shared_name(names: list[str]) -> str:
+    """The words that all the names have, such as the date in `left_0820` and `right_0820`."""
+    first, *others = (re.split(f"[{re.escape(_SEPARATORS)}]+", name) for name in names)
+    return "_".join(word for word in first if word and all(word in words for words in others)) or _UNNAMED
+
+
+def without_sensor(name: str) -> str:
+    """A file's name without the sensor that it mentions, so that `P001_acc` and `P001_gyro` are one subject's."""
+    return _sensor_and_rest(name)[1] or name
 
 
 def _group_of(candidate: RecordingToName) -> tuple[str, str, str] | None:

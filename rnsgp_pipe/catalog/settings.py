@@ -24,7 +24,7 @@ _SHELL_SAFE = re.compile(r"[\w/.][\w.,:=+@%/-]*")
 
 @dataclass(frozen=True)
 class Settings:
-    """What `defaults`, an entry and the caller can each set."""
+    """What `defaults`, an entry and the caller can each set. Only the caller sets the last two."""
 
     model: ModelSettings = field(default_factory=Calibration)
     algorithm: Algorithm = field(default_factory=ADMM)
@@ -34,6 +34,8 @@ class Settings:
     metadata: Mapping[str, Any] = field(default_factory=dict)
     storage_options: Mapping[str, Any] = field(default_factory=dict)
     join: bool | None = None
+    join_synchronised: bool = False
+    subject_from: str | None = None
 
 
 def load_yaml(location: Location, notes: list[str]) -> YamlNode:

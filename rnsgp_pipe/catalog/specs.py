@@ -12,6 +12,9 @@ from rnsgp_pipe.readers.simulate import Simulation
 ModelSettings = Calibration | StateSpaceNSGP | Mapping[str, Calibration | StateSpaceNSGP]
 Metadata = Mapping[str, Any]
 
+# A wireless sensor drops out for seconds at a time. A longer gap is more likely a pause, of which nothing can be said.
+FILL_SECONDS = 10.0
+
 JOBQUEUE_KINDS = ("slurm", "pbs", "sge", "lsf", "oar", "moab", "htcondor", "local")
 # dask-jobqueue's other options are shell commands or can name code to load, and a catalog must execute nothing.
 JOBQUEUE_OPTIONS = (
@@ -40,21 +43,36 @@ def files_of(source: Source) -> tuple[Location, ...]:
 
 @dataclass(frozen=True)
 class Output:
-    """`rate` (Hz) asks for an even grid, on which gaps longer than `max_gap` (seconds) stay missing."""
+    """`rate` (Hz) asks for an even grid, and `fill` for the rows that a file lacks.
+
+    With either, gaps longer than `max_gap` (seconds) stay missing.
+    """
 
     rate: float | None = None
     max_gap: float | None = None
     derivative: bool = False
+    fill: bool = False
 
     def __post_init__(self) -> None:
         checks.number(self, "rate", above=0.0, optional=True)
         checks.number(self, "max_gap", above=0.0, optional=True)
         checks.instance(self, "derivative", bool)
+        checks.instance(self, "fill", bool)
+
+    @property
+    def longest_fill(self) -> float | None:
+        """The longest gap, in seconds, whose rows are put back. None are on a grid, which has rows of its own."""
+        if not self.fill or self.rate is not None:
+            return None
+        return self.max_gap or FILL_SECONDS
 
 
 @dataclass(frozen=True, kw_only=True)
 class RecordingSpec:
-    """One recording and everything that decides its result. `subject` and `name` are the user's own text."""
+    """One recording and everything that decides its result. `subject` and `name` are the user's own text.
+
+    `is_subject_chosen` if the user said where subjects' names come from.
+    """
 
     subject: str
     name: str
@@ -66,6 +84,7 @@ class RecordingSpec:
     output: Output = field(default_factory=Output)
     metadata: Metadata = field(default_factory=dict)
     from_catalog: bool = field(default=False, compare=False, repr=False)
+    is_subject_chosen: bool = field(default=False, compare=False, repr=False)
 
 
 @dataclass(frozen=True)

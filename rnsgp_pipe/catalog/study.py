@@ -9,7 +9,7 @@
         spec.source                 # Location(url, storage_options), Joined(files) or Simulation
         spec.read                   # ReadOptions
         spec.model                  # Calibration (pins), StateSpaceNSGP, or a dict of those by channel
-        spec.windows, spec.algorithm, spec.output (rate, max_gap, derivative), spec.metadata (JSON-ready)
+        spec.windows, spec.algorithm, spec.output (rate, max_gap, derivative, fill), spec.metadata (JSON-ready)
         with open_source(spec) as stream: ...      # the readers' stream, for a file and a simulation alike
 
 A `Location`'s `url` and `storage_options` may hold credentials; `str(location)` does not. Recordings are listed but not
@@ -24,7 +24,7 @@ from typing import Any
 
 from rnsgp_pipe import readers
 from rnsgp_pipe.catalog.entries import Gathered, file_candidate, gather_catalog
-from rnsgp_pipe.catalog.joining import joined
+from rnsgp_pipe.catalog.joining import joined, joined_by_clock
 from rnsgp_pipe.catalog.names import composed, distinct, note
 from rnsgp_pipe.catalog.settings import Settings, checked_model, model_file, pinned
 from rnsgp_pipe.catalog.specs import (
@@ -73,11 +73,14 @@ def load_study(
     output: Given = None,
     storage_options: Given = None,
     join: bool | None = None,
+    subject_from: str | None = None,
+    defaults: Settings | None = None,
 ) -> Study:
     """List the recordings in catalogs (*.yaml, *.yml), files, folders and globs, given as paths or fsspec URLs.
 
     The keywords override every catalog. `model` (settings, or a model file) and `algorithm` replace the catalog's; the
     mappings replace its values key by key, `pins` those of the model. A value of None counts as not given.
+    `defaults` hold where neither a catalog nor a keyword says anything.
     """
     storage_options = storage_options or {}
     if isinstance(model, str | os.PathLike):
@@ -87,6 +90,9 @@ def load_study(
         raise InputError(f"algorithm must be ADMM(...) or Subgradient(...), not {algorithm!r}")
     if not isinstance(join, bool | None):
         raise InputError(f"join must be True or False, not {join!r}")
+    if subject_from not in (None, "folder", "file"):
+        raise InputError(f"subject_from must be 'folder' or 'file', not {subject_from!r}")
+    defaults = defaults or Settings()
 
     def overridden(settings: Settings) -> Settings:
         return replace(
@@ -98,19 +104,20 @@ def load_study(
             read=ReadOptions.from_mapping(settings.read.to_mapping() | _given(read)),
             storage_options={**settings.storage_options, **storage_options},
             join=settings.join if join is None else join,
+            subject_from=subject_from,
         )
 
-    gathered, plain = Gathered(), overridden(Settings())
+    gathered, plain = Gathered(), overridden(defaults)
     paths = _paths(sources)
     for source in paths:
         location = locate(source, storage_options)
         if str(location).partition("::")[0].lower().endswith((".yaml", ".yml")):
-            gather_catalog(location, overridden, gathered)
+            gather_catalog(location, defaults, overridden, gathered)
         else:
             origin = f"from {location}"
             found = gathered.search(location, plain, is_alone=len(paths) == 1)
             gathered.candidates += [file_candidate(each, plain, origin, {}) for each in found]
-    return _study(gathered)
+    return _study(gathered, defaults.join_synchronised)
 
 
 def open_source(spec: RecordingSpec) -> Any:
@@ -133,10 +140,13 @@ def _paths(sources: PathLike | Iterable[PathLike]) -> list[str]:
     return [os.fspath(each) for each in listed]  # type: ignore[arg-type]
 
 
-def _study(gathered: Gathered) -> Study:
+def _study(gathered: Gathered, join_synchronised: bool) -> Study:
     if not gathered.candidates:
         raise InputError("these sources hold only exports of results; name the folder of the recordings")
     candidates, joins = joined(gathered.candidates)
+    if join_synchronised:
+        candidates, synchronised = joined_by_clock(candidates)
+        joins += synchronised
     specs, notes = distinct(candidates)
     specs = [
         replace(spec, metadata={**spec.metadata, **gathered.subjects.get(composed(spec.subject), {})}) for spec in specs

@@ -7,13 +7,13 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from rnsgp_pipe.cli import export, inspect, report, run, status, summarise, verify
+from rnsgp_pipe.cli import export, inspect, report, restore, run, status, summarise, verify
 from rnsgp_pipe.cli.arguments import INTERRUPTED, SOME_FAILED, WRONG_CALL, Parser
 from rnsgp_pipe.errors import InputError, RnsgpError
 from rnsgp_pipe.pipeline import process
 from rnsgp_pipe.version import __version__
 
-COMMANDS = (run, inspect, status, verify, report, summarise, export)
+COMMANDS = (restore, run, inspect, status, verify, report, summarise, export)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -32,7 +32,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         _complain(f"error: {error}")
         return WRONG_CALL if isinstance(error, InputError) else SOME_FAILED
     except KeyboardInterrupt:
-        _complain("interrupted" + ("; run the same command again to resume" if arguments.command is run.main else ""))
+        resumes = arguments.command in (restore.main, run.main)
+        _complain("interrupted" + ("; run the same command again to resume" if resumes else ""))
         if argv is None:
             # Threads may be deep in a compiler or a reader, and everything that they write is atomic.
             os._exit(INTERRUPTED)

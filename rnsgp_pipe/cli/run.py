@@ -3,17 +3,25 @@
 import argparse
 import logging
 import sys
+from typing import TYPE_CHECKING
 
 from rnsgp_pipe.cli.arguments import DONE, SOME_FAILED, Arguments, Parser, picked, read_options, reader_arguments
 
+if TYPE_CHECKING:
+    from rnsgp_pipe.catalog.settings import Settings
+    from rnsgp_pipe.pipeline.run import StudyOutcome
 
-def add_arguments(parser: Parser) -> None:
-    parser.usage = "%(prog)s SOURCE... -o OUT.zarr [options]"
+
+def add_arguments(
+    parser: Parser, output: str = "OUT.zarr", output_help: str = "the store to make or to resume, as a path or URL"
+) -> None:
+    parser.usage = f"%(prog)s SOURCE... -o {output} [options]"
     add = parser.add_argument
     add("sources", nargs="+", metavar="SOURCE", help="a catalog, a file, a glob, or a folder with a folder a subject")
-    add("-o", "--output", required=True, metavar="OUT.zarr", help="the store to make or to resume, as a path or URL")
+    add("-o", "--output", required=True, metavar=output, help=output_help)
     add("--overwrite", action="store_true", help="redo results that are damaged, of an earlier method, or out of date")
-    add("--join", action="store_true", default=None, help="make one recording of files that differ only in the sensor")
+    add("--join", action=argparse.BooleanOptionalAction, help="make one recording of the files of a wearing's sensors")
+    add("--subject-from", choices=("folder", "file"), help="whose name is the subject's (default: folder)")
     add("-q", "--quiet", action="store_true", help="print only failures")
 
     where = parser.add_argument_group(
@@ -37,19 +45,30 @@ def add_arguments(parser: Parser) -> None:
     add("--overlap", type=int, metavar="N", help="further samples on either side of a window")
 
     add = parser.add_argument_group("output").add_argument
+    add("--fill", action=argparse.BooleanOptionalAction, help="put back absent rows, at the sensor's own sample times")
     add("--rate", type=float, metavar="HZ", help="give results on an even grid instead of at the input's times")
-    add("--max-gap", type=float, metavar="SECONDS", help="with --rate, leave longer gaps missing (default: 1)")
+    add("--max-gap", type=float, metavar="SECONDS", help="leave longer gaps missing (default: 10; with --rate, 1)")
     add("--derivative", action="store_true", default=None, help="add the signal's time derivative, with its error")
     reader_arguments(parser)
 
 
 def main(arguments: Arguments) -> int:
     """Smooth recordings into a Zarr store, or resume doing so."""
+    return exit_status(run_and_print(arguments, arguments.output))
+
+
+def exit_status(outcome: "StudyOutcome") -> int:
+    from rnsgp_pipe.store.summary import FAILED
+
+    return SOME_FAILED if any(row.status == FAILED for row in outcome.rows) else DONE
+
+
+def run_and_print(arguments: Arguments, store: str, defaults: "Settings | None" = None) -> "StudyOutcome":
+    """Bring a store up to date, and print the closing table. A catalog and the flags override the `defaults`."""
     from rnsgp_pipe.catalog.study import load_study
     from rnsgp_pipe.cli import terminal
     from rnsgp_pipe.files.folder import folder_at
     from rnsgp_pipe.pipeline.run import Resources, run_study
-    from rnsgp_pipe.store.summary import FAILED
 
     resources = Resources(**picked(arguments, "scheduler", "workers", "threads"))
     study = load_study(
@@ -58,16 +77,18 @@ def main(arguments: Arguments) -> int:
         pins=picked(arguments, "restore", "outliers", "still"),
         windows=picked(arguments, "window", "overlap"),
         read=read_options(arguments),
-        output=picked(arguments, "rate", "max_gap", "derivative"),
+        output=picked(arguments, "rate", "max_gap", "derivative", "fill"),
         join=arguments.join,
+        subject_from=arguments.subject_from,
+        defaults=defaults,
     )
     with (
         terminal.notices(logging.WARNING if arguments.quiet else logging.INFO),
         terminal.progress("checking the store", quiet=arguments.quiet, delay=0) as report,
     ):
-        folder = folder_at(arguments.output)
+        folder = folder_at(store)
         outcome = run_study(study, folder, resources, arguments.overwrite, report, may_spawn=arguments.is_own_process)
     terminal.print_outcome(outcome.rows, outcome.kept, outcome.store, arguments.quiet)
     for text in outcome.warnings:
         print(terminal.plain(f"warning: {text}"), file=sys.stderr)
-    return SOME_FAILED if any(row.status == FAILED for row in outcome.rows) else DONE
+    return outcome

@@ -1,7 +1,14 @@
 """`rnsgp summarise`."""
 
+from typing import TYPE_CHECKING
+
 from rnsgp_pipe.cli.arguments import DONE, Arguments, Parser, picked
 from rnsgp_pipe.cli.export import plain_warnings
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from rnsgp_pipe.files.location import Location
 
 
 def add_arguments(parser: Parser) -> None:
@@ -21,12 +28,10 @@ def add_arguments(parser: Parser) -> None:
 def main(arguments: Arguments) -> int:
     """Give wear time, ENMO and bouts for each person, day or recording."""
     from rnsgp_pipe.analysis.export.replacing import check_replaceable
-    from rnsgp_pipe.analysis.export.tables import write_frame
     from rnsgp_pipe.analysis.export.write import table_format
     from rnsgp_pipe.analysis.selection import select
     from rnsgp_pipe.analysis.summarise import THRESHOLDS, summarise
     from rnsgp_pipe.cli import terminal
-    from rnsgp_pipe.files.output import published
 
     target = None
     if arguments.output is not None:
@@ -37,12 +42,26 @@ def main(arguments: Arguments) -> int:
     options = picked(arguments, "by", "subjects", "recordings", "time_zone", "sensor", "gravity_calibration")
     with plain_warnings(), terminal.progress("summarising") as report:
         table = summarise(arguments.store, thresholds=arguments.threshold or THRESHOLDS, progress=report, **options)
-    if arguments.by == "day":
-        table["day"] = table["day"].dt.date.where(table["day"].notna(), None)
     if target is None:
-        print(terminal.plain(table.to_string(index=False, float_format="{:.4g}".format, na_rep="-"), lines=True))
+        text = _with_plain_dates(table).to_string(index=False, float_format="{:.4g}".format, na_rep="-")
+        print(terminal.plain(text, lines=True))
     else:
-        with published(target) as partial:
-            write_frame(partial, table_format(target), table)
+        write_table(table, target)
         print(terminal.plain(str(target)))
     return DONE
+
+
+def write_table(table: "pd.DataFrame", target: "Location") -> None:
+    """Write what `summarise` returned, in the format that the file's name asks for."""
+    from rnsgp_pipe.analysis.export.tables import write_frame
+    from rnsgp_pipe.analysis.export.write import table_format
+    from rnsgp_pipe.files.output import published
+
+    with published(target) as partial:
+        write_frame(partial, table_format(target), _with_plain_dates(table))
+
+
+def _with_plain_dates(table: "pd.DataFrame") -> "pd.DataFrame":
+    if "day" not in table or table["day"].dtype.kind != "M":
+        return table
+    return table.assign(day=table["day"].dt.date.where(table["day"].notna(), None))

@@ -13,6 +13,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from rnsgp_pipe.damage.shares import percent
 from rnsgp_pipe.pipeline.run import remarks
 from rnsgp_pipe.pipeline.status import Status
 from rnsgp_pipe.store.summary import DONE, FAILED, PENDING, Row
@@ -113,7 +114,7 @@ def _table(rows: Sequence[Row]) -> Table:
     table = Table(box=None, pad_edge=False)
     for title in ("subject", "recording"):
         table.add_column(title, overflow="fold")
-    for title in ("samples", "duration", "Hz", "repairs", "noise", "in events"):
+    for title in ("samples", "duration", "Hz", "lost", "repairs", "noise", "in events"):
         table.add_column(title, justify="right", no_wrap=True)
     for row in rows:
         figures = row.figures
@@ -123,6 +124,7 @@ def _table(rows: Sequence[Row]) -> Table:
             f"{figures['samples']:,.0f}",
             str(timedelta(seconds=round(figures["duration"]))),
             f"{figures['rate']:.4g}" if "rate" in figures else "",
+            percent(figures["lost"]) if "lost" in figures else "",
             f"{figures['repairs']:,.0f}",
             f"{figures['noise_std']:.2g} {figures['units']}".strip(),
             f"{figures['active']:.0%}",

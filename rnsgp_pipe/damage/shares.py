@@ -38,3 +38,10 @@ def flagged_and_present(values: Floats, flags: np.ndarray | bool) -> tuple[np.nd
 def flagged_share(flagged: float, present: float) -> float:
     """The bridged or rebuilt share, from the counts of `flagged_and_present`. It is NaN where there are no values."""
     return flagged / present if present > 0 else np.nan
+
+
+def percent(share: float) -> str:
+    """A share in words for the user, to two digits. Only a share of exactly nothing reads as 0%."""
+    if 0 < share < 0.0001:
+        return "under 0.01%"
+    return f"{float(f'{100 * share:.2g}'):g}%"

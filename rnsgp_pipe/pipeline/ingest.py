@@ -14,6 +14,7 @@ from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.files.folder import to_json
 from rnsgp_pipe.models.variables import TIME
 from rnsgp_pipe.pipeline import fingerprint
+from rnsgp_pipe.pipeline.filling import filled_blocks
 from rnsgp_pipe.pipeline.stages.recording import Sensor, block_tiling, channels_by_sensor, usual_rate
 from rnsgp_pipe.pipeline.stages.stored import INGESTED_FILES, StoredRecording, input_arrays
 from rnsgp_pipe.pipeline.tables import LongTable, part_blocks, read_table, spill, write_table
@@ -81,6 +82,8 @@ def _write(job: Job, labels: Sequence[str], blocks: Iterable[Any]) -> dict[str, 
         groups = [(None, list(range(len(labels)))), *enumerate(channels_by_sensor(labels))]
         return [_Writer(job, number, channels, helper) for number, channels in groups]
 
+    if (max_gap := job.spec.output.longest_fill) is not None:
+        blocks = filled_blocks(blocks, channels_by_sensor(labels), max_gap)
     job.write({f"{job.work}/{DESTINATION}": to_json(job.destination)})
     with ThreadPoolExecutor(1) as helper:
         whole, *sensors = writers()

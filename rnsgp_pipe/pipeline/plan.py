@@ -166,7 +166,8 @@ class Planner:
         others = {key: self._attributes(paths[0]) for key, paths in self._results.items() if key not in self._specs}
         renamed, unchanged = {}, []
         for key, former in former_keys(newcomers, others).items():
-            if others[former]["source"] == describe(newcomers[key].source) and not newcomers[key].from_catalog:
+            is_name_given = newcomers[key].from_catalog or newcomers[key].is_subject_chosen
+            if others[former]["source"] == describe(newcomers[key].source) and not is_name_given:
                 self._specs[former] = replace(self._specs.pop(key), subject=former[0], name=former[1])
                 unchanged += [f"{_named(former)}, not {_named(key)}"] * ("table" not in others[former])
             elif not any(self._is_finished(self._key_in(path, key), path) for path in self._results[former]):

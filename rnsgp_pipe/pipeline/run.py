@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 from rnsgp_pipe.catalog.specs import ModelSettings
 from rnsgp_pipe.catalog.study import ClusterSettings, Study, load_study
+from rnsgp_pipe.damage.shares import percent
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.files.folder import WORK, Folder, PathLike, folder_at
 from rnsgp_pipe.models import Algorithm, Calibration, StateSpaceNSGP, checks
@@ -100,8 +101,10 @@ def run(
     overlap: int | None = None,
     rate: float | None = None,
     max_gap: float | None = None,
+    fill: bool | None = None,
     derivative: bool | None = None,
     join: bool | None = None,
+    subject_from: str | None = None,
     overwrite: bool = False,
     storage_options: Mapping[str, Any] | None = None,
     **settings: Any,
@@ -132,11 +135,17 @@ def run(
     rate : float, optional
         Give the results on an even grid of this many Hz.
     max_gap : float, optional
-        With `rate`, the longest gap to bridge, in seconds. The default is 1, or ten usual steps if that is longer.
+        The longest gap to bridge, in seconds. The default is 10 with `fill`. With `rate` alone it is 1, or ten usual
+        steps if that is longer.
+    fill : bool, optional
+        Put back the rows that are absent, at the sensor's own sample times. Measured samples keep their times and
+        values.
     derivative : bool, optional
         Add the signal's time derivative and its standard deviation.
     join : bool, optional
         Make one recording of files whose names differ only in the sensor.
+    subject_from : {"folder", "file"}, optional
+        Whether a subject is named after its folder, as by default, or after each file.
     overwrite : bool
         Replace finished results that are damaged, or whose source, settings or method have changed.
     storage_options : mapping, optional
@@ -167,8 +176,9 @@ def run(
         algorithm=algorithm,
         windows={"window": window, "overlap": overlap},
         read=read_options,
-        output={"rate": rate, "max_gap": max_gap, "derivative": derivative},
+        output={"rate": rate, "max_gap": max_gap, "derivative": derivative, "fill": fill},
         join=join,
+        subject_from=subject_from,
         storage_options=storage_options,
     )
     outcome = run_study(study, folder_at(output, storage_options), resources, overwrite)
@@ -190,12 +200,17 @@ def run(
 def remarks(rows: Iterable[Row], store: Store) -> list[tuple[str, str | None]]:
     """What the user should know about the finished recordings, each thing once, with a warning's category if any."""
     concerned: dict[tuple[str, str | None], list[str]] = defaultdict(list)
-    for row in (row for row in rows if row.status == DONE):
+    finished = [row for row in rows if row.status == DONE]
+    unfilled = {row.key: row.figures["lost"] for row in finished if _lacks_rows(row, store)}
+    most_lost = ("up to " if len(unfilled) > 1 else "") + percent(max(unfilled.values(), default=0.0))
+    for row in finished:
         found = store.recordings[row.path].attributes
         said = list(zip(found.get("warnings", ()), found.get("warning_categories", ()), strict=True))
         said += [(text, None) for text in found["reader"].get("warnings", ())]
         if left_out := found["reader"].get("left_out"):
             said.append((f"numeric columns left out: {', '.join(left_out)}; --channels can name them", None))
+        if row.key in unfilled:
+            said.append((f"{most_lost} of the samples are lost; --fill (fill=True) puts the absent rows back", None))
         if (share := 1 - row.figures["converged"]) > 0:
             said.append((f"{100 * share:.2g}% of the windows did not converge", None))
         for each in said:
@@ -204,6 +219,12 @@ def remarks(rows: Iterable[Row], store: Store) -> list[tuple[str, str | None]]:
         (f"{first}{f' and {len(others)} more' if others else ''}: {text}", category)
         for (text, category), (first, *others) in sorted(concerned.items(), key=lambda each: each[0][1] is None)
     ]
+
+
+def _lacks_rows(row: Row, store: Store) -> bool:
+    """Whether samples were lost in gaps that the result has no rows for."""
+    is_whole = store.recordings[row.path].attributes.keys() & {"rate", "filled_up_to"}
+    return not is_whole and row.figures.get("gaps", 0) > 0 and row.figures.get("lost", 0) > 0
 
 
 def _sorted_out(settings: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -247,14 +268,27 @@ def run_study(
         store.close()
         for leftovers in (TABLES, f"{WORK}/partial"):
             folder.remove_tree(leftovers)
-    return StudyOutcome([store.rows[key] for key in sorted(planner.keys)], planner.kept, store, planner.warnings())
+    rows = [store.rows[key] for key in sorted(planner.keys)]
+    return StudyOutcome(rows, planner.kept, store, [*planner.warnings(), *_one_subject_warning(study, store)])
+
+
+def _one_subject_warning(study: Study, store: Store) -> list[str]:
+    """A flat folder with a file for each person would otherwise pass for one person, with plausible figures."""
+    subjects = {row.subject for row in store.rows.values()}
+    is_by_default = not any(spec.from_catalog or spec.is_subject_chosen for spec in study.recordings)
+    if not is_by_default or len(study.recordings) < 2 or subjects != {study.recordings[0].subject}:
+        return []
+    return [
+        f"all {len(study.recordings)} recordings count as one subject, {study.recordings[0].subject}, after their "
+        "folder; if each file is another person's, give --subject-from file, and otherwise --subject-from folder"
+    ]
 
 
 def _check_outputs(study: Study) -> None:
     """Refuse at once what would fail, or be ignored, in every recording."""
     for spec in study.recordings:
-        if spec.output.max_gap is not None and spec.output.rate is None:
-            raise InputError("max_gap (--max-gap) applies only to an even grid; give rate (--rate) too")
+        if spec.output.max_gap is not None and spec.output.rate is None and not spec.output.fill:
+            raise InputError("max_gap (--max-gap) does nothing alone; give fill (--fill) or rate (--rate) too")
         # The solvers take seconds to load, which a run that has nothing to do, or does it elsewhere, is spared.
         for settings in spec.model.values() if isinstance(spec.model, Mapping) else [spec.model]:
             if spec.output.derivative:

@@ -26,6 +26,7 @@ from rnsgp_pipe.models import (
     variables,
 )
 from rnsgp_pipe.models.variables import MEASURED, TIME, VARIABLES
+from rnsgp_pipe.pipeline.filling import filled_array
 from rnsgp_pipe.pipeline.inputs import CHANNEL, labelled, times_of
 from rnsgp_pipe.pipeline.stages.memory import PER_SERIES, ArrayRecording, ArrayTimes, LazyRecording, sensor_of
 from rnsgp_pipe.pipeline.stages.recording import batches, channels_by_sensor
@@ -46,6 +47,7 @@ def smooth(
     sample_rate: float | None = None,
     rate: float | None = None,
     max_gap: float | None = None,
+    fill: bool = False,
     window: int | None = None,
     overlap: int | None = None,
     derivative: bool = False,
@@ -71,7 +73,11 @@ def smooth(
         Give the results on an even grid of this many Hz. The measured samples then keep their own times, on the
         dimension `observed_time`.
     max_gap : float, optional
-        With `rate`, the longest gap to bridge, in seconds. The default is 1, or ten usual steps if that is longer.
+        The longest gap to bridge, in seconds. The default is 10 with `fill`. With `rate` alone it is 1, or ten usual
+        steps if that is longer.
+    fill : bool
+        Put back the rows that are absent, at the sensor's own sample times. Measured samples keep their times and
+        values.
     window, overlap : int, optional
         The samples in a window's core, and those on either side of it.
     derivative : bool
@@ -96,15 +102,18 @@ def smooth(
     >>> rp.smooth(y, sample_rate=100, rate=20).signal.shape
     (100,)
     """
-    if max_gap is not None and rate is None:
-        raise InputError("max_gap applies only to an even grid; give rate= too")
+    if max_gap is not None and rate is None and not fill:
+        raise InputError("max_gap applies only to an even grid or to filling; give rate= or fill=True too")
+    output = Output(rate, max_gap, bool(derivative), bool(fill))
     array, dim = labelled(recording, dim, sample_rate)
+    if output.longest_fill is not None:
+        array = filled_array(array, dim, output.longest_fill)
     others = [name for name in array.dims if name not in (dim, CHANNEL)]
     ordered = array.transpose(*others, ..., dim)
     settings = _settings(ordered, model, pinned)
     settings = [can_differentiate(each) for each in settings] if derivative else settings
     common = {"plan": Windows.given(window, overlap), "algorithm": checked_algorithm(algorithm)}
-    recordings = _recordings(ordered, settings, output=Output(rate, max_gap, bool(derivative)), **common)
+    recordings = _recordings(ordered, settings, output=output, **common)
     solve = _lazily if recordings[0].is_lazy else _eagerly
     return _dataset(array, ordered, recordings[0], solve(recordings, variables.outputs(settings, derivative)))
 

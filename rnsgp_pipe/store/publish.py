@@ -29,7 +29,7 @@ from rnsgp_pipe.store.nodes import (
 _ATTRIBUTES = (
     "subject", "recording", "source", "source_checksum", "source_stamp", "source_size", "metadata", "models",
     "algorithm", "window", "overlap", "repairs", "reader", "rnsgp_version", "results_version", "fingerprint", "summary",
-    "table", "rate", "max_gap", "limits", "warnings", "warning_categories",
+    "table", "rate", "max_gap", "filled_up_to", "limits", "warnings", "warning_categories",
 )  # fmt: skip
 
 

@@ -30,6 +30,7 @@ _FIGURES = {
     "gaps": ("number of gaps in the time stamps", "1"),
     "longest_gap": ("longest gap in the time stamps", "s"),
     "missing": ("share of values that are missing", "1"),
+    "lost": ("share of the sensor's samples that the file lacks, or holds only a filler for", "1"),
     "repairs": ("number of repairs", "1"),
     "noise_std": ("median standard deviation of the noise", "see the units variable"),
     "active": ("share of samples that lie in an event", "1"),

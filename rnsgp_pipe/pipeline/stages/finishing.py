@@ -113,6 +113,7 @@ def _figures(job: Job, result: Result) -> dict[str, Any]:
         "gaps": found.reader["gaps"],
         "longest_gap": found.reader["longest_gap_s"],
         "missing": 1 - windows["observed_samples"].sum() / values,
+        "lost": found.reader.get("lost"),
         "repairs": sum(found.reader["repairs"].values()),
         "noise_std": np.median(noise),
         "active": windows["active_samples"].sum() / values,

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
-from rnsgp_pipe.catalog.specs import Output
+from rnsgp_pipe.catalog.specs import FILL_SECONDS, Output
 from rnsgp_pipe.models import Algorithm, Calibration, Floats, StateSpaceNSGP, Windows
 from rnsgp_pipe.models.variables import MEASURED, VARIABLES
 from rnsgp_pipe.pipeline.products import Arrays, Product, Value, WriteReceipt
@@ -165,7 +165,10 @@ class Recording(ABC):
 
     def max_gap(self, sensor: Sensor) -> float:
         """The longest gap in a sensor's samples that a resampled result bridges, in seconds."""
-        return self.output.max_gap or default_max_gap(1 / sensor.rate if sensor.rate else 0.0)
+        default = default_max_gap(1 / sensor.rate if sensor.rate else 0.0)
+        if self.output.fill:
+            default = max(default, FILL_SECONDS)
+        return self.output.max_gap or default
 
     def tiling(self, axis: str) -> Tiling:
         return self.whole.tiling if axis == MEASURED or self.grid is None else self.grid.tiling

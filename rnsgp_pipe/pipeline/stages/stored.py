@@ -223,6 +223,8 @@ class StoredRecording(Recording):
             attributes["rate"] = self.output.rate
         if self.is_resampled:
             attributes["max_gap"] = min(self.max_gap(sensor) for sensor in self.sensors)
+        if self.output.longest_fill is not None:
+            attributes["filled_up_to"] = self.output.longest_fill
         return attributes
 
 

@@ -18,6 +18,7 @@ class Spacing(NamedTuple):
     step: float  # the sensor's own, in ns
     gaps: int
     absent: float  # the samples that would fill the gaps, but not the breaks
+    longest_regular: float  # the step above which there is a gap, in ns
 
 
 class StepHistogram:
@@ -55,11 +56,12 @@ class StepHistogram:
             return None
         counts, sums = np.array([self._bins[index] for index in sorted(self._bins)]).T
         steps = sums / counts
-        regular = steps <= _longest_regular(steps, counts)
+        longest_regular = _longest_regular(steps, counts)
+        regular = steps <= longest_regular
         step = float(sums[regular].sum() / counts[regular].sum())
         losses = ~regular & (steps <= LONGEST_LOSS)
         absent = float(sums[losses].sum() / step - counts[losses].sum())
-        return Spacing(step, int(counts[~regular].sum()), absent)
+        return Spacing(step, int(counts[~regular].sum()), absent, longest_regular)
 
 
 def _longest_regular(steps: Floats, counts: Floats) -> float:

@@ -1,0 +1,88 @@
+"""`rnsgp restore`: `run` with the defaults that suit most studies, followed by the tables and the report."""
+
+import sys
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING
+
+from rnsgp_pipe.cli import run
+from rnsgp_pipe.cli.arguments import SOME_FAILED, Arguments, Parser
+from rnsgp_pipe.cli.export import plain_warnings
+from rnsgp_pipe.errors import InputError, RnsgpError
+
+if TYPE_CHECKING:
+    from rnsgp_pipe.files.location import Location
+
+STORE = "results.zarr"
+
+
+def add_arguments(parser: Parser) -> None:
+    run.add_arguments(parser, "FOLDER", "the folder for the results, the tables and the report, as a path or URL")
+    parser.epilog = "Unlike `rnsgp run`, this has --fill and --join by default, and joins synchronised sensors too."
+
+
+def main(arguments: Arguments) -> int:
+    """Mend a study, and write its results, tables and report into a folder."""
+    from rnsgp_pipe.catalog.settings import Settings
+    from rnsgp_pipe.catalog.specs import Output
+    from rnsgp_pipe.cli import terminal
+    from rnsgp_pipe.files.location import locate
+    from rnsgp_pipe.store.summary import DONE
+
+    folder = locate(arguments.output)
+    _check_folder(folder)
+    store = folder.child(STORE)
+    defaults = Settings(output=Output(fill=True), join=True, join_synchronised=True)
+    outcome = run.run_and_print(arguments, store.url, defaults)
+    code = run.exit_status(outcome)
+    if not any(row.status == DONE for row in outcome.store.rows.values()):
+        return code
+
+    writers: dict[str, Callable[..., None]] = {
+        "people.csv": partial(_write_table, "subject"),
+        "days.csv": partial(_write_table, "day"),
+        "report.html": _write_report,
+    }
+    with plain_warnings():
+        for name, write in writers.items():
+            target = folder.child(name)
+            try:
+                with terminal.progress(f"writing {name}", quiet=arguments.quiet) as progress:
+                    write(store, target, progress)
+            except RnsgpError as error:
+                # The other files are still worth having.
+                print(terminal.plain(f"rnsgp: error: {name} was not written: {error}"), file=sys.stderr)
+                code = SOME_FAILED
+            else:
+                if not arguments.quiet:
+                    print(terminal.plain(str(target)))
+    return code
+
+
+def _check_folder(folder: "Location") -> None:
+    """Refuse a mistaken output before the work, not after it."""
+    from rnsgp_pipe.files.location import file_system, reading
+
+    if folder.name.lower().endswith(".zarr"):
+        raise InputError(f"{folder}: restore writes a folder that holds the store; leave out .zarr, or use `rnsgp run`")
+    with reading(folder):
+        fs, path = file_system(folder)
+        is_file = fs.isfile(path)
+    if is_file:
+        raise InputError(f"{folder}: this is a file; name a folder for the results")
+
+
+def _write_table(by: str, store: "Location", target: "Location", progress: Callable[..., None]) -> None:
+    from rnsgp_pipe.analysis.export.replacing import check_replaceable
+    from rnsgp_pipe.analysis.selection import select
+    from rnsgp_pipe.analysis.summarise import summarise
+    from rnsgp_pipe.cli.summarise import write_table
+
+    check_replaceable(target, select(store.url), overwrite=True)
+    write_table(summarise(store.url, by, progress=progress), target)
+
+
+def _write_report(store: "Location", target: "Location", progress: Callable[..., None]) -> None:
+    from rnsgp_pipe.analysis.report.page import write_report
+
+    write_report(store.url, target.url, progress=progress)

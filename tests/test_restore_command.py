@@ -1,0 +1,96 @@
+"""`rnsgp restore`, and whose recordings a flat folder holds."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import rnsgp_pipe as rp
+from rnsgp_pipe.catalog.settings import Settings
+from rnsgp_pipe.catalog.study import files_of, load_study
+
+
+def write_dot(path, device, *, status="Synced", clock=50.0, started="10:45:39", lost=()):
+    """Five seconds of an Xsens DOT at 60 Hz, which begin at `clock` seconds."""
+    header = (
+        f"sep=,\nDeviceTag:,{device}\nSyncStatus:,{status}\nOutputRate:,60Hz\nStartTime:,2024-12-09 {started}.1\n\n"
+    )
+    count = np.arange(300)
+    table = pd.DataFrame({"PacketCounter": count + 1, "SampleTimeFine": round(clock * 1e6) + 16667 * count})
+    noise = np.random.default_rng(list(path.name.encode())).normal(0, 0.05, (300, 3))
+    table[["Acc_X", "Acc_Y", "Acc_Z"]] = np.sin(count / 9)[:, None] + [0, 0, 9.8] + noise
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(header + table.drop(index=list(lost)).to_csv(index=False))
+
+
+def test_restore_fills_joins_and_resumes_and_a_failure_leaves_the_others_their_tables(tmp_path, rnsgp):
+    study, out = tmp_path / "study", tmp_path / "study/restored"
+    write_dot(study / "ann/left_walk.csv", "L", lost=range(1, 299, 5))
+    write_dot(study / "ann/right_walk.csv", "R", lost=range(1, 299, 10))
+    (study / "bob").mkdir()
+    (study / "bob/walk.csv").write_text("")
+
+    code, printed, _ = rnsgp("restore", study, "-o", out)
+
+    assert code == 1 and "failed: bob/walk" in printed
+    result = rp.open_results(out / "results.zarr")["subjects/ann/walk"]
+    assert result.sizes["time"] == 300
+    assert int(result.bridged.sel(channel="left_acc_x").sum()) == 60
+    assert int(result.bridged.sel(channel="right_acc_x").sum()) == 30
+    for name in ("people.csv", "days.csv"):
+        assert pd.read_csv(out / name).subject.tolist() == ["ann"]
+    assert "bob" in (out / "report.html").read_text("utf-8")
+
+    (study / "bob/walk.csv").unlink()
+    code, printed, _ = rnsgp("restore", study, "-o", out)
+    assert code == 0 and "0 solved, 1 already current" in printed
+
+
+def test_restore_keeps_a_table_that_it_did_not_write(tmp_path, rnsgp):
+    write_dot(tmp_path / "ann/walk.csv", "L")
+    (people := tmp_path / "people.csv").write_text(mine := "id,age\nann,30\nbob,40\n")
+    code, _, complaint = rnsgp("restore", tmp_path / "ann", "-o", tmp_path)
+    assert code == 1 and "people.csv was not written" in complaint
+    assert people.read_text() == mine and (tmp_path / "report.html").exists()
+
+
+@pytest.mark.parametrize(
+    ("other", "is_joined"),
+    [
+        ({"device": "R", "clock": 50.05}, True),
+        ({"device": "R", "status": "Un-synced"}, False),
+        ({"device": "R", "clock": 90.0}, False),
+        ({"device": "R", "started": "15:00:00"}, False),
+        ({"device": "L", "clock": 56.0, "started": "10:45:45"}, False),
+    ],
+)
+def test_only_files_started_together_on_one_clock_are_joined(tmp_path, other, is_joined):
+    write_dot(tmp_path / "a_walk.csv", "L")
+    write_dot(tmp_path / "b_walk.csv", **other)
+    defaults = Settings(join=True, join_synchronised=True)
+    names = [spec.name for spec in load_study(tmp_path, defaults=defaults).recordings]
+    assert names == (["walk"] if is_joined else ["a_walk", "b_walk"])
+    assert len(load_study(tmp_path, join=True).recordings) == 2
+    assert len(load_study(tmp_path, defaults=defaults, join=False).recordings) == 2
+
+
+def test_a_flat_folder_is_warned_of_and_its_results_are_renamed_without_solving(tmp_path, rnsgp):
+    for name in ("P001", "P002"):
+        write_dot(tmp_path / f"flat/{name}.csv", name)
+    command = ("run", tmp_path / "flat", "-o", tmp_path / "out.zarr")
+    assert "--subject-from file" in rnsgp(*command).err
+    assert "--subject-from" not in rnsgp(*command, "--subject-from", "folder").err
+
+    _, printed, complaint = rnsgp(*command, "--subject-from", "file")
+
+    assert "0 solved" in printed and "--subject-from" not in complaint
+    assert rp.open_results(tmp_path / "out.zarr")["summary"]["subject"].values.tolist() == ["P001", "P002"]
+
+
+def test_a_subject_from_a_file_name_keeps_its_sensors_and_visits(tmp_path):
+    for name in ("may/P1_acc", "may/P1_gyro", "june/P1", "june/P2"):
+        write_dot(tmp_path / f"{name}.csv", name)
+    specs = load_study(tmp_path, subject_from="file", join=True).recordings
+    listed = [(spec.subject, spec.name, len(files_of(spec.source))) for spec in specs]
+    assert listed == [("P1", "june_P1", 1), ("P1", "may_P1", 2), ("P2", "june_P2", 1)]
+    with pytest.raises(rp.InputError, match="'folder' or 'file'"):
+        load_study(tmp_path, subject_from="name")
