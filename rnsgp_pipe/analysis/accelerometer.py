@@ -11,6 +11,7 @@ import xarray as xr
 from rnsgp_pipe.analysis.selection import select, texts, time_dimension
 from rnsgp_pipe.analysis.times import (
     BLOCK_SAMPLES,
+    SECOND,
     Ints,
     between,
     blocks,
@@ -30,15 +31,27 @@ _APPLIED = "gravity_calibration"
 _FIRST_SAMPLES = 2**12
 # The median size, in g, of the readings of an accelerometer that is worn and senses gravity.
 _PLAUSIBLE = (0.6, 2.5)
+# Movement averages out over a second, and gravity does not. So the size of a second's mean, in g, lies within these
+# bounds even on a swinging limb, and near 0 where gravity was taken out.
+_MEAN_WITH_GRAVITY = (0.5, 5.0)
+# A start that seems to lack gravity is checked against this many later stretches.
+_FURTHER_LOOKS = 4
+NO_GRAVITY = (
+    "the acceleration does not average 1 g, so it has no ENMO or MAD: gravity was taken out, or the unit is wrong"
+)
 
 
 @dataclass(frozen=True)
 class ChosenSensor:
-    """The accelerometer's channels by number, what 1 g reads on them, and its usual step in nanoseconds."""
+    """The accelerometer's channels by number, what 1 g reads on them, and its usual step in nanoseconds.
+
+    ENMO and MAD mean nothing unless it `has_gravity`.
+    """
 
     axes: tuple[int, ...]
     one_g: float
     step: int
+    has_gravity: bool = True
 
 
 class Accelerations(NamedTuple):
@@ -59,7 +72,7 @@ def find_sensor(result: xr.Dataset, name: str | None = None) -> tuple[ChosenSens
         found = [found[names.index(name)]]
     if not found or not len((first := _first_samples(result, found[0].axes))[0]):
         return None, ""
-    chosen, (time, values) = found[0], first
+    chosen, values = found[0], first[1]
     size, one_g = float(np.median(np.linalg.norm(values, axis=1))), chosen.one_g
     others = ", ".join(repr(each.name) for each in found[1:])
     notes = [f"the accelerometer {chosen.name!r} is used; the option `sensor` picks {others}"] if others else []
@@ -71,11 +84,29 @@ def find_sensor(result: xr.Dataset, name: str | None = None) -> tuple[ChosenSens
         one_g = fitting[0]
         unit = "g" if one_g == 1 else "m/s²"
         notes.append(f"no unit is stated, and by its size {unit} is assumed; the reader's option `units` settles it")
-    elif not _PLAUSIBLE[0] / 2 < size / one_g < 2 * _PLAUSIBLE[1]:
-        notes.append(
-            "the accelerometer begins far from 1 g; ENMO is wrong if gravity was taken out or the unit is wrong"
-        )
-    return ChosenSensor(chosen.axes, one_g, step_in_nanoseconds(time)), "; ".join(notes)
+    has_gravity = _senses_gravity(result, chosen.axes, one_g, first)
+    if not has_gravity:
+        notes.append(NO_GRAVITY)
+    return ChosenSensor(chosen.axes, one_g, _signal_step(result, first[0]), has_gravity), "; ".join(notes)
+
+
+def _senses_gravity(result: xr.Dataset, axes: tuple[int, ...], one_g: float, first: tuple[Ints, Floats]) -> bool:
+    """Whether the acceleration averages about 1 g, in its `first` samples or else in most of the recording."""
+
+    def is_near_one_g(time: Ints, values: Floats) -> bool:
+        if not len(time):
+            return False
+        seconds = gravity.moments(time, values.T, SECOND)
+        means = seconds[:, 2:5] / seconds[:, 1:2]
+        size = np.median(np.linalg.norm(means, axis=1)) / one_g
+        return bool(_MEAN_WITH_GRAVITY[0] < size < _MEAN_WITH_GRAVITY[1])
+
+    if is_near_one_g(*first):
+        return True
+    dim = result[_measured_name(result)].dims[0]
+    starts = np.linspace(0, result.sizes[dim], _FURTHER_LOOKS + 2)[1:-1].astype(int)
+    looks = [_first_samples(result.isel({dim: slice(start, None)}), axes) for start in starts]
+    return 2 * sum(is_near_one_g(*look) for look in looks) > _FURTHER_LOOKS
 
 
 def samples(result: xr.Dataset, sensor: ChosenSensor, start: int, stop: int) -> Iterator[Accelerations]:
@@ -203,9 +234,13 @@ def _with_observed(result: xr.Dataset) -> xr.Dataset:
     return result[["signal"] + ["observed"] * ("observed" in result and "time" in result["observed"].dims)]
 
 
+def _measured_name(result: xr.Dataset) -> str:
+    return "observed" if "observed" in result else "signal"
+
+
 def _first_samples(result: xr.Dataset, axes: tuple[int, ...]) -> tuple[Ints, Floats]:
-    """The first few stamps of the signal at which all axes have a value, and some of the first values."""
-    name = "observed" if "observed" in result else "signal"
+    """The first few measured samples in which all axes have a value: their stamps, and the values on (time, axis)."""
+    name = _measured_name(result)
     dim, times, values = str(result[name].dims[0]), [np.empty(0, np.int64)], [np.empty((0, 3))]
     for time, block in blocks(result[[name]], dim, 4 * _FIRST_SAMPLES):
         own = block[name][:, list(axes)]
@@ -214,10 +249,14 @@ def _first_samples(result: xr.Dataset, axes: tuple[int, ...]) -> tuple[Ints, Flo
         values.append(own[measured])
         if sum(map(len, times)) >= _FIRST_SAMPLES:
             break
-    time = np.concatenate(times)
-    if dim != "time" and len(time):
-        time = nanoseconds(result.variables["time"][:_FIRST_SAMPLES].values)
-    return time, np.concatenate(values)
+    return np.concatenate(times), np.concatenate(values)
+
+
+def _signal_step(result: xr.Dataset, first_stamps: Ints) -> int:
+    """The usual step of the accelerometer's signal: that of its first measured samples, or else of the even grid."""
+    if "time" in result[_measured_name(result)].dims:
+        return step_in_nanoseconds(first_stamps)
+    return step_in_nanoseconds(nanoseconds(result.variables["time"][:_FIRST_SAMPLES].values))
 
 
 def _counted(time: Ints, measured: np.ndarray, step: int) -> np.ndarray:

@@ -17,9 +17,10 @@ import xarray as xr
 
 from rnsgp_pipe.analysis import times
 from rnsgp_pipe.analysis.accelerometer import ChosenSensor, find_sensor, gravity_fit
-from rnsgp_pipe.analysis.intensity import Intensity, intensity, unworn_quarters
+from rnsgp_pipe.analysis.intensity import Intensity, intensity
 from rnsgp_pipe.analysis.selection import Names, Results, Selection, select, texts, warn_by_note
 from rnsgp_pipe.analysis.times import BLOCK_SAMPLES, Epochs, Ints
+from rnsgp_pipe.analysis.wear import unworn_quarters
 from rnsgp_pipe.calibration.gravity import GravityFit
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Floats
@@ -295,7 +296,7 @@ def _intensity(recording: _RecordingHandle, span: range, solved: xr.Dataset | No
     return intensity(recording.opened(solved), recording.sensor, fit, recording.epochs.edges(span))
 
 
-def _unworn(*parts: Intensity) -> Floats:
+def _unworn(*parts: Intensity) -> Floats | None:
     return unworn_quarters(part.quarters for part in parts)
 
 

@@ -1,23 +1,20 @@
 """ENMO, MAD and non-wear of an accelerometer, epoch by epoch.
 
-ENMO is the mean of max(|a| − 1 g, 0), and MAD the mean of ||a| − mean |a||. Non-wear follows GGIR's rule of 2023, by
-the standard deviation: an hour on the clock's quarters, in which two axes vary by less than 13 mg.
+ENMO is the mean of max(|a| − 1 g, 0), and MAD the mean of ||a| − mean |a||.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.lib.stride_tricks import sliding_window_view
 
 from rnsgp_pipe.analysis.accelerometer import Accelerations, ChosenSensor, find_sensor, samples
-from rnsgp_pipe.analysis.times import HOUR, Ints, first_and_last, rows_by_epoch
-from rnsgp_pipe.calibration.gravity import STILL, GravityFit, moments, pooled, spread
+from rnsgp_pipe.analysis.times import Ints, first_and_last, rows_by_epoch
+from rnsgp_pipe.analysis.wear import QUARTER, QUARTER_COLUMNS, by_quarter, in_g, unworn_quarters
+from rnsgp_pipe.calibration.gravity import GravityFit
 from rnsgp_pipe.models import Floats
-
-QUARTER = HOUR // 4
 
 # MAD needs an epoch's mean first. Up to this many samples are kept for that; longer epochs are read twice.
 _KEPT_SAMPLES = 2**22
@@ -26,8 +23,8 @@ _KEPT_SAMPLES = 2**22
 class Intensity(NamedTuple):
     """`enmo` and `mad` by epoch, in g, and what the rule for non-wear needs.
 
-    `quarters` has the moments of each quarter of an hour. A row of `cover` is an epoch, a quarter and the seconds of
-    data that they share.
+    `quarters` is the table of `wear.by_quarter`, in g. A row of `cover` is an epoch, a quarter and the seconds of data
+    that they share.
     """
 
     enmo: Floats
@@ -43,9 +40,9 @@ class Intensity(NamedTuple):
 
 
 def intensity(result: xr.Dataset, sensor: ChosenSensor, fit: GravityFit, edges: Ints) -> Intensity:
-    """The figures of the epochs between `edges`; NaN for those without samples."""
+    """The figures of the epochs between `edges`; NaN for those without samples, and for all without gravity."""
     count, total, excess, deviation = np.zeros((4, len(edges) - 1))
-    quarters, cover = [np.empty((0, 8))], [np.empty((0, 3))]
+    quarters, cover = [np.empty((0, QUARTER_COLUMNS))], [np.empty((0, 3))]
     kept: list[tuple[tuple[Ints, Ints, Ints], Floats]] = []
 
     def read() -> Iterator[tuple[Accelerations, tuple[Ints, Ints, Ints], Floats]]:
@@ -66,30 +63,22 @@ def intensity(result: xr.Dataset, sensor: ChosenSensor, fit: GravityFit, edges: 
             kept.append(((epochs, starts, counts), norm))
     for (epochs, starts, counts), norm in kept if count.sum() <= _KEPT_SAMPLES else (each[1:] for each in read()):
         deviation[epochs] += np.add.reduceat(np.abs(norm - (total[epochs] / count[epochs]).repeat(counts)), starts)
-    count[count == 0] = np.nan
+    count[(count == 0) | (not sensor.has_gravity)] = np.nan
     return Intensity(excess / count, deviation / count, np.vstack(quarters), np.vstack(cover))
 
 
-def unworn_quarters(parts: Iterable[Floats]) -> Floats:
-    """The numbers of the quarters of non-wear, from all of a recording's moments. Quarters without data are skipped."""
-    quarters = pooled(np.vstack([np.empty((0, 8)), *parts]), 1)
-    if len(quarters) < 4:
-        return np.empty(0)
-    hours = sliding_window_view(quarters, 4, axis=0).sum(axis=-1)
-    still_axes = sliding_window_view(np.pad((spread(hours) < STILL).sum(axis=1), 3), 4).max(axis=-1)
-    is_off = still_axes >= 2
-    is_off[1:-1] |= (still_axes[1:-1] == 1) & is_off[:-2] & is_off[2:]
-    return quarters[is_off, 0]
-
-
 def nonwear(result: xr.Dataset) -> pd.DataFrame | None:
-    """The `start` and `end` of each stretch of non-wear in one opened recording, or None without an accelerometer."""
+    """The `start` and `end` of each stretch of non-wear in one opened recording.
+
+    None means that it cannot be told, since there is no accelerometer or the recording is too short to judge.
+    """
     if (sensor := find_sensor(result)[0]) is None:
         return None
     first, last = first_and_last(result)
-    is_long = last // QUARTER - first // QUARTER >= 3
-    found = samples(result, sensor, first, last + 1) if is_long else ()
-    numbers = unworn_quarters(_quarters(block, sensor) for block in found).astype(np.int64)
+    unworn = unworn_quarters(_quarters(block, sensor) for block in samples(result, sensor, first, last + 1))
+    if unworn is None:
+        return None
+    numbers = unworn.astype(np.int64)
     starts, ends = numbers[~np.isin(numbers - 1, numbers)], numbers[~np.isin(numbers + 1, numbers)] + 1
     kind = result.variables["time"].dtype
     edges = ((each * QUARTER).clip(first, last).view(kind) for each in (starts, ends))
@@ -97,5 +86,4 @@ def nonwear(result: xr.Dataset) -> pd.DataFrame | None:
 
 
 def _quarters(block: Accelerations, sensor: ChosenSensor) -> Floats:
-    table = moments(block.time, block.values, QUARTER)
-    return table / np.repeat([1, sensor.one_g, sensor.one_g**2], [2, 3, 3])
+    return in_g(by_quarter(block.time, block.values), sensor.one_g)

@@ -1,10 +1,12 @@
 """The table that a study reports: a row for each person, day or recording."""
 
+import datetime
 import os
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,12 +16,15 @@ import xarray as xr
 from rnsgp_pipe.analysis import times
 from rnsgp_pipe.analysis.accelerometer import ChosenSensor, find_sensor, gravity_fit
 from rnsgp_pipe.analysis.bouts import NO_RHYTHM, bouts_of, has_rhythm
-from rnsgp_pipe.analysis.intensity import intensity, unworn_quarters
+from rnsgp_pipe.analysis.cycle import VALID_HOURS, Wear, WornQuarters, cycle_columns
+from rnsgp_pipe.analysis.intensity import intensity
 from rnsgp_pipe.analysis.selection import Names, Progress, Results, listed, select, warn_by_note
 from rnsgp_pipe.analysis.times import BLOCK_SAMPLES, DAY, Epochs, Ints
+from rnsgp_pipe.analysis.wear import QUARTER, unworn_quarters
 from rnsgp_pipe.calibration.gravity import GravityFit, pooled
 from rnsgp_pipe.damage.shares import flagged_and_present, flagged_share
 from rnsgp_pipe.errors import InputError
+from rnsgp_pipe.models import Floats
 
 # GGIR's defaults: epochs of 5 s, and light, moderate and vigorous activity from these ENMOs in mg.
 EPOCH = 5 * times.SECOND
@@ -56,6 +61,7 @@ class _Options(NamedTuple):
     sensor: str | None
     calibrates: bool
     thresholds: tuple[float, ...]
+    valid_hours: float
 
 
 def summarise(
@@ -63,6 +69,7 @@ def summarise(
     by: str = "subject",
     *,
     thresholds: tuple[float, ...] = THRESHOLDS,
+    valid_hours: float = VALID_HOURS,
     time_zone: str | None = None,
     sensor: str | None = None,
     gravity_calibration: bool = True,
@@ -82,6 +89,8 @@ def summarise(
         What a row stands for. Days begin at local midnight.
     thresholds : tuple of float
         In mg. Time is counted in epochs of 5 s whose ENMO reaches each.
+    valid_hours : float
+        The hours of wear that make a day valid.
     time_zone : str, optional
         The local zone of recordings that are stamped in UTC, such as ``"Europe/Helsinki"``.
     sensor : str, optional
@@ -102,8 +111,10 @@ def summarise(
     pandas.DataFrame
         `subject`, and `day` or `recording`; `recordings`, `recorded_hours` and `wear_hours`; over the time worn,
         `enmo_mg`, `mad_mg` and `above_100mg_minutes` and its like; `bouts`, `bout_minutes` and `cadence_hz`;
-        `bridged_share` and `rebuilt_share`; `gravity_calibration`, which says if it was applied; and the catalog's
-        metadata. Without bouts the cadence is 0. What a recording cannot give, such as a gyroscope's ENMO, is NaN.
+        `bridged_share` and `rebuilt_share`; `gravity_calibration`, which says if it was applied; `valid_days`; over a
+        cycle of 24 hours, `enmo_24h_mg` and `above_100mg_minutes_per_day` and its like; `wear_note`, which says why
+        those are NaN or what limits them; and the catalog's metadata. Without bouts the cadence is 0. What a
+        recording cannot give, such as a gyroscope's ENMO, is NaN.
 
     Examples
     --------
@@ -115,7 +126,9 @@ def summarise(
     """
     if by not in _KEYS:
         raise InputError(f"by must be one of {', '.join(_KEYS)}, not {by!r}")
-    options = _Options(by, time_zone, sensor, gravity_calibration, _checked(thresholds))
+    if not (isinstance(valid_hours, Real) and 0 < float(valid_hours) <= 24):
+        raise InputError(f"valid_hours must be a number of hours, above 0 and up to 24, not {valid_hours!r}")
+    options = _Options(by, time_zone, sensor, gravity_calibration, _checked(thresholds), float(valid_hours))
     selection = select(store, subjects, recordings, storage_options, dim)
     rows = selection.finished()
     done = np.zeros(len(rows))
@@ -154,6 +167,7 @@ def summarise(
             keys = {"subject": subject, "recording": name, "day": day.date}
             groups.setdefault(tuple(keys[key] for key in _KEYS[by]), []).append((label, day))
     table = pd.DataFrame([dict(zip(_KEYS[by], key, strict=True)) | _row(groups[key], options) for key in groups])
+    table = table.join(_cycle_table(groups, found, rows["subject"], options))
     for column in selection.metadata:
         values = rows[column].to_dict()
         agreed = [_agreed([values[label] for label, _ in members]) for members in groups.values()]
@@ -179,6 +193,7 @@ class _RecordingTally(NamedTuple):
 
     days: list[_Day]
     has_sensor: bool
+    wear: Wear | None
     span: tuple[int, int] | None
     version: Any
     notes: tuple[str, ...]
@@ -197,10 +212,13 @@ def _tally(result: xr.Dataset, options: _Options, advance: Advance) -> _Recordin
 
     sensor, note = find_sensor(result, options.sensor)
     sums, verdict = dict[str, np.ndarray](), None
+    wear = None
     if sensor is not None:
         fit = gravity_fit(result, sensor) if options.calibrates else GravityFit.declined()
         verdict = fit.verdict if options.calibrates else "not asked for"
-        sums = _activity(result, sensor, fit, edges, options.thresholds, lambda share: advance(0.6 * share))
+        activity = _activity(result, sensor, fit, options.thresholds, lambda share: advance(0.6 * share))
+        sums = _sums_by_day(activity, edges, options.thresholds, sensor.has_gravity)
+        wear = _wear(activity, sensor, is_dated, zone)
     sums |= _flagged(result, "bridged", "signal", edges, lambda share: advance(0.6 + 0.15 * share))
     if "clipped" in result and "observed" in result:
         sums |= _flagged(result, "clipped", "observed", edges, lambda share: advance(0.75 + 0.15 * share))
@@ -210,42 +228,96 @@ def _tally(result: xr.Dataset, options: _Options, advance: Advance) -> _Recordin
         _Day(int(dates[k]), {name: each[k] for name, each in sums.items()}, _cut(bouts, *edges[k : k + 2]), verdict)
         for k in (np.flatnonzero(sums["signal"]) if sums["signal"].any() else [0])
     ]
+    needs_midnight = options.by == "day" or sum(sums.get("wear", ())) >= 3600 * options.valid_hours
     notes = (
         note,
         _MOSTLY_GAPS * bool(sensor and sums["recorded"].sum() < 0.8 * (last - first) / 1e9),
         f"there are no figures for bouts: {NO_RHYTHM}" * (bouts is None),
-        times.NO_ZONE_NOTE * (options.by == "day" and zone is times.UNKNOWN_ZONE),
+        times.NO_ZONE_NOTE * bool(needs_midnight and zone is times.UNKNOWN_ZONE),
         "there are no dates, so the day is left empty; the reader's option `start_time` gives them"
         * (options.by == "day" and not is_dated),
     )
-    return _RecordingTally(
-        days, sensor is not None, (first, last) if is_dated else None, result.attrs.get("results_version"), notes
-    )
+    span = (first, last) if is_dated else None
+    return _RecordingTally(days, sensor is not None, wear, span, result.attrs.get("results_version"), notes)
+
+
+class _Activity(NamedTuple):
+    """A recording's quarters of an hour with data: their numbers, their seconds of data, and which were worn.
+
+    `enmo` and `mad` are in mg times seconds, and `above` has a column of seconds for each threshold.
+    """
+
+    quarter: Ints
+    seconds: Floats
+    enmo: Floats
+    mad: Floats
+    above: Floats
+    is_worn: np.ndarray
+    is_too_short: bool
 
 
 def _activity(
-    result: xr.Dataset,
-    sensor: ChosenSensor,
-    fit: GravityFit,
-    days: Ints,
-    thresholds: tuple[float, ...],
-    advance: Advance,
-) -> dict[str, np.ndarray]:
-    """Sums of seconds for each day. They are kept by the quarter of an hour until non-wear is known."""
-    names = ["wear", "enmo", "mad", *(f"above {each:g}" for each in thresholds)]
-    quarters, parts = [], [np.empty((0, 2 + len(names)))]
+    result: xr.Dataset, sensor: ChosenSensor, fit: GravityFit, thresholds: tuple[float, ...], advance: Advance
+) -> _Activity:
+    quarters = []
+    parts = [np.empty((0, 4 + len(thresholds)))]
     for edges in _spans(result, advance):
-        found = intensity(result, sensor, fit, edges)
-        epoch, quarter, seconds = found.cover.T
-        enmo, mad = (1000 * each[epoch.astype(int)] for each in (found.enmo, found.mad))
-        day = np.searchsorted(days, edges[epoch.astype(int)], "right") - 1
-        weighted = [seconds * each for each in (1, enmo, mad, *(enmo >= level for level in thresholds))]
-        parts.append(pooled(np.column_stack([day, quarter, *weighted]), 2))
-        quarters.append(found.quarters)
-    day, quarter, *columns = np.vstack(parts).T
-    is_worn = ~np.isin(quarter, unworn_quarters(quarters))
-    sums = {"recorded": columns[0]} | {name: each * is_worn for name, each in zip(names, columns, strict=True)}
-    return {name: np.bincount(day.astype(int), each, len(days) - 1) for name, each in sums.items()}
+        figures = intensity(result, sensor, fit, edges)
+        epoch, quarter, seconds = figures.cover.T
+        enmo = 1000 * figures.enmo[epoch.astype(int)]
+        mad = 1000 * figures.mad[epoch.astype(int)]
+        above = [seconds * (enmo >= level) for level in thresholds]
+        parts.append(pooled(np.column_stack([quarter, seconds, seconds * enmo, seconds * mad, *above]), 1))
+        quarters.append(figures.quarters)
+    table = pooled(np.vstack(parts), 1)
+    quarter, seconds, enmo, mad = table[:, :4].T
+    unworn = unworn_quarters(quarters)
+    is_worn = ~np.isin(quarter, [] if unworn is None else unworn)
+    return _Activity(quarter.astype(np.int64), seconds, enmo, mad, table[:, 4:], is_worn, unworn is None)
+
+
+def _sums_by_day(
+    activity: _Activity, days: Ints, thresholds: tuple[float, ...], has_gravity: bool
+) -> dict[str, np.ndarray]:
+    """All but `recorded` are over the time worn. Every zone's midnight is the start of a quarter of an hour."""
+    worn = {"wear": activity.seconds}
+    if has_gravity:
+        worn |= {"wear with gravity": activity.seconds, "enmo": activity.enmo, "mad": activity.mad}
+        worn |= {f"above {level:g}": seconds for level, seconds in zip(thresholds, activity.above.T, strict=True)}
+    sums = {name: values * activity.is_worn for name, values in worn.items()}
+    sums["recorded"] = activity.seconds
+    day = np.searchsorted(days[1:-1], activity.quarter * QUARTER, "right")
+    return {name: np.bincount(day, values, len(days) - 1) for name, values in sums.items()}
+
+
+def _wear(activity: _Activity, sensor: ChosenSensor, is_dated: bool, zone: datetime.tzinfo | None) -> Wear:
+    """Without dates, days are counted from the first quarter of an hour."""
+    start = activity.quarter * QUARTER
+    local = times.on_local_clock(start, zone) if is_dated else start - start[:1]
+    totals = np.column_stack([activity.enmo, activity.above])
+    worn = activity.is_worn
+    quarters = WornQuarters(activity.quarter[worn], local[worn], activity.seconds[worn], totals[worn])
+    return Wear(quarters, is_dated, sensor.has_gravity, activity.is_too_short)
+
+
+def _cycle_table(
+    groups: Mapping[tuple[Any, ...], list[tuple[Hashable, _Day]]],
+    tallies: Mapping[Any, _RecordingTally],
+    subjects: pd.Series,
+    options: _Options,
+) -> pd.DataFrame:
+    """The columns of valid days and of the 24-hour cycle. A day is completed from all of its subject's recordings."""
+    by_subject: dict[str, list[Wear]] = {}
+    for label, tally in tallies.items():
+        if tally.wear is not None:
+            by_subject.setdefault(subjects[label], []).append(tally.wear)
+    rows = []
+    for (subject, *_), members in groups.items():
+        own = [wear for label, _ in members if (wear := tallies[label].wear) is not None]
+        date = members[0][1].date
+        day = None if date == _NO_DATE else (date, by_subject.get(subject, []))
+        rows.append(cycle_columns(own, options.thresholds, options.valid_hours, day))
+    return pd.DataFrame(rows)
 
 
 def _spans(result: xr.Dataset, advance: Advance) -> Iterator[Ints]:
@@ -293,7 +365,7 @@ def _row(members: list[tuple[Hashable, _Day]], options: _Options) -> dict[str, A
 
     row: dict[str, Any] = {"recordings": len({label for label, _ in members})}
     row |= {"recorded_hours": total("recorded") / 3600, "wear_hours": total("wear") / 3600}
-    row |= {"enmo_mg": ratio("enmo", "wear"), "mad_mg": ratio("mad", "wear")}
+    row |= {"enmo_mg": ratio("enmo", "wear with gravity"), "mad_mg": ratio("mad", "wear with gravity")}
     row |= {f"above_{each:g}mg_minutes": total(f"above {each:g}") / 60 for each in options.thresholds}
     row |= dict.fromkeys(["bouts", "bout_minutes", "cadence_hz"], np.nan)
     if all(day.bouts is not None for day in worn):

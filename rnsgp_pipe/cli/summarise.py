@@ -19,6 +19,7 @@ def add_arguments(parser: Parser) -> None:
     add("--subject", action="append", dest="subjects", metavar="NAME", help="only this subject; may be repeated")
     add("--recording", action="append", dest="recordings", metavar="NAME", help="only this recording; may be repeated")
     add("--threshold", action="append", type=float, metavar="MG", help="may be repeated; default: 40, 100 and 400")
+    add("--valid-hours", type=float, default=16.0, metavar="H", help="the wear that makes a day valid; default: 16")
     add("--time-zone", metavar="ZONE", help="where days begin for recordings in UTC, such as Europe/Helsinki")
     add("--sensor", metavar="NAME", help="which of several accelerometers, such as left_acc; default: the first")
     add("--no-gravity-calibration", action="store_false", dest="gravity_calibration", help="keep gain and offset")
@@ -40,6 +41,7 @@ def main(arguments: Arguments) -> int:
         table_format(target)
         check_replaceable(target, selection, arguments.overwrite)
     options = picked(arguments, "by", "subjects", "recordings", "time_zone", "sensor", "gravity_calibration")
+    options["valid_hours"] = arguments.valid_hours
     with plain_warnings(), terminal.progress("summarising") as report:
         table = summarise(arguments.store, thresholds=arguments.threshold or THRESHOLDS, progress=report, **options)
     if target is None:

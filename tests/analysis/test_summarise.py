@@ -45,9 +45,13 @@ def test_each_figure_of_a_person():
         "bridged_share": 3 / 21600,
         "rebuilt_share": int(result.clipped.sum()) / (3 * 21597),
         "gravity_calibration": "declined: no still periods",
+        "valid_days": 0,
+        "enmo_24h_mg": np.nan,
+        **{f"above_{level}mg_minutes_per_day": np.nan for level in (40, 100, 400)},
+        "wear_note": "no 24-hour figures: never worn in 19 of the day's 24 hours",
         "group": "control",
     }
-    assert row == pytest.approx(expected, abs=1e-9) and list(row) == list(expected)
+    assert row == pytest.approx(expected, abs=1e-9, nan_ok=True) and list(row) == list(expected)
 
 
 def test_days_split_at_local_midnight_and_add_up():
@@ -103,7 +107,12 @@ def test_the_command_writes_the_same_table(store, rnsgp, tmp_path):
 
 @pytest.mark.parametrize(
     ("message", "options"),
-    [("by must", {"by": "week"}), ("of mg", {"thresholds": [0.1]}), ("time_zone must", {"time_zone": "Mars"})],
+    [
+        ("by must", {"by": "week"}),
+        ("valid_hours must", {"valid_hours": 25}),
+        ("of mg", {"thresholds": [0.1]}),
+        ("time_zone must", {"time_zone": "Mars"}),
+    ],
 )
 def test_a_wrong_request_is_named(message, options):
     with pytest.raises(rp.InputError, match=message):

@@ -1,0 +1,70 @@
+"""When an accelerometer was not worn, by GGIR's rule of 2023: an hour, on the clock's quarters, with two axes at rest.
+
+The rule works on a table with a row for each quarter of an hour that has samples. Its columns are those of
+`gravity.moments`, and then each axis's least and greatest value.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from rnsgp_pipe.analysis.times import HOUR, Ints
+from rnsgp_pipe.calibration.gravity import STILL, moments, pooled, spread
+from rnsgp_pipe.models import Floats
+
+QUARTER = HOUR // 4
+QUARTER_COLUMNS = 14
+TOO_SHORT = "too short to judge"
+
+_QUARTERS_IN_HOUR = 4
+# GGIR's limit on the range of an axis at rest, in g. A sleeper's twitches pass the test of the spread, but not this.
+_STILL_RANGE = 0.150
+_MOMENTS = slice(0, 8)
+_LEAST = slice(8, 11)
+_GREATEST = slice(11, 14)
+
+
+def by_quarter(time: Ints, values: Floats) -> Floats:
+    """The table of quarters for some samples, whose `values` are on (axis, time)."""
+    table = moments(time, values, QUARTER)
+    starts = np.searchsorted(time, table[:, 0].astype(np.int64) * QUARTER)
+    least = np.minimum.reduceat(values, starts, axis=1)
+    greatest = np.maximum.reduceat(values, starts, axis=1)
+    return np.hstack([table, least.T, greatest.T])
+
+
+def in_g(quarters: Floats, one_g: float) -> Floats:
+    """The table of quarters, converted from a unit in which 1 g reads `one_g`."""
+    return quarters / np.repeat([1, one_g, one_g**2, one_g], [2, 3, 3, 6])
+
+
+def joined_quarters(parts: Iterable[Floats]) -> Floats:
+    """One table from those of several blocks, which may each hold a part of a quarter."""
+    table = np.vstack([np.empty((0, QUARTER_COLUMNS)), *parts])
+    table = table[np.argsort(table[:, 0], kind="stable")]
+    starts = np.unique(table[:, 0], return_index=True)[1]
+    least = np.minimum.reduceat(table[:, _LEAST], starts)
+    greatest = np.maximum.reduceat(table[:, _GREATEST], starts)
+    return np.hstack([pooled(table[:, _MOMENTS], 1), least, greatest])
+
+
+def unworn_quarters(parts: Iterable[Floats]) -> Floats | None:
+    """The numbers of the quarters of non-wear, from all of a recording's tables in g. None if it is too short to judge.
+
+    Quarters without samples are skipped, so an hour is any four that follow each other in the table.
+    """
+    quarters = joined_quarters(parts)
+    if len(quarters) < _QUARTERS_IN_HOUR:
+        return None
+    hours = sliding_window_view(quarters, _QUARTERS_IN_HOUR, axis=0)
+    deviation = spread(hours[:, _MOMENTS].sum(axis=-1))
+    extent = hours[:, _GREATEST].max(axis=-1) - hours[:, _LEAST].min(axis=-1)
+    axes_at_rest = np.count_nonzero((deviation < STILL) & (extent < _STILL_RANGE), axis=1)
+
+    # A quarter is judged by the stillest of the hours that it lies in.
+    padded = np.pad(axes_at_rest, _QUARTERS_IN_HOUR - 1)
+    most_at_rest = sliding_window_view(padded, _QUARTERS_IN_HOUR).max(axis=-1)
+    is_off = most_at_rest >= 2
+    is_off[1:-1] |= (most_at_rest[1:-1] == 1) & is_off[:-2] & is_off[2:]
+    return quarters[is_off, 0]
