@@ -20,7 +20,7 @@ from rnsgp_pipe.analysis.times import (
     step_in_nanoseconds,
 )
 from rnsgp_pipe.calibration import gravity
-from rnsgp_pipe.calibration.gravity import GravityFit
+from rnsgp_pipe.calibration.gravity import Accelerometer, GravityFit
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Floats
 from rnsgp_pipe.models.variables import attributes
@@ -36,7 +36,7 @@ _PLAUSIBLE = (0.6, 2.5)
 _MEAN_WITH_GRAVITY = (0.5, 5.0)
 # A start that seems to lack gravity is checked against this many later stretches.
 _FURTHER_LOOKS = 4
-NO_GRAVITY = (
+_NO_GRAVITY = (
     "the acceleration does not average 1 g, so it has no ENMO or MAD: gravity was taken out, or the unit is wrong"
 )
 
@@ -63,31 +63,51 @@ class Accelerations(NamedTuple):
 
 
 def find_sensor(result: xr.Dataset, name: str | None = None) -> tuple[ChosenSensor | None, str]:
-    """The first accelerometer, or the one called `name`, and what the user should be told about it."""
-    found = gravity.accelerometers(texts(result["channel"]), texts(result["units"]))
-    if name is not None and found:
-        names = [each.name for each in found]
+    """The accelerometer called `name`, or else the first with gravity, and what the user should be told about it."""
+    candidates = gravity.accelerometers(texts(result["channel"]), texts(result["units"]))
+    names = [candidate.name for candidate in candidates]
+    if not candidates:
+        return None, ""
+    if name is not None:
         if name not in names:
             return None, f"there is no accelerometer {name!r}, only {', '.join(map(repr, names))}"
-        found = [found[names.index(name)]]
-    if not found or not len((first := _first_samples(result, found[0].axes))[0]):
+        return _examined(result, candidates[names.index(name)])
+
+    used = 0
+    sensor, note = _examined(result, candidates[used])
+    if sensor is not None and not sensor.has_gravity:
+        for number in range(1, len(candidates)):
+            other, other_note = _examined(result, candidates[number])
+            if other is not None and other.has_gravity:
+                used, sensor, note = number, other, other_note
+                break
+    if sensor is None or len(names) == 1:
+        return sensor, note
+    others = ", ".join(map(repr, names[:used] + names[used + 1 :]))
+    choice = f"the accelerometer {names[used]!r} is used; the option `sensor` picks {others}"
+    return sensor, "; ".join(filter(None, [choice, note]))
+
+
+def _examined(result: xr.Dataset, candidate: Accelerometer) -> tuple[ChosenSensor | None, str]:
+    """Settle an accelerometer's unit and whether it senses gravity. It is None without samples or a known unit."""
+    first = time, values = _first_samples(result, candidate.axes)
+    if not len(time):
         return None, ""
-    chosen, values = found[0], first[1]
-    size, one_g = float(np.median(np.linalg.norm(values, axis=1))), chosen.one_g
-    others = ", ".join(repr(each.name) for each in found[1:])
-    notes = [f"the accelerometer {chosen.name!r} is used; the option `sensor` picks {others}"] if others else []
+    notes = []
+    one_g = candidate.one_g
     if one_g is None:
-        fitting = [each for each in gravity.USUAL_SCALES if _PLAUSIBLE[0] < size / each < _PLAUSIBLE[1]]
-        if chosen.unit or not fitting:
-            unit = f"unit {chosen.unit!r} is not known" if chosen.unit else "unit is not stated"
+        size = np.median(np.linalg.norm(values, axis=1))
+        fitting = [scale for scale in gravity.USUAL_SCALES if _PLAUSIBLE[0] < size / scale < _PLAUSIBLE[1]]
+        if candidate.unit or not fitting:
+            unit = f"unit {candidate.unit!r} is not known" if candidate.unit else "unit is not stated"
             return None, f"the accelerometer's {unit}, so it has no figures in g; give the reader's option `units`"
         one_g = fitting[0]
         unit = "g" if one_g == 1 else "m/s²"
         notes.append(f"no unit is stated, and by its size {unit} is assumed; the reader's option `units` settles it")
-    has_gravity = _senses_gravity(result, chosen.axes, one_g, first)
+    has_gravity = _senses_gravity(result, candidate.axes, one_g, first)
     if not has_gravity:
-        notes.append(NO_GRAVITY)
-    return ChosenSensor(chosen.axes, one_g, _signal_step(result, first[0]), has_gravity), "; ".join(notes)
+        notes.append(_NO_GRAVITY)
+    return ChosenSensor(candidate.axes, one_g, _signal_step(result, time), has_gravity), "; ".join(notes)
 
 
 def _senses_gravity(result: xr.Dataset, axes: tuple[int, ...], one_g: float, first: tuple[Ints, Floats]) -> bool:

@@ -50,12 +50,22 @@ def describe_columns(table: Table, file_name: str, options: ReadOptions, notes: 
     sensor = table.hints.sensor or sensor_named(table.hints.part) or sensor_named(file_name)
     meanings = [interpret(header, unit) for header, unit in zip(headers, table.units, strict=True)]
     meanings = [replace(m, sensor=sensor) if m.axis and not m.sensor and not m.unit else m for m in meanings]
+    if sensor == "mag":
+        meanings = [_in_gauss(meaning) for meaning in meanings]
     meanings = _with_specific_force(meanings)
     names = _unique(_names(meanings), meanings, notes)
     return [
         Column(i, headers[i], names[i], m.unit or table.hints.units.get(m.sensor or "", ""), m, table.sample[i])
         for i, m in enumerate(meanings)
     ]
+
+
+def _in_gauss(meaning: Meaning) -> Meaning:
+    """In a magnetometer's file, a column that only its G or mG would make an accelerometer's is in gauss."""
+    if meaning.sensor != "acc" or sensor_named(meaning.words) or meaning.words.replace(" ", "").startswith("a"):
+        return meaning
+    unit = {"g": "gauss", "mg": "mgauss"}.get(meaning.unit.lower())
+    return meaning if unit is None else replace(meaning, sensor="mag", unit=unit)
 
 
 def _with_specific_force(meanings: list[Meaning]) -> list[Meaning]:

@@ -115,3 +115,10 @@ def test_a_recording_without_gravity_does_not_dilute_the_others():
     with pytest.warns(UserWarning, match="gravity was taken out"):
         table = rp.summarise(together(days([50.0]), linear.assign_attrs(subject="ann", recording="linear")))
     assert table.enmo_mg[0] == pytest.approx(50)
+
+
+def test_of_two_accelerometers_the_one_with_gravity_is_used():
+    names = [f"{sensor}_{axis}" for sensor in ("acc", "total_acc") for axis in "xyz"]
+    both = result_of(np.hstack([moving(500) - [0, 0, 1], moving(500)]), stamps(500, 50), names)
+    with pytest.warns(UserWarning, match="'total_acc' is used"):
+        assert rp.summarise(both).enmo_mg[0] > 50

@@ -246,7 +246,7 @@ def as_pushed(every):
 @pytest.mark.parametrize("spell", [json.dumps, lambda every: json.dumps(every, indent=2), as_pushed])
 def test_sensor_loggers_json(spell, write, monkeypatch):
     monkeypatch.setattr(limits, "LINE_BYTES", 9000)
-    every = [*records("Gyroscope", 3, 2), *records("Gravity", 6), *records("Accelerometer", 0)]
+    every = [*records("Gyroscope", 3, 2), *records("Gravity", 6), *records("TotalAcceleration", 0)]
     path = write(spell([*every, {"sensor": "Metadata", "time": "0", "device name": "a},{b"}]), "walk.json")
     recording = read(path)
     assert list(recording.channel.values) == ACC + GYR

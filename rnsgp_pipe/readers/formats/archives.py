@@ -111,6 +111,12 @@ def choose_parts(names: Sequence[str], wanted: str | None, option: str, whole: s
     return chosen, [f"{_listing(chosen)} read as one recording{passed}; {spell(option)} chooses otherwise"]
 
 
+def part_named(names: Sequence[str], stem: str) -> str | None:
+    """The part with this name, whatever its folder, ending and case, if there is just one."""
+    matches = _named(names, stem)
+    return matches[0] if len(matches) == 1 else None
+
+
 def _stem(name: str) -> str:
     return re.sub(r"(\.[a-zA-Z]\w{1,6}){1,2}$", "", posixpath.basename(name))
 
@@ -123,9 +129,16 @@ def _named(names: Sequence[str], key: str) -> list[str]:
 
 
 def _one_for_each_sensor(names: Sequence[str]) -> list[str]:
-    """Of Accelerometer and AccelerometerUncalibrated, the name that says no more than the sensor is taken."""
+    """Of Accelerometer and AccelerometerUncalibrated, the name that says no more than the sensor is taken.
+
+    Sensor Logger's TotalAcceleration comes before either, since its Accelerometer has no gravity.
+    """
     chosen, plain = [], {name for name in names if re.fullmatch(r"[^\W\d_][^\W\d_A-Z]*|[A-Z]+", _stem(name))}
     for sensor in SENSORS:
+        if sensor == "acc" and (total := part_named(names, "TotalAcceleration")):
+            chosen.append(total)
+            plain.add(total)
+            continue
         own = [name for name in names if sensor_named(_stem(name)) == sensor]
         best = own if len(own) < 2 else [name for name in own if name in plain]
         if own and len(best) != 1:

@@ -15,7 +15,7 @@ from typing import IO, Any
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.readers import limits
 from rnsgp_pipe.readers.encoding import detect_encoding
-from rnsgp_pipe.readers.formats.archives import choose_parts
+from rnsgp_pipe.readers.formats.phone_gravity import chosen_tables
 from rnsgp_pipe.readers.formats.text import table as text
 from rnsgp_pipe.readers.options import ReadOptions
 from rnsgp_pipe.readers.table import Table
@@ -44,13 +44,14 @@ def open_tables(file: IO[bytes], name: str, options: ReadOptions, stack: ExitSta
     sensors = [sensor for sensor in copies if sensor.lower() not in _NO_SAMPLES]
     if not sensors:
         raise InputError(_NOT_RECORDS)
-    chosen, choice = choose_parts(sensors, options.variable, "variable", "the file")
-    as_text, tables = replace(options, delimiter="\t", encoding="utf-8", decimal=".", skip_rows=0, header_rows=1), []
-    for sensor in chosen:
-        [table] = text.open_tables(copies[sensor][0], name, as_text, stack)
+    as_text = replace(options, delimiter="\t", encoding="utf-8", decimal=".", skip_rows=0, header_rows=1)
+
+    def open_part(sensor: str) -> list[Table]:
+        [table] = text.open_tables(copies[sensor][0], sensor or name, as_text, stack)
         kind = "Sensor Logger JSON" if table.hints.format.startswith("Sensor Logger") else "JSON"
-        tables.append(replace(table.hinted(format=kind, part=sensor, warnings=(*choice, *warnings)), layout={}))
-    return tables
+        return [replace(table.hinted(format=kind, part=sensor, warnings=tuple(warnings)), layout={})]
+
+    return chosen_tables(sensors, options.variable, "the file", open_part)
 
 
 def _line(cells: list[Any]) -> bytes:

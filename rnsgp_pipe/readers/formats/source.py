@@ -19,6 +19,7 @@ from rnsgp_pipe.readers import registry
 from rnsgp_pipe.readers.columns import holds_samples
 from rnsgp_pipe.readers.formats.archives import choose_parts, decompressed, open_member
 from rnsgp_pipe.readers.formats.frames import frames_table
+from rnsgp_pipe.readers.formats.phone_gravity import chosen_tables
 from rnsgp_pipe.readers.options import ReadOptions
 from rnsgp_pipe.readers.registry import Format
 from rnsgp_pipe.readers.table import Hints, Table
@@ -92,27 +93,32 @@ def _tables_in(
     return [table if table.hints.part or not is_member else table.hinted(part=name) for table in tables]
 
 
-def _members(archive: zipfile.ZipFile, options: ReadOptions) -> tuple[list[str], list[str]]:
+def _members(archive: zipfile.ZipFile, wanted: str | None) -> list[str]:
+    """The members to choose from. Those of a doubtful kind count only if one is `wanted`, or there are no others."""
     names = [each.filename for each in archive.infolist() if each.file_size and registry.is_candidate(each.filename)]
-    certain = [name for name in names if not registry.is_doubtful(name)]
     if not names:
         raise InputError("the archive holds 0 recordings, going by the names of its members")
-    return choose_parts(names if options.variable else certain or names, options.variable, "variable", "the archive")
+    certain = [name for name in names if not registry.is_doubtful(name)]
+    return names if wanted else certain or names
 
 
 def _member_tables(archive: zipfile.ZipFile, options: ReadOptions, stack: ExitStack) -> list[Table]:
     # With one member, `variable` is free to choose within it.
     several = sum(registry.is_candidate(name) for name in archive.namelist()) > 1
-    names, warnings = _members(archive, options if several else replace(options, variable=None))
+    wanted = options.variable if several else None
+    names = _members(archive, wanted)
     names_member = several or (options.variable or "").lower() in names[0].lower()
-    inner, tables = replace(options, variable=None) if names_member else options, []
-    for name in names:
-        member, own = stack.enter_context(open_member(archive, name)), posixpath.basename(name)
+    inner = replace(options, variable=None) if names_member else options
+
+    def open_part(name: str) -> list[Table]:
+        member = stack.enter_context(open_member(archive, name))
+        own = posixpath.basename(name)
         try:
-            tables += _tables_in(member, own, inner, stack, is_member=True)
+            return _tables_in(member, own, inner, stack, is_member=True)
         except InputError as error:
             raise InputError(f"in {own!r}, {error}" if several else str(error)) from None
-    return [table.hinted(warnings=(*warnings, *table.hints.warnings)) for table in tables]
+
+    return chosen_tables(names, wanted, "the archive", open_part)
 
 
 def _users_table(kind: Format, file: IO[bytes]) -> Table:
@@ -134,7 +140,8 @@ def may_hold_samples(open_file: Callable[[], IO[bytes]], name: str, options: Rea
             file = stack.enter_context(open_file())
             size, kind = file.seek(0, os.SEEK_END), _format_of(decompressed(file, stack), name)
             if kind is None:
-                return bool(_members(stack.enter_context(zipfile.ZipFile(file)), options))
+                names = _members(stack.enter_context(zipfile.ZipFile(file)), options.variable)
+                return bool(choose_parts(names, options.variable, "variable", "the archive"))
             if kind.read or (kind is not registry.TEXT and size > _MOST_LOOKED_AT_BYTES):
                 return not kind.convert
             return any(map(holds_samples, _tables_in(file, name, options, stack)))

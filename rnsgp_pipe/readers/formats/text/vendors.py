@@ -146,7 +146,12 @@ def _mhealth(head: Head) -> Vendor | None:
 def _sensor_logger(head: Head) -> Vendor | None:
     if not (head.has("time") and head.has("seconds.elapsed")):
         return None
-    return Vendor(Hints("Sensor Logger CSV", units={"gyr": "rad/s", "mag": "uT"}))
+    units = {"gyr": "rad/s", "mag": "uT"}
+    # The uncalibrated accelerometer is in g on iOS unless a switch was set, so its unit is left open.
+    name = head.file_name.lower()
+    if re.search("accelerometer|totalacceleration", name) and "uncalibrated" not in name:
+        units["acc"] = "m/s2"
+    return Vendor(Hints("Sensor Logger CSV", units=units))
 
 
 def _labview(head: Head) -> Vendor | None:
