@@ -3,6 +3,7 @@
 import difflib
 import os
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -17,6 +18,7 @@ from rnsgp_pipe.analysis.times import is_deferred, nanoseconds
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.files.location import Location, PathLike, locate
 from rnsgp_pipe.files.output import destination
+from rnsgp_pipe.readers.labels import first_spellings, plain_label
 from rnsgp_pipe.store.nodes import SUBJECTS, SUMMARY
 from rnsgp_pipe.store.nodes import Names as NodeNames
 from rnsgp_pipe.store.results import open_node
@@ -127,11 +129,22 @@ def select(
             f"give the path or URL of a store, such as 'out.zarr', or a result of smooth or open_results, not a "
             f"{type(results).__name__}"
         )
-    table = whole.table
+    table = _with_look_alikes_merged(whole.table, ["subject", *whole.metadata])
     for column, kind, names in (("subject", "subject", subjects), ("name", "recording", recordings)):
         if wanted := known_names(names, table[column], f"{whole}: no {kind}"):
             table = table[table[column].isin(wanted)]
     return replace(whole, table=table)
+
+
+def _with_look_alikes_merged(table: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+    """Labels that look the same are spelt the same, so that a person or a group is not split in two."""
+    table = table.copy()
+    for column in columns:
+        spellings = first_spellings(label for label in table[column] if isinstance(label, str))
+        for label, first in spellings.items():
+            if label != first:
+                table.loc[table[column] == label, column] = first
+    return table
 
 
 def time_dimension(result: xr.Dataset, dim: Hashable | None) -> Hashable:
@@ -151,14 +164,18 @@ def time_dimension(result: xr.Dataset, dim: Hashable | None) -> Hashable:
 
 
 def known_names(names: Names, known: Iterable[str], complaint: str) -> list[str]:
-    """`names` as a list. One that is not known is refused, with the nearest that is."""
+    """The `known` names that look like one of `names`. A name without any is refused, with the nearest."""
     wanted = [] if names is None else [names] if isinstance(names, str) else [str(name) for name in names]
-    present = set(known)
+    spellings = defaultdict(list)
+    for name in dict.fromkeys(known):
+        spellings[plain_label(name)].append(name)
+    chosen = []
     for name in wanted:
-        if name not in present:
-            nearest = difflib.get_close_matches(name, sorted(present), n=3, cutoff=0.0)
+        if plain_label(name) not in spellings:
+            nearest = difflib.get_close_matches(name, sorted(spellings), n=3, cutoff=0.0)
             raise InputError(f"{complaint} {name!r}; the nearest: {', '.join(map(repr, nearest)) or 'none'}")
-    return list(dict.fromkeys(wanted))
+        chosen += spellings[plain_label(name)]
+    return list(dict.fromkeys(chosen))
 
 
 def listed(names: Iterable[str]) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 
 from rnsgp_pipe.catalog.document import YamlNode
 from rnsgp_pipe.catalog.joining import without_sensor
-from rnsgp_pipe.catalog.names import Pattern, RecordingToName, composed, default_names
+from rnsgp_pipe.catalog.names import Pattern, RecordingToName, default_names
 from rnsgp_pipe.catalog.search import EXPORTED, FoundFile, find, without_extension
 from rnsgp_pipe.catalog.settings import (
     SECTIONS,
@@ -23,6 +23,7 @@ from rnsgp_pipe.catalog.specs import ClusterSettings, Metadata, RecordingSpec
 from rnsgp_pipe.catalog.subjects import listed_subjects, subject_table
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.files.location import Location
+from rnsgp_pipe.readers.labels import plain_label
 from rnsgp_pipe.readers.simulate import Simulation
 
 CATALOG_VERSION = 1
@@ -110,7 +111,7 @@ def _gather_subjects(node: YamlNode, catalog: Location, gathered: Gathered) -> L
     table = path_in(node, catalog) if isinstance(node.value, str) and not node.is_null else None
     subjects = built(node.where, subject_table, table, gathered.notes) if table else listed_subjects(node)
     for name, metadata in subjects.items():
-        subject = composed(name)
+        subject = plain_label(name)
         known = gathered.subjects.get(subject, {})
         if differing := [key for key in metadata if known.get(key, metadata[key]) != metadata[key]]:
             raise InputError(f"{node.where}: another catalog gives subject {subject!r} a different {differing[0]}")

@@ -1,7 +1,6 @@
 """Subjects' and recordings' names from paths, and what happens when two coincide."""
 
 import re
-import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -27,11 +26,6 @@ class RecordingToName(NamedTuple):
     long_name: str
     is_named: bool = False
     join: bool | None = None
-
-
-def composed(name: str) -> str:
-    """macOS spells é in a file name as two characters, and editors as one."""
-    return unicodedata.normalize("NFC", name)
 
 
 def note(heading: str, names: Iterable[str], shown: int = 5) -> list[str]:

@@ -25,7 +25,7 @@ from typing import Any
 from rnsgp_pipe import readers
 from rnsgp_pipe.catalog.entries import Gathered, file_candidate, gather_catalog
 from rnsgp_pipe.catalog.joining import joined, joined_by_clock
-from rnsgp_pipe.catalog.names import composed, distinct, note
+from rnsgp_pipe.catalog.names import distinct, note
 from rnsgp_pipe.catalog.settings import Settings, checked_model, model_file, pinned
 from rnsgp_pipe.catalog.specs import (
     TLS,
@@ -38,10 +38,12 @@ from rnsgp_pipe.catalog.specs import (
     Study,
     files_of,
 )
+from rnsgp_pipe.catalog.subjects import notes_on_case
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.files.location import Location, PathLike, locate
 from rnsgp_pipe.models import Algorithm
 from rnsgp_pipe.readers import ReadOptions
+from rnsgp_pipe.readers.labels import plain_label
 from rnsgp_pipe.readers.simulate import SimulatedStream, Simulation
 
 __all__ = [
@@ -149,16 +151,18 @@ def _study(gathered: Gathered, join_synchronised: bool) -> Study:
         joins += synchronised
     specs, notes = distinct(candidates)
     specs = [
-        replace(spec, metadata={**spec.metadata, **gathered.subjects.get(composed(spec.subject), {})}) for spec in specs
+        replace(spec, metadata={**spec.metadata, **gathered.subjects.get(plain_label(spec.subject), {})})
+        for spec in specs
     ]
     if any(cluster != gathered.clusters[0] for cluster in gathered.clusters):
         raise InputError("the catalogs have different `cluster` settings; keep them in one, or run each by itself")
     taken = {each.url for spec in specs for each in files_of(spec.source)}
     for reason, locations in gathered.passed_over.items():
         notes += note(f"passed over, as {reason}", (str(each) for each in locations if each.url not in taken))
-    present = {composed(spec.subject) for spec in specs}
+    present = {plain_label(spec.subject) for spec in specs}
     if gathered.subjects:
         notes += note("listed under `subjects`, but with no file of their own", set(gathered.subjects) - present)
         notes += note("not listed under `subjects`", present - set(gathered.subjects))
+    notes += notes_on_case(specs, gathered.subjects)
     cluster = gathered.clusters[0] if gathered.clusters else ClusterSettings()
     return Study(tuple(specs), cluster, (*gathered.notes, *notes, *joins), gathered.subjects)

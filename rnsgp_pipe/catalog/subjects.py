@@ -3,17 +3,26 @@
 import csv
 import io
 import re
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from rnsgp_pipe.catalog.document import MAX_BYTES, YamlNode, plain_value
 from rnsgp_pipe.catalog.names import note
 from rnsgp_pipe.catalog.search import read_bytes, read_text
-from rnsgp_pipe.catalog.specs import Metadata
+from rnsgp_pipe.catalog.specs import Metadata, RecordingSpec
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.files.location import Location
+from rnsgp_pipe.readers.labels import differing_in_case, plain_label
 
 _SUBJECT_COLUMNS = ("subject", "subject_id", "participant", "participant_id", "id")
 _WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods")
+# What a spreadsheet's last rows are called, when they sum up the others. Max and Min are also people's names.
+_TOTALS = re.compile(
+    r"((grand |sub-?)?totals?|sum|mean|average|median|sd|std\.? ?dev\.?|overall"
+    r"|gesamt(ergebnis)?|summe|mittelwert|somme|moyenne|totaal|totale|suma|yhteensä|итого|合计|合計)( ?\(.*\))?:?",
+    re.IGNORECASE,
+)
 _MISSING = ("na", "n/a", "nan")
 # These stand for a missing value only among numbers.
 _BLANKS = ("-", "--", "–", "—", ".", "?", "none", "missing", "unknown")
@@ -41,7 +50,7 @@ def subject_table(location: Location, notes: list[str]) -> dict[str, Metadata]:
     reader = csv.reader(io.StringIO("\n".join(lines[above:])), delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
         rows = [
-            (above + reader.line_num, [cell.strip("\0").strip() for cell in row])
+            (above + reader.line_num, [plain_label(cell.strip("\0")) for cell in row])
             for row in reader
             if "".join(row).strip()
         ]
@@ -56,6 +65,10 @@ def subject_table(location: Location, notes: list[str]) -> dict[str, Metadata]:
         cells += [""] * (len(header) - len(cells))
         if any(cells[len(header) :]):
             raise InputError(f"{location}, line {line}: more cells than the header has; put quotes around the text")
+        # The word may stand in the first column, with the subject's cell left empty.
+        if _TOTALS.fullmatch(label := cells[column] or cells[0]):
+            notes.append(f"{location}, line {line}: the row {label!r} is taken for totals, not for a subject")
+            continue
         if not cells[column] or cells[column] in subjects:
             fault = f"the subject {cells[column]!r} is listed twice" if cells[column] else "the subject is empty"
             raise InputError(f"{location}, line {line}: {fault}; correct or remove the row")
@@ -66,6 +79,19 @@ def subject_table(location: Location, notes: list[str]) -> dict[str, Metadata]:
         if name and k != column
     }
     return {subject: {name: values[subject] for name, values in columns.items()} for subject in subjects}
+
+
+def notes_on_case(specs: Sequence[RecordingSpec], subjects: Mapping[str, Metadata]) -> list[str]:
+    """Labels that differ only in case stay apart, but are more often a slip than two groups."""
+    labels = defaultdict(set, subject={*subjects, *(spec.subject for spec in specs)})
+    for metadata in [*subjects.values(), *(spec.metadata for spec in specs)]:
+        for key, value in metadata.items():
+            if isinstance(value, str):
+                labels[key].add(value)
+    notes = []
+    for key, values in labels.items():
+        notes += note(f"labels of `{key}` differ only in case, and are kept apart", differing_in_case(values))
+    return notes
 
 
 def _first_sheet(location: Location) -> str:

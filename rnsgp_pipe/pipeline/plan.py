@@ -14,6 +14,7 @@ from rnsgp_pipe.pipeline.fingerprint import SIMULATED, describe, fingerprint, is
 from rnsgp_pipe.pipeline.matching import counted_twice, former_keys, has_settings, origin
 from rnsgp_pipe.pipeline.tables import LongTable, read_table
 from rnsgp_pipe.pipeline.work import INGESTED, JOBS, Ingested, Job, Part, read_destination, retire, work_folder
+from rnsgp_pipe.readers.labels import plain_label
 from rnsgp_pipe.store import publish
 from rnsgp_pipe.store.additions import SET_ASIDE
 from rnsgp_pipe.store.lock import Lease
@@ -250,7 +251,9 @@ class Planner:
     def _of(self, spec: RecordingSpec, subject: str) -> RecordingSpec:
         """The recording of one subject, with its metadata. Only a catalog changes what the store has of that."""
         known = {} if spec.from_catalog else self._metadata.get((subject, spec.name), {})
-        return replace(spec, subject=subject, metadata={**known, **spec.metadata, **self._subjects.get(subject, {})})
+        return replace(
+            spec, subject=subject, metadata={**known, **spec.metadata, **self._subjects.get(plain_label(subject), {})}
+        )
 
     def _start(self, spec: RecordingSpec) -> list[Job]:
         table = read_table(self._store.folder, (spec.subject, spec.name)) if self._begun else None
