@@ -22,7 +22,7 @@ from rnsgp_pipe.readers.labels import first_spellings, plain_label
 from rnsgp_pipe.store.nodes import SUBJECTS, SUMMARY
 from rnsgp_pipe.store.nodes import Names as NodeNames
 from rnsgp_pipe.store.results import open_node
-from rnsgp_pipe.store.summary import DONE
+from rnsgp_pipe.store.summary import DONE, EARLIER_RESULT
 
 Names = str | Iterable[str] | None
 Results = PathLike | xr.Dataset | xr.DataTree
@@ -54,8 +54,18 @@ class Selection:
         return "the result" if self.store is None else str(self.store)
 
     def finished(self) -> pd.DataFrame:
-        """The rows of the finished recordings. A warning names the others."""
-        is_done = self.table["status"] == DONE
+        """The rows of the finished recordings. A warning names the others.
+
+        A recording whose replacement failed counts with its earlier result, lest a person drop out of the tables.
+        """
+        has_earlier = self.table["reason"].astype(str).str.endswith(EARLIER_RESULT)
+        if self.store is None:
+            has_earlier &= self.table["path"].isin(self.held)
+        if len(earlier := self.table[has_earlier]):
+            names = listed(earlier["subject"] + "/" + earlier["name"])
+            message = f"{names} could not be redone, so the earlier result is used; `rnsgp status` says why"
+            warnings.warn(message, stacklevel=3)
+        is_done = (self.table["status"] == DONE) | has_earlier
         if not is_done.any():
             raise InputError(f"{self}: none of these recordings is finished; `rnsgp status` says why")
         if len(left := self.table[~is_done]):

@@ -18,6 +18,7 @@ from rnsgp_pipe.analysis.accelerometer import ChosenSensor, find_sensor, gravity
 from rnsgp_pipe.analysis.bouts import NO_RHYTHM, bouts_of, has_rhythm
 from rnsgp_pipe.analysis.cycle import VALID_HOURS, Wear, WornQuarters, cycle_columns
 from rnsgp_pipe.analysis.intensity import intensity
+from rnsgp_pipe.analysis.lost import lost_by_day
 from rnsgp_pipe.analysis.selection import Names, Progress, Results, listed, select, warn_by_note
 from rnsgp_pipe.analysis.times import BLOCK_SAMPLES, DAY, Epochs, Ints
 from rnsgp_pipe.analysis.wear import QUARTER, unworn_quarters
@@ -111,6 +112,7 @@ def summarise(
     pandas.DataFrame
         `subject`, and `day` or `recording`; `recordings`, `recorded_hours` and `wear_hours`; over the time worn,
         `enmo_mg`, `mad_mg` and `above_100mg_minutes` and its like; `bouts`, `bout_minutes` and `cadence_hz`;
+        `lost_share`,
         `bridged_share` and `rebuilt_share`; `gravity_calibration`, which says if it was applied; `valid_days`; over a
         cycle of 24 hours, `enmo_24h_mg` and `above_100mg_minutes_per_day` and its like; `wear_note`, which says why
         those are NaN or what limits them; and the catalog's metadata. Without bouts the cadence is 0. What a
@@ -220,6 +222,7 @@ def _tally(result: xr.Dataset, options: _Options, advance: Advance) -> _Recordin
         sums = _sums_by_day(activity, edges, options.thresholds, sensor.has_gravity)
         wear = _wear(activity, sensor, is_dated, zone)
     sums |= _flagged(result, "bridged", "signal", edges, lambda share: advance(0.6 + 0.15 * share))
+    sums |= lost_by_day(result, edges)
     if "clipped" in result and "observed" in result:
         sums |= _flagged(result, "clipped", "observed", edges, lambda share: advance(0.75 + 0.15 * share))
     bouts = bouts_of(result) if has_rhythm(result) else None
@@ -374,6 +377,7 @@ def _row(members: list[tuple[Hashable, _Day]], options: _Options) -> dict[str, A
         if (known := np.isfinite(frequency) & (seconds > 0)).any():
             median = np.quantile(frequency[known], 0.5, weights=seconds[known], method="inverted_cdf")
             row["cadence_hz"] = float(median)
+    row["lost_share"] = ratio("lost", "due")
     row["bridged_share"] = flagged_share(total("bridged"), total("signal"))
     row["rebuilt_share"] = flagged_share(total("clipped"), total("observed"))
     verdicts = [day.verdict for day in worn if day.verdict is not None]

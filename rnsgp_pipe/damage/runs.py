@@ -10,6 +10,9 @@ LOSS = 1.5
 LONGEST_LOSS_S = 60
 # At least this many steps in ten are taken to have lost nothing, which holds until most of the samples are gone.
 _WHOLE_STEPS_IN_TEN = 3
+# Where even more is lost, the steps are whole multiples of the shortest tenth: nearly all, to this share of it.
+_OFF_A_MULTIPLE = 0.1
+_NEARLY_ALL = 0.9
 # Two times this close, as a share of the usual step, are one and the same.
 SAME_TIME = 1e-3
 
@@ -26,6 +29,11 @@ def usual_step(t: np.ndarray) -> float:
     """
     steps = np.sort(np.diff(t))
     short_step = steps[_WHOLE_STEPS_IN_TEN * len(steps) // 10]
+    shortest_step = steps[len(steps) // 10]
+    if short_step > LOSS * shortest_step > 0:
+        multiples = steps / shortest_step
+        if np.mean(np.abs(multiples - np.rint(multiples)) < _OFF_A_MULTIPLE) > _NEARLY_ALL:
+            short_step = shortest_step
     whole_steps = np.searchsorted(steps, LOSS * short_step, side="right")
     return float(steps[whole_steps // 2])
 
@@ -37,3 +45,16 @@ def is_lost(measured: Floats, step: float, times: Floats) -> np.ndarray:
     since = times - edges[following - 1]
     until = edges[following] - times
     return (since + until > LOSS * step) & (np.minimum(since, until) > SAME_TIME * step)
+
+
+def is_nearest_to_lost(measured: Floats, step: float, times: Floats) -> np.ndarray:
+    """Which of `times` are nearer to a lost sample than to a `measured` one.
+
+    Each sample so stands for one step of time, and the share of any even grid that is marked is the share lost.
+    """
+    edges = np.concatenate([[-np.inf], measured, [np.inf]])
+    following = np.searchsorted(edges, times)
+    # A time exactly halfway goes to the later sample, whatever the rounding.
+    shifted = times + SAME_TIME * step
+    distance = np.minimum(shifted - edges[following - 1], edges[following] - shifted)
+    return is_lost(measured, step, times) & (distance > step / 2)

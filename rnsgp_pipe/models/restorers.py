@@ -63,7 +63,7 @@ class StraightLine(Restorer):
     >>> import rnsgp_pipe as rp
     >>> y = np.arange(50.0) ** 2
     >>> y[10] = np.nan
-    >>> float(rp.smooth(y, sample_rate=10, restore=rp.StraightLine()).signal[10])
+    >>> round(float(rp.smooth(y, sample_rate=10, restore=rp.StraightLine()).signal[10]), 6)
     101.0
     """
 

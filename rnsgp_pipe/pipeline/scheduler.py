@@ -31,7 +31,7 @@ from rnsgp_pipe.pipeline.tasks import (
 )
 from rnsgp_pipe.pipeline.work import Ingested, Job, Unit, retire
 from rnsgp_pipe.store.nodes import Node
-from rnsgp_pipe.store.summary import FAILED
+from rnsgp_pipe.store.summary import EARLIER_RESULT, FAILED
 from rnsgp_pipe.store.writer import Store
 
 # A task takes units until it has about a block's worth of values, or this many.
@@ -195,7 +195,7 @@ class Scheduler:
 
     def _fail(self, active: _Active, reason: str) -> None:
         if active.job.path in self._store.recordings:
-            reason += " (the earlier result is still in the store)"
+            reason += EARLIER_RESULT
         rows, key = self._store.rows, active.job.key
         rows[key] = replace(rows[key], status=FAILED, reason=reason)
         active.failed, self._is_stale = True, True

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from rnsgp_pipe.damage.pages import FEWEST_SAMPLES, Channel, Page
-from rnsgp_pipe.damage.runs import LOSS, is_lost, usual_step
+from rnsgp_pipe.damage.runs import LOSS, is_lost, is_nearest_to_lost, usual_step
 from rnsgp_pipe.models import Restorer
 from rnsgp_pipe.restoration.oscillators.restorer import OscillatorBank
 from rnsgp_pipe.restoration.windows import DamagedPage, restore_pages
@@ -55,7 +55,10 @@ def _mark_lost(page: Page, channel: Channel) -> None:
     results, own = channel.wanted.results, channel.wanted.between(page.first, page.stop)
     seen = page.t[~np.isnan(channel.recorded[page.view])]
     y, signal = channel.y[page.view], results["signal"][own]
-    lost = is_lost(seen, usual_step(seen) if len(seen) > 1 else 0.0, page.times(channel.wanted, own))
-    results["bridged"][own] = lost & ~np.isnan(signal)
+    step = usual_step(seen) if len(seen) > 1 else 0.0
+    times = page.times(channel.wanted, own)
+    lost = is_lost(seen, step, times)
+    marked = lost if channel.wanted.delay is None else is_nearest_to_lost(seen, step, times)
+    results["bridged"][own] = marked & ~np.isnan(signal)
     if np.isfinite(y).sum() >= FEWEST_SAMPLES:
         signal[lost] = signal[lost].clip(np.nanmin(y), np.nanmax(y))

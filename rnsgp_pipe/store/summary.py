@@ -13,6 +13,8 @@ from rnsgp_pipe.store.arrays import Document
 from rnsgp_pipe.store.nodes import RECORDING, SUBJECTS, SUMMARY, Key, Names, Node
 
 DONE, PENDING, FAILED = "done", "pending", "failed"
+# Ends the reason of a recording whose replacement failed.
+EARLIER_RESULT = " (the earlier result is still in the store)"
 
 _LABELS = {
     "subject": "subject's name",

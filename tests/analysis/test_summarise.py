@@ -42,6 +42,7 @@ def test_each_figure_of_a_person():
         "bouts": 2,
         "bout_minutes": 42,
         "cadence_hz": 2,
+        "lost_share": 3 / 21600,
         "bridged_share": 3 / 21600,
         "rebuilt_share": int(result.clipped.sum()) / (3 * 21597),
         "gravity_calibration": "declined: no still periods",
