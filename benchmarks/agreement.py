@@ -68,23 +68,45 @@ def intensity_rows(python: str) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def week(days: int, rng: np.random.Generator) -> tuple[xr.DataArray, pd.Series]:
-    """Days of activity and nights of sleep with turns, in each of which the sensor is taken off once; and when."""
+def week(days: int, rng: np.random.Generator, twitches: bool) -> tuple[xr.DataArray, pd.Series]:
+    """Days of activity and nights of sleep with turns, in each of which the sensor is taken off once; and when.
+
+    With `twitches`, the sleeper turns only every few hours, and jerks by 0.3 g for half a second three times an hour.
+    """
     minutes = np.arange(days * 1440)
     is_off, is_night = np.zeros(len(minutes), bool), minutes % 1440 < 420
     for day in range(days):
         first = day * 1440 + rng.integers(1000)
         is_off[first : first + rng.integers(80, 400)] = True
-    turns = (rng.random(len(minutes)) < np.where(is_night, 0.05, 0.5)) & ~is_off | np.diff(is_off, prepend=False)
+    turns_per_minute = np.where(is_night, 0.005 if twitches else 0.05, 0.5)
+    turns = (rng.random(len(minutes)) < turns_per_minute) & ~is_off | np.diff(is_off, prepend=False)
     postures = rng.normal(size=(len(minutes) + 1, 3))[np.cumsum(turns)]
     postures /= np.linalg.norm(postures, axis=1, keepdims=True)
     vigour = np.where(is_off | is_night, 0.0, rng.choice([0.02, 0.05, 0.3], len(minutes))).repeat(60 * RATE)
     seconds = np.arange(len(vigour)) / RATE
     values = postures.repeat(60 * RATE, axis=0) + rng.normal(0, 0.004, (len(vigour), 3))
     values += vigour[:, None] * np.sin(2 * np.pi * 1.7 * seconds[:, None] + [0, 1, 2])
+    if twitches:
+        for minute in minutes[is_night & ~is_off & (minutes % 20 == 10)]:
+            values[minute * 60 * RATE :][: RATE // 2] += 0.3
     time = pd.date_range("2025-01-06", periods=len(values), freq=f"{1000 // RATE}ms", unit="ns")
     recording = xr.DataArray(values, {"time": time, "channel": ["x", "y", "z"]}, attrs={"units": "g"})
     return recording, pd.Series(is_off, time[:: 60 * RATE])
+
+
+def nonwear_rows(python: str, days: int) -> pd.DataFrame:
+    rows = []
+    for sleep, twitches in (("with turns", False), ("with twitches", True)):
+        recording, is_off = week(days, np.random.default_rng(0), twitches)
+        own = ~ours(rp.smooth(recording), "worn", "15min")
+        theirs = wristpy(python, "detect_nonwear", recording) > 0
+        row = {"sleep": sleep, "quarters that differ": f"{(own != theirs).sum()} of {len(own)}"}
+        for who, quarters in (("ours", own), ("wristpy", theirs)):
+            marked = quarters.reindex(is_off.index, method="ffill")
+            row[f"non-wear found, {who}"] = f"{marked[is_off].mean():.1%}"
+            row[f"wear taken for non-wear, {who}"] = f"{marked[~is_off].mean():.1%}"
+        rows.append(row)
+    return pd.DataFrame(rows)
 
 
 def main() -> None:
@@ -96,11 +118,8 @@ def main() -> None:
     print("The largest difference from wristpy in any epoch of 5 s, in mg\n")
     print(markdown(intensity_rows(options.python)))
 
-    recording, is_off = week(options.days, np.random.default_rng(0))
-    own, theirs = ~ours(rp.smooth(recording), "worn", "15min"), wristpy(options.python, "detect_nonwear", recording) > 0
-    print(f"\nNon-wear: the same as wristpy's in {(own == theirs).sum()} of {len(own)} quarters of an hour")
-    marked = own.reindex(is_off.index, method="ffill")
-    print(f"  it marks {marked[is_off].mean():.1%} of the true non-wear and {marked[~is_off].mean():.1%} of the wear")
+    print("\nNon-wear. We also test the range, as GGIR does; wristpy tests only the standard deviation\n")
+    print(markdown(nonwear_rows(options.python, options.days)))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
 """Figures for each epoch of a whole cohort, as one lazy Dataset."""
 
 import datetime
-import math
 import uuid
 import warnings
 from collections.abc import Callable, Hashable, Mapping
@@ -120,7 +119,7 @@ def epochs(
     >>> found.enmo.dims, found.enmo.shape, bool(found.worn.all())
     (('recording', 'epoch'), (1, 4), True)
     """
-    step = _nanoseconds(length)
+    step = times.epoch_length(length)
     if align not in ("start", "clock"):
         raise InputError(f"align must be 'start' or 'clock', not {align!r}")
     if time_zone is not None and align != "clock":
@@ -174,21 +173,6 @@ def _without_observed(opener: Callable[[], xr.Dataset]) -> xr.Dataset:
     result = opener()
     # An older store has no gravity calibration, and working it out takes the measured values.
     return result.drop_vars("observed") if "gravity_gain" in result and "time" in result["observed"].dims else result
-
-
-def _nanoseconds(length: Any) -> int:
-    try:
-        if isinstance(length, datetime.timedelta | np.timedelta64) or (
-            isinstance(length, str) and length[-1:].isalpha()
-        ):
-            seconds = pd.Timedelta(length) / pd.Timedelta(1, "s")
-        else:
-            seconds = float(length)
-    except (TypeError, ValueError):
-        seconds = math.nan
-    if not 1e-6 <= seconds <= 1e9:
-        raise InputError(f"length must be a positive number of seconds, or text such as '5min', not {length!r}")
-    return round(seconds * 1e9)
 
 
 def _identity(result: xr.Dataset) -> tuple[Any, ...]:

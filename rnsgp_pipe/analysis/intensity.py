@@ -67,6 +67,12 @@ def intensity(result: xr.Dataset, sensor: ChosenSensor, fit: GravityFit, edges: 
     return Intensity(excess / count, deviation / count, np.vstack(quarters), np.vstack(cover))
 
 
+def unworn_in(result: xr.Dataset, sensor: ChosenSensor) -> Floats | None:
+    """The numbers of a recording's quarters of non-wear, or None if it is too short to judge."""
+    first, last = first_and_last(result)
+    return unworn_quarters(_quarters(block, sensor) for block in samples(result, sensor, first, last + 1))
+
+
 def nonwear(result: xr.Dataset) -> pd.DataFrame | None:
     """The `start` and `end` of each stretch of non-wear in one opened recording.
 
@@ -74,10 +80,9 @@ def nonwear(result: xr.Dataset) -> pd.DataFrame | None:
     """
     if (sensor := find_sensor(result)[0]) is None:
         return None
-    first, last = first_and_last(result)
-    unworn = unworn_quarters(_quarters(block, sensor) for block in samples(result, sensor, first, last + 1))
-    if unworn is None:
+    if (unworn := unworn_in(result, sensor)) is None:
         return None
+    first, last = first_and_last(result)
     numbers = unworn.astype(np.int64)
     starts, ends = numbers[~np.isin(numbers - 1, numbers)], numbers[~np.isin(numbers + 1, numbers)] + 1
     kind = result.variables["time"].dtype

@@ -3,7 +3,7 @@
 import datetime
 import os
 import warnings
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 from numbers import Real
@@ -32,7 +32,6 @@ EPOCH = 5 * times.SECOND
 THRESHOLDS = (40, 100, 400)
 
 _KEYS = {"subject": ["subject"], "day": ["subject", "day"], "recording": ["subject", "recording"]}
-_SPAN_EPOCHS = 3 * 720
 _MOST_THREADS = 4
 _NO_DATE = np.iinfo(np.int64).min
 _MOSTLY_GAPS = (
@@ -264,7 +263,7 @@ def _activity(
 ) -> _Activity:
     quarters = []
     parts = [np.empty((0, 4 + len(thresholds)))]
-    for edges in _spans(result, advance):
+    for edges, share in times.epoch_spans(result, Epochs(0, EPOCH)):
         figures = intensity(result, sensor, fit, edges)
         epoch, quarter, seconds = figures.cover.T
         enmo = 1000 * figures.enmo[epoch.astype(int)]
@@ -272,6 +271,7 @@ def _activity(
         above = [seconds * (enmo >= level) for level in thresholds]
         parts.append(pooled(np.column_stack([quarter, seconds, seconds * enmo, seconds * mad, *above]), 1))
         quarters.append(figures.quarters)
+        advance(share)
     table = pooled(np.vstack(parts), 1)
     quarter, seconds, enmo, mad = table[:, :4].T
     unworn = unworn_quarters(quarters)
@@ -321,17 +321,6 @@ def _cycle_table(
         day = None if date == _NO_DATE else (date, by_subject.get(subject, []))
         rows.append(cycle_columns(own, options.thresholds, options.valid_hours, day))
     return pd.DataFrame(rows)
-
-
-def _spans(result: xr.Dataset, advance: Advance) -> Iterator[Ints]:
-    """The edges of a few hours of epochs at a time. Hours without samples are passed over."""
-    time, row = result.variables["time"], 0
-    while row < len(time):
-        first = int(times.nanoseconds(time[row : row + 1].values)[0])
-        edges = Epochs(first - first % EPOCH, EPOCH).edges(range(_SPAN_EPOCHS))
-        yield edges
-        row = times.rows_between(time, edges[-1:].view(time.dtype)[0], None).start
-        advance(row / len(time))
 
 
 def _flagged(result: xr.Dataset, flag: str, among: str, days: Ints, advance: Advance) -> dict[str, np.ndarray]:

@@ -2,6 +2,7 @@
 
 import bisect
 import datetime
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -22,6 +23,10 @@ SECOND = 10**9
 HOUR = 3600 * SECOND
 DAY = 24 * HOUR
 
+# Epochs are worked out for about this long at a time, and for at most this many.
+_SPAN = 3 * HOUR
+_MOST_EPOCHS_IN_SPAN = 2**16
+
 Ints = NDArray[np.int64]
 
 
@@ -33,6 +38,22 @@ def nanoseconds(time: NDArray[Any]) -> Ints:
         raise InputError(f"times must be datetimes, timedeltas or seconds, not {time.dtype}")
     whole = np.floor(time)
     return whole.astype(np.int64) * SECOND + np.rint((time - whole) * 1e9).astype(np.int64)
+
+
+def epoch_length(length: Any) -> int:
+    """The length that a user gave, in nanoseconds."""
+    try:
+        if isinstance(length, datetime.timedelta | np.timedelta64) or (
+            isinstance(length, str) and length[-1:].isalpha()
+        ):
+            seconds = pd.Timedelta(length) / pd.Timedelta(1, "s")
+        else:
+            seconds = float(length)
+    except (TypeError, ValueError):
+        seconds = math.nan
+    if not 1e-6 <= seconds <= 1e9:
+        raise InputError(f"length must be a positive number of seconds, or text such as '5min', not {length!r}")
+    return round(seconds * 1e9)
 
 
 def step_in_nanoseconds(time: Ints) -> int:
@@ -195,3 +216,19 @@ class Epochs:
         number = (int(on_local_clock(np.array([stamp]), self.zone)[0]) - self.origin) // self.length
         # In the hour that is repeated, the clock reads less than the start of an epoch that has begun.
         return number + int(stamp >= self.edges(range(number, number + 1))[1])
+
+
+def epoch_spans(result: xr.Dataset, grid: Epochs) -> Iterator[tuple[Ints, float]]:
+    """The edges of a few hours of epochs at a time, each with the share of the samples that lie before its end.
+
+    Hours without samples are passed over, and no epoch lies after the last sample.
+    """
+    time = result.variables["time"]
+    count = min(max(1, _SPAN // grid.length), _MOST_EPOCHS_IN_SPAN)
+    stop = grid.holding(first_and_last(result)[1]) + 1
+    row = 0
+    while row < len(time):
+        first = grid.holding(int(nanoseconds(time[row : row + 1].values)[0]))
+        edges = grid.edges(range(first, min(first + count, stop)))
+        row = rows_between(time, edges[-1:].view(time.dtype)[0], None).start
+        yield edges, row / len(time)

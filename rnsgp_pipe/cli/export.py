@@ -19,6 +19,16 @@ def add_arguments(parser: Parser) -> None:
     add("--wide", action="store_true", help="a row for each time, with the signal in a column for each channel")
     add("--bouts", action="store_true", help="write the table of bouts instead of the samples")
     add("--events", action="store_true", help="write the table of events instead of the samples")
+    add(
+        "--epochs",
+        nargs="?",
+        const=True,
+        default=False,
+        metavar="LENGTH",
+        help="write ENMO, MAD and wear instead, for epochs such as 5s; default: 1min",
+    )
+    add("--time-zone", metavar="ZONE", help="the local clock of epochs, for recordings in UTC, such as Europe/Helsinki")
+    add("--sensor", metavar="NAME", help="which of several accelerometers gives the epochs; default: the first")
     add("--start", metavar="TIME", help="an ISO time, or seconds as in the seconds column")
     add("--end", metavar="TIME", help="likewise")
     add("--overwrite", action="store_true", help="replace earlier exports")
@@ -30,7 +40,7 @@ def main(arguments: Arguments) -> int:
     from rnsgp_pipe.cli import terminal
 
     chosen = picked(arguments, "subjects", "recordings", "variables", "start", "end")
-    options = picked(arguments, "format", "wide", "events", "bouts", "overwrite")
+    options = picked(arguments, "format", "wide", "events", "bouts", "epochs", "time_zone", "sensor", "overwrite")
     with plain_warnings(), terminal.progress("exporting") as report:
         paths = export(arguments.store, arguments.output, **chosen, **options, progress=report)
     print(*map(terminal.plain, paths), sep="\n")

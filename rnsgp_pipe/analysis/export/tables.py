@@ -19,12 +19,12 @@ from rnsgp_pipe.analysis.selection import texts
 from rnsgp_pipe.analysis.times import BLOCK_SAMPLES, blocks, seconds_after
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
-_DATE = pa.timestamp("ns")
+DATE = pa.timestamp("ns")
 # Text repeats, so it travels as numbers into a short list. The files hold ordinary text.
-_TEXT = pa.dictionary(pa.int32(), pa.string())
-_RECORDING = [("subject", _TEXT), ("recording", _TEXT)]
-_SAMPLE = [*_RECORDING, ("time", _DATE), ("seconds", pa.float64())]
-_CHANNEL = [("channel", _TEXT), ("units", _TEXT)]
+TEXT = pa.dictionary(pa.int32(), pa.string())
+_RECORDING = [("subject", TEXT), ("recording", TEXT)]
+SAMPLE_COLUMNS = [*_RECORDING, ("time", DATE), ("seconds", pa.float64())]
+_CHANNEL = [("channel", TEXT), ("units", TEXT)]
 _SECONDS = {"start": "start_seconds", "end": "end_seconds", "peak_time": "peak_seconds"}
 
 Spell = Callable[[str], str]
@@ -93,12 +93,12 @@ def inert(text: str) -> str:
 def long_rows(variables: Mapping[str, np.dtype]) -> TableKind:
     """A row for each time and channel, so that any recordings fit one header."""
     values = [(name, _type(dtype)) for name, dtype in variables.items()]
-    return TableKind(pa.schema(_SAMPLE + _CHANNEL + values), partial(_long, list(variables)))
+    return TableKind(pa.schema(SAMPLE_COLUMNS + _CHANNEL + values), partial(_long, list(variables)))
 
 
 def wide_rows(variables: Mapping[str, np.dtype], units: Mapping[str, str]) -> TableKind:
     """A row for each time. The signal's columns are named after the channels; other variables add their own name."""
-    taken, names = {name for name, _ in _SAMPLE}, {}
+    taken, names = {name for name, _ in SAMPLE_COLUMNS}, {}
     for variable in sorted(variables, key=lambda name: name != "signal"):
         for channel in units:
             name = channel if variable == "signal" else f"{channel}_{variable}"
@@ -107,13 +107,13 @@ def wide_rows(variables: Mapping[str, np.dtype], units: Mapping[str, str]) -> Ta
             taken.add(name)
             names[variable, channel] = name
     values = [(name, _type(variables[variable])) for (variable, _), name in names.items()]
-    return TableKind(pa.schema(_SAMPLE + values, {"units": json.dumps(units)}), partial(_wide, names))
+    return TableKind(pa.schema(SAMPLE_COLUMNS + values, {"units": json.dumps(units)}), partial(_wide, names))
 
 
 def _writer(file: str, format: str, schema: pa.Schema) -> Any:
     if format == "csv":
         return pyarrow.csv.CSVWriter(file, schema)
-    text = [each.name for each in schema if each.type == _TEXT]
+    text = [each.name for each in schema if each.type == TEXT]
     # Statistics let a reader skip to a subject or a time; for the values they would only cost time.
     searched = [each.name for each in schema if each.name in ("subject", "recording", "time", "seconds")]
     # Zstandard takes twice as long, which pays only for those regular columns.
@@ -135,7 +135,7 @@ def _array(values: Any) -> pa.Array:
     return pa.array(values, mask=missing if missing is not None and missing.any() else None)
 
 
-def _labels(piece: ExportPiece, spell: Spell, count: int, channels: np.ndarray | None = None) -> dict[str, Any]:
+def label_columns(piece: ExportPiece, spell: Spell, count: int, channels: np.ndarray | None = None) -> dict[str, Any]:
     """The columns of text, for `count` rows that belong to the channels with these numbers."""
 
     def column(rows: np.ndarray, labels: Sequence[str]) -> pa.Array:
@@ -167,7 +167,7 @@ def _long(names: Sequence[str], piece: ExportPiece, spell: Spell) -> Columns:
     for times, block in _samples(piece, names):
         count = len(times["seconds"])
         # No block is longer than the first.
-        labels = labels or _labels(piece, spell, count * width, np.tile(np.arange(width), count))
+        labels = labels or label_columns(piece, spell, count * width, np.tile(np.arange(width), count))
         columns = {name: each[: count * width] for name, each in labels.items()}
         columns |= {name: each.repeat(width) for name, each in times.items()}
         yield columns | {name: np.column_stack(list(values.T)).ravel() for name, values in block.items()}
@@ -177,7 +177,7 @@ def _wide(names: Mapping[tuple[str, str], str], piece: ExportPiece, spell: Spell
     channels = texts(piece.result["channel"])
     for times, block in _samples(piece, dict.fromkeys(variable for variable, _ in names)):
         values = {names[name, each]: block[name][:, k] for name in block for k, each in enumerate(channels)}
-        yield _labels(piece, spell, len(times["seconds"])) | times | values
+        yield label_columns(piece, spell, len(times["seconds"])) | times | values
 
 
 def _stretches(find: Callable[[xr.Dataset], pd.DataFrame], piece: ExportPiece, spell: Spell) -> Columns:
@@ -187,7 +187,7 @@ def _stretches(find: Callable[[xr.Dataset], pd.DataFrame], piece: ExportPiece, s
         return
     known = pd.Index(texts(piece.result["channel"]))
     channels = known.get_indexer(found.pop("channel").astype(str)) if "channel" in found else None
-    columns = _labels(piece, spell, len(found), channels)
+    columns = label_columns(piece, spell, len(found), channels)
     for name in found:
         values = found[name].to_numpy()
         if name in _SECONDS:
@@ -198,7 +198,7 @@ def _stretches(find: Callable[[xr.Dataset], pd.DataFrame], piece: ExportPiece, s
 
 
 def _stretch_rows(find: Callable[[xr.Dataset], pd.DataFrame], own: list[Any], *times: str) -> TableKind:
-    stamps = [(name, _DATE) for name in times] + [(_SECONDS[name], pa.float64()) for name in times]
+    stamps = [(name, DATE) for name in times] + [(_SECONDS[name], pa.float64()) for name in times]
     return TableKind(pa.schema(_RECORDING + own + stamps), partial(_stretches, find))
 
 

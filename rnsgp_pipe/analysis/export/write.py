@@ -14,17 +14,20 @@ import xarray as xr
 
 from rnsgp_pipe.analysis.bouts import NO_RHYTHM, has_rhythm
 from rnsgp_pipe.analysis.export import tables
+from rnsgp_pipe.analysis.export.epoch_rows import EpochRows
 from rnsgp_pipe.analysis.export.netcdf import write_netcdf
 from rnsgp_pipe.analysis.export.replacing import check_replaceable
 from rnsgp_pipe.analysis.export.tables import ExportPiece, TableKind
 from rnsgp_pipe.analysis.selection import Names, Progress, Results, Selection, known_names, listed, select, texts
-from rnsgp_pipe.analysis.times import local_zone, origin_of, rows_between
+from rnsgp_pipe.analysis.times import epoch_length, local_zone, origin_of, rows_between
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.files.location import Location, PathLike
 from rnsgp_pipe.files.output import published
 from rnsgp_pipe.models.variables import MEASURED, TIME, on_axes
 
 FORMATS = {"parquet": ".parquet", "csv": ".csv", "netcdf": ".nc"}
+
+_USUAL_EPOCH = "1min"
 
 Moment = str | float | datetime.datetime | np.datetime64 | None
 
@@ -42,6 +45,9 @@ def export(
     wide: bool = False,
     events: bool = False,
     bouts: bool = False,
+    epochs: bool | float | str | datetime.timedelta = False,
+    time_zone: str | None = None,
+    sensor: str | None = None,
     overwrite: bool = False,
     dim: Hashable | None = None,
     storage_options: Mapping[str, Any] | None = None,
@@ -66,6 +72,11 @@ def export(
         A row for each time, with the signal in a column for each channel, instead of a row for each time and channel.
     events, bouts : bool
         That table instead of the samples.
+    epochs : bool, float, str or datetime.timedelta
+        The table of ENMO, MAD and wear instead, for epochs on the local clock. Their length is seconds, text such as
+        ``"5s"``, or True for a minute.
+    time_zone, sensor : str, optional
+        For epochs: the local zone of recordings that are stamped in UTC, and which of several accelerometers.
     overwrite : bool
         Replace earlier exports. A source is never replaced.
     dim : str, optional
@@ -88,18 +99,27 @@ def export(
     ['subject', 'recording', 'time', 'seconds', 'acc_x', 'acc_y', 'acc_z']
     """
     selection = select(store, subjects, recordings, storage_options, dim)
-    target = selection.output(output, "-events" if events else "-bouts" if bouts else "-export")
+    length = None
+    if epochs is not False:
+        length = epoch_length(_USUAL_EPOCH if epochs is True else epochs)
+    elif time_zone is not None or sensor is not None:
+        raise InputError("time_zone and sensor concern the table of epochs; ask for that, or leave them out")
+    asked = [name for name, is_asked in {"events": events, "bouts": bouts, "epochs": length}.items() if is_asked]
+    target = selection.output(output, f"-{asked[0]}" if asked else "-export")
     format, is_file = _chosen_format(target, format)
-    if wide + events + bouts > 1:
-        raise InputError("wide, events and bouts are three different tables; ask for one at a time")
-    if (events or bouts) and (variables or format == "netcdf"):
-        kind = "events" if events else "bouts"
-        raise InputError(f"{kind} are a table with columns of its own: name no variables, and write Parquet or CSV")
+    if wide + len(asked) > 1:
+        raise InputError("wide, events, bouts and epochs are different tables; ask for one at a time")
+    if asked and (variables or format == "netcdf"):
+        raise InputError(f"{asked[0]} are a table with columns of its own: name no variables, and write Parquet or CSV")
     if wide and format == "netcdf":
         raise InputError("wide is the shape of a table; write Parquet or CSV, or leave it out")
 
     cut = _Cut(selection, _moment(start, "start"), _moment(end, "end"), progress)
     cut.survey(needs_rhythm=bouts)
+    epoch_rows = None
+    if length is not None:
+        epoch_rows = EpochRows(selection, length, time_zone)
+        cut.units = {path: cut.units[path] for path in epoch_rows.survey(list(cut.units), sensor)}
     chosen = cut.variables(variables or ("signal" if wide else None), is_table=format != "netcdf")
     if is_file:
         files = [(target, list(cut.units))]
@@ -110,6 +130,8 @@ def export(
         check_replaceable(location, selection, overwrite)
 
     def rows(paths: list[str]) -> TableKind:
+        if epoch_rows is not None:
+            return epoch_rows.kind()
         if events or bouts:
             return tables.EVENT_ROWS if events else tables.BOUT_ROWS
         return tables.wide_rows(chosen, cut.common_units(paths)) if wide else tables.long_rows(chosen)
