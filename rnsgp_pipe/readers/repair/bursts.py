@@ -1,73 +1,190 @@
-"""Samples that were stamped when their packet arrived, several in quick succession and then none for a while."""
+"""Samples that were stamped on arrival: several in quick succession, and then none for a while.
+
+Such a stamp can be late, but never early. So the samples lie evenly on the line that runs just below the stamps. A
+delay that the following stamps make up is no loss, and one that lasts is a gap.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from rnsgp_pipe.readers.notes import Notes
-from rnsgp_pipe.readers.table import SECOND, Floats, Ints
+from rnsgp_pipe.readers.table import SECOND, Flags, Floats, Ints
 
 _DECIDING_ROWS = 2048
 _FEWEST_PACKETS = 12
 _LONGEST_INTERVAL = 2.5 * SECOND
-# Spacing this many packets together averages out the jitter of their arrival.
-_PACKETS_TOGETHER = 16
-_MOST_WAITING_ROWS = 1 << 17
+# In a file that is stamped on arrival, at least this share of the rows follows hard on the row before.
+_HURRIED_SHARE = 0.1
+# A radio link makes up a delay within this many packets.
+_CATCH_UP_PACKETS = 16
+# The line may bend once in this many rows, to follow a sensor whose rate wanders.
+_KNOT_ROWS = 256
+# Rows are placed in pieces of a fixed length, with this much in view on either side, however the file was cut.
+_PIECE_ROWS = 64 * _KNOT_ROWS
+_CONTEXT_ROWS = 16 * _KNOT_ROWS
+
+
+@dataclass(frozen=True)
+class _Link:
+    """How a sensor's samples arrive. All are in ns."""
+
+    step: float  # between samples
+    least_loss: float  # the shortest lasting delay that is taken for a loss
+    longest_delay: float  # of those that were made up
 
 
 class Bursts:
-    """Takes rows in time order, and spaces them evenly if the first ones come in packets of about one size."""
+    """Takes rows in time order, and spaces them evenly if the first ones were stamped on arrival."""
 
-    def __init__(self, rate: float | None, notes: Notes) -> None:
-        self._rate, self._notes = rate, notes
+    def __init__(self, rate: float | None, notes: Notes, *, only_regular: bool) -> None:
+        """`only_regular` leaves uneven packets alone, for a user who has chosen a rule for shared stamps."""
+        self._rate = rate
+        self._notes = notes
+        self._only_regular = only_regular
         self._waiting: tuple[Ints, Floats] | None = None
+        self._earlier = np.empty(0, np.int64)  # the stamps of the last rows that were placed
         self._decided = False
-        self._step = 0.0  # between samples; 0 if there are no bursts
-        self._gap = 0.0  # between packets, above which some were lost
+        self._link: _Link | None = None
+        self._shift = 0
+        self._latest = np.iinfo(np.int64).min
 
     def push(self, time: Ints, values: Floats, final: bool) -> tuple[Ints, Floats]:
         if self._waiting:
-            time, values = np.concatenate([self._waiting[0], time]), np.concatenate([self._waiting[1], values])
+            time = np.concatenate([self._waiting[0], time])
+            values = np.concatenate([self._waiting[1], values])
         self._waiting = None
         if not self._decided and (final or len(time) >= _DECIDING_ROWS):
             self._decided = True
-            self._decide(time[:_DECIDING_ROWS], values[:_DECIDING_ROWS])
-        if self._decided and (not self._step or not len(time)):
+            self._link = self._find_link(time[:_DECIDING_ROWS], values[:_DECIDING_ROWS])
+        if self._decided and self._link is None:
             return time, values
-        spread = self._spread(time, final or len(time) > _MOST_WAITING_ROWS) if self._decided else time[:0]
-        end = len(spread)
-        self._waiting = time[end:], values[end:]
-        return spread, values[:end]
+        placed = [time[:0]]
+        done = 0
+        while self._link and len(time) - done >= (1 if final else _PIECE_ROWS + _CONTEXT_ROWS):
+            placed.append(self._place_piece(time[done : done + _PIECE_ROWS + _CONTEXT_ROWS], self._link))
+            done += len(placed[-1])
+        self._notes.count("bursts_spread", done)
+        self._waiting = time[done:], values[done:]
+        return np.concatenate(placed), values[:done]
 
-    def _decide(self, time: Ints, values: Floats) -> None:
+    def _place_piece(self, stamps: Ints, link: _Link) -> Ints:
+        """The sample times of the next piece, from its stamps and some that follow."""
+        context = len(self._earlier)
+        time = _sample_times(np.concatenate([self._earlier, stamps]), link)[context : context + _PIECE_ROWS]
+        if not context and time[0] < 0 <= stamps[0]:
+            # Elapsed time still begins at the first stamp.
+            self._shift = int(stamps[0] - time[0])
+        self._earlier = stamps[:_PIECE_ROWS][-_CONTEXT_ROWS:].copy()
+        # Where the rate changes abruptly the line can step back. The rows keep their order even then.
+        order = np.arange(1, len(time) + 1)
+        time = np.maximum.accumulate(np.maximum(time + self._shift - order, self._latest)) + order
+        self._latest = int(time[-1])
+        return time
+
+    def _find_link(self, time: Ints, values: Floats) -> _Link | None:
+        """How the samples arrive, if these first rows were stamped on arrival."""
         steps = np.diff(time)
         if len(steps) < 2 * _FEWEST_PACKETS:
-            return
-        typical = np.minimum(steps, _LONGEST_INTERVAL).mean()
-        starts = np.flatnonzero(steps > typical / 2) + 1
-        sizes, intervals, within = np.diff(starts), np.diff(time[starts]), steps[steps <= typical / 2]
-        # Equal stamps are the matter of `SharedStamps`.
-        if len(sizes) < _FEWEST_PACKETS or (size := np.median(sizes)) < 2 or np.mean(within > 0) < 0.1:
-            return
-        interval = float(np.median(intervals))
-        regular = np.mean(np.abs(sizes - size) <= size / 2) >= 0.8 and interval <= _LONGEST_INTERVAL
-        as_stated = self._rate and abs(within.mean() * self._rate / SECOND - 1) < 0.2
-        # The rows of two sensors that take turns also come in pairs.
-        missing = np.isnan(values)
-        take_turns = np.mean((missing[1:] != missing[:-1]).any(axis=1)) > 0.5
-        if regular and within.mean() < interval / size / 3 and not as_stated and not take_turns:
-            self._gap = max(1.75 * interval, 1.1 * float(np.quantile(intervals, 0.9)))
-            self._step = intervals[intervals <= self._gap].sum() / sizes[intervals <= self._gap].sum()
+            return None
+        hurried = steps <= np.minimum(steps, _LONGEST_INTERVAL).mean() / 2
+        ends = np.flatnonzero(~hurried)
+        if len(ends) <= _FEWEST_PACKETS or hurried.mean() < _HURRIED_SHARE:
+            return None
+        intervals = np.diff(time[ends])
+        if np.median(intervals) > _LONGEST_INTERVAL or not _are_samples_of_one_sensor(values, hurried):
+            return None
+        within = steps[hurried].mean()
+        if self._rate and abs(within * self._rate / SECOND - 1) < 0.2:
+            return None
+        # Equal stamps at regular intervals come from a coarse clock, and are the matter of `SharedStamps`.
+        equal_stamps = np.mean(steps[hurried] > 0) < 0.1
+        if equal_stamps and (self._only_regular or _are_ticks(intervals)):
+            return None
+        link = _measure_link(time, ends)
+        sizes = np.diff(ends)
+        size = np.median(sizes)
+        regular = size >= 2 and np.mean(np.abs(sizes - size) <= size / 2) >= 0.8
+        # Equal short steps may be the sensor's own, between losses. It takes more packets to rule that out.
+        equal_steps = np.mean(steps[hurried] == np.median(steps[hurried])) > 0.9
+        enough = len(ends) > (6 if equal_steps else 1.25) * _CATCH_UP_PACKETS
+        on_arrival = regular or (enough and not self._only_regular and _catches_up(_delays(time, link.step)[ends]))
+        return link if on_arrival and within < link.step / 3 else None
 
-    def _spread(self, time: Ints, final: bool) -> Ints:
-        """The new times of the rows that are ready, which end where a group of packets does."""
-        packets = np.flatnonzero(np.diff(time, prepend=time[0] - SECOND * 10) > self._step / 2)
-        after_gap = np.diff(time[packets], prepend=time[0]) > self._gap
-        number = np.arange(len(packets))
-        leads = (number - np.maximum.accumulate(np.where(after_gap, number, 0))) % _PACKETS_TOGETHER == 0
-        starts = packets[leads]
-        sizes = np.diff(starts, append=len(time))
-        spacing = np.append(np.diff(time[starts]) / sizes[:-1], self._step)
-        spacing = np.where(np.append(after_gap[leads][1:], True), np.minimum(spacing, self._step), spacing)
-        end = len(time) if final else int(starts[-1])
-        self._notes.count("bursts_spread", end)
-        position = np.arange(len(time)) - np.repeat(starts, sizes)
-        return (np.repeat(time[starts], sizes) + np.rint(position * np.repeat(spacing, sizes)).astype(np.int64))[:end]
+
+def _are_samples_of_one_sensor(values: Floats, hurried: Flags) -> bool:
+    """Rows also come in quick succession if they are written twice, or if two sensors take turns."""
+    missing = np.isnan(values)
+    take_turns = np.mean((missing[1:] != missing[:-1]).any(axis=1)) > 0.5
+    changes = (np.abs(np.diff(values, axis=0)) > 0).any(axis=1)
+    written_twice = changes[hurried].mean() < changes[~hurried].mean() / 4
+    return not take_turns and not written_twice
+
+
+def _are_ticks(intervals: Ints) -> bool:
+    """Whether nearly all intervals are whole multiples of the usual one."""
+    ticks = intervals / np.quantile(intervals, 0.5, method="lower")
+    return bool(np.mean(np.abs(ticks - np.rint(ticks)) < 0.02) > 0.8)
+
+
+def _catches_up(delays: Floats) -> bool:
+    """Whether the packets' delays stay bounded. Losses would add up, to four times the scatter over 16 packets."""
+
+    def scatter(lag: int) -> float:
+        changes = delays[lag:] - delays[:-lag]
+        return float(np.median(np.abs(changes - np.median(changes))))
+
+    return scatter(_CATCH_UP_PACKETS) <= 2 * scatter(1)
+
+
+def _delays(time: Ints, step: float) -> Floats:
+    """How late each stamp is, if the first was on time and nothing was lost."""
+    return (time - time[0]) - step * np.arange(len(time))
+
+
+def _least_ahead(delays: Floats) -> Floats:
+    """For each packet, the least delay among it and those that could make its delay up."""
+    padded = np.append(delays, np.full(_CATCH_UP_PACKETS - 1, np.inf))
+    return sliding_window_view(padded, _CATCH_UP_PACKETS).min(axis=1)
+
+
+def _measure_link(time: Ints, ends: Ints) -> _Link:
+    """The link, from the last row of each packet, which has waited least."""
+    # Spans of a few packets average out the jitter, and most of them hold no loss.
+    span = 4
+    step = float(np.median((time[ends[span:]] - time[ends[:-span]]) / (ends[span:] - ends[:-span])))
+    for _ in range(2):
+        delays = _delays(time, step)[ends]
+        made_up = delays - _least_ahead(delays)
+        # A loss takes a whole packet, and must stand out of the jitter.
+        least_loss = max(0.75 * step * float(np.median(np.diff(ends))), 2 * float(np.median(made_up)))
+        link = _Link(step, least_loss, float(made_up.max()))
+        stretch = np.searchsorted(_rows_after_losses(time, link), ends, side="right")
+        mean_rows = np.bincount(stretch, ends) / np.maximum(np.bincount(stretch), 1)
+        rows = ends - mean_rows[stretch]
+        if rows.any():
+            step += float(rows @ delays / (rows @ rows))
+    return _Link(step, link.least_loss, link.longest_delay)
+
+
+def _rows_after_losses(time: Ints, link: _Link) -> Ints:
+    """The rows from which the stamps are late for good."""
+    ends = np.append(np.flatnonzero(np.diff(time) > link.step / 2), len(time) - 1)
+    rises = np.diff(_least_ahead(_delays(time, link.step)[ends]))
+    # The file may end before a delay is made up.
+    near_the_end = np.arange(len(rises), 0, -1) < _CATCH_UP_PACKETS // 2
+    return ends[:-1][rises > link.least_loss + near_the_end * link.longest_delay] + 1
+
+
+def _sample_times(stamps: Ints, link: _Link) -> Ints:
+    """Even times that follow the least delay between one loss and the next."""
+    delays = _delays(stamps, link.step)
+    least = np.empty(len(stamps))
+    starts = np.append(0, _rows_after_losses(stamps, link))
+    for start, stop in zip(starts, np.append(starts[1:], len(stamps)), strict=True):
+        first_knot = -(-start // _KNOT_ROWS) * _KNOT_ROWS
+        knots = range(first_knot, stop, _KNOT_ROWS) or [start]
+        at_knots = [delays[max(start, knot - _KNOT_ROWS) : min(stop, knot + _KNOT_ROWS)].min() for knot in knots]
+        least[start:stop] = np.interp(np.arange(start, stop), knots, at_knots)
+    return stamps - np.rint(delays - least).astype(np.int64)

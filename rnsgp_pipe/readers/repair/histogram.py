@@ -10,6 +10,10 @@ from rnsgp_pipe.readers.table import SECOND, Floats, Ints
 LONGEST_LOSS = LONGEST_LOSS_S * SECOND
 _BINS_AN_OCTAVE = 64
 _MILLISECOND = 10**6
+# A step may differ from the usual one by this share of it, just over half, with nothing lost.
+_JITTER = 0.55
+# Steps that lie within this share of a step from its multiples count as such. By chance half of them would.
+_SCATTER = 0.25
 
 
 class Spacing(NamedTuple):
@@ -56,25 +60,29 @@ class StepHistogram:
             return None
         counts, sums = np.array([self._bins[index] for index in sorted(self._bins)]).T
         steps = sums / counts
-        longest_regular = _longest_regular(steps, counts)
-        regular = steps <= longest_regular
+        shortest, longest = _regular_steps(steps, counts)
+        regular = (shortest <= steps) & (steps <= longest)
         step = float(sums[regular].sum() / counts[regular].sum())
-        losses = ~regular & (steps <= LONGEST_LOSS)
-        absent = float(sums[losses].sum() / step - counts[losses].sum())
-        return Spacing(step, int(counts[~regular].sum()), absent, longest_regular)
+        # A late stamp makes a long step and then a short one, which cancel.
+        irregular = ~regular & (steps <= LONGEST_LOSS)
+        absent = float(sums[irregular].sum() / step - counts[irregular].sum())
+        return Spacing(step, int(counts[steps > longest].sum()), max(absent, 0.0), longest)
 
 
-def _longest_regular(steps: Floats, counts: Floats) -> float:
-    """The step above which there is a gap."""
+def _regular_steps(steps: Floats, counts: Floats) -> tuple[float, float]:
+    """The shortest and the longest step that is the sensor's own. Above them there is a gap."""
     low, median, high = steps[np.searchsorted(np.cumsum(counts), np.array([0.1, 0.5, 0.95]) * counts.sum())]
     if low == _MILLISECOND and high == 2 * _MILLISECOND:
         # Between 500 and 1,000 Hz, stamps in whole milliseconds.
-        return 1.25 * high
-    multiples = np.abs(steps / low - np.rint(steps / low)) < 0.1
-    if counts[multiples & (steps < 8.5 * low)].sum() > 0.9 * counts.sum():
-        # Lost packets leave whole multiples of the true step, and may outnumber it.
-        whole = steps < LOSS * low
-        return LOSS * float(np.average(steps[whole], weights=counts[whole]))
+        return 0.0, 1.25 * high
+    # Lost packets leave whole multiples of the true step, and may outnumber it.
+    single = (steps > (1 - _JITTER) * low) & (steps < LOSS * low)
+    own = float(np.average(steps[single], weights=counts[single]))
+    multiples = (np.abs(steps / own - np.rint(steps / own)) < _SCATTER) & (steps > own / 2) & (steps < 8.5 * own)
+    if counts[multiples].sum() > 0.9 * counts.sum():
+        return (1 - _JITTER) * own, LOSS * own
     # Stamps taken on arrival come in bursts, whose long steps are no gaps.
     in_bursts = high > 4 * median > 0 and counts[steps > 4 * median].sum() > 0.15 * counts.sum()
-    return 2 * high if low < 0.6 * median or in_bursts else 1.55 * median
+    if low < 0.6 * median or in_bursts:
+        return 0.0, 2 * high
+    return (1 - _JITTER) * median, (1 + _JITTER) * median

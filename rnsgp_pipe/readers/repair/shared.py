@@ -6,6 +6,8 @@ from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.readers import limits
 from rnsgp_pipe.readers.notes import Notes
 from rnsgp_pipe.readers.options import spell
+from rnsgp_pipe.readers.repair.histogram import StepHistogram
+from rnsgp_pipe.readers.repair.slots import Slots
 from rnsgp_pipe.readers.table import SECOND, Floats, Ints
 
 # The rule is chosen from this many first rows, or as many more as hold this many stamps.
@@ -27,6 +29,7 @@ class SharedStamps:
         self._decided = False
         self._tick = self._spacing = 0.0  # the usual time between stamps, and between rows
         self._last_stamp: int | None = None
+        self._slots: Slots | None = None
 
     def push(self, time: Ints, values: Floats, final: bool) -> tuple[Ints, Floats]:
         if self._held:
@@ -45,6 +48,8 @@ class SharedStamps:
         time, values = time[:end], values[:end]
         if end and self._rule == "spread":
             return self._spread(time, following), values
+        if end and self._slots:
+            time = self._in_free_slots(self._slots, time, values, following)
         return self._merged(time, values) if (time[1:] == time[:-1]).any() else (time, values)
 
     def _decide(self, time: Ints, values: Floats, final: bool) -> bool:
@@ -63,6 +68,11 @@ class SharedStamps:
             self._rule = "spread"
         if self._rule == "spread":
             self._measure(time[starts], sizes)
+        elif self._rule is None:
+            histogram = StepHistogram()
+            histogram.add(time[starts])
+            spacing = histogram.spacing()
+            self._slots = Slots(spacing.step) if spacing else None
         self._decided = True
         return True
 
@@ -101,6 +111,13 @@ class SharedStamps:
         position = np.arange(len(time)) - np.repeat(starts, sizes)
         self._notes.count("shared_stamps_spread", int(sizes[sizes > 1].sum()))
         return time + np.rint(np.repeat(lead, sizes) + position * np.repeat(spacing, sizes)).astype(np.int64)
+
+    def _in_free_slots(self, slots: Slots, time: Ints, values: Floats, following: int | None) -> Ints:
+        placed = slots.place(time, values, following)
+        if placed is not time:
+            parted = (time[1:] == time[:-1]) & (placed[1:] != placed[:-1])
+            self._notes.count("shared_stamps_spread", int((np.append(parted, False) | np.append(False, parted)).sum()))
+        return placed
 
     def _merged(self, time: Ints, values: Floats) -> tuple[Ints, Floats]:
         later = np.flatnonzero(time[1:] == time[:-1]) + 1

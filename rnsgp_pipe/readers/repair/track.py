@@ -38,7 +38,7 @@ class Track:
         self._timeline = Timeline(clock, self.notes)
         self._stages: list[Bursts | SharedStamps | Idle] = [SharedStamps(options.shared_stamps, rate, self.notes)]
         if options.bursts != "keep" and not clock.rate:
-            self._stages.insert(0, Bursts(rate, self.notes))
+            self._stages.insert(0, Bursts(rate, self.notes, only_regular=options.shared_stamps is not None))
         motion = [position for position, column in enumerate(channels) if column.meaning.role == "motion"]
         watched = motion or list(range(len(channels)))
         # One or two channels may well stand still by themselves, so they are judged only on request.
