@@ -21,7 +21,7 @@ _SENSOR_UNITS = {
     "gyr": r"(deg(rees?)?|°|o|rad(ians?)?)(/s(ec(ond)?)?|s\^?-1|ps|s)|m?dps|rps",
     "mag": r"[uμnm]?t|(micro)?tesla|microt|m?gauss|local_flux",
 }
-_OTHER_UNITS = r"[hk]?pa|m?bar|m?v|[cm]?m|m/s|°c?|deg\.?c?|c|k|rad|lu?x|%|hz|a\.?u\.?|lsb|counts?|n|-|no_units|utc"
+_OTHER_UNITS = r"[hk]?pa|m?bar|[uμm]?v|[cm]?m|m/s|°c?|deg\.?c?|c|k|rad|lu?x|%|hz|a\.?u\.?|lsb|counts?|n|-|no_units|utc"
 # Only the letter case of a unit is put right; its spelling stays the file's.
 _CASES = {unit.lower(): unit for unit in ("T", "uT", "μT", "nT", "mT", "Pa", "hPa", "kPa", "mV")}
 
@@ -135,6 +135,9 @@ def _split_unit(header: str) -> tuple[str, str, str]:
         inside = (match[2] or match[3] or match[4] or "").strip()
         if match[1] and inside.lower() not in ("x", "y", "z") and not inside.isdigit():
             return match[1], match[1], inside
+    quantity, comma, after_comma = (part.strip() for part in header.rpartition(","))
+    if quantity and comma and is_unit(after_comma):
+        return header, quantity, after_comma
     if match := _SUFFIX.fullmatch(header):
         unit = match[2].replace("_", "/")
         after_axis = re.search(r"\b[agm]?[xyz]\b|(acc|gyro?|mag)[xyz]\b", _words(match[1]))

@@ -2,10 +2,10 @@
 
 import csv
 import datetime
+import functools
 import io
 import re
 import tempfile
-import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -14,22 +14,22 @@ from typing import IO, Any
 import python_calamine
 
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.readers import limits
 from rnsgp_pipe.readers.columns import holds_samples
-from rnsgp_pipe.readers.formats.archives import check_unpacked, choose_parts, open_member
+from rnsgp_pipe.readers.formats.archives import choose_parts
+from rnsgp_pipe.readers.formats.sheet_sizes import check_sizes
 from rnsgp_pipe.readers.formats.text import table as text
 from rnsgp_pipe.readers.options import ReadOptions
 from rnsgp_pipe.readers.table import Table
 
-_CELL = re.compile(rb"""\sr\s*=\s*["']([A-Za-z]*)(\d*)["'](?![^<>]*/>)""")
-_REPEATS = re.compile(rb"""(?:rows|columns)-repeated\s*=\s*["'](\d+)["']([^<>]*)>""")
-_COUNT = re.compile(rb"""(?:[cC]ount|text:c)\s*=\s*["'](\d{8,})""")
+# A time of day that has run past midnight is a number of 1 or more, which the library gives as a date after one of
+# the two days from which workbooks count.
+_DAYS_ZERO = (datetime.datetime(1899, 12, 31), datetime.datetime(1904, 1, 1))
 
 
 def open_tables(file: IO[bytes], name: str, options: ReadOptions, stack: ExitStack) -> list[Table]:
     file.seek(0)
     if file.read(2) == b"PK":
-        _check_sizes(file)
+        check_sizes(file)
     file.seek(0)
     with _explained():
         workbook = python_calamine.CalamineWorkbook.from_filelike(file)
@@ -82,53 +82,32 @@ def _explained() -> Iterator[None]:
         raise InputError(f"the workbook is damaged or cut short ({str(error)[:200]}); save the sheet as CSV") from None
 
 
-def _check_sizes(file: IO[bytes]) -> None:
-    """The library holds a sheet as a full rectangle, and aborts the process if it gets no memory for that."""
-    with zipfile.ZipFile(file) as archive:
-        members = archive.infolist()
-        check_unpacked(sum(each.file_size for each in members), sum(each.compress_size for each in members))
-        for member in members:
-            rows = columns = 1
-            with open_member(archive, member.filename) as content:
-                rest = b""
-                while member.filename.endswith(".xml") and (more := content.read(1 << 22)):
-                    data, _, rest = (rest + more).rpartition(b"<")
-                    height, width = _extent(data)
-                    rows, columns, rest = max(rows, height), max(columns, width), b"<" + rest[-4096:]
-            # A full sheet spends some bytes on each cell, so a larger rectangle is nearly all empty.
-            if rows * columns > max(limits.EMPTY_CELLS, member.file_size):
-                raise InputError(
-                    f"a sheet spans more than the limit of {limits.EMPTY_CELLS:,} mostly empty cells; "
-                    "delete the stray ones, or save the sheet as CSV"
-                )
-
-
-def _extent(xml: bytes) -> tuple[int, int]:
-    """The last row and column that a piece of a sheet fills, or the largest size that it declares."""
-    cells = _CELL.findall(xml)
-    rows = max((int(row[:12]) for _, row in cells if row), default=1)
-    letters = max({column.upper()[:9] for column, _ in cells}, key=lambda each: (len(each), each), default=b"")
-    columns = sum((letter - 64) * 26**place for place, letter in enumerate(letters[::-1]))
-    # OpenDocument ends a sheet with a million empty rows, which cost nothing; repeats before a value do.
-    filled = xml[: xml.rfind(b"value-type") + 1]
-    for match in _REPEATS.finditer(xml[: len(filled) + 200]):
-        if match.start() < len(filled) and match[0].startswith(b"rows"):
-            rows += int(match[1][:12])
-        elif b"value-type" in match[2] or not re.match(rb"\s*</table:table-row", xml[match.end() :][:40]):
-            columns = max(columns, int(match[1][:12]))
-    return max([rows, *(int(count[:12]) for count in _COUNT.findall(xml))]), columns
-
-
 def _write_as_text(sheet: Any, file: IO[bytes]) -> None:
     lines = io.StringIO()
     writer = csv.writer(lines, delimiter="\t", lineterminator="\n")
-    for row in sheet.iter_rows() if sheet.height else ():
+    for row in _rows(sheet) if sheet.height else ():
         writer.writerow([cell if type(cell) is float and not cell.is_integer() else _spelt(cell) for cell in row])
         if lines.tell() > 1 << 20:
             file.write(lines.getvalue().encode(errors="replace"))
             lines.seek(0)
             lines.truncate()
     file.write(lines.getvalue().encode(errors="replace"))
+
+
+def _rows(sheet: Any) -> Iterator[list[Any]]:
+    """The cells row by row. In a column of times of day, those past midnight become durations."""
+
+    @functools.cache
+    def holds_times_of_day(column: int) -> bool:
+        return any(isinstance(row[column], datetime.time) for row in sheet.iter_rows() if column < len(row))
+
+    for row in sheet.iter_rows():
+        for column, cell in enumerate(row):
+            if isinstance(cell, datetime.date) and cell.year <= _DAYS_ZERO[-1].year and holds_times_of_day(column):
+                moment = datetime.datetime.fromisoformat(cell.isoformat())
+                day_zero = max((day for day in _DAYS_ZERO if day <= moment), default=_DAYS_ZERO[0])
+                row[column] = moment - day_zero
+        yield row
 
 
 def _spelt(cell: Any) -> str:
