@@ -68,7 +68,7 @@ def check_shows_only_whole_results(store: Path, *wholes: Recordings) -> set[str]
         assert not list(store.glob("subjects/*"))
         return set()
     # With nothing consolidated in the root, readers see the same whether they ask for that or not.
-    assert not json.loads((store / "zarr.json").read_text())["consolidated_metadata"]
+    assert "consolidated_metadata" not in json.loads((store / "zarr.json").read_text())
     # Zarr warns of the folders of unfinished work.
     with warnings.catch_warnings(action="ignore"):
         tree = xr.open_datatree(store, engine="zarr")

@@ -46,8 +46,17 @@ class Folder:
         with self._reporting("read"), suppress(FileNotFoundError, NotADirectoryError, IsADirectoryError):
             if start is not None and start < 0 and not self._counts_from_end:
                 start = max(0, self._fs.size(self._path(key)) + start)
-            return self._fs.cat_file(self._path(key), start=start, end=stop)
+            data = self._fs.cat_file(self._path(key), start=start, end=stop)
+            return data[start:stop] if self._ignored_range(key, start, stop, len(data)) else data
         return None
+
+    def _ignored_range(self, key: str, start: int | None, stop: int | None, length: int) -> bool:
+        """Whether a web server has sent the whole file in place of the part that was asked for, as HTTP allows."""
+        if not self.location.is_web:
+            return False
+        if stop is not None:
+            return length > stop - (start or 0)
+        return bool(start) and length == self._fs.size(self._path(key))
 
     def read(self, key: str, start: int | None = None, stop: int | None = None) -> bytes:
         if (data := self.get(key, start, stop)) is None:

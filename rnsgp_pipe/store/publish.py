@@ -159,11 +159,11 @@ def additions_to(folder: Folder, path: str, node: Node | None) -> Additions:
     return find_additions(folder, path, node.arrays if node else (), node.attributes if node else ())
 
 
-def describe_group(folder: Folder, path: str, attributes: Mapping[str, Any], extra: Mapping | None = None) -> None:
+def describe_group(folder: Folder, path: str, attributes: Mapping[str, Any]) -> None:
     """Write the zarr.json of a group that holds nodes, unless it is right. The user's attributes stay."""
     found = read_document(folder, path)
     added = added_attributes((found or {}).get("attributes", {}), attributes)
-    wanted = group_document({**attributes, **added}) | dict(extra or {})
+    wanted = group_document({**attributes, **added})
     if found != wanted:
         folder.write({below(path, METADATA): to_json(wanted)})
 

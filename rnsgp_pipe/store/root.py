@@ -61,9 +61,10 @@ def format_of(folder: Folder) -> int | None:
 def describe_root(folder: Folder) -> None:
     """Write the two groups at the top. They list no members, so they never change as recordings come.
 
-    zarr-python takes empty consolidated metadata for none, and lists the folders; without the key, xarray would warn.
+    Consolidated metadata must list every member or be left out. Earlier releases wrote an empty object, which breaks
+    the specification, and is replaced here.
     """
-    describe_group(folder, "", {VERSION_KEY: FORMAT_VERSION}, {"consolidated_metadata": {}})
+    describe_group(folder, "", {VERSION_KEY: FORMAT_VERSION})
     describe_group(folder, SUBJECTS, {})
 
 

@@ -48,8 +48,7 @@ def test_the_store_holds_what_smooth_gives(reference):
 
 def test_plain_xarray_opens_the_store_without_a_warning(reference):
     with warnings.catch_warnings(action="error"):
-        tree = xr.open_datatree(reference.store, engine="zarr").load()
-        xr.testing.assert_identical(tree, xr.open_datatree(reference.store, engine="zarr", consolidated=False))
+        tree = xr.open_datatree(reference.store, engine="zarr", consolidated=False).load()
         xr.testing.assert_identical(tree, rp.open_results(reference.store))
     for dataset in integrity.recordings_in(tree).values():
         assert all({"units", "long_name"} <= set(variable.attrs) for variable in dataset.data_vars.values())

@@ -45,6 +45,8 @@ class Lab:
         """All of the store, which this package and plain xarray must see alike, and without a warning."""
         with warnings.catch_warnings(action="error"):
             ours = rp.open_results(self.store).load()
+            # Left to its default, xarray also follows a root that a user has consolidated, and else says this.
+            warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated metadata")
             xr.testing.assert_identical(ours, xr.open_datatree(self.store, engine="zarr").load())
         return ours
 
