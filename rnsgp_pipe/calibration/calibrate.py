@@ -16,6 +16,7 @@ from rnsgp_pipe.calibration.sampling import ChannelSample, Sample, Settings, dra
 from rnsgp_pipe.calibration.search import search
 from rnsgp_pipe.calibration.trials import Trials, TrialStretch
 from rnsgp_pipe.damage import saturation
+from rnsgp_pipe.damage.fillers.finding import fillers_in_series, without_fillers
 from rnsgp_pipe.damage.outliers import find_corrupt, wild_variance
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Calibration, Floats, StateSpaceNSGP, from_mapping
@@ -91,6 +92,8 @@ def calibrate(t: ArrayLike, y: ArrayLike, **pinned: Any) -> StateSpaceNSGP:
     """
     series = checked_series(t, y)
     settings, steps = from_mapping(pinned, "calibrate", Calibration), series.steps
+    if settings.restore:
+        series = Series(series.t, without_fillers(series.y, fillers_in_series(series.y)))
     limits = saturation.limits([saturation.survey(series.y)], stated=settings.outliers)
     sample = draw_sample(lambda span: (steps[span], series.y[None, span]), len(steps), [settings], limits=[limits])
     [[(model, warning)]] = choose_models([sample])

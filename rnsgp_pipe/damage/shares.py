@@ -29,6 +29,11 @@ def changed_share(residual_squares: ArrayLike, spread_squares: ArrayLike) -> flo
     return float(np.sqrt(residual[varies] / spread[varies]).mean())
 
 
+def measured_only(observed: Floats, bridged: np.ndarray | None) -> Floats:
+    """`observed` with NaN for the fillers that it keeps from the file. Both arrays are on the same time stamps."""
+    return np.where(bridged, np.nan, observed) if bridged is not None and bridged.any() else observed
+
+
 def flagged_and_present(values: Floats, flags: np.ndarray | bool) -> tuple[np.ndarray, np.ndarray]:
     """Which values count in the part of a flag's share, and which in its whole."""
     present = np.isfinite(values)

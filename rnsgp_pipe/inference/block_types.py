@@ -19,6 +19,7 @@ class Block(NamedTuple):
 
     Blocks with the same `recording` and `start` are channels on the same time stamps, and may help each other.
     `limits` are the lowest and highest value that the sensor can report, where it is known to reach them.
+    `fillers` has the `FillerKind` that the recording holds in the place of each of `y`, which is NaN there.
     """
 
     model: StateSpaceNSGP
@@ -32,6 +33,7 @@ class Block(NamedTuple):
     unit: str = ""
     limits: tuple[float | None, float | None] = (None, None)
     name: str = ""
+    fillers: np.ndarray | None = None
 
     @property
     def core(self) -> slice:

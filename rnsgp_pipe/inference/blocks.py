@@ -83,11 +83,12 @@ def _kept_by_window(block: Block, problem: Problem, windows: list[seams.WindowEs
     """The diagnostics of a block's windows, and a row for each with all that `scan` needs."""
     first_window = seams.span_of(0, block, 0, block.plan.overlap)
     start_variance = np.full(len(windows), problem.part(first_window.samples).start_variance)
+    has_data = np.logical_or.reduceat(~np.isnan(block.y[block.core]), block.window_edges[:-1])
     return {
         "converged": np.array([window.estimate.converged for window in windows]),
         "iterations": np.array([window.estimate.iterations for window in windows]),
         "widened": np.array([window.widened for window in windows]),
-        "summary": np.column_stack([summaries, start_variance, [window.at_seams for window in windows]]),
+        "summary": np.column_stack([summaries, has_data, start_variance, [window.at_seams for window in windows]]),
     }
 
 
@@ -97,9 +98,11 @@ def scan(model: StateSpaceNSGP, summary: Floats) -> Arrays:
     Gives, by window, `boundary` (2-D) and `seam_disagreement` with the next window, in standard deviations of noise.
     """
     backend = backend_for(model)
-    summaries, start_variance, at_seams = np.split(summary, [-seams.SEAM_SIZE - 1, -seams.SEAM_SIZE], axis=1)
+    cuts = [-seams.SEAM_SIZE - 2, -seams.SEAM_SIZE - 1, -seams.SEAM_SIZE]
+    summaries, has_data, start_variance, at_seams = np.split(summary, cuts, axis=1)
     boundary = backend.scan(model, start_variance[0, 0], summaries)
-    if not backend.has_data(model, summaries):
+    # The summaries cannot tell: after a long loss, what the samples say of a window's start underflows to zero.
+    if not has_data.any():
         # A channel without data is better left missing than shown as the prior.
         boundary[:] = np.nan
     return {"boundary": boundary, "seam_disagreement": np.append(seams.disagreement(at_seams), 0.0)}

@@ -44,7 +44,17 @@ def posterior(queries: Sequence[PosteriorQuery], derivative: bool = False) -> li
     pages = _pages(queries, [answer.samples for answer in answers])
     restore(pages)
     mark_rhythm(pages)
+    for query, answer in zip(queries, answers, strict=True):
+        _mark_fillers(query, answer.samples)
     return answers
+
+
+def _mark_fillers(query: PosteriorQuery, results: Arrays) -> None:
+    """A filler is bridged even where its sensor's spacing shows no loss, as between a slower sensor's samples."""
+    block = query.block
+    if block.fillers is not None and "bridged" in results:
+        rows = slice(None) if query.at is None else query.at[0]
+        results["bridged"] |= (block.fillers[block.core][rows] > 0) & ~np.isnan(results["signal"])
 
 
 def smooth(givens: Sequence[Given], times: Sequence[Times | None], derivative: bool) -> list[Smoothed]:

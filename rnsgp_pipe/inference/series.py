@@ -6,6 +6,7 @@ import numpy as np
 from numpy.random import Generator
 
 from rnsgp_pipe.damage import saturation
+from rnsgp_pipe.damage.fillers.finding import fillers_in_series, without_fillers
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.inference.block_types import Block
 from rnsgp_pipe.inference.posterior import PosteriorQuery, posterior, smooth
@@ -32,12 +33,16 @@ def estimate_series(
     model: StateSpaceNSGP, series: Series, algorithm: Algorithm | None, request: Request
 ) -> EstimatedSeries:
     """Find a series' limits, weigh its samples, and estimate u."""
+    fillers = fillers_in_series(series.y) if model.restore else None
+    series = Series(series.t, without_fillers(series.y, fillers))
     model, algorithm = model_for(model, series.y), checked_algorithm(algorithm)
     _check_request(model, request)
     backend = backend_for(model, algorithm)
     backend.warn_if_slow(model, stacklevel=4)
     limits = saturation.limits([saturation.survey(series.y)], stated=model.outliers)
-    block = Block(model, Windows(len(series.y)), series.steps, series.y, 0, len(series.y), limits=limits)
+    block = Block(
+        model, Windows(len(series.y)), series.steps, series.y, 0, len(series.y), limits=limits, fillers=fillers
+    )
     problem, weights = weighted_problem(block)
     [estimate] = backend.estimate([problem], [Span(0, block.core, block.core)], algorithm, request.history)
     return EstimatedSeries(PosteriorQuery(block, Given(problem, estimate.u)), weights, estimate)
@@ -64,7 +69,7 @@ def solve_state_space(
         query = query._replace(signal_std=signal_std)
     fields |= posterior([query], request.derivative)[0].samples
 
-    clipped = saturation.is_clipped(y, query.block.limits)
+    clipped = saturation.is_clipped(query.block.y, query.block.limits)
     if weights.outlier_variance is not None:
         fields["outlier"] = weights.outlier_variance > 0
         clipped &= ~fields["outlier"]

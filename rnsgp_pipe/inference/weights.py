@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rnsgp_pipe.calibration.noise_level import noise_scale
+from rnsgp_pipe.damage.fillers.finding import FillerKind
 from rnsgp_pipe.damage.outliers import corrupt_variance, wild_variance
 from rnsgp_pipe.inference.block_types import Block
 from rnsgp_pipe.models import Floats
@@ -34,6 +35,9 @@ def weigh(block: Block, follow_noise: bool) -> Weights:
         scale = noise_scale(block.steps, y, float(noise[0]), block.start - block.lead)
     if model.outliers and extra is not None:
         extra += wild_variance(model.outliers, y, Weights(scale).applied_to(noise), block.limits)
+    if extra is not None and block.fillers is not None:
+        # A sentinel is a wild value too, and is flagged as one.
+        extra = np.where(block.fillers == FillerKind.SENTINEL, noise, extra)
     return Weights(scale, extra)
 
 

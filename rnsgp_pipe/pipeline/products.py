@@ -117,7 +117,9 @@ SURVEYS = Product[list[ChannelSurvey]]("survey")
 ESTIMATES = Product[list[Arrays]]("u")
 SUMMARIES = Product[list[WindowSummaries]]("solve")
 EDGES = Product[list[WindowEdges]]("edges")
-# By the number in `Recording.sensors`, likewise:
+# By the same number, each value's `FillerKind` on (channel, time), or None if the block has none:
+FILLERS = Product[np.ndarray | None]("fillers")
+# By the number in `Recording.sensors`, with an entry for each of its channels:
 MODELS = Product[list[ChannelModel]]("calibrate")
 DIAGNOSTICS = Product[list[Arrays]]("scan")
 # By block of the output, and by block of the input:

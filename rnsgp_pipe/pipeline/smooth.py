@@ -31,7 +31,9 @@ from rnsgp_pipe.pipeline.inputs import CHANNEL, labelled, times_of
 from rnsgp_pipe.pipeline.stages.memory import PER_SERIES, ArrayRecording, ArrayTimes, LazyRecording, sensor_of
 from rnsgp_pipe.pipeline.stages.recording import batches, channels_by_sensor
 from rnsgp_pipe.pipeline.stages.sequence import run_stages
-from rnsgp_pipe.readers.repair.held import held_rows
+from rnsgp_pipe.readers.notes import Notes, ReadWarning
+from rnsgp_pipe.readers.repair.fillers import FILLER_REPAIRS
+from rnsgp_pipe.readers.repair.held import HEAD_ROWS, held_rows
 
 # These say what to do about damage and rhythm, so they also apply to a model that is given.
 _SWITCHES = ("restore", "outliers", "components")
@@ -115,7 +117,9 @@ def smooth(
     common = {"plan": Windows.given(window, overlap), "algorithm": checked_algorithm(algorithm)}
     recordings = _recordings(ordered, settings, output=output, **common)
     solve = _lazily if recordings[0].is_lazy else _eagerly
-    return _dataset(array, ordered, recordings[0], solve(recordings, variables.outputs(settings, derivative)))
+    arrays = solve(recordings, variables.outputs(settings, derivative))
+    _warn_of_fillers(recordings, ordered.attrs)
+    return _dataset(array, ordered, recordings[0], arrays)
 
 
 def _each_series(ordered: xr.DataArray, name: Hashable) -> list[Any] | None:
@@ -177,11 +181,33 @@ def _recordings(ordered: xr.DataArray, settings: list[Settings], **common: Any) 
         rows = [_own_rows(values[group]) for group in groups]
         joined = [sensor_of(stamps, common["plan"], k, group, rows[k]) for k, group in enumerate(groups)]
         own = {name: each[key * count : (key + 1) * count] for name, each in by_series.items()}
-        own["held"] = held_rows(ordered.attrs, channels[key * count : (key + 1) * count], values)
+        own["held"] = _held(ordered, channels[key * count : (key + 1) * count], values)
+        own["keeps_fillers"] = ordered.attrs.get("idle") == "keep"
         kind = ArrayRecording if ordered.chunks is None else LazyRecording
         layout: dict[str, Any] = {"whole": whole, "sensors": joined or [whole], "rows": rows}
         recordings.append(kind(key=key, stamps=stamps, data=values, **layout, **own, **common))
     return recordings
+
+
+def _held(ordered: xr.DataArray, channels: list[str], values: Any) -> Any:
+    """Each channel's rows to a sample. They are deferred if Dask backs the values."""
+    head = values[:, :HEAD_ROWS]
+    if ordered.chunks is None:
+        return held_rows(ordered.attrs, channels, head)
+    import dask
+
+    return dask.delayed(held_rows)(dict(ordered.attrs), channels, dask.delayed(np.asarray)(head))
+
+
+def _warn_of_fillers(recordings: Sequence[ArrayRecording], attrs: Mapping[Hashable, Any]) -> None:
+    """Name each kind that the reader has not named already."""
+    notes = Notes()
+    for recording in recordings:
+        for kind, rows in recording.filler_rows.items():
+            if FILLER_REPAIRS[kind] not in str(attrs.get("repairs", "")):
+                notes.count(FILLER_REPAIRS[kind], rows)
+    for sentence in notes.warnings:
+        warnings.warn(sentence, ReadWarning, stacklevel=3)
 
 
 def _names(ordered: xr.DataArray) -> list[str]:

@@ -30,6 +30,10 @@ REPAIRS = {
     "summer_time_changes": "the clock went back for the end of summer time, and that was undone (see time_zone): {n}",
     "clock_resets": "the clock was set back, and later rows were moved to follow on; "
     "how long the break really was is unknown (see backward_time): {n}",
+    "lost_as_zeros": "rows of zeros stand for lost samples, and smoothing bridges them: {n}",
+    "lost_as_repeats": "rows that repeat the last amid motion stand for lost samples, and smoothing bridges them: {n}",
+    "lost_as_lines": "rows on a straight line amid motion stand for lost samples, and smoothing bridges them: {n}",
+    "lost_as_sentinels": "rows with a sentinel such as -32768 stand for lost samples, and smoothing bridges them: {n}",
     "idle_zero_rows": "rows in long runs of zeros were read as missing (see idle): {n}",
     "idle_held_rows": "rows in long runs of held values were read as missing (see idle): {n}",
 }

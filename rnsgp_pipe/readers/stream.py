@@ -289,6 +289,7 @@ class Stream:
             "sensor_range": self.sensor_range,
             "left_out": self.left_out,
             "held_channels": held,
+            "idle": "keep" if all(sensor.options.idle == "keep" for sensor in self._sensors) else None,
             "channel_lost": lost if len(set(lost.values())) > 1 else None,
             "local_zone": next(filter(None, (sensor.options.time_zone for sensor in self._sensors)), None),
         }

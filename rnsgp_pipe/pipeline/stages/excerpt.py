@@ -25,6 +25,7 @@ class Excerpt(NamedTuple):
     plan: Windows
     steps: Floats
     values: Any
+    fillers: Any
     time: np.ndarray | None
     start: int
     stop: int
@@ -37,6 +38,7 @@ class Excerpt(NamedTuple):
     def channel_blocks(self) -> list[blocks.Block]:
         """The solver's input, one for each channel."""
         rows = np.ascontiguousarray(self.values, np.float64)
+        fillers = [None] * len(rows) if self.fillers is None else self.fillers
         return [
             blocks.Block(
                 model=chosen.model,
@@ -49,9 +51,10 @@ class Excerpt(NamedTuple):
                 recording=self.sensor_key,
                 name=name,
                 unit=unit,
+                fillers=kinds,
                 limits=(chosen.limits[0], chosen.limits[1]),
             )
-            for chosen, y, name, unit in zip(self.models, rows, self.channels, self.units, strict=True)
+            for chosen, y, name, unit, kinds in zip(self.models, rows, self.channels, self.units, fillers, strict=True)
         ]
 
 
@@ -59,6 +62,7 @@ def read_excerpt(recording: Recording, sensor: Sensor, start: int, stop: int) ->
     halo = blocks.halo(recording.plan)
     low = max(0, start - halo)
     high = min(sensor.tiling.rows, stop + halo)
+    fillers = recording.fillers(sensor, low, high)
     return Excerpt(
         sensor_key=(recording.key, sensor.number),
         channels=sensor.select(recording.channels),
@@ -66,7 +70,8 @@ def read_excerpt(recording: Recording, sensor: Sensor, start: int, stop: int) ->
         models=recording.load(MODELS, sensor.number or 0),
         plan=recording.plan,
         steps=recording.steps(sensor, low, high),
-        values=recording.samples(sensor, low, high),
+        values=recording.measured(sensor, recording.values(sensor, low, high), fillers),
+        fillers=fillers,
         time=recording.time(sensor, start, stop) if recording.is_resampled else None,
         start=start,
         stop=stop,

@@ -1,5 +1,6 @@
 """Recordings that are arrays: solved at once, or, if Dask backs them, built into its graph."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -8,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from rnsgp_pipe.damage.fillers.finding import FillerKind, rows_by_kind
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Floats, Windows
 from rnsgp_pipe.models.variables import VARIABLES, model_values
-from rnsgp_pipe.pipeline.products import DIAGNOSTICS, MODELS, Arrays, ChannelModel, Product, Value
+from rnsgp_pipe.pipeline.products import DIAGNOSTICS, FILLERS, MODELS, Arrays, ChannelModel, Product, Value
 from rnsgp_pipe.pipeline.stages.recording import BLOCK_VALUES, Outputs, Recording, Sensor, stack, usual_rate
 from rnsgp_pipe.solvers.series import steps_of
 from rnsgp_pipe.store.arrays import Tiling
@@ -76,6 +78,7 @@ class ArrayRecording(Recording):
     data: Any
     rows: Sequence[np.ndarray]
     results: dict[str, Any] = field(default_factory=dict)
+    filler_rows: Counter[FillerKind] = field(default_factory=Counter)
     _saved: dict[tuple[Product[Any], int], Any] = field(default_factory=dict)
 
     @property
@@ -109,6 +112,8 @@ class ArrayRecording(Recording):
         """The variables that each channel has once. All else that was saved is let go."""
         models = self.load_by_sensor(MODELS)
         diagnostics = self.load_by_sensor(DIAGNOSTICS)
+        for block in () if self.is_lazy else range(len(self.blocks)):
+            self.filler_rows += rows_by_kind(self.load(FILLERS, block))
         self._saved.clear()
         order = [channel for sensor in self.sensors for channel in sensor.channels]
         return self.call(_per_series)(order, models, diagnostics)

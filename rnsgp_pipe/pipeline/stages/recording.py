@@ -11,9 +11,10 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 import numpy as np
 
 from rnsgp_pipe.catalog.specs import FILL_SECONDS, Output
+from rnsgp_pipe.damage.fillers.finding import without_fillers
 from rnsgp_pipe.models import Algorithm, Calibration, Floats, StateSpaceNSGP, Windows
 from rnsgp_pipe.models.variables import MEASURED, VARIABLES
-from rnsgp_pipe.pipeline.products import Arrays, Product, Value, WriteReceipt
+from rnsgp_pipe.pipeline.products import FILLERS, Arrays, Product, Value, WriteReceipt
 from rnsgp_pipe.pipeline.stages.grid import Grid, grid_over
 from rnsgp_pipe.readers.repair.held import without_repeats
 from rnsgp_pipe.solvers.series import default_max_gap, steps_of
@@ -59,6 +60,7 @@ class Recording(ABC):
 
     `whole` has every channel, and `sensors` is just that unless several were joined. The sequences before them have
     an entry for each channel: `held` is how many rows a slow sensor fills with each of its samples.
+    With `keeps_fillers`, every value is taken for a measurement.
     `key` tells this recording from the others that are solved beside it.
     """
 
@@ -75,6 +77,7 @@ class Recording(ABC):
     plan: Windows
     algorithm: Algorithm
     output: Output
+    keeps_fillers: bool = False
 
     @abstractmethod
     def time(self, sensor: Sensor, start: int, stop: int) -> np.ndarray:
@@ -116,9 +119,23 @@ class Recording(ABC):
         return [by_channel[channel] for channel in range(len(self.channels))]
 
     def samples(self, sensor: Sensor, start: int, stop: int) -> Any:
-        """The values without the repeats of a slow sensor, which are no measurements."""
-        values, held = self.values(sensor, start, stop), [self.held[channel] for channel in sensor.channels]
-        return values if max(held) == 1 else self.call(without_repeats)(values, held)
+        """The values without the fillers and the repeats of a slow sensor, which are no measurements."""
+        return self.measured(sensor, self.values(sensor, start, stop), self.fillers(sensor, start, stop))
+
+    def measured(self, sensor: Sensor, values: Any, fillers: Any) -> Any:
+        """`samples`, from values and fillers that are at hand."""
+        return self.call(_measured)(values, fillers, self.held_by(sensor))
+
+    def held_by(self, sensor: Sensor) -> list[int]:
+        return [self.held[channel] for channel in sensor.channels]
+
+    def fillers(self, sensor: Sensor, start: int, stop: int) -> Any:
+        """What the survey found in the place of lost samples: a `FillerKind` on (channel, time), or None."""
+        parts = []
+        for low, high in sensor.cut_at_blocks(start, stop):
+            block, offset = self.locate(sensor, low)
+            parts.append((self.load(FILLERS, block), offset, high - low))
+        return self.call(_joined_fillers)(parts, len(sensor.channels))
 
     def steps(self, sensor: Sensor, start: int, stop: int) -> Floats:
         # One more stamp on either side gives the steps that the whole recording would give.
@@ -179,6 +196,23 @@ class Recording(ABC):
 
 Units = Sequence[tuple[Recording, int]]
 """A stage's work: recordings, each with the number of a block or a sensor."""
+
+
+def _measured(values: Floats, fillers: np.ndarray | None, held: list[int]) -> Floats:
+    values = without_fillers(values, fillers)
+    return values if max(held) == 1 else without_repeats(values, held)
+
+
+def _joined_fillers(parts: list[tuple[np.ndarray | None, int, int]], channels: int) -> np.ndarray | None:
+    """Each part has a block's fillers, and the offset and number of the rows that are wanted of them."""
+    if all(kinds is None for kinds, _, _ in parts):
+        return None
+    return np.hstack(
+        [
+            np.zeros((channels, rows), np.int8) if kinds is None else kinds[:, offset : offset + rows]
+            for kinds, offset, rows in parts
+        ]
+    )
 
 
 def block_tiling(plan: Windows, channels: int) -> Tiling:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from rnsgp_pipe.calibration import gravity
-from rnsgp_pipe.damage.shares import squares_about_mean
+from rnsgp_pipe.damage.shares import measured_only, squares_about_mean
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.files.folder import to_json
 from rnsgp_pipe.models import StateSpaceNSGP, variables
@@ -81,6 +81,7 @@ class StoredRecording(Recording):
             settings=[_settings(spec.model, channel) for channel in found.channels],
             sensor_ranges=[found.reader.get("sensor_range", {}).get(channel) for channel in found.channels],
             held=held_rows(found.reader, found.channels),
+            keeps_fillers=found.reader.get("idle") == "keep",
             whole=whole,
             sensors=joined or [whole],
             plan=spec.windows,
@@ -151,6 +152,9 @@ class StoredRecording(Recording):
                 counts[name] = np.count_nonzero(table, axis=1)
             if name == "signal":
                 observed: Any = None if self.grid else self.values(self.whole, start, stop)
+                if observed is not None and "bridged" in outputs:
+                    bridged = stack("bridged", outputs["bridged"], np.empty(table.shape, bool))
+                    observed = measured_only(observed, bridged)
                 time = self.output_times(start, stop)
                 still_periods = gravity.survey(time, list(table), observed, self.channels, self.units)
         return WriteReceipt(files, counts, still_periods)

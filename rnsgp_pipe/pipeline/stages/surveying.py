@@ -1,10 +1,13 @@
 """The stage that looks at every sample before any model is chosen."""
 
+from typing import Any
+
 import numpy as np
 
 from rnsgp_pipe.damage import saturation
-from rnsgp_pipe.pipeline.products import SURVEYS, ChannelSurvey
-from rnsgp_pipe.pipeline.stages.recording import Units
+from rnsgp_pipe.damage.fillers.finding import find_fillers, lost_together, span_to_judge
+from rnsgp_pipe.pipeline.products import FILLERS, SURVEYS, ChannelSurvey
+from rnsgp_pipe.pipeline.stages.recording import Recording, Units
 from rnsgp_pipe.solvers.series import check_values
 
 
@@ -13,8 +16,31 @@ def survey(units: Units) -> None:
     for recording, number in units:
         sensor, block = recording.blocks[number]
         start, stop = sensor.tiling.span(block)
-        values = recording.samples(sensor, start, stop)
+        values = _set_fillers_aside(recording, number, start, stop)
         recording.save(SURVEYS, number, recording.call(_survey)(values, start))
+
+
+def _set_fillers_aside(recording: Recording, number: int, start: int, stop: int) -> Any:
+    """Save a block's fillers, and give its samples without them. They are sought where losses are to be restored."""
+    sensor, _ = recording.blocks[number]
+    settings = sensor.select(recording.settings)
+    groups = (
+        []
+        if recording.keeps_fillers
+        else lost_together(sensor.select(recording.channels), sensor.select(recording.units))
+    )
+    judged = [axes for axes in groups if all(settings[axis].restore for axis in axes)]
+    first, after = span_to_judge(start, stop, sensor.tiling.rows) if judged else (start, stop)
+    values = recording.values(sensor, first, after)
+    own = slice(start - first, stop - first)
+    fillers = recording.call(_own_fillers)(values, judged, recording.held_by(sensor), own)
+    recording.save(FILLERS, number, fillers)
+    return recording.measured(sensor, values[:, own], fillers)
+
+
+def _own_fillers(values: np.ndarray, judged: list[list[int]], held: list[int], own: slice) -> np.ndarray | None:
+    kinds = find_fillers(values, judged, held)
+    return kinds[:, own] if kinds is not None and kinds[:, own].any() else None
 
 
 def _survey(values: np.ndarray, start: int) -> list[ChannelSurvey]:

@@ -10,6 +10,8 @@ from rnsgp_pipe.models import Floats
 
 _DECIDING_ROWS = 2048
 _FEWEST_RUNS = 16
+# In an array, the deciding rows are sought among this many, as most may be empty.
+HEAD_ROWS = 16 * _DECIDING_ROWS
 
 
 def rows_to_a_sample(column: Floats) -> int:
@@ -41,7 +43,7 @@ def held_rows(attrs: Mapping[Any, Any], channels: Sequence[str], values: Any = N
     stated = json.loads(stated) if isinstance(stated, str) else stated
     if stated or attrs.get("repeats") == "keep" or not isinstance(values, np.ndarray):
         return [stated.get(channel, 1) for channel in channels]
-    return [rows_to_a_sample(np.asarray(column[: 16 * _DECIDING_ROWS], float)) for column in values]
+    return [rows_to_a_sample(np.asarray(column[:HEAD_ROWS], float)) for column in values]
 
 
 def without_repeats(values: Any, held: Sequence[int]) -> Floats:
@@ -62,13 +64,17 @@ class Held:
     def __init__(self) -> None:
         self._first: list[Floats] = []
         self._wanted = _DECIDING_ROWS
+        self._decided: dict[int, int] | None = None
 
     def add(self, values: Floats) -> None:
         if self._wanted:
+            self._decided = None
             self._first.append(values[: self._wanted].copy())
             self._wanted -= len(self._first[-1])
 
     def channels(self) -> dict[int, int]:
         """The rows to a sample, by the position of each channel that has more than one."""
-        found = map(rows_to_a_sample, np.concatenate(self._first).T) if self._first else ()
-        return {channel: rows for channel, rows in enumerate(found) if rows > 1}
+        if self._decided is None:
+            by_channel = map(rows_to_a_sample, np.concatenate(self._first).T) if self._first else ()
+            self._decided = {channel: rows for channel, rows in enumerate(by_channel) if rows > 1}
+        return self._decided

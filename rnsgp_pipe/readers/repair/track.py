@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from rnsgp_pipe.damage.fillers.finding import lost_together
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.readers.columns import Column
 from rnsgp_pipe.readers.notes import Notes, excerpt
 from rnsgp_pipe.readers.options import ReadOptions, spell
 from rnsgp_pipe.readers.repair.bursts import Bursts
+from rnsgp_pipe.readers.repair.fillers import FillerCount
 from rnsgp_pipe.readers.repair.held import Held
 from rnsgp_pipe.readers.repair.idle import Idle
 from rnsgp_pipe.readers.repair.losses import Losses, overall_share
@@ -57,12 +59,11 @@ class Track:
         self._unseen = list(range(len(channels)))  # the channels that have had no value yet
         self._steps = Steps(clock.absolute and not clock.utc, self.notes)
         self.losses = Losses(len(channels))
+        sensors = [] if options.idle == "keep" else lost_together(self._names, [column.unit for column in channels])
+        self._fillers = FillerCount(sensors, self.held, self.notes, self.losses.add)
+        self.samples = 0
         self._latest: int | None = None
         self.shift: int | None = None if clock.start is not None else 0  # that puts the first sample at the start
-
-    @property
-    def samples(self) -> int:
-        return self.losses.rows.samples
 
     def place(self, ticks: Ints | None, count: int) -> Ints:
         self.rows += count
@@ -84,9 +85,10 @@ class Track:
         for stage in self._stages:
             time, values = stage.push(time, values, final)
         if len(time):
+            self.samples += len(time)
             self._steps.add(time)
-            self.losses.add(time, np.isnan(values))
             self.held.add(values)
+            self._fillers.add(time, values)
             self._unseen = [channel for channel in self._unseen if np.isnan(values[:, channel]).all()]
             if self.shift is None:
                 self.shift = (self._clock.start or 0) - int(time[0])
@@ -95,6 +97,7 @@ class Track:
 
     def finish(self) -> tuple[Ints, Floats]:
         last = self.push(np.empty(0, np.int64), np.empty((0, self._width)), final=True)
+        self._fillers.finish()
         if self._unseen:
             self.notes.warn(f"no values at all in {', '.join(excerpt(self._names[n]) for n in self._unseen[:24])}")
         repairs = self.notes.repairs

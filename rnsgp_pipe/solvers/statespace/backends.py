@@ -59,10 +59,6 @@ class VectorBackend(Backend):
     def scan(self, model: StateSpaceNSGP, start_variance: float, summaries: Floats) -> Floats:
         return smoother.boundaries(model, start_variance, summaries)
 
-    def has_data(self, model: StateSpaceNSGP, summaries: Floats) -> bool:
-        # A summary ends with the lower triangle of its information matrix.
-        return bool(summaries[:, -(model.order * (model.order + 1) // 2)].any())
-
     def smooth(self, givens: Sequence[Given], derivative: bool) -> list[Smoothed]:
         smoothed: dict[int, Smoothed] = {}
         for spec, members, rows, places in _by_kernel(givens):
@@ -115,10 +111,6 @@ class SumsBackend(Backend):
 
     def scan(self, model: StateSpaceNSGP, start_variance: float, summaries: Floats) -> Floats:
         return stitching.boundaries(model, start_variance, summaries)
-
-    def has_data(self, model: StateSpaceNSGP, summaries: Floats) -> bool:
-        # A summary ends with its whole information matrix.
-        return bool(summaries[:, -(stitching.states(model) ** 2)].any())
 
     def smooth(self, givens: Sequence[Given], derivative: bool) -> list[Smoothed]:
         smoothed = []

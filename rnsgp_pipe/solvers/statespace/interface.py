@@ -71,10 +71,6 @@ class Backend(ABC):
         """A row of boundary conditions for each of a channel's windows, from the summaries of all of them."""
 
     @abstractmethod
-    def has_data(self, model: StateSpaceNSGP, summaries: Floats) -> bool:
-        """Whether any of these windows holds a measured sample."""
-
-    @abstractmethod
     def smooth(self, givens: Sequence[Given], derivative: bool) -> list[Smoothed]:
         """The posterior of f given u, and on request that of f′."""
 

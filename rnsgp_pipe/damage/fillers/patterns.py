@@ -1,0 +1,172 @@
+"""Fillers that were made from the samples beside them: the last row again, and a straight line.
+
+In both, a difference vanishes on all axes at once: the first in a repeat and the second in a line. That marks a filler
+if it seldom vanishes nearby. `y` is one sensor's values on (axis, row). Runs of rows are as `runs_of` gives them.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from rnsgp_pipe.damage.fillers.nearby import CONTEXT, LEAST_CHANCE, LONGEST_RUN, NEIGHBOURS, Nearby, lengths, nearby
+from rnsgp_pipe.damage.runs import runs_of
+from rnsgp_pipe.models import Floats
+
+# The rounding of the values is estimated anew for this many rows, counted from the recording's first.
+ROUNDING_ROWS = 1024
+# Rounding bends a line by up to two of its steps.
+_ROUNDING_STEPS = 2.5
+# Text with six significant digits, and float32, are exact only to this share of the values' size.
+_PRECISION = 1e-5
+# That size is the third largest of a few values, so that a wild one does not set it.
+_SIZE_VALUES = 16
+# A line meets the motion at a corner of this many steps, whereas a smooth curve leaves its inflection gently.
+_CORNER_STEPS = 7.5
+# Where the pattern has this chance in a single row, the sensor is coarse and at rest, and long runs prove nothing.
+_RESTING_CHANCE = 0.04
+# Successive rows of smooth motion are not independent, so a run's length must make it far less likely than one row.
+_LEAST_CHANCE_OF_RUN = 1e-7
+# The chance from the size of the motion is not limited by how few neighbours there are, and can be held to more.
+_LEAST_CHANCE_BY_SIZE = 1e-5
+# With fewer rows of motion on either side, a run is not amid motion.
+_FEWEST_NEIGHBOURS = 4
+# From this many rows to a new value on, the sensor is slow or upsampled. A loss then outlasts several of its samples.
+_SLOW_ROWS, _SLOW_SAMPLES = 1.75, 3
+# A sensor that is read a little faster than it measures makes runs of up to this many rows, again and again.
+_BRIEF_ROWS = 3
+_MOST_BRIEF_RUNS_A_ROW = 0.02
+# Calibration hides a sensor's steps, so a brief run may be chance where values span under this share of their size.
+_RESTING_SPAN = 0.05
+
+
+class Bends(NamedTuple):
+    """The `size` of each second difference on (axis, row), and the values' step of `rounding` on (axis, page)."""
+
+    size: Floats
+    rounding: Floats
+
+    def rounding_at(self, rows: np.ndarray) -> Floats:
+        return self.rounding[:, rows // ROUNDING_ROWS]
+
+
+def bends_of(y: Floats) -> Bends:
+    """`y` must begin at a multiple of `ROUNDING_ROWS` in its recording. The sizes are padded to whole pages."""
+    axes, rows = y.shape
+    page_count = -(-rows // ROUNDING_ROWS)
+    size = np.empty((axes, page_count * ROUNDING_ROWS))
+    steps = np.diff(y)
+    np.subtract(steps[:, 1:], steps[:, :-1], out=size[:, 1 : rows - 1])
+    size[:, 0] = size[:, rows - 1 :] = np.nan
+    pages = np.abs(size, out=size).reshape(axes, page_count, ROUNDING_ROWS)
+
+    some = np.zeros((axes, page_count * _SIZE_VALUES))
+    spaced = y[:, :: ROUNDING_ROWS // _SIZE_VALUES]
+    some[:, : spaced.shape[1]] = np.fmax(np.abs(spaced), 0.0)
+    floor = _PRECISION * np.sort(some.reshape(axes, page_count, _SIZE_VALUES))[:, :, -3]
+    # The smallest bend is one step of the rounding.
+    smallest = np.where(pages > floor[:, :, None], pages, np.inf).min(axis=-1)
+    return Bends(size, np.where(np.isinf(smallest), floor, smallest))
+
+
+def repeat_runs(y: Floats, bends: Bends, held: int) -> np.ndarray:
+    """The runs in which the last row is repeated amid motion. `held` is the sensor's rows to a sample."""
+    is_same = np.zeros(y.shape, bool)
+    np.equal(y[:, 1:], y[:, :-1], out=is_same[:, 1:])
+    runs = runs_of(is_same.all(axis=0))
+    # A quick test that spares most of a coarse sensor's rest: on either side of the run, most axes move.
+    beside = np.minimum(runs - [1, 0], y.shape[1] - 1)
+    runs = runs[(2 * is_same[:, beside].sum(axis=0) < len(y)).all(axis=1)]
+    # A coarse sensor comes to rest by single steps, whereas a loss cuts in anywhere.
+    last = runs[:, 0] - 1
+    arrival = np.abs(y[:, last] - y[:, np.maximum(last - 1, 0)])
+    runs = runs[~(arrival <= _ROUNDING_STEPS * bends.rounding_at(last)).all(axis=0)]
+    runs = _unexplained(
+        y, _VanishingDifference(is_same, lambda rows: np.abs(y[:, rows] - y[:, rows - 1]), 0.5), runs, bends, held
+    )
+    return runs[~_is_plateau(y, runs)] if len(runs) else runs
+
+
+def line_runs(y: Floats, bends: Bends, held: int) -> np.ndarray:
+    """The runs that lie on a straight line between the rows beside them, amid motion."""
+    pages = bends.size.reshape(len(y), -1, ROUNDING_ROWS)
+    is_straight = (pages <= _ROUNDING_STEPS * bends.rounding[:, :, None]).reshape(len(y), -1)[:, : y.shape[1]]
+    runs = runs_of(is_straight.all(axis=0))
+    before, after = (runs - [1, 0]).T
+    least = _CORNER_STEPS * bends.rounding_at(before)
+    has_corner = (np.fmax(bends.size[:, before], bends.size[:, after]) > least).any(axis=0)
+    # A level line is a rest or a plateau.
+    has_slope = (np.abs(y[:, after] - y[:, before]) > least).any(axis=0)
+    pattern = _VanishingDifference(is_straight, lambda rows: bends.size[:, rows], _ROUNDING_STEPS)
+    return _unexplained(y, pattern, runs[has_corner & has_slope], bends, held)
+
+
+class _VanishingDifference(NamedTuple):
+    """Where a difference `vanishes` on (axis, row), which is when its `size_at` a row is within so many `steps`."""
+
+    vanishes: np.ndarray
+    size_at: Callable[[np.ndarray], Floats]
+    steps: float
+
+
+def _unexplained(y: Floats, pattern: _VanishingDifference, runs: np.ndarray, bends: Bends, held: int) -> np.ndarray:
+    """Those of `runs` that neither chance nor a slower sensor explains."""
+    if not len(runs):
+        return runs
+    shortest = _SLOW_SAMPLES * held if held > 1 else 1
+    runs = runs[(shortest <= lengths(runs)) & (lengths(runs) <= LONGEST_RUN) & ~_is_habit(runs, y.shape[1])]
+    near = nearby(~(pattern.vanishes.all(axis=0) | np.isnan(y).any(axis=0)), runs)
+    chance = near.chance(pattern.vanishes[:, near.rows])
+    is_unlikely = (chance < LEAST_CHANCE) | (chance ** lengths(runs) < _LEAST_CHANCE_OF_RUN)
+    is_unlikely &= (chance < _RESTING_CHANCE) & (near.counts.min(axis=1) >= _FEWEST_NEIGHBOURS)
+    runs = runs[is_unlikely]
+    if not len(runs):
+        return runs
+    near = Nearby(near.rows[is_unlikely], near.exists[is_unlikely])
+    chance = _chance_by_size(pattern, near, bends.rounding_at(runs[:, 0]))
+    is_amid_motion = (chance < _RESTING_CHANCE) & (chance ** lengths(runs) < _LEAST_CHANCE_BY_SIZE)
+    is_amid_motion &= (lengths(runs) > _BRIEF_ROWS) | _is_moving(y, runs, near)
+    return runs[is_amid_motion & ~_is_slow_sample(runs, near)]
+
+
+def _is_moving(y: Floats, runs: np.ndarray, near: Nearby) -> np.ndarray:
+    """Whether the neighbours of each run span more than a resting sensor's noise."""
+    around = near.values(y)
+    span = np.fmax.reduce(around, axis=(2, 3)) - np.fmin.reduce(around, axis=(2, 3))
+    return span.max(axis=0) > _RESTING_SPAN * np.linalg.norm(y[:, runs[:, 0]], axis=0)
+
+
+def _chance_by_size(pattern: _VanishingDifference, near: Nearby, rounding: Floats) -> Floats:
+    """How likely a row is to show the pattern, from how many steps of the rounding the motion nearby makes."""
+    sizes = np.sort(np.where(near.exists, pattern.size_at(near.rows), np.nan))
+    median = np.take_along_axis(sizes, near.counts[None, :, :, None] // 2, axis=-1)[..., 0]
+    width = pattern.steps * rounding[:, :, None]
+    # Half of the differences are within the median, and lie about evenly there.
+    by_axis = np.where(2 * median > width, width / (2 * median), 1.0)
+    return by_axis.prod(axis=0).max(axis=-1)
+
+
+def _is_slow_sample(runs: np.ndarray, near: Nearby) -> np.ndarray:
+    """Which runs are no longer than a few samples of a sensor that has a new value only every so many rows."""
+    beside = runs - [1, 0]
+    spanned = 1 + np.max(np.abs(near.rows - beside[:, :, None]), axis=-1, where=near.exists, initial=0)
+    rows_to_a_value = (spanned / near.counts).min(axis=1)
+    return (rows_to_a_value >= _SLOW_ROWS) & (lengths(runs) < _SLOW_SAMPLES * rows_to_a_value)
+
+
+def _is_habit(runs: np.ndarray, rows: int) -> np.ndarray:
+    """Which runs are brief and have many like them nearby, as when a sensor is read or resampled at a higher rate."""
+    is_brief = lengths(runs) <= _BRIEF_ROWS
+    brief_starts = runs[is_brief, 0]
+    first = np.maximum(runs[:, 0] - CONTEXT, 0)
+    stop = np.minimum(runs[:, 0] + CONTEXT, rows)
+    others = np.searchsorted(brief_starts, stop) - np.searchsorted(brief_starts, first) - 1
+    return is_brief & (others > _MOST_BRIEF_RUNS_A_ROW * (stop - first))
+
+
+def _is_plateau(y: Floats, runs: np.ndarray) -> np.ndarray:
+    """Whether every axis stands at its highest or lowest value nearby, as it does when saturated."""
+    outwards = np.arange(NEIGHBOURS)
+    rows = np.hstack([runs[:, :1] - 1 - outwards, runs[:, 1:] + outwards])
+    excess = y.take(rows, axis=1, mode="clip") - y[:, runs[:, :1]]
+    return ~((excess > 0).any(axis=-1) & (excess < 0).any(axis=-1)).any(axis=0)

@@ -1,0 +1,65 @@
+"""Count the fillers among a recording's rows. The values stay as the file has them, and smoothing sets them aside."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from rnsgp_pipe.damage.fillers.finding import REACH, FillerKind, find_fillers, rows_by_kind, span_to_judge
+from rnsgp_pipe.readers.notes import Notes
+from rnsgp_pipe.readers.repair.held import Held
+from rnsgp_pipe.readers.table import Flags, Floats, Ints
+
+FILLER_REPAIRS = {
+    FillerKind.ZERO: "lost_as_zeros",
+    FillerKind.REPEAT: "lost_as_repeats",
+    FillerKind.LINE: "lost_as_lines",
+    FillerKind.SENTINEL: "lost_as_sentinels",
+}
+# Rows are judged this many at a time: few enough to stay in the processor's cache, and many more than `REACH`.
+_BATCH_ROWS = 1 << 16
+
+
+class FillerCount:
+    """Holds rows back until those after them have come, and then tells `count_missing` which values are no samples."""
+
+    def __init__(
+        self, sensors: list[list[int]], held: Held, notes: Notes, count_missing: Callable[[Ints, Flags], None]
+    ) -> None:
+        self._sensors = sensors
+        self._held = held
+        self._notes = notes
+        self._count_missing = count_missing
+        self._times: list[Ints] = []
+        self._values: list[Floats] = []
+        # Row numbers in the recording: the first that is kept, the first not yet judged, and the next to come.
+        self._first = self._judged = self._rows = 0
+
+    def add(self, time: Ints, values: Floats) -> None:
+        self._times.append(time.copy())
+        self._values.append(values.T.copy())
+        self._rows += len(time)
+        if self._rows - self._judged >= _BATCH_ROWS + REACH:
+            self._judge(self._rows - REACH)
+
+    def finish(self) -> None:
+        if self._rows > self._judged:
+            self._judge(self._rows)
+
+    def _judge(self, until: int) -> None:
+        time = np.concatenate(self._times)
+        values = np.hstack(self._values) if len(self._values) > 1 else self._values[0]
+        slow = self._held.channels()
+        kinds = find_fillers(values, self._sensors, [slow.get(channel, 1) for channel in range(len(values))])
+        own = slice(self._judged - self._first, until - self._first)
+        missing = np.isnan(values[:, own])
+        if kinds is not None:
+            missing |= kinds[:, own] > 0
+            for kind, rows in rows_by_kind(kinds[:, own]).items():
+                self._notes.count(FILLER_REPAIRS[kind], rows)
+        self._count_missing(time[own], missing.T)
+
+        first, _ = span_to_judge(until, until, self._rows)
+        self._times = [time[first - self._first :].copy()]
+        self._values = [values[:, first - self._first :].copy()]
+        self._first = first
+        self._judged = until
