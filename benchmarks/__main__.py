@@ -5,6 +5,7 @@ import sys
 
 for name in (
     "restoration",
+    "rails",
     "rhythm",
     "accuracy",
     "speed",

@@ -12,6 +12,7 @@ from .calibration.calibrate import calibrate as calibrate
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import InputError as InputError
 from .errors import RnsgpError as RnsgpError
+from .errors import SaturationWarning as SaturationWarning
 from .inference.methods import covariance as covariance
 from .inference.methods import learn as learn
 from .inference.methods import predict as predict

@@ -39,3 +39,17 @@ class ConvergenceWarning(UserWarning):
     Traceback (most recent call last):
     rnsgp_pipe.errors.ConvergenceWarning: ...
     """
+
+
+class SaturationWarning(UserWarning):
+    """A sensor's limit is blurred, or is not where `sensor_range` puts it.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import rnsgp_pipe as rp
+    >>> with warnings.catch_warnings(action="error", category=rp.SaturationWarning):
+    ...     rp.smooth(rp.simulate(seed=1, duration=20), sensor_range=0.8)
+    Traceback (most recent call last):
+    rnsgp_pipe.errors.SaturationWarning: ...
+    """

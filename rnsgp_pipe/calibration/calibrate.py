@@ -94,7 +94,7 @@ def calibrate(t: ArrayLike, y: ArrayLike, **pinned: Any) -> StateSpaceNSGP:
     settings, steps = from_mapping(pinned, "calibrate", Calibration), series.steps
     if settings.restore:
         series = Series(series.t, without_fillers(series.y, fillers_in_series(series.y)))
-    limits = saturation.limits([saturation.survey(series.y)], stated=settings.outliers)
+    limits = saturation.limits(series.y, stated=settings.outliers)
     sample = draw_sample(lambda span: (steps[span], series.y[None, span]), len(steps), [settings], limits=[limits])
     [[(model, warning)]] = choose_models([sample])
     if warning:

@@ -1,114 +1,120 @@
-"""Find the limits at which a sensor saturates, from its header's range or from the values of a whole channel.
+"""Find the rails at which a sensor saturates, from the extremes of its channels.
 
-Samples pile up at a limit, and the signal runs into it at an angle. A quantised plateau is entered by single counts, a
-square wave by jumps, and a held value is no more frequent than its neighbours, so none of those passes.
+The highest or lowest value of a channel is a rail if
+
+- samples pile up at it, or crowd with flat tops just around a usual full scale;
+- it is the last value that a converter can give, and no axis of the sensor goes further;
+- it lies at the range that the header or the user states; or
+- it lies at the rail of the other side, or of another axis of the sensor.
 """
 
-import math
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple, Self
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from rnsgp_pipe.damage import full_scale, piles
+from rnsgp_pipe.damage.extremes import COUNT, DROP, EMPTY, EXITS, VALUE, Survey, survey
 from rnsgp_pipe.models import Floats, Outliers
 
 Limits = tuple[float | None, float | None]
+SensorRange = float | Sequence[float] | None
 
-# The distinct values that are kept at either end. A channel with fewer than `_FEWEST_LEVELS` is a switch, not a scale.
-_LEVELS, _FEWEST_LEVELS = 256, 8
-# A tail has a column for each value, highest first. Over the samples at that value it sums 1, and the sign and the size
-# of the drop to either neighbour. Summed over the highest columns, the drops among them cancel, and the exits remain.
-_VALUE, _COUNT, _EXITS, _DROP = range(4)
-# Calibration against temperature or the other axes spreads a limit by up to this share of the channel's span.
-_WOBBLE = 0.015
-# The crest of a quantised sine holds up to 2.41 times as many samples as the level below it.
-_CREST = 2.6
-
-
-class Survey(NamedTuple):
-    """The extremes of consecutive samples. `lower` is the upper tail of their negatives."""
-
-    samples: int
-    repeats: int
-    first: float
-    last: float
-    upper: Floats
-    lower: Floats
-
-    def to_array(self) -> Floats:
-        """Finite numbers, for storing."""
-        return np.concatenate([self[:4], [self.upper.shape[1]], self.upper.ravel(), self.lower.ravel()])
-
-    @classmethod
-    def from_array(cls, array: ArrayLike) -> Self:
-        """The inverse of `to_array`."""
-        head, tails = np.split(np.asarray(array, dtype=np.float64), [5])
-        upper, lower = (each.reshape(4, -1) for each in np.split(tails, [4 * int(head[4])]))
-        return cls(int(head[0]), int(head[1]), float(head[2]), float(head[3]), upper, lower)
+# A channel with fewer distinct values than this is a switch, not a scale.
+_FEWEST_LEVELS = 8
+# It takes this many distinct values to see the converter's step in them.
+_LEVELS_FOR_A_STEP = 32
+# In a range of this many steps, fewer than one ordinary peak in a thousand falls on the last.
+_STEPS_BEYOND_DOUBT = 4000
+# Up to this many distinct values at either end may be wild ones.
+_MOST_WILD = 16
+# A sensor's gain and offset move its rail from the nominal one: inward and outward, as shares of that.
+_INSIDE, _OUTSIDE = 0.02, 0.05
+# Rails of one chip agree to this share.
+_SAME_RAIL = 0.012
+# A crest is left in steps as small as the converter's. A peak that was cut off is left by at least this many.
+_STEEP = 4.0
+# Even in a fall, the next highest value lies within this share of the span below the rail.
+_FURTHEST_LEAP = 0.8
+# Values within this share of the span of the stated range belong to the same rail.
+_JITTER = 0.001
 
 
-_EMPTY = Survey(0, 0, 0.0, 0.0, np.empty((4, 0)), np.empty((4, 0)))
+class ChannelExtremes(NamedTuple):
+    """What is known of a whole channel. `sensor_range` is r for ±r, or (low, high), and `stated` may name the rails."""
+
+    survey: Survey
+    coarse_survey: Survey = EMPTY
+    unit: str = ""
+    sensor_range: SensorRange = None
+    stated: Outliers | None = None
 
 
-def survey(y: np.ndarray) -> Survey:
-    """What `limits` needs to know of one piece of a channel. It does not matter where the pieces are cut."""
-    y = np.asarray(y, dtype=np.float64)
-    if not (seen := np.isfinite(y)).all():
-        y = y[seen]
-    if not len(y):
-        return _EMPTY
-    return Survey(len(y), int(np.count_nonzero(y[1:] == y[:-1])), float(y[0]), float(y[-1]), _tail(y), _tail(-y))
+class Rails(NamedTuple):
+    """A channel's rails, each only if it reaches it, the range at which its values may wrap round, and any doubt."""
+
+    limits: Limits
+    wraps_at: float | None = None
+    warning: str = ""
 
 
-def _tail(y: Floats) -> Floats:
-    # The maxima of short runs give a threshold that spares sorting the whole piece.
-    peaks = np.unique(y[: len(y) // 16 * 16].reshape(16, -1).max(axis=0))
-    at = np.flatnonzero(y >= peaks[-_LEVELS]) if len(peaks) >= _LEVELS else np.arange(len(y))
-    values = y[at]
-    before, after = values - y[np.maximum(at - 1, 0)], values - y[np.minimum(at + 1, len(y) - 1)]
-    return _by_value(np.array([values, np.ones(len(at)), np.sign(before) + np.sign(after), before + after]))
+class _End:
+    """One end of a channel, mirrored if it is the lower. `rated` is its stated range, or NaN.
 
-
-def _by_value(columns: Floats) -> Floats:
-    negatives, index = np.unique(-columns[_VALUE], return_inverse=True)
-    return np.array([-negatives, *(np.bincount(index, row) for row in columns[1:])])[:, :_LEVELS]
-
-
-def merge(surveys: Iterable[Survey]) -> Survey:
-    """The survey of consecutive pieces as one."""
-    whole = _EMPTY
-    for piece in surveys:
-        if whole.samples and piece.samples:
-            drop = whole.last - piece.first
-            joint = np.array([[whole.last, piece.first], [0, 0], np.sign([drop, -drop]), [drop, -drop]])
-            upper = _by_value(np.hstack([whole.upper, piece.upper, joint]))
-            lower = _by_value(np.hstack([whole.lower, piece.lower, -joint]))
-            repeats = whole.repeats + piece.repeats + (drop == 0)
-            whole = Survey(whole.samples + piece.samples, repeats, whole.first, piece.last, upper, lower)
-        elif piece.samples:
-            whole = piece
-    return whole
-
-
-def limits(
-    surveys: Iterable[Survey], sensor_range: float | Sequence[float] | None = None, stated: Outliers | None = None
-) -> Limits:
-    """The lowest and the highest value that the sensor can report, each only if the channel reaches it.
-
-    `surveys` are those of the channel's pieces, in order. `sensor_range` is the header's: r for ±r, or (low, high).
-    The `clip_low` and `clip_high` of `stated` are taken as they are.
+    `reach` is its highest value that is not wild, and `tame_tail` begins there. `step` is the least between two values.
     """
-    whole = merge(surveys)
-    ends = np.full(2, np.nan) if sensor_range is None else np.asarray(sensor_range, dtype=np.float64).ravel()
-    bottom, top = ends if len(ends) == 2 else (-ends[0], ends[0])
-    low = _limit(whole, whole.lower, whole.upper, -bottom, top - bottom)
-    high = _limit(whole, whole.upper, whole.lower, top, top - bottom)
-    low = None if low is None else -low
-    if stated is not None:
-        low = low if stated.clip_low is None else stated.clip_low
-        high = high if stated.clip_high is None else stated.clip_high
-    return low, high
+
+    def __init__(self, channel: ChannelExtremes, is_upper: bool) -> None:
+        fine, coarse = channel.survey, channel.coarse_survey
+        rated = np.asarray(np.nan if channel.sensor_range is None else channel.sensor_range, np.float64).ravel()
+        bottom, top = rated if len(rated) == 2 else (-rated[0], rated[0])
+        self.channel = channel
+        self.tail, self.opposite = (fine.upper, fine.lower) if is_upper else (fine.lower, fine.upper)
+        self.coarse_tail = coarse.upper if is_upper else coarse.lower
+        self.rated = top if is_upper else -bottom
+        self.rated_span = top - bottom
+        self.reach, self.span = -np.inf, 0.0
+        if self.tail.shape[1] >= _FEWEST_LEVELS:
+            self.reach = _highest_tame(self.tail[VALUE], self.opposite[VALUE])
+            self.span = self.reach + _highest_tame(self.opposite[VALUE], self.tail[VALUE])
+        self.tame_tail = self.tail[:, self.tail[VALUE] <= self.reach]
+        self.step = float(-np.diff(self.tame_tail[VALUE]).max(initial=-np.inf))
+
+
+class _Rail(NamedTuple):
+    level: float
+    is_blurred: bool = False
+
+
+def coarse_floor(unit: str) -> float:
+    """From where outward a coarse survey is needed: well inside the least usual range, and nowhere if there is none."""
+    return 0.85 * full_scale.usual_ranges(unit).min(initial=np.inf)
+
+
+def sensor_rails(axes: Sequence[ChannelExtremes]) -> list[Rails]:
+    """The rails of each axis of one sensor."""
+    ends = [_End(axis, is_upper) for axis in axes for is_upper in (False, True)]
+    reaches = [end.reach for end in ends]
+    own_rails = [_own_rail(end, max(reaches)) for end in ends]
+    # Only a rail at the sensor's furthest values can be its range, and so be shared.
+    furthest = [reach for reach, rail in zip(reaches, own_rails, strict=True) if rail and _is_furthest(reach, reaches)]
+    rails = []
+    for reach, rail in zip(reaches, own_rails, strict=True):
+        is_shared = any(abs(reach - other) <= _SAME_RAIL * other for other in furthest)
+        rails.append(_Rail(reach) if rail is None and is_shared else rail)
+
+    may_wrap = not any(_stops_at_its_end(end) for end, rail in zip(ends, own_rails, strict=True) if rail)
+    by_axis = []
+    for place, axis in enumerate(axes):
+        own = slice(2 * place, 2 * place + 2)
+        wraps_at = _wrapping_range(*ends[own], reaches) if may_wrap else None
+        by_axis.append(Rails(_limits(*rails[own], axis.stated), wraps_at, _warning(ends[own], rails[own])))
+    return by_axis
+
+
+def limits(y: np.ndarray, sensor_range: SensorRange = None, stated: Outliers | None = None) -> Limits:
+    """The rails of a lone series without a unit."""
+    return sensor_rails([ChannelExtremes(survey(y), sensor_range=sensor_range, stated=stated)])[0].limits
 
 
 def is_clipped(y: np.ndarray, limits: Limits) -> np.ndarray:
@@ -118,59 +124,126 @@ def is_clipped(y: np.ndarray, limits: Limits) -> np.ndarray:
     return (y <= (-np.inf if low is None else low)) | (y >= (np.inf if high is None else high))
 
 
-def _limit(whole: Survey, tail: Floats, opposite: Floats, rated: float, rated_span: float) -> float | None:
-    """The limit in `tail`. `rated` is the header's, and NaN if there is none."""
-    values, found = tail[_VALUE], None
-    if len(values) >= _FEWEST_LEVELS:
-        # Wild samples at either end must neither hide a limit nor stretch the span.
-        spans = values + _without_wild(opposite[_VALUE], values)
-        below_wild = 1 + np.flatnonzero(-np.diff(values) > 0.5 * spans[1:])
-        for first in (0, *below_wild[below_wild <= min(16, len(values) - _FEWEST_LEVELS)]):
-            if (found := _pile(whole, tail[:, first:], spans[first])) is not None:
-                break
-    # A sensor's gain and offset move its limit a little from the rated one.
-    near = values[(values >= rated - 0.005 * rated_span) & (values <= rated + 0.025 * rated_span)]
-    if found is None and len(near) and not (values[0] > near[0] and values[values > near[0]][-1] < rated + rated_span):
-        return float(near[near >= near[0] - 0.001 * rated_span][-1])
-    return found
+def _is_furthest(reach: float, reaches: Sequence[float]) -> bool:
+    return reach > 0 and max(reaches) <= (1 + _OUTSIDE) * reach
 
 
-def _without_wild(values: Floats, opposite: Floats) -> float:
+def _own_rail(end: _End, sensor_reach: float) -> _Rail | None:
+    """The rail that one end of a channel shows by itself. No axis of its sensor goes beyond `sensor_reach`."""
+    reach, piled = end.reach, _pile(end)
+    if piled == reach:
+        return _Rail(reach)
+    if reach > 0:
+        is_furthest = _is_furthest(reach, [sensor_reach])
+        # Channels without names may be of several sensors, so others cannot speak against so exact a hit.
+        is_converter_end = (is_furthest or reach >= _STEPS_BEYOND_DOUBT * end.step) and _is_converter_end(end)
+        if is_converter_end and end.tame_tail[COUNT, 0] > 1:
+            return _Rail(reach)
+        if is_furthest and (blurred := _shoulder(end)) is not None:
+            return _Rail(blurred if piled is None else min(blurred, piled), is_blurred=True)
+        if is_converter_end and piled is None:
+            return _Rail(reach)
+    level = _at_stated_range(end) if piled is None else piled
+    return None if level is None else _Rail(level)
+
+
+def _pile(end: _End) -> float | None:
+    values = end.tail[VALUE]
+    if len(values) < _FEWEST_LEVELS:
+        return None
+    # Wild samples at either end must neither hide a rail nor stretch the span.
+    spans = values + _highest_tame(end.opposite[VALUE], values)
+    below_wild = 1 + np.flatnonzero(-np.diff(values) > 0.5 * spans[1:])
+    for first in (0, *below_wild[below_wild <= min(_MOST_WILD, len(values) - _FEWEST_LEVELS)]):
+        if (level := piles.pile(end.channel.survey, end.tail[:, first:], spans[first])) is not None:
+            return level
+    return None
+
+
+def _shoulder(end: _End) -> float | None:
+    ranges = full_scale.usual_ranges(end.channel.unit)
+    if full_scale.range_near(end.reach, np.append(ranges, end.rated), _INSIDE, _OUTSIDE) is None:
+        return None
+    levels = end.coarse_tail[VALUE]
+    is_known = (levels <= end.reach) & (levels >= coarse_floor(end.channel.unit))
+    return piles.shoulder(end.coarse_tail[:, is_known], end.span)
+
+
+def _is_converter_end(end: _End) -> bool:
+    """Whether the highest value is the last that a converter gives, and was reached by vigorous motion."""
+    tail, span, step = end.tame_tail, end.span, end.step
+    value, count = tail[VALUE, 0], tail[COUNT, 0]
+    if tail.shape[1] < _LEVELS_FOR_A_STEP or span < value / 2 or count > end.channel.survey.samples / 3:
+        return False
+    drop = tail[DROP, 0] / max(tail[EXITS, 0], 1)
+    # A value that stands far above all others is a sentinel or a square wave's top, and no cut peak.
+    if drop < _STEEP * step or value - tail[VALUE, 1] > _FURTHEST_LEAP * span:
+        return False
+    ranges = full_scale.possible_ranges(end.channel.unit)
+    if full_scale.is_last_step(value, step, ranges):
+        return True
+    is_near_range = full_scale.range_near(value, ranges, _SAME_RAIL / 2, _SAME_RAIL / 2) is not None
+    # An offset moves the end by a few counts, but it is still one value that comes again.
+    if is_near_range and count > tail[COUNT, 1:5].max() and len(full_scale.usual_ranges(end.channel.unit)):
+        return True
+    # Data that were scaled to fill their integers also end at the last count, but once, and at no usual range.
+    return (is_near_range or count > 1) and full_scale.is_last_count(value, step, tail[VALUE])
+
+
+def _at_stated_range(end: _End) -> float | None:
+    values, half_span = end.tail[VALUE], end.rated_span / 2
+    near = values[(values >= end.rated - _INSIDE * half_span) & (values <= end.rated + _OUTSIDE * half_span)]
+    if not len(near) or _passes_stated_range(end):
+        return None
+    return float(near[near >= near[0] - _JITTER * end.rated_span][-1])
+
+
+def _passes_stated_range(end: _End) -> bool:
+    """Whether values go on beyond the stated range. One that is a whole span beyond it is a sentinel."""
+    excess = end.tail[VALUE] - end.rated
+    return bool(((excess > _OUTSIDE * end.rated_span / 2) & (excess < end.rated_span)).any())
+
+
+def _highest_tame(values: Floats, opposite: Floats) -> float:
     """The highest of `values` that is not cut off from the others by many times their span."""
-    apart = np.flatnonzero(-np.diff(values[:17]) > 4 * np.abs(values[1:17] + opposite[_FEWEST_LEVELS // 2]))
+    highest = values[: _MOST_WILD + 1]
+    apart = np.flatnonzero(-np.diff(highest) > 4 * np.abs(highest[1:] + opposite[_FEWEST_LEVELS // 2]))
     return float(values[apart[-1] + 1 if len(apart) else 0])
 
 
-def _pile(whole: Survey, tail: Floats, span: float) -> float | None:
-    """The lowest of the highest values that together hold a pile of saturated samples."""
-    values, counts = tail[_VALUE], tail[_COUNT]
-    quantum = float(np.quantile(-np.diff(values), 0.1, method="lower"))
-    size, exits, drop = np.cumsum(tail[1:], axis=1)
-    exits = np.maximum(exits, 1)
-    run, drop, width = 2 * size / exits, drop / exits, values[0] - values + quantum
-    # Were the signal to go on at the angle of its arrival, it would peak about `run * drop / 2` beyond the limit.
-    is_peak = (size < whole.samples / 3) & (drop > 1.2 * quantum) & (run * drop < np.clip(exits / 2, 1.5, 6) * span)
-    is_peak &= -np.diff(values, append=-np.inf) < 0.5 * span
-    # A sensor that repeats its readings piles them up at every value.
-    repeats_itself = whole.repeats - size[0] > 0.5 * whole.samples
-    is_peak &= exits >= (6 if repeats_itself else 0)
+def _limits(lower: _Rail | None, upper: _Rail | None, stated: Outliers | None) -> Limits:
+    low = None if lower is None else -lower.level
+    high = None if upper is None else upper.level
+    if stated is not None:
+        low = low if stated.clip_low is None else stated.clip_low
+        high = high if stated.clip_high is None else stated.clip_high
+    return low, high
 
-    reach = np.maximum((values[0] - values[1:5]) / quantum, [1, 2, 3, 4])
-    expected = max(counts[1] / reach[0], counts[1:5].sum() / reach[-1])
-    enough = max(_CREST * expected + 4 * math.sqrt(expected), 2.5 * counts[1:5].mean())
-    # A limit close to a rest cuts into a slope of ever more frequent values. That is no crest, so less will do.
-    if counts[2:6].mean() >= 0.9 * counts[1] >= 8 and drop[0] < 12 * quantum and not repeats_itself:
-        nearest = max(counts[1], counts[1:3].mean())
-        enough = min(enough, 1.5 * nearest + 4 * math.sqrt(nearest))
-    if is_peak[0] and size[0] >= enough:
-        return float(values[0])
 
-    floor = values - 3 * width
-    lowest = np.searchsorted(-values, -floor, side="right") - 1
-    below = size[lowest] - size
-    is_dense = (size >= 6) & (size > 2 * below + 2 * np.sqrt(below)) & (floor > values[-1])
-    is_flat = (width <= _WOBBLE * span) & (drop > np.maximum(4 * width, 0.02 * span)) & (run >= 2.5)
-    # The noise of a plateau crosses a line near its edge again and again, so its shape is judged from well below.
-    is_flat &= is_peak[lowest] & (run[lowest] * drop[lowest] < 2.5 * span)
-    piles = np.flatnonzero(is_peak & is_dense & is_flat & (counts[0] < 0.8 * size) & (not repeats_itself))
-    return float(values[piles[np.argmax((size - 2 * below)[piles])]]) if len(piles) else None
+def _warning(ends: Sequence[_End], rails: Sequence[_Rail | None]) -> str:
+    if any(rail and rail.is_blurred for rail in rails):
+        return (
+            "the sensor saturates, and a filter or a calibration has blurred its limit; the flat tops are rebuilt with "
+            "a wide band, but the samples beside them may be too low; use the raw recording if there is one"
+        )
+    if any(_passes_stated_range(end) for end in ends):
+        return "the values go beyond the stated range of the sensor, which is not used there; check sensor_range"
+    return ""
+
+
+def _stops_at_its_end(end: _End) -> bool:
+    """Whether a converter's very last value is far likelier than those before it. One that overflows favours none."""
+    values, counts = end.tame_tail[VALUE], end.tame_tail[COUNT]
+    ranges = full_scale.possible_ranges(end.channel.unit)
+    if len(values) < _LEVELS_FOR_A_STEP or not full_scale.is_last_step(end.reach, end.step, ranges):
+        return False
+    return bool(counts[0] > 2 * counts[1:5].max() or values[4] < (1 - _SAME_RAIL) * end.reach)
+
+
+def _wrapping_range(lower: _End, upper: _End, sensor_reaches: Sequence[float]) -> float | None:
+    """Values that wrap round come close to one end of a range, lie far out on the other side, and never pass it."""
+    reach = max(lower.reach, upper.reach)
+    if min(lower.reach, upper.reach) < reach / 2 or not _is_furthest(reach, sensor_reaches):
+        return None
+    ranges = full_scale.possible_ranges(upper.channel.unit) if np.isnan(upper.rated) else np.array([upper.rated])
+    return full_scale.range_near(reach, ranges, _OUTSIDE, _JITTER)

@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from rnsgp_pipe.calibration import noise_level
-from rnsgp_pipe.damage import pages
+from rnsgp_pipe.damage import pages, wrapping
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.inference import seams
 from rnsgp_pipe.inference.block_types import Arrays, Block, Solved
@@ -30,7 +30,7 @@ __all__ = ["Block", "Solved", "check_model", "halo", "scan", "smooth_blocks", "s
 def halo(plan: Windows) -> int:
     """How many samples a block needs on either side, to solve and weigh its neighbours and to restore its pages."""
     neighbour = max(plan.window + plan.overlap, plan.wide_overlap)
-    return max(neighbour + noise_level.HALO, pages.HALO)
+    return max(neighbour + noise_level.HALO, pages.HALO) + wrapping.REACH
 
 
 def check_model(model: StateSpaceNSGP, windows: int = 1) -> None:

@@ -80,7 +80,7 @@ def _pages(queries: Sequence[PosteriorQuery], results: Sequence[Arrays]) -> list
     blocks: dict[Hashable, Block] = {}
     for number, (query, own_results) in enumerate(zip(queries, results, strict=True)):
         block = query.block
-        if block.model.restore or tuple(block.limits) != (None, None):
+        if block.model.restore or tuple(block.limits) != (None, None) or len(block.wrapped.rows):
             stamps = number if block.recording is None else (block.recording, block.start, block.lead, len(block.y))
             channels[stamps].append(_channel(query, own_results))
             blocks[stamps] = block
@@ -107,6 +107,8 @@ def _channel(query: PosteriorQuery, results: Arrays) -> Channel:
         side[y <= low] = -1
     if high is not None:
         side[y >= high] = 1
+    side[block.wrapped.rows] = block.wrapped.side
+    side[np.isnan(y)] = 0
     return Channel(
         steps=block.steps,
         recorded=block.y,

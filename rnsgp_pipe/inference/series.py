@@ -39,7 +39,7 @@ def estimate_series(
     _check_request(model, request)
     backend = backend_for(model, algorithm)
     backend.warn_if_slow(model, stacklevel=4)
-    limits = saturation.limits([saturation.survey(series.y)], stated=model.outliers)
+    limits = saturation.limits(series.y, stated=model.outliers)
     block = Block(
         model, Windows(len(series.y)), series.steps, series.y, 0, len(series.y), limits=limits, fillers=fillers
     )

@@ -41,17 +41,22 @@ class ProductRecord:
 
 @dataclass(frozen=True)
 class ChannelSurvey(ProductRecord):
-    """What one block shows of a channel's damage. `extremes` is a `saturation.Survey`, as an array."""
+    """What one block shows of a channel's damage. Both kinds of extremes are an `extremes.Survey`, as an array."""
 
     extremes: Floats
+    coarse_extremes: Floats
 
 
 @dataclass(frozen=True)
 class ChannelModel(ProductRecord):
-    """A channel's model, and the lowest and highest value that its sensor can report, where it reaches them."""
+    """A channel's model, and the lowest and highest value that its sensor can report, where it reaches them.
+
+    `wraps_at` is the range at which its values may wrap round.
+    """
 
     model: StateSpaceNSGP
     limits: tuple[float | None, float | None]
+    wraps_at: float | None = None
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ import xarray as xr
 
 from rnsgp_pipe.calibration.calibrate import Settings, can_differentiate
 from rnsgp_pipe.catalog.specs import Output
+from rnsgp_pipe.damage.stated_ranges import ranges_by_channel
 from rnsgp_pipe.errors import ConvergenceWarning, InputError
 from rnsgp_pipe.inference.blocks import check_model
 from rnsgp_pipe.models import (
@@ -32,6 +33,7 @@ from rnsgp_pipe.pipeline.stages.memory import PER_SERIES, ArrayRecording, ArrayT
 from rnsgp_pipe.pipeline.stages.recording import batches, channels_by_sensor
 from rnsgp_pipe.pipeline.stages.sequence import run_stages
 from rnsgp_pipe.readers.notes import Notes, ReadWarning
+from rnsgp_pipe.readers.options import ReadOptions
 from rnsgp_pipe.readers.repair.fillers import FILLER_REPAIRS
 from rnsgp_pipe.readers.repair.held import HEAD_ROWS, held_rows
 
@@ -53,6 +55,7 @@ def smooth(
     window: int | None = None,
     overlap: int | None = None,
     derivative: bool = False,
+    sensor_range: float | str | Mapping[str, Any] | None = None,
     **pinned: Any,
 ) -> xr.Dataset:
     """Restore every series of a recording, and give its uncertainty.
@@ -84,6 +87,8 @@ def smooth(
         The samples in a window's core, and those on either side of it.
     derivative : bool
         Add the signal's time derivative and its standard deviation.
+    sensor_range : float or mapping, optional
+        Where the sensors saturate, such as ``{"acc": 8, "gyr": 2000}``. It is needed only where that is not found.
     **pinned
         Settings that `calibrate` can pin, such as `nu=1.5`. `restore`, `outliers` and `components` also change a
         `model` that is given.
@@ -115,7 +120,7 @@ def smooth(
     settings = _settings(ordered, model, pinned)
     settings = [can_differentiate(each) for each in settings] if derivative else settings
     common = {"plan": Windows.given(window, overlap), "algorithm": checked_algorithm(algorithm)}
-    recordings = _recordings(ordered, settings, output=output, **common)
+    recordings = _recordings(ordered, settings, sensor_range, output=output, **common)
     solve = _lazily if recordings[0].is_lazy else _eagerly
     arrays = solve(recordings, variables.outputs(settings, derivative))
     _warn_of_fillers(recordings, ordered.attrs)
@@ -162,18 +167,19 @@ def _units(ordered: xr.DataArray) -> list[str] | None:
     return (units := _each_series(ordered, "units")) and [str(unit) for unit in units]
 
 
-def _recordings(ordered: xr.DataArray, settings: list[Settings], **common: Any) -> list[ArrayRecording]:
+def _recordings(
+    ordered: xr.DataArray, settings: list[Settings], sensor_range: Any, **common: Any
+) -> list[ArrayRecording]:
     """One for each place along the dimensions other than `channel` and time."""
     stamps, count = ArrayTimes(times_of(ordered, ordered.dims[-1])), ordered.sizes.get(CHANNEL, 1)
     data = ordered.data.reshape(-1, count, len(stamps.time))
     channels = _each_series(ordered, CHANNEL) or [""] * len(settings)
-    ranges = ordered.attrs.get("sensor_range", {})
-    ranges = json.loads(ranges) if isinstance(ranges, str) and ranges.startswith("{") else ranges
+    units = _units(ordered) or [""] * len(settings)
     by_series: dict[str, Any] = {
         "channels": _names(ordered),
-        "units": _units(ordered) or [""] * len(settings),
+        "units": units,
         "settings": settings,
-        "sensor_ranges": [ranges.get(name) if isinstance(ranges, Mapping) else None for name in channels],
+        "sensor_ranges": _sensor_ranges(ordered, sensor_range, channels, units),
     }
     groups = channels_by_sensor((_each_series(ordered, "sensor") or [])[:count])
     whole, recordings = sensor_of(stamps, common["plan"], None, range(count)), []
@@ -208,6 +214,20 @@ def _warn_of_fillers(recordings: Sequence[ArrayRecording], attrs: Mapping[Hashab
                 notes.count(FILLER_REPAIRS[kind], rows)
     for sentence in notes.warnings:
         warnings.warn(sentence, ReadWarning, stacklevel=3)
+
+
+def _sensor_ranges(ordered: xr.DataArray, given: Any, channels: list[Any], units: list[str]) -> list[Any]:
+    """Each series' range: the one that is `given`, or else that of the recording's header."""
+    in_header = ordered.attrs.get("sensor_range", {})
+    in_header = json.loads(in_header) if isinstance(in_header, str) and in_header.startswith("{") else in_header
+    in_header = in_header if isinstance(in_header, Mapping) else {}
+    stated: dict[str, list[float]] = {}
+    if given is not None:
+        items = ReadOptions(sensor_range=given).sensor_range or ()
+        stated = ranges_by_channel(items, [str(name) for name in channels], units)
+        if not stated:
+            raise InputError(f"sensor_range={given!r} names none of the channels; give their names, or one number")
+    return [stated.get(str(name), in_header.get(name)) for name in channels]
 
 
 def _names(ordered: xr.DataArray) -> list[str]:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Self
 
 import cloudpickle
 
+from rnsgp_pipe.damage.stated_ranges import parse_ranges
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models.serialise import unknown_key
 from rnsgp_pipe.readers import registry
@@ -159,6 +160,9 @@ class ReadOptions:
         _columns, "channels to smooth, by name, pattern (acc_*) or column number from 0, or all"
     )
     units: tuple[str, ...] | None = _option(_units, "unit of every channel (g), or of some (acc_*=g,gyr_*=deg/s)")
+    sensor_range: tuple[str, ...] | None = _option(
+        parse_ranges, "range at which every channel saturates (8), or each sensor does (acc=8,gyr=2000)"
+    )
     subject_column: tuple[str | int, ...] | None = _option(
         _columns, "column, or columns, that name the subject of each row, or none"
     )

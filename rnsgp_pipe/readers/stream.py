@@ -15,6 +15,7 @@ from typing import Any, Self
 
 import pyarrow as pa
 
+from rnsgp_pipe.damage.stated_ranges import ranges_by_channel
 from rnsgp_pipe.errors import InputError, RnsgpError
 from rnsgp_pipe.files.credentials import scrub
 from rnsgp_pipe.readers import join
@@ -166,10 +167,23 @@ class Stream:
             for name, (reading, column) in zip(self.channels, columns, strict=True)
             if (limits := reading.range_of(column))
         }
+        with _naming(self.name):
+            self._add_stated_ranges([options for _, options, _ in sources])
         self.absolute = self.readings[0].clock.absolute
         self.has_subjects = bool(self.readings[0].subjects)
         self.left_out = list(dict.fromkeys(name for reading in self.readings for name in reading.left_out))
         self._unions: dict[str | None, tuple[int, list[str]]] = {}  # samples and warnings
+
+    def _add_stated_ranges(self, all_options: list[ReadOptions]) -> None:
+        """The ranges that the user states prevail over the header's."""
+        for stated in dict.fromkeys(options.sensor_range for options in all_options if options.sensor_range):
+            ranges = ranges_by_channel(stated, self.channels, self.units)
+            self.sensor_range |= ranges
+            if not ranges:
+                self.readings[0].notes.warn(
+                    f"{spell('sensor_range')} names none of the channels {', '.join(self.channels[:24])}; "
+                    "give their names or a pattern"
+                )
 
     def _open(self, sources: list[tuple[object, StorageOptions]], options: ReadOptions, stack: ExitStack) -> None:
         sensors, columns = [], []

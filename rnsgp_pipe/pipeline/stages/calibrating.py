@@ -9,9 +9,14 @@ from functools import partial
 from itertools import takewhile
 from typing import Any
 
+import numpy as np
+
 from rnsgp_pipe.calibration.calibrate import NoiseWarning, can_differentiate, choose_models, draw_sample
 from rnsgp_pipe.damage import saturation
-from rnsgp_pipe.errors import InputError
+from rnsgp_pipe.damage.extremes import Survey, merge
+from rnsgp_pipe.damage.sensors import sensors_of
+from rnsgp_pipe.damage.wrapping import unwrapped
+from rnsgp_pipe.errors import InputError, SaturationWarning
 from rnsgp_pipe.models import Floats, StateSpaceNSGP
 from rnsgp_pipe.pipeline.products import MODELS, SURVEYS, ChannelModel, ChannelSurvey
 from rnsgp_pipe.pipeline.stages.recording import Recording, Sensor, Units
@@ -20,7 +25,7 @@ from rnsgp_pipe.pipeline.stages.recording import Recording, Sensor, Units
 def calibrate(units: Units) -> None:
     """Choose the limits and the model of every channel of some sensors, side by side."""
     samples = []
-    limits = []
+    rails = []
     labels = []
     for recording, number in units:
         sensor = recording.sensors[number]
@@ -28,36 +33,52 @@ def calibrate(units: Units) -> None:
         if recording.output.derivative:
             settings = [can_differentiate(setting) for setting in settings]
         surveys = [recording.load(SURVEYS, block) for block in recording.blocks_of(sensor)]
-        sensor_limits = recording.call(_limits)(surveys, sensor.select(recording.sensor_ranges), settings)
-        limits.append(sensor_limits)
-        labels.append((recording.key, sensor.select(recording.channels)))
-        samples.append(_sample(recording, sensor, settings, sensor_limits))
+        names = sensor.select(recording.channels)
+        ranges = sensor.select(recording.sensor_ranges)
+        rails.append(recording.call(_rails)(surveys, names, sensor.select(recording.units), ranges, settings))
+        labels.append((recording.key, names))
+        samples.append(_sample(recording, sensor, settings, rails[-1]))
     first_recording, _ = units[0]
-    models = first_recording.call(_choose)(samples, limits, labels)
+    models = first_recording.call(_choose)(samples, rails, labels)
     for place, (recording, number) in enumerate(units):
         recording.save(MODELS, number, models[place])
 
 
-def _limits(surveys: list[list[ChannelSurvey]], ranges: list[Any], settings: list[Any]) -> list[saturation.Limits]:
-    """Each channel's limits, from `surveys` by block and channel."""
-    limits = []
-    for channel, (sensor_range, setting) in enumerate(zip(ranges, settings, strict=True)):
-        extremes = (saturation.Survey.from_array(block[channel].extremes) for block in surveys)
-        limits.append(saturation.limits(extremes, sensor_range, setting.outliers))
-    return limits
+def _rails(
+    surveys: list[list[ChannelSurvey]], names: list[str], units: list[str], ranges: list[Any], settings: list[Any]
+) -> list[saturation.Rails]:
+    """Each channel's rails, from `surveys` by block and channel."""
+    rails: dict[int, saturation.Rails] = {}
+    for axes in sensors_of(names, units):
+        known = []
+        for axis in axes:
+            fine = merge(Survey.from_array(block[axis].extremes) for block in surveys)
+            coarse = merge(Survey.from_array(block[axis].coarse_extremes) for block in surveys)
+            known.append(saturation.ChannelExtremes(fine, coarse, units[axis], ranges[axis], settings[axis].outliers))
+        rails.update(zip(axes, saturation.sensor_rails(known), strict=True))
+    return [rails[channel] for channel in range(len(names))]
 
 
-def _sample(recording: Recording, sensor: Sensor, settings: list[Any], limits: Any) -> Any:
+def _sample(recording: Recording, sensor: Sensor, settings: list[Any], rails: Any) -> Any:
     """The stretches of a sensor's samples from which its models are chosen."""
 
     def read(span: slice) -> tuple[Floats, Any]:
-        return recording.steps(sensor, span.start, span.stop), recording.samples(sensor, span.start, span.stop)
+        values = recording.call(_unwrapped)(recording.samples(sensor, span.start, span.stop), rails)
+        return recording.steps(sensor, span.start, span.stop), values
 
     # A recording that computes at once is read only as far as calibration needs.
     call = recording.call if recording.is_lazy else None
     units = sensor.select(recording.units)
+    limits = [rails[channel].limits for channel in range(len(units))]
     locate = partial(_still_span, recording, sensor)
     return draw_sample(read, sensor.tiling.rows, settings, units=units, limits=limits, locate=locate, call=call)
+
+
+def _unwrapped(values: np.ndarray, rails: list[saturation.Rails]) -> np.ndarray:
+    if not any(own.wraps_at for own in rails):
+        return values
+    rows = np.asarray(values, np.float64)
+    return np.array([unwrapped(y, own.wraps_at)[0] for y, own in zip(rows, rails, strict=True)])
 
 
 def _still_span(recording: Recording, sensor: Sensor, seconds: tuple[float, float]) -> slice:
@@ -74,18 +95,19 @@ def _still_span(recording: Recording, sensor: Sensor, seconds: tuple[float, floa
 
 
 def _choose(
-    samples: list[Any], limits: list[list[saturation.Limits]], labels: list[tuple[Hashable, list[str]]]
+    samples: list[Any], rails: list[list[saturation.Rails]], labels: list[tuple[Hashable, list[str]]]
 ) -> list[list[ChannelModel]]:
     """The models by sensor and channel. `labels` has each sensor's recording and channel names, for warnings."""
     by_sensor = []
-    for choices, sensor_limits, (key, channels) in zip(choose_models(samples), limits, labels, strict=True):
+    for choices, sensor_rails, (key, channels) in zip(choose_models(samples), rails, labels, strict=True):
         models = []
-        for choice, channel_limits, channel in zip(choices, sensor_limits, channels, strict=True):
-            models.append(ChannelModel(_with_limits(choice.model, channel_limits), channel_limits))
-            if choice.warning:
-                warning = NoiseWarning(f"{channel}: {choice.warning}" if channel else choice.warning)
-                warning.recording = key  # type: ignore[attr-defined]
-                warnings.warn(warning, stacklevel=_level_of_caller())
+        for choice, own, channel in zip(choices, sensor_rails, channels, strict=True):
+            models.append(ChannelModel(_with_limits(choice.model, own.limits), own.limits, own.wraps_at))
+            for category, text in ((NoiseWarning, choice.warning), (SaturationWarning, own.warning)):
+                if text:
+                    warning = category(f"{channel}: {text}" if channel else text)
+                    warning.recording = key  # type: ignore[attr-defined]
+                    warnings.warn(warning, stacklevel=_level_of_caller())
         by_sensor.append(models)
     return by_sensor
 

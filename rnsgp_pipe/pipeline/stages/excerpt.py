@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rnsgp_pipe.damage.wrapping import unwrapped
 from rnsgp_pipe.inference import blocks
 from rnsgp_pipe.models import Floats, Windows
 from rnsgp_pipe.pipeline.products import MODELS, ChannelModel
@@ -37,7 +38,8 @@ class Excerpt(NamedTuple):
 
     def channel_blocks(self) -> list[blocks.Block]:
         """The solver's input, one for each channel."""
-        rows = np.ascontiguousarray(self.values, np.float64)
+        recorded = np.ascontiguousarray(self.values, np.float64)
+        rows = [unwrapped(y, chosen.wraps_at) for y, chosen in zip(recorded, self.models, strict=True)]
         fillers = [None] * len(rows) if self.fillers is None else self.fillers
         return [
             blocks.Block(
@@ -53,8 +55,11 @@ class Excerpt(NamedTuple):
                 unit=unit,
                 fillers=kinds,
                 limits=(chosen.limits[0], chosen.limits[1]),
+                wrapped=wrapped,
             )
-            for chosen, y, name, unit, kinds in zip(self.models, rows, self.channels, self.units, fillers, strict=True)
+            for chosen, (y, wrapped), name, unit, kinds in zip(
+                self.models, rows, self.channels, self.units, fillers, strict=True
+            )
         ]
 
 

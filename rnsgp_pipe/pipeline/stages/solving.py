@@ -68,7 +68,9 @@ def _solve(excerpts: list[Excerpt], algorithm: Algorithm) -> list[_SolvedExcerpt
 def _is_clipped(block: blocks.Block, estimates: Arrays) -> np.ndarray:
     """A wild sample may lie beyond a limit, but is not a saturated one."""
     is_tame = estimates.get("outlier_variance", 0) == 0
-    return saturation.is_clipped(block.y[block.core], block.limits) & is_tame
+    is_clipped = saturation.is_clipped(block.y, block.limits)
+    is_clipped[block.wrapped.rows] = True
+    return is_clipped[block.core] & is_tame
 
 
 def _summaries(block: blocks.Block, windows: Arrays, time: np.ndarray | None) -> WindowSummaries:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from rnsgp_pipe.damage import saturation
+from rnsgp_pipe.damage import extremes, saturation
 from rnsgp_pipe.damage.fillers.finding import find_fillers, lost_together, span_to_judge
 from rnsgp_pipe.pipeline.products import FILLERS, SURVEYS, ChannelSurvey
 from rnsgp_pipe.pipeline.stages.recording import Recording, Units
@@ -17,7 +17,7 @@ def survey(units: Units) -> None:
         sensor, block = recording.blocks[number]
         start, stop = sensor.tiling.span(block)
         values = _set_fillers_aside(recording, number, start, stop)
-        recording.save(SURVEYS, number, recording.call(_survey)(values, start))
+        recording.save(SURVEYS, number, recording.call(_survey)(values, start, sensor.select(recording.units)))
 
 
 def _set_fillers_aside(recording: Recording, number: int, start: int, stop: int) -> Any:
@@ -43,9 +43,10 @@ def _own_fillers(values: np.ndarray, judged: list[list[int]], held: list[int], o
     return kinds[:, own] if kinds is not None and kinds[:, own].any() else None
 
 
-def _survey(values: np.ndarray, start: int) -> list[ChannelSurvey]:
+def _survey(values: np.ndarray, start: int, units: list[str]) -> list[ChannelSurvey]:
     surveys = []
-    for y in np.ascontiguousarray(values, np.float64):
+    for y, unit in zip(np.ascontiguousarray(values, np.float64), units, strict=True):
         check_values(y, start)
-        surveys.append(ChannelSurvey(extremes=saturation.survey(y).to_array()))
+        coarse = extremes.coarse_survey(y, saturation.coarse_floor(unit))
+        surveys.append(ChannelSurvey(extremes=extremes.survey(y).to_array(), coarse_extremes=coarse.to_array()))
     return surveys

@@ -6,6 +6,7 @@ edfio decodes them a few megabytes at a time, each piece behind a copy of the he
 import datetime
 import functools
 import io
+import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
@@ -15,12 +16,15 @@ import edfio
 import numpy as np
 import pyarrow as pa
 
+from rnsgp_pipe.damage.full_scale import possible_ranges, range_near
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.readers.formats.frames import typed_table
 from rnsgp_pipe.readers.options import ReadOptions
 from rnsgp_pipe.readers.table import SECOND, Hints, Ints, Table
 
 CHUNK_BYTES = 1 << 21
+# The top of a 12-bit range is one step in 2,048 short of its bottom, and the header rounds both.
+_ROUNDED = 1e-3
 _ONSET = re.compile(rb"([-+]\d{1,9}(?:\.\d*)?)\x14")
 
 
@@ -61,12 +65,22 @@ def open_tables(file: IO[bytes], name: str, options: ReadOptions, stack: ExitSta
         hints = Hints(
             "BDF" if records.is_bdf else "EDF",
             rate=count / records.duration,
-            ranges={signals[index].label: (min(limits[index]), max(limits[index])) for index in own},
+            ranges={signals[index].label: ends for index in own if (ends := _sensor_range(*sorted(limits[index])))},
             warnings=tuple(warnings),
         )
         names = ["time", *(signals[index].label for index in own)]
         tables.append(typed_table(names, ["", *(units[index] for index in own)], functools.partial(read, own), hints))
     return tables
+
+
+def _sensor_range(low: float, high: float) -> tuple[float, float] | None:
+    """The header's range, if it is a sensor's: alike on both sides, and a round number or a usual full scale.
+
+    Many programs write the data's own extremes there, and those say nothing of saturation.
+    """
+    is_round = math.isclose(-low, float(f"{-low:.2g}"), rel_tol=1e-6)
+    is_usual = range_near(-low, possible_ranges(""), _ROUNDED, _ROUNDED) is not None
+    return (low, high) if math.isclose(-low, high, rel_tol=_ROUNDED) and (is_round or is_usual) else None
 
 
 def _start(header: bytes) -> int | None:

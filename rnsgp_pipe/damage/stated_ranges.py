@@ -1,0 +1,77 @@
+"""The user's statement of the sensors' ranges, such as ``acc=8,gyr=2000``, and the channels that it concerns."""
+
+import math
+from collections.abc import Mapping, Sequence
+from fnmatch import fnmatchcase
+from typing import Any
+
+import numpy as np
+
+from rnsgp_pipe.damage.units import one_degree_per_second_in, one_g_in
+from rnsgp_pipe.errors import InputError
+
+# A study may name these for all its files, though some of the files hold only one of them.
+KINDS = ("acc", "gyr", "mag")
+# No sensor's range is so small in m/s² or mg, or so large in rad/s. Such a figure is the data sheet's, in g or deg/s.
+_MOST_IN_G, _LEAST_IN_DEG_PER_S = 16.0, 100.0
+_FORM = "must be a positive number or low:high, for all channels or by sensor, such as acc=8,gyr=2000"
+
+
+def parse_ranges(given: Any) -> tuple[str, ...]:
+    """Items of the form ``key=low:high``, from a number, a mapping, text, or such items."""
+    if isinstance(given, Mapping):
+        pairs = list(given.items())
+    elif isinstance(given, str) or (isinstance(given, list | tuple) and all(isinstance(item, str) for item in given)):
+        items = given.split(",") if isinstance(given, str) else given
+        pairs = [item.rpartition("=")[::2] for item in items]
+    else:
+        pairs = [("", given)]
+    if not pairs:
+        raise InputError(_FORM)
+    return tuple("{}={!r}:{!r}".format(str(key).strip() or "*", *_ends(value)) for key, value in pairs)
+
+
+def _ends(value: Any) -> tuple[float, float]:
+    parts = value.lstrip(" ±").split(":") if isinstance(value, str) else value
+    try:
+        ends = np.asarray(parts, np.float64).ravel().tolist()
+        low, high = (-ends[0], ends[0]) if len(ends) == 1 else ends
+    except (TypeError, ValueError):
+        raise InputError(_FORM) from None
+    if isinstance(value, bool) or not -math.inf < low < high < math.inf:
+        raise InputError(_FORM)
+    return low, high
+
+
+def ranges_by_channel(items: Sequence[str], names: Sequence[str], units: Sequence[str]) -> dict[str, list[float]]:
+    """The lowest and highest value of each channel that the `items` of `parse_ranges` name. A later item prevails."""
+    ranges = {}
+    for item in items:
+        key, _, ends = item.rpartition("=")
+        named = [(name, unit) for name, unit in zip(names, units, strict=True) if _is_named(key.lower(), name, unit)]
+        if not named and key.lower() not in KINDS:
+            raise InputError(
+                f"sensor_range (--sensor-range): there is no channel {key!r}; name acc, gyr or mag, or by name or "
+                f"pattern some of {', '.join(names[:24])}"
+            )
+        low, high = _ends(ends)
+        for name, unit in named:
+            scale = _data_sheet_scale(high, unit)
+            ranges[name] = [scale * low, scale * high]
+    return ranges
+
+
+def _is_named(key: str, name: str, unit: str) -> bool:
+    if key in KINDS:
+        has_its_unit = (key == "acc" and one_g_in(unit)) or (key == "gyr" and one_degree_per_second_in(unit))
+        return bool(has_its_unit) or key in name.lower()
+    return key == name.lower() or any(fnmatchcase(name.lower(), pattern) for pattern in (key, f"{key}_*"))
+
+
+def _data_sheet_scale(high: float, unit: str) -> float:
+    """What brings a range into the channel's unit. That is 1, unless it can only have been meant in g or deg/s."""
+    if (one_g := one_g_in(unit)) and high <= _MOST_IN_G:
+        return one_g
+    if (one_degree_per_second := one_degree_per_second_in(unit)) and high >= _LEAST_IN_DEG_PER_S:
+        return min(one_degree_per_second, 1.0)
+    return 1.0

@@ -1,0 +1,79 @@
+"""Undo the overflow of a signed integer, which writes a value beyond +R as one near −R.
+
+A run has wrapped if the signal heads for one end of the range, jumps to the other and back, and is far smoother with
+the run moved by 2R. Each verdict needs only nearby samples, so blocks do not change it.
+"""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from rnsgp_pipe.models import Floats
+
+# In samples: the longest wrapped run, and how far back the signal must have been well inside the range.
+_LONGEST, _APPROACH = 128, 32
+REACH = 2 * _LONGEST + _APPROACH + 2
+# As shares of R: one of a run's two jumps is at least this large, and "well inside" is within the second.
+_CLEAR_JUMP, _INSIDE = 1.6, 0.9
+# Unwrapping must leave at most this share of the squared second differences. The ringing of an impact can throw
+# a lone sample across the range, so that needs more.
+_ROUGHNESS_LEFT, _ROUGHNESS_LEFT_IF_LONE = 0.25, 0.03
+# The steps off a run, times its length, over its height above R. A parabola gives 4, so above this it was cut off too.
+_CUT_OFF = 6.0
+
+
+class Wrapped(NamedTuple):
+    """The `rows` that had wrapped. `side` is ±1 where they had also saturated, and 0 where their value is now known."""
+
+    rows: np.ndarray
+    side: np.ndarray
+
+
+NONE_WRAPPED = Wrapped(np.empty(0, np.int64), np.empty(0, np.int8))
+
+
+def unwrapped(y: Floats, full_scale: float | None) -> tuple[Floats, Wrapped]:
+    """The values with their wrapped runs put back beyond ±`full_scale`, and where those are."""
+    if full_scale is None:
+        return y, NONE_WRAPPED
+    # A run begins at the sample after a jump, and stops at the sample after the next.
+    edges = 1 + np.flatnonzero(np.abs(np.diff(y)) > full_scale)
+    mended, rows, sides = y.copy(), [], []
+    follows_a_wrap = False
+    for start, stop in pairwise(edges):
+        has_wrapped = _has_wrapped(y, start, stop, full_scale)
+        # The jump that ends one run cannot also begin the next.
+        if has_wrapped and not follows_a_wrap:
+            side = np.sign(y[start - 1])
+            mended[start:stop] += 2 * side * full_scale
+            is_cut_off = _is_cut_off(side * mended[start - 1 : stop + 1], full_scale)
+            rows.append(np.arange(start, stop))
+            sides.append(np.full(stop - start, side * is_cut_off, np.int8))
+        follows_a_wrap = has_wrapped
+    return (mended, Wrapped(np.concatenate(rows), np.concatenate(sides))) if rows else (y, NONE_WRAPPED)
+
+
+def _has_wrapped(y: Floats, start: int, stop: int, full_scale: float) -> bool:
+    if stop - start > _LONGEST or start < 2 or stop + 2 > len(y):
+        return False
+    # In units of the range, with the end that the signal heads for at +1.
+    around = np.sign(y[start - 1]) * y[start - 2 : stop + 2] / full_scale
+    run = around[2:-2]
+    jumps = np.array([around[1] - run[0], around[-2] - run[-1]])
+    if jumps.min() <= 1 or jumps.max() < _CLEAR_JUMP or not (run < 0).all():
+        return False
+    # A square wave is never inside, and a converter that stays at its end for two samples does not overflow there.
+    came_from_inside = (np.abs(y[max(start - _APPROACH, 0) : start]) < _INSIDE * full_scale).any()
+    if not came_from_inside or around[0] == around[1] or around[-1] == around[-2]:
+        return False
+    roughness = np.sum(np.diff(around, 2) ** 2)
+    around[2:-2] += 2
+    share = _ROUGHNESS_LEFT if len(run) > 1 else _ROUGHNESS_LEFT_IF_LONE
+    return bool(np.sum(np.diff(around, 2) ** 2) < share * roughness)
+
+
+def _is_cut_off(peak: Floats, full_scale: float) -> bool:
+    """`peak` is an upright run with the sample on either side. An offset after a saturating converter wraps so."""
+    drop = (peak[1] - peak[0] + peak[-2] - peak[-1]) / 2
+    return bool(drop * (len(peak) - 2) > _CUT_OFF * (peak.max() - full_scale))
