@@ -16,12 +16,14 @@ import xarray as xr
 
 from rnsgp_pipe.analysis.times import is_deferred, nanoseconds
 from rnsgp_pipe.errors import InputError
+from rnsgp_pipe.files.folder import open_folder
 from rnsgp_pipe.files.location import Location, PathLike, locate
 from rnsgp_pipe.files.output import destination
 from rnsgp_pipe.readers.labels import first_spellings, plain_label
 from rnsgp_pipe.store.nodes import SUBJECTS, SUMMARY
 from rnsgp_pipe.store.nodes import Names as NodeNames
 from rnsgp_pipe.store.results import open_node
+from rnsgp_pipe.store.root import UNLISTED_REMEDY, Contents
 from rnsgp_pipe.store.summary import DONE, EARLIER_RESULT
 
 Names = str | Iterable[str] | None
@@ -134,6 +136,7 @@ def select(
         location = locate(results, storage_options)
         location = replace(location, url=location.url.rstrip("/") or "/")
         whole = _of_summary(location, open_node(location, SUMMARY))
+        _warn_of_unlisted(location, whole.table["path"])
     else:
         raise InputError(
             f"give the path or URL of a store, such as 'out.zarr', or a result of smooth or open_results, not a "
@@ -155,6 +158,12 @@ def _with_look_alikes_merged(table: pd.DataFrame, columns: list[str]) -> pd.Data
             if label != first:
                 table.loc[table[column] == label, column] = first
     return table
+
+
+def _warn_of_unlisted(store: Location, paths: Iterable[str]) -> None:
+    if unlisted := Contents.of(open_folder(store)).unlisted(paths):
+        message = f"{len(unlisted)} recordings lie in the store but not in its summary, and are left out"
+        warnings.warn(f"{message}: {listed(unlisted)}; {UNLISTED_REMEDY}", stacklevel=4)
 
 
 def time_dimension(result: xr.Dataset, dim: Hashable | None) -> Hashable:

@@ -7,13 +7,13 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from rnsgp_pipe.cli import export, inspect, report, restore, run, status, summarise, verify
+from rnsgp_pipe.cli import export, inspect, merge, report, restore, run, status, summarise, verify
 from rnsgp_pipe.cli.arguments import INTERRUPTED, SOME_FAILED, WRONG_CALL, Parser
 from rnsgp_pipe.errors import InputError, RnsgpError
 from rnsgp_pipe.pipeline import process
 from rnsgp_pipe.version import __version__
 
-COMMANDS = (restore, run, inspect, status, verify, report, summarise, export)
+COMMANDS = (restore, run, inspect, status, verify, merge, report, summarise, export)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

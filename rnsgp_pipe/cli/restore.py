@@ -34,7 +34,11 @@ def main(arguments: Arguments) -> int:
     store = folder.child(STORE)
     defaults = Settings(output=Output(fill=True), join=True, join_synchronised=True)
     outcome = run.run_and_print(arguments, store.url, defaults)
-    code = run.exit_status(outcome)
+    code = run.exit_status(outcome, arguments.allow_failures)
+    if not outcome.is_complete:
+        if not arguments.quiet:
+            print("the tables and the report are left to the shard that ends last, or to a call without --shard")
+        return code
     if not any(row.status == DONE for row in outcome.store.rows.values()):
         return code
 

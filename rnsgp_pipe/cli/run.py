@@ -23,6 +23,8 @@ def add_arguments(
     add("--join", action=argparse.BooleanOptionalAction, help="make one recording of the files of a wearing's sensors")
     add("--subject-from", choices=("folder", "file"), help="whose name is the subject's (default: folder)")
     add("-q", "--quiet", action="store_true", help="print only failures")
+    add("--allow-failures", action="store_true", help="exit 0 even if some recordings fail, as workflow tools need")
+    add("--shard", metavar="I/N", help="do only the I-th of N shares of the recordings; shards can run at once")
 
     where = parser.add_argument_group(
         "where to run (default: a thread on each core, or a process for many short files)"
@@ -54,13 +56,14 @@ def add_arguments(
 
 def main(arguments: Arguments) -> int:
     """Smooth recordings into a Zarr store, or resume doing so."""
-    return exit_status(run_and_print(arguments, arguments.output))
+    return exit_status(run_and_print(arguments, arguments.output), arguments.allow_failures)
 
 
-def exit_status(outcome: "StudyOutcome") -> int:
+def exit_status(outcome: "StudyOutcome", allow_failures: bool) -> int:
     from rnsgp_pipe.store.summary import FAILED
 
-    return SOME_FAILED if any(row.status == FAILED for row in outcome.rows) else DONE
+    has_failures = any(row.status == FAILED for row in outcome.rows)
+    return SOME_FAILED if has_failures and not allow_failures else DONE
 
 
 def run_and_print(arguments: Arguments, store: str, defaults: "Settings | None" = None) -> "StudyOutcome":
@@ -87,7 +90,15 @@ def run_and_print(arguments: Arguments, store: str, defaults: "Settings | None" 
         terminal.progress("checking the store", quiet=arguments.quiet, delay=0) as report,
     ):
         folder = folder_at(store)
-        outcome = run_study(study, folder, resources, arguments.overwrite, report, may_spawn=arguments.is_own_process)
+        outcome = run_study(
+            study,
+            folder,
+            resources,
+            arguments.overwrite,
+            report,
+            may_spawn=arguments.is_own_process,
+            shard=arguments.shard,
+        )
     terminal.print_outcome(outcome.rows, outcome.kept, outcome.store, arguments.quiet)
     for text in outcome.warnings:
         print(terminal.plain(f"warning: {text}"), file=sys.stderr)

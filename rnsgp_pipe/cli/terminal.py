@@ -16,6 +16,7 @@ from rich.text import Text
 from rnsgp_pipe.damage.shares import percent
 from rnsgp_pipe.pipeline.run import remarks
 from rnsgp_pipe.pipeline.status import Status
+from rnsgp_pipe.store.root import UNLISTED_REMEDY
 from rnsgp_pipe.store.summary import DONE, FAILED, PENDING, Row
 from rnsgp_pipe.store.writer import Store
 
@@ -136,13 +137,31 @@ def _table(rows: Sequence[Row]) -> Table:
 def describe_status(status: Status) -> str:
     counts = Counter(row.status for row in status.rows)
     lines = [", ".join(f"{counts[name]} {name}" for name in (DONE, PENDING, FAILED))]
-    lines += [f"locked by process {run['pid']} on {run['host']}" for run in status.runs]
+    lines += _shortened([f"locked by process {run['pid']} on {run['host']}" for run in status.runs])
+    shards = status.awaited_shards()
+    for total in sorted({shard.total for shard in shards}):
+        numbers = [shard.number for shard in shards if shard.total == total]
+        lines.append(f"unfinished shards of {total}: {_as_ranges(numbers)}")
     if counts[PENDING] and not status.runs:
         lines.append("no run is going; run the same command again to resume")
     pending = sorted((row for row in status.rows if row.status == PENDING), key=lambda r: r.path not in status.progress)
     lines += _shortened([f"pending: {_named(row)}: {status.progress.get(row.path, 'not begun')}" for row in pending])
     lines += [f"failed: {_named(row)}: {row.reason}" for row in status.rows if row.status == FAILED]
+    if status.unlisted:
+        lines += _shortened([f"not in the summary: {path}" for path in status.unlisted])
+        lines.append(UNLISTED_REMEDY)
     return "\n".join(plain(line) for line in lines)
+
+
+def _as_ranges(numbers: Sequence[int]) -> str:
+    """Ascending numbers as `sbatch --array` takes them, such as 2,5-8."""
+    ranges: list[list[int]] = []
+    for number in numbers:
+        if ranges and ranges[-1][-1] == number - 1:
+            ranges[-1][1:] = [number]
+        else:
+            ranges.append([number])
+    return ",".join("-".join(map(str, ends)) for ends in ranges)
 
 
 def _named(row: Row) -> str:

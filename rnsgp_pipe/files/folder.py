@@ -19,6 +19,9 @@ from rnsgp_pipe.files.location import Location, PathLike, file_system, locate
 
 WORK = ".work"
 
+# Another shard may remove a folder as empty just when a file is to go into it. That is rare, and very rare twice.
+_WRITE_ATTEMPTS = 8
+
 
 class StoreError(RnsgpError):
     """The store cannot be read or written. It stops the run, which can be resumed."""
@@ -156,20 +159,22 @@ class _LocalFolder(Folder):
         # Partial files stay out of the Zarr hierarchy, so that a killed run leaves nothing there.
         partial = Path(self._path(f"{WORK}/partial/{uuid.uuid4().hex}"))
         try:
-            try:
-                partial.write_bytes(data)
-            except FileNotFoundError:
-                partial.parent.mkdir(parents=True, exist_ok=True)
-                partial.write_bytes(data)
-            try:
-                os.replace(partial, path)
-            except FileNotFoundError:
-                os.makedirs(os.path.dirname(path), exist_ok=True)
-                os.replace(partial, path)
+            for attempt in range(1, _WRITE_ATTEMPTS + 1):
+                try:
+                    return _write_through(partial, path, data)
+                except (FileNotFoundError, FileExistsError):
+                    if attempt == _WRITE_ATTEMPTS:
+                        raise
         except BaseException:
             with suppress(OSError):
                 partial.unlink()
             raise
+
+    def names(self, key: str = "") -> list[str]:
+        # fsspec would look at each entry too, and may give up on the folder if another process removes one meanwhile.
+        with self._reporting("list"), suppress(FileNotFoundError, NotADirectoryError):
+            return sorted(os.listdir(self._path(key)))
+        return []
 
     def walk(self, key: str) -> list[str]:
         folders = (
@@ -194,6 +199,20 @@ class _LocalFolder(Folder):
             if not files:
                 with suppress(OSError):
                     os.rmdir(folder)
+
+
+def _write_through(partial: Path, path: str, data: bytes) -> None:
+    """Write a file under another name and rename it. Folders are made only when they turn out to be missing."""
+    try:
+        partial.write_bytes(data)
+    except FileNotFoundError:
+        partial.parent.mkdir(parents=True, exist_ok=True)
+        partial.write_bytes(data)
+    try:
+        os.replace(partial, path)
+    except FileNotFoundError:
+        os.makedirs(os.path.dirname(path), exist_ok=True)
+        os.replace(partial, path)
 
 
 class _ObjectFolder(Folder):

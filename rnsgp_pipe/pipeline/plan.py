@@ -2,17 +2,19 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 from rnsgp_pipe import version
 from rnsgp_pipe.catalog.specs import RecordingSpec, Study
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.files.folder import to_json
+from rnsgp_pipe.files.folder import WORK, to_json
 from rnsgp_pipe.models import variables
 from rnsgp_pipe.pipeline.fingerprint import SIMULATED, describe, fingerprint, is_gone, size, unchanged_stamp
 from rnsgp_pipe.pipeline.matching import counted_twice, former_keys, has_settings, origin
-from rnsgp_pipe.pipeline.tables import LongTable, read_table
+from rnsgp_pipe.pipeline.shards import Share
+from rnsgp_pipe.pipeline.tables import TABLES, LongTable, read_table
 from rnsgp_pipe.pipeline.work import INGESTED, JOBS, Ingested, Job, Part, read_destination, retire, work_folder
 from rnsgp_pipe.readers.labels import plain_label
 from rnsgp_pipe.store import publish
@@ -36,15 +38,16 @@ class Verdict(NamedTuple):
 class Planner:
     """Makes the jobs of a run, and keeps the store's rows in step with them. `keys` are this run's recordings."""
 
-    def __init__(self, study: Study, store: Store, lease: Lease, overwrite: bool) -> None:
+    def __init__(self, study: Study, share: Share, store: Store, lease: Lease, overwrite: bool) -> None:
         self._store, self._lease, self._subjects, self._overwrite = store, lease, study.subjects, overwrite
-        renamed = (replace(s, subject=printable(s.subject), name=printable(s.name)) for s in study.recordings)
-        self._specs = {(spec.subject, spec.name): spec for spec in renamed}
+        self._share = share
+        self._specs = share.own_specs()
         self._names = Names([(row.key, row.path) for row in store.rows.values()], store.taken)
         self._metadata = {key: row.metadata for key, row in store.rows.items()}
         self._results: dict[Key, list[str]] = defaultdict(list)
         for path, node in store.recordings.items():
-            self._results[origin(node.attributes)].append(path)
+            if not share.is_foreign(Row.finished(path, node)):
+                self._results[origin(node.attributes)].append(path)
         self._set_aside = set(member_names(store.folder, SET_ASIDE))
         self._current: set[str] = set()
         self._begun: set[str] = set()
@@ -55,9 +58,11 @@ class Planner:
     def jobs(self) -> list[Job]:
         """What is left to do. If results would have to be replaced without `overwrite`, nothing is changed."""
         renamed = self._recognise()
-        verdicts = dict(zip(self._specs, side_by_side(self._verdict, self._specs), strict=True))
         paths = [path for key in self._specs for path in self._results.get(key, ())]
-        self._store.check(paths, thorough=self._overwrite)
+        # Results that are about to be renamed must not be claimed by another shard meanwhile.
+        with nullcontext() if renamed else self._store.out_of_turn():
+            verdicts = dict(zip(self._specs, side_by_side(self._verdict, self._specs), strict=True))
+            self._store.check(paths, thorough=self._overwrite)
         if not self._overwrite:
             self._refuse({key: each.change for key, each in verdicts.items() if each.change})
         self._lease.check()
@@ -65,6 +70,7 @@ class Planner:
         self._begun = self.clean_up(keep_all=True)
         self._forget_vanished()
         self._rename(renamed)
+        self._announce_other_shards()
 
         jobs = []
         for key, spec in self._specs.items():
@@ -79,6 +85,11 @@ class Planner:
 
     def split(self, job: Job, table: LongTable) -> list[Job]:
         """The jobs of a long table's subjects, which take the table's place in the summary."""
+        with self._store.in_turn():
+            self._names.learn((row.key, row.path) for row in self._store.rows.values())
+            return self._split(job, table)
+
+    def _split(self, job: Job, table: LongTable) -> list[Job]:
         store, keys = self._store, [(printable(subject), job.spec.name) for subject, _ in table.pieces]
         own = {Row.finished(path, store.recordings[path]).key: path for path in self._results[job.key]}
         for key in keys:
@@ -95,13 +106,17 @@ class Planner:
         return [self._job(self._of(job.spec, key[0]), part) for key, part in parts if own.get(key) not in self._current]
 
     def commit(self) -> None:
-        self._lease.check()
-        self._store.commit()
+        with self._store.in_turn():
+            self._lease.check()
+            self._store.commit()
 
     def clean_up(self, keep_all: bool = False) -> set[str]:
         """Retire work that was published or belongs to no pending recording, and return the folders of the rest."""
         folder, kept = self._store.folder, set()
-        for work in (f"{JOBS}/{name}" for name in folder.names(JOBS)):
+        begun = {f"{JOBS}/{name}" for name in folder.names(JOBS)}
+        if not self._store.is_alone:
+            begun -= {work_folder(row.path) for row in self._store.rows.values() if self._share.is_foreign(row)}
+        for work in sorted(begun):
             if (destination := read_destination(folder, work)) is not None:
                 row, node = (
                     self._store.rows.get(tuple(destination["key"])),
@@ -122,7 +137,7 @@ class Planner:
 
         def say(items: Iterable[str], text: str) -> None:
             if items := list(items):
-                said.append(f"{text}: {_listed(items, ', ')}")
+                said.append(f"{text}: {in_short(items, ', ')}")
 
         earlier = [name for name, found in results.items() if found["results_version"] != version.RESULTS_VERSION]
         mixed = ", so the cohort is mixed" * (len({found["results_version"] for found in results.values()}) > 1)
@@ -155,6 +170,18 @@ class Planner:
         )
         return said
 
+    def _announce_other_shards(self) -> None:
+        """List what other shards have yet to do as pending, so that the store never looks complete before it is."""
+        rows, share = self._store.rows, self._share
+        if share.shard is None:
+            return
+        self._names.learn((row.key, row.path) for row in rows.values())
+        listed_sources = {row.source for row in rows.values()} - {SIMULATED}
+        for key, spec in share.specs.items():
+            if key not in rows and describe(spec.source) not in listed_sources:
+                rows[key] = share.pending_row(spec, self._names.path(key))
+        rows |= {key: share.with_shard_named(row) for key, row in rows.items() if row.status == PENDING}
+
     def _attributes(self, path: str) -> dict[str, Any]:
         return self._store.recordings[path].attributes
 
@@ -175,7 +202,7 @@ class Planner:
                 self._results[key], renamed[key] = self._results.pop(former), former
         if unchanged:
             self._warnings.append(
-                f"these keep their names in the store, which a catalog can change: {_listed(unchanged, '; ')}"
+                f"these keep their names in the store, which a catalog can change: {in_short(unchanged, '; ')}"
             )
         return renamed
 
@@ -205,7 +232,7 @@ class Planner:
                 self._results[key][number], self._metadata[own] = target, found["metadata"]
         store.move(moves)
         if told:
-            self._warnings.append(f"results have been renamed with their sources: {_listed(told, ', ')}")
+            self._warnings.append(f"results have been renamed with their sources: {in_short(told, ', ')}")
 
     def _verdict(self, key: Key) -> Verdict:
         spec, stamp = self._specs[key], None
@@ -274,9 +301,7 @@ class Planner:
         if not spec.from_catalog:
             spec = replace(spec, metadata={**self._metadata.get((spec.subject, spec.name), {}), **spec.metadata})
         job = self._new_job(spec, part)
-        store.rows[job.key] = Row(
-            subject=spec.subject, name=spec.name, path=job.path, source=describe(spec.source), metadata=spec.metadata
-        )
+        store.rows[job.key] = self._share.pending_row(spec, job.path)
         self.keys.add(job.key)
         if job.work in self._begun:
             found = folder.get_json(f"{job.work}/{INGESTED}")
@@ -294,7 +319,8 @@ class Planner:
         row = self._store.rows.get(key)
         is_held = row is not None and row.path in self._store.recordings
         is_orphan = row is not None and key not in self.keys and is_gone(row.source, table.source)
-        if key in self.keys or (is_held and not (is_orphan and self._overwrite)):
+        is_foreign = self._share.is_foreign_key(key) or (row is not None and self._share.is_foreign(row))
+        if key in self.keys or is_foreign or (is_held and not (is_orphan and self._overwrite)):
             raise InputError(
                 f"{table.source}: its subject {key[0]!r} already has a recording named {key[1]!r}"
                 + (
@@ -311,6 +337,8 @@ class Planner:
         """
         store, sources = self._store, {describe(spec.source) for spec in self._specs.values()}
         for key, row in list(store.rows.items()):
+            if self._share.is_foreign(row):
+                continue
             if row.status != DONE and (row.source in sources or is_gone(row.source)):
                 if row.path in store.recordings:
                     store.add(row.path, store.recordings[row.path], is_new=False)
@@ -331,11 +359,18 @@ class Planner:
             if row.path in store.damaged and is_named:
                 lines.append(f"{_named(row.key)}: it is damaged ({store.damaged[row.path]})")
         if lines:
-            listed = _listed(lines, "\n  ")
+            listed = in_short(lines, "\n  ")
             raise InputError(
                 f"{store.folder.location} has finished results that this run would replace:\n  {listed}\n"
                 "Add --overwrite to replace them, or name another store."
             )
+
+
+def put_in_order(store: Store) -> None:
+    """Close a store in which nobody else is at work, and remove what interrupted writers have left."""
+    store.close()
+    for leftovers in (TABLES, f"{WORK}/partial"):
+        store.folder.remove_tree(leftovers)
 
 
 def _names_written(spec: RecordingSpec) -> set[str]:
@@ -348,5 +383,6 @@ def _named(key: Key) -> str:
     return "/".join(key)
 
 
-def _listed(items: list[str], between: str) -> str:
+def in_short(items: list[str], between: str) -> str:
+    """The first few of some items, and how many more there are."""
     return between.join([*items[:_SHOWN], *[f"and {len(items) - _SHOWN} more"] * (len(items) > _SHOWN)])

@@ -14,20 +14,21 @@ from rnsgp_pipe.catalog.specs import ModelSettings
 from rnsgp_pipe.catalog.study import ClusterSettings, Study, load_study
 from rnsgp_pipe.damage.shares import percent
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.files.folder import WORK, Folder, PathLike, folder_at
+from rnsgp_pipe.files.folder import Folder, PathLike, folder_at
 from rnsgp_pipe.models import Algorithm, Calibration, StateSpaceNSGP, checks
 from rnsgp_pipe.models.serialise import unknown_key
 from rnsgp_pipe.pipeline import fingerprint
 from rnsgp_pipe.pipeline.executors import Executor, Threads
-from rnsgp_pipe.pipeline.plan import Planner
+from rnsgp_pipe.pipeline.plan import Planner, put_in_order
 from rnsgp_pipe.pipeline.scheduler import Report, Scheduler
-from rnsgp_pipe.pipeline.tables import TABLES
+from rnsgp_pipe.pipeline.shards import Shard, Share
 from rnsgp_pipe.pipeline.tasks import diverted_warnings
 from rnsgp_pipe.pipeline.work import Job
 from rnsgp_pipe.readers import OPTIONS
-from rnsgp_pipe.store.lock import locked
+from rnsgp_pipe.store.lock import TURNS, locked
 from rnsgp_pipe.store.root import format_of
-from rnsgp_pipe.store.summary import DONE, FAILED, Row
+from rnsgp_pipe.store.shared import shared_store
+from rnsgp_pipe.store.summary import DONE, FAILED, PENDING, Row
 from rnsgp_pipe.store.writer import Store
 
 # Starting a process costs about as much as this many short recordings.
@@ -79,12 +80,16 @@ class Resources:
 
 
 class StudyOutcome(NamedTuple):
-    """The summary's rows for a run's recordings, the store as the run left it, and warnings about the store."""
+    """The summary's rows for a run's recordings, the store as the run left it, and warnings about the store.
+
+    `is_complete` is False for a shard that ends while others still work, or have recordings left to do.
+    """
 
     rows: list[Row]
     kept: int
     store: Store
     warnings: list[str]
+    is_complete: bool = True
 
 
 def run(
@@ -106,6 +111,7 @@ def run(
     join: bool | None = None,
     subject_from: str | None = None,
     overwrite: bool = False,
+    shard: str | tuple[int, int] | None = None,
     storage_options: Mapping[str, Any] | None = None,
     **settings: Any,
 ) -> RunResult:
@@ -148,6 +154,9 @@ def run(
         Whether a subject is named after its folder, as by default, or after each file.
     overwrite : bool
         Replace finished results that are damaged, or whose source, settings or method have changed.
+    shard : str or pair of int, optional
+        "I/N" or (I, N): do only the I-th of N fixed shares of the recordings, counted from 1. The shards of one study
+        may write to one store at once, and in any order.
     storage_options : mapping, optional
         For fsspec, to reach the sources and the store.
     **settings
@@ -181,7 +190,7 @@ def run(
         subject_from=subject_from,
         storage_options=storage_options,
     )
-    outcome = run_study(study, folder_at(output, storage_options), resources, overwrite)
+    outcome = run_study(study, folder_at(output, storage_options), resources, overwrite, shard=shard)
     rows, kept = outcome.rows, outcome.kept
     for text, category in remarks(rows, outcome.store):
         if category is None:
@@ -242,8 +251,10 @@ def run_study(
     overwrite: bool,
     report: Report | None = None,
     may_spawn: bool = False,
+    shard: str | tuple[int, int] | None = None,
 ) -> StudyOutcome:
     """Do what the store lacks. A program that is safe to import again `may_spawn` workers where they are faster."""
+    share = Share(study.recordings, None if shard is None else Shard.parse(shard))
     _check_outputs(study)
     for note in study.notes:
         _logger.info("%s", note)
@@ -255,21 +266,41 @@ def run_study(
     with ExitStack() as stack:
         # A wrong address is found before the store is touched, but no workers are started until there is work.
         executor = stack.enter_context(_executor(cluster, resources)) if cluster.scheduler else None
-        lease = stack.enter_context(locked(folder))
-        store = Store(folder)
-        planner = Planner(study, store, lease, overwrite)
-        if jobs := planner.jobs():
+        planner, store, jobs = stack.enter_context(_writing(study, share, folder, overwrite))
+        if jobs:
             if may_spawn and resources == Resources() and cluster == ClusterSettings() and _are_many_and_short(jobs):
                 cluster = replace(cluster, workers=min(_usable_cores(), len(jobs) // RECORDINGS_A_PROCESS))
             with diverted_warnings(), nullcontext(executor) if executor else _executor(cluster, resources) as chosen:
                 Scheduler(store, planner, chosen, report or (lambda *progress: None)).run(jobs)
-        lease.check()
-        planner.clean_up()
-        store.close()
-        for leftovers in (TABLES, f"{WORK}/partial"):
-            folder.remove_tree(leftovers)
     rows = [store.rows[key] for key in sorted(planner.keys)]
-    return StudyOutcome(rows, planner.kept, store, [*planner.warnings(), *_one_subject_warning(study, store)])
+    is_awaited = any(row.status == PENDING and share.is_foreign(row) for row in store.rows.values())
+    said = [*planner.warnings(), *_one_subject_warning(study, store)]
+    return StudyOutcome(rows, planner.kept, store, said, is_complete=store.is_alone and not is_awaited)
+
+
+@contextmanager
+def _writing(study: Study, share: Share, folder: Folder, overwrite: bool) -> Iterator[tuple[Planner, Store, list[Job]]]:
+    """Claim the store and plan the jobs. Once they are done, whoever is alone in the store puts it in order."""
+    if (seat := share.seat()) is None:
+        with locked(folder) as lease:
+            store = Store(folder)
+            planner = Planner(study, share, store, lease, overwrite)
+            yield planner, store, planner.jobs()
+            lease.check()
+            planner.clean_up()
+            put_in_order(store)
+            folder.remove_tree(TURNS)
+        return
+    with shared_store(folder, seat, share) as shared:
+        planner = Planner(study, share, shared, shared.lease, overwrite)
+        jobs = planner.jobs()
+        shared.end_turn()
+        yield planner, shared, jobs
+        shared.begin_last_turn()
+        if shared.is_alone:
+            planner.clean_up()
+            put_in_order(shared)
+        shared.leave()
 
 
 def _one_subject_warning(study: Study, store: Store) -> list[str]:

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from rnsgp_pipe.files.folder import Folder
 from rnsgp_pipe.pipeline.products import SMOOTHED, SUMMARIES
+from rnsgp_pipe.pipeline.shards import Shard
 from rnsgp_pipe.pipeline.work import INGESTED, JOBS, Ingested, work_folder
 from rnsgp_pipe.store.arrays import Tiling
 from rnsgp_pipe.store.lock import holders
@@ -12,24 +13,35 @@ from rnsgp_pipe.store.summary import DONE, FAILED, PENDING, Row
 
 
 class Status(NamedTuple):
-    """`progress` describes the pending recordings that have been begun, by path. `runs` hold the lock."""
+    """`progress` describes the pending recordings that have been begun, by path. `runs` hold the lock.
+
+    `unlisted` are the paths of recordings that the summary lacks.
+    """
 
     rows: list[Row]
     progress: dict[str, str]
     runs: list[dict[str, Any]]
+    unlisted: list[str]
+
+    def awaited_shards(self) -> list[Shard]:
+        """The shards that have recordings left to do."""
+        return sorted({shard for row in self.rows if (shard := Shard.awaited_by(row)) is not None})
 
     def to_mapping(self) -> dict[str, Any]:
         counts = {name: sum(row.status == name for row in self.rows) for name in (DONE, PENDING, FAILED)}
         fields = ("subject", "name", "path", "status", "reason")
         recordings = [{name: getattr(row, name) for name in fields} for row in self.rows]
-        return {**counts, "locked": bool(self.runs), "recordings": recordings}
+        missing = {"awaited_shards": list(map(str, self.awaited_shards())), "unlisted": self.unlisted}
+        return {**counts, "locked": bool(self.runs), "recordings": recordings, **missing}
 
 
 def read_status(folder: Folder) -> Status:
-    rows = Contents.of(folder).rows()
+    contents = Contents.of(folder)
+    rows = contents.rows()
     begun = {f"{JOBS}/{name}" for name in folder.names(JOBS)}
     underway = [row.path for row in rows if row.status == PENDING and work_folder(row.path) in begun]
-    return Status(rows, {path: _progress(folder, work_folder(path)) for path in underway}, holders(folder))
+    progress = {path: _progress(folder, work_folder(path)) for path in underway}
+    return Status(rows, progress, holders(folder), contents.unlisted(row.path for row in rows))
 
 
 def _progress(folder: Folder, work: str) -> str:

@@ -3,6 +3,8 @@
 Each run writes a claim of its own and then lists the claims. Of two that start together, at least one sees the other.
 A claim is dead when its process is gone or, on another machine, when its heartbeat has stopped. No clocks are compared.
 Tasks check their run's claim before they write, so the stragglers of a run that was taken over stop.
+
+The shards of a job array hold their claims side by side, and use the same method to take turns at the summary.
 """
 
 import json
@@ -13,11 +15,12 @@ import socket
 import threading
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from itertools import count
-from typing import Any
+from typing import Any, NamedTuple
 
 import psutil
 
@@ -30,8 +33,12 @@ SILENCE_SECONDS = 30.0
 LONG_SILENCE_SECONDS = 300.0
 
 CLAIMS = f"{WORK}/claims"
+TURNS = f"{WORK}/turns"
 
 _ATTEMPTS = 3
+# The pause between two looks at the turn grows, so that thousands of waiting shards do not swamp a file server.
+_FIRST_PAUSE_SECONDS = 0.02
+_LONGEST_PAUSE_SECONDS = 3.0
 _logger = logging.getLogger(__name__)
 
 
@@ -50,23 +57,71 @@ class Lease:
             )
 
 
+class Seat(NamedTuple):
+    """A shard's place in a job array. Its claim admits those of the same `array` that have another `number`."""
+
+    array: str
+    number: int
+
+
 @contextmanager
-def locked(folder: Folder) -> Iterator[Lease]:
-    lease = Lease(folder, f"{CLAIMS}/{uuid.uuid4().hex}")
+def locked(folder: Folder, seat: Seat | None = None) -> Iterator[Lease]:
+    """Claim the store, or refuse if another run has it."""
+    # The seat is in the claim's name, so that one listing tells a shard its rivals.
+    prefix = "" if seat is None else f"{seat.array}-{seat.number}-"
+    lease = Lease(folder, f"{CLAIMS}/{prefix}{uuid.uuid4().hex}")
+    with _held(lease, partial(_acquire, lease, seat)):
+        yield lease
+
+
+@contextmanager
+def turn(folder: Folder) -> Iterator[Lease]:
+    """Wait until no other shard is changing what they all share."""
+    lease = Lease(folder, f"{TURNS}/{uuid.uuid4().hex}")
+    with _held(lease, partial(_wait_for_turn, lease)):
+        yield lease
+
+
+def is_alone(lease: Lease) -> bool:
+    """Whether no other shard may be at work. The claims of those that are known to be dead are removed."""
+    for key in _keys(lease.folder, CLAIMS):
+        if key != lease.key:
+            claim = _read_claim(lease.folder, key)
+            if claim is not None and is_running(claim) is not False:
+                return False
+            lease.folder.remove([key])
+    return True
+
+
+def refuse_rivals(folder: Folder, seat: Seat | None) -> None:
+    """Remove the dead claims that stand in the way, and raise if a living one does."""
+    if (rival := _living_rival(folder, _rival_keys(folder, seat))) is None:
+        return
+    advice = "wait for it, or stop it"
+    if seat is not None:
+        advice += ". Shards write side by side only if they have the same sources and N, and each another I"
+    raise InputError(
+        f"{folder.location}: another run is writing to this store (process {rival['pid']} on {rival['host']}); {advice}"
+    )
+
+
+@contextmanager
+def _held(lease: Lease, acquire: Callable[[], None]) -> Iterator[None]:
+    folder = lease.folder
     released = threading.Event()
     heart = threading.Thread(target=_beat, args=(lease, released), daemon=True)
     try:
-        _acquire(lease)
+        acquire()
         heart.start()
-        yield lease
+        yield
     finally:
         released.set()
         if held := heart.is_alive():
             heart.join()
         with suppress(StoreError):
             folder.remove([lease.key])
-        if held:
-            folder.prune(WORK)
+            if held and not folder.names(CLAIMS):
+                folder.prune(WORK)
 
 
 def holders(folder: Folder) -> list[dict[str, Any]]:
@@ -93,41 +148,93 @@ def is_running(claim: dict[str, Any]) -> bool | None:
         return None
 
 
-def _acquire(lease: Lease) -> None:
+def _acquire(lease: Lease, seat: Seat | None) -> None:
     folder = lease.folder
     for _ in range(_ATTEMPTS):
-        if (rival := _living_rival(lease)) is not None:
-            break
+        refuse_rivals(folder, seat)
         folder.write({lease.key: _claim(0)})
-        if folder.names(CLAIMS) == [lease.key.rpartition("/")[2]]:
+        if _rival_keys(folder, seat) == [lease.key]:
             return
         folder.remove([lease.key])
         time.sleep(random.uniform(0.0, 0.5))
-    where = "" if rival is None else f" (process {rival['pid']} on {rival['host']})"
-    raise InputError(f"{folder.location}: another run is writing to this store{where}; wait for it, or stop it")
+    raise InputError(f"{folder.location}: another run is writing to this store; wait for it, or stop it")
 
 
-def _living_rival(lease: Lease) -> dict[str, Any] | None:
-    """Remove dead claims, and return a living one if there is any."""
+def _wait_for_turn(lease: Lease) -> None:
     folder = lease.folder
-    for key in (f"{CLAIMS}/{name}" for name in folder.names(CLAIMS)):
-        with suppress(json.JSONDecodeError):
-            if (claim := folder.get_json(key)) is not None:
-                running = is_running(claim)
-                if running or (running is None and _has_heartbeat(folder, key, claim)):
-                    return claim
-        folder.remove([key])
+    pause = _FIRST_PAUSE_SECONDS
+    last_beats: dict[str, tuple[Any, float]] = {}
+    while True:
+        if not (keys := _keys(folder, TURNS)):
+            folder.write({lease.key: _claim(0)})
+            if _keys(folder, TURNS) == [lease.key]:
+                return
+            folder.remove([lease.key])
+        for key in keys:
+            claim = _read_claim(folder, key)
+            if key not in last_beats or last_beats[key][0] != claim:
+                last_beats[key] = claim, time.monotonic()
+            is_silent = time.monotonic() > last_beats[key][1] + SILENCE_SECONDS
+            running = claim is not None and is_running(claim)
+            if running is False or (running is None and is_silent):
+                folder.remove([key])
+        time.sleep(random.uniform(0.0, pause))
+        pause = min(1.5 * pause, _LONGEST_PAUSE_SECONDS)
+
+
+def _keys(folder: Folder, kind: str) -> list[str]:
+    return [f"{kind}/{name}" for name in folder.names(kind)]
+
+
+def _rival_keys(folder: Folder, seat: Seat | None) -> list[str]:
+    """The claims beside which a run may not write."""
+    keys = _keys(folder, CLAIMS)
+    if seat is None:
+        return keys
+    same_array = f"{CLAIMS}/{seat.array}-"
+    same_seat = f"{same_array}{seat.number}-"
+    return [key for key in keys if key.startswith(same_seat) or not key.startswith(same_array)]
+
+
+def _read_claim(folder: Folder, key: str) -> dict[str, Any] | None:
+    try:
+        return folder.get_json(key)
+    except json.JSONDecodeError:
+        return None
+
+
+def _living_rival(folder: Folder, keys: list[str]) -> dict[str, Any] | None:
+    """Remove the dead ones of these claims, and return a living one if there is any."""
+    elsewhere = {}
+    for key in keys:
+        claim = _read_claim(folder, key)
+        if claim is None or (running := is_running(claim)) is False:
+            folder.remove([key])
+        elif running:
+            return claim
+        else:
+            elsewhere[key] = claim
+    if elsewhere and (rival := _first_heartbeat(folder, elsewhere)) is not None:
+        return rival
+    folder.remove(elsewhere)
     return None
 
 
-def _has_heartbeat(folder: Folder, key: str, claim: dict[str, Any]) -> bool:
-    _logger.info("a run on %s holds the store; waiting up to %g s for a sign of life", claim["host"], SILENCE_SECONDS)
+def _first_heartbeat(folder: Folder, claims: dict[str, dict[str, Any]]) -> dict[str, Any] | None:
+    """All are watched together, since a cancelled job array leaves a claim for each of its tasks."""
+    host = next(iter(claims.values()))["host"]
+    _logger.info("a run on %s holds the store; waiting up to %g s for a sign of life", host, SILENCE_SECONDS)
     deadline = time.monotonic() + SILENCE_SECONDS
-    while time.monotonic() < deadline:
+    watched = dict(claims)
+    while watched and time.monotonic() < deadline:
         time.sleep(HEARTBEAT_SECONDS / 4)
-        if (latest := folder.get_json(key)) != claim:
-            return latest is not None
-    return False
+        for key, claim in list(watched.items()):
+            latest = _read_claim(folder, key)
+            if latest is None:
+                del watched[key]
+            elif latest != claim:
+                return latest
+    return None
 
 
 def _beat(lease: Lease, released: threading.Event) -> None:

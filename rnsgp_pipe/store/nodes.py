@@ -161,10 +161,15 @@ class Names:
 
     def __init__(self, known: Iterable[tuple[Key, str]], taken: Iterable[str] = ()) -> None:
         self._paths: dict[tuple[str, ...], str] = {}
+        self._taken = {_folded(path) for path in taken}
+        self.learn(known)
+
+    def learn(self, known: Iterable[tuple[Key, str]]) -> None:
+        """Take in paths that have been given elsewhere."""
         for key, path in known:
             self._paths[key] = path
             self._paths[key[:1]] = path.rpartition("/")[0]
-        self._taken = {_folded(path) for path in (*self._paths.values(), *taken)}
+        self._taken |= {_folded(path) for path in self._paths.values()}
 
     def path(self, key: tuple[str, ...]) -> str:
         if not key:

@@ -99,6 +99,23 @@ def moving_steps(folder: Folder, path: str, target: str, attributes: Mapping[str
     return _first_steps(target, node, added), _removal_steps(path, keys)
 
 
+def import_recording(source: Folder, path: str, node: Node, folder: Folder, target: str) -> None:
+    """Copy a recording with its additions from another store, to a path that holds none, and show it.
+
+    The files are not linked, so that damage to one store leaves the other whole.
+    """
+    added = additions_to(source, path, node)
+    keys = [key for name in node.arrays for key in chunk_keys(source, f"{path}/{name}", node.separator)]
+    keys += [key for name in added.names for key in source.walk(f"{path}/{name}")]
+    copies = {key: target + key.removeprefix(path) for key in keys}
+    # If this is killed before the last steps replace these, the next writer removes the copies.
+    journal.write_down(folder, target, [dict.fromkeys(copies.values())])
+    for key, copy in copies.items():
+        folder.write({copy: source.read(key)})
+    describe_subject(folder, target, node.attributes["subject"])
+    journal.carry_out(folder, target, _first_steps(target, node, added))
+
+
 def withdrawal_steps(folder: Folder, path: str) -> list[Step]:
     """The steps that remove a recording. Its additions are set aside."""
     node = published(folder, path)

@@ -1,7 +1,7 @@
 """Tell what a folder holds, and find the nodes that a store has published, in either format."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple, Self, TypeVar
 
 from rnsgp_pipe.errors import InputError
@@ -23,6 +23,9 @@ from rnsgp_pipe.version import __version__
 
 FORMAT_VERSION = 2
 VERSION_KEY = "rnsgp_format_version"
+UNLISTED_REMEDY = (
+    "to list a recording that was copied in by hand, call `rnsgp merge` with this store as both source and output"
+)
 
 Found = TypeVar("Found")
 
@@ -53,6 +56,8 @@ def format_of(folder: Folder) -> int | None:
         return FORMAT_VERSION
     if head is None and not set(folder.names()) - _CLUTTER and not folder.is_file():
         return None
+    if head is None and folder.get(METADATA, 0, 1):
+        return format_of(folder)  # Another shard has made the store since the first look.
     raise InputError(
         f"{folder.location}: this holds something other than rnsgp results, and is left as it is; name another path"
     )
@@ -106,6 +111,11 @@ class Contents(NamedTuple):
 
     def rows(self) -> list[Row]:
         return self.steadily(lambda: [] if (node := self.summary()) is None else read_rows(self.folder, node))
+
+    def unlisted(self, listed: Iterable[str]) -> list[str]:
+        """The recordings that lie in the store but not at a path that the summary lists, as after copying by hand."""
+        others = set(self.paths()).difference(listed)
+        return sorted(path for path in others if self.folder.exists(manifest_key(path)))
 
     def lost(self, path: str) -> DamageError:
         is_there = any(self.folder.exists(f"{path}/{name}{METADATA}") for name in ("", "time/", "path/"))

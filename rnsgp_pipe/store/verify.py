@@ -19,20 +19,26 @@ _THREADS = 8
 
 
 class Findings(NamedTuple):
-    """How many recordings were checked, the first problem of each damaged node by path, and the store's format."""
+    """How many recordings were checked, the first problem of each damaged node by path, and the store's format.
+
+    `unlisted` are the paths of recordings that the summary lacks.
+    """
 
     recordings: int
     problems: dict[str, str]
     format: int
+    unlisted: list[str]
 
 
 def verify(folder: Folder, progress: Callable[[int, int], None] | None = None) -> Findings:
     """Read every value and every zarr.json that runs have written."""
     contents, problems = Contents.of(folder), dict[str, str]()
     try:
-        done = {row.path for row in contents.rows() if row.status == DONE}
+        rows = contents.rows()
+        unlisted = contents.unlisted(row.path for row in rows)
     except DamageError as error:
-        done, problems[SUMMARY] = set(), error.problem
+        rows, unlisted, problems[SUMMARY] = [], [], error.problem
+    done = {row.path for row in rows if row.status == DONE}
     # A run that was killed while it published leaves zarr.json files for the next to write.
     is_settled = not folder.names(JOURNAL)
     root = consolidated(read_document(folder, ""))
@@ -58,7 +64,7 @@ def verify(folder: Folder, progress: Callable[[int, int], None] | None = None) -
     for path in sorted({"", *({SUBJECTS} if done else ()), *(path.rpartition("/")[0] for path in done)}):
         if not _is_group(read_document(folder, path)):
             problems[path or "/"] = f"{METADATA} is missing or altered"
-    return Findings(recordings, problems, contents.format)
+    return Findings(recordings, problems, contents.format, unlisted)
 
 
 def check_values(folder: Folder, path: str, node: Node) -> None:

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any
 
 from rnsgp_pipe.files.folder import WORK, Folder
@@ -39,6 +39,9 @@ class Store:
     only in the second. `taken` are the user's groups among the recordings. `rows` are edited, and then committed.
     """
 
+    # Whether no other shard is at work in the store.
+    is_alone = True
+
     def __init__(self, folder: Folder) -> None:
         self.folder = folder
         self.recordings: dict[str, Node] = {}
@@ -50,12 +53,20 @@ class Store:
         self._labels: list[str] | None = None
         self._is_summary_whole = False
 
-        journal.recover(folder)
+        self._recover()
         self._contents = Contents(folder, format_of(folder) or FORMAT_VERSION)
         if self._contents.format == 1:
             _logger.info("reading the store once, to take the checksums that its format lacked")
         self._read_summary()
         self._read_recordings()
+
+    def in_turn(self) -> AbstractContextManager[None]:
+        """Rows are added, removed and committed only within this. It matters to a store that shards share."""
+        return nullcontext()
+
+    def out_of_turn(self) -> AbstractContextManager[None]:
+        """Lets other shards at the summary during slow work that does not concern it."""
+        return nullcontext()
 
     def check(self, paths: Sequence[str], thorough: bool) -> None:
         """Look for damage to some recordings: for missing files or, if `thorough`, in every value."""
@@ -169,6 +180,9 @@ class Store:
         """Threads only slow down the reading of small local files."""
         return map(function, paths) if self.folder.location.is_local and not is_heavy else side_by_side(function, paths)
 
+    def _recover(self) -> None:
+        journal.recover(self.folder)
+
     def _read_summary(self) -> None:
         """A damaged summary is made again from the recordings. Its labels are still needed, for the user's columns."""
         folder, node = self.folder, None
@@ -195,8 +209,11 @@ class Store:
             self._is_summary_whole = is_recorded
 
     def _read_recordings(self) -> None:
+        finished = (row.path for row in self.rows.values() if row.status == DONE)
+        self._read_recordings_at(sorted({*self._contents.paths(), *finished}))
+
+    def _read_recordings_at(self, paths: Sequence[str]) -> None:
         listed = {row.path: row for row in self.rows.values()}
-        paths = sorted({*self._contents.paths(), *(path for path, row in listed.items() if row.status == DONE)})
         found = self._each(self._look, paths, is_heavy=self._contents.format == 1)
         for path, (node, problem) in zip(paths, found, strict=True):
             group = None if node or problem else read_document(self.folder, path)
@@ -244,7 +261,10 @@ class Store:
         if labels != self._labels:
             self._clear_root()
             if self._labels is not None and added.along([RECORDING]):
-                added, realigning = self._realign(added, [renamed.get(each, each) for each in self._labels], labels)
+                # A pending row gives way to the result that is renamed to it.
+                displaced = {label: f"{label}/displaced" for label in renamed.values()}
+                former_labels = [renamed.get(label, displaced.get(label, label)) for label in self._labels]
+                added, realigning = self._realign(added, former_labels, labels)
         # The summary before last may have had a file where this one is blank.
         folder.remove(f"{SUMMARY}/{name}/c{separator}0" for name, each in node.checksums.items() if each == [""])
         folder.write(files)

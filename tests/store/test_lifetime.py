@@ -5,6 +5,7 @@ import random
 import shutil
 import warnings
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from itertools import count
 
@@ -14,7 +15,7 @@ import xarray as xr
 
 import rnsgp_pipe as rp
 from rnsgp_pipe.files import folder as storage
-from rnsgp_pipe.store.lock import CLAIMS
+from rnsgp_pipe.store.lock import CLAIMS, TURNS
 
 
 class Owner:
@@ -94,6 +95,40 @@ class Owner:
         self.ages = len(aged)
 
     def kill(self):
+        self.killed(lambda: self.lab.run(overwrite=True))
+
+    def kill_shard(self):
+        total = self.rng.randint(1, 3)
+        self.killed(lambda: self.lab.run(overwrite=True, shard=(self.rng.randint(1, total), total)))
+
+    def run_shards(self):
+        """All shards at once, some of them twice. A plain run then finds nothing to do."""
+        total = self.rng.randint(2, 4)
+        numbers = self.rng.sample(range(1, total + 1), total)
+
+        def run_shard(number):
+            options = {"model": self.lab.model, "threads": 1, "overwrite": True}
+            return rp.run(self.lab.study, self.lab.store, shard=(number, total), **options)
+
+        with ThreadPoolExecutor(total) as pool:
+            outcomes = list(pool.map(run_shard, numbers))
+        assert sum(outcome.solved + outcome.kept for outcome in outcomes) == len(self.sources)
+        assert run_shard(numbers[0]).solved == 0
+        assert self.lab.run().solved == 0
+        self.run_all()
+
+    def merge(self):
+        """A new subject is solved in a store of its own. The first attempt to merge that may be killed."""
+        subject, other = f"M{next(self.numbers)}", self.lab.folder / f"other{next(self.numbers)}.zarr"
+        self.add_source(f"{subject}/walk.csv")
+        rp.run(self.lab.study / subject / "walk.csv", other, model=self.lab.model, threads=1)
+        self.killed(lambda: self.rnsgp("merge", other, "-o", self.lab.store))
+        assert self.rnsgp("merge", other, "-o", self.lab.store).code == 0
+        assert self.lab.labels().count(f"{subject}/walk") == 1
+        assert self.lab.run(self.lab.study / subject / "walk.csv") == (0, 1, {})
+        self.solved.add(rows(self.sources[f"{subject}/walk.csv"]))
+
+    def killed(self, command):
         """After some changes to the store, no more succeed."""
         left, put, remove = count(self.rng.randrange(300), -1), storage._LocalFolder._put, storage.Folder.remove
 
@@ -108,8 +143,10 @@ class Owner:
         with pytest.MonkeyPatch.context() as patch, suppress(rp.RnsgpError, OSError):
             patch.setattr(storage._LocalFolder, "_put", mortal(put))
             patch.setattr(storage.Folder, "remove", mortal(remove))
-            self.lab.run(overwrite=True)
-        shutil.rmtree(self.lab.store / CLAIMS, ignore_errors=True)
+            command()
+        # The claims of a process that is really dead would be known as such.
+        for claims in (CLAIMS, TURNS):
+            shutil.rmtree(self.lab.store / claims, ignore_errors=True)
         self.is_killed = True
 
     def run(self, source):
@@ -146,6 +183,7 @@ def rows(data):
 ACTIONS = (
     "add_source", "change_source", "remove_source", "rename_subject", "copy_source", "move_study", "export",
     "add_variable", "add_variable", "run_part", "run_all", "run_catalog", "kill", "kill",
+    "run_shards", "kill_shard", "kill_shard", "merge",
 )  # fmt: skip
 
 

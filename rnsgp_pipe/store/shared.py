@@ -1,0 +1,120 @@
+"""A store as one shard of a job array sees it, while other shards write to it too.
+
+Each recording has one shard, which alone touches its files. The summary belongs to all, so they take turns at it.
+"""
+
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import Protocol
+
+from rnsgp_pipe.files.folder import Folder
+from rnsgp_pipe.store import journal, lock
+from rnsgp_pipe.store.journal import Step
+from rnsgp_pipe.store.nodes import SUMMARY
+from rnsgp_pipe.store.root import FORMAT_VERSION, Contents
+from rnsgp_pipe.store.summary import Row
+from rnsgp_pipe.store.writer import Store
+
+
+class Ownership(Protocol):
+    """Whose a row is: this shard's, another's, or neither."""
+
+    def is_own(self, row: Row) -> bool: ...
+
+    def is_foreign(self, row: Row) -> bool: ...
+
+
+class SharedStore(Store):
+    """It is opened with the turn in hand, and gives that up at `end_turn`. Use it through `shared_store`."""
+
+    def __init__(self, folder: Folder, seat: lock.Seat, ownership: Ownership, cleanup: ExitStack) -> None:
+        self._ownership = ownership
+        self._claim = cleanup.enter_context(ExitStack())
+        self._turn = cleanup.enter_context(ExitStack())
+        self._turn_lease: lock.Lease | None = self._turn.enter_context(lock.turn(folder))
+        self.lease = self._claim.enter_context(lock.locked(folder, seat))
+        self.is_alone = lock.is_alone(self.lease)
+        super().__init__(folder)
+
+    def begin_turn(self) -> None:
+        """Wait for the turn, and learn what the other shards have done to the summary since the last one."""
+        self._turn_lease = self._turn.enter_context(lock.turn(self.folder))
+        self.lease.check()
+        own_rows = {key: row for key, row in self.rows.items() if self._ownership.is_own(row)}
+        self._contents = Contents(self.folder, FORMAT_VERSION)
+        self._recover_summary()
+        self._is_summary_whole = False
+        self._read_summary()
+        self.rows = {key: row for key, row in self.rows.items() if not self._ownership.is_own(row)} | own_rows
+
+    def end_turn(self) -> None:
+        self._turn_lease = None
+        self._turn.close()
+
+    def begin_last_turn(self) -> None:
+        """A shard that is left alone reads the whole store, so that it can close it as a single run would."""
+        self.begin_turn()
+        self.commit()
+        self.is_alone = lock.is_alone(self.lease)
+        if self.is_alone:
+            super().__init__(self.folder)
+
+    def leave(self) -> None:
+        """The claim goes before the turn, so that of two shards that end together the second finds itself alone."""
+        self._claim.close()
+        self.end_turn()
+
+    @contextmanager
+    def in_turn(self) -> Iterator[None]:
+        if self._turn_lease is not None:
+            yield
+            return
+        self.begin_turn()
+        try:
+            yield
+            self.commit()
+        finally:
+            self.end_turn()
+
+    @contextmanager
+    def out_of_turn(self) -> Iterator[None]:
+        # A shard that came first keeps the turn: the others count on it to have migrated and mended the store.
+        if self.is_alone or self._contents.format < FORMAT_VERSION:
+            yield
+            return
+        self.end_turn()
+        yield
+        self.begin_turn()
+
+    def _recover(self) -> None:
+        if self.is_alone:
+            super()._recover()
+        else:
+            self._recover_summary()
+
+    def _recover_summary(self) -> None:
+        for path in ("", SUMMARY):
+            journal.recover(self.folder, path)
+
+    def _read_recordings(self) -> None:
+        if self.is_alone or not self._is_summary_whole or self._contents.format < FORMAT_VERSION:
+            super()._read_recordings()
+            return
+        # Other shards' recordings may be changing, and reading thousands of them would keep everyone waiting.
+        paths = sorted(row.path for row in self.rows.values() if not self._ownership.is_foreign(row))
+        for path in paths:
+            journal.recover(self.folder, path)
+        self._read_recordings_at(paths)
+
+    def _commit(self, before: list[Step], after: list[Step], renamed: Mapping[str, str]) -> None:
+        assert self._turn_lease is not None, "the summary is written only in turn"
+        self._turn_lease.check()
+        super()._commit(before, after, renamed)
+
+
+@contextmanager
+def shared_store(folder: Folder, seat: lock.Seat, ownership: Ownership) -> Iterator[SharedStore]:
+    # Waiting to see whether the claim of an earlier attempt is dead must not hold up the other shards.
+    lock.refuse_rivals(folder, seat)
+    with ExitStack() as cleanup:
+        yield SharedStore(folder, seat, ownership, cleanup)
