@@ -4,10 +4,11 @@ python -m pipelines.demo [FOLDER]
 """
 
 import argparse
+import shlex
 from pathlib import Path
 
-import rnsgp_pipe as rp
 from pipelines.pictures import restoration
+from rnsgp_pipe import cli
 
 CATALOG = Path(__file__).resolve().parents[1] / "data_catalog.yaml"
 
@@ -16,19 +17,19 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Restore a damaged recording and the shipped, simulated cohort.")
     parser.add_argument("folder", nargs="?", default="demo", type=Path, help="where to write (default: demo)")
     folder = parser.parse_args().folder
-    store, picture, report = folder / "out.zarr", folder / "signal.png", folder / "report.html"
+    picture = folder / "signal.png"
 
-    print("Restoring the simulated cohort. A first run also compiles the kernels.", flush=True)
-    rp.run(CATALOG, store, overwrite=True)
-    summary = rp.open_results(store, "summary").to_dataset().to_dataframe()
-    print(summary[["group", "status", "duration", "noise_std", "converged"]].round(3).to_string())
-    if (summary["status"] != "done").any():
-        raise SystemExit(f"Some recordings failed; `rnsgp status {store}` says why.")
-    rp.write_report(store, report)
+    command = ["restore", str(CATALOG), "-o", str(folder), "--overwrite"]
+    print(
+        f"Restoring the simulated cohort. A first run also compiles the kernels.\n$ rnsgp {shlex.join(command)}",
+        flush=True,
+    )
+    if status := cli.main(command):
+        raise SystemExit(status)
 
     print("\nDamaging a recording, and restoring it.", flush=True)
     restoration().savefig(picture, dpi=130)
-    print(f"\nresult   {store}\npicture  {picture}\nreport   {report}")
+    print(f"\nresult   {folder / 'results.zarr'}\npicture  {picture}\nreport   {folder / 'report.html'}")
 
 
 if __name__ == "__main__":
