@@ -39,6 +39,7 @@ def test_restore_fills_joins_and_resumes_and_a_failure_leaves_the_others_their_t
     for name in ("people.csv", "days.csv"):
         assert pd.read_csv(out / name).subject.tolist() == ["ann"]
     assert "bob" in (out / "report.html").read_text("utf-8")
+    assert "left out 1 further recording" in " ".join((out / "methods.md").read_text("utf-8").split())
 
     (study / "bob/walk.csv").unlink()
     code, printed, _ = rnsgp("restore", study, "-o", out)

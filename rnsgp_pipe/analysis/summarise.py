@@ -111,11 +111,10 @@ def summarise(
     pandas.DataFrame
         `subject`, and `day` or `recording`; `recordings`, `recorded_hours` and `wear_hours`; over the time worn,
         `enmo_mg`, `mad_mg` and `above_100mg_minutes` and its like; `bouts`, `bout_minutes` and `cadence_hz`;
-        `lost_share`,
-        `bridged_share` and `rebuilt_share`; `gravity_calibration`, which says if it was applied; `valid_days`; over a
-        cycle of 24 hours, `enmo_24h_mg` and `above_100mg_minutes_per_day` and its like; `wear_note`, which says why
-        those are NaN or what limits them; and the catalog's metadata. Without bouts the cadence is 0. What a
-        recording cannot give, such as a gyroscope's ENMO, is NaN.
+        `lost_share`, `bridged_share` and `rebuilt_share`; `gravity_calibration`, which says if it was applied;
+        `valid_days`; over a cycle of 24 hours, `enmo_24h_mg` and `above_100mg_minutes_per_day` and its like;
+        `wear_note`, which says why those are NaN or what limits them; and the catalog's metadata. Without bouts the
+        cadence is 0. What a recording cannot give, such as a gyroscope's ENMO, is NaN.
 
     Examples
     --------

@@ -19,7 +19,7 @@ TOO_SHORT = "too short to judge"
 
 _QUARTERS_IN_HOUR = 4
 # GGIR's limit on the range of an axis at rest, in g. A sleeper's twitches pass the test of the spread, but not this.
-_STILL_RANGE = 0.150
+STILL_RANGE = 0.150
 _MOMENTS = slice(0, 8)
 _LEAST = slice(8, 11)
 _GREATEST = slice(11, 14)
@@ -60,7 +60,7 @@ def unworn_quarters(parts: Iterable[Floats]) -> Floats | None:
     hours = sliding_window_view(quarters, _QUARTERS_IN_HOUR, axis=0)
     deviation = spread(hours[:, _MOMENTS].sum(axis=-1))
     extent = hours[:, _GREATEST].max(axis=-1) - hours[:, _LEAST].min(axis=-1)
-    axes_at_rest = np.count_nonzero((deviation < STILL) & (extent < _STILL_RANGE), axis=1)
+    axes_at_rest = np.count_nonzero((deviation < STILL) & (extent < STILL_RANGE), axis=1)
 
     # A quarter is judged by the stillest of the hours that it lies in.
     padded = np.pad(axes_at_rest, _QUARTERS_IN_HOUR - 1)

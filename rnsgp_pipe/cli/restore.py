@@ -2,18 +2,22 @@
 
 import sys
 from collections.abc import Callable
-from functools import partial
 from typing import TYPE_CHECKING
 
 from rnsgp_pipe.cli import run
 from rnsgp_pipe.cli.arguments import SOME_FAILED, Arguments, Parser
 from rnsgp_pipe.cli.export import plain_warnings
+from rnsgp_pipe.cli.summarise import write_table
 from rnsgp_pipe.errors import InputError, RnsgpError
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from rnsgp_pipe.files.location import Location
 
 STORE = "results.zarr"
+
+Progress = Callable[..., None]
 
 
 def add_arguments(parser: Parser) -> None:
@@ -22,7 +26,7 @@ def add_arguments(parser: Parser) -> None:
 
 
 def main(arguments: Arguments) -> int:
-    """Mend a study, and write its results, tables and report into a folder."""
+    """Mend a study, and write its results, tables, report and methods into a folder."""
     from rnsgp_pipe.catalog.settings import Settings
     from rnsgp_pipe.catalog.specs import Output
     from rnsgp_pipe.cli import terminal
@@ -42,17 +46,19 @@ def main(arguments: Arguments) -> int:
     if not any(row.status == DONE for row in outcome.store.rows.values()):
         return code
 
-    writers: dict[str, Callable[..., None]] = {
-        "people.csv": partial(_write_table, "subject"),
-        "days.csv": partial(_write_table, "day"),
-        "report.html": _write_report,
+    files = _FolderFiles(store)
+    writers = {
+        "people.csv": files.write_people,
+        "days.csv": files.write_days,
+        "report.html": files.write_report,
+        "methods.md": files.write_methods,
     }
     with plain_warnings():
         for name, write in writers.items():
             target = folder.child(name)
             try:
                 with terminal.progress(f"writing {name}", quiet=arguments.quiet) as progress:
-                    write(store, target, progress)
+                    write(target, progress)
             except RnsgpError as error:
                 # The other files are still worth having.
                 print(terminal.plain(f"rnsgp: error: {name} was not written: {error}"), file=sys.stderr)
@@ -76,17 +82,42 @@ def _check_folder(folder: "Location") -> None:
         raise InputError(f"{folder}: this is a file; name a folder for the results")
 
 
-def _write_table(by: str, store: "Location", target: "Location", progress: Callable[..., None]) -> None:
-    from rnsgp_pipe.analysis.export.replacing import check_replaceable
-    from rnsgp_pipe.analysis.selection import select
-    from rnsgp_pipe.analysis.summarise import summarise
-    from rnsgp_pipe.cli.summarise import write_table
+class _FolderFiles:
+    """Writes the files beside a store. The table of people is computed once, for its own file and for the methods."""
 
-    check_replaceable(target, select(store.url), overwrite=True)
-    write_table(summarise(store.url, by, progress=progress), target)
+    def __init__(self, store: "Location") -> None:
+        self._store = store.url
+        self._people: pd.DataFrame | None = None
 
+    def write_people(self, target: "Location", progress: Progress) -> None:
+        self._write_table(self._table_of_people(progress), target)
 
-def _write_report(store: "Location", target: "Location", progress: Callable[..., None]) -> None:
-    from rnsgp_pipe.analysis.report.page import write_report
+    def write_days(self, target: "Location", progress: Progress) -> None:
+        from rnsgp_pipe.analysis.summarise import summarise
 
-    write_report(store.url, target.url, progress=progress)
+        self._write_table(summarise(self._store, "day", progress=progress), target)
+
+    def write_report(self, target: "Location", progress: Progress) -> None:
+        from rnsgp_pipe.analysis.report.page import write_report
+
+        write_report(self._store, target.url, progress=progress)
+
+    def write_methods(self, target: "Location", progress: Progress) -> None:
+        from rnsgp_pipe.analysis.methods import write_methods
+        from rnsgp_pipe.analysis.selection import select
+
+        write_methods(select(self._store), self._table_of_people(progress), target)
+
+    def _table_of_people(self, progress: Progress) -> "pd.DataFrame":
+        from rnsgp_pipe.analysis.summarise import summarise
+
+        if self._people is None:
+            self._people = summarise(self._store, progress=progress)
+        return self._people
+
+    def _write_table(self, table: "pd.DataFrame", target: "Location") -> None:
+        from rnsgp_pipe.analysis.export.replacing import check_replaceable
+        from rnsgp_pipe.analysis.selection import select
+
+        check_replaceable(target, select(self._store), overwrite=True)
+        write_table(table, target)
