@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from rnsgp_pipe.analysis.measured import measured_blocks
 from rnsgp_pipe.analysis.selection import select, texts, time_dimension
 from rnsgp_pipe.analysis.times import (
     BLOCK_SAMPLES,
     SECOND,
     Ints,
     between,
-    blocks,
     longest_bridge,
     nanoseconds,
     step_in_nanoseconds,
@@ -135,10 +135,11 @@ def samples(result: xr.Dataset, sensor: ChosenSensor, start: int, stop: int) -> 
     Joined sensors share a time axis, so the other sensors' stamps count only in such a gap, and at this one's rate.
     """
     longest = longest_bridge(sensor.step)
-    near = between(_with_observed(result), start - longest, stop + longest + 1)
+    names = _signal_and_observed(result)
+    near = between(result, start - longest, stop + longest + 1)
     # From the last measured sample on, rows wait for the next block to show how long their gap is.
     waiting = np.empty(0, np.int64), np.empty((3, 0)), np.empty(0, bool)
-    for stamps, block in blocks(near, "time", BLOCK_SAMPLES):
+    for stamps, block in measured_blocks(near, names, "time", BLOCK_SAMPLES):
         values = block["signal"].T[list(sensor.axes)]
         measured = np.isfinite(values).all(axis=0)
         for axis in sensor.axes if "observed" in block else ():
@@ -244,14 +245,14 @@ def _coefficients(result: xr.Dataset) -> dict[str, Floats]:
     names = texts(result["channel"]), texts(result["units"])
     surveys = (
         gravity.survey(nanoseconds(time), block["signal"].T, block["observed"].T if len(block) > 1 else None, *names)
-        for time, block in blocks(_with_observed(result), "time", BLOCK_SAMPLES)
+        for time, block in measured_blocks(result, _signal_and_observed(result), "time", BLOCK_SAMPLES)
     )
     return gravity.calibrate(surveys, *names)
 
 
-def _with_observed(result: xr.Dataset) -> xr.Dataset:
+def _signal_and_observed(result: xr.Dataset) -> list[str]:
     """On an even grid `observed` has other stamps, and the signal itself is missing in long gaps."""
-    return result[["signal"] + ["observed"] * ("observed" in result and "time" in result["observed"].dims)]
+    return ["signal"] + ["observed"] * ("observed" in result and "time" in result["observed"].dims)
 
 
 def _measured_name(result: xr.Dataset) -> str:
@@ -262,7 +263,7 @@ def _first_samples(result: xr.Dataset, axes: tuple[int, ...]) -> tuple[Ints, Flo
     """The first few measured samples in which all axes have a value: their stamps, and the values on (time, axis)."""
     name = _measured_name(result)
     dim, times, values = str(result[name].dims[0]), [np.empty(0, np.int64)], [np.empty((0, 3))]
-    for time, block in blocks(result[[name]], dim, 4 * _FIRST_SAMPLES):
+    for time, block in measured_blocks(result, [name], dim, 4 * _FIRST_SAMPLES):
         own = block[name][:, list(axes)]
         measured = np.isfinite(own).all(axis=1)
         times.append(nanoseconds(time)[measured])

@@ -9,8 +9,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from rnsgp_pipe.analysis.measured import measured_beside_grid
 from rnsgp_pipe.analysis.times import origin_of, rows_between, seconds_after, stamps
 from rnsgp_pipe.damage.runs import LOSS, usual_step
+from rnsgp_pipe.damage.shares import measured_only
 from rnsgp_pipe.models import Floats
 
 BLOCK_SAMPLES = 2**18
@@ -80,6 +82,7 @@ class Traces:
         else:
             fit = self._load(["observed", "clipped", *FITTED, "bridged"], self.dim, slice(start, stop))
             data = fit._replace(values={name: fit.values.pop(name) for name in {"observed", "clipped"} & {*fit.values}})
+            data.values["observed"] = measured_only(data.values["observed"], fit.values.get("bridged"))
             data.values["residual"] = data.values["observed"] - fit.values["signal"]
         data.values["rebuilt"] = data.values.pop("clipped", np.zeros(data.values["observed"].shape, bool))
         if "bridged" not in fit.values:
@@ -104,6 +107,8 @@ class Traces:
             for row, end in ((start, 0), (stop, len(own)))
         )
         data = self._load(["observed", "clipped"], self.data_dim, slice(first, after))
+        if "bridged" in fit.values:
+            data.values["observed"] = measured_beside_grid(self.result, data.values["observed"])
         between = [np.interp(data.t, fit.t, signal, np.nan, np.nan) for signal in fit.values["signal"]]
         data.values["residual"] = data.values["observed"] - between
         kept = stop - start

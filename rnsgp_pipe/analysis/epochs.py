@@ -17,6 +17,7 @@ import xarray as xr
 from rnsgp_pipe.analysis import times
 from rnsgp_pipe.analysis.accelerometer import ChosenSensor, find_sensor, gravity_fit
 from rnsgp_pipe.analysis.intensity import Intensity, intensity
+from rnsgp_pipe.analysis.measured import measured_blocks
 from rnsgp_pipe.analysis.selection import Names, Results, Selection, select, texts, warn_by_note
 from rnsgp_pipe.analysis.times import BLOCK_SAMPLES, Epochs, Ints
 from rnsgp_pipe.analysis.wear import unworn_quarters
@@ -301,7 +302,7 @@ def _channel_figures(
         result, edges = recording.opened(solved), recording.epochs.edges(span)
         names = [name for name in ("signal", *_AVERAGED, "observed") if name in result and "time" in result[name].dims]
         totals = [_Totals(edges) for _ in recording.units]
-        for time, block in times.blocks(times.between(result[names], edges[0], edges[-1]), "time", BLOCK_SAMPLES):
+        for time, block in measured_blocks(times.between(result, edges[0], edges[-1]), names, "time", BLOCK_SAMPLES):
             for number, own in enumerate(totals):
                 own.add(times.nanoseconds(time), {name: values[:, number] for name, values in block.items()})
         for name, own in zip(recording.units, totals, strict=True):

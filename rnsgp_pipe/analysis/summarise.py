@@ -19,6 +19,7 @@ from rnsgp_pipe.analysis.bouts import NO_RHYTHM, bouts_of, has_rhythm
 from rnsgp_pipe.analysis.cycle import VALID_HOURS, Wear, WornQuarters, cycle_columns
 from rnsgp_pipe.analysis.intensity import intensity
 from rnsgp_pipe.analysis.lost import lost_by_day
+from rnsgp_pipe.analysis.measured import measured_blocks
 from rnsgp_pipe.analysis.selection import Names, Progress, Results, listed, select, warn_by_note
 from rnsgp_pipe.analysis.times import BLOCK_SAMPLES, DAY, Epochs, Ints
 from rnsgp_pipe.analysis.wear import QUARTER, unworn_quarters
@@ -326,7 +327,7 @@ def _flagged(result: xr.Dataset, flag: str, among: str, days: Ints, advance: Adv
     """For each day, how many values of the variable `among` there are, and how many of them have the flag."""
     names = [name for name in (among, flag) if name in result]
     dim, counts, done = str(result[among].dims[0]), np.zeros((2, len(days) - 1)), 0
-    for time, block in times.blocks(result[names], dim, BLOCK_SAMPLES):
+    for time, block in measured_blocks(result, names, dim, BLOCK_SAMPLES):
         flagged, present = flagged_and_present(block[among], block.get(flag, False))
         for day, start, count in zip(*times.rows_by_epoch(times.nanoseconds(time), days), strict=True):
             for row, marked in zip(counts, (present, flagged), strict=True):

@@ -5,7 +5,7 @@
 
 import numpy as np
 
-from rnsgp_pipe.damage.fillers.nearby import LEAST_CHANCE, LONGEST_RUN, lengths, nearby
+from rnsgp_pipe.damage.fillers.nearby import LEAST_CHANCE, LONGEST_RUN, Nearby, lengths, nearby
 from rnsgp_pipe.damage.runs import runs_of
 from rnsgp_pipe.models import Floats
 
@@ -25,6 +25,8 @@ _JUMP_STEPS, _JUMP_STEPS_OF_FEW_AXES = 3.0, 8.0
 _NEAR_ZERO_STEPS = 0.02
 # A coarse sensor at rest stays within this many of its levels of zero.
 _LEVELS_ABOVE_REST = 12
+# A field makes the mean at least this share of the rms, and a drop of that share of the field is no slow arrival.
+_FIELD_SHARE, _FIELD_DROP = 0.7, 0.25
 # From this many rows on, zeros may be a rest that the device has rounded off.
 _RESTING_ROWS = 10
 
@@ -54,14 +56,29 @@ def zero_runs(y: Floats, is_zero: np.ndarray, is_ordinary: np.ndarray) -> np.nda
     if len(y) < 3:
         is_filler = is_short & (drop > _JUMP_STEPS_OF_FEW_AXES * usual_step)
     else:
-        # A gyroscope passes close to zero, so there a drop cannot tell; but its axes are seldom exactly zero.
-        size = np.abs(around)
-        is_near_zero = size < _NEAR_ZERO_STEPS * usual_step[:, None, None]
-        finest = np.min(size, axis=(0, 2, 3), where=~is_near_zero & ~np.isnan(size), initial=np.inf)
-        is_unlikely = (near.chance(is_near_zero) < LEAST_CHANCE) & (drop > _LEVELS_ABOVE_REST * finest)
-        is_filler = (drop > _JUMP_STEPS * usual_step) | (is_short & is_unlikely)
+        is_abrupt = is_short | (drop > usual_step)
+        is_filler = (drop > _JUMP_STEPS * usual_step) | _is_out_of_place(near, around, drop, usual_step, is_abrupt)
     # Beside the zeros of a square wave nothing changes.
     return runs[is_filler & (changes > 0)]
+
+
+def _is_out_of_place(
+    near: Nearby, around: Floats, drop: Floats, usual_step: Floats, is_abrupt: np.ndarray
+) -> np.ndarray:
+    """Whether zeros are fillers although the motion `around` them is too lively for their `drop` to show it."""
+    least = _NEAR_ZERO_STEPS * usual_step[:, None, None]
+    is_near_zero = np.abs(around) < least
+    # The sensor's finest level shows in its smallest values and steps.
+    sizes = np.abs(np.concatenate([around, np.diff(around)], axis=-1))
+    finest = np.min(sizes, axis=(0, 2, 3), where=sizes >= least, initial=np.inf)
+    # A gyroscope passes close to zero, but its axes are seldom exactly there.
+    is_unlikely = is_abrupt & (near.chance(is_near_zero) < LEAST_CHANCE)
+    # Gravity or a magnetic field keeps a sensor away from zero.
+    count = np.maximum(near.counts.sum(axis=1), 1)
+    mean = np.linalg.norm(np.nansum(around, axis=(2, 3)), axis=0) / count
+    rms = np.sqrt(np.nansum(around**2, axis=(0, 2, 3)) / count)
+    is_in_field = (mean > _FIELD_SHARE * rms) & (drop > _FIELD_DROP * mean)
+    return (is_unlikely | is_in_field) & (drop > _LEVELS_ABOVE_REST * finest)
 
 
 def is_sentinel(y: Floats, codes: np.ndarray, is_shared: np.ndarray, is_zero: np.ndarray) -> np.ndarray:

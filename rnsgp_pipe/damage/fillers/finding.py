@@ -46,8 +46,10 @@ def find_fillers(values: Floats, sensors: Sequence[Sequence[int]], held: Sequenc
 
     `sensors` has the channels of each sensor to judge, and `held` each channel's rows to a sample.
     """
+    if values.shape[1] < 3:
+        return None
     kinds = np.zeros(values.shape, np.int8)
-    for axes in sensors if values.shape[1] > 2 else ():
+    for axes in sensors:
         y = np.ascontiguousarray(values if list(axes) == list(range(len(values))) else values[list(axes)], np.float64)
         # Infinite and absurd values are refused or set aside elsewhere.
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
