@@ -12,6 +12,7 @@ for name in (
     "limits",
     "scale",
     "ingest",
+    "backend",
     "cohort",
     "integrity",
     "analysis",

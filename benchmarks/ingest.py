@@ -69,7 +69,7 @@ def write_csv(path: Path, layout: str, size: float) -> int:
     return rows
 
 
-def _timed(count_rows: Callable[[], int]) -> Measured:
+def timed(count_rows: Callable[[], int]) -> Measured:
     wall, cpu = time.perf_counter(), time.process_time()
     rows = count_rows()
     return Measured(rows, time.perf_counter() - wall, time.process_time() - cpu, _peak_bytes())
@@ -89,16 +89,16 @@ def ours(path: Path) -> Measured:
         with open_recording(path) as stream:
             return sum(len(block.time) for block in stream)
 
-    return _timed(count_rows)
+    return timed(count_rows)
 
 
 def peer(path: Path, layout: str, threads: bool, block: int) -> Measured:
     read = pa.csv.ReadOptions(use_threads=threads, block_size=block)
     convert = pa.csv.ConvertOptions(column_types=LAYOUTS[layout](np.arange(2)).schema)
-    return _timed(lambda: sum(batch.num_rows for batch in pa.csv.open_csv(path, read, convert_options=convert)))
+    return timed(lambda: sum(batch.num_rows for batch in pa.csv.open_csv(path, read, convert_options=convert)))
 
 
-def _apart(function: Callable[..., Measured], *arguments: Any) -> Measured:
+def apart(function: Callable[..., Measured], *arguments: Any) -> Measured:
     with ProcessPoolExecutor(1, get_context("spawn")) as process:
         return process.submit(function, *arguments).result()
 
@@ -108,8 +108,8 @@ def compare(folder: Path, layout: str, size: float, repeats: int) -> bool:
     rows = write_csv(path, layout, size)
     own, theirs = [], []
     for _ in range(repeats):
-        own.append(_apart(ours, path))
-        theirs += [_apart(peer, path, layout, *setting) for setting in PEER_SETTINGS]
+        own.append(apart(ours, path))
+        theirs += [apart(peer, path, layout, *setting) for setting in PEER_SETTINGS]
     if {each.rows for each in own + theirs} != {rows}:
         sys.exit(f"{layout}: not every pass read all {rows:,} rows")
     wall, cpu = ([min(getattr(each, name) for each in runs) for runs in (own, theirs)] for name in ("wall", "cpu"))
@@ -187,7 +187,7 @@ def print_memory(folder: Path, scale: float) -> None:
         cells = [name, f"{minutes * scale:g} min"]
         for values in (_axes(minutes * scale), _axes(10 * minutes * scale)):
             write(path := folder / f"walk{suffix}", values)
-            if (measured := _apart(ours, path)).rows != len(values):
+            if (measured := apart(ours, path)).rows != len(values):
                 sys.exit(f"{name}: {measured.rows:,} of {len(values):,} rows were read")
             cells += [f"{size / 1e6:.0f} MB" for size in (path.stat().st_size, measured.peak)]
         print(f"| {' | '.join(cells)} |", flush=True)

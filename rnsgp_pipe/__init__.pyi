@@ -1,11 +1,13 @@
 from .analysis.accelerometer import apply_gravity_calibration as apply_gravity_calibration
 from .analysis.bouts import bouts as bouts
+from .analysis.by_sensor import by_sensor as by_sensor
 from .analysis.epochs import epochs as epochs
 from .analysis.events import events as events
 from .analysis.export.write import export as export
 from .analysis.plots import plot as plot
 from .analysis.plots import plot_history as plot_history
 from .analysis.report.page import write_report as write_report
+from .analysis.stack import stack as stack
 from .analysis.summarise import summarise as summarise
 from .calibration.calibrate import NoiseWarning as NoiseWarning
 from .calibration.calibrate import calibrate as calibrate

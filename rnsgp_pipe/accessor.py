@@ -26,6 +26,10 @@ class RecordingAccessor:
         """`rnsgp_pipe.smooth` of this array."""
         return rp.smooth(self._recording, *args, **options)
 
+    def by_sensor(self) -> xr.Dataset:
+        """`rnsgp_pipe.by_sensor` of this array."""
+        return rp.by_sensor(self._recording)
+
 
 @xr.register_datatree_accessor("rnsgp")
 @xr.register_dataset_accessor("rnsgp")
@@ -38,6 +42,14 @@ class ResultAccessor:
     def smooth(self, *args: Any, **options: Any) -> xr.Dataset:
         """`rnsgp_pipe.smooth` of these variables."""
         return rp.smooth(self._dataset(), *args, **options)
+
+    def by_sensor(self) -> xr.Dataset:
+        """`rnsgp_pipe.by_sensor` of this result's signal, or of these variables."""
+        return rp.by_sensor(self._result)
+
+    def stack(self, *args: Any, **options: Any) -> xr.DataArray:
+        """`rnsgp_pipe.stack` of these results."""
+        return rp.stack(self._result, *args, **options)
 
     def epochs(self, *args: Any, **options: Any) -> xr.Dataset:
         """`rnsgp_pipe.epochs` of this result."""

@@ -14,7 +14,7 @@ ARRAYS_ONLY = ["models", "kernels", "solvers", "damage", "calibration", "restora
 # Each may import only those before it.
 LAYERS = [
     *("version", "errors", *ARRAYS_ONLY),
-    *("files", "readers", "catalog", "store", "pipeline", "analysis", "accessor", "cli", "__main__"),
+    *("files", "readers", "catalog", "store", "pipeline", "analysis", "accessor", "backend", "cli", "__main__"),
 ]
 BEYOND_ARRAYS = {"xarray", "dask", "distributed", "zarr", "pandas", "fsspec"}
 

@@ -86,10 +86,15 @@ def _labelled(stream: Stream, blocks: list[SampleBlock]) -> xr.DataArray:
     } | ({} if subject is None else {"subject": subject})
     if len(set(stream.sensors)) > 1:
         coords["sensor"] = ("channel", np.array(stream.sensors, object))
-    found = stream.attributes(subject)
-    found["warnings"] = "\n".join(found["warnings"])
-    attrs = {key: json.dumps(v) if isinstance(v, dict | list) else v for key, v in found.items() if v is not None}
+    attrs = flat_attributes(stream.attributes(subject))
     return xr.DataArray(np.concatenate([block.values for block in blocks]), coords, ("time", "channel"), attrs=attrs)
+
+
+def flat_attributes(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """A stream's attributes as netCDF can hold them: tables as JSON, and a warning on each line."""
+    given = {key: value for key, value in attributes.items() if value is not None}
+    given["warnings"] = "\n".join(given["warnings"])
+    return {key: json.dumps(value) if isinstance(value, dict | list) else value for key, value in given.items()}
 
 
 def _stacked(arrays: Mapping[str | None, xr.DataArray], name: str) -> xr.DataArray:

@@ -189,14 +189,14 @@ def formats() -> dict[str, Format]:
     return ADDED | {each.name: each for each in BUILT_IN}
 
 
-def _without_compression(name: str) -> str:
+def without_compression(name: str) -> str:
     stem, suffix = os.path.splitext(name.lower())
     return stem if suffix in COMPRESSIONS else name.lower()
 
 
 def detect(head: bytes, name: str, members: Collection[str] = ()) -> Format:
     """The format of a file, by its first bytes or its `members` if it is a zip archive, and else by its name."""
-    name = _without_compression(name)
+    name = without_compression(name)
     # Several formats are SQLite databases, which only the suffix tells apart.
     known = [*formats().values(), *sorted(NOT_READ, key=lambda each: not name.endswith(each.suffixes))]
     for each in known:
@@ -220,12 +220,12 @@ def is_candidate(path: str | os.PathLike[str]) -> bool:
     if _SIDECAR.fullmatch(name) or _SIDECAR.fullmatch("/".join(parts[-2:])):
         return False
     suffixes = tuple(suffix for each in formats().values() for suffix in each.suffixes)
-    return name.endswith(".zip") or _without_compression(name).endswith(suffixes)
+    return name.endswith(".zip") or without_compression(name).endswith(suffixes)
 
 
 def is_doubtful(name: str) -> bool:
     """Whether a candidate's name leaves it open that the file is something else."""
-    inner = _without_compression(name)
+    inner = without_compression(name)
     if any(inner.endswith(each.suffixes) and not each.signature for each in ADDED.values()):
         return False
     if name.lower().endswith(".zip") and not is_candidate(inner):

@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from xarray.backends import BackendArray
-from xarray.core import indexing
 
 from rnsgp_pipe.errors import InputError, RnsgpError
 from rnsgp_pipe.files.folder import Folder, StoreError, folder_at, open_folder
@@ -19,6 +17,7 @@ from rnsgp_pipe.store import time_index
 from rnsgp_pipe.store.additions import Additions, added_attributes
 from rnsgp_pipe.store.arrays import Array, DamageError, Document
 from rnsgp_pipe.store.nodes import METADATA, SUBJECTS, SUMMARY, Node, below, member_names, read_document, read_manifest
+from rnsgp_pipe.store.on_demand import RowsOnDemand
 from rnsgp_pipe.store.publish import sizes
 from rnsgp_pipe.store.root import VERSION_KEY, Contents
 from rnsgp_pipe.store.summary import DONE
@@ -151,11 +150,8 @@ def _dataset(contents: Contents, path: str, node: Node, lazy_index: bool, chunke
     shards = {name: stored[name].array.tiling.shard for name in _TIMES if name in stored}
     for name, each in variables.items() if chunked else ():
         if name in stored and each.dims[0] in shards:
-            # Dask takes long to import, and most commands do without it.
-            from rnsgp_pipe.store.chunked import in_shards
-
-            lazy: Any = in_shards(stored[name].read, each.shape, each.dtype, shards[str(each.dims[0])])
-            variables[name] = each.copy(data=lazy)
+            # A block for each file: so there are few tasks, and no two write to one file when xarray appends.
+            variables[name] = each.copy(data=stored[name].in_blocks(shards[str(each.dims[0])]))
         elif chunks := {dimension: shards[str(dimension)] for dimension in each.dims if dimension in shards}:
             variables[name] = each.chunk(chunks, name=f"{name}-{uuid.uuid4().hex}")
     own = {VERSION_KEY: contents.format} if not path else node.attributes
@@ -205,20 +201,18 @@ def _variable(stored: "_Stored", document: Document) -> xr.Variable:
     elif "coordinates" in attributes:
         encoding = {"coordinates": attributes.pop("coordinates")}
     encoding["preferred_chunks"] = {document["dimension_names"][0]: stored.array.tiling.shard}
-    return xr.Variable(document["dimension_names"], indexing.LazilyIndexedArray(stored), attributes, encoding)
+    return stored.variable(document["dimension_names"], attributes, encoding)
 
 
-class _Stored(BackendArray):
+class _Stored(RowsOnDemand):
     """One of a node's own arrays, as xarray indexes it."""
 
     def __init__(self, folder: Folder, array: Array, document: Document) -> None:
         self.folder, self.array, self.shape = folder, array, tuple(document["shape"])
+        self.chunk = array.tiling.chunk
         self.dtype = np.dtypes.StringDType() if array.dtype == object else array.dtype
         if document["dimension_names"] == [name := array.path.rpartition("/")[2]] and name in _TIMES:
             self.dtype = np.dtype("M8[ns]" if "calendar" in document["attributes"] else "m8[ns]")
-
-    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
-        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER_1VECTOR, self._take)
 
     def read(self, start: int, stop: int) -> np.ndarray:
         try:
@@ -227,20 +221,6 @@ class _Stored(BackendArray):
             self._refuse_if_replaced()
             raise
         return values.view(self.dtype) if self.dtype.kind in "Mm" else values.astype(self.dtype, copy=False)
-
-    def _take(self, key: tuple[Any, ...]) -> np.ndarray:
-        """Scattered rows are read a chunk at a time, so that memory follows what is asked for."""
-        rows, *columns = key
-        if isinstance(rows, int | np.integer):
-            return np.asarray(self.read(int(rows), int(rows) + 1)[(0, *columns)], self.dtype)
-        if isinstance(rows, slice):
-            rows = range(self.shape[0])[rows]
-            if rows.step == 1:
-                return self.read(rows.start, max(rows.start, rows.stop))[(slice(None), *columns)]
-        rows = np.asarray(rows, np.int64)
-        groups = np.split(rows, np.flatnonzero(np.diff(rows // self.array.tiling.chunk)) + 1) if len(rows) else []
-        pieces = [self.read(int(each.min()), int(each.max()) + 1)[each - each.min()] for each in groups]
-        return np.concatenate(pieces or [self.read(0, 0)])[(slice(None), *columns)]
 
     def _refuse_if_replaced(self) -> None:
         path, _, name = self.array.path.rpartition("/")

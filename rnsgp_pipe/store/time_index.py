@@ -8,15 +8,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from xarray.core.indexing import IndexSelResult
+from xarray import IndexSelResult
 from xarray.indexes import PandasIndex
+
+from rnsgp_pipe.store.on_demand import RowsOnDemand
 
 # Up to this many stamps are simply loaded, which gives an ordinary index.
 LOADED_STAMPS = 2**21
 
 
+def time_coordinate(name: str, stamps: RowsOnDemand) -> xr.Coordinates:
+    """Sorted stamps as an indexed coordinate. Only a short one is loaded."""
+    if stamps.shape[0] <= LOADED_STAMPS:
+        return xr.Coordinates({name: stamps.read(0, stamps.shape[0])})
+    return xr.Coordinates.from_xindex(LazyTimeIndex(name, stamps.variable(name), stamps.chunk))
+
+
 class EqualToBase(type):
-    """For a subclass that must mix with its base: xarray combines indexes, or chunked arrays, only of equal types."""
+    """Lets a subclass of an index be aligned with its base.
+
+    xarray matches indexes by their exact type, and has no public way to say that two types mix. Without this,
+    subtracting a short selection, or any array of the user's, from a long recording would raise.
+    """
 
     def __eq__(cls, other: object) -> bool:
         return other is cls or other is cls.__base__
@@ -82,7 +95,13 @@ class LazyTimeIndex(PandasIndex, metaclass=EqualToBase):
         return length == len(self._rows) and super().equals(other)
 
     def join(self, other: Any, how: str = "inner") -> Any:
-        return self._replace(self.index).join(other, how)
+        return self._ordinary().join(other, how)
+
+    def roll(self, shifts: Mapping[Any, int]) -> PandasIndex:
+        return self._ordinary().roll(shifts)
+
+    def __getitem__(self, indexer: Any) -> PandasIndex:
+        return self._loaded(indexer)
 
     @classmethod
     def concat(cls, indexes: Sequence[Any], dim: Hashable, positions: Any = None) -> Any:
@@ -94,10 +113,11 @@ class LazyTimeIndex(PandasIndex, metaclass=EqualToBase):
         return type(self)(name_dict.get(self._name, self._name), stamps, self._chunk, self._rows)
 
     def _copy(self, deep: bool = True, memo: dict[int, Any] | None = None) -> "LazyTimeIndex":
+        """The one private method that is overridden: xarray copies by it, and its base's would load every stamp."""
         return self
 
-    def _replace(self, index: pd.Index, dim: Hashable = None, coord_dtype: Any = None) -> PandasIndex:
-        return PandasIndex(index, dim or self.dim, coord_dtype or self.coord_dtype, fastpath=True)
+    def _ordinary(self) -> PandasIndex:
+        return PandasIndex(self.index, self.dim, self.coord_dtype)
 
     def _loaded(self, wanted: Any) -> PandasIndex:
         stamps = self.create_variables()[self._name][wanted]

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 import shutil
 
 import numpy as np
@@ -106,6 +107,25 @@ def test_the_lazy_index_acts_as_an_ordinary_one(stored, lazy, use):
     for name in expected.coords:
         np.testing.assert_array_equal(found[name], expected[name])
     np.testing.assert_array_equal(found, expected)
+
+
+def test_the_lazy_index_overrides_one_private_method_which_xarray_still_calls(lazy):
+    inherited = set(dir(xr.indexes.PandasIndex))
+    assert {name for name in vars(time_index.LazyTimeIndex) if re.match("_[a-z]", name)} & inherited == {"_copy"}
+    dataset = lazy()
+    assert dataset.copy(deep=True).xindexes["time"] is dataset.xindexes["time"]
+    assert "index" not in vars(dataset.xindexes["time"])
+
+
+def test_xarray_still_refuses_to_align_a_plain_subclass_with_its_base():
+    """When this fails, `EqualToBase` is no longer needed."""
+
+    class Plain(xr.indexes.PandasIndex):
+        pass
+
+    ordinary = xr.DataArray([1.0, 2.0], {"time": [0, 1]})
+    with pytest.raises(ValueError, match="index"):
+        xr.align(ordinary.drop_indexes("time").set_xindex("time", Plain), ordinary[:1])
 
 
 @pytest.mark.parametrize("rows", [5, -1, slice(16_000, 33_000), slice(None, None, -9000), [70_000, 3, 3], slice(4, 2)])
