@@ -1,6 +1,6 @@
 """Find bouts in labelled and in simulated recordings, with no settings.
 
-`python -m benchmarks.rhythm [bouts cadence]` prints the tables of docs/bouts.md.
+`python -m benchmarks.rhythm [bouts cadence look_alikes steps_or_strides]` prints the tables of docs/bouts.md.
 """
 
 import sys
@@ -12,7 +12,7 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import ndimage
+from scipy import ndimage, signal
 
 import rnsgp_pipe as rp
 from benchmarks import signals
@@ -93,7 +93,49 @@ def cadence() -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
+def _in_g(y: Floats, rate: float) -> xr.Dataset:
+    """The result for three axes on (channel, time)."""
+    coordinates = {"channel": ["acc_x", "acc_y", "acc_z"], "time": np.arange(y.shape[1]) / rate}
+    with warnings.catch_warnings(action="ignore"):
+        return rp.smooth(xr.DataArray(y, coordinates, attrs={"units": "g"}))
+
+
+def look_alikes() -> pd.DataFrame:
+    """Ten simulated minutes each of motion that has no cadence to find."""
+    rng, gravity = np.random.default_rng(11), np.array([[0.0], [0.0], [1.0]])
+    cases = {}
+    for hertz, quality, size in ((1.3, 1.7, 0.05), (2.0, 1.7, 0.1), (1.0, 2.0, 0.08)):
+        bounce = signal.lfilter(*signal.iirpeak(hertz, quality, 100), rng.normal(size=(3, 60_000)))
+        bounce *= size * np.array([[0.4], [0.4], [1.0]]) / bounce.std()
+        cases[f"a car that bounces at {hertz:g} Hz by {size:g} g"] = bounce + rng.normal(0, 0.01, bounce.shape), 100
+    for rate in (5, 10):
+        cases[f"white noise of 0.1 g, sampled at {rate} Hz"] = rng.normal(0, 0.1, (3, 600 * rate)), rate
+    for hertz in (10, 11, 13):
+        vibration = 0.3 * np.sin(2 * np.pi * hertz * np.arange(60_000) / 100)
+        cases[f"a machine that vibrates at {hertz} Hz"] = vibration + rng.normal(0, 0.004, (3, 60_000)), 100
+    shares = [f"{rp.bouts(_in_g(gravity + y, rate)).duration.sum() / 600:.1%}" for y, rate in cases.values()]
+    return pd.DataFrame({"motion": list(cases), "in bouts": shares})
+
+
+def steps_or_strides() -> pd.DataFrame:
+    """What the table of people says that the cadence counts, for real recordings with ten seconds in bouts."""
+    with warnings.catch_warnings(action="ignore"):
+        places = {
+            "head (cohort)": [rp.smooth(rp.read(path)) for path in signals.cohort_files()],
+            "waist (UCI HAPT)": [_in_g(y, 50) for y, _ in _hapt()],
+            "foot (x-io)": [_in_g(np.array([axis.f for axis in signals.foot()]), 400)],
+        }
+        tables = {place: pd.concat(map(rp.summarise, results)) for place, results in places.items()}
+    rows = []
+    for place, table in tables.items():
+        walking = table[table["bout_minutes"] > 1 / 6]
+        cadences = f"{walking['cadence_hz'].min():.2f} to {walking['cadence_hz'].max():.2f} Hz"
+        said = {word or "not told": int((walking["cadence_counts"] == word).sum()) for word in ("steps", "strides", "")}
+        rows.append({"worn on": place, "cadences": cadences, **said})
+    return pd.DataFrame(rows)
+
+
 if __name__ == "__main__":
-    for table in (bouts, cadence):
+    for table in (bouts, cadence, look_alikes, steps_or_strides):
         if table.__name__ in sys.argv[1:] or not sys.argv[1:]:
             print(f"### {table.__name__}\n\n{markdown(table())}\n", flush=True)

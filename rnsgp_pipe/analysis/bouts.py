@@ -1,21 +1,27 @@
-"""The stretches of walking, running or other rhythm, for the sensor as a whole."""
+"""The stretches of walking, running or other rhythm, and their cadence."""
 
 from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from rnsgp_pipe.analysis.selection import Names, Results, select
+from rnsgp_pipe.analysis.selection import Names, Results, select, texts
+from rnsgp_pipe.analysis.steps_or_strides import Cycle, cycle_counted
 from rnsgp_pipe.analysis.times import BLOCK_SAMPLES, blocks, longest_bridge, nanoseconds, stamps, step_in_nanoseconds
+from rnsgp_pipe.calibration.gravity import accelerometers
+from rnsgp_pipe.damage.sensors import sensors_of
 from rnsgp_pipe.errors import InputError
+from rnsgp_pipe.models import Floats
 
 NO_RHYTHM = (
     "it has no `rhythmic`, so it comes from an earlier release or from a model with restore=False; smooth it again "
     "with the default model (`rnsgp run --overwrite` for a store)"
 )
+# Telling steps from strides reads the signal, so only this many of a recording's longest bouts are examined.
+_MOST_EXAMINED = 60
 
 
 def bouts(
@@ -28,8 +34,9 @@ def bouts(
 ) -> pd.DataFrame:
     """Find each stretch of walking, running or other rhythm.
 
-    A bout lasts while any channel is `rhythmic`, and ends at a gap of over a second. Results are read a block at a
-    time. For one of several sensors, select its channels first.
+    A bout lasts while any channel is `rhythmic`, and ends at a gap of over a second. Its frequency is that of one
+    sensor, an accelerometer if one takes part. For the bouts of one of several sensors, select its channels first.
+    Results are read a block at a time.
 
     Parameters
     ----------
@@ -72,37 +79,101 @@ def has_rhythm(result: xr.Dataset) -> bool:
 
 def bouts_of(result: xr.Dataset, given_time: xr.Variable | None = None) -> pd.DataFrame:
     """The bouts of one opened recording, with stamps of the kind of `given_time`, if there is one."""
-    found = np.array(list(_stretches(result)), "i8,i8,i8,i8,f8")
-    first, last, start, end, frequency = (found[name] for name in found.dtype.names or ())
+    return _table(result, list(_bouts(result)), given_time)
+
+
+def bouts_with_counts(result: xr.Dataset) -> pd.DataFrame:
+    """The bouts of one opened recording, and in the column `counts` the `Cycle` that each one's frequency counts."""
+    stretches = list(_bouts(result))
+    table = _table(result, stretches, None)
+    counts = np.full(len(table), Cycle.UNKNOWN.value)
+    for number in np.argsort(-table["duration"].to_numpy(), kind="stable")[:_MOST_EXAMINED]:
+        bout = stretches[number]
+        own = result.isel(time=slice(bout.first_row, bout.last_row + 1), channel=bout.axes)
+        counts[number] = cycle_counted(own, table["duration"].iloc[number], bout.frequency)
+    return table.assign(counts=counts)
+
+
+def usual_cadence(seconds: Floats, frequency: Floats) -> float:
+    """The median frequency of some bouts, weighted by their length. It is 0 without bouts."""
+    known = np.isfinite(frequency) & (seconds > 0)
+    if not known.any():
+        return 0.0
+    return float(np.quantile(frequency[known], 0.5, weights=seconds[known], method="inverted_cdf"))
+
+
+class _Bout(NamedTuple):
+    """`start` and `end` are stamps in nanoseconds. `axes` are the channels of the sensor that gave the frequency."""
+
+    first_row: int
+    last_row: int
+    start: int
+    end: int
+    frequency: float
+    axes: list[int]
+
+
+class _OpenBout:
+    """A bout that may go on in the next block."""
+
+    def __init__(self, first_row: int, start: int, sensors: list[list[int]]) -> None:
+        self._first_row, self._start, self._sensors = first_row, start, sensors
+        self.last_row, self.end = first_row, start
+        self._rhythmic_rows = np.zeros(len(sensors), int)
+        # The frequency changes in steps, so counts of its values give the median in little memory.
+        self._frequencies: list[Counter[float]] = [Counter() for _ in sensors]
+
+    def extend(self, last_row: int, end: int, rhythmic: np.ndarray, frequency: Floats) -> None:
+        self.last_row, self.end = last_row, end
+        for number, axes in enumerate(self._sensors):
+            own = rhythmic[:, axes].astype(bool)
+            self._rhythmic_rows[number] += np.count_nonzero(own.any(axis=1))
+            values = frequency[:, axes].T[own.T]
+            levels, repeats = np.unique(values[np.isfinite(values)], return_counts=True)
+            self._frequencies[number].update(dict(zip(levels.tolist(), repeats.tolist(), strict=True)))
+
+    def closed(self) -> _Bout:
+        """The frequency is that of the first sensor that is rhythmic at least half as long as any other."""
+        leading = int(np.argmax(2 * self._rhythmic_rows >= self._rhythmic_rows.max()))
+        frequency = _median(self._frequencies[leading])
+        return _Bout(self._first_row, self.last_row, self._start, self.end, frequency, self._sensors[leading])
+
+
+def _table(result: xr.Dataset, stretches: list[_Bout], given_time: xr.Variable | None) -> pd.DataFrame:
+    first, last, start, end = np.array([bout[:4] for bout in stretches], np.int64).reshape(-1, 4).T
+    frequency = np.array([bout.frequency for bout in stretches], float)
     if given_time is None or given_time.dtype == result.variables["time"].dtype:
-        edges = [each.copy().view(result.variables["time"].dtype) for each in (start, end)]
+        edges = [side.copy().view(result.variables["time"].dtype) for side in (start, end)]
     else:
         edges = [given_time[rows].to_index() for rows in (first, last)]
     return pd.DataFrame({"start": edges[0], "end": edges[1], "frequency": frequency, "duration": (end - start) / 1e9})
 
 
-def _stretches(result: xr.Dataset) -> Iterator[tuple[int, int, int, int, float]]:
-    """Each bout's first and last row, their stamps, and its frequency."""
+def _accelerometers_first(result: xr.Dataset) -> list[list[int]]:
+    """The result's sensors. An accelerometer shows each step, where a gyroscope beside it often shows the stride."""
+    names, units = texts(result["channel"]), texts(result["units"])
+    ranks = {sensor.axes[0]: rank for rank, sensor in enumerate(accelerometers(names, units))}
+    return sorted(sensors_of(names, units), key=lambda axes: min(ranks.get(axis, len(ranks)) for axis in axes))
+
+
+def _bouts(result: xr.Dataset) -> Iterator[_Bout]:
     longest = longest_bridge(step_in_nanoseconds(nanoseconds(stamps(result, "time", slice(0, 4096)))))
-    first = last = start = end = -2
-    # The frequency changes in steps, so counts of its values give the median in little memory.
-    counts: Counter[float] = Counter()
+    sensors = _accelerometers_first(result)
+    bout = None
     for number, (own, block) in enumerate(blocks(result[["rhythmic", "frequency"]], "time", BLOCK_SAMPLES)):
         if not len(rows := np.flatnonzero(block["rhythmic"].any(axis=1))):
             continue
         time, offset = nanoseconds(own), number * BLOCK_SAMPLES
         breaks = np.flatnonzero((np.diff(rows) > 1) | (np.diff(time[rows]) > longest))
         for low, high in zip(rows[np.r_[0, breaks + 1]], rows[np.r_[breaks, -1]], strict=True):
-            if offset + low != last + 1 or time[low] - end > longest:
-                if first >= 0:
-                    yield first, last, start, end, _median(counts)
-                first, start, counts = offset + low, time[low], Counter()
-            last, end = offset + high, time[high]
-            values = block["frequency"][low : high + 1].T[block["rhythmic"][low : high + 1].T.astype(bool)]
-            levels, repeats = np.unique(values[np.isfinite(values)], return_counts=True)
-            counts.update(dict(zip(levels.tolist(), repeats.tolist(), strict=True)))
-    if first >= 0:
-        yield first, last, start, end, _median(counts)
+            if bout is None or offset + low != bout.last_row + 1 or time[low] - bout.end > longest:
+                if bout is not None:
+                    yield bout.closed()
+                bout = _OpenBout(offset + low, time[low], sensors)
+            part = slice(low, high + 1)
+            bout.extend(offset + high, time[high], block["rhythmic"][part], block["frequency"][part])
+    if bout is not None:
+        yield bout.closed()
 
 
 def _median(counts: Counter[float]) -> float:

@@ -15,12 +15,13 @@ import xarray as xr
 
 from rnsgp_pipe.analysis import times
 from rnsgp_pipe.analysis.accelerometer import ChosenSensor, find_sensor, gravity_fit
-from rnsgp_pipe.analysis.bouts import NO_RHYTHM, bouts_of, has_rhythm
+from rnsgp_pipe.analysis.bouts import NO_RHYTHM, bouts_with_counts, has_rhythm, usual_cadence
 from rnsgp_pipe.analysis.cycle import VALID_HOURS, Wear, WornQuarters, cycle_columns
 from rnsgp_pipe.analysis.intensity import intensity
 from rnsgp_pipe.analysis.lost import lost_by_day
 from rnsgp_pipe.analysis.measured import measured_blocks
 from rnsgp_pipe.analysis.selection import Names, Progress, Results, listed, select, warn_by_note
+from rnsgp_pipe.analysis.steps_or_strides import what_it_counts
 from rnsgp_pipe.analysis.times import BLOCK_SAMPLES, DAY, Epochs, Ints
 from rnsgp_pipe.analysis.wear import QUARTER, unworn_quarters
 from rnsgp_pipe.calibration.gravity import GravityFit, pooled
@@ -47,7 +48,7 @@ class _Day(NamedTuple):
     """One recording's share of one local day.
 
     `sums` add up over days and recordings, and lack what the recording cannot give. A row of `bouts` has the seconds
-    of a bout within the day, its frequency, and 1 if it began then.
+    of a bout within the day, its frequency, 1 if it began then, and the `Cycle` that its frequency counts.
     """
 
     date: int
@@ -113,6 +114,7 @@ def summarise(
         `subject`, and `day` or `recording`; `recordings`, `recorded_hours` and `wear_hours`; over the time worn,
         `enmo_mg`, `mad_mg` and `above_100mg_minutes` and its like; `bouts`, `bout_minutes` and `cadence_hz`;
         `lost_share`, `bridged_share` and `rebuilt_share`; `gravity_calibration`, which says if it was applied;
+        `cadence_counts`, which is "steps", "strides", or empty where the data do not tell;
         `valid_days`; over a cycle of 24 hours, `enmo_24h_mg` and `above_100mg_minutes_per_day` and its like;
         `wear_note`, which says why those are NaN or what limits them; and the catalog's metadata. Without bouts the
         cadence is 0. What a recording cannot give, such as a gyroscope's ENMO, is NaN.
@@ -224,7 +226,8 @@ def _tally(result: xr.Dataset, options: _Options, advance: Advance) -> _Recordin
     sums |= lost_by_day(result, edges)
     if "clipped" in result and "observed" in result:
         sums |= _flagged(result, "clipped", "observed", edges, lambda share: advance(0.75 + 0.15 * share))
-    bouts = bouts_of(result) if has_rhythm(result) else None
+    moving = result.isel(channel=list(sensor.axes)) if sensor and options.sensor else result
+    bouts = bouts_with_counts(moving) if has_rhythm(result) else None
     advance(1.0)
     days = [
         _Day(int(dates[k]), {name: each[k] for name, each in sums.items()}, _cut(bouts, *edges[k : k + 2]), verdict)
@@ -341,7 +344,8 @@ def _cut(bouts: pd.DataFrame | None, start: int, stop: int) -> np.ndarray | None
         return None
     began, ended = (times.nanoseconds(bouts[side].to_numpy()) for side in ("start", "end"))
     seconds = (ended.clip(start, stop) - began.clip(start, stop)) / 1e9
-    return np.column_stack([seconds, bouts["frequency"], began >= start])[(ended >= start) & (began < stop)]
+    rows = np.column_stack([seconds, bouts["frequency"], began >= start, bouts["counts"]])
+    return rows[(ended >= start) & (began < stop)]
 
 
 def _row(members: list[tuple[Hashable, _Day]], options: _Options) -> dict[str, Any]:
@@ -360,19 +364,20 @@ def _row(members: list[tuple[Hashable, _Day]], options: _Options) -> dict[str, A
     row |= {"enmo_mg": ratio("enmo", "wear with gravity"), "mad_mg": ratio("mad", "wear with gravity")}
     row |= {f"above_{each:g}mg_minutes": total(f"above {each:g}") / 60 for each in options.thresholds}
     row |= dict.fromkeys(["bouts", "bout_minutes", "cadence_hz"], np.nan)
+    cadence_counts = ""
     if all(day.bouts is not None for day in worn):
-        seconds, frequency, began = np.vstack([day.bouts for day in worn if day.bouts is not None]).T
-        row |= {"bouts": int(began.sum()), "bout_minutes": seconds.sum() / 60, "cadence_hz": 0.0}
-        if (known := np.isfinite(frequency) & (seconds > 0)).any():
-            median = np.quantile(frequency[known], 0.5, weights=seconds[known], method="inverted_cdf")
-            row["cadence_hz"] = float(median)
+        seconds, frequency, began, cycles = np.vstack([day.bouts for day in worn if day.bouts is not None]).T
+        cadence = usual_cadence(seconds, frequency)
+        row |= {"bouts": int(began.sum()), "bout_minutes": seconds.sum() / 60, "cadence_hz": cadence}
+        cadence_counts = what_it_counts(cadence, seconds, frequency, cycles)
     row["lost_share"] = ratio("lost", "due")
     row["bridged_share"] = flagged_share(total("bridged"), total("signal"))
     row["rebuilt_share"] = flagged_share(total("clipped"), total("observed"))
     verdicts = [day.verdict for day in worn if day.verdict is not None]
     if 0 < (applied := verdicts.count("applied")) < len(verdicts):
-        return row | {"gravity_calibration": f"applied to {applied} of {len(verdicts)} recordings"}
-    return row | {"gravity_calibration": max(verdicts, default="no accelerometer in a known unit")}
+        verdicts = [f"applied to {applied} of {len(verdicts)} recordings"]
+    row["gravity_calibration"] = max(verdicts, default="no accelerometer in a known unit")
+    return row | {"cadence_counts": cadence_counts}
 
 
 def _agreed(values: list[Any]) -> Any:

@@ -1,5 +1,6 @@
 """What a unit of acceleration or of angular rate means, however it is spelt."""
 
+import functools
 import math
 import re
 import unicodedata
@@ -24,6 +25,7 @@ _ONE_DEGREE_PER_SECOND = {
 }
 
 
+@functools.lru_cache(maxsize=256)
 def one_g_in(unit: str) -> float | None:
     """What 1 g reads in a unit of acceleration, or None for any other unit."""
     plain = _plain(unit)
@@ -32,11 +34,13 @@ def one_g_in(unit: str) -> float | None:
     return _look_up(_ONE_G, plain)
 
 
+@functools.lru_cache(maxsize=256)
 def one_degree_per_second_in(unit: str) -> float | None:
     """What 1 deg/s reads in a unit of angular rate, or None for any other unit."""
     return _look_up(_ONE_DEGREE_PER_SECOND, _plain(unit))
 
 
+@functools.lru_cache(maxsize=256)
 def unit_key(unit: str) -> str:
     """A text that all spellings of one unit share. It is empty where no unit is stated."""
     if size := one_g_in(unit):

@@ -29,16 +29,26 @@ _SHORTEST_PERIOD, _LONGEST_PERIOD = 0.35, 1.7
 _NEAR, _FAR = 0.75, 1.75
 # The weights of a change of posture, of the correlation that comes by chance, and of the vertical among the axes.
 _TURN, _CHANCE, _VERTICAL = 0.5, 0.5, 2.5
+# A slow sensor has fewer samples in a frame, so they correlate more by chance. This is what is added at 5 Hz.
+_CHANCE_WHEN_SLOW = 0.1
 
 
 class Frames(NamedTuple):
-    """For every quarter of a second: the best correlation, its weight, the cadence, and which channels take part."""
+    """For every quarter of a second: the best correlation, its weight, the cadence, and which channels take part.
+
+    `period` is in points of the grid of `motion`, which has `rate` points a second, on (row, point). Its rows are the
+    axes, and then their norm if they sense gravity. `fine` is the variance that is too fast for the grid.
+    """
 
     t: Floats
     correlation: Floats
     weight: Floats
     frequency: Floats
+    period: Floats
     is_moving: np.ndarray
+    motion: Floats
+    fine: Floats
+    rate: float
 
 
 def frames(t: Floats, y: Floats, step: float, rest: float, has_gravity: bool = False) -> Frames | None:
@@ -47,8 +57,7 @@ def frames(t: Floats, y: Floats, step: float, rest: float, has_gravity: bool = F
     None if the motion is so small that the penalty would keep u at zero whatever the correlation.
     """
     if has_gravity:
-        # The norm follows the vertical, where every step shows, however the sensor is turned.
-        y = np.vstack([y, _VERTICAL * np.sqrt(np.einsum("ij,ij->j", y, y))])
+        y = _with_norm(y)
     rate = min(_RATE, 1 / step)
     per_frame = max(round(_FRAME * rate), 1)
     count = int((t[-1] - t[0]) * rate + 2) // per_frame + 1
@@ -57,16 +66,30 @@ def frames(t: Floats, y: Floats, step: float, rest: float, has_gravity: bool = F
     if np.einsum("ij,ij->j", motion, motion).max() < rest * math.tanh(STRENGTH / 2):
         return None
     times = t[0] + (np.arange(count) * per_frame + (per_frame - 1) / 2) / rate
-    found = Frames(times, np.zeros(count), np.zeros(count), np.zeros(count), np.zeros(0, bool))
+    correlation, weight, frequency, period = np.zeros((4, count))
     # What is too fast for this rate leaks into it, and must not pass for a slower rhythm. Nor may a change of posture.
     floor = rest + 0.05 * fine + _TURN * turn
-    _correlate(motion, seen, floor, per_frame, rate, *found[1:4])
-    energy = np.square(motion[: len(y) - has_gravity]).reshape(-1, count, per_frame).sum(axis=2)
+    _correlate(motion, seen, floor, per_frame, rate, correlation, weight, frequency, period)
+    by_frame = motion[: len(y) - has_gravity].reshape(-1, count, per_frame)
+    energy = np.einsum("ijk,ijk->ij", by_frame, by_frame)
     energy = ndimage.uniform_filter1d(energy, 2 * round(_FAR * rate / per_frame) + 1, axis=1).clip(0) + 1e-150
     # Motion along one axis repeats itself by chance more readily than motion along three.
     axes = energy.sum(axis=0) ** 2 / np.square(energy).sum(axis=0)
     chance = _CHANCE * (axes**-0.5 - 3**-0.5).clip(0)
-    return found._replace(correlation=found.correlation - chance, is_moving=energy > 0.01 * energy.max(axis=0))
+    chance += _CHANCE_WHEN_SLOW * (math.sqrt(_RATE / rate) - 1)
+    is_moving = energy > 0.01 * energy.max(axis=0)
+    return Frames(times, correlation - chance, weight, frequency, period, is_moving, motion, fine, rate)
+
+
+@scalar_kernel
+def _with_norm(y: Floats) -> Floats:
+    """The norm follows the vertical, where every step shows, however the sensor is turned."""
+    rows = np.empty((4, y.shape[1]))
+    for k in range(y.shape[1]):
+        for axis in range(3):
+            rows[axis, k] = y[axis, k]
+        rows[3, k] = _VERTICAL * math.sqrt(y[0, k] ** 2 + y[1, k] ** 2 + y[2, k] ** 2)
+    return rows
 
 
 @scalar_kernel
@@ -79,11 +102,15 @@ def _decimate(place: Floats, y: Floats, half: int, motion: Floats, seen: Floats,
         for k in range(len(place)):
             if y[channel, k] == y[channel, k]:
                 level = y[channel, k] if level != level else level
-                value, i = y[channel, k] - level, int(place[k])
-                share = place[k] - i
-                weight[i], weight[i + 1] = weight[i] + 1 - share, weight[i + 1] + share
-                mean[i], mean[i + 1] = mean[i] + (1 - share) * value, mean[i + 1] + share * value
-                square[i], square[i + 1] = square[i] + (1 - share) * value**2, square[i + 1] + share * value**2
+                # An unsigned index needs no test for counting from the end.
+                value, before = y[channel, k] - level, np.uint64(place[k])
+                share, after = place[k] - before, before + np.uint64(1)
+                weight[before] += 1 - share
+                weight[after] += share
+                mean[before] += (1 - share) * value
+                mean[after] += share * value
+                square[before] += (1 - share) * value**2
+                square[after] += share * value**2
         total, counted = np.zeros(points + 1), np.zeros(points + 1)
         for i in range(points):
             is_seen = weight[i] > 0.01
@@ -109,6 +136,7 @@ def _correlate(
     correlation: Floats,
     weight: Floats,
     frequency: Floats,
+    periods: Floats,
 ) -> None:
     """Correlate each frame with the motion a lag before and after it, and take the lag that does best around there."""
     count, points, lags = len(correlation), len(seen), int(_LONGEST_PERIOD * rate) + 2
@@ -130,11 +158,14 @@ def _correlate(
             early, late = motion[channel], motion[channel, lag:]
             for i in range(pairs):
                 own_products[i] += early[i] * late[i]
-        product, both, left, frame = 0.0, 0.0, per_frame, 1
-        for i in range(points):
-            product, both, left = product + products[i], both + energies[i], left - 1
-            if not left:
-                sums[0, frame, lag], sums[1, frame, lag], left, frame = product, both, per_frame, frame + 1
+        # Each frame is summed on its own first, so that no addition waits for those of the frame before.
+        product, both = 0.0, 0.0
+        for frame in range(count):
+            frame_product, frame_energy = 0.0, 0.0
+            for i in range(np.uint64(frame * per_frame), np.uint64((frame + 1) * per_frame)):
+                frame_product, frame_energy = frame_product + products[i], frame_energy + energies[i]
+            product, both = product + frame_product, both + frame_energy
+            sums[0, frame + 1, lag], sums[1, frame + 1, lag] = product, both
 
     near, far, local = round(_NEAR * rate / per_frame), round(_FAR * rate / per_frame), np.zeros((count + 1, lags))
     for frame in range(count):
@@ -163,6 +194,7 @@ def _correlate(
         correlation[frame] = min(local[frame + 1, best] - local[frame, best], around[best] + 0.2)
         bend = 2 * around[best] - around[best - 1] - around[best + 1]
         period = best + 0.5 * (around[best + 1] - around[best - 1]) / bend
+        periods[frame] = period
 
         # The period may be a stride of two steps, or more, so the cadence is the harmonic that moves the sensor most.
         around[0], strongest = 2 * around[1] - around[2] + 2 * (around[2] - around[1]) / 3, -np.inf
@@ -177,9 +209,11 @@ def _correlate(
 
 def is_on(stretches: Sequence[Frames], strength: float | None = None) -> list[np.ndarray]:
     """The frames in which u is not zero. The stretches are solved together, but do not affect each other."""
-    steps = np.concatenate([np.diff(each.t, append=np.inf) for each in stretches])
-    z = np.arctanh(np.concatenate([each.correlation for each in stretches]).clip(-0.2, 0.7))
-    curvature, zero = 2 * np.concatenate([each.weight for each in stretches]), np.zeros(len(steps))
+    ends = np.cumsum([len(frames.t) for frames in stretches])
+    steps = np.diff(np.concatenate([frames.t for frames in stretches]), append=np.inf)
+    steps[ends - 1] = np.inf
+    z = np.arctanh(np.concatenate([frames.correlation for frames in stretches]).clip(-0.2, 0.7))
+    curvature, zero = 2 * np.concatenate([frames.weight for frames in stretches]), np.zeros(len(steps))
     prior, penalty = Prior.of(steps, _TIME_SCALE, _MAGNITUDE), OneSidedL1(STRENGTH if strength is None else strength)
     w = admm_steps(prior, z, zero, curvature, penalty, Split(zero, zero), 4.0, _ITERATIONS)[1].w
-    return np.split(w > 0, np.cumsum([len(each.t) for each in stretches[:-1]]))
+    return np.split(w > 0, ends[:-1])

@@ -1,0 +1,129 @@
+"""Tell a rhythm from what only looks like one for a few seconds.
+
+Noise that rings in a resonance, as a car's body does on its springs, repeats for a cycle or two by chance. But what
+drives it does not repeat, and it soon loses its phase. Steps repeat in their detail, or else keep their phase.
+Vibration that is too fast for the grid shows on it as a slower one, but leaves most of its variance behind.
+"""
+
+import math
+
+import numpy as np
+
+from rnsgp_pipe.damage.runs import runs_of
+from rnsgp_pipe.kernels.compiler import scalar_kernel
+from rnsgp_pipe.models import Floats
+from rnsgp_pipe.rhythm.cadence import Frames
+
+# Periods are the median of this many frames on either side, or 5 s. Each frame's own would follow chance.
+_STEADY_FRAMES = 20
+# In standard errors. It is above the usual two, since the stretch and its period were chosen for correlating.
+_DETAIL_REPEATS = 3.0
+
+# What choosing the period adds to a correlation, however long the stretch is.
+_CHOSEN = 0.04
+# An axis with less than this share of the strongest one's variance has no say in whether the phase holds.
+_MOVING = 0.05
+# Fisher's z of the axes' mean correlation two periods on, times the root of the seconds. A bounce seldom passes 1.
+_PHASE_HOLDS = 1.2
+# A higher correlation adds no evidence, so that half a second is never enough.
+_MOST_CORRELATION = 0.9
+# The correlation of neighbouring points at 0.43 of the grid's rate. Nearer to half of it, no alias can be told apart.
+_FASTEST = -0.9
+# The variance on the grid over that left behind is 0.5 at 8 Hz, and 0.12 for 11 Hz, which shows as 9 Hz.
+_LEAST_ON_GRID = 0.25
+
+
+def drop_look_alikes(frames: Frames, is_on: np.ndarray) -> None:
+    """Switch off each run of frames in `is_on` that is chance, a resonance or an alias."""
+    if not is_on.any():
+        return
+    per_frame = frames.motion.shape[1] // len(is_on)
+    for first, stop in runs_of(is_on).tolist():
+        if not frames.frequency[first:stop].any():
+            is_on[first:stop] = False
+            continue
+        periods = _running_median(frames.period[first:stop], _STEADY_FRAMES)
+        is_on[first:stop] = _is_rhythm(frames, periods.repeat(per_frame), first * per_frame, stop * per_frame)
+
+
+def _is_rhythm(frames: Frames, periods: Floats, first: int, stop: int) -> bool:
+    motion = frames.motion[:, first:stop]
+    row_energy = np.einsum("ij,ij->i", motion, motion)
+    energy = row_energy.sum()
+    neighbours = np.einsum("ij,ij", motion[:, 1:], motion[:, :-1])
+    if neighbours <= _FASTEST * energy:
+        return False
+    if neighbours < 0 and energy < _LEAST_ON_GRID * frames.fine[first:stop].sum():
+        return False
+
+    axes = len(frames.is_moving)
+    moving = row_energy[:axes] > _MOVING * row_energy[:axes].max()
+    two_periods_on = float(_correlations(frames.motion[:axes], periods, 2, first, stop)[moving].mean())
+    seconds = (stop - first) / frames.rate
+    if math.atanh(min(max(two_periods_on, 0), _MOST_CORRELATION)) * math.sqrt(seconds) > _PHASE_HOLDS:
+        return True
+
+    detail = _correlations(_drive(frames.motion, first, stop), periods, 1, first, stop) - _CHOSEN
+    # The norm is the vertical axis over again, whose variance so counts four times.
+    variance = axes + 3 * (len(detail) > axes)
+    return detail.sum() * math.sqrt((stop - first) / variance) > _DETAIL_REPEATS
+
+
+@scalar_kernel
+def _running_median(values: Floats, reach: int) -> Floats:
+    """The median within `reach` on either side, renewed at every fourth value. It is always one of the values."""
+    medians = np.empty(len(values))
+    for first in range(0, len(values), 4):
+        near = values[max(first + 2 - reach, 0) : first + 2 + reach]
+        for candidate in near:
+            below, above = 0, 0
+            for value in near:
+                below, above = below + (value < candidate), above + (value > candidate)
+            if 2 * max(below, above) <= len(near):
+                medians[first : first + 4] = candidate
+                break
+    return medians
+
+
+@scalar_kernel
+def _correlations(motion: Floats, periods: Floats, repeats: int, first: int, stop: int) -> Floats:
+    """Of each row with itself so many periods later, over the pairs whose middle lies from `first` to `stop`.
+
+    `periods` has one for each of those points.
+    """
+    correlations = np.zeros(len(motion))
+    for row in range(len(motion)):
+        product, early_energy, late_energy = 0.0, 0.0, 0.0
+        for point in range(first, stop):
+            lag = repeats * periods[point - first]
+            early = point - int(lag / 2)
+            late, share = early + int(lag), lag - int(lag)
+            if lag > 0 and early >= 0 and late + 1 < motion.shape[1]:
+                later = (1 - share) * motion[row, late] + share * motion[row, late + 1]
+                product += motion[row, early] * later
+                early_energy += motion[row, early] ** 2
+                late_energy += later**2
+        if early_energy * late_energy > 0:
+            correlations[row] = product / math.sqrt(early_energy * late_energy)
+    return correlations
+
+
+@scalar_kernel
+def _drive(motion: Floats, first: int, stop: int) -> Floats:
+    """What is left of each row after the resonance, an AR(2) process, that best fits it from `first` to `stop`."""
+    drive = np.zeros(motion.shape)
+    for row in range(len(motion)):
+        y = motion[row]
+        energy, one_on, two_on = 0.0, 0.0, 0.0
+        for point in range(max(first, 2), stop):
+            energy += (y[point] ** 2 + 2 * y[point - 1] ** 2 + y[point - 2] ** 2) / 4
+            one_on += (y[point] + y[point - 2]) * y[point - 1] / 2
+            two_on += y[point] * y[point - 2]
+        # The Yule–Walker equations.
+        determinant = energy**2 - one_on**2
+        if determinant > 0:
+            last = one_on * (energy - two_on) / determinant
+            last_but_one = (energy * two_on - one_on**2) / determinant
+            for point in range(2, len(y)):
+                drive[row, point] = y[point] - last * y[point - 1] - last_but_one * y[point - 2]
+    return drive
