@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from rnsgp_pipe.catalog.bids import with_bids_fields
 from rnsgp_pipe.catalog.document import YamlNode
 from rnsgp_pipe.catalog.joining import without_sensor
 from rnsgp_pipe.catalog.names import Pattern, RecordingToName, default_names
@@ -54,7 +55,7 @@ class Gathered:
             raise InputError(f"{location}: no recordings here{seen}; check the path, or name each file itself")
         for reason, files in others.items():
             self.passed_over.setdefault(reason, []).extend(each.location for each in files)
-        return found
+        return with_bids_fields(found, self.notes)
 
 
 def file_candidate(found: FoundFile, settings: Settings, origin: str, fields: Mapping[str, str]) -> RecordingToName:
@@ -63,13 +64,15 @@ def file_candidate(found: FoundFile, settings: Settings, origin: str, fields: Ma
     if settings.subject_from == "file":
         subject = without_sensor(without_extension(found.below[-1]))
         long_name = "_".join(found.below)
-    metadata = {**settings.metadata, **fields}
+    is_named = "recording" in fields
+    metadata = {**found.fields, **settings.metadata, **fields}
+    fields = {**found.fields, **fields}
     subject, name = fields.get("subject", subject), fields.get("recording", without_extension(long_name))
     metadata = {key: value for key, value in metadata.items() if key not in {"subject", "recording"} & set(fields)}
     spec = _spec(subject, name, found.location, replace(settings, metadata=metadata))
-    return RecordingToName(
-        spec, origin, name if "recording" in fields else long_name, "recording" in fields, settings.join
-    )
+    if found.fields:
+        spec = replace(spec, is_subject_chosen=True)
+    return RecordingToName(spec, origin, name if is_named else long_name, is_named, settings.join)
 
 
 def gather_catalog(

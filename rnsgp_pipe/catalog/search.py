@@ -4,8 +4,10 @@ import fnmatch
 import os
 import posixpath
 import re
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from rnsgp_pipe.errors import InputError
@@ -13,6 +15,7 @@ from rnsgp_pipe.files.exported import looks_exported
 from rnsgp_pipe.files.location import Location, file_system, is_folder, reading, split_url
 from rnsgp_pipe.readers import ReadOptions, is_recording
 from rnsgp_pipe.readers.encoding import LEGACY, decode_text, detect_encoding
+from rnsgp_pipe.readers.formats.bids_sidecars import beside_the_recordings
 from rnsgp_pipe.readers.registry import is_doubtful
 
 MAX_FOLDER_DEPTH = 32
@@ -22,6 +25,7 @@ UNLIKE = "they do not look like recordings"
 EXPORTED = "they are exports of results"
 EMPTY = "they are empty"
 COPY = "a recording of the same name lies beside them"
+NOT_MOTION = "they are not among the motion recordings of their BIDS study"
 
 _EXTENSION = re.compile(r"(?<=.)(\.[a-z][a-z0-9]{0,7})?(\.(gz|bz2|xz|zst|zip))?$", re.IGNORECASE)
 _MAGIC = re.compile(r"[*?\[]")
@@ -32,10 +36,14 @@ Parts = tuple[str, ...]
 
 
 class FoundFile(NamedTuple):
-    """A recording. `below` is its path under the folder, or the fixed part of the glob, that was searched."""
+    """A recording. `below` is its path under the folder, or the fixed part of the glob, that was searched.
+
+    `fields` has its subject, its name and its metadata, where the study's layout gives them.
+    """
 
     location: Location
     below: Parts
+    fields: Mapping[str, Any] = MappingProxyType({})
 
     @property
     def parts(self) -> Parts:
@@ -140,9 +148,12 @@ class _FolderWalk:
 
     def verdicts(self) -> dict[Parts, str | None]:
         """Why each file is passed over, or None. An empty one with no good one beside it counts, and so will fail."""
+        sidecars, others = beside_the_recordings(self.files, self.base.parts)
+        files = {parts: listed for parts, listed in self.files.items() if parts not in sidecars and parts not in others}
         # A look into a remote file is mostly waiting.
         with ThreadPoolExecutor(1 if self.base.is_local else 16) as pool:
-            reasons = dict(zip(self.files, pool.map(self._reason, self.files, self.files.values()), strict=True))
+            reasons = dict(zip(files, pool.map(self._reason, files, files.values()), strict=True))
+        reasons |= dict.fromkeys(others, NOT_MOTION)
         # A workbook or an archive named like a recording is taken for a copy of it, lest it be counted twice.
         originals = {_stem(parts) for parts, reason in reasons.items() if reason is None and not is_doubtful(parts[-1])}
         reasons |= {

@@ -10,6 +10,7 @@ from rnsgp_pipe.catalog.specs import Joined, RecordingSpec, Simulation, Source, 
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.files.location import Location, file_system, reading
 from rnsgp_pipe.models import to_mapping
+from rnsgp_pipe.readers.formats.bids_sidecars import sidecars_of
 from rnsgp_pipe.store.nodes import digest, printable
 
 SIMULATED = "simulated"
@@ -70,7 +71,8 @@ def stamp(source: Source) -> str | None:
     with reading(source):
         files = _files(source)
     marks = [{key: info[key] for key in _CHANGE_MARKS if info.get(key)} for info in files.values()]
-    return digest([list(files), [info.get("size") for info in files.values()], marks]) if all(marks) else None
+    sizes = [info.get("size") for info in files.values()]
+    return digest([list(files), sizes, marks, *_described_beside(source)]) if all(marks) else None
 
 
 def checksum(source: Source, between: Callable[[], None] = lambda: None) -> str:
@@ -88,7 +90,17 @@ def checksum(source: Source, between: Callable[[], None] = lambda: None) -> str:
                 while piece := file.read(_PIECE_BYTES):
                     total.update(piece)
                     between()
+    total.update("".join(_described_beside(source)).encode())
     return total.hexdigest()
+
+
+def _described_beside(source: Location) -> list[str]:
+    """A digest of what a BIDS file's sidecars say of it, which is part of its data. Any other file has none."""
+    try:
+        sidecars = sidecars_of(source)
+    except InputError:
+        return []  # Reading it will give the reason.
+    return [] if sidecars is None else [digest(sidecars)]
 
 
 def size(source: Source) -> int:

@@ -53,6 +53,8 @@ def describe_columns(table: Table, file_name: str, options: ReadOptions, notes: 
     if sensor == "mag":
         meanings = [_in_gauss(meaning) for meaning in meanings]
     meanings = _with_specific_force(meanings)
+    if table.hints.meanings and not options.names:
+        meanings = list(table.hints.meanings)
     names = _unique(_names(meanings), meanings, notes)
     return [
         Column(i, headers[i], names[i], m.unit or table.hints.units.get(m.sensor or "", ""), m, table.sample[i])

@@ -215,6 +215,13 @@ class ReadOptions:
         except InputError as error:
             raise InputError(f"{where}: {error}") from None
 
+    def or_else(self, defaults: Mapping[str, Any]) -> Self:
+        """With `defaults` for the options that are not set. Those of the time column go together."""
+        unset = {name: value for name, value in defaults.items() if getattr(self, name) is None}
+        if self.time_column is not None:
+            unset = {name: value for name, value in unset.items() if name not in ("time_unit", "time_origin")}
+        return dataclasses.replace(self, **unset) if unset else self
+
     def to_mapping(self) -> dict[str, Any]:
         """The options that are set, as JSON-ready data that `from_mapping` reads back."""
         given = {name: value for name, value in dataclasses.asdict(self).items() if value is not None}

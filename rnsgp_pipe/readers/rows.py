@@ -58,6 +58,7 @@ def interpret_tables(
 
 
 def _interpreted(table: Table, columns: list[Column], options: ReadOptions, notes: Notes) -> list["Reading"]:
+    options = options.or_else(table.hints.stated_options)
     for warning in table.hints.warnings:
         notes.warn(warning)
     columns = with_leading_labels(table, columns, options, notes)

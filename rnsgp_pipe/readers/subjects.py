@@ -49,7 +49,7 @@ def with_leading_labels(table: Table, columns: list[Column], options: ReadOption
     The first is the subject if it changes and no value comes back later, or if its values take turns.
     """
     filled = [column for column in columns if column.sample.null_count < len(column.sample)]
-    if options.channels and options.time_column is not None:
+    if table.hints.meanings or (options.channels and options.time_column is not None):
         return columns
     if any(column.meaning.role in ("time", "subject", "motion") for column in filled[:1]) or any(
         column.meaning.role in ("time", "subject") or _is_stamp(column) for column in filled if column.header

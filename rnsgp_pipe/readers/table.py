@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from rnsgp_pipe.readers.names import Meaning
 from rnsgp_pipe.readers.notes import Notes
 
 Ints = NDArray[np.int64]
@@ -44,6 +45,8 @@ class Hints:
     has_empty_cells: bool = False  # whether a null is an empty cell, rather than a way to store NaN
     warnings: tuple[str, ...] = ()
     guessed_encoding: str | None = None  # a code page, which no file states
+    meanings: tuple[Meaning, ...] = ()  # of the columns, where the format declares them and their names say nothing
+    stated_options: Mapping[str, Any] = field(default_factory=dict)  # which hold unless the user gives others
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,9 @@ from rnsgp_pipe.files.credentials import without_credentials
 from rnsgp_pipe.files.location import is_folder, locate, open_seekable
 from rnsgp_pipe.readers import registry
 from rnsgp_pipe.readers.columns import holds_samples
+from rnsgp_pipe.readers.formats import bids
 from rnsgp_pipe.readers.formats.archives import choose_parts, decompressed, open_member
+from rnsgp_pipe.readers.formats.bids_sidecars import sidecars_of
 from rnsgp_pipe.readers.formats.frames import frames_table
 from rnsgp_pipe.readers.formats.phone_gravity import chosen_tables
 from rnsgp_pipe.readers.options import ReadOptions
@@ -42,7 +44,10 @@ def open_tables(
     location = locate(source, storage_options)
     if options.format == "zarr" or location.name.lower().endswith(".zarr") or is_folder(location):
         return [_module(registry.formats()["zarr"]).zarr_table(location.url, storage_options, options)]
-    return _tables_in(open_seekable(location, stack), location.name, options, stack)
+    file = open_seekable(location, stack)
+    if not (options.format or options.names) and (sidecars := sidecars_of(location)):
+        return [bids.open_table(decompressed(file, stack), location.name, sidecars, options, stack)]
+    return _tables_in(file, location.name, options, stack)
 
 
 def _module(kind: Format) -> ModuleType:

@@ -46,6 +46,7 @@ def choose_clock(table: Table, columns: list[Column], options: ReadOptions, note
 
 def with_start(clock: Clock, table: Table, options: ReadOptions) -> Clock:
     """The clock with the date of its first sample, and with its zone."""
+    options = options.or_else(table.hints.stated_options)
     zone = zone_of(options.time_zone) if options.time_zone else None
     if options.start_time:
         moment = datetime.datetime.fromisoformat(options.start_time)
