@@ -1,8 +1,10 @@
 """Several sensors, each with its own time stamps, as one recording on the union of those."""
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,10 +12,12 @@ import numpy as np
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.readers.options import spell
 from rnsgp_pipe.readers.repair.spill import Spill
-from rnsgp_pipe.readers.table import Floats, Ints
-from rnsgp_pipe.readers.time.clock import Clock
+from rnsgp_pipe.readers.table import SECOND, Floats, Ints
+from rnsgp_pipe.readers.time.clock import SAME_DEVICE, Clock
 
 BLOCK_ROWS = 1 << 15
+# A clock that shows less may have been started for this file alone.
+_LONG_RUNNING = 60 * SECOND
 
 
 def distinct_names(channels: Sequence[Sequence[str]], origins: Sequence[str]) -> list[str]:
@@ -45,6 +49,21 @@ def check_comparable(clocks: Sequence[Clock], origins: Sequence[str]) -> None:
         found = {getattr(clock, kind): origin for clock, origin in zip(clocks, origins, strict=True)}
         if len(found) > 1:
             raise InputError(f"the sensors cannot be put on one time axis: {found[True]} {remedy.format(found[False])}")
+
+
+def on_device_clocks(clocks: Sequence[Clock], channels: Sequence[Sequence[str]]) -> list[Clock]:
+    """The clocks, with one date for those of one device, so that its sensors keep their true offsets.
+
+    Clocks are one device's if they have run since the same moment, and time different channels.
+    """
+    clocks = list(clocks)
+    running = [number for number, clock in enumerate(clocks) if clock.offset and clock.dated_at > _LONG_RUNNING]
+    for earlier, later in itertools.combinations(running, 2):
+        first = clocks[earlier]
+        together = abs(clocks[later].offset - first.offset) < SAME_DEVICE
+        if together and set(channels[earlier]).isdisjoint(channels[later]):
+            clocks[later] = replace(clocks[later], offset=first.offset, dated_at=first.dated_at, drift=first.drift)
+    return clocks
 
 
 def merged(spills: Sequence[Spill], shifts: Sequence[int]) -> Iterator[tuple[Ints, Floats]]:

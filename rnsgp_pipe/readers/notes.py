@@ -26,7 +26,7 @@ REPAIRS = {
     "shared_stamps_spread": "rows that share late or coarse stamps were spaced evenly (see shared_stamps): {n}",
     "bursts_spread": "samples that were stamped on arrival were spaced evenly (see bursts): {n}",
     "backward_steps_sorted": "time steps back, and the rows were sorted (see backward_time): {n}",
-    "stray_stamps_dropped": "lone rows stamped far outside the recording were dropped: {n}",
+    "stray_stamps_dropped": "lone rows stamped zero, or far outside the recording, were dropped: {n}",
     "summer_time_changes": "the clock went back for the end of summer time, and that was undone (see time_zone): {n}",
     "clock_resets": "the clock was set back, and later rows were moved to follow on; "
     "how long the break really was is unknown (see backward_time): {n}",

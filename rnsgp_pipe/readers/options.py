@@ -42,7 +42,8 @@ def _format(value: Any) -> str:
 
 
 def _time_unit(value: Any) -> str:
-    if not re.fullmatch(rf"[1-9]\d{{0,5}}(s|ms|us|ns)|{'|'.join(TIME_UNITS)}", str(value).lower()):
+    multiple = r"(?=[0.]*[1-9])(0|[1-9]\d{0,5})(\.\d{1,12})?"
+    if not re.fullmatch(rf"{multiple}(s|ms|us|ns)|{'|'.join(TIME_UNITS)}", str(value).lower()):
         raise InputError(f"must be one of {', '.join(TIME_UNITS)}, or a multiple such as 100us")
     return str(value).lower()
 

@@ -67,7 +67,7 @@ def _interpreted(table: Table, columns: list[Column], options: ReadOptions, note
         check_count(table, subjects)
     others = [column for column in columns if column not in subjects]
     groups, times = clock_groups(table, others, options)
-    clocks = [] if groups else [choose_clock(table, others, options, notes)]
+    clocks = [] if groups else [choose_clock(table, others, options, notes, one_wearer=not subjects)]
     taken = {column.index for column in subjects + times}.union(*(clock.columns for clock in clocks))
     channels = channel_columns(columns, taken, options, notes)
     parts = [(channels, table.hints.rate)]

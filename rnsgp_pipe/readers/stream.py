@@ -25,9 +25,10 @@ from rnsgp_pipe.readers.notes import Notes, excerpt
 from rnsgp_pipe.readers.options import ReadOptions, spell
 from rnsgp_pipe.readers.repair.losses import overall_share
 from rnsgp_pipe.readers.repair.order import ordered
+from rnsgp_pipe.readers.repair.placeholders import without_placeholders
 from rnsgp_pipe.readers.repair.spill import Spill
 from rnsgp_pipe.readers.repair.track import Track
-from rnsgp_pipe.readers.rows import Reading, interpret_tables
+from rnsgp_pipe.readers.rows import Reading, SubjectRows, interpret_tables
 from rnsgp_pipe.readers.table import Floats, Ints, SampleBlock
 from rnsgp_pipe.readers.time.column import with_start
 
@@ -81,6 +82,13 @@ class _SensorStream:
             if not self.tracks:
                 raise InputError("; ".join(["no data rows could be read", *self._notes.warnings]))
 
+    def _rows(self) -> Iterator[SubjectRows]:
+        """Begin a pass over the file."""
+        self._notes = Notes()
+        rows = self.reading.rows(self._notes)
+        # A user who has chosen a rule for time that steps back gets that rule alone.
+        return rows if self.options.backward_time else without_placeholders(rows, self.reading.clock, self._notes)
+
     def _new_track(self, subject: str | None) -> Track:
         self.reading.check_spelling(subject or "")
         self.tracks[subject] = Track(self.reading, self.options)
@@ -88,8 +96,7 @@ class _SensorStream:
 
     def _in_file_order(self, disordered: set[str | None]) -> Iterator[SampleBlock]:
         """The subjects whose time never steps back. The others are added to `disordered`."""
-        self._notes = Notes()
-        for subject, ticks, values in self.reading.rows(self._notes):
+        for subject, ticks, values in self._rows():
             if subject in disordered:
                 continue
             track = self.tracks.get(subject) or self._new_track(subject)
@@ -109,8 +116,7 @@ class _SensorStream:
         begun = {subject for subject in subjects if self.tracks[subject].samples}
         tracks = {subject: self._new_track(subject) for subject in list(self.tracks) if subject in subjects}
         spills = {subject: Spill(folder / str(n), len(self.reading.channels)) for n, subject in enumerate(tracks)}
-        self._notes = Notes()
-        for subject, ticks, values in self.reading.rows(self._notes):
+        for subject, ticks, values in self._rows():
             if subject in tracks:
                 spills[subject].append(tracks[subject].place(ticks, len(values)), values)
         for subject, track in tracks.items():
@@ -159,6 +165,9 @@ class Stream:
         origins = [sensor.origin for sensor in self._sensors]
         columns = [(reading, column) for reading in self.readings for column in reading.channels]
         names = [[column.name for column in reading.channels] for reading in self.readings]
+        clocks = join.on_device_clocks([reading.clock for reading in self.readings], names)
+        for reading, clock in zip(self.readings, clocks, strict=True):
+            reading.clock = clock
         self.channels = tuple(names[0] if len(names) == 1 else join.distinct_names(names, origins))
         self.units = tuple(column.unit for _, column in columns)
         self.sensors = tuple(self._label(reading) for reading, _ in columns)

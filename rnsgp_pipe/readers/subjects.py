@@ -16,6 +16,7 @@ from rnsgp_pipe.readers.notes import Notes, excerpt
 from rnsgp_pipe.readers.options import ReadOptions, spell
 from rnsgp_pipe.readers.table import Batch, Flags, Table, as_flags, finite, is_numeric
 from rnsgp_pipe.readers.time import dates
+from rnsgp_pipe.readers.time.counter import counts_packets
 
 _SOURCE = re.compile(r"(sensor|device|imu|node) ?(type|name|id|no|number)?|id|name|address|mac")
 # These may as well name an activity, so they count only if they take turns.
@@ -89,6 +90,8 @@ def _is_stamp(column: Column) -> bool:
 def _may_be_label(column: Column, options: ReadOptions) -> bool:
     is_time = options.time_column in (column.index, column.name) or time_unit(column.unit) or _is_stamp(column)
     if is_time or column.meaning.role not in ("other", "auxiliary", "counter") or len(column.sample) < 8:
+        return False
+    if counts_packets(column):
         return False
     if not is_numeric(column.sample):
         return pa.types.is_string(column.sample.type)

@@ -16,7 +16,9 @@ _DECIDING_ROWS = 2048
 _FEWEST_PACKETS = 12
 _LONGEST_INTERVAL = 2.5 * SECOND
 # In a file that is stamped on arrival, at least this share of the rows follows hard on the row before.
-_HURRIED_SHARE = 0.1
+_HURRIED_SHARE = 0.02
+# If they come in packets, at least this share does.
+_PACKED_SHARE = 0.1
 # A radio link makes up a delay within this many packets.
 _CATCH_UP_PACKETS = 16
 # The line may bend once in this many rows, to follow a sensor whose rate wanders.
@@ -110,7 +112,9 @@ class Bursts:
         equal_steps = np.mean(steps[hurried] == np.median(steps[hurried])) > 0.9
         enough = len(ends) > (6 if equal_steps else 1.25) * _CATCH_UP_PACKETS
         on_arrival = regular or (enough and not self._only_regular and _catches_up(_delays(time, link.step)[ends]))
-        return link if on_arrival and within < link.step / 3 else None
+        in_packets = within < link.step / 3 and hurried.mean() >= _PACKED_SHARE
+        one_by_one = not equal_steps and abs(np.median(steps) / link.step - 1) < 0.1
+        return link if on_arrival and (in_packets or one_by_one) else None
 
 
 def _are_samples_of_one_sensor(values: Floats, hurried: Flags) -> bool:
@@ -151,30 +155,34 @@ def _least_ahead(delays: Floats) -> Floats:
 
 def _measure_link(time: Ints, ends: Ints) -> _Link:
     """The link, from the last row of each packet, which has waited least."""
-    # Spans of a few packets average out the jitter, and most of them hold no loss.
-    span = 4
-    step = float(np.median((time[ends[span:]] - time[ends[:-span]]) / (ends[span:] - ends[:-span])))
-    for _ in range(2):
+    # Spans of a few packets average out the jitter, and single ones seldom hold a loss, which would lengthen the step.
+    step = min(float(np.median((time[ends[n:]] - time[ends[:-n]]) / (ends[n:] - ends[:-n]))) for n in (1, 4))
+    # The step shows the losses, and the stretches between them give a better step.
+    for _ in range(4):
         delays = _delays(time, step)[ends]
         made_up = delays - _least_ahead(delays)
         # A loss takes a whole packet, and must stand out of the jitter.
-        least_loss = max(0.75 * step * float(np.median(np.diff(ends))), 2 * float(np.median(made_up)))
-        link = _Link(step, least_loss, float(made_up.max()))
-        stretch = np.searchsorted(_rows_after_losses(time, link), ends, side="right")
+        least_loss = max(0.75 * step, 0.6 * step * float(np.median(np.diff(ends))), 2 * float(np.median(made_up)))
+        # Even a doubtful loss ends a stretch here.
+        breaks = _rows_after_losses(time, _Link(step, least_loss, longest_delay=0.0))
+        stretch = np.searchsorted(breaks, ends, side="right")
         mean_rows = np.bincount(stretch, ends) / np.maximum(np.bincount(stretch), 1)
         rows = ends - mean_rows[stretch]
         if rows.any():
             step += float(rows @ delays / (rows @ rows))
-    return _Link(step, link.least_loss, link.longest_delay)
+    return _Link(step, least_loss, float(made_up.max()))
 
 
 def _rows_after_losses(time: Ints, link: _Link) -> Ints:
     """The rows from which the stamps are late for good."""
     ends = np.append(np.flatnonzero(np.diff(time) > link.step / 2), len(time) - 1)
     rises = np.diff(_least_ahead(_delays(time, link.step)[ends]))
-    # The file may end before a delay is made up.
-    near_the_end = np.arange(len(rises), 0, -1) < _CATCH_UP_PACKETS // 2
-    return ends[:-1][rises > link.least_loss + near_the_end * link.longest_delay] + 1
+    certain = rises > link.least_loss + link.longest_delay
+    # A certain loss, or the end of the file, may come before a delay is made up.
+    interruptions = np.append(np.flatnonzero(certain), len(rises))
+    packets = np.arange(len(rises))
+    has_time = interruptions[np.searchsorted(interruptions, packets)] - packets >= _CATCH_UP_PACKETS // 2
+    return ends[:-1][certain | (has_time & (rises > link.least_loss))] + 1
 
 
 def _sample_times(stamps: Ints, link: _Link) -> Ints:

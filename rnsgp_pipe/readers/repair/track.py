@@ -38,7 +38,8 @@ class Track:
         self.rows = 0
         self._clock, self._options, self._rate, self._width = clock, options, rate, len(channels)
         self._timeline = Timeline(clock, self.notes)
-        self._stages: list[Bursts | SharedStamps | Idle] = [SharedStamps(options.shared_stamps, rate, self.notes)]
+        shared_rule = options.shared_stamps or ("spread" if clock.counts_packets else None)
+        self._stages: list[Bursts | SharedStamps | Idle] = [SharedStamps(shared_rule, rate, self.notes)]
         if options.bursts != "keep" and not clock.rate:
             self._stages.insert(0, Bursts(rate, self.notes, only_regular=options.shared_stamps is not None))
         motion = [position for position, column in enumerate(channels) if column.meaning.role == "motion"]

@@ -20,12 +20,22 @@ from rnsgp_pipe.readers.options import ReadOptions, spell
 from rnsgp_pipe.readers.table import DAY, HOUR, SECOND, Batch, Table, finite, is_numeric
 from rnsgp_pipe.readers.time import calendar as calendar_time
 from rnsgp_pipe.readers.time import dates
+from rnsgp_pipe.readers.time.counter import Counting, counting_of, seen_modulus
 from rnsgp_pipe.readers.time.date_order import date_order
 from rnsgp_pipe.readers.time.dates import ParsedStamps
-from rnsgp_pipe.readers.time.numeric import NANOSECONDS, check_digits, to_nanoseconds, unit_and_origin, unpadded_reader
+from rnsgp_pipe.readers.time.numeric import (
+    NANOSECONDS,
+    check_digits,
+    fractional_tick,
+    to_nanoseconds,
+    unit_and_origin,
+    unpadded_reader,
+)
 
 _STAMP_MODULI = (2**15, 2**16, 2**24, 2**31, 2**32)
 _COUNTER_MODULI = (2**7, 2**8, 1000, 2**10, 2**12, 10_000, *_STAMP_MODULI)
+# Clocks whose zeros are dated this close together are one clock, whose packets took different times to arrive.
+SAME_DEVICE = 2 * SECOND
 _YEAR_1900 = -25_567 * DAY
 
 
@@ -43,6 +53,9 @@ class Clock:
     zone: datetime.tzinfo | None = None  # from which the stamps are to be turned into UTC
     start: int | None = None  # where the first sample is put
     offset: int = 0  # from a sensor's own count to the date
+    dated_at: int = 0  # the sensor's own time, in ns, at which that offset holds
+    drift: float = 0.0  # by which the offset grows in each ns from then on
+    counts_packets: bool = False  # whether the rows of a packet share a tick
 
 
 def _text_kind(column: Column) -> tuple[str | None, str]:
@@ -63,14 +76,6 @@ def _is_unpadded(texts: pa.Array, kind: str, order: str | None) -> bool:
     readings = (dates.parse(texts, kind, order, unpadded) for unpadded in (False, True))
     decimal, counted = (int((np.diff(stamps.ns[stamps.valid]) < 0).sum()) for stamps in readings)
     return decimal > 1 and decimal > 4 * counted
-
-
-def _seen_modulus(counter: Column) -> tuple[int, ...]:
-    """The range of a counter that goes round more than once in the first rows."""
-    values = finite(counter.sample)
-    drops = np.flatnonzero(np.diff(values) < 0)
-    rounds = ((values[drops] == values.max()) & (values[drops + 1] == values.min())).sum() if len(drops) else 0
-    return (int(np.ptp(values)) + 1,) if rounds > max(1, len(drops) / 2) else ()
 
 
 def is_temporal(column: Column) -> bool:
@@ -96,13 +101,18 @@ class Clocks:
         if counter is None:
             return Clock(f"row number at {self.rate:g} Hz", rate=self.rate, start=0)
         index = counter.index
+        # A column that the user has named counts samples, whatever it looks like.
+        counting = (self.options.time_column is None and counting_of(counter)) or Counting()
+        counted = "samples" if counting.rows == 1 else f"packets of {counting.rows} samples"
+        stride = "" if counting.stride == 1 else f", in steps of {counting.stride}"
         return Clock(
-            f"column {excerpt(counter.name)} counts samples at {self.rate:g} Hz",
+            f"column {excerpt(counter.name)} counts {counted} at {self.rate:g} Hz{stride}",
             {index: counter.sample.type},
             lambda batch: to_nanoseconds(batch[index], 1),
-            rate=self.rate,
-            wraps=self._wraps(1, _seen_modulus(counter) or _COUNTER_MODULI),
+            rate=self.rate * counting.stride / counting.rows,
+            wraps=self._wraps(1, seen_modulus(counter) or _COUNTER_MODULI),
             start=0,
+            counts_packets=counting.rows > 1,
         )
 
     def _wraps(self, scale: int, usual: tuple[int, ...]) -> tuple[int, ...]:
@@ -152,6 +162,14 @@ class Clocks:
 
     def _numeric(self, column: Column, notes: Notes) -> Clock:
         check_digits(column, self.options)
+        if tick := fractional_tick(self.options):
+            return Clock(
+                f"column {excerpt(column.name)} in ticks of {SECOND / tick:.9g} Hz, elapsed",
+                {column.index: column.sample.type},
+                lambda batch: to_nanoseconds(batch[column.index], 1),
+                rate=SECOND / tick,
+                wraps=self._wraps(1, _STAMP_MODULI),
+            )
         scale, origin = unit_and_origin(column, self.rate, self.options, notes)
         if scale is None:
             return self.by_rate(column)

@@ -19,8 +19,15 @@ from rnsgp_pipe.readers.notes import Notes, excerpt
 from rnsgp_pipe.readers.options import ReadOptions, spell, zone_of
 from rnsgp_pipe.readers.table import SECOND, Table, finite, is_numeric
 from rnsgp_pipe.readers.time.clock import Clock, Clocks, is_temporal
+from rnsgp_pipe.readers.time.counter import counting_of
 from rnsgp_pipe.readers.time.dates import ParsedStamps
+from rnsgp_pipe.readers.time.host import counter_dated_by, fit_host_line, with_drift
 from rnsgp_pipe.readers.time.numeric import LostDigitsError
+
+_HOST_WORDS = {"phone", "host", "pc", "computer", "system", "logging", "received", "arrival"}
+_SENSOR_WORDS = {"sensor", "device", "imu"}
+# Stamps whose steps scatter by this share were taken on arrival. Rounding to milliseconds does less, up to 100 Hz.
+_ARRIVAL_JITTER = 0.11
 
 
 class _TriedClock(NamedTuple):
@@ -35,10 +42,10 @@ class _TriedClock(NamedTuple):
     mean_step: float
 
 
-def choose_clock(table: Table, columns: list[Column], options: ReadOptions, notes: Notes) -> Clock:
+def choose_clock(table: Table, columns: list[Column], options: ReadOptions, notes: Notes, *, one_wearer: bool) -> Clock:
     clocks = Clocks(table, columns, options)
     if options.time_column is None:
-        return _best(clocks, notes)
+        return _best(clocks, notes, one_wearer)
     if is_none(options.time_column):
         return clocks.by_rate(None)
     return clocks.from_column(find(columns, options.time_column, "time_column")[0], notes)
@@ -51,7 +58,7 @@ def with_start(clock: Clock, table: Table, options: ReadOptions) -> Clock:
     if options.start_time:
         moment = datetime.datetime.fromisoformat(options.start_time)
         return _started(clock, moment if moment.tzinfo else moment.replace(tzinfo=zone))
-    if clock.rate and table.hints.start is not None:
+    if clock.rate and not clock.absolute and table.hints.start is not None:
         moment = pd.Timestamp(table.hints.start).to_pydatetime(warn=False)
         return _started(clock, moment.replace(tzinfo=datetime.UTC if table.hints.utc else zone))
     return replace(clock, zone=zone, utc=True) if zone and clock.absolute and not clock.utc else clock
@@ -61,7 +68,7 @@ def _started(clock: Clock, moment: datetime.datetime) -> Clock:
     return replace(clock, start=pd.Timestamp(moment).as_unit("ns").value, absolute=True, utc=bool(moment.tzinfo))
 
 
-def _best(clocks: Clocks, notes: Notes) -> Clock:
+def _best(clocks: Clocks, notes: Notes, one_wearer: bool) -> Clock:
     """Of the columns that tell the time about as finely as any, the steadiest, with the best date that any has."""
     found, refusals = [], []
     for column in _candidates(clocks):
@@ -81,11 +88,14 @@ def _best(clocks: Clocks, notes: Notes) -> Clock:
     if refusals and (not found or finest < 2):
         raise refusals[0][1]
     if not found or (finest < 2 < len(clocks.columns[0].sample) and clocks.rate):
-        return clocks.by_rate(next((column for column in clocks.columns if _counts(column)), None))
+        return clocks.by_rate(next((column for column in clocks.columns if counting_of(column)), None))
     fine = [each for each in found if each.distinct >= 0.8 * finest]
     chosen = max(fine, key=_merit)
     _check_agreement(chosen, fine, notes)
-    chosen = _steadier(clocks.table, chosen, fine, notes)
+    if own := _sensors_own(chosen, fine):
+        chosen = _against_host(clocks.table, own, chosen, notes, one_wearer)
+    elif one_wearer and chosen.jitter > _ARRIVAL_JITTER and not chosen.clock.rate:
+        chosen = _by_counter(clocks, chosen, notes)
     for warning in chosen.notes.warnings:
         notes.warn(warning)
     for column, reason in refusals if not chosen.clock.absolute else []:
@@ -107,15 +117,51 @@ def _by_the_others(
                 yield _tried(clocks.table, refusal[0], clock, own)
 
 
-def _steadier(table: Table, chosen: _TriedClock, fine: list[_TriedClock], notes: Notes) -> _TriedClock:
-    """A sensor's own clock, in place of a time that jitters because it was taken when the row was logged."""
-    own = min((each for each in fine if not each.clock.rate), key=lambda each: each.jitter, default=chosen)
+def _sensors_own(chosen: _TriedClock, fine: list[_TriedClock]) -> _TriedClock | None:
+    """A sensor's own clock, if the chosen time was taken when the row was logged, as its jitter or its name shows."""
+    own = min((tried for tried in fine if not tried.clock.rate), key=lambda tried: tried.jitter, default=chosen)
+    if chosen.jitter < 0.03 or 4 * own.jitter > chosen.jitter:
+        named = [tried for tried in fine if _is_named(tried, _SENSOR_WORDS) and tried.jitter < 0.03]
+        if not named or not _is_named(chosen, _HOST_WORDS):
+            return None
+        own = named[0]
     agrees = abs(own.mean_step - chosen.mean_step) <= 0.1 * chosen.mean_step
-    if chosen.jitter < 0.03 or 4 * own.jitter > chosen.jitter or not agrees:
-        return chosen
-    if own.clock.absolute or not chosen.clock.absolute:
+    return own if agrees and own is not chosen and not own.clock.rate else None
+
+
+def _is_named(tried: _TriedClock, words: set[str]) -> bool:
+    return not words.isdisjoint(tried.column.meaning.words.split())
+
+
+def _against_host(table: Table, own: _TriedClock, host: _TriedClock, notes: Notes, one_wearer: bool) -> _TriedClock:
+    """A sensor's clock, with the host's date and pace if it has no date of its own."""
+    if own.clock.absolute or not host.clock.absolute:
         return own
-    return own._replace(clock=dated_by(table, own.clock, chosen.clock))
+    if not one_wearer and host.jitter < 0.03:
+        # One line cannot date several subjects, and steady stamps need none.
+        return host
+    clock = dated_by(table, own.clock, host.clock)
+    if one_wearer:
+        clock = with_drift(clock, fit_host_line(table, own.clock, host.clock), own.step, notes)
+    return own._replace(clock=clock)
+
+
+def _by_counter(clocks: Clocks, host: _TriedClock, notes: Notes) -> _TriedClock:
+    """Even times from a counter beside stamps that were taken on arrival; or those stamps, if there is none."""
+    for column in clocks.columns if host.mean_step else ():
+        counting = counting_of(column)
+        if counting is None or counting.rows > 1:
+            continue
+        timed = Clocks(clocks.table.hinted(rate=clocks.rate or SECOND / host.mean_step), [column], clocks.options)
+        if clock := counter_dated_by(clocks.table, timed.by_rate(column), host.clock, notes):
+            return host._replace(clock=clock)
+    return host
+
+
+def distinct_stamps(table: Table, clock: Clock) -> int:
+    """The number of different stamps in the first rows."""
+    stamps = _first_stamps(table, clock)
+    return len(np.unique(stamps.ns[stamps.valid]))
 
 
 def dated_by(table: Table, clock: Clock, dated: Clock) -> Clock:
@@ -127,6 +173,7 @@ def dated_by(table: Table, clock: Clock, dated: Clock) -> Clock:
         clock,
         description=f"{clock.description}, dated by {dated.description}",
         offset=int(theirs.ns[rows[0]]) - int(own.ns[rows[0]]),
+        dated_at=int(own.ns[rows[0]]),
         absolute=True,
         utc=dated.utc,
     )
@@ -163,13 +210,6 @@ def _candidates(clocks: Clocks) -> Iterator[Column]:
 def _is_stuck_date(column: Column) -> bool:
     values = finite(column.sample)
     return bool(len(values) > 3 and values.min() == values.max() >= 1e9)
-
-
-def _counts(column: Column) -> bool:
-    if column.meaning.role == "counter" and pa.types.is_integer(column.sample.type):
-        steps = np.diff(finite(column.sample))
-        return bool(len(steps) and np.mean(steps == 1) > 0.2 and np.mean(steps > 0) > 0.8)
-    return column.index == 0 and column.meaning.role in ("other", "auxiliary") and column.counts_rows
 
 
 def _tried(table: Table, column: Column, clock: Clock, notes: Notes) -> _TriedClock:

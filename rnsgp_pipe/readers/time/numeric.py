@@ -4,6 +4,7 @@ import functools
 import math
 import re
 from collections.abc import Callable
+from fractions import Fraction
 
 import numpy as np
 import pyarrow as pa
@@ -84,11 +85,31 @@ def time_per_row(values: Floats) -> float | None:
     return float(np.median(np.diff(stamps)) / np.median(counts))
 
 
+def _exact_scale(unit: str) -> Fraction | None:
+    """Nanoseconds to a unit such as "ms", "100us" or "30.517578125us"."""
+    parts = re.fullmatch(r"(\d+(?:\.\d+)?)?(.*)", unit, re.DOTALL)
+    assert parts
+    known = time_unit(parts[2])
+    return (Fraction(parts[1] or 1) or Fraction(1)) * NANOSECONDS[known] if known else None
+
+
 def _scale_of(unit: str) -> int | None:
-    """Nanoseconds to a unit such as "ms" or "100us"."""
-    multiple, name = re.split(r"(?=\D)|$", unit, maxsplit=1)
-    known = time_unit(name)
-    return (int(multiple or 1) or 1) * NANOSECONDS[known] if known else None
+    """The same, for a unit that is a whole number of nanoseconds."""
+    scale = _exact_scale(unit)
+    return int(scale) if scale and scale.denominator == 1 else None
+
+
+def fractional_tick(options: ReadOptions) -> float | None:
+    """Nanoseconds to the tick that `time_unit` gives, if that is no whole number, as with a crystal of 32,768 Hz."""
+    scale = _exact_scale(options.time_unit or "")
+    if not scale or scale.denominator == 1:
+        return None
+    if options.time_origin not in (None, "elapsed"):
+        raise InputError(
+            f"ticks of {options.time_unit} can only count elapsed time; "
+            f"give {spell('start_time')} in place of {spell('time_origin')}"
+        )
+    return float(scale)
 
 
 def _origin(value: float, scale: int) -> str:

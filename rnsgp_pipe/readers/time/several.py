@@ -15,9 +15,9 @@ from rnsgp_pipe.readers.columns import Column
 from rnsgp_pipe.readers.names import sensor_named, time_unit, without_time_words
 from rnsgp_pipe.readers.notes import Notes, excerpt
 from rnsgp_pipe.readers.options import ReadOptions
-from rnsgp_pipe.readers.table import SECOND, Table, finite, is_numeric
-from rnsgp_pipe.readers.time.clock import Clock, Clocks
-from rnsgp_pipe.readers.time.column import dated_by, stamp_columns
+from rnsgp_pipe.readers.table import Table, finite, is_numeric
+from rnsgp_pipe.readers.time.clock import SAME_DEVICE, Clock, Clocks
+from rnsgp_pipe.readers.time.column import dated_by, distinct_stamps, stamp_columns
 from rnsgp_pipe.readers.time.numeric import time_per_row
 
 
@@ -78,12 +78,15 @@ def _by_rate(table: Table, data: list[Column]) -> list[Group]:
 
 
 def _naming(time: Column, column: Column) -> int:
-    """By how many words a time column is named after the sensor of `column`; 0 if it is named after something else."""
+    """How well a time column is named after the sensor of `column`; 0 if it is named after something else.
+
+    A word that both names have counts for more than another word for the same kind of sensor.
+    """
     words = without_time_words(time.meaning.words)
     sensor = column.meaning.sensor or sensor_named(column.meaning.words)
     own = column.meaning.words.split()
     fits = [word in own or (sensor and sensor_named(word) == sensor) for word in words]
-    return len(words) if all(fits) and not set(words) <= set("xyz") else 0
+    return len(words) + sum(word in own for word in words) if all(fits) and not set(words) <= set("xyz") else 0
 
 
 def _clock_of(column: Column, times: list[Column], readings: list[Column]) -> Column:
@@ -141,14 +144,26 @@ def group_clocks(
         own = Clocks(table.hinted(rate=group.rate or table.hints.rate), columns, options)
         clock = own.from_column(group.time, notes) if group.time else own.by_rate(None)
         clocks.append(replace(clock, description=f"{clock.description}, for {excerpt(group.members[0].name)}"))
+    dated = _finest_date(table, times, columns, options)
+    if dated is None:
+        return clocks
+    clocks = [clock if clock.absolute else dated_by(table, clock, dated) for clock in clocks]
+    # Sensors of one device count from the same moment, and so keep their true offsets.
+    first = next((clock.offset for clock in clocks if clock.offset), 0)
+    return [replace(c, offset=first) if c.offset and abs(c.offset - first) < SAME_DEVICE else c for c in clocks]
+
+
+def _finest_date(table: Table, times: list[Column], columns: list[Column], options: ReadOptions) -> Clock | None:
+    """Of the dated time columns, that which changes most often. One that never does dates something else."""
+    finest = None
+    most_stamps = 0
     for time in times:
         try:
-            dated = Clocks(table, columns, options).from_column(time, Notes())
+            clock = Clocks(table, columns, options).from_column(time, Notes())
         except InputError:
             continue
-        if dated.absolute:
-            clocks = [clock if clock.absolute else dated_by(table, clock, dated) for clock in clocks]
-            # Sensors of one device count from the same moment, and so keep their true offsets.
-            first = next((clock.offset for clock in clocks if clock.offset), 0)
-            return [replace(c, offset=first) if c.offset and abs(c.offset - first) < 2 * SECOND else c for c in clocks]
-    return clocks
+        stamps = distinct_stamps(table, clock) if clock.absolute else 0
+        if stamps > most_stamps and (stamps > 1 or time.meaning.role == "time"):
+            finest = clock
+            most_stamps = stamps
+    return finest
