@@ -16,9 +16,9 @@ from rnsgp_pipe.readers.repair.idle import Idle
 from rnsgp_pipe.readers.repair.losses import Losses, overall_share
 from rnsgp_pipe.readers.repair.shared import SharedStamps
 from rnsgp_pipe.readers.repair.steps import Steps
-from rnsgp_pipe.readers.repair.timeline import Timeline
 from rnsgp_pipe.readers.rows import Reading
 from rnsgp_pipe.readers.table import YEAR, Floats, Ints
+from rnsgp_pipe.readers.time.timeline import Timeline
 
 
 def _accelerometers(channels: list[Column]) -> list[list[int]]:

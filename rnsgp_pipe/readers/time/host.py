@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rnsgp_pipe.readers.notes import Notes
-from rnsgp_pipe.readers.repair.timeline import Timeline
 from rnsgp_pipe.readers.table import SECOND, Table
 from rnsgp_pipe.readers.time.clock import Clock
+from rnsgp_pipe.readers.time.timeline import Timeline
 
 # Of this many rows, one has usually arrived with next to no delay.
 _ROWS_A_POINT = 32

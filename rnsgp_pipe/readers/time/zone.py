@@ -5,11 +5,11 @@ import datetime
 import numpy as np
 import pandas as pd
 
+from rnsgp_pipe.damage.runs import LONGEST_LOSS_S
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.readers.notes import Notes
 from rnsgp_pipe.readers.options import spell
-from rnsgp_pipe.readers.repair.histogram import LONGEST_LOSS
-from rnsgp_pipe.readers.table import Ints
+from rnsgp_pipe.readers.table import SECOND, Ints
 
 
 class LocalZone:
@@ -31,7 +31,7 @@ class LocalZone:
         offsets, exists = self._offsets(local, steps)
         before = np.append(offsets[0] if self._last_offset is None else self._last_offset, offsets[:-1])
         # Summer time has ended, and yet the clock has run on with no step back and no break.
-        ran_on = np.flatnonzero(exists & (offsets < before) & (steps >= 0) & (steps <= LONGEST_LOSS))
+        ran_on = np.flatnonzero(exists & (offsets < before) & (steps >= 0) & (steps <= LONGEST_LOSS_S * SECOND))
         if len(ran_on):
             self._keep_offset(int(local[ran_on[0]]), int(before[ran_on[0]]))
         if self._kept_offset is not None:

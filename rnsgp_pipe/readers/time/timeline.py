@@ -6,10 +6,10 @@ from rnsgp_pipe.damage.runs import LONGEST_LOSS_S
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.readers.notes import Notes
 from rnsgp_pipe.readers.options import spell
-from rnsgp_pipe.readers.repair.zone import LocalZone
 from rnsgp_pipe.readers.table import SECOND, Flags, Ints
 from rnsgp_pipe.readers.time.clock import Clock
 from rnsgp_pipe.readers.time.numeric import LIMIT
+from rnsgp_pipe.readers.time.zone import LocalZone
 
 # A step back is a wrap if the counter goes on within this many steps, and within this share of its range.
 _WRAP_STEPS = 32
