@@ -115,6 +115,13 @@ def test_zeros_between_a_slower_sensors_samples_are_bridged():
     assert np.sqrt(np.mean((result.signal - y) ** 2)) < 0.02
 
 
+def test_many_single_repeats_are_losses_if_the_motion_went_on_meanwhile():
+    lost = np.random.default_rng(0).random(3000) < 0.2
+    is_flagged = kinds_of(disguised(walk(), lost, "repeats"))[:, 0] > 0
+    assert is_flagged[lost].mean() > 0.8
+    assert not is_flagged[~lost].any()
+
+
 def test_short_zeros_in_a_gyroscope_are_found_while_it_turns():
     y, lost = 300 * (walk() - [0.1, 0.2, 1]), losses(3000, 3, lengths=(1, 3, 9))
     assert (kinds_of(disguised(y, lost, "zeros"))[lost] == FillerKind.ZERO).mean() > 0.6

@@ -50,7 +50,7 @@ def find_fillers(values: Floats, sensors: Sequence[Sequence[int]], held: Sequenc
         return None
     kinds = np.zeros(values.shape, np.int8)
     for axes in sensors:
-        y = np.ascontiguousarray(values if list(axes) == list(range(len(values))) else values[list(axes)], np.float64)
+        y = np.ascontiguousarray(values if len(axes) == len(values) else values[list(axes)], np.float64)
         # Infinite and absurd values are refused or set aside elsewhere.
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
             kinds[list(axes)] = _in_sensor(y, max(held[axis] for axis in axes))

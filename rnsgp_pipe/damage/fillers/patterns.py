@@ -36,6 +36,8 @@ _SLOW_ROWS, _SLOW_SAMPLES = 1.75, 3
 # A sensor that is read a little faster than it measures makes runs of up to this many rows, again and again.
 _BRIEF_ROWS = 3
 _MOST_BRIEF_RUNS_A_ROW = 0.02
+# Such runs are losses after all if more than half end in a larger step, by this many standard deviations of chance.
+_SKIPPING_DEVIATIONS = 4.5
 # Calibration hides a sensor's steps, so a brief run may be chance where values span under this share of their size.
 _RESTING_SPAN = 0.05
 
@@ -81,9 +83,9 @@ def repeat_runs(y: Floats, bends: Bends, held: int) -> np.ndarray:
     last = runs[:, 0] - 1
     arrival = np.abs(y[:, last] - y[:, np.maximum(last - 1, 0)])
     runs = runs[~(arrival <= _ROUNDING_STEPS * bends.rounding_at(last)).all(axis=0)]
-    runs = _unexplained(
-        y, _VanishingDifference(is_same, lambda rows: np.abs(y[:, rows] - y[:, rows - 1]), 0.5), runs, bends, held
-    )
+    runs = runs[~_is_habit(runs, y.shape[1]) | _skips_motion(y, runs)]
+    pattern = _VanishingDifference(is_same, lambda rows: np.abs(y[:, rows] - y[:, rows - 1]), steps=0.5)
+    runs = _unexplained(y, pattern, runs, bends, held)
     return runs[~_is_plateau(y, runs)] if len(runs) else runs
 
 
@@ -94,11 +96,17 @@ def line_runs(y: Floats, bends: Bends, held: int) -> np.ndarray:
     runs = runs_of(is_straight.all(axis=0))
     before, after = (runs - [1, 0]).T
     least = _CORNER_STEPS * bends.rounding_at(before)
-    has_corner = (np.fmax(bends.size[:, before], bends.size[:, after]) > least).any(axis=0)
+    corner = np.fmax(bends.size[:, before], bends.size[:, after])
+    has_corner = (corner > least).any(axis=0)
     # A level line is a rest or a plateau.
     has_slope = (np.abs(y[:, after] - y[:, before]) > least).any(axis=0)
+    # A quick test that spares most single rows, which are straight by chance unless all axes bend sharply nearby.
+    may_tell = (lengths(runs) > 1) | (corner > least).all(axis=0)
+    is_line = has_corner & has_slope
+    runs = runs[is_line]
+    runs = runs[may_tell[is_line] & ~_is_habit(runs, y.shape[1])]
     pattern = _VanishingDifference(is_straight, lambda rows: bends.size[:, rows], _ROUNDING_STEPS)
-    return _unexplained(y, pattern, runs[has_corner & has_slope], bends, held)
+    return _unexplained(y, pattern, runs, bends, held)
 
 
 class _VanishingDifference(NamedTuple):
@@ -111,10 +119,11 @@ class _VanishingDifference(NamedTuple):
 
 def _unexplained(y: Floats, pattern: _VanishingDifference, runs: np.ndarray, bends: Bends, held: int) -> np.ndarray:
     """Those of `runs` that neither chance nor a slower sensor explains."""
+    shortest = _SLOW_SAMPLES * held if held > 1 else 1
+    runs = runs[(shortest <= lengths(runs)) & (lengths(runs) <= LONGEST_RUN)]
+    runs = runs[(lengths(runs) > _BRIEF_ROWS) | _is_moving(y, runs)]
     if not len(runs):
         return runs
-    shortest = _SLOW_SAMPLES * held if held > 1 else 1
-    runs = runs[(shortest <= lengths(runs)) & (lengths(runs) <= LONGEST_RUN) & ~_is_habit(runs, y.shape[1])]
     near = nearby(~(pattern.vanishes.all(axis=0) | np.isnan(y).any(axis=0)), runs)
     chance = near.chance(pattern.vanishes[:, near.rows])
     is_unlikely = (chance < LEAST_CHANCE) | (chance ** lengths(runs) < _LEAST_CHANCE_OF_RUN)
@@ -125,14 +134,14 @@ def _unexplained(y: Floats, pattern: _VanishingDifference, runs: np.ndarray, ben
     near = Nearby(near.rows[is_unlikely], near.exists[is_unlikely])
     chance = _chance_by_size(pattern, near, bends.rounding_at(runs[:, 0]))
     is_amid_motion = (chance < _RESTING_CHANCE) & (chance ** lengths(runs) < _LEAST_CHANCE_BY_SIZE)
-    is_amid_motion &= (lengths(runs) > _BRIEF_ROWS) | _is_moving(y, runs, near)
     return runs[is_amid_motion & ~_is_slow_sample(runs, near)]
 
 
-def _is_moving(y: Floats, runs: np.ndarray, near: Nearby) -> np.ndarray:
-    """Whether the neighbours of each run span more than a resting sensor's noise."""
-    around = near.values(y)
-    span = np.fmax.reduce(around, axis=(2, 3)) - np.fmin.reduce(around, axis=(2, 3))
+def _is_moving(y: Floats, runs: np.ndarray) -> np.ndarray:
+    """Whether a few rows around each run span more than a resting sensor's noise."""
+    outwards = np.arange(0, NEIGHBOURS, 5)[:, None]
+    around = y.take(np.vstack([runs[:, 0] - 1 - outwards, runs[:, 1] + outwards]), axis=1, mode="clip")
+    span = np.fmax.reduce(around, axis=1) - np.fmin.reduce(around, axis=1)
     return span.max(axis=0) > _RESTING_SPAN * np.linalg.norm(y[:, runs[:, 0]], axis=0)
 
 
@@ -157,11 +166,29 @@ def _is_slow_sample(runs: np.ndarray, near: Nearby) -> np.ndarray:
 def _is_habit(runs: np.ndarray, rows: int) -> np.ndarray:
     """Which runs are brief and have many like them nearby, as when a sensor is read or resampled at a higher rate."""
     is_brief = lengths(runs) <= _BRIEF_ROWS
-    brief_starts = runs[is_brief, 0]
-    first = np.maximum(runs[:, 0] - CONTEXT, 0)
-    stop = np.minimum(runs[:, 0] + CONTEXT, rows)
-    others = np.searchsorted(brief_starts, stop) - np.searchsorted(brief_starts, first) - 1
-    return is_brief & (others > _MOST_BRIEF_RUNS_A_ROW * (stop - first))
+    rows_nearby = np.minimum(runs[:, 0] + CONTEXT, rows) - np.maximum(runs[:, 0] - CONTEXT, 0)
+    return is_brief & (_count_nearby(runs, is_brief) - 1 > _MOST_BRIEF_RUNS_A_ROW * rows_nearby)
+
+
+def _skips_motion(y: Floats, runs: np.ndarray) -> np.ndarray:
+    """Whether the brief repeats near each run mostly end in a larger step than they began with.
+
+    The step after a loss makes up for the samples that are gone. A sensor that is read too often has skipped none.
+    """
+    last = runs[:, 0] - 1
+    following = np.minimum(runs[:, 1], y.shape[1] - 1)
+    arrival = np.linalg.norm(y[:, last] - y[:, np.maximum(last - 1, 0)], axis=0)
+    departure = np.linalg.norm(y[:, following] - y[:, last], axis=0)
+    is_brief = lengths(runs) <= _BRIEF_ROWS
+    larger = _count_nearby(runs, is_brief & (departure > arrival))
+    both = _count_nearby(runs, is_brief)
+    return larger > both / 2 + _SKIPPING_DEVIATIONS * np.sqrt(both) / 2
+
+
+def _count_nearby(runs: np.ndarray, is_counted: np.ndarray) -> np.ndarray:
+    """How many of the counted runs begin within `CONTEXT` rows of each run."""
+    starts = runs[is_counted, 0]
+    return np.searchsorted(starts, runs[:, 0] + CONTEXT) - np.searchsorted(starts, runs[:, 0] - CONTEXT)
 
 
 def _is_plateau(y: Floats, runs: np.ndarray) -> np.ndarray:
