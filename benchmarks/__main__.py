@@ -7,6 +7,7 @@ for name in (
     "restoration",
     "rails",
     "rhythm",
+    "detection",
     "accuracy",
     "speed",
     "limits",
