@@ -18,9 +18,9 @@ FILL_SECONDS = 10.0
 JOBQUEUE_KINDS = ("slurm", "pbs", "sge", "lsf", "oar", "moab", "htcondor", "local")
 # dask-jobqueue's other options are shell commands or can name code to load, and a catalog must execute nothing.
 JOBQUEUE_OPTIONS = (
-    "account", "cores", "death_timeout", "disk", "interface", "job_cpu", "job_mem", "job_name", "local_directory",
-    "log_directory", "memory", "ncpus", "parallel_environment", "processes", "project", "queue", "resource_spec",
-    "walltime",
+    "account", "constraint", "cores", "death_timeout", "disk", "interface", "job_cpu", "job_mem", "job_name",
+    "local_directory", "log_directory", "memory", "ncpus", "parallel_environment", "processes", "project", "qos",
+    "queue", "resource_spec", "walltime",
 )  # fmt: skip
 
 
@@ -100,6 +100,9 @@ class JobQueue:
         checks.count(self, "jobs", at_least=1)
         if "parallel_environment" in self.options and self.kind != "sge":
             raise checks.refusal(self, "kind", "sge when parallel_environment is given")
+        for name in ("qos", "constraint"):
+            if name in self.options and self.kind != "slurm":
+                raise checks.refusal(self, "kind", f"slurm when {name} is given")
 
 
 @dataclass(frozen=True)

@@ -1,16 +1,15 @@
 """The `rnsgp` command: argument parsing and printing. Each command imports what it needs, so help comes at once."""
 
 import os
-import signal
 import sys
-import threading
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import suppress
 
 from rnsgp_pipe.cli import export, inspect, merge, report, restore, run, status, summarise, verify
-from rnsgp_pipe.cli.arguments import INTERRUPTED, SOME_FAILED, WRONG_CALL, Parser
+from rnsgp_pipe.cli.arguments import INTERRUPTED, SOME_FAILED, WRONG_CALL, Arguments, Parser
 from rnsgp_pipe.errors import InputError, RnsgpError
 from rnsgp_pipe.pipeline import process
+from rnsgp_pipe.pipeline.signals import interrupted_once
 from rnsgp_pipe.version import __version__
 
 COMMANDS = (restore, run, inspect, status, verify, merge, report, summarise, export)
@@ -24,9 +23,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    with interrupted_once():
+        return _exit_status_of(arguments)
+
+
+def _exit_status_of(arguments: Arguments) -> int:
     try:
-        with _stopped_by_sigterm():
-            code = arguments.command(arguments)
+        code = arguments.command(arguments)
         sys.stdout.flush()
     except RnsgpError as error:
         _complain(f"error: {error}")
@@ -34,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         resumes = arguments.command in (restore.main, run.main)
         _complain("interrupted" + ("; run the same command again to resume" if resumes else ""))
-        if argv is None:
+        if arguments.is_own_process:
             # Threads may be deep in a compiler or a reader, and everything that they write is atomic.
             os._exit(INTERRUPTED)
         return INTERRUPTED
@@ -65,17 +68,6 @@ def _complain(message: str) -> None:
     from rnsgp_pipe.cli.terminal import plain
     from rnsgp_pipe.files.credentials import scrub
 
-    print(f"rnsgp: {plain(scrub(message), lines=True)}", file=sys.stderr, flush=True)
-
-
-@contextmanager
-def _stopped_by_sigterm() -> Iterator[None]:
-    """A batch system's warning shot stops the run as Ctrl-C does, so that its workers and its lock go too."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, previous)
+    # The terminal may be gone, which must not change the exit status.
+    with suppress(OSError):
+        print(f"rnsgp: {plain(scrub(message), lines=True)}", file=sys.stderr, flush=True)

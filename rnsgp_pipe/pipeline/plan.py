@@ -19,7 +19,7 @@ from rnsgp_pipe.pipeline.work import INGESTED, JOBS, Ingested, Job, Part, read_d
 from rnsgp_pipe.readers.labels import plain_label
 from rnsgp_pipe.store import publish
 from rnsgp_pipe.store.additions import SET_ASIDE
-from rnsgp_pipe.store.lock import Lease
+from rnsgp_pipe.store.lock import REVOKED, Lease
 from rnsgp_pipe.store.nodes import RESULT_NAMES, Key, Names, member_names, printable
 from rnsgp_pipe.store.summary import DONE, PENDING, Row
 from rnsgp_pipe.store.verify import side_by_side
@@ -369,7 +369,7 @@ class Planner:
 def put_in_order(store: Store) -> None:
     """Close a store in which nobody else is at work, and remove what interrupted writers have left."""
     store.close()
-    for leftovers in (TABLES, f"{WORK}/partial"):
+    for leftovers in (TABLES, REVOKED, f"{WORK}/partial"):
         store.folder.remove_tree(leftovers)
 
 

@@ -34,6 +34,7 @@ LONG_SILENCE_SECONDS = 300.0
 
 CLAIMS = f"{WORK}/claims"
 TURNS = f"{WORK}/turns"
+REVOKED = f"{WORK}/revoked"
 
 _ATTEMPTS = 3
 # The pause between two looks at the turn grows, so that thousands of waiting shards do not swamp a file server.
@@ -44,12 +45,19 @@ _logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Lease:
-    """The right to write to a store."""
+    """The right to write to a store. One that is lent to a `task` can be revoked for that task alone."""
 
     folder: Folder
     key: str
+    task: str | None = None
+
+    def revoke(self, task: str) -> None:
+        """Stop a task that has been given to another worker, should its first worker ever go on with it."""
+        self.folder.write({f"{REVOKED}/{task}": b""})
 
     def check(self) -> None:
+        if self.task is not None and self.folder.exists(f"{REVOKED}/{self.task}"):
+            raise StoreError(f"{self.folder.location}: this task has been given to another worker")
         if not self.folder.exists(self.key):
             raise StoreError(
                 f"{self.folder.location}: this run's lock is not there, as seen from {socket.gethostname()}. Either "

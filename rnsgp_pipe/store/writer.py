@@ -266,7 +266,8 @@ class Store:
                 former_labels = [renamed.get(label, displaced.get(label, label)) for label in self._labels]
                 added, realigning = self._realign(added, former_labels, labels)
         # The summary before last may have had a file where this one is blank.
-        folder.remove(f"{SUMMARY}/{name}/c{separator}0" for name, each in node.checksums.items() if each == [""])
+        blank = [f"{SUMMARY}/{name}/c{separator}0" for name, checksums in node.checksums.items() if checksums == [""]]
+        journal.apply(folder, [dict.fromkeys(blank)])
         folder.write(files)
         replacing = publish.replacement_steps(folder, SUMMARY, old, node, added)
         journal.carry_out(folder, SUMMARY, [*before, *replacing, *realigning, *after])

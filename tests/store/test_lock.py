@@ -1,5 +1,6 @@
 import os
 import threading
+from dataclasses import replace
 
 import pytest
 
@@ -49,6 +50,14 @@ def test_a_lock_from_another_machine_holds_only_while_its_heart_beats(lab, monke
     assert lab.run(lab.write("a.csv", 1)) == (1, 0, {})
     with pytest.raises(rp.RnsgpError, match="taken over"):
         lease.check()
+
+
+def test_a_task_that_was_given_to_another_worker_may_write_no_more(lab):
+    with lock.locked(storage.folder_at(lab.store)) as lease:
+        lease.revoke("first")
+        replace(lease, task="second").check()
+        with pytest.raises(rp.RnsgpError, match="given to another worker"):
+            replace(lease, task="first").check()
 
 
 def test_status_does_not_take_a_long_silent_run_elsewhere_for_alive(lab, monkeypatch):

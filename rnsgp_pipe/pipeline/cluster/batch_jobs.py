@@ -9,7 +9,7 @@ import shlex
 import signal
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
@@ -21,7 +21,7 @@ from dask.utils import parse_bytes
 
 from rnsgp_pipe.catalog.specs import TLS, ClusterSettings, JobQueue
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.pipeline.cluster.job_status import job_status
+from rnsgp_pipe.pipeline.cluster.job_status import job_statuses
 from rnsgp_pipe.pipeline.cluster.supervisor import JobStatus, Supervisor, supervised
 
 LOOPBACK = "127.0.0.1"
@@ -38,11 +38,7 @@ def batch_jobs(settings: ClusterSettings, security: distributed.Security | None)
     """A scheduler in this process, and the supervisor of its jobs."""
     queue = settings.jobqueue
     assert queue is not None
-    module, _, name = _CLASSES.get(queue.kind, f"{queue.kind}.{queue.kind.upper()}Cluster").partition(".")
-    try:
-        kind = getattr(import_module(f"dask_jobqueue.{module}"), name)
-    except ImportError:
-        raise InputError("batch jobs need dask-jobqueue; install rnsgp-pipe[jobqueue]") from None
+    kind = _cluster_class(queue.kind)
     try:
         cluster = kind(**_options(queue, settings.host, settings.tls), security=security, silence_logs=logging.CRITICAL)
     except (ValueError, TypeError, RuntimeError, OSError) as error:
@@ -52,6 +48,30 @@ def batch_jobs(settings: ClusterSettings, security: distributed.Security | None)
         yield cluster, supervisor
 
 
+def _cluster_class(kind: str) -> Any:
+    module, _, name = _CLASSES.get(kind, f"{kind}.{kind.upper()}Cluster").partition(".")
+    # Importing dask-jobqueue makes Ctrl-C exit with status 0, which would mean that all is done.
+    on_interrupt = signal.getsignal(signal.SIGINT)
+    try:
+        return getattr(import_module(f"dask_jobqueue.{module}"), name)
+    except ImportError:
+        raise InputError("batch jobs need dask-jobqueue; install rnsgp-pipe[jobqueue]") from None
+    finally:
+        if signal.getsignal(signal.SIGINT) is not on_interrupt:
+            signal.signal(signal.SIGINT, on_interrupt)
+
+
+def _out_of_the_terminals_reach(job_class: Any) -> Any:
+    """Ctrl-C goes to a command's children too. A submission that it killed could leave a job of unknown number."""
+
+    class DetachedJob(job_class):
+        @staticmethod
+        async def _call(command: list[str], **options: Any) -> str:
+            return await job_class._call(command, start_new_session=True, **options)
+
+    return DetachedJob
+
+
 class _BatchSystem:
     """Submits the scripts that dask-jobqueue writes."""
 
@@ -59,12 +79,13 @@ class _BatchSystem:
 
     def __init__(self, kind: str, cluster: Any) -> None:
         self._kind, self._cluster = kind, cluster
+        self._job_class = _out_of_the_terminals_reach(cluster.new_spec["cls"])
 
     async def start(self, name: str) -> Any:
         return await self._job(name)
 
-    async def status(self, job: Any) -> JobStatus:
-        return await job_status(self._kind, job.job_id)
+    async def statuses(self, jobs: Sequence[Any]) -> list[JobStatus]:
+        return await job_statuses(self._kind, [job.job_id for job in jobs])
 
     async def stop(self, job: Any) -> None:
         await job.close()
@@ -90,7 +111,7 @@ class _BatchSystem:
     def _job(self, name: str) -> Any:
         scheduler, spec = self._cluster.scheduler, self._cluster.new_spec
         # The certificates are among the worker's arguments already, in quotes.
-        job = spec["cls"](
+        job = self._job_class(
             scheduler.contact_address or scheduler.address, name=name, **spec["options"] | {"security": None}
         )
         if job.job_header and " " in (job.log_directory or ""):
@@ -112,9 +133,9 @@ class _ScriptsHere(_BatchSystem):
         script = self._job(name).job_script()
         return _Script(await asyncio.create_subprocess_shell(script, start_new_session=True, **streams), log)
 
-    async def status(self, job: _Script) -> JobStatus:
-        code = job.process.returncode
-        return JobStatus("running") if code is None else JobStatus("ended", f"exit status {code}")
+    async def statuses(self, jobs: Sequence[_Script]) -> list[JobStatus]:
+        codes = (job.process.returncode for job in jobs)
+        return [JobStatus("running") if code is None else JobStatus("ended", f"exit status {code}") for code in codes]
 
     async def stop(self, job: _Script) -> None:
         with job.log:
@@ -132,7 +153,7 @@ def _ending(log: IO[bytes]) -> str:
 
 def _options(queue: JobQueue, host: str | None, tls: TLS | None) -> dict[str, Any]:
     """The keywords of a dask-jobqueue cluster. It joins the worker's command without quotes, so paths get them here."""
-    configured = dask.config.get(f"jobqueue.{queue.kind}", {})
+    configured = _configured(queue.kind)
     options = {**queue.options, **_listening(queue, host)}
     python = configured.get("python") or sys.executable
     # A Python of the user's own may be a whole command, as for a container.
@@ -147,12 +168,24 @@ def _options(queue: JobQueue, host: str | None, tls: TLS | None) -> dict[str, An
     if queue.kind == "sge":
         environment = options.pop("parallel_environment", "smp")
         options["job_extra_directives"] = _sge_requests(options, configured, environment)
+    # dask-jobqueue has no keywords for these.
+    if requests := [f"--{name}={options.pop(name)}" for name in ("qos", "constraint") if name in options]:
+        options["job_extra_directives"] = [*_own_directives(configured), *requests]
     return options
+
+
+def _configured(kind: str) -> dict[str, Any]:
+    """Dask's own settings for a batch system. It takes their names with hyphens or with underscores."""
+    return {name.replace("_", "-"): value for name, value in dask.config.get(f"jobqueue.{kind}", {}).items()}
+
+
+def _own_directives(configured: dict[str, Any]) -> list[str]:
+    return list(configured.get("job-extra-directives") or configured.get("job-extra") or [])
 
 
 def _sge_requests(options: dict[str, Any], configured: dict[str, Any], environment: str) -> list[str]:
     """Directives that ask for the job's cores and memory, unless the user's own do. SGE counts memory by the core."""
-    directives = list(configured.get("job-extra-directives") or configured.get("job-extra") or [])
+    directives = _own_directives(configured)
     own = " ".join([*directives, options.get("resource_spec") or configured.get("resource-spec") or ""])
     cores, memory = (options.get(name) or configured.get(name) for name in ("cores", "memory"))
     if cores and cores > 1 and "-pe " not in own:
@@ -167,7 +200,7 @@ def _listening(queue: JobQueue, host: str | None) -> dict[str, Any]:
 
     Left alone, dask-jobqueue opens both, and their dashboards, on every interface.
     """
-    configured = dask.config.get(f"jobqueue.{queue.kind}", {})
+    configured = _configured(queue.kind)
     scheduler = {
         "dashboard": False,
         "dashboard_address": f"{LOOPBACK}:0",

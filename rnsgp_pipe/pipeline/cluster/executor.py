@@ -7,6 +7,7 @@ import time
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
@@ -19,9 +20,10 @@ from rnsgp_pipe.errors import InputError, RnsgpError
 from rnsgp_pipe.files.credentials import scrub
 from rnsgp_pipe.pipeline import process, tasks
 from rnsgp_pipe.pipeline.cluster.batch_jobs import LOOPBACK, batch_jobs
-from rnsgp_pipe.pipeline.cluster.job_status import job_status
+from rnsgp_pipe.pipeline.cluster.job_status import job_statuses
 from rnsgp_pipe.pipeline.cluster.supervisor import JobStatus, Supervisor, supervised
 from rnsgp_pipe.pipeline.executors import Deliver, Lost
+from rnsgp_pipe.pipeline.signals import interrupted_once
 
 CONNECT_SECONDS = 15
 
@@ -29,6 +31,8 @@ _RECOUNT_SECONDS = 1.0
 _NOTICE_SECONDS = 10.0
 # Dask resumes a worker as soon as its memory falls, so one that stays paused while idle has paused for good.
 _PAUSE_SECONDS = 30.0
+# Workers report at least every 5 s. Dask itself would wait for minutes before it gave up on a suspended one.
+_SILENCE_SECONDS = 15.0
 _KERNELS = "rnsgp_pipe.kernels"
 _logger = logging.getLogger(__name__)
 
@@ -51,6 +55,8 @@ class Distributed:
         self._threads, self._counted = 0, -_RECOUNT_SECONDS
         self._busy = self._queued = self._looked = time.monotonic()
         self._has_said_so = False
+        self._silence = _SilenceWatch()
+        self._preferred: list[str] | None = None
         _refuse_other_versions(client)
         client.subscribe_topic(self._topic, lambda event: logging.getLogger(_KERNELS).info("%s", event[1]))
 
@@ -75,8 +81,10 @@ class Distributed:
             future.release()
 
         with self._connected():
-            task = _Task(tasks.own_version(), stage, units, self._topic)
-            future = self._client.submit(task, key=f"{stage}-{uuid.uuid4().hex}")
+            key = f"{stage}-{uuid.uuid4().hex}"
+            task = _Task(tasks.own_version(), stage, [_lent_to(key, unit) for unit in units], self._topic)
+            is_choosy = self._preferred is not None
+            future = self._client.submit(task, key=key, workers=self._preferred, allow_other_workers=is_choosy)
         self._futures[future] = stage, units, deliver
         future.add_done_callback(conclude)
 
@@ -94,6 +102,12 @@ class Distributed:
             paused = [name for name, each in idle.items() if each["status"] == "paused"]
             if paused and len(paused) < len(workers):
                 self._take_tasks_from(paused)
+            silent = self._silence.silent_among(workers)
+            responsive = [name for name in workers if name not in silent]
+            self._preferred = responsive if silent and responsive else None
+            if silent and any(name in idle and name not in paused for name in responsive):
+                _logger.info("a worker does not answer, and may be suspended; its tasks go to the others")
+                self._take_tasks_from(silent)
         if not workers and now > self._busy + _NOTICE_SECONDS and not self._has_said_so:
             _logger.info("the scheduler has no workers; waiting for some")
             self._has_said_so = True
@@ -125,13 +139,18 @@ class Distributed:
     def _has_queued_jobs(self) -> bool:
         """Whether the caller's own dask-jobqueue cluster, if that is what the client has, still waits in the queue."""
         jobs = [job for job in getattr(self._client.cluster, "workers", {}).values() if getattr(job, "job_id", None)]
-        return any(self._client.sync(job_status, job.config_name, job.job_id).state == "queued" for job in jobs)
+        if not jobs:
+            return False
+        statuses = self._client.sync(job_statuses, jobs[0].config_name, [job.job_id for job in jobs])
+        return any(status.state == "queued" for status in statuses)
 
-    def _take_tasks_from(self, paused: list[str]) -> None:
-        """Dask gives a paused worker no new tasks, but leaves it those that it has."""
-        keys = {key for each in self._client.processing(paused).values() for key in each}
+    def _take_tasks_from(self, stalled: list[str]) -> None:
+        """Dask leaves a paused or suspended worker the tasks that it has."""
+        keys = {key for held in self._client.processing(stalled).values() for key in held}
         for future in list(self._futures):
             if future.key in keys and (task := self._futures.pop(future, None)) is not None:
+                _, units, _ = task
+                units[0].job.lease.revoke(future.key)
                 future.cancel()
                 self.submit(*task)
 
@@ -161,6 +180,34 @@ class Distributed:
             if isinstance(error, OSError) or self._client.status != "running":
                 raise _disconnected(error) from None
             raise
+
+
+class _SilenceWatch:
+    """Tells which workers have stopped reporting to the scheduler. No clocks are compared."""
+
+    def __init__(self) -> None:
+        self._limit = _SILENCE_SECONDS
+        self._last_reports: dict[str, tuple[float, float]] = {}
+        self._silent: list[str] = []
+
+    def silent_among(self, workers: dict[str, Any]) -> list[str]:
+        now = time.monotonic()
+        reports = {}
+        for name, worker in workers.items():
+            stamp, noticed = self._last_reports.get(name, (None, now))
+            reports[name] = worker["last_seen"], noticed if stamp == worker["last_seen"] else now
+        silent = [name for name, (_, noticed) in reports.items() if now > noticed + self._limit]
+        # A library that keeps Python's lock silences its worker too. Such a task must not be passed around for ever.
+        if any(name in workers and name not in silent for name in self._silent):
+            self._limit *= 2
+        self._last_reports, self._silent = reports, silent
+        return silent
+
+
+def _lent_to(task: str, unit: Any) -> Any:
+    """The unit with a lease that can be revoked for this task alone."""
+    lease = replace(unit.job.lease, task=task)
+    return unit._replace(job=replace(unit.job, lease=lease))
 
 
 class _Task:
@@ -233,6 +280,7 @@ def _connect(settings: ClusterSettings) -> Iterator[tuple[distributed.Client, Su
         stack.enter_context(dask.config.set({"distributed.admin.low-level-log-length": 10}))
         target, supervisor = settings.scheduler, None
         if target is None:
+            stack.enter_context(interrupted_once())
             target, supervisor = stack.enter_context(
                 (batch_jobs if settings.jobqueue else _processes)(settings, security)
             )
@@ -281,8 +329,8 @@ class _Processes:
     async def start(self, name: str) -> distributed.Nanny:
         return await distributed.Nanny(self._address, name=name, **self._options)
 
-    async def status(self, job: distributed.Nanny) -> JobStatus:
-        return JobStatus("running" if job.status == distributed.Status.running else "ended")
+    async def statuses(self, jobs: Sequence[distributed.Nanny]) -> list[JobStatus]:
+        return [JobStatus("running" if job.status == distributed.Status.running else "ended") for job in jobs]
 
     async def stop(self, job: Any) -> None:
         # Workers hold nothing that is not in the store, so there is no reason to wait for their tasks.

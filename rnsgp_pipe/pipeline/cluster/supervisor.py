@@ -8,7 +8,7 @@ import asyncio
 import itertools
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, Protocol
@@ -17,6 +17,7 @@ import dask
 from dask.utils import parse_timedelta
 
 from rnsgp_pipe.errors import InputError, RnsgpError
+from rnsgp_pipe.pipeline.signals import uninterrupted
 
 # Attempts in a row that may come to nothing. Once a worker has connected the settings are known to be right, so an
 # outage gets longer. The waits between them add up to 30 s and to 122 s.
@@ -32,9 +33,12 @@ _logger = logging.getLogger(__name__)
 
 
 class JobStatus(NamedTuple):
-    """What the batch system says of a job, and in which words."""
+    """What the batch system says of a job, and in which words.
 
-    state: Literal["queued", "running", "ended", "unknown"]
+    A job that is held starts only if someone releases it. One that is impossible asks for what it can never get.
+    """
+
+    state: Literal["queued", "held", "impossible", "running", "ended", "unknown"]
     words: str = ""
 
 
@@ -46,7 +50,7 @@ class Launcher(Protocol):
     async def start(self, name: str) -> Any:
         """Submit a job whose workers are called `name` or `name-0`, `name-1` and so on."""
 
-    async def status(self, job: Any) -> JobStatus: ...
+    async def statuses(self, jobs: Sequence[Any]) -> list[JobStatus]: ...
 
     async def stop(self, job: Any) -> None: ...
 
@@ -62,10 +66,14 @@ class Launcher(Protocol):
 
 @dataclass
 class _Replica:
-    """One of the jobs that should be running, through all its replacements."""
+    """One of the jobs that should be running, through all its replacements.
+
+    `news` is an answer about its job that it has not acted on yet.
+    """
 
     job: Any = None
     status: JobStatus = JobStatus("unknown")  # noqa: RUF009
+    news: JobStatus | None = None
     failures: int = 0
     is_hopeless: bool = False
     error: RnsgpError | None = None
@@ -104,6 +112,8 @@ class Supervisor:
         """What is known of jobs that bring no workers."""
         for each in self._replicas:
             if (job := each.job) is not None:
+                if each.status.state == "held":
+                    return f"a {self._launcher.noun} is held ({each.status.words}); have it released, or ask why it is"
                 if each.status.state == "unknown":
                     return f"a {self._launcher.noun} may be queued or dead, as {each.status.words or 'nothing tells'}"
                 return f"a {self._launcher.noun} is running, but no worker of it works{self._launcher.last_words(job)}"
@@ -126,12 +136,13 @@ class Supervisor:
 
     async def _keep(self, replica: _Replica, tried: asyncio.Event) -> None:
         while not self._stopping.is_set():
-            if self._is_spent(replica) and not self._scheduler.workers:
+            is_futile = replica.status.state == "impossible"
+            if self._is_spent(replica) and (is_futile or not self._scheduler.workers):
                 await self._sleep(_LOOK_SECONDS)
                 continue
             name, returned, has_worked = next(self._names), self.tasks_returned, False
             try:
-                replica.status = JobStatus("queued")
+                replica.status, replica.news = JobStatus("queued"), None
                 replica.job = await asyncio.wait_for(self._launcher.start(name), COMMAND_SECONDS)
             except (RuntimeError, OSError, ValueError) as error:
                 problem = self._launcher.refusal(error)
@@ -143,6 +154,7 @@ class Supervisor:
                 if self._stopping.is_set():
                     return
                 problem = self._ending(replica, has_worked)
+                replica.is_hopeless = replica.status.state == "impossible"
             await self._cancel(replica)
             replica.error = problem
             replica.failures = 0 if has_worked and self.tasks_returned > returned else replica.failures + 1
@@ -159,13 +171,14 @@ class Supervisor:
             now = time.monotonic()
             if any(f"{worker.name}-".startswith(f"{name}-") for worker in self._scheduler.workers.values()):
                 self._has_connected = has_worked = True
-                replica.status, since, wait = JobStatus("running"), now, FIRST_WAIT_SECONDS / 2
+                replica.status, replica.news = JobStatus("running"), None
+                since, wait = now, FIRST_WAIT_SECONDS / 2
             elif has_worked and now > since + restart:
                 break
-            elif now > next_question:
-                replica.status = await self._ask(replica.job)
+            elif now > next_question or replica.news is not None:
+                replica.status = await self._ask(replica)
                 # One answer is not trusted: a job that was just submitted may not be listed yet.
-                endings = endings + 1 if replica.status.state == "ended" else 0
+                endings = endings + 1 if replica.status.state in ("ended", "impossible") else 0
                 since = since if has_worked or replica.status.state == "running" else now
                 if endings > 1 or now > since + self._patience:
                     break
@@ -178,6 +191,11 @@ class Supervisor:
         words = f" ({replica.status.words})" * bool(replica.status.words)
         if has_worked:
             cause = f"ended{words} before any task did; it may need more walltime or memory"
+        elif replica.status.state == "impossible":
+            return InputError(
+                f"a {self._launcher.noun} can never start{words}; make the jobqueue's cores, memory, walltime, qos, "
+                "constraint and account fit what its queue allows"
+            )
         elif replica.status.state == "ended":
             cause = f"ended{words} before its workers connected; check the path of Python and the interface"
         else:
@@ -197,10 +215,17 @@ class Supervisor:
     def _is_spent(self, replica: _Replica) -> bool:
         return replica.is_hopeless or replica.failures >= (LATER_ATTEMPTS if self._has_connected else FIRST_ATTEMPTS)
 
-    async def _ask(self, job: Any) -> JobStatus:
-        # One question at a time, however many jobs wait: the batch system serves a whole site.
+    async def _ask(self, asking: _Replica) -> JobStatus:
+        """One question serves all the jobs, however many wait: the others find their answers as news."""
         async with self._asking:
-            return JobStatus("unknown") if self._stopping.is_set() else await self._launcher.status(job)
+            if asking.news is None and not self._stopping.is_set():
+                submitted = [(replica, replica.job) for replica in self._replicas if replica.job is not None]
+                statuses = await self._launcher.statuses([job for _, job in submitted])
+                for (replica, job), status in zip(submitted, statuses, strict=True):
+                    if replica.job is job:
+                        replica.news = status
+            news, asking.news = asking.news, None
+        return news or JobStatus("unknown")
 
     async def _cancel(self, replica: _Replica) -> None:
         if replica.job is not None:
@@ -222,4 +247,5 @@ def supervised(cluster: Any, launcher: Launcher, jobs: int, patience: float) -> 
         supervisor.check()
         yield supervisor
     finally:
-        cluster.sync(supervisor.stop)
+        with uninterrupted():
+            cluster.sync(supervisor.stop)

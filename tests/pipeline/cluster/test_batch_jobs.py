@@ -17,7 +17,7 @@ import yaml
 import rnsgp_pipe as rp
 from benchmarks import integrity
 from rnsgp_pipe.pipeline.cluster import executor, supervisor
-from rnsgp_pipe.pipeline.cluster.job_status import job_status
+from rnsgp_pipe.pipeline.cluster.job_status import job_statuses
 
 pytest.importorskip("dask_jobqueue")
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs setsid and the interface lo")
@@ -42,8 +42,10 @@ touch "{root}/cancelled/$1"
 """
 LIST = """#!/bin/sh
 cd "{root}"
-if [ -e "ended/$3" ]; then echo "slurm_load_jobs error: Invalid job id specified" >&2; exit 1; fi
-if [ -e hold ]; then echo PENDING Priority; else echo RUNNING None; fi
+for job in $(echo "$3" | tr , " "); do
+    if [ -e "ended/$job" ]; then continue; fi
+    if [ -e hold ]; then echo "$job PENDING Priority"; else echo "$job RUNNING None"; fi
+done
 """
 
 
@@ -161,27 +163,53 @@ def test_jobs_that_die_before_their_workers_connect_end_the_run(reference, store
 
 def test_a_queued_job_is_waited_for_only_while_the_batch_system_says_so(reference, store, batch):
     # The waits between twelve questions add up to several times the run's patience.
-    batch.install("squeue", "#!/bin/sh\necho >> asked\n[ $(wc -l < asked) -le 12 ] && echo PENDING Priority\n")
+    batch.install("squeue", "#!/bin/sh\necho >> asked\n[ $(wc -l < asked) -le 12 ] && echo $3 PENDING Priority\n")
     Path("hold").touch()
     with pytest.raises(rp.RnsgpError, match=r"nothing has run for 0.3 s: a batch job may be queued or dead"):
         rp.run(write_catalog(reference, {}, patience=0.3), store)
     assert len(Path("asked").read_text()) > 12 and len(batch.jobs()) == 1 and batch.jobs() == batch.jobs("cancelled")
 
 
+def test_a_held_job_ends_the_run_and_one_question_serves_all_jobs(reference, store, batch):
+    answer = 'echo "$3" >> asked; for job in $(echo "$3" | tr , " "); do echo "$job PENDING JobHeldAdmin"; done'
+    batch.install("squeue", f"#!/bin/sh\n{answer}\n")
+    Path("hold").touch()
+    options = {"jobs": 12, "qos": "long", "constraint": "avx2"}
+    with pytest.raises(rp.RnsgpError, match=r"a batch job is held \(squeue says PENDING JobHeldAdmin\)"):
+        rp.run(write_catalog(reference, options, patience=0.3), store)
+    questions = Path("asked").read_text().split()
+    assert len(questions) < 3 * 12 and len(questions[-1].split(",")) == 12
+    assert len(batch.jobs()) == 12 and batch.jobs() == batch.jobs("cancelled")
+    assert {"#SBATCH --qos=long", "#SBATCH --constraint=avx2"} <= set(batch.script(min(batch.jobs())).splitlines())
+
+
+PBS = "Job Id: {}.head\n  job_state = Q\n\nJob Id: {}.head\n  job_state = Q\n  comment = Can Never Run: ncpus"
 SGE = "job-ID prior name user state at\n-----\n 421 0.5 dask ann r 01/02/2025\n  42 0.5 dask ann {} 01/02/2025"
 
 
 @pytest.mark.parametrize(
     ("kind", "program", "answer", "code", "state"),
     [
-        ("slurm", "squeue", "PENDING Resources", 0, "queued"),
-        ("slurm", "squeue", "PENDING PartitionTimeLimit", 0, "ended"),
-        ("slurm", "squeue", "RUNNING None", 0, "running"),
-        ("slurm", "squeue", "TIMEOUT TimeLimit", 0, "ended"),
+        ("slurm", "squeue", "421 RUNNING None\n42 PENDING Resources", 0, "queued"),
+        ("slurm", "squeue", "42 PENDING PartitionTimeLimit", 0, "impossible"),
+        ("slurm", "squeue", "42 PENDING QOSMinCpuNotSatisfied", 0, "impossible"),
+        ("slurm", "squeue", "42 PENDING AccountNotAllowed", 0, "impossible"),
+        ("slurm", "squeue", "42 PENDING QOSMaxJobsPerUserLimit", 0, "queued"),
+        ("slurm", "squeue", "42 PENDING JobHeldAdmin", 0, "held"),
+        ("slurm", "squeue", "42 PENDING job requeued in held state", 0, "held"),
+        ("slurm", "squeue", "42 RUNNING None", 0, "running"),
+        ("slurm", "squeue", "42 TIMEOUT TimeLimit", 0, "ended"),
+        ("slurm", "squeue", "421 RUNNING None", 0, "ended"),
+        ("slurm", "squeue", "slurm_load_jobs error: Invalid job id specified", 1, "ended"),
         ("slurm", "squeue", "", 0, "ended"),
         ("slurm", "squeue", "slurm_load_jobs error: Unable to contact slurm controller", 1, "unknown"),
         ("slurm", "squeue", "", 1, "unknown"),
         ("pbs", "qstat", "Job Id: 42.head\n    job_state = Q", 0, "queued"),
+        ("pbs", "qstat", "Job Id: 42.head\n    job_state = H", 0, "held"),
+        ("pbs", "qstat", PBS.format(42, 43), 0, "queued"),
+        ("pbs", "qstat", PBS.format(41, 42), 0, "impossible"),
+        ("pbs", "qstat", "qstat: Unknown Job Id 42.head", 153, "ended"),
+        ("sge", "qstat", SGE.format("hqw"), 0, "held"),
         ("pbs", "qstat", "qstat: 42.head Job has finished, use -x or -H", 35, "ended"),
         ("sge", "qstat", SGE.format("qw"), 0, "queued"),
         ("sge", "qstat", SGE.format("r"), 0, "running"),
@@ -198,4 +226,4 @@ SGE = "job-ID prior name user state at\n-----\n 421 0.5 dask ann r 01/02/2025\n 
 )
 def test_what_the_batch_system_answers(batch, kind, program, answer, code, state):
     batch.install(program, f"#!/bin/sh\nprintf '%s\\n' '{answer}' >&{2 if code else 1}\nexit {code}\n")
-    assert asyncio.run(job_status(kind, "42")).state == state
+    assert asyncio.run(job_statuses(kind, ["42"]))[0].state == state

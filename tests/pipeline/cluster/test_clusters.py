@@ -100,6 +100,13 @@ def test_a_worker_killed_in_mid_task_changes_nothing(reference, store):
     assert integrity.file_digests(store) == reference.digests
 
 
+def test_the_tasks_of_a_suspended_worker_go_to_an_idle_one(reference, store):
+    with trapped_run(reference.catalog, store, r"solve\.1", "suspend the worker", "--workers", "2") as run:
+        output = run.communicate(timeout=PATIENCE)[0]
+    assert run.returncode == 0 and "may be suspended" in output, output
+    assert integrity.file_digests(store) == reference.digests
+
+
 def test_a_worker_that_restarts_too_slowly_for_dask_is_replaced(reference, store, monkeypatch):
     monkeypatch.setenv("DASK_DISTRIBUTED__DEPLOY__LOST_WORKER_TIMEOUT", "10ms")
     with trapped_run(reference.catalog, store, r"solve\.1", "kill the worker", "--workers", "1") as run:

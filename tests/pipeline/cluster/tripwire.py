@@ -16,12 +16,13 @@ from rnsgp_pipe.files import folder as storage
 ACTIONS = {
     "kill the run": lambda: os.killpg(0, signal.SIGKILL),
     "kill the worker": lambda: os.kill(os.getpid(), signal.SIGKILL),
+    "suspend the worker": lambda: os.kill(os.getpid(), signal.SIGSTOP),
     "hang": lambda: time.sleep(600),
 }
-put = storage._LocalFolder._put
 
 
-def trapped(folder, path, data):
+# Bound here, since Dask imports a worker's preload module twice.
+def trapped(folder, path, data, put=storage._LocalFolder._put):
     if re.search(os.environ["TRIP_AT"], path):
         try:
             if once := os.environ.get("TRIP_ONCE"):
@@ -37,6 +38,11 @@ def trapped(folder, path, data):
 storage._LocalFolder._put = trapped
 
 if __name__ == "__main__":
-    # A shell starts background jobs with Ctrl-C ignored, and the tests may be one.
+    # A shell starts background jobs with Ctrl-C ignored, and the tests may be one, or be under nohup.
     signal.signal(signal.SIGINT, signal.default_int_handler)
+    signal.signal(signal.SIGHUP, signal.SIG_DFL)
+    if os.environ["TRIP_DOES"] == "suspend the worker":
+        from rnsgp_pipe.pipeline.cluster import executor
+
+        executor._SILENCE_SECONDS = 2.0
     sys.exit(cli.main())

@@ -1,0 +1,56 @@
+"""Stop in good order when told to, so that no worker, batch job or lock is left behind."""
+
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from types import FrameType
+from typing import Any
+
+# Ctrl-C, a batch system's warning shot, and a lost terminal. Windows lacks the last.
+_STOPPING = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+
+
+@contextmanager
+def interrupted_once() -> Iterator[None]:
+    """Any of the signals interrupts as Ctrl-C does. Later ones are ignored, as they would cut the clearing up short.
+
+    A handler of the program's own is still called, and a signal that is ignored, as under `nohup`, stays so.
+    """
+    earlier = {number: signal.getsignal(number) for number in _STOPPING}
+    is_stopping = False
+
+    def stop(number: int, frame: FrameType | None) -> None:
+        nonlocal is_stopping
+        if not is_stopping:
+            is_stopping = True
+            handler = earlier[number]
+            if not callable(handler):
+                raise KeyboardInterrupt
+            handler(number, frame)
+            is_stopping = False
+
+    with _handled_by(stop):
+        yield
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """For a short piece of clearing up that must not be left half done."""
+    with _handled_by(lambda number, frame: None):
+        yield
+
+
+@contextmanager
+def _handled_by(handler: Callable[[int, FrameType | None], None]) -> Iterator[None]:
+    earlier: dict[int, Any] = {}
+    try:
+        # Only the main thread receives signals.
+        if threading.current_thread() is threading.main_thread():
+            for number in _STOPPING:
+                if signal.getsignal(number) not in (signal.SIG_IGN, None):
+                    earlier[number] = signal.signal(number, handler)
+        yield
+    finally:
+        for number, previous in earlier.items():
+            signal.signal(number, previous)
