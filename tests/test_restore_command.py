@@ -95,3 +95,12 @@ def test_a_subject_from_a_file_name_keeps_its_sensors_and_visits(tmp_path):
     assert listed == [("P1", "june_P1", 1), ("P1", "may_P1", 2), ("P2", "june_P2", 1)]
     with pytest.raises(rp.InputError, match="'folder' or 'file'"):
         load_study(tmp_path, subject_from="name")
+
+
+def test_remarks_that_differ_only_in_their_counts_take_one_line(tmp_path, rnsgp):
+    for repeats, name in enumerate(("ann", "bob", "cy"), start=1):
+        write_dot(file := tmp_path / f"study/{name}/walk.csv", name)
+        file.write_text(file.read_text() + "301,55000100\n" * repeats)
+    printed = rnsgp("run", tmp_path / "study", "-o", tmp_path / "out.zarr", "--no-restore").out
+    (line,) = [line for line in printed.splitlines() if "too few cells" in line]
+    assert line.startswith("warning: ann/walk: ") and line.endswith("and the like in 2 more")

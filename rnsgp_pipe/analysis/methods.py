@@ -131,8 +131,8 @@ def _losses(recordings: Sequence[Attributes], people: pd.DataFrame) -> Iterator[
     if filled := [own for own in recordings if "filled_up_to" in own and own["summary"].get("gaps")]:
         longest = _listed(f"{own['filled_up_to']:g}" for own in filled)
         yield (
-            f"In gaps of up to {longest} s, absent samples were put back at the sensor's own sample times "
-            f"({_among(len(filled), recordings)})."
+            f"In {_among(len(filled), recordings)}, absent samples were put back at the sensor's own sample times, "
+            f"in gaps of up to {longest} s."
         )
     if (people["bridged_share"] > 0).any():
         restorers = {model.get("restore") is True for own in recordings for model in own["models"].values()}

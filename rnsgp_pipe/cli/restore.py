@@ -22,6 +22,7 @@ Progress = Callable[..., None]
 
 def add_arguments(parser: Parser) -> None:
     run.add_arguments(parser, "FOLDER", "the folder for the results, the tables and the report, as a path or URL")
+    parser.add_argument("--sensor", metavar="NAME", help="which of several accelerometers the tables describe")
     parser.epilog = "Unlike `rnsgp run`, this has --fill and --join by default, and joins synchronised sensors too."
 
 
@@ -46,7 +47,7 @@ def main(arguments: Arguments) -> int:
     if not any(row.status == DONE for row in outcome.store.rows.values()):
         return code
 
-    files = _FolderFiles(store)
+    files = _FolderFiles(store, arguments.sensor)
     writers = {
         "people.csv": files.write_people,
         "days.csv": files.write_days,
@@ -85,8 +86,9 @@ def _check_folder(folder: "Location") -> None:
 class _FolderFiles:
     """Writes the files beside a store. The table of people is computed once, for its own file and for the methods."""
 
-    def __init__(self, store: "Location") -> None:
+    def __init__(self, store: "Location", sensor: str | None) -> None:
         self._store = store.url
+        self._sensor = sensor
         self._people: pd.DataFrame | None = None
 
     def write_people(self, target: "Location", progress: Progress) -> None:
@@ -95,7 +97,7 @@ class _FolderFiles:
     def write_days(self, target: "Location", progress: Progress) -> None:
         from rnsgp_pipe.analysis.summarise import summarise
 
-        self._write_table(summarise(self._store, "day", progress=progress), target)
+        self._write_table(summarise(self._store, "day", sensor=self._sensor, progress=progress), target)
 
     def write_report(self, target: "Location", progress: Progress) -> None:
         from rnsgp_pipe.analysis.report.page import write_report
@@ -112,7 +114,7 @@ class _FolderFiles:
         from rnsgp_pipe.analysis.summarise import summarise
 
         if self._people is None:
-            self._people = summarise(self._store, progress=progress)
+            self._people = summarise(self._store, sensor=self._sensor, progress=progress)
         return self._people
 
     def _write_table(self, table: "pd.DataFrame", target: "Location") -> None:

@@ -1,6 +1,7 @@
 """Smooth a study into a store."""
 
 import logging
+import re
 import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -35,6 +36,8 @@ from rnsgp_pipe.store.writer import Store
 RECORDINGS_A_PROCESS = 32
 
 _SHORT_BYTES = 2**22
+# What differs between the readers' remarks of one kind: the name of a joined file, and a closing count with its place.
+_PARTICULARS = re.compile(r"^[^:]+\.\w+: |: \d+( \(first: .*\))?$")
 _logger = logging.getLogger(__name__)
 
 
@@ -208,7 +211,7 @@ def run(
 
 def remarks(rows: Iterable[Row], store: Store) -> list[tuple[str, str | None]]:
     """What the user should know about the finished recordings, each thing once, with a warning's category if any."""
-    concerned: dict[tuple[str, str | None], list[str]] = defaultdict(list)
+    concerned: dict[tuple[str, str | None], list[tuple[str, str]]] = defaultdict(list)
     finished = [row for row in rows if row.status == DONE]
     unfilled = {row.key: row.figures["lost"] for row in finished if _lacks_rows(row, store)}
     most_lost = ("up to " if len(unfilled) > 1 else "") + percent(max(unfilled.values(), default=0.0))
@@ -222,12 +225,20 @@ def remarks(rows: Iterable[Row], store: Store) -> list[tuple[str, str | None]]:
             said.append((f"{most_lost} of the samples are lost; --fill (fill=True) puts the absent rows back", None))
         if (share := 1 - row.figures["converged"]) > 0:
             said.append((f"{100 * share:.2g}% of the windows did not converge", None))
-        for each in said:
-            concerned[each].append(f"{row.subject}/{row.name}")
-    return [
-        (f"{first}{f' and {len(others)} more' if others else ''}: {text}", category)
-        for (text, category), (first, *others) in sorted(concerned.items(), key=lambda each: each[0][1] is None)
-    ]
+        for text, category in said:
+            gist = text if category else _PARTICULARS.sub("", text)
+            concerned[gist, category].append((f"{row.subject}/{row.name}", text))
+    by_weight = sorted(concerned, key=lambda remark: remark[1] is None)
+    return [(_said_once(concerned[gist, category]), category) for gist, category in by_weight]
+
+
+def _said_once(mentions: list[tuple[str, str]]) -> str:
+    """One line for a kind of remark, from each recording's name and text, so that it does not crowd out the others."""
+    (first, text), *others = mentions
+    more = len({name for name, _ in others} - {first})
+    if all(other == text for _, other in others):
+        return f"{first}{f' and {more} more' * bool(more)}: {text}"
+    return f"{first}: {text}; and the like in {f'{more} more' if more else 'its other files'}"
 
 
 def _lacks_rows(row: Row, store: Store) -> bool:

@@ -115,3 +115,19 @@ def test_a_run_says_what_is_lost_and_names_the_remedy(write_csv, store, rnsgp, t
 def test_a_fingerprint_without_fill_is_that_of_earlier_releases():
     assert to_mapping(Output()) == {"type": "Output", "derivative": False}
     assert to_mapping(Output(fill=True))["fill"] is True
+
+
+def test_a_joined_sensor_is_bridged_through_its_loss_but_not_long_before_its_start(write_csv, stored, pinned):
+    t = np.arange(2000) / 100
+    late = np.r_[500:1000, 1400:2000] / 100 + 0.005
+    write_csv("ann/walk_acc.csv", t, acc_x=wave(t))
+    folder = write_csv("ann/walk_gyro.csv", late, gyr_x=wave(late)).parent
+
+    result = stored(folder, model=pinned, restore=True, join=True, fill=True)
+
+    seconds = result.time.values / np.timedelta64(1, "s")
+    gyroscope = result.sel(channel="gyr_x")
+    assert len(seconds) == 2000 + 1500 and not result.bridged.sel(channel="acc_x")[:-1].any()
+    assert gyroscope.bridged[(seconds > 10.001) & (seconds < 13.999)].all()
+    assert not gyroscope.bridged[(seconds > 5.004) & (seconds < 9.996)].any()
+    assert gyroscope.signal[seconds < 4].isnull().all() and gyroscope.signal[seconds > 4.01].notnull().all()

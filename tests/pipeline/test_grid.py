@@ -16,4 +16,4 @@ def test_long_gaps_are_found_across_windows(present, window, longest):
         seen = np.concatenate([near["seen_before"][k : k + 1], time[own][present[own]], near["seen_after"][k : k + 1]])
         known = time[present] / 1e9
         widths = [min(known[known >= t], default=t) - max(known[known <= t], default=t) for t in times / 1e9]
-        assert in_long_gap(times, seen, longest).tolist() == [width > longest for width in widths]
+        assert in_long_gap(times, seen, longest, longest).tolist() == [width > longest for width in widths]

@@ -64,10 +64,12 @@ def neighbours(first_seen: np.ndarray, last_seen: np.ndarray) -> dict[str, np.nd
     }
 
 
-def in_long_gap(times: np.ndarray, seen: np.ndarray, max_gap: float) -> np.ndarray:
-    """Which `times` lie in a gap of over `max_gap` seconds, or that far beyond the data.
+def in_long_gap(times: np.ndarray, seen: np.ndarray, max_gap: float, max_beyond: float) -> np.ndarray:
+    """Which `times` lie in a gap of over `max_gap` seconds, or over `max_beyond` seconds beyond the data.
 
     `seen` has the times with a value, in order, from a `seen_before` to a `seen_after`.
     """
     before, after = seen[np.searchsorted(seen, times, side="right") - 1], seen[np.searchsorted(seen, times)]
-    return np.where(after == _ALWAYS, times, after) - np.where(before == _NEVER, times, before) > max_gap * 1e9
+    length = np.where(after == _ALWAYS, times, after) - np.where(before == _NEVER, times, before)
+    is_beyond = (after == _ALWAYS) | (before == _NEVER)
+    return length > np.where(is_beyond, max_beyond, max_gap) * 1e9

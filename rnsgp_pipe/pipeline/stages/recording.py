@@ -182,10 +182,16 @@ class Recording(ABC):
 
     def max_gap(self, sensor: Sensor) -> float:
         """The longest gap in a sensor's samples that a resampled result bridges, in seconds."""
-        default = default_max_gap(1 / sensor.rate if sensor.rate else 0.0)
-        if self.output.fill:
-            default = max(default, FILL_SECONDS)
-        return self.output.max_gap or default
+        if self.output.fill and self.output.max_gap is None:
+            return max(self.max_beyond(sensor), FILL_SECONDS)
+        return self.max_beyond(sensor)
+
+    def max_beyond(self, sensor: Sensor) -> float:
+        """How far such a result reaches before a sensor's first sample and after its last, in seconds.
+
+        Filling leaves this short, since a sensor that was started after another has lost nothing.
+        """
+        return self.output.max_gap or default_max_gap(1 / sensor.rate if sensor.rate else 0.0)
 
     def tiling(self, axis: str) -> Tiling:
         return self.whole.tiling if axis == MEASURED or self.grid is None else self.grid.tiling

@@ -47,6 +47,7 @@ class _SensorPiece(NamedTuple):
     times: np.ndarray | None = None
     first_row: int = 0
     max_gap: float = np.inf
+    max_beyond: float = np.inf
     is_diagnosed: bool = True
 
     @property
@@ -138,6 +139,7 @@ def _pieces(recording: Recording, number: int) -> Iterator[_SensorPiece]:
                 times=times[first_row:after_row],
                 first_row=first_row,
                 max_gap=recording.max_gap(sensor),
+                max_beyond=recording.max_beyond(sensor),
                 is_diagnosed=max(start, low) < min(stop, high),
             )
 
@@ -198,7 +200,7 @@ def _resampling(piece: _SensorPiece, channel_blocks: list[blocks.Block]) -> _Res
         nearest = rows_of(edges.neighbours, piece.windows)
         seen_within = time[np.isfinite(block.y[block.core])]
         seen = np.concatenate([nearest["seen_before"][:1], seen_within, nearest["seen_after"][-1:]])
-        in_gap[channel] = in_long_gap(piece.times, seen, piece.max_gap)
+        in_gap[channel] = in_long_gap(piece.times, seen, piece.max_gap, piece.max_beyond)
     rows = np.flatnonzero(~in_gap.all(axis=0))
     all_times = np.union1d(piece.times[rows], time)
     sample_before = np.searchsorted(time, all_times, side="right") - 1
