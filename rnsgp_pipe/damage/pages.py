@@ -16,6 +16,9 @@ from rnsgp_pipe.models import Floats, Restorer
 PAGE, REACH, LONGEST = 2048, 2048, 512
 # A run that reaches a block may begin in the page before it, so a block needs this many samples on either side.
 HALO = LONGEST + PAGE + REACH
+# Gaps are bridged on larger pages, since the more a method sees, the better the analogues that it finds.
+GAP_PAGE, GAP_REACH, LONGEST_GAP = 4096, 4096, 2048
+GAP_HALO = LONGEST_GAP + GAP_PAGE + GAP_REACH
 # Fewer samples than this say too little to restore anything by.
 FEWEST_SAMPLES = 16
 
@@ -31,12 +34,22 @@ class Wanted(NamedTuple):
         return slice(self.row.searchsorted(first), self.row.searchsorted(stop))
 
 
+class Neighbours(NamedTuple):
+    """The person's other sensors around some channels, which have `own_stamps`. All stamps are in nanoseconds.
+
+    Each sensor has its stamps, and its values on (channel, time).
+    """
+
+    own_stamps: np.ndarray
+    sensors: list[tuple[np.ndarray, Floats]]
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Channel:
     """Consecutive samples of one channel, with their damage marked.
 
     `y` is `recorded` without its wild samples. `side` is 1 at the sensor's upper limit, −1 at its lower, and else 0.
-    `restore` and `error_floor` are the model's.
+    `restore` and `error_floor` are the model's, and `blends` is what the hold-out trial set.
     """
 
     steps: Floats
@@ -49,14 +62,16 @@ class Channel:
     unit: str = ""
     restore: bool | Restorer = True
     error_floor: float = 0.0
+    neighbours: Neighbours | None = None
+    blends: Floats | None = None
 
 
 class Page:
     """Rows `first` to `stop` of some channels on the same time stamps, and the rows `view` that they may look at."""
 
-    def __init__(self, channels: list[Channel], first: int) -> None:
-        self.channels, self.first, self.stop = channels, first, first + PAGE
-        self.view = slice(max(first - REACH, 0), min(self.stop + REACH, len(channels[0].y)))
+    def __init__(self, channels: list[Channel], first: int, size: int = PAGE, reach: int = REACH) -> None:
+        self.channels, self.first, self.stop, self.reach = channels, first, first + size, reach
+        self.view = slice(max(first - reach, 0), min(self.stop + reach, len(channels[0].y)))
 
     @cached_property
     def t(self) -> Floats:
@@ -75,3 +90,9 @@ def pages_of(channels: list[Channel], origin: int, start: int, stop: int) -> Ite
     """
     for first in range(max(start - LONGEST - 1, origin) // PAGE * PAGE, stop, PAGE):
         yield Page(channels, first - origin)
+
+
+def gap_pages_of(channels: list[Channel], origin: int, start: int, stop: int) -> Iterator[Page]:
+    """Likewise, the larger pages on which gaps are bridged."""
+    for first in range(max(start - LONGEST_GAP, origin) // GAP_PAGE * GAP_PAGE, stop, GAP_PAGE):
+        yield Page(channels, first - origin, GAP_PAGE, GAP_REACH)

@@ -22,6 +22,13 @@ def runs_of(mask: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 
+def run_lengths(mask: np.ndarray) -> np.ndarray:
+    """The length of the run that each True lies in, and zero for each False."""
+    runs, lengths = runs_of(mask), np.zeros(len(mask), np.int64)
+    lengths[mask] = np.repeat(runs[:, 1] - runs[:, 0], runs[:, 1] - runs[:, 0])
+    return lengths
+
+
 def usual_step(t: np.ndarray) -> float:
     """The sensor's own step, in the unit of `t`: the median of the steps in which nothing was lost.
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rnsgp_pipe.damage.pages import Neighbours
 from rnsgp_pipe.damage.wrapping import NONE_WRAPPED, Wrapped
 from rnsgp_pipe.models import Floats, StateSpaceNSGP, Windows
 
@@ -37,6 +38,8 @@ class Block(NamedTuple):
     name: str = ""
     fillers: np.ndarray | None = None
     wrapped: Wrapped = NONE_WRAPPED
+    neighbours: Neighbours | None = None
+    blends: Floats | None = None
 
     @property
     def core(self) -> slice:

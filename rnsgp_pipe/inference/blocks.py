@@ -24,13 +24,17 @@ from rnsgp_pipe.solvers.series import Problem, check_values
 from rnsgp_pipe.solvers.statespace.backends import backend_for, by_backend
 from rnsgp_pipe.solvers.statespace.interface import Given
 
-__all__ = ["Block", "Solved", "check_model", "halo", "scan", "smooth_blocks", "solve_blocks"]
+__all__ = ["Block", "Solved", "check_model", "halo", "scan", "smooth_blocks", "solve_blocks", "solving_halo"]
+
+
+def solving_halo(plan: Windows) -> int:
+    """How many samples `solve_blocks` needs on either side of a block, to weigh and solve its neighbours."""
+    return max(plan.window + plan.overlap, plan.wide_overlap) + noise_level.HALO + wrapping.REACH
 
 
 def halo(plan: Windows) -> int:
-    """How many samples a block needs on either side, to solve and weigh its neighbours and to restore its pages."""
-    neighbour = max(plan.window + plan.overlap, plan.wide_overlap)
-    return max(neighbour + noise_level.HALO, pages.HALO) + wrapping.REACH
+    """How many samples are enough on either side of a block for every step, since they also hold its pages."""
+    return max(solving_halo(plan), max(pages.HALO, pages.GAP_HALO) + wrapping.REACH)
 
 
 def check_model(model: StateSpaceNSGP, windows: int = 1) -> None:

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rnsgp_pipe.damage.pages import Channel, Page, Wanted, pages_of
+from rnsgp_pipe.damage.pages import Channel, Page, Wanted, gap_pages_of, pages_of
 from rnsgp_pipe.inference.block_types import Arrays, Block
-from rnsgp_pipe.inference.weights import weigh
+from rnsgp_pipe.inference.channels import channel_of
 from rnsgp_pipe.models import Floats
 from rnsgp_pipe.restoration.restore import restore
 from rnsgp_pipe.rhythm.marking import mark_rhythm
@@ -41,8 +41,8 @@ def posterior(queries: Sequence[PosteriorQuery], derivative: bool = False) -> li
     for query, answer in zip(queries, answers, strict=True):
         if query.signal_std is not None:
             answer.samples["signal_std"] = query.signal_std
-    pages = _pages(queries, [answer.samples for answer in answers])
-    restore(pages)
+    pages, gap_pages = _pages(queries, [answer.samples for answer in answers])
+    restore(pages, gap_pages)
     mark_rhythm(pages)
     for query, answer in zip(queries, answers, strict=True):
         _mark_fillers(query, answer.samples)
@@ -74,8 +74,8 @@ def smooth(givens: Sequence[Given], times: Sequence[Times | None], derivative: b
     ]
 
 
-def _pages(queries: Sequence[PosteriorQuery], results: Sequence[Arrays]) -> list[Page]:
-    """The pages of every block that restores or saturates. Blocks on the same time stamps share theirs."""
+def _pages(queries: Sequence[PosteriorQuery], results: Sequence[Arrays]) -> tuple[list[Page], list[Page]]:
+    """The pages and the gap pages of the blocks that restore or saturate. Those on the same stamps share theirs."""
     channels: dict[Hashable, list[Channel]] = defaultdict(list)
     blocks: dict[Hashable, Block] = {}
     for number, (query, own_results) in enumerate(zip(queries, results, strict=True)):
@@ -84,40 +84,20 @@ def _pages(queries: Sequence[PosteriorQuery], results: Sequence[Arrays]) -> list
             stamps = number if block.recording is None else (block.recording, block.start, block.lead, len(block.y))
             channels[stamps].append(_channel(query, own_results))
             blocks[stamps] = block
-    return [
-        page
-        for stamps, block in blocks.items()
-        for page in pages_of(channels[stamps], block.start - block.lead, block.start, block.stop)
-    ]
+    pages, gap_pages = list[Page](), list[Page]()
+    for stamps, block in blocks.items():
+        place = block.start - block.lead, block.start, block.stop
+        pages += pages_of(channels[stamps], *place)
+        gap_pages += gap_pages_of(channels[stamps], *place)
+    return pages, gap_pages
 
 
 def _channel(query: PosteriorQuery, results: Arrays) -> Channel:
-    """A block with its wild samples taken out and its saturated ones marked. Adds blank marks to its `results`."""
+    """The channel that restoration sees. Adds blank marks to its `results`."""
     block, model = query.block, query.block.model
     row, delay = query.at or (np.arange(block.stop - block.start), None)
     if model.restore:
         results["bridged"], results["rhythmic"] = np.zeros((2, len(row)), bool)
         results["frequency"] = np.full(len(row), np.nan)
 
-    y, wild = block.y, weigh(block, follow_noise=False).outlier_variance
-    if wild is not None and wild.any():
-        y = np.where(wild > 0, np.nan, y)
-    side, (low, high) = np.zeros(len(y), np.int8), block.limits
-    if low is not None:
-        side[y <= low] = -1
-    if high is not None:
-        side[y >= high] = 1
-    side[block.wrapped.rows] = block.wrapped.side
-    side[np.isnan(y)] = 0
-    return Channel(
-        steps=block.steps,
-        recorded=block.y,
-        y=y,
-        side=side,
-        noise=block.noise,
-        wanted=Wanted(block.lead + row, delay, results),
-        name=block.name,
-        unit=block.unit,
-        restore=model.restore,
-        error_floor=model.error_floor,
-    )
+    return channel_of(block, Wanted(block.lead + row, delay, results))

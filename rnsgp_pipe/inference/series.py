@@ -7,11 +7,15 @@ from numpy.random import Generator
 
 from rnsgp_pipe.damage import saturation
 from rnsgp_pipe.damage.fillers.finding import fillers_in_series, without_fillers
+from rnsgp_pipe.damage.losses import count_losses, pattern_of
+from rnsgp_pipe.damage.runs import usual_step
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.inference.block_types import Block
+from rnsgp_pipe.inference.channels import try_restoration
 from rnsgp_pipe.inference.posterior import PosteriorQuery, posterior, smooth
 from rnsgp_pipe.inference.weights import Weights, weighted_problem
 from rnsgp_pipe.models import Algorithm, Floats, StateSpaceNSGP, Windows, checked_algorithm
+from rnsgp_pipe.restoration.holdout import ChannelTrial, trial_starts
 from rnsgp_pipe.solvers.api import predict, sample, solve, warn_unless_converged
 from rnsgp_pipe.solvers.fit import Draws, Estimate, Fit, Request
 from rnsgp_pipe.solvers.predict import predict_method
@@ -30,7 +34,11 @@ class EstimatedSeries(NamedTuple):
 
 
 def estimate_series(
-    model: StateSpaceNSGP, series: Series, algorithm: Algorithm | None, request: Request
+    model: StateSpaceNSGP,
+    series: Series,
+    algorithm: Algorithm | None,
+    request: Request,
+    bridges_absent_rows: bool = False,
 ) -> EstimatedSeries:
     """Find a series' limits, weigh its samples, and estimate u."""
     fillers = fillers_in_series(series.y) if model.restore else None
@@ -43,9 +51,21 @@ def estimate_series(
     block = Block(
         model, Windows(len(series.y)), series.steps, series.y, 0, len(series.y), limits=limits, fillers=fillers
     )
+    if model.restore:
+        block = block._replace(blends=_trial(block, bridges_absent_rows).blends)
     problem, weights = weighted_problem(block)
     [estimate] = backend.estimate([problem], [Span(0, block.core, block.core)], algorithm, request.history)
     return EstimatedSeries(PosteriorQuery(block, Given(problem, estimate.u)), weights, estimate)
+
+
+def _trial(block: Block, bridges_absent_rows: bool) -> ChannelTrial:
+    """The hold-out trial of a whole series."""
+    rows, steps_in_samples = len(block.y), None
+    if bridges_absent_rows and rows > 1:
+        steps_in_samples = block.steps / usual_step(np.cumsum(block.steps))
+    pattern = pattern_of([count_losses(block.y[None], steps_in_samples)])
+    excerpts = ([block._replace(start=start, lead=start)] for start in trial_starts(rows))
+    return try_restoration(excerpts, pattern, rows)[0]
 
 
 def _check_request(model: StateSpaceNSGP, request: Request) -> None:
@@ -92,7 +112,9 @@ def _between_steps(
     model: StateSpaceNSGP, series: Series, times: Floats, algorithm: Algorithm | None, derivative: bool
 ) -> dict[str, Floats]:
     """u is held over each step, so new times change nothing at the samples."""
-    query, _, estimate = estimate_series(model, series, algorithm, Request(derivative=derivative))
+    query, _, estimate = estimate_series(
+        model, series, algorithm, Request(derivative=derivative), bridges_absent_rows=True
+    )
     warn_unless_converged(estimate, stacklevel=4)
     early, late = np.split(times, [np.searchsorted(times, series.t[0])])
     before = np.searchsorted(series.t, late, "right") - 1

@@ -16,12 +16,19 @@ class Window(NamedTuple):
     `t` is in seconds, and has a time for each absent row too. The others are on (time, channel): `y` is NaN where a
     sample was lost, `side` is 1 where it saturated at the top and −1 at the bottom, and `noise_variance` is that of
     a measurement.
+
+    The rest may be ignored. `neighbours` has the channels of the person's sensors on other time stamps, read at `t`.
+    `is_wanted` marks the samples whose answers will be used. `blends` is what the recording's hold-out trial set for
+    the default restorer.
     """
 
     t: Floats
     y: Floats
     side: np.ndarray
     noise_variance: Floats
+    neighbours: Floats | None = None
+    is_wanted: np.ndarray | None = None
+    blends: Floats | None = None
 
 
 class Restorer(Serialisable):

@@ -75,6 +75,10 @@ VARIABLES = {
     "noise_std": Variable("standard deviation of the measurement noise", "{}", CHANNEL),
     "baseline_length_scale": Variable("length-scale where u is zero", "s", CHANNEL),
     "baseline_magnitude": Variable("magnitude where u is zero", "{}", CHANNEL),
+    "holdout_error": Variable(
+        "error in hidden gaps over a straight line's; NaN if too little was lost or left", "1", CHANNEL
+    ),
+    "holdout_coverage": Variable("share of the hidden samples that the 95% band covered", "1", CHANNEL),
     "gravity_gain": Variable("accelerometer's gain: measured = gain × true + offset", "1", CHANNEL, given=_STORED),
     "gravity_offset": Variable("accelerometer's offset", "{}", CHANNEL, given=_STORED),
     "gravity_error_before": Variable("rms distance from 1 g when still, as measured", "g", CHANNEL, given=_STORED),

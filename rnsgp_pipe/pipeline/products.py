@@ -60,6 +60,27 @@ class ChannelModel(ProductRecord):
 
 
 @dataclass(frozen=True)
+class BlockLosses(ProductRecord):
+    """The gaps in one block of a sensor, with the fields of `damage.losses.LossCount`."""
+
+    rows: int
+    first: np.ndarray
+    last: np.ndarray
+    spacings: np.ndarray
+    together: Floats
+
+
+@dataclass(frozen=True)
+class SensorTrial(ProductRecord):
+    """How a sensor's restoration did on hidden samples, and the blends that this set, by channel."""
+
+    has_losses: bool
+    error: Floats
+    coverage: Floats
+    blends: list[Floats | None]
+
+
+@dataclass(frozen=True)
 class WindowSummaries(ProductRecord):
     """A channel's solved windows in one block, with a row for each.
 
@@ -127,6 +148,9 @@ FILLERS = Product[np.ndarray | None]("fillers")
 # By the number in `Recording.sensors`, with an entry for each of its channels:
 MODELS = Product[list[ChannelModel]]("calibrate")
 DIAGNOSTICS = Product[list[Arrays]]("scan")
+# By the number in `Recording.blocks`, and by that in `Recording.sensors`:
+LOSSES = Product[BlockLosses]("losses")
+TRIALS = Product[SensorTrial]("trial")
 # By block of the output, and by block of the input:
 SMOOTHED = Product[SmoothedBlock]("smooth")
 FLAGGED = Product[FlaggedBlock]("flag")

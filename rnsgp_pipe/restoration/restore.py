@@ -1,48 +1,49 @@
 """Replace the smoother's signal where samples were lost or saturated, by each channel's restorer."""
 
-from collections import defaultdict
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from rnsgp_pipe.damage.pages import FEWEST_SAMPLES, Channel, Page
 from rnsgp_pipe.damage.runs import LOSS, is_lost, is_nearest_to_lost, usual_step
 from rnsgp_pipe.models import Restorer
-from rnsgp_pipe.restoration.oscillators.restorer import OscillatorBank
-from rnsgp_pipe.restoration.windows import DamagedPage, restore_pages
+from rnsgp_pipe.restoration.default import bridge_gaps
+from rnsgp_pipe.restoration.oscillators.restorer import rebuild_peaks
+from rnsgp_pipe.restoration.windows import by_restorer, checked_answer, restore_page
 
-DEFAULT_RESTORER = OscillatorBank()
 
+def restore(pages: Sequence[Page], gap_pages: Sequence[Page]) -> None:
+    """Change the channels' results in place, and fill in `bridged`. Both kinds of page cover the same samples.
 
-def restore(pages: Sequence[Page]) -> None:
-    """Change the channels' results in place, and fill in `bridged`.
-
-    A channel with `restore=False` still has its saturated samples rebuilt, by the default restorer.
+    A channel with `restore=False` still has its saturated samples rebuilt, as by the default restorer.
     """
-    work: dict[int, list[DamagedPage]] = defaultdict(list)
-    restorers: list[Restorer] = []
+    saturated_pages = []
     for page in pages:
-        damaged: dict[int, list[Channel]] = defaultdict(list)
         for channel in page.channels:
-            if not _may_be_damaged(page, channel):
-                continue
-            if channel.restore:
+            if _may_have_losses(page, channel):
                 _mark_lost(page, channel)
-            restorer = channel.restore if isinstance(channel.restore, Restorer) else DEFAULT_RESTORER
-            if restorer not in restorers:
-                restorers.append(restorer)
-            damaged[restorers.index(restorer)].append(channel)
-        for number, channels in damaged.items():
-            work[number].append((page, channels))
-    for number, own_pages in work.items():
-        restore_pages(restorers[number], own_pages)
+        by_default = [channel for channel in page.channels if not isinstance(channel.restore, Restorer)]
+        if saturated := [channel for channel in by_default if _saturates(page, channel)]:
+            saturated_pages.append((page, saturated))
+    for page in gap_pages:
+        for restorer, channels in by_restorer(page.channels):
+            is_given = isinstance(restorer, Restorer)
+            damaged = [own for own in channels if _may_have_losses(page, own) or (is_given and _saturates(page, own))]
+            if damaged:
+                method = partial(checked_answer, restorer) if isinstance(restorer, Restorer) else bridge_gaps
+                restore_page(method, page, damaged, with_peaks=is_given)
+    # The peaks of all pages are rebuilt side by side, in the vector lanes.
+    rebuild_peaks(saturated_pages)
 
 
-def _may_be_damaged(page: Page, channel: Channel) -> bool:
+def _saturates(page: Page, channel: Channel) -> bool:
+    return bool(channel.side[max(page.first - 1, 0) : page.stop + 1].any())
+
+
+def _may_have_losses(page: Page, channel: Channel) -> bool:
     """A quick test that spares whole pages all further work."""
     reach = slice(max(page.first - 1, 0), page.stop + 1)
-    if channel.side[reach].any():
-        return True
     if not channel.restore:
         return False
     steps = channel.steps[reach]

@@ -1,57 +1,193 @@
-"""Hand damaged pages to a restorer as windows, and put what it gives in place."""
+"""Hand the damaged parts of some channels to a restorer as windows, and put what it gives in place."""
 
-from collections.abc import Sequence
-from functools import singledispatch
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from rnsgp_pipe.damage.pages import LONGEST, Channel, Page
-from rnsgp_pipe.damage.runs import LOSS, SAME_TIME, usual_step
+from rnsgp_pipe.damage.losses import ADJACENT_SHARE
+from rnsgp_pipe.damage.pages import LONGEST_GAP, Channel, Page
+from rnsgp_pipe.damage.runs import LOSS, SAME_TIME, runs_of, usual_step
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Floats, Restorer
 from rnsgp_pipe.models.restorers import Window
+from rnsgp_pipe.restoration.gaps.blend import DEFAULT_BLENDS
+from rnsgp_pipe.restoration.gaps.guess import SHORT_GAP
 
 # A page, and those of its channels that are damaged there.
 DamagedPage = tuple[Page, list[Channel]]
 
-
-@singledispatch
-def restore_pages(restorer: Restorer, pages: Sequence[DamagedPage]) -> None:
-    """Change the damaged channels' results in place. A restorer that is faster on many pages registers a method."""
-    for page, channels in pages:
-        if len(page.t) < 2:
-            continue
-        step = usual_step(page.t)
-        window = window_of(page, step)
-        is_damaged = np.isnan(window.y) | (window.side != 0)
-        # The restorer gets copies, so that it may work in place.
-        signal, signal_std = _checked(restorer, restorer.restore(Window(*map(np.copy, window))), window)
-        for channel in channels:
-            column = page.channels.index(channel)
-            values = np.where(is_damaged[:, column], signal[:, column], window.y[:, column])
-            std = np.where(is_damaged[:, column], signal_std[:, column], np.sqrt(window.noise_variance[:, column]))
-            _put(page, channel, window.t, step, is_damaged[:, column], values, std)
+# A window gains at most this many times its own rows for those that are absent, which bounds its memory.
+_MOST_ABSENT = 4
 
 
-def window_of(page: Page, step: float) -> Window:
-    """What a page sees, with a row of NaN for each absent one, unless its gap is too long to restore."""
-    gaps = np.diff(page.t, append=page.t[-1])
-    rows_in_step = np.where(gaps > LOSS * step, np.rint(gaps / step), 1)
-    rows_in_step = np.where(rows_in_step > LONGEST + 1, 1, rows_in_step).astype(np.int64)
-    origin = np.repeat(np.arange(len(gaps)), rows_in_step)
+class PageWindow(NamedTuple):
+    """A window of some `channels` of a page. `row` is the channels' row at or before each of its times."""
+
+    window: Window
+    channels: list[Channel]
+    row: np.ndarray
+    is_absent: np.ndarray
+    step: float
+
+
+def windows_of(page: Page) -> Iterator[PageWindow]:
+    """What a page sees: one window, and another for each rate of any slow channels that fill only some of its rows."""
+    by_spacing = defaultdict(list)
+    for channel in page.channels:
+        apart = np.diff(np.flatnonzero(~np.isnan(channel.recorded[page.view])))
+        is_slow = len(apart) > 0 and np.mean(apart == 1) < ADJACENT_SHARE
+        by_spacing[int(np.bincount(apart).argmax()) if is_slow else 1].append(channel)
+    for spacing, channels in by_spacing.items():
+        rows = np.arange(page.view.start, page.view.stop)
+        if spacing > 1:
+            rows = rows[np.any([~np.isnan(channel.recorded[page.view]) for channel in channels], axis=0)]
+        if len(rows) > 1:
+            yield _window(page, channels, rows)
+
+
+def _window(page: Page, channels: list[Channel], rows: np.ndarray) -> PageWindow:
+    """Some rows of a page's view, with a row of NaN for each absent one unless its gap is too long to restore."""
+    times = page.t[rows - page.view.start]
+    step, steps = usual_step(times), np.diff(times, append=times[-1])
+    rows_in_step = np.where(steps > LOSS * step, np.rint(steps / step), 1).astype(np.int64)
+    in_order = np.sort(rows_in_step)
+    affordable = in_order[np.cumsum(in_order) <= (1 + _MOST_ABSENT) * len(rows) + LONGEST_GAP]
+    longest = affordable[-1] if len(affordable) == len(rows) else max(in_order[len(affordable)] - 1, 1)
+    rows_in_step[rows_in_step > min(longest, LONGEST_GAP + 1)] = 1
+    origin = np.repeat(np.arange(len(rows)), rows_in_step)
     place_in_step = np.arange(len(origin)) - (np.cumsum(rows_in_step) - rows_in_step)[origin]
-    t = page.t[origin] + place_in_step * (gaps / rows_in_step)[origin]
+    t = times[origin] + place_in_step * (steps / rows_in_step)[origin]
 
-    rows, is_absent = page.view.start + origin, (place_in_step > 0)[:, None]
-    y = np.column_stack([channel.y[rows] for channel in page.channels])
-    side = np.column_stack([channel.side[rows] for channel in page.channels])
-    noise_variance = np.column_stack([channel.noise[rows] for channel in page.channels])
-    return Window(t, np.where(is_absent, np.nan, y), np.where(is_absent, 0, side), noise_variance)
+    row, is_absent = rows[origin], place_in_step > 0
+    y = np.column_stack([channel.y[row] for channel in channels])
+    side = np.column_stack([channel.side[row] for channel in channels])
+    y[is_absent], side[is_absent] = np.nan, 0
+    window = Window(
+        t=t,
+        y=y,
+        side=side,
+        noise_variance=np.column_stack([channel.noise[row] for channel in channels]),
+        neighbours=_neighbours_at(page, t, step),
+        blends=np.array([DEFAULT_BLENDS if channel.blends is None else channel.blends for channel in channels]),
+    )
+    return PageWindow(window, channels, row, is_absent, step)
 
 
-def _checked(restorer: Restorer, answer: tuple[Floats, Floats], window: Window) -> tuple[Floats, Floats]:
+def _neighbours_at(page: Page, t: Floats, step: float) -> Floats | None:
+    """The channels of the sensors on other time stamps, read off straight lines at the times `t` of a page's view."""
+    if (neighbours := page.channels[0].neighbours) is None:
+        return None
+    columns, first_stamp = [], neighbours.own_stamps[page.view.start]
+    for stamps, values in neighbours.sensors:
+        # In integers, so that the times do not depend on where the block begins.
+        seconds = (stamps - first_stamp) / 1e9
+        in_view = slice(*np.searchsorted(seconds, [t[0], t[-1]]))
+        for y in values[:, in_view]:
+            is_measured = ~np.isnan(y)
+            times = seconds[in_view][is_measured]
+            if len(times) > 1:
+                after = np.searchsorted(times, t).clip(1, len(times) - 1)
+                is_near = times[after] - times[after - 1] < (SHORT_GAP + LOSS) * usual_step(times)
+                column = np.interp(t, times, y[is_measured], left=np.nan, right=np.nan)
+                columns.append(np.where(is_near, column, np.nan))
+    return np.column_stack(columns) if columns else None
+
+
+def restore_page(
+    restore: Callable[[Window], tuple[Floats, Floats]], page: Page, channels: list[Channel], with_peaks: bool
+) -> None:
+    """Change the results of some of a page's channels in place, in the runs of damage that begin on that page."""
+    for view in windows_of(page):
+        window = view.window
+        is_damaged = np.isnan(window.y) | (with_peaks & (window.side != 0))
+        is_wanted, targets = np.zeros(window.y.shape, bool), {}
+        for column, channel in enumerate(view.channels):
+            if channel in channels:
+                is_wanted[:, column] = _own_runs(page, view, channel, is_damaged[:, column])
+                targets[column] = _targets(page, view, channel, is_wanted[:, column])
+        if not any(len(target.places) for target in targets.values()):
+            continue
+        signal, signal_std = restore(window._replace(is_wanted=is_wanted))
+        signal = np.where(is_wanted, signal, window.y)
+        signal_std = np.where(is_wanted, signal_std, np.sqrt(window.noise_variance))
+        for column, target in targets.items():
+            _put(view.channels[column], target, window.t, signal[:, column], signal_std[:, column])
+
+
+def _own_runs(page: Page, view: PageWindow, channel: Channel, is_damaged: np.ndarray) -> np.ndarray:
+    """The runs of damage that begin on this page, are short enough to restore, and hold a time that can be wanted."""
+    runs = runs_of(is_damaged)
+    first_row = view.row[runs[:, 0]]
+    is_own = (first_row >= page.first) & (first_row < page.stop) & (runs[:, 1] - runs[:, 0] <= LONGEST_GAP)
+    # A run that goes on beyond the view is longer than it looks.
+    is_own &= (runs[:, 1] < len(is_damaged)) | (page.view.stop < page.stop + page.reach)
+    if channel.wanted.delay is None:
+        rows_so_far = np.concatenate([[0], np.cumsum(~view.is_absent)])
+        is_own &= rows_so_far[runs[:, 1]] > rows_so_far[runs[:, 0]]
+    is_wanted = np.zeros(len(is_damaged), bool)
+    is_wanted[is_damaged] = np.repeat(is_own, runs[:, 1] - runs[:, 0])
+    return is_wanted
+
+
+class _Targets(NamedTuple):
+    """The `places` in a channel's results that take restored values, their `times`, and the window's rows around."""
+
+    places: np.ndarray
+    times: Floats
+    before: np.ndarray
+    after: np.ndarray
+
+
+def _targets(page: Page, view: PageWindow, channel: Channel, is_restored: np.ndarray) -> _Targets:
+    """Those of a channel's wanted times that lie at or beside restored samples."""
+    t, tolerance = view.window.t, SAME_TIME * view.step
+    restored = np.flatnonzero(is_restored)
+    if not len(restored):
+        return _Targets(restored, t[restored], restored, restored)
+    near = channel.wanted.between(view.row[max(restored[0] - 1, 0)], view.row[min(restored[-1] + 1, len(t) - 1)] + 1)
+    times = page.times(channel.wanted, near)
+    before = np.searchsorted(t, times + tolerance) - 1
+    after = np.searchsorted(t, times - tolerance).clip(max=len(t) - 1)
+    is_target = (is_restored[before] | is_restored[after]) & (t[after] - t[before] <= LOSS * view.step)
+    return _Targets(near.start + np.flatnonzero(is_target), times[is_target], before[is_target], after[is_target])
+
+
+def _put(channel: Channel, targets: _Targets, t: Floats, signal: Floats, signal_std: Floats) -> None:
+    """Write a window's restored samples into a channel's results, by a spline where times lie between them."""
+    is_known, results = np.isfinite(signal) & np.isfinite(signal_std), channel.wanted.results
+    has_answer = is_known[targets.before] & is_known[targets.after]
+    places, times, before, after = (field[has_answer] for field in targets)
+    if not len(places):
+        return
+    values, std = signal[before], signal_std[before]
+    is_between = before != after
+    if (is_between.any() or "derivative" in results) and is_known.sum() > 1:
+        curve = CubicSpline(t[is_known], signal[is_known])
+        values[is_between] = curve(times[is_between])
+        std[is_between] = np.interp(times[is_between], t[is_known], signal_std[is_known])
+        if "derivative" in results:
+            has_derivative = ~np.isnan(results["derivative"][places])
+            results["derivative"][places] = np.where(has_derivative, curve(times, 1), np.nan)
+    results["signal"][places] = values
+    results["signal_std"][places] = np.maximum(std, channel.error_floor)
+
+
+def by_restorer(channels: list[Channel]) -> list[tuple[bool | Restorer, list[Channel]]]:
+    """Each restorer that some of the channels use, with those channels. True stands for the default one."""
+    restorers: list[bool | Restorer] = []
+    for channel in channels:
+        if channel.restore and channel.restore not in restorers:
+            restorers.append(channel.restore)
+    return [(restore, [channel for channel in channels if channel.restore == restore]) for restore in restorers]
+
+
+def checked_answer(restorer: Restorer, window: Window) -> tuple[Floats, Floats]:
+    """What a restorer gives for a window. It gets copies, so that it may work in place."""
     name = type(restorer).__name__
+    answer = restorer.restore(Window(*(None if field is None else field.copy() for field in window)))  # type: ignore[arg-type]
     try:
         signal, signal_std = (np.asarray(values, np.float64) for values in answer)
         signal_std = np.broadcast_to(signal_std, window.y.shape)
@@ -66,27 +202,3 @@ def _checked(restorer: Restorer, answer: tuple[Floats, Floats], window: Window) 
     if (signal_std < 0).any():
         raise InputError(f"{name}.restore gave a negative standard deviation; return NaN where it has no answer")
     return signal, signal_std
-
-
-def _put(
-    page: Page, channel: Channel, t: Floats, step: float, is_damaged: np.ndarray, signal: Floats, signal_std: Floats
-) -> None:
-    """Give one channel's restored samples to those of the page's wanted times that lie at or beside damage."""
-    is_known = np.isfinite(signal) & np.isfinite(signal_std)
-    own, results = channel.wanted.between(page.first, page.stop), channel.wanted.results
-    times = page.times(channel.wanted, own)
-    before = np.searchsorted(t, times + SAME_TIME * step) - 1
-    after = np.searchsorted(t, times - SAME_TIME * step).clip(max=len(t) - 1)
-    is_restored = (is_damaged[before] | is_damaged[after]) & is_known[before] & is_known[after]
-    is_restored &= t[after] - t[before] <= LOSS * step
-    if not is_restored.any() or is_known.sum() < 2:
-        return
-    places, times = own.start + np.flatnonzero(is_restored), times[is_restored]
-    before, is_at_sample = before[is_restored], (before == after)[is_restored]
-    curve = CubicSpline(t[is_known], signal[is_known])
-    results["signal"][places] = np.where(is_at_sample, signal[before], curve(times))
-    std_between = np.interp(times, t[is_known], signal_std[is_known])
-    results["signal_std"][places] = np.where(is_at_sample, signal_std[before], std_between)
-    if "derivative" in results:
-        has_derivative = ~np.isnan(results["derivative"][places])
-        results["derivative"][places] = np.where(has_derivative, curve(times, 1), np.nan)

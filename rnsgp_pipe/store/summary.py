@@ -33,6 +33,8 @@ _FIGURES = {
     "longest_gap": ("longest gap in the time stamps", "s"),
     "missing": ("share of values that are missing", "1"),
     "lost": ("share of the sensor's samples that the file lacks, or holds only a filler for", "1"),
+    "holdout_error": ("error in hidden gaps like the real ones, over a straight line's; the mean over channels", "1"),
+    "holdout_coverage": ("share of those hidden samples that the 95% band covered; the mean over channels", "1"),
     "repairs": ("number of repairs", "1"),
     "noise_std": ("median standard deviation of the noise", "see the units variable"),
     "active": ("share of samples that lie in an event", "1"),

@@ -7,7 +7,7 @@ import pytest
 
 import rnsgp_pipe as rp
 from rnsgp_pipe.models.restorers import Window
-from rnsgp_pipe.restoration.restore import DEFAULT_RESTORER
+from rnsgp_pipe.restoration.default import LearningRestorer
 
 
 @dataclass(frozen=True)
@@ -90,8 +90,9 @@ def test_the_default_restorer_answers_for_a_window_like_any_other():
     truth = np.column_stack([np.sin(9 * t), np.cos(14 * t)]) + np.random.default_rng(0).normal(0, 0.01, (1500, 2))
     y = truth.copy()
     y[700:730] = np.nan
-    signal, _ = DEFAULT_RESTORER.restore(Window(t, y, np.zeros(y.shape, np.int8), np.full(y.shape, 1e-4)))
-    assert np.abs(signal - truth)[700:730].max() < 0.1
+    signal, _ = LearningRestorer().restore(Window(t, y, np.zeros(y.shape, np.int8), np.full(y.shape, 1e-4)))
+    line, _ = rp.StraightLine().restore(Window(t, y, np.zeros(y.shape, np.int8), np.full(y.shape, 1e-4)))
+    assert np.abs(signal - truth)[700:730].max() < 0.2 * np.abs(line - truth)[700:730].max()
 
 
 def test_calibrations_switches_can_be_set_apart_from_restore(damaged):

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rnsgp_pipe.damage.pages import Neighbours
 from rnsgp_pipe.damage.wrapping import unwrapped
 from rnsgp_pipe.inference import blocks
 from rnsgp_pipe.models import Floats, Windows
-from rnsgp_pipe.pipeline.products import MODELS, ChannelModel
+from rnsgp_pipe.pipeline.products import MODELS, ChannelModel, SensorTrial
 from rnsgp_pipe.pipeline.stages.recording import Recording, Sensor
 
 
@@ -31,6 +32,8 @@ class Excerpt(NamedTuple):
     start: int
     stop: int
     lead: int
+    neighbours: Neighbours | None = None
+    trial: SensorTrial | None = None
 
     @property
     def values_in_core(self) -> int:
@@ -41,6 +44,8 @@ class Excerpt(NamedTuple):
         recorded = np.ascontiguousarray(self.values, np.float64)
         rows = [unwrapped(y, chosen.wraps_at) for y, chosen in zip(recorded, self.models, strict=True)]
         fillers = [None] * len(rows) if self.fillers is None else self.fillers
+        blends = [None] * len(rows) if self.trial is None else self.trial.blends
+        needs_neighbours = self.trial is None or self.trial.has_losses
         return [
             blocks.Block(
                 model=chosen.model,
@@ -56,15 +61,34 @@ class Excerpt(NamedTuple):
                 fillers=kinds,
                 limits=(chosen.limits[0], chosen.limits[1]),
                 wrapped=wrapped,
+                neighbours=self.neighbours if needs_neighbours else None,
+                blends=own_blends,
             )
-            for chosen, (y, wrapped), name, unit, kinds in zip(
-                self.models, rows, self.channels, self.units, fillers, strict=True
+            for chosen, (y, wrapped), name, unit, kinds, own_blends in zip(
+                self.models, rows, self.channels, self.units, fillers, blends, strict=True
             )
         ]
 
 
-def read_excerpt(recording: Recording, sensor: Sensor, start: int, stop: int) -> Excerpt:
-    halo = blocks.halo(recording.plan)
+def read_for_restoring(
+    recording: Recording, sensor: Sensor, start: int, stop: int, trial: SensorTrial | None = None
+) -> Excerpt:
+    """An excerpt with all that restoration may look at, and with what the sensor's `trial` set."""
+    excerpt = read_excerpt(recording, sensor, start, stop, blocks.halo(recording.plan))._replace(trial=trial)
+    is_whole = trial is not None and not recording.is_lazy and not trial.has_losses
+    if len(recording.sensors) == 1 or is_whole:
+        return excerpt
+    first = start - excerpt.lead
+    own_stamps = recording.time(sensor, first, first + len(excerpt.steps))
+    others = []
+    for other in recording.sensors:
+        low, high = (recording.samples_before(other, stamp) for stamp in own_stamps[[0, -1]])
+        if other.number != sensor.number and high > low:
+            others.append((recording.time(other, low, high), recording.samples(other, low, high)))
+    return excerpt._replace(neighbours=Neighbours(own_stamps, others))
+
+
+def read_excerpt(recording: Recording, sensor: Sensor, start: int, stop: int, halo: int) -> Excerpt:
     low = max(0, start - halo)
     high = min(sensor.tiling.rows, stop + halo)
     fillers = recording.fillers(sensor, low, high)

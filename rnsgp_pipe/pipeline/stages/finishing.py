@@ -114,6 +114,7 @@ def _figures(job: Job, result: Result) -> dict[str, Any]:
         "longest_gap": found.reader["longest_gap_s"],
         "missing": 1 - windows["observed_samples"].sum() / values,
         "lost": found.reader.get("lost"),
+        **{name: _over_channels(result.by_channel[name]) for name in ("holdout_error", "holdout_coverage")},
         "repairs": sum(found.reader["repairs"].values()),
         "noise_std": np.median(noise),
         "active": windows["active_samples"].sum() / values,
@@ -126,3 +127,8 @@ def _figures(job: Job, result: Result) -> dict[str, Any]:
     # JSON has no NaN.
     plain = {name: float(value) for name, value in figures.items() if value is not None and np.isfinite(value)}
     return plain | {"units": found.units[0]}
+
+
+def _over_channels(figures: np.ndarray) -> float | None:
+    """The mean of a figure over the channels that have it."""
+    return float(np.nanmean(figures)) if np.isfinite(figures).any() else None

@@ -13,12 +13,31 @@ from rnsgp_pipe.damage.fillers.finding import FillerKind, rows_by_kind
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Floats, Windows
 from rnsgp_pipe.models.variables import VARIABLES, model_values
-from rnsgp_pipe.pipeline.products import DIAGNOSTICS, FILLERS, MODELS, Arrays, ChannelModel, Product, Value
+from rnsgp_pipe.pipeline.products import (
+    DIAGNOSTICS,
+    FILLERS,
+    MODELS,
+    TRIALS,
+    Arrays,
+    ChannelModel,
+    Product,
+    SensorTrial,
+    Value,
+)
 from rnsgp_pipe.pipeline.stages.recording import BLOCK_VALUES, Outputs, Recording, Sensor, stack, usual_rate
 from rnsgp_pipe.solvers.series import steps_of
 from rnsgp_pipe.store.arrays import Tiling
 
-PER_SERIES = ("nu", "noise_std", "baseline_length_scale", "baseline_magnitude", "seam_disagreement", "converged")
+PER_SERIES = (
+    "nu",
+    "noise_std",
+    "baseline_length_scale",
+    "baseline_magnitude",
+    "seam_disagreement",
+    "converged",
+    "holdout_error",
+    "holdout_coverage",
+)
 
 _BLOCK_SAMPLES = 1 << 18
 _MOST_NANOSECONDS = 9.2e18
@@ -114,17 +133,23 @@ class ArrayRecording(Recording):
         diagnostics = self.load_by_sensor(DIAGNOSTICS)
         for block in () if self.is_lazy else range(len(self.blocks)):
             self.filler_rows += rows_by_kind(self.load(FILLERS, block))
+        trials = self.load_by_sensor(TRIALS)
         self._saved.clear()
         order = [channel for sensor in self.sensors for channel in sensor.channels]
-        return self.call(_per_series)(order, models, diagnostics)
+        return self.call(_per_series)(order, models, diagnostics, trials)
 
 
-def _per_series(order: list[int], models: list[list[ChannelModel]], diagnostics: list[list[Arrays]]) -> Arrays:
+def _per_series(
+    order: list[int], models: list[list[ChannelModel]], diagnostics: list[list[Arrays]], trials: list[SensorTrial]
+) -> Arrays:
     """`models` and `diagnostics` are by sensor and channel, and `order` has those channels' numbers."""
     rows: list[dict[str, Any]] = []
     for chosen, windows in zip(chain(*models), chain(*diagnostics), strict=True):
         verdict = {"converged": windows["converged"].all(), "seam_disagreement": windows["seam_disagreement"].max()}
         rows.append(model_values(chosen.model) | verdict)
+    scores = (score for trial in trials for score in zip(trial.error, trial.coverage, strict=True))
+    for row, (error, coverage) in zip(rows, scores, strict=True):
+        row |= {"holdout_error": error, "holdout_coverage": coverage}
     rows = [rows[place] for place in np.argsort(order)]
     return {name: np.array([row[name] for row in rows], VARIABLES[name].dtype) for name in PER_SERIES}
 

@@ -15,10 +15,12 @@ from rnsgp_pipe.pipeline.products import (
     ESTIMATES,
     FILLERS,
     FLAGGED,
+    LOSSES,
     MODELS,
     SMOOTHED,
     SUMMARIES,
     SURVEYS,
+    TRIALS,
     Product,
 )
 from rnsgp_pipe.pipeline.stages.recording import Recording, Units
@@ -66,16 +68,23 @@ class Stage(NamedTuple):
 
 STAGES = (
     # Fillers are set aside first. Saturation may lie anywhere, so the sensor's limits come from all the samples.
-    Stage("survey", "surveying", SENSOR_BLOCKS, needs=(), makes=(FILLERS, SURVEYS), cost=0.02),
+    Stage("survey", "surveying", SENSOR_BLOCKS, needs=(), makes=(FILLERS, LOSSES, SURVEYS), cost=0.02),
     # Each channel's model comes from a bounded number of them.
     Stage("calibrate", "calibrating", SENSORS, needs=(FILLERS, SURVEYS), makes=(MODELS,), cost=0.03),
+    # Stretches that are hidden like the real losses show how well those are restored, and set the band.
+    Stage("hold_out", "trying", SENSORS, needs=(FILLERS, LOSSES, MODELS), makes=(TRIALS,)),
     # ADMM finds ℓ(t) and σ(t) in each overlapping window, and sums the window up in a few numbers.
     Stage("solve", "solving", SENSOR_BLOCKS, needs=(FILLERS, MODELS), makes=(ESTIMATES, SUMMARIES), cost=0.55),
     # One pass over those summaries gives every window its exact boundary conditions.
     Stage("scan", "solving", SENSORS, needs=(MODELS, SUMMARIES), makes=(EDGES, DIAGNOSTICS)),
     # The smoother gives the signal and its uncertainty, at the samples or on a grid, and restores what was damaged.
     Stage(
-        "smooth", "smoothing", OUTPUT_BLOCKS, needs=(FILLERS, MODELS, ESTIMATES, EDGES), makes=(SMOOTHED,), cost=0.29
+        "smooth",
+        "smoothing",
+        OUTPUT_BLOCKS,
+        needs=(FILLERS, MODELS, TRIALS, ESTIMATES, EDGES),
+        makes=(SMOOTHED,),
+        cost=0.29,
     ),
     # Beside a resampled result, what concerns the measured samples stays on their own time stamps.
     Stage("flag", "flagging", RESAMPLED_INPUT_BLOCKS, needs=(MODELS, ESTIMATES), makes=(FLAGGED,)),

@@ -19,12 +19,13 @@ from rnsgp_pipe.pipeline.products import (
     EDGES,
     ESTIMATES,
     SMOOTHED,
+    TRIALS,
     Arrays,
     SmoothedBlock,
     WindowEdges,
     WindowRun,
 )
-from rnsgp_pipe.pipeline.stages.excerpt import Excerpt, read_excerpt
+from rnsgp_pipe.pipeline.stages.excerpt import Excerpt, read_for_restoring
 from rnsgp_pipe.pipeline.stages.grid import in_long_gap
 from rnsgp_pipe.pipeline.stages.outputs import about_measured, blank_outputs, output_names, put_channel
 from rnsgp_pipe.pipeline.stages.recording import Outputs, Recording, Sensor, Units, batches, rows_of
@@ -154,7 +155,7 @@ def _times_before(times: np.ndarray, recording: Recording, sensor: Sensor, sampl
 def _read_piece(recording: Recording, sensor: Sensor, start: int, stop: int) -> _SensorPiece:
     block, offset = recording.locate(sensor, start)
     return _SensorPiece(
-        excerpt=read_excerpt(recording, sensor, start, stop),
+        excerpt=read_for_restoring(recording, sensor, start, stop, recording.load(TRIALS, sensor.number or 0)),
         channels=sensor.channels,
         block_estimates=recording.load(ESTIMATES, block),
         block_edges=recording.load(EDGES, block),

@@ -47,7 +47,11 @@ def _excerpts(units: Units) -> Iterator[tuple[Recording, int, Excerpt]]:
     """Each unit with its samples, which are read only when their turn comes."""
     for recording, number in units:
         sensor, block = recording.blocks[number]
-        yield recording, number, read_excerpt(recording, sensor, *sensor.tiling.span(block))
+        yield (
+            recording,
+            number,
+            read_excerpt(recording, sensor, *sensor.tiling.span(block), blocks.solving_halo(recording.plan)),
+        )
 
 
 def _solve(excerpts: list[Excerpt], algorithm: Algorithm) -> list[_SolvedExcerpt]:

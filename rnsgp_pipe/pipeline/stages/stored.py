@@ -18,6 +18,7 @@ from rnsgp_pipe.pipeline.products import (
     FLAGGED,
     MODELS,
     SMOOTHED,
+    TRIALS,
     Arrays,
     ChannelModel,
     FlaggedBlock,
@@ -171,6 +172,9 @@ class StoredRecording(Recording):
 
         values = [variables.model_values(model) for model in models]
         by_channel = {name: np.array([each[name] for each in values], np.float64) for name in values[0]}
+        trials = self.load_by_sensor(TRIALS)
+        by_channel["holdout_error"] = np.array(self.in_channel_order([list(trial.error) for trial in trials]))
+        by_channel["holdout_coverage"] = np.array(self.in_channel_order([list(trial.coverage) for trial in trials]))
         still = (receipt.still_periods for receipt in receipts if receipt.still_periods is not None)
         by_channel |= gravity.calibrate(still, self.channels, self.units)
 

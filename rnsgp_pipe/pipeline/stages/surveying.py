@@ -6,7 +6,8 @@ import numpy as np
 
 from rnsgp_pipe.damage import extremes, saturation
 from rnsgp_pipe.damage.fillers.finding import find_fillers, lost_together, span_to_judge
-from rnsgp_pipe.pipeline.products import FILLERS, SURVEYS, ChannelSurvey
+from rnsgp_pipe.damage.losses import count_losses
+from rnsgp_pipe.pipeline.products import FILLERS, LOSSES, SURVEYS, BlockLosses, ChannelSurvey
 from rnsgp_pipe.pipeline.stages.recording import Recording, Units
 from rnsgp_pipe.solvers.series import check_values
 
@@ -17,6 +18,9 @@ def survey(units: Units) -> None:
         sensor, block = recording.blocks[number]
         start, stop = sensor.tiling.span(block)
         values = _set_fillers_aside(recording, number, start, stop)
+        # Absent rows are restored only in a resampled result.
+        steps = recording.steps(sensor, start, stop) * sensor.rate if recording.is_resampled and sensor.rate else None
+        recording.save(LOSSES, number, recording.call(_losses)(values, steps))
         recording.save(SURVEYS, number, recording.call(_survey)(values, start, sensor.select(recording.units)))
 
 
@@ -41,6 +45,10 @@ def _set_fillers_aside(recording: Recording, number: int, start: int, stop: int)
 def _own_fillers(values: np.ndarray, judged: list[list[int]], held: list[int], own: slice) -> np.ndarray | None:
     kinds = find_fillers(values, judged, held)
     return kinds[:, own] if kinds is not None and kinds[:, own].any() else None
+
+
+def _losses(values: np.ndarray, steps_in_samples: np.ndarray | None) -> BlockLosses:
+    return BlockLosses(*count_losses(np.asarray(values, np.float64), steps_in_samples))
 
 
 def _survey(values: np.ndarray, start: int, units: list[str]) -> list[ChannelSurvey]:

@@ -14,7 +14,7 @@ from rnsgp_pipe.models import Floats, Restorer
 from rnsgp_pipe.models.restorers import Window
 from rnsgp_pipe.restoration.oscillators.fit import BankPosterior, BankWindow, Sibling, fit
 from rnsgp_pipe.restoration.oscillators.series import filled, measured_in
-from rnsgp_pipe.restoration.windows import DamagedPage, restore_pages
+from rnsgp_pipe.restoration.windows import DamagedPage
 from rnsgp_pipe.solvers.series import steps_of
 
 # A window has at least this many samples on either side of its damage, and at least the second number in all.
@@ -33,12 +33,11 @@ class OscillatorBank(Restorer):
             wanted = Wanted(rows, None, {"signal": signal[:, column], "signal_std": signal_std[:, column]})
             side, noise = window.side[:, column], window.noise_variance[:, column]
             channels.append(Channel(steps=steps, recorded=y, y=y, side=side, noise=noise, wanted=wanted))
-        _side_by_side(self, [(page, channels) for page in pages_of(channels, 0, 0, len(rows))])
+        rebuild_peaks([(page, channels) for page in pages_of(channels, 0, 0, len(rows))])
         return signal, signal_std
 
 
-@restore_pages.register
-def _side_by_side(restorer: OscillatorBank, pages: Sequence[DamagedPage]) -> None:
+def rebuild_peaks(pages: Sequence[DamagedPage]) -> None:
     """Many windows are fitted at once, one to a vector lane."""
     damaged = [(page, channel) for page, channels in pages for channel in channels]
     windows = ((page, channel, window) for page, channel in damaged if (window := _window(page, channel)))
@@ -56,9 +55,8 @@ def _window(page: Page, channel: Channel) -> BankWindow | None:
     series = filled(measured, usual_step(measured.t))
     runs, rows = series.runs, series.row[series.runs - [0, 1]]
     is_own = (rows[:, 0] >= page.first) & (rows[:, 0] < page.stop) & (rows[:, 1] - rows[:, 0] <= LONGEST)
-    if not channel.restore:
-        saturated = np.concatenate([[0], np.cumsum(series.side != 0)])
-        is_own &= saturated[runs[:, 1]] > saturated[runs[:, 0]]
+    saturated = np.concatenate([[0], np.cumsum(series.side != 0)])
+    is_own &= saturated[runs[:, 1]] > saturated[runs[:, 0]]
     runs = runs[is_own]
     if not len(runs):
         return None
@@ -81,9 +79,8 @@ def _places(page: Page, channel: Channel, window: BankWindow) -> tuple[np.ndarra
     starts, stops = series.t[runs[:, 0]] - reach[:, 0], series.t[runs[:, 1] - 1] + reach[:, 1]
     edges = np.column_stack([starts + 1e-3 * series.step, stops - 1e-3 * series.step]).ravel()
     inside = np.flatnonzero(np.searchsorted(edges, times) % 2)
-    if not channel.restore:
-        nearest = np.interp(times[inside], series.t, np.abs(series.side))
-        inside = inside[nearest > 1e-3]
+    nearest = np.interp(times[inside], series.t, np.abs(series.side))
+    inside = inside[nearest > 1e-3]
     return part.start + inside, times[inside]
 
 

@@ -1,0 +1,101 @@
+"""The pattern of a sensor's losses: how long its gaps are, and which channels vanish together.
+
+It is counted a block at a time, and does not depend on where the blocks were cut.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from rnsgp_pipe.damage.pages import LONGEST_GAP
+from rnsgp_pipe.damage.runs import LOSS
+from rnsgp_pipe.models import Floats
+
+# A channel is a slow one in a faster table if less than this share of its samples lie in adjacent rows.
+ADJACENT_SHARE = 0.05
+# Channels vanish together if they share more than this much of the losses of either.
+_TOGETHER = 0.5
+
+
+class LossCount(NamedTuple):
+    """The losses in some consecutive rows, where a row that is absent counts as a row.
+
+    `spacings[channel, k]` is how often the next measured sample came k rows after the last. Longer spacings than it has
+    room for are left out. `first` and `last` are each channel's first and last measured row, or −1 if it has none.
+    `together[i, j]` is the number of rows that both channel i and channel j lack.
+    """
+
+    rows: int
+    first: np.ndarray
+    last: np.ndarray
+    spacings: np.ndarray
+    together: Floats
+
+
+def count_losses(y: Floats, steps_in_samples: Floats | None = None) -> LossCount:
+    """Count the NaN in `y`, on (channel, time), and with each row's step to the next also the rows that are absent."""
+    channels, rows = y.shape
+    is_lost, positions = np.isnan(y), None
+    if steps_in_samples is not None and steps_in_samples.max() > LOSS:
+        rows_in_step = np.where(steps_in_samples > LOSS, np.rint(steps_in_samples), 1).astype(np.int64)
+        positions, rows = np.cumsum(rows_in_step) - rows_in_step, int(rows_in_step.sum())
+    first, last = np.zeros(channels, np.int64), np.full(channels, rows - 1)
+    spacings = np.zeros((channels, LONGEST_GAP + 2), np.int64)
+    if positions is None and not is_lost.any():
+        spacings[:, 1] = rows - 1
+        return LossCount(rows, first, last, spacings[:, :2], np.zeros((channels, channels)))
+    for channel, lost in enumerate(is_lost):
+        measured = np.flatnonzero(~lost) if positions is None else positions[~lost]
+        first[channel], last[channel] = measured[[0, -1]] if len(measured) else (-1, -1)
+        apart = np.diff(measured)
+        spacings[channel] = np.bincount(apart[apart < spacings.shape[1]], minlength=spacings.shape[1])
+    lost_rows = is_lost[:, is_lost.any(axis=0)].astype(np.float64)
+    return LossCount(rows, first, last, spacings, lost_rows @ lost_rows.T + (rows - y.shape[1]))
+
+
+class LossPattern(NamedTuple):
+    """`gaps[channel, k]` is the number of a channel's gaps of k of its own samples, and `groups` vanish together."""
+
+    gaps: np.ndarray
+    groups: list[list[int]]
+
+
+def pattern_of(counts: Iterable[LossCount]) -> LossPattern:
+    """The pattern of a whole recording, from the counts of its blocks in order."""
+    counts = list(counts)
+    channels = len(counts[0].first)
+    spacings, together = np.zeros((channels, LONGEST_GAP + 2), np.int64), np.zeros((channels, channels))
+    last_measured, offset = np.full(channels, -1), 0
+    for count in counts:
+        spacings[:, : count.spacings.shape[1]] += count.spacings
+        together += count.together
+        has_data = count.first >= 0
+        across = offset + count.first - last_measured
+        is_counted = has_data & (last_measured >= 0) & (across < spacings.shape[1])
+        spacings[is_counted, across[is_counted]] += 1
+        last_measured = np.where(has_data, offset + count.last, last_measured)
+        offset += count.rows
+    gaps = np.array([_gaps_in_own_samples(own) for own in spacings])
+
+    groups: list[list[int]] = []
+    for channel in np.flatnonzero(gaps.any(axis=1)).tolist():
+        for group in groups:
+            if together[channel, group[0]] > _TOGETHER * max(together[channel, channel], together[group[0], group[0]]):
+                group.append(channel)
+                break
+        else:
+            groups.append([channel])
+    return LossPattern(gaps, groups)
+
+
+def _gaps_in_own_samples(spacings: np.ndarray) -> np.ndarray:
+    """The number of gaps of each length. The empty rows between a slow channel's samples are none."""
+    own_spacing = 1
+    if spacings[1] < ADJACENT_SHARE * spacings.sum():
+        own_spacing = int(np.argmax(spacings))
+    # Rounded down, since a slow sensor whose rate does not divide the table's is now and then a row late.
+    lengths = np.maximum(np.ceil(np.arange(len(spacings)) / own_spacing - LOSS), 0).astype(np.int64)
+    gaps = np.bincount(lengths, spacings, minlength=LONGEST_GAP + 1).astype(np.int64)
+    gaps[0] = 0
+    return gaps

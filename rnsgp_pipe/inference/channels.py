@@ -1,0 +1,52 @@
+"""Turn the solver's blocks into the channels that restoration sees, and try the restoration on them."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from rnsgp_pipe.damage.losses import LossPattern
+from rnsgp_pipe.damage.pages import GAP_PAGE, GAP_REACH, Channel, Page, Wanted
+from rnsgp_pipe.inference.block_types import Block
+from rnsgp_pipe.inference.weights import weigh
+from rnsgp_pipe.restoration.holdout import ChannelTrial, hold_out
+
+
+def channel_of(block: Block, wanted: Wanted) -> Channel:
+    """A block with its wild samples taken out and its saturated ones marked."""
+    y, wild = block.y, weigh(block, follow_noise=False).outlier_variance
+    if wild is not None and wild.any():
+        y = np.where(wild > 0, np.nan, y)
+    side, (low, high) = np.zeros(len(y), np.int8), block.limits
+    if low is not None:
+        side[y <= low] = -1
+    if high is not None:
+        side[y >= high] = 1
+    side[block.wrapped.rows] = block.wrapped.side
+    side[np.isnan(y)] = 0
+    return Channel(
+        steps=block.steps,
+        recorded=block.y,
+        y=y,
+        side=side,
+        noise=block.noise,
+        wanted=wanted,
+        name=block.name,
+        unit=block.unit,
+        restore=block.model.restore,
+        error_floor=block.model.error_floor,
+        neighbours=block.neighbours,
+        blends=block.blends,
+    )
+
+
+def try_restoration(excerpts: Iterable[list[Block]], pattern: LossPattern, rows: int) -> list[ChannelTrial]:
+    """The hold-out trial of a sensor with that many `rows`.
+
+    Each excerpt has a block for every channel, which begins at the next of `holdout.trial_starts`.
+    """
+
+    def page_of(blocks: list[Block]) -> Page:
+        nothing = Wanted(np.empty(0, np.int64), None, {})
+        return Page([channel_of(block, nothing) for block in blocks], blocks[0].lead, GAP_PAGE, GAP_REACH)
+
+    return hold_out(map(page_of, excerpts), pattern, rows)

@@ -1,0 +1,41 @@
+"""The stage in which a recording that lost samples checks its own restoration."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from rnsgp_pipe.damage.losses import LossCount, pattern_of
+from rnsgp_pipe.damage.pages import GAP_PAGE
+from rnsgp_pipe.inference.channels import try_restoration
+from rnsgp_pipe.pipeline.products import LOSSES, TRIALS, BlockLosses, SensorTrial
+from rnsgp_pipe.pipeline.stages.excerpt import Excerpt, read_for_restoring
+from rnsgp_pipe.pipeline.stages.recording import Units
+from rnsgp_pipe.restoration.holdout import trial_starts
+
+
+def hold_out(units: Units) -> None:
+    """Hide stretches of some sensors' samples in the pattern of their real losses, restore them, and compare."""
+    for recording, number in units:
+        sensor = recording.sensors[number]
+        rows = sensor.tiling.rows
+        losses = [recording.load(LOSSES, block) for block in recording.blocks_of(sensor)]
+        restores = [bool(setting.restore) for setting in sensor.select(recording.settings)]
+        # A longer gap is left missing in a resampled result, and so is no part of what is being checked.
+        longest = recording.max_gap(sensor) * sensor.rate if recording.is_resampled and sensor.rate else np.inf
+        # A recording that computes at once is read only as far as the trial goes.
+        starts = trial_starts(rows) if any(restores) else []
+        excerpts = (read_for_restoring(recording, sensor, start, min(start + GAP_PAGE, rows)) for start in starts)
+        trial = recording.call(_try)(list(excerpts) if recording.is_lazy else excerpts, losses, longest, rows)
+        recording.save(TRIALS, number, trial)
+
+
+def _try(excerpts: Iterable[Excerpt], losses: list[BlockLosses], longest: float, rows: int) -> SensorTrial:
+    pattern = pattern_of(LossCount(**vars(block)) for block in losses)
+    pattern.gaps[:, np.arange(pattern.gaps.shape[1]) >= longest] = 0
+    trials = try_restoration((excerpt.channel_blocks() for excerpt in excerpts), pattern, rows)
+    return SensorTrial(
+        has_losses=bool(pattern.groups),
+        error=np.array([trial.error for trial in trials]),
+        coverage=np.array([trial.coverage for trial in trials]),
+        blends=[trial.blends for trial in trials],
+    )

@@ -1,0 +1,36 @@
+"""The default restorer, which learns from the recording itself."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rnsgp_pipe.models import Floats, Restorer
+from rnsgp_pipe.models.restorers import Window
+from rnsgp_pipe.restoration.gaps import blend
+from rnsgp_pipe.restoration.gaps.methods import guesses_for
+from rnsgp_pipe.restoration.oscillators.restorer import OscillatorBank
+
+
+@dataclass(frozen=True)
+class LearningRestorer(Restorer):
+    """Bridges gaps by a blend of methods that learn from the samples around them, and rebuilds saturated peaks."""
+
+    def restore(self, window: Window) -> tuple[Floats, Floats]:
+        signal, signal_std = bridge_gaps(window)
+        if (is_saturated := window.side != 0).any():
+            peaks, peaks_std = OscillatorBank().restore(window)
+            signal[is_saturated], signal_std[is_saturated] = peaks[is_saturated], peaks_std[is_saturated]
+        return signal, signal_std
+
+
+def bridge_gaps(window: Window) -> tuple[Floats, Floats]:
+    """The signal and its standard deviation at a window's lost samples, and NaN elsewhere."""
+    signal, signal_std = np.full((2, *window.y.shape), np.nan)
+    is_wanted = np.isnan(window.y) if window.is_wanted is None else window.is_wanted & np.isnan(window.y)
+    if is_wanted.any():
+        blends = np.array([blend.DEFAULT_BLENDS] * window.y.shape[1]) if window.blends is None else window.blends
+        guesses = guesses_for(window, is_wanted)
+        mean, std = blend.blended(guesses, blend.blends_for(guesses, np.nonzero(is_wanted)[1], blends))
+        signal[is_wanted] = mean
+        signal_std[is_wanted] = np.maximum(std, np.sqrt(window.noise_variance[is_wanted]))
+    return signal, signal_std

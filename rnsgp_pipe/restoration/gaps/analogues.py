@@ -1,0 +1,212 @@
+"""Bridge a gap by what happened at the other places of the recording whose surroundings look alike.
+
+The surroundings of a place are means over bins that widen with distance. Its filling is what lay there, less a straight
+line. A ridge regression from surroundings to filling gives a first guess, and a Gaussian process over the nearest
+places, the analogues, adds what that regression missed at them.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+from scipy import linalg
+
+from rnsgp_pipe.kernels.compiler import scalar_kernel
+from rnsgp_pipe.models import Floats
+from rnsgp_pipe.restoration.gaps.guess import Guess, matern, sum_nearby
+
+# The bins: so many single samples, then each this much wider than the last, out to about the length of a step.
+_SINGLE_BINS, _BIN_GROWTH, _SURROUNDINGS_S = 4, 1.6, 0.6
+# The level at a place, which tells the posture, counts this much beside the motion around it.
+_LEVEL_WEIGHT = 0.3
+# A bin's part in the distance falls by a factor of e over this many seconds, plus this share of the gap's length.
+_MEMORY_S, _MEMORY_SHARE = 0.07, 0.6
+# The regression favours places within about this many seconds, since a person's activity changes.
+_SAME_ACTIVITY_S = 30.0
+# It weighs a place by its local energy to this power, so that a few impacts do not decide it.
+_ENERGY_POWER = -0.7
+# Its ridge, for each squared sample of a gap's length: adjacent places repeat each other, the more so the longer it is.
+_RIDGE = 0.4
+# The ridge has doubled for a bin that lies this many seconds from the gap.
+_RIDGE_DOUBLES_S = 0.1
+# Adjacent places say nearly the same, so the regression takes at most this many, and the search this many a second.
+_MOST_PLACES, _PLACES_A_SECOND = 4096, 150.0
+_FEWEST_PLACES = 32
+# A place serves as long as no more than this share of it was itself lost.
+_MOST_LOST = 0.2
+# The analogues of a gap. 300 did no better, at many times the cost.
+_ANALOGUES = 48
+# The share of an analogue's filling that is its own and no other's, beside a prior variance of one.
+_NUGGET = 0.4
+# Distances are taken along this many directions, those in which places differ most.
+_DIRECTIONS = 32
+# Each length of gap needs a regression of its own. Beyond this many, lengths are rounded up to powers of this ratio.
+_MOST_LENGTHS, _LENGTH_RATIO = 4, 1.3
+# Keeps matrices regular when channels are constant or copies of each other.
+_JITTER = 1e-6
+
+
+class Surroundings:
+    """The bins on either side of every place in some channels, which have no NaN. Single precision is ample here."""
+
+    def __init__(self, z: Floats, rate: float) -> None:
+        edges, width = list(range(_SINGLE_BINS + 1)), 1.0
+        while edges[-1] < _SURROUNDINGS_S * rate:
+            width *= _BIN_GROWTH
+            edges.append(edges[-1] + round(width))
+        reach, (rows, channels) = edges[-1], z.shape
+        sums = np.cumsum(np.pad(z, ((reach + 1, reach), (0, 0)), mode="edge"), axis=0)
+        self.z, self.rate = z.astype(np.float32), rate
+        self.before, self.after = np.empty((2, rows + 1, len(edges) - 1, channels), np.float32)
+        for number, (near, far) in enumerate(pairwise(edges)):
+            means = (sums[far - near :] - sums[: near - far]) / (far - near)
+            self.before[:, number] = means[reach - far :][: rows + 1]
+            self.after[:, number] = means[reach + near :][: rows + 1]
+        # For each entry of a description: its bin's width in samples, and its distance from the gap in seconds.
+        self.widths = np.repeat(np.tile(np.diff(edges), 2), channels)
+        self.seconds = np.repeat(np.tile(np.add(edges[:-1], edges[1:]) / (2 * rate), 2), channels)
+
+    def describe(self, starts: np.ndarray, length: int) -> np.ndarray:
+        """A row for each place of this length: its bins, less the level between its two ends."""
+        bins = np.concatenate([self.before[starts], self.after[starts + length]], axis=1)
+        level = (self.z[starts - 1] + self.z[starts + length]) / 2
+        descriptions = bins.reshape(len(starts), -1)
+        descriptions -= np.tile(level, bins.shape[1])
+        # The nearest bins on the two sides now mirror each other, which frees one of them for the level itself.
+        bins[:, 0] = _LEVEL_WEIGHT * level
+        return descriptions
+
+    def lines(self, starts: np.ndarray, length: int) -> np.ndarray:
+        """The straight line through each place, with a row for each."""
+        progress = np.repeat(np.arange(1, length + 1, dtype=np.float32) / (length + 1), self.z.shape[1])
+        first, last = self.z[starts - 1], self.z[starts + length]
+        return np.tile(first, length) + np.tile(last - first, length) * progress
+
+    def fillings(self, starts: np.ndarray, length: int) -> np.ndarray:
+        """What lies in each place, less its straight line."""
+        channels = self.z.shape[1]
+        stretches = np.lib.stride_tricks.sliding_window_view(self.z.reshape(-1), length * channels)[::channels]
+        return stretches[starts] - self.lines(starts, length)
+
+
+def analogues(filled: Floats, is_doubtful: np.ndarray, gaps: np.ndarray, rate: float) -> Guess:
+    """The samples in `gaps`, which has each one's first row and the row after its last.
+
+    `filled` is on (time, channel) and has a first guess for all that was lost. Its `is_doubtful` rows teach nothing.
+    """
+    guess, rows = Guess.blank(filled.shape), len(filled)
+    level, spread = filled.mean(axis=0), filled.std(axis=0)
+    surroundings = Surroundings((filled - level) / np.where(spread > 0, spread, 1.0), rate)
+    doubtful_so_far = np.concatenate([[0], np.cumsum(is_doubtful)])
+    lengths = gaps[:, 1] - gaps[:, 0]
+    rounded = _rounded_lengths(lengths)
+    has_both_ends = (gaps[:, 0] > 0) & (gaps[:, 0] + rounded < rows)
+    for length in np.unique(rounded[has_both_ends]).tolist():
+        places = np.arange(1, rows - length, max(round(rate / _PLACES_A_SECOND), 1))
+        places = places[doubtful_so_far[places + length + 1] - doubtful_so_far[places - 1] <= _MOST_LOST * length]
+        places = places[~is_doubtful[places - 1] & ~is_doubtful[places + length]]
+        if len(places) < _FEWEST_PLACES:
+            continue
+        own = gaps[has_both_ends & (rounded == length)]
+        means, variances = _bridge(surroundings, places, own[:, 0], length)
+        for (start, stop), mean, variance in zip(own.tolist(), means, variances, strict=True):
+            if (count := stop - start) < length:
+                # The gap is shorter than its rounded length, and must meet the sample that follows it.
+                miss = surroundings.z[stop] - mean[count]
+                mean = mean[:count] + np.outer(np.arange(1, count + 1) / (count + 1), miss)
+                variance = variance[np.linspace(0, length - 1, count).astype(np.int64)]
+            guess.mean[start:stop] = mean * spread + level
+            guess.variance[start:stop] = variance * spread**2
+    return guess
+
+
+def _rounded_lengths(lengths: np.ndarray) -> np.ndarray:
+    if len(np.unique(lengths)) <= _MOST_LENGTHS:
+        return lengths
+    ladder = np.unique(np.ceil(_LENGTH_RATIO ** np.arange(np.log(lengths.max()) / np.log(_LENGTH_RATIO) + 2)))
+    return ladder[np.searchsorted(ladder, lengths)].astype(np.int64)
+
+
+def _bridge(surroundings: Surroundings, places: np.ndarray, starts: np.ndarray, length: int) -> tuple[Floats, Floats]:
+    """Means and variances on (gap, time, channel), for gaps of one length, learnt from the intact `places`."""
+    descriptions, wanted = surroundings.describe(places, length), surroundings.describe(starts, length)
+    some = slice(None, None, -(-len(places) // _MOST_PLACES))
+    coefficients = _regression(surroundings, descriptions[some], places[some], starts.mean(), length)
+    directions = _directions(surroundings, descriptions[some], coefficients, length)
+    positions, wanted_positions = descriptions @ directions, wanted @ directions
+
+    nearest = np.empty((len(starts), min(_ANALOGUES, len(places))), np.int64)
+    _select_least(np.einsum("ij,ij->i", positions, positions), -2 * wanted_positions @ positions.T, nearest)
+    shares = _kriging_weights(positions[nearest] - wanted_positions[:, None])
+    chosen = nearest.reshape(-1)
+    missed = surroundings.fillings(places[chosen], length) - descriptions[chosen] @ coefficients
+    missed = missed.reshape(*nearest.shape, -1)
+    correction = shares[:, None].astype(np.float32) @ missed
+    mean = surroundings.lines(starts, length) + wanted @ coefficients + correction[:, 0]
+    # The analogues' own errors are a sample of this gap's.
+    variance = np.einsum("gkj,gkj->gj", missed, missed) / nearest.shape[1]
+    return mean.reshape(len(starts), length, -1), variance.reshape(len(starts), length, -1)
+
+
+def _regression(
+    surroundings: Surroundings, descriptions: np.ndarray, places: np.ndarray, centre: float, length: int
+) -> np.ndarray:
+    """The coefficients from description to filling, for gaps around the row `centre`."""
+    fillings = surroundings.fillings(places, length)
+    energy = np.einsum("ij,ij->i", fillings, fillings).astype(np.float64) / fillings.shape[1]
+    rows_apart = (places[-1] - places[0]) / (len(places) - 1)
+    reach = (length + 2 * _SINGLE_BINS) / rows_apart
+    local_energy = sum_nearby(energy, reach) / sum_nearby(np.ones(len(energy)), reach)
+    weights = (local_energy + 0.01 * energy.mean() + _JITTER**2) ** _ENERGY_POWER
+    weights *= np.exp(-np.abs(places - centre) / (_SAME_ACTIVITY_S * surroundings.rate)) + _JITTER
+    weights /= weights.sum()
+
+    weighted = descriptions * weights[:, None].astype(np.float32)
+    moments = (weighted.T @ descriptions).astype(np.float64)
+    ridge = _RIDGE * length**2 / (len(places) * rows_apart) * (weights @ energy)
+    ridge = ridge * (1 + surroundings.seconds / _RIDGE_DOUBLES_S) + _JITTER * moments.diagonal() + _JITTER**2
+    return np.linalg.solve(moments + np.diag(ridge), weighted.T @ fillings).astype(np.float32)
+
+
+def _directions(
+    surroundings: Surroundings, descriptions: np.ndarray, coefficients: np.ndarray, length: int
+) -> np.ndarray:
+    """Maps descriptions to positions, whose distance is that of the surroundings and of the first guesses together."""
+    memory = _MEMORY_S + _MEMORY_SHARE * length / surroundings.rate
+    bin_weights = surroundings.widths * np.exp(-2 * surroundings.seconds / memory) + _JITTER
+    first_guess = coefficients.astype(np.float64)
+    root = np.linalg.cholesky(np.diag(bin_weights) + first_guess @ first_guess.T)
+    # At unit length, so that quiet places have their say in the choice of directions.
+    stretched = descriptions[:: len(descriptions) // 512 + 1] @ root
+    stretched /= np.linalg.norm(stretched, axis=1, keepdims=True) + _JITTER
+    axes = linalg.eigh(stretched.T @ stretched, driver="evd", check_finite=False)[1]
+    return (root @ axes[:, -_DIRECTIONS:]).astype(np.float32)
+
+
+@scalar_kernel
+def _select_least(common: np.ndarray, own: np.ndarray, nearest: np.ndarray) -> None:
+    """Fill each row of `nearest` with the places where `common` plus that row of `own` is least."""
+    count = nearest.shape[1]
+    for gap in range(len(nearest)):
+        row, kept = own[gap], nearest[gap]
+        kept[:] = np.arange(count)
+        distances = common[:count] + row[:count]
+        worst = np.argmax(distances)
+        limit = distances[worst]
+        for place in range(count, len(common)):
+            if common[place] + row[place] < limit:
+                kept[worst], distances[worst] = place, common[place] + row[place]
+                worst = np.argmax(distances)
+                limit = distances[worst]
+
+
+def _kriging_weights(offsets: np.ndarray) -> Floats:
+    """The weight of each analogue in a Gaussian process's mean, from their offsets on (gap, analogue, direction).
+
+    The length-scale is the median distance from the gap.
+    """
+    distances = np.linalg.norm(offsets, axis=2)
+    length_scale = np.median(distances, axis=1, keepdims=True) + _JITTER
+    offsets, distances = offsets / length_scale[..., None], distances / length_scale
+    squares = distances[:, :, None] ** 2 + distances[:, None] ** 2 - 2 * offsets @ offsets.transpose(0, 2, 1)
+    covariance = matern(np.sqrt(np.maximum(squares, 0))) + _NUGGET * np.eye(offsets.shape[1])
+    return np.linalg.solve(covariance, matern(distances)[..., None])[..., 0]

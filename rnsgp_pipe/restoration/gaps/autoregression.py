@@ -1,0 +1,135 @@
+"""Bridge gaps by an autoregression on all of a sensor's channels, whose innovations have a moving magnitude.
+
+That magnitude is the paper's σ(t) again. The coefficients and the lost samples are estimated in turn, by expectation
+maximisation. This is the best of the methods for the one or two samples that a radio link loses at a time.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import linalg
+
+from rnsgp_pipe.models import Floats
+from rnsgp_pipe.restoration.gaps.banded import BandedGaussian, Equations
+from rnsgp_pipe.restoration.gaps.guess import Guess, sum_nearby
+
+# How many earlier rows predict the next. More did worse on scattered loss, and long gaps are left to the analogues.
+ORDER = 8
+# Further rounds changed the error by under 1%.
+_ROUNDS = 3
+# A row is weighted by its local variance to this power. At 1, long rests would outvote the motion that matters.
+_WEIGHT_POWER = -0.7
+# The local variance is taken over about this many rows on either side: the length of a heel strike at 100 Hz.
+_LOCAL_ROWS = 8.0
+# Inside a gap the nearest rows are a poor guide, so a far wider average has this small weight beside them.
+_WIDE_ROWS, _WIDE_WEIGHT = 64.0, 0.02
+# A coarse sensor can stand perfectly still, so no local variance is taken to be below this share of their mean.
+_LEAST_VARIANCE = 1e-3
+# The innovation after a lost row is too small, since that row was chosen to make it so. It counts this much.
+_TRUST_AFTER_LOSS = 0.3
+# A lost row takes part in the fit only if measured rows lie within about this many.
+_NEAR_MEASURED_ROWS = 2.0
+# Rows before the first equation have a weak prior, in units of the typical step, so that a leading gap stays near.
+_LEADING_PRECISION = 0.1
+# Keeps matrices regular when channels are constant or copies of each other.
+_JITTER = 1e-6
+
+
+class AutoregressionFit(NamedTuple):
+    """`whitening` maps an equation's samples to innovations whose variance is `local_variance`, row by row."""
+
+    whitening: Floats
+    innovations: Floats
+    local_variance: Floats
+    innovation_variance: Floats
+
+
+def autoregression(lines: Floats, is_lost: np.ndarray) -> Guess:
+    """The lost samples of some channels on (time, channel), starting from `lines` through the gaps."""
+    gaussian, values, scale = posterior(lines, is_lost)
+    variance = np.zeros(lines.shape)
+    variance[is_lost] = gaussian.variance
+    return Guess(values, variance * scale**2)
+
+
+def posterior(lines: Floats, is_lost: np.ndarray) -> tuple[BandedGaussian, Floats, Floats]:
+    """The Gaussian over the lost samples in units of each channel's typical step, all samples, and those units."""
+    rows, channels = lines.shape
+    level = lines.mean(axis=0)
+    scale = np.sqrt(np.mean(np.diff(lines, axis=0) ** 2, axis=0))
+    x = np.ascontiguousarray((lines - level) / np.where(scale > 0, scale, 1.0))
+    unknown = np.flatnonzero(is_lost)
+    equations = Equations(unknown, rows, channels, ORDER)
+    # A view with a row for each equation, which follows `x` as the lost samples are updated.
+    lagged = sliding_window_view(x.reshape(-1), (ORDER + 1) * channels)[::channels]
+
+    measured_share = 1 - is_lost.mean(axis=1)
+    trust = measured_share[ORDER:] * np.interp(measured_share[ORDER - 1 : -1], [0, 1], [_TRUST_AFTER_LOSS, 1])
+    is_near_measured = sum_nearby(measured_share, _NEAR_MEASURED_ROWS)[ORDER:] > 0.5
+    local_variance = _local_variance(np.diff(x, axis=0)[ORDER - 1 :], trust)
+    innovation_variance, gaussian = np.ones(channels), None
+    for _ in range(_ROUNDS):
+        # Straight lines would teach the first round that nothing moves, so it learns from measured rows alone.
+        takes_part = measured_share[ORDER:] if gaussian is None else is_near_measured
+        weights = _row_weights(local_variance, trust) * takes_part
+        weighted = lagged * np.sqrt(weights)[:, None]
+        moments = weighted.T @ weighted
+        if gaussian is not None:
+            moments += equations.summed_covariance(gaussian, weights, len(moments))
+        fit = _fit(lagged, moments, innovation_variance, np.sum(weights * local_variance), trust)
+        local_variance, innovation_variance = fit.local_variance, fit.innovation_variance
+        gaussian = _solve_for_lost(equations, fit, _row_weights(local_variance, trust), rows)
+        x.reshape(-1)[unknown] += gaussian.mean
+    assert gaussian is not None
+    return gaussian, x * scale + level, scale
+
+
+def _local_variance(innovations: Floats, trust: Floats) -> Floats:
+    """The mean square of the innovations near each row."""
+    squares = np.einsum("ij,ij->i", innovations, innovations) / innovations.shape[1]
+
+    def nearby(values: Floats) -> Floats:
+        return sum_nearby(values, _LOCAL_ROWS) + _WIDE_WEIGHT * sum_nearby(values, _WIDE_ROWS)
+
+    variance = nearby(squares * trust) / (nearby(trust) + np.finfo(float).tiny)
+    return variance + _LEAST_VARIANCE * variance.mean() + _JITTER**2
+
+
+def _row_weights(local_variance: Floats, trust: Floats) -> Floats:
+    """Weights under which the innovations have a mean square of one."""
+    weights = local_variance**_WEIGHT_POWER
+    return weights / np.average(weights * local_variance, weights=trust + _JITTER)
+
+
+def _fit(
+    lagged: Floats, moments: Floats, innovation_variance: Floats, effective_rows: float, trust: Floats
+) -> AutoregressionFit:
+    """Regress each row on those before it.
+
+    The ridge grows with the lag, and pulls toward a random walk. With little to learn from, gaps so get straight lines.
+    """
+    channels = len(innovation_variance)
+    ridge = np.outer(np.arange(ORDER, 0, -1), innovation_variance).ravel()
+    random_walk = np.eye(ORDER * channels, channels, k=-(ORDER - 1) * channels)
+    past = moments[:-channels, :-channels]
+    past = past + np.diag(ridge + _JITTER**2 * past.diagonal())
+    coefficients = np.linalg.solve(past, moments[:-channels, -channels:] + ridge[:, None] * random_walk)
+    to_residual = np.vstack([-coefficients, np.eye(channels)])
+    covariance = to_residual.T @ moments @ to_residual / (effective_rows + _JITTER)
+    covariance += _JITTER * (np.trace(covariance) + _JITTER) * np.eye(channels)
+    whitening = linalg.solve_triangular(linalg.cholesky(covariance), to_residual.T, trans="T").T
+    innovations = np.ascontiguousarray(lagged) @ whitening
+    return AutoregressionFit(whitening, innovations, _local_variance(innovations, trust), covariance.diagonal())
+
+
+def _solve_for_lost(equations: Equations, fit: AutoregressionFit, weights: Floats, rows: int) -> BandedGaussian:
+    """The change of the lost samples that makes the weighted innovations smallest, and its covariance."""
+    channels = equations.channels
+    pulls = (fit.innovations * weights[:, None]) @ fit.whitening.T
+    gradient = np.zeros((rows, channels))
+    for lag in range(ORDER + 1):
+        gradient[lag : rows - ORDER + lag] += pulls[:, lag * channels : (lag + 1) * channels]
+    prior_precision = np.where(equations.unknown < ORDER * channels, _LEADING_PRECISION, 0.0)
+    form = fit.whitening @ fit.whitening.T
+    return equations.solve(form, weights, prior_precision, -gradient.reshape(-1)[equations.unknown])

@@ -1,0 +1,90 @@
+"""Blend the methods' guesses into one signal and its band, by weights that a recording's hold-out trial has set.
+
+A blend is a row: the weight of each method, and then the factor on the band. A channel has one for each class of gap
+length, with and without neighbours.
+"""
+
+import numpy as np
+from scipy import optimize
+
+from rnsgp_pipe.models import Floats
+from rnsgp_pipe.restoration.gaps.methods import METHODS, NEIGHBOURS, Guesses
+
+# The longest gap of each class but the last, in samples.
+CLASS_LIMITS = np.array([2, 4, 16, 64])
+CLASSES = len(CLASS_LIMITS) + 1
+COVERAGE = 0.95
+# A Gaussian holds that share within this many standard deviations.
+HALF_WIDTH = 1.96
+
+# What a trial starts from, and what serves without one. The weights are about the mean of those that trials chose on
+# the tuning recordings. The band is wider than the methods' own, as they take their fitted models for the true ones.
+_FIRST_BLENDS = np.array([[0.1, 0.3, 0.6, 0.0, 1.15], [0.0, 0.15, 0.25, 0.6, 1.15]])
+DEFAULT_BLENDS = np.repeat(_FIRST_BLENDS[:, None], CLASSES, axis=1)
+# The first weights and the first factor count for as much as this many gaps of a trial.
+_PRIOR_GAPS = 4.0
+# So heavy a row of the least-squares problem holds the weights' sum at one.
+_SUM_TO_ONE = 1e3
+
+
+def class_of(gap_length: np.ndarray) -> np.ndarray:
+    return np.searchsorted(CLASS_LIMITS, gap_length)
+
+
+def blended(guesses: Guesses, blends: Floats) -> tuple[Floats, Floats]:
+    """The mean and the standard deviation of each sample, under its own row of `blends`."""
+    weights, factor = blends[:, :-1].T, blends[:, -1]
+    mean = np.sum(weights * guesses.mean, axis=0)
+    # Where the methods disagree, some of them are wrong.
+    variance = np.sum(weights * (guesses.variance + (guesses.mean - mean) ** 2), axis=0)
+    return mean, factor * np.sqrt(variance)
+
+
+def blends_for(guesses: Guesses, channel: np.ndarray, blends: Floats) -> Floats:
+    """Each sample's blend, from those on (channel, has neighbours, class)."""
+    return blends[channel, guesses.has_neighbours.astype(np.int64), class_of(guesses.gap_length)]
+
+
+def fit_blends(guesses: Guesses, truth: Floats, gap: np.ndarray) -> Floats:
+    """The blends on (has neighbours, class) that would have done best on hidden samples, in the gaps numbered `gap`."""
+    blends, classes = DEFAULT_BLENDS.copy(), class_of(guesses.gap_length)
+    for length_class in np.unique(classes):
+        # Neighbours add a guess and change no other, so every gap also shows what would be best without them.
+        in_class = classes == length_class
+        for has_neighbours, chosen in enumerate((in_class, in_class & guesses.has_neighbours)):
+            if chosen.any():
+                own = Guesses(*(field[..., chosen] for field in guesses))
+                blend = blends[has_neighbours, length_class]
+                methods = len(METHODS) if has_neighbours else NEIGHBOURS
+                blend[:methods] = _best_weights(own.mean[:methods] - truth[chosen], gap[chosen], blend[:methods])
+                blend[-1] = _band_factor(own, truth[chosen], gap[chosen], blend)
+    return blends
+
+
+def _best_weights(errors: Floats, gap: np.ndarray, first_weights: Floats) -> Floats:
+    """Weights of at least zero and a sum of one that make the errors on (method, sample) smallest."""
+    by_gap = np.bincount(gap, (first_weights @ errors) ** 2)
+    if not by_gap.any():
+        return first_weights
+    # A few violent gaps hold most of the error, and so there are in effect fewer of them.
+    effective_gaps = by_gap.sum() ** 2 / np.sum(by_gap**2)
+    moments = errors @ errors.T / by_gap.sum()
+    # The pull toward the first weights is scaled by how much the methods differ, so that it yields to a clear winner.
+    differences = errors - first_weights @ errors
+    pull = _PRIOR_GAPS / effective_gaps * np.mean(np.sum(differences**2, axis=1)) / by_gap.sum()
+    pull = np.sqrt(min(pull, _PRIOR_GAPS / effective_gaps) + 1e-12)
+    values, axes = np.linalg.eigh(moments)
+    count = len(first_weights)
+    rows = np.vstack([(axes * np.sqrt(values.clip(0))).T, pull * np.eye(count), np.full(count, _SUM_TO_ONE)])
+    weights = optimize.nnls(rows, np.concatenate([np.zeros(count), pull * first_weights, [_SUM_TO_ONE]]))[0]
+    return weights / weights.sum()
+
+
+def _band_factor(guesses: Guesses, truth: Floats, gap: np.ndarray, blend: Floats) -> float:
+    """The factor under which the band would have covered the right share of the hidden samples."""
+    mean, std = blended(guesses, np.append(blend[:-1], 1.0)[None])
+    if not (has_band := std > 0).any():
+        return blend[-1]
+    factor = np.quantile(np.abs(mean - truth)[has_band] / std[has_band], COVERAGE) / HALF_WIDTH
+    gaps = len(np.unique(gap))
+    return (gaps * factor + _PRIOR_GAPS * blend[-1]) / (gaps + _PRIOR_GAPS)

@@ -1,0 +1,131 @@
+"""Give each method the channels and the gaps of a window that suit it, and collect their guesses."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rnsgp_pipe.damage.pages import FEWEST_SAMPLES
+from rnsgp_pipe.damage.runs import run_lengths, runs_of, usual_step
+from rnsgp_pipe.models import Floats
+from rnsgp_pipe.models.restorers import Window
+from rnsgp_pipe.restoration.gaps.analogues import analogues
+from rnsgp_pipe.restoration.gaps.autoregression import autoregression
+from rnsgp_pipe.restoration.gaps.guess import SHORT_GAP, Guess, straight_lines
+from rnsgp_pipe.restoration.gaps.neighbours import from_neighbours
+
+METHODS = ("straight line", "autoregression", "analogues", "neighbours")
+LINE, AUTOREGRESSION, ANALOGUES, NEIGHBOURS = range(len(METHODS))
+
+# Channels are modelled together in bundles: at least a sensor's axes, at most an accelerometer's and a gyroscope's.
+_FEWEST_CHANNELS, _MOST_CHANNELS = 3, 6
+# The autoregression learns from this many rows on either side of the gaps.
+_MARGIN_ROWS = 1024
+# Analogues are sought for at most this many gaps, the longest. Scattered loss has more, and gains little from them.
+_MOST_GAPS = 256
+# Another channel is a neighbour if it goes on in this share of the longer gaps, and the nearest so many are taken.
+_GOES_ON, _MOST_NEIGHBOURS = 0.7, 24
+
+
+class Guesses(NamedTuple):
+    """Each method's guess for the wanted samples, on (method, sample), in the order of `np.nonzero`.
+
+    Where a method has no answer it repeats the autoregression's. `gap_length` is in rows.
+    """
+
+    mean: Floats
+    variance: Floats
+    gap_length: np.ndarray
+    has_neighbours: np.ndarray
+
+
+def guesses_for(window: Window, is_wanted: np.ndarray) -> Guesses:
+    """Run all methods for some of a window's lost samples. `is_wanted` is on (time, channel)."""
+    is_lost, rate = np.isnan(window.y), 1 / usual_step(window.t)
+    gap_length = np.column_stack([run_lengths(lost) for lost in is_lost.T])
+    lines = straight_lines(window.y)
+    groups = _lost_together(is_lost)
+    by_method = [_autoregressions(window, lines, is_wanted, groups), Guess.blank(lines.shape), Guess.blank(lines.shape)]
+    filled = np.where(is_lost & ~np.isnan(by_method[0].mean), by_method[0].mean, lines)
+
+    for group in groups:
+        if not (rows := is_wanted[:, group].any(axis=1)).any():
+            continue
+        own_length = gap_length[:, group[0]]
+        if len(gaps := _longest_gaps(rows, own_length)):
+            is_doubtful = own_length >= min(SHORT_GAP + 1, int((gaps[:, 1] - gaps[:, 0]).min()))
+            _place(by_method[1], group, analogues(filled[:, group], is_doubtful, gaps, rate))
+        if (neighbours := _neighbours(window, filled, gap_length, group, rows & (own_length > SHORT_GAP))) is not None:
+            _place(by_method[2], group, from_neighbours(window.y[:, group], *neighbours, rows, rate))
+
+    mean = np.array([lines[is_wanted], *(guess.mean[is_wanted] for guess in by_method)])
+    variance = np.array([guess.variance[is_wanted] for guess in (by_method[0], *by_method)])
+    has_answer = np.isfinite(mean) & np.isfinite(variance)
+    return Guesses(
+        mean=np.where(has_answer, mean, mean[AUTOREGRESSION]),
+        variance=np.where(has_answer, variance, variance[AUTOREGRESSION]),
+        gap_length=gap_length[is_wanted],
+        has_neighbours=has_answer[NEIGHBOURS],
+    )
+
+
+def _place(whole: Guess, channels: list[int], part: Guess, rows: slice = slice(None)) -> None:
+    whole.mean[rows, channels] = part.mean
+    whole.variance[rows, channels] = part.variance
+
+
+def _lost_together(is_lost: np.ndarray) -> list[list[int]]:
+    """Groups of channels with the very same losses, each no larger than a bundle."""
+    by_pattern: dict[bytes, list[int]] = {}
+    for channel, lost in enumerate(is_lost.T):
+        if np.count_nonzero(~lost) >= FEWEST_SAMPLES:
+            by_pattern.setdefault(np.packbits(lost).tobytes(), []).append(channel)
+    return [
+        channels[first : first + _MOST_CHANNELS]
+        for channels in by_pattern.values()
+        for first in range(0, len(channels), _MOST_CHANNELS)
+    ]
+
+
+def bundles_of(groups: list[list[int]]) -> list[list[int]]:
+    """Join groups that are smaller than a sensor with the next, so that an axis lost alone has its siblings."""
+    bundles: list[list[int]] = []
+    for group in groups:
+        is_small = bool(bundles) and min(len(bundles[-1]), len(group)) < _FEWEST_CHANNELS
+        if is_small and len(bundles[-1]) + len(group) <= _MOST_CHANNELS:
+            bundles[-1] = bundles[-1] + group
+        else:
+            bundles.append(group)
+    return bundles
+
+
+def _autoregressions(window: Window, lines: Floats, is_wanted: np.ndarray, groups: list[list[int]]) -> Guess:
+    guess = Guess.blank(lines.shape)
+    for bundle in bundles_of(groups):
+        if len(wanted_rows := np.flatnonzero(is_wanted[:, bundle].any(axis=1))):
+            rows = slice(max(wanted_rows[0] - _MARGIN_ROWS, 0), wanted_rows[-1] + _MARGIN_ROWS)
+            _place(guess, bundle, autoregression(lines[rows, bundle], np.isnan(window.y[rows, bundle])), rows)
+    return guess
+
+
+def _longest_gaps(is_wanted: np.ndarray, gap_length: np.ndarray) -> np.ndarray:
+    """The wanted gaps, without the shortest lengths if there are too many. A lone sample needs no analogues."""
+    gaps = runs_of(is_wanted)
+    lengths = gaps[:, 1] - gaps[:, 0]
+    too_short = np.sort(lengths)[-_MOST_GAPS - 1] if len(gaps) > _MOST_GAPS else 1
+    return gaps[(lengths > too_short) & (lengths == gap_length[gaps[:, 0]])]
+
+
+def _neighbours(
+    window: Window, filled: Floats, gap_length: np.ndarray, group: list[int], in_long_gap: np.ndarray
+) -> tuple[Floats, np.ndarray] | None:
+    """The values of the channels that go on while a group is lost, and the rows in which they all do."""
+    if not in_long_gap.any():
+        return None
+    others = [channel for channel in range(filled.shape[1]) if channel not in group]
+    others.sort(key=lambda channel: abs(channel - np.mean(group)))
+    values, is_usable = filled[:, others], gap_length[:, others] <= SHORT_GAP
+    if window.neighbours is not None:
+        values = np.hstack([values, straight_lines(window.neighbours)])
+        is_usable = np.hstack([is_usable, ~np.isnan(window.neighbours)])
+    chosen = np.flatnonzero(is_usable[in_long_gap].mean(axis=0) >= _GOES_ON)[:_MOST_NEIGHBOURS]
+    return (values[:, chosen], is_usable[:, chosen].all(axis=1)) if len(chosen) else None

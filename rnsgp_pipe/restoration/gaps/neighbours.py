@@ -1,0 +1,68 @@
+"""Bridge a gap from the person's other sensors, which went on measuring.
+
+A Gaussian process maps their values around a moment to this sensor's values at that moment. Its covariance is linear
+plus Matérn 3/2, and it learns from the moments at which all were measured.
+"""
+
+import numpy as np
+from scipy import linalg
+
+from rnsgp_pipe.models import Floats
+from rnsgp_pipe.restoration.gaps.guess import Guess, matern
+
+# The other sensors are read at these offsets in seconds, which span the delay of a movement along a limb.
+_OFFSETS_S = np.linspace(-0.12, 0.12, 9)
+# The moments that are learnt from. The cost grows with the cube of their number.
+_MOST_MOMENTS, _FEWEST_MOMENTS = 1024, 32
+# The variance of the linear part and of what the others cannot tell, beside a Matérn part with a variance of one.
+_LINEAR, _NUGGET = 0.3, 0.03
+# The length-scale, for descriptions whose mean square is one: two moments at random lie 1.4 apart.
+_LENGTH_SCALE = 1.5
+# Keeps divisions finite for channels that are constant.
+_TINY = 1e-12
+
+
+def from_neighbours(y: Floats, others: Floats, is_usable: np.ndarray, is_wanted: np.ndarray, rate: float) -> Guess:
+    """The wanted rows of `y`, which is NaN where lost. `others` has no NaN, but is trusted only in its usable rows."""
+    guess = Guess.blank(y.shape)
+    is_measured = ~np.isnan(y).any(axis=1)
+    candidates, wanted = np.flatnonzero(is_measured & is_usable), np.flatnonzero(is_wanted & is_usable)
+    if len(candidates) < _FEWEST_MOMENTS or not len(wanted):
+        return guess
+    z = ((others - others.mean(axis=0)) / (others.std(axis=0) + _TINY)).astype(np.float32)
+    offsets = np.unique(np.rint(_OFFSETS_S * rate).astype(np.int64))
+
+    def describe(rows: np.ndarray) -> np.ndarray:
+        values = z[np.clip(rows[:, None] + offsets, 0, len(z) - 1)].reshape(len(rows), -1)
+        return values / np.float32(values.shape[1] ** 0.5)
+
+    moments = _spread_over_motion(candidates, z)
+    learnt = describe(moments)
+    level = y[moments].mean(axis=0)
+    root = linalg.cholesky(_covariance(learnt, learnt) + _NUGGET * np.eye(len(moments)), lower=True, check_finite=False)
+    whitened = linalg.solve_triangular(root, y[moments] - level, lower=True, check_finite=False)
+
+    descriptions = describe(wanted)
+    crossed = _covariance(learnt, descriptions)
+    reach = linalg.solve_triangular(root.astype(np.float32), crossed, lower=True, check_finite=False)
+    prior = 1 + _LINEAR * np.einsum("ij,ij->i", descriptions, descriptions)
+    unexplained = np.maximum(prior - np.einsum("ij,ij->j", reach, reach), 0) + _NUGGET * _NUGGET
+    guess.mean[wanted] = level + reach.T @ whitened
+    guess.variance[wanted] = np.outer(unexplained, np.mean(whitened**2, axis=0))
+    return guess
+
+
+def _spread_over_motion(candidates: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """Some of the candidate rows, at even distances along the path that the other sensors travel."""
+    if len(candidates) <= _MOST_MOMENTS:
+        return candidates
+    speed = np.sqrt(np.linalg.norm(np.gradient(z, axis=0), axis=1))[candidates] + _TINY
+    travelled = np.cumsum(speed, dtype=np.float64)
+    marks = (np.arange(_MOST_MOMENTS) + 0.5) * travelled[-1] / _MOST_MOMENTS
+    return candidates[np.unique(np.searchsorted(travelled, marks))]
+
+
+def _covariance(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    products = first @ second.T
+    squares = np.einsum("ij,ij->i", first, first)[:, None] + np.einsum("ij,ij->i", second, second) - 2 * products
+    return _LINEAR * products + matern(np.sqrt(np.maximum(squares, 0)) / _LENGTH_SCALE)

@@ -1,0 +1,204 @@
+"""A recording checks its own restoration: intact stretches are hidden like its real losses, restored and compared.
+
+For the default restorer the trial also sets the weight of each method and the width of the band. The error and the
+coverage that it reports are cross-validated: each half of the hidden gaps is judged under what the other half set.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from rnsgp_pipe.damage.losses import LossPattern
+from rnsgp_pipe.damage.pages import GAP_PAGE, Page
+from rnsgp_pipe.damage.runs import run_lengths
+from rnsgp_pipe.models import Floats, Restorer
+from rnsgp_pipe.models.restorers import Window
+from rnsgp_pipe.restoration.gaps import blend
+from rnsgp_pipe.restoration.gaps.guess import SHORT_GAP, straight_lines
+from rnsgp_pipe.restoration.gaps.methods import LINE, METHODS, Guesses, guesses_for
+from rnsgp_pipe.restoration.windows import PageWindow, by_restorer, checked_answer, windows_of
+
+# The rounds of a trial, each on one page. It ends early once it has hidden this many gaps of every length that matters.
+MOST_ROUNDS, _ENOUGH_GAPS = 12, 100
+# A long recording has at least a round for so many pages, up to the most, so that its activities are all seen.
+_PAGES_A_ROUND, _FEWEST_ROUNDS = 8, 3
+# A class of gap lengths matters if it holds this share of the lost samples.
+_MATTERS = 0.1
+# The share of a page that a round hides. More would leave the methods less to learn from than they really have.
+_HIDDEN_SHARE = 0.08
+# No hidden gap is longer than this share of a page, and at least this share of it must have been measured.
+_LONGEST_SHARE, _LEAST_MEASURED = 0.25, 1 / 3
+# Fewer hidden gaps than this give no figure that is worth reporting.
+_FEWEST_GAPS = 6
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
+
+
+class ChannelTrial(NamedTuple):
+    """A channel's error over a straight line's, the share that its 95% band covered, and the blends that were set."""
+
+    error: float = np.nan
+    coverage: float = np.nan
+    blends: Floats | None = None
+
+
+class _Hidden(NamedTuple):
+    """Hidden samples, with their channel, the number of their gap, what they really were, and what was guessed."""
+
+    channel: np.ndarray
+    gap: np.ndarray
+    truth: Floats
+    guesses: Guesses
+
+    def where(self, chosen: np.ndarray) -> "_Hidden":
+        guesses = Guesses(*(field[..., chosen] for field in self.guesses))
+        return _Hidden(self.channel[chosen], self.gap[chosen], self.truth[chosen], guesses)
+
+
+def trial_starts(rows: int) -> list[int]:
+    """The first row of each round's page. However many rounds are taken, they are spread over the recording."""
+    shares = (0.5 + _GOLDEN_RATIO * np.arange(MOST_ROUNDS)) % 1
+    return np.clip(np.rint(shares * rows) - GAP_PAGE // 2, 0, max(rows - GAP_PAGE, 0)).astype(np.int64).tolist()
+
+
+def hold_out(pages: Iterable[Page], pattern: LossPattern, rows: int) -> list[ChannelTrial]:
+    """Each channel's trial. `pages` begin at `trial_starts`, and only as many are taken as are needed."""
+    trials = [ChannelTrial()] * len(pattern.gaps)
+    if not pattern.groups:
+        return trials
+    lengths = np.arange(pattern.gaps.shape[1])
+    lost_by_class = np.array([np.bincount(blend.class_of(lengths), gaps * lengths) for gaps in pattern.gaps])
+    still_wanted = _ENOUGH_GAPS * (lost_by_class > _MATTERS * lost_by_class.sum(axis=1, keepdims=True))
+    fewest_rounds = max(_FEWEST_ROUNDS, rows // (GAP_PAGE * _PAGES_A_ROUND))
+    rounds: list[_Hidden] = []
+    gaps_so_far, restorers = 0, []
+    for number, page in enumerate(pages):
+        restorers = [channel.restore for channel in page.channels]
+        for view in windows_of(page):
+            for hidden in _round(page, view, pattern, np.random.default_rng(number)):
+                rounds.append(hidden._replace(gap=hidden.gap + gaps_so_far))
+                first_samples = np.unique(hidden.gap * len(trials) + hidden.channel, return_index=True)[1]
+                classes = blend.class_of(hidden.guesses.gap_length[first_samples])
+                np.subtract.at(still_wanted, (hidden.channel[first_samples], classes), 1)
+                gaps_so_far += int(hidden.gap.max()) + 1
+        if number + 1 >= fewest_rounds and still_wanted.max() <= 0:
+            break
+    if not rounds:
+        return trials
+
+    channel, gap, truth = (np.concatenate([hidden[field] for hidden in rounds]) for field in range(3))
+    guesses = Guesses(*(np.concatenate(parts, axis=-1) for parts in zip(*(own.guesses for own in rounds), strict=True)))
+    everything = _in_units_of_the_lines_error(_Hidden(channel, gap, truth, guesses))
+    for group in pattern.groups:
+        is_default = [restorers[member] is True for member in group]
+        for member, trial in zip(group, _judge(everything, group, is_default, lost_by_class), strict=True):
+            trials[member] = trial
+    return trials
+
+
+def _round(page: Page, view: PageWindow, pattern: LossPattern, rng: np.random.Generator) -> Iterable[_Hidden]:
+    """Hide gaps in each group of a window's channels, and restore them by each of their restorers."""
+    window, numbers = view.window, np.array([page.channels.index(channel) for channel in view.channels])
+    own_rows = slice(*np.searchsorted(view.row, [page.first, page.stop]))
+    gap_of = np.full(window.y.shape, -1)
+    for group in pattern.groups:
+        if len(columns := np.flatnonzero(np.isin(numbers, group))):
+            is_measured = ~np.isnan(window.y[own_rows, columns]).all(axis=1)
+            gaps = _place_gaps(is_measured, pattern.gaps[group].sum(axis=0), rng)
+            gap_of[own_rows, columns] = np.where(gaps < 0, -1, gaps + gap_of.max() + 1)[:, None]
+    is_hidden = gap_of >= 0
+    damaged = window._replace(y=np.where(is_hidden, np.nan, window.y), side=np.where(is_hidden, 0, window.side))
+    for restore, channels in by_restorer(view.channels):
+        is_wanted = is_hidden & np.array([channel in channels for channel in view.channels])
+        if is_wanted.any():
+            guesses = _guess(restore, damaged._replace(is_wanted=is_wanted), is_wanted)
+            hidden = _Hidden(numbers[np.nonzero(is_wanted)[1]], gap_of[is_wanted], window.y[is_wanted], guesses)
+            is_judged = np.isfinite(hidden.truth) & (window.side[is_wanted] == 0)
+            is_judged &= np.isfinite(guesses.mean).all(axis=0) & np.isfinite(guesses.variance).all(axis=0)
+            if is_judged.any():
+                yield hidden.where(is_judged)
+
+
+def _guess(restore: bool | Restorer, window: Window, is_wanted: np.ndarray) -> Guesses:
+    """The default restorer's guesses, or another restorer's answer in the place of every method but the line."""
+    if not isinstance(restore, Restorer):
+        return guesses_for(window, is_wanted)
+    signal, signal_std = checked_answer(restore, window)
+    mean = np.tile(signal[is_wanted], (len(METHODS), 1))
+    mean[LINE] = straight_lines(window.y)[is_wanted]
+    gap_length = np.column_stack([run_lengths(lost) for lost in np.isnan(window.y).T])[is_wanted]
+    variance = np.tile(signal_std[is_wanted] ** 2, (len(METHODS), 1))
+    return Guesses(mean, variance, gap_length, np.zeros(len(gap_length), bool))
+
+
+def _place_gaps(is_measured: np.ndarray, real_gaps: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """For each row, the number of the gap that hides it, or −1. `real_gaps` has the count of each length."""
+    rows = len(is_measured)
+    gap_of = np.full(rows, -1)
+    lengths = _draw_lengths(real_gaps[: int(_LONGEST_SHARE * rows) + 1], _HIDDEN_SHARE * rows, rng)
+    if not len(lengths):
+        return gap_of
+    # Each gap has a slot of its own, so that they lie apart.
+    edges = np.rint(np.concatenate([[0], np.cumsum(lengths + 2)]) * (rows - 1) / np.sum(lengths + 2)).astype(np.int64)
+    measured_so_far, chance = np.concatenate([[0], np.cumsum(is_measured)]), rng.random(rows)
+    for number, length in enumerate(lengths.tolist()):
+        starts = np.arange(edges[number] + 1, edges[number + 1] - length)
+        measured_share = (measured_so_far[starts + length] - measured_so_far[starts]) / length
+        is_possible = measured_share >= (1 if length <= SHORT_GAP else _LEAST_MEASURED)
+        # With a measured sample at both ends, the gap is as long as it was meant to be, and does not join a real one.
+        merit = is_possible * (1 + chance[starts] + is_measured[starts - 1] + is_measured[starts + length])
+        if merit.any():
+            start = starts[np.argmax(merit)]
+            gap_of[start : start + length] = number
+    return gap_of
+
+
+def _draw_lengths(real_gaps: np.ndarray, hidden_rows: float, rng: np.random.Generator) -> np.ndarray:
+    """Lengths like the real ones that add up to about `hidden_rows`, with at least one of each class that there is."""
+    lengths = np.flatnonzero(real_gaps)
+    drawn = [np.empty(0, np.int64)]
+    for length_class in np.unique(blend.class_of(lengths)):
+        own = lengths[blend.class_of(lengths) == length_class]
+        count = max(round(hidden_rows * real_gaps[own].sum() / (real_gaps[lengths] @ lengths)), 1)
+        drawn.append(rng.choice(own, count, p=real_gaps[own] / real_gaps[own].sum()))
+    return rng.permutation(np.concatenate(drawn))
+
+
+def _in_units_of_the_lines_error(hidden: _Hidden) -> _Hidden:
+    """Channels of any unit can then be pooled."""
+    guesses = hidden.guesses
+    squares = np.bincount(hidden.channel, (guesses.mean[LINE] - hidden.truth) ** 2)
+    unit = np.sqrt(squares / np.maximum(np.bincount(hidden.channel), 1))[hidden.channel]
+    unit[unit == 0] = 1.0
+    guesses = guesses._replace(mean=(guesses.mean - hidden.truth) / unit, variance=guesses.variance / unit**2)
+    return hidden._replace(truth=np.zeros(len(unit)), guesses=guesses)
+
+
+def _judge(everything: _Hidden, group: list[int], is_default: list[bool], lost_by_class: Floats) -> list[ChannelTrial]:
+    """The trials of channels that vanish together, and so share their blends."""
+    pooled = everything.where(np.isin(everything.channel, np.compress(is_default, group)))
+    blends = blend.fit_blends(pooled.guesses, pooled.truth, pooled.gap)
+    other_halves = [pooled.where(pooled.gap % 2 != half) for half in (0, 1)]
+    by_half = np.array([blend.fit_blends(other.guesses, other.truth, other.gap) for other in other_halves])
+    trials = []
+    for channel, uses_blends in zip(group, is_default, strict=True):
+        own = everything.where(everything.channel == channel)
+        mean, std = own.guesses.mean[-1], np.sqrt(own.guesses.variance[-1])
+        if uses_blends:
+            mean, std = blend.blended(own.guesses, blend.blends_for(own.guesses, own.gap % 2, by_half))
+        error, coverage = _score(own, mean, std, lost_by_class[channel])
+        trials.append(ChannelTrial(error, coverage, blends if uses_blends else None))
+    return trials
+
+
+def _score(hidden: _Hidden, mean: Floats, std: Floats, lost_by_class: Floats) -> tuple[float, float]:
+    """The error over a straight line's and the coverage, with each class of length weighted as in the real losses."""
+    classes = blend.class_of(hidden.guesses.gap_length)
+    weights = lost_by_class[classes] / np.bincount(classes, minlength=blend.CLASSES)[classes]
+    line_error = weights @ (hidden.guesses.mean[LINE] - hidden.truth) ** 2
+    if len(np.unique(hidden.gap[weights > 0])) < _FEWEST_GAPS or not line_error > 0:
+        return np.nan, np.nan
+    is_covered = np.abs(mean - hidden.truth) <= blend.HALF_WIDTH * std
+    return float(np.sqrt(weights @ (mean - hidden.truth) ** 2 / line_error)), float(
+        weights @ is_covered / weights.sum()
+    )
