@@ -10,7 +10,17 @@ import pytest
 import rnsgp_pipe as rp
 
 PACKAGE = Path(rp.__file__).parent
-ARRAYS_ONLY = ["models", "kernels", "solvers", "damage", "calibration", "restoration", "rhythm", "inference"]
+ARRAYS_ONLY = [
+    "models",
+    "kernels",
+    "solvers",
+    "damage",
+    "calibration",
+    "restoration",
+    "rhythm",
+    "inference",
+    "activity",
+]
 # Each may import only those before it.
 LAYERS = [
     *("version", "errors", *ARRAYS_ONLY),

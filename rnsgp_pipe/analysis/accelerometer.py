@@ -3,11 +3,11 @@
 import warnings
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from rnsgp_pipe.activity.counted import Accelerations, SignalRows, counted_samples, longest_bridge
 from rnsgp_pipe.analysis.measured import measured_blocks
 from rnsgp_pipe.analysis.selection import select, texts, time_dimension
 from rnsgp_pipe.analysis.times import (
@@ -15,7 +15,6 @@ from rnsgp_pipe.analysis.times import (
     SECOND,
     Ints,
     between,
-    longest_bridge,
     nanoseconds,
     step_in_nanoseconds,
 )
@@ -52,14 +51,6 @@ class ChosenSensor:
     one_g: float
     step: int
     has_gravity: bool = True
-
-
-class Accelerations(NamedTuple):
-    """`values` is on (axis, time), in the channels' unit. `seconds` is the time for which each sample stands."""
-
-    time: Ints
-    values: Floats
-    seconds: Floats
 
 
 def find_sensor(result: xr.Dataset, name: str | None = None) -> tuple[ChosenSensor | None, str]:
@@ -130,36 +121,19 @@ def _senses_gravity(result: xr.Dataset, axes: tuple[int, ...], one_g: float, fir
 
 
 def samples(result: xr.Dataset, sensor: ChosenSensor, start: int, stop: int) -> Iterator[Accelerations]:
-    """The signal from `start` up to `stop`, a block at a time, where it was measured or lies in a short gap.
-
-    Joined sensors share a time axis, so the other sensors' stamps count only in such a gap, and at this one's rate.
-    """
+    """The signal from `start` up to `stop`, a block at a time, where it was measured or lies in a short gap."""
     longest = longest_bridge(sensor.step)
-    names = _signal_and_observed(result)
     near = between(result, start - longest, stop + longest + 1)
-    # From the last measured sample on, rows wait for the next block to show how long their gap is.
-    waiting = np.empty(0, np.int64), np.empty((3, 0)), np.empty(0, bool)
-    for stamps, block in measured_blocks(near, names, "time", BLOCK_SAMPLES):
-        values = block["signal"].T[list(sensor.axes)]
-        measured = np.isfinite(values).all(axis=0)
-        for axis in sensor.axes if "observed" in block else ():
-            measured &= np.isfinite(block["observed"][:, axis])
-        fresh = nanoseconds(stamps), values, measured
-        time, values, measured = (np.concatenate(pair, axis=-1) for pair in zip(waiting, fresh, strict=True))
-        if not measured.any():
-            continue
-        last = len(time) - 1 - int(np.argmax(measured[::-1]))
-        rest = slice(last, np.searchsorted(time, time[last] + longest, "right"))
-        waiting = time[rest], values[:, rest].copy(), measured[rest]
-        time, values, measured = time[: last + 1], values[:, : last + 1], measured[: last + 1]
-        if not measured.all():
-            kept = _counted(time, measured, sensor.step) & np.isfinite(values).all(axis=0)
-            time, values = time[kept], values[:, kept]
-        steps = np.diff(time)
-        yield from _within(
-            Accelerations(time[:-1], values, np.where(steps > longest, sensor.step, steps) / 1e9), start, stop
-        )
-    yield from _within(Accelerations(waiting[0][:1], waiting[1], np.array([sensor.step / 1e9])), start, stop)
+
+    def read() -> Iterator[SignalRows]:
+        for stamps, block in measured_blocks(near, _signal_and_observed(result), "time", BLOCK_SAMPLES):
+            values = block["signal"].T[list(sensor.axes)]
+            measured = np.isfinite(values).all(axis=0)
+            for axis in sensor.axes if "observed" in block else ():
+                measured &= np.isfinite(block["observed"][:, axis])
+            yield SignalRows(nanoseconds(stamps), values, measured)
+
+    return counted_samples(read(), sensor.step, start, stop)
 
 
 def gravity_fit(result: xr.Dataset, sensor: ChosenSensor) -> GravityFit:
@@ -278,23 +252,3 @@ def _signal_step(result: xr.Dataset, first_stamps: Ints) -> int:
     if "time" in result[_measured_name(result)].dims:
         return step_in_nanoseconds(first_stamps)
     return step_in_nanoseconds(nanoseconds(result.variables["time"][:_FIRST_SAMPLES].values))
-
-
-def _counted(time: Ints, measured: np.ndarray, step: int) -> np.ndarray:
-    """The measured rows, and in each short gap one row for each sample that was lost. The last row is measured."""
-    anchors, rows = np.flatnonzero(measured), np.flatnonzero(~measured)
-    rows = rows[rows > anchors[0]]
-    following = np.searchsorted(anchors, rows)
-    before, after = time[anchors[following - 1]], time[anchors[following]]
-    lost = (time[rows] - before + step // 2) // step
-    is_first = np.diff(lost, prepend=0).astype(bool) | np.diff(following, prepend=0).astype(bool)
-    is_lost = (lost >= 1) & (lost < (after - before + step // 2) // step) & (after - before <= longest_bridge(step))
-    kept = measured.copy()
-    kept[rows[is_first & is_lost]] = True
-    return kept
-
-
-def _within(found: Accelerations, start: int, stop: int) -> Iterator[Accelerations]:
-    first, last = np.searchsorted(found.time, [start, stop])
-    if first < last:
-        yield Accelerations(found.time[first:last], found.values[:, first:last], found.seconds[first:last])

@@ -2,19 +2,24 @@
 
 from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from rnsgp_pipe.activity.counted import longest_bridge
+from rnsgp_pipe.activity.rhythm_runs import NOT_RHYTHMIC, RhythmRuns, rhythm_runs
 from rnsgp_pipe.analysis.selection import Names, Results, select, texts
 from rnsgp_pipe.analysis.steps_or_strides import Cycle, cycle_counted
-from rnsgp_pipe.analysis.times import BLOCK_SAMPLES, blocks, longest_bridge, nanoseconds, stamps, step_in_nanoseconds
+from rnsgp_pipe.analysis.times import BLOCK_SAMPLES, blocks, nanoseconds, stamps, step_in_nanoseconds
 from rnsgp_pipe.calibration.gravity import accelerometers
 from rnsgp_pipe.damage.sensors import sensors_of
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Floats
+from rnsgp_pipe.store.nodes import SumsName
+from rnsgp_pipe.store.sums import sums_of
 
 NO_RHYTHM = (
     "it has no `rhythmic`, so it comes from an earlier release or from a model with restore=False; smooth it again "
@@ -123,14 +128,17 @@ class _OpenBout:
         # The frequency changes in steps, so counts of its values give the median in little memory.
         self._frequencies: list[Counter[float]] = [Counter() for _ in sensors]
 
-    def extend(self, last_row: int, end: int, rhythmic: np.ndarray, frequency: Floats) -> None:
-        self.last_row, self.end = last_row, end
+    def extend(self, runs: RhythmRuns) -> None:
+        first_rows, last_rows, _, ends = runs.places.T
+        self.last_row, self.end = int(last_rows[-1]), int(ends[-1])
+        lengths = last_rows - first_rows + 1
         for number, axes in enumerate(self._sensors):
-            own = rhythmic[:, axes].astype(bool)
-            self._rhythmic_rows[number] += np.count_nonzero(own.any(axis=1))
-            values = frequency[:, axes].T[own.T]
-            levels, repeats = np.unique(values[np.isfinite(values)], return_counts=True)
-            self._frequencies[number].update(dict(zip(levels.tolist(), repeats.tolist(), strict=True)))
+            frequency = runs.frequency[:, axes]
+            is_rhythmic = frequency != NOT_RHYTHMIC
+            self._rhythmic_rows[number] += lengths[is_rhythmic.any(axis=1)].sum()
+            run, axis = np.nonzero(is_rhythmic & np.isfinite(frequency))
+            for level, length in zip(frequency[run, axis].tolist(), lengths[run].tolist(), strict=True):
+                self._frequencies[number][level] += length
 
     def closed(self) -> _Bout:
         """The frequency is that of the first sensor that is rhythmic at least half as long as any other."""
@@ -160,20 +168,28 @@ def _bouts(result: xr.Dataset) -> Iterator[_Bout]:
     longest = longest_bridge(step_in_nanoseconds(nanoseconds(stamps(result, "time", slice(0, 4096)))))
     sensors = _accelerometers_first(result)
     bout = None
-    for number, (own, block) in enumerate(blocks(result[["rhythmic", "frequency"]], "time", BLOCK_SAMPLES)):
-        if not len(rows := np.flatnonzero(block["rhythmic"].any(axis=1))):
+    for runs in _runs(result):
+        first_rows, last_rows, starts, ends = runs.places.T
+        if not len(starts):
             continue
-        time, offset = nanoseconds(own), number * BLOCK_SAMPLES
-        breaks = np.flatnonzero((np.diff(rows) > 1) | (np.diff(time[rows]) > longest))
-        for low, high in zip(rows[np.r_[0, breaks + 1]], rows[np.r_[breaks, -1]], strict=True):
-            if bout is None or offset + low != bout.last_row + 1 or time[low] - bout.end > longest:
+        is_break = (first_rows[1:] > last_rows[:-1] + 1) | (starts[1:] - ends[:-1] > longest)
+        for low, high in pairwise([0, *(np.flatnonzero(is_break) + 1), len(starts)]):
+            if bout is None or first_rows[low] != bout.last_row + 1 or starts[low] - bout.end > longest:
                 if bout is not None:
                     yield bout.closed()
-                bout = _OpenBout(offset + low, time[low], sensors)
-            part = slice(low, high + 1)
-            bout.extend(offset + high, time[high], block["rhythmic"][part], block["frequency"][part])
+                bout = _OpenBout(first_rows[low], starts[low], sensors)
+            bout.extend(RhythmRuns(runs.places[low:high], runs.frequency[low:high]))
     if bout is not None:
         yield bout.closed()
+
+
+def _runs(result: xr.Dataset) -> Iterator[RhythmRuns]:
+    """The runs that the store has kept, or else those in each block of samples."""
+    if (sums := sums_of(result)) is not None:
+        yield from map(RhythmRuns, sums.batches(SumsName.RUNS), sums.batches(SumsName.RUN_FREQUENCY))
+        return
+    for number, (time, block) in enumerate(blocks(result[["rhythmic", "frequency"]], "time", BLOCK_SAMPLES)):
+        yield rhythm_runs(nanoseconds(time), block["rhythmic"].T, block["frequency"].T, number * BLOCK_SAMPLES)
 
 
 def _median(counts: Counter[float]) -> float:

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rnsgp_pipe.activity.wear import QUARTER, TOO_SHORT
 from rnsgp_pipe.analysis.times import DAY, SECOND, Ints
-from rnsgp_pipe.analysis.wear import QUARTER, TOO_SHORT
 from rnsgp_pipe.models import Floats
 
 # GGIR's default for the wear that makes a day valid.

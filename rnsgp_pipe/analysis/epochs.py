@@ -16,11 +16,10 @@ import xarray as xr
 
 from rnsgp_pipe.analysis import times
 from rnsgp_pipe.analysis.accelerometer import ChosenSensor, find_sensor, gravity_fit
-from rnsgp_pipe.analysis.intensity import Intensity, intensity
+from rnsgp_pipe.analysis.intensity import Intensity, intensity, motion_sums, sums_give_enmo, sums_give_mad, unworn_in
 from rnsgp_pipe.analysis.measured import measured_blocks
 from rnsgp_pipe.analysis.selection import Names, Results, Selection, select, texts, warn_by_note
 from rnsgp_pipe.analysis.times import BLOCK_SAMPLES, Epochs, Ints
-from rnsgp_pipe.analysis.wear import unworn_quarters
 from rnsgp_pipe.calibration.gravity import GravityFit
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Floats
@@ -61,6 +60,8 @@ class _RecordingHandle:
     count: int
     is_dated: bool
     zone: datetime.tzinfo | None
+    # The store's sums give ENMO and wear for these epochs, so only MAD needs the samples.
+    reads_mad_apart: bool
 
     def opened(self, solved: xr.Dataset | None) -> xr.Dataset:
         result = self.open() if solved is None else solved
@@ -143,8 +144,8 @@ def epochs(
     variables: dict[str, Any] = {
         name: (dims, by_channel[k], {"long_name": meaning}) for k, (name, meaning) in enumerate(FIGURES.items())
     }
-    for k, (name, attributes) in enumerate(SENSOR_FIGURES.items()):
-        variables[name] = dims[:2], by_sensor[k].astype(bool if name == "worn" else float), attributes
+    for name, attributes in SENSOR_FIGURES.items():
+        variables[name] = dims[:2], by_sensor[name], attributes
     variables["gravity_calibrated"] = "recording", is_calibrated, _CALIBRATED
 
     meaning = f"start of the epoch after {'that of the first' if align == 'clock' else 'the first sample'}"
@@ -190,7 +191,11 @@ def _describe(
     units = dict(zip(texts(result["channel"]), texts(result["units"]), strict=True))
     found, note = find_sensor(result, sensor)
     is_dated = result.variables["time"].dtype.kind == "M"
-    return _RecordingHandle(opener, _identity(result), units, found, grid, grid.holding(last) + 1, is_dated, zone), note
+    edges = grid.edges(range(1))
+    has_sums = found is not None and motion_sums(result, found) is not None
+    reads_mad_apart = has_sums and sums_give_enmo(edges) and not sums_give_mad(edges)
+    count = grid.holding(last) + 1
+    return _RecordingHandle(opener, _identity(result), units, found, grid, count, is_dated, zone, reads_mad_apart), note
 
 
 def _units(found: list[_RecordingHandle], channels: list[str]) -> tuple[Any, np.ndarray]:
@@ -230,21 +235,27 @@ class _Graph:
                 self._add("epochs", (0, row, column, 0), task, self._solved[row])
         return self._array("epochs", ((len(FIGURES),), *self._chunks, (len(channels),)), np.float64)
 
-    def by_sensor(self, calibrates: bool) -> tuple[dask.array.Array, dask.array.Array]:
-        """The figures on (figure, recording, epoch), and whether each recording was calibrated."""
+    def by_sensor(self, calibrates: bool) -> tuple[dict[str, dask.array.Array], dask.array.Array]:
+        """Each of `SENSOR_FIGURES` on (recording, epoch), and whether each recording was calibrated."""
         for row, (recording, solved) in enumerate(zip(self._found, self._solved, strict=True)):
             fit = self._add("gravity", (row,), partial(_fit, recording, calibrates), solved)
             self._add("calibrated", (row,), _is_applied, fit)
-            parts = [
-                self._add("intensity", (row, column), partial(_intensity, recording, span), solved, fit)
-                for column, span in enumerate(self.spans)
-                if recording.sensor is not None and span.start < recording.count
-            ]
-            unworn = self._add("non-wear", (row,), _unworn, *parts)
+            parts = []
             for column, span in enumerate(self.spans):
-                own = (parts[column], unworn) if column < len(parts) else ()
-                self._add("sensor-epochs", (0, row, column), partial(_sensor_figures, len(span)), *own)
-        figures = self._array("sensor-epochs", ((len(SENSOR_FIGURES),), *self._chunks), np.float64)
+                part = with_mad = None
+                if recording.sensor is not None and span.start < recording.count:
+                    task = partial(_intensity, recording, span)
+                    with_mad = part = self._add("intensity", (row, column), task, solved, fit, True)
+                    if recording.reads_mad_apart:
+                        part = self._add("summed-intensity", (row, column), task, solved, fit, False)
+                parts.append(part)
+                self._add("mad", (row, column), partial(_mad, len(span)), with_mad)
+            unworn = self._add("non-wear", (row,), partial(_unworn, recording), solved, *filter(None, parts))
+            for column, (span, part) in enumerate(zip(self.spans, parts, strict=True)):
+                self._add("sensor-epochs", (0, row, column), partial(_enmo_and_wear, len(span)), part, unworn)
+        enmo, wear_time, worn = self._array("sensor-epochs", ((3,), *self._chunks), np.float64)
+        mad = self._array("mad", self._chunks, np.float64)
+        figures = {"enmo": enmo, "mad": mad, "wear_time": wear_time, "worn": worn.astype(bool)}
         return figures, self._array("calibrated", self._chunks[:1], bool)
 
     def local_times(self) -> dask.array.Array:
@@ -276,21 +287,29 @@ def _is_applied(fit: GravityFit) -> np.ndarray:
     return np.array([fit.is_applied])
 
 
-def _intensity(recording: _RecordingHandle, span: range, solved: xr.Dataset | None, fit: GravityFit) -> Intensity:
+def _intensity(
+    recording: _RecordingHandle, span: range, solved: xr.Dataset | None, fit: GravityFit, needs_mad: bool
+) -> Intensity:
     assert recording.sensor is not None
-    return intensity(recording.opened(solved), recording.sensor, fit, recording.epochs.edges(span))
+    return intensity(recording.opened(solved), recording.sensor, fit, recording.epochs.edges(span), needs_mad)
 
 
-def _unworn(*parts: Intensity) -> Floats | None:
-    return unworn_quarters(part.quarters for part in parts)
+def _unworn(recording: _RecordingHandle, solved: xr.Dataset | None, *parts: Intensity) -> Floats | None:
+    if recording.sensor is None:
+        return None
+    return unworn_in(recording.opened(solved), recording.sensor, [part.quarters for part in parts])
 
 
-def _sensor_figures(count: int, part: Intensity | None = None, unworn: Floats | None = None) -> Floats:
-    """In the order of `SENSOR_FIGURES`."""
+def _mad(count: int, part: Intensity | None) -> Floats:
+    return np.full((1, count), np.nan) if part is None else part.mad[np.newaxis]
+
+
+def _enmo_and_wear(count: int, part: Intensity | None, unworn: Floats | None) -> Floats:
+    """`enmo`, `wear_time` and `worn`, on (figure, recording, epoch)."""
     if part is None:
-        return np.repeat([[[np.nan]], [[np.nan]], [[0.0]], [[0.0]]], count, axis=2)
+        return np.repeat([[[np.nan]], [[0.0]], [[0.0]]], count, axis=2)
     wear_time = part.seconds(unworn)
-    return np.array([part.enmo, part.mad, wear_time, wear_time > part.seconds() / 2])[:, np.newaxis]
+    return np.array([part.enmo, wear_time, wear_time > part.seconds() / 2])[:, np.newaxis]
 
 
 def _channel_figures(

@@ -3,18 +3,22 @@
 ENMO is the mean of max(|a| − 1 g, 0), and MAD the mean of ||a| − mean |a||.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from rnsgp_pipe.analysis.accelerometer import Accelerations, ChosenSensor, find_sensor, samples
+from rnsgp_pipe.activity import seconds as by_second
+from rnsgp_pipe.activity.counted import SECOND, Accelerations
+from rnsgp_pipe.activity.wear import COLUMNS, QUARTER, by_quarter, in_g, unworn_quarters
+from rnsgp_pipe.analysis.accelerometer import ChosenSensor, find_sensor, samples
 from rnsgp_pipe.analysis.times import Ints, first_and_last, rows_by_epoch
-from rnsgp_pipe.analysis.wear import QUARTER, QUARTER_COLUMNS, by_quarter, in_g, unworn_quarters
-from rnsgp_pipe.calibration.gravity import GravityFit
+from rnsgp_pipe.calibration.gravity import GravityFit, pooled
 from rnsgp_pipe.models import Floats
+from rnsgp_pipe.store.nodes import SumsName
+from rnsgp_pipe.store.sums import StoredSums, sums_of
 
 # MAD needs an epoch's mean first. Up to this many samples are kept for that; longer epochs are read twice.
 _KEPT_SAMPLES = 2**22
@@ -23,8 +27,8 @@ _KEPT_SAMPLES = 2**22
 class Intensity(NamedTuple):
     """`enmo` and `mad` by epoch, in g, and what the rule for non-wear needs.
 
-    `quarters` is the table of `wear.by_quarter`, in g. A row of `cover` is an epoch, a quarter and the seconds of data
-    that they share.
+    `quarters` is the table of `wear.by_quarter` in g, if the samples were read. A row of `cover` is an epoch, a
+    quarter and the seconds of data that they share.
     """
 
     enmo: Floats
@@ -39,10 +43,58 @@ class Intensity(NamedTuple):
         return np.bincount(epoch.astype(int), counted, len(self.enmo)).astype(float)
 
 
-def intensity(result: xr.Dataset, sensor: ChosenSensor, fit: GravityFit, edges: Ints) -> Intensity:
-    """The figures of the epochs between `edges`; NaN for those without samples, and for all without gravity."""
+def intensity(
+    result: xr.Dataset, sensor: ChosenSensor, fit: GravityFit, edges: Ints, needs_mad: bool = True
+) -> Intensity:
+    """The figures of the epochs between `edges`; NaN for those without samples, and for all without gravity.
+
+    A store's sums give ENMO for epochs of whole seconds on the clock, and MAD for those of 5 s. For any other the
+    samples are read, unless only MAD is lacking and nothing `needs_mad`.
+    """
+    sums = motion_sums(result, sensor)
+    if sums is not None and sums_give_enmo(edges) and (sums_give_mad(edges) or not needs_mad):
+        return _from_sums(sums, sensor, fit, edges)
+    return _from_samples(result, sensor, fit, edges)
+
+
+def motion_sums(result: xr.Dataset, sensor: ChosenSensor) -> StoredSums | None:
+    """The recording's sums, if they are those of this accelerometer."""
+    sums = sums_of(result)
+    if sums is None or SumsName.MOTION not in sums:
+        return None
+    return sums if tuple(sums.attributes(SumsName.MOTION)["axes"]) == sensor.axes else None
+
+
+def sums_give_enmo(edges: Ints) -> bool:
+    return not (edges % SECOND).any()
+
+
+def sums_give_mad(edges: Ints) -> bool:
+    return bool(edges[0] % by_second.EPOCH == 0 and (np.diff(edges) == by_second.EPOCH).all())
+
+
+def _from_sums(sums: StoredSums, sensor: ChosenSensor, fit: GravityFit, edges: Ints) -> Intensity:
+    table = sums.between(SumsName.MOTION, edges[0] // SECOND, edges[-1] // SECOND)
+    excess, deviation = table[:, by_second.EXCESS], table[:, by_second.DEVIATION]
+    if fit.is_applied and len(table):
+        excess, deviation = by_second.calibrated(table, fit.gain, fit.offset / sensor.one_g)
+
+    time = table[:, by_second.NUMBER].astype(np.int64) * SECOND
+    epoch = np.searchsorted(edges, time, "right") - 1
+    count = np.bincount(epoch, table[:, by_second.SAMPLES], len(edges) - 1).astype(float)
+    count[(count == 0) | (not sensor.has_gravity)] = np.nan
+    # The probes may take a little more from a sum than it holds.
+    enmo, mad = (np.maximum(np.bincount(epoch, sum_, len(count)), 0) / count for sum_ in (excess, deviation))
+    if not sums_give_mad(edges):
+        mad[:] = np.nan
+
+    cover = pooled(np.column_stack([epoch, time // QUARTER, table[:, by_second.DURATION]]), 2)
+    return Intensity(enmo, mad, np.empty((0, len(COLUMNS))), cover)
+
+
+def _from_samples(result: xr.Dataset, sensor: ChosenSensor, fit: GravityFit, edges: Ints) -> Intensity:
     count, total, excess, deviation = np.zeros((4, len(edges) - 1))
-    quarters, cover = [np.empty((0, QUARTER_COLUMNS))], [np.empty((0, 3))]
+    quarters, cover = [np.empty((0, len(COLUMNS)))], [np.empty((0, 3))]
     kept: list[tuple[tuple[Ints, Ints, Ints], Floats]] = []
 
     def read() -> Iterator[tuple[Accelerations, tuple[Ints, Ints, Ints], Floats]]:
@@ -67,10 +119,17 @@ def intensity(result: xr.Dataset, sensor: ChosenSensor, fit: GravityFit, edges: 
     return Intensity(excess / count, deviation / count, np.vstack(quarters), np.vstack(cover))
 
 
-def unworn_in(result: xr.Dataset, sensor: ChosenSensor) -> Floats | None:
-    """The numbers of a recording's quarters of non-wear, or None if it is too short to judge."""
-    first, last = first_and_last(result)
-    return unworn_quarters(_quarters(block, sensor) for block in samples(result, sensor, first, last + 1))
+def unworn_in(result: xr.Dataset, sensor: ChosenSensor, quarters: Iterable[Floats] | None = None) -> Floats | None:
+    """The numbers of a recording's quarters of non-wear, or None if it is too short to judge.
+
+    The `quarters` of `Intensity` for all of the recording spare a pass over the samples where there are no sums.
+    """
+    if (sums := motion_sums(result, sensor)) is not None:
+        quarters = sums.batches(SumsName.QUARTERS)
+    elif quarters is None:
+        first, last = first_and_last(result)
+        quarters = (_quarters(block, sensor) for block in samples(result, sensor, first, last + 1))
+    return unworn_quarters(quarters)
 
 
 def nonwear(result: xr.Dataset) -> pd.DataFrame | None:

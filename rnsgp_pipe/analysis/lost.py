@@ -6,9 +6,12 @@ from collections import defaultdict
 import numpy as np
 import xarray as xr
 
+from rnsgp_pipe.activity.wear import QUARTER
 from rnsgp_pipe.analysis import times
 from rnsgp_pipe.analysis.times import BLOCK_SAMPLES, Ints
 from rnsgp_pipe.readers.repair.losses import Losses
+from rnsgp_pipe.store.nodes import SumsName
+from rnsgp_pipe.store.sums import StoredSums, sums_of
 
 
 def lost_by_day(result: xr.Dataset, days: Ints) -> dict[str, np.ndarray]:
@@ -33,6 +36,8 @@ def lost_by_day(result: xr.Dataset, days: Ints) -> dict[str, np.ndarray]:
 
 def _count(result: xr.Dataset, days: Ints, measured: np.ndarray) -> dict[tuple[int, int], Losses]:
     """The losses by day and joined sensor. Each day's number of values is added to `measured`."""
+    if (sums := sums_of(result)) is not None and "sensor" not in result.coords:
+        return _count_from_sums(sums, result.sizes["channel"], days, measured)
     dim = str(result["observed"].dims[0])
     # Where `observed` keeps a filler, such as a row of zeros, only `bridged` shows that nothing was measured.
     names = ["observed", "bridged"] if "bridged" in result and dim in result["bridged"].dims else ["observed"]
@@ -55,6 +60,18 @@ def _count(result: xr.Dataset, days: Ints, measured: np.ndarray) -> dict[tuple[i
                 else:
                     is_own = ~is_empty[rows, channels].all(axis=1)
                     losses.add(time[rows][is_own], missing[rows, channels][is_own])
+    return counted
+
+
+def _count_from_sums(
+    sums: StoredSums, channels: int, days: Ints, measured: np.ndarray
+) -> dict[tuple[int, int], Losses]:
+    table = np.vstack(list(sums.batches(SumsName.STEPS)))
+    day_of_row = np.searchsorted(days[1:-1], table[:, 0] * QUARTER, "right")
+    counted = {}
+    for day in np.unique(day_of_row).tolist():
+        losses = counted[day, 0] = Losses.from_table(table[day_of_row == day], channels)
+        measured[day] += sum(histogram.samples for histogram in losses.histograms())
     return counted
 
 

@@ -8,11 +8,12 @@ from typing import Any
 
 import pandas as pd
 
+from rnsgp_pipe.activity.seconds import EPOCH
+from rnsgp_pipe.activity.wear import STILL_RANGE, TOO_SHORT
 from rnsgp_pipe.analysis.cycle import VALID_HOURS
 from rnsgp_pipe.analysis.selection import Selection
-from rnsgp_pipe.analysis.summarise import EPOCH, THRESHOLDS
+from rnsgp_pipe.analysis.summarise import THRESHOLDS
 from rnsgp_pipe.analysis.times import SECOND
-from rnsgp_pipe.analysis.wear import STILL_RANGE, TOO_SHORT
 from rnsgp_pipe.calibration.gravity import STILL
 from rnsgp_pipe.damage.shares import percent
 from rnsgp_pipe.errors import InputError

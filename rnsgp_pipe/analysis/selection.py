@@ -25,6 +25,7 @@ from rnsgp_pipe.store.nodes import Names as NodeNames
 from rnsgp_pipe.store.results import open_node
 from rnsgp_pipe.store.root import UNLISTED_REMEDY, Contents
 from rnsgp_pipe.store.summary import DONE, EARLIER_RESULT
+from rnsgp_pipe.store.sums import without_sums
 
 Names = str | Iterable[str] | None
 Results = PathLike | xr.Dataset | xr.DataTree
@@ -304,6 +305,7 @@ def _of_recordings(found: list[tuple[xr.Dataset, str, str, dict[str, Any]]]) -> 
 
 def _standard(result: xr.Dataset, dim: Hashable | None) -> xr.Dataset:
     """As a store holds it: on (time, channel) with `units`, and with dates or elapsed times in nanoseconds."""
+    result = without_sums(result)
     time, signal = time_dimension(result, dim), result["signal"]
     own = [each for each in result["observed"].dims if each not in signal.dims] if "observed" in result else []
     names = {old: new for old, new in zip([time, *own], ["time", "observed_time"], strict=False) if old != new}

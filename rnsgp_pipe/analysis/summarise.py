@@ -2,9 +2,11 @@
 
 import datetime
 import os
+import sys
 import warnings
 from collections.abc import Callable, Hashable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from itertools import pairwise
 from numbers import Real
 from typing import Any, NamedTuple
@@ -13,24 +15,26 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from rnsgp_pipe.activity.seconds import EPOCH
+from rnsgp_pipe.activity.wear import QUARTER
 from rnsgp_pipe.analysis import times
 from rnsgp_pipe.analysis.accelerometer import ChosenSensor, find_sensor, gravity_fit
 from rnsgp_pipe.analysis.bouts import NO_RHYTHM, bouts_with_counts, has_rhythm, usual_cadence
 from rnsgp_pipe.analysis.cycle import VALID_HOURS, Wear, WornQuarters, cycle_columns
-from rnsgp_pipe.analysis.intensity import intensity
+from rnsgp_pipe.analysis.intensity import intensity, unworn_in
 from rnsgp_pipe.analysis.lost import lost_by_day
 from rnsgp_pipe.analysis.measured import measured_blocks
-from rnsgp_pipe.analysis.selection import Names, Progress, Results, listed, select, warn_by_note
+from rnsgp_pipe.analysis.selection import Names, Progress, Results, Selection, listed, select, warn_by_note
 from rnsgp_pipe.analysis.steps_or_strides import what_it_counts
 from rnsgp_pipe.analysis.times import BLOCK_SAMPLES, DAY, Epochs, Ints
-from rnsgp_pipe.analysis.wear import QUARTER, unworn_quarters
 from rnsgp_pipe.calibration.gravity import GravityFit, pooled
 from rnsgp_pipe.damage.shares import flagged_and_present, flagged_share
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Floats
+from rnsgp_pipe.store.nodes import SumsName
+from rnsgp_pipe.store.sums import sums_of
 
-# GGIR's defaults: epochs of 5 s, and light, moderate and vigorous activity from these ENMOs in mg.
-EPOCH = 5 * times.SECOND
+# GGIR's defaults: light, moderate and vigorous activity from these ENMOs in mg.
 THRESHOLDS = (40, 100, 400)
 
 _KEYS = {"subject": ["subject"], "day": ["subject", "day"], "recording": ["subject", "recording"]}
@@ -134,21 +138,8 @@ def summarise(
     options = _Options(by, time_zone, sensor, gravity_calibration, _checked(thresholds), float(valid_hours))
     selection = select(store, subjects, recordings, storage_options, dim)
     rows = selection.finished()
-    done = np.zeros(len(rows))
-
-    def tally(number: int) -> _RecordingTally:
-        def advance(share: float) -> None:
-            done[number] = share
-            if progress is not None:
-                progress(float(done.sum()), len(done))
-
-        return _tally(selection.open(rows["path"].iloc[number]), options, advance)
-
-    pool = ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1))
-    try:
-        found = dict(zip(rows.index, pool.map(tally, range(len(rows))), strict=True))
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+    tallies = _tallies(selection, list(rows["path"]), options, progress or (lambda done, whole: None))
+    found = dict(zip(rows.index, tallies, strict=True))
     for notes in zip(*(each.notes for each in found.values()), strict=True):
         warn_by_note(dict(zip(found, notes, strict=True)))
     if sensor is not None and not any(each.has_sensor for each in found.values()):
@@ -202,6 +193,48 @@ class _RecordingTally(NamedTuple):
     notes: tuple[str, ...]
 
 
+def _tallies(
+    selection: Selection, paths: list[str], options: _Options, progress: Callable[[float, float], None]
+) -> list[_RecordingTally]:
+    """A store's recordings are tallied by the workers of the current Dask client. Otherwise a few threads do it."""
+    if selection.store is not None and (client := _current_client()) is not None:
+        futures = [client.submit(_tally_stored, selection.opener(path), options, pure=False) for path in paths]
+        try:
+            for count, future in enumerate(futures, 1):
+                future.result()
+                progress(count, len(paths))
+            return client.gather(futures)
+        finally:
+            client.cancel(futures)
+
+    done = np.zeros(len(paths))
+
+    def tally(number: int) -> _RecordingTally:
+        def advance(share: float) -> None:
+            done[number] = share
+            progress(float(done.sum()), len(done))
+
+        return _tally(selection.open(paths[number]), options, advance)
+
+    pool = ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1))
+    try:
+        return list(pool.map(tally, range(len(paths))))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _current_client() -> Any:
+    """There can be none unless its module was imported, which takes long and so is not done here."""
+    if (distributed := sys.modules.get("distributed")) is not None:
+        with suppress(ValueError):
+            return distributed.Client.current()
+    return None
+
+
+def _tally_stored(opener: Callable[[], xr.Dataset], options: _Options) -> _RecordingTally:
+    return _tally(opener(), options, lambda share: None)
+
+
 def _tally(result: xr.Dataset, options: _Options, advance: Advance) -> _RecordingTally:
     first, last = times.first_and_last(result)
     is_dated = result.variables["time"].dtype.kind == "M"
@@ -211,7 +244,9 @@ def _tally(result: xr.Dataset, options: _Options, advance: Advance) -> _Recordin
         edges = calendar.edges(range(calendar.holding(last) + 1))
         dates = calendar.origin + DAY * np.arange(len(edges) - 1)
     else:
-        edges, dates = np.array([first - EPOCH, last + 1]), np.array([_NO_DATE])
+        edges, dates = np.array([first, last + 1]), np.array([_NO_DATE])
+    # Measured samples may lie just beyond the ends of an even grid, and count in its first and last day.
+    edges = np.r_[edges[0] - DAY, edges[1:-1], edges[-1] + DAY]
 
     sensor, note = find_sensor(result, options.sensor)
     sums, verdict = dict[str, np.ndarray](), None
@@ -277,7 +312,7 @@ def _activity(
         advance(share)
     table = pooled(np.vstack(parts), 1)
     quarter, seconds, enmo, mad = table[:, :4].T
-    unworn = unworn_quarters(quarters)
+    unworn = unworn_in(result, sensor, quarters)
     is_worn = ~np.isin(quarter, [] if unworn is None else unworn)
     return _Activity(quarter.astype(np.int64), seconds, enmo, mad, table[:, 4:], is_worn, unworn is None)
 
@@ -330,6 +365,11 @@ def _flagged(result: xr.Dataset, flag: str, among: str, days: Ints, advance: Adv
     """For each day, how many values of the variable `among` there are, and how many of them have the flag."""
     names = [name for name in (among, flag) if name in result]
     dim, counts, done = str(result[among].dims[0]), np.zeros((2, len(days) - 1)), 0
+    if (stored := sums_of(result)) is not None:
+        for table in stored.batches(SumsName.SIGNAL if among == "signal" else SumsName.OBSERVED):
+            day = np.searchsorted(days[1:-1], table[:, 0] * times.SECOND, "right")
+            counts += [np.bincount(day, column, len(days) - 1) for column in table[:, 1:].T]
+        return dict(zip(names, counts, strict=False))
     for time, block in measured_blocks(result, names, dim, BLOCK_SAMPLES):
         flagged, present = flagged_and_present(block[among], block.get(flag, False))
         for day, start, count in zip(*times.rows_by_epoch(times.nanoseconds(time), days), strict=True):

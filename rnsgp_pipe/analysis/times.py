@@ -16,7 +16,6 @@ from rnsgp_pipe.damage.runs import usual_step
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Floats
 from rnsgp_pipe.readers.options import zone_of
-from rnsgp_pipe.solvers.series import default_max_gap
 
 BLOCK_SAMPLES = 2**18
 SECOND = 10**9
@@ -59,11 +58,6 @@ def epoch_length(length: Any) -> int:
 def step_in_nanoseconds(time: Ints) -> int:
     """The usual step, as a whole number that can be divided by, even for a single sample."""
     return max(1, int(usual_step(time))) if len(time) > 1 else 1
-
-
-def longest_bridge(step: int) -> int:
-    """The longest gap that still counts as recorded time: the default of `max_gap`, in nanoseconds like `step`."""
-    return round(default_max_gap(step / SECOND) * SECOND)
 
 
 def is_deferred(result: xr.Dataset) -> bool:

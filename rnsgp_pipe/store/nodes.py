@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from enum import StrEnum
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -18,8 +19,23 @@ METADATA = "zarr.json"
 SUBJECTS, SUMMARY = "subjects", "summary"
 # The summary's one dimension.
 RECORDING = "recording"
+
+
+class SumsName(StrEnum):
+    """The tables of sums that a long recording has beside its results."""
+
+    SIGNAL = "sums_signal"
+    OBSERVED = "sums_observed"
+    MOTION = "sums_motion"
+    QUARTERS = "sums_quarters"
+    STEPS = "sums_steps"
+    RUNS = "sums_runs"
+    RUN_FREQUENCY = "sums_run_frequency"
+
+
+SUMS_NAMES = frozenset(name.value for name in SumsName)
 # The names that a recording's own arrays can have.
-RESULT_NAMES = frozenset([TIME, MEASURED, *VARIABLES])
+RESULT_NAMES = frozenset([TIME, MEASURED, *VARIABLES, *SUMS_NAMES])
 
 Key = tuple[str, str]
 """A recording's subject and name, as the user wrote them."""

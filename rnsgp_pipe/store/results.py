@@ -21,6 +21,7 @@ from rnsgp_pipe.store.on_demand import RowsOnDemand
 from rnsgp_pipe.store.publish import sizes
 from rnsgp_pipe.store.root import VERSION_KEY, Contents
 from rnsgp_pipe.store.summary import DONE
+from rnsgp_pipe.store.sums import with_sums_aside, without_sums
 
 _TIMES = (TIME, MEASURED)
 _TIME_ENCODING = ("units", "calendar", "dtype")
@@ -64,7 +65,9 @@ def open_results(
     nodes = _find(contents, top)
     stamps = sum(node.arrays[name]["shape"][0] for node in nodes.values() for name in _TIMES if name in node.arrays)
     datasets = {
-        name.removeprefix(top) or "/": _open(contents, name, node, stamps > time_index.LOADED_STAMPS, chunked=True)
+        name.removeprefix(top) or "/": without_sums(
+            _open(contents, name, node, stamps > time_index.LOADED_STAMPS, chunked=True)
+        )
         for name, node in nodes.items()
     }
     try:
@@ -81,7 +84,7 @@ def open_node(store: Location, path: str) -> xr.Dataset:
     contents = Contents.of(open_folder(store))
     node = _own_node(contents, path) or _find(contents, path)[path]
     stamps = sum(node.arrays[name]["shape"][0] for name in _TIMES if name in node.arrays)
-    return _open(contents, path, node, stamps > time_index.LOADED_STAMPS, chunked=False)
+    return with_sums_aside(_open(contents, path, node, stamps > time_index.LOADED_STAMPS, chunked=False))
 
 
 def _own_node(contents: Contents, path: str) -> Node | None:

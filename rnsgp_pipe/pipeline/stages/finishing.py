@@ -35,6 +35,8 @@ def finish(job: Job, result: Result) -> Node:
         array = job.array(name, kind.dtype, own_tiling, len(models))
         node.add(array, [dimension, "channel"], _attributes(job, name), result.files)
     _write_small(job, result, node)
+    if result.summing is not None:
+        result.summing.add_to(node)
 
     if found.tiling.shards > 1:
         # Its first blocks may have been written long ago, by a run that was killed.

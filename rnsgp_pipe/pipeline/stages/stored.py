@@ -31,6 +31,7 @@ from rnsgp_pipe.pipeline.products import (
 )
 from rnsgp_pipe.pipeline.stages.grid import Grid
 from rnsgp_pipe.pipeline.stages.recording import Outputs, Recording, Sensor, stack
+from rnsgp_pipe.pipeline.stages.summing import SUMMED, Summing
 from rnsgp_pipe.pipeline.work import Job
 from rnsgp_pipe.readers.repair.held import held_rows
 from rnsgp_pipe.store.arrays import Array, Tiling
@@ -58,6 +59,7 @@ class Result(NamedTuple):
     totals: Arrays
     attributes: dict[str, Any]
     files: dict[str, str]
+    summing: Summing | None
 
 
 @dataclass(kw_only=True, eq=False)
@@ -139,6 +141,7 @@ class StoredRecording(Recording):
         noise = [float(np.sqrt(np.min(chosen.model.noise_variance))) for chosen in self.chosen]
         files: dict[str, str] = {}
         counts: Arrays = {}
+        stored: Arrays = {}
         still_periods = None
         if axis == TIME and self.grid is not None:
             files |= job.write_shard(job.array(TIME, np.int64, tiling), block, self.grid.times(start, stop))
@@ -149,6 +152,8 @@ class StoredRecording(Recording):
             for row, noise_std in zip(table, noise, strict=True):
                 variables.round_result(name, row, noise_std)
             files |= job.write_shard(job.array(name, table.dtype, tiling, count), block, table)
+            if name in SUMMED:
+                stored[name] = table
             if table.dtype == bool:
                 counts[name] = np.count_nonzero(table, axis=1)
             if name == "signal":
@@ -158,6 +163,8 @@ class StoredRecording(Recording):
                     observed = measured_only(observed, bridged)
                 time = self.output_times(start, stop)
                 still_periods = gravity.survey(time, list(table), observed, self.channels, self.units)
+        if summing := Summing.of(job, self):
+            summing.note_block(axis, block, stored)
         return WriteReceipt(files, counts, still_periods)
 
     def result(self) -> Result:
@@ -183,7 +190,9 @@ class StoredRecording(Recording):
             files |= receipt.files
         totals = self._totals(diagnostics, [receipt.counts for receipt in receipts], names)
         windows = self._on_windows(diagnostics, [block.reached for block in flagged])
-        return Result(models, names, self.grid, by_channel, windows, totals, self._attributes(), files)
+        return Result(
+            models, names, self.grid, by_channel, windows, totals, self._attributes(), files, Summing.of(self.job, self)
+        )
 
     def _diagnostics(self, smoothed: Sequence[SmoothedBlock]) -> list[Arrays]:
         """Each channel's arrays on its own windows: those of the scan, and the runs that each block smoothed."""

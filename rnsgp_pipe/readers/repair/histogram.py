@@ -44,13 +44,35 @@ class StepHistogram:
         else:
             steps = np.diff(time, prepend=self.last)
         self.last = int(time[-1])
+        self._count(steps)
+
+    def bins(self) -> Ints:
+        """A row for each bin that is used: its index, and the number and the sum of its steps."""
+        return np.array([[index, *self._bins[index]] for index in sorted(self._bins)], np.int64).reshape(-1, 3)
+
+    @classmethod
+    def joined(cls, firsts: Ints, lasts: Ints, bins: Ints) -> "StepHistogram":
+        """The histogram of stretches that follow each other, from each one's first and last time, and their bins."""
+        histogram = cls()
+        if len(firsts):
+            histogram.first = int(firsts[0])
+            histogram.last = int(lasts[-1])
+            histogram.samples = len(firsts) + int(bins[:, 1].sum())
+            histogram._count(firsts[1:] - lasts[:-1])
+            histogram._add_to_bins(*bins.T)
+        return histogram
+
+    def _count(self, steps: Ints) -> None:
         # Most recordings have only a few distinct steps, and runs of equal ones.
         starts = np.flatnonzero(np.diff(steps, prepend=0))
         lengths = np.diff(starts, append=len(steps))
         distinct = steps[starts].astype(float)
         # Losses and breaks never share a bin.
         bins = (np.log2(distinct) * _BINS_AN_OCTAVE).astype(np.int64) + (distinct > LONGEST_LOSS)
-        totals = np.column_stack([np.bincount(bins, lengths), np.bincount(bins, lengths * distinct)])
+        self._add_to_bins(bins, lengths, lengths * distinct)
+
+    def _add_to_bins(self, bins: Ints, counts: Ints, sums: Floats) -> None:
+        totals = np.column_stack([np.bincount(bins, counts), np.bincount(bins, sums)])
         for index in np.flatnonzero(totals[:, 0]).tolist():
             self._bins[index] = self._bins.get(index, 0) + totals[index]
 

@@ -7,6 +7,10 @@ import numpy as np
 from rnsgp_pipe.readers.repair.histogram import LONGEST_LOSS, StepHistogram
 from rnsgp_pipe.readers.table import Flags, Ints
 
+# The columns of `step_table`. The channel `_ALL_ROWS` stands for the rows themselves, with or without values.
+STEP_COLUMNS = ("period", "channel", "first", "last", "bin", "steps", "sum")
+_ALL_ROWS = -1
+
 
 class Losses:
     """Counts by each channel's own step, so that the empty cells between a slower sensor's samples are no losses."""
@@ -36,14 +40,28 @@ class Losses:
                 self._incomplete.append((alike, own))
         self.rows.add(time)
 
+    @classmethod
+    def from_table(cls, table: Ints, channels: int) -> "Losses":
+        """The losses in the stretches that some rows of `step_table` describe."""
+        histograms = []
+        for channel in range(_ALL_ROWS, channels):
+            own = table[table[:, 1] == channel]
+            stretches = own[np.unique(own[:, 2], return_index=True)[1]]
+            histograms.append(StepHistogram.joined(stretches[:, 2], stretches[:, 3], own[:, 4:]))
+        losses = cls(channels)
+        losses.rows = histograms[0]
+        losses._complete = []
+        losses._incomplete = [([channel], histograms[1 + channel]) for channel in range(channels)]
+        return losses
+
+    def histograms(self) -> list[StepHistogram]:
+        """Each channel's steps between the rows in which it has a value."""
+        own = {channel: histogram for channels, histogram in self._incomplete for channel in channels}
+        return [own.get(channel, self.rows) for channel in range(self._channels)]
+
     def shares(self) -> list[float | None]:
         """The lost share of each channel; None for a channel with no values at all."""
-        shares = [self._share(self.rows)] * self._channels
-        for channels, histogram in self._incomplete:
-            share = self._share(histogram)
-            for channel in channels:
-                shares[channel] = share
-        return shares
+        return [self._share(histogram) for histogram in self.histograms()]
 
     def _share(self, measured: StepHistogram) -> float | None:
         if measured.first is None or measured.last is None or self.rows.first is None or self.rows.last is None:
@@ -56,6 +74,23 @@ class Losses:
         at_ends = sum(np.floor(end / spacing.step + 0.01) for end in ends if end <= LONGEST_LOSS)
         absent = round(spacing.absent + at_ends)
         return absent / (absent + measured.samples)
+
+
+def step_table(time: Ints, missing: Flags, period: int) -> Ints:
+    """The histograms of some rows, for each `period` nanoseconds on the clock, as a table that can be stored."""
+    periods = time // period
+    cuts = np.flatnonzero(periods[1:] != periods[:-1]) + 1
+    parts = []
+    for own_time, own_missing in zip(np.split(time, cuts), np.split(missing, cuts), strict=True):
+        losses = Losses(missing.shape[1])
+        losses.add(own_time, own_missing)
+        for channel, histogram in enumerate([losses.rows, *losses.histograms()], _ALL_ROWS):
+            if histogram.samples:
+                # A lone sample has no step, and takes a row with an empty bin.
+                bins = histogram.bins() if histogram.samples > 1 else np.zeros((1, 3), np.int64)
+                stretch = [own_time[0] // period, channel, histogram.first, histogram.last]
+                parts.append(np.hstack([np.tile(stretch, (len(bins), 1)), bins]))
+    return np.vstack(parts)
 
 
 def overall_share(shares: list[float | None]) -> float:

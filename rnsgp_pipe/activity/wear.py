@@ -9,12 +9,12 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from rnsgp_pipe.analysis.times import HOUR, Ints
+from rnsgp_pipe.activity.counted import SECOND, Ints
 from rnsgp_pipe.calibration.gravity import STILL, moments, pooled, spread
 from rnsgp_pipe.models import Floats
 
-QUARTER = HOUR // 4
-QUARTER_COLUMNS = 14
+QUARTER = 900 * SECOND
+COLUMNS = ("quarter", "samples", *(f"{name}_{axis}" for name in ("sum", "squares", "least", "most") for axis in "xyz"))
 TOO_SHORT = "too short to judge"
 
 _QUARTERS_IN_HOUR = 4
@@ -41,7 +41,7 @@ def in_g(quarters: Floats, one_g: float) -> Floats:
 
 def joined_quarters(parts: Iterable[Floats]) -> Floats:
     """One table from those of several blocks, which may each hold a part of a quarter."""
-    table = np.vstack([np.empty((0, QUARTER_COLUMNS)), *parts])
+    table = np.vstack([np.empty((0, len(COLUMNS))), *parts])
     table = table[np.argsort(table[:, 0], kind="stable")]
     starts = np.unique(table[:, 0], return_index=True)[1]
     least = np.minimum.reduceat(table[:, _LEAST], starts)

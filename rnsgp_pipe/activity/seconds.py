@@ -1,0 +1,99 @@
+"""An accelerometer's sums for each second, from which ENMO and MAD follow without the samples.
+
+The sums are taken before the gravity calibration is known, and ENMO is not linear in it. So each second also keeps a
+few of its samples, the probes. The calibration changes a sum by about what it changes the same sum over the probes,
+scaled to the second's count. That estimate has no bias to speak of, and without a calibration the sums are exact.
+
+A table has a row for each second with samples, and all its accelerations are in g.
+"""
+
+import numpy as np
+
+from rnsgp_pipe.activity.counted import SECOND, Accelerations, Ints
+from rnsgp_pipe.models import Floats
+
+# GGIR's default length of an epoch. MAD is about an epoch's own mean, so its sums hold for this length alone.
+EPOCH = 5 * SECOND
+
+# After these columns come the probes, first all of x, then of y and of z.
+SUMS = ("second", "samples", "duration", "excess", "deviation")
+NUMBER, SAMPLES, DURATION, EXCESS, DEVIATION = range(len(SUMS))
+
+# A probe takes about 7 bytes, so one in twelve samples keeps the table under a byte a sample.
+_SAMPLES_TO_A_PROBE = 12
+_FEWEST_PROBES = 4
+_MOST_PROBES = 8
+# Digits finer than these are dropped, so that the table compresses: 0.12 mg in a probe, a millionth in a sum.
+_PROBE_RESOLUTION = 2.0**-13
+_SUM_RESOLUTION = 2.0**-20
+_DURATION_RESOLUTION = 2.0**-30
+# Multiples of the golden ratio spread evenly, so the probes of successive seconds keep step with no rhythm.
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+def probes_at(rate: float) -> int:
+    """How many probes a second keeps, at this many samples a second."""
+    return int(np.clip(rate // _SAMPLES_TO_A_PROBE, _FEWEST_PROBES, _MOST_PROBES))
+
+
+def column_names(probes: int) -> list[str]:
+    return [*SUMS, *(f"probe_{axis}{number}" for axis in "xyz" for number in range(probes))]
+
+
+def by_second(samples: Accelerations, probes: int) -> Floats:
+    """The table for some samples in g, which must fill whole epochs.
+
+    `excess` sums max(|a| − 1, 0), and `deviation` the distance of |a| from its mean in the epoch.
+    """
+    second = samples.time // SECOND
+    starts, counts = _groups(second)
+    numbers = second[starts]
+    norm = np.sqrt(np.einsum("at,at->t", samples.values, samples.values))
+    excess, deviation = _sums(norm, numbers, counts)
+    duration = np.add.reduceat(samples.seconds, starts)
+
+    phase = numbers * _GOLDEN % 1
+    shares = (np.arange(probes)[:, None] + phase) / probes
+    rows = starts + np.minimum(shares * counts, counts - 1).astype(int)
+    probed = _rounded(samples.values[:, rows], _PROBE_RESOLUTION).reshape(3 * probes, -1)
+
+    sums = _rounded(np.array([excess, deviation]), _SUM_RESOLUTION)
+    return np.vstack([numbers, counts, _rounded(duration, _DURATION_RESOLUTION), sums, probed]).T
+
+
+def calibrated(table: Floats, gain: Floats, offset: Floats) -> tuple[Floats, Floats]:
+    """Each second's `excess` and `deviation`, for measured = gain × true + offset in g. It must hold whole epochs."""
+    measured = table[:, len(SUMS) :].reshape(len(table), 3, -1)
+    true = (measured - offset[:, None]) / gain[:, None]
+    numbers = table[:, NUMBER].astype(np.int64)
+    counts = np.full(len(table), measured.shape[-1])
+    weights = table[:, SAMPLES] / counts
+    before, after = (
+        np.array(_sums(np.sqrt(np.einsum("sap,sap->sp", probes, probes)).ravel(), numbers, counts, weights))
+        for probes in (measured, true)
+    )
+    change = weights * (after - before)
+    return table[:, EXCESS] + change[0], table[:, DEVIATION] + change[1]
+
+
+def _sums(norm: Floats, numbers: Ints, counts: Ints, weights: Floats | float = 1.0) -> tuple[Floats, Floats]:
+    """Excess and deviation of the seconds `numbers`, which have `counts` norms each.
+
+    In its epoch's mean, each norm of a second counts as so many samples as the second's weight.
+    """
+    starts = np.cumsum(counts) - counts
+    epoch_starts, seconds = _groups(numbers // (EPOCH // SECOND))
+    totals = np.add.reduceat(weights * np.add.reduceat(norm, starts), epoch_starts)
+    means = totals / np.add.reduceat(weights * counts, epoch_starts)
+    distance = np.abs(norm - means.repeat(seconds).repeat(counts))
+    return np.add.reduceat(np.maximum(norm - 1, 0), starts), np.add.reduceat(distance, starts)
+
+
+def _groups(keys: Ints) -> tuple[Ints, Ints]:
+    """Where each run of equal keys starts, and its length."""
+    starts = np.r_[0, np.flatnonzero(keys[1:] != keys[:-1]) + 1]
+    return starts, np.diff(starts, append=len(keys))
+
+
+def _rounded(values: Floats, resolution: float) -> Floats:
+    return np.rint(values / resolution) * resolution
