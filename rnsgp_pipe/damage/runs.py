@@ -34,7 +34,12 @@ def usual_step(t: np.ndarray) -> float:
 
     The median of all steps would mislead where half of the samples are gone.
     """
-    steps = np.sort(np.diff(t))
+    return usual_of_steps(np.diff(t))
+
+
+def usual_of_steps(steps: np.ndarray) -> float:
+    """The same, from the steps between the times."""
+    steps = np.sort(steps)
     short_step = steps[_WHOLE_STEPS_IN_TEN * len(steps) // 10]
     shortest_step = steps[len(steps) // 10]
     if short_step > LOSS * shortest_step > 0:

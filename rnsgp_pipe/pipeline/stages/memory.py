@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from rnsgp_pipe.damage.fillers.finding import FillerKind, rows_by_kind
+from rnsgp_pipe.damage.runs import usual_of_steps
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Floats, Windows
 from rnsgp_pipe.models.variables import VARIABLES, model_values
@@ -85,7 +86,7 @@ def sensor_of(
     block = max(min(_BLOCK_SAMPLES, BLOCK_VALUES // len(channels)) // plan.window, 8) * plan.window
     own = range(len(stamps.time)) if rows is None else rows
     head = stamps.steps[: _BLOCK_SAMPLES // 16]
-    rate = 1 / float(np.median(head)) if rows is None else usual_rate(stamps.nanoseconds[rows])
+    rate = 1 / usual_of_steps(head) if rows is None else usual_rate(stamps.nanoseconds[rows])
     return Sensor(number, channels, Tiling.fitted(len(own), plan.window, block), _Starts(stamps, own[::block]), rate)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from rnsgp_pipe.catalog.specs import FILL_SECONDS, Output
 from rnsgp_pipe.damage.fillers.finding import without_fillers
+from rnsgp_pipe.damage.runs import usual_step
 from rnsgp_pipe.models import Algorithm, Calibration, Floats, StateSpaceNSGP, Windows
 from rnsgp_pipe.models.variables import MEASURED, VARIABLES
 from rnsgp_pipe.pipeline.products import FILLERS, Arrays, Product, Value, WriteReceipt
@@ -248,8 +249,8 @@ def channels_by_sensor(labels: Iterable[Hashable]) -> list[list[int]]:
 
 
 def usual_rate(time: np.ndarray) -> float | None:
-    """The sampling rate in Hz, from a sensor's first samples."""
-    return 1e9 / float(np.median(np.diff(time[:CHUNK_SAMPLES]))) if len(time) > 1 else None
+    """A sensor's own rate in Hz, from its first samples."""
+    return 1e9 / usual_step(time[:CHUNK_SAMPLES]) if len(time) > 1 else None
 
 
 def batches(items: Iterable[Item], size: Callable[[Item], int], kind: Callable[[Item], Any]) -> Iterator[list[Item]]:
