@@ -92,8 +92,8 @@ def _best(clocks: Clocks, notes: Notes, one_wearer: bool) -> Clock:
     fine = [each for each in found if each.distinct >= 0.8 * finest]
     chosen = max(fine, key=_merit)
     _check_agreement(chosen, fine, notes)
-    if own := _sensors_own(chosen, fine):
-        chosen = _against_host(clocks.table, own, chosen, notes, one_wearer)
+    if sensors_own := _sensors_own(chosen, fine):
+        chosen = _against_host(clocks.table, sensors_own, chosen, notes, one_wearer)
     elif one_wearer and chosen.jitter > _ARRIVAL_JITTER and not chosen.clock.rate:
         chosen = _by_counter(clocks, chosen, notes)
     for warning in chosen.notes.warnings:
