@@ -139,15 +139,28 @@ def _member(selection: Selection, path: str, variable: str) -> _StackMember:
     on_time = [str(name) for name, array in result.data_vars.items() if array.dims in _SAMPLE_DIMS]
     known_names(variable, on_time, f"{selection}: {path} has on time no variable")
     time_dim = str(result[variable].dims[0])
-    time, values = _samples(result, variable, time_dim, slice(0, _FIRST_ROWS))
-    # Of joined sensors, each has values on only some of the rows.
-    steps = [times.step_in_nanoseconds(time[own] if own.sum() > 1 else time) for own in ~np.isnan(values.T)]
+    steps = _usual_steps(result, variable, time_dim)
     units = dict(zip(texts(result["channel"]), texts(result["units"]), strict=True))
     first, last = times.first_and_last(result)
     is_dated = result.variables["time"].dtype.kind == "M"
-    steps = steps if len(time) > 1 else [SECOND] * len(steps)
     opener = selection.opener(path)
     return _StackMember(opener, _fingerprints(result), variable, time_dim, units, steps, first, last, is_dated)
+
+
+def _usual_steps(result: xr.Dataset, variable: str, time_dim: str) -> list[int]:
+    """Joined sensors have results on the union of their stamps, so only what was measured shows each one's own step."""
+    is_measured = "observed" in result and time_dim in result["observed"].dims
+    time, values = _samples(result, "observed" if is_measured else variable, time_dim, slice(0, _FIRST_ROWS))
+    if len(time) < 2:
+        return [SECOND] * values.shape[1]
+    reader = result.attrs.get("reader")
+    is_on_grid = "observed_time" in result.dims or "rate" in result.attrs
+    rates = reader.get("channel_rates", {}) if isinstance(reader, dict) and not (is_measured or is_on_grid) else {}
+    steps = []
+    for channel, has_value in zip(texts(result["channel"]), ~np.isnan(values.T), strict=True):
+        own_times = time[has_value] if has_value.sum() > 1 else time
+        steps.append(round(SECOND / rates[channel]) if rates.get(channel) else times.step_in_nanoseconds(own_times))
+    return steps
 
 
 def _fingerprints(result: xr.Dataset) -> tuple[Any, ...]:

@@ -97,10 +97,10 @@ class LazyTimeIndex(PandasIndex, metaclass=EqualToBase):
     def join(self, other: Any, how: str = "inner") -> Any:
         return self._ordinary().join(other, how)
 
-    def roll(self, shifts: Mapping[Any, int]) -> PandasIndex:
+    def roll(self, shifts: Mapping[Any, int]) -> Any:
         return self._ordinary().roll(shifts)
 
-    def __getitem__(self, indexer: Any) -> PandasIndex:
+    def __getitem__(self, indexer: Any) -> Any:
         return self._loaded(indexer)
 
     @classmethod

@@ -69,6 +69,17 @@ def test_it_is_lazy_and_carries_the_metadata(store):
     np.testing.assert_array_equal(patients[0, :21], rp.open_results(store, "subjects/ann/walk").signal[:201:10])
 
 
+@pytest.mark.parametrize("dropped", [[], ["observed"]])
+def test_joined_sensors_keep_their_own_rate_and_have_no_false_gaps(dropped, tmp_path, pinned):
+    (folder := tmp_path / "ann").mkdir()
+    ramp(np.arange(301) / 100, "2024-03-01T09:00").to_csv(folder / "walk_acc.csv")
+    ramp(np.arange(300) / 100, "2024-03-01T09:00:00.002", ["gyr_x (deg/s)"]).to_csv(folder / "walk_gyro.csv")
+    rp.run(folder, tmp_path / "out.zarr", model=pinned, join=True, threads=1)
+    stacked = rp.stack(rp.open_results(tmp_path / "out.zarr", "subjects/ann/walk").to_dataset().drop_vars(dropped))
+    assert stacked.rate == 100 and stacked.shape == (1, 301, 3)
+    assert stacked[0, 1:-1].notnull().all()
+
+
 def test_what_cannot_be_stacked_is_named(store):
     with pytest.raises(rp.InputError, match="no variable 'noise_std'"):
         rp.stack(store, "noise_std")

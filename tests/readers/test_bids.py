@@ -83,7 +83,12 @@ def test_a_date_that_was_moved_to_1800_gives_elapsed_time(tmp_path):
 
 @pytest.mark.parametrize(
     ("first", "expected"),
-    [("0\t1\t2", [0, 1, 2]), ("n/a\tn/a\t0.5", [np.nan, np.nan, 0.5]), ("-999\t0\t1", [np.nan, 0, 1])],
+    [
+        ("0\t1\t2", [0, 1, 2]),
+        ("n/a\tn/a\t0.5", [np.nan, np.nan, 0.5]),
+        ("-999\t0\t1", [np.nan, 0, 1]),
+        ("oops\t4\t1", [np.nan, 4, 1]),
+    ],
 )
 def test_the_first_line_is_a_sample(first, expected, tmp_path):
     recording = read(write(tmp_path, row=lambda row: three_axes(row) if row else first, MissingValues="-999"))

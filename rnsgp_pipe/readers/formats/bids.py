@@ -11,7 +11,7 @@ from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.readers.encoding import detect_encoding
 from rnsgp_pipe.readers.formats.bids_sidecars import Sidecars
 from rnsgp_pipe.readers.formats.text import table as text
-from rnsgp_pipe.readers.formats.text.cells import is_missing, is_text
+from rnsgp_pipe.readers.formats.text.cells import is_missing, is_text, is_value
 from rnsgp_pipe.readers.names import Meaning, time_unit
 from rnsgp_pipe.readers.notes import excerpt
 from rnsgp_pipe.readers.options import ReadOptions
@@ -62,7 +62,8 @@ def _layout(file: IO[bytes], sidecars: Sidecars, options: ReadOptions) -> dict[s
     line = re.split(r"[\r\n]", head.decode(options.encoding or detect_encoding(head), "replace").lstrip("\ufeff"))[0]
     cells = line.rstrip("\t").split("\t")
     names = {"names": [channel["name"] or "unnamed" for channel in sidecars.channels] or None}
-    if options.skip_rows or len(cells) < len(sidecars.channels) or any(map(is_text, cells)):
+    is_heading = len(cells) < len(sidecars.channels) or sum(map(is_text, cells)) > sum(map(is_value, cells))
+    if options.skip_rows or is_heading:
         return names
     return names | {"delimiter": "tab", "skip_rows": 0, "header_rows": 0}
 
