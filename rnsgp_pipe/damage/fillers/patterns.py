@@ -15,6 +15,8 @@ from rnsgp_pipe.models import Floats
 
 # The rounding of the values is estimated anew for this many rows, counted from the recording's first.
 ROUNDING_ROWS = 1024
+# Every third of them is enough for that.
+_ROUNDING_STRIDE = 3
 # Rounding bends a line by up to two of its steps.
 _ROUNDING_STEPS = 2.5
 # Text with six significant digits, and float32, are exact only to this share of the values' size.
@@ -49,16 +51,18 @@ class Bends(NamedTuple):
     rounding: Floats
 
     def rounding_at(self, rows: np.ndarray) -> Floats:
-        return self.rounding[:, rows // ROUNDING_ROWS]
+        return self.rounding.take(rows // ROUNDING_ROWS, axis=1)
 
 
 def bends_of(y: Floats) -> Bends:
     """`y` must begin at a multiple of `ROUNDING_ROWS` in its recording. The sizes are padded to whole pages."""
     axes, rows = y.shape
     page_count = -(-rows // ROUNDING_ROWS)
-    size = np.empty((axes, page_count * ROUNDING_ROWS))
-    steps = np.diff(y)
-    np.subtract(steps[:, 1:], steps[:, :-1], out=size[:, 1 : rows - 1])
+    # Single precision is enough for a difference, and halves the time of every pass over them.
+    size = np.empty((axes, page_count * ROUNDING_ROWS), np.float32)
+    for axis, own in zip(y, size, strict=True):
+        steps = np.diff(axis)
+        np.subtract(steps[1:], steps[:-1], out=own[1 : rows - 1])
     size[:, 0] = size[:, rows - 1 :] = np.nan
     pages = np.abs(size, out=size).reshape(axes, page_count, ROUNDING_ROWS)
 
@@ -67,7 +71,9 @@ def bends_of(y: Floats) -> Bends:
     some[:, : spaced.shape[1]] = np.fmax(np.abs(spaced), 0.0)
     floor = _PRECISION * np.sort(some.reshape(axes, page_count, _SIZE_VALUES))[:, :, -3]
     # The smallest bend is one step of the rounding.
-    smallest = np.where(pages > floor[:, :, None], pages, np.inf).min(axis=-1)
+    floor = floor.astype(np.float32)
+    spaced_bends = pages[:, :, ::_ROUNDING_STRIDE]
+    smallest = np.where(spaced_bends > floor[:, :, None], spaced_bends, np.inf).min(axis=-1)
     return Bends(size, np.where(np.isinf(smallest), floor, smallest))
 
 
@@ -77,8 +83,8 @@ def repeat_runs(y: Floats, bends: Bends, held: int) -> np.ndarray:
     np.equal(y[:, 1:], y[:, :-1], out=is_same[:, 1:])
     runs = runs_of(is_same.all(axis=0))
     # A quick test that spares most of a coarse sensor's rest: on either side of the run, most axes move.
-    beside = np.minimum(runs - [1, 0], y.shape[1] - 1)
-    runs = runs[(2 * is_same[:, beside].sum(axis=0) < len(y)).all(axis=1)]
+    beside = np.array([runs[:, 0] - 1, runs[:, 1]])
+    runs = runs[(2 * is_same.take(beside, axis=1, mode="clip").sum(axis=0) < len(y)).all(axis=0)]
     # A coarse sensor comes to rest by single steps, whereas a loss cuts in anywhere.
     last = runs[:, 0] - 1
     arrival = np.abs(y[:, last] - y[:, np.maximum(last - 1, 0)])
@@ -94,12 +100,12 @@ def line_runs(y: Floats, bends: Bends, held: int) -> np.ndarray:
     pages = bends.size.reshape(len(y), -1, ROUNDING_ROWS)
     is_straight = (pages <= _ROUNDING_STEPS * bends.rounding[:, :, None]).reshape(len(y), -1)[:, : y.shape[1]]
     runs = runs_of(is_straight.all(axis=0))
-    before, after = (runs - [1, 0]).T
+    before, after = runs[:, 0] - 1, runs[:, 1]
     least = _CORNER_STEPS * bends.rounding_at(before)
-    corner = np.fmax(bends.size[:, before], bends.size[:, after])
+    corner = np.fmax(bends.size.take(before, axis=1), bends.size.take(after, axis=1))
     has_corner = (corner > least).any(axis=0)
     # A level line is a rest or a plateau.
-    has_slope = (np.abs(y[:, after] - y[:, before]) > least).any(axis=0)
+    has_slope = (np.abs(y.take(after, axis=1) - y.take(before, axis=1)) > least).any(axis=0)
     # A quick test that spares most single rows, which are straight by chance unless all axes bend sharply nearby.
     may_tell = (lengths(runs) > 1) | (corner > least).all(axis=0)
     is_line = has_corner & has_slope
