@@ -4,6 +4,7 @@ from .analysis.by_sensor import by_sensor as by_sensor
 from .analysis.epochs import epochs as epochs
 from .analysis.events import events as events
 from .analysis.export.write import export as export
+from .analysis.interval import interval as interval
 from .analysis.plots import plot as plot
 from .analysis.plots import plot_history as plot_history
 from .analysis.report.page import write_report as write_report

@@ -8,7 +8,7 @@ from rnsgp_pipe.models import Floats, Restorer
 from rnsgp_pipe.models.restorers import Window
 from rnsgp_pipe.restoration.gaps import blend
 from rnsgp_pipe.restoration.gaps.methods import guesses_for
-from rnsgp_pipe.restoration.oscillators.restorer import OscillatorBank
+from rnsgp_pipe.restoration.peaks import peaks_in
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class LearningRestorer(Restorer):
     def restore(self, window: Window) -> tuple[Floats, Floats]:
         signal, signal_std = bridge_gaps(window)
         if (is_saturated := window.side != 0).any():
-            peaks, peaks_std = OscillatorBank().restore(window)
+            peaks, peaks_std = peaks_in(window)
             signal[is_saturated], signal_std[is_saturated] = peaks[is_saturated], peaks_std[is_saturated]
         return signal, signal_std
 

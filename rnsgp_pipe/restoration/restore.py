@@ -9,7 +9,7 @@ from rnsgp_pipe.damage.pages import FEWEST_SAMPLES, Channel, Page
 from rnsgp_pipe.damage.runs import LOSS, is_lost, is_nearest_to_lost, usual_step
 from rnsgp_pipe.models import Restorer
 from rnsgp_pipe.restoration.default import bridge_gaps
-from rnsgp_pipe.restoration.oscillators.restorer import rebuild_peaks
+from rnsgp_pipe.restoration.peaks import rebuild_peaks
 from rnsgp_pipe.restoration.windows import by_restorer, checked_answer, restore_page
 
 

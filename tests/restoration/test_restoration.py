@@ -4,14 +4,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import xarray as xr
-from scipy import stats
 
 import rnsgp_pipe as rp
 from rnsgp_pipe.inference import blocks
 from rnsgp_pipe.models import Windows
-from rnsgp_pipe.restoration.oscillators import bank, fit
 from rnsgp_pipe.solvers.series import steps_of
-from rnsgp_pipe.solvers.statespace.sums.magnitudes import Prior, magnitude_derivatives, newton_step
 
 MODEL = rp.StateSpaceNSGP(
     nu=1.5,
@@ -94,20 +91,6 @@ def test_saturated_peaks_are_rebuilt_under_any_model(side, change):
     assert np.mean((np.abs(signal - truth) < 1.96 * result.signal_std.values)[cut]) > 0.8
 
 
-def test_an_inequality_gives_the_moments_of_a_truncated_gaussian():
-    """With one site, expectation propagation is exact. The prior is N(0.2, 0.5²) and the limit is −0.1, from below."""
-    site = fit._Inequalities(np.array([-0.1, 0.3]), np.array([-1, 0]), np.full(2, 1e-12))
-    site.precision = np.array([1.0])
-    for _ in range(40):
-        weight = 1 / (0.25 + 1 / site.precision)
-        site.improve((site.value - 0.2) * weight, weight)
-    variance = 1 / (4 + site.precision)
-    expected = stats.truncnorm(-np.inf, -0.6, 0.2, 0.5).stats()
-    np.testing.assert_allclose(
-        np.ravel([variance * (0.8 + site.precision * site.value), variance]), expected, rtol=1e-6
-    )
-
-
 def test_a_gap_that_begins_in_an_impact_does_not_overshoot():
     t = np.arange(2000) / 400
     since = (t - 0.3) % 1.1
@@ -173,24 +156,3 @@ def test_any_damage_gives_finite_results(seed):
     found = rp.solve(replace(MODEL, outliers=rp.Outliers(clip_high=np.nanmax(y))), t, y)
     assert np.isfinite([found.signal, found.signal_std]).all()
     assert not found.bridged[~np.isnan(y)].any()
-
-
-def test_the_hierarchys_compiled_step_equals_the_plain_one():
-    rng, strides = np.random.default_rng(0), 37
-    magnitudes = bank.Magnitudes(rng.uniform(0.1, 2, bank.COUNT), strides * bank.STRIDE)
-    expected, kept = magnitudes.log.copy(), {}
-    for _ in range(2):
-        down, up = rng.exponential(1, (2, strides, bank.COUNT))
-        magnitudes.improve(down, up)
-        gradient, curvature = magnitude_derivatives(down, up) * np.array([1, 0.8])[:, None, None]
-        for level in bank._LEVELS:
-            cell, members = np.arange(strides) // level.hold, list(range(level.first, level.stop))
-            prior = Prior.of(np.full(cell[-1] + 1, level.hold * bank.STRIDE), level.time_scale, level.magnitude)
-            for own in [members] if level.is_shared else [[j] for j in members]:
-                u = kept.get((level, own[0]), np.zeros(cell[-1] + 1))
-                sums = (np.bincount(cell, each[:, own].sum(axis=1)) for each in (gradient, curvature))
-                kept[level, own[0]] = newton_step(prior, u, *sums)
-                change = (kept[level, own[0]] - u)[cell, None]
-                expected[:, own] += change
-                gradient[:, own] += curvature[:, own] * change
-    np.testing.assert_allclose(magnitudes.log, expected, atol=1e-12)

@@ -1,4 +1,4 @@
-"""The oscillators for one window, and the hierarchy of their magnitudes.
+"""The oscillators for one stretch, and the hierarchy of their magnitudes.
 
 The constants were chosen on axes of the public cohort that the benchmark does not score.
 """
@@ -18,6 +18,25 @@ COUNT = 1 + BROAD + NARROW
 # Magnitudes are held over this many samples.
 STRIDE = 4
 
+# The lowest broad oscillator lies just below the slowest stride, or lower where the rate leaves too little above that.
+_LOWEST_HZ, _LOWEST_OF_RATE = 0.7, 0.02
+# The highest lies just below the Nyquist frequency. An exponent below 1 crowds the rest toward it, where impacts ring.
+_HIGHEST_OF_RATE, _CROWDING = 0.4, 0.6
+# Posture is overdamped, neighbouring broad oscillators overlap, and a narrow one rings for a few cycles, as gait does.
+_SLOW_QUALITY, _BROAD_QUALITIES, _NARROW_QUALITY = 0.3, (1.3, 2.0), 8.0
+# As multiples of the lowest broad frequency: the slow oscillator, where the first band begins, and the lowest peak.
+_SLOW_OF_LOWEST, _FIRST_EDGE, _LEAST_PEAK = 0.3, 0.55, 0.7
+# Likewise, the width of a peak, and that of the background against which it stands, which takes in a few harmonics.
+_PEAK_WIDTH, _BACKGROUND_WIDTH = 0.1, 3.0
+# As the broad oscillators overlap, each starts with this share of the power in its band.
+_BROAD_SHARE = 0.7
+# Above 1, so that of two peaks that are equally clear the stronger is taken.
+_STRENGTH = 1.3
+# A segment of the spectrum holds several strides, and is padded so that a peak's frequency can be read closely.
+_SEGMENT_SECONDS, _LEAST_SEGMENT, _PADDING = 8.0, 256, 4
+# The curvature is an upper bound, so a Newton step on this share of it converges sooner.
+CURVATURE_SHARE = 0.8
+
 
 class _Level(NamedTuple):
     """An Ornstein–Uhlenbeck process in the log magnitude of components `first` to `stop`: shared, or one for each.
@@ -34,6 +53,7 @@ class _Level(NamedTuple):
 
 
 _LEVELS = (
+    # Each oscillator's own size, the strength of the whole motion, that of a step's phases, and a drifting spectrum.
     _Level(0, COUNT, False, 1 << 20, 1.0, 2.0),
     _Level(0, COUNT, True, 8, 500.0, 0.6),
     _Level(0, 1 + BROAD, True, 1, 30.0, 0.5),
@@ -54,39 +74,48 @@ class Tuning(NamedTuple):
 
 
 def choose(y: Floats, step: float) -> tuple[list[Tuning], Floats]:
-    """For a series without NaN: a slow oscillator for posture, broad ones that span the spectrum, and narrow ones at
-    its clearest peaks; and a first guess of their variances."""
-    frequency, power = _spectrum(y, step)
-    lowest = min(0.7, 0.02 / step)
-    broad = lowest * (0.4 / step / lowest) ** np.linspace(0, 1, BROAD) ** 0.6
-    edges = np.concatenate([[0.55 * lowest], np.sqrt(broad[1:] * broad[:-1]), frequency[-1:]])
-    level = np.log(power)
-    areas = np.interp(edges, frequency, np.cumsum(level) * frequency[1])
-    variances = 0.7 * np.exp(np.diff(areas) / np.diff(edges)) * np.diff(edges)
+    """The oscillators for a series without NaN, and a first guess of their variances.
 
-    background = ndimage.uniform_filter1d(level, int(3 * lowest / frequency[1]) | 1, mode="nearest")
-    is_peak = (level > np.roll(level, 1)) & (level > np.roll(level, -1)) & (frequency > 0.7 * lowest)
-    # Of two peaks that are equally clear, the stronger matters more.
-    peaks = np.argsort(np.where(is_peak, background - 1.3 * level, np.inf), kind="stable")[:NARROW]
-    oscillators = [Tuning(0.3 * lowest, 0.3), *map(Tuning, broad, np.geomspace(1.3, 2.0, BROAD))]
-    oscillators += [Tuning(max(each, 0.7 * lowest), 8.0) for each in frequency[peaks]]
-    return oscillators, np.concatenate([[0.5 * y.var() + power.min()], variances, 0.1 * lowest * power[peaks]])
+    They are a slow one for posture, broad ones that span the spectrum, and narrow ones at its clearest peaks.
+    """
+    frequency, power = _spectrum(y, step)
+    spacing, log_power = frequency[1], np.log(power)
+    lowest = min(_LOWEST_HZ, _LOWEST_OF_RATE / step)
+    slow = Tuning(_SLOW_OF_LOWEST * lowest, _SLOW_QUALITY)
+    slow_variance = y.var() / 2 + power.min()
+
+    centres = lowest * (_HIGHEST_OF_RATE / step / lowest) ** np.linspace(0, 1, BROAD) ** _CROWDING
+    broad = list(map(Tuning, centres, np.geomspace(*_BROAD_QUALITIES, BROAD)))
+    edges = np.concatenate([[_FIRST_EDGE * lowest], np.sqrt(centres[1:] * centres[:-1]), frequency[-1:]])
+    # The geometric mean of a band's power leaves its peaks to the narrow oscillators.
+    log_areas = np.interp(edges, frequency, np.cumsum(log_power) * spacing)
+    broad_variances = _BROAD_SHARE * np.exp(np.diff(log_areas) / np.diff(edges)) * np.diff(edges)
+
+    background = ndimage.uniform_filter1d(log_power, int(_BACKGROUND_WIDTH * lowest / spacing) | 1, mode="nearest")
+    least_frequency = _LEAST_PEAK * lowest
+    is_peak = (log_power > np.roll(log_power, 1)) & (log_power > np.roll(log_power, -1)) & (frequency > least_frequency)
+    clearness = np.where(is_peak, _STRENGTH * log_power - background, -np.inf)
+    peaks = np.argsort(-clearness, kind="stable")[:NARROW]
+    narrow = [Tuning(max(peak, least_frequency), _NARROW_QUALITY) for peak in frequency[peaks]]
+    narrow_variances = _PEAK_WIDTH * lowest * power[peaks]
+    return [slow, *broad, *narrow], np.concatenate([[slow_variance], broad_variances, narrow_variances])
 
 
 def _spectrum(y: Floats, step: float) -> tuple[Floats, Floats]:
-    """Welch's, from segments of about eight seconds."""
-    length = min(len(y), max(round(8 / step), 256))
+    """Welch's, with a floor that keeps its logarithm finite."""
+    length = min(len(y), max(round(_SEGMENT_SECONDS / step), _LEAST_SEGMENT))
     starts = np.linspace(0, len(y) - length, max(2 * len(y) // length - 1, 1)).astype(np.int64)
     segments, taper = y[starts[:, None] + np.arange(length)], np.hanning(length + 2)[1:-1]
-    size = fft.next_fast_len(max(4 * length, 256), real=True)
-    power = np.abs(fft.rfft((segments - (segments @ taper / taper.sum())[:, None]) * taper, size)) ** 2
+    size = fft.next_fast_len(max(_PADDING * length, _LEAST_SEGMENT), real=True)
+    centred = segments - (segments @ taper / taper.sum())[:, None]
+    power = np.abs(fft.rfft(centred * taper, size)) ** 2
     power = power.mean(axis=0) * (2 * step / (taper @ taper))
     return fft.rfftfreq(size, step), power + 1e-14 * power.max() + 1e-200
 
 
 def discretised(oscillators: list[Tuning], steps: Floats) -> tuple[Floats, Floats, Floats]:
     """A and Q on (step, component, row, column), and each component's stationary covariance, at a magnitude of one."""
-    matrix, noise, start = zip(*(_discretised(each, steps.tobytes()) for each in oscillators), strict=True)
+    matrix, noise, start = zip(*(_discretised(tuning, steps.tobytes()) for tuning in oscillators), strict=True)
     return np.stack(matrix, axis=1), np.stack(noise, axis=1), np.array(start)
 
 
@@ -107,7 +136,7 @@ class Magnitudes:
     def improve(self, down: Floats, up: Floats) -> None:
         """One Newton step for each level in turn, each on what the ones before it have left of the gradient."""
         gradient, curvature = magnitude_derivatives(down[: len(self.log)], up[: len(self.log)])
-        _newton_steps(_TABLE, self._u, self.log, gradient, 0.8 * curvature)
+        _newton_steps(_TABLE, self._u, self.log, gradient, CURVATURE_SHARE * curvature)
 
 
 @scalar_kernel

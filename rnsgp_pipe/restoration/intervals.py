@@ -1,0 +1,48 @@
+"""The distribution of a restored sample, as a map from a standard normal score to a value.
+
+An interval takes two fixed scores through it, and a draw takes random ones. A sample is Gaussian, unless it was
+saturated. Then its excess over the rail is a gamma variable with the sample's mean and standard deviation: never
+negative, with a long tail, and nearly Gaussian where the peak is well known.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from rnsgp_pipe.models import Floats
+
+# Beyond this score a normal tail's probability is too small for the gamma's inverse to be accurate.
+_MOST_SCORE = 8.0
+# A signal this close to the recorded value, as a share of it, was left at the rail. It allows for single precision.
+_AT_RAIL = 1e-6
+# A value that wrapped round lies at least this many standard deviations from the signal, on the other side of zero.
+_WRAPPED_SCORE = 2.0
+
+
+def value_at_score(score: ArrayLike, signal: ArrayLike, signal_std: ArrayLike, rail: ArrayLike) -> Floats:
+    """The value below which the truth lies as often as a standard normal variable lies below `score`.
+
+    `rail` is the recorded value of a saturated sample, and NaN at any other. The arguments broadcast. Where the
+    standard deviation exceeds the signal's own excess, as in a run that was too long to rebuild, the excess is
+    exponential with that standard deviation.
+    """
+    given = (np.asarray(array, np.float64) for array in (score, signal, signal_std, rail))
+    score, signal, signal_std, rail = np.broadcast_arrays(*given)
+    values = np.array(signal + score * signal_std)
+    is_saturated = ~np.isnan(rail) & (signal_std > 0) & ~np.isnan(signal)
+    if is_saturated.any():
+        values[is_saturated] = _beyond_rail(*(array[is_saturated] for array in (score, signal, signal_std, rail)))
+    return values
+
+
+def _beyond_rail(score: Floats, signal: Floats, signal_std: Floats, recorded: Floats) -> Floats:
+    distance = np.abs(signal - recorded)
+    side = np.where(distance > _AT_RAIL * np.abs(recorded), np.sign(signal - recorded), np.copysign(1.0, recorded))
+    # A value that wrapped round was recorded at the other end of the range, which mirrors its rail.
+    has_wrapped = (side * signal >= -side * recorded) & (side * recorded < 0) & (distance > _WRAPPED_SCORE * signal_std)
+    rail = np.where(has_wrapped, -recorded, recorded)
+
+    mean = np.maximum(side * (signal - rail), signal_std)
+    shape = (mean / signal_std) ** 2
+    outward = np.clip(side * score, -_MOST_SCORE, _MOST_SCORE)
+    return rail + side * special.gammainccinv(shape, special.ndtr(-outward)) * (mean / shape)

@@ -1,1 +1,0 @@
-"""The restorer that fits a bank of oscillators around the damage."""

@@ -1,0 +1,42 @@
+"""Expectation propagation for saturated samples, each of which says only that the signal lay beyond its value."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from rnsgp_pipe.models import Floats
+
+# All samples are updated at once, which would oscillate if each took its whole step.
+_DAMPING = 0.7
+# At first a saturated sample counts as a measurement whose variance is this many times that of a step.
+_FIRST_DOUBT = 30.0
+# This many standard deviations beyond the rail, an inequality says nothing more.
+_SURELY_BEYOND = 5.0
+_TINY = 1e-9
+
+
+class Inequalities:
+    """A Gaussian sample, of a `value` and `precision` to be found, stands in for each saturated one `at` its index."""
+
+    def __init__(self, y: Floats, side: np.ndarray, noise: Floats) -> None:
+        self.at = np.flatnonzero(side)
+        self.rail, self.side, self.noise = y[self.at], side[self.at], noise[self.at]
+        self.precision = 1 / (self.noise + _FIRST_DOUBT * np.diff(y).var())
+        self.value = self.rail.copy()
+
+    def improve(self, error: Floats, weight: Floats) -> None:
+        """`error` and `weight` are the samples' entries of K⁻¹y and of the diagonal of K⁻¹."""
+        # What all the other samples say of each.
+        mean = self.value - error / weight
+        variance = np.maximum(1 / weight - 1 / self.precision, 0.0)
+        spread = np.sqrt(variance + self.noise)
+        # Truncation at the rail moves the mean by `hazard` spreads, and takes away `share` of the variance.
+        score = np.minimum(self.side * (mean - self.rail) / spread, _SURELY_BEYOND)
+        hazard = math.sqrt(2 / math.pi) / special.erfcx(-score / math.sqrt(2))
+        share = np.clip(hazard * (hazard + score), _TINY, 1 - _TINY)
+        value = mean + self.side * hazard * spread / share
+        taken = _DAMPING * share / (spread**2 - share * variance)
+        kept = (1 - _DAMPING) * self.precision
+        self.precision = taken + kept
+        self.value = (taken * value + kept * self.value) / self.precision

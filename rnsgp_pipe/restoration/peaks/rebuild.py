@@ -1,0 +1,121 @@
+"""Rebuild the saturated samples of some pages, and put them among the results."""
+
+from collections.abc import Iterator, Sequence
+from itertools import islice
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from rnsgp_pipe.damage.pages import FEWEST_SAMPLES, LONGEST, Channel, Page, Wanted, pages_of
+from rnsgp_pipe.damage.runs import LOSS, SAME_TIME, runs_of
+from rnsgp_pipe.models import Floats
+from rnsgp_pipe.models.restorers import Window
+from rnsgp_pipe.restoration.peaks.excess import excess_over_rail, unknown_excess
+from rnsgp_pipe.restoration.peaks.fit import BankFit, Stretch, fit
+from rnsgp_pipe.restoration.peaks.series import Filled, series_in
+from rnsgp_pipe.solvers.series import steps_of
+
+# A stretch has at least this many samples on either side of its peaks, and at least the second number in all.
+_MARGIN, _SHORTEST_STRETCH = 128, 1024
+# This many stretches are held at once: enough to fill the lanes with ones of like length.
+_STRETCHES_AT_ONCE = 64
+
+
+def rebuild_peaks(pages: Sequence[tuple[Page, list[Channel]]]) -> None:
+    """Change these channels' results in place, at their saturated samples and at the wanted times beside those."""
+    channels = [(page, channel) for page, damaged in pages for channel in damaged]
+    derivative = any("derivative" in channel.wanted.results for _, channel in channels)
+    work = _stretches(channels)
+    while batch := list(islice(work, _STRETCHES_AT_ONCE)):
+        for number, fitted in fit([stretch for _, _, stretch in batch], derivative):
+            _put_rebuilt(*batch[number], fitted)
+
+
+def peaks_in(window: Window) -> tuple[Floats, Floats]:
+    """The signal and its standard deviation at a window's saturated samples, and NaN at all others."""
+    signal, signal_std = np.full((2, *window.y.shape), np.nan)
+    steps, rows = steps_of(window.t), np.arange(len(window.t))
+    channels = []
+    for column, y in enumerate(window.y.T):
+        wanted = Wanted(rows, None, {"signal": signal[:, column], "signal_std": signal_std[:, column]})
+        side, noise = window.side[:, column], window.noise_variance[:, column]
+        channels.append(Channel(steps=steps, recorded=y, y=y, side=side, noise=noise, wanted=wanted))
+    rebuild_peaks([(page, channels) for page in pages_of(channels, 0, 0, len(rows))])
+    return signal, signal_std
+
+
+def _stretches(channels: list[tuple[Page, Channel]]) -> Iterator[tuple[Page, Channel, Stretch]]:
+    """A stretch around the peaks that begin in each page. Runs that cannot be rebuilt get their band on the way."""
+    for page, channel in channels:
+        if not channel.side[max(page.first - 1, 0) : page.stop + 1].any():
+            continue
+        if (series := series_in(page, channel)) is None:
+            continue
+        runs = np.vstack([runs_of(series.side == side) for side in (-1, 1)])
+        runs = runs[np.argsort(runs[:, 0])]
+        first_rows, last_rows = series.row[runs[:, 0]], series.row[runs[:, 1] - 1]
+        can_rebuild = last_rows - first_rows < LONGEST
+        can_rebuild &= np.count_nonzero((series.side == 0) & ~np.isnan(series.y)) >= FEWEST_SAMPLES
+        if not can_rebuild.all():
+            _put_unknown(page, channel, series, runs[~can_rebuild])
+        runs = runs[can_rebuild & (first_rows >= page.first) & (first_rows < page.stop)]
+        if len(runs) and len(_wanted_beside(page, channel, series, runs)[0]):
+            margin = max(_MARGIN, (_SHORTEST_STRETCH - runs[-1, 1] + runs[0, 0]) // 2)
+            span = slice(max(runs[0, 0] - margin, 0), min(runs[-1, 1] + margin, len(series.t)))
+            yield page, channel, Stretch(series, span, runs)
+
+
+def _samples_of(runs: np.ndarray) -> np.ndarray:
+    return np.concatenate([np.arange(start, stop) for start, stop in runs])
+
+
+def _wanted_beside(page: Page, channel: Channel, series: Filled, runs: np.ndarray) -> tuple[np.ndarray, Floats]:
+    """Which of the wanted times lie in the runs or within a step of them, and those times."""
+    first_row = series.row[max(runs[0, 0] - 1, 0)]
+    last_row = series.row[min(runs[-1, 1], len(series.t) - 1)]
+    part = channel.wanted.between(first_row, last_row + 1)
+    times = page.times(channel.wanted, part)
+    is_in_run = np.zeros(len(series.t), bool)
+    is_in_run[_samples_of(runs)] = True
+    before = (np.searchsorted(series.t, times + SAME_TIME * series.step) - 1).clip(0)
+    after = np.searchsorted(series.t, times - SAME_TIME * series.step).clip(max=len(series.t) - 1)
+    is_beside = (is_in_run[before] | is_in_run[after]) & (series.t[after] - series.t[before] <= LOSS * series.step)
+    is_beside &= times <= series.t[-1] + SAME_TIME * series.step
+    return part.start + np.flatnonzero(is_beside), times[is_beside]
+
+
+def _put_unknown(page: Page, channel: Channel, series: Filled, runs: np.ndarray) -> None:
+    """Such a run may outlast the view, so each page answers for its own times."""
+    samples = _samples_of(runs)
+    excess, excess_std = unknown_excess(series, series.y[samples])
+    signal, signal_std = series.joined.copy(), np.sqrt(series.noise)
+    signal[samples] += series.side[samples] * excess
+    signal_std[samples] = np.maximum(excess_std, signal_std[samples])
+    places, times = _wanted_beside(page, channel, series, runs)
+    own = channel.wanted.between(page.first, page.stop)
+    is_own = (places >= own.start) & (places < own.stop)
+    places, times, results = places[is_own], times[is_own], channel.wanted.results
+    results["signal"][places] = np.interp(times, series.t, signal)
+    results["signal_std"][places] = np.interp(times, series.t, signal_std).clip(channel.error_floor)
+
+
+def _put_rebuilt(page: Page, channel: Channel, stretch: Stretch, fitted: BankFit) -> None:
+    series, span, runs = stretch
+    t, side, rails = series.t[span], series.side[span], series.joined[span]
+    peaks = _samples_of(runs) - span.start
+    signal, signal_std = fitted.signal, fitted.signal_std
+    fitted_excess = side[peaks] * (signal[peaks] - rails[peaks])
+    excess, signal_std[peaks] = excess_over_rail(series, runs, fitted_excess, signal_std[peaks])
+    signal[peaks] = rails[peaks] + side[peaks] * excess
+
+    places, times = _wanted_beside(page, channel, series, runs)
+    curve, results = CubicSpline(t, signal), channel.wanted.results
+    values = curve(times)
+    # Between two saturated samples a spline could dip inside the rail, and a straight line cannot.
+    dips = np.interp(times, t, side) * (values - np.interp(times, t, rails)) <= 0
+    dips &= np.abs(np.interp(times, t, side)) == 1
+    results["signal"][places] = np.where(dips, np.interp(times, t, signal), values)
+    results["signal_std"][places] = np.interp(times, t, signal_std).clip(channel.error_floor)
+    if fitted.derivative_std is not None and not np.isnan(results["derivative"][places]).all():
+        results["derivative"][places] = curve(times, 1)
+        results["derivative_std"][places] = np.interp(times, t, fitted.derivative_std)
