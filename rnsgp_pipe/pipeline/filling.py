@@ -175,8 +175,8 @@ def _presence(array: xr.DataArray, dim: Hashable) -> Floats:
 
     The recordings along any further dimension, such as a long table's subjects, may each have their own stamps too.
     """
-    labels = array["sensor"].values if "sensor" in array.coords and array["sensor"].dims == (CHANNEL,) else []
-    sensors = channels_by_sensor(labels)
+    is_joined = "sensor" in array.coords and array["sensor"].dims == (CHANNEL,)
+    sensors = channels_by_sensor(array["sensor"].values) if is_joined else []
     are_several = bool(set(array.dims) - {dim, CHANNEL}) and array.chunks is None
     if not sensors and not are_several:
         return np.zeros((array.sizes[dim], 1))
