@@ -17,9 +17,10 @@ class LearningRestorer(Restorer):
 
     def restore(self, window: Window) -> tuple[Floats, Floats]:
         signal, signal_std = bridge_gaps(window)
-        if (is_saturated := window.side != 0).any():
+        if window.side.any():
             peaks, peaks_std = peaks_in(window)
-            signal[is_saturated], signal_std[is_saturated] = peaks[is_saturated], peaks_std[is_saturated]
+            is_peak = ~np.isnan(peaks)
+            signal[is_peak], signal_std[is_peak] = peaks[is_peak], peaks_std[is_peak]
         return signal, signal_std
 
 

@@ -93,7 +93,10 @@ def test_a_lone_impact_is_raised_by_its_flanks():
 def test_peaks_are_rebuilt_among_lost_samples():
     truth, lost = bursts(4000, 2), np.random.default_rng(0).random(4000) < 0.25
     signal, _, side = rebuilt(truth, 2.0, lost)
-    np.testing.assert_array_equal(np.isnan(signal), side == 0)
+    assert np.isnan(signal[(side == 0) & ~lost]).all()
+    is_in_peak = lost & (np.roll(side, 1) * np.roll(side, -1) == 1)
+    assert is_in_peak.sum() > 10
+    assert (np.abs(signal[is_in_peak]) > 2.0).all()
     assert rms((signal - truth)[side != 0]) < 0.7 * rms((2.0 * side - truth)[side != 0])
 
 

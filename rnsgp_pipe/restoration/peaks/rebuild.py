@@ -22,7 +22,7 @@ _STRETCHES_AT_ONCE = 64
 
 
 def rebuild_peaks(pages: Sequence[tuple[Page, list[Channel]]]) -> None:
-    """Change these channels' results in place, at their saturated samples and at the wanted times beside those."""
+    """Change these channels' results in place, in their saturated peaks and at the wanted times beside those."""
     channels = [(page, channel) for page, damaged in pages for channel in damaged]
     derivative = any("derivative" in channel.wanted.results for _, channel in channels)
     work = _stretches(channels)
@@ -32,7 +32,7 @@ def rebuild_peaks(pages: Sequence[tuple[Page, list[Channel]]]) -> None:
 
 
 def peaks_in(window: Window) -> tuple[Floats, Floats]:
-    """The signal and its standard deviation at a window's saturated samples, and NaN at all others."""
+    """The signal and its standard deviation in a window's saturated peaks, and NaN elsewhere."""
     signal, signal_std = np.full((2, *window.y.shape), np.nan)
     steps, rows = steps_of(window.t), np.arange(len(window.t))
     channels = []

@@ -13,6 +13,8 @@ from rnsgp_pipe.models import Floats
 
 # The most samples that one series gains by filling its gaps, which bounds the memory.
 _MOST_FILLED = 1 << 14
+# Up to this many lost samples between two saturated ones are taken as saturated too, or the peak would have a notch.
+_MOST_LOST_IN_PEAK = 4
 
 
 class Filled(NamedTuple):
@@ -47,12 +49,15 @@ def series_in(page: Page, channel: Channel) -> Filled | None:
     place_in_gap = np.arange(len(origin)) - (np.cumsum(counts) - counts)[origin]
     is_lost, row = place_in_gap > 0, rows[origin]
     t = times[origin] + place_in_gap * (gaps / counts)[origin]
+    joined, side = np.interp(t, times, values), channel.side[rows]
+    is_within_peak = (side != 0) & (side == np.roll(side, -1)) & (lost <= _MOST_LOST_IN_PEAK) & bool(channel.restore)
+    is_lost &= ~is_within_peak[origin]
     return Filled(
         row=row,
         t=t,
-        y=np.where(is_lost, np.nan, values[origin]),
-        joined=np.interp(t, times, values),
-        side=np.where(is_lost, 0, channel.side[row]),
+        y=np.where(is_lost, np.nan, joined),
+        joined=joined,
+        side=np.where(is_lost, 0, side[origin]),
         noise=channel.noise[row],
         step=step,
     )
