@@ -188,7 +188,7 @@ class ReadOptions:
         _one_of("sort", "continue", "refuse"), "when time steps back: sort, continue (the clock was reset) or refuse"
     )
     idle: str | None = _option(_one_of("missing", "keep"), "zeros, held values and other fillers: missing or keep")
-    bursts: str | None = _option(_one_of("spread", "keep"), "samples stamped on arrival, in packets: spread or keep")
+    bursts: str | None = _option(_one_of("spread", "keep"), "samples stamped on arrival: spread or keep")
     repeats: str | None = _option(
         _one_of("skip", "keep"), "in smoothing, the repeats of a slow sensor's values in a faster table: skip or keep"
     )

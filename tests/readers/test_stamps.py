@@ -127,7 +127,9 @@ def test_stamps_that_lose_their_last_digits_on_the_way(share, saved, any_blocks)
 
 
 @pytest.mark.parametrize(
-    "count", [lambda n: n // 4 % 256, lambda n: n // 4, lambda n: 2 * n % 256], ids=["packets", "no wrap", "by two"]
+    "count",
+    [lambda n: n // 4 % 256, lambda n: n // 4 * 1.0, lambda n: 2 * n % 256],
+    ids=["packets", "as floats", "by two"],
 )
 def test_a_counter_of_packets_or_in_steps_of_two(count, saved, any_blocks):
     recording = read(saved({"PacketCounter": count(WITH_GAPS)}), sample_rate=100)

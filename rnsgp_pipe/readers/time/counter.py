@@ -4,10 +4,9 @@ import re
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
 from rnsgp_pipe.readers.columns import Column
-from rnsgp_pipe.readers.table import Floats, finite
+from rnsgp_pipe.readers.table import Floats, finite, is_numeric
 
 _FEWEST_PACKETS = 8
 # A count that more rows share numbers trials or strides, and no radio packets.
@@ -23,7 +22,7 @@ class Counting(NamedTuple):
 
 def counting_of(column: Column) -> Counting | None:
     """How a column counts, or None if it is no counter."""
-    if column.meaning.role != "counter" or not pa.types.is_integer(column.sample.type):
+    if column.meaning.role != "counter" or not _holds_whole_numbers(column):
         unnamed = column.index == 0 and column.meaning.role in ("other", "auxiliary")
         return Counting() if unnamed and column.counts_rows else None
     values = finite(column.sample)
@@ -54,6 +53,11 @@ def seen_modulus(counter: Column) -> tuple[int, ...]:
         return ()
     rounds = ((values[drops] == values.max()) & (values[drops + 1] == values.min())).sum()
     return (int(np.ptp(values)) + _stride(values),) if rounds > max(1, len(drops) / 2) else ()
+
+
+def _holds_whole_numbers(column: Column) -> bool:
+    """By their values, since a table that has passed through pandas may write 7 as 7.0."""
+    return is_numeric(column.sample) and not (finite(column.sample) % 1).any()
 
 
 def _stride(values: Floats) -> int:
