@@ -81,7 +81,7 @@ def repeat_runs(y: Floats, bends: Bends, held: int) -> np.ndarray:
     """The runs in which the last row is repeated amid motion. `held` is the sensor's rows to a sample."""
     is_same = np.zeros(y.shape, bool)
     np.equal(y[:, 1:], y[:, :-1], out=is_same[:, 1:])
-    runs = runs_of(is_same.all(axis=0))
+    runs = runs_of(np.all(is_same, axis=0))
     # A quick test that spares most of a coarse sensor's rest: on either side of the run, most axes move.
     beside = np.array([runs[:, 0] - 1, runs[:, 1]])
     runs = runs[(2 * is_same.take(beside, axis=1, mode="clip").sum(axis=0) < len(y)).all(axis=0)]
@@ -99,7 +99,7 @@ def line_runs(y: Floats, bends: Bends, held: int) -> np.ndarray:
     """The runs that lie on a straight line between the rows beside them, amid motion."""
     pages = bends.size.reshape(len(y), -1, ROUNDING_ROWS)
     is_straight = (pages <= _ROUNDING_STEPS * bends.rounding[:, :, None]).reshape(len(y), -1)[:, : y.shape[1]]
-    runs = runs_of(is_straight.all(axis=0))
+    runs = runs_of(np.all(is_straight, axis=0))
     before, after = runs[:, 0] - 1, runs[:, 1]
     least = _CORNER_STEPS * bends.rounding_at(before)
     corner = np.fmax(bends.size.take(before, axis=1), bends.size.take(after, axis=1))
@@ -130,7 +130,7 @@ def _unexplained(y: Floats, pattern: _VanishingDifference, runs: np.ndarray, ben
     runs = runs[(lengths(runs) > _BRIEF_ROWS) | _is_moving(y, runs)]
     if not len(runs):
         return runs
-    near = nearby(~(pattern.vanishes.all(axis=0) | np.isnan(y).any(axis=0)), runs)
+    near = nearby(~(np.all(pattern.vanishes, axis=0) | np.any(np.isnan(y), axis=0)), runs)
     chance = near.chance(pattern.vanishes[:, near.rows])
     is_unlikely = (chance < LEAST_CHANCE) | (chance ** lengths(runs) < _LEAST_CHANCE_OF_RUN)
     is_unlikely &= (chance < _RESTING_CHANCE) & (near.counts.min(axis=1) >= _FEWEST_NEIGHBOURS)
@@ -202,4 +202,4 @@ def _is_plateau(y: Floats, runs: np.ndarray) -> np.ndarray:
     outwards = np.arange(NEIGHBOURS)
     rows = np.hstack([runs[:, :1] - 1 - outwards, runs[:, 1:] + outwards])
     excess = y.take(rows, axis=1, mode="clip") - y[:, runs[:, :1]]
-    return ~((excess > 0).any(axis=-1) & (excess < 0).any(axis=-1)).any(axis=0)
+    return ~np.any((excess > 0).any(axis=-1) & (excess < 0).any(axis=-1), axis=0)
