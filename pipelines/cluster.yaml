@@ -20,5 +20,7 @@ cluster:
     interface: ib0
     # queue: short
     # account: my-project
+    # qos: long
+    # constraint: avx2
   # patience: 300        # seconds for which nothing may run, and no job be known to be queued, before the run ends
   # tls: {ca_file: tls/cert.pem, cert: tls/cert.pem, key: tls/key.pem}
