@@ -15,6 +15,7 @@ import xarray as xr
 
 import rnsgp_pipe as rp
 from rnsgp_pipe.backend import RecordingBackend
+from rnsgp_pipe.readers.table import SampleBlock
 from rnsgp_pipe.store import decoded, time_index
 from tests.readers import devices
 from tests.readers.helpers import cells, read, table
@@ -73,6 +74,15 @@ def test_opening_loads_nothing_and_a_slice_only_its_chunks(wrist, monkeypatch):
         assert dataset.acc_y.sel(time="2024-03-15T10:00:07").values.tolist() == (COUNTS[700:800, 1] / 256).tolist()
         assert max(stop - start for _, start, stop in spans) <= 256
         assert {column for column, _, _ in spans} == {0, 2}
+
+
+def test_rows_that_are_sent_again_in_order_replace_the_first_ones():
+    time, values = np.arange(600), COUNTS[:600].astype(float)
+    blocks = [SampleBlock(time[300:], values[300:]), SampleBlock(time, values, restart=True)]
+    file = decoded._ChunkFile(blocks)
+    assert file.rows == 600
+    np.testing.assert_array_equal(file.read(0, 0, 600), time)
+    np.testing.assert_array_equal(file.read(1, 0, 600).view(float), values[:, 0])
 
 
 def test_the_temporary_file_goes_and_the_data_stay_at_hand(wrist, scratch):
