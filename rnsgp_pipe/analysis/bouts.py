@@ -1,16 +1,14 @@
 """The stretches of walking, running or other rhythm, and their cadence."""
 
-from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from rnsgp_pipe.activity.counted import longest_bridge
-from rnsgp_pipe.activity.rhythm_runs import NOT_RHYTHMIC, RhythmRuns, rhythm_runs
+from rnsgp_pipe.activity.counted import Ints, longest_bridge
+from rnsgp_pipe.activity.rhythm_runs import NOT_RHYTHMIC, PLACES, RhythmRuns, rhythm_runs
 from rnsgp_pipe.analysis.selection import Names, Results, select, texts
 from rnsgp_pipe.analysis.steps_or_strides import Cycle, cycle_counted
 from rnsgp_pipe.analysis.times import BLOCK_SAMPLES, blocks, nanoseconds, stamps, step_in_nanoseconds
@@ -118,35 +116,6 @@ class _Bout(NamedTuple):
     axes: list[int]
 
 
-class _OpenBout:
-    """A bout that may go on in the next block."""
-
-    def __init__(self, first_row: int, start: int, sensors: list[list[int]]) -> None:
-        self._first_row, self._start, self._sensors = first_row, start, sensors
-        self.last_row, self.end = first_row, start
-        self._rhythmic_rows = np.zeros(len(sensors), int)
-        # The frequency changes in steps, so counts of its values give the median in little memory.
-        self._frequencies: list[Counter[float]] = [Counter() for _ in sensors]
-
-    def extend(self, runs: RhythmRuns) -> None:
-        first_rows, last_rows, _, ends = runs.places.T
-        self.last_row, self.end = int(last_rows[-1]), int(ends[-1])
-        lengths = last_rows - first_rows + 1
-        for number, axes in enumerate(self._sensors):
-            frequency = runs.frequency[:, axes]
-            is_rhythmic = frequency != NOT_RHYTHMIC
-            self._rhythmic_rows[number] += lengths[is_rhythmic.any(axis=1)].sum()
-            run, axis = np.nonzero(is_rhythmic & np.isfinite(frequency))
-            for level, length in zip(frequency[run, axis].tolist(), lengths[run].tolist(), strict=True):
-                self._frequencies[number][level] += length
-
-    def closed(self) -> _Bout:
-        """The frequency is that of the first sensor that is rhythmic at least half as long as any other."""
-        leading = int(np.argmax(2 * self._rhythmic_rows >= self._rhythmic_rows.max()))
-        frequency = _median(self._frequencies[leading])
-        return _Bout(self._first_row, self.last_row, self._start, self.end, frequency, self._sensors[leading])
-
-
 def _table(result: xr.Dataset, stretches: list[_Bout], given_time: xr.Variable | None) -> pd.DataFrame:
     first, last, start, end = np.array([bout[:4] for bout in stretches], np.int64).reshape(-1, 4).T
     frequency = np.array([bout.frequency for bout in stretches], float)
@@ -167,20 +136,40 @@ def _accelerometers_first(result: xr.Dataset) -> list[list[int]]:
 def _bouts(result: xr.Dataset) -> Iterator[_Bout]:
     longest = longest_bridge(step_in_nanoseconds(nanoseconds(stamps(result, "time", slice(0, 4096)))))
     sensors = _accelerometers_first(result)
-    bout = None
-    for runs in _runs(result):
+    # The last bout of a batch of runs may go on in the next, and so waits for it.
+    waiting = RhythmRuns(np.empty((0, len(PLACES)), np.int64), np.empty((0, result.sizes["channel"])))
+    for batch in _runs(result):
+        runs = RhythmRuns(*map(np.vstack, zip(waiting, batch, strict=True)))
         first_rows, last_rows, starts, ends = runs.places.T
-        if not len(starts):
-            continue
         is_break = (first_rows[1:] > last_rows[:-1] + 1) | (starts[1:] - ends[:-1] > longest)
-        for low, high in pairwise([0, *(np.flatnonzero(is_break) + 1), len(starts)]):
-            if bout is None or first_rows[low] != bout.last_row + 1 or starts[low] - bout.end > longest:
-                if bout is not None:
-                    yield bout.closed()
-                bout = _OpenBout(first_rows[low], starts[low], sensors)
-            bout.extend(RhythmRuns(runs.places[low:high], runs.frequency[low:high]))
-    if bout is not None:
-        yield bout.closed()
+        edges = np.r_[0, np.flatnonzero(is_break) + 1]
+        yield from _bouts_between(runs, edges, sensors)
+        waiting = RhythmRuns(runs.places[edges[-1] :], runs.frequency[edges[-1] :])
+    if len(waiting.places):
+        yield from _bouts_between(waiting, np.array([0, len(waiting.places)]), sensors)
+
+
+def _bouts_between(runs: RhythmRuns, edges: Ints, sensors: list[list[int]]) -> Iterator[_Bout]:
+    """The bouts that consist of the runs between each two `edges`.
+
+    A bout's frequency is that of the first sensor that is rhythmic at least half as long as any other.
+    """
+    count = len(edges) - 1
+    first_rows, last_rows, starts, ends = runs.places[: edges[-1]].T
+    lengths = last_rows - first_rows + 1
+    bout_of_run = np.repeat(np.arange(count), np.diff(edges))
+    rhythmic_rows, medians = np.zeros((2, len(sensors), count))
+    for number, axes in enumerate(sensors):
+        frequency = runs.frequency[: edges[-1], axes]
+        is_rhythmic = frequency != NOT_RHYTHMIC
+        rhythmic_rows[number] = np.bincount(bout_of_run, lengths * is_rhythmic.any(axis=1), count)
+        run, axis = np.nonzero(is_rhythmic & np.isfinite(frequency))
+        medians[number] = _medians(bout_of_run[run], frequency[run, axis], lengths[run], count)
+    leading = np.argmax(2 * rhythmic_rows >= rhythmic_rows.max(axis=0), axis=0)
+
+    first, last = edges[:-1], edges[1:] - 1
+    columns = first_rows[first], last_rows[last], starts[first], ends[last], medians[leading, np.arange(count)]
+    return map(_Bout, *(column.tolist() for column in columns), (sensors[number] for number in leading))
 
 
 def _runs(result: xr.Dataset) -> Iterator[RhythmRuns]:
@@ -192,10 +181,14 @@ def _runs(result: xr.Dataset) -> Iterator[RhythmRuns]:
         yield rhythm_runs(nanoseconds(time), block["rhythmic"].T, block["frequency"].T, number * BLOCK_SAMPLES)
 
 
-def _median(counts: Counter[float]) -> float:
-    if not counts:
-        return np.nan
-    levels = sorted(counts)
-    reached = np.cumsum([counts[level] for level in levels])
-    low, high = np.searchsorted(reached, [(reached[-1] - 1) // 2, reached[-1] // 2], "right")
-    return (levels[low] + levels[high]) / 2
+def _medians(groups: Ints, values: Floats, repeats: Ints, count: int) -> Floats:
+    """The median in each of `count` groups, where each value occurs so many times. NaN for a group without any."""
+    order = np.lexsort([values, groups])
+    reached = np.cumsum(repeats[order])
+    sizes = np.bincount(groups, repeats, count).astype(np.int64)
+    before = np.cumsum(sizes) - sizes
+    has_values = sizes > 0
+    middles = (before + np.array([(sizes - 1) // 2, sizes // 2]))[:, has_values]
+    medians = np.full(count, np.nan)
+    medians[has_values] = values[order][np.searchsorted(reached, middles, "right")].mean(axis=0)
+    return medians

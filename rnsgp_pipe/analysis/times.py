@@ -5,7 +5,7 @@ import datetime
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -23,8 +23,10 @@ HOUR = 3600 * SECOND
 DAY = 24 * HOUR
 
 # Epochs are worked out for about this long at a time, and for at most this many.
-_SPAN = 3 * HOUR
+_SPAN = 6 * HOUR
 _MOST_EPOCHS_IN_SPAN = 2**16
+# Bisection ends at this many stamps, which are read at once for the price of one.
+_STAMPS_AT_ONCE = 2**12
 
 Ints = NDArray[np.int64]
 
@@ -128,11 +130,17 @@ def rows_between(time: xr.Variable, start: Any, end: Any) -> slice:
     def stamp(row: int) -> Any:
         return time[row].values
 
-    rows = range(len(time))
-    first = 0 if start is None or not rows or start <= stamp(0) else bisect.bisect_left(rows, start, key=stamp)
-    if end is None or not rows or end >= stamp(rows[-1]):
-        return slice(first, len(rows))
-    return slice(first, bisect.bisect_right(rows, end, lo=first, key=stamp))
+    def place(moment: Any, side: Literal["left", "right"]) -> int:
+        search = bisect.bisect_left if side == "left" else bisect.bisect_right
+        strides = range(0, len(time), _STAMPS_AT_ONCE)
+        low = max(search(strides, moment, key=stamp) - 1, 0) * _STAMPS_AT_ONCE
+        return low + int(np.searchsorted(time[low : low + _STAMPS_AT_ONCE].values, moment, side))
+
+    count = len(time)
+    first = 0 if start is None or not count or start <= stamp(0) else place(start, "left")
+    if end is None or not count or end >= stamp(count - 1):
+        return slice(first, count)
+    return slice(first, max(first, place(end, "right")))
 
 
 def time_scale(span: float) -> tuple[float, str]:
