@@ -67,7 +67,8 @@ def merge(sources: Sequence[Folder], output: Folder, progress: Callable[[int, in
         newcomers = _one_of_each([*present, *results])[len(present) :]
         store.prepare(list(store.recordings), thorough=False)
         names = Names([(row.key, row.path) for row in store.rows.values()], store.taken)
-        paths = {key: names.path(key) for key in sorted(item.key for item in (*newcomers, *unfinished))}
+        keys = [result.key for result in newcomers] + [row.key for row in unfinished]
+        paths = {key: names.path(key) for key in sorted(keys)}
 
         def copy(result: _Holding) -> Node:
             lease.check()

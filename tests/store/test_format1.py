@@ -33,6 +33,16 @@ def test_it_opens_as_it_is(old, rnsgp):
     assert file_digests(old.store) == before
 
 
+def test_a_shard_or_a_merge_brings_it_to_the_present_format(old, rnsgp):
+    signal, merged = old.open(WALK).signal.load(), old.folder / "merged.zarr"
+    assert rnsgp("merge", old.store, "-o", merged).code == 0
+    assert [rnsgp(*old.command, "--shard", shard).code for shard in ("2/2", "1/2")] == [0, 0]
+    for store in (merged, old.store):
+        code, out, _ = rnsgp("verify", store)
+        assert code == 0 and "no checksums" not in out
+        xr.testing.assert_equal(rp.open_results(store, WALK).signal, signal)
+
+
 def test_the_same_command_keeps_its_results_warns_and_adds_checksums(old, rnsgp):
     before = old.tree()
     code, _, err = rnsgp(*old.command, "--quiet")

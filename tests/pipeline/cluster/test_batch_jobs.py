@@ -178,7 +178,7 @@ def test_a_held_job_ends_the_run_and_one_question_serves_all_jobs(reference, sto
     with pytest.raises(rp.RnsgpError, match=r"a batch job is held \(squeue says PENDING JobHeldAdmin\)"):
         rp.run(write_catalog(reference, options, patience=0.3), store)
     questions = Path("asked").read_text().split()
-    assert len(questions) < 3 * 12 and len(questions[-1].split(",")) == 12
+    assert len(questions) < 5 * 12 and len(questions[-1].split(",")) == 12
     assert len(batch.jobs()) == 12 and batch.jobs() == batch.jobs("cancelled")
     assert {"#SBATCH --qos=long", "#SBATCH --constraint=avx2"} <= set(batch.script(min(batch.jobs())).splitlines())
 

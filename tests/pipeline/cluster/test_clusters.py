@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -256,6 +257,16 @@ def test_from_and_to_s3_on_a_worker(bucket, client, write_csv, store, caplog):
     assert b"dummy" not in b"".join(stored.values()) and "dummy" not in caplog.text + json.dumps(
         client.get_worker_logs()
     )
+
+
+def test_shards_write_to_s3_at_once(bucket, write_csv, pinned):
+    study = [write_csv(f"S{number}/a.csv", seed=number) for number in range(2)]
+    options = {"storage_options": bucket, "model": pinned, "threads": 1}
+    with ThreadPoolExecutor(2) as pool:
+        shards = pool.map(lambda shard: rp.run(study, "s3://study/array.zarr", shard=shard, **options), ["1/2", "2/2"])
+    assert list(shards) == [(1, 0, {})] * 2
+    assert not fsspec.filesystem("s3", use_listings_cache=False, **bucket).find("study/array.zarr/.work")
+    assert rp.run(study, "s3://study/array.zarr", **options) == (0, 2, {})
 
 
 def test_the_real_cohort_from_and_to_s3(imu, bucket):
