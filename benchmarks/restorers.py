@@ -16,6 +16,12 @@ def restored(restorer: rp.Restorer, t: Floats, y: Floats) -> Floats:
     return restorer.restore(Window(t, y[:, None], blank, blank))[0][:, 0]
 
 
+def janssen(t: Floats, y: Floats, order: int) -> Floats:
+    """Janssen's method for all channels of `y`, on segments that are long enough for its order."""
+    blank = np.zeros(y.shape)
+    return rp.Janssen(order, segment=max(1000, 16 * order)).restore(Window(t, y, blank, blank))[0]
+
+
 def straight_line(t: Floats, y: Floats) -> Floats:
     return restored(rp.StraightLine(), t, y)
 

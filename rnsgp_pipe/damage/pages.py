@@ -17,7 +17,7 @@ PAGE, REACH, LONGEST = 2048, 2048, 512
 # A run that reaches a block may begin in the page before it, so a block needs this many samples on either side.
 HALO = LONGEST + PAGE + REACH
 # Gaps are bridged on larger pages, since the more a method sees, the better the analogues that it finds.
-GAP_PAGE, GAP_REACH, LONGEST_GAP = 4096, 4096, 2048
+GAP_PAGE, GAP_REACH, LONGEST_GAP = 4096, 6144, 2048
 GAP_HALO = LONGEST_GAP + GAP_PAGE + GAP_REACH
 # Fewer samples than this say too little to restore anything by.
 FEWEST_SAMPLES = 16

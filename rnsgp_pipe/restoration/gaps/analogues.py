@@ -41,6 +41,12 @@ _NUGGET = 0.4
 _DIRECTIONS = 32
 # Each length of gap needs a regression of its own. Beyond this many, lengths are rounded up to powers of this ratio.
 _MOST_LENGTHS, _LENGTH_RATIO = 4, 1.3
+# From this length in seconds on, each half of a gap also has analogues of its own, which match on its side alone.
+_LONG_GAP_S = 0.25
+# Those count this much, and for them the far side and the first guess count this little in the distance.
+_ONE_SIDED_SHARE, _FAR_SIDE_WEIGHT = 0.6, 0.05
+# No axis counts as more than this many times quieter than its sensor, in case the three are not one sensor at all.
+_QUIETEST_AXIS = 4.0
 # Keeps matrices regular when channels are constant or copies of each other.
 _JITTER = 1e-6
 
@@ -94,7 +100,7 @@ def analogues(filled: Floats, is_doubtful: np.ndarray, gaps: np.ndarray, rate: f
     `filled` is on (time, channel) and has a first guess for all that was lost. Its `is_doubtful` rows teach nothing.
     """
     guess, rows = Guess.blank(filled.shape), len(filled)
-    level, spread = filled.mean(axis=0), filled.std(axis=0)
+    level, spread = filled.mean(axis=0), _spreads(filled)
     surroundings = Surroundings((filled - level) / np.where(spread > 0, spread, 1.0), rate)
     doubtful_so_far = np.concatenate([[0], np.cumsum(is_doubtful)])
     lengths = gaps[:, 1] - gaps[:, 0]
@@ -119,6 +125,15 @@ def analogues(filled: Floats, is_doubtful: np.ndarray, gaps: np.ndarray, rate: f
     return guess
 
 
+def _spreads(filled: Floats) -> Floats:
+    """Each channel's unit: the spread of the three axes that it is one of, so that a quiet axis counts for less."""
+    own = filled.std(axis=0)
+    if len(own) % 3:
+        return own
+    of_three = np.repeat(np.sqrt(np.mean(own.reshape(-1, 3) ** 2, axis=1)), 3)
+    return np.minimum(of_three, _QUIETEST_AXIS * own)
+
+
 def _rounded_lengths(lengths: np.ndarray) -> np.ndarray:
     if len(np.unique(lengths)) <= _MOST_LENGTHS:
         return lengths
@@ -131,19 +146,28 @@ def _bridge(surroundings: Surroundings, places: np.ndarray, starts: np.ndarray, 
     descriptions, wanted = surroundings.describe(places, length), surroundings.describe(starts, length)
     some = slice(None, None, -(-len(places) // _MOST_PLACES))
     coefficients = _regression(surroundings, descriptions[some], places[some], starts.mean(), length)
-    directions = _directions(surroundings, descriptions[some], coefficients, length)
-    positions, wanted_positions = descriptions @ directions, wanted @ directions
 
-    nearest = np.empty((len(starts), min(_ANALOGUES, len(places))), np.int64)
-    _select_least(np.einsum("ij,ij->i", positions, positions), -2 * wanted_positions @ positions.T, nearest)
-    shares = _kriging_weights(positions[nearest] - wanted_positions[:, None])
-    chosen = nearest.reshape(-1)
-    missed = surroundings.fillings(places[chosen], length) - descriptions[chosen] @ coefficients
-    missed = missed.reshape(*nearest.shape, -1)
-    correction = shares[:, None].astype(np.float32) @ missed
-    mean = surroundings.lines(starts, length) + wanted @ coefficients + correction[:, 0]
-    # The analogues' own errors are a sample of this gap's.
-    variance = np.einsum("gkj,gkj->gj", missed, missed) / nearest.shape[1]
+    def missed_by_analogues(weight_before: float, weight_after: float) -> tuple[np.ndarray, np.ndarray]:
+        """The Gaussian process's correction of the first guess, and the mean square of the analogues' own errors."""
+        sides = np.repeat([weight_before, weight_after], len(coefficients) // 2)
+        directions = _directions(surroundings, descriptions[some], coefficients, sides, length)
+        positions, wanted_positions = descriptions @ directions, wanted @ directions
+        nearest = np.empty((len(starts), min(_ANALOGUES, len(places))), np.int64)
+        _select_least(np.einsum("ij,ij->i", positions, positions), -2 * wanted_positions @ positions.T, nearest)
+        shares = _kriging_weights(positions[nearest] - wanted_positions[:, None]).astype(np.float32)
+        chosen = nearest.reshape(-1)
+        missed = surroundings.fillings(places[chosen], length) - descriptions[chosen] @ coefficients
+        missed = missed.reshape(*nearest.shape, -1)
+        return (shares[:, None] @ missed)[:, 0], np.einsum("gkj,gkj->gj", missed, missed) / nearest.shape[1]
+
+    correction, variance = missed_by_analogues(1.0, 1.0)
+    if length >= _LONG_GAP_S * surroundings.rate:
+        progress = np.repeat(np.linspace(0, 1, length), surroundings.z.shape[1])
+        from_before, variance_before = missed_by_analogues(1.0, _FAR_SIDE_WEIGHT)
+        from_after, variance_after = missed_by_analogues(_FAR_SIDE_WEIGHT, 1.0)
+        correction += _ONE_SIDED_SHARE * ((1 - progress) * from_before + progress * from_after - correction)
+        variance += _ONE_SIDED_SHARE * ((1 - progress) * variance_before + progress * variance_after - variance)
+    mean = surroundings.lines(starts, length) + wanted @ coefficients + correction
     return mean.reshape(len(starts), length, -1), variance.reshape(len(starts), length, -1)
 
 
@@ -168,13 +192,16 @@ def _regression(
 
 
 def _directions(
-    surroundings: Surroundings, descriptions: np.ndarray, coefficients: np.ndarray, length: int
+    surroundings: Surroundings, descriptions: np.ndarray, coefficients: np.ndarray, sides: Floats, length: int
 ) -> np.ndarray:
-    """Maps descriptions to positions, whose distance is that of the surroundings and of the first guesses together."""
+    """Maps descriptions to positions, whose distance is that of the surroundings and of the first guesses together.
+
+    `sides` is the weight of the side that each entry of a description lies on.
+    """
     memory = _MEMORY_S + _MEMORY_SHARE * length / surroundings.rate
-    bin_weights = surroundings.widths * np.exp(-2 * surroundings.seconds / memory) + _JITTER
+    bin_weights = sides * surroundings.widths * np.exp(-2 * surroundings.seconds / memory) + _JITTER
     first_guess = coefficients.astype(np.float64)
-    root = np.linalg.cholesky(np.diag(bin_weights) + first_guess @ first_guess.T)
+    root = np.linalg.cholesky(np.diag(bin_weights) + sides.min() * first_guess @ first_guess.T)
     # At unit length, so that quiet places have their say in the choice of directions.
     stretched = descriptions[:: len(descriptions) // 512 + 1] @ root
     stretched /= np.linalg.norm(stretched, axis=1, keepdims=True) + _JITTER

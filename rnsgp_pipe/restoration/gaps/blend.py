@@ -17,9 +17,9 @@ COVERAGE = 0.95
 # A Gaussian holds that share within this many standard deviations.
 HALF_WIDTH = 1.96
 
-# What a trial starts from, and what serves without one. The weights are about the mean of those that trials chose on
-# the tuning recordings. The band is wider than the methods' own, as they take their fitted models for the true ones.
-_FIRST_BLENDS = np.array([[0.1, 0.3, 0.6, 0.0, 1.15], [0.0, 0.15, 0.25, 0.6, 1.15]])
+# What a trial starts from, and what serves without one. The weights did best on the tuning recordings, with and
+# without neighbours. The band is wider than the methods' own, as they take their fitted models for the true ones.
+_FIRST_BLENDS = np.array([[0.05, 0.15, 0.8, 0.0, 1.15], [0.0, 0.05, 0.2, 0.75, 1.15]])
 DEFAULT_BLENDS = np.repeat(_FIRST_BLENDS[:, None], CLASSES, axis=1)
 # The first weights and the first factor count for as much as this many gaps of a trial.
 _PRIOR_GAPS = 4.0

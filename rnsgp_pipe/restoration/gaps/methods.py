@@ -111,7 +111,7 @@ def _longest_gaps(is_wanted: np.ndarray, gap_length: np.ndarray) -> np.ndarray:
     """The wanted gaps, without the shortest lengths if there are too many. A lone sample needs no analogues."""
     gaps = runs_of(is_wanted)
     lengths = gaps[:, 1] - gaps[:, 0]
-    too_short = np.sort(lengths)[-_MOST_GAPS - 1] if len(gaps) > _MOST_GAPS else 1
+    too_short = max(np.sort(lengths)[-_MOST_GAPS - 1], SHORT_GAP) if len(gaps) > _MOST_GAPS else 1
     return gaps[(lengths > too_short) & (lengths == gap_length[gaps[:, 0]])]
 
 

@@ -11,13 +11,13 @@ from rnsgp_pipe.models import Floats
 from rnsgp_pipe.restoration.gaps.guess import Guess, matern
 
 # The other sensors are read at these offsets in seconds, which span the delay of a movement along a limb.
-_OFFSETS_S = np.linspace(-0.12, 0.12, 9)
+_OFFSETS_S = np.linspace(-0.06, 0.06, 13)
 # The moments that are learnt from. The cost grows with the cube of their number.
-_MOST_MOMENTS, _FEWEST_MOMENTS = 1024, 32
+_MOST_MOMENTS, _FEWEST_MOMENTS = 1536, 32
 # The variance of the linear part and of what the others cannot tell, beside a Matérn part with a variance of one.
-_LINEAR, _NUGGET = 0.3, 0.03
+_LINEAR, _NUGGET = 0.3, 0.01
 # The length-scale, for descriptions whose mean square is one: two moments at random lie 1.4 apart.
-_LENGTH_SCALE = 1.5
+_LENGTH_SCALE = 2.0
 # Keeps divisions finite for channels that are constant.
 _TINY = 1e-12
 
@@ -37,16 +37,16 @@ def from_neighbours(y: Floats, others: Floats, is_usable: np.ndarray, is_wanted:
         return values / np.float32(values.shape[1] ** 0.5)
 
     moments = _spread_over_motion(candidates, z)
-    learnt = describe(moments)
+    learnt = describe(moments).astype(np.float64)
     level = y[moments].mean(axis=0)
     root = linalg.cholesky(_covariance(learnt, learnt) + _NUGGET * np.eye(len(moments)), lower=True, check_finite=False)
     whitened = linalg.solve_triangular(root, y[moments] - level, lower=True, check_finite=False)
 
     descriptions = describe(wanted)
-    crossed = _covariance(learnt, descriptions)
+    crossed = _covariance(learnt.astype(np.float32), descriptions)
     reach = linalg.solve_triangular(root.astype(np.float32), crossed, lower=True, check_finite=False)
     prior = 1 + _LINEAR * np.einsum("ij,ij->i", descriptions, descriptions)
-    unexplained = np.maximum(prior - np.einsum("ij,ij->j", reach, reach), 0) + _NUGGET * _NUGGET
+    unexplained = np.maximum(prior - np.einsum("ij,ij->j", reach, reach), 0) + _NUGGET
     guess.mean[wanted] = level + reach.T @ whitened
     guess.variance[wanted] = np.outer(unexplained, np.mean(whitened**2, axis=0))
     return guess
