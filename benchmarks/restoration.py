@@ -43,7 +43,7 @@ def crps(error: Floats, std: Floats) -> Floats:
 
 
 class Comparison:
-    """A recording whose first channels lost some rows. Errors are over a straight line's, averaged over the channels."""
+    """A recording whose first channels lost some rows. Errors are over a straight line's, averaged over channels."""
 
     def __init__(self, recording: WholeRecording, lost: np.ndarray, channels: int) -> None:
         self.recording, self.lost, self.channels = recording, lost, channels
