@@ -17,6 +17,7 @@ for name in (
     "cohort",
     "integrity",
     "analysis",
+    "probes",
     "report",
     "downstream",
 ):

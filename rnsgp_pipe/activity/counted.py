@@ -57,7 +57,9 @@ def counted_samples(blocks: Iterable[SignalRows], step: int, start: int, stop: i
             continue
         last = len(rows.time) - 1 - int(np.argmax(rows.measured[::-1]))
         waiting = rows.part(slice(last, np.searchsorted(rows.time, rows.time[last] + longest, "right")))
-        time, values, measured = (column[..., : last + 1] for column in rows)
+        time = rows.time[: last + 1]
+        values = rows.values[:, : last + 1]
+        measured = rows.measured[: last + 1]
         if not measured.all():
             kept = _counted(time, measured, step) & np.isfinite(values).all(axis=0)
             time, values = time[kept], values[:, kept]

@@ -139,7 +139,7 @@ def _bouts(result: xr.Dataset) -> Iterator[_Bout]:
     # The last bout of a batch of runs may go on in the next, and so waits for it.
     waiting = RhythmRuns(np.empty((0, len(PLACES)), np.int64), np.empty((0, result.sizes["channel"])))
     for batch in _runs(result):
-        runs = RhythmRuns(*map(np.vstack, zip(waiting, batch, strict=True)))
+        runs = RhythmRuns(np.vstack([waiting.places, batch.places]), np.vstack([waiting.frequency, batch.frequency]))
         first_rows, last_rows, starts, ends = runs.places.T
         is_break = (first_rows[1:] > last_rows[:-1] + 1) | (starts[1:] - ends[:-1] > longest)
         edges = np.r_[0, np.flatnonzero(is_break) + 1]

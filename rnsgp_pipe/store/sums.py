@@ -24,7 +24,7 @@ _BATCH_ROWS = 4 * CHUNK_ROWS
 class StoredSums:
     """A recording's tables by name, which are read as they are sliced."""
 
-    def __init__(self, tables: Mapping[Hashable, xr.Variable], sizes: Mapping[Hashable, int]) -> None:
+    def __init__(self, tables: Mapping[str, xr.Variable], sizes: Mapping[Hashable, int]) -> None:
         self._tables = tables
         self._sizes = sizes
         self._first_keys: dict[tuple[str, int], Any] = {}
@@ -68,7 +68,7 @@ def without_sums(result: xr.Dataset) -> xr.Dataset:
 def with_sums_aside(result: xr.Dataset) -> xr.Dataset:
     """The recording without its tables among the variables, but such that `sums_of` finds them."""
     plain = without_sums(result)
-    if tables := {name: result.variables[name] for name in result.variables if name in SUMS_NAMES}:
+    if tables := {name: result.variables[name] for name in SUMS_NAMES if name in result.variables}:
         plain.encoding[_KEY] = StoredSums(tables, dict(plain.sizes))
     return plain
 

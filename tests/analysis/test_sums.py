@@ -155,6 +155,13 @@ def test_a_changed_or_cut_recording_never_takes_the_sums(summed, tmp_path):
     assert pd.read_csv(path).end_seconds.max() <= 100
 
 
+def test_other_outputs_do_not_show_them(summed, tmp_path):
+    pytest.importorskip("h5netcdf")
+    (path,) = rp.export(summed, tmp_path / "walk.nc")
+    with xr.open_dataset(path) as exported:
+        assert "signal" in exported and not any(name.startswith("sums") for name in exported.variables)
+
+
 def test_damage_to_the_sums_is_found(summed, tmp_path, rnsgp):
     copy = shutil.copytree(summed, tmp_path / "copy.zarr")
     assert rnsgp("verify", copy).code == 0

@@ -189,7 +189,7 @@ class Summing:
             SumsName.RUNS: PLACES,
             SumsName.RUN_FREQUENCY: self.recording.channels,
         }
-        attributes = {"long_name": _MEANINGS[name], "columns": list(columns[name])}
+        attributes: dict[str, Any] = {"long_name": _MEANINGS[name], "columns": list(columns[name])}
         if name == SumsName.MOTION and self.sensor is not None:
             attributes["axes"] = list(self.sensor.axes)
         return attributes

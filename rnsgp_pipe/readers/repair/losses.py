@@ -88,7 +88,7 @@ def step_table(time: Ints, missing: Flags, period: int) -> Ints:
             if histogram.samples:
                 # A lone sample has no step, and takes a row with an empty bin.
                 bins = histogram.bins() if histogram.samples > 1 else np.zeros((1, 3), np.int64)
-                stretch = [own_time[0] // period, channel, histogram.first, histogram.last]
+                stretch = np.array([own_time[0] // period, channel, histogram.first, histogram.last], np.int64)
                 parts.append(np.hstack([np.tile(stretch, (len(bins), 1)), bins]))
     return np.vstack(parts)
 
