@@ -225,7 +225,7 @@ def _among(number: int, whole: Any, noun: str = "recording") -> str:
     """So many of a table's or a list's items, in words."""
     if number < len(whole):
         return f"{number:,} of {_count(len(whole), noun)}"
-    return f"the {noun}" if number == 1 else f"all {_count(number, noun)}"
+    return {1: f"the {noun}", 2: f"both {noun}s"}.get(number, f"all {_count(number, noun)}")
 
 
 def _listed(values: Iterable[Any]) -> str:
