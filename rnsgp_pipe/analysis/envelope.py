@@ -14,6 +14,7 @@ from rnsgp_pipe.analysis.times import origin_of, rows_between, seconds_after, st
 from rnsgp_pipe.damage.runs import LOSS, usual_step
 from rnsgp_pipe.damage.shares import measured_only
 from rnsgp_pipe.models import Floats
+from rnsgp_pipe.restoration.intervals import value_at_score
 
 BLOCK_SAMPLES = 2**18
 GAP_STEPS = 5
@@ -46,7 +47,8 @@ class Samples(NamedTuple):
 class Traces:
     """What is drawn of a result: the measured data, and the fit. With an even grid each has its own time stamps.
 
-    The data are `observed`, `residual` (observed less signal) and `rebuilt`; the fit is `FITTED` and `bridged`.
+    The data are `observed`, `residual` (observed less signal) and `rebuilt`; the fit is `FITTED` and `bridged`. In a
+    block where samples of the fit were saturated it also has `rail`, their recorded values, which `band_of` needs.
     """
 
     def __init__(self, result: xr.Dataset, dim: str = "time") -> None:
@@ -85,6 +87,8 @@ class Traces:
             data.values["observed"] = measured_only(data.values["observed"], fit.values.get("bridged"))
             data.values["residual"] = data.values["observed"] - fit.values["signal"]
         data.values["rebuilt"] = data.values.pop("clipped", np.zeros(data.values["observed"].shape, bool))
+        if not self.on_grid and data.values["rebuilt"].any():
+            fit.values["rail"] = np.where(data.values["rebuilt"], data.values["observed"], np.nan)
         if "bridged" not in fit.values:
             fit.values["bridged"] = self._bridged(data, fit)
         return data, fit
@@ -138,6 +142,17 @@ class Traces:
         return Samples(rows.start, self._seconds(dim, rows), values)
 
 
+def band_of(values: Mapping[str, Floats]) -> tuple[Floats, Floats]:
+    """The ends of the fit's 95% band, as `interval` gives them: beyond the rail, where a sample was saturated."""
+    signal, signal_std = values["signal"], values["signal_std"]
+    low, high = signal - Z_95 * signal_std, signal + Z_95 * signal_std
+    if "rail" in values:
+        at_rail = np.isfinite(values["rail"])
+        moments = (signal[at_rail], signal_std[at_rail], values["rail"][at_rail])
+        low[at_rail], high[at_rail] = value_at_score(-Z_95, *moments), value_at_score(Z_95, *moments)
+    return low, high
+
+
 def _data_within_grid(result: xr.Dataset, dim: str, data_dim: str) -> xr.Dataset:
     """A selection in time leaves the data's own stamps whole, so they are cut to match."""
     first, last = (result.variables[dim][index].values for index in (0, -1))
@@ -185,9 +200,9 @@ class Binning:
         edges = np.union1d(np.r_[0, np.arange(-row % self._size, len(t), self._size)], np.flatnonzero(after_gap))
         low, high = {name: each for name, each in values.items() if each.dtype != bool}, dict(values)
         if "signal_std" in values:
-            reach = Z_95 * low.pop("signal_std")
-            low["band"], high["band"] = values["signal"] - reach, values["signal"] + reach
-            del high["signal_std"]
+            low["band"], high["band"] = band_of(values)
+            for name in {"signal_std", "rail"} & {*values}:
+                del low[name], high[name]
         self._pieces.append(_binned(Envelope(self._size, t, t, after_gap, low, high), edges))
         self._opens.append(after_gap[edges] | ((row + edges) % self._size == 0))
 

@@ -49,7 +49,7 @@ def _count(result: xr.Dataset, days: Ints, measured: np.ndarray) -> dict[tuple[i
     for stamps, block in times.blocks(result[names], dim, BLOCK_SAMPLES):
         time = times.nanoseconds(stamps)
         is_empty = np.isnan(block["observed"])
-        missing = is_empty | block.get("bridged", False)
+        missing = is_empty | (block.get("bridged", 0) > 0)
         for day, start, count in zip(*times.rows_by_epoch(time, days), strict=True):
             rows = slice(start, start + count)
             measured[day] += np.count_nonzero(~missing[rows])

@@ -6,7 +6,12 @@ from rnsgp_pipe.cli.arguments import DONE, Arguments, Parser
 def add_arguments(parser: Parser) -> None:
     add = parser.add_argument
     add("store", metavar="OUT.zarr")
-    add("-o", "--output", metavar="FILE.html", help="default: beside the store")
+    add(
+        "-o",
+        "--output",
+        metavar="FILE.html",
+        help="default: beside the store; with --subject, never over the whole study's report",
+    )
     add("--subject", action="append", dest="subjects", metavar="NAME", help="only this subject; may be repeated")
 
 

@@ -1,4 +1,4 @@
-"""Series of numbers in few bytes. `decode` in report.js is the inverse."""
+"""Series of numbers in few bytes. `decode` in series.js is the inverse."""
 
 import json
 from typing import Any

@@ -1,18 +1,18 @@
 """A long recording, day by day: what was recorded, moved, bridged and rebuilt in every ten minutes."""
 
+import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from rnsgp_pipe.analysis.envelope import Samples, Traces
 from rnsgp_pipe.analysis.report.coding import Packer
 from rnsgp_pipe.analysis.report.table import spell_duration, spell_share
-from rnsgp_pipe.analysis.times import HOUR, UNKNOWN_ZONE, first_and_last, local_zone, on_local_clock
-from rnsgp_pipe.damage.shares import flagged_and_present, flagged_share
+from rnsgp_pipe.analysis.summarise import summarise
+from rnsgp_pipe.analysis.times import HOUR, UNKNOWN_ZONE, first_and_last, local_zone, on_local_clock, rows_between
 from rnsgp_pipe.models import Floats
 
 DAY = 86400
@@ -55,7 +55,7 @@ class LocalTime(NamedTuple):
 
 
 class Days:
-    """Sums by day and bar, added up block by block. Only days with samples take room.
+    """The pictures of the days, added up by bar and block by block. The figures beside them are those of `summarise`.
 
     Movement is the mean change from sample to sample of the channels `moving`.
     """
@@ -73,17 +73,16 @@ class Days:
         movement = sum(np.fmax(np.abs(np.diff(signal[k], prepend=signal[k, 0])), 0.0) for k in self._moving)
         amounts: dict[str, Any] = {"recorded": steps, "movement": movement}
         recorded = {name: np.where(is_recorded, values, 0.0) for name, values in amounts.items()}
-        bridged, signal_values = _counts(signal, fit.values["bridged"])
-        rebuilt, measured_values = _counts(data.values["observed"], data.values["rebuilt"])
-        self._add(fit.t, {**recorded, "bridged": bridged, "signal": signal_values})
-        self._add(data.t, {"rebuilt": rebuilt, "observed": measured_values})
+        self._add(fit.t, {**recorded, "bridged": fit.values["bridged"].any(axis=0).astype(float)})
+        self._add(data.t, {"rebuilt": data.values["rebuilt"].any(axis=0).astype(float)})
 
-    def rows(self, spans: dict[str, Floats], packer: Packer) -> list[dict[str, Any]]:
+    def rows(self, result: xr.Dataset, spans: dict[str, Floats], packer: Packer) -> list[dict[str, Any]]:
         """What the script shows of each day. `spans` holds the starts and ends of bouts and of non-wear, if known."""
         days = {day: sums for day, sums in sorted(self._sums.items()) if sums["recorded"].any()}
         movement = {day: sums["movement"] / np.maximum(sums["recorded"], 1e-9) for day, sums in days.items()}
         everything = np.concatenate([[], *(each[each > 0] for each in movement.values())])
         most = np.quantile(everything, 0.99) if len(everything) else 1.0
+        figures = _figures_by_day(result, list(days), self._clock.dated)
         rows = []
         for day, sums in days.items():
             edges = self._clock.elapsed(day * DAY + BAR * np.arange(BARS + 1.0))
@@ -95,13 +94,8 @@ class Days:
                 "bouts": covered.get("bouts", np.zeros(BARS)) >= 60,
                 **{name: sums[name] > 0 for name in ("bridged", "rebuilt")},
             }
-            cells = [
-                np.datetime64(day, "D").item().strftime("%a %Y-%m-%d") if self._clock.dated else f"day {day + 1}",
-                spell_duration(sums["recorded"].sum()),
-                *(spell_duration(covered[name].sum()) if name in covered else "" for name in ("not worn", "bouts")),
-                spell_share(flagged_share(sums["bridged"].sum(), sums["signal"].sum())),
-                spell_share(flagged_share(sums["rebuilt"].sum(), sums["observed"].sum())),
-            ]
+            date = np.datetime64(day, "D").item().strftime("%a %Y-%m-%d") if self._clock.dated else f"day {day + 1}"
+            cells = [date, *_cells(figures.get(day, {}), sums["recorded"].sum(), "not worn" in spans)]
             coded = {name: packer.add(values.astype(float), 1 / _LEVELS, np.ceil) for name, values in strips.items()}
             rows.append({"cells": cells, "strips": coded, "range": [edges[0], edges[-1]]})
         return rows
@@ -116,10 +110,32 @@ class Days:
                 self._sums[bar // BARS][name][bar % BARS] += total
 
 
-def _counts(values: Floats, flags: NDArray[np.bool_]) -> tuple[Floats, Floats]:
-    """At each time, how many channels have a flagged value, and how many have a value."""
-    flagged, present = flagged_and_present(values, flags)
-    return flagged.sum(axis=0, dtype=float), present.sum(axis=0, dtype=float)
+def _figures_by_day(result: xr.Dataset, days: list[int], is_dated: bool) -> dict[int, dict[Any, Any]]:
+    """The rows of `summarise`, by the day's number. Without dates it knows no days, so it is given one at a time."""
+    # Its warnings are about figures that the page does not show.
+    with warnings.catch_warnings(action="ignore"):
+        if is_dated:
+            table = summarise(result, "day", gravity_calibration=False)
+            numbers = table["day"].to_numpy().astype("M8[D]").astype(int).tolist()
+            return dict(zip(numbers, table.to_dict("records"), strict=True))
+        return {day: summarise(_elapsed_day(result, day), gravity_calibration=False).iloc[0].to_dict() for day in days}
+
+
+def _elapsed_day(result: xr.Dataset, day: int) -> xr.Dataset:
+    first = np.timedelta64(day * DAY, "s").astype("m8[ns]")
+    last = first + np.timedelta64(DAY, "s") - np.timedelta64(1, "ns")
+    dims = {"time", *result["observed"].dims} - {"channel"}
+    return result.isel({dim: rows_between(result.variables[dim], first, last) for dim in dims})
+
+
+def _cells(figures: dict[Any, Any], covered_seconds: float, wear_is_judged: bool) -> list[str]:
+    """Without an accelerometer `summarise` has no recorded time, and the time that the samples cover stands in."""
+    recorded = 3600 * figures.get("recorded_hours", np.nan)
+    unworn = recorded - 3600 * figures.get("wear_hours", np.nan) if wear_is_judged else np.nan
+    seconds = [recorded if np.isfinite(recorded) else covered_seconds, unworn, 60 * figures.get("bout_minutes", np.nan)]
+    shares = [figures.get(name, np.nan) for name in ("lost_share", "bridged_share", "rebuilt_share")]
+    cells = [spell_duration(abs(round(value, 3))) if np.isfinite(value) else "" for value in seconds]
+    return cells + [spell_share(share) if np.isfinite(share) else "" for share in shares]
 
 
 def _covered(spans: Floats, edges: Floats) -> Floats:

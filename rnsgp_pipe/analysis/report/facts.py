@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rnsgp_pipe.analysis.report.changes import Changes, MarkedStretch, MarkedStretches, Repair, shares_of
-from rnsgp_pipe.analysis.report.table import spell_duration, spell_share
-from rnsgp_pipe.models import Floats
+from rnsgp_pipe.analysis.report.notes import reader_findings
+from rnsgp_pipe.analysis.report.spans import Spans
+from rnsgp_pipe.analysis.report.table import spell_duration, spell_share, spell_trial
 from rnsgp_pipe.version import RESULTS_VERSION
 
 Facts = Iterator[tuple[str, str]]
@@ -22,6 +23,8 @@ class ReportedChannel(NamedTuple):
     noise_std: float
     baseline_length_scale: float
     baseline_magnitude: float
+    holdout_error: float
+    holdout_coverage: float
     changes: Changes
     events: MarkedStretches
 
@@ -29,13 +32,11 @@ class ReportedChannel(NamedTuple):
         return f"{value:,.0f} {self.unit}".rstrip() if 100 <= value < 1e6 else f"{value:.2g} {self.unit}".rstrip()
 
 
-def what_was_done(channel: ReportedChannel, step: float, on_grid: bool) -> Facts:
-    """`step` is the usual time between the fit's samples."""
+def what_was_done(channel: ReportedChannel, lost: float, step: float, on_grid: bool) -> Facts:
+    """`lost` is the share that the channel lost, and `step` the usual time between the fit's samples."""
     changes, shares = channel.changes, shares_of([channel.changes])
-    changed = f"{channel.amount(changes.change)} rms" if np.isfinite(changes.change) else "there are no data"
-    if np.isfinite(shares["changed"]):
-        changed = f"{spell_share(shares['changed'])} of the data's spread: {changed}"
-    yield "Changed", changed + ", with the move to an even grid" * on_grid
+    if np.isfinite(lost):
+        yield "Lost", f"{spell_share(lost)} of the samples" if lost else "nothing"
     for kind in ("bridged", "rebuilt"):
         found, text = changes.stretches[kind], "nothing"
         if found.count:
@@ -43,6 +44,12 @@ def what_was_done(channel: ReportedChannel, step: float, on_grid: bool) -> Facts
             most = _extent(kind, found.largest()[0], channel, step).replace(" ", " up to ", 1)
             text = f"{spell_share(shares[kind])} of the samples: {found.samples:,} in {places}, {most}"
         yield kind.capitalize(), text
+    if np.isfinite([channel.holdout_error, channel.holdout_coverage]).all():
+        yield "How well", f"hidden gaps are {spell_trial(channel.holdout_error, channel.holdout_coverage)}"
+    changed = f"{channel.amount(changes.change)} rms" if np.isfinite(changes.change) else "there are no data"
+    if np.isfinite(shares["changed"]):
+        changed = f"{spell_share(shares['changed'])} of the data's spread: {changed}"
+    yield "Changed", changed + ", with the move to an even grid" * on_grid
 
 
 def of_repair(repair: Repair, channel: ReportedChannel, step: float) -> str:
@@ -57,24 +64,35 @@ def of_channel(channel: ReportedChannel, step: float) -> Facts:
         yield "Model", f"ν = {channel.nu:g}, noise {channel.amount(channel.noise_std)}; at baseline {baseline}"
 
 
-def of_recording(attributes: Mapping[str, Any], spans: Mapping[str, Floats], on_grid: bool) -> Facts:
-    """A stored recording nests what its reader found; a result in memory has it among its own attributes."""
-    reader = attributes["reader"] if isinstance(attributes.get("reader"), Mapping) else attributes
-    for name, found in spans.items():
-        total = f"{found.shape[1]:,}, {spell_duration(np.sum(found[1] - found[0]))} in all"
-        if np.isfinite(found[2:]).any():
-            total += f", mostly near {np.nanmedian(found[2]):.2f} Hz"
-        yield name.capitalize(), total if found.size else "none" if name == "bouts" else "never"
+def of_spans(spans: Spans) -> Facts:
+    if spans.bouts is not None:
+        counted = f" ({spans.cadence_counts})" if spans.cadence_counts else ""
+        cadence = f", mostly near {spans.cadence:.2f} Hz{counted}" if spans.cadence else ""
+        yield "Bouts", _total(spans.bouts) + cadence if spans.bouts.size else "none"
+    if spans.unworn is not None:
+        yield "Not worn", _total(spans.unworn) if spans.unworn.size else "never"
+    elif spans.has_accelerometer:
+        yield "Not worn", "the recording is too short to judge"
+
+
+def of_recording(attributes: Mapping[str, Any], on_grid: bool) -> Facts:
+    reader = reader_findings(attributes)
     if reader.get("gaps") and not on_grid:
-        yield "Gaps", f"{reader['gaps']} in the time stamps, left open; an even grid (--rate) bridges short ones"
+        is_filled = "filled_up_to" in attributes
+        remedy = "the rows of short ones are put back" if is_filled else "--fill puts back the rows of short ones"
+        yield "Gaps", f"{reader['gaps']} in the file's time stamps; {remedy}"
     if isinstance(repairs := attributes.get("repairs"), Mapping) and repairs:
         yield "Reader", ", ".join(f"{name.replace('_', ' ')}: {count:,}" for name, count in repairs.items())
-    if isinstance(warnings := reader.get("warnings"), list):
-        yield from (("Warning", str(text)) for text in warnings)
+    if isinstance(left_out := reader.get("left_out"), list) and left_out:
+        yield "Left out", ", ".join(map(str, left_out))
     if (version := attributes.get("results_version", RESULTS_VERSION)) != RESULTS_VERSION:
         yield "Method", f"version {version}, not this release's {RESULTS_VERSION}; a run with --overwrite renews it"
     if "source" in attributes:
         yield "Source", str(attributes["source"])
+
+
+def _total(spans: np.ndarray) -> str:
+    return f"{spans.shape[1]:,}, {spell_duration(np.sum(spans[1] - spans[0]))} in all"
 
 
 def _extent(kind: str, stretch: MarkedStretch, channel: ReportedChannel, step: float) -> str:

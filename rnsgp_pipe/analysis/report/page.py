@@ -4,6 +4,8 @@ import base64
 import hashlib
 import json
 import posixpath
+import re
+import warnings
 import zlib
 from collections.abc import Hashable, Mapping
 from importlib.resources import files
@@ -15,11 +17,12 @@ import pandas as pd
 import xarray as xr
 
 from rnsgp_pipe.analysis.envelope import COLOURS, FITTED
+from rnsgp_pipe.analysis.report.notes import warnings_of, with_usable_zone
 from rnsgp_pipe.analysis.report.table import ReportTable, spell_duration
 from rnsgp_pipe.analysis.report.view import View
-from rnsgp_pipe.analysis.selection import Names, Progress, Results, Selection, select
+from rnsgp_pipe.analysis.selection import Names, Progress, Results, Selection, listed, select
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.files.location import PathLike
+from rnsgp_pipe.files.location import Location, PathLike
 from rnsgp_pipe.files.output import head, published
 from rnsgp_pipe.store.summary import DONE
 from rnsgp_pipe.version import __version__
@@ -29,8 +32,11 @@ ROOM = 1_800_000
 LEAST_ROOM = 600
 
 _SIZE = ("channels", "samples")
-_SCRIPTS = ("series.js", "plot.js", "page.js")
+_SCRIPTS = ("series.js", "times.js", "plot.js", "cohort.js", "days.js", "page.js")
 _MARK = b'<meta name="generator" content="rnsgp-pipe'
+_MARK_OF_PART = b'<meta name="part"'
+_HEAD_BYTES = 512
+_LONGEST_SUFFIX = 40
 
 
 def write_report(
@@ -49,7 +55,8 @@ def write_report(
     store : str, path, xarray.Dataset or xarray.DataTree
         The path or URL of a store, or what `smooth` or `open_results` returned.
     output : str or path, optional
-        By default beside the store, with the suffix .html. An earlier report is replaced, and no other file.
+        By default beside the store, with the suffix .html. An earlier report is replaced, and no other file. A page of
+        some subjects does not replace the whole study's unless it is named here, but gets their names in its own.
     subjects : str or list of str, optional
         Only these, which so get all the room on the page.
     dim : str, optional
@@ -73,11 +80,25 @@ def write_report(
     """
     selection = select(store, subjects, None, storage_options, dim)
     target = selection.output(output, ".html")
-    if (existing := head(target, 512)) not in (None, b"") and _MARK not in existing:
+    if output is None and _is_part(selection) and _holds_whole_study(target):
+        names = re.sub(r"[^\w-]+", "_", "-".join(selection.table["subject"].unique()))
+        target = selection.output(None, f"-{names[:_LONGEST_SUFFIX]}.html")
+        if _holds_whole_study(target):
+            raise InputError(f"{target}: this is the report of a whole study, so it is left as it is; name the output")
+    if (existing := head(target, _HEAD_BYTES)) not in (None, b"") and _MARK not in existing:
         raise InputError(f"{target}: this exists and is not a report, so it is left as it is; name another output")
     with published(target) as partial, open(partial, "w", encoding="utf-8", newline="\n") as file:
         file.write(_page(selection, progress))
     return str(target)
+
+
+def _is_part(selection: Selection) -> bool:
+    return len(selection.table) < len(selection.sources)
+
+
+def _holds_whole_study(target: Location) -> bool:
+    existing = head(target, _HEAD_BYTES) or b""
+    return _MARK in existing and _MARK_OF_PART not in existing
 
 
 def _page(selection: Selection, progress: Progress) -> str:
@@ -85,6 +106,7 @@ def _page(selection: Selection, progress: Progress) -> str:
     for row, path in enumerate(table.rows["path"]):
         if path in selection.held:
             table.complete(row, _size(selection.held[path], path))
+    _add_warnings(selection, table)
     views = _views(selection, table, progress)
     flagged = [bool(each) for each in table.flags()]
     script = '"use strict";\n' + "\n".join(map(_asset, _SCRIPTS))
@@ -95,18 +117,39 @@ def _page(selection: Selection, progress: Progress) -> str:
         version=__version__,
         totals=_totals(table.rows, sum(flagged)),
         mixed=_mixed(table.methods()),
+        part=_part(selection),
         columns=table.columns(),
         rows=[
-            {"cells": cells, "flagged": is_flagged, "view": view}
-            for cells, is_flagged, view in zip(table.cells(), flagged, views, strict=True)
+            {"cells": cells, "flagged": is_flagged, "view": view, "words": json.dumps(words._asdict())}
+            for cells, is_flagged, view, words in zip(table.cells(), flagged, views, table.words(), strict=True)
         ],
-        palette=COLOURS,
-        colours=json.dumps(COLOURS),
+        palette={name.replace(" ", "-"): colour for name, colour in COLOURS.items()},
         style=_asset("report.css"),
         script=script,
         library=_deflated(library.encode()),
         script_hashes=" ".join(map(_script_hash, (script, library))),
     )
+
+
+def _add_warnings(selection: Selection, table: ReportTable) -> None:
+    """Give each finished row what its recording was warned of, whether or not there will be room to draw it."""
+    for row in np.flatnonzero(table.rows["status"] == DONE).tolist():
+        subject, name, path = table.rows.loc[row, ["subject", "name", "path"]]
+        result = selection.opener(path)()
+        table.warnings[row] = warnings_of(result.attrs)
+        if complaint := with_usable_zone(result)[1]:
+            table.warnings[row].insert(0, complaint)
+            warnings.warn(f"{subject}/{name}: {complaint}", stacklevel=4)
+        if result["observed"].dims != result["signal"].dims:
+            # The summary leaves out what the move to an even grid changes, while the channels' figures include it.
+            table.forget(row, "changed")
+
+
+def _part(selection: Selection) -> str:
+    if not _is_part(selection):
+        return ""
+    share = f"{len(selection.table):,} of the study's {len(selection.sources):,} recordings"
+    return f"This page shows only {listed(selection.table['subject'].unique())}: {share}."
 
 
 def _size(result: xr.Dataset, path: str) -> dict[str, int]:
@@ -122,7 +165,7 @@ def _views(selection: Selection, table: ReportTable, progress: Progress) -> list
     samples = table.rows["samples"].where(room > 0, 0).to_numpy(int)
     views, total = [""] * len(room), int(samples.sum())
     for row in np.flatnonzero(room).tolist():
-        result = selection.open(table.rows["path"][row])
+        result = with_usable_zone(selection.open(table.rows["path"][row]))[0]
         before = int(samples[:row].sum())
 
         def advance(share: float, before: int = before, own: int = int(samples[row])) -> None:

@@ -7,10 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from rnsgp_pipe.analysis.report.notes import without_folders
 from rnsgp_pipe.damage.shares import flagged_share
 from rnsgp_pipe.store.summary import DONE
 
 FEW_SAMPLES = 100
+LOST = 0.01
+HOLDOUT_ERROR = 1.05
+HOLDOUT_COVERAGE = 0.85
 MISSING = 0.05
 BRIDGED = 0.05
 REBUILT = 0.01
@@ -27,12 +31,13 @@ _LONG_TEXT = 20
 
 
 class ReportColumn(NamedTuple):
-    """`show` spells a figure; a column without it holds text."""
+    """`show` spells a figure; a column without it holds text. One that `is_diagnostic` is behind a switch."""
 
     key: str
     heading: str
     meaning: str = ""
     show: Callable[[float], str] | None = None
+    is_diagnostic: bool = False
 
 
 class Cell(NamedTuple):
@@ -41,6 +46,13 @@ class Cell(NamedTuple):
     text: str
     order: float | None
     style: str
+
+
+class RowWords(NamedTuple):
+    """What is said above a recording's plot: how it fared, and why it is worth a look, a line for each reason."""
+
+    verdict: str
+    reasons: list[str]
 
 
 def spell_duration(seconds: float) -> str:
@@ -57,12 +69,25 @@ def spell_share(value: float) -> str:
     return ">99%" if 0.99 < value < 1 else f"{value:.0%}"
 
 
-_NAMES = (
-    ReportColumn("subject", "Subject"),
-    ReportColumn("name", "Recording"),
-    ReportColumn("status", "Status"),
-    ReportColumn("worth a look?", "Worth a look"),
+def spell_trial(error: float, coverage: float) -> str:
+    """The result of the hold-out trial, as the end of a sentence."""
+    return f"bridged with {error:.2f} of a line's error, and the band covers {spell_share(coverage)}"
+
+
+_WHY = "worth a look?"
+_NAMES = (ReportColumn("subject", "Subject"), ReportColumn("name", "Recording"))
+_DAMAGE = (
+    ReportColumn("lost", "Lost", "share of the sensor's samples that the file lacks, or has a filler for", spell_share),
+    ReportColumn("rebuilt_share", "Rebuilt", "share of measured values that were saturated", spell_share),
+    ReportColumn(
+        "holdout_error",
+        "How well",
+        "error in hidden gaps like the real ones, over that of a straight line; lower is better",
+        "{:.2f} × line".format,
+    ),
+    ReportColumn("holdout_coverage", "Band covers", "share of those hidden samples in the 95% band", spell_share),
 )
+_STATE = (ReportColumn(_WHY, "Worth a look"), ReportColumn("status", "Status"))
 _METHOD = ReportColumn("results_version", "Method", "version of the method that gave the result", "{:.0f}".format)
 _RECORDING = (
     ReportColumn("duration", "Duration", "from the first sample to the last", spell_duration),
@@ -71,14 +96,13 @@ _RECORDING = (
         "changed", "Changed", "root mean square of the residual, as a share of the data's spread", spell_share
     ),
     ReportColumn("bridged_share", "Bridged", "share of values that were lost, and filled in", spell_share),
-    ReportColumn("rebuilt_share", "Rebuilt", "share of measured values that were saturated", spell_share),
     ReportColumn("gaps", "Gaps", "number of gaps in the time stamps", "{:,.0f}".format),
     ReportColumn("longest_gap", "Longest gap", "", spell_duration),
     ReportColumn("missing", "Missing", "share of values that are missing", spell_share),
     ReportColumn("repairs", "Repairs", "rows and stamps that the reader repaired", "{:,.0f}".format),
-    ReportColumn("noise_std", "Noise", "standard deviation of the measurement noise", "{:.2g}".format),
 )
 _SOLVER = (
+    ReportColumn("noise_std", "Noise", "standard deviation of the measurement noise", "{:.2g}".format),
     ReportColumn(
         "active", "In events", "share of time that the signal moves at least twice as freely as usual", spell_share
     ),
@@ -96,9 +120,11 @@ class ReportTable:
     def __init__(self, summary: pd.DataFrame, metadata: Sequence[str]) -> None:
         self._metadata = summary[list(metadata)].reset_index(drop=True)
         own = summary.drop(columns=list(metadata)).reset_index(drop=True)
-        wanted = ["samples", "channels", "bridged", "clipped", *(each.key for each in (_METHOD, *_RECORDING, *_SOLVER))]
+        figures = [column.key for column in (*_DAMAGE, _METHOD, *_RECORDING, *_SOLVER)]
+        wanted = ["samples", "channels", "bridged", "clipped", *figures]
         rows = own.assign(**{name: np.nan for name in wanted if name not in own})
-        rows = rows.assign(**{name: "" for name in ("reason", "units") if name not in own})
+        rows = rows.assign(**{name: "" for name in ("reason", "units", "source") if name not in own})
+        self.warnings: list[list[str]] = [[] for _ in range(len(rows))]
         # The summary does not count the signal's values, so these stand in until a recording is drawn.
         values = rows["samples"] * rows["channels"]
         measured = values * (1 - rows["missing"].fillna(0.0))
@@ -116,6 +142,10 @@ class ReportTable:
             if name.endswith("_share") or pd.isna(known := self.rows.loc[row, name]) or known == "":
                 self.rows.loc[row, name] = value
 
+    def forget(self, row: int, name: str) -> None:
+        """Drop a figure of the summary that would not mean what it does elsewhere on the page."""
+        self.rows.loc[row, name] = np.nan
+
     def methods(self) -> dict[int, int]:
         """How many finished recordings each version of the method gave."""
         versions = self.rows.loc[self.rows["status"] == DONE, "results_version"].dropna()
@@ -129,16 +159,27 @@ class ReportTable:
             ReportColumn(f"metadata {name}", str(name), "", "{:.15g}".format if values.dtype.kind == "f" else None)
             for name, values in self._metadata.items()
         ]
-        return [*_NAMES, *[_METHOD] * (len(self.methods()) > 1), *known(_RECORDING), *metadata, *known(_SOLVER)]
+        method = [_METHOD] * (len(self.methods()) > 1)
+        diagnostics = [column._replace(is_diagnostic=True) for column in known(_SOLVER)]
+        return [*_NAMES, *known(_DAMAGE), *_STATE, *method, *known(_RECORDING), *metadata, *diagnostics]
 
     def cells(self) -> list[list[Cell]]:
-        columns, found = self.columns(), self.flags()
+        columns, flags = self.columns(), self.flags()
         rows = self.rows.join(self._metadata.add_prefix("metadata "))
-        rows["worth a look?"] = ["; ".join(reasons.values()) for reasons in found]
+        rows[_WHY] = ["; ".join(reasons.values()) for reasons in flags]
         return [
             [_cell(row, column, column.key in reasons) for column in columns]
-            for row, reasons in zip(rows.to_dict("records"), found, strict=True)
+            for row, reasons in zip(rows.to_dict("records"), flags, strict=True)
         ]
+
+    def words(self) -> list[RowWords]:
+        words = []
+        for row, flags, warnings in zip(self.rows.to_dict("records"), self.flags(), self.warnings, strict=True):
+            marks = "; ".join(text for column, text in flags.items() if column not in ("status", "warnings"))
+            reasons = [row["reason"] or flags.get("status"), marks and f"Worth a look: {marks}."]
+            reasons += [f"Warning: {without_folders(text, row['source'])}" for text in warnings]
+            words.append(RowWords(_verdict(row), [reason for reason in reasons if reason]))
+        return words
 
     def flags(self) -> list[dict[str, str]]:
         """For each row, the columns that stand out and what to say of each."""
@@ -147,13 +188,19 @@ class ReportTable:
         peers = table["noise_std"].where(done).groupby(table["units"])
         noise = (table["noise_std"] / peers.transform("median")).where(peers.transform("count") >= NOISE_PEERS)
         version = table["results_version"].where(done)
+        # Lost samples are also bridged or missing, and one mark says enough.
+        unexplained = table[["bridged_share", "missing"]].sub(table["lost"].where(table["lost"] > LOST, 0.0), axis=0)
+        much_missing = unexplained["missing"] > MISSING
         rules = (
+            ("lost", table["lost"] > LOST, "samples lost"),
+            ("holdout_error", table["holdout_error"] > HOLDOUT_ERROR, "worse than a line"),
+            ("holdout_coverage", table["holdout_coverage"] < HOLDOUT_COVERAGE, "band too narrow"),
             ("results_version", version < version.max(), "earlier method"),
             ("duration", table["samples"] < FEW_SAMPLES, "very short"),
             ("changed", table["changed"] > CHANGED, "much changed"),
-            ("bridged_share", (table["bridged_share"] > BRIDGED) & ~(table["missing"] > MISSING), "much bridged"),
+            ("bridged_share", (unexplained["bridged_share"] > BRIDGED) & ~much_missing, "much bridged"),
             ("rebuilt_share", table["rebuilt_share"] > REBUILT, "often saturated"),
-            ("missing", table["missing"] > MISSING, "many missing values"),
+            ("missing", much_missing, "many missing values"),
             ("longest_gap", table["longest_gap"] > GAP_SHARE * table["duration"], "long gap"),
             ("repairs", table["repairs"] > REPAIRED * table["samples"], "many repairs"),
             ("noise_std", noise > NOISE_RATIO, "noisier than the cohort"),
@@ -162,18 +209,40 @@ class ReportTable:
             ("seam_disagreement", table["seam_disagreement"] > SEAM, "windows disagree"),
             ("whiteness", table["whiteness"].abs() > WHITENESS, "residuals not white"),
         )
-        found = [
-            {} if status == DONE and not reason else {"status": reason or status}
-            for status, reason in zip(table["status"], table["reason"], strict=True)
+        flags = [
+            {} if status == DONE and not reason else {"status": without_folders(reason, source) or status}
+            for status, reason, source in zip(table["status"], table["reason"], table["source"], strict=True)
         ]
         for column, broken, text in rules:
             for row in np.flatnonzero(broken):
-                found[row][column] = text
-        return found
+                flags[row][column] = text
+        for own_flags, warnings, source in zip(flags, self.warnings, table["source"], strict=True):
+            if warnings:
+                heading = "warning" if len(warnings) == 1 else f"{len(warnings)} warnings"
+                own_flags["warnings"] = f"{heading}: {without_folders(warnings[0], source)}"
+        return flags
 
 
-def _cell(row: dict[str, Any], column: ReportColumn, flagged: bool) -> Cell:
-    value, style = row[column.key], ["flag"] * flagged + ["why"] * (column.key == "worth a look?")
+def _verdict(row: dict[Any, Any]) -> str:
+    """What a user asks first, in sentences."""
+    sentences = []
+    if row["lost"] >= 0:
+        sentences.append(
+            f"{spell_share(row['lost'])} of the samples were lost." if row["lost"] else "Nothing was lost."
+        )
+    if row["rebuilt_share"] > 0:
+        sentences.append(f"{spell_share(row['rebuilt_share'])} were saturated, and are rebuilt.")
+    if row["holdout_error"] >= 0 and row["holdout_coverage"] >= 0:
+        trial = spell_trial(row["holdout_error"], row["holdout_coverage"])
+        sentences.append(f"On this recording, gaps like yours are {trial}.")
+    return " ".join(sentences)
+
+
+def _cell(row: dict[Any, Any], column: ReportColumn, flagged: bool) -> Cell:
+    value, style = row[column.key], ["flag"] * flagged + ["diagnostic"] * column.is_diagnostic
+    if column.key == _WHY:
+        # A failure's reason is all that its row has to say, so it is never cut.
+        return Cell(value, None, "why whole" if row["reason"] else "why")
     if column.show is None:
         return Cell(str(value), None, " ".join(style + ["long"] * (len(str(value)) > _LONG_TEXT)))
     if not math.isfinite(value):

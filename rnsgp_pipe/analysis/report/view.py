@@ -8,9 +8,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from rnsgp_pipe.analysis.bouts import bouts_of, has_rhythm
-from rnsgp_pipe.analysis.envelope import GAP_STEPS, Z_95, Envelope, Samples, Traces
-from rnsgp_pipe.analysis.intensity import nonwear
+from rnsgp_pipe.analysis.envelope import GAP_STEPS, Z_95, Envelope, Samples, Traces, band_of
+from rnsgp_pipe.analysis.lost import lost_by_day
 from rnsgp_pipe.analysis.report import facts
 from rnsgp_pipe.analysis.report.changes import (
     KINDS,
@@ -23,8 +22,10 @@ from rnsgp_pipe.analysis.report.changes import (
 )
 from rnsgp_pipe.analysis.report.coding import Packer
 from rnsgp_pipe.analysis.report.days import Days, LocalTime
+from rnsgp_pipe.analysis.report.notes import reader_findings
+from rnsgp_pipe.analysis.report.spans import Spans, merged
 from rnsgp_pipe.analysis.selection import texts
-from rnsgp_pipe.analysis.times import seconds_after, time_label
+from rnsgp_pipe.analysis.times import first_and_last, time_label
 from rnsgp_pipe.models import Floats
 from rnsgp_pipe.solvers.activity import activity
 
@@ -36,8 +37,10 @@ CLOCK_FROM = 1200.0
 DAYS_FROM = 6 * 3600.0
 
 _LOGARITHMIC = ("signal_std", "length_scale", "magnitude")
+_FEW_REPAIRED = 0.001
 _LOG_STEP = 0.01
 _MODEL = ("nu", "noise_std", "baseline_length_scale", "baseline_magnitude")
+_TRIAL = ("holdout_error", "holdout_coverage")
 
 
 class View:
@@ -55,14 +58,16 @@ class View:
         self._binnings = traces.binnings(self._bins)
         self._whole: list[tuple[Samples, Samples]] = []
 
-        # Bouts and non-wear take passes of their own, which run beside this one. An interrupt does not wait for them.
+        # Bouts, non-wear and losses take passes of their own beside this one. An interrupt does not wait for them.
         beside = ThreadPoolExecutor(1)
-        spans = beside.submit(_spans, result, traces.origin)
+        spans = beside.submit(Spans.of, result, traces.origin)
+        losses = beside.submit(_losses, result)
         beside.shutdown(wait=False)
         for data, fit in traces:
             self._add(data, self._with_events(fit))
             advance((fit.row + len(fit.t)) / len(traces))
         self._spans = spans.result()
+        self._lost, self._lost_by_channel = losses.result()
 
     def figures(self) -> dict[str, Any]:
         """For the table's row."""
@@ -74,7 +79,11 @@ class View:
             "units": self._channels[0].unit,
             "results_version": self._result.attrs.get("results_version", np.nan),
             "changed": shares["changed"],
+            "lost": self._lost,
         }
+        for name in _TRIAL:
+            tried = [value for channel in self._channels if np.isfinite(value := getattr(channel, name))]
+            found[name] = np.mean(tried) if tried else np.nan
         return found | {f"{kind}_share": shares[kind] for kind in ("bridged", "rebuilt")}
 
     def packed(self) -> bytes:
@@ -93,14 +102,16 @@ class View:
                 "step": traces.step,
                 "longestStep": GAP_STEPS * traces.step,
                 "z": Z_95,
-                "clock": clock._asdict() if span > CLOCK_FROM else None,
+                "clock": clock._asdict(),
+                "hasClockAxis": span > CLOCK_FROM,
                 "timeLabel": clock.label if span > CLOCK_FROM else time_label(self._result, "time", "s"),
                 "layers": layers,
-                "spans": {name: self._packed_spans(each, packer) for name, each in self._spans.items()},
+                "spans": {name: self._packed_spans(each, packer) for name, each in self._spans.by_name().items()},
                 "channels": [self._channel(channel) for channel in range(len(self._channels))],
+                "mostDamaged": self._most_damaged(),
                 "repairs": [self._repair(each) for each in sorted(repairs, key=lambda each: KINDS.index(each.kind))],
-                "days": self._days.rows(self._spans, packer) if span >= DAYS_FROM else [],
-                "facts": list(facts.of_recording(self._result.attrs, self._spans, traces.on_grid)),
+                "days": self._days.rows(self._result, self._spans.by_name(), packer) if span >= DAYS_FROM else [],
+                "facts": [*facts.of_spans(self._spans), *facts.of_recording(self._result.attrs, traces.on_grid)],
             }
         )
 
@@ -158,8 +169,13 @@ class View:
         values = data.values | fit.values
         if not self._traces.on_grid and np.array_equal(np.isnan(values["observed"]), np.isnan(values["residual"])):
             del values["observed"]
+        # The script works out the band from `signal_std`, which takes less room, unless it is skewed at a rail.
+        sides = {name: [series] for name, series in values.items() if name != "rail"}
+        if "rail" in values:
+            sides["band"] = list(band_of(values))
+            del sides["signal_std"]
         channels = [
-            {name: [self._series(name, channel, each[channel], packer)] for name, each in values.items()}
+            {name: [self._series(name, channel, side[channel], packer) for side in sides[name]] for name in sides}
             for channel in range(len(self._channels))
         ]
         return self._layer([data.t], [fit.t], channels, packer)
@@ -177,13 +193,18 @@ class View:
         return packer.add(values, _step(values, self._channels[channel], name == "residual"), rounding)
 
     def _packed_spans(self, spans: Floats, packer: Packer) -> list[dict[str, Any]]:
-        """Past a number, the shortest breaks are closed."""
-        breaks = spans[0, 1:] - spans[1, :-1]
-        if len(breaks) > (most := self._bins // 2):
-            opens = np.r_[True, breaks > np.sort(breaks)[-most - 1]]
-            spans = np.array([spans[0, opens], spans[1, np.roll(opens, -1)]])
-        times = [packer.add(each, self._traces.step / 2) for each in spans[:2]]
-        return times + [packer.add(frequency, 0.01) for frequency in spans[2:]]
+        rows = merged(spans, self._bins // 2)
+        time_step = self._traces.step / 2
+        steps = (time_step, time_step, time_step, 1.0, 0.002)
+        return [packer.add(values, step) for values, step in zip(rows, steps, strict=True)]
+
+    def _most_damaged(self) -> int:
+        """The channel that the page shows first."""
+        repaired = [
+            sum(channel.changes.stretches[kind].samples for kind in ("bridged", "rebuilt"))
+            for channel in self._channels
+        ]
+        return int(np.argmax(repaired)) if max(repaired) > _FEW_REPAIRED * len(self._traces) else 0
 
     def _channel(self, number: int) -> dict[str, Any]:
         traces, channel = self._traces, self._channels[number]
@@ -191,7 +212,7 @@ class View:
             "name": channel.name,
             "unit": channel.unit,
             "step": traces.channel_steps[number],
-            "done": list(facts.what_was_done(channel, traces.step, traces.on_grid)),
+            "done": list(facts.what_was_done(channel, self._lost_by_channel[number], traces.step, traces.on_grid)),
             "facts": list(facts.of_channel(channel, traces.step)),
         }
 
@@ -210,7 +231,7 @@ class View:
 def _channels(result: xr.Dataset) -> list[facts.ReportedChannel]:
     found = []
     for k, (name, unit) in enumerate(zip(texts(result["channel"]), texts(result["units"]), strict=True)):
-        model = {key: float(result[key].values[k]) if key in result else np.nan for key in _MODEL}
+        model = {key: float(result[key].values[k]) if key in result else np.nan for key in (*_MODEL, *_TRIAL)}
         found.append(
             facts.ReportedChannel(name, unit, **model, changes=Changes(k, model["noise_std"]), events=MarkedStretches())
         )
@@ -235,14 +256,14 @@ def _joined(blocks: tuple[Samples, ...]) -> Samples:
     return Samples(0, np.concatenate([each.t for each in blocks]), values)
 
 
-def _spans(result: xr.Dataset, origin: Any) -> dict[str, Floats]:
-    """The starts and ends of bouts, with their frequencies, and of non-wear, as far as the result can tell them."""
-    tables = {"bouts": bouts_of(result) if has_rhythm(result) else None, "not worn": nonwear(result)}
-    return {
-        name: np.array(
-            [seconds_after(table[side].to_numpy(), origin) for side in ("start", "end")]
-            + [table[column].to_numpy() for column in ("frequency",) if column in table]
-        )
-        for name, table in tables.items()
-        if table is not None
-    }
+def _losses(result: xr.Dataset) -> tuple[float, list[float]]:
+    """The lost share of the recording, and that of each channel, where the reader counted it in these very samples."""
+    first, last = first_and_last(result)
+    counts = lost_by_day(result, np.array([first, last + 1]))
+    whole = float(counts["lost"][0] / counts["due"][0]) if counts["due"][0] > 0 else np.nan
+    reader = reader_findings(result.attrs)
+    by_name = reader.get("channel_lost")
+    if not isinstance(by_name, dict) or not np.isclose(whole, reader.get("lost") or 0.0):
+        by_name = {}
+    otherwise = 0.0 if whole == 0 else np.nan
+    return whole, [otherwise if by_name.get(name) is None else by_name[name] for name in texts(result["channel"])]

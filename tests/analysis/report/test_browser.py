@@ -1,8 +1,6 @@
 """The report in headless Chromium, on a laptop's screen."""
 
 import re
-import shutil
-from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -11,63 +9,19 @@ import pytest
 
 import rnsgp_pipe as rp
 from tests.analysis.made import result_of, stamps
+from tests.analysis.report.browsing import (
+    assert_fits_the_screen,
+    click,
+    column,
+    drawn,
+    facts,
+    opened,
+    show,
+    spans,
+    y_range,
+)
 
-playwright = pytest.importorskip("playwright.sync_api", reason="needs playwright, from the test extra")
-
-OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
-SCREEN = {"width": 1366, "height": 768}
 MARKUP = "<script>window.ran = true</script>"
-
-
-@pytest.fixture(scope="module")
-def chromium():
-    path = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    if path is None:
-        pytest.skip("needs chromium on PATH")
-    with playwright.sync_playwright() as driver:
-        yield driver.chromium.launch(executable_path=path, args=OFFLINE)
-
-
-@contextmanager
-def opened(chromium, report):
-    """The page, which must log no error and request nothing but itself."""
-    url, faults = Path(report).as_uri(), []
-    with chromium.new_page(offline=True, viewport=SCREEN) as page:
-        page.set_default_timeout(60_000)
-        page.on("console", lambda message: message.type in ("error", "warning") and faults.append(message.text))
-        page.on("pageerror", lambda error: faults.append(error))
-        page.on("request", lambda request: request.url == url or faults.append(request.url))
-        page.goto(url)
-        page.wait_for_selector("#recording[aria-busy=false]")
-        yield page
-    assert faults == []
-
-
-def click(page, target):
-    target.click()
-    page.wait_for_selector("#recording[aria-busy=false]")
-
-
-def assert_fits_the_screen(page):
-    for selector, least in ((".scroll", 40), ("#plot .main-svg >> nth=0", 400)):
-        box = page.locator(selector).bounding_box()
-        assert box["y"] >= 0
-        assert least <= box["height"] <= SCREEN["height"] - box["y"]
-    assert page.evaluate("document.documentElement.scrollWidth") <= SCREEN["width"]
-
-
-def column(page, heading):
-    index = page.locator("#cohort th").all_text_contents().index(heading)
-    return page.locator(f"#cohort tbody tr:visible td:nth-child({index + 1})").all_text_contents()
-
-
-def show(page, row):
-    click(page, page.locator("#cohort tbody tr").nth(row).locator("td").first)
-
-
-def drawn(page):
-    traces = page.evaluate("document.querySelector('#plot').data.map(({name, x, y}) => ({name, x, y}))")
-    return {trace["name"]: np.array([trace["x"], trace["y"]], float) for trace in traces}
 
 
 @pytest.fixture(scope="module")
@@ -106,7 +60,7 @@ def test_the_plot_shows_the_stored_values_with_their_peaks_gap_and_events(chromi
     for name, values in (("data", result.observed), ("signal", result.signal)):
         assert np.nanmax(traces[name][1]) == pytest.approx(float(values.max()), abs=step)
         assert np.nanmin(traces[name][1]) == pytest.approx(float(values.min()), abs=step)
-    upper = result.signal + 1.96 * result.signal_std
+    upper = rp.interval(results[MARKUP]).high.sel(channel="acc_z")
     assert np.nanmax(traces["95% band"][1]) == pytest.approx(float(upper.max()), abs=1.01 * step)
     assert np.nanmax(traces["σ(t)"][1]) == pytest.approx(float(result.magnitude.max()), rel=0.03)
     assert np.nanmax(traces["residual"][1]) == pytest.approx(float((result.observed - result.signal).max()), abs=step)
@@ -115,19 +69,6 @@ def test_the_plot_shows_the_stored_values_with_their_peaks_gap_and_events(chromi
     events = rp.events(results[MARKUP]).query("channel == 'acc_z'")
     first = (events.start.min() - result.time.values[0]).total_seconds()
     assert np.nanmin(traces["events"][0]) == pytest.approx(first, abs=0.01)
-
-
-def facts(page):
-    return dict(zip(*(page.locator(f"aside {tag}").all_text_contents() for tag in ("dt", "dd")), strict=True))
-
-
-def spans(traces, name):
-    """The starts and ends in one of the rows under the plot."""
-    return traces[name][0].reshape(-1, 6)[:, :2]
-
-
-def y_range(page):
-    return page.evaluate("document.querySelector('#plot').layout.yaxis.range")
 
 
 @pytest.fixture(scope="module")
@@ -157,9 +98,9 @@ def test_a_long_result_in_memory_shows_what_was_done_and_zooms_to_its_samples(ch
 
         days = [row.locator("td").all_text_contents()[:-1] for row in page.locator("#days tbody tr").all()]
         assert days == [
-            ["Mon 2025-01-06", "15.0 h", "0 s", "0 s", "0%", "0%"],
-            ["Tue 2025-01-07", "24.0 h", "0 s", "30.0 min", "<0.01%", "<0.01%"],
-            ["Wed 2025-01-08", "9.0 h", "4.0 h", "0 s", "0%", "0%"],
+            ["Mon 2025-01-06", "15.0 h", "0 s", "0 s", "0%", "0%", "0%"],
+            ["Tue 2025-01-07", "24.0 h", "0 s", "30.0 min", "<0.01%", "<0.01%", "<0.01%"],
+            ["Wed 2025-01-08", "9.0 h", "4.0 h", "0 s", "0%", "0%", "0%"],
         ]
 
         click(page, page.get_by_role("button", name="acc_y bridged for 10 s at 05:50:00, 7 Jan"))

@@ -17,6 +17,7 @@ def cohort(size):
     healthy = {"status": "done", "reason": "", "samples": 6e7, "channels": 3, "duration": 6e5, "longest_gap": 3.0}
     healthy |= {"missing": 0.0, "repairs": 2.0, "noise_std": 0.01, "units": "g", "converged": 1.0, "changed": 0.01}
     healthy |= {"bridged": 9.0, "clipped": 9.0, "results_version": 2.0}
+    healthy |= {"lost": 0.001, "holdout_error": 0.6, "holdout_coverage": 0.94}
     return pd.DataFrame({**healthy, "seam_disagreement": 0.01, "whiteness": 0.1}, range(size))
 
 
@@ -25,6 +26,9 @@ def cohort(size):
     [
         ("status", "pending", "pending"),
         ("results_version", 1, "earlier method"),
+        ("lost", 0.02, "samples lost"),
+        ("holdout_error", 1.2, "worse than a line"),
+        ("holdout_coverage", 0.7, "band too narrow"),
         ("changed", 0.8, "much changed"),
         ("bridged", 2e7, "much bridged"),
         ("clipped", 2e7, "often saturated"),
@@ -65,6 +69,15 @@ def test_only_a_report_is_replaced(store, tmp_path):
     assert path.read_text() == "mine"
 
 
+def test_a_page_of_some_subjects_leaves_that_of_the_whole_study(study_copy):
+    whole = Path(rp.write_report(study_copy.store))
+    before = whole.read_bytes()
+    part = Path(rp.write_report(study_copy.store, subjects="ann"))
+    assert part == whole.with_stem(f"{whole.stem}-ann")
+    assert whole.read_bytes() == before
+    assert rp.write_report(study_copy.store, whole, subjects="ann") == str(whole)
+
+
 def test_progress_rises_to_all_the_samples(small_study, tmp_path):
     calls = []
     rp.write_report(small_study.store, tmp_path / "r.html", progress=lambda *now: calls.append(now))
@@ -85,7 +98,7 @@ def test_a_mixed_cohort_is_said_to_be_so(study_copy, monkeypatch):
         rp.run(study_copy.sources, study_copy.store, threads=1)
     text = page_text()
     assert f"(3 by version {RESULTS_VERSION}, 1 by version {RESULTS_VERSION + 1})" in text
-    assert text.count(">earlier method<") == 3
+    assert text.count("earlier method</div>") == 3
 
 
 def test_a_source_is_not_replaced_even_if_it_is_empty(study_copy):

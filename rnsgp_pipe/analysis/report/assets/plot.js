@@ -1,37 +1,15 @@
 // The plot of one channel over one range of time. It is drawn anew at each zoom, so that every axis fits what it shows.
 
 const plotArea = document.querySelector("#plot");
-const colours = JSON.parse(plotArea.dataset.colours);
-const CLOCK_STEPS = [1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 10800, 21600, 43200, 86400, 172800, 604800];
+// The colours of the theme in force, by their names in report.css.
+const colours = new Proxy({}, { get: (_, name) => getComputedStyle(plotArea).getPropertyValue(`--${name.replace(" ", "-")}`).trim() });
+// A tooltip needs a point nearby, so a span has one at each of this many places across the plot.
+const TOOLTIP_PLACES = 100;
 const isSample = (bin) => bin.first === bin.last;
 
 // Plotly reads tags in its labels.
 function plain(text) {
   return text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
-}
-
-function clockOffset({ offsets, changes }, seconds) {
-  return offsets[changes.filter((change) => change <= seconds).length];
-}
-
-// Seconds, or in a long recording the day and the time of day.
-function spellTime(view, seconds, decimals, between = " ") {
-  if (!view.clock) return `${seconds.toFixed(decimals)} s`;
-  const date = new Date(Math.round(1000 * (clockOffset(view.clock, seconds) + seconds)));
-  const stamp = date.toISOString();
-  const day = view.clock.dated ? date.toUTCString().slice(5, 11).replace(/^0/, "") : `day ${Math.floor(date / 86400e3) + 1}`;
-  return stamp.slice(11, decimals < 0 ? 16 : decimals ? 20 + decimals : 19) + between + day;
-}
-
-function clockTicks(view, [start, end]) {
-  const least = (end - start) / 8;
-  const steps = [0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, ...CLOCK_STEPS];
-  const step = steps.find((each) => each >= least) ?? 86400 * Math.ceil(least / 86400);
-  const offset = clockOffset(view.clock, start);
-  const first = Math.ceil((offset + start) / step) * step - offset;
-  const tickvals = Array.from({ length: Math.floor((end - first) / step) + 1 }, (_, k) => first + k * step);
-  const decimals = step >= 60 ? -1 : Math.max(0, -Math.floor(Math.log10(step) + 1e-9));
-  return { tickvals, ticktext: tickvals.map((seconds) => spellTime(view, seconds, decimals, "<br>")) };
 }
 
 // A closed outline for each stretch: along the upper bounds and back along the lower.
@@ -60,18 +38,54 @@ function dots(name, bins, colour, yaxis) {
   return { name, x, y, yaxis, mode: "markers", marker: { color: colour, size: bins.length > 400 ? 3 : 5 } };
 }
 
-// Spans of time as a row of the strip under the plot. Those that touch on the screen are drawn as one.
-function lane(name, spans, row, [start, end], step) {
-  const merged = [];
+// The median frequency of some spans, weighted by their length, as `usual_cadence` in bouts.py takes it.
+function usualCadence(spans) {
+  const known = spans.filter(({ hertz }) => hertz > 0).sort((a, b) => a.hertz - b.hertz);
+  let left = known.reduce((sum, { seconds }) => sum + seconds, 0) / 2;
+  return known.find(({ seconds }) => (left -= seconds) <= 0)?.hertz;
+}
+
+function spellSpans(view, name, { first, last, members }) {
+  const when = `from ${spellMoment(view, first, 0)}<br>to ${spellMoment(view, last, 0)}`;
+  if (name !== "bouts") return `${name}<br>${when}`;
+  const count = members.reduce((sum, span) => sum + span.count, 0);
+  const hertz = usualCadence(members);
+  const cadence = hertz ? `${count > 1 ? ", mostly near" : " at"} ${hertz.toFixed(2)} Hz` : "";
+  return `${count > 1 ? `${count} bouts` : "bout"}${cadence}<br>${when}`;
+}
+
+// Spans of time as a row of the strip under the plot, and its tooltips. Those that touch on the screen are drawn as one.
+function lane(view, name, spans, row, [start, end]) {
+  const touching = Math.max(1.5 * view.step, (end - start) / COLUMNS);
+  const groups = [];
   for (const span of spans.filter(({ first, last }) => last >= start && first <= end)) {
-    if (span.first - merged.at(-1)?.last <= Math.max(1.5 * step, (end - start) / COLUMNS)) merged.at(-1).last = span.last;
-    else merged.push({ ...span });
+    if (!(span.first - groups.at(-1)?.last <= touching)) groups.push({ first: span.first, members: [] });
+    groups.at(-1).last = span.last;
+    groups.at(-1).members.push(span);
   }
-  const x = merged.flatMap(({ first, last }) => [first, last, last, first, first, null]);
-  const y = merged.flatMap(() => [row - 0.3, row - 0.3, row + 0.3, row + 0.3, row - 0.3, null]);
-  const text = merged.flatMap(({ text }) => Array(6).fill(text ?? name));
-  const style = { mode: "lines", line: { color: colours[name], width: 1 }, fill: "toself", fillcolor: colours[name] };
-  return { name, x, y, text, yaxis: "y5", hoverinfo: "text", hoveron: "points", ...style };
+  const x = groups.flatMap(({ first, last }) => [first, last, last, first, first, null]);
+  const y = groups.flatMap(() => [row - 0.3, row - 0.3, row + 0.3, row + 0.3, row - 0.3, null]);
+  const colour = colours[name];
+  const bars = { name, x, y, yaxis: "y5", hoverinfo: "skip", mode: "lines", line: { color: colour, width: 1 }, fill: "toself", fillcolor: colour };
+  const tips = { name: `${name} tooltips`, x: [], y: [], text: [], yaxis: "y5", hoverinfo: "text", mode: "markers", marker: { color: colour, opacity: 0 } };
+  for (const group of groups) {
+    const [first, last] = [Math.max(group.first, start), Math.min(group.last, end)];
+    const places = Math.max(1, Math.round((TOOLTIP_PLACES * (last - first)) / (end - start)));
+    const text = spellSpans(view, name, group);
+    for (let k = 0; k < places; k++) {
+      tips.x.push(first + ((k + 0.5) * (last - first)) / places);
+      tips.y.push(row);
+      tips.text.push(text);
+    }
+  }
+  return [bars, tips];
+}
+
+// Gives traces their tooltips. They share their times, so each is spelt once.
+function withTooltips(view, traces) {
+  const spelt = new Map([[null, ""]]);
+  const moment = (seconds) => spelt.get(seconds) ?? spelt.set(seconds, spellMoment(view, seconds, 3)).get(seconds);
+  return traces.map((trace) => ({ ...trace, text: trace.x.map(moment), hovertemplate: `${trace.name} %{y}<br>%{text}<extra></extra>` }));
 }
 
 // The signal across bridged or rebuilt samples, joined to its neighbours.
@@ -133,8 +147,8 @@ function tracesOf(view, channel, series, shown, range) {
     line(`${name} signal`, areSamples("signal") ? marked(shown.signal, shown[name], 1.5 * step) : [], colours[name], "y", 2.2);
   const set = (name) => series[name].filter((bin) => bin.high);
   const lanes = { bridged: set("bridged"), rebuilt: set("rebuilt"), ...view.spans, events: set("events") };
-  const [data, band] = [measured("data", "observed", "#b4b4b4", "y"), outline("95% band", parts("band", view.longestStep), `${colours.band}aa`, "y")];
-  const traces = [
+  const [data, band] = [measured("data", "observed", colours.envelope, "y"), outline("95% band", parts("band", view.longestStep), `${colours.band}aa`, "y")];
+  const curves = [
     ...(areSamples("observed") ? [band, data] : [data, band]),
     fitted("signal", "signal", "y"),
     repaired("bridged", view.step),
@@ -142,9 +156,16 @@ function tracesOf(view, channel, series, shown, range) {
     measured("residual", "residual", colours.observed, "y2"),
     fitted("ℓ(t)", "length_scale", "y3"),
     { ...fitted("σ(t)", "magnitude", "y4"), opacity: 0.7 },
-    ...Object.entries(lanes).map(([name, spans], row) => lane(name, spans, -row, range, view.step)),
   ];
-  const ranked = (trace) => ({ ...trace, showlegend: trace.yaxis === "y", legendrank: trace === data ? 1 : 2 });
+  const strip = Object.entries(lanes).flatMap(([name, spans], row) => lane(view, name, spans, -row, range));
+  const traces = [...withTooltips(view, curves), ...strip];
+  const hidden = (plotArea.data ?? []).filter(({ visible }) => visible === "legendonly").map(({ name }) => name);
+  const ranked = (trace) => ({
+    ...trace,
+    visible: hidden.includes(trace.name) ? "legendonly" : true,
+    showlegend: trace.yaxis === "y",
+    legendrank: trace.name === "data" ? 1 : 2,
+  });
   return { traces: traces.map(ranked), lanes: Object.keys(lanes), samples: inRange("signal").filter(isSample).length, bins: inRange("signal").length };
 }
 
@@ -155,17 +176,20 @@ async function draw(view, channel, series, range) {
   const unit = channel.unit ? ` (${plain(channel.unit)})` : "";
   const axis = (text, domain, more, color) => ({
     title: { text, font: { size: 12, color }, standoff: 6 },
-    ...{ domain, zeroline: false, fixedrange: true, hoverformat: ".5~g", exponentformat: "e", ...more },
+    ...{ domain, zeroline: false, gridcolor: colours.rule, fixedrange: true, hoverformat: ".5~g", exponentformat: "e", ...more },
   });
   const logarithmic = (name) => logarithmicAxis(extremes([shown[name]], range));
   const layout = {
-    margin: { l: 70, r: 55, t: 24, b: view.clock ? 52 : 38 },
-    font: { size: 11 },
+    margin: { l: 70, r: 55, t: 24, b: view.hasClockAxis ? 52 : 38 },
+    font: { size: 11, color: colours.text },
+    paper_bgcolor: colours.paper,
+    plot_bgcolor: colours.paper,
+    modebar: { bgcolor: colours.paper, color: colours.border, activecolor: colours.text },
     dragmode: plotArea.layout?.dragmode ?? "zoom",
     legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "normal" },
     xaxis: {
       ...{ title: { text: view.timeLabel, font: { size: 12 }, standoff: 4 }, anchor: "y5", zeroline: false, range: [...range] },
-      ...{ hoverformat: ".3f", ...(view.clock && clockTicks(view, range)) },
+      ...{ gridcolor: colours.rule, ...(view.hasClockAxis && clockTicks(view, range, plotArea.offsetWidth)) },
     },
     yaxis: axis(plain(channel.name) + unit, [0.5, 1], { range: signalRange(shown, range) }),
     yaxis2: axis("residual", [0.34, 0.48], symmetricAxis(extremes([shown.residual], range))),

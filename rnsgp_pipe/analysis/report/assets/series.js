@@ -69,6 +69,12 @@ function seriesOf(view, channel) {
   return series;
 }
 
+// Bouts or non-wear. One span may stand for a `count` of them that lie close together and last `seconds` in all.
+function spansOf(view, coded) {
+  const [first, last, seconds, count, hertz] = coded.map(view.decode);
+  return Array.from(first, (_, k) => ({ first: first[k], last: last[k], seconds: seconds[k], count: count[k], hertz: hertz[k] }));
+}
+
 // The bins within the range and one to each side, merged so that they are no more than the screen can show.
 function within(bins, [start, end]) {
   const from = bins.findIndex((bin) => bin.last >= start);
