@@ -81,7 +81,9 @@ def _pages(queries: Sequence[PosteriorQuery], results: Sequence[Arrays]) -> tupl
     for number, (query, own_results) in enumerate(zip(queries, results, strict=True)):
         block = query.block
         if block.model.restore or tuple(block.limits) != (None, None) or len(block.wrapped.rows):
-            stamps = number if block.recording is None else (block.recording, block.start, block.lead, len(block.y))
+            stamps: Hashable = (
+                number if block.recording is None else (block.recording, block.start, block.lead, len(block.y))
+            )
             channels[stamps].append(_channel(query, own_results))
             blocks[stamps] = block
     pages, gap_pages = list[Page](), list[Page]()

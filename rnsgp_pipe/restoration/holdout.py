@@ -67,7 +67,7 @@ def hold_out(pages: Iterable[Page], pattern: LossPattern, rows: int) -> list[Cha
     if not pattern.groups:
         return trials
     lengths = np.arange(pattern.gaps.shape[1])
-    lost_by_class = np.array([np.bincount(blend.class_of(lengths), gaps * lengths) for gaps in pattern.gaps])
+    lost_by_class = np.array([np.bincount(blend.class_of(lengths), gaps * lengths) for gaps in pattern.gaps], float)
     still_wanted = _ENOUGH_GAPS * (lost_by_class > _MATTERS * lost_by_class.sum(axis=1, keepdims=True))
     fewest_rounds = max(_FEWEST_ROUNDS, rows // (GAP_PAGE * _PAGES_A_ROUND))
     rounds: list[_Hidden] = []
@@ -103,7 +103,7 @@ def _round(page: Page, view: PageWindow, pattern: LossPattern, rng: np.random.Ge
     gap_of = np.full(window.y.shape, -1)
     for group in pattern.groups:
         if len(columns := np.flatnonzero(np.isin(numbers, group))):
-            is_measured = ~np.isnan(window.y[own_rows, columns]).all(axis=1)
+            is_measured = np.asarray(~np.isnan(window.y[own_rows, columns]).all(axis=1))
             gaps = _place_gaps(is_measured, pattern.gaps[group].sum(axis=0), rng)
             gap_of[own_rows, columns] = np.where(gaps < 0, -1, gaps + gap_of.max() + 1)[:, None]
     is_hidden = gap_of >= 0

@@ -48,7 +48,8 @@ def guesses_for(window: Window, is_wanted: np.ndarray) -> Guesses:
     filled = np.where(is_lost & ~np.isnan(by_method[0].mean), by_method[0].mean, lines)
 
     for group in groups:
-        if not (rows := is_wanted[:, group].any(axis=1)).any():
+        rows = np.asarray(is_wanted[:, group].any(axis=1))
+        if not rows.any():
             continue
         own_length = gap_length[:, group[0]]
         if len(gaps := _longest_gaps(rows, own_length)):
@@ -128,4 +129,4 @@ def _neighbours(
         values = np.hstack([values, straight_lines(window.neighbours)])
         is_usable = np.hstack([is_usable, ~np.isnan(window.neighbours)])
     chosen = np.flatnonzero(is_usable[in_long_gap].mean(axis=0) >= _GOES_ON)[:_MOST_NEIGHBOURS]
-    return (values[:, chosen], is_usable[:, chosen].all(axis=1)) if len(chosen) else None
+    return (values[:, chosen], np.asarray(is_usable[:, chosen].all(axis=1))) if len(chosen) else None
