@@ -14,10 +14,6 @@ import xarray as xr
 import rnsgp_pipe as rp
 from benchmarks import signals
 from benchmarks.tables import markdown
-from rnsgp_pipe.damage import saturation
-from rnsgp_pipe.damage.extremes import coarse_survey, survey
-from rnsgp_pipe.damage.sensors import sensors_of
-from rnsgp_pipe.damage.wrapping import unwrapped
 from rnsgp_pipe.models import Floats
 
 # SisFall's three chips: a ±16 g accelerometer, a gyroscope and a ±8 g accelerometer.
@@ -34,18 +30,9 @@ def fall_counts(path: Path) -> Floats:
 
 
 def flags(y: Floats, names: list[str], units: list[str]) -> np.ndarray:
-    """What `rp.smooth` marks as `clipped`, on (time, channel), without the cost of smoothing."""
-    clipped = np.zeros(y.shape, bool)
-    for axes in sensors_of(names, units):
-        extremes = []
-        for axis in axes:
-            coarse = coarse_survey(y[:, axis], saturation.coarse_floor(units[axis]))
-            extremes.append(saturation.ChannelExtremes(survey(y[:, axis]), coarse, units[axis]))
-        for axis, rails in zip(axes, saturation.sensor_rails(extremes), strict=True):
-            values, wrapped = unwrapped(y[:, axis], rails.wraps_at)
-            clipped[:, axis] = saturation.is_clipped(values, rails.limits)
-            clipped[wrapped.rows, axis] = True
-    return clipped
+    """What `rp.smooth` marks as `clipped`, on (time, channel). The rate has no bearing on that."""
+    coords = {"channel": names, "units": ("channel", units)}
+    return rp.smooth(xr.DataArray(y, coords, ("time", "channel")), sample_rate=100).clipped.values
 
 
 def falls() -> pd.DataFrame:
@@ -67,9 +54,7 @@ def falls() -> pd.DataFrame:
 
 
 def _flags_of(recording: xr.DataArray) -> np.ndarray:
-    return flags(
-        recording.values.astype(np.float64), recording.channel.values.tolist(), recording.units.values.tolist()
-    )
+    return rp.smooth(recording).clipped.values
 
 
 def _flags_by_group() -> Iterator[tuple[str, list[np.ndarray]]]:
@@ -95,7 +80,7 @@ def others() -> pd.DataFrame:
 
 
 def main() -> None:
-    with warnings.catch_warnings(action="ignore", category=rp.ReadWarning):
+    with warnings.catch_warnings(action="ignore"):
         for table in (falls, others):
             print(f"### {table.__name__}\n\n{markdown(table())}\n", flush=True)
 

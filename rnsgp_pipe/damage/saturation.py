@@ -6,6 +6,8 @@ The highest or lowest value of a channel is a rail if
 - it is the last value that a converter can give, and no axis of the sensor goes further;
 - it lies at the range that the header or the user states; or
 - it lies at the rail of the other side, or of another axis of the sensor.
+
+The rails of a rotated sensor, and values that wrap round, have modules of their own.
 """
 
 from collections.abc import Sequence
@@ -13,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rnsgp_pipe.damage import full_scale, piles
+from rnsgp_pipe.damage import full_scale, piles, rotated
 from rnsgp_pipe.damage.extremes import COUNT, DROP, EMPTY, EXITS, VALUE, Survey, survey
 from rnsgp_pipe.models import Floats, Outliers
 
@@ -51,11 +53,16 @@ class ChannelExtremes(NamedTuple):
 
 
 class Rails(NamedTuple):
-    """A channel's rails, each only if it reaches it, the range at which its values may wrap round, and any doubt."""
+    """A channel's rails, each only if it reaches it, the range at which its values may wrap round, and any doubt.
+
+    If the sensor was rotated, `faces` are the rails that this channel shares with the channels `axes`.
+    """
 
     limits: Limits
     wraps_at: float | None = None
     warning: str = ""
+    axes: list[int] | None = None
+    faces: Floats | None = None
 
 
 class _End:
@@ -110,6 +117,23 @@ def sensor_rails(axes: Sequence[ChannelExtremes]) -> list[Rails]:
         wraps_at = _wrapping_range(*ends[own], reaches) if may_wrap else None
         by_axis.append(Rails(_limits(*rails[own], axis.stated), wraps_at, _warning(ends[own], rails[own])))
     return by_axis
+
+
+def with_tilted_faces(rails: list[Rails], furthest: Floats, axes: list[int], unit: str) -> list[Rails]:
+    """The `rails` of a sensor's three channels `axes`, and those that its `furthest` samples show if it was rotated."""
+    ranges = full_scale.usual_ranges(unit)
+    faces = rotated.tilted_faces(rotated.furthest_samples(furthest, ranges), ranges)
+    # A face that concerns one axis alone is an ordinary rail.
+    faces = faces[(np.abs(faces[:, :3]) >= rotated.LEAST_SHARE).sum(axis=1) > 1]
+    warning = (
+        "the sensor saturates, and its axes were rotated afterwards; each axis is rebuilt where any was at its limit, "
+        "with a wide band; use the raw recording if there is one"
+    )
+    shared = []
+    for axis, own in enumerate(rails):
+        own_faces = faces[np.abs(faces[:, axis]) >= rotated.LEAST_SHARE]
+        shared.append(own._replace(warning=warning, axes=axes, faces=own_faces) if len(own_faces) else own)
+    return shared
 
 
 def limits(y: np.ndarray, sensor_range: SensorRange = None, stated: Outliers | None = None) -> Limits:

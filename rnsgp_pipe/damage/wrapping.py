@@ -23,20 +23,23 @@ _ROUGHNESS_LEFT, _ROUGHNESS_LEFT_IF_LONE = 0.25, 0.03
 _CUT_OFF = 6.0
 
 
-class Wrapped(NamedTuple):
-    """The `rows` that had wrapped. `side` is ±1 where they had also saturated, and 0 where their value is now known."""
+class Overrange(NamedTuple):
+    """The `rows` at which a channel was out of range, though no rail of its own shows it.
+
+    `side` is ±1 where the truth lies above or below the value, and 0 where that had only wrapped round.
+    """
 
     rows: np.ndarray
     side: np.ndarray
 
 
-NONE_WRAPPED = Wrapped(np.empty(0, np.int64), np.empty(0, np.int8))
+IN_RANGE = Overrange(np.empty(0, np.int64), np.empty(0, np.int8))
 
 
-def unwrapped(y: Floats, full_scale: float | None) -> tuple[Floats, Wrapped]:
+def unwrapped(y: Floats, full_scale: float | None) -> tuple[Floats, Overrange]:
     """The values with their wrapped runs put back beyond ±`full_scale`, and where those are."""
     if full_scale is None:
-        return y, NONE_WRAPPED
+        return y, IN_RANGE
     # A run begins at the sample after a jump, and stops at the sample after the next.
     edges = 1 + np.flatnonzero(np.abs(np.diff(y)) > full_scale)
     mended, rows, sides = y.copy(), [], []
@@ -51,7 +54,7 @@ def unwrapped(y: Floats, full_scale: float | None) -> tuple[Floats, Wrapped]:
             rows.append(np.arange(start, stop))
             sides.append(np.full(stop - start, side * is_cut_off, np.int8))
         follows_a_wrap = has_wrapped
-    return (mended, Wrapped(np.concatenate(rows), np.concatenate(sides))) if rows else (y, NONE_WRAPPED)
+    return (mended, Overrange(np.concatenate(rows), np.concatenate(sides))) if rows else (y, IN_RANGE)
 
 
 def _has_wrapped(y: Floats, start: int, stop: int, full_scale: float) -> bool:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rnsgp_pipe.damage.pages import Neighbours
-from rnsgp_pipe.damage.wrapping import NONE_WRAPPED, Wrapped
+from rnsgp_pipe.damage.wrapping import IN_RANGE, Overrange
 from rnsgp_pipe.models import Floats, StateSpaceNSGP, Windows
 
 Arrays = dict[str, np.ndarray]
@@ -22,7 +22,7 @@ class Block(NamedTuple):
     Blocks with the same `recording` and `start` are channels on the same time stamps, and may help each other.
     `limits` are the lowest and highest value that the sensor can report, where it is known to reach them.
     `fillers` has the `FillerKind` that the recording holds in the place of each of `y`, which is NaN there.
-    `wrapped` are the rows of `y` that had wrapped round in the recording, and were put back.
+    `overrange` are the rows of `y` that had wrapped round and were put back, or that lie at a rotated sensor's rail.
     """
 
     model: StateSpaceNSGP
@@ -37,7 +37,7 @@ class Block(NamedTuple):
     limits: tuple[float | None, float | None] = (None, None)
     name: str = ""
     fillers: np.ndarray | None = None
-    wrapped: Wrapped = NONE_WRAPPED
+    overrange: Overrange = IN_RANGE
     neighbours: Neighbours | None = None
     blends: Floats | None = None
 

@@ -21,7 +21,7 @@ def channel_of(block: Block, wanted: Wanted) -> Channel:
         side[y <= low] = -1
     if high is not None:
         side[y >= high] = 1
-    side[block.wrapped.rows] = block.wrapped.side
+    side[block.overrange.rows] = block.overrange.side
     side[np.isnan(y)] = 0
     return Channel(
         steps=block.steps,

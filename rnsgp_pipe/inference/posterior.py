@@ -80,7 +80,7 @@ def _pages(queries: Sequence[PosteriorQuery], results: Sequence[Arrays]) -> tupl
     blocks: dict[Hashable, Block] = {}
     for number, (query, own_results) in enumerate(zip(queries, results, strict=True)):
         block = query.block
-        if block.model.restore or tuple(block.limits) != (None, None) or len(block.wrapped.rows):
+        if block.model.restore or tuple(block.limits) != (None, None) or len(block.overrange.rows):
             stamps: Hashable = (
                 number if block.recording is None else (block.recording, block.start, block.lead, len(block.y))
             )

@@ -41,22 +41,29 @@ class ProductRecord:
 
 @dataclass(frozen=True)
 class ChannelSurvey(ProductRecord):
-    """What one block shows of a channel's damage. Both kinds of extremes are an `extremes.Survey`, as an array."""
+    """What one block shows of a channel's damage. Both kinds of extremes are an `extremes.Survey`, as an array.
+
+    The first of a sensor's three axes has the `furthest` samples of all three, on (axis, sample).
+    """
 
     extremes: Floats
     coarse_extremes: Floats
+    furthest: Floats | None = None
 
 
 @dataclass(frozen=True)
 class ChannelModel(ProductRecord):
     """A channel's model, and the lowest and highest value that its sensor can report, where it reaches them.
 
-    `wraps_at` is the range at which its values may wrap round.
+    `wraps_at` is the range at which its values may wrap round. `faces` are the rails that it shares with the
+    channels `axes`, if those were rotated: see `damage.rotated`.
     """
 
     model: StateSpaceNSGP
     limits: tuple[float | None, float | None]
     wraps_at: float | None = None
+    axes: list[int] | None = None
+    faces: Floats | None = None
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,11 @@ import pandas as pd
 import pytest
 import xarray as xr
 from scipy import signal
+from scipy.spatial.transform import Rotation
 
 import rnsgp_pipe as rp
 from benchmarks import integrity
+from rnsgp_pipe.damage.rotated import furthest_samples
 from rnsgp_pipe.damage.saturation import limits
 from rnsgp_pipe.damage.wrapping import unwrapped
 
@@ -148,6 +150,25 @@ def test_a_blurred_rail_is_found_and_named(blur):
     is_cut = RUN > 2.05
     assert result.clipped.values[is_cut].mean() > 0.95
     assert np.std((result.signal.values - truth)[is_cut]) < 0.5 * np.std((given - truth)[is_cut])
+
+
+@pytest.mark.parametrize("chunk", [None, 700])
+def test_the_rail_of_a_rotated_sensor_is_found_on_all_axes(chunk):
+    turn = Rotation.from_euler("xyz", [35, -25, 50], degrees=True).as_matrix()
+    truth, given = RUN @ turn.T, recording((RUN.clip(-2, 2) @ turn.T).round(4))
+    with pytest.warns(rp.SaturationWarning, match="rotated"):
+        result = rp.smooth(given.chunk(time=chunk) if chunk else given).compute()
+    clipped, is_cut = result.clipped.values, RUN[:, 2] > 2
+    assert clipped[is_cut].all()
+    assert not clipped[RUN[:, 2] < 1.99].any()
+    assert np.linalg.norm((result.signal.values - truth)[is_cut]) < 0.5 * np.linalg.norm((given.values - truth)[is_cut])
+    assert not flagged(rp.smooth(recording(truth.round(4))))
+
+
+def test_the_furthest_samples_do_not_depend_on_the_pieces():
+    samples, ranges = (3 * RUN.T).round(1), np.array([2.0])
+    pieces = [furthest_samples(piece, ranges) for piece in np.split(samples, [300, 1100], axis=1)]
+    np.testing.assert_array_equal(furthest_samples(np.hstack(pieces), ranges), furthest_samples(samples, ranges))
 
 
 def test_crests_at_a_usual_range_are_no_rail():

@@ -55,7 +55,11 @@ def _rails(
             fine = merge(Survey.from_array(block[axis].extremes) for block in surveys)
             coarse = merge(Survey.from_array(block[axis].coarse_extremes) for block in surveys)
             known.append(saturation.ChannelExtremes(fine, coarse, units[axis], ranges[axis], settings[axis].outliers))
-        rails.update(zip(axes, saturation.sensor_rails(known), strict=True))
+        furthest = [piece for block in surveys if (piece := block[axes[0]].furthest) is not None]
+        own_rails = saturation.sensor_rails(known)
+        if furthest:
+            own_rails = saturation.with_tilted_faces(own_rails, np.hstack(furthest), axes, units[axes[0]])
+        rails.update(zip(axes, own_rails, strict=True))
     return [rails[channel] for channel in range(len(names))]
 
 
@@ -102,7 +106,8 @@ def _choose(
     for choices, sensor_rails, (key, channels) in zip(choose_models(samples), rails, labels, strict=True):
         models = []
         for choice, own, channel in zip(choices, sensor_rails, channels, strict=True):
-            models.append(ChannelModel(_with_limits(choice.model, own.limits), own.limits, own.wraps_at))
+            model = _with_limits(choice.model, own.limits)
+            models.append(ChannelModel(model, own.limits, own.wraps_at, own.axes, own.faces))
             for category, text in ((NoiseWarning, choice.warning), (SaturationWarning, own.warning)):
                 if text:
                     warning = category(f"{channel}: {text}" if channel else text)

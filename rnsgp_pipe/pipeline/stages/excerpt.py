@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rnsgp_pipe.damage.pages import Neighbours
-from rnsgp_pipe.damage.wrapping import unwrapped
+from rnsgp_pipe.damage.rotated import side_beyond_faces
+from rnsgp_pipe.damage.wrapping import Overrange, unwrapped
 from rnsgp_pipe.inference import blocks
 from rnsgp_pipe.models import Floats, Windows
 from rnsgp_pipe.pipeline.products import MODELS, ChannelModel, SensorTrial
@@ -42,7 +43,7 @@ class Excerpt(NamedTuple):
     def channel_blocks(self) -> list[blocks.Block]:
         """The solver's input, one for each channel."""
         recorded = np.ascontiguousarray(self.values, np.float64)
-        rows = [unwrapped(y, chosen.wraps_at) for y, chosen in zip(recorded, self.models, strict=True)]
+        rows = [_in_and_out_of_range(recorded, channel, chosen) for channel, chosen in enumerate(self.models)]
         fillers = [None] * len(rows) if self.fillers is None else self.fillers
         blends = [None] * len(rows) if self.trial is None else self.trial.blends
         needs_neighbours = self.trial is None or self.trial.has_losses
@@ -60,14 +61,22 @@ class Excerpt(NamedTuple):
                 unit=unit,
                 fillers=kinds,
                 limits=(chosen.limits[0], chosen.limits[1]),
-                wrapped=wrapped,
+                overrange=overrange,
                 neighbours=self.neighbours if needs_neighbours else None,
                 blends=own_blends,
             )
-            for chosen, (y, wrapped), name, unit, kinds, own_blends in zip(
+            for chosen, (y, overrange), name, unit, kinds, own_blends in zip(
                 self.models, rows, self.channels, self.units, fillers, blends, strict=True
             )
         ]
+
+
+def _in_and_out_of_range(recorded: Floats, channel: int, chosen: ChannelModel) -> tuple[Floats, Overrange]:
+    """One channel of `recorded`, with any wrapped values put back, and where it was out of range without a rail."""
+    if chosen.axes is None or chosen.faces is None:
+        return unwrapped(recorded[channel], chosen.wraps_at)
+    side = side_beyond_faces(recorded[chosen.axes], chosen.faces, chosen.axes.index(channel))
+    return recorded[channel], Overrange(np.flatnonzero(side), side[side != 0])
 
 
 def read_for_restoring(

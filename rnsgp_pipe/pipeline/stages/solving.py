@@ -73,7 +73,7 @@ def _is_clipped(block: blocks.Block, estimates: Arrays) -> np.ndarray:
     """A wild sample may lie beyond a limit, but is not a saturated one."""
     is_tame = estimates.get("outlier_variance", 0) == 0
     is_clipped = saturation.is_clipped(block.y, block.limits)
-    is_clipped[block.wrapped.rows] = True
+    is_clipped[block.overrange.rows] = True
     return is_clipped[block.core] & is_tame
 
 

@@ -1,12 +1,16 @@
 """The stage that looks at every sample before any model is chosen."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from rnsgp_pipe.damage import extremes, saturation
 from rnsgp_pipe.damage.fillers.finding import find_fillers, lost_together, span_to_judge
+from rnsgp_pipe.damage.full_scale import usual_ranges
 from rnsgp_pipe.damage.losses import count_losses
+from rnsgp_pipe.damage.rotated import furthest_samples
+from rnsgp_pipe.damage.sensors import sensors_of
 from rnsgp_pipe.pipeline.products import FILLERS, LOSSES, SURVEYS, BlockLosses, ChannelSurvey
 from rnsgp_pipe.pipeline.stages.recording import Recording, Units
 from rnsgp_pipe.solvers.series import check_values
@@ -21,7 +25,8 @@ def survey(units: Units) -> None:
         # Absent rows are restored only in a resampled result.
         steps = recording.steps(sensor, start, stop) * sensor.rate if recording.is_resampled and sensor.rate else None
         recording.save(LOSSES, number, recording.call(_losses)(values, steps))
-        recording.save(SURVEYS, number, recording.call(_survey)(values, start, sensor.select(recording.units)))
+        labels = sensor.select(recording.channels), sensor.select(recording.units)
+        recording.save(SURVEYS, number, recording.call(_survey)(values, start, *labels))
 
 
 def _set_fillers_aside(recording: Recording, number: int, start: int, stop: int) -> Any:
@@ -51,10 +56,14 @@ def _losses(values: np.ndarray, steps_in_samples: np.ndarray | None) -> BlockLos
     return BlockLosses(*count_losses(np.asarray(values, np.float64), steps_in_samples))
 
 
-def _survey(values: np.ndarray, start: int, units: list[str]) -> list[ChannelSurvey]:
+def _survey(values: np.ndarray, start: int, names: list[str], units: list[str]) -> list[ChannelSurvey]:
+    values = np.ascontiguousarray(values, np.float64)
     surveys = []
-    for y, unit in zip(np.ascontiguousarray(values, np.float64), units, strict=True):
+    for y, unit in zip(values, units, strict=True):
         check_values(y, start)
         coarse = extremes.coarse_survey(y, saturation.coarse_floor(unit))
         surveys.append(ChannelSurvey(extremes=extremes.survey(y).to_array(), coarse_extremes=coarse.to_array()))
+    for axes in sensors_of(names, units):
+        if len(axes) == 3 and len(ranges := usual_ranges(units[axes[0]])):
+            surveys[axes[0]] = replace(surveys[axes[0]], furthest=furthest_samples(values[axes], ranges))
     return surveys

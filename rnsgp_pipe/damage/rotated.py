@@ -1,0 +1,82 @@
+"""Find the rails of a sensor whose three axes were rotated after they had saturated.
+
+A sensor's range is a cube. A rotation tilts its faces, so that no axis shows a rail, but the saturated samples still
+lie in a plane: at the full scale's distance from the origin, with no sample beyond it and few just inside it.
+"""
+
+import numpy as np
+
+from rnsgp_pipe.damage.full_scale import range_near
+from rnsgp_pipe.models import Floats
+
+# So many of the samples that lie furthest from the origin are kept.
+_KEPT = 512
+# Gain and offset move a face by up to this share of the full scale.
+_MOVED = 0.03
+# A face is this thick, as a share of the full scale, which allows for rounding to three or four digits.
+_THICKNESS = 1e-3
+# Any three samples lie in a plane, and the smooth crest of a few more nearly does.
+_FEWEST_IN_FACE = 10
+# A face holds this many times the samples of a layer twice as thick beneath it. A smooth crest holds at most 1.4 times.
+_CROWDING = 4.0
+# A face's samples spread this many thicknesses in both of its directions, unlike the noise around a steady value.
+_LEAST_SPREAD = 5.0
+# Two faces whose normals have a larger cosine than this are the same one.
+_SAME_FACE = 0.9
+# An axis that takes less than this share of the excess over a face is as good as measured.
+LEAST_SHARE = 0.1
+
+
+def furthest_samples(samples: Floats, ranges: Floats) -> Floats:
+    """The samples that could lie on a face, furthest first. They are on (axis, time), and `ranges` are ascending.
+
+    Those of several pieces, joined and passed again, are those of the whole.
+    """
+    squares = np.einsum("at,at->t", samples, samples)
+    far = np.flatnonzero(squares >= ((1 - _MOVED) * ranges[0]) ** 2)
+    if len(far) > _KEPT:
+        far = far[squares[far] >= np.partition(squares[far], -_KEPT)[-_KEPT]]
+    order = np.lexsort((*samples[:, far], -squares[far]))
+    return samples[:, far[order[:_KEPT]]]
+
+
+def tilted_faces(furthest: Floats, ranges: Floats) -> Floats:
+    """A row for each face that the samples reach: its normal, and the level along that where saturation begins."""
+    points = np.unique(furthest.T, axis=0)
+    faces = np.empty((0, 4))
+    if len(points) < _FEWEST_IN_FACE:
+        return faces
+    from scipy.spatial import ConvexHull, QhullError
+
+    try:
+        # The origin gives the hull a volume even if all the samples lie on one face.
+        planes = ConvexHull(np.vstack([points, np.zeros(3)])).equations
+    except QhullError:
+        return faces
+    normals, levels = planes[:, :3], -planes[:, 3]
+    depths = levels[:, None] - normals @ points.T
+    is_in_face = depths <= _THICKNESS * levels[:, None]
+    in_face = is_in_face.sum(axis=1)
+    beneath = (depths <= 3 * _THICKNESS * levels[:, None]).sum(axis=1) - in_face
+    crowded = np.flatnonzero(in_face >= _FEWEST_IN_FACE + _CROWDING * beneath)
+    for plane in crowded[np.argsort(-in_face[crowded], kind="stable")]:
+        if (
+            range_near(levels[plane], ranges, _MOVED, _MOVED) is None
+            or (faces[:, :3] @ normals[plane] > _SAME_FACE).any()
+        ):
+            continue
+        own, thickness = points[is_in_face[plane]], _THICKNESS * levels[plane]
+        variances, directions = np.linalg.eigh(np.cov(own.T))
+        if variances[1] >= (_LEAST_SPREAD * thickness) ** 2:
+            normal = directions[:, 0] * np.sign(directions[:, 0] @ normals[plane])
+            faces = np.vstack([faces, [*normal, np.mean(own @ normal) - thickness]])
+    return faces
+
+
+def side_beyond_faces(samples: Floats, faces: Floats, axis: int) -> np.ndarray:
+    """For one axis of `samples` on (axis, time): ±1 where the truth lies above or below it, and else 0.
+
+    What was cut off points along a face's normal. Where two faces pull opposite ways, the stronger prevails.
+    """
+    is_on_face = faces[:, :3] @ samples >= faces[:, 3:]
+    return np.sign(faces[:, axis] @ is_on_face).astype(np.int8)
