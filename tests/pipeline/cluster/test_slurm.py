@@ -192,10 +192,11 @@ def test_ctrl_c_however_often_cancels_every_job_and_is_no_success(reference, sto
     reference.check_resumes(store)
 
 
-def test_a_lost_terminal_cancels_every_job(reference, store):
+@pytest.mark.parametrize("name", ["SIGINT", "SIGHUP"])
+def test_one_ctrl_c_or_a_lost_terminal_cancels_every_job(reference, store, name):
     with run_whose_first_worker_hangs(write_catalog(reference, jobs=2, memory="8GB"), store) as run:
         wait_until(lambda: len(queue()) == 2 or run.poll() is not None)
-        os.killpg(run.pid, signal.SIGHUP)
+        os.killpg(run.pid, signal.Signals[name])
         output = run.communicate(timeout=PATIENCE)[0]
     assert run.returncode == 130, output
     assert not queue("PENDING", "RUNNING")
