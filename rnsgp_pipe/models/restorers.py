@@ -159,7 +159,10 @@ class Janssen(Restorer):
 
         order, level = self.order, guess.mean()
         x = guess - level
-        lags = np.minimum(np.abs(unknown[:, None] - unknown), order + 1)
+        # Only unknown samples within `order` of each other are tied, so their precision matrix is a band.
+        width = np.max(np.searchsorted(unknown, unknown + order, side="right") - np.arange(len(unknown)))
+        later = np.append(unknown, np.full(width, len(x) + order))[np.arange(width)[:, None] + np.arange(len(unknown))]
+        lags = np.minimum(later - unknown, order + 1)
         for _ in range(self.iterations):
             lagged = np.lib.stride_tricks.sliding_window_view(x, order + 1)
             moments = lagged.T @ lagged
@@ -168,11 +171,12 @@ class Janssen(Restorer):
             moments += 1e-10 * np.trace(moments) * np.eye(order + 1)
             whitening = np.append(1.0, -linalg.cho_solve(linalg.cho_factor(moments[1:, 1:]), moments[1:, 0]))
             band = np.correlate(whitening, whitening, "full")
-            precision = linalg.cho_factor(np.append(band[order:], 0.0)[lags])
+            root = linalg.cholesky_banded(np.append(band[order:], 0.0)[lags], lower=True)
             x[unknown] = 0.0
-            x[unknown] = -linalg.cho_solve(precision, np.convolve(x, band, "same")[unknown])
+            x[unknown] = -linalg.cho_solve_banded((root, True), np.convolve(x, band, "same")[unknown])
         innovation_variance = whitening @ moments @ whitening / (2 * len(lagged))
-        variance = innovation_variance * linalg.cho_solve(precision, np.eye(len(unknown))).diagonal()
+        inverse_root = linalg.lapack.dtbtrs(root, np.eye(len(unknown), order="F"), uplo="L")[0]
+        variance = innovation_variance * np.einsum("ij,ij->j", inverse_root, inverse_root)
         return level + x[unknown], np.sqrt(variance)
 
 

@@ -174,3 +174,20 @@ def test_any_mixture_of_gaps_on_odd_channels_gives_finite_values_near_the_data(s
     result = rp.smooth(np.where(lost, np.nan, truth), sample_rate=float(rng.choice([5, 100, 1000])))
     assert np.isfinite(result.signal).all() and (result.signal_std > 0).all()
     assert (np.abs(result.signal.values - truth).max(axis=0) <= 3 * np.ptp(truth, axis=0) + 1e-6).all()
+
+
+def test_a_neighbour_that_misleads_gets_next_to_no_weight_even_from_a_few_gaps():
+    from rnsgp_pipe.restoration.gaps import blend, methods
+
+    errors = np.random.default_rng(0).normal(size=(4, 60)) * [[1.0], [0.9], [0.9], [4.0]]
+    errors[:, :3] *= 20
+    guesses = methods.Guesses(errors, np.ones(errors.shape), np.full(60, 1), np.ones(60, bool))
+    blends = blend.fit_blends(guesses, np.zeros(60), np.arange(60))
+    assert blends[1, 0, methods.NEIGHBOURS] < 0.1
+
+
+def test_a_loss_at_the_start_of_a_rest_has_the_band_of_a_rest():
+    truth, _ = gait(3000)
+    truth[:1000] = np.random.default_rng(0).normal(0, 0.002, (1000, 3))
+    truth[:3] = np.nan
+    assert rp.smooth(truth, sample_rate=100).signal_std[:3].max() < 0.02

@@ -30,8 +30,6 @@ _LEAST_VARIANCE = 1e-3
 _TRUST_AFTER_LOSS = 0.3
 # A lost row takes part in the fit only if measured rows lie within about this many.
 _NEAR_MEASURED_ROWS = 2.0
-# Rows before the first equation have a weak prior, in units of the typical step, so that a leading gap stays near.
-_LEADING_PRECISION = 0.1
 # Keeps matrices regular when channels are constant or copies of each other.
 _JITTER = 1e-6
 
@@ -130,6 +128,8 @@ def _solve_for_lost(equations: Equations, fit: AutoregressionFit, weights: Float
     gradient = np.zeros((rows, channels))
     for lag in range(ORDER + 1):
         gradient[lag : rows - ORDER + lag] += pulls[:, lag * channels : (lag + 1) * channels]
-    prior_precision = np.where(equations.unknown < ORDER * channels, _LEADING_PRECISION, 0.0)
+    # The rows before the first equation are only weakly tied to the rest. They may wander as a random walk would.
+    wandering = ORDER * fit.local_variance[0] * fit.innovation_variance[equations.unknown % channels]
+    prior_precision = np.where(equations.unknown < ORDER * channels, 1 / wandering, 0.0)
     form = fit.whitening @ fit.whitening.T
     return equations.solve(form, weights, prior_precision, -gradient.reshape(-1)[equations.unknown])

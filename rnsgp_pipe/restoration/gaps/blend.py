@@ -23,6 +23,8 @@ _FIRST_BLENDS = np.array([[0.05, 0.15, 0.8, 0.0, 1.15], [0.0, 0.05, 0.2, 0.75, 1
 DEFAULT_BLENDS = np.repeat(_FIRST_BLENDS[:, None], CLASSES, axis=1)
 # The first weights and the first factor count for as much as this many gaps of a trial.
 _PRIOR_GAPS = 4.0
+# The method that did best starts with at least this weight, also where it would otherwise have had none.
+_LEAST_FIRST_WEIGHT = 0.05
 # So heavy a row of the least-squares problem holds the weights' sum at one.
 _SUM_TO_ONE = 1e3
 
@@ -63,16 +65,20 @@ def fit_blends(guesses: Guesses, truth: Floats, gap: np.ndarray) -> Floats:
 
 def _best_weights(errors: Floats, gap: np.ndarray, first_weights: Floats) -> Floats:
     """Weights of at least zero and a sum of one that make the errors on (method, sample) smallest."""
-    by_gap = np.bincount(gap, (first_weights @ errors) ** 2)
-    if not by_gap.any():
-        return first_weights
+    squares = np.sum(errors**2, axis=1)
+    if not squares.min() > 0:
+        return np.eye(len(squares))[np.argmin(squares)]
+    # A method that did far worse than the best loses its head start, however few the gaps were.
+    first_weights = first_weights * (squares.min() / squares) ** 2 + _LEAST_FIRST_WEIGHT * (squares == squares.min())
+    first_weights /= first_weights.sum()
+    first_errors = first_weights @ errors
+    by_gap = np.bincount(gap, first_errors**2) + np.finfo(float).eps * squares.min()
     # A few violent gaps hold most of the error, and so there are in effect fewer of them.
     effective_gaps = by_gap.sum() ** 2 / np.sum(by_gap**2)
     moments = errors @ errors.T / by_gap.sum()
     # The pull toward the first weights is scaled by how much the methods differ, so that it yields to a clear winner.
-    differences = errors - first_weights @ errors
-    pull = _PRIOR_GAPS / effective_gaps * np.mean(np.sum(differences**2, axis=1)) / by_gap.sum()
-    pull = np.sqrt(min(pull, _PRIOR_GAPS / effective_gaps) + 1e-12)
+    disagreement = np.mean(np.sum((errors - first_errors) ** 2, axis=1)) / by_gap.sum()
+    pull = np.sqrt(_PRIOR_GAPS / effective_gaps * np.clip(disagreement, 1e-9, 1.0))
     values, axes = np.linalg.eigh(moments)
     count = len(first_weights)
     rows = np.vstack([(axes * np.sqrt(values.clip(0))).T, pull * np.eye(count), np.full(count, _SUM_TO_ONE)])
