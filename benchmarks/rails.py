@@ -21,8 +21,7 @@ FALL_NAMES = [f"{chip}_{axis}" for chip in ("wide_acc", "gyr", "acc") for axis i
 FALL_UNITS = np.repeat(["g", "deg/s", "g"], 3).tolist()
 COUNTS_IN_A_UNIT = np.repeat([256, 32768 / 2000, 1024], 3)
 LAST_COUNTS = np.repeat([4095, 32767, 8191], 3)
-WHOLE = ("cohort/*/*.csv", "studies/quadrotor/*/*.csv", "formats/xio_*/*.csv")
-WHOLE += ("damaged/dot_*/*.csv",)
+WHOLE = ("cohort/*/*.csv", "studies/quadrotor/*/*.csv", "formats/xio_*/*.csv", "damaged/dot_*/*.csv")
 
 
 def fall_counts(path: Path) -> Floats:

@@ -83,8 +83,8 @@ def rails_of(result: xr.Dataset) -> xr.Variable:
     others = [name for name in signal.dims if name != dim]
     observed, clipped = (variable.transpose(measured_dim, *others).data for variable in (observed, clipped))
     if signal.chunks is None:
-        times = (nanoseconds(stamps(result, str(name), slice(None))) for name in (dim, measured_dim))
-        return xr.Variable([dim, *others], _rails_at(*times, np.asarray(observed), np.asarray(clipped)))
+        times, measured_times = (nanoseconds(stamps(result, str(name), slice(None))) for name in (dim, measured_dim))
+        return xr.Variable([dim, *others], _rails_at(times, measured_times, np.asarray(observed), np.asarray(clipped)))
     return xr.Variable([dim, *others], _lazy_rails(result, dim, observed, clipped))
 
 

@@ -113,9 +113,10 @@ def sensor_rails(axes: Sequence[ChannelExtremes]) -> list[Rails]:
     may_wrap = not any(_stops_at_its_end(end) for end, rail in zip(ends, own_rails, strict=True) if rail)
     by_axis = []
     for place, axis in enumerate(axes):
-        own = slice(2 * place, 2 * place + 2)
-        wraps_at = _wrapping_range(*ends[own], reaches) if may_wrap else None
-        by_axis.append(Rails(_limits(*rails[own], axis.stated), wraps_at, _warning(ends[own], rails[own])))
+        lower, upper = 2 * place, 2 * place + 1
+        wraps_at = _wrapping_range(ends[lower], ends[upper], reaches) if may_wrap else None
+        warning = _warning(ends[lower : upper + 1], rails[lower : upper + 1])
+        by_axis.append(Rails(_limits(rails[lower], rails[upper], axis.stated), wraps_at, warning))
     return by_axis
 
 

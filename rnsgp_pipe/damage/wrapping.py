@@ -44,7 +44,7 @@ def unwrapped(y: Floats, full_scale: float | None) -> tuple[Floats, Overrange]:
     edges = 1 + np.flatnonzero(np.abs(np.diff(y)) > full_scale)
     mended, rows, sides = y.copy(), [], []
     follows_a_wrap = False
-    for start, stop in pairwise(edges):
+    for start, stop in pairwise(edges.tolist()):
         has_wrapped = _has_wrapped(y, start, stop, full_scale)
         # The jump that ends one run cannot also begin the next.
         if has_wrapped and not follows_a_wrap:

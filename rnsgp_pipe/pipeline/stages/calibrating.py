@@ -111,7 +111,7 @@ def _choose(
             for category, text in ((NoiseWarning, choice.warning), (SaturationWarning, own.warning)):
                 if text:
                     warning = category(f"{channel}: {text}" if channel else text)
-                    warning.recording = key  # type: ignore[attr-defined]
+                    warning.recording = key  # type: ignore[union-attr]
                     warnings.warn(warning, stacklevel=_level_of_caller())
         by_sensor.append(models)
     return by_sensor
