@@ -53,6 +53,7 @@ class RowWords(NamedTuple):
 
     verdict: str
     reasons: list[str]
+    is_done: bool
 
 
 def spell_duration(seconds: float) -> str:
@@ -178,7 +179,7 @@ class ReportTable:
             marks = "; ".join(text for column, text in flags.items() if column not in ("status", "warnings"))
             reasons = [row["reason"] or flags.get("status"), marks and f"Worth a look: {marks}."]
             reasons += [f"Warning: {without_folders(text, row['source'])}" for text in warnings]
-            words.append(RowWords(_verdict(row), [reason for reason in reasons if reason]))
+            words.append(RowWords(_verdict(row), [reason for reason in reasons if reason], row["status"] == DONE))
         return words
 
     def flags(self) -> list[dict[str, str]]:

@@ -1,5 +1,6 @@
 """What is added up block by block, against plain loops over whole arrays."""
 
+import json
 from itertools import groupby, pairwise
 
 import numpy as np
@@ -10,6 +11,7 @@ from hypothesis import strategies as st
 import rnsgp_pipe as rp
 from rnsgp_pipe.analysis.envelope import Samples
 from rnsgp_pipe.analysis.report.changes import Changes, MarkedStretch, MarkedStretches, shares_of
+from rnsgp_pipe.analysis.report.spans import merged
 from rnsgp_pipe.analysis.report.view import View
 from tests.analysis.made import moving, result_of, stamps
 
@@ -62,3 +64,20 @@ def test_the_report_and_summarise_give_the_same_shares():
     summarised = rp.summarise(result, gravity_calibration=False).iloc[0]
     assert reported["bridged_share"] == summarised["bridged_share"] == 200 / 2700
     assert reported["rebuilt_share"] == summarised["rebuilt_share"] == 50 / 2500
+
+
+def test_days_without_dates_have_the_figures_of_summarise():
+    seconds = 10.0 * np.arange(12_960)
+    clipped = np.zeros((len(seconds), 3), bool)
+    clipped[-432:] = True
+    result = result_of(moving(len(seconds)), seconds.astype("m8[s]").astype("m8[ns]"), clipped=clipped)
+    days = json.loads(View(result, 1000, lambda share: None).packed().partition(b"\n")[0])["days"]
+    assert [(day["cells"][:2], day["cells"][-1]) for day in days] == [
+        (["day 1", "24.0 h"], "0%"),
+        (["day 2", "12.0 h"], "10%"),
+    ]
+
+
+def test_spans_that_are_merged_to_save_room_keep_their_cadence():
+    spans = np.array([[0.0, 2, 100], [1, 60, 110], [1.2, 1.8, 2.5]])
+    assert merged(spans, 1).T.tolist() == [[0, 60, 59, 2, 1.8], [100, 110, 10, 1, 2.5]]

@@ -90,9 +90,9 @@ function showView(view, wanted) {
 }
 
 function show(row, wanted = {}) {
-  const { verdict, reasons } = JSON.parse(row.dataset.words);
+  const { verdict, reasons, is_done } = JSON.parse(row.dataset.words);
   const holder = holderOf(row);
-  if (!holder && verdict) reasons.push("Not drawn, to keep this page small: see it with rnsgp report --subject");
+  if (!holder && is_done) reasons.push("Not drawn, to keep this page small: see it with rnsgp report --subject");
   chosenRow?.removeAttribute("aria-current");
   chosenRow = row;
   row.setAttribute("aria-current", "true");
