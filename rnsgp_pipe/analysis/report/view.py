@@ -37,7 +37,8 @@ CLOCK_FROM = 1200.0
 DAYS_FROM = 6 * 3600.0
 
 _LOGARITHMIC = ("signal_std", "length_scale", "magnitude")
-_FEW_REPAIRED = 0.001
+# Below this share of repaired samples, the first channel is as good a start as any.
+_FEW_REPAIRED = 0.01
 _LOG_STEP = 0.01
 _MODEL = ("nu", "noise_std", "baseline_length_scale", "baseline_magnitude")
 _TRIAL = ("holdout_error", "holdout_coverage")

@@ -163,13 +163,15 @@ def test_the_tutorial_on_the_public_cohort(chromium, imu, tmp_path, monkeypatch,
     for line in re.findall(r"^\$ rnsgp (.*)", tutorial, re.M):
         finished = rnsgp(*(imu / "cohort" if word == "data/cohort" else word for word in line.split()))
         assert finished.code == 0, finished.err
-    people = pd.read_csv("cohort.csv", index_col="subject")
+    people = pd.read_csv("cohort/people.csv", index_col="subject")
     assert len(people) == 13
-    assert np.isfinite(people.select_dtypes("number").drop(columns="cadence_hz")).all(axis=None)
+    # These recordings last minutes, and so have no figures over 24 hours.
+    assert np.isfinite(people.select_dtypes("number").filter(regex="^(?!.*(24h|per_day))")).all(axis=None)
 
-    assert Path("cohort.html").stat().st_size < 12e6
-    with opened(chromium, tmp_path / "cohort.html") as page:
+    assert Path("cohort/report.html").stat().st_size < 12e6
+    with opened(chromium, tmp_path / "cohort/report.html") as page:
         assert column(page, "Status") == ["done"] * 24
+        assert any("warning: pressure" in reasons for reasons in column(page, "Worth a look"))
         names = column(page, "Recording")
         (joined,) = (row for row, name in enumerate(names) if name.startswith("117_"))
         for row in (23, 18, joined):
