@@ -14,7 +14,7 @@ import time
 import warnings
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from statistics import median
 from typing import Any
@@ -39,6 +39,27 @@ began = time.perf_counter()
 rp.smooth(recording)
 print(time.perf_counter() - began)
 """
+
+
+@dataclass(frozen=True)
+class BoundedL1(rp.Penalty):
+    """The penalty of docs/extending.md."""
+
+    strength: float
+    bound: float
+
+    def cost(self, x: Floats) -> float:
+        return self.strength * np.abs(x).sum() if np.abs(x).max() <= self.bound else np.inf
+
+    def prox(self, x: Floats, step: float) -> Floats:
+        return np.sign(x) * np.clip(np.abs(x) - step * self.strength, 0, self.bound)
+
+
+class UntracedL1(rp.L1):
+    """The same problem as L1, but its prox asks for a real array, which sends it to the general solver."""
+
+    def prox(self, x: Floats, step: float) -> Floats:
+        return super().prox(np.asarray(x), step)
 
 
 def seconds(call: Callable[[], object]) -> float:
@@ -140,10 +161,30 @@ def against_the_papers_recipe(samples: int, repeats: int) -> None:
     )
 
 
+def with_penalty(model: rp.StateSpaceNSGP, penalty: rp.Penalty) -> rp.StateSpaceNSGP:
+    return replace(model, magnitude=replace(model.magnitude, penalty=penalty))
+
+
+def other_penalties(samples: int, repeats: int) -> None:
+    """Traced penalties on u^σ, each as strong as the L1 that it replaces."""
+    cohort = cohort_series(samples)
+    cases = {
+        "steps": (step_series(samples), signals.paper_model()),
+        "cohort": (cohort, replace(rp.calibrate(*cohort), restore=False)),
+    }
+    for title, (series, model) in cases.items():
+        strength = model.magnitude.penalty.strength
+        others = rp.ElasticNet(strength, ridge=strength / 8), rp.OneSidedL1(strength), BoundedL1(strength, bound=1.5)
+        calls = [smoothing(*series, with_penalty(model, penalty)) for penalty in others]
+        plain, *times = race(repeats, smoothing(*series, model), *calls)
+        ratios = (f"{type(penalty).__name__} {time / plain:.2f}" for penalty, time in zip(others, times, strict=True))
+        print(f"Other penalties, {title}: {', '.join(ratios)} times the cost of L1")
+
+
 def general_solver(samples: int, repeats: int) -> None:
-    """The same problem on both solvers: an elastic net without its ridge is L1."""
+    """The same problem on both solvers."""
     series, plain = step_series(min(samples, 32_768)), signals.paper_model()
-    other = replace(plain, magnitude=replace(plain.magnitude, penalty=rp.ElasticNet(8.0, ridge=0.0)))
+    other = with_penalty(plain, UntracedL1(8.0))
     with warnings.catch_warnings(action="ignore", category=rp.SlowSolverWarning):
         vector, general = race(min(repeats, 3), smoothing(*series, plain), smoothing(*series, other))
     print(
@@ -172,6 +213,7 @@ def main() -> None:
     if options.peers_only:
         return
     against_the_papers_recipe(options.samples, options.repeats)
+    other_penalties(options.samples, options.repeats)
     general_solver(options.samples, options.repeats)
     first_calls()
     if LANES == 8:

@@ -6,7 +6,7 @@ The z-step is one Newton step on u, with f eliminated by a smoother pass. An ite
     forward    substitute back → new u → w-step and dual step → Kalman filter under the new u
 
 The marginal objective, whose Newton steps are cautious, may add a share of the last step (Polyak's momentum).
-The sparse copy w and the multiplier η share one number, `split` = w + η/λ, since |η| = λ wherever w ≠ 0.
+The w-step and the dual step, which depend on the penalty, are in splitting.py.
 """
 
 from typing import NamedTuple
@@ -21,6 +21,8 @@ from rnsgp_pipe.kernels.gaussian import Gaussian, factorise, from_triangle, tria
 from rnsgp_pipe.kernels.lanes import Lane, Traced, array, clip, each, maximum, minimum, where, zeros
 from rnsgp_pipe.kernels.likelihood import Message
 from rnsgp_pipe.kernels.sde import LaneTransition, stationary_factor
+from rnsgp_pipe.kernels.splitting import SoftThreshold, TracedProx, most_constants
+from rnsgp_pipe.kernels.tracing import Program
 from rnsgp_pipe.models.sde import SDE
 
 _U_LIMIT = 40.0
@@ -38,7 +40,8 @@ _LARGEST_SINGLE, _SHORTEST_SINGLE, _SHORTEST_SINGLE_IN_U = 2e4, 1e-5, 1e-4
 class AdmmSpec(NamedTuple):
     """What a kernel is compiled for. `free` lists the processes that move: 0 for ℓ, 1 for σ.
 
-    With `watch`, the largest gradient in u^ℓ is kept as `length_pull`, though ℓ is held.
+    With `watch`, the largest gradient in u^ℓ is kept as `length_pull`, though ℓ is held. `proxes` has the traced
+    proximal step of each free process, and is empty if all have L1 penalties or none.
     """
 
     sde: SDE
@@ -46,6 +49,7 @@ class AdmmSpec(NamedTuple):
     free: tuple[int, ...]
     history: bool = False
     watch: bool = False
+    proxes: tuple[Program, ...] = ()
 
     @property
     def layout(self) -> Layout:
@@ -55,6 +59,8 @@ class AdmmSpec(NamedTuple):
         progress = ("iterations", "primal", "dual", "objective", "lagrangian", "length_pull", "needs_double")
         by_process = ("u_rate", "u_precision", "strength", "rho_zero", "rho_free")
         lane = {**dict.fromkeys(settings + stopping + progress, ()), **dict.fromkeys(by_process, (m,)), "scales": (3,)}
+        if self.proxes:
+            lane["constants"] = (m, most_constants(self.proxes))
         # The sweeps are bound by memory, so what they only read comes first and shares its cache lines.
         cell = {
             **dict.fromkeys(("step", "y", "precision"), ()),
@@ -63,7 +69,9 @@ class AdmmSpec(NamedTuple):
             **({"rate": ()} if 0 in self.free else {}),
             **dict.fromkeys(("variance", "score", "noise_share"), ()),
             "filtered": (gaussian.packed_size(self.sde.size),),
-            **dict.fromkeys(("u", "split") if self.joint else ("u", "split", "movement"), (m,)),
+            "u": (m,),
+            "split": (3, m) if self.proxes else (m,),
+            **({} if self.joint else {"movement": (m,)}),
             "target": (m,),
             "gain": (m * (m + 1) // 2,),
             **dict.fromkeys(("signal", "spread"), ()),
@@ -71,9 +79,13 @@ class AdmmSpec(NamedTuple):
         return Layout(lane, cell)
 
 
+def _splitting(frame: Frame, spec: AdmmSpec) -> SoftThreshold | TracedProx:
+    return TracedProx(frame.lane, spec.proxes) if spec.proxes else SoftThreshold(frame.lane)
+
+
 def load(frame: Frame, spec: AdmmSpec) -> None:
     """Fill the chosen lanes: their data, the tridiagonal precision of u's prior, and a first guess."""
-    lane = frame.lane
+    lane, splitting = frame.lane, _splitting(frame, spec)
 
     def sample(at: Step, ahead: int) -> tuple[Lane, Lane]:
         return at.read(Y, ahead, scaled=True), at.read(PRECISION, ahead, scaled=True)
@@ -98,7 +110,7 @@ def load(frame: Frame, spec: AdmmSpec) -> None:
             link=link,
             u=u,
             target=u,
-            split=u + each(_sign, u),
+            split=splitting.start(u),
             gain=triangle(zeros(len(u), len(u))),
         )
         if not spec.joint:
@@ -114,10 +126,6 @@ def load(frame: Frame, spec: AdmmSpec) -> None:
         for rate in lane.u_rate:
             enough &= shortest * rate > _SHORTEST_SINGLE_IN_U
         lane.update(lane.chosen > 0.0, needs_double=where(enough, 0.0, 1.0), running=where(enough, 1.0, 0.0))
-
-
-def _sign(u: Traced) -> Traced:
-    return where(u > 0.0, 1.0, 0.0) if isinstance(u, Lane) else u
 
 
 def _first_guess(baseline: Lane, strength: Lane, this: tuple[Lane, Lane], following: tuple[Lane, Lane]) -> Lane:
@@ -155,37 +163,15 @@ def iterate(frame: Frame, spec: AdmmSpec) -> Lane:
 
 def unload(frame: Frame, spec: AdmmSpec) -> None:
     """Write the chosen lanes' w, which has exact zeros, on their cores."""
-    lane = frame.lane
+    lane, splitting = frame.lane, _splitting(frame, spec)
 
     def write(at: Step, _: Traced) -> Traced:
         mask = (lane.chosen > 0.0) & (at.k >= lane.core_start) & (at.k < lane.core_stop)
-        for row, w in zip(spec.free, _unsplit(at.cell.split)[0], strict=True):
+        for row, w in zip(spec.free, splitting.coupling(at.cell.split).w, strict=True):
             at.write(row, w, mask)
         return ()
 
     frame.sweep(write)
-
-
-def _unsplit(split: Traced) -> tuple[Traced, Traced]:
-    """w, and η/λ."""
-    pull = each(lambda value: clip(value, 1.0), split)
-    return split - pull, pull
-
-
-def _by_branch(split: Traced, where_free: Traced, where_zero: Traced) -> Traced:
-    """One of two settings, by whether w is away from zero."""
-    return each(lambda value, free, zero: where(abs(value) > 1.0, free, zero), split, where_free, where_zero)
-
-
-def _shrink(u: Traced, split: Traced, threshold: Traced, gain: Traced) -> Traced:
-    """The w-step, which is soft thresholding, and the dual step. `threshold` is λ/ρ, and `gain` its reciprocal."""
-    point, inside = u + threshold * _unsplit(split)[1], u * gain + _unsplit(split)[1]
-
-    def one(point: Lane, threshold: Lane, inside: Lane) -> Lane:
-        pull = clip(inside, 1.0)
-        return where(abs(inside) > 1.0, point - threshold * pull + pull, pull)
-
-    return each(one, point, threshold, inside)
 
 
 def _parameters(lane: Record, spec: AdmmSpec, u: Traced) -> tuple[Lane, Lane]:
@@ -197,17 +183,16 @@ def _parameters(lane: Record, spec: AdmmSpec, u: Traced) -> tuple[Lane, Lane]:
 
 def _forward(frame: Frame, spec: AdmmSpec, running: Lane, momentum: Lane) -> Traced:
     lane, m = frame.lane, len(spec.free)
-    rhos = lane.rho_free, lane.rho_zero
-    thresholds, gains = [lane.strength / rho for rho in rhos], [rho / lane.strength for rho in rhos]
+    splitting = _splitting(frame, spec)
 
     def advance(at: Step, carry: Traced) -> Traced:
         state, pulled, previous, (primal, dual, objective, augmentation) = carry
         cell = at.cell
         newton = cell.target + from_triangle(cell.gain) @ pulled
         u = each(lambda value: clip(value, _U_LIMIT), newton if spec.joint else newton + cell.movement * momentum)
-        split = _shrink(u, cell.split, _by_branch(cell.split, *thresholds), _by_branch(cell.split, *gains))
+        split = splitting.advance(u, cell.split)
         u, split = where(running, (u, split), (cell.u, cell.split))
-        w, pull = _unsplit(split)
+        w, eta, rho = splitting.coupling(split)
         for distance in abs(u - w):
             primal = maximum(distance, primal)
         for movement in abs(u - cell.u):
@@ -227,9 +212,9 @@ def _forward(frame: Frame, spec: AdmmSpec, running: Lane, momentum: Lane) -> Tra
         if spec.history:
             objective += likelihood.measurement_cost(innovation, cell.precision, noise_share, joint=spec.joint)
             objective += where(at.has_next, likelihood.transition_cost(step), 0.0) if spec.joint else 0.0
-            objective += 0.5 * u @ (cell.prior * u - 2 * previous) + lane.strength @ abs(u)
+            objective += 0.5 * u @ (cell.prior * u - 2 * previous) + splitting.cost(u)
             slack = u - w
-            augmentation += lane.strength @ (abs(w) - abs(u) + pull * slack) + 0.5 * _by_branch(split, *rhos) @ slack**2
+            augmentation += splitting.cost(w) - splitting.cost(u) + (eta + 0.5 * rho * slack) @ slack
         predicted = gaussian.predict(filtered, step.matrix, factorise(step.noise))
         return predicted, cell.link * newton, cell.link * u, (primal, dual, objective, augmentation)
 
@@ -240,6 +225,7 @@ def _forward(frame: Frame, spec: AdmmSpec, running: Lane, momentum: Lane) -> Tra
 def _backward(frame: Frame, spec: AdmmSpec, stiffness: Lane) -> Traced:
     """Gives the sum of the signal's squared shifts, in units of its filtered variance, and the pull on a held ℓ."""
     lane, free, m = frame.lane, list(spec.free), len(spec.free)
+    splitting = _splitting(frame, spec)
 
     def retreat(at: Step, carry: Traced) -> Traced:
         after, next_gain, next_target, (shift, length_pull) = carry
@@ -256,10 +242,10 @@ def _backward(frame: Frame, spec: AdmmSpec, stiffness: Lane) -> Traced:
             length_pull = maximum(where(at.has_next, abs(gradient[0]), 0.0), length_pull)
         gradient = where(at.has_next, gradient[free], zeros(m))
         curvature = where(at.has_next, curvature[np.ix_(free, free)] * stiffness, zeros(m, m))
-        (w, pull), rho, link = _unsplit(cell.split), _by_branch(cell.split, lane.rho_free, lane.rho_zero), cell.link
+        (w, eta, rho), link = splitting.coupling(cell.split), cell.link
         block = curvature + np.diag(cell.prior + rho) - from_triangle(next_gain) * np.outer(link, link)
         gain = _invert(block)
-        target = gain @ (curvature @ cell.u - gradient + rho * w - lane.strength * pull + link * next_target)
+        target = gain @ (curvature @ cell.u - gradient + rho * w - eta + link * next_target)
         cell.gain, cell.target = triangle(gain), target
         before = message.with_measurement(filtered, cell.precision, cell.score, cell.noise_share)
         return before, triangle(gain), target, (shift, length_pull)

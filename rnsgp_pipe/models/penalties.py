@@ -62,7 +62,8 @@ class Penalty(Serialisable):
     """Base of the penalties: a term that is added to twice the negative log posterior.
 
     A new penalty is a frozen dataclass with the methods `cost` and `prox`. If it has the fields `operator` or `rho`,
-    they mean what they do in `L1`. Any penalty but `L1` runs on the general solver.
+    they mean what they do in `L1`. A `prox` of elementwise NumPy calls is compiled into the vector kernels, and
+    any other runs on the general solver.
 
     Examples
     --------

@@ -114,12 +114,12 @@ def test_a_users_own_softplus_gives_the_result_of_ours(kind):
 
 
 def test_the_general_solver_is_announced():
-    model, (t, y) = cases.model(cases.STATE_SPACE, {"transform": Softplus()}, {"penalty": Capped(3.0)}), cases.data()
-    with pytest.warns(rp.SlowSolverWarning, match=r"Capped or Softplus.*general solver"):
+    model, (t, y) = cases.model(cases.STATE_SPACE, {"transform": Softplus()}, {"penalty": Group()}), cases.data()
+    with pytest.warns(rp.SlowSolverWarning, match=r"Group or Softplus.*general solver"):
         fit = rp.solve(model, t, y)
     with pytest.warns(rp.SlowSolverWarning, match="general solver"):
         np.testing.assert_allclose(rp.smooth(series.labelled(t, y), model).signal, fit.signal, atol=1e-6)
-    assert "Capped(strength=3.0" in str(model)
+    assert "Capped(strength=3.0" in str(with_penalty(Capped(3.0)))
 
 
 def test_calibration_keeps_a_pinned_process_with_a_users_penalty():

@@ -16,9 +16,11 @@ from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.kernels import admm
 from rnsgp_pipe.kernels.compiler import LANES, Workspace
 from rnsgp_pipe.kernels.frame import Y
+from rnsgp_pipe.kernels.splitting import most_constants
 from rnsgp_pipe.models import ADMM, Calibration, Floats, Process, StateSpaceNSGP
-from rnsgp_pipe.models.penalties import is_l1, strength_of
+from rnsgp_pipe.models.penalties import is_l1
 from rnsgp_pipe.solvers.fit import History, SlowSolverWarning
+from rnsgp_pipe.solvers.statespace.vector.penalties import fits_kernels, hold_of, prox_of, steepness_of
 
 # In u, so about 1% of ℓ and σ. By then the signal moves by far less than its standard deviation.
 TOLERANCE = 1e-2
@@ -67,9 +69,7 @@ class LaneOutcome(NamedTuple):
 def handles(model: StateSpaceNSGP) -> bool:
     """Whether the vector kernels' ADMM solves this model; the general solver takes the rest."""
     plain = all(
-        process.transform == "exp"
-        and process.nu == 0.5
-        and (process.penalty is None or (is_l1(process.penalty) and process.penalty.operator is None))
+        process.transform == "exp" and process.nu == 0.5 and fits_kernels(process.penalty)
         for process in model.processes
     )
     if not plain or model.penalty is not None or model.discretisation != "exact":
@@ -82,8 +82,9 @@ def handles(model: StateSpaceNSGP) -> bool:
 def warn_if_slow(model: StateSpaceNSGP | Calibration, stacklevel: int = 2) -> None:
     """Say so if a penalty or a transform that is not the paper's sends this model to the general solver."""
     processes = [each for each in (model.length_scale, model.magnitude) if each is not None]
-    penalties = [getattr(owner, "penalty", None) for owner in (model, *processes)]
-    names = [type(each).__name__ for each in penalties if each is not None and not is_l1(each)]
+    penalties = [process.penalty for process in processes if not fits_kernels(process.penalty)]
+    penalties.append(getattr(model, "penalty", None))
+    names = [type(penalty).__name__ for penalty in penalties if penalty is not None and not is_l1(penalty)]
     names += [type(each.transform).__name__ for each in processes if not isinstance(each.transform, str)]
     if names:
         message = (
@@ -94,7 +95,7 @@ def warn_if_slow(model: StateSpaceNSGP | Calibration, stacklevel: int = 2) -> No
 
 
 def _strength(process: Process) -> float:
-    return strength_of(process.penalty)
+    return steepness_of(process.penalty)
 
 
 def width_for(lengths: Sequence[int]) -> int:
@@ -111,9 +112,24 @@ def _spec(model: StateSpaceNSGP, history: bool, screening: bool) -> admm.AdmmSpe
     joint = model.objective == "joint"
     # Q scales as σ²/ℓ²ᵛ, so under these penalties σ explains a jump more cheaply than ℓ does, and u^ℓ is nearly always
     # zero throughout. Holding it there halves the work; a run whose gradient then exceeds λ is solved again in full.
-    if screening and joint and len(free) == 2 and _strength(model.length_scale) > model.nu * _strength(model.magnitude):
-        return admm.AdmmSpec(model.sde, joint, (1,), history, watch=True)
-    return admm.AdmmSpec(model.sde, joint, free, history)
+    watch = screening and joint and len(free) == 2
+    watch = watch and hold_of(model.length_scale.penalty) > model.nu * _strength(model.magnitude)
+    if watch:
+        free = (1,)
+    penalties = [model.processes[i].penalty for i in free if model.processes[i].magnitude > 0]
+    if all(penalty is None or is_l1(penalty) for penalty in penalties):
+        return admm.AdmmSpec(model.sde, joint, free, history, watch)
+    proxes = tuple(prox_of(penalty).program for penalty in penalties)
+    return admm.AdmmSpec(model.sde, joint, free, history, watch, proxes)
+
+
+def _constants(model: StateSpaceNSGP, spec: admm.AdmmSpec) -> Floats:
+    """The numbers in each free process's traced prox."""
+    table = np.zeros((len(spec.free), most_constants(spec.proxes)))
+    for row, process in zip(table, spec.free, strict=True):
+        constants = prox_of(model.processes[process].penalty).constants[: len(row)]
+        row[: len(constants)] = constants
+    return table
 
 
 def _process_settings(process: Process, algorithm: ADMM, time_unit: float) -> dict[str, float]:
@@ -131,7 +147,7 @@ def _process_settings(process: Process, algorithm: ADMM, time_unit: float) -> di
 def _pace(model: StateSpaceNSGP, algorithm: ADMM) -> dict[str, float]:
     """`stiffness` scales the curvature of the Newton step; see `likelihood.derivatives` for `slack`."""
     penalties = [process.penalty for process in model.processes if process.magnitude > 0 and process.penalty]
-    if model.objective == "joint" or any(strength_of(each) > _WEAK or each.rho or algorithm.rho for each in penalties):
+    if model.objective == "joint" or any(steepness_of(each) > _WEAK or each.rho or algorithm.rho for each in penalties):
         return {"momentum": 0.0, "stiffness": 1.0, "slack": 0.1, "signal_tolerance": 0.0}
     enough = 0.0 if algorithm.tolerance else _SIGNAL_TOLERANCE
     return {"momentum": 0.8, "stiffness": 0.65, "slack": 0.03, "signal_tolerance": enough}
@@ -152,6 +168,7 @@ def _settings(model: StateSpaceNSGP, spec: admm.AdmmSpec, algorithm: ADMM, dtype
         "tolerance": algorithm.tolerance or TOLERANCE,
         "max_iterations": min(limit, _SINGLE_ITERATIONS) if single else limit,
         **_pace(model, algorithm),
+        **({"constants": _constants(model, spec)} if spec.proxes else {}),
         **{name: [settings[name] for settings in by_process] for name in by_process[0]},
     }
 
@@ -187,7 +204,8 @@ def solve_jobs(
                 width = 1 if is_long else LANES * 8 // np.dtype(dtype).itemsize
                 space = Workspace(spec.layout, max(job.length for job in members.values()), width, dtype)
                 outcomes |= _solve_alike(members, spec, space, rows, u, algorithm, probes)
-        pulled = [i for i, each in outcomes.items() if each.length_pull > _strength(jobs[i].model.length_scale)]
+        holds = {key: hold_of(model.length_scale.penalty) for key, model in models.items()}
+        pulled = [i for i, outcome in outcomes.items() if outcome.length_pull > holds[id(jobs[i].model)]]
         if not pulled:
             break
         outcomes = {index: each for index, each in outcomes.items() if index not in pulled}
@@ -230,7 +248,7 @@ def _solve_alike(
         if lane["running"].any():
             space.run(admm.iterate, spec, rows, u)
         for i, index in job_in.items() if spec.history else ():
-            course[index].append([lane[name][i] for name in ("objective", "lagrangian", "primal", "dual")])
+            course[index].append(_progress(space, i, spec, jobs[index]))
         finished = [i for i in job_in if not lane["running"][i]]
         if solved := [i for i in finished if not _needs_double(space, i, algorithm)]:
             _run_on(space, solved, admm.unload, spec, rows, u)
@@ -239,6 +257,22 @@ def _solve_alike(
             del job_in[i]
             lane["length"][i] = 1
     return outcomes
+
+
+def _progress(space: Workspace, i: int, spec: admm.AdmmSpec, job: LaneJob) -> list[float]:
+    """Lane `i`'s row of the history. The kernel leaves out the cost of traced penalties."""
+    objective, lagrangian, primal, dual = (
+        space.lane[name][i] for name in ("objective", "lagrangian", "primal", "dual")
+    )
+    cells = space.cells[: job.length]
+    for row, process in enumerate(spec.free if spec.proxes else ()):
+        if (penalty := job.model.processes[process].penalty) is not None:
+            at_u = np.sum(penalty.cost(cells["u"][:, row, i].copy()))
+            at_w = np.sum(penalty.cost(cells["split"][:, 0, row, i].copy()))
+            # Until the end, u may lie just outside what the penalty allows.
+            objective += at_u if np.isfinite(at_u) else at_w
+            lagrangian += at_w
+    return [objective, lagrangian, primal, dual]
 
 
 def _assign(lane: dict[str, Floats], i: int, job: LaneJob, settings: dict[str, Any]) -> None:
