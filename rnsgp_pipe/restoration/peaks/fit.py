@@ -15,7 +15,7 @@ from rnsgp_pipe.solvers.statespace.sums.smoother import Smoother, System, in_lan
 
 # A fit has converged when a pass moves the peaks by less than this share of their height above the rail.
 _TOLERANCE = 0.01
-# A long run starts slowly, which must not pass for convergence. Runs of 512 samples settle well within the second.
+# A long run starts slowly, which must not pass for convergence. The second figure only bounds the cost.
 _FEWEST_PASSES, _MOST_PASSES = 6, 100
 # Steps are rounded to this fraction of the usual one, which leaves few distinct ones also where time stamps jitter.
 _STEP_FRACTIONS = 256
