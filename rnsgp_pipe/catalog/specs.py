@@ -1,11 +1,11 @@
 """What a run is asked to do, as frozen and picklable values."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from rnsgp_pipe.files.location import Location
-from rnsgp_pipe.models import ADMM, Algorithm, Calibration, StateSpaceNSGP, Windows, checks
+from rnsgp_pipe.models import ADMM, Algorithm, Calibration, StateSpaceNSGP, Windows, checks, variables
 from rnsgp_pipe.readers import ReadOptions
 from rnsgp_pipe.readers.simulate import Simulation
 
@@ -45,19 +45,35 @@ def files_of(source: Source) -> tuple[Location, ...]:
 class Output:
     """`rate` (Hz) asks for an even grid, and `fill` for the rows that a file lacks.
 
-    With either, gaps longer than `max_gap` (seconds) stay missing.
+    With either, gaps longer than `max_gap` (seconds) stay missing. A store keeps only the `results` that are named
+    for each sample, or by default all. If it is `lean`, it keeps fewer digits of them.
     """
 
     rate: float | None = None
     max_gap: float | None = None
     derivative: bool = False
     fill: bool = False
+    results: Sequence[str] | None = None
+    lean: bool = False
 
     def __post_init__(self) -> None:
         checks.number(self, "rate", above=0.0, optional=True)
         checks.number(self, "max_gap", above=0.0, optional=True)
         checks.instance(self, "derivative", bool)
         checks.instance(self, "fill", bool)
+        checks.instance(self, "lean", bool)
+        if self.results is not None:
+            known = variables.FOR_EACH_SAMPLE
+            names = variables.split_names(self.results) if isinstance(self.results, str) else self.results
+            if not isinstance(names, list | tuple) or not names or any(name not in known for name in names):
+                raise checks.refusal(self, "results", f"one or more of {', '.join(known)}")
+            # In one order, so that the same choice has the same fingerprint.
+            object.__setattr__(self, "results", tuple(name for name in known if name in names))
+
+    @property
+    def is_packed(self) -> bool:
+        """Whether the store is to be small rather than quick to write: in few files, and compressed densely."""
+        return self.lean or self.results is not None
 
     @property
     def longest_fill(self) -> float | None:
@@ -85,6 +101,21 @@ class RecordingSpec:
     metadata: Metadata = field(default_factory=dict)
     from_catalog: bool = field(default=False, compare=False, repr=False)
     is_subject_chosen: bool = field(default=False, compare=False, repr=False)
+
+    @property
+    def channel_settings(self) -> list[Calibration | StateSpaceNSGP]:
+        return list(self.model.values()) if isinstance(self.model, Mapping) else [self.model]
+
+    def stores(self, name: str) -> bool:
+        """Whether the store keeps this variable of each sample, if the run computes it."""
+        if name not in variables.FOR_EACH_SAMPLE:
+            return True
+        if self.output.results is not None:
+            return name in self.output.results
+        if self.output.lean and name == "outlier":
+            # No table, draw or report reads it.
+            return any(settings.outliers for settings in self.channel_settings)
+        return True
 
 
 @dataclass(frozen=True)

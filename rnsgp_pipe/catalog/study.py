@@ -9,7 +9,7 @@
         spec.source                 # Location(url, storage_options), Joined(files) or Simulation
         spec.read                   # ReadOptions
         spec.model                  # Calibration (pins), StateSpaceNSGP, or a dict of those by channel
-        spec.windows, spec.algorithm, spec.output (rate, max_gap, derivative, fill), spec.metadata (JSON-ready)
+        spec.windows, spec.algorithm, spec.output (rate, max_gap, derivative, fill, …), spec.metadata (JSON-ready)
         with open_source(spec) as stream: ...      # the readers' stream, for a file and a simulation alike
 
 A `Location`'s `url` and `storage_options` may hold credentials; `str(location)` does not. Recordings are listed but not

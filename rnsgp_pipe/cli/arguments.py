@@ -15,11 +15,13 @@ Arguments = argparse.Namespace
 Parser = argparse.ArgumentParser
 
 
-def reader_arguments(parser: Parser) -> None:
+def reader_arguments(parser: Parser, variable_flag: str = "--variable") -> None:
     group = parser.add_argument_group("reading (default: worked out from each file)")
     for option in OPTIONS:
         flag, metavar = "--" + option.name.replace("_", "-"), option.name.rpartition("_")[2].upper()
-        group.add_argument(flag, type=_checked(option.parse), metavar=metavar, help=option.help.replace("%", "%%"))
+        flag = variable_flag if option.name == "variable" else flag
+        described = option.help.replace("%", "%%")
+        group.add_argument(flag, dest=option.name, type=_checked(option.parse), metavar=metavar, help=described)
 
 
 def _checked(parse: Callable[[str], Any]) -> Callable[[str], Any]:

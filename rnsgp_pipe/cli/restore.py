@@ -23,7 +23,9 @@ Progress = Callable[..., None]
 def add_arguments(parser: Parser) -> None:
     run.add_arguments(parser, "FOLDER", "the folder for the results, the tables and the report, as a path or URL")
     parser.add_argument("--sensor", metavar="NAME", help="which of several accelerometers the tables describe")
-    parser.epilog = "Unlike `rnsgp run`, this has --fill and --join by default, and joins synchronised sensors too."
+    parser.epilog = (
+        "Unlike `rnsgp run`, this has --fill, --join and --lean by default, and joins synchronised sensors too."
+    )
 
 
 def main(arguments: Arguments) -> int:
@@ -37,7 +39,7 @@ def main(arguments: Arguments) -> int:
     folder = locate(arguments.output)
     _check_folder(folder)
     store = folder.child(STORE)
-    defaults = Settings(output=Output(fill=True), join=True, join_synchronised=True)
+    defaults = Settings(output=Output(fill=True, lean=True), join=True, join_synchronised=True)
     outcome = run.run_and_print(arguments, store.url, defaults)
     code = run.exit_status(outcome, arguments.allow_failures)
     if not outcome.is_complete:

@@ -51,7 +51,17 @@ def add_arguments(
     add("--rate", type=float, metavar="HZ", help="give results on an even grid instead of at the input's times")
     add("--max-gap", type=float, metavar="SECONDS", help="leave longer gaps missing (default: 10; with --rate, 1)")
     add("--derivative", action="store_true", default=None, help="add the signal's time derivative, with its error")
-    reader_arguments(parser)
+    add(
+        "--variable",
+        action="append",
+        dest="variable_names",
+        metavar="NAME",
+        help="store only this result for each sample, such as signal; repeat it for more. Another name is taken as "
+        "--file-variable",
+    )
+    add("--results", action="append", metavar="NAMES", help="likewise, but never taken as a variable of the file")
+    add("--lean", action=argparse.BooleanOptionalAction, help="store fewer digits, in few files")
+    reader_arguments(parser, variable_flag="--file-variable")
 
 
 def main(arguments: Arguments) -> int:
@@ -68,19 +78,22 @@ def exit_status(outcome: "StudyOutcome", allow_failures: bool) -> int:
 
 def run_and_print(arguments: Arguments, store: str, defaults: "Settings | None" = None) -> "StudyOutcome":
     """Bring a store up to date, and print the closing table. A catalog and the flags override the `defaults`."""
-    from rnsgp_pipe.catalog.study import load_study
+    from rnsgp_pipe.catalog.variable_names import load_study_with_variables
     from rnsgp_pipe.cli import terminal
     from rnsgp_pipe.files.folder import folder_at
     from rnsgp_pipe.pipeline.run import Resources, run_study
 
     resources = Resources(**picked(arguments, "scheduler", "workers", "threads"))
-    study = load_study(
+    study = load_study_with_variables(
         arguments.sources,
         model=arguments.model,
         pins=picked(arguments, "restore", "outliers", "still"),
         windows=picked(arguments, "window", "overlap"),
         read=read_options(arguments),
-        output=picked(arguments, "rate", "max_gap", "derivative", "fill"),
+        output=picked(arguments, "rate", "max_gap", "derivative", "fill", "lean"),
+        variable=arguments.variable_names,
+        results=arguments.results,
+        file_variable=arguments.variable,
         join=arguments.join,
         subject_from=arguments.subject_from,
         defaults=defaults,

@@ -20,7 +20,7 @@ from rnsgp_pipe.models.penalties import L1
 MODEL_FILE_VERSION = 1
 
 # Fields that are younger than the format. Left out while at their default, they keep older readers and digests valid.
-_ADDED = ("fill", "restore", "components", "follow_noise", "error_floor")
+_ADDED = ("fill", "lean", "restore", "components", "follow_noise", "error_floor")
 # The type that a field holds when its mapping names none.
 _IMPLIED: dict[str, type] = {"length_scale": Process, "magnitude": Process, "penalty": L1, "outliers": Outliers}
 # YAML 1.1 reads 1e-3 as text.

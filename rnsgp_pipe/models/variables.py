@@ -10,9 +10,13 @@ from rnsgp_pipe.models import StateSpaceNSGP
 
 # A variable's axis. MEASURED is the input's time stamps, which differ from TIME only beside an even grid.
 TIME, MEASURED, WINDOW, CHANNEL = "time", "observed_time", "window", "channel"
+# The attribute that lists the variables which a run computed for each sample, but was told not to store.
+NOT_STORED = "not_stored"
 MIXED_UNITS = "see the units coordinate"
 # The largest rounding error, as a share of the noise's standard deviation.
 TOLERANCE = 1 / 512
+# In a lean store. Spread evenly, such errors add under 0.01% to the noise's variance.
+LEAN_TOLERANCE = 1 / 64
 
 _MANTISSA_BITS = 52
 
@@ -36,6 +40,7 @@ class Variable(NamedTuple):
     """One output. In the template `units`, {} stands for the unit of the data.
 
     A stored float is within `TOLERANCE` of the noise, and also keeps `bits` of its mantissa. With None it is exact.
+    In a lean store it keeps only `lean_bits`, or with 0 is within `LEAN_TOLERANCE`. With None it is as in any store.
     """
 
     long_name: str
@@ -45,6 +50,7 @@ class Variable(NamedTuple):
     bits: int | None = None
     given: Condition = _ALWAYS
     is_coordinate: bool = False
+    lean_bits: int | None = None
 
     @property
     def blank(self) -> Any:
@@ -54,11 +60,12 @@ class Variable(NamedTuple):
 
 VARIABLES = {
     "observed": Variable("measured value", "{}", MEASURED),
-    "signal": Variable("posterior mean of the signal", "{}", bits=0),
-    "signal_std": Variable("posterior standard deviation of the signal", "{}", bits=12),
+    "signal": Variable("posterior mean of the signal", "{}", bits=0, lean_bits=0),
+    "signal_std": Variable("posterior standard deviation of the signal", "{}", bits=12, lean_bits=6),
     # Events are told from these two by their distance from the baseline, which needs more digits.
-    "length_scale": Variable("length-scale of the step to the next sample", "s", bits=20),
-    "magnitude": Variable("magnitude of the step to the next sample", "{}", bits=20),
+    # A lean store has them to 3%, which is finer than a plot on a logarithmic axis shows.
+    "length_scale": Variable("length-scale of the step to the next sample", "s", bits=20, lean_bits=4),
+    "magnitude": Variable("magnitude of the step to the next sample", "{}", bits=20, lean_bits=4),
     "derivative": Variable("posterior mean of the signal's time derivative", "({})/s", bits=12, given=_ON_REQUEST),
     "derivative_std": Variable(
         "posterior standard deviation of the signal's time derivative", "({})/s", bits=12, given=_ON_REQUEST
@@ -104,6 +111,14 @@ def on_axes(*axes: str) -> list[str]:
     return [name for name, each in VARIABLES.items() if each.axis in axes and not each.is_coordinate]
 
 
+FOR_EACH_SAMPLE = tuple(on_axes(TIME, MEASURED))
+
+
+def split_names(text: str) -> list[str]:
+    """The names in a list such as "signal,signal_std"."""
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
 def outputs(settings: Sequence[Any], derivative: bool) -> list[str]:
     """The variables that are computed for each sample, when the channels have these models or calibration settings."""
 
@@ -131,11 +146,12 @@ def model_values(model: StateSpaceNSGP) -> dict[str, float]:
     }
 
 
-def round_result(name: str, values: np.ndarray, noise_std: float) -> None:
+def round_result(name: str, values: np.ndarray, noise_std: float, lean: bool = False) -> None:
     """Zero, in place, the bits of one channel's values that mean nothing, so that they compress."""
     if (least_bits := VARIABLES[name].bits) is None:
         return
-    error = TOLERANCE * noise_std
+    lean_bits = VARIABLES[name].lean_bits if lean else None
+    error = (LEAN_TOLERANCE if lean_bits == 0 else TOLERANCE) * noise_std
     largest = max(np.fmax.reduce(values, initial=0.0), -np.fmin.reduce(values, initial=0.0))
     if not 0 < largest < error * 2.0 ** (_MANTISSA_BITS - 3):
         return
@@ -145,7 +161,8 @@ def round_result(name: str, values: np.ndarray, noise_std: float) -> None:
         values += shift
         values -= shift
     else:
-        dropped = _MANTISSA_BITS - max(least_bits, math.ceil(math.log2(largest) - math.log2(error)))
+        kept = lean_bits or max(least_bits, math.ceil(math.log2(largest) - math.log2(error)))
+        dropped = _MANTISSA_BITS - kept
         bits = values.view(np.int64)
         bits += 1 << (dropped - 1)
         bits &= -1 << dropped

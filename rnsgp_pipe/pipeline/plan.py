@@ -374,9 +374,9 @@ def put_in_order(store: Store) -> None:
 
 
 def _names_written(spec: RecordingSpec) -> set[str]:
-    settings = list(spec.model.values()) if isinstance(spec.model, Mapping) else [spec.model]
     optional = set(variables.on_axes(variables.TIME, variables.MEASURED)) - {"observed"}
-    return (set(RESULT_NAMES) - optional) | set(variables.outputs(settings, spec.output.derivative))
+    computed = (set(RESULT_NAMES) - optional) | set(variables.outputs(spec.channel_settings, spec.output.derivative))
+    return {name for name in computed if spec.stores(name)}
 
 
 def _named(key: Key) -> str:

@@ -12,11 +12,12 @@ from statistics import median
 from typing import Any, NamedTuple
 
 from rnsgp_pipe.catalog.specs import ModelSettings
-from rnsgp_pipe.catalog.study import ClusterSettings, Study, load_study
+from rnsgp_pipe.catalog.study import ClusterSettings, Study
+from rnsgp_pipe.catalog.variable_names import load_study_with_variables
 from rnsgp_pipe.damage.shares import percent
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.files.folder import Folder, PathLike, folder_at
-from rnsgp_pipe.models import Algorithm, Calibration, StateSpaceNSGP, checks
+from rnsgp_pipe.models import Algorithm, Calibration, StateSpaceNSGP, checks, variables
 from rnsgp_pipe.models.serialise import unknown_key
 from rnsgp_pipe.pipeline import fingerprint
 from rnsgp_pipe.pipeline.executors import Executor, Threads
@@ -111,6 +112,10 @@ def run(
     max_gap: float | None = None,
     fill: bool | None = None,
     derivative: bool | None = None,
+    variable: str | Iterable[str] | None = None,
+    results: str | Iterable[str] | None = None,
+    file_variable: str | None = None,
+    lean: bool | None = None,
     join: bool | None = None,
     subject_from: str | None = None,
     overwrite: bool = False,
@@ -151,6 +156,13 @@ def run(
         values.
     derivative : bool, optional
         Add the signal's time derivative and its standard deviation.
+    variable : str or list of str, optional
+        Names of results, such as "signal", choose what is stored for each sample. Any other name is the variable to
+        read of a file that has several, as in `read`. So is a result's name that is given alone, if the file has it.
+    results, file_variable : optional
+        The first meaning of `variable` alone, and the second.
+    lean : bool, optional
+        Store fewer digits, in few files, as `rnsgp restore` does.
     join : bool, optional
         Make one recording of files whose names differ only in the sensor.
     subject_from : {"folder", "file"}, optional
@@ -181,14 +193,17 @@ def run(
     """
     pins, read_options = _sorted_out(settings)
     resources = Resources(client=client, scheduler=scheduler, workers=workers, threads=threads)
-    study = load_study(
+    study = load_study_with_variables(
         sources,
         model=model,
         pins=pins,
         algorithm=algorithm,
         windows={"window": window, "overlap": overlap},
         read=read_options,
-        output={"rate": rate, "max_gap": max_gap, "derivative": derivative, "fill": fill},
+        output={"rate": rate, "max_gap": max_gap, "derivative": derivative, "fill": fill, "lean": lean},
+        variable=variable,
+        results=results,
+        file_variable=file_variable,
         join=join,
         subject_from=subject_from,
         storage_options=storage_options,
@@ -331,8 +346,11 @@ def _check_outputs(study: Study) -> None:
     for spec in study.recordings:
         if spec.output.max_gap is not None and spec.output.rate is None and not spec.output.fill:
             raise InputError("max_gap (--max-gap) does nothing alone; give fill (--fill) or rate (--rate) too")
+        computed = ["observed", *variables.outputs(spec.channel_settings, spec.output.derivative)]
+        for name in (name for name in spec.output.results or () if name not in computed):
+            raise InputError(f"the result {name} (--variable) needs {variables.VARIABLES[name].given.words}")
         # The solvers take seconds to load, which a run that has nothing to do, or does it elsewhere, is spared.
-        for settings in spec.model.values() if isinstance(spec.model, Mapping) else [spec.model]:
+        for settings in spec.channel_settings:
             if spec.output.derivative:
                 from rnsgp_pipe.calibration.calibrate import can_differentiate
 

@@ -5,16 +5,16 @@ Every file's content depends only on the source and the settings, which makes ev
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from rnsgp_pipe.catalog.study import RecordingSpec
 from rnsgp_pipe.files.folder import WORK, Folder, to_json
-from rnsgp_pipe.models.variables import MEASURED, TIME
+from rnsgp_pipe.models.variables import MEASURED, TIME, on_axes
 from rnsgp_pipe.pipeline.products import WORK_LAYOUT, Product
-from rnsgp_pipe.store.arrays import Array, Tiling
+from rnsgp_pipe.store.arrays import DENSE, FAST, Array, Tiling
 from rnsgp_pipe.store.lock import Lease
 from rnsgp_pipe.store.nodes import Key, digest
 from rnsgp_pipe.store.publish import discard
@@ -100,12 +100,25 @@ class Job:
         return f"{self.work}/{product.file(number)}"
 
     def array(self, name: str, dtype: Any, tiling: Tiling, columns: int | None = None) -> Array:
-        return Array(f"{self.path}/{name}", self.separator, np.dtype(dtype), tiling, columns)
+        compression = DENSE if self.spec.output.is_packed else FAST
+        return Array(f"{self.path}/{name}", self.separator, np.dtype(dtype), tiling, columns, compression=compression)
+
+    def blocks(self, name: str, dtype: Any, tiling: Tiling, columns: int | None = None) -> Array:
+        """A variable of each sample, as the stages write it. It is part of the work if it will be packed or dropped."""
+        array = self.array(name, dtype, tiling, columns)
+        is_final = self.stores(name) and (tiling.shards == 1 or not self.spec.output.is_packed)
+        return array if is_final else replace(array, path=f"{self.work}/blocks/{name}")
+
+    def stores(self, name: str) -> bool:
+        """Whether the result keeps a variable. Beside a grid, the input's stamps stay only if something is on them."""
+        if name == MEASURED:
+            return any(map(self.spec.stores, on_axes(MEASURED)))
+        return self.spec.stores(name)
 
     def inputs(self, tiling: Tiling, channels: int) -> tuple[Array, Array]:
         """The arrays of the time stamps and of the measured values."""
         name = TIME if self.spec.output.rate is None else MEASURED
-        return self.array(name, np.int64, tiling), self.array("observed", np.float64, tiling, channels)
+        return self.blocks(name, np.int64, tiling), self.blocks("observed", np.float64, tiling, channels)
 
     def write(self, files: Mapping[str, bytes]) -> None:
         self.lease.check()

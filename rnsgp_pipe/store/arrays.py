@@ -7,7 +7,7 @@ In memory an array is (channel, time), as the kernels want it; the transpose cod
 
 import math
 import struct
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -27,15 +27,31 @@ OTHER_SEPARATOR = {".": "/", "/": "."}
 _ABSENT = np.iinfo(np.uint64).max
 _BYTES = {"name": "bytes", "configuration": {"endian": "little"}}
 _CRC = {"name": "crc32c"}
-_COMPRESSOR, _LEVEL = "lz4", 5
 _LAYOUT = ("shape", "data_type", "chunk_grid", "chunk_key_encoding", "fill_value", "codecs", "dimension_names")
 _BLOSC_HEADER = struct.Struct("<4xI4xI")
 _FILL = {"f": "NaN", "b": False, "i": 0, "O": ""}
 # The checksum of a chunk that holds only the fill value, which Zarr need not store.
-_BLANK = "-" * 8
+BLANK_CHECKSUM = "-" * 8
+# How many values are read at once in a pass over a whole array: a few megabytes.
+_PIECE_VALUES = 2**20
+_SHUFFLES = {"shuffle": blosc.SHUFFLE, "bitshuffle": blosc.BITSHUFFLE}
 
 # Blosc's own threads order its blocks by chance. zarr-python turns them off too.
 blosc.use_threads = False
+
+
+class Compression(NamedTuple):
+    """Blosc's settings. If it `parts_channels`, each channel of a chunk is compressed on its own."""
+
+    compressor: str
+    level: int
+    shuffle: str
+    parts_channels: bool
+
+
+FAST = Compression("lz4", 5, "shuffle", parts_channels=False)
+# Sensor counts, rounded results and time stamps vary in few of their bits, which sorting by bit brings together.
+DENSE = Compression("zstd", 1, "bitshuffle", parts_channels=True)
 
 
 class DamageError(RnsgpError):
@@ -58,10 +74,11 @@ def crc(data: bytes) -> int:
     return google_crc32c.value(data)
 
 
-def compress(values: np.ndarray) -> bytes:
+def compress(values: np.ndarray, compression: Compression = FAST, block_bytes: int = 0) -> bytes:
     if values.dtype == object:
         values = np.frombuffer(VLenUTF8().encode(values), np.uint8)
-    return blosc.compress(np.ascontiguousarray(values), _COMPRESSOR.encode(), _LEVEL, blosc.SHUFFLE, 0)
+    compressor, level, shuffle, _ = compression
+    return blosc.compress(np.ascontiguousarray(values), compressor.encode(), level, _SHUFFLES[shuffle], block_bytes)
 
 
 def decompress(data: bytes | memoryview, dtype: np.dtype, shape: Sequence[int]) -> np.ndarray:
@@ -93,6 +110,10 @@ class Tiling(NamedTuple):
     def span(self, shard: int) -> tuple[int, int]:
         return shard * self.shard, min((shard + 1) * self.shard, self.rows)
 
+    def chunks_in(self, shard: int) -> int:
+        start, stop = self.span(shard)
+        return -(-(stop - start) // self.chunk)
+
 
 @dataclass(frozen=True)
 class Array:
@@ -108,6 +129,7 @@ class Array:
     columns: int | None = None
     expected: Sequence[str | None] | None = None
     has_crc: bool = True
+    compression: Compression = FAST
 
     @classmethod
     def whole(cls, path: str, separator: str, values: np.ndarray) -> Self:
@@ -125,7 +147,7 @@ class Array:
             chunk = document["codecs"][0].get("configuration", {}).get("chunk_shape", [shard])[0]
             separator = separator_of(document)
             found = cls(path, separator, dtype, Tiling(rows, chunk, shard), *columns[:1])
-            for array in (found, replace(found, has_crc=False)):
+            for array in (found, replace(found, compression=DENSE), replace(found, has_crc=False)):
                 layout = array.document(document["dimension_names"], document.get("attributes", {}))
                 if separator in OTHER_SEPARATOR and chunk > 0 and is_laid_out_alike(document, layout):
                     return array
@@ -138,13 +160,41 @@ class Array:
 
     def encode(self, shard: int, values: np.ndarray) -> dict[str, bytes]:
         """The file of one shard, by key."""
-        chunks = [self._sealed(compress(self._padded(chunk))) for chunk in self._split(values)]
+        chunks = (compress(self._padded(chunk), self.compression, self._block_bytes) for chunk in self._split(values))
+        return {self.key(shard): self.file_of([self._sealed(chunk) for chunk in chunks])}
+
+    def file_of(self, chunks: Sequence[bytes | None]) -> bytes:
+        """A shard of these compressed chunks. None stands for a blank one, which is left out."""
+        parts = [chunk for chunk in chunks if chunk is not None]
         if self._is_sharded:
             index = np.full((self.tiling.shard // self.tiling.chunk, 2), _ABSENT, "<u8")
-            sizes = np.array([len(chunk) for chunk in chunks])
-            index[: len(chunks)] = np.column_stack([np.cumsum(sizes) - sizes, sizes])
-            chunks.append(self._sealed(index.tobytes()))
-        return {self.key(shard): b"".join(chunks)}
+            sizes = np.array([len(part) for part in parts])
+            places = [place for place, chunk in enumerate(chunks) if chunk is not None]
+            index[places] = np.column_stack([np.cumsum(sizes) - sizes, sizes])
+            parts.append(self._sealed(index.tobytes()))
+        return b"".join(parts)
+
+    def compressed_chunks(self, folder: Folder, shard: int) -> list[bytes | None]:
+        """The inverse of `file_of`. Each chunk's CRC is checked, but it is not decompressed."""
+        try:
+            chunks = self._stored(folder, shard, 0, self.tiling.chunks_in(shard))
+            for chunk in chunks or ():
+                if chunk is not None:
+                    self._unsealed(chunk)
+        except ValueError:
+            raise self._damage(folder, shard, "is cut short or altered") from None
+        if chunks is None:
+            raise self._damage(folder, shard, "is missing")
+        return chunks
+
+    def pieces(self) -> Iterator[tuple[int, int]]:
+        """Spans of whole chunks that cover the array, each within one shard and small enough to read at once."""
+        chunk = self.tiling.chunk
+        step = chunk * max(1, _PIECE_VALUES // (chunk * (self.columns or 1)))
+        for shard in range(self.tiling.shards):
+            start, stop = self.tiling.span(shard)
+            for first in range(start, stop, step):
+                yield first, min(first + step, stop)
 
     def checksums(self, values: np.ndarray) -> str:
         """Eight digits for each chunk of one shard, or none if the shard is blank and so needs no file.
@@ -192,13 +242,20 @@ class Array:
     def _is_sharded(self) -> bool:
         return self.tiling.shard > self.tiling.chunk
 
+    @property
+    def _block_bytes(self) -> int:
+        """How much of a chunk Blosc compresses at a time. With 0 it chooses."""
+        return self.tiling.chunk * self.dtype.itemsize if self.compression.parts_channels else 0
+
     def _shape(self, rows: int) -> list[int]:
         return [rows] if self.columns is None else [self.columns, rows]
 
     def _codecs(self) -> list[Document]:
         is_text = self.dtype.kind == "O"
         size = 1 if is_text else self.dtype.itemsize
-        settings = {"typesize": size, "cname": _COMPRESSOR, "clevel": _LEVEL, "shuffle": "shuffle", "blocksize": 0}
+        compressor, level, shuffle, _ = self.compression
+        settings = {"typesize": size, "cname": compressor, "clevel": level, "shuffle": shuffle}
+        settings["blocksize"] = self._block_bytes
         return [
             *([] if self.columns is None else [{"name": "transpose", "configuration": {"order": [1, 0]}}]),
             {"name": "vlen-utf8", "configuration": {}} if is_text else _BYTES,
@@ -237,7 +294,7 @@ class Array:
             raise self._damage(folder, shard, "is cut short or altered") from None
         chunks = [chunk[..., : stop - start - number * step] for number, chunk in enumerate(chunks, first)]
         if expected is not None:
-            wanted = expected[8 * first : 8 * last] or _BLANK * len(chunks)
+            wanted = expected[8 * first : 8 * last] or BLANK_CHECKSUM * len(chunks)
             if "".join(map(_checksum, chunks)) != wanted:
                 raise self._damage(folder, shard, "holds other values than were written")
         return chunks
@@ -309,5 +366,5 @@ def _checksum(chunk: np.ndarray) -> str:
     else:
         is_blank = not (chunk.flat[0] or chunk.any())
     if is_blank:
-        return _BLANK
+        return BLANK_CHECKSUM
     return f"{crc(bytes(VLenUTF8().encode(chunk)) if chunk.dtype == object else chunk.tobytes()):08x}"

@@ -29,7 +29,8 @@ from rnsgp_pipe.store.nodes import (
 _ATTRIBUTES = (
     "subject", "recording", "source", "source_checksum", "source_stamp", "source_size", "metadata", "models",
     "algorithm", "window", "overlap", "repairs", "reader", "rnsgp_version", "results_version", "fingerprint", "summary",
-    "table", "rate", "max_gap", "filled_up_to", "limits", "warnings", "warning_categories",
+    "table", "rate", "max_gap", "filled_up_to", "limits", "warnings", "warning_categories", "lean",
+    "not_stored",
 )  # fmt: skip
 
 
@@ -216,10 +217,20 @@ def _changed_dimensions(old: Node | None, new: Node, added: Additions) -> set[st
     changed = {name for name in before.keys() & after.keys() if before[name] != after[name]}
     for name in before.keys() & (old.checksums.keys() if old else ()):
         assert old is not None
-        is_comparable = name in new.arrays and old.arrays[name]["chunk_grid"] == new.arrays[name]["chunk_grid"]
-        if name not in new.arrays or (is_comparable and old.checksums[name] != new.checksums[name]):
+        is_comparable = name in new.arrays and _chunk_shape(old.arrays[name]) == _chunk_shape(new.arrays[name])
+        if name not in new.arrays or (is_comparable and _all_checksums(old, name) != _all_checksums(new, name)):
             changed.add(name)
     return changed
+
+
+def _chunk_shape(document: Document) -> list[int]:
+    """The shape of what one checksum covers, however many of these a file holds."""
+    within_file = document["codecs"][0].get("configuration", {}).get("chunk_shape")
+    return within_file or document["chunk_grid"]["configuration"]["chunk_shape"]
+
+
+def _all_checksums(node: Node, name: str) -> str:
+    return "".join(checksums or "" for checksums in node.checksums[name])
 
 
 def sizes(arrays: Mapping[str, Document]) -> dict[str, int]:

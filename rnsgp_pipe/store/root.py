@@ -1,4 +1,4 @@
-"""Tell what a folder holds, and find the nodes that a store has published, in either format."""
+"""Tell what a folder holds, and find the nodes that a store has published, in any format."""
 
 import re
 from collections.abc import Callable, Iterable
@@ -21,7 +21,8 @@ from rnsgp_pipe.store.publish import describe_group
 from rnsgp_pipe.store.summary import Row, read_rows
 from rnsgp_pipe.version import __version__
 
-FORMAT_VERSION = 2
+# Format 2 added the manifests. Format 3 only allows more: a recording may lack variables, and be compressed densely.
+FORMAT_VERSION = 3
 VERSION_KEY = "rnsgp_format_version"
 UNLISTED_REMEDY = (
     "to list a recording that was copied in by hand, call `rnsgp merge` with this store as both source and output"
@@ -49,7 +50,7 @@ def format_of(folder: Folder) -> int | None:
     if stated == 1 and format1.has_root(folder):
         return 1
     if folder.exists(manifest_key(SUMMARY)) or any(folder.exists(manifest_key(path)) for path in listed_paths(folder)):
-        return FORMAT_VERSION
+        return 2 if stated == 2 else FORMAT_VERSION
     if folder.exists(f"{SUMMARY}/seam_disagreement/{METADATA}"):
         return 1
     if stated is not None:

@@ -79,7 +79,7 @@ class SharedStore(Store):
     @contextmanager
     def out_of_turn(self) -> Iterator[None]:
         # A shard that came first keeps the turn: the others count on it to have migrated and mended the store.
-        if self.is_alone or self._contents.format < FORMAT_VERSION:
+        if self.is_alone or self._contents.format == 1:
             yield
             return
         self.end_turn()
@@ -97,7 +97,7 @@ class SharedStore(Store):
             journal.recover(self.folder, path)
 
     def _read_recordings(self) -> None:
-        if self.is_alone or not self._is_summary_whole or self._contents.format < FORMAT_VERSION:
+        if self.is_alone or not self._is_summary_whole or self._contents.format == 1:
             super()._read_recordings()
             return
         # Other shards' recordings may be changing, and reading thousands of them would keep everyone waiting.

@@ -68,11 +68,11 @@ def verify(folder: Folder, progress: Callable[[int, int], None] | None = None) -
 
 
 def check_values(folder: Folder, path: str, node: Node) -> None:
-    """Read all of a node, a shard at a time. Anything amiss is a `DamageError`."""
+    """Read all of a node, a piece at a time. Anything amiss is a `DamageError`."""
     for name in node.arrays:
         array = node.array(folder, path, name)
-        for shard in range(array.tiling.shards):
-            array.read(folder, *array.tiling.span(shard))
+        for start, stop in array.pieces():
+            array.read(folder, start, stop)
 
 
 def check_files(folder: Folder, path: str, node: Node) -> None:

@@ -48,7 +48,7 @@ def test_the_same_command_keeps_its_results_warns_and_adds_checksums(old, rnsgp)
     code, _, err = rnsgp(*old.command, "--quiet")
     assert code == 0 and "earlier method" in err and "--overwrite" in err
     after = old.tree()
-    assert after.attrs == {"rnsgp_format_version": 2} and after[WALK].to_dataset().equals(before[WALK].to_dataset())
+    assert after.attrs == {"rnsgp_format_version": 3} and after[WALK].to_dataset().equals(before[WALK].to_dataset())
     assert all(each.equals(after["summary"][name]) for name, each in before["summary"].data_vars.items())
     assert rnsgp(*old.command, "--rate", 10).code == 2
 

@@ -181,8 +181,8 @@ def test_what_is_not_there_is_named(stored, tmp_path):
 
 def test_a_newer_format_is_refused_by_name(pair):
     root = json.loads((pair.store / "zarr.json").read_text())
-    root["attributes"]["rnsgp_format_version"] = 3
+    root["attributes"]["rnsgp_format_version"] = 4
     (pair.store / "zarr.json").write_text(json.dumps(root))
     for use in (lambda: pair.open("summary"), lambda: pair.run(overwrite=True)):
-        with pytest.raises(rp.InputError, match=r"format version 3, but .* reads version 2; upgrade"):
+        with pytest.raises(rp.InputError, match=r"format version 4, but .* reads version 3; upgrade"):
             use()

@@ -11,7 +11,9 @@ from rnsgp_pipe.models import StateSpaceNSGP, to_mapping, variables
 from rnsgp_pipe.pipeline.fingerprint import describe, size
 from rnsgp_pipe.pipeline.stages.stored import Result
 from rnsgp_pipe.pipeline.work import Job
+from rnsgp_pipe.store.arrays import Array
 from rnsgp_pipe.store.nodes import Node
+from rnsgp_pipe.store.packing import packed_array, packed_files
 from rnsgp_pipe.store.publish import publish
 from rnsgp_pipe.store.verify import check_files
 
@@ -26,14 +28,22 @@ def finish(job: Job, result: Result) -> Node:
 
     stamps, observed = job.inputs(found.tiling, len(found.channels))
     own_time = stamps.path.rpartition("/")[2]
-    node.add(stamps, [own_time], _time_attributes(job), result.files)
-    node.add(job.array("time", np.int64, tiling), ["time"], _time_attributes(job), result.files)
-    node.add(observed, [own_time, "channel"], _attributes(job, "observed"), result.files)
+    on_samples = {
+        own_time: (stamps, [own_time], _time_attributes(job)),
+        "time": (job.blocks("time", np.int64, tiling), ["time"], _time_attributes(job)),
+        "observed": (observed, [own_time, "channel"], _attributes(job, "observed")),
+    }
     for name in result.names:
         kind = variables.VARIABLES[name]
         own_tiling, dimension = (found.tiling, own_time) if kind.axis == variables.MEASURED else (tiling, "time")
-        array = job.array(name, kind.dtype, own_tiling, len(models))
-        node.add(array, [dimension, "channel"], _attributes(job, name), result.files)
+        array = job.blocks(name, kind.dtype, own_tiling, len(models))
+        on_samples[name] = (array, [dimension, "channel"], _attributes(job, name))
+    for name, (blocks, dimensions, attributes) in on_samples.items():
+        if job.stores(name):
+            array, files = _in_place(job, name, blocks, result.files)
+            node.add(array, dimensions, attributes, files)
+    if not_stored := [name for name in ("observed", *result.names) if not job.stores(name)]:
+        node.attributes[variables.NOT_STORED] = not_stored
     _write_small(job, result, node)
     if result.summing is not None:
         result.summing.add_to(node)
@@ -43,6 +53,22 @@ def finish(job: Job, result: Result) -> Node:
         check_files(job.folder, job.path, node)
     publish(job.folder, job.path, node._replace(arrays=dict(sorted(node.arrays.items()))))
     return node.brief()
+
+
+def _in_place(job: Job, name: str, blocks: Array, written: dict[str, str]) -> tuple[Array, dict[str, str]]:
+    """The array as it is published, and its files' checksums. Blocks that lie in the work are packed into it.
+
+    They stay there until the recording is published, so this can be repeated after a kill.
+    """
+    path = f"{job.path}/{name}"
+    if blocks.path == path:
+        return blocks, written
+    packed = packed_array(blocks, path)
+    checksums = {}
+    for file in packed_files(job.folder, blocks, packed, written):
+        job.write({file.key: file.data})
+        checksums[file.key] = file.checksums
+    return packed, checksums
 
 
 def _write_small(job: Job, result: Result, node: Node) -> None:

@@ -144,17 +144,21 @@ class StoredRecording(Recording):
         stored: Arrays = {}
         still_periods = None
         if axis == TIME and self.grid is not None:
-            files |= job.write_shard(job.array(TIME, np.int64, tiling), block, self.grid.times(start, stop))
+            files |= job.write_shard(job.blocks(TIME, np.int64, tiling), block, self.grid.times(start, stop))
         for name, channels in outputs.items():
-            if all(values is None for values in channels):
+            # The summary and the sums are the same whatever is stored, so they still need their variables.
+            is_flag = VARIABLES[name].dtype is np.bool_
+            if not (is_flag or name in SUMMED or job.stores(name)) or all(values is None for values in channels):
                 continue
             table = stack(name, channels, np.empty((count, stop - start), VARIABLES[name].dtype))
             for row, noise_std in zip(table, noise, strict=True):
-                variables.round_result(name, row, noise_std)
-            files |= job.write_shard(job.array(name, table.dtype, tiling, count), block, table)
+                variables.round_result(name, row, noise_std, self.output.lean)
+            # The sums of joined sensors read `bridged` back.
+            if job.stores(name) or name == "bridged":
+                files |= job.write_shard(job.blocks(name, table.dtype, tiling, count), block, table)
             if name in SUMMED:
                 stored[name] = table
-            if table.dtype == bool:
+            if is_flag:
                 counts[name] = np.count_nonzero(table, axis=1)
             if name == "signal":
                 observed: Any = None if self.grid else self.values(self.whole, start, stop)
@@ -242,6 +246,8 @@ class StoredRecording(Recording):
             attributes["max_gap"] = min(self.max_gap(sensor) for sensor in self.sensors)
         if self.output.longest_fill is not None:
             attributes["filled_up_to"] = self.output.longest_fill
+        if self.output.lean:
+            attributes["lean"] = True
         return attributes
 
 

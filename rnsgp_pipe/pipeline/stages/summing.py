@@ -153,7 +153,7 @@ class Summing:
             return without_fillers(observed, find_fillers(observed, together, held=[1] * len(observed)))
         # Joined sensors have `bridged` from the stage before, which left no file where nothing was bridged.
         tiling = recording.tiling(TIME)
-        bridged = self.job.array("bridged", bool, tiling, len(observed))
+        bridged = self.job.blocks("bridged", bool, tiling, len(observed))
         if not self.job.folder.exists(bridged.key(block)):
             return observed
         return measured_only(observed, bridged.read(self.job.folder, *tiling.span(block)))

@@ -1,0 +1,48 @@
+"""Join the files of an array that was written a block at a time into a few large ones.
+
+The chunks are copied as they are, so nothing is compressed twice, and their checksums still hold.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+from rnsgp_pipe.files.folder import Folder
+from rnsgp_pipe.store.arrays import BLANK_CHECKSUM, Array, Tiling
+
+# Ten files for a week of three axes at 100 Hz. Unpacked, one is 150 MB, which still suits Dask as a block.
+BLOCKS_IN_FILE = 24
+
+
+class PackedFile(NamedTuple):
+    """One file of a packed array, by key, with the checksums of its chunks."""
+
+    key: str
+    data: bytes
+    checksums: str
+
+
+def packed_array(blocks: Array, path: str) -> Array:
+    """The array at `path` that holds the same chunks as `blocks`."""
+    rows, chunk, block = blocks.tiling
+    return replace(blocks, path=path, tiling=Tiling.fitted(rows, chunk, BLOCKS_IN_FILE * block))
+
+
+def packed_files(folder: Folder, blocks: Array, packed: Array, written: Mapping[str, str]) -> Iterator[PackedFile]:
+    """The files of `packed` that are not blank, one at a time. `written` has the checksums of the blocks, by key.
+
+    A block that is lost or altered is a `DamageError`.
+    """
+    for shard in range(packed.tiling.shards):
+        first = shard * BLOCKS_IN_FILE
+        chunks: list[bytes | None] = []
+        checksums = ""
+        for block in range(first, min(first + BLOCKS_IN_FILE, blocks.tiling.shards)):
+            if own_checksums := written.get(blocks.key(block)):
+                chunks += blocks.compressed_chunks(folder, block)
+                checksums += own_checksums
+            else:
+                chunks += [None] * blocks.tiling.chunks_in(block)
+                checksums += BLANK_CHECKSUM * blocks.tiling.chunks_in(block)
+        if any(chunks):
+            yield PackedFile(packed.key(shard), packed.file_of(chunks), checksums)
