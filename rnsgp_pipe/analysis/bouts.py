@@ -9,6 +9,7 @@ import xarray as xr
 
 from rnsgp_pipe.activity.counted import Ints, longest_bridge
 from rnsgp_pipe.activity.rhythm_runs import NOT_RHYTHMIC, PLACES, RhythmRuns, rhythm_runs
+from rnsgp_pipe.analysis.needs import not_stored, require_stored
 from rnsgp_pipe.analysis.selection import Names, Results, select, texts
 from rnsgp_pipe.analysis.steps_or_strides import Cycle, cycle_counted
 from rnsgp_pipe.analysis.times import BLOCK_SAMPLES, blocks, nanoseconds, stamps, step_in_nanoseconds
@@ -19,7 +20,7 @@ from rnsgp_pipe.models import Floats
 from rnsgp_pipe.store.nodes import SumsName
 from rnsgp_pipe.store.sums import sums_of
 
-NO_RHYTHM = (
+_NO_RHYTHM = (
     "it has no `rhythmic`, so it comes from an earlier release or from a model with restore=False; smooth it again "
     "with the default model (`rnsgp run --overwrite` for a store)"
 )
@@ -70,10 +71,15 @@ def bouts(
 
     def table_of(one: xr.Dataset, label: str) -> pd.DataFrame:
         if not has_rhythm(one):
-            raise InputError(f"{label} has no bouts to give: {NO_RHYTHM}")
+            raise InputError(f"{label} has no bouts to give: {why_no_rhythm(one)}")
+        require_stored(one, ["signal"], "a table of bouts")
         return bouts_of(one, selection.given_time)
 
     return selection.stacked(table_of)
+
+
+def why_no_rhythm(result: xr.Dataset) -> str:
+    return not_stored(result, ["rhythmic", "frequency"]) or _NO_RHYTHM
 
 
 def has_rhythm(result: xr.Dataset) -> bool:

@@ -18,6 +18,7 @@ from rnsgp_pipe.analysis import times
 from rnsgp_pipe.analysis.accelerometer import ChosenSensor, find_sensor, gravity_fit
 from rnsgp_pipe.analysis.intensity import Intensity, intensity, motion_sums, sums_give_enmo, sums_give_mad, unworn_in
 from rnsgp_pipe.analysis.measured import measured_blocks
+from rnsgp_pipe.analysis.needs import not_stored, require_stored
 from rnsgp_pipe.analysis.selection import Names, Results, Selection, select, texts, warn_by_note
 from rnsgp_pipe.analysis.times import BLOCK_SAMPLES, Epochs, Ints
 from rnsgp_pipe.calibration.gravity import GravityFit
@@ -174,7 +175,8 @@ def _opener(selection: Selection, row: pd.Series) -> Callable[[], xr.Dataset]:
 def _without_observed(opener: Callable[[], xr.Dataset]) -> xr.Dataset:
     result = opener()
     # An older store has no gravity calibration, and working it out takes the measured values.
-    return result.drop_vars("observed") if "gravity_gain" in result and "time" in result["observed"].dims else result
+    is_spare = "gravity_gain" in result and "observed" in result and "time" in result["observed"].dims
+    return result.drop_vars("observed") if is_spare else result
 
 
 def _identity(result: xr.Dataset) -> tuple[Any, ...]:
@@ -185,6 +187,9 @@ def _describe(
     opener: Callable[[], xr.Dataset], length: int, align: str, time_zone: str | None, sensor: str | None
 ) -> tuple[_RecordingHandle, str]:
     result = opener()
+    require_stored(result, ["signal"], "a table of epochs")
+    if reason := not_stored(result, [*_AVERAGED, "observed", "bridged"]):
+        warnings.warn(f"epochs lack some figures, or count lost samples as measured: {reason}", stacklevel=4)
     first, last = times.first_and_last(result)
     zone = times.local_zone(result, time_zone) if align == "clock" else None
     grid = Epochs.on_clock(first, length, zone) if align == "clock" else Epochs(first, length)

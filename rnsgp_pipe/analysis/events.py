@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from rnsgp_pipe.analysis.needs import require_stored
 from rnsgp_pipe.analysis.selection import Results, select, time_dimension
 from rnsgp_pipe.analysis.times import is_deferred
 from rnsgp_pipe.damage.runs import runs_of
@@ -45,6 +46,7 @@ def events(result: Results, *, dim: Hashable | None = None) -> pd.DataFrame:
         result = result.to_dataset()
     if not isinstance(result, xr.Dataset):
         return select(result, dim=dim).stacked(lambda one, _: events(one))
+    require_stored(result, _NEEDED, "a table of events")
     if missing := [name for name in _NEEDED if name not in result.variables]:
         raise InputError(f"events needs one smoothed recording, but this has no {', '.join(missing)}")
     dim, dataset = time_dimension(result, dim), result[list(_NEEDED)]

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
+from rnsgp_pipe.analysis.needs import not_stored, require_stored
 from rnsgp_pipe.analysis.selection import time_dimension
 from rnsgp_pipe.analysis.times import nanoseconds, stamps
 from rnsgp_pipe.errors import InputError
@@ -48,6 +49,8 @@ def interval(result: xr.Dataset | xr.DataTree, level: float = 0.95) -> xr.Datase
     if not isinstance(level, Real) or not 0 < float(level) < 1:
         raise InputError(f"level must be a probability between 0 and 1, such as 0.95, not {level!r}")
     dataset = result.to_dataset() if isinstance(result, xr.DataTree) else result
+    if isinstance(dataset, xr.Dataset):
+        require_stored(dataset, ["signal", "signal_std"], "an interval")
     if not isinstance(dataset, xr.Dataset) or not {"signal", "signal_std"} <= set(dataset.data_vars):
         raise InputError(
             "interval needs one recording with `signal` and `signal_std`: a result of smooth, or "
@@ -70,7 +73,9 @@ def rails_of(result: xr.Dataset) -> xr.Variable:
 
     On a grid, those are the times at a saturated sample or between two.
     """
-    if "clipped" not in result:
+    if result.attrs.get("summary", {}).get("clipped"):
+        require_stored(result, ["clipped", "observed"], "the band of a rebuilt peak")
+    if "clipped" not in result or not_stored(result, ["observed"]):
         return xr.Variable((), np.nan)
     if "observed" not in result:
         raise InputError("the sensor's rails are read from `observed`; keep that variable beside `clipped`")

@@ -26,3 +26,9 @@ def require_stored(result: xr.Dataset, names: Iterable[str], purpose: str) -> No
     if reason := not_stored(result, names):
         label = "/".join(str(result.attrs[key]) for key in ("subject", "recording") if key in result.attrs)
         raise InputError(f"{label or 'this recording'} lacks what {purpose} needs: {reason}")
+
+
+def damage_note(result: xr.Dataset) -> str:
+    """A warning if the recording cannot show which of its samples were lost or saturated, and else nothing."""
+    reason = not_stored(result, ["observed", "bridged", "clipped"])
+    return reason and f"lost and saturated samples may pass for measured ones: {reason}"

@@ -11,6 +11,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from numpy.typing import ArrayLike
 
 from rnsgp_pipe.analysis.envelope import COLOURS, FITTED, Envelope, Traces, envelopes
+from rnsgp_pipe.analysis.needs import require_stored
 from rnsgp_pipe.analysis.times import is_deferred, time_label, time_scale
 from rnsgp_pipe.damage.runs import LOSS, runs_of
 from rnsgp_pipe.errors import InputError
@@ -144,6 +145,8 @@ def _from_fit(fit: Fit, t: ArrayLike | None, y: ArrayLike | None) -> xr.Dataset:
 
 def _one_channel(result: object, channel: Any, unused: tuple[object, ...]) -> xr.Dataset:
     dataset = result.to_dataset() if isinstance(result, xr.DataTree) else result
+    if isinstance(dataset, xr.Dataset):
+        require_stored(dataset, ["observed", *FITTED], "a plot")
     if not isinstance(dataset, xr.Dataset) or not {"observed", *FITTED} <= set(dataset.data_vars):
         raise InputError("plot takes a Fit, the Dataset from smooth, or one recording of a store such as tree[path]")
     if any(each is not None for each in unused):

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from rnsgp_pipe.analysis.needs import require_stored
 from rnsgp_pipe.analysis.times import is_deferred, nanoseconds
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.files.folder import open_folder
@@ -256,6 +257,7 @@ def _split(path: str) -> tuple[str, str]:
 
 def _of_dataset(result: xr.Dataset, dim: Hashable | None) -> Selection:
     """Dimensions other than time and the channels, such as `subject`, tell recordings apart."""
+    require_stored(result, ["signal"], "an analysis")
     if "signal" not in result.data_vars:
         raise InputError("this is no smoothed recording, for it has no `signal`; give what smooth returned, or a store")
     time = time_dimension(result, dim)

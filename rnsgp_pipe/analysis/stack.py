@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from rnsgp_pipe.analysis import times
+from rnsgp_pipe.analysis.needs import require_stored
 from rnsgp_pipe.analysis.selection import Names, Results, Selection, known_names, select, texts
 from rnsgp_pipe.analysis.times import SECOND, Ints
 from rnsgp_pipe.damage.runs import is_lost
@@ -136,6 +137,7 @@ class _StackMember:
 
 def _member(selection: Selection, path: str, variable: str) -> _StackMember:
     result = selection.open(path)
+    require_stored(result, [variable], "this stack")
     on_time = [str(name) for name, array in result.data_vars.items() if array.dims in _SAMPLE_DIMS]
     known_names(variable, on_time, f"{selection}: {path} has on time no variable")
     time_dim = str(result[variable].dims[0])

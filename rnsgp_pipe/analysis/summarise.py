@@ -19,11 +19,12 @@ from rnsgp_pipe.activity.seconds import EPOCH
 from rnsgp_pipe.activity.wear import QUARTER
 from rnsgp_pipe.analysis import times
 from rnsgp_pipe.analysis.accelerometer import ChosenSensor, find_sensor, gravity_fit
-from rnsgp_pipe.analysis.bouts import NO_RHYTHM, bouts_with_counts, has_rhythm, usual_cadence
+from rnsgp_pipe.analysis.bouts import bouts_with_counts, has_rhythm, usual_cadence, why_no_rhythm
 from rnsgp_pipe.analysis.cycle import VALID_HOURS, Wear, WornQuarters, cycle_columns
 from rnsgp_pipe.analysis.intensity import intensity, unworn_in
 from rnsgp_pipe.analysis.lost import lost_by_day
 from rnsgp_pipe.analysis.measured import measured_blocks
+from rnsgp_pipe.analysis.needs import damage_note, require_stored
 from rnsgp_pipe.analysis.selection import Names, Progress, Results, Selection, listed, select, warn_by_note
 from rnsgp_pipe.analysis.steps_or_strides import what_it_counts
 from rnsgp_pipe.analysis.times import BLOCK_SAMPLES, DAY, Epochs, Ints
@@ -236,6 +237,7 @@ def _tally_stored(opener: Callable[[], xr.Dataset], options: _Options) -> _Recor
 
 
 def _tally(result: xr.Dataset, options: _Options, advance: Advance) -> _RecordingTally:
+    require_stored(result, ["signal"], "a table")
     first, last = times.first_and_last(result)
     is_dated = result.variables["time"].dtype.kind == "M"
     zone = times.local_zone(result, options.time_zone)
@@ -272,7 +274,8 @@ def _tally(result: xr.Dataset, options: _Options, advance: Advance) -> _Recordin
     notes = (
         note,
         _MOSTLY_GAPS * bool(sensor and sums["recorded"].sum() < 0.8 * (last - first) / 1e9),
-        f"there are no figures for bouts: {NO_RHYTHM}" * (bouts is None),
+        f"there are no figures for bouts: {why_no_rhythm(result)}" * (bouts is None),
+        damage_note(result),
         times.NO_ZONE_NOTE * bool(needs_midnight and zone is times.UNKNOWN_ZONE),
         "there are no dates, so the day is left empty; the reader's option `start_time` gives them"
         * (options.by == "day" and not is_dated),

@@ -64,8 +64,10 @@ def step_in_nanoseconds(time: Ints) -> int:
 
 def is_deferred(result: xr.Dataset) -> bool:
     """Whether reading a part of it would solve all of it, as for a lazy result of `smooth`."""
+    if "source_checksum" in result.attrs:
+        return False
     signal = result.variables["signal"]
-    return signal.chunks is not None and "source_checksum" not in result.attrs and not signal.encoding
+    return signal.chunks is not None and not signal.encoding
 
 
 def seconds_after(time: NDArray[Any], origin: Any) -> Floats:

@@ -30,11 +30,21 @@ def test_every_group_has_only_the_fields_of_the_specification(long_lab):
 
 @pytest.mark.parametrize("path", [PATH, "summary"])
 def test_tensorstore_and_zarrs_read_every_array_of_numbers(long_lab, path):
-    ours = long_lab.open(path)
+    assert_read_alike(long_lab, path)
+
+
+def test_they_read_a_lean_store_too(lab):
+    lab.write("ann/walk.csv", 1, rows=70_000)
+    lab.run(window=512, lean=True)
+    assert_read_alike(lab, PATH)
+
+
+def assert_read_alike(lab, path):
+    ours = lab.open(path)
     numeric = [name for name, variable in ours.variables.items() if variable.dtype.kind in "fiubmM"]
     assert len(numeric) > 10
     for name in numeric:
-        folder = str(long_lab.store / path / name)
+        folder = str(lab.store / path / name)
         expected = ours[name].values.view(np.int64) if ours[name].dtype.kind in "mM" else ours[name].values
         theirs = tensorstore.open({"driver": "zarr3", "kvstore": {"driver": "file", "path": folder}}).result()
         assert theirs.domain.labels == ours[name].dims

@@ -12,12 +12,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from rnsgp_pipe.analysis.bouts import NO_RHYTHM, has_rhythm
+from rnsgp_pipe.analysis.bouts import has_rhythm, why_no_rhythm
 from rnsgp_pipe.analysis.export import tables
 from rnsgp_pipe.analysis.export.epoch_rows import EpochRows
 from rnsgp_pipe.analysis.export.netcdf import write_netcdf
 from rnsgp_pipe.analysis.export.replacing import check_replaceable
 from rnsgp_pipe.analysis.export.tables import ExportPiece, TableKind
+from rnsgp_pipe.analysis.needs import require_stored
 from rnsgp_pipe.analysis.selection import Names, Progress, Results, Selection, known_names, listed, select, texts
 from rnsgp_pipe.analysis.times import epoch_length, local_zone, origin_of, rows_between
 from rnsgp_pipe.errors import InputError
@@ -214,7 +215,7 @@ class _Cut:
                 empty.append(str(label))
                 continue
             if needs_rhythm and not has_rhythm(result):
-                raise InputError(f"{label} has no bouts to give: {NO_RHYTHM}")
+                raise InputError(f"{label} has no bouts to give: {why_no_rhythm(result)}")
             self.units[path] = dict(zip(texts(result["channel"]), texts(result["units"]), strict=True))
             self._total += result.sizes[TIME]
             for name in _series(result):
@@ -228,6 +229,8 @@ class _Cut:
     def variables(self, wanted: Names, is_table: bool) -> dict[str, np.dtype]:
         """Those to write. A table has one time axis, and by default only our own variables."""
         apart = self._measured if is_table else set()
+        if absent := set([wanted] if isinstance(wanted, str) else wanted or ()) - self.series.keys():
+            require_stored(self.selection.open(next(iter(self.units))), sorted(absent), "this export")
         names = known_names(wanted, self.series, f"{self.selection}: no variable")
         if apart & set(names) and set(names) - apart:
             raise InputError(

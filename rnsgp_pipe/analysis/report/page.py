@@ -17,6 +17,7 @@ import pandas as pd
 import xarray as xr
 
 from rnsgp_pipe.analysis.envelope import COLOURS, FITTED
+from rnsgp_pipe.analysis.needs import damage_note, require_stored
 from rnsgp_pipe.analysis.report.notes import warnings_of, with_usable_zone
 from rnsgp_pipe.analysis.report.table import ReportTable, spell_duration
 from rnsgp_pipe.analysis.report.view import View
@@ -136,7 +137,10 @@ def _add_warnings(selection: Selection, table: ReportTable) -> None:
     for row in np.flatnonzero(table.rows["status"] == DONE).tolist():
         subject, name, path = table.rows.loc[row, ["subject", "name", "path"]]
         result = selection.opener(path)()
+        require_stored(result, ["observed", *FITTED], "a report")
         table.warnings[row] = warnings_of(result.attrs)
+        if note := damage_note(result):
+            table.warnings[row].insert(0, note)
         if complaint := with_usable_zone(result)[1]:
             table.warnings[row].insert(0, complaint)
             warnings.warn(f"{subject}/{name}: {complaint}", stacklevel=4)
@@ -154,6 +158,7 @@ def _part(selection: Selection) -> str:
 
 def _size(result: xr.Dataset, path: str) -> dict[str, int]:
     """Of a result in memory, which has no summary to say so and may have lost variables."""
+    require_stored(result, ["observed", *FITTED], "a report")
     if missing := [name for name in ("observed", *FITTED) if name not in result]:
         raise InputError(f"{path}: a report needs {', '.join(missing)} too; give all that smooth returned")
     return {"samples": result["observed"].shape[0], "channels": result.sizes["channel"]}
