@@ -14,6 +14,7 @@ for name in (
     "scale",
     "ingest",
     "backend",
+    "day",
     "cohort",
     "integrity",
     "analysis",
