@@ -14,6 +14,8 @@ from typing import Any
 from fsspec.asyn import AsyncFileSystem
 
 from rnsgp_pipe.errors import RnsgpError
+from rnsgp_pipe.files.busy import when_free
+from rnsgp_pipe.files.clutter import is_clutter
 from rnsgp_pipe.files.credentials import scrub
 from rnsgp_pipe.files.location import Location, PathLike, file_system, locate
 
@@ -32,7 +34,7 @@ def to_json(document: Any) -> bytes:
 
 
 class Folder:
-    """Keys are relative paths with forward slashes. Every failure is a `StoreError`."""
+    """Keys are relative paths with forward slashes. Every failure is a `StoreError`. Listings omit clutter."""
 
     def __init__(self, location: Location) -> None:
         self.location = location
@@ -49,7 +51,7 @@ class Folder:
         with self._reporting("read"), suppress(FileNotFoundError, NotADirectoryError, IsADirectoryError):
             if start is not None and start < 0 and not self._counts_from_end:
                 start = max(0, self._fs.size(self._path(key)) + start)
-            data = self._fs.cat_file(self._path(key), start=start, end=stop)
+            data = self._read_file(self._path(key), start, stop)
             return data[start:stop] if self._ignored_range(key, start, stop, len(data)) else data
         return None
 
@@ -72,7 +74,7 @@ class Folder:
     def stamp(self, key: str) -> str | None:
         """A value that changes whenever the file does, or None if it does not exist."""
         with self._reporting("read"), suppress(FileNotFoundError, NotADirectoryError):
-            return str(self._fs.info(self._path(key)))
+            return str(self._describe(self._path(key)))
         return None
 
     def exists(self, key: str) -> bool:
@@ -86,13 +88,15 @@ class Folder:
         """The names directly inside a folder, which need not exist."""
         with self._reporting("list"), suppress(FileNotFoundError, NotADirectoryError):
             entries = {entry.rstrip("/") for entry in self._fs.ls(self._path(key), detail=False)}
-            return sorted(entry.rpartition("/")[2] for entry in entries - {self._path(key)})
+            entries.discard(self._path(key))
+            return sorted(entry.rpartition("/")[2] for entry in entries if not is_clutter(entry))
         return []
 
     def walk(self, key: str) -> list[str]:
         """The keys of all files below a folder."""
         with self._reporting("list"):
-            return [key + path.removeprefix(self._path(key)) for path in self._fs.find(self._path(key))]
+            paths = self._fs.find(self._path(key))
+            return [key + path.removeprefix(self._path(key)) for path in paths if not is_clutter(path)]
 
     def write(self, files: Mapping[str, bytes]) -> None:
         """Each file appears whole or not at all, in no set order."""
@@ -104,7 +108,7 @@ class Folder:
         with self._reporting("delete from"):
             for key in keys:
                 with suppress(FileNotFoundError):
-                    self._fs.rm_file(self._path(key))
+                    self._remove_file(self._path(key))
 
     def copy(self, targets: Mapping[str, str]) -> None:
         """Copy files, each to the key that it maps to."""
@@ -117,7 +121,7 @@ class Folder:
         folders = {key[:at] for key in keys for at, letter in enumerate(key) if letter == "/"}
         for folder in sorted(folders, reverse=True):
             with suppress(OSError):
-                self._fs.rmdir(self._path(folder))
+                self._remove_empty(self._path(folder))
 
     def remove_tree(self, key: str) -> None:
         self.remove(self.walk(key))
@@ -132,6 +136,18 @@ class Folder:
 
     def _path(self, key: str) -> str:
         return f"{self._root}/{key}" if key else self._root
+
+    def _read_file(self, path: str, start: int | None, stop: int | None) -> bytes:
+        return self._fs.cat_file(path, start=start, end=stop)
+
+    def _describe(self, path: str) -> dict[str, Any]:
+        return self._fs.info(path)
+
+    def _remove_file(self, path: str) -> None:
+        self._fs.rm_file(path)
+
+    def _remove_empty(self, path: str) -> None:
+        self._fs.rmdir(path)
 
     def _put(self, path: str, data: bytes) -> None:
         partial = self._path(f"{WORK}/partial/{uuid.uuid4().hex}")
@@ -155,6 +171,34 @@ class Folder:
 
 
 class _LocalFolder(Folder):
+    """A folder on a disk, where any file may be busy for a moment."""
+
+    def _read_file(self, path: str, start: int | None, stop: int | None) -> bytes:
+        def read() -> bytes:
+            try:
+                return self._fs.cat_file(path, start=start, end=stop)
+            except PermissionError:
+                # This is how Windows refuses to open a folder.
+                if os.path.isdir(path):
+                    raise IsADirectoryError(path) from None
+                raise
+
+        return when_free(read)
+
+    def _describe(self, path: str) -> dict[str, Any]:
+        return when_free(lambda: self._fs.info(path))
+
+    def _remove_file(self, path: str) -> None:
+        when_free(lambda: self._fs.rm_file(path))
+
+    def _remove_empty(self, path: str) -> None:
+        """Clutter alone must not keep a folder, which Zarr's readers would take for a broken member."""
+        names = os.listdir(path)
+        if all(map(is_clutter, names)):
+            for name in names:
+                os.remove(os.path.join(path, name))
+            os.rmdir(path)
+
     def _put(self, path: str, data: bytes) -> None:
         # Partial files stay out of the Zarr hierarchy, so that a killed run leaves nothing there.
         partial = Path(self._path(f"{WORK}/partial/{uuid.uuid4().hex}"))
@@ -173,14 +217,15 @@ class _LocalFolder(Folder):
     def names(self, key: str = "") -> list[str]:
         # fsspec would look at each entry too, and may give up on the folder if another process removes one meanwhile.
         with self._reporting("list"), suppress(FileNotFoundError, NotADirectoryError):
-            return sorted(os.listdir(self._path(key)))
+            names = when_free(lambda: os.listdir(self._path(key)))
+            return sorted(name for name in names if not is_clutter(name))
         return []
 
     def walk(self, key: str) -> list[str]:
         folders = (
             (folder[len(self._root) + 1 :].replace(os.sep, "/"), names) for folder, _, names in os.walk(self._path(key))
         )
-        return [f"{folder}/{name}".lstrip("/") for folder, names in folders for name in names]
+        return [f"{folder}/{name}".lstrip("/") for folder, names in folders for name in names if not is_clutter(name)]
 
     def copy(self, targets: Mapping[str, str]) -> None:
         """A link costs nothing, and is as good as a copy, since files are only ever replaced whole."""
@@ -193,12 +238,15 @@ class _LocalFolder(Folder):
 
     def remove_tree(self, key: str) -> None:
         shutil.rmtree(self._path(key), ignore_errors=True)
+        # Whatever is left was busy.
+        with suppress(StoreError):
+            super().remove_tree(key)
 
     def prune(self, key: str) -> None:
         for folder, _, files in os.walk(self._path(key), topdown=False):
-            if not files:
+            if all(map(is_clutter, files)):
                 with suppress(OSError):
-                    os.rmdir(folder)
+                    self._remove_empty(folder)
 
 
 def _write_through(partial: Path, path: str, data: bytes) -> None:
@@ -206,13 +254,13 @@ def _write_through(partial: Path, path: str, data: bytes) -> None:
     try:
         partial.write_bytes(data)
     except FileNotFoundError:
-        partial.parent.mkdir(parents=True, exist_ok=True)
+        when_free(lambda: partial.parent.mkdir(parents=True, exist_ok=True))
         partial.write_bytes(data)
     try:
-        os.replace(partial, path)
+        when_free(lambda: os.replace(partial, path))
     except FileNotFoundError:
-        os.makedirs(os.path.dirname(path), exist_ok=True)
-        os.replace(partial, path)
+        when_free(lambda: os.makedirs(os.path.dirname(path), exist_ok=True))
+        when_free(lambda: os.replace(partial, path))
 
 
 class _ObjectFolder(Folder):

@@ -16,6 +16,8 @@ from rnsgp_pipe.files.credentials import scrub, without_credentials
 
 PathLike = str | os.PathLike[str]
 
+_FILE_URL_WITH_DRIVE = re.compile(r"file:///[A-Za-z]:")
+
 
 @dataclass(frozen=True, repr=False)
 class Location:
@@ -65,6 +67,8 @@ def locate(
     path, options = os.fsdecode(path), dict(storage_options or {})
     if "\0" in path or not path:
         raise InputError(f"{path!r} is not a path")
+    if os.sep == "\\" and _FILE_URL_WITH_DRIVE.match(path):
+        path = path.removeprefix("file:///")
     path = os.path.expanduser(path.removeprefix("file://"))
     if "://" in path:
         return Location(path, options)
@@ -110,7 +114,8 @@ def open_seekable(location: Location, stack: ExitStack) -> IO[bytes]:
     fs, path = file_system(location)
     if location.is_web:
         # Many web servers cannot seek, so the file is copied to disk.
-        copy = os.path.join(stack.enter_context(tempfile.TemporaryDirectory(prefix="rnsgp-")), "download")
+        scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="rnsgp-", ignore_cleanup_errors=True))
+        copy = os.path.join(scratch, "download")
         fs.get_file(path, copy)
         return stack.enter_context(open(copy, "rb"))
     if not location.is_local:

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 from rnsgp_pipe.errors import InputError, RnsgpError
+from rnsgp_pipe.files.busy import is_busy, when_free
 from rnsgp_pipe.files.credentials import scrub
 from rnsgp_pipe.files.location import Location, PathLike, file_system, locate
 
@@ -39,10 +40,14 @@ def published(location: Location) -> Iterator[str]:
     with _reporting(location):
         if location.is_local:
             os.makedirs(folder, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".rnsgp-", dir=folder if location.is_local else None) as scratch:
+        beside = folder if location.is_local else None
+        with tempfile.TemporaryDirectory(prefix=".rnsgp-", dir=beside, ignore_cleanup_errors=True) as scratch:
             partial = os.path.join(scratch, name)
             yield partial
-            (os.replace if location.is_local else fs.put_file)(partial, path)
+            if location.is_local:
+                when_free(lambda: os.replace(partial, path))
+            else:
+                fs.put_file(partial, path)
 
 
 @contextmanager
@@ -50,5 +55,8 @@ def _reporting(location: Location) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        message = f"{location}: cannot write here ({error.strerror or error}); mend that, or name another output"
+        remedy = "mend that, or name another output"
+        if is_busy(error):
+            remedy += ". If a program such as Excel has the file open, close it there"
+        message = f"{location}: cannot write here ({error.strerror or error}); {remedy}"
         raise RnsgpError(scrub(message, location)) from None

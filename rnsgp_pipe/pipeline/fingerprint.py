@@ -8,6 +8,7 @@ from typing import Any
 from rnsgp_pipe import version
 from rnsgp_pipe.catalog.specs import Joined, RecordingSpec, Simulation, Source, files_of
 from rnsgp_pipe.errors import InputError
+from rnsgp_pipe.files.clutter import is_clutter
 from rnsgp_pipe.files.location import Location, file_system, reading
 from rnsgp_pipe.models import to_mapping
 from rnsgp_pipe.readers.formats.bids_sidecars import sidecars_of
@@ -131,4 +132,5 @@ def _files(source: Location) -> dict[str, Mapping[str, Any]]:
     fs, root = file_system(source)
     if (info := fs.info(root))["type"] != "directory":
         return {"": info}
-    return {path.removeprefix(root): info for path, info in sorted(fs.find(root, detail=True).items())}
+    files = sorted(fs.find(root, detail=True).items())
+    return {path.removeprefix(root): info for path, info in files if not is_clutter(path)}

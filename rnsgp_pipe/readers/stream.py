@@ -77,7 +77,7 @@ class _SensorStream:
             self.tracks, disordered = {}, set[str | None]()
             yield from self._in_file_order(disordered)
             if disordered:
-                with tempfile.TemporaryDirectory(prefix="rnsgp-") as folder:
+                with tempfile.TemporaryDirectory(prefix="rnsgp-", ignore_cleanup_errors=True) as folder:
                     yield from self._sorted(disordered, Path(folder))
             if not self.tracks:
                 raise InputError("; ".join(["no data rows could be read", *self._notes.warnings]))
@@ -243,7 +243,9 @@ class Stream:
 
     def _joined(self) -> Iterator[SampleBlock]:
         """Each sensor is repaired alone and kept on disk, so that no two passes over one file interleave."""
-        folder = Path(self._stack.enter_context(tempfile.TemporaryDirectory(prefix="rnsgp-")))
+        folder = Path(
+            self._stack.enter_context(tempfile.TemporaryDirectory(prefix="rnsgp-", ignore_cleanup_errors=True))
+        )
         spills: dict[str | None, list[Spill]] = {}
         for number, sensor in enumerate(self._sensors):
             for block in sensor.blocks():

@@ -149,7 +149,7 @@ def is_running(claim: dict[str, Any]) -> bool | None:
         return None
     try:
         process = psutil.Process(claim["pid"])
-        return process.status() != psutil.STATUS_ZOMBIE and abs(_age_at_boot(process) - claim["started"]) < 2
+        return process.status() != psutil.STATUS_ZOMBIE and abs(_start_of(process) - claim["started"]) < 2
     except psutil.NoSuchProcess:
         return False
     except psutil.AccessDenied:
@@ -257,18 +257,23 @@ def _beat(lease: Lease, released: threading.Event) -> None:
 
 def _claim(beat: int) -> bytes:
     process = {"host": socket.gethostname(), "machine": _machine(), "pid": os.getpid()}
-    return to_json(process | {"started": _age_at_boot(psutil.Process()), "beat": beat, "time": time.time()})
+    return to_json(process | {"started": _start_of(psutil.Process()), "beat": beat, "time": time.time()})
 
 
-def _age_at_boot(process: psutil.Process) -> float:
-    """With the process id, this tells one process from a later one, whatever happens to the clock."""
-    return process.create_time() - psutil.boot_time()
+def _start_of(process: psutil.Process) -> float:
+    """With the process id, this tells one process from a later one, whatever happens to the clock.
+
+    Linux counts a start from the boot. Windows and macOS keep its date, while their time of boot moves with the clock.
+    """
+    if psutil.LINUX:
+        return process.create_time() - psutil.boot_time()
+    return process.create_time()
 
 
 def _machine() -> str:
     """Equal where process ids mean the same: containers can share a host name but not their processes."""
     try:
-        with open("/proc/sys/kernel/random/boot_id") as boot:
+        with open("/proc/sys/kernel/random/boot_id", encoding="ascii") as boot:
             return f"{boot.read().strip()} {os.readlink('/proc/self/ns/pid')}"
     except OSError:
         return socket.gethostname()

@@ -31,7 +31,7 @@ UNLISTED_REMEDY = (
 Found = TypeVar("Found")
 
 _VERSION = re.compile(rb'"%s":\s*(\d+)' % VERSION_KEY.encode())
-_CLUTTER = {WORK, ".DS_Store", "Thumbs.db", "desktop.ini", "lost+found"}
+_IN_AN_UNUSED_FOLDER = {WORK, "lost+found"}
 
 
 def format_of(folder: Folder) -> int | None:
@@ -55,7 +55,7 @@ def format_of(folder: Folder) -> int | None:
         return 1
     if stated is not None:
         return FORMAT_VERSION
-    if head is None and not set(folder.names()) - _CLUTTER and not folder.is_file():
+    if head is None and not set(folder.names()) - _IN_AN_UNUSED_FOLDER and not folder.is_file():
         return None
     if head is None and folder.get(METADATA, 0, 1):
         return format_of(folder)  # Another shard has made the store since the first look.

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rnsgp_pipe.errors import InputError
+from rnsgp_pipe.files.busy import when_free
 from rnsgp_pipe.readers.table import Floats, Ints
 
 Rows = NDArray[Any]  # with the fields "time" and "values"
@@ -47,7 +48,7 @@ class Spill:
         return Spill(self._path.with_name(f"{self._path.name}-{name}"), self.channels)
 
     def remove(self) -> None:
-        self._path.unlink(missing_ok=True)
+        when_free(lambda: self._path.unlink(missing_ok=True))
         self.count = 0
 
     def in_order(self, reverse_ties: bool) -> Iterator[Rows]:
