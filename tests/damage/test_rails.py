@@ -190,6 +190,8 @@ def test_an_edf_range_that_is_the_datas_own_is_no_rail(symmetric, tmp_path):
 @pytest.mark.parametrize("name", ["peaks_wrap_round", "clipped_then_aligned", "clipped_then_filtered"])
 @pytest.mark.filterwarnings("ignore::rnsgp_pipe.SaturationWarning")
 def test_reported_kinds_of_saturation_are_mended(name, imu):
+    if not (imu / "reported").exists():
+        pytest.skip(f"needs the invented files in {imu / 'reported'}")
     expected = json.loads((imu / "reported/expected.json").read_text("utf-8"))[f"{name}.csv"]
     truth = pd.read_csv(imu / "reported" / expected["truth"])
     restored = rp.smooth(rp.read(imu / f"reported/{name}.csv")).signal.values[truth.row, truth.channel]

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import rnsgp_pipe as rp
+from benchmarks.data import listed_files
 from rnsgp_pipe.cli import main
 from rnsgp_pipe.errors import InputError
 from tests.readers.helpers import read, repairs, seconds
@@ -15,8 +16,8 @@ OPTIONS = {
     "formats/gaitmap/imu_sample.csv": {"sample_rate": 204.8},
     "formats/scikit_kinematics/data_polulu.txt": {"time_column": 9, "time_unit": "ms"},
 }
-# The stated unit is a description in these; the reader gives what the file says.
-UNITS = {"m/s2 (free acc)": {"m/s2"}, "raw LSB": {""}, "m/s2": {"m/s2", "m/(s^2)", ""}}
+# The reader gives a unit as the file spells it, and none where the file has none.
+SPELLINGS = {"none": {""}, "m/s2": {"m/s2", "m/(s^2)", ""}}
 
 
 def flags(name):
@@ -24,8 +25,12 @@ def flags(name):
 
 
 @pytest.fixture(scope="module")
-def expected(imu):
-    return {name: facts for name, facts in stated(imu).items() if name != COUNTS}
+def expected():
+    return {row["file"]: row for row in listed_files() if row["rows"] and row["file"] != COUNTS}
+
+
+def numbers(text):
+    return [float(word) for word in text.split()]
 
 
 def stated(folder):
@@ -71,20 +76,23 @@ def test_every_file_reads_to_its_stated_values(imu, expected, folder, capsys):
     for name in names:
         facts = expected[name]
         assert main(["inspect", str(imu / name), "--json", *flags(name)]) == 0, name
-        found = json.loads(capsys.readouterr().out)
-        triple = [found["columns"].index(column) for column in facts.get("xyz_cols", found["columns"][:3])]
-        assert triple == list(range(len(triple))), name
-        assert (found["rows"], found["samples"]) == (facts["rows"], facts["rows"] - facts.get("dup", 0)), name
-        assert found["first_rows"][0]["values"][:3] == pytest.approx(facts["first"], abs=1e-6), name
-        assert found["last_rows"][-1]["values"][:3] == pytest.approx(facts["last"], abs=1e-6), name
-        assert found["units"][0] in UNITS.get(facts["unit"], {facts["unit"]}), name
-        assert found["gaps"] == facts.get("gaps", 0), name
-        assert found["duration_s"] == pytest.approx(facts.get("span_s", found["duration_s"]), abs=1e-4), name
-        assert not any(found["missing"]), name
-        if not isinstance(facts["nominal_hz"], str):
-            assert found["sample_rate"] == pytest.approx(facts["nominal_hz"], rel=0.02), name
-        if folder == "cohort":
-            assert np.datetime64(found["first_rows"][0]["time"]) == np.datetime64(int(facts["t_first"]), "ms"), name
+        report = json.loads(capsys.readouterr().out)
+        axes = [int(column) for column in facts["columns"].split()]
+        assert report["columns"][: len(axes)] == axes, name
+        assert report["rows"] == int(facts["rows"]), name
+        assert report["rows"] - report["samples"] == int(facts["repeated_rows"]), name
+        assert report["first_rows"][0]["values"][:3] == pytest.approx(numbers(facts["first_values"]), abs=1e-6), name
+        assert report["last_rows"][-1]["values"][:3] == pytest.approx(numbers(facts["last_values"]), abs=1e-6), name
+        assert report["units"][0] in SPELLINGS.get(facts["unit"], {facts["unit"]}), name
+        assert report["gaps"] == int(facts["gaps"]), name
+        assert not any(report["missing"]), name
+        if facts["duration_s"]:
+            assert report["duration_s"] == pytest.approx(float(facts["duration_s"]), abs=1e-4), name
+        if facts["rate_hz"]:
+            assert report["sample_rate"] == pytest.approx(float(facts["rate_hz"]), rel=0.02), name
+        if facts["start_unix_ms"]:
+            start = np.datetime64(int(facts["start_unix_ms"]), "ms")
+            assert np.datetime64(report["first_rows"][0]["time"]) == start, name
 
 
 @pytest.mark.parametrize(
