@@ -96,9 +96,12 @@ def bouts_with_counts(result: xr.Dataset) -> pd.DataFrame:
     stretches = list(_bouts(result))
     table = _table(result, stretches, None)
     counts = np.full(len(table), Cycle.UNKNOWN.value)
+    # Slicing takes time for every variable, and an index would load the whole bout's stamps.
+    motion = result[[name for name in ("signal", "frequency") if name in result]].reset_coords(drop=True)
+    motion = motion.drop_indexes(list(motion.xindexes))
     for number in np.argsort(-table["duration"].to_numpy(), kind="stable")[:_MOST_EXAMINED]:
         bout = stretches[number]
-        own = result.isel(time=slice(bout.first_row, bout.last_row + 1), channel=bout.axes)
+        own = motion.isel(time=slice(bout.first_row, bout.last_row + 1), channel=bout.axes)
         counts[number] = cycle_counted(own, table["duration"].iloc[number], bout.frequency)
     return table.assign(counts=counts)
 

@@ -10,7 +10,7 @@ from enum import IntEnum
 import numpy as np
 import xarray as xr
 
-from rnsgp_pipe.analysis.times import nanoseconds
+from rnsgp_pipe.analysis.times import Ints, nanoseconds
 from rnsgp_pipe.models import Floats
 
 # What people walk and run at, in Hz.
@@ -50,8 +50,11 @@ def cycle_counted(bout: xr.Dataset, seconds: float, cadence: float) -> Cycle:
     votes: Counter[Cycle] = Counter()
     for middle in (np.arange(windows) + 0.5) * rows / windows:
         first = max(int(middle - width / 2), 0)
-        window = bout[["signal", "frequency"]].isel(time=slice(first, first + width)).compute()
-        votes[_cycle_in(window, cadence)] += 1
+        stamps, signal, frequencies = (
+            bout.variables[name].isel(time=slice(first, first + width)).compute().transpose("time", ...).values
+            for name in ("time", "signal", "frequency")
+        )
+        votes[_cycle_in(nanoseconds(stamps), signal.astype(float), frequencies, cadence)] += 1
     if votes[Cycle.STEPS] and votes[Cycle.STRIDES]:
         return Cycle.UNKNOWN
     return max(votes)
@@ -67,14 +70,13 @@ def what_it_counts(cadence: float, seconds: Floats, frequency: Floats, cycles: F
     return ""
 
 
-def _cycle_in(window: xr.Dataset, cadence: float) -> Cycle:
-    frequencies = window["frequency"].values
+def _cycle_in(stamps: Ints, signal: Floats, frequencies: Floats, cadence: float) -> Cycle:
+    """What the `cadence` counts in one window, whose `signal` and `frequencies` are on (time, channel)."""
     near = frequencies[np.abs(frequencies - cadence) <= _SAME_CADENCE * cadence]
-    signal = window["signal"].transpose("time", "channel").values.astype(float)
     known = np.isfinite(signal).all(axis=1)
     if 2 * len(near) <= np.isfinite(frequencies).sum() or 2 * known.sum() < len(known):
         return Cycle.UNKNOWN
-    stamps = nanoseconds(window["time"].values)[known]
+    stamps = stamps[known]
     t, period = (stamps - stamps[0]) / 1e9, 1 / float(np.median(near))
     if t[-1] < (_FEWEST_CYCLES - 1) * period:
         return Cycle.UNKNOWN

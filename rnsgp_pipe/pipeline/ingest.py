@@ -24,8 +24,11 @@ from rnsgp_pipe.store.nodes import printable
 from rnsgp_pipe.store.publish import discard
 
 
-def ingest(job: Job) -> Ingested | LongTable:
-    """Read a recording. A long table is split by subject instead, and each subject then comes back as a job."""
+def ingest(job: Job, once_open: Callable[[], object] = lambda: None) -> Ingested | LongTable:
+    """Read a recording. A long table is split by subject instead, and each subject then comes back as a job.
+
+    `once_open` is called when the reader has imported what it needs, and begins on the samples.
+    """
     if (done := job.folder.get_json(f"{job.work}/{INGESTED}")) is not None:
         return Ingested.from_json(done)
     if job.part is not None:
@@ -35,6 +38,7 @@ def ingest(job: Job) -> Ingested | LongTable:
         return _conclude(job, Ingested(**layout, **table.facts, reader=table.readers[job.part.number]))
 
     with _identified(job.spec.source) as identity, open_source(job.spec) as stream:
+        once_open()
         facts: dict[str, Any] = {"channels": [printable(name) for name in stream.channels]}
         facts |= {"units": [printable(unit) for unit in stream.units], "absolute": bool(stream.absolute)}
         if stream.has_subjects:

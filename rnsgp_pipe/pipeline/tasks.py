@@ -3,6 +3,7 @@
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from rnsgp_pipe.files.credentials import scrub
 from rnsgp_pipe.files.folder import StoreError
 from rnsgp_pipe.pipeline import fingerprint
 from rnsgp_pipe.pipeline.stages.finishing import finish
+from rnsgp_pipe.pipeline.stages.recording import BLOCK_VALUES
 from rnsgp_pipe.pipeline.stages.sequence import STAGES, Stage, run_stages
 from rnsgp_pipe.pipeline.stages.stored import StoredRecording
 from rnsgp_pipe.pipeline.work import Job, Unit
@@ -84,7 +86,19 @@ def _ingest(units: Sequence[Unit]) -> list[Any]:
     # The readers are needed only where the tasks run.
     from rnsgp_pipe.pipeline.ingest import ingest
 
-    return [ingest(unit.job) for unit in units]
+    if _values_in_source(units[0].job) < BLOCK_VALUES:
+        return [ingest(unit.job) for unit in units]
+    # The models come from all of a file, so nothing can be solved while it is read. But the solver can load.
+    with ThreadPoolExecutor(1) as helper:
+        return [ingest(unit.job, once_open=partial(helper.submit, _start_solver)) for unit in units]
+
+
+def _start_solver() -> None:
+    """If this fails, the stage that needs the solver will give the reason."""
+    load_solver()
+    from rnsgp_pipe.kernels.starting import start_numba
+
+    start_numba()
 
 
 def _run_stage(stage: Stage, units: Sequence[Unit]) -> list[None]:

@@ -69,6 +69,7 @@ class StoredRecording(Recording):
     job: Job
     warnings: dict[str, str] = field(default_factory=dict)
     _saved: dict[tuple[Product[Any], int], Any] = field(default_factory=dict)
+    _loaded: dict[tuple[Product[Any], int], Any] = field(default_factory=dict)
     _last_read: dict[str, tuple[int, np.ndarray]] = field(default_factory=dict)
 
     @classmethod
@@ -118,7 +119,13 @@ class StoredRecording(Recording):
     def load(self, product: Product[Value], number: int) -> Value:
         if (product, number) in self._saved:
             return self._saved[product, number]
-        return unpack(self.job.folder.read(self.job.file_of(product, number)))
+        if (product, number) in self._loaded:
+            return self._loaded[product, number]
+        value = unpack(self.job.folder.read(self.job.file_of(product, number)))
+        if product in (MODELS, TRIALS):
+            # They are small, slow to rebuild, and wanted several times for each block.
+            self._loaded[product, number] = value
+        return value
 
     def commit(self, products: Sequence[Product[Any]]) -> None:
         """Write the warnings, and then these products in their order. So a marker follows all that it stands for."""

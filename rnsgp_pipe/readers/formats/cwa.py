@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.readers.formats.pages import CHUNK_BYTES, Pages, paged_table, signed, triple
+from rnsgp_pipe.readers.formats.pages import CHUNK_BYTES, Pages, paged_table, triple
 from rnsgp_pipe.readers.notes import Notes
 from rnsgp_pipe.readers.options import ReadOptions
 from rnsgp_pipe.readers.table import SECOND, Flags, Floats, Hints, Ints, Table
@@ -144,22 +144,28 @@ def _starts(blocks: NDArray[Any]) -> Ints:
 def _decode(blocks: NDArray[Any], packing: int) -> Pages:
     capacity, axes = _CAPACITY[packing], packing >> 4
     data = np.ascontiguousarray(blocks["data"])
-    scales = blocks["light_and_scales"].astype(np.int64)[:, None, None]
+    scales = blocks["light_and_scales"].astype(np.int64)[:, None]
+    # A column's values lie together, as the table wants them.
+    columns = np.empty((axes + 2, len(blocks), capacity))
     if packing == 0x30:
-        words = data.view("<u4").astype(np.int64)[..., None]
-        sensors = [(signed(words >> np.array([0, 10, 20]), 10) << (words >> 30)) / 256]
+        words = data.view("<i4")
+        exponent = (words >> 30) & 3
+        for axis in range(3):
+            # Shifting an axis to the top and back extends its sign.
+            np.multiply((words << (22 - 10 * axis)) >> 22 << exponent, 1 / 256, out=columns[axis])
     else:
-        raw = data.view("<i2")[:, : capacity * axes].reshape(len(blocks), capacity, axes)
-        sensors = [raw[..., 3:6] if axes > 3 else raw]
-        sensors[0] = sensors[0] / (256 << (scales >> 13))
+        raw = data.view("<i2")[:, : capacity * axes].reshape(len(blocks), capacity, axes).transpose(2, 0, 1)
+        columns[:3] = (raw[3:6] if axes > 3 else raw) / (256 << (scales >> 13))
         if axes > 3:
-            sensors.append(raw[..., :3] * (_gyroscope_range(scales) / 32768))
+            columns[3:6] = raw[:3] * (_gyroscope_range(scales) / 32768)
         if axes > 6:
-            sensors.append(raw[..., 6:] / 16)
-    temperature = (blocks["temperature"][:, None, None] & 0x3FF) * (75 / 256) - 50
-    slow = [np.broadcast_to(each, (len(blocks), capacity, 1)) for each in (scales & 0x3FF, temperature)]
+            columns[6:9] = raw[6:] / 16
+    columns[axes] = scales & 0x3FF
+    columns[axes + 1] = (blocks["temperature"][:, None] & 0x3FF) * (75 / 256) - 50
     counts = blocks["count"].astype(np.int64)
-    values = np.concatenate([*sensors, *slow], axis=2)[np.arange(capacity) < counts[:, None]]
+    values = columns.reshape(len(columns), -1).T
+    if (counts < capacity).any():
+        values = values[(np.arange(capacity) < counts[:, None]).ravel()]
     starts = _starts(blocks)
     if (early := blocks["rate"] == 0).any():
         starts[early] = _between_seconds(starts[early], counts[early] * SECOND / _rates(blocks[early]))

@@ -27,6 +27,9 @@ def _sample_times(pages: Pages, next_start: int | None) -> Ints:
     nominal = pages.counts * SECOND / pages.rates
     lengths = np.diff(pages.starts, append=pages.starts[-1] if next_start is None else next_start)
     steps = np.where(np.abs(lengths - nominal) < _RATE_TOLERANCE * nominal, lengths, nominal) / pages.counts
+    if (pages.counts == pages.counts[0]).all():
+        offsets = np.rint(steps[:, None] * np.arange(pages.counts[0])).astype(np.int64)
+        return (pages.starts[:, None] + offsets).ravel()
     position = np.arange(pages.counts.sum()) - np.repeat(np.cumsum(pages.counts) - pages.counts, pages.counts)
     return np.repeat(pages.starts, pages.counts) + np.rint(position * np.repeat(steps, pages.counts)).astype(np.int64)
 

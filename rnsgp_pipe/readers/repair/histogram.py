@@ -25,6 +25,11 @@ class Spacing(NamedTuple):
     longest_regular: float  # the step above which there is a gap, in ns
 
 
+def _bin_of(steps: Floats) -> Ints:
+    # Losses and breaks never share a bin.
+    return (np.log2(steps) * _BINS_AN_OCTAVE).astype(np.int64) + (steps > LONGEST_LOSS)
+
+
 class StepHistogram:
     """Takes strictly increasing times, block after block."""
 
@@ -63,13 +68,18 @@ class StepHistogram:
         return histogram
 
     def _count(self, steps: Ints) -> None:
+        if not len(steps):
+            return
+        # With jitter all steps differ, but most often too little to leave one bin.
+        lowest, highest = _bin_of(np.array([steps.min(), steps.max()], float))
+        if lowest == highest:
+            self._bins[int(lowest)] = self._bins.get(int(lowest), 0) + np.array([len(steps), steps.sum()], float)
+            return
         # Most recordings have only a few distinct steps, and runs of equal ones.
         starts = np.flatnonzero(np.diff(steps, prepend=0))
         lengths = np.diff(starts, append=len(steps))
         distinct = steps[starts].astype(float)
-        # Losses and breaks never share a bin.
-        bins = (np.log2(distinct) * _BINS_AN_OCTAVE).astype(np.int64) + (distinct > LONGEST_LOSS)
-        self._add_to_bins(bins, lengths, lengths * distinct)
+        self._add_to_bins(_bin_of(distinct), lengths, lengths * distinct)
 
     def _add_to_bins(self, bins: Ints, counts: Ints, sums: Floats) -> None:
         totals = np.column_stack([np.bincount(bins, counts), np.bincount(bins, sums)])
