@@ -7,6 +7,7 @@ detail of motion comes in bursts, or is far weaker than that octave.
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from rnsgp_pipe.kernels.compiler import scalar_kernel
 from rnsgp_pipe.models import Floats
 
 # In samples, and then in such frames: the stretch that is tested, and how far its level may carry into motion.
@@ -23,7 +24,7 @@ _LEVEL = 0.55, 2.0
 def noise_scale(steps: Floats, y: Floats, variance: float, start: int = 0) -> np.ndarray:
     """By how much each sample's noise variance exceeds `variance`; `y[0]` is sample `start` of its recording."""
     lead = start % FRAME
-    count, size, power, below = _frame_sums(steps, y, lead)
+    count, size, power, below = _frame_sums(np.ascontiguousarray(steps), np.ascontiguousarray(y), lead)
     scale = np.ones(len(count), np.float32)
     if len(count) >= _STRETCH:
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -54,14 +55,36 @@ def octaves(y: Floats, lead: int = 0) -> tuple[Floats, Floats]:
     return np.correlate(table[2:-3], weights), np.correlate(table, np.repeat(weights, 2) / np.sqrt(2))
 
 
-def _frame_sums(steps: Floats, y: Floats, lead: int) -> list[Floats]:
-    """By frame, over its evenly spaced samples: their number, Σ|d| and Σd² of the top octave, and Σd² of the next."""
-    is_uneven = np.append(False, np.abs(np.diff(steps)) > 0.4 * steps[1:])
-    top, below = (each.reshape(-1, FRAME) for each in octaves(np.where(is_uneven, np.nan, y), lead))
-    lacking = np.isnan(below)
-    top[lacking] = below[lacking] = 0.0
-    count = FRAME - np.count_nonzero(lacking, axis=1)
-    return [count, np.abs(top).sum(axis=1), *(np.einsum("ij,ij->i", each, each) for each in (top, below))]
+@scalar_kernel
+def _frame_sums(steps: Floats, y: Floats, lead: int) -> Floats:
+    """By frame, over its evenly spaced samples: their number, Σ|d| and Σd² of the top octave, and Σd² of the next.
+
+    The octaves are those of `octaves`, which are here summed as they are made.
+    """
+    frames = -(-(lead + len(y)) // FRAME)
+    table = np.full(frames * FRAME + 9, np.nan)
+    table[lead + 4] = y[0]
+    later, later_y, later_steps = table[lead + 5 :], y[1:], steps[1:]
+    for k in range(len(y) - 1):
+        later[k] = np.nan if abs(later_steps[k] - steps[k]) > 0.4 * later_steps[k] else later_y[k]
+
+    sums = np.zeros((4, frames))
+    for frame in range(frames):
+        near = table[frame * FRAME :]
+        count, size, power, power_below = 0, 0.0, 0.0, 0.0
+        for k in range(FRAME):
+            top = near[k + 2] + near[k + 6] - 4 * (near[k + 3] + near[k + 5]) + 6 * near[k + 4]
+            outer = (near[k] + near[k + 1]) + (near[k + 8] + near[k + 9])
+            inner = (near[k + 2] + near[k + 3]) + (near[k + 6] + near[k + 7])
+            below = outer - 4 * inner + 6 * (near[k + 4] + near[k + 5])
+            if below == below:
+                count += 1
+                size += abs(top)
+                power += top * top
+                power_below += below * below
+        sums[0, frame], sums[1, frame] = count, size / np.sqrt(70.0)
+        sums[2, frame], sums[3, frame] = power / 70, power_below / 140
+    return sums
 
 
 def _stretches(values: Floats) -> Floats:

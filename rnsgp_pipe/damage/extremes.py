@@ -96,7 +96,9 @@ def _coarsened(y: Floats) -> Floats:
 def _highest(y: Floats) -> Floats:
     # The maxima of short runs give a threshold that spares sorting the whole piece.
     peaks = np.unique(y[: len(y) // 16 * 16].reshape(16, -1).max(axis=0))
-    return _tail(y, np.flatnonzero(y >= peaks[-LEVELS]) if len(peaks) >= LEVELS else np.arange(len(y)))
+    if len(peaks) < LEVELS:
+        peaks = np.unique(y)
+    return _tail(y, np.flatnonzero(y >= peaks[-LEVELS:][0]))
 
 
 def _tail(y: Floats, rows: np.ndarray) -> Floats:

@@ -19,7 +19,9 @@ SAME_TIME = 1e-3
 
 def runs_of(mask: np.ndarray) -> np.ndarray:
     """A row for each run of True: its first index, and the index after its last."""
-    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+    padded = np.zeros(len(mask) + 2, bool)
+    padded[1:-1] = mask
+    return (padded[1:] != padded[:-1]).nonzero()[0].reshape(-1, 2)
 
 
 def run_lengths(mask: np.ndarray) -> np.ndarray:
@@ -34,7 +36,7 @@ def usual_step(t: np.ndarray) -> float:
 
     The median of all steps would mislead where half of the samples are gone.
     """
-    return usual_of_steps(np.diff(t))
+    return usual_of_steps(t[1:] - t[:-1])
 
 
 def usual_of_steps(steps: np.ndarray) -> float:
@@ -46,7 +48,7 @@ def usual_of_steps(steps: np.ndarray) -> float:
         multiples = steps / shortest_step
         if np.mean(np.abs(multiples - np.rint(multiples)) < _OFF_A_MULTIPLE) > _NEARLY_ALL:
             short_step = shortest_step
-    whole_steps = np.searchsorted(steps, LOSS * short_step, side="right")
+    whole_steps = steps.searchsorted(LOSS * short_step, side="right")
     return float(steps[whole_steps // 2])
 
 

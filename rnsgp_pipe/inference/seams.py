@@ -39,7 +39,7 @@ def span_of(number: int, block: Block, window: int, overlap: int) -> Span:
     start = block.lead + window * block.plan.window
     core = slice(start, min(start + block.plan.window, len(block.y)))
     samples = slice(max(start - overlap, 0), min(core.stop + overlap, len(block.y)))
-    around_seams = np.add.outer((core.start, core.stop), _AROUND_SEAM).ravel()
+    around_seams = np.concatenate([core.start + _AROUND_SEAM, core.stop + _AROUND_SEAM])
     probes = np.minimum(np.maximum(around_seams, samples.start), samples.stop - 1) - samples.start
     return Span(number, samples, core, probes)
 

@@ -300,10 +300,14 @@ def _dataset(array: xr.DataArray, ordered: xr.DataArray, first: ArrayRecording, 
         times: Any = first.stamps.like(first.grid.times(0, first.grid.tiling.rows))
         result.coords[dim] = pd.DatetimeIndex(times, tz="UTC").tz_convert(zone) if zone else times
         result.attrs |= {"rate": first.output.rate, "max_gap": min(map(first.max_gap, first.sensors))}
-    result["observed"] = array.dims, array.data, {**variables.attributes("observed", units), **array.attrs}
+    observed = xr.Variable(array.dims, array.data, {**variables.attributes("observed", units), **array.attrs})
+    labelled_arrays = {"observed": observed}
     for name, values in arrays.items():
         axis = [] if name in PER_SERIES else [axes[VARIABLES[name].axis]]
         shaped = values.reshape(ordered.shape[:-1] + values.shape[2:])
         variable = xr.Variable([*ordered.dims[:-1], *axis], shaped, variables.attributes(name, units))
-        result[name] = variable.transpose(*(own for each in order for own in (axis if each == dim else [each])))
+        own_order = [own for other in order for own in (axis if other == dim else [other])]
+        labelled_arrays[name] = variable.transpose(*own_order)
+    # All at once, since every assignment merges the whole Dataset anew.
+    result.update(labelled_arrays)
     return result if array.chunks is None else result.chunk(dict(zip(array.dims, array.chunks, strict=True)))

@@ -11,7 +11,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from rnsgp_pipe.kernels.compiler import scalar_kernel
 from rnsgp_pipe.models import Floats, OneSidedL1
@@ -25,6 +24,9 @@ MARGIN = 5.0
 SLOWEST_RATE = 4.0
 _RATE, _FRAME = 20.0, 0.25
 _SHORTEST_PERIOD, _LONGEST_PERIOD = 0.35, 1.7
+# As a share of the grid's rate. With the longest period, it bounds the number of harmonics, counted from zero.
+_HIGHEST_CADENCE = 0.45
+_HARMONICS = int(_HIGHEST_CADENCE * (_LONGEST_PERIOD * _RATE + 1)) + 1
 # Seconds on either side of a frame over which its correlation is taken, and its period chosen.
 _NEAR, _FAR = 0.75, 1.75
 # The weights of a change of posture, of the correlation that comes by chance, and of the vertical among the axes.
@@ -70,15 +72,41 @@ def frames(t: Floats, y: Floats, step: float, rest: float, has_gravity: bool = F
     # What is too fast for this rate leaks into it, and must not pass for a slower rhythm. Nor may a change of posture.
     floor = rest + 0.05 * fine + _TURN * turn
     _correlate(motion, seen, floor, per_frame, rate, correlation, weight, frequency, period)
-    by_frame = motion[: len(y) - has_gravity].reshape(-1, count, per_frame)
-    energy = np.einsum("ijk,ijk->ij", by_frame, by_frame)
-    energy = ndimage.uniform_filter1d(energy, 2 * round(_FAR * rate / per_frame) + 1, axis=1).clip(0) + 1e-150
-    # Motion along one axis repeats itself by chance more readily than motion along three.
-    axes = energy.sum(axis=0) ** 2 / np.square(energy).sum(axis=0)
-    chance = _CHANCE * (axes**-0.5 - 3**-0.5).clip(0)
+    chance, is_moving = _spread_over_axes(motion[: len(y) - has_gravity], per_frame, round(_FAR * rate / per_frame))
     chance += _CHANCE_WHEN_SLOW * (math.sqrt(_RATE / rate) - 1)
-    is_moving = energy > 0.01 * energy.max(axis=0)
     return Frames(times, correlation - chance, weight, frequency, period, is_moving, motion, fine, rate)
+
+
+@scalar_kernel
+def _spread_over_axes(motion: Floats, per_frame: int, reach: int) -> tuple[Floats, np.ndarray]:
+    """For each frame, from the energy within `reach` frames: the correlation to expect by chance, and which axes move.
+
+    Motion along one axis repeats itself by chance more readily than motion along three.
+    """
+    count = motion.shape[1] // per_frame
+    energy, mirrored = np.full((len(motion), count), 1e-150), np.empty(count + 2 * reach)
+    for axis in range(len(motion)):
+        for place in range(len(mirrored)):
+            frame = place - reach
+            while not 0 <= frame < count:
+                frame = -1 - frame if frame < 0 else 2 * count - 1 - frame
+            mirrored[place] = 0.0
+            for value in motion[axis, frame * per_frame : (frame + 1) * per_frame]:
+                mirrored[place] += value * value
+        for shift in range(2 * reach + 1):
+            shifted = mirrored[shift:]
+            for frame in range(count):
+                energy[axis, frame] += shifted[frame]
+
+    chance, is_moving = np.empty(count), np.empty(energy.shape, np.bool_)
+    for frame in range(count):
+        total, squares, most = 0.0, 0.0, 0.0
+        for value in energy[:, frame]:
+            total, squares, most = total + value, squares + value * value, max(most, value)
+        chance[frame] = _CHANCE * max(math.sqrt(squares) / total - 3**-0.5, 0.0)
+        for axis in range(len(motion)):
+            is_moving[axis, frame] = energy[axis, frame] > 0.01 * most
+    return chance, is_moving
 
 
 @scalar_kernel
@@ -147,6 +175,7 @@ def _correlate(
 
     # Running sums over frames of the products, and of the energies, of the pairs of points that touch a frame.
     sums, products, energies = np.zeros((2, count + 1, lags)), np.zeros(points + lags), np.zeros(points + lags)
+    frame_products, frame_energies = np.zeros(count), np.zeros(count)
     for lag in range(1, min(lags, points)):
         # Slices, since an index with an offset keeps a loop from being vectorised. A pair lies at its middle.
         pairs, late_energy, late_seen = points - lag, energy[lag:], seen[lag:]
@@ -159,25 +188,30 @@ def _correlate(
             for i in range(pairs):
                 own_products[i] += early[i] * late[i]
         # Each frame is summed on its own first, so that no addition waits for those of the frame before.
+        frame_products[:], frame_energies[:] = 0.0, 0.0
+        for within in range(per_frame):
+            some_products, some_energies = products[within::per_frame], energies[within::per_frame]
+            for frame in range(count):
+                frame_products[frame] += some_products[frame]
+                frame_energies[frame] += some_energies[frame]
         product, both = 0.0, 0.0
         for frame in range(count):
-            frame_product, frame_energy = 0.0, 0.0
-            for i in range(np.uint64(frame * per_frame), np.uint64((frame + 1) * per_frame)):
-                frame_product, frame_energy = frame_product + products[i], frame_energy + energies[i]
-            product, both = product + frame_product, both + frame_energy
+            product, both = product + frame_products[frame], both + frame_energies[frame]
             sums[0, frame + 1, lag], sums[1, frame + 1, lag] = product, both
 
     near, far, local = round(_NEAR * rate / per_frame), round(_FAR * rate / per_frame), np.zeros((count + 1, lags))
     for frame in range(count):
         low, high = max(frame - near, 0), min(frame + near + 1, count)
-        for lag in range(1, lags):
+        so_far, following = local[frame], local[frame + 1]
+        for lag in range(lags):
             product, both = sums[0, high, lag] - sums[0, low, lag], sums[1, high, lag] - sums[1, low, lag]
-            local[frame + 1, lag] = local[frame, lag] + (product / both if both > 0 else 0.0)
+            following[lag] = so_far[lag] + (product / both if both > 0 else 0.0)
 
     around = np.zeros(lags)
+    twice_cosine, previous, power = np.zeros(_HARMONICS), np.zeros(_HARMONICS), np.zeros(_HARMONICS)
     for frame in range(count):
         low, high, best = max(frame - far, 0), min(frame + far + 1, count), 0
-        for lag in range(1, lags):
+        for lag in range(lags):
             around[lag] = (local[high, lag] - local[low, lag]) / (high - low)
         around[0], dip = -np.inf, np.inf
         for lag in range(2, lags - 1):
@@ -198,13 +232,21 @@ def _correlate(
 
         # The period may be a stride of two steps, or more, so the cadence is the harmonic that moves the sensor most.
         around[0], strongest = 2 * around[1] - around[2] + 2 * (around[2] - around[1]) / 3, -np.inf
-        for harmonic in range(1, int(0.45 * period) + 1):
-            twice_cosine, previous, power = 2 * math.cos(2 * math.pi * harmonic / period), 0.0, 0.0
-            for lag in range(best, 0, -1):
-                previous, power = power, around[lag] + twice_cosine * power - previous
-            power = (0.5 * twice_cosine * power - previous) / math.sqrt(harmonic)
-            if power > strongest:
-                strongest, frequency[frame] = power, harmonic * rate / period
+        # Goertzel's recurrence, for all harmonics side by side. Their cosines follow from the first.
+        twice_cosine[0], twice_cosine[1] = 2.0, 2 * math.cos(2 * math.pi / period)
+        for harmonic in range(2, _HARMONICS):
+            twice_cosine[harmonic] = twice_cosine[1] * twice_cosine[harmonic - 1] - twice_cosine[harmonic - 2]
+        previous[:], power[:] = 0.0, 0.0
+        for lag in range(best, 0, -1):
+            at_lag = around[lag]
+            for harmonic in range(_HARMONICS):
+                latest = power[harmonic]
+                power[harmonic] = at_lag + twice_cosine[harmonic] * latest - previous[harmonic]
+                previous[harmonic] = latest
+        for harmonic in range(1, int(_HIGHEST_CADENCE * period) + 1):
+            strength = (0.5 * twice_cosine[harmonic] * power[harmonic] - previous[harmonic]) / math.sqrt(harmonic)
+            if strength > strongest:
+                strongest, frequency[frame] = strength, harmonic * rate / period
 
 
 def is_on(stretches: Sequence[Frames], strength: float | None = None) -> list[np.ndarray]:

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rnsgp_pipe.damage.pages import FEWEST_SAMPLES, Channel, Page
-from rnsgp_pipe.damage.runs import usual_step
+from rnsgp_pipe.damage.runs import usual_of_steps
 from rnsgp_pipe.damage.sensors import sensors_of
 from rnsgp_pipe.damage.units import one_degree_per_second_in, one_g_in, unit_key
+from rnsgp_pipe.kernels.compiler import scalar_kernel
 from rnsgp_pipe.models import Floats
 from rnsgp_pipe.rhythm import cadence
 from rnsgp_pipe.rhythm.look_alikes import drop_look_alikes
@@ -52,16 +53,15 @@ def _moving_sensors(page: Page) -> Iterator[_SensorFrames]:
         wanted = channel.wanted.between(page.first, page.stop)
         if channel.restore and wanted.stop > wanted.start:
             channels.append(channel)
-    if not channels or len(page.t) < FEWEST_SAMPLES:
+    if not channels or page.view.stop - page.view.start < FEWEST_SAMPLES:
         return
-    t, steps, first = page.t, page.channels[0].steps[page.view][:-1], page.first - page.view.start
-    step = usual_step(t[max(first - 128, 0) : first + 128])
+    steps, first = page.channels[0].steps[page.view][:-1], page.first - page.view.start
+    step = usual_of_steps(steps[max(first - 128, 0) : first + 127])
     if step * cadence.SLOWEST_RATE > 1:
         return
-    if steps.max() > 2 * cadence.MARGIN:
-        t = np.concatenate([[0.0], np.cumsum(steps.clip(max=2 * cadence.MARGIN))])
+    t = _times(np.ascontiguousarray(steps), 2 * cadence.MARGIN)
     own = t[first : page.stop - page.view.start]
-    near = slice(*np.searchsorted(t, [own[0] - cadence.MARGIN, own[-1] + cadence.MARGIN]))
+    near = slice(t.searchsorted(own[0] - cadence.MARGIN), t.searchsorted(own[-1] + cadence.MARGIN))
 
     for numbers in sensors_of([channel.name for channel in channels], [channel.unit for channel in channels]):
         axes = [channels[number] for number in numbers]
@@ -69,6 +69,17 @@ def _moving_sensors(page: Page) -> Iterator[_SensorFrames]:
         noise_variance = sum(channel.noise[page.first] for channel in axes)
         if frames := _frames(t[near], y, step, axes[0].unit, noise_variance):
             yield _SensorFrames(page, axes, frames, own)
+
+
+@scalar_kernel
+def _times(steps: Floats, longest: float) -> Floats:
+    """Times from zero, with a gap shortened to the `longest` step, so that it takes no room on the grid."""
+    t = np.empty(len(steps) + 1)
+    t[0] = time = 0.0
+    for k in range(len(steps)):
+        time += min(steps[k], longest)
+        t[k + 1] = time
+    return t
 
 
 def _frames(t: Floats, y: Floats, step: float, unit: str, noise_variance: float) -> cadence.Frames | None:

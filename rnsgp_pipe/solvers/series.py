@@ -1,5 +1,6 @@
 """One series, checked once at the boundary."""
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -45,16 +46,19 @@ class Problem(NamedTuple):
         """The prior variance of f at the first sample; its derivatives' stationary covariance scales with it."""
         if self.model.initial_variance is not None:
             return self.model.initial_variance
-        first = self.y[0] if np.isfinite(self.y[0]) else self.y[np.argmax(np.isfinite(self.y))]
+        first = self.y[0] if math.isfinite(self.y[0]) else self.y[np.argmax(np.isfinite(self.y))]
         return float(np.fmax(self.model.magnitude.value() ** 2, (first - self.model.mean) ** 2))
 
 
 def steps_of(time: np.ndarray) -> Floats:
     """Seconds from each time to the next, the last repeated. Datetimes are subtracted as integers."""
-    steps = np.ones(len(time))
+    steps = np.empty(len(time))
+    steps[-1:] = 1.0
     if len(time) > 1:
-        differences = np.diff(time)
-        steps[:-1] = differences / np.timedelta64(1, "s") if time.dtype.kind in "mM" else differences
+        if time.dtype.kind in "mM":
+            np.divide(np.diff(time), np.timedelta64(1, "s"), out=steps[:-1])
+        else:
+            np.subtract(time[1:], time[:-1], out=steps[:-1])
         steps[-1] = steps[-2]
     return steps
 

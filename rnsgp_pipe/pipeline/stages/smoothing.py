@@ -13,6 +13,7 @@ import numpy as np
 
 from rnsgp_pipe.errors import RnsgpError
 from rnsgp_pipe.inference import blocks
+from rnsgp_pipe.kernels.compiler import scalar_kernel
 from rnsgp_pipe.models import Floats, variables
 from rnsgp_pipe.models.variables import MEASURED, TIME, VARIABLES
 from rnsgp_pipe.pipeline.products import (
@@ -252,15 +253,24 @@ def _check_finite(channel: str, block: blocks.Block, samples: Arrays) -> None:
 
 def _sums(block: blocks.Block, signal: np.ndarray) -> Arrays:
     """Sums over each window's measured samples, from which the summary tells how much of a recording was changed."""
-    y = block.y[block.core]
-    starts = block.window_edges[:-1]
-    centred = y - (block.model.mean or 0.0)
-    residual = y - signal
-    if (missing := np.isnan(y)).any():
-        centred[missing] = residual[missing] = 0.0
-    sums = {"sum": np.add.reduceat(centred, starts)}
-    sums["sum_of_squares"] = np.add.reduceat(np.square(centred, out=centred), starts)
-    sums["residual"] = np.add.reduceat(np.square(residual, out=residual), starts)
+    y = np.ascontiguousarray(block.y[block.core])
+    sums = _window_sums(y, np.ascontiguousarray(signal), float(block.model.mean or 0.0), block.window_edges)
+    return dict(zip(("sum", "sum_of_squares", "residual"), sums, strict=True))
+
+
+@scalar_kernel
+def _window_sums(y: Floats, signal: Floats, mean: float, edges: np.ndarray) -> Floats:
+    """On (sum, window): of y − mean, of its square, and of the squared residual."""
+    sums = np.zeros((3, len(edges) - 1))
+    for window in range(len(edges) - 1):
+        own_y, own_signal = y[edges[window] : edges[window + 1]], signal[edges[window] : edges[window + 1]]
+        total, squares, residual = 0.0, 0.0, 0.0
+        for k in range(len(own_y)):
+            if own_y[k] == own_y[k]:
+                total += own_y[k] - mean
+                squares += (own_y[k] - mean) ** 2
+                residual += (own_y[k] - own_signal[k]) ** 2
+        sums[0, window], sums[1, window], sums[2, window] = total, squares, residual
     return sums
 
 

@@ -232,6 +232,7 @@ def _solve_alike(
     models = {id(job.model): job.model for job in jobs.values()}
     settings = {key: _settings(model, spec, algorithm, space.dtype) for key, model in models.items()}
     lane, width, course, outcomes = space.lane, space.width, defaultdict(list), dict[int, LaneOutcome]()
+    reported = [space.cells[name] for name in ("signal", "spread", "score", "noise_share")]
     job_in: dict[int, int] = {}
     model_in: list[StateSpaceNSGP | None] = [None] * width
     while queue or job_in:
@@ -243,8 +244,8 @@ def _solve_alike(
                 model_in[i] = job.model
                 u[0, job.first + job.core[0] : job.first + job.core[1]] = 0.0
             _run_on(space, vacant, admm.load, spec, rows, u)
-        # Refilling costs a sweep, so it waits until half of the lanes are free.
-        lane["wanted"][:] = width if spec.history else width // 2 if queue else 0
+        # Refilling costs about two iterations, so it waits until nearly all lanes are free.
+        lane["wanted"][:] = width if spec.history else width // 8 if queue else 0
         if lane["running"].any():
             space.run(admm.iterate, spec, rows, u)
         for i, index in job_in.items() if spec.history else ():
@@ -252,7 +253,8 @@ def _solve_alike(
         finished = [i for i in job_in if not lane["running"][i]]
         if solved := [i for i in finished if not _needs_double(space, i, algorithm)]:
             _run_on(space, solved, admm.unload, spec, rows, u)
-            outcomes |= {job_in[i]: _outcome(space, i, probes(job_in[i]), course.get(job_in[i])) for i in solved}
+            for i in solved:
+                outcomes[job_in[i]] = _outcome(lane, reported, i, probes(job_in[i]), course.get(job_in[i]))
         for i in finished:
             del job_in[i]
             lane["length"][i] = 1
@@ -296,17 +298,22 @@ def _run_on(
 def _needs_double(space: Workspace, i: int, algorithm: ADMM) -> bool:
     lane = space.lane
     gave_up = not lane["converged"][i] and lane["iterations"][i] < (algorithm.max_iterations or MAX_ITERATIONS)
-    failed = lane["needs_double"][i] or gave_up or not np.isfinite(space.cells["signal"][0, i])
+    failed = lane["needs_double"][i] or gave_up or not math.isfinite(space.cells["signal"][0, i])
     return space.dtype is np.float32 and bool(failed)
 
 
-def _outcome(space: Workspace, i: int, probes: np.ndarray | slice, course: list[list[float]] | None) -> LaneOutcome:
-    lane, scale = space.lane, space.lane["scales"][Y, i]
-    if not np.isfinite(space.cells["signal"][0, i]):
+def _outcome(
+    lane: dict[str, Floats],
+    reported: list[Floats],
+    i: int,
+    probes: np.ndarray | slice,
+    course: list[list[float]] | None,
+) -> LaneOutcome:
+    """`reported` has the cells' signal, its variance, the score and the noise's share, each on (step, lane)."""
+    scale = lane["scales"][Y, i]
+    if not math.isfinite(reported[0][0, i]):
         raise InputError("the solver diverged; check that the model's baselines and noise are in the data's units")
-    signal, variance, score, noise_share = (
-        space.cells[name][probes, i].astype(np.float64) for name in ("signal", "spread", "score", "noise_share")
-    )
+    signal, variance, score, noise_share = np.array([field[:, i][probes] for field in reported], np.float64)
     return LaneOutcome(
         converged=bool(lane["converged"][i]),
         iterations=int(lane["iterations"][i]),

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from rnsgp_pipe.kernels import gaussian, smoother
-from rnsgp_pipe.kernels.compiler import Layout, Workspace
+from rnsgp_pipe.kernels.compiler import Layout, Workspace, scalar_kernel
 from rnsgp_pipe.kernels.frame import PRECISION, RATE, STEP, VARIANCE, Y
 from rnsgp_pipe.kernels.sde import stationary_factor
 from rnsgp_pipe.models import Floats, Process, StateSpaceNSGP
@@ -37,24 +37,45 @@ def side_by_side(problems: Sequence[Problem], rows: int) -> tuple[Floats, list[s
 
 def _put_data(rows: Floats, problem: Problem) -> None:
     rows[STEP] = problem.steps
-    np.subtract(problem.y, problem.model.mean or 0.0, out=rows[Y])
     # One variance for all samples comes as a broadcast, and needs one division.
     rows[PRECISION] = 1.0 / (problem.noise if problem.noise.strides[0] else problem.noise[:1])
-    if (missing := np.isnan(problem.y)).any():
-        rows[Y, missing] = rows[PRECISION, missing] = 0.0
+    if _centre(np.ascontiguousarray(problem.y), float(problem.model.mean or 0.0), rows[Y]):
+        rows[PRECISION, np.isnan(problem.y)] = 0.0
 
 
-def _fill(row: Floats, process: Process, u: np.ndarray) -> Floats:
-    """Write a process's parameter into `row`, where possible without a temporary array."""
-    if not u.any():
-        row[:] = process.value()
+@scalar_kernel
+def _centre(y: Floats, mean: float, centred: Floats) -> int:
+    """Write y less its mean, with zero for a missing sample, and count those."""
+    missing = 0
+    for k in range(len(y)):
+        is_missing = y[k] != y[k]
+        centred[k] = 0.0 if is_missing else y[k] - mean
+        missing += is_missing
+    return missing
+
+
+@scalar_kernel
+def _scale(growth: np.ndarray, baseline: float, squared: bool, row: Floats) -> None:
+    for k in range(len(row)):
+        value = growth[k] * baseline
+        row[k] = value * value if squared else value
+
+
+def _fill(row: Floats, process: Process, u: np.ndarray, squared: bool = False) -> Floats:
+    """Write a process's parameter or its square into `row`, in as few passes over memory as may be."""
+    if _is_zero(u):
+        row[:] = np.square(process.value()) if squared else process.value()
     elif process.transform == "exp" and u.dtype == np.float32:
         # NumPy's exp is several times faster in single precision, and adds no more than the rounding that u has.
-        np.exp(u, out=row, dtype=np.float32)
-        row *= process.value()
+        _scale(np.exp(u), float(process.value()), squared, row)
     else:
-        row[:] = process.value(u)
+        _scale(np.ascontiguousarray(process.value(u), np.float64), 1.0, squared, row)
     return row
+
+
+def _is_zero(u: np.ndarray) -> bool:
+    # A comparison is vectorised, which `any` on floats is not.
+    return not (u != 0).any()
 
 
 def parameters(model: StateSpaceNSGP, u: Floats | Sequence[np.ndarray]) -> dict[str, Floats]:
@@ -70,8 +91,11 @@ def put_parameters(rows: Floats, model: StateSpaceNSGP, u: Floats | Sequence[np.
 
         rows[RATE], rows[VARIANCE] = scalar_transitions(model, rows[STEP], np.asarray(u, dtype=np.float64))
     else:
-        np.divide(model.sde.rate(1.0), _fill(rows[RATE], model.length_scale, u[0]), out=rows[RATE])
-        np.square(_fill(rows[VARIANCE], model.magnitude, u[1]), out=rows[VARIANCE])
+        if _is_zero(u[0]):
+            rows[RATE] = model.sde.rate(1.0) / model.length_scale.value()
+        else:
+            np.divide(model.sde.rate(1.0), _fill(rows[RATE], model.length_scale, u[0]), out=rows[RATE])
+        _fill(rows[VARIANCE], model.magnitude, u[1], squared=True)
 
 
 def _groups(space: Workspace, runs: Runs) -> Iterator[list[int]]:
