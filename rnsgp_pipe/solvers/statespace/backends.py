@@ -18,6 +18,9 @@ from rnsgp_pipe.solvers.statespace.vector import admm, smoother
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
+# The smoother's rows are written and then read at once, which is quicker while they fit in the processor's cache.
+_CACHED_SAMPLES = 1 << 17
+
 
 class VectorBackend(Backend):
     """The paper's model with L1 penalties, on the vector kernels."""
@@ -164,11 +167,23 @@ def _by_kernel(givens: Sequence[Given]) -> Iterator[tuple[SmootherSpec, list[int
     groups = defaultdict(list)
     for number, given in enumerate(givens):
         groups[smoother.spec_of(given.problem.model)].append(number)
-    for spec, members in groups.items():
-        rows, places = smoother.side_by_side([givens[number].problem for number in members], rows=5)
-        for number, place in zip(members, places, strict=True):
-            smoother.put_parameters(rows[:, place], givens[number].problem.model, givens[number].u)
-        yield spec, members, rows, places
+    for spec, alike in groups.items():
+        for members in _cache_sized(alike, givens):
+            rows, places = smoother.side_by_side([givens[number].problem for number in members], rows=5)
+            for number, place in zip(members, places, strict=True):
+                smoother.put_parameters(rows[:, place], givens[number].problem.model, givens[number].u)
+            yield spec, members, rows, places
+
+
+def _cache_sized(numbers: list[int], givens: Sequence[Given]) -> Iterator[list[int]]:
+    """Cut a list of givens wherever their samples reach `_CACHED_SAMPLES`."""
+    members, samples = list[int](), 0
+    for number in numbers:
+        members.append(number)
+        samples += len(givens[number].problem.y)
+        if samples >= _CACHED_SAMPLES or number == numbers[-1]:
+            yield members
+            members, samples = [], 0
 
 
 def _runs(given: Given, place: slice) -> list[tuple[int, int]]:

@@ -142,7 +142,7 @@ def smooth(
     result = _empty_rows(4 if derivative else 2, rows.shape[1] + 1)
     formula = smoother.smooth_with_derivative if derivative and spec.order > 1 else smoother.smooth
     for members in _groups(space, runs):
-        space.lane["incoming"][:], space.lane["following"][:] = np.split(boundary[members].T, 2)
+        space.lane["incoming"][:], space.lane["following"][:] = boundary[members].T.reshape(2, -1, space.width)
         space.run(formula, spec, rows, result)
         whiteness[members] = space.lane["whiteness"]
     if spec.order == 1:
