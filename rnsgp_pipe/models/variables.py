@@ -15,8 +15,8 @@ NOT_STORED = "not_stored"
 MIXED_UNITS = "see the units coordinate"
 # The largest rounding error, as a share of the noise's standard deviation.
 TOLERANCE = 1 / 512
-# In a lean store. Spread evenly, such errors add under 0.01% to the noise's variance.
-LEAN_TOLERANCE = 1 / 64
+# In a lean store. Spread evenly, such errors add about 0.002% to the noise's variance.
+LEAN_TOLERANCE = 1 / 128
 
 _MANTISSA_BITS = 52
 

@@ -85,11 +85,11 @@ def test_a_lean_store_is_within_its_stated_errors_and_far_smaller(blocks, pinned
     assert on_samples(whole) - on_samples(lean) == {"outlier"}
     exact = ["observed", "bridged", "clipped"]
     xr.testing.assert_equal(lean[exact], whole[exact])
-    assert 1 / 256 < abs(lean.signal - whole.signal).max() / np.sqrt(pinned.noise_variance) < 1 / 64 + 1 / 512
+    assert 1 / 256 < abs(lean.signal - whole.signal).max() / np.sqrt(pinned.noise_variance) < 1 / 128 + 1 / 512
     for name, error in {"signal_std": 1 / 128, "length_scale": 1 / 32, "magnitude": 1 / 32}.items():
         assert 0 < abs(lean[name] / whole[name] - 1).max() < 1.05 * error
     sizes = [sum(path.stat().st_size for path in (lab.store / WALK / "signal").glob("c.*")) for lab in labs]
-    assert sizes[1] < 0.6 * sizes[0]
+    assert sizes[1] < 0.7 * sizes[0]
     assert "outlier" in run_beside(blocks, "flagged.zarr", lean=True, outliers=True).open(WALK)
 
 
