@@ -40,6 +40,8 @@ HEADINGS = {
     "store": "Stores",
     "analysis": "Analysis and output",
     "solvers": "Solving one series",
+    "calibration": "Solving one series",
+    "inference": "Solving one series",
     "models": "Models and algorithms",
 }
 
