@@ -140,8 +140,9 @@ def dataset_table(source: Any, hints: Hints) -> Table:
     def read(positions: Sequence[int]) -> Iterator[Sequence[pa.Array]]:
         needed = {columns[position][0] for position in positions if position < len(columns)}
         for (row, label), start in itertools.product(enumerate(subjects), range(0, dataset.sizes[time], step)):
-            where = {time: slice(start, start + step), subject: row}
             count = min(step, dataset.sizes[time] - start)
+            # Some releases of h5netcdf pad a slice that passes the end.
+            where = {time: slice(start, start + count), subject: row}
             parts = {name: dataset.variables[name].isel(where, missing_dims="ignore") for name in needed}
             loaded = {name: part.load().transpose(time, ...).values.reshape(count, -1) for name, part in parts.items()}
             yield [
