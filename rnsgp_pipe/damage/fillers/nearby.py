@@ -22,7 +22,7 @@ class Nearby(NamedTuple):
     @property
     def counts(self) -> np.ndarray:
         """How many there are, on (run, side)."""
-        return self.exists.sum(axis=-1)
+        return _count_true(self.exists)
 
     def values(self, y: np.ndarray) -> np.ndarray:
         """Those of `y` (axis, row), on (axis, run, side, neighbour), with NaN where there is no neighbour."""
@@ -33,10 +33,15 @@ class Nearby(NamedTuple):
 
         `happened` is on (axis, run, side, neighbour). The side on which it is likelier counts.
         """
-        times = (happened & self.exists).sum(axis=-1)
+        times = _count_true(happened & self.exists)
         # Half a count is added, as what was not seen in a few rows is still possible.
         by_axis = (times + 0.5) / (self.counts + 1)
         return by_axis.prod(axis=0).max(axis=-1)
+
+
+def _count_true(flags: np.ndarray) -> np.ndarray:
+    """Along the last axis, of `NEIGHBOURS` flags. Over so short an axis, `sum` takes several times as long."""
+    return np.einsum("...i->...", flags.view(np.int8)).astype(np.int64)
 
 
 def nearby(is_usable: np.ndarray, runs: np.ndarray) -> Nearby:

@@ -72,9 +72,19 @@ def bends_of(y: Floats) -> Bends:
     floor = _PRECISION * np.sort(some.reshape(axes, page_count, _SIZE_VALUES))[:, :, -3]
     # The smallest bend is one step of the rounding.
     floor = floor.astype(np.float32)
-    spaced_bends = pages[:, :, ::_ROUNDING_STRIDE]
-    smallest = np.where(spaced_bends > floor[:, :, None], spaced_bends, np.inf).min(axis=-1)
-    return Bends(size, np.where(np.isinf(smallest), floor, smallest))
+    smallest = _smallest_above(pages[:, :, ::_ROUNDING_STRIDE], floor)
+    return Bends(size, np.where(np.isfinite(smallest) & (smallest > floor), smallest, floor))
+
+
+def _smallest_above(sizes: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    """Along the last axis, the smallest size above `floor`, or else some other. Both are float32 and not negative.
+
+    Such floats are ordered as their bits are. Less the floor's bits, the sizes below it wrap round to the top, which
+    is several times quicker than masking them.
+    """
+    least = floor.view(np.uint32) + np.uint32(1)
+    excess = sizes.view(np.uint32) - least[..., None]
+    return (excess.min(axis=-1) + least).view(np.float32)
 
 
 def repeat_runs(y: Floats, bends: Bends, held: int) -> np.ndarray:
@@ -84,12 +94,14 @@ def repeat_runs(y: Floats, bends: Bends, held: int) -> np.ndarray:
     runs = runs_of(np.all(is_same, axis=0))
     # A quick test that spares most of a coarse sensor's rest: on either side of the run, most axes move.
     beside = np.array([runs[:, 0] - 1, runs[:, 1]])
-    runs = runs[(2 * is_same.take(beside, axis=1, mode="clip").sum(axis=0) < len(y)).all(axis=0)]
+    still_axes = is_same.take(beside, axis=1, mode="clip").sum(axis=0)
+    runs = runs.compress((2 * still_axes < len(y)).all(axis=0), axis=0)
     # A coarse sensor comes to rest by single steps, whereas a loss cuts in anywhere.
     last = runs[:, 0] - 1
-    arrival = np.abs(y[:, last] - y[:, np.maximum(last - 1, 0)])
-    runs = runs[~(arrival <= _ROUNDING_STEPS * bends.rounding_at(last)).all(axis=0)]
-    runs = runs[~_is_habit(runs, y.shape[1]) | _skips_motion(y, runs)]
+    arrival = np.abs(y.take(last, axis=1) - y.take(last - 1, axis=1, mode="clip"))
+    runs = runs.compress(~(arrival <= _ROUNDING_STEPS * bends.rounding_at(last)).all(axis=0), axis=0)
+    if (is_habit := _is_habit(runs, y.shape[1])).any():
+        runs = runs[~is_habit | _skips_motion(y, runs)]
     pattern = _VanishingDifference(is_same, lambda rows: np.abs(y[:, rows] - y[:, rows - 1]), steps=0.5)
     runs = _unexplained(y, pattern, runs, bends, held)
     return runs[~_is_plateau(y, runs)] if len(runs) else runs
@@ -109,9 +121,9 @@ def line_runs(y: Floats, bends: Bends, held: int) -> np.ndarray:
     # A quick test that spares most single rows, which are straight by chance unless all axes bend sharply nearby.
     may_tell = (lengths(runs) > 1) | (corner > least).all(axis=0)
     is_line = has_corner & has_slope
-    runs = runs[is_line]
-    runs = runs[may_tell[is_line] & ~_is_habit(runs, y.shape[1])]
-    pattern = _VanishingDifference(is_straight, lambda rows: bends.size[:, rows], _ROUNDING_STEPS)
+    runs = runs.compress(is_line, axis=0)
+    runs = runs.compress(may_tell[is_line] & ~_is_habit(runs, y.shape[1]), axis=0)
+    pattern = _VanishingDifference(is_straight, lambda rows: bends.size.take(rows, axis=1), _ROUNDING_STEPS)
     return _unexplained(y, pattern, runs, bends, held)
 
 
@@ -131,7 +143,7 @@ def _unexplained(y: Floats, pattern: _VanishingDifference, runs: np.ndarray, ben
     if not len(runs):
         return runs
     near = nearby(~(np.all(pattern.vanishes, axis=0) | np.any(np.isnan(y), axis=0)), runs)
-    chance = near.chance(pattern.vanishes[:, near.rows])
+    chance = near.chance(pattern.vanishes.take(near.rows, axis=1))
     is_unlikely = (chance < LEAST_CHANCE) | (chance ** lengths(runs) < _LEAST_CHANCE_OF_RUN)
     is_unlikely &= (chance < _RESTING_CHANCE) & (near.counts.min(axis=1) >= _FEWEST_NEIGHBOURS)
     runs = runs[is_unlikely]
