@@ -24,14 +24,16 @@ _LEVEL = 0.55, 2.0
 def noise_scale(steps: Floats, y: Floats, variance: float, start: int = 0) -> np.ndarray:
     """By how much each sample's noise variance exceeds `variance`; `y[0]` is sample `start` of its recording."""
     lead = start % FRAME
-    count, size, power, below = _frame_sums(np.ascontiguousarray(steps), np.ascontiguousarray(y), lead)
+    sums = _frame_sums(np.ascontiguousarray(steps), np.ascontiguousarray(y), lead)
+    count, _, power, _ = sums
     scale = np.ones(len(count), np.float32)
     if len(count) >= _STRETCH:
         with np.errstate(divide="ignore", invalid="ignore"):
             own = np.where(count >= FRAME // 4, power / count, np.nan)
             # Noise shows between the impacts, so a stretch is judged without its loudest frames.
             kept = _stretches(own) <= 3.5 * np.sort(_stretches(own), axis=1)[:, [_STRETCH // 3]]
-            n, size, total, below = (np.sum(_stretches(each) * kept, axis=1) for each in (count, size, power, below))
+            weights = kept.astype(np.float64)
+            n, size, total, below = (np.einsum("ij,ij->i", _stretches(row), weights) for row in sums)
             level, shape, tilt = total / n, size**2 / (n * total), below / total
         is_noise = (n >= FRAME * _STRETCH // 4) & (shape > _GAUSSIAN[0]) & (shape < _GAUSSIAN[1])
         is_noise &= (tilt > _LEVEL[0]) & (tilt < _LEVEL[1])
@@ -63,7 +65,7 @@ def _frame_sums(steps: Floats, y: Floats, lead: int) -> Floats:
     """
     frames = -(-(lead + len(y)) // FRAME)
     table = np.full(frames * FRAME + 9, np.nan)
-    table[lead + 4] = y[0]
+    table[lead + 4 : lead + 4 + min(len(y), 1)] = y[:1]
     later, later_y, later_steps = table[lead + 5 :], y[1:], steps[1:]
     for k in range(len(y) - 1):
         later[k] = np.nan if abs(later_steps[k] - steps[k]) > 0.4 * later_steps[k] else later_y[k]

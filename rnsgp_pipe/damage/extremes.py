@@ -16,6 +16,8 @@ VALUE, COUNT, EXITS, DROP = range(4)
 # A coarse survey keeps this many binary digits of each value, so that its levels are 0.2 to 0.4% apart.
 _COARSE_BITS = 8
 COARSE_STEP = 2.0**-_COARSE_BITS
+# Below this many values, a table of their levels is not worth making.
+_MANY_VALUES = 2048
 _NO_TAIL = np.empty((4, 0))
 
 
@@ -102,12 +104,33 @@ def _highest(y: Floats) -> Floats:
 
 
 def _tail(y: Floats, rows: np.ndarray) -> Floats:
-    values = y[rows]
-    before = values - y[np.maximum(rows - 1, 0)]
-    after = values - y[np.minimum(rows + 1, len(y) - 1)]
-    return _by_value(np.array([values, np.ones(len(rows)), np.sign(before) + np.sign(after), before + after]))
+    values = y.take(rows)
+    before = values - y.take(rows - 1, mode="clip")
+    after = values - y.take(rows + 1, mode="clip")
+    # Comparisons do not branch, as `np.sign` does, which is slow on noise.
+    rises = (before > 0).view(np.int8) + (after > 0).view(np.int8)
+    falls = (before < 0).view(np.int8) + (after < 0).view(np.int8)
+    return _by_value([values, np.ones(len(rows)), rises - falls, before + after])
 
 
-def _by_value(columns: Floats) -> Floats:
-    negatives, index = np.unique(-columns[VALUE], return_inverse=True)
-    return np.array([-negatives, *(np.bincount(index, row) for row in columns[1:])])[:, :LEVELS]
+def _by_value(columns: Floats | list[np.ndarray]) -> Floats:
+    negatives = -columns[VALUE]
+    levels = np.unique(negatives)
+    index = _places_among(levels, negatives)
+    return np.array([-levels, *(np.bincount(index, row) for row in columns[1:])])[:, :LEVELS]
+
+
+def _places_among(levels: Floats, values: Floats) -> np.ndarray:
+    """Where each value is among its sorted levels.
+
+    Most of a coarse sensor's samples lie in a tail. Its levels are about evenly spaced, so a table spares the search.
+    """
+    if len(values) > _MANY_VALUES and len(levels) > 1:
+        with np.errstate(over="ignore", invalid="ignore"):
+            scale = 2 / np.diff(levels).min()
+            slots = (levels - levels[0]) * scale
+        if 0 < slots[-1] < len(values):
+            table = np.zeros(int(slots[-1]) + 1, np.intp)
+            table[slots.astype(np.intp)] = np.arange(len(levels))
+            return table.take(((values - levels[0]) * scale).astype(np.intp))
+    return levels.searchsorted(values)
