@@ -1,6 +1,7 @@
 from .analysis.accelerometer import apply_gravity_calibration as apply_gravity_calibration
 from .analysis.bouts import bouts as bouts
 from .analysis.by_sensor import by_sensor as by_sensor
+from .analysis.draw import draw as draw
 from .analysis.epochs import epochs as epochs
 from .analysis.events import events as events
 from .analysis.export.write import export as export

@@ -21,6 +21,7 @@ from rnsgp_pipe.analysis import times
 from rnsgp_pipe.analysis.accelerometer import ChosenSensor, find_sensor, gravity_fit
 from rnsgp_pipe.analysis.bouts import bouts_with_counts, has_rhythm, usual_cadence, why_no_rhythm
 from rnsgp_pipe.analysis.cycle import VALID_HOURS, Wear, WornQuarters, cycle_columns
+from rnsgp_pipe.analysis.enmo_interval import SHIFT, VARIANCE, enmo_bounds, enmo_doubt
 from rnsgp_pipe.analysis.intensity import intensity, unworn_in
 from rnsgp_pipe.analysis.lost import lost_by_day
 from rnsgp_pipe.analysis.measured import measured_blocks
@@ -120,6 +121,8 @@ def summarise(
         `enmo_mg`, `mad_mg` and `above_100mg_minutes` and its like; `bouts`, `bout_minutes` and `cadence_hz`;
         `lost_share`, `bridged_share` and `rebuilt_share`; `gravity_calibration`, which says if it was applied;
         `cadence_counts`, which is "steps", "strides", or empty where the data do not tell;
+        `enmo_mg_low` and `enmo_mg_high`, a 95% interval for the damage alone, which is what the bridged and rebuilt
+        samples leave in doubt, and not the sensor's calibration or the person's variation from day to day;
         `valid_days`; over a cycle of 24 hours, `enmo_24h_mg` and `above_100mg_minutes_per_day` and its like;
         `wear_note`, which says why those are NaN or what limits them; and the catalog's metadata. Without bouts the
         cadence is 0. What a recording cannot give, such as a gyroscope's ENMO, is NaN.
@@ -263,6 +266,8 @@ def _tally(result: xr.Dataset, options: _Options, advance: Advance) -> _Recordin
     sums |= lost_by_day(result, edges)
     if "clipped" in result and "observed" in result:
         sums |= _flagged(result, "clipped", "observed", edges, lambda share: advance(0.75 + 0.15 * share))
+    if sensor is not None and sensor.has_gravity:
+        sums |= _doubt(result, sensor, fit, activity, edges, sums)
     moving = result.isel(channel=list(sensor.axes)) if sensor and options.sensor else result
     bouts = bouts_with_counts(moving) if has_rhythm(result) else None
     advance(1.0)
@@ -332,6 +337,22 @@ def _sums_by_day(
     sums["recorded"] = activity.seconds
     day = np.searchsorted(days[1:-1], activity.quarter * QUARTER, "right")
     return {name: np.bincount(day, values, len(days) - 1) for name, values in sums.items()}
+
+
+def _doubt(
+    result: xr.Dataset,
+    sensor: ChosenSensor,
+    fit: GravityFit,
+    activity: _Activity,
+    days: Ints,
+    sums: Mapping[str, np.ndarray],
+) -> dict[str, np.ndarray]:
+    """The sums behind ENMO's interval. Where the other `sums` show no restored sample, nothing is read for them."""
+    if not any(np.any(sums.get(flag, 0)) for flag in ("bridged", "clipped")):
+        return dict.fromkeys([SHIFT, VARIANCE], np.zeros(len(days) - 1))
+    worn = activity.is_worn & (activity.seconds > 0)
+    worn_mad = dict(zip(activity.quarter[worn], activity.mad[worn] / activity.seconds[worn], strict=True))
+    return enmo_doubt(result, sensor, fit, worn_mad, days)
 
 
 def _wear(activity: _Activity, sensor: ChosenSensor, is_dated: bool, zone: datetime.tzinfo | None) -> Wear:
@@ -420,7 +441,8 @@ def _row(members: list[tuple[Hashable, _Day]], options: _Options) -> dict[str, A
     if 0 < (applied := verdicts.count("applied")) < len(verdicts):
         verdicts = [f"applied to {applied} of {len(verdicts)} recordings"]
     row["gravity_calibration"] = max(verdicts, default="no accelerometer in a known unit")
-    return row | {"cadence_counts": cadence_counts}
+    low, high = enmo_bounds(row["enmo_mg"], total(SHIFT), total(VARIANCE), total("wear with gravity"))
+    return row | {"cadence_counts": cadence_counts, "enmo_mg_low": low, "enmo_mg_high": high}
 
 
 def _agreed(values: list[Any]) -> Any:

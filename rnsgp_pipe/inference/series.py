@@ -15,7 +15,9 @@ from rnsgp_pipe.inference.channels import try_restoration
 from rnsgp_pipe.inference.posterior import PosteriorQuery, posterior, smooth
 from rnsgp_pipe.inference.weights import Weights, weighted_problem
 from rnsgp_pipe.models import Algorithm, Floats, StateSpaceNSGP, Windows, checked_algorithm
+from rnsgp_pipe.restoration.draws import draw_rows
 from rnsgp_pipe.restoration.holdout import ChannelTrial, trial_starts
+from rnsgp_pipe.restoration.scores import Restored, Shocks
 from rnsgp_pipe.solvers.api import predict, sample, solve, warn_unless_converged
 from rnsgp_pipe.solvers.fit import Draws, Estimate, Fit, Request
 from rnsgp_pipe.solvers.predict import predict_method
@@ -89,13 +91,11 @@ def solve_state_space(
         query = query._replace(signal_std=signal_std)
     fields |= posterior([query], request.derivative)[0].samples
 
-    clipped = saturation.is_clipped(query.block.y, query.block.limits)
     if weights.outlier_variance is not None:
         fields["outlier"] = weights.outlier_variance > 0
-        clipped &= ~fields["outlier"]
     return Fit(
         **fields,
-        clipped=clipped,
+        clipped=_clipped(query.block, weights),
         signal_map=fields["signal"] if estimate.signal_map is None else estimate.signal_map,
         u_length_scale=estimate.u[0],
         u_magnitude=estimate.u[1],
@@ -150,8 +150,35 @@ def _sample(
     has_own_solver = solve.dispatch(type(model)) is not solve_state_space
     if y is None or has_own_solver:
         return sample_hierarchy(model, t, y, algorithm, draws=draws, seed=seed)
-    query, _, estimate = estimate_series(model, Series(t, y), algorithm, Request())
+    query, weights, estimate = estimate_series(model, Series(t, y), algorithm, Request())
     warn_unless_converged(estimate, stacklevel=3)
-    problem = query.given.problem
-    signal = draw_given_u(problem, t, estimate.u, draws, np.random.default_rng(seed))
-    return draws_of(problem.model, signal, np.tile(estimate.u[:2], (draws, 1, 1)))
+    problem, rng = query.given.problem, np.random.default_rng(seed)
+    signal = draw_given_u(problem, t, estimate.u, draws, rng)
+    drawn = draws_of(problem.model, signal, np.tile(estimate.u[:2], (draws, 1, 1)))
+    restored = _restored_series(query, weights)
+    if restored.is_damaged.any():
+        is_damaged = restored.is_damaged[:, 0]
+        shocks = Shocks(int(rng.integers(2**63)), range(draws))
+        drawn.signal[:, is_damaged] = draw_rows(restored, shocks)[:, is_damaged, 0]
+    return drawn
+
+
+def _restored_series(query: PosteriorQuery, weights: Weights) -> Restored:
+    """What `solve` gives, as one channel. Where it is damaged, the restorer has replaced the smoother's posterior."""
+    block, results = query.block, posterior([query])[0].samples
+    clipped = _clipped(block, weights)
+    columns = (
+        results["signal"],
+        results["signal_std"],
+        np.where(clipped, block.y, np.nan),
+        clipped | results.get("bridged", False),
+        ~np.isnan(block.y),
+    )
+    nanoseconds = np.rint(1e9 * (np.cumsum(block.steps) - block.steps)).astype(np.int64)
+    return Restored(nanoseconds, *(column[:, None] for column in columns))
+
+
+def _clipped(block: Block, weights: Weights) -> np.ndarray:
+    """The saturated samples, but for those that were taken as wild."""
+    clipped = saturation.is_clipped(block.y, block.limits)
+    return clipped if weights.outlier_variance is None else clipped & ~(weights.outlier_variance > 0)

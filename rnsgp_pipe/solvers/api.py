@@ -211,7 +211,8 @@ def sample(
         As in `solve`.
     y : array_like, optional
         Without it, both u are drawn from their GP priors and f given them; the penalties take no part. With it, f is
-        drawn given the data and the estimate of u: the posterior behind `solve`'s `signal` and `signal_std`.
+        drawn given the data and the estimate of u: the posterior behind `solve`'s `signal` and `signal_std`. Lost and
+        saturated samples are drawn as restored, in the way of `draw`, and so never lie inside a rail.
     draws : int
         How many.
     seed : int or numpy.random.Generator, optional
@@ -250,6 +251,9 @@ def covariance(
 
     For `StateSpaceNSGP` it is the paper's Lemma 1, with u[k] held from t[k] to t[k + 1]. f starts at t[0] with the
     model's `initial_variance`, or else with σ² at its baseline.
+
+    It knows nothing of restoration. Conditioning it on the data gives `solve`'s posterior only where samples were
+    measured: in gaps and at rails a restorer takes over, which has no prior covariance. Use `sample` or `draw` there.
 
     Parameters
     ----------

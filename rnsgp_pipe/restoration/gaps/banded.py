@@ -13,14 +13,25 @@ from rnsgp_pipe.models import Floats
 
 
 class BandedGaussian(NamedTuple):
-    """The mean of the unknown samples, and their covariance within the band. Its diagonal is the middle column."""
+    """The mean of the unknown samples, and their covariance within the band. Its diagonal is the middle column.
+
+    `factors` are those of the precision, Uᵀ D U, with D in the first column.
+    """
 
     mean: Floats
     covariance: Floats
+    factors: Floats
+    widths: np.ndarray
 
     @property
     def variance(self) -> Floats:
         return self.covariance[:, self.covariance.shape[1] // 2]
+
+    def deviations(self, shocks: Floats) -> Floats:
+        """Draws less the mean, from standard normal `shocks` on (unknown sample, draw)."""
+        deviations = np.ascontiguousarray(shocks / np.sqrt(self.factors[:, :1]))
+        _substitute_back(self.factors, self.widths, deviations)
+        return deviations
 
 
 class Equations:
@@ -46,7 +57,7 @@ class Equations:
         _factorise_and_solve(band, self.widths, mean)
         covariance = np.zeros((len(band), 2 * band.shape[1] - 1))
         _invert_within_band(band, self.widths, covariance)
-        return BandedGaussian(mean, covariance)
+        return BandedGaussian(mean, covariance, band, self.widths)
 
     def summed_covariance(self, gaussian: BandedGaussian, weights: Floats, size: int) -> Floats:
         """The weighted sum over the equations of the covariance of their samples."""
@@ -122,3 +133,14 @@ def _invert_within_band(factors: Floats, widths: np.ndarray, inverse: Floats) ->
             diagonal -= factors[i, k] * right[k - 1]
             inverse[i + k, middle - k] = right[k - 1]
         inverse[i, middle] = diagonal
+
+
+@scalar_kernel
+def _substitute_back(factors: Floats, widths: np.ndarray, x: Floats) -> None:
+    """Overwrite each column of `x` with U⁻¹ times it."""
+    for i in range(len(factors) - 1, -1, -1):
+        row = x[i]
+        for k in range(1, widths[i]):
+            factor, below = factors[i, k], x[i + k]
+            for j in range(len(row)):
+                row[j] -= factor * below[j]

@@ -1,0 +1,142 @@
+"""How far lost and saturated samples leave a mean ENMO in doubt.
+
+The restored signal is a mean, which lacks some of the energy of the true one, so its ENMO tends to be too low. Draws
+have that energy, and tend to have too much: their band is set to hold rare large errors, and most errors are small. So
+the interval spans both figures, and reaches beyond them by the spread of the draws.
+"""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import xarray as xr
+
+from rnsgp_pipe.activity.seconds import EPOCH
+from rnsgp_pipe.activity.wear import QUARTER
+from rnsgp_pipe.analysis.accelerometer import ChosenSensor, samples
+from rnsgp_pipe.analysis.restored import restored_variables
+from rnsgp_pipe.analysis.times import BLOCK_SAMPLES, SECOND, Ints, blocks, nanoseconds, rows_between
+from rnsgp_pipe.calibration.gravity import GravityFit, pooled
+from rnsgp_pipe.models import Floats
+from rnsgp_pipe.models.variables import MEASURED, TIME
+from rnsgp_pipe.restoration.intervals import value_at_score
+from rnsgp_pipe.restoration.scores import Restored, Shocks, scores_of
+from rnsgp_pipe.store.nodes import SumsName
+from rnsgp_pipe.store.sums import sums_of
+
+# These names of a day's sums hold what draws add to its ENMO, in mg times seconds, and the variance of that.
+SHIFT, VARIANCE = "enmo shift", "enmo variance"
+
+# Damage is drawn in stretches of whole epochs, each within one quarter of an hour, with a margin for context.
+_STRETCH, _MARGIN = 30 * SECOND, 5 * SECOND
+# Where more stretches are damaged, a sample of so many stands for all. That bounds the cost, and widens the interval.
+_MOST_STRETCHES = 64
+# In mg. A stretch is sampled by its damage times its MAD plus this, so that still ones have a chance too.
+_STILL_MAD = 10.0
+# The number of draws, and Student's multiple of their standard deviation for 95%.
+_DRAWS, _HALF_WIDTH = 32, 2.04
+_NEEDED = ("signal", "signal_std", "observed", "bridged", "clipped")
+
+
+def enmo_bounds(enmo: float, shift: float, variance: float, seconds: float) -> tuple[float, float]:
+    """The 95% interval around an ENMO in mg, given the sums of `enmo_doubt` over the same `seconds` of wear."""
+    if not seconds > 0 or np.isnan(enmo + shift + variance):
+        return np.nan, np.nan
+    spread = _HALF_WIDTH * np.sqrt(variance)
+    return max(enmo + (min(shift, 0) - spread) / seconds, 0.0), enmo + (max(shift, 0) + spread) / seconds
+
+
+def enmo_doubt(
+    result: xr.Dataset, sensor: ChosenSensor, fit: GravityFit, worn_mad: Mapping[int, float], days: Ints
+) -> dict[str, Floats]:
+    """`SHIFT` and `VARIANCE` for each day between the edges `days`. Both add up over days and recordings.
+
+    `worn_mad` has the MAD in mg of each quarter of an hour that was worn.
+    """
+    shift, variance = np.zeros((2, len(days) - 1))
+    if "signal_std" not in result or ("clipped" in result and "observed" not in result):
+        return {SHIFT: shift + np.nan, VARIANCE: variance + np.nan}
+    numbers, counts = pooled(np.vstack([np.empty((0, 2)), *_damage_by_stretch(result)]), 1).T
+    starts = numbers.astype(np.int64) * _STRETCH
+    mad = np.array([worn_mad.get(quarter, np.nan) for quarter in starts // QUARTER])
+    day_of_stretch = np.where(np.isnan(mad), -1, np.searchsorted(days[1:-1], starts, "right"))
+    for day in np.unique(day_of_stretch[day_of_stretch >= 0]):
+        own = day_of_stretch == day
+        chosen, chance = _sample(counts[own] * (mad[own] + _STILL_MAD))
+        changes = np.array([_drawn_changes(result, sensor, fit, int(start)) for start in starts[own][chosen]])
+        shifts = changes.mean(axis=1) / chance
+        shift[day] = shifts.sum()
+        variance[day] = np.sum(changes.var(axis=1, ddof=1) / chance)
+        if (is_sampled := chance < 1).sum() > 1:
+            variance[day] += np.sum(1 - chance) * shifts[is_sampled].var(ddof=1)
+    return {SHIFT: shift, VARIANCE: variance}
+
+
+def _damage_by_stretch(result: xr.Dataset) -> Iterator[Floats]:
+    """Tables of a stretch's number and its count of bridged or clipped values. A store's sums spare reading flags."""
+
+    def table(time: Ints, counts: np.ndarray) -> Floats:
+        return pooled(np.column_stack([time // _STRETCH, counts])[counts > 0].astype(float), 1)
+
+    stored = sums_of(result)
+    for flag, name in (("bridged", SumsName.SIGNAL), ("clipped", SumsName.OBSERVED)):
+        if stored is not None:
+            for seconds in stored.batches(name):
+                yield table(seconds[:, 0].astype(np.int64) * SECOND, seconds[:, 2])
+        elif flag in result:
+            for time, block in blocks(result[[flag]], str(result[flag].dims[0]), BLOCK_SAMPLES):
+                yield table(nanoseconds(time), np.count_nonzero(block[flag], axis=1))
+
+
+def _sample(sizes: Floats) -> tuple[Ints, Floats]:
+    """Some stretches, evenly spread and with chances in proportion to their `sizes`, and those chances."""
+    if len(sizes) <= _MOST_STRETCHES:
+        return np.arange(len(sizes)), np.ones(len(sizes))
+    is_certain = np.zeros(len(sizes), bool)
+    while True:
+        chance = np.where(is_certain, 1.0, (_MOST_STRETCHES - is_certain.sum()) * sizes / sizes[~is_certain].sum())
+        if chance.max() <= 1:
+            break
+        is_certain |= chance > 1
+    chosen = np.searchsorted(np.cumsum(chance), np.arange(_MOST_STRETCHES) + 0.5)
+    return chosen, chance[chosen]
+
+
+def _drawn_changes(result: xr.Dataset, sensor: ChosenSensor, fit: GravityFit, start: int) -> Floats:
+    """What each draw adds to the ENMO of the stretch that begins at `start`, in mg times seconds."""
+    part = _loaded(result, start - _MARGIN, start + _STRETCH + _MARGIN)
+    counted = list(samples(part, sensor, start, start + _STRETCH)) if part.sizes[TIME] else []
+    if not counted:
+        return np.zeros(_DRAWS)
+    variables = restored_variables(part.isel(channel=list(sensor.axes)), TIME)
+    stretch = Restored(nanoseconds(part.variables[TIME].values), *(variable.values for variable in variables))
+
+    # As in the figure itself, the samples of an epoch share its time equally.
+    time = np.concatenate([block.time for block in counted])
+    epoch = (time - start) // EPOCH
+    seconds = (
+        np.bincount(epoch, np.concatenate([block.seconds for block in counted]))[epoch] / np.bincount(epoch)[epoch]
+    )
+    rows = np.searchsorted(stretch.time, time)
+    is_changed = stretch.is_damaged[rows].any(axis=1)
+    if not is_changed.any():
+        return np.zeros(_DRAWS)
+
+    shocks = Shocks(start // _STRETCH % 2**63, range(_DRAWS))
+    scores = scores_of(stretch, shocks, damage_only=True)[rows[is_changed]].transpose(2, 0, 1)
+    changed = stretch.part(rows[is_changed])
+    drawn = value_at_score(scores, changed.signal, changed.signal_std, changed.rail)
+
+    def enmo(values: Floats) -> Floats:
+        true = (values - fit.offset) / (fit.gain * sensor.one_g)
+        return 1000 * np.maximum(np.sqrt(np.einsum("...a,...a->...", true, true)) - 1, 0)
+
+    return (enmo(drawn) - enmo(changed.signal)) @ seconds[is_changed]
+
+
+def _loaded(result: xr.Dataset, start: int, stop: int) -> xr.Dataset:
+    """What draws need of the time from `start` to `stop`, in memory."""
+    part = result[[name for name in _NEEDED if name in result]].drop_indexes([TIME, MEASURED], errors="ignore")
+    for dim in {TIME, MEASURED} & set(part.dims):
+        time = part.variables[dim]
+        part = part.isel({dim: rows_between(time, *np.array([start, stop]).view(time.dtype))})
+    return part.compute(scheduler="synchronous")

@@ -1,0 +1,46 @@
+"""Whole plausible recordings, drawn page by page so that no draw depends on how a recording is cut into blocks.
+
+Each page has scores of its own, independent of all others. Over the last rows before a page its scores fade in as
+those of the page before fade out, by a sine and a cosine. So the variance stays one, and a gap there stays continuous.
+"""
+
+import numpy as np
+
+from rnsgp_pipe.models import Floats
+from rnsgp_pipe.restoration.intervals import value_at_score
+from rnsgp_pipe.restoration.scores import Restored, Shocks, scores_of
+
+# In rows. The fade is long beside most gaps: it lowers the correlation of errors 200 rows apart by a twentieth.
+DRAW_PAGE, _FADE = 8192, 1024
+# A page's autoregression sees this many further rows on either side, so that gaps at its ends have their far side.
+_CONTEXT = 256
+# The rows that a block of whole pages needs on either side.
+DRAW_HALO = DRAW_PAGE + _CONTEXT
+
+
+def draw_rows(restored: Restored, shocks: Shocks, rows: slice | None = None, first_row: int = 0) -> Floats:
+    """Draws on (draw, time, channel) of some `rows` of a recording, or else of all.
+
+    `restored` begins at the recording's `first_row`, and reaches `DRAW_HALO` beyond the pages of `rows` or to its ends.
+    """
+    last_row = first_row + len(restored.time)
+    start, stop = (first_row, last_row) if rows is None else (rows.start, rows.stop)
+    scores = np.zeros((len(shocks.draws), stop - start, restored.signal.shape[1]))
+    for page in range(start // DRAW_PAGE, (stop - 1 + _FADE) // DRAW_PAGE + 1):
+        page_start, page_stop = page * DRAW_PAGE - _FADE, (page + 1) * DRAW_PAGE
+        view = slice(max(page_start - _CONTEXT, 0), min(page_stop + _CONTEXT, last_row))
+        own = np.arange(max(page_start, start), min(page_stop, stop))
+        if len(own):
+            stretch = restored.part(slice(view.start - first_row, view.stop - first_row))
+            page_scores = scores_of(stretch, shocks.at(page))[own[0] - view.start : own[-1] + 1 - view.start]
+            page_scores *= (_faded(own - page_start) * _faded(page_stop - own))[:, None, None]
+            scores[:, own[0] - start : own[-1] + 1 - start] += page_scores.transpose(2, 0, 1)
+
+    wanted = restored.part(slice(start - first_row, stop - first_row))
+    for draw in scores:
+        draw[:] = value_at_score(draw, wanted.signal, wanted.signal_std, wanted.rail)
+    return scores
+
+
+def _faded(rows_from_end: np.ndarray) -> Floats:
+    return np.sin(np.pi / 2 * np.minimum(rows_from_end / _FADE, 1))
