@@ -19,7 +19,7 @@ from rnsgp_pipe.calibration.gravity import GravityFit, pooled
 from rnsgp_pipe.models import Floats
 from rnsgp_pipe.models.variables import MEASURED, TIME
 from rnsgp_pipe.restoration.intervals import value_at_score
-from rnsgp_pipe.restoration.scores import Restored, Shocks, scores_of
+from rnsgp_pipe.restoration.scores import Restored, Shocks, scores_of, shared_weights, with_shared_error
 from rnsgp_pipe.store.nodes import SumsName
 from rnsgp_pipe.store.sums import sums_of
 
@@ -63,11 +63,11 @@ def enmo_doubt(
         own = day_of_stretch == day
         chosen, chance = _sample(counts[own] * (mad[own] + _STILL_MAD))
         changes = np.array([_drawn_changes(result, sensor, fit, int(start)) for start in starts[own][chosen]])
-        shifts = changes.mean(axis=1) / chance
-        shift[day] = shifts.sum()
-        variance[day] = np.sum(changes.var(axis=1, ddof=1) / chance)
+        changes /= chance[:, None]
+        totals = changes.sum(axis=0)
+        shift[day], variance[day] = totals.mean(), totals.var(ddof=1)
         if (is_sampled := chance < 1).sum() > 1:
-            variance[day] += np.sum(1 - chance) * shifts[is_sampled].var(ddof=1)
+            variance[day] += np.sum(1 - chance) * changes[is_sampled].mean(axis=1).var(ddof=1)
     return {SHIFT: shift, VARIANCE: variance}
 
 
@@ -121,8 +121,9 @@ def _drawn_changes(result: xr.Dataset, sensor: ChosenSensor, fit: GravityFit, st
     if not is_changed.any():
         return np.zeros(_DRAWS)
 
-    shocks = Shocks(start // _STRETCH % 2**63, range(_DRAWS))
+    shocks = Shocks(0, range(_DRAWS)).at(start // _STRETCH % 2**63)
     scores = scores_of(stretch, shocks, damage_only=True)[rows[is_changed]].transpose(2, 0, 1)
+    scores = with_shared_error(scores, shared_weights(stretch)[rows[is_changed]], shocks)
     changed = stretch.part(rows[is_changed])
     drawn = value_at_score(scores, changed.signal, changed.signal_std, changed.rail)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from rnsgp_pipe.models import Floats
 from rnsgp_pipe.restoration.intervals import value_at_score
-from rnsgp_pipe.restoration.scores import Restored, Shocks, scores_of
+from rnsgp_pipe.restoration.scores import PEAK_REACH, Restored, Shocks, scores_of, shared_weights, with_shared_error
 
 # In rows. The fade is long beside most gaps: it lowers the correlation of errors 200 rows apart by a twentieth.
 DRAW_PAGE, _FADE = 8192, 1024
@@ -37,6 +37,11 @@ def draw_rows(restored: Restored, shocks: Shocks, rows: slice | None = None, fir
             scores[:, own[0] - start : own[-1] + 1 - start] += page_scores.transpose(2, 0, 1)
 
     wanted = restored.part(slice(start - first_row, stop - first_row))
+    lead = min(2 * PEAK_REACH, start - first_row)
+    around = restored.part(slice(start - first_row - lead, stop - first_row + 2 * PEAK_REACH))
+    weights = shared_weights(around)[lead : lead + stop - start]
+    is_shared = weights.any(axis=1)
+    scores[:, is_shared] = with_shared_error(scores[:, is_shared], weights[is_shared], shocks)
     for draw in scores:
         draw[:] = value_at_score(draw, wanted.signal, wanted.signal_std, wanted.rail)
     return scores

@@ -8,6 +8,7 @@ are what the smoother left of the noise, and are independent of those.
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from rnsgp_pipe.damage.pages import FEWEST_SAMPLES
 from rnsgp_pipe.damage.runs import usual_step
@@ -23,6 +24,11 @@ _SAME_STAMPS = 0.95
 _MOST_CHANNELS = 18
 # Where no autoregression can be fitted, neighbouring errors correlate by this, as in a gap of some tens of samples.
 _UNFITTED_CORRELATION = 0.95
+# A restorer that makes one peak too low tends to make all of them so. So at a restored peak, a score that the whole
+# recording shares has this weight, which is half of the variance. It was set by the coverage of peaks in gait.
+_SHARED_AT_PEAK = 0.7
+# In a gap, a peak lies at least so many standard deviations from the mean of so many rows on either side.
+_PEAK_STDS, PEAK_REACH = 1.5, 128
 
 
 class Restored(NamedTuple):
@@ -58,6 +64,10 @@ class Shocks(NamedTuple):
         """Other numbers, which are independent of these."""
         return self._replace(place=(*self.place, place))
 
+    def shared(self) -> Floats:
+        """One number for each draw, which is the same at every place."""
+        return self._replace(place=()).normal(1)[0]
+
     def normal(self, count: int) -> Floats:
         """`count` numbers for each draw, on (number, draw)."""
         numbers = np.empty((len(self.draws), count))
@@ -84,6 +94,29 @@ def scores_of(stretch: Restored, shocks: Shocks, damage_only: bool = False) -> F
         own = _sensor_scores(sensor.part(rows), shocks.at(channels[0]), damage_only)
         scores[:, channels] = own.values if len(rows) == len(scores) else _between(own, sensor.time[rows], sensor.time)
     return scores
+
+
+def with_shared_error(scores: Floats, weights: Floats, shocks: Shocks) -> Floats:
+    """Scores on (draw, time, channel) that have the recording's shared score mixed in, by `shared_weights`."""
+    return np.sqrt(1 - weights**2) * scores + weights * shocks.shared()[:, None, None]
+
+
+def shared_weights(stretch: Restored) -> Floats:
+    """How much each sample errs with all the restored peaks, positive at high ones and negative at low ones."""
+    if not stretch.is_damaged.any():
+        return np.zeros(stretch.signal.shape)
+    is_known = np.isfinite(stretch.signal)
+
+    def nearby(values: Floats) -> Floats:
+        # Not a running sum, whose rounding would depend on where the stretch begins.
+        return ndimage.convolve1d(np.where(is_known, values, 0.0), np.ones(2 * PEAK_REACH + 1), axis=0, mode="constant")
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        count = nearby(np.ones(is_known.shape))
+        deviation = stretch.signal - nearby(stretch.signal) / count
+        height = np.nan_to_num(deviation / (_PEAK_STDS * np.sqrt(nearby(deviation**2) / count))).clip(-1, 1)
+    side = np.sign(np.nan_to_num(stretch.signal - stretch.rail))
+    return _SHARED_AT_PEAK * np.where(np.isnan(stretch.rail), height, side) * stretch.is_damaged
 
 
 def _sensors(stretch: Restored) -> list[list[int]]:

@@ -47,6 +47,8 @@ def test_each_figure_of_a_person():
         "rebuilt_share": int(result.clipped.sum()) / (3 * 21597),
         "gravity_calibration": "declined: no still periods",
         "cadence_counts": "",
+        "enmo_mg_low": row["enmo_mg_low"],
+        "enmo_mg_high": row["enmo_mg_high"],
         "valid_days": 0,
         "enmo_24h_mg": np.nan,
         **{f"above_{level}mg_minutes_per_day": np.nan for level in (40, 100, 400)},
