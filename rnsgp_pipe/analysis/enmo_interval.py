@@ -29,7 +29,7 @@ SHIFT, VARIANCE = "enmo shift", "enmo variance"
 # Damage is drawn in stretches of whole epochs, each within one quarter of an hour, with a margin for context.
 _STRETCH, _MARGIN = 30 * SECOND, 5 * SECOND
 # Where more stretches are damaged, a sample of so many stands for all. That bounds the cost, and widens the interval.
-_MOST_STRETCHES = 64
+_MOST_STRETCHES = 32
 # In mg. A stretch is sampled by its damage times its MAD plus this, so that still ones have a chance too.
 _STILL_MAD = 10.0
 # The number of draws, and Student's multiple of their standard deviation for 95%.

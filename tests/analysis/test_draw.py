@@ -77,6 +77,15 @@ def test_a_gap_across_the_edge_of_a_page_is_like_any_other(bridged, draws):
     np.testing.assert_allclose(drawn[:, :8800].reshape(200, -1, 400, 3).std(axis=(0, 2, 3)), 1, atol=0.03)
 
 
+def test_restored_peaks_err_together_and_other_samples_do_not(bridged, draws):
+    result = bridged[1]
+    drawn, height = scores(draws, result)[..., 2], result.signal.values[:, 2] - 1
+    is_bridged = result.bridged.values[:, 2]
+    high, low = (drawn[:, is_bridged & (side * height > 1.5 * height.std())].mean(axis=1) for side in (1, -1))
+    assert np.corrcoef(high, low)[0, 1] < -0.6
+    assert drawn[:, is_bridged].mean(axis=1).std() < 0.2
+
+
 def test_measured_samples_keep_the_error_of_the_noises_mean():
     t = np.arange(4000) / RATE
     noisy = np.sin(t) + np.random.default_rng(0).normal(0, 0.1, len(t))
