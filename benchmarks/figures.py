@@ -70,7 +70,7 @@ def gap_means_held(draws: Floats, truth: Floats, is_lost: np.ndarray) -> float:
 
 
 def trials_of(recording: WholeRecording, seed: int) -> Iterator[dict[str, Any]]:
-    """A row for each kind of damage. The true ENMO is `summarise`'s for the whole recording, and the true peak its samples'."""
+    """A row for each kind of damage. The true ENMO is the whole recording's result's; the true peak is measured."""
     whole = smoothed(recording, recording.y)
     strides = strides_of(whole, recording.rate)
     true_enmo = rp.summarise(whole, gravity_calibration=False)["enmo_mg"].item()

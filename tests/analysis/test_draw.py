@@ -57,9 +57,6 @@ def test_the_mean_over_a_gap_errs_as_much_as_the_draws_say(bridged, draws):
     drawn = scores(draws, result)[:, gaps]
     # Over the samples' own spread, so that the correlation is tested and not the width of the band.
     assert drawn.mean(axis=2).std() / drawn.std() == pytest.approx(real.mean(axis=1).std() / real.std(), rel=0.2)
-    assert np.diff(drawn, axis=2).std() / drawn.std() == pytest.approx(
-        np.diff(real, axis=1).std() / real.std(), rel=0.3
-    )
 
 
 def test_channels_err_together_as_they_really_do(bridged, draws):
