@@ -53,7 +53,7 @@ def enmo_doubt(
     `worn_mad` has the MAD in mg of each quarter of an hour that was worn.
     """
     shift, variance = np.zeros((2, len(days) - 1))
-    if "signal_std" not in result or ("clipped" in result and "observed" not in result):
+    if not {"signal_std", "observed", "clipped"} <= set(result.data_vars):
         return {SHIFT: shift + np.nan, VARIANCE: variance + np.nan}
     numbers, counts = pooled(np.vstack([np.empty((0, 2)), *_damage_by_stretch(result)]), 1).T
     starts = numbers.astype(np.int64) * _STRETCH
