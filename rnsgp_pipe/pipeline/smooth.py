@@ -34,8 +34,9 @@ from rnsgp_pipe.pipeline.stages.recording import batches, channels_by_sensor
 from rnsgp_pipe.pipeline.stages.sequence import run_stages
 from rnsgp_pipe.readers.notes import Notes, ReadWarning
 from rnsgp_pipe.readers.options import ReadOptions
-from rnsgp_pipe.readers.repair.fillers import FILLER_REPAIRS
+from rnsgp_pipe.readers.repair.fillers import FILLER_REPAIRS, keep_quiet_about_chance
 from rnsgp_pipe.readers.repair.held import HEAD_ROWS, held_rows
+from rnsgp_pipe.readers.repair.idle import device_sleeps
 
 # These say what to do about damage and rhythm, so they also apply to a model that is given.
 _SWITCHES = ("restore", "outliers", "components")
@@ -189,6 +190,7 @@ def _recordings(
         own = {name: each[key * count : (key + 1) * count] for name, each in by_series.items()}
         own["held"] = _held(ordered, channels[key * count : (key + 1) * count], values)
         own["keeps_fillers"] = ordered.attrs.get("idle") == "keep"
+        own["sleeps"] = device_sleeps(ordered.attrs)
         kind = ArrayRecording if ordered.chunks is None else LazyRecording
         layout: dict[str, Any] = {"whole": whole, "sensors": joined or [whole], "rows": rows}
         recordings.append(kind(key=key, stamps=stamps, data=values, **layout, **own, **common))
@@ -212,6 +214,7 @@ def _warn_of_fillers(recordings: Sequence[ArrayRecording], attrs: Mapping[Hashab
         for kind, rows in recording.filler_rows.items():
             if FILLER_REPAIRS[kind] not in str(attrs.get("repairs", "")):
                 notes.count(FILLER_REPAIRS[kind], rows)
+    keep_quiet_about_chance(notes, sum(recording.whole.tiling.rows for recording in recordings))
     for sentence in notes.warnings:
         warnings.warn(sentence, ReadWarning, stacklevel=3)
 

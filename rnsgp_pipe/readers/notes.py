@@ -59,12 +59,17 @@ class Notes:
         self.repairs: Counter[str] = Counter()
         self._first_places: dict[str, str] = {}
         self._warnings: list[str] = []
+        self._unsaid: set[str] = set()
 
     def count(self, repair: str, n: int = 1, place: str = "") -> None:
         if n:
             self.repairs[repair] += int(n)
             if place:
                 self._first_places.setdefault(repair, place)
+
+    def keep_quiet(self, repair: str) -> None:
+        """Leave a repair in the counts, but give no warning of it."""
+        self._unsaid.add(repair)
 
     def warn(self, sentence: str) -> None:
         if sentence not in self._warnings:
@@ -74,7 +79,7 @@ class Notes:
     def warnings(self) -> list[str]:
         sentences = list(self._warnings)
         for repair, n in self.repairs.items():
-            if "{n}" in REPAIRS[repair]:
+            if "{n}" in REPAIRS[repair] and repair not in self._unsaid:
                 place = self._first_places.get(repair)
                 sentences.append(REPAIRS[repair].format(n=n) + (f" (first: {place})" if place else ""))
         return sentences

@@ -249,3 +249,17 @@ def test_a_long_loss_at_the_start_is_bridged():
     result = rp.smooth(y, sample_rate=100)
     assert np.isfinite(result.signal).all()
     np.testing.assert_array_equal(result.bridged, np.isnan(y))
+
+
+@pytest.mark.parametrize("disguise", ["repeats", "lines"])
+@pytest.mark.parametrize(("rows", "is_said"), [(30_000, True), (70_000, False)])
+def test_as_few_fillers_as_chance_makes_are_counted_but_not_warned_of(disguise, rows, is_said):
+    lost = np.isin(np.arange(rows), range(500, 505))
+    coordinates = {"time": np.arange(rows) / 100, "channel": AXES}
+    recording = xr.DataArray(disguised(walk(rows), lost, disguise), coordinates)
+    found = rp.read(recording).attrs
+    assert json.loads(found["repairs"]) == {f"lost_as_{disguise}": 5}
+    assert ("lost samples" in found["warnings"]) == is_said
+    with warnings.catch_warnings(record=True, action="always") as said:
+        rp.smooth(recording)
+    assert any("lost samples" in str(warning.message) for warning in said) == is_said

@@ -17,6 +17,16 @@ FILLER_REPAIRS = {
 }
 # Rows are judged this many at a time: few enough to stay in the processor's cache, and many more than `REACH`.
 _BATCH_ROWS = 1 << 16
+# A repeat or a line passes for a filler where its chance is under 10⁻⁵ a row, so days of whole data have a few.
+# Ten times that share of the rows is no chance.
+_CHANCE_SHARE = 1e-4
+
+
+def keep_quiet_about_chance(notes: Notes, rows: int) -> None:
+    """Give no warning of repeats or lines that are few enough, among so many `rows`, to have come by chance."""
+    for repair in (FILLER_REPAIRS[FillerKind.REPEAT], FILLER_REPAIRS[FillerKind.LINE]):
+        if notes.repairs[repair] < _CHANCE_SHARE * rows:
+            notes.keep_quiet(repair)
 
 
 class FillerCount:
@@ -44,6 +54,7 @@ class FillerCount:
     def finish(self) -> None:
         if self._rows > self._judged:
             self._judge(self._rows)
+        keep_quiet_about_chance(self._notes, self._rows)
 
     def _judge(self, until: int) -> None:
         time = np.concatenate(self._times)
