@@ -9,6 +9,7 @@ import xarray as xr
 from rnsgp_pipe.activity.wear import QUARTER
 from rnsgp_pipe.analysis import times
 from rnsgp_pipe.analysis.times import BLOCK_SAMPLES, Ints
+from rnsgp_pipe.readers.repair.idle import device_sleeps
 from rnsgp_pipe.readers.repair.losses import Losses
 from rnsgp_pipe.store.nodes import SumsName
 from rnsgp_pipe.store.sums import StoredSums, sums_of
@@ -24,7 +25,7 @@ def lost_by_day(result: xr.Dataset, days: Ints) -> dict[str, np.ndarray]:
     shares: dict[int, list[float]] = defaultdict(list)
     measured = np.zeros(len(days) - 1)
     for (day, _), losses in _count(result, days, measured).items():
-        shares[day] += [share for share in losses.shares() if share is not None]
+        shares[day] += [share for share in losses.shares(device_sleeps(result.attrs)) if share is not None]
     lost_share = np.zeros(len(measured))
     for day, own_shares in shares.items():
         lost_share[day] = np.mean(own_shares or 0.0)

@@ -23,6 +23,7 @@ from rnsgp_pipe.readers.columns import find, with_units
 from rnsgp_pipe.readers.formats.source import describe, open_tables
 from rnsgp_pipe.readers.notes import Notes, excerpt
 from rnsgp_pipe.readers.options import ReadOptions, spell
+from rnsgp_pipe.readers.repair.idle import IDLE_SLEEP
 from rnsgp_pipe.readers.repair.losses import overall_share
 from rnsgp_pipe.readers.repair.order import ordered
 from rnsgp_pipe.readers.repair.placeholders import without_placeholders
@@ -127,9 +128,14 @@ class _SensorStream:
                     restart = False
             yield from _block(*track.finish(), subject, restart)
 
+    @property
+    def sleeps(self) -> bool:
+        """Whether gaps of whole seconds are idle sleep. Those that damaged records leave look the same."""
+        return self.reading.table.hints.sleeps and not self._notes.repairs["damaged_blocks_dropped"]
+
     def attributes(self, subject: str | None) -> dict[str, Any]:
         track, hints = self.tracks[subject], self.reading.table.hints
-        summary = track.summary()
+        summary = track.summary(self.sleeps)
         notes = (self.reading.notes, self._notes, track.notes)
         return {
             "format": hints.format,
@@ -297,7 +303,7 @@ class Stream:
                 own_held = {} if sensor.options.repeats == "keep" else sensor.tracks[subject].held.channels()
                 held |= {self.channels[positions[n]]: rows for n, rows in own_held.items()}
                 rates |= {self.channels[position]: own["sample_rate"] for position in positions}
-                shares = sensor.tracks[subject].losses.shares()
+                shares = sensor.tracks[subject].losses.shares(sensor.sleeps)
                 lost |= {self.channels[position]: share for position, share in zip(positions, shares, strict=True)}
         found = each[0]
         if len(self._sensors) > 1:
@@ -315,6 +321,7 @@ class Stream:
             "left_out": self.left_out,
             "held_channels": held,
             "idle": "keep" if all(sensor.options.idle == "keep" for sensor in self._sensors) else None,
+            "long_gaps": IDLE_SLEEP if all(sensor.sleeps for sensor in self._sensors) else None,
             "channel_lost": lost if len(set(lost.values())) > 1 else None,
             "local_zone": next(filter(None, (sensor.options.time_zone for sensor in self._sensors)), None),
         }

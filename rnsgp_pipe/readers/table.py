@@ -39,6 +39,7 @@ class Hints:
     sensor: str | None = None  # that columns named only x, y and z belong to
     units: Mapping[str, str] = field(default_factory=dict)  # by sensor, where the header has none
     may_fill_idle: bool = True  # with held values; a device's own file leaves a gap instead
+    sleeps: bool = False  # whether the device stops sampling while it lies still, for whole seconds
     ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # of measurement, by sensor or header
     column_rates: Mapping[int, float] = field(default_factory=dict)  # by position, where each column states its own
     part: str = ""  # the member, sheet or variable, where a file has several

@@ -6,6 +6,7 @@ import struct
 import numpy as np
 import pytest
 
+import rnsgp_pipe as rp
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.readers.formats import edf as edf_format
 from tests.readers import devices
@@ -182,3 +183,15 @@ def test_edf_that_is_anonymous_or_cut_short(write):
     recording = read(write(edf(SIGNALS, date="01.01.85", recording="Startdate X X X X")[:-10]))
     assert (recording.time.values[0], len(recording)) == (np.timedelta64(0), 150)
     assert "states 4 records" in recording.attrs["warnings"]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(("damaged", "lost"), [(False, 0.0), (True, 11 / 40)])
+def test_idle_sleep_is_no_loss_unless_damage_may_have_made_the_gaps(damaged, lost, write):
+    awake = [*range(10), 11, *range(21, 40)]
+    log = bytearray().join(gt3x_record(26, n, XYZ[30 * n :][:30].astype("<i2").tobytes()) for n in awake)
+    log[500] ^= damaged
+    recording = read(write(gt3x(bytes(log))))
+    assert recording.attrs["lost"] == pytest.approx(lost)
+    result = rp.smooth(recording)
+    assert rp.summarise(result)["lost_share"].item() == pytest.approx(lost)

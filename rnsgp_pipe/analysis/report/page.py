@@ -25,6 +25,7 @@ from rnsgp_pipe.analysis.selection import Names, Progress, Results, Selection, l
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.files.location import Location, PathLike
 from rnsgp_pipe.files.output import head, published
+from rnsgp_pipe.readers.repair.idle import device_sleeps
 from rnsgp_pipe.store.summary import DONE
 from rnsgp_pipe.version import __version__
 
@@ -139,6 +140,7 @@ def _add_warnings(selection: Selection, table: ReportTable) -> None:
         result = selection.opener(path)()
         require_stored(result, ["observed", *FITTED], "a report")
         table.warnings[row] = warnings_of(result.attrs)
+        table.sleeps[row] = device_sleeps(result.attrs)
         if note := damage_note(result):
             table.warnings[row].insert(0, note)
         if complaint := with_usable_zone(result)[1]:

@@ -126,6 +126,7 @@ class ReportTable:
         rows = own.assign(**{name: np.nan for name in wanted if name not in own})
         rows = rows.assign(**{name: "" for name in ("reason", "units", "source") if name not in own})
         self.warnings: list[list[str]] = [[] for _ in range(len(rows))]
+        self.sleeps = np.zeros(len(rows), bool)
         # The summary does not count the signal's values, so these stand in until a recording is drawn.
         values = rows["samples"] * rows["channels"]
         measured = values * (1 - rows["missing"].fillna(0.0))
@@ -191,6 +192,7 @@ class ReportTable:
         version = table["results_version"].where(done)
         # Lost samples are also bridged or missing, and one mark says enough.
         unexplained = table[["bridged_share", "missing"]].sub(table["lost"].where(table["lost"] > LOST, 0.0), axis=0)
+        unexplained.loc[self.sleeps] = 0.0
         much_missing = unexplained["missing"] > MISSING
         rules = (
             ("lost", table["lost"] > LOST, "samples lost"),
@@ -202,7 +204,7 @@ class ReportTable:
             ("bridged_share", (unexplained["bridged_share"] > BRIDGED) & ~much_missing, "much bridged"),
             ("rebuilt_share", table["rebuilt_share"] > REBUILT, "often saturated"),
             ("missing", much_missing, "many missing values"),
-            ("longest_gap", table["longest_gap"] > GAP_SHARE * table["duration"], "long gap"),
+            ("longest_gap", (table["longest_gap"] > GAP_SHARE * table["duration"]) & ~self.sleeps, "long gap"),
             ("repairs", table["repairs"] > REPAIRED * table["samples"], "many repairs"),
             ("noise_std", noise > NOISE_RATIO, "noisier than the cohort"),
             ("noise_std", noise < 1 / NOISE_RATIO, "quieter than the cohort"),

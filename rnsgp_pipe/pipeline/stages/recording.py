@@ -61,7 +61,7 @@ class Recording(ABC):
 
     `whole` has every channel, and `sensors` is just that unless several were joined. The sequences before them have
     an entry for each channel: `held` is how many rows a slow sensor fills with each of its samples.
-    With `keeps_fillers`, every value is taken for a measurement.
+    With `keeps_fillers`, every value is taken for a measurement. If it `sleeps`, long gaps are no losses.
     `key` tells this recording from the others that are solved beside it.
     """
 
@@ -79,6 +79,7 @@ class Recording(ABC):
     algorithm: Algorithm
     output: Output
     keeps_fillers: bool = False
+    sleeps: bool = False
 
     @abstractmethod
     def time(self, sensor: Sensor, start: int, stop: int) -> np.ndarray:

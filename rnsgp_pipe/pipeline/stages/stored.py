@@ -34,6 +34,7 @@ from rnsgp_pipe.pipeline.stages.recording import Outputs, Recording, Sensor, sta
 from rnsgp_pipe.pipeline.stages.summing import SUMMED, Summing
 from rnsgp_pipe.pipeline.work import Job
 from rnsgp_pipe.readers.repair.held import held_rows
+from rnsgp_pipe.readers.repair.idle import device_sleeps
 from rnsgp_pipe.store.arrays import Array, Tiling
 from rnsgp_pipe.store.nodes import digest
 
@@ -86,6 +87,7 @@ class StoredRecording(Recording):
             sensor_ranges=[found.reader.get("sensor_range", {}).get(channel) for channel in found.channels],
             held=held_rows(found.reader, found.channels),
             keeps_fillers=found.reader.get("idle") == "keep",
+            sleeps=device_sleeps(found.reader),
             whole=whole,
             sensors=joined or [whole],
             plan=spec.windows,

@@ -22,6 +22,9 @@ def hold_out(units: Units) -> None:
         restores = [bool(setting.restore) for setting in sensor.select(recording.settings)]
         # A longer gap is left missing in a resampled result, and so is no part of what is being checked.
         longest = recording.max_gap(sensor) * sensor.rate if recording.is_resampled and sensor.rate else np.inf
+        if recording.sleeps and sensor.rate:
+            # Idle sleep lasts a second or more, and is no damage to try the restorers on.
+            longest = min(longest, round(sensor.rate))
         # A recording that computes at once is read only as far as the trial goes.
         starts = trial_starts(rows) if any(restores) else []
         excerpts = (read_for_restoring(recording, sensor, start, min(start + GAP_PAGE, rows)) for start in starts)

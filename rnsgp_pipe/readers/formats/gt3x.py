@@ -76,7 +76,7 @@ def open_tables(file: IO[bytes], name: str, options: ReadOptions, stack: ExitSta
 
     low, high = (re.search(rf"^Acceleration {end}: *(-?\d+)", info, re.MULTILINE) for end in ("Min", "Max"))
     ranges = {"acc": (float(low[1]), float(high[1]))} if low and high else {}
-    hints = Hints("ActiGraph .gt3x", rate=rate, utc_offset=stated_offset(info), ranges=ranges)
+    hints = Hints("ActiGraph .gt3x", rate=rate, utc_offset=stated_offset(info), ranges=ranges, sleeps=True)
     return [paged_table(read, triple("acc", "g"), hints)]
 
 

@@ -8,6 +8,8 @@ from rnsgp_pipe.damage.runs import LONGEST_LOSS_S, LOSS
 from rnsgp_pipe.readers.table import SECOND, Floats, Ints
 
 LONGEST_LOSS = LONGEST_LOSS_S * SECOND
+# A device that sleeps does so for whole seconds, so any longer step is its own choice.
+LONGEST_LOSS_IF_SLEEPING = SECOND
 _BINS_AN_OCTAVE = 64
 _MILLISECOND = 10**6
 # A step may differ from the usual one by this share of it, just over half, with nothing lost.
@@ -86,8 +88,8 @@ class StepHistogram:
         for index in np.flatnonzero(totals[:, 0]).tolist():
             self._bins[index] = self._bins.get(index, 0) + totals[index]
 
-    def spacing(self) -> Spacing | None:
-        """The sensor's own step and the gaps; None for fewer than two samples."""
+    def spacing(self, longest_loss: float = LONGEST_LOSS) -> Spacing | None:
+        """The sensor's own step and the gaps; None for fewer than two samples. Beyond `longest_loss` is a break."""
         if not self._bins:
             return None
         counts, sums = np.array([self._bins[index] for index in sorted(self._bins)]).T
@@ -96,7 +98,7 @@ class StepHistogram:
         regular = (shortest <= steps) & (steps <= longest)
         step = float(sums[regular].sum() / counts[regular].sum())
         # A late stamp makes a long step and then a short one, which cancel.
-        irregular = ~regular & (steps <= LONGEST_LOSS)
+        irregular = ~regular & (steps <= longest_loss)
         absent = float(sums[irregular].sum() / step - counts[irregular].sum())
         return Spacing(step, int(counts[steps > longest].sum()), max(absent, 0.0), longest)
 

@@ -1,5 +1,8 @@
 """Idle sleep that an exporter filled with zeros or with the last value."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from rnsgp_pipe.damage.runs import runs_of
@@ -11,6 +14,15 @@ _HELD_ROWS = 20
 _HELD_TIME = 2 * SECOND
 # A sensor with fewer levels than this up to its usual reading really does repeat itself at rest.
 _FINE_LEVELS = 150
+
+# The attribute `long_gaps` of a recording whose format tells that its gaps of a second or more are no losses.
+IDLE_SLEEP = "idle sleep"
+
+
+def device_sleeps(attributes: Mapping[Any, Any]) -> bool:
+    """Whether the long gaps are idle sleep, by the attributes of a recording, or of a result in memory or stored."""
+    findings = attributes["reader"] if isinstance(attributes.get("reader"), Mapping) else attributes
+    return findings.get("long_gaps") == IDLE_SLEEP
 
 
 class Idle:

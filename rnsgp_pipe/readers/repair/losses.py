@@ -4,7 +4,7 @@ import copy
 
 import numpy as np
 
-from rnsgp_pipe.readers.repair.histogram import LONGEST_LOSS, StepHistogram
+from rnsgp_pipe.readers.repair.histogram import LONGEST_LOSS, LONGEST_LOSS_IF_SLEEPING, StepHistogram
 from rnsgp_pipe.readers.table import Flags, Ints
 
 # The columns of `step_table`. The channel `_ALL_ROWS` stands for the rows themselves, with or without values.
@@ -59,19 +59,20 @@ class Losses:
         own = {channel: histogram for channels, histogram in self._incomplete for channel in channels}
         return [own.get(channel, self.rows) for channel in range(self._channels)]
 
-    def shares(self) -> list[float | None]:
-        """The lost share of each channel; None for a channel with no values at all."""
-        return [self._share(histogram) for histogram in self.histograms()]
+    def shares(self, sleeps: bool = False) -> list[float | None]:
+        """The lost share of each channel; None for a channel with no values at all. Idle sleep is no loss."""
+        longest_loss = LONGEST_LOSS_IF_SLEEPING if sleeps else LONGEST_LOSS
+        return [self._share(histogram, longest_loss) for histogram in self.histograms()]
 
-    def _share(self, measured: StepHistogram) -> float | None:
+    def _share(self, measured: StepHistogram, longest_loss: float) -> float | None:
         if measured.first is None or measured.last is None or self.rows.first is None or self.rows.last is None:
             return None
-        spacing = measured.spacing()
+        spacing = measured.spacing(longest_loss)
         if spacing is None:
             return 1 - measured.samples / self.rows.samples
         ends = (measured.first - self.rows.first, self.rows.last - measured.last)
         # A slower sensor begins and ends up to one of its steps within the table, with nothing lost.
-        at_ends = sum(np.floor(end / spacing.step + 0.01) for end in ends if end <= LONGEST_LOSS)
+        at_ends = sum(np.floor(end / spacing.step + 0.01) for end in ends if end <= longest_loss)
         absent = round(spacing.absent + at_ends)
         return absent / (absent + measured.samples)
 

@@ -112,10 +112,10 @@ class Track:
             )
         return last
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self, sleeps: bool) -> dict[str, Any]:
         return {
             "rows": self.rows,
             "samples": self.samples,
             **self._steps.summary(self.losses.rows.spacing(), self._rate),
-            "lost": overall_share(self.losses.shares()),
+            "lost": overall_share(self.losses.shares(sleeps)),
         }

@@ -101,6 +101,7 @@ def _actilife(head: Head) -> Vendor | None:
         start=dates.parse_one(f"{day} {clock}", order_hint),
         date_order=order_hint,
         units={"acc": "g", "gyr": "deg/s", "mag": "uT"},
+        sleeps=True,
     )
     if head.unnamed:
         return Vendor(hints, {3: _ACC, 4: ["time", *_ACC]}.get(len(head.names)))
