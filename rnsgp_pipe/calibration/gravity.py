@@ -35,7 +35,8 @@ _LARGEST_ERROR = 0.01
 _LARGEST_AMPLIFICATION = 6.0
 
 _AXIS = re.compile(r"(.*)(?:(?<![a-z])|(?<=acc)|(?<=accel)|(?<=^a))([xyz])(?=$|[^a-z]|acc)(.*)")
-_OTHER_SENSOR = re.compile(r"gyr|(?<![a-z])mag|compass")
+# An angle may be named after the accelerometer that it was worked out from.
+_OTHER_SENSOR = re.compile(r"gyr|(?<![a-z])(mag|angle|angular)|compass")
 _WITHOUT_GRAVITY = re.compile(r"(?<![a-z])(lin|free|user|grav)")
 
 

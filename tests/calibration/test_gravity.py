@@ -55,6 +55,7 @@ def test_a_gap_is_no_still_period():
         ("mag_x mag_y mag_z accX accY accZ", ["G"] * 6, [(3, 4, 5)]),
         ("lin_acc_x lin_acc_y lin_acc_z x_acc y_acc z_acc", ["m/s2"] * 6, [(3, 4, 5), (0, 1, 2)]),
         ("vertical forward sideways pressure", ["mg"] * 3 + ["Pa"], [(0, 1, 2)]),
+        ("angle_acc_x angle_acc_y angle_acc_z acc_x acc_y acc_z", [""] * 6, [(3, 4, 5)]),
         ("acc_x acc_y", ["g"] * 2, []),
         ("x y z", ["uT"] * 3, []),
     ],
