@@ -2,10 +2,12 @@
 
 Noise that rings in a resonance, as a car's body does on its springs, repeats for a cycle or two by chance. But what
 drives it does not repeat, and it soon loses its phase. Steps repeat in their detail, or else keep their phase.
+A few steps between two turns show neither, but have the period of the plain walking beside them.
 Vibration that is too fast for the grid shows on it as a slower one, but leaves most of its variance behind.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +20,8 @@ from rnsgp_pipe.rhythm.cadence import Frames
 _STEADY_FRAMES = 20
 # In standard errors. It is above the usual two, since the stretch and its period were chosen for correlating.
 _DETAIL_REPEATS = 3.0
+# The same for the vertical alone, where a step's detail may be all. It is one more try, and so is held to more.
+_VERTICAL_DETAIL_REPEATS = 3.5
 
 # What choosing the period adds to a correlation, however long the stretch is.
 _CHOSEN = 0.04
@@ -31,6 +35,19 @@ _MOST_CORRELATION = 0.9
 _FASTEST = -0.9
 # The variance on the grid over that left behind is 0.5 at 8 Hz, and 0.12 for 11 Hz, which shows as 9 Hz.
 _LEAST_ON_GRID = 0.25
+# A stretch with this many times the evidence that it needs vouches for others. A bounce that passes does so narrowly.
+_VOUCHES = 1.3
+# They lie within so many seconds of it, and have its period, or half or twice that, to within this share.
+_BESIDE, _SAME_PERIOD = 4.0, 0.12
+
+
+class _Stretch(NamedTuple):
+    """The frames `first` to `stop`, their median period, and their evidence of a rhythm, of which 1 is enough."""
+
+    first: int
+    stop: int
+    period: float
+    evidence: float
 
 
 def drop_look_alikes(frames: Frames, is_on: np.ndarray) -> None:
@@ -38,35 +55,57 @@ def drop_look_alikes(frames: Frames, is_on: np.ndarray) -> None:
     if not is_on.any():
         return
     per_frame = frames.motion.shape[1] // len(is_on)
+    stretches = []
     for first, stop in runs_of(is_on).tolist():
-        if not frames.frequency[first:stop].any():
-            is_on[first:stop] = False
-            continue
-        periods = _running_median(frames.period[first:stop], _STEADY_FRAMES)
-        is_on[first:stop] = _is_rhythm(frames, periods.repeat(per_frame), first * per_frame, stop * per_frame)
+        points = first * per_frame, stop * per_frame
+        if frames.frequency[first:stop].any() and not _is_alias(frames, *points):
+            periods = _running_median(frames.period[first:stop], _STEADY_FRAMES)
+            evidence = _evidence(frames, periods.repeat(per_frame), *points)
+            stretches.append(_Stretch(first, stop, float(np.median(periods)), evidence))
+
+    plain = [stretch for stretch in stretches if stretch.evidence > _VOUCHES]
+    reach = _BESIDE * frames.rate / per_frame
+    is_on[:] = False
+    for stretch in stretches:
+        if stretch.evidence > 1 or any(_carries_on(stretch, other, reach) for other in plain):
+            is_on[stretch.first : stretch.stop] = True
 
 
-def _is_rhythm(frames: Frames, periods: Floats, first: int, stop: int) -> bool:
+def _carries_on(stretch: _Stretch, other: _Stretch, reach: float) -> bool:
+    """Whether a stretch lies within `reach` frames of the other, with the same step or stride."""
+    if max(stretch.first - other.stop, other.first - stretch.stop) > reach:
+        return False
+    return any(abs(times * stretch.period - other.period) < _SAME_PERIOD * other.period for times in (0.5, 1, 2))
+
+
+def _is_alias(frames: Frames, first: int, stop: int) -> bool:
     motion = frames.motion[:, first:stop]
-    row_energy = np.einsum("ij,ij->i", motion, motion)
-    energy = row_energy.sum()
+    energy = np.einsum("ij,ij", motion, motion)
     neighbours = np.einsum("ij,ij", motion[:, 1:], motion[:, :-1])
     if neighbours <= _FASTEST * energy:
-        return False
-    if neighbours < 0 and energy < _LEAST_ON_GRID * frames.fine[first:stop].sum():
-        return False
+        return True
+    return bool(neighbours < 0 and energy < _LEAST_ON_GRID * frames.fine[first:stop].sum())
 
+
+def _evidence(frames: Frames, periods: Floats, first: int, stop: int) -> float:
+    """That of a lasting phase or of a repeating detail, whichever is stronger, in multiples of what is enough."""
+    motion = frames.motion[:, first:stop]
+    row_energy = np.einsum("ij,ij->i", motion, motion)
     axes = len(frames.is_moving)
     moving = row_energy[:axes] > _MOVING * row_energy[:axes].max()
     two_periods_on = float(_correlations(frames.motion[:axes], periods, 2, first, stop)[moving].mean())
     seconds = (stop - first) / frames.rate
-    if math.atanh(min(max(two_periods_on, 0), _MOST_CORRELATION)) * math.sqrt(seconds) > _PHASE_HOLDS:
-        return True
+    of_phase = math.atanh(min(max(two_periods_on, 0), _MOST_CORRELATION)) * math.sqrt(seconds) / _PHASE_HOLDS
+    if of_phase > _VOUCHES:
+        return of_phase
 
     detail = _correlations(_drive(frames.motion, first, stop), periods, 1, first, stop) - _CHOSEN
     # The norm is the vertical axis over again, whose variance so counts four times.
-    variance = axes + 3 * (len(detail) > axes)
-    return detail.sum() * math.sqrt((stop - first) / variance) > _DETAIL_REPEATS
+    has_norm = len(detail) > axes
+    variance = axes + 3 * has_norm
+    of_detail = detail.sum() * math.sqrt((stop - first) / variance) / _DETAIL_REPEATS
+    of_vertical = detail[-1] * math.sqrt(stop - first) / _VERTICAL_DETAIL_REPEATS if has_norm else 0.0
+    return max(of_phase, of_detail, of_vertical)
 
 
 @scalar_kernel

@@ -6,6 +6,7 @@ from scipy import signal
 import rnsgp_pipe as rp
 from rnsgp_pipe.rhythm import cadence as rhythm
 from rnsgp_pipe.rhythm import marking
+from rnsgp_pipe.rhythm.look_alikes import drop_look_alikes
 
 MODEL = rp.StateSpaceNSGP(
     nu=1.5,
@@ -139,6 +140,26 @@ def test_the_bounce_of_a_car_is_seldom_a_bout():
     bounce = signal.lfilter(*signal.iirpeak(1.4, 1.7, 50), rng.normal(size=(3, 15_000)))
     bounce *= np.array([[0.02], [0.02], [0.05]]) / bounce.std()
     assert seconds_in_bouts(UPRIGHT + bounce + rng.normal(0, 0.01, bounce.shape), rate=50) < 0.05 * 300
+
+
+@pytest.mark.parametrize(
+    ("start", "period", "is_kept"), [(52, 14, True), (52, 28, True), (52, 20, False), (70, 14, False)]
+)
+def test_a_doubtful_stretch_is_kept_only_beside_plain_walking_of_its_period(start, period, is_kept):
+    motion = np.random.default_rng(0).normal(0, 0.1, (3, 500))
+    motion[:, :200] = np.sin(2 * np.pi * np.arange(200) / 14)
+    periods = np.where(np.arange(100) < 40, 14.0, period)
+    ones = np.ones(100)
+    frames = rhythm.Frames(ones, ones, ones, 20 / periods, periods, np.ones((3, 100), bool), motion, np.zeros(500), 20)
+    is_on = np.isin(np.arange(100), [*range(40), *range(start, start + 10)])
+    drop_look_alikes(frames, is_on)
+    assert is_on.sum() == 40 + 10 * is_kept
+
+
+@pytest.mark.parametrize(("number", "least", "most"), [(97, 0.6, 1.0), (95, 0.0, 0.1)])
+def test_slow_walking_on_the_head_is_a_bout_and_rising_from_a_chair_is_not(imu, number, least, most):
+    head = rp.read(next(imu.glob(f"cohort/*/{number}_*Accelerometer*")))
+    assert least <= rp.bouts(rp.smooth(head)).duration.sum() / (len(head) / 100) <= most
 
 
 @pytest.mark.parametrize("hertz", [7, 10, 11.3, 12.5])
