@@ -1,6 +1,7 @@
 """Losses in disguise: `python -m benchmarks.detection`, with RNSGP_DATA set to the folder of real recordings.
 
 The first table counts what is flagged in whole recordings, and the second what is found of losses laid on them.
+The third sets what is counted and filled in really damaged files beside what their own counters and stamps say.
 """
 
 import warnings
@@ -23,6 +24,8 @@ LOSS_ROWS = (1, 5, 20, 100)
 ROWS_TO_A_LOSS = 400
 # A loss is amid motion if an axis of the accelerometer has this standard deviation in g, over the rows around it.
 MOTION, AROUND = 0.05, 16
+# The Shimmer files have no header. Their source states the rate and the columns.
+SHIMMER_RATE, SHIMMER_AXES, SHIMMER_MILLISECONDS = 51.2, [1, 2, 3], 10
 
 
 def recordings(data: Path, folder: str) -> Iterator[tuple[Path, xr.DataArray]]:
@@ -98,11 +101,41 @@ def found_amid_motion(data: Path) -> pd.DataFrame:
     return (100 * totals["hits"] / totals["lost"]).unstack(sort=False).add_suffix(", %").reset_index()
 
 
+def with_own_counts(data: Path) -> Iterator[tuple[Path, xr.DataArray, int, int]]:
+    """Each DOT and Shimmer file, with the rows that it has and those that are due, both counted without the reader."""
+    for path in sorted(data.glob("damaged/dot_*/*.csv")):
+        lines = path.read_text("latin-1").splitlines()
+        counter = [int(line.split(",")[0]) for line in lines if line[:1].isdigit()]
+        yield path, rp.read(path), len(counter), counter[-1] - counter[0] + 1
+    for path in sorted(data.glob("damaged/forth/*.csv")):
+        stamps = pd.read_csv(path, header=None)[SHIMMER_MILLISECONDS].to_numpy()
+        recording = rp.read(path, time_column=SHIMMER_MILLISECONDS, time_unit="ms", channels=SHIMMER_AXES)
+        yield path, recording, len(stamps), round((stamps[-1] - stamps[0]) / 1000 * SHIMMER_RATE) + 1
+
+
+def really_lost(data: Path) -> pd.DataFrame:
+    rows = []
+    for path, recording, present, due in with_own_counts(data):
+        filled = rp.smooth(recording, fill=True).sizes["time"] - recording.sizes["time"]
+        rows.append(
+            {
+                "file": f"{path.parent.name}/{path.stem.split('_')[0]}",
+                "rows": f"{present:,}",
+                "lost, by the file": f"{1 - present / due:.2%}",
+                "`lost`": f"{recording.attrs['lost']:.2%}",
+                "rows absent, by the file": f"{due - present:,}",
+                "rows filled": f"{filled:,}",
+            }
+        )
+    return pd.DataFrame(rows)
+
+
 def main() -> None:
     data = data_folder()
     warnings.simplefilter("ignore", rp.ReadWarning)
     print(f"\n{markdown(false_alarms(data))}\n")
-    print(markdown(found_amid_motion(data)))
+    print(f"{markdown(found_amid_motion(data))}\n")
+    print(markdown(really_lost(data)))
 
 
 if __name__ == "__main__":
