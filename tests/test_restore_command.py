@@ -7,6 +7,7 @@ import pytest
 import rnsgp_pipe as rp
 from rnsgp_pipe.catalog.settings import Settings
 from rnsgp_pipe.catalog.study import files_of, load_study
+from tests.readers.devices import gt3x, gt3x_record
 
 
 def write_dot(path, device, *, status="Synced", clock=50.0, started="10:45:39", lost=()):
@@ -38,12 +39,27 @@ def test_restore_fills_joins_and_resumes_and_a_failure_leaves_the_others_their_t
     assert int(result.bridged.sel(channel="right_acc_x").sum()) == 30
     for name in ("people.csv", "days.csv"):
         assert pd.read_csv(out / name).subject.tolist() == ["ann"]
-    assert "bob" in (out / "report.html").read_text("utf-8")
+    page = (out / "report.html").read_text("utf-8")
+    assert "bob" in page and "<h1>restored</h1>" in page
     assert "left out 1 further recording" in " ".join((out / "methods.md").read_text("utf-8").split())
 
     (study / "bob/walk.csv").unlink()
     code, printed, _ = rnsgp("restore", study, "-o", out)
     assert code == 0 and "0 solved, 1 already current" in printed
+
+
+def test_idle_sleep_is_neither_tried_nor_marked_as_damage(tmp_path, rnsgp):
+    counts = np.random.default_rng(0).normal([0, 0, 256], 3, (300, 30, 3)).astype("<i2")
+    awake = [second for second in range(300) if second % 20 > 2 and not 100 < second < 150]
+    (tmp_path / "ann.gt3x").write_bytes(gt3x(b"".join(gt3x_record(26, n, counts[n].tobytes()) for n in awake)))
+
+    assert rnsgp("restore", tmp_path / "ann.gt3x", "-o", tmp_path / "out")[0] == 0
+
+    assert pd.read_csv(tmp_path / "out/people.csv").lost_share.item() == 0
+    (result,) = rp.open_results(tmp_path / "out/results.zarr")["subjects"].leaves
+    assert result.holdout_error.isnull().all()
+    page = (tmp_path / "out/report.html").read_text("utf-8")
+    assert "much bridged" not in page and "long gap" not in page
 
 
 def test_restore_keeps_a_table_that_it_did_not_write(tmp_path, rnsgp):

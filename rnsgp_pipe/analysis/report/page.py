@@ -3,7 +3,6 @@
 import base64
 import hashlib
 import json
-import posixpath
 import re
 import warnings
 import zlib
@@ -115,7 +114,7 @@ def _page(selection: Selection, progress: Progress) -> str:
     library = (files("plotly") / "package_data" / "plotly.min.js").read_text("utf-8")
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     return environment.from_string(_asset("report.html")).render(
-        title=posixpath.basename(str(selection.store)) if selection.store else "Results",
+        title=_title(selection.store),
         version=__version__,
         totals=_totals(table.rows, sum(flagged)),
         mixed=_mixed(table.methods()),
@@ -131,6 +130,13 @@ def _page(selection: Selection, progress: Progress) -> str:
         library=_deflated(library.encode()),
         script_hashes=" ".join(map(_script_hash, (script, library))),
     )
+
+
+def _title(store: Location | None) -> str:
+    """The store's name, or its folder's where it has the name that `rnsgp restore` gives to every store."""
+    if store is None:
+        return "Results"
+    return (store.parent.name or store.name) if store.name == "results.zarr" else store.name
 
 
 def _add_warnings(selection: Selection, table: ReportTable) -> None:
