@@ -119,7 +119,8 @@ def test_sensors_that_are_there_apart_and_joined_are_counted_twice(run, write_cs
     y = np.random.default_rng(0).normal(size=(2, 300))
     write_csv("ann/walk_acc.csv", acc_x=y[0])
     folder = write_csv("ann/walk_gyro.csv", gyr_x=y[1]).parent
-    run(folder)
+    with pytest.warns(UserWarning, match="all 2 recordings count as one subject, ann"):
+        run(folder)
     with pytest.warns(UserWarning, match="counted twice.*ann/walk and ann/walk_acc, ann/walk and ann/walk_gyro"):
         assert run(folder, join=True) == (1, 0, {})
 
