@@ -74,7 +74,7 @@ def _cycle_in(stamps: Ints, signal: Floats, frequencies: Floats, cadence: float)
     """What the `cadence` counts in one window, whose `signal` and `frequencies` are on (time, channel)."""
     near = frequencies[np.abs(frequencies - cadence) <= _SAME_CADENCE * cadence]
     known = np.isfinite(signal).all(axis=1)
-    if 2 * len(near) <= np.isfinite(frequencies).sum() or 2 * known.sum() < len(known):
+    if 2 * len(near) <= np.isfinite(frequencies).sum() or 2 * known.sum() < len(signal):
         return Cycle.UNKNOWN
     stamps = stamps[known]
     t, period = (stamps - stamps[0]) / 1e9, 1 / float(np.median(near))
