@@ -173,6 +173,7 @@ def other_penalties(samples: int, repeats: int) -> None:
         "cohort": (cohort, replace(rp.calibrate(*cohort), restore=False)),
     }
     for title, (series, model) in cases.items():
+        assert isinstance(model.magnitude.penalty, rp.L1)
         strength = model.magnitude.penalty.strength
         others = rp.ElasticNet(strength, ridge=strength / 8), rp.OneSidedL1(strength), BoundedL1(strength, bound=1.5)
         calls = [smoothing(*series, with_penalty(model, penalty)) for penalty in others]

@@ -121,7 +121,7 @@ def _are_samples_of_one_sensor(values: Floats, hurried: Flags) -> bool:
     """Rows also come in quick succession if they are written twice, or if two sensors take turns."""
     missing = np.isnan(values)
     take_turns = np.mean((missing[1:] != missing[:-1]).any(axis=1)) > 0.5
-    changes = (np.abs(np.diff(values, axis=0)) > 0).any(axis=1)
+    changes = np.asarray((np.abs(np.diff(values, axis=0)) > 0).any(axis=1))
     written_twice = changes[hurried].mean() < changes[~hurried].mean() / 4
     return not take_turns and not written_twice
 

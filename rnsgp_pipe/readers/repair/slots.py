@@ -4,6 +4,7 @@ The stamp was late, or has lost its last digits as the time grew. The rows take 
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rnsgp_pipe.readers.table import Floats, Ints
 
@@ -43,6 +44,7 @@ class Slots:
         room_before = 0 if before is None else stamp - before
         room_after = np.inf if after is None else after - stamp
         since = np.inf if stamp_before is None else stamp - stamp_before
+        offsets: NDArray[np.floating]
         # The ticks of a coarse clock are equally long, whereas a gap is longer than the time since the last stamp.
         if needed <= room_after < 1.5 * since and room_after <= 4 * rows * self._step:
             offsets = self._within_tick(rows, room_after)
@@ -54,7 +56,7 @@ class Slots:
             offsets = np.zeros(rows)
         return np.rint(offsets).astype(np.int64)
 
-    def _within_tick(self, rows: int, tick: float) -> Floats:
+    def _within_tick(self, rows: int, tick: float) -> NDArray[np.floating]:
         """Rows spread over the sample times of a tick, so that those which were lost leave gaps of whole steps."""
         self._spare += tick / self._step
         slots = max(rows, int(self._spare))
