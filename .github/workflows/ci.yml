@@ -57,8 +57,8 @@ jobs:
           tests/files/test_laptops.py
           tests/kernels/test_formulas.py
           tests/solvers/test_smoother.py
-          tests/solvers/test_admm.py
-          tests/restoration
+          tests/restoration/test_gaps.py
+          tests/restoration/test_restoration.py
           tests/readers/test_decoders.py
           tests/readers/test_formats.py
           tests/readers/test_time.py
