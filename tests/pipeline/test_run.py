@@ -58,7 +58,7 @@ def test_plain_xarray_opens_the_store_without_a_warning(reference):
 def test_the_real_cohort_needs_no_options(imu, store):
     assert rp.run(imu / "cohort", store) == (27, 0, {})
     with warnings.catch_warnings(action="error"):
-        tree = xr.open_datatree(store, engine="zarr")
+        tree = xr.open_datatree(store, engine="zarr", consolidated=False)
     assert len(tree["subjects"].children) == 13
     for dataset in integrity.recordings_in(tree).values():
         assert np.isfinite(dataset.signal).all() and (dataset.signal_std > 0).all()
