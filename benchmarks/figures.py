@@ -104,7 +104,7 @@ def trials_of(recording: WholeRecording, seed: int) -> Iterator[dict[str, Any]]:
 
 
 def trials() -> pd.DataFrame:
-    rows = []
+    rows: list[dict[str, Any]] = []
     for seed, recording in enumerate(whole_recordings()):
         rows += trials_of(recording._replace(y=recording.y[:ROWS, :3]), seed)
     return pd.DataFrame(rows)

@@ -125,7 +125,7 @@ def _sensors(stretch: Restored) -> list[list[int]]:
     def share_stamps(first: int, second: int) -> bool:
         is_intact = ~(stretch.is_damaged[:, first] | stretch.is_damaged[:, second])
         one, other = stretch.is_sampled[:, first] & is_intact, stretch.is_sampled[:, second] & is_intact
-        return np.count_nonzero(one & other) >= _SAME_STAMPS * np.count_nonzero(one | other)
+        return bool(np.count_nonzero(one & other) >= _SAME_STAMPS * np.count_nonzero(one | other))
 
     groups: list[list[int]] = []
     for channel in range(stretch.signal.shape[1]):
