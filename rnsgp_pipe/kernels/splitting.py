@@ -16,6 +16,8 @@ from rnsgp_pipe.kernels.tracing import Program, count_constants, on_lanes
 _NUDGE = 1e-3
 # A slope below this counts as a kink.
 _FLAT = 1e-6
+# At a bound, the likelihood's curvature in log σ is about twice its pull. With a ρ far above that, u settles slowly.
+_CURVATURE_OVER_GRADIENT = 2.0
 
 
 class Coupling(NamedTuple):
@@ -91,8 +93,9 @@ class TracedProx:
         rise = on_lanes(program, (point + nudge, step), constants) - w
         curvature = rho * (nudge / maximum(rise, _FLAT * nudge) - 1.0)
         # At a bound, η may be far above λ, and would take hundreds of iterations to get there unless ρ grew with it.
-        growth = maximum(abs(eta) * (1 / self._strength[process]), 1.0)
-        ceiling = where(rho_zero > rho_free, rho_zero * growth, rho_zero)
+        grown = maximum(_CURVATURE_OVER_GRADIENT * abs(eta), rho_zero)
+        # A ρ that the user gave is the same on both branches, and stays as it is.
+        ceiling = where(rho_zero > rho_free, grown, rho_zero)
         return w, eta, minimum(rho_free + maximum(curvature, 0.0), ceiling)
 
     def cost(self, values: Traced) -> Traced:
