@@ -302,14 +302,26 @@ def test_the_solver_sees_a_recordings_channels_together_with_their_surroundings(
     rng, calls = np.random.default_rng(0), []
     columns = {"acc_x (g)": rng.normal(0, 0.02, 9000), "gyr_x (deg/s)": rng.normal(0, 0.02, 9000)}
     file = write_csv("a.csv", np.arange(9000) / 100, **columns)
-    for name in "solve_blocks", "smooth_blocks":
+
+    def watch(name, halo_of):
         real = getattr(blocks, name)
-        monkeypatch.setattr(blocks, name, lambda given, *a, real=real, **k: calls.append(given) or real(given, *a, **k))
+
+        def watched(given, *rest, **options):
+            calls.append((given, halo_of(given[0].plan)))
+            return real(given, *rest, **options)
+
+        monkeypatch.setattr(blocks, name, watched)
+
+    # Only smoothing restores, which needs the wider surroundings.
+    watch("solve_blocks", blocks.solving_halo)
+    watch("smooth_blocks", blocks.halo)
     rp.run(file, store, model=FIXED, window=32, overlap=8, threads=1)
-    assert sum(map(len, calls)) == 2 * 2 * 5
-    for first, second in (pair for call in calls for pair in zip(call[::2], call[1::2], strict=True)):
-        assert (first.unit, second.unit) == ("g", "deg/s") and first.recording == second.recording is not None
-        assert first.lead == min(first.start, 4608) and len(first.y) - first.core.stop == min(9000 - first.stop, 4608)
+    assert sum(len(given) for given, _ in calls) == 2 * 2 * 5
+    for given, halo in calls:
+        for first, second in zip(given[::2], given[1::2], strict=True):
+            assert (first.unit, second.unit) == ("g", "deg/s") and first.recording == second.recording is not None
+            assert first.lead == min(first.start, halo)
+            assert len(first.y) - first.core.stop == min(9000 - first.stop, halo)
 
 
 @pytest.mark.parametrize("window", [2, 4096], ids=["a long recording", "short ones side by side"])
