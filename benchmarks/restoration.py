@@ -9,7 +9,6 @@ import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -132,26 +131,26 @@ def neighbours() -> pd.DataFrame:
 
 
 def cost() -> pd.DataFrame:
-    """The processor time of `smooth` on the cohort's recordings end to end; the least of three turns."""
+    """The processor time of `smooth`, on the cohort's recordings end to end and on the first five minutes of that."""
     cohort = [recording for recording in whole_recordings() if recording.source == "cohort" and recording.rate == 100]
-    long = cohort[0]._replace(y=np.vstack([recording.y for recording in cohort]))
-    patterns = {"whole": np.zeros(len(long.y), bool), "DOT, 23% lost": loss_pattern("DOT, 23% lost", long, 0)}
-    patterns |= {f"a fifth lost, in runs of {loss}": loss_pattern(loss, long, 0, 0.2) for loss in LOSSES[-3:]}
+    y = np.vstack([recording.y for recording in cohort])
+    columns = {f"{len(part) / 6000:.0f} minutes": _costs(cohort[0]._replace(y=part)) for part in (y, y[:30_000])}
+    return pd.DataFrame(columns).rename_axis("cost over a whole recording's").reset_index()
+
+
+def _costs(recording: WholeRecording) -> dict[str, str]:
+    """The least of three turns for each kind of loss, over that for the whole recording."""
+    patterns = {"whole": np.zeros(len(recording.y), bool), "DOT, 23% lost": loss_pattern("DOT, 23% lost", recording, 0)}
+    patterns |= {f"a fifth lost, in runs of {loss}": loss_pattern(loss, recording, 0, 0.2) for loss in LOSSES[-3:]}
     seconds = dict.fromkeys(patterns, np.inf)
     for _ in range(3):
         for name, lost in patterns.items():
-            restore = partial(smoothed, long, np.where(lost[:, None], np.nan, long.y))
+            y = np.where(lost[:, None], np.nan, recording.y)
             start = time.process_time()
-            restore()
+            smoothed(recording, y)
             seconds[name] = min(seconds[name], time.process_time() - start)
-    return pd.DataFrame(
-        {
-            "recording": name,
-            "µs a value": f"{1e6 * own / long.y.size:.2f}",
-            "over a whole one": f"{own / seconds['whole']:.1f}",
-        }
-        for name, own in seconds.items()
-    )
+    whole = seconds.pop("whole")
+    return {name: f"{own / whole:.1f}" for name, own in seconds.items()}
 
 
 if __name__ == "__main__":

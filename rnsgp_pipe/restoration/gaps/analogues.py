@@ -14,18 +14,18 @@ from rnsgp_pipe.kernels.compiler import scalar_kernel
 from rnsgp_pipe.models import Floats
 from rnsgp_pipe.restoration.gaps.guess import Guess, matern, sum_nearby
 
-# The bins: so many single samples, then each this much wider than the last, out to about the length of a step.
-_SINGLE_BINS, _BIN_GROWTH, _SURROUNDINGS_S = 4, 1.6, 0.6
+# The bins: so many single samples, then each this much wider than the last, out to about the length of a stride.
+_SINGLE_BINS, _BIN_GROWTH, _SURROUNDINGS_S = 4, 1.6, 1.0
 # The level at a place, which tells the posture, counts this much beside the motion around it.
 _LEVEL_WEIGHT = 0.3
 # A bin's part in the distance falls by a factor of e over this many seconds, plus this share of the gap's length.
-_MEMORY_S, _MEMORY_SHARE = 0.07, 0.6
+_MEMORY_S, _MEMORY_SHARE = 0.04, 0.65
 # The regression favours places within about this many seconds, since a person's activity changes.
 _SAME_ACTIVITY_S = 30.0
 # It weighs a place by its local energy to this power, so that a few impacts do not decide it.
-_ENERGY_POWER = -0.7
+_ENERGY_POWER = -0.4
 # Its ridge, for each squared sample of a gap's length: adjacent places repeat each other, the more so the longer it is.
-_RIDGE = 0.4
+_RIDGE = 0.2
 # The ridge has doubled for a bin that lies this many seconds from the gap.
 _RIDGE_DOUBLES_S = 0.1
 # Adjacent places say nearly the same, so the regression takes at most this many, and the search this many a second.
@@ -34,7 +34,7 @@ _FEWEST_PLACES = 32
 # A place serves as long as no more than this share of it was itself lost.
 _MOST_LOST = 0.2
 # The analogues of a gap. 300 did no better, at many times the cost.
-_ANALOGUES = 48
+_ANALOGUES = 64
 # The share of an analogue's filling that is its own and no other's, beside a prior variance of one.
 _NUGGET = 0.4
 # Distances are taken along this many directions, those in which places differ most.

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg
 
+from rnsgp_pipe.damage.runs import runs_of
 from rnsgp_pipe.models import Floats
 from rnsgp_pipe.restoration.gaps.banded import BandedGaussian, Equations
 from rnsgp_pipe.restoration.gaps.guess import Guess, sum_nearby
@@ -18,6 +19,8 @@ from rnsgp_pipe.restoration.gaps.guess import Guess, sum_nearby
 ORDER = 8
 # Further rounds changed the error by under 1%.
 _ROUNDS = 3
+# Where lost rows come in runs that are this long on average, most equations are whole, and one round does as well.
+_LONG_RUN = 2 * ORDER
 # A row is weighted by its local variance to this power. At 1, long rests would outvote the motion that matters.
 _WEIGHT_POWER = -0.7
 # The local variance is taken over about this many rows on either side: the length of a heel strike at 100 Hz.
@@ -67,7 +70,8 @@ def posterior(lines: Floats, is_lost: np.ndarray) -> tuple[BandedGaussian, Float
     is_near_measured = sum_nearby(measured_share, _NEAR_MEASURED_ROWS)[ORDER:] > 0.5
     local_variance = _local_variance(np.diff(x, axis=0)[ORDER - 1 :], trust)
     innovation_variance, gaussian = np.ones(channels), None
-    for _ in range(_ROUNDS):
+    runs = runs_of(measured_share < 1)
+    for _ in range(1 if np.mean(runs[:, 1] - runs[:, 0]) > _LONG_RUN else _ROUNDS):
         # Straight lines would teach the first round that nothing moves, so it learns from measured rows alone.
         takes_part = measured_share[ORDER:] if gaussian is None else is_near_measured
         weights = _row_weights(local_variance, trust) * takes_part
