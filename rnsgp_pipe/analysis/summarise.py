@@ -39,6 +39,8 @@ from rnsgp_pipe.store.sums import sums_of
 # GGIR's defaults: light, moderate and vigorous activity from these ENMOs in mg.
 THRESHOLDS = (40, 100, 400)
 
+# ENMO's interval is warned of when more than this share of the samples was lost but not bridged.
+_MOST_UNBRIDGED = 0.05
 _KEYS = {"subject": ["subject"], "day": ["subject", "day"], "recording": ["subject", "recording"]}
 _MOST_THREADS = 4
 _NO_DATE = np.iinfo(np.int64).min
@@ -165,6 +167,7 @@ def summarise(
             keys = {"subject": subject, "recording": name, "day": day.date}
             groups.setdefault(tuple(keys[key] for key in _KEYS[by]), []).append((label, day))
     table = pd.DataFrame([dict(zip(_KEYS[by], key, strict=True)) | _row(groups[key], options) for key in groups])
+    _warn_of_unbridged_losses(table)
     table = table.join(_cycle_table(groups, found, rows["subject"], options))
     for column in selection.metadata:
         values = rows[column].to_dict()
@@ -174,6 +177,17 @@ def summarise(
         table = table.sort_values(_KEYS[by], ignore_index=True)
         table["day"] = table["day"].to_numpy(np.int64).view("M8[ns]")
     return table
+
+
+def _warn_of_unbridged_losses(table: pd.DataFrame) -> None:
+    """Rows that are absent and were not filled take no part in the draws, so ENMO's interval knows nothing of them."""
+    is_short = table["enmo_mg_low"].notna() & (table["lost_share"] - table["bridged_share"] > _MOST_UNBRIDGED)
+    if is_short.any():
+        message = (
+            f"{listed(list(table['subject'][is_short].unique()))} lost samples that were not bridged, so the interval "
+            "of ENMO is too narrow; use `rnsgp restore` or --fill, and for long gaps --max-gap"
+        )
+        warnings.warn(message, stacklevel=3)
 
 
 def _checked(thresholds: Any) -> tuple[float, ...]:

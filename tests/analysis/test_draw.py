@@ -1,5 +1,7 @@
 """Draws: their marginals, their correlation against real errors, and the ways of asking for them."""
 
+import warnings
+
 import dask
 import numpy as np
 import pytest
@@ -220,3 +222,11 @@ def test_a_sample_of_stretches_stands_for_all(bridged, monkeypatch):
 
 def test_enmos_interval_is_nan_without_the_band(bridged):
     assert np.isnan(bounds(bridged[1].drop_vars("signal_std"))).tolist() == [True, False, True]
+
+
+def test_an_interval_that_knows_nothing_of_absent_rows_is_warned_of():
+    lossy = labelled(motion(1000))[np.arange(1000) % 10 > 1]
+    with pytest.warns(UserWarning, match="too narrow.*--fill"):
+        bounds(rp.smooth(lossy))
+    with warnings.catch_warnings(action="error"):
+        bounds(rp.smooth(lossy, fill=True))
