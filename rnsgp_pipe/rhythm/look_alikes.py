@@ -41,7 +41,7 @@ _VOUCHES = 1.3
 _BESIDE, _SAME_PERIOD = 4.0, 0.12
 
 
-class _Stretch(NamedTuple):
+class _BoutStretch(NamedTuple):
     """The frames `first` to `stop`, their median period, and their evidence of a rhythm, of which 1 is enough."""
 
     first: int
@@ -61,7 +61,7 @@ def drop_look_alikes(frames: Frames, is_on: np.ndarray) -> None:
         if frames.frequency[first:stop].any() and not _is_alias(frames, *points):
             periods = _running_median(frames.period[first:stop], _STEADY_FRAMES)
             evidence = _evidence(frames, periods.repeat(per_frame), *points)
-            stretches.append(_Stretch(first, stop, float(np.median(periods)), evidence))
+            stretches.append(_BoutStretch(first, stop, float(np.median(periods)), evidence))
 
     plain = [stretch for stretch in stretches if stretch.evidence > _VOUCHES]
     reach = _BESIDE * frames.rate / per_frame
@@ -71,7 +71,7 @@ def drop_look_alikes(frames: Frames, is_on: np.ndarray) -> None:
             is_on[stretch.first : stretch.stop] = True
 
 
-def _carries_on(stretch: _Stretch, other: _Stretch, reach: float) -> bool:
+def _carries_on(stretch: _BoutStretch, other: _BoutStretch, reach: float) -> bool:
     """Whether a stretch lies within `reach` frames of the other, with the same step or stride."""
     if max(stretch.first - other.stop, other.first - stretch.stop) > reach:
         return False
