@@ -12,6 +12,7 @@ import numpy as np
 from rnsgp_pipe.damage.losses import LossPattern
 from rnsgp_pipe.damage.pages import GAP_PAGE, Page
 from rnsgp_pipe.damage.runs import run_lengths
+from rnsgp_pipe.kernels.blas import one_blas_thread
 from rnsgp_pipe.models import Floats, Restorer
 from rnsgp_pipe.models.restorers import Window
 from rnsgp_pipe.restoration.gaps import blend
@@ -61,6 +62,7 @@ def trial_starts(rows: int) -> list[int]:
     return np.clip(np.rint(shares * rows) - GAP_PAGE // 2, 0, max(rows - GAP_PAGE, 0)).astype(np.int64).tolist()
 
 
+@one_blas_thread()
 def hold_out(pages: Iterable[Page], pattern: LossPattern, rows: int) -> list[ChannelTrial]:
     """Each channel's trial. `pages` begin at `trial_starts`, and only as many are taken as are needed."""
     trials = [ChannelTrial()] * len(pattern.gaps)

@@ -7,12 +7,14 @@ import numpy as np
 
 from rnsgp_pipe.damage.pages import FEWEST_SAMPLES, Channel, Page
 from rnsgp_pipe.damage.runs import LOSS, is_lost, is_nearest_to_lost, usual_step
+from rnsgp_pipe.kernels.blas import one_blas_thread
 from rnsgp_pipe.models import Restorer
 from rnsgp_pipe.restoration.default import bridge_gaps
 from rnsgp_pipe.restoration.peaks import rebuild_peaks
 from rnsgp_pipe.restoration.windows import by_restorer, checked_answer, restore_page
 
 
+@one_blas_thread()
 def restore(pages: Sequence[Page], gap_pages: Sequence[Page]) -> None:
     """Change the channels' results in place, and fill in `bridged`. Both kinds of page cover the same samples.
 

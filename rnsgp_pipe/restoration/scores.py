@@ -12,6 +12,7 @@ from scipy import ndimage
 
 from rnsgp_pipe.damage.pages import FEWEST_SAMPLES
 from rnsgp_pipe.damage.runs import usual_step
+from rnsgp_pipe.kernels.blas import one_blas_thread
 from rnsgp_pipe.kernels.compiler import scalar_kernel
 from rnsgp_pipe.models import Floats
 from rnsgp_pipe.restoration.gaps import autoregression
@@ -85,6 +86,7 @@ class _Scores(NamedTuple):
     next_correlation: Floats
 
 
+@one_blas_thread()
 def scores_of(stretch: Restored, shocks: Shocks, damage_only: bool = False) -> Floats:
     """The scores on (time, channel, draw). With `damage_only`, those of the measured samples are zero."""
     scores = np.empty((*stretch.signal.shape, len(shocks.draws)))

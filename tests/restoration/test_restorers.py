@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import rnsgp_pipe as rp
 from rnsgp_pipe.models.restorers import Window
@@ -112,3 +113,21 @@ def test_a_negligible_component_does_not_switch_the_restorer_off():
     negligible = rp.Oscillator(30.0, magnitude=rp.Process(-15.0, magnitude=0.0))
     signal = rp.smooth(y, sample_rate=100, components=(negligible,)).signal.values
     assert np.abs(signal - truth)[700:740].max() < 0.15
+
+
+def test_a_restorer_runs_on_one_thread_of_linear_algebra_and_the_users_setting_comes_back(damaged):
+    def threads():
+        return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
+
+    seen = set()
+
+    class Counting(rp.StraightLine):
+        def restore(self, window):
+            seen.update(threads())
+            return super().restore(window)
+
+    with threadpool_limits(2, "blas"):
+        before = threads()
+        rp.smooth(damaged[:1000], restore=Counting())
+        assert threads() == before
+    assert seen == ({1} if before else set())
