@@ -1,4 +1,4 @@
-"""Denoise IMU recordings with L1-regularised non-stationary Gaussian processes."""
+"""Restore damaged IMU recordings, with error bars, by L1-regularised non-stationary Gaussian processes."""
 
 from importlib import import_module
 

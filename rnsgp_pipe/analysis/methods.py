@@ -24,6 +24,8 @@ Attributes = Mapping[str, Any]
 
 _MARK = "<!-- Written by rnsgp-pipe, and replaced by the next `rnsgp restore`. Edit a copy. -->"
 _LINE_LETTERS = 100
+# Results from before this version of the method had their gaps bridged in another way.
+_BLEND_SINCE = 3
 # Each is listed only if the paragraph cites it.
 _REFERENCES = {
     "Migueles et al., 2019": (
@@ -73,6 +75,7 @@ def methods_text(selection: Selection, people: pd.DataFrame) -> str:
         *_holdout(rows),
         *_saturation(rows, people),
         *_activity(people),
+        *_enmo_interval(people),
         *_wear(people),
     ]
     paragraph = " ".join(sentences)
@@ -139,6 +142,12 @@ def _losses(recordings: Sequence[Attributes], people: pd.DataFrame) -> Iterator[
         restorers = {model.get("restore") is True for own in recordings for model in own["models"].values()}
         source = "from the recording itself" if restorers == {True} else "as each channel's model specified"
         yield f"Lost values were estimated {source}, and make up {_shares(people['bridged_share'])} of the signal."
+        if restorers == {True} and all(own["results_version"] >= _BLEND_SINCE for own in recordings):
+            yield (
+                "Each estimate is a weighted mean of linear interpolation, a vector autoregression, a Gaussian process "
+                "regression on similar stretches of the recording and, where other sensors went on measuring, one on "
+                "those sensors."
+            )
 
 
 def _holdout(rows: pd.DataFrame) -> Iterator[str]:
@@ -183,6 +192,15 @@ def _activity(people: pd.DataFrame) -> Iterator[str]:
         )
     elif people["mad_mg"].notna().any():
         yield f"We computed the acceleration's mean amplitude deviation (Vähä-Ypyä et al., 2015) {epochs}."
+
+
+def _enmo_interval(people: pd.DataFrame) -> Iterator[str]:
+    if (people["enmo_mg_high"] > people["enmo_mg_low"]).any():
+        yield (
+            "A 95% interval of mean ENMO, for the damage alone, was made by drawing plausible values for the restored "
+            "samples. It spans the ENMO of the restored signal and the mean ENMO of the draws, and reaches beyond them "
+            "by twice the draws' standard deviation."
+        )
 
 
 def _wear(people: pd.DataFrame) -> Iterator[str]:

@@ -39,7 +39,7 @@ def add_arguments(
     add(
         "--restore",
         action=argparse.BooleanOptionalAction,
-        help="refit around lost samples, and find rhythm (the default, unless a model file says otherwise)",
+        help="bridge lost samples, and find rhythm (the default, unless a model file says otherwise)",
     )
     add("--outliers", action="store_true", default=None, help="down-weight and flag all wild samples")
     add("--still", nargs=2, type=float, metavar=("START", "END"), help="take the noise from these seconds of rest")

@@ -56,7 +56,8 @@ class Fit:
     Parameters
     ----------
     signal, signal_std : ndarray
-        The posterior mean and standard deviation of f given u. A method of your own need give only these.
+        The posterior mean and standard deviation of f given u, and the restorer's where `bridged` or `clipped` is
+        true. A method of your own need give only these.
     signal_map : ndarray
         The f of the MAP estimate, which differs from `signal` only under a penalty on f.
     length_scale, magnitude : ndarray
