@@ -88,11 +88,19 @@ def pages_of(channels: list[Channel], origin: int, start: int, stop: int) -> Ite
 
     The channels begin at sample `origin` of their recording.
     """
-    for first in range(max(start - LONGEST - 1, origin) // PAGE * PAGE, stop, PAGE):
+    for first in range(max(start - LONGEST - 1, origin) // PAGE * PAGE, _after_last_step(channels, origin, stop), PAGE):
         yield Page(channels, first - origin)
 
 
 def gap_pages_of(channels: list[Channel], origin: int, start: int, stop: int) -> Iterator[Page]:
     """Likewise, the larger pages on which gaps are bridged."""
-    for first in range(max(start - LONGEST_GAP, origin) // GAP_PAGE * GAP_PAGE, stop, GAP_PAGE):
+    for first in range(
+        max(start - LONGEST_GAP, origin) // GAP_PAGE * GAP_PAGE, _after_last_step(channels, origin, stop), GAP_PAGE
+    ):
         yield Page(channels, first - origin, GAP_PAGE, GAP_REACH)
+
+
+def _after_last_step(channels: list[Channel], origin: int, stop: int) -> int:
+    """Times that are wanted within a block's last step lie beside the next sample, and so need its page too."""
+    has_times_between = any(channel.wanted.delay is not None for channel in channels)
+    return min(stop + has_times_between, origin + len(channels[0].y))

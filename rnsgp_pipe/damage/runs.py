@@ -58,7 +58,7 @@ def is_lost(measured: Floats, step: float, times: Floats) -> np.ndarray:
     following = np.searchsorted(edges, times)
     since = times - edges[following - 1]
     until = edges[following] - times
-    return (since + until > LOSS * step) & (np.minimum(since, until) > SAME_TIME * step)
+    return (since + until > (LOSS + SAME_TIME) * step) & (np.minimum(since, until) > SAME_TIME * step)
 
 
 def is_nearest_to_lost(measured: Floats, step: float, times: Floats) -> np.ndarray:

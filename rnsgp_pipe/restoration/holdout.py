@@ -17,7 +17,7 @@ from rnsgp_pipe.models import Floats, Restorer
 from rnsgp_pipe.models.restorers import Window
 from rnsgp_pipe.restoration.gaps import blend
 from rnsgp_pipe.restoration.gaps.guess import SHORT_GAP, straight_lines
-from rnsgp_pipe.restoration.gaps.methods import LINE, METHODS, Guesses, guesses_for
+from rnsgp_pipe.restoration.gaps.methods import GOES_ON, LINE, METHODS, Guesses, guesses_for
 from rnsgp_pipe.restoration.windows import PageWindow, by_restorer, checked_answer, windows_of
 
 # The rounds of a trial, each on one page. It ends early once it has hidden this many gaps of every length that matters.
@@ -32,6 +32,10 @@ _HIDDEN_SHARE = 0.08
 _LONGEST_SHARE, _LEAST_MEASURED = 0.25, 1 / 3
 # Fewer hidden gaps than this give no figure that is worth reporting.
 _FEWEST_GAPS = 6
+# Nor does a trial whose classes of length hold less than this share of the samples that were really lost.
+_LEAST_TRIED = 0.75
+# The halves of the cross-validation are alternate parts, so many to a page. Rounds that overlap so share no samples.
+_PARTS = 8
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
@@ -72,17 +76,18 @@ def hold_out(pages: Iterable[Page], pattern: LossPattern, rows: int) -> list[Cha
     lost_by_class = np.array([np.bincount(blend.class_of(lengths), gaps * lengths) for gaps in pattern.gaps], float)
     still_wanted = _ENOUGH_GAPS * (lost_by_class > _MATTERS * lost_by_class.sum(axis=1, keepdims=True))
     fewest_rounds = max(_FEWEST_ROUNDS, rows // (GAP_PAGE * _PAGES_A_ROUND))
+    starts, part_rows = trial_starts(rows), max(min(rows, GAP_PAGE) // _PARTS, 1)
     rounds: list[_Hidden] = []
     gaps_so_far, restorers = 0, []
     for number, page in enumerate(pages):
         restorers = [channel.restore for channel in page.channels]
         for view in windows_of(page):
-            for hidden in _round(page, view, pattern, np.random.default_rng(number)):
+            for hidden in _round(page, view, pattern, np.random.default_rng(number), starts[number], part_rows):
                 rounds.append(hidden._replace(gap=hidden.gap + gaps_so_far))
                 first_samples = np.unique(hidden.gap * len(trials) + hidden.channel, return_index=True)[1]
                 classes = blend.class_of(hidden.guesses.gap_length[first_samples])
                 np.subtract.at(still_wanted, (hidden.channel[first_samples], classes), 1)
-                gaps_so_far += int(hidden.gap.max()) + 1
+                gaps_so_far += int(hidden.gap.max()) // 2 * 2 + 2
         if number + 1 >= fewest_rounds and still_wanted.max() <= 0:
             break
     if not rounds:
@@ -98,8 +103,13 @@ def hold_out(pages: Iterable[Page], pattern: LossPattern, rows: int) -> list[Cha
     return trials
 
 
-def _round(page: Page, view: PageWindow, pattern: LossPattern, rng: np.random.Generator) -> Iterable[_Hidden]:
-    """Hide gaps in each group of a window's channels, and restore them by each of their restorers."""
+def _round(
+    page: Page, view: PageWindow, pattern: LossPattern, rng: np.random.Generator, start: int, part_rows: int
+) -> Iterable[_Hidden]:
+    """Hide gaps in each group of a window's channels, and restore them by each of their restorers.
+
+    The page begins at row `start` of the recording. A gap's number is even or odd as is the part that it begins in.
+    """
     window, numbers = view.window, np.array([page.channels.index(channel) for channel in view.channels])
     own_rows = slice(*np.searchsorted(view.row, [page.first, page.stop]))
     gap_of = np.full(window.y.shape, -1)
@@ -107,18 +117,32 @@ def _round(page: Page, view: PageWindow, pattern: LossPattern, rng: np.random.Ge
         if len(columns := np.flatnonzero(np.isin(numbers, group))):
             is_measured = np.asarray(~np.isnan(window.y[own_rows, columns]).all(axis=1))
             gaps = _place_gaps(is_measured, pattern.gaps[group].sum(axis=0), rng)
-            gap_of[own_rows, columns] = np.where(gaps < 0, -1, gaps + gap_of.max() + 1)[:, None]
+            _, first_rows, place = np.unique(gaps, return_index=True, return_inverse=True)
+            half = (start + view.row[own_rows][first_rows] - page.first) // part_rows % 2
+            numbered = 2 * (gaps + gap_of.max() // 2 + 1) + half[place]
+            gap_of[own_rows, columns] = np.where(gaps < 0, -1, numbered)[:, None]
     is_hidden = gap_of >= 0
     damaged = window._replace(y=np.where(is_hidden, np.nan, window.y), side=np.where(is_hidden, 0, window.side))
+    damaged = damaged._replace(neighbours=_neighbours_in_real_gaps(window))
     for restore, channels in by_restorer(view.channels):
         is_wanted = is_hidden & np.array([channel in channels for channel in view.channels])
         if is_wanted.any():
             guesses = _guess(restore, damaged._replace(is_wanted=is_wanted), is_wanted)
             hidden = _Hidden(numbers[np.nonzero(is_wanted)[1]], gap_of[is_wanted], window.y[is_wanted], guesses)
             is_judged = np.isfinite(hidden.truth) & (window.side[is_wanted] == 0)
-            is_judged &= np.isfinite(guesses.mean).all(axis=0) & np.isfinite(guesses.variance).all(axis=0)
+            # Another restorer's NaN stay in, or it would be judged only where it chose to answer.
+            methods = [LINE] if isinstance(restore, Restorer) else slice(None)
+            is_judged &= np.isfinite(guesses.mean[methods]).all(axis=0)
             if is_judged.any():
                 yield hidden.where(is_judged)
+
+
+def _neighbours_in_real_gaps(window: Window) -> Floats | None:
+    """Those that went on in the window's real gaps. Sensors that drop out together must not help in the trial."""
+    in_long_gap = run_lengths(np.asarray(np.isnan(window.y).all(axis=1))) > SHORT_GAP
+    if window.neighbours is None or not in_long_gap.any():
+        return window.neighbours
+    return window.neighbours[:, np.mean(~np.isnan(window.neighbours[in_long_gap]), axis=0) >= GOES_ON]
 
 
 def _guess(restore: bool | Restorer, window: Window, is_wanted: np.ndarray) -> Guesses:
@@ -198,7 +222,9 @@ def _score(hidden: _Hidden, mean: Floats, std: Floats, lost_by_class: Floats) ->
     classes = blend.class_of(hidden.guesses.gap_length)
     weights = lost_by_class[classes] / np.bincount(classes, minlength=blend.CLASSES)[classes]
     line_error = weights @ (hidden.guesses.mean[LINE] - hidden.truth) ** 2
-    if len(np.unique(hidden.gap[weights > 0])) < _FEWEST_GAPS or not line_error > 0:
+    is_representative = lost_by_class[np.unique(classes)].sum() >= _LEAST_TRIED * lost_by_class.sum()
+    has_enough_gaps = len(np.unique(hidden.gap[weights > 0])) >= _FEWEST_GAPS
+    if not (is_representative and has_enough_gaps and line_error > 0 and np.isfinite(mean + std).all()):
         return np.nan, np.nan
     is_covered = np.abs(mean - hidden.truth) <= blend.HALF_WIDTH * std
     return float(np.sqrt(weights @ (mean - hidden.truth) ** 2 / line_error)), float(

@@ -1,6 +1,5 @@
 """Hand the damaged parts of some channels to a restorer as windows, and put what it gives in place."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -21,6 +20,8 @@ DamagedPage = tuple[Page, list[Channel]]
 
 # A window gains at most this many times its own rows for those that are absent, which bounds its memory.
 _MOST_ABSENT = 4
+# Slow channels belong to one sensor if they share more than this much of the rows that they fill.
+_SAME_ROWS = 0.6
 
 
 class PageWindow(NamedTuple):
@@ -31,28 +32,38 @@ class PageWindow(NamedTuple):
     row: np.ndarray
     is_absent: np.ndarray
     step: float
+    is_slow: bool = False
 
 
 def windows_of(page: Page) -> Iterator[PageWindow]:
-    """What a page sees: one window, and another for each rate of any slow channels that fill only some of its rows."""
-    by_spacing = defaultdict(list)
+    """What a page sees: one window, and another for each slow sensor that fills only some of its rows."""
+    at_full_rate = []
+    slow_sensors: list[tuple[np.ndarray, list[Channel]]] = []
     for channel in page.channels:
-        apart = np.diff(np.flatnonzero(~np.isnan(channel.recorded[page.view])))
-        is_slow = len(apart) > 0 and np.mean(apart == 1) < ADJACENT_SHARE
-        by_spacing[int(np.bincount(apart).argmax()) if is_slow else 1].append(channel)
-    for spacing, channels in by_spacing.items():
-        rows = np.arange(page.view.start, page.view.stop)
-        if spacing > 1:
-            rows = rows[np.any([~np.isnan(channel.recorded[page.view]) for channel in channels], axis=0)]
-        if len(rows) > 1:
-            yield _window(page, channels, rows)
+        is_measured = ~np.isnan(channel.recorded[page.view])
+        apart = np.diff(np.flatnonzero(is_measured))
+        if not len(apart) or np.mean(apart == 1) >= ADJACENT_SHARE:
+            at_full_rate.append(channel)
+            continue
+        for has_values, channels in slow_sensors:
+            if np.sum(has_values & is_measured) > _SAME_ROWS * np.sum(has_values | is_measured):
+                has_values |= is_measured
+                channels.append(channel)
+                break
+        else:
+            slow_sensors.append((is_measured, [channel]))
+    rows = np.arange(page.view.start, page.view.stop)
+    if at_full_rate and len(rows) > 1:
+        yield _window(page, at_full_rate, rows)
+    for has_values, channels in slow_sensors:
+        yield _window(page, channels, rows[has_values])._replace(is_slow=True)
 
 
 def _window(page: Page, channels: list[Channel], rows: np.ndarray) -> PageWindow:
     """Some rows of a page's view, with a row of NaN for each absent one unless its gap is too long to restore."""
     times = page.t[rows - page.view.start]
     step, steps = usual_step(times), np.diff(times, append=times[-1])
-    rows_in_step = np.where(steps > LOSS * step, np.rint(steps / step), 1).astype(np.int64)
+    rows_in_step = np.where(steps > (LOSS + SAME_TIME) * step, np.rint(steps / step), 1).astype(np.int64)
     in_order = np.sort(rows_in_step)
     affordable = in_order[np.cumsum(in_order) <= (1 + _MOST_ABSENT) * len(rows) + LONGEST_GAP]
     longest = affordable[-1] if len(affordable) == len(rows) else max(in_order[len(affordable)] - 1, 1)
@@ -124,7 +135,9 @@ def _own_runs(page: Page, view: PageWindow, channel: Channel, is_damaged: np.nda
     is_own = (first_row >= page.first) & (first_row < page.stop) & (runs[:, 1] - runs[:, 0] <= LONGEST_GAP)
     # A run that goes on beyond the view is longer than it looks.
     is_own &= (runs[:, 1] < len(is_damaged)) | (page.view.stop < page.stop + page.reach)
-    if channel.wanted.delay is None:
+    # A slow sensor's run must also be short in the table's rows, by which a block's halo is counted.
+    is_own &= view.row[np.minimum(runs[:, 1], len(is_damaged) - 1)] - first_row <= LONGEST_GAP
+    if channel.wanted.delay is None and not view.is_slow:
         rows_so_far = np.concatenate([[0], np.cumsum(~view.is_absent)])
         is_own &= rows_so_far[runs[:, 1]] > rows_so_far[runs[:, 0]]
     is_wanted = np.zeros(len(is_damaged), bool)
@@ -151,7 +164,7 @@ def _targets(page: Page, view: PageWindow, channel: Channel, is_restored: np.nda
     times = page.times(channel.wanted, near)
     before = np.searchsorted(t, times + tolerance) - 1
     after = np.searchsorted(t, times - tolerance).clip(max=len(t) - 1)
-    is_target = (is_restored[before] | is_restored[after]) & (t[after] - t[before] <= LOSS * view.step)
+    is_target = (is_restored[before] | is_restored[after]) & (t[after] - t[before] <= LOSS * view.step + tolerance)
     return _Targets(near.start + np.flatnonzero(is_target), times[is_target], before[is_target], after[is_target])
 
 

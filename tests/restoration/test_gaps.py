@@ -191,3 +191,32 @@ def test_a_loss_at_the_start_of_a_rest_has_the_band_of_a_rest():
     truth[:1000] = np.random.default_rng(0).normal(0, 0.002, (1000, 3))
     truth[:3] = np.nan
     assert rp.smooth(truth, sample_rate=100).signal_std[:3].max() < 0.02
+
+
+def test_a_trial_that_cannot_hide_the_gaps_that_matter_gives_no_figure():
+    y, _ = gait(1000)
+    y[20:220:20] = y[400:800] = np.nan
+    assert rp.smooth(y, sample_rate=100).holdout_error.isnull().all()
+
+
+class Seven(rp.Restorer):
+    def restore(self, window):
+        return np.full(window.y.shape, 7.0), 1.0
+
+
+def test_slow_sensors_that_take_turns_are_whole_but_for_their_own_gaps():
+    y = gait(2000)[0][:, :2]
+    y[1::2, 0] = y[::2, 1] = y[1001:1041, 0] = np.nan
+    is_restored = rp.smooth(y, sample_rate=100, restore=Seven()).signal.values > 3
+    assert is_restored[1002:1041, 0].all()
+    assert is_restored.sum() <= 42
+
+
+def test_a_gap_that_begins_with_a_block_is_restored_on_a_grid_as_any_other(monkeypatch):
+    from rnsgp_pipe.pipeline.stages import memory
+
+    y = gait(10_000)[0]
+    y[8192:8210] = np.nan
+    whole = rp.smooth(y, sample_rate=100, rate=330, window=1024)
+    monkeypatch.setattr(memory, "_BLOCK_SAMPLES", 8192)
+    xr.testing.assert_allclose(rp.smooth(y, sample_rate=100, rate=330, window=1024), whole, rtol=0, atol=1e-9)

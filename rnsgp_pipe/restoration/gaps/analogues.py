@@ -31,6 +31,8 @@ _RIDGE_DOUBLES_S = 0.1
 # Adjacent places say nearly the same, so the regression takes at most this many, and the search this many a second.
 _MOST_PLACES, _PLACES_A_SECOND = 4096, 150.0
 _FEWEST_PLACES = 32
+# Long gaps get fewer, so that their fillings hold at most this many values, which is 16 MB.
+_MOST_VALUES = 1 << 22
 # A place serves as long as no more than this share of it was itself lost.
 _MOST_LOST = 0.2
 # The analogues of a gap. 300 did no better, at many times the cost.
@@ -144,7 +146,8 @@ def _rounded_lengths(lengths: np.ndarray) -> np.ndarray:
 def _bridge(surroundings: Surroundings, places: np.ndarray, starts: np.ndarray, length: int) -> tuple[Floats, Floats]:
     """Means and variances on (gap, time, channel), for gaps of one length, learnt from the intact `places`."""
     descriptions, wanted = surroundings.describe(places, length), surroundings.describe(starts, length)
-    some = slice(None, None, -(-len(places) // _MOST_PLACES))
+    most_places = min(_MOST_PLACES, _MOST_VALUES // (length * surroundings.z.shape[1]))
+    some = slice(None, None, -(-len(places) // most_places))
     coefficients = _regression(surroundings, descriptions[some], places[some], starts.mean(), length)
 
     def missed_by_analogues(weight_before: float, weight_after: float) -> tuple[np.ndarray, np.ndarray]:

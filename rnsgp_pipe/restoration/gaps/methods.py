@@ -23,7 +23,7 @@ _MARGIN_ROWS = 1024
 # Analogues are sought for at most this many gaps, the longest. Scattered loss has more, and gains little from them.
 _MOST_GAPS = 256
 # Another channel is a neighbour if it goes on in this share of the longer gaps, and the nearest so many are taken.
-_GOES_ON, _MOST_NEIGHBOURS = 0.7, 24
+GOES_ON, _MOST_NEIGHBOURS = 0.7, 24
 
 
 class Guesses(NamedTuple):
@@ -128,5 +128,5 @@ def _neighbours(
     if window.neighbours is not None:
         values = np.hstack([values, straight_lines(window.neighbours)])
         is_usable = np.hstack([is_usable, ~np.isnan(window.neighbours)])
-    chosen = np.flatnonzero(is_usable[in_long_gap].mean(axis=0) >= _GOES_ON)[:_MOST_NEIGHBOURS]
+    chosen = np.flatnonzero(is_usable[in_long_gap].mean(axis=0) >= GOES_ON)[:_MOST_NEIGHBOURS]
     return (values[:, chosen], np.asarray(is_usable[:, chosen].all(axis=1))) if len(chosen) else None
