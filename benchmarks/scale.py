@@ -157,7 +157,7 @@ def print_short(day: Path, seconds: int, count: int) -> None:
     long, short = smooth(day).seconds / seconds, smooth(cohort).seconds / (60 * count)
     files = sum(path.is_file() for path in day.with_name("out.zarr").glob("subjects/**/*")) / count
     print(f"{count} one-minute CSV files: {60 * short * count:.1f} s, and {files:.0f} files in the store for each")
-    print(f"  a sample costs {short / long:.1f} times one in a day's recording (target: at most 8)")
+    print(f"  a sample costs {short / long:.1f} times one in a day's recording (target: at most 4.5)")
 
 
 def main() -> None:

@@ -13,13 +13,10 @@ import xarray as xr
 from rnsgp_pipe.activity.seconds import EPOCH
 from rnsgp_pipe.activity.wear import QUARTER
 from rnsgp_pipe.analysis.accelerometer import ChosenSensor, samples
-from rnsgp_pipe.analysis.restored import restored_variables
 from rnsgp_pipe.analysis.times import BLOCK_SAMPLES, SECOND, Ints, blocks, nanoseconds, rows_between
 from rnsgp_pipe.calibration.gravity import GravityFit, pooled
 from rnsgp_pipe.models import Floats
 from rnsgp_pipe.models.variables import MEASURED, TIME
-from rnsgp_pipe.restoration.intervals import value_at_score
-from rnsgp_pipe.restoration.scores import Restored, Shocks, scores_of, shared_weights, with_shared_error
 from rnsgp_pipe.store.nodes import SumsName
 from rnsgp_pipe.store.sums import sums_of
 
@@ -103,6 +100,11 @@ def _sample(sizes: Floats) -> tuple[Ints, Floats]:
 
 def _drawn_changes(result: xr.Dataset, sensor: ChosenSensor, fit: GravityFit, start: int) -> Floats:
     """What each draw adds to the ENMO of the stretch that begins at `start`, in mg times seconds."""
+    # Numba and SciPy take longer to load than a whole recording takes to summarise, so only damage loads them.
+    from rnsgp_pipe.analysis.restored import restored_variables
+    from rnsgp_pipe.restoration.intervals import value_at_score
+    from rnsgp_pipe.restoration.scores import Restored, Shocks, scores_of, shared_weights, with_shared_error
+
     part = _loaded(result, start - _MARGIN, start + _STRETCH + _MARGIN)
     counted = list(samples(part, sensor, start, start + _STRETCH)) if part.sizes[TIME] else []
     if not counted:

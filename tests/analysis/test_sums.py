@@ -137,7 +137,12 @@ def test_the_sums_do_not_depend_on_blocks_or_threads(summed, tmp_path):
     for name in ("sums_motion", "sums_signal", "sums_observed"):
         xr.testing.assert_equal(one[name], other[name])
     xr.testing.assert_allclose(one.sums_quarters, other.sums_quarters, rtol=1e-12)
-    pd.testing.assert_frame_equal(*(rp.summarise(store, "day") for store in stores), rtol=1e-12)
+    tables = [rp.summarise(store, "day") for store in stores]
+    interval = ["enmo_mg_low", "enmo_mg_high"]
+    pd.testing.assert_frame_equal(*(table.drop(columns=interval) for table in tables), rtol=1e-12)
+    # The interval is drawn from `signal_std`, of which a block keeps more digits the larger its largest value is.
+    xr.testing.assert_allclose(one.signal_std, other.signal_std, rtol=2**-11)
+    pd.testing.assert_frame_equal(*(table[interval] for table in tables), rtol=1e-6)
 
 
 def test_each_second_has_its_count_of_damage(summed):
