@@ -19,7 +19,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import rnsgp_pipe as rp
-from rnsgp_pipe.analysis.envelope import COLOURS, Z_95
+from rnsgp_pipe.analysis.envelope import COLOURS
 from rnsgp_pipe.damage.runs import runs_of
 from rnsgp_pipe.models import Floats
 
@@ -93,13 +93,13 @@ def restoration() -> Figure:
 
 
 def _draw_repair(ax: Axes, result: xr.Dataset, t: Floats, true: Floats, plain: Floats) -> None:
-    y, signal, reach = result["observed"].values, result["signal"].values, Z_95 * result["signal_std"].values
+    y, signal, band = result["observed"].values, result["signal"].values, rp.interval(result, 0.95)
     near = np.convolve(np.isnan(y) | (np.abs(y) == RANGE), np.ones(3), "same") > 0
     ax.plot(t, y, ".", color=COLOURS["observed"], markersize=4, label="measured", zorder=4)
     ax.plot(t, np.where(near, true, np.nan), color="black", linewidth=1.1, label="the truth", zorder=3)
     ax.plot(t, np.where(near, plain, np.nan), "--", color=COLOURS["bridged"], label="straight line", zorder=3)
     ax.plot(t, signal, color=COLOURS["signal"], linewidth=2, label="restored")
-    ax.fill_between(t, signal - reach, signal + reach, color=COLOURS["band"], alpha=0.6, lw=0, label="95% band")
+    ax.fill_between(t, band["low"], band["high"], color=COLOURS["band"], alpha=0.6, lw=0, label="95% band")
     ax.locator_params("x", nbins=6)
     _tidy(ax, "time (s)")
 
