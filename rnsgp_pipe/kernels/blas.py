@@ -4,12 +4,11 @@ Their own threads only fight with the pipeline's for the cores, which costs many
 the order of sums, so that results would differ in their last digits between a laptop's threads and a cluster's workers.
 """
 
-import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from functools import cache
 
 from threadpoolctl import ThreadpoolController
+
+from rnsgp_pipe.kernels.shared_setting import SharedSetting
 
 
 @cache
@@ -20,27 +19,4 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-class _SharedLimit:
-    """The limit holds for the whole process, so the first thread to enter sets it, and the last to leave lifts it."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-        self._limit = ExitStack()
-
-    @contextmanager
-    def held(self) -> Iterator[None]:
-        with self._lock:
-            if not self._users:
-                self._limit.enter_context(_controller().limit(limits=1, user_api="blas"))
-            self._users += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if not self._users:
-                    self._limit.close()
-
-
-one_blas_thread = _SharedLimit().held
+one_blas_thread = SharedSetting(lambda: _controller().limit(limits=1, user_api="blas")).held

@@ -4,7 +4,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ from rnsgp_pipe.catalog.specs import files_of
 from rnsgp_pipe.errors import InputError, RnsgpError
 from rnsgp_pipe.files.credentials import scrub
 from rnsgp_pipe.files.folder import StoreError
+from rnsgp_pipe.kernels.shared_setting import SharedSetting
 from rnsgp_pipe.pipeline import fingerprint
 from rnsgp_pipe.pipeline.stages.finishing import finish
 from rnsgp_pipe.pipeline.stages.recording import BLOCK_VALUES
@@ -219,23 +220,15 @@ class _Warnings:
     """
 
     def __init__(self) -> None:
-        self._lock, self._users, self._restore, self._thread = threading.Lock(), 0, ExitStack(), threading.local()
+        self._thread = threading.local()
+        self.diverted: Callable[[], AbstractContextManager[None]] = SharedSetting(self._divert).held
 
     @contextmanager
-    def diverted(self) -> Iterator[None]:
-        with self._lock:
-            if not self._users:
-                self._restore.enter_context(warnings.catch_warnings())
-                warnings.filterwarnings("always", category=UserWarning, module=r"rnsgp_pipe\.")
-                warnings.showwarning = partial(self._show, warnings.showwarning)
-            self._users += 1
-        try:
+    def _divert(self) -> Iterator[None]:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("always", category=UserWarning, module=r"rnsgp_pipe\.")
+            warnings.showwarning = partial(self._show, warnings.showwarning)
             yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if not self._users:
-                    self._restore.close()
 
     @contextmanager
     def kept_with(self, recordings: dict[str, StoredRecording]) -> Iterator[None]:
