@@ -29,7 +29,6 @@ from rnsgp_pipe.store.summary import DONE, EARLIER_RESULT
 from rnsgp_pipe.store.sums import without_sums
 
 Names = str | Iterable[str] | None
-Results = PathLike | xr.Dataset | xr.DataTree
 Progress = Callable[[float, float], None] | None
 
 _LISTED_LETTERS = 200
@@ -122,6 +121,14 @@ class Selection:
         return {mark for file in files for mark in _marks(file)}
 
 
+Results = PathLike | xr.Dataset | xr.DataTree | Selection
+
+
+def select_opened(result: xr.Dataset) -> Selection:
+    """One recording from `Selection.open`. It is as it was stored, so unlike a user's Dataset it keeps its sums."""
+    return _of_recordings([(result, "unnamed", "recording", {})])
+
+
 def select(
     results: Results,
     subjects: Names = None,
@@ -130,7 +137,9 @@ def select(
     dim: Hashable | None = None,
 ) -> Selection:
     """The named subjects' recordings with the given names. None, or no names, stands for all."""
-    if isinstance(results, xr.DataTree):
+    if isinstance(results, Selection):
+        whole = results
+    elif isinstance(results, xr.DataTree):
         whole = _of_dataset(results.to_dataset(), dim) if "signal" in results.data_vars else _of_tree(results, dim)
     elif isinstance(results, xr.Dataset):
         whole = _of_dataset(results, dim)

@@ -11,6 +11,7 @@ import xarray as xr
 from rnsgp_pipe.analysis.envelope import Samples, Traces
 from rnsgp_pipe.analysis.report.coding import Packer
 from rnsgp_pipe.analysis.report.table import spell_duration, spell_share
+from rnsgp_pipe.analysis.selection import select_opened
 from rnsgp_pipe.analysis.summarise import summarise
 from rnsgp_pipe.analysis.times import HOUR, UNKNOWN_ZONE, first_and_last, local_zone, on_local_clock, rows_between
 from rnsgp_pipe.models import Floats
@@ -115,7 +116,7 @@ def _figures_by_day(result: xr.Dataset, days: list[int], is_dated: bool) -> dict
     # Its warnings are about figures that the page does not show.
     with warnings.catch_warnings(action="ignore"):
         if is_dated:
-            table = summarise(result, "day", gravity_calibration=False)
+            table = summarise(select_opened(result), "day", gravity_calibration=False)
             numbers = table["day"].to_numpy().astype("M8[D]").astype(int).tolist()
             return dict(zip(numbers, table.to_dict("records"), strict=True))
         return {day: summarise(_elapsed_day(result, day), gravity_calibration=False).iloc[0].to_dict() for day in days}
