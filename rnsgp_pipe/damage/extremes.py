@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rnsgp_pipe.kernels.compiler import scalar_kernel
 from rnsgp_pipe.models import Floats
 
 # How many distinct values are kept at either end.
@@ -98,26 +99,38 @@ def _coarsened(y: Floats) -> Floats:
 def _highest(y: Floats) -> Floats:
     # The maxima of short runs give a threshold that spares sorting the whole piece.
     peaks = np.unique(y[: len(y) // 16 * 16].reshape(16, -1).max(axis=0))
-    if len(peaks) < LEVELS:
-        peaks = np.unique(y)
-    return _tail(y, np.flatnonzero(y >= peaks[-LEVELS:][0]))
+    threshold = peaks[-LEVELS] if len(peaks) >= LEVELS else -np.inf
+    return _tail(y, np.flatnonzero(y >= threshold))
 
 
 def _tail(y: Floats, rows: np.ndarray) -> Floats:
-    values = y.take(rows)
-    before = values - y.take(rows - 1, mode="clip")
-    after = values - y.take(rows + 1, mode="clip")
-    # Comparisons do not branch, as `np.sign` does, which is slow on noise.
-    rises = (before > 0).view(np.int8) + (after > 0).view(np.int8)
-    falls = (before < 0).view(np.int8) + (after < 0).view(np.int8)
-    return _by_value([values, np.ones(len(rows)), rises - falls, before + after])
-
-
-def _by_value(columns: Floats | list[np.ndarray]) -> Floats:
-    negatives = -columns[VALUE]
+    """The tail that is made of the samples at `rows`."""
+    negatives = -y.take(rows)
     levels = np.unique(negatives)
-    index = _places_among(levels, negatives)
-    return np.array([-levels, *(np.bincount(index, row) for row in columns[1:])])[:, :LEVELS]
+    sums = _sums_by_level(np.ascontiguousarray(y), rows, _places_among(levels, negatives), len(levels))
+    return np.vstack([-levels, sums])[:, :LEVELS]
+
+
+@scalar_kernel
+def _sums_by_level(y: Floats, rows: np.ndarray, level_of_row: np.ndarray, levels: int) -> Floats:
+    """The count, the exits and the drop of each level. The first and last sample have no drop outwards."""
+    sums = np.zeros((3, levels))
+    for place in range(len(rows)):
+        row = rows[place]
+        before = y[row] - y[max(row - 1, 0)]
+        after = y[row] - y[min(row + 1, len(y) - 1)]
+        level = level_of_row[place]
+        sums[0, level] += 1
+        sums[1, level] += int(before > 0) + int(after > 0) - int(before < 0) - int(after < 0)
+        sums[2, level] += before + after
+    return sums
+
+
+def _by_value(columns: Floats) -> Floats:
+    """A tail in which the columns of equal value are added up."""
+    levels, level_of_column = np.unique(-columns[VALUE], return_inverse=True)
+    sums = [np.bincount(level_of_column, row) for row in columns[1:]]
+    return np.array([-levels, *sums])[:, :LEVELS]
 
 
 def _places_among(levels: Floats, values: Floats) -> np.ndarray:

@@ -37,6 +37,9 @@ def measured_only(observed: Floats, bridged: np.ndarray | None) -> Floats:
 def flagged_and_present(values: Floats, flags: np.ndarray | bool) -> tuple[np.ndarray, np.ndarray]:
     """Which values count in the part of a flag's share, and which in its whole."""
     present = np.isfinite(values)
+    if isinstance(flags, bool):
+        # NumPy is many times slower with a scalar than with an array here.
+        flags = np.full(present.shape, flags)
     return present & flags, present
 
 

@@ -115,7 +115,9 @@ class Summing:
         bridged = stored.get("bridged", False)
 
         tables: dict[str, Any] = {}
-        is_missing = None if observed is None else np.isnan(observed) | bridged
+        is_missing = None if observed is None else np.isnan(observed)
+        if is_missing is not None and "bridged" in stored:
+            is_missing |= bridged
         if axis == MEASURED or not recording.is_resampled:
             measured = self._without_fillers(block, observed, stored)
             tables[SumsName.OBSERVED] = _counts_by_second(time, measured, stored.get("clipped", False))
@@ -200,8 +202,16 @@ def _counts_by_second(time: Ints, values: Any, flags: np.ndarray | bool) -> Ints
     second = time // SECOND
     starts = np.r_[0, np.flatnonzero(second[1:] != second[:-1]) + 1]
     flagged, present = flagged_and_present(values, flags)
-    counts = [np.add.reduceat(marks, starts, axis=1, dtype=np.int64).sum(axis=0) for marks in (present, flagged)]
-    return np.column_stack([second[starts], *counts])
+    return np.column_stack([second[starts], _marks_from(starts, present), _marks_from(starts, flagged)])
+
+
+def _marks_from(starts: Ints, marks: np.ndarray) -> Ints:
+    """How many of `marks` on (channel, time) are set from each of `starts` to the next. Most often all or none are."""
+    if marks.all():
+        return len(marks) * np.diff(starts, append=marks.shape[1])
+    if not marks.any():
+        return np.zeros(len(starts), np.int64)
+    return np.add.reduceat(marks, starts, axis=1, dtype=np.int64).sum(axis=0)
 
 
 def _motion_in_block(
