@@ -4,11 +4,13 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rnsgp_pipe.calibration.lockstep import Pending, resolve
 from rnsgp_pipe.calibration.motion import Evidence, review
 from rnsgp_pipe.calibration.noise import Noise, estimate_noise, is_switch, quantile
 from rnsgp_pipe.calibration.noise_level import noise_scale
@@ -111,10 +113,15 @@ def can_differentiate(settings: Settings) -> Settings:
 
 def choose_models(samples: Sequence[Sample]) -> list[list[Choice]]:
     """The model of each channel of each recording. A complete model comes back as it is, with its mean filled in."""
-    return [_choose([_without_damage(channel) for channel in sample]) for sample in samples]
+    searches = []
+    for sample in samples:
+        searches += _searches([_without_damage(channel) for channel in sample])
+    choices = iter(resolve(searches))
+    return [list(islice(choices, len(sample))) for sample in samples]
 
 
-def _choose(sample: Sample) -> list[Choice]:
+def _searches(sample: Sample) -> list[Pending[Choice]]:
+    """Settle the noise of a recording's channels, each in view of the others, and begin each one's search."""
     noises = {i: _noise(each) for i, each in enumerate(sample) if isinstance(each.settings, Calibration)}
     evidence = {
         i: Evidence(observed, sample[i].unit, noise)
@@ -122,15 +129,16 @@ def _choose(sample: Sample) -> list[Choice]:
         if _reviews_noise(sample[i]) and not _knows_noise(sample[i]) and (observed := _observed(sample[i]))
     }
     reviewed = dict(zip(evidence, review(list(evidence.values())), strict=True))
-    choices = []
-    for i, channel in enumerate(sample):
-        if isinstance(channel.settings, Calibration):
-            follows = i in evidence and evidence[i].rate >= _FOLLOWS_NOISE_FROM
-            noise, warning = reviewed.get(i, (noises[i], None))
-            choices.append(Choice(_calibrated(channel, channel.settings, noise, follows), warning))
-        else:
-            choices.append(Choice(replace(channel.settings, mean=_mean(channel))))
-    return choices
+
+    def choice(i: int, channel: ChannelSample, follows: bool) -> Pending[Choice]:
+        if not isinstance(channel.settings, Calibration):
+            return Choice(replace(channel.settings, mean=_mean(channel)))
+        noise, warning = reviewed.get(i, (noises[i], None))
+        model = yield from _calibrated(channel, channel.settings, noise, follows)
+        return Choice(model, warning)
+
+    following = {i for i in evidence if evidence[i].rate >= _FOLLOWS_NOISE_FROM}
+    return [choice(i, channel, i in following) for i, channel in enumerate(sample)]
 
 
 def _without_damage(channel: ChannelSample) -> ChannelSample:
@@ -185,7 +193,7 @@ def _noise(channel: ChannelSample) -> Noise:
     return noise if noise.variance > 0 else Noise(least, least)
 
 
-def _calibrated(channel: ChannelSample, settings: Calibration, noise: Noise, follows: bool) -> StateSpaceNSGP:
+def _calibrated(channel: ChannelSample, settings: Calibration, noise: Noise, follows: bool) -> Pending[StateSpaceNSGP]:
     mean, stretches = _mean(channel), []
     for (t, y), variances in zip(channel.stretches, _variances(channel, noise.variance, follows), strict=True):
         if np.count_nonzero(seen := np.isfinite(y)) > 1:
@@ -197,7 +205,8 @@ def _calibrated(channel: ChannelSample, settings: Calibration, noise: Noise, fol
         np.full(2, channel.stretches[0].steps[0]), np.zeros(2), np.full(2, noise.variance), np.zeros(2)
     )
     least = max(noise.floor / noise.variance, 0.05) if noise.is_bound else 1.0
-    model, scale = search(settings, Trials(stretches or [level], quick=settings.switches.quick_search), least)
+    trials = Trials(stretches or [level], quick=settings.switches.quick_search)
+    model, scale = yield from search(settings, trials, least)
     has_floor = settings.switches.floor_error and model.objective == "marginal"
     unseen = _UNSEEN[model.nu] * math.sqrt(noise.variance) if has_floor else 0.0
     outliers = settings.outliers and replace(settings.outliers, **_limit_fields(channel))

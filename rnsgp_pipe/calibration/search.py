@@ -1,6 +1,7 @@
 """Pick a candidate. Each stage keeps what it has unless a challenger is clearly better."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from rnsgp_pipe.calibration.candidates import (
     Moving,
     with_pins,
 )
+from rnsgp_pipe.calibration.lockstep import Pending, in_lockstep
 from rnsgp_pipe.calibration.trials import Trials, gain
 from rnsgp_pipe.models import L1, Calibration, Floats, Process, StateSpaceNSGP
 from rnsgp_pipe.models.penalties import strength_of
@@ -47,45 +49,49 @@ class _Contender(NamedTuple):
         return mean > max(margin, errors * error)
 
 
-def search(settings: Calibration, trials: Trials, least_noise_scale: float) -> Winner:
+def search(settings: Calibration, trials: Trials, least_noise_scale: float) -> Pending[Winner]:
     """The noise in `trials` may be scaled down as far as `least_noise_scale`."""
     choices = [nu for nu in MOVING if nu > 0.5 or not settings.differentiable] if settings.nu is None else [settings.nu]
-
-    def length(candidate: Moving | Jumping) -> float:
-        return trials.description_length(_on_trial(candidate, trials, settings))
-
     best: Moving | Jumping
     if settings.objective == "joint":
-        best = min((Jumping(nu, steps) for nu in choices[:2] for steps in STEADY_STEPS + LIVELY_STEPS), key=length)
+        candidates = [Jumping(nu, steps) for nu in choices[:2] for steps in STEADY_STEPS + LIVELY_STEPS]
+        lengths = yield from _description_lengths(candidates, trials, settings)
+        best = candidates[lengths.index(min(lengths))]
     else:
-        entry, may_jump = _moving(settings, trials, choices, least_noise_scale)
+        entry, may_jump = yield from _moving(settings, trials, choices, least_noise_scale)
         best, trials = entry.candidate, entry.trials
         if may_jump and choices[0] == 0.5 and _leaves_objective_free(settings):
-            best = _jumping(settings, trials, best) or best
+            best = (yield from _jumping(settings, trials, best)) or best
     return Winner(with_pins(best.model(trials), settings), trials.noise_scale)
 
 
-def _moving(settings: Calibration, trials: Trials, choices: list[float], least_scale: float) -> tuple[_Contender, bool]:
+def _moving(
+    settings: Calibration, trials: Trials, choices: list[float], least_scale: float
+) -> Pending[tuple[_Contender, bool]]:
     """The best model of ordinary motion, and whether the signal is rough enough that it may jump instead."""
 
-    def enter(candidate: Moving, trials: Trials) -> _Contender:
-        return _Contender(candidate, trials, *trials.held_out(_on_trial(candidate, trials, settings)))
+    def enter(candidate: Moving, trials: Trials) -> Pending[_Contender]:
+        scores, u = yield from trials.held_out(_on_trial(candidate, trials, settings))
+        return _Contender(candidate, trials, scores, u)
 
     moving = FIRM if settings.switches.firm_penalty else MOVING
-    best = roughest = enter(moving[choices[0]], trials)
+    best = roughest = yield from enter(moving[choices[0]], trials)
     for nu in choices[1:]:
         if trials.quick and nu == 2.5 and not _spectrum_is_steep(trials):
             break
-        if not (smoother := enter(moving[nu], trials)).beats(best, *_SMOOTHER_BY[nu]):
+        smoother = yield from enter(moving[nu], trials)
+        if not smoother.beats(best, *_SMOOTHER_BY[nu]):
             break
         best = smoother
     may_jump = not (trials.quick and best.beats(roughest, 2.5))
     while (scale := best.trials.noise_scale * _LESS_NOISE) >= least_scale:
-        if not (quieter := enter(best.candidate, Trials(trials.stretches, scale))).beats(best, 2.0):
+        quieter = yield from enter(best.candidate, Trials(trials.stretches, scale))
+        if not quieter.beats(best, 2.0):
             break
         best = quieter
     for candidate in _variants(best):
-        if (variant := enter(candidate, best.trials)).beats(best, 2.0):
+        variant = yield from enter(candidate, best.trials)
+        if variant.beats(best, 2.0):
             best = variant
     return best, may_jump
 
@@ -105,17 +111,23 @@ def _variants(entry: _Contender) -> list[Moving]:
     return [variant for variant, promises in promising.items() if promises or not quick]
 
 
-def _jumping(settings: Calibration, trials: Trials, moving: Moving) -> Jumping | None:
+def _jumping(settings: Calibration, trials: Trials, moving: Moving) -> Pending[Jumping | None]:
     """The model of levels and jumps, if it describes the sample more briefly than motion does."""
     candidates = [Jumping(0.5, steps) for steps in STEADY_STEPS]
-    lengths = [trials.description_length(_on_trial(candidate, trials, settings)) for candidate in candidates]
+    lengths = yield from _description_lengths(candidates, trials, settings)
     shortest = min(lengths)
-    if shortest < trials.stationary_length(moving.nu) and shortest < trials.description_length(
-        _on_trial(moving, trials, settings)
-    ):
-        # A livelier baseline is one more fitted number, and must pay for itself.
-        return next(each for each, length in zip(candidates, lengths, strict=True) if length <= shortest + 4)
+    if shortest < trials.stationary_length(moving.nu):
+        [moving_length] = yield from _description_lengths([moving], trials, settings)
+        if shortest < moving_length:
+            # A livelier baseline is one more fitted number, and must pay for itself.
+            return next(each for each, length in zip(candidates, lengths, strict=True) if length <= shortest + 4)
     return None
+
+
+def _description_lengths(
+    candidates: Sequence[Moving | Jumping], trials: Trials, settings: Calibration
+) -> Pending[list[float]]:
+    return in_lockstep([trials.description_length(_on_trial(candidate, trials, settings)) for candidate in candidates])
 
 
 def _leaves_objective_free(settings: Calibration) -> bool:

@@ -7,19 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rnsgp_pipe.calibration.lockstep import Pending, Trial
 from rnsgp_pipe.calibration.noise import quantile
 from rnsgp_pipe.calibration.spectra import Periodogram
 from rnsgp_pipe.kernels.frame import PRECISION, STEP, Y
-from rnsgp_pipe.models import ADMM, Floats, StateSpaceNSGP
+from rnsgp_pipe.models import Floats, StateSpaceNSGP
 from rnsgp_pipe.models.penalties import strength_of
-from rnsgp_pipe.solvers.statespace.vector import admm as vector_admm
 from rnsgp_pipe.solvers.stationary.likelihood import Likelihood, Stationary
 
 # Every eighth sample is held out at a time; a short series goes through more of the eight folds.
 _FOLDS = 8
 _SAMPLES_IN_ALL_FOLDS, _SAMPLES_IN_QUICK_FOLDS = 24576, 4096
-# Later iterations no longer change the order of the candidates.
-_QUICK = ADMM(max_iterations=12)
 # Fitted logarithms are rounded to this, so that rounding in the data's unit or clock cannot move them.
 _LATTICE = 1 / 8
 
@@ -81,7 +79,7 @@ class Trials:
         """−2 log p(y) under the stationary model."""
         return Likelihood(self.rows, self.runs, nu)(self.stationary(nu))
 
-    def held_out(self, model: StateSpaceNSGP) -> tuple[Floats, Floats]:
+    def held_out(self, model: StateSpaceNSGP) -> Pending[tuple[Floats, Floats]]:
         """The negative log predictive density of each held-out sample with u estimated from the others, and that u."""
         n = self.rows.shape[1]
         folds = min(max((_SAMPLES_IN_QUICK_FOLDS if self.quick else _SAMPLES_IN_ALL_FOLDS) // n, 1), _FOLDS)
@@ -92,17 +90,17 @@ class Trials:
         rows = np.tile(self.rows, folds)
         y, noise = rows[Y, held], 1 / rows[PRECISION, held]
         rows[Y, held] = rows[PRECISION, held] = 0.0
-        outcomes, u = _solve(model, rows, runs, probes)
+        [(outcomes, u)] = yield [Trial(model, rows, runs, probes)]
         error = y - np.concatenate([outcome.signal for outcome in outcomes])
         variance = noise + np.maximum(np.concatenate([outcome.variance for outcome in outcomes]), 0.0)
         return 0.5 * (np.log(variance) + error**2 / variance), u
 
-    def description_length(self, model: StateSpaceNSGP) -> float:
+    def description_length(self, model: StateSpaceNSGP) -> Pending[float]:
         """−2 log p(y | u) plus the price of u, which for the joint objective's spikes is their places and sizes.
 
         Holding out cannot judge jumps: a sample next to one may belong to either side.
         """
-        outcomes, u = _solve(model, self.rows, self.runs, [slice(length) for _, length in self.runs])
+        [(outcomes, u)] = yield [Trial(model, self.rows, self.runs, [slice(length) for _, length in self.runs])]
         information = self.rows[PRECISION] * np.concatenate([outcome.noise_share for outcome in outcomes])
         score = np.concatenate([outcome.score for outcome in outcomes])
         cost = float(np.sum(score**2 / information - np.log(information / (2 * math.pi))))
@@ -121,15 +119,6 @@ class Trials:
 def _bridged(y: Floats, is_wild: np.ndarray) -> Floats:
     places = np.arange(len(y))
     return y if is_wild.all() else np.interp(places, places[~is_wild], y[~is_wild])
-
-
-def _solve(
-    model: StateSpaceNSGP, rows: Floats, runs: Sequence[tuple[int, int]], probes: Sequence[np.ndarray | slice]
-) -> tuple[list[vector_admm.LaneOutcome], Floats]:
-    variance, u = float(model.magnitude.value()) ** 2, np.zeros((2, rows.shape[1] + 1))
-    starts = [max(variance, np.max(rows[Y, first : first + min(length, 2)] ** 2)) for first, length in runs]
-    jobs = [vector_admm.LaneJob(model, *run, (0, run[1]), start) for run, start in zip(runs, starts, strict=True)]
-    return vector_admm.solve_jobs(jobs, rows, u, _QUICK, probes.__getitem__), u[:, :-1]
 
 
 def gain(challenger: Floats, holder: Floats) -> tuple[float, float]:

@@ -1,0 +1,103 @@
+"""Solve the trials of several channels in one call of the kernels.
+
+A one-minute channel has six stretches, and so would leave most lanes idle. Which model it tries next depends on its
+last scores, so its search is a generator: it yields the trials that it needs, and is sent their solutions. No result
+depends on which trials share a call.
+"""
+
+from collections.abc import Generator, Sequence
+from itertools import islice
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from rnsgp_pipe.kernels.frame import Y
+from rnsgp_pipe.models import ADMM, Floats, StateSpaceNSGP
+from rnsgp_pipe.solvers.statespace.vector.admm import LaneJob, LaneOutcome, solve_jobs
+
+# Later iterations no longer change the order of the candidates.
+_QUICK = ADMM(max_iterations=12)
+# This many searches fill the lanes well. More would only take more memory.
+_MOST_SEARCHES = 32
+
+
+class Trial(NamedTuple):
+    """A model on some `runs` of (first column, length) in `rows`. Each run's `probes` say where to give the signal."""
+
+    model: StateSpaceNSGP
+    rows: Floats
+    runs: Sequence[tuple[int, int]]
+    probes: Sequence[np.ndarray | slice]
+
+
+class SolvedTrial(NamedTuple):
+    """The outcome of each run, and u^ℓ and u^σ at every column."""
+
+    outcomes: list[LaneOutcome]
+    u: Floats
+
+
+Value = TypeVar("Value")
+Pending = Generator[list[Trial], list[SolvedTrial], Value]
+"""A value that needs trials to be solved. Within another such generator, `yield from` gives it."""
+
+
+def resolve(searches: Sequence[Pending[Value]]) -> list[Value]:
+    """Take each search to its end, and give their values."""
+    values: list[Value] = []
+    for first in range(0, len(searches), _MOST_SEARCHES):
+        group = in_lockstep(searches[first : first + _MOST_SEARCHES])
+        try:
+            trials = next(group)
+            while True:
+                trials = group.send(_solve(trials))
+        except StopIteration as end:
+            values += end.value
+    return values
+
+
+def in_lockstep(searches: Sequence[Pending[Value]]) -> Pending[list[Value]]:
+    """The values of several searches, whose trials are asked for together."""
+    values: dict[int, Value] = {}
+    answers: dict[int, Any] = dict.fromkeys(range(len(searches)))
+    while True:
+        wanted: dict[int, list[Trial]] = {}
+        for number, answer in answers.items():
+            try:
+                wanted[number] = searches[number].send(answer)
+            except StopIteration as end:
+                values[number] = end.value
+        if not wanted:
+            return [values[number] for number in range(len(searches))]
+        solved = iter((yield [trial for trials in wanted.values() for trial in trials]))
+        answers = {number: list(islice(solved, len(trials))) for number, trials in wanted.items()}
+
+
+def _solve(trials: Sequence[Trial]) -> list[SolvedTrial]:
+    rows = np.hstack([trial.rows for trial in trials])
+    u = np.zeros((2, rows.shape[1] + 1))
+    jobs: list[LaneJob] = []
+    probes: list[np.ndarray | slice] = []
+    places = []
+    offset = 0
+    for trial in trials:
+        jobs += _lane_jobs(trial, offset)
+        probes += trial.probes
+        places.append(slice(offset, offset + trial.rows.shape[1]))
+        offset += trial.rows.shape[1]
+    outcomes = iter(solve_jobs(jobs, rows, u, _QUICK, probes.__getitem__))
+    return [
+        SolvedTrial(list(islice(outcomes, len(trial.runs))), u[:, place].copy())
+        for trial, place in zip(trials, places, strict=True)
+    ]
+
+
+def _lane_jobs(trial: Trial, offset: int) -> list[LaneJob]:
+    """A job for each run of a trial whose rows begin at the column `offset`."""
+    variance = float(trial.model.magnitude.value()) ** 2
+    jobs = []
+    for first, length in trial.runs:
+        opening = trial.rows[Y, first : first + min(length, 2)].tolist()
+        start_variance = max(variance, *(y * y for y in opening))
+        jobs.append(LaneJob(trial.model, offset + first, length, (0, length), start_variance))
+    return jobs
