@@ -136,10 +136,14 @@ def test_the_command_takes_processes_for_many_short_files(data, monkeypatch, fla
     def stop(cluster, resources):
         raise rp.RnsgpError(f"{cluster.workers} workers")
 
+    def stop_children(cores):
+        raise rp.RnsgpError(f"{cores} workers")
+
     (data / "ann/rest.csv").write_text((data / "ann/walk.csv").read_text())
     monkeypatch.setattr(running, "RECORDINGS_A_PROCESS", 1)
     monkeypatch.setattr(running, "_usable_cores", lambda: 8)
     monkeypatch.setattr(running, "_executor", stop)
+    monkeypatch.setattr(running, "ThreadAndChildren", stop_children)
     arguments = cli._parser().parse_args(["run", "data", "-o", "out.zarr", *flags])
     for arguments.is_own_process, expected in (True, workers), (False, None):
         with pytest.raises(rp.RnsgpError, match=f"^{expected} workers"):

@@ -36,9 +36,9 @@ class Threads:
 
     def __init__(self, count: int) -> None:
         self._waiting: SimpleQueue[tuple[str, Sequence[Any], Deliver] | None] = SimpleQueue()
-        self._threads = [threading.Thread(target=self._serve, name="rnsgp", daemon=True) for _ in range(count)]
-        for thread in self._threads:
-            thread.start()
+        self._threads: list[threading.Thread] = []
+        for _ in range(count):
+            self._add_thread(self._serve)
 
     def threads(self) -> int:
         return len(self._threads)
@@ -55,6 +55,11 @@ class Threads:
     def close(self) -> None:
         for _ in self._threads:
             self._waiting.put(None)
+
+    def _add_thread(self, serve: Callable[[], None]) -> None:
+        thread = threading.Thread(target=serve, name="rnsgp", daemon=True)
+        self._threads.append(thread)
+        thread.start()
 
     def _serve(self) -> None:
         while (task := self._waiting.get()) is not None:

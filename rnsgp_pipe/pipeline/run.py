@@ -20,6 +20,7 @@ from rnsgp_pipe.files.folder import Folder, PathLike, folder_at
 from rnsgp_pipe.models import Algorithm, Calibration, StateSpaceNSGP, checks, variables
 from rnsgp_pipe.models.serialise import unknown_key
 from rnsgp_pipe.pipeline import fingerprint
+from rnsgp_pipe.pipeline.children import ThreadAndChildren
 from rnsgp_pipe.pipeline.executors import Executor, Threads
 from rnsgp_pipe.pipeline.plan import Planner, put_in_order
 from rnsgp_pipe.pipeline.scheduler import Report, Scheduler
@@ -279,7 +280,7 @@ def run_study(
     may_spawn: bool = False,
     shard: str | tuple[int, int] | None = None,
 ) -> StudyOutcome:
-    """Do what the store lacks. A program that is safe to import again `may_spawn` workers where they are faster."""
+    """Do what the store lacks. A program that is safe to import again `may_spawn` children where they are faster."""
     share = Share(study.recordings, None if shard is None else Shard.parse(shard))
     _check_outputs(study)
     for note in study.notes:
@@ -295,7 +296,8 @@ def run_study(
         planner, store, jobs = stack.enter_context(_writing(study, share, folder, overwrite))
         if jobs:
             if may_spawn and resources == Resources() and cluster == ClusterSettings() and _are_many_and_short(jobs):
-                cluster = replace(cluster, workers=min(_usable_cores(), len(jobs) // RECORDINGS_A_PROCESS))
+                cores = min(_usable_cores(), len(jobs) // RECORDINGS_A_PROCESS)
+                executor = stack.enter_context(closing(ThreadAndChildren(cores)))
             with diverted_warnings(), nullcontext(executor) if executor else _executor(cluster, resources) as chosen:
                 Scheduler(store, planner, chosen, report or (lambda *progress: None)).run(jobs)
     rows = [store.rows[key] for key in sorted(planner.keys)]

@@ -91,10 +91,10 @@ def _ingest(units: Sequence[Unit]) -> list[Any]:
         return [ingest(unit.job) for unit in units]
     # The models come from all of a file, so nothing can be solved while it is read. But the solver can load.
     with ThreadPoolExecutor(1) as helper:
-        return [ingest(unit.job, once_open=partial(helper.submit, _start_solver)) for unit in units]
+        return [ingest(unit.job, once_open=partial(helper.submit, start_solver)) for unit in units]
 
 
-def _start_solver() -> None:
+def start_solver() -> None:
     """If this fails, the stage that needs the solver will give the reason."""
     load_solver()
     from rnsgp_pipe.kernels.starting import start_numba
