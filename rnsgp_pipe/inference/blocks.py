@@ -3,6 +3,7 @@
 A block is a run of whole windows. No result depends on how windows are grouped into blocks, or blocks into calls.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
@@ -16,6 +17,7 @@ from rnsgp_pipe.inference.block_types import Arrays, Block, Solved
 from rnsgp_pipe.inference.posterior import PosteriorQuery, Times, posterior
 from rnsgp_pipe.inference.series import solve_state_space
 from rnsgp_pipe.inference.weights import Weights, weighted_problem
+from rnsgp_pipe.kernels.compiler import scalar_kernel
 from rnsgp_pipe.models import ADMM, Algorithm, Floats, StateSpaceNSGP, Windows
 from rnsgp_pipe.models.penalties import is_l1, is_separable
 from rnsgp_pipe.solvers.activity import activity
@@ -24,7 +26,17 @@ from rnsgp_pipe.solvers.series import Problem, check_values
 from rnsgp_pipe.solvers.statespace.backends import backend_for, by_backend
 from rnsgp_pipe.solvers.statespace.interface import Given
 
-__all__ = ["Block", "Solved", "check_model", "halo", "scan", "smooth_blocks", "solve_blocks", "solving_halo"]
+__all__ = [
+    "Block",
+    "Solved",
+    "check_model",
+    "halo",
+    "has_data",
+    "scan",
+    "smooth_blocks",
+    "solve_blocks",
+    "solving_halo",
+]
 
 
 def solving_halo(plan: Windows) -> int:
@@ -87,13 +99,20 @@ def _kept_by_window(block: Block, problem: Problem, windows: list[seams.WindowEs
     """The diagnostics of a block's windows, and a row for each with all that `scan` needs."""
     first_window = seams.span_of(0, block, 0, block.plan.overlap)
     start_variance = np.full(len(windows), problem.part(first_window.samples).start_variance)
-    has_data = np.logical_or.reduceat(~np.isnan(block.y[block.core]), block.window_edges[:-1])
+    y = block.y[block.core]
+    has_samples = [has_data(y[start:stop]) for start, stop in pairwise(block.window_edges.tolist())]
+    at_seams = [window.at_seams for window in windows]
     return {
         "converged": np.array([window.estimate.converged for window in windows]),
         "iterations": np.array([window.estimate.iterations for window in windows]),
         "widened": np.array([window.widened for window in windows]),
-        "summary": np.column_stack([summaries, has_data, start_variance, [window.at_seams for window in windows]]),
+        "summary": np.column_stack([summaries, has_samples, start_variance, at_seams]),
     }
+
+
+def has_data(y: Floats) -> bool:
+    """Whether any sample was measured. The first one nearly always settles it."""
+    return not (math.isnan(y[0]) and np.isnan(y).all())
 
 
 def scan(model: StateSpaceNSGP, summary: Floats) -> Arrays:
@@ -103,10 +122,10 @@ def scan(model: StateSpaceNSGP, summary: Floats) -> Arrays:
     """
     backend = backend_for(model)
     cuts = [-seams.SEAM_SIZE - 2, -seams.SEAM_SIZE - 1, -seams.SEAM_SIZE]
-    summaries, has_data, start_variance, at_seams = np.split(summary, cuts, axis=1)
+    summaries, has_samples, start_variance, at_seams = np.split(summary, cuts, axis=1)
     boundary = backend.scan(model, start_variance[0, 0], summaries)
     # The summaries cannot tell: after a long loss, what the samples say of a window's start underflows to zero.
-    if not has_data.any():
+    if not has_samples.any():
         # A channel without data is better left missing than shown as the prior.
         boundary[:] = np.nan
     return {"boundary": boundary, "seam_disagreement": np.append(seams.disagreement(at_seams), 0.0)}
@@ -156,6 +175,18 @@ def _counts(query: PosteriorQuery) -> Arrays:
     """How many samples of each window were measured, and how many lie in an event."""
     block, model = query.block, query.block.model
     ratios = [process.log_ratio(u) for process, u in zip(model.processes, query.given.u, strict=False)]
-    flags = {"observed": ~np.isnan(block.y[block.core]), "active": activity(model.nu, *ratios) > 0}
-    spans = list(pairwise(block.window_edges.tolist()))
-    return {name: np.array([np.count_nonzero(flag[a:b]) for a, b in spans]) for name, flag in flags.items()}
+    edges = block.window_edges
+    missing = _count_by_window(np.isnan(block.y[block.core]), edges)
+    return {"observed": np.diff(edges) - missing, "active": _count_by_window(activity(model.nu, *ratios) > 0, edges)}
+
+
+@scalar_kernel
+def _count_by_window(flags: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    counts = np.zeros(len(edges) - 1, np.int64)
+    for window in range(len(counts)):
+        own = flags[edges[window] : edges[window + 1]]
+        count = 0
+        for k in range(len(own)):
+            count += own[k]
+        counts[window] = count
+    return counts

@@ -1,6 +1,7 @@
 """Estimate u window by window, compare neighbours where they meet, and solve again with more overlap if they differ."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -39,9 +40,17 @@ def span_of(number: int, block: Block, window: int, overlap: int) -> Span:
     start = block.lead + window * block.plan.window
     core = slice(start, min(start + block.plan.window, len(block.y)))
     samples = slice(max(start - overlap, 0), min(core.stop + overlap, len(block.y)))
-    around_seams = np.concatenate([core.start + _AROUND_SEAM, core.stop + _AROUND_SEAM])
-    probes = np.minimum(np.maximum(around_seams, samples.start), samples.stop - 1) - samples.start
+    probes = _probes(core.start - samples.start, core.stop - samples.start, samples.stop - samples.start)
     return Span(number, samples, core, probes)
+
+
+@lru_cache(maxsize=64)
+def _probes(core_start: int, core_stop: int, samples: int) -> np.ndarray:
+    """The samples of a span that lie around its two seams. Nearly all spans share one answer."""
+    around_seams = np.concatenate([core_start + _AROUND_SEAM, core_stop + _AROUND_SEAM])
+    probes = np.clip(around_seams, 0, samples - 1)
+    probes.flags.writeable = False
+    return probes
 
 
 def estimate_windows(

@@ -32,9 +32,15 @@ _JUMP = 16.0
 _PATIENCE = 40
 # The momentum reaches half of its setting after this many iterations. Earlier it would overshoot the first long steps.
 _RAMP = 10.0
+# Where the joint objective is flatter in u^σ than its bound, the step lengthens until the curvature is this share of
+# the bound. More than twice the bound's own step could climb.
+_LEAST_CURVATURE = 0.5
 # Single precision is good enough up to this many standard deviations of the noise, and down to steps that are these
 # shares of the time scales of f and of u.
 _LARGEST_SINGLE, _SHORTEST_SINGLE, _SHORTEST_SINGLE_IN_U = 2e4, 1e-5, 1e-4
+
+# The last fields of each step's record: the signal, its variance, the score and the noise's share.
+REPORTED = ("signal", "spread", "score", "noise_share")
 
 
 class AdmmSpec(NamedTuple):
@@ -67,14 +73,14 @@ class AdmmSpec(NamedTuple):
             **dict.fromkeys(("prior", "link"), (m,)),
             "costly": (2,),
             **({"rate": ()} if 0 in self.free else {}),
-            **dict.fromkeys(("variance", "score", "noise_share"), ()),
+            "variance": (),
             "filtered": (gaussian.packed_size(self.sde.size),),
             "u": (m,),
             "split": (3, m) if self.proxes else (m,),
             **({} if self.joint else {"movement": (m,)}),
             "target": (m,),
             "gain": (m * (m + 1) // 2,),
-            **dict.fromkeys(("signal", "spread"), ()),
+            **dict.fromkeys(REPORTED, ()),
         }
         return Layout(lane, cell)
 
@@ -87,20 +93,21 @@ def load(frame: Frame, spec: AdmmSpec) -> None:
     """Fill the chosen lanes: their data, the tridiagonal precision of u's prior, and a first guess."""
     lane, splitting = frame.lane, _splitting(frame, spec)
 
-    def sample(at: Step, ahead: int) -> tuple[Lane, Lane]:
-        return at.read(Y, ahead, scaled=True), at.read(PRECISION, ahead, scaled=True)
+    def sample(at: Step, ahead: int) -> tuple[Lane, ...]:
+        # All rows are read at one column, since finding each lane's column costs more than reading it.
+        return tuple(at.read(row, ahead, scaled=True) for row in (STEP, Y, PRECISION))
 
     def fill(at: Step, carry: Traced) -> Traced:
-        inherited, this, largest, shortest = carry
-        step, following = at.read(STEP, scaled=True), sample(at, ahead=1)
-        y, precision = this[0], where(at.inside, this[1], 0.0)
+        inherited, (step, y, precision), largest, shortest = carry
+        following = sample(at, ahead=1)
+        precision = where(at.inside, precision, 0.0)
         baseline = LaneTransition(spec.sde, step, lane.rate, lane.variance)
         memory, change = np.transpose(array([exp_and_expm1(-step * rate) for rate in lane.u_rate]))
         bond = where(at.has_next, lane.u_precision / (-change * (1 + memory)), lane.u_precision)
         link = where(at.has_next, bond * memory, zeros(len(memory)))
         u = zeros(len(spec.free))
         if 1 in spec.free and spec.joint:
-            u[-1] = _first_guess(baseline.noise[0, 0], lane.strength[-1], (y, precision), following)
+            u[-1] = _first_guess(baseline.noise[0, 0], lane.strength[-1], (y, precision), following[1:])
         at.cell.update(
             lane.chosen > 0.0,
             step=step,
@@ -128,7 +135,7 @@ def load(frame: Frame, spec: AdmmSpec) -> None:
         lane.update(lane.chosen > 0.0, needs_double=where(enough, 0.0, 1.0), running=where(enough, 1.0, 0.0))
 
 
-def _first_guess(baseline: Lane, strength: Lane, this: tuple[Lane, Lane], following: tuple[Lane, Lane]) -> Lane:
+def _first_guess(baseline: Lane, strength: Lane, this: tuple[Lane, ...], following: tuple[Lane, ...]) -> Lane:
     """u^σ that explains a large increment; from zero, it would be spread over its neighbours first.
 
     `baseline` is the increment's variance at u = 0, and each sample is a value with its precision.
@@ -238,6 +245,9 @@ def _backward(frame: Frame, spec: AdmmSpec, stiffness: Lane) -> Traced:
         cell.signal = smoothed[0]
 
         gradient, curvature = likelihood.derivatives(step, filtered, smoothed, after, spec.joint, lane.slack)
+        if spec.joint and free == [1]:
+            exact, bound = likelihood.own_magnitude_curvature(step, after), curvature[1, 1]
+            curvature[1, 1] = maximum(minimum(exact, bound), _LEAST_CURVATURE * bound)
         if spec.watch:
             length_pull = maximum(where(at.has_next, abs(gradient[0]), 0.0), length_pull)
         gradient = where(at.has_next, gradient[free], zeros(m))

@@ -61,22 +61,23 @@ class Workspace:
         self.cells = records(steps if layout.cell else 1, record_type(layout.cell or {"unused": ()}, width, dtype))
         self.lane = {name: self._lanes[name][0] for name in self._lanes.dtype.names or ()}
         self.lane["length"][:] = 1
+        self._memory = self._lanes.view(np.float64), self.cells.view(np.float64)
 
     def run(self, formula: Callable[..., Lane | None], spec: tuple, inputs: np.ndarray, outputs: np.ndarray) -> None:
         """Run `formula(frame, spec)`, and again for as long as it returns a set mask."""
         function = self.compiled(formula, spec)
-        assert all(
-            rows.dtype == np.float64 and (rows.strides[1] == 8 or rows.shape[1] < 2) for rows in (inputs, outputs)
-        )
-        steps = int(self.lane["length"].max())
-        function(self._lanes.view(np.float64), self.cells.view(np.float64), inputs, outputs, steps)
+        for rows in (inputs, outputs):
+            assert rows.dtype == np.float64 and (rows.strides[1] == 8 or rows.shape[1] < 2)
+        steps = int(max(self.lane["length"].tolist()))
+        function(*self._memory, inputs, outputs, steps)
 
     def compiled(self, formula: Callable[..., Lane | None], spec: tuple) -> Any:
         key = (formula, spec, self.width, self.dtype)
-        if key not in _compiled:
-            with _COMPILING:
-                if key not in _compiled:
-                    _compiled[key] = _load_or_compile(define(formula, spec, self), formula.__name__)
+        if (function := _compiled.get(key)) is not None:
+            return function
+        with _COMPILING:
+            if key not in _compiled:
+                _compiled[key] = _load_or_compile(define(formula, spec, self), formula.__name__)
         return _compiled[key]
 
 

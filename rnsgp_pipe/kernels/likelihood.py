@@ -88,6 +88,12 @@ def derivatives(
     return gradient, array([[length, cross], [cross, magnitude]])
 
 
+def own_magnitude_curvature(step: LaneTransition, after: Message) -> Traced:
+    """The joint objective's exact second derivative in one step's log σ. It is negative where a jump is forming."""
+    disturbance = step.noise @ after.r
+    return 4 * (2 * (disturbance @ from_triangle(after.n) @ disturbance) - disturbance @ after.r)
+
+
 def _inner(a: Traced, b: Traced) -> Traced:
     """tr(a b) for symmetric matrices."""
     below = np.tril_indices(len(a), -1)

@@ -47,7 +47,9 @@ class Problem(NamedTuple):
         if self.model.initial_variance is not None:
             return self.model.initial_variance
         first = self.y[0] if math.isfinite(self.y[0]) else self.y[np.argmax(np.isfinite(self.y))]
-        return float(np.fmax(self.model.magnitude.value() ** 2, (first - self.model.mean) ** 2))
+        at_baseline = float(self.model.magnitude.value()) ** 2
+        # Without any sample `first` is NaN, and `max` then keeps its first argument.
+        return max(at_baseline, float((first - self.model.mean) ** 2))
 
 
 def steps_of(time: np.ndarray) -> Floats:

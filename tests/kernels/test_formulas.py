@@ -82,7 +82,8 @@ def test_the_transition_is_the_matrix_exponential_and_stays_accurate_for_tiny_st
     np.testing.assert_allclose(found[len(usual) :, 1], wiener, rtol=1e-7)
 
 
-def gradient_by_kernel(model, t, y, u):
+def derivatives_by_kernel(model, t, y, u):
+    """Rows of the gradient in u^ℓ and u^σ, and of the joint objective's curvature in u^σ."""
     order, joint = model.order, model.objective == "joint"
 
     def formula(frame, _):
@@ -105,6 +106,7 @@ def gradient_by_kernel(model, t, y, u):
             gradient, _ = likelihood.derivatives(step, filtered, message.posterior(filtered)[0], after, joint, 0.1)
             for row, value in enumerate(where(at.has_next, gradient, zeros(2))):
                 at.write(row, value, at.inside)
+            at.write(2, where(at.has_next, likelihood.own_magnitude_curvature(step, after), 0.0), at.inside)
             return message.with_measurement(filtered, at.read(2), at.cell.score, at.cell.share)
 
         rate = np.sqrt(2 * model.nu) / model.length_scale.value()
@@ -114,7 +116,7 @@ def gradient_by_kernel(model, t, y, u):
 
     rows = [np.diff(t, append=t[-1] + 1), np.nan_to_num(y), np.isfinite(y) / model.noise_variance]
     rows += [np.sqrt(2 * model.nu) / model.length_scale.value(u[0]), model.magnitude.value(u[1]) ** 2]
-    return traced(formula, rows, 2, {"filtered": (gaussian.packed_size(order),), "score": (), "share": ()})
+    return traced(formula, rows, 3, {"filtered": (gaussian.packed_size(order),), "score": (), "share": ()})
 
 
 @pytest.mark.parametrize("objective", ["marginal", "joint"])
@@ -123,4 +125,14 @@ def test_the_gradient_in_u_matches_finite_differences(nu, objective):
     model, (t, y) = series.model(nu, objective, mean=0.0), series.uneven(12, missing=0.2)
     u = np.random.default_rng(1).normal(0, 0.5, (2, len(t)))
     expected = reference.slopes(lambda flat: series.data_term(model, t, y, flat.reshape(2, -1)), u.ravel())
-    np.testing.assert_allclose(gradient_by_kernel(model, t, y, u).ravel(), expected, rtol=1e-4, atol=1e-4)
+    np.testing.assert_allclose(derivatives_by_kernel(model, t, y, u)[:2].ravel(), expected, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("nu", [0.5, 1.5, 2.5])
+def test_the_joint_objectives_curvature_is_the_slope_of_its_gradient(nu):
+    model, (t, y) = series.model(nu, "joint", mean=0.0), series.uneven(12, missing=0.2)
+    u = np.random.default_rng(1).normal(0, 0.5, (2, len(t)))
+    nudge = np.zeros_like(u)
+    nudge[1, 5] = 1e-5
+    below, at, above = (derivatives_by_kernel(model, t, y, u + sign * nudge)[:, 5] for sign in (-1, 0, 1))
+    np.testing.assert_allclose(at[2], (above[1] - below[1]) / 2e-5, rtol=1e-4, atol=1e-8)

@@ -71,10 +71,12 @@ def _solve(excerpts: list[Excerpt], algorithm: Algorithm) -> list[_SolvedExcerpt
 
 def _is_clipped(block: blocks.Block, estimates: Arrays) -> np.ndarray:
     """A wild sample may lie beyond a limit, but is not a saturated one."""
-    is_tame = estimates.get("outlier_variance", 0) == 0
-    is_clipped = saturation.is_clipped(block.y, block.limits)
+    has_limits = tuple(block.limits) != (None, None)
+    is_clipped = saturation.is_clipped(block.y, block.limits) if has_limits else np.zeros(len(block.y), bool)
     is_clipped[block.overrange.rows] = True
-    return is_clipped[block.core] & is_tame
+    if "outlier_variance" not in estimates:
+        return is_clipped[block.core]
+    return is_clipped[block.core] & (estimates["outlier_variance"] == 0)
 
 
 def _summaries(block: blocks.Block, windows: Arrays, time: np.ndarray | None) -> WindowSummaries:
@@ -82,7 +84,7 @@ def _summaries(block: blocks.Block, windows: Arrays, time: np.ndarray | None) ->
     diagnostics = dict(windows)
     summary = diagnostics.pop("summary")
     seen = {} if time is None else sightings(time, y, block.plan.window)
-    return WindowSummaries(summary, diagnostics, has_data=not np.isnan(y).all(), sightings=seen)
+    return WindowSummaries(summary, diagnostics, has_data=blocks.has_data(y), sightings=seen)
 
 
 def scan(units: Units) -> None:

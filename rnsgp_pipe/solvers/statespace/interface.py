@@ -81,5 +81,6 @@ class Backend(ABC):
 def named(rows: Floats, model: StateSpaceNSGP) -> dict[str, Floats]:
     """Name the rows of means and standard deviations that a smoother gives, and put the model's mean back."""
     rows[0] += model.mean
-    np.maximum(rows[1], model.error_floor, out=rows[1])
+    if model.error_floor:
+        np.maximum(rows[1], model.error_floor, out=rows[1])
     return dict(zip(("signal", "signal_std", "derivative", "derivative_std"), rows, strict=False))

@@ -232,7 +232,7 @@ def _solve_alike(
     models = {id(job.model): job.model for job in jobs.values()}
     settings = {key: _settings(model, spec, algorithm, space.dtype) for key, model in models.items()}
     lane, width, course, outcomes = space.lane, space.width, defaultdict(list), dict[int, LaneOutcome]()
-    reported = [space.cells[name] for name in ("signal", "spread", "score", "noise_share")]
+    reported = space.cells.view(space.dtype).reshape(len(space.cells), -1, width)[:, -len(admm.REPORTED) :]
     job_in: dict[int, int] = {}
     model_in: list[StateSpaceNSGP | None] = [None] * width
     while queue or job_in:
@@ -240,9 +240,11 @@ def _solve_alike(
             for i in vacant:
                 job_in[i] = queue.popleft()
                 job = jobs[job_in[i]]
-                _assign(lane, i, job, {} if job.model is model_in[i] else settings[id(job.model)])
-                model_in[i] = job.model
+                if job.model is not model_in[i]:
+                    _set_model(lane, i, settings[id(job.model)])
+                    model_in[i] = job.model
                 u[0, job.first + job.core[0] : job.first + job.core[1]] = 0.0
+            _start_jobs(lane, vacant, [jobs[job_in[i]] for i in vacant])
             _run_on(space, vacant, admm.load, spec, rows, u)
         # Refilling costs about two iterations, so it waits until nearly all lanes are free.
         lane["wanted"][:] = width if spec.history else width // 8 if queue else 0
@@ -277,14 +279,23 @@ def _progress(space: Workspace, i: int, spec: admm.AdmmSpec, job: LaneJob) -> li
     return [objective, lagrangian, primal, dual]
 
 
-def _assign(lane: dict[str, Floats], i: int, job: LaneJob, settings: dict[str, Any]) -> None:
-    """Give lane `i` a job. `settings` may be empty if the lane's last job had the same model."""
-    place = {"first": job.first, "length": job.length, "core_start": job.core[0], "core_stop": job.core[1]}
-    # The first pass only filters and smooths under the first guess, and is not counted.
+def _set_model(lane: dict[str, Floats], i: int, settings: dict[str, Any]) -> None:
     with np.errstate(over="ignore"):
-        for name, value in {**place, **settings, "iterations": -1, "running": 1}.items():
+        for name, value in settings.items():
             lane[name][..., i] = value
-        lane["start_variance"][i] = job.start_variance * lane["scales"][Y, i] ** 2
+
+
+def _start_jobs(lane: dict[str, Floats], chosen: list[int], jobs: list[LaneJob]) -> None:
+    """Give each of the chosen lanes a job, for whose model it is already set."""
+    with np.errstate(over="ignore"):
+        for i, job in zip(chosen, jobs, strict=True):
+            lane["first"][i] = job.first
+            lane["length"][i] = job.length
+            lane["core_start"][i], lane["core_stop"][i] = job.core
+            lane["start_variance"][i] = job.start_variance * lane["scales"][Y, i] ** 2
+            # The first pass only filters and smooths under the first guess, and is not counted.
+            lane["iterations"][i] = -1
+            lane["running"][i] = 1
 
 
 def _run_on(
@@ -296,24 +307,25 @@ def _run_on(
 
 
 def _needs_double(space: Workspace, i: int, algorithm: ADMM) -> bool:
+    if space.dtype is not np.float32:
+        return False
     lane = space.lane
     gave_up = not lane["converged"][i] and lane["iterations"][i] < (algorithm.max_iterations or MAX_ITERATIONS)
-    failed = lane["needs_double"][i] or gave_up or not math.isfinite(space.cells["signal"][0, i])
-    return space.dtype is np.float32 and bool(failed)
+    return bool(lane["needs_double"][i] or gave_up or not math.isfinite(space.cells["signal"][0, i]))
 
 
 def _outcome(
     lane: dict[str, Floats],
-    reported: list[Floats],
+    reported: np.ndarray,
     i: int,
     probes: np.ndarray | slice,
     course: list[list[float]] | None,
 ) -> LaneOutcome:
-    """`reported` has the cells' signal, its variance, the score and the noise's share, each on (step, lane)."""
+    """`reported` has the cells' fields `admm.REPORTED`, on (step, field, lane)."""
     scale = lane["scales"][Y, i]
-    if not math.isfinite(reported[0][0, i]):
+    if not math.isfinite(reported[0, 0, i]):
         raise InputError("the solver diverged; check that the model's baselines and noise are in the data's units")
-    signal, variance, score, noise_share = np.array([field[:, i][probes] for field in reported], np.float64)
+    signal, variance, score, noise_share = reported[:, :, i][probes].T.astype(np.float64, order="C")
     return LaneOutcome(
         converged=bool(lane["converged"][i]),
         iterations=int(lane["iterations"][i]),

@@ -16,6 +16,9 @@ from rnsgp_pipe.solvers.statespace.vector.admm import baseline_rate, width_for
 # The first column and the number of columns of each run.
 Runs = Sequence[tuple[int, int]]
 
+# So many samples take no longer to look at than the call to NumPy does.
+_GLANCE = 4096
+
 
 def spec_of(model: StateSpaceNSGP) -> smoother.SmootherSpec:
     return smoother.SmootherSpec(model.sde, explicit=model.discretisation != "exact")
@@ -74,8 +77,8 @@ def _fill(row: Floats, process: Process, u: np.ndarray, squared: bool = False) -
 
 
 def _is_zero(u: np.ndarray) -> bool:
-    # A comparison is vectorised, which `any` on floats is not.
-    return not (u != 0).any()
+    # A comparison is vectorised, which `any` on floats is not. A u that moves at all mostly does so early on.
+    return not ((u[:_GLANCE] != 0).any() or (u != 0).any())
 
 
 def parameters(model: StateSpaceNSGP, u: Floats | Sequence[np.ndarray]) -> dict[str, Floats]:
@@ -98,14 +101,15 @@ def put_parameters(rows: Floats, model: StateSpaceNSGP, u: Floats | Sequence[np.
         _fill(rows[VARIANCE], model.magnitude, u[1], squared=True)
 
 
-def _groups(space: Workspace, runs: Runs) -> Iterator[list[int]]:
+def _groups(space: Workspace, runs: Runs) -> Iterator[np.ndarray]:
     """Give each run a lane, with like lengths together; yields the run in each lane."""
-    order = sorted(range(len(runs)), key=lambda index: -runs[index][1])
-    for start in range(0, len(order), space.width):
-        members = order[start : start + space.width]
-        # Spare lanes repeat the first run, and so write the same numbers to the same place.
-        members += members[:1] * (space.width - len(members))
-        space.lane["first"][:], space.lane["length"][:] = np.transpose([runs[index] for index in members])
+    firsts, lengths = np.transpose(runs)
+    order = np.argsort(-lengths, kind="stable")
+    # Spare lanes repeat the last run, and so write the same numbers to the same place.
+    padded = np.concatenate([order, np.full(-len(order) % space.width, order[-1])])
+    for members in padded.reshape(-1, space.width):
+        space.lane["first"][:] = firsts[members]
+        space.lane["length"][:] = lengths[members]
         yield members
 
 
