@@ -8,7 +8,6 @@ import shutil
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from pathlib import Path
 from typing import Any
 
 from fsspec.asyn import AsyncFileSystem
@@ -23,6 +22,7 @@ WORK = ".work"
 
 # Another shard may remove a folder as empty just when a file is to go into it. That is rare, and very rare twice.
 _WRITE_ATTEMPTS = 8
+_JSON = json.JSONEncoder(separators=(",", ":"), default=str)
 
 
 class StoreError(RnsgpError):
@@ -30,7 +30,7 @@ class StoreError(RnsgpError):
 
 
 def to_json(document: Any) -> bytes:
-    return json.dumps(document, separators=(",", ":"), default=str).encode()
+    return _JSON.encode(document).encode()
 
 
 class Folder:
@@ -176,7 +176,7 @@ class _LocalFolder(Folder):
     def _read_file(self, path: str, start: int | None, stop: int | None) -> bytes:
         def read() -> bytes:
             try:
-                return self._fs.cat_file(path, start=start, end=stop)
+                return _read_part(path, start, stop)
             except PermissionError:
                 # This is how Windows refuses to open a folder.
                 if os.path.isdir(path):
@@ -201,7 +201,7 @@ class _LocalFolder(Folder):
 
     def _put(self, path: str, data: bytes) -> None:
         # Partial files stay out of the Zarr hierarchy, so that a killed run leaves nothing there.
-        partial = Path(self._path(f"{WORK}/partial/{uuid.uuid4().hex}"))
+        partial = self._path(f"{WORK}/partial/{uuid.uuid4().hex}")
         try:
             for attempt in range(1, _WRITE_ATTEMPTS + 1):
                 try:
@@ -211,7 +211,7 @@ class _LocalFolder(Folder):
                         raise
         except BaseException:
             with suppress(OSError):
-                partial.unlink()
+                os.remove(partial)
             raise
 
     def names(self, key: str = "") -> list[str]:
@@ -249,13 +249,28 @@ class _LocalFolder(Folder):
                     self._remove_empty(folder)
 
 
-def _write_through(partial: Path, path: str, data: bytes) -> None:
+def _read_part(path: str, start: int | None, stop: int | None) -> bytes:
+    """A slice of a local file. fsspec's own file objects take longer to make than a chunk takes to read."""
+    with open(path, "rb") as file:
+        if start is None and stop is None:
+            return file.read()
+        first, end, _ = slice(start, stop).indices(os.fstat(file.fileno()).st_size)
+        file.seek(first)
+        return file.read(max(end - first, 0))
+
+
+def _write_file(path: str, data: bytes) -> None:
+    with open(path, "wb") as file:
+        file.write(data)
+
+
+def _write_through(partial: str, path: str, data: bytes) -> None:
     """Write a file under another name and rename it. Folders are made only when they turn out to be missing."""
     try:
-        partial.write_bytes(data)
+        _write_file(partial, data)
     except FileNotFoundError:
-        when_free(lambda: partial.parent.mkdir(parents=True, exist_ok=True))
-        partial.write_bytes(data)
+        when_free(lambda: os.makedirs(os.path.dirname(partial), exist_ok=True))
+        _write_file(partial, data)
     try:
         when_free(lambda: os.replace(partial, path))
     except FileNotFoundError:

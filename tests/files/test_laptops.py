@@ -11,10 +11,10 @@ from types import SimpleNamespace
 import psutil
 import pytest
 import xarray as xr
-from fsspec.implementations.local import LocalFileSystem
 
 import rnsgp_pipe as rp
 from rnsgp_pipe.files import busy, location
+from rnsgp_pipe.files import folder as storage
 from rnsgp_pipe.files.folder import StoreError, folder_at
 from rnsgp_pipe.files.output import published
 from rnsgp_pipe.pipeline.fingerprint import checksum
@@ -57,7 +57,7 @@ def scanner(monkeypatch, tmp_path, pauses):
 
     hold(os, "replace", 1)
     hold(os, "remove", 0)
-    hold(LocalFileSystem, "cat_file", 1)
+    hold(storage, "_read_part", 0)
     return refusals
 
 
@@ -115,7 +115,7 @@ def assert_holds_the_study(store, study, rnsgp):
 def test_a_run_outlasts_busy_files(study, tmp_path, pinned, scanner, rnsgp):
     rp.run(study, tmp_path / "out.zarr", model=pinned, threads=1)
     assert_holds_the_study(tmp_path / "out.zarr", study, rnsgp)
-    assert scanner.keys() == {"replace", "remove", "cat_file"}
+    assert scanner.keys() == {"replace", "remove", "_read_part"}
 
 
 def test_an_export_outlasts_a_busy_file(tmp_path, scanner):
@@ -150,7 +150,7 @@ def test_a_full_disk_is_not_waited_for(tmp_path, monkeypatch, pauses):
 
 def test_a_folder_is_no_file_however_the_system_says_so(tmp_path, monkeypatch, pauses):
     (tmp_path / "subjects").mkdir()
-    monkeypatch.setattr(LocalFileSystem, "cat_file", access_denied)
+    monkeypatch.setattr(storage, "_read_part", access_denied)
     assert folder_at(tmp_path).get("subjects") is None
     assert not pauses
 

@@ -129,11 +129,11 @@ def test_a_failed_replacement_keeps_the_old_result(write_csv, store):
 @contextmanager
 def full_disk(monkeypatch, after):
     """Every write fails half way once a file whose name matches `after` is in place."""
-    write_bytes, replace, full = Path.write_bytes, os.replace, threading.Event()
+    write_bytes, replace, full = storage._write_file, os.replace, threading.Event()
 
     def failing(path, data):
         write_bytes(path, data[: len(data) // 2] if full.is_set() else data)
-        if full.is_set() and path.stat().st_size < len(data):
+        if full.is_set() and Path(path).stat().st_size < len(data):
             raise OSError(errno.ENOSPC, "No space left on device")
 
     def noting(source, target):
@@ -142,7 +142,7 @@ def full_disk(monkeypatch, after):
             full.set()
 
     with monkeypatch.context() as patch:
-        patch.setattr(Path, "write_bytes", failing)
+        patch.setattr(storage, "_write_file", failing)
         patch.setattr(os, "replace", noting)
         with pytest.raises(rp.RnsgpError, match=r"the disk is full.*same command again"):
             yield
