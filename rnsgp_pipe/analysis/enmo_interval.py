@@ -101,7 +101,7 @@ def _sample(sizes: Floats) -> tuple[Ints, Floats]:
 def _drawn_changes(result: xr.Dataset, sensor: ChosenSensor, fit: GravityFit, start: int) -> Floats:
     """What each draw adds to the ENMO of the stretch that begins at `start`, in mg times seconds."""
     # Numba and SciPy take longer to load than a whole recording takes to summarise, so only damage loads them.
-    from rnsgp_pipe.analysis.restored import restored_variables
+    from rnsgp_pipe.analysis.restored import restored_arrays
     from rnsgp_pipe.restoration.intervals import value_at_score
     from rnsgp_pipe.restoration.scores import Restored, Shocks, scores_of, shared_weights, with_shared_error
 
@@ -109,8 +109,8 @@ def _drawn_changes(result: xr.Dataset, sensor: ChosenSensor, fit: GravityFit, st
     counted = list(samples(part, sensor, start, start + _STRETCH)) if part.sizes[TIME] else []
     if not counted:
         return np.zeros(_DRAWS)
-    variables = restored_variables(part.isel(channel=list(sensor.axes)), TIME)
-    stretch = Restored(nanoseconds(part.variables[TIME].values), *(variable.values for variable in variables))
+    arrays = restored_arrays(part.isel(channel=list(sensor.axes)), TIME)
+    stretch = Restored(nanoseconds(part.variables[TIME].values), *arrays)
 
     # As in the figure itself, the samples of an epoch share its time equally.
     time = np.concatenate([block.time for block in counted])
@@ -137,9 +137,12 @@ def _drawn_changes(result: xr.Dataset, sensor: ChosenSensor, fit: GravityFit, st
 
 
 def _loaded(result: xr.Dataset, start: int, stop: int) -> xr.Dataset:
-    """What draws need of the time from `start` to `stop`, in memory."""
+    """What draws need of the time from `start` to `stop`."""
     part = result[[name for name in _NEEDED if name in result]].drop_indexes([TIME, MEASURED], errors="ignore")
     for dim in {TIME, MEASURED} & set(part.dims):
         time = part.variables[dim]
         part = part.isel({dim: rows_between(time, *np.array([start, stop]).view(time.dtype))})
-    return part.compute(scheduler="synchronous")
+    # A Dask array is computed here and now. A store's own variables are read without importing Dask.
+    if any(variable.chunks for variable in part.variables.values()):
+        return part.compute(scheduler="synchronous")
+    return part

@@ -42,6 +42,20 @@ def restored_variables(result: xr.Dataset, dim: Hashable) -> RestoredVariables:
     return RestoredVariables(*(variable.transpose(*dims) for variable in variables))
 
 
+def restored_arrays(result: xr.Dataset, dim: Hashable) -> tuple[np.ndarray, ...]:
+    """The values of `restored_variables`.
+
+    xarray imports Dask's arrays at its first sum, which takes longer than drawing does. The usual result, with all its
+    variables on the same samples, is spared that.
+    """
+    names = ("signal", "signal_std", "observed", "bridged", "clipped")
+    if not all(name in result and result.variables[name].dims == (dim, "channel") for name in names):
+        return tuple(variable.values for variable in restored_variables(result.compute(), dim))
+    signal, signal_std, observed, bridged, clipped = (result.variables[name].values for name in names)
+    rail = np.where(clipped, observed, np.nan)
+    return signal, signal_std, rail, bridged.astype(bool) | ~np.isnan(rail), ~np.isnan(observed)
+
+
 def _sampled_on_grid(result: xr.Dataset, dim: Hashable) -> xr.Variable:
     """The rows that stand for a channel's own samples: every so many, where the grid is finer than its sensor."""
     measured_dim = f"observed_{dim}"

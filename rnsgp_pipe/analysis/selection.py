@@ -242,7 +242,7 @@ def _marks(path: str) -> set[Any]:
 def _of_summary(store: Location | None, summary: xr.Dataset) -> Selection:
     # The user may have added variables on other dimensions.
     names = [name for name, each in summary.data_vars.items() if each.dims == ("recording",)]
-    table = summary[names].compute().to_dataframe()
+    table = summary[names].to_dataframe()
     metadata = tuple(sorted(str(name) for name in names if "metadata_key" in summary[name].attrs))
     return Selection(store, table, metadata, tuple(table["source"]))
 

@@ -50,14 +50,17 @@ def cycle_counted(bout: xr.Dataset, seconds: float, cadence: float) -> Cycle:
     votes: Counter[Cycle] = Counter()
     for middle in (np.arange(windows) + 0.5) * rows / windows:
         first = max(int(middle - width / 2), 0)
-        stamps, signal, frequencies = (
-            bout.variables[name].isel(time=slice(first, first + width)).compute().transpose("time", ...).values
-            for name in ("time", "signal", "frequency")
-        )
+        window = slice(first, first + width)
+        stamps, signal, frequencies = (_read(bout.variables[name], window) for name in ("time", "signal", "frequency"))
         votes[_cycle_in(nanoseconds(stamps), signal.astype(float), frequencies, cadence)] += 1
     if votes[Cycle.STEPS] and votes[Cycle.STRIDES]:
         return Cycle.UNKNOWN
     return max(votes)
+
+
+def _read(variable: xr.Variable, window: slice) -> np.ndarray:
+    """Some rows, with time as the first axis. They are transposed only in memory, where that costs nothing."""
+    return np.moveaxis(variable.isel(time=window).values, variable.dims.index("time"), 0)
 
 
 def what_it_counts(cadence: float, seconds: Floats, frequency: Floats, cycles: Floats) -> str:

@@ -80,6 +80,7 @@ def run_and_print(arguments: Arguments, store: str, defaults: "Settings | None" 
     """Bring a store up to date, and print the closing table. A catalog and the flags override the `defaults`."""
     from rnsgp_pipe.catalog.variable_names import load_study_with_variables
     from rnsgp_pipe.cli import terminal
+    from rnsgp_pipe.cli.outcome import print_outcome
     from rnsgp_pipe.files.folder import folder_at
     from rnsgp_pipe.pipeline.run import Resources, run_study
 
@@ -112,7 +113,7 @@ def run_and_print(arguments: Arguments, store: str, defaults: "Settings | None" 
             may_spawn=arguments.is_own_process,
             shard=arguments.shard,
         )
-    terminal.print_outcome(outcome.rows, outcome.kept, outcome.store, arguments.quiet)
+    print_outcome(outcome.rows, outcome.kept, outcome.store, arguments.quiet)
     for text in outcome.warnings:
         print(terminal.plain(f"warning: {text}"), file=sys.stderr)
     return outcome

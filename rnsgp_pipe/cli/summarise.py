@@ -28,18 +28,10 @@ def add_arguments(parser: Parser) -> None:
 
 def main(arguments: Arguments) -> int:
     """Give wear time, ENMO and bouts for each person, day or recording."""
-    from rnsgp_pipe.analysis.export.replacing import check_replaceable
-    from rnsgp_pipe.analysis.export.write import table_format
-    from rnsgp_pipe.analysis.selection import select
     from rnsgp_pipe.analysis.summarise import THRESHOLDS, summarise
     from rnsgp_pipe.cli import terminal
 
-    target = None
-    if arguments.output is not None:
-        selection = select(arguments.store)
-        target = selection.output(arguments.output, "")
-        table_format(target)
-        check_replaceable(target, selection, arguments.overwrite)
+    target = None if arguments.output is None else _checked_target(arguments)
     options = picked(arguments, "by", "subjects", "recordings", "time_zone", "sensor", "gravity_calibration")
     options["valid_hours"] = arguments.valid_hours
     with plain_warnings(), terminal.progress("summarising") as report:
@@ -51,6 +43,19 @@ def main(arguments: Arguments) -> int:
         write_table(table, target)
         print(terminal.plain(str(target)))
     return DONE
+
+
+def _checked_target(arguments: Arguments) -> "Location":
+    """Where the table is to go. A place that will not do is refused before the work."""
+    from rnsgp_pipe.analysis.export.replacing import check_replaceable
+    from rnsgp_pipe.analysis.export.write import table_format
+    from rnsgp_pipe.analysis.selection import select
+
+    selection = select(arguments.store)
+    target = selection.output(arguments.output, "")
+    table_format(target)
+    check_replaceable(target, selection, arguments.overwrite)
+    return target
 
 
 def write_table(table: "pd.DataFrame", target: "Location") -> None:

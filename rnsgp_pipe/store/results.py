@@ -7,6 +7,7 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from rnsgp_pipe.errors import InputError, RnsgpError
@@ -146,7 +147,7 @@ def _dataset(contents: Contents, path: str, node: Node, lazy_index: bool, chunke
         if name in _TIMES and name in stored and lazy_index:
             indexes[name] = time_index.LazyTimeIndex(name, each, stored[str(name)].array.tiling.chunk)
         elif each.dims == (name,):
-            indexes[name] = xr.indexes.PandasIndex.from_variables({name: each}, options={})
+            indexes[name] = _loaded_index(name, each)
         if name in indexes:
             coordinates |= indexes[name].create_variables({name: each})
 
@@ -159,6 +160,14 @@ def _dataset(contents: Contents, path: str, node: Node, lazy_index: bool, chunke
             variables[name] = each.chunk(chunks, name=f"{name}-{uuid.uuid4().hex}")
     own = {VERSION_KEY: contents.format} if not path else node.attributes
     return xr.Dataset(variables, xr.Coordinates(coordinates, indexes), added.attributes | own)
+
+
+def _loaded_index(name: Hashable, coordinate: xr.Variable) -> xr.Index:
+    """Given an array, xarray would first import Dask and Pint, to ask whether it is one of theirs."""
+    values = coordinate.values
+    if values.dtype.kind not in "iMmT":
+        return xr.indexes.PandasIndex.from_variables({name: coordinate}, options={})
+    return xr.indexes.PandasIndex(pd.Index(values, name=name), name, coord_dtype=coordinate.dtype)
 
 
 def _additions(folder: Folder, path: str, node: Node) -> Additions:

@@ -4,14 +4,19 @@ They are arrays of the recording like any other, with checksums. Each is sorted 
 recording as it was stored, so they are kept from users' Datasets, which may be sliced or changed.
 """
 
+from __future__ import annotations
+
 import bisect
 from collections.abc import Hashable, Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
 
 from rnsgp_pipe.store.nodes import SUMS_NAMES
+
+# A run needs the sizes below, and is spared the import of xarray.
+if TYPE_CHECKING:
+    import xarray as xr
 
 CHUNK_ROWS = 2**12
 # A file of a table by the second holds a day and a half.
