@@ -192,7 +192,9 @@ def _runs(result: xr.Dataset) -> Iterator[RhythmRuns]:
 
 def _medians(groups: Ints, values: Floats, repeats: Ints, count: int) -> Floats:
     """The median in each of `count` groups, where each value occurs so many times. NaN for a group without any."""
-    order = np.lexsort([values, groups])
+    # NumPy sorts short integers by radix, so these two sorts take a fraction of the time of `lexsort`.
+    by_value = np.argsort(values)
+    order = by_value[np.argsort(groups[by_value].astype(np.min_scalar_type(count)), kind="stable")]
     reached = np.cumsum(repeats[order])
     sizes = np.bincount(groups, repeats, count).astype(np.int64)
     before = np.cumsum(sizes) - sizes
