@@ -20,6 +20,7 @@ from rnsgp_pipe.kernels.frame import PRECISION, STEP, Frame, Record, Step, Y
 from rnsgp_pipe.kernels.gaussian import Gaussian, factorise, from_triangle, triangle
 from rnsgp_pipe.kernels.lanes import Lane, Traced, array, clip, each, maximum, minimum, where, zeros
 from rnsgp_pipe.kernels.likelihood import Message
+from rnsgp_pipe.kernels.rest import RestTracker
 from rnsgp_pipe.kernels.sde import LaneTransition, stationary_factor
 from rnsgp_pipe.kernels.splitting import SoftThreshold, TracedProx, most_constants
 from rnsgp_pipe.kernels.tracing import Program
@@ -98,7 +99,7 @@ def load(frame: Frame, spec: AdmmSpec) -> None:
         return tuple(at.read(row, ahead, scaled=True) for row in (STEP, Y, PRECISION))
 
     def fill(at: Step, carry: Traced) -> Traced:
-        inherited, (step, y, precision), largest, shortest = carry
+        inherited, (step, y, precision), rest, largest, shortest = carry
         following = sample(at, ahead=1)
         precision = where(at.inside, precision, 0.0)
         baseline = LaneTransition(spec.sde, step, lane.rate, lane.variance)
@@ -108,6 +109,11 @@ def load(frame: Frame, spec: AdmmSpec) -> None:
         u = zeros(len(spec.free))
         if 1 in spec.free and spec.joint:
             u[-1] = _first_guess(baseline.noise[0, 0], lane.strength[-1], (y, precision), following[1:])
+        # Only L1 is sure to allow the guess. Under a strong one, which has no momentum, u stays near zero anyway.
+        if not spec.joint and not spec.proxes:
+            # u governs the step to the following sample, so that sample must be at rest too.
+            rest = rest.after(lane, spec.sde.size, spec.free, following)
+            u = where(lane.momentum > 0.0, rest.guess, u)
         at.cell.update(
             lane.chosen > 0.0,
             step=step,
@@ -125,9 +131,11 @@ def load(frame: Frame, spec: AdmmSpec) -> None:
         if 0 not in spec.free:
             at.cell.update(lane.chosen > 0.0, costly=baseline.costly)
         shortest = where(at.has_next, minimum(step, shortest), shortest)
-        return bond, following, maximum(largest, y * y * precision), shortest
+        return bond, following, rest, maximum(largest, y * y * precision), shortest
 
-    *_, largest, shortest = frame.sweep(fill, (lane.u_precision, sample(frame.start, ahead=0), 0.0, 1e30))
+    first = sample(frame.start, ahead=0)
+    rest = RestTracker.starting_at(first[Y], len(spec.free))
+    *_, largest, shortest = frame.sweep(fill, (lane.u_precision, first, rest, 0.0, 1e30))
     if frame.zero.bits < 64:
         enough = (largest < _LARGEST_SINGLE**2) & (shortest * lane.rate > _SHORTEST_SINGLE)
         for rate in lane.u_rate:

@@ -37,8 +37,8 @@ class SoftThreshold:
         self._gains = [rho / self._strength for rho in self._rhos]
 
     def start(self, u: Traced) -> Traced:
-        """The state for a first guess, which is not negative."""
-        return u + each(_is_positive, u)
+        """The state for a first guess."""
+        return u + each(_is_positive, u) - each(_is_positive, -u)
 
     def coupling(self, split: Traced) -> Coupling:
         pull = _pull(split)
@@ -67,6 +67,7 @@ class TracedProx:
         self._strength, self._rho_free, self._rho_zero = lane.strength, lane.rho_free, lane.rho_zero
 
     def start(self, u: Traced) -> Traced:
+        """The state for a first guess, which is not negative."""
         is_away = each(_is_positive, u)
         rho = self._rho_free * is_away + self._rho_zero * (1.0 - is_away)
         return array([u, self._strength * is_away, rho])

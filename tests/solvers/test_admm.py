@@ -97,6 +97,20 @@ def test_under_a_weak_penalty_few_iterations_bring_the_signal_within_a_hundredth
     assert series.rms(fit.signal - tight.signal) < 0.01 * 0.003
 
 
+@pytest.mark.parametrize("nu", [0.5, 1.5, 2.5])
+@pytest.mark.parametrize("level", [0.0, 0.8])
+def test_at_rest_the_first_guess_is_near_the_optimum(nu, level):
+    t, y = np.arange(3000) / 100, np.random.default_rng(0).normal(level, 0.003, 3000)
+    length, magnitude = (rp.Process(baseline, 0.6, 0.8, rp.L1(0.02)) for baseline in (-1.5, -1.5))
+    model = series.model(nu, length_scale=length, magnitude=magnitude, noise_variance=9e-6, mean=0.0)
+    with pytest.warns(rp.ConvergenceWarning):
+        early = rp.solve(model, t, y, rp.ADMM(max_iterations=1))
+    tight = rp.solve(model, t, y, rp.ADMM(tolerance=1e-3, max_iterations=5000))
+    guessed, best = (np.median(series.u_of(fit), axis=1) for fit in (early, tight))
+    assert np.abs(best).max() > 2
+    np.testing.assert_allclose(guessed, best, atol=0.3)
+
+
 def in_double(monkeypatch, *given):
     with monkeypatch.context() as patch:
         patch.setattr(vector_admm, "_may_be_single", lambda *_: False)
