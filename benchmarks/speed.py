@@ -55,6 +55,19 @@ class BoundedL1(rp.Penalty):
         return np.sign(x) * np.clip(np.abs(x) - step * self.strength, 0, self.bound)
 
 
+class Squareplus(rp.Transform):
+    """The transform of docs/extending.md."""
+
+    def value(self, u: Floats) -> Floats:
+        return (u + np.sqrt(u**2 + 4)) / 2
+
+    def log_slope(self, u: Floats) -> Floats:
+        return 1 / np.sqrt(u**2 + 4)
+
+    def log_curvature(self, u: Floats) -> Floats:
+        return -u / (u**2 + 4) ** 1.5
+
+
 class UntracedL1(rp.L1):
     """The same problem as L1, but its prox asks for a real array, which sends it to the general solver."""
 
@@ -182,6 +195,16 @@ def other_penalties(samples: int, repeats: int) -> None:
         print(f"Other penalties, {title}: {', '.join(ratios)} times the cost of L1")
 
 
+def other_transform(samples: int, repeats: int) -> None:
+    """A traced transform of u^σ, with the baseline that gives the same σ."""
+    series = cohort_series(samples)
+    model = replace(rp.calibrate(*series), restore=False)
+    sigma = float(model.magnitude.value())
+    other = replace(model, magnitude=replace(model.magnitude, baseline=sigma - 1 / sigma, transform=Squareplus()))
+    plain, traced = race(repeats, smoothing(*series, model), smoothing(*series, other))
+    print(f"Another transform, cohort: Squareplus {traced / plain:.2f} times the cost of exp")
+
+
 def general_solver(samples: int, repeats: int) -> None:
     """The same problem on both solvers."""
     series, plain = step_series(min(samples, 32_768)), signals.paper_model()
@@ -215,6 +238,7 @@ def main() -> None:
         return
     against_the_papers_recipe(options.samples, options.repeats)
     other_penalties(options.samples, options.repeats)
+    other_transform(options.samples, options.repeats)
     general_solver(options.samples, options.repeats)
     first_calls()
     if LANES == 8:

@@ -144,6 +144,7 @@ def _on_trial(candidate: Moving | Jumping, trials: Trials, settings: Calibration
         return Process(math.log(process.value()), process.length_scale, process.magnitude, penalty)
 
     model = with_pins(candidate.model(trials), settings)
-    if vector_admm.handles(model):
+    # The search reads u as the logarithm of a parameter.
+    if vector_admm.handles(model) and all(process.transform == "exp" for process in model.processes):
         return model
     return replace(model, length_scale=plain(model.length_scale), magnitude=plain(model.magnitude))

@@ -24,9 +24,10 @@ from rnsgp_pipe.kernels.rest import RestTracker
 from rnsgp_pipe.kernels.sde import LaneTransition, stationary_factor
 from rnsgp_pipe.kernels.splitting import SoftThreshold, TracedProx, most_constants
 from rnsgp_pipe.kernels.tracing import Program
+from rnsgp_pipe.kernels.transforms import TracedTransforms, TransformPrograms, transform_fields
 from rnsgp_pipe.models.sde import SDE
 
-_U_LIMIT = 40.0
+_LARGEST_LOG_RATIO = 40.0
 # An increment starts as a jump when its square is this many times what the baseline and the noise explain.
 _JUMP = 16.0
 # A lane that needs more iterations than this is taken to be oscillating, and its steps shorten from then on.
@@ -48,7 +49,8 @@ class AdmmSpec(NamedTuple):
     """What a kernel is compiled for. `free` lists the processes that move: 0 for ℓ, 1 for σ.
 
     With `watch`, the largest gradient in u^ℓ is kept as `length_pull`, though ℓ is held. `proxes` has the traced
-    proximal step of each free process, and is empty if all have L1 penalties or none.
+    proximal step of each free process, and is empty if all have L1 penalties or none. `transforms` has the traced
+    transform of each, and is empty if all have "exp".
     """
 
     sde: SDE
@@ -57,6 +59,7 @@ class AdmmSpec(NamedTuple):
     history: bool = False
     watch: bool = False
     proxes: tuple[Program, ...] = ()
+    transforms: tuple[TransformPrograms, ...] = ()
 
     @property
     def layout(self) -> Layout:
@@ -68,6 +71,8 @@ class AdmmSpec(NamedTuple):
         lane = {**dict.fromkeys(settings + stopping + progress, ()), **dict.fromkeys(by_process, (m,)), "scales": (3,)}
         if self.proxes:
             lane["constants"] = (m, most_constants(self.proxes))
+        if self.transforms:
+            lane |= transform_fields(self.transforms)
         # The sweeps are bound by memory, so what they only read comes first and shares its cache lines.
         cell = {
             **dict.fromkeys(("step", "y", "precision"), ()),
@@ -107,10 +112,11 @@ def load(frame: Frame, spec: AdmmSpec) -> None:
         bond = where(at.has_next, lane.u_precision / (-change * (1 + memory)), lane.u_precision)
         link = where(at.has_next, bond * memory, zeros(len(memory)))
         u = zeros(len(spec.free))
-        if 1 in spec.free and spec.joint:
+        # Both guesses are logarithms of the parameters, which u is only under "exp".
+        if 1 in spec.free and spec.joint and not spec.transforms:
             u[-1] = _first_guess(baseline.noise[0, 0], lane.strength[-1], (y, precision), following[1:])
         # Only L1 is sure to allow the guess. Under a strong one, which has no momentum, u stays near zero anyway.
-        if not spec.joint and not spec.proxes:
+        if not (spec.joint or spec.proxes or spec.transforms):
             # u governs the step to the following sample, so that sample must be at rest too.
             rest = rest.after(lane, spec.sde.size, spec.free, following)
             u = where(lane.momentum > 0.0, rest.guess, u)
@@ -189,9 +195,14 @@ def unload(frame: Frame, spec: AdmmSpec) -> None:
     frame.sweep(write)
 
 
+def _limited(log_ratios: Traced) -> Traced:
+    return each(lambda value: clip(value, _LARGEST_LOG_RATIO), log_ratios)
+
+
 def _parameters(lane: Record, spec: AdmmSpec, u: Traced) -> tuple[Lane, Lane]:
     """The rate and the variance at `u`."""
-    by_process = dict(zip(spec.free, u, strict=True))
+    log_ratios = _limited(TracedTransforms(lane, spec.transforms).log_ratios(u)) if spec.transforms else u
+    by_process = dict(zip(spec.free, log_ratios, strict=True))
     rate = lane.rate * exp(-by_process[0]) if 0 in by_process else lane.rate
     return rate, lane.variance * exp(2 * by_process[1]) if 1 in by_process else lane.variance
 
@@ -204,7 +215,8 @@ def _forward(frame: Frame, spec: AdmmSpec, running: Lane, momentum: Lane) -> Tra
         state, pulled, previous, (primal, dual, objective, augmentation) = carry
         cell = at.cell
         newton = cell.target + from_triangle(cell.gain) @ pulled
-        u = each(lambda value: clip(value, _U_LIMIT), newton if spec.joint else newton + cell.movement * momentum)
+        u = newton if spec.joint else newton + cell.movement * momentum
+        u = each(clip, u, lane.reach) if spec.transforms else _limited(u)
         split = splitting.advance(u, cell.split)
         u, split = where(running, (u, split), (cell.u, cell.split))
         w, eta, rho = splitting.coupling(split)
@@ -260,6 +272,8 @@ def _backward(frame: Frame, spec: AdmmSpec, stiffness: Lane) -> Traced:
             length_pull = maximum(where(at.has_next, abs(gradient[0]), 0.0), length_pull)
         gradient = where(at.has_next, gradient[free], zeros(m))
         curvature = where(at.has_next, curvature[np.ix_(free, free)] * stiffness, zeros(m, m))
+        if spec.transforms:
+            gradient, curvature = TracedTransforms(lane, spec.transforms).in_u(cell.u, gradient, curvature)
         (w, eta, rho), link = splitting.coupling(cell.split), cell.link
         block = curvature + np.diag(cell.prior + rho) - from_triangle(next_gain) * np.outer(link, link)
         gain = _invert(block)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from rnsgp_pipe.kernels.elementary import exp, log
+from rnsgp_pipe.kernels.elementary import exp, exp_and_expm1, log
 from rnsgp_pipe.kernels.lanes import Lane, maximum, minimum, where
 
 # Each instruction is a name and the numbers of the earlier instructions that it takes. The last one is the result.
@@ -33,6 +33,7 @@ _ON_LANES: dict[str, Callable[..., Lane]] = {
     "absolute": abs,
     "sqrt": Lane.sqrt,
     "exp": exp,
+    "expm1": lambda x: exp_and_expm1(x)[1],
     "log": log,
     "maximum": maximum,
     "minimum": minimum,
@@ -170,6 +171,17 @@ def _power(base: Any, exponent: Any) -> Any:
     return np.where(base > 0.0, np.exp(exponent * np.log(base)), 0.0)
 
 
+def _log1p(x: Any) -> Any:
+    """log(1 + x), corrected for what the rounding of the sum took from x."""
+    total = 1.0 + x
+    return np.log(total) + (x - (total - 1.0)) / total
+
+
+def _tanh(x: Any) -> Any:
+    decay_minus_one = np.expm1(-2.0 * abs(x))
+    return np.copysign(decay_minus_one / (2.0 + decay_minus_one), x)
+
+
 # What else a function may call, in terms of the instructions.
 _COMPOSED: dict[str, Callable[..., Any]] = {
     "clip": _clip,
@@ -182,6 +194,11 @@ _COMPOSED: dict[str, Callable[..., Any]] = {
     "square": lambda x: x * x,
     "reciprocal": lambda x: 1.0 / x,
     "hypot": lambda a, b: np.sqrt(a * a + b * b),
+    "log1p": _log1p,
+    "logaddexp": lambda a, b: np.maximum(a, b) + np.log1p(np.exp(-abs(a - b))),
+    "sinh": lambda x: 0.5 * (np.expm1(x) - np.expm1(-x)),
+    "cosh": lambda x: 0.5 * (np.exp(x) + np.exp(-x)),
+    "tanh": _tanh,
     "sign": lambda x: (x > 0.0) - (x < 0.0),
     "copysign": lambda size, sign: np.where(sign < 0.0, -abs(size), abs(size)),
     "greater": lambda a, b: np.less(b, a),

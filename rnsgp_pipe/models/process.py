@@ -68,12 +68,13 @@ class Process(Serialisable):
         return MaternSDE.of(self.nu)
 
     @property
-    def _transform(self) -> Transform:
+    def as_transform(self) -> Transform:
+        """The transform as an object, also if it was given by name."""
         return TRANSFORMS[self.transform] if isinstance(self.transform, str) else self.transform
 
     def value(self, u: ArrayLike = 0.0) -> Floats:
         """The parameter where the process is at `u`; by default, at its baseline."""
-        return self._transform.value(np.add(np.asarray(u), self.baseline, dtype=np.float64))
+        return self.as_transform.value(np.add(np.asarray(u), self.baseline, dtype=np.float64))
 
     def log_ratio(self, u: np.ndarray) -> np.ndarray:
         """The logarithm of the parameter at `u` over that at the baseline."""
@@ -82,4 +83,4 @@ class Process(Serialisable):
     def log_derivatives(self, u: Floats) -> tuple[Floats, Floats]:
         """The first and second derivative of the parameter's logarithm at `u`."""
         at, zeros = u + self.baseline, np.zeros(np.shape(u))
-        return zeros + self._transform.log_slope(at), zeros + self._transform.log_curvature(at)
+        return zeros + self.as_transform.log_slope(at), zeros + self.as_transform.log_curvature(at)

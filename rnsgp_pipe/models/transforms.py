@@ -12,8 +12,8 @@ class Transform(Serialisable):
     """Base of the maps g from a process to a positive parameter.
 
     A new transform has the three methods below, each of which takes an array and gives one like it. If it has settings,
-    it is a frozen dataclass. `Process` also takes the names "exp", "softplus" and "logistic". Any transform but "exp"
-    runs on the general solver.
+    it is a frozen dataclass. `Process` also takes the names "exp", "softplus" and "logistic". The vector kernels
+    trace methods that are elementwise NumPy; any other transform runs on the general solver.
 
     Examples
     --------

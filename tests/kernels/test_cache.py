@@ -30,7 +30,7 @@ entries:
 GENERAL_SOLVER = """
   G:
     simulated: {seed: 9, duration: 0.5, gap: 0}
-    model: {magnitude: {baseline: -2, magnitude: 0.1, transform: softplus}}
+    model: {magnitude: {baseline: -2, magnitude: 0.1, nu: 1.5, transform: softplus}}
 """
 
 

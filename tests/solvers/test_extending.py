@@ -113,9 +113,15 @@ def test_a_users_own_softplus_gives_the_result_of_ours(kind):
     np.testing.assert_allclose([mine.magnitude, mine.signal_std], [ours.magnitude, ours.signal_std], rtol=1e-5)
 
 
+class UntracedSoftplus(Softplus):
+    def value(self, u):
+        return super().value(np.asarray(u))
+
+
 def test_the_general_solver_is_announced():
-    model, (t, y) = cases.model(cases.STATE_SPACE, {"transform": Softplus()}, {"penalty": Group()}), cases.data()
-    with pytest.warns(rp.SlowSolverWarning, match=r"Group or Softplus.*general solver"):
+    model = cases.model(cases.STATE_SPACE, {"transform": UntracedSoftplus()}, {"penalty": Group()})
+    t, y = cases.data()
+    with pytest.warns(rp.SlowSolverWarning, match=r"Group or UntracedSoftplus.*general solver"):
         fit = rp.solve(model, t, y)
     with pytest.warns(rp.SlowSolverWarning, match="general solver"):
         np.testing.assert_allclose(rp.smooth(series.labelled(t, y), model).signal, fit.signal, atol=1e-6)

@@ -50,6 +50,8 @@ ELEMENTWISE = [
     lambda x, step: np.where((x >= step) | ~(x > -step), x, np.zeros_like(x)),
     lambda x, step: (x + np.sqrt(np.square(x) + 4 * step)) / 2 * ((x != 0) & (x <= 2)),
     lambda x, step: np.sign(x) * abs(x) ** 1.5 * np.exp(-step) + np.log(np.hypot(x, 1)) - (2 + x * x) ** -3,
+    lambda x, step: np.log1p(np.exp(-abs(x))) * np.cosh(x / 50) + np.logaddexp(x, step) * np.tanh(x),
+    lambda x, step: np.sinh(1e-9 * x) + np.expm1(1e-9 * step),
 ]
 NOT_ELEMENTWISE = [
     lambda x, step: x - x.mean(),

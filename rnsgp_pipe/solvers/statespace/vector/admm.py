@@ -17,10 +17,12 @@ from rnsgp_pipe.kernels import admm
 from rnsgp_pipe.kernels.compiler import LANES, Workspace
 from rnsgp_pipe.kernels.frame import Y
 from rnsgp_pipe.kernels.splitting import most_constants
+from rnsgp_pipe.kernels.transforms import most_transform_constants
 from rnsgp_pipe.models import ADMM, Calibration, Floats, Process, StateSpaceNSGP
 from rnsgp_pipe.models.penalties import is_l1
 from rnsgp_pipe.solvers.fit import History, SlowSolverWarning
 from rnsgp_pipe.solvers.statespace.vector.penalties import fits_kernels, hold_of, prox_of, steepness_of
+from rnsgp_pipe.solvers.statespace.vector.transforms import needs_tracing, transform_fits_kernels, transform_of
 
 # In u, so about 1% of ℓ and σ. By then the signal moves by far less than its standard deviation.
 TOLERANCE = 1e-2
@@ -68,15 +70,17 @@ class LaneOutcome(NamedTuple):
 
 def handles(model: StateSpaceNSGP) -> bool:
     """Whether the vector kernels' ADMM solves this model; the general solver takes the rest."""
-    plain = all(
-        process.transform == "exp" and process.nu == 0.5 and fits_kernels(process.penalty)
-        for process in model.processes
-    )
+    plain = all(process.nu == 0.5 and fits_kernels(process.penalty) for process in model.processes)
     if not plain or model.penalty is not None or model.discretisation != "exact":
         return False
-    # Under so weak a penalty the joint objective drives Q toward zero, where a step in u at fixed f stalls.
-    is_weak = _strength(model.magnitude) < 2 * model.order
-    return not (model.objective == "joint" and model.magnitude.magnitude > 0 and is_weak)
+    # Beside another transform, "exp" is traced too.
+    if _has_transforms(model) and not all(map(transform_fits_kernels, model.processes)):
+        return False
+    if model.objective != "joint" or model.magnitude.magnitude == 0:
+        return True
+    # Under a weaker penalty the joint objective drives Q toward zero, where a step in u at fixed f stalls.
+    slope = transform_of(model.magnitude).steepest if needs_tracing(model.magnitude) else 1.0
+    return _strength(model.magnitude) >= 2 * model.order * slope
 
 
 def warn_if_slow(model: StateSpaceNSGP | Calibration, stacklevel: int = 2) -> None:
@@ -85,7 +89,8 @@ def warn_if_slow(model: StateSpaceNSGP | Calibration, stacklevel: int = 2) -> No
     penalties = [process.penalty for process in processes if not fits_kernels(process.penalty)]
     penalties.append(getattr(model, "penalty", None))
     names = [type(penalty).__name__ for penalty in penalties if penalty is not None and not is_l1(penalty)]
-    names += [type(each.transform).__name__ for each in processes if not isinstance(each.transform, str)]
+    own = [process for process in processes if not isinstance(process.transform, str)]
+    names += [type(process.transform).__name__ for process in own if not transform_fits_kernels(process)]
     if names:
         message = (
             f"the vector kernels cannot take {' or '.join(dict.fromkeys(names))}, so this model runs on the general "
@@ -112,15 +117,22 @@ def _spec(model: StateSpaceNSGP, history: bool, screening: bool) -> admm.AdmmSpe
     joint = model.objective == "joint"
     # Q scales as σ²/ℓ²ᵛ, so under these penalties σ explains a jump more cheaply than ℓ does, and u^ℓ is nearly always
     # zero throughout. Holding it there halves the work; a run whose gradient then exceeds λ is solved again in full.
-    watch = screening and joint and len(free) == 2
+    watch = screening and joint and len(free) == 2 and not _has_transforms(model)
     watch = watch and hold_of(model.length_scale.penalty) > model.nu * _strength(model.magnitude)
     if watch:
         free = (1,)
+    spec = admm.AdmmSpec(model.sde, joint, free, history, watch)
     penalties = [model.processes[i].penalty for i in free if model.processes[i].magnitude > 0]
-    if all(penalty is None or is_l1(penalty) for penalty in penalties):
-        return admm.AdmmSpec(model.sde, joint, free, history, watch)
-    proxes = tuple(prox_of(penalty).program for penalty in penalties)
-    return admm.AdmmSpec(model.sde, joint, free, history, watch, proxes)
+    if not all(penalty is None or is_l1(penalty) for penalty in penalties):
+        spec = spec._replace(proxes=tuple(prox_of(penalty).program for penalty in penalties))
+    if _has_transforms(model):
+        by_process = [transform_of(model.processes[i]).traces for i in free]
+        spec = spec._replace(transforms=tuple(tuple(trace.program for trace in traces) for traces in by_process))
+    return spec
+
+
+def _has_transforms(model: StateSpaceNSGP) -> bool:
+    return any(map(needs_tracing, model.processes))
 
 
 def _constants(model: StateSpaceNSGP, spec: admm.AdmmSpec) -> Floats:
@@ -130,6 +142,24 @@ def _constants(model: StateSpaceNSGP, spec: admm.AdmmSpec) -> Floats:
         constants = prox_of(model.processes[process].penalty).constants[: len(row)]
         row[: len(constants)] = constants
     return table
+
+
+def _transform_settings(model: StateSpaceNSGP, spec: admm.AdmmSpec) -> dict[str, Any]:
+    """The lane's fields that `kernels.transforms.transform_fields` lists."""
+    processes = [model.processes[i] for i in spec.free]
+    transforms = [transform_of(process) for process in processes]
+    width = most_transform_constants(spec.transforms)
+    constants = np.zeros((len(processes), 3, width))
+    for table, transform in zip(constants, transforms, strict=True):
+        for row, trace in zip(table, transform.traces, strict=True):
+            used = trace.constants[:width]
+            row[: len(used)] = used
+    return {
+        "baseline": [process.baseline for process in processes],
+        "log_at_baseline": [math.log(process.value()) for process in processes],
+        "reach": [transform.reach for transform in transforms],
+        "transform_constants": constants,
+    }
 
 
 def _process_settings(process: Process, algorithm: ADMM, time_unit: float) -> dict[str, float]:
@@ -169,6 +199,7 @@ def _settings(model: StateSpaceNSGP, spec: admm.AdmmSpec, algorithm: ADMM, dtype
         "max_iterations": min(limit, _SINGLE_ITERATIONS) if single else limit,
         **_pace(model, algorithm),
         **({"constants": _constants(model, spec)} if spec.proxes else {}),
+        **(_transform_settings(model, spec) if spec.transforms else {}),
         **{name: [settings[name] for settings in by_process] for name in by_process[0]},
     }
 
@@ -214,6 +245,9 @@ def solve_jobs(
 
 def _may_be_single(model: StateSpaceNSGP, algorithm: ADMM) -> bool:
     """What the settings say about single precision; the kernel looks at each run's data as it loads them."""
+    # A transform's formula may lose all its digits in single precision.
+    if _has_transforms(model):
+        return False
     magnitudes = [process.magnitude for process in model.processes if process.magnitude > 0]
     return (algorithm.tolerance or TOLERANCE) >= _SINGLE_TOLERANCE and min(magnitudes, default=0.0) >= 1e-3
 
@@ -232,7 +266,8 @@ def _solve_alike(
     models = {id(job.model): job.model for job in jobs.values()}
     settings = {key: _settings(model, spec, algorithm, space.dtype) for key, model in models.items()}
     lane, width, course, outcomes = space.lane, space.width, defaultdict(list), dict[int, LaneOutcome]()
-    reported = space.cells.view(space.dtype).reshape(len(space.cells), -1, width)[:, -len(admm.REPORTED) :]
+    fields: np.ndarray = space.cells.view(space.dtype).reshape(len(space.cells), -1, width)
+    reported = fields[:, -len(admm.REPORTED) :]
     job_in: dict[int, int] = {}
     model_in: list[StateSpaceNSGP | None] = [None] * width
     while queue or job_in:
