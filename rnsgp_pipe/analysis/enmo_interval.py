@@ -31,6 +31,11 @@ _MOST_STRETCHES = 32
 _STILL_MAD = 10.0
 # The number of draws, and Student's multiple of their standard deviation for 95%.
 _DRAWS, _HALF_WIDTH = 32, 2.04
+# Days of whole data have a few values that pass for losses by chance. Drawing those would take longer than all the
+# rest of a summary, so a bound stands in for draws if under this many values are damaged for each second of wear,
+_SLIGHT_DAMAGE = 1e-3
+# and if that bound on the standard deviation of the mean ENMO is below this many mg, which no study reports.
+_NEGLIGIBLE_STD = 0.002
 _NEEDED = ("signal", "signal_std", "observed", "bridged", "clipped")
 
 
@@ -43,11 +48,16 @@ def enmo_bounds(enmo: float, shift: float, variance: float, seconds: float) -> t
 
 
 def enmo_doubt(
-    result: xr.Dataset, sensor: ChosenSensor, fit: GravityFit, worn_mad: Mapping[int, float], days: Ints
+    result: xr.Dataset,
+    sensor: ChosenSensor,
+    fit: GravityFit,
+    worn_mad: Mapping[int, float],
+    days: Ints,
+    wear_seconds: Floats,
 ) -> dict[str, Floats]:
     """`SHIFT` and `VARIANCE` for each day between the edges `days`. Both add up over days and recordings.
 
-    `worn_mad` has the MAD in mg of each quarter of an hour that was worn.
+    `worn_mad` has the MAD in mg of each quarter of an hour that was worn, and `wear_seconds` the wear of each day.
     """
     shift, variance = np.zeros((2, len(days) - 1))
     if not {"signal_std", "observed", "clipped"} <= set(result.data_vars):
@@ -58,6 +68,11 @@ def enmo_doubt(
     day_of_stretch = np.where(np.isnan(mad), -1, np.searchsorted(days[1:-1], starts, "right"))
     for day in np.unique(day_of_stretch[day_of_stretch >= 0]):
         own = day_of_stretch == day
+        if counts[own].sum() < _SLIGHT_DAMAGE * wear_seconds[day]:
+            greatest_std = _greatest_std(result, sensor, starts[own], counts[own])
+            if greatest_std < _NEGLIGIBLE_STD * wear_seconds[day]:
+                variance[day] = greatest_std**2
+                continue
         chosen, chance = _sample(counts[own] * (mad[own] + _STILL_MAD))
         changes = np.array([_drawn_changes(result, sensor, fit, int(start)) for start in starts[own][chosen]])
         changes /= chance[:, None]
@@ -96,6 +111,20 @@ def _sample(sizes: Floats) -> tuple[Ints, Floats]:
         is_certain |= chance > 1
     chosen = np.searchsorted(np.cumsum(chance), np.arange(_MOST_STRETCHES) + 0.5)
     return chosen, chance[chosen]
+
+
+def _greatest_std(result: xr.Dataset, sensor: ChosenSensor, starts: Ints, counts: Floats) -> float:
+    """A bound on the standard deviation that `counts` damaged values in some stretches give ENMO, in mg times seconds.
+
+    A value moves the norm by no more than its own error, and errors add up most when they all go the same way.
+    """
+    time = result.variables[TIME]
+    total = 0.0
+    for start, count in zip(starts, counts, strict=True):
+        rows = rows_between(time, *np.array([start, start + _STRETCH]).view(time.dtype))
+        signal_std = result.variables["signal_std"].isel({TIME: rows}).values[:, list(sensor.axes)]
+        total += count * np.fmax.reduce(signal_std, axis=None, initial=0.0)
+    return 1000 * total / sensor.one_g * sensor.step / SECOND
 
 
 def _drawn_changes(result: xr.Dataset, sensor: ChosenSensor, fit: GravityFit, start: int) -> Floats:

@@ -366,7 +366,7 @@ def _doubt(
         return dict.fromkeys([SHIFT, VARIANCE], np.zeros(len(days) - 1))
     worn = activity.is_worn & (activity.seconds > 0)
     worn_mad = dict(zip(activity.quarter[worn], activity.mad[worn] / activity.seconds[worn], strict=True))
-    return enmo_doubt(result, sensor, fit, worn_mad, days)
+    return enmo_doubt(result, sensor, fit, worn_mad, days, sums["wear"])
 
 
 def _wear(activity: _Activity, sensor: ChosenSensor, is_dated: bool, zone: datetime.tzinfo | None) -> Wear:

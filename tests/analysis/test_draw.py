@@ -230,3 +230,21 @@ def test_an_interval_that_knows_nothing_of_absent_rows_is_warned_of():
         bounds(rp.smooth(lossy))
     with warnings.catch_warnings(action="error"):
         bounds(rp.smooth(lossy, fill=True))
+
+
+def test_slight_damage_gets_a_bound_that_holds_what_draws_would_give(monkeypatch):
+    from rnsgp_pipe.analysis import enmo_interval
+
+    recording = rp.simulate(seed=2, duration=3000, rate=25, gap=0, noise=0.005, activity=0.1)
+    recording[40_000, 2] = np.nan
+    result = rp.smooth(recording)
+
+    def width():
+        row = rp.summarise(result, gravity_calibration=False).iloc[0]
+        return row.enmo_mg_high - row.enmo_mg_low
+
+    with monkeypatch.context() as patch:
+        patch.delattr(enmo_interval, "_drawn_changes")
+        bounded = width()
+    monkeypatch.setattr(enmo_interval, "_SLIGHT_DAMAGE", 0.0)
+    assert 0 < width() < bounded < 0.01
