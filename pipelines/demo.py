@@ -7,7 +7,7 @@ import argparse
 import shlex
 from pathlib import Path
 
-from pipelines.pictures import restoration
+from pipelines.pictures.repairs import restoration
 from rnsgp_pipe import cli
 
 CATALOG = Path(__file__).resolve().parents[1] / "data_catalog.yaml"
