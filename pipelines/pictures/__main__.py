@@ -9,7 +9,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from pipelines.pictures import repairs, reports
+from pipelines.pictures import method, repairs, reports
 from pipelines.pictures.drawing import (
     ROOT,
     RUNNING,
@@ -22,6 +22,11 @@ DRAWINGS: tuple[Callable[[], Figure | bytes], ...] = (
     repairs.restoration,
     repairs.plot,
     repairs.bouts,
+    method.model,
+    method.windows,
+    method.guesses,
+    method.saturation,
+    method.fillers,
     reports.report,
     reports.days,
 )
