@@ -1,15 +1,26 @@
 """What the user has added to a store with xarray or Zarr. It is found by listing, has no checksums, and is kept."""
 
 from collections.abc import Collection, Container, Iterable, Iterator, Mapping, Sequence
-from itertools import count
 from typing import Any, NamedTuple
 
 from rnsgp_pipe.files.folder import Folder, to_json
 from rnsgp_pipe.store.arrays import Document, chunk_keys, separator_of
-from rnsgp_pipe.store.journal import Step
-from rnsgp_pipe.store.nodes import METADATA, SUBJECTS, Node, below, group_document, member_names, read_document
+from rnsgp_pipe.store.journal import Step, removal
+from rnsgp_pipe.store.nodes import (
+    METADATA,
+    SUBJECTS,
+    Node,
+    below,
+    group_document,
+    member_names,
+    read_attributes,
+    read_document,
+)
 
+# The group to which additions are moved when they no longer fit the results.
 SET_ASIDE = "set_aside"
+# Of a path that names a group there. File systems allow a name about 255 bytes.
+_MOST_NAME_CHARACTERS = 100
 
 
 class Additions(NamedTuple):
@@ -20,74 +31,115 @@ class Additions(NamedTuple):
 
     @property
     def names(self) -> set[str]:
-        return {member.partition("/")[0] for member in self.members}
+        """The names of the added arrays and groups that lie directly in the group."""
+        return {_top_name(member) for member in self.members}
 
     def along(self, dimensions: Container[str]) -> set[str]:
         """The names of the arrays on any of `dimensions`, and of the groups that hold such arrays."""
-        found = (member for member, each in self.members.items() if any(d in dimensions for d in dimensions_of(each)))
-        return {member.partition("/")[0] for member in found}
+        names = set()
+        for member, document in self.members.items():
+            if any(dimension in dimensions for dimension in dimensions_of(document)):
+                names.add(_top_name(member))
+        return names
 
     def without(self, names: Container[str]) -> "Additions":
-        kept = {member: each for member, each in self.members.items() if member.partition("/")[0] not in names}
+        """These additions, less the named arrays and groups and all that those hold."""
+        kept = {member: document for member, document in self.members.items() if _top_name(member) not in names}
         return Additions(self.attributes, kept)
 
 
+def _top_name(member: str) -> str:
+    return member.partition("/")[0]
+
+
 def dimensions_of(document: Document) -> Sequence[str]:
+    """The dimensions that an array's zarr.json names. A group has none."""
     return document.get("dimension_names") or ()
 
 
 def find_additions(folder: Folder, path: str, own: Container[str], attributes: Collection[str]) -> Additions:
-    """All in the group at `path` but the members named in `own`, and its own `attributes`."""
-    found = (read_document(folder, path) or {}).get("attributes", {})
-    return Additions(added_attributes(found, attributes), dict(members_of(folder, path, own)))
+    """What the user has added to the group at `path`: all but the package's `own` members and its `attributes`."""
+    added = added_attributes(read_attributes(folder, path), attributes)
+    return Additions(added, dict(members_of(folder, path, own)))
 
 
-def added_attributes(found: Mapping[str, Any], own: Collection[str]) -> dict[str, Any]:
-    """The attributes that are not among a group's `own`, nor one of those with a letter changed by damage."""
+def added_attributes(stored: Mapping[str, Any], own: Collection[str]) -> dict[str, Any]:
+    """The user's attributes among those `stored` in a group, given the names of the package's `own`.
 
-    def is_misspelt(key: str, name: str) -> bool:
-        return len(key) == len(name) and sum(a != b for a, b in zip(key, name, strict=True)) == 1
-
-    missing = [name for name in own if name not in found]
+    If just one of the package's is missing, a name that differs from it by one letter is damage, and no addition.
+    """
+    added = {name: value for name, value in stored.items() if name not in own}
+    missing = [name for name in own if name not in stored]
     # When xarray has replaced the attributes, all of a recording's are missing.
-    return {k: v for k, v in found.items() if k not in own and not (len(missing) == 1 and is_misspelt(k, missing[0]))}
+    if len(missing) != 1:
+        return added
+    return {name: value for name, value in added.items() if not _differ_by_one_letter(name, missing[0])}
+
+
+def _differ_by_one_letter(one: str, other: str) -> bool:
+    return len(one) == len(other) and sum(a != b for a, b in zip(one, other, strict=True)) == 1
 
 
 def members_of(folder: Folder, path: str, skipped: Container[str] = ()) -> Iterator[tuple[str, Document]]:
-    """Every array and group below `path`, as consolidated metadata would list it."""
+    """The relative path and zarr.json of every array and group below `path`, as consolidated metadata lists them."""
     for name in member_names(folder, path):
-        if name not in skipped and (document := read_document(folder, below(path, name))) is not None:
-            if document["node_type"] == "array":
-                yield name, document
-            else:
-                yield name, group_document(document["attributes"], {})
-                yield from ((f"{name}/{member}", each) for member, each in members_of(folder, below(path, name)))
+        if name in skipped:
+            continue
+        document = read_document(folder, below(path, name))
+        if document is None:
+            continue
+        if document["node_type"] == "array":
+            yield name, document
+            continue
+        yield name, group_document(document["attributes"], {})
+        for member, member_document in members_of(folder, below(path, name)):
+            yield f"{name}/{member}", member_document
 
 
 def set_aside(
     folder: Folder, path: str, node: Node | None, added: Additions, names: Iterable[str], keep: bool = False
 ) -> list[Step]:
-    """Copy some additions to a new group in /set_aside, with the coordinates that they have now.
+    """Copy the additions called `names` to a new group in /set_aside, with the coordinates that they have now.
 
-    The steps that are returned show that group and, unless `keep`, remove the originals.
+    Returns the journal's steps: the first makes that group visible, and unless `keep` the others remove the originals.
     """
     names = set(names)
-    stem = f"{SET_ASIDE}/{path.removeprefix(f'{SUBJECTS}/').replace('/', '.')[:100] or 'root'}"
-    target = next(each for k in count(1) if not folder.exists(f"{(each := f'{stem}.{k}')}/{METADATA}"))
+    target = _unused_group(folder, path)
     folder.remove_tree(target)
 
-    moved = [key for name in sorted(names) for key in folder.walk(below(path, name))]
-    arrays = added.members | (node.arrays if node else {})
-    used = {d for member, each in added.members.items() if member.split("/")[0] in names for d in dimensions_of(each)}
-    copied = list(moved)
-    for name in (used & arrays.keys()) - names:
-        copied += chunk_keys(folder, below(path, name), separator_of(arrays[name]))
-        folder.write({f"{target}/{name}/{METADATA}": to_json(arrays[name])})
-    folder.copy({key: f"{target}/{key.removeprefix(below(path, ''))}" for key in copied})
+    moved_keys = []
+    for name in sorted(names):
+        moved_keys += folder.walk(below(path, name))
+    dimensions: set[str] = set()
+    for member, document in added.members.items():
+        if _top_name(member) in names:
+            dimensions.update(dimensions_of(document))
 
-    shown: Step = {f"{target}/{METADATA}": to_json(group_document(added.attributes | {"taken_from": f"/{path}"}))}
+    arrays = added.members | (node.arrays if node else {})
+    coordinates = (dimensions & arrays.keys()) - names
+    copied_keys = list(moved_keys)
+    for name in coordinates:
+        copied_keys += chunk_keys(folder, below(path, name), separator_of(arrays[name]))
+        folder.write({f"{target}/{name}/{METADATA}": to_json(arrays[name])})
+    prefix = below(path, "")
+    folder.copy({key: f"{target}/{key.removeprefix(prefix)}" for key in copied_keys})
+
+    attributes = added.attributes | {"taken_from": f"/{path}"}
+    show_group: Step = {f"{target}/{METADATA}": to_json(group_document(attributes))}
     if read_document(folder, SET_ASIDE) is None:
-        shown[f"{SET_ASIDE}/{METADATA}"] = to_json(group_document({}))
+        show_group[f"{SET_ASIDE}/{METADATA}"] = to_json(group_document({}))
+    if keep:
+        return [show_group]
     # An array's zarr.json goes before its chunks, or readers would see fill values in their place.
-    hidden = [key for key in moved if key.endswith(METADATA)]
-    return [shown] if keep else [shown, dict.fromkeys(hidden), dict.fromkeys(moved)]
+    metadata_keys = [key for key in moved_keys if key.endswith(METADATA)]
+    return [show_group, removal(metadata_keys), removal(moved_keys)]
+
+
+def _unused_group(folder: Folder, path: str) -> str:
+    """A free path for what is taken from the group at `path`, such as set_aside/S01.walk.2."""
+    name = path.removeprefix(f"{SUBJECTS}/").replace("/", ".")
+    stem = f"{SET_ASIDE}/{name[:_MOST_NAME_CHARACTERS] or 'root'}"
+    number = 1
+    while folder.exists(f"{stem}.{number}/{METADATA}"):
+        number += 1
+    return f"{stem}.{number}"

@@ -8,6 +8,7 @@ In memory an array is (channel, time), as the kernels want it; the transpose cod
 import math
 import struct
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -24,16 +25,29 @@ Document = dict[str, Any]
 FIRST_SEPARATOR = "."
 OTHER_SEPARATOR = {".": "/", "/": "."}
 
+# A shard ends in an index, with each chunk's offset and size as two uint64. Both are `_ABSENT` if it is left out.
+_INDEX_ENTRY_BYTES = 16
 _ABSENT = np.iinfo(np.uint64).max
+_CRC_BYTES = 4
+# Two of Zarr's codecs, as a zarr.json lists them.
 _BYTES = {"name": "bytes", "configuration": {"endian": "little"}}
 _CRC = {"name": "crc32c"}
+# The entries of a zarr.json that decide which values its chunks give.
 _LAYOUT = ("shape", "data_type", "chunk_grid", "chunk_key_encoding", "fill_value", "codecs", "dimension_names")
+# Of Blosc's header, the two sizes in bytes: before compression, and after.
 _BLOSC_HEADER = struct.Struct("<4xI4xI")
+# The fill value, by the kind of NumPy's dtype.
 _FILL = {"f": "NaN", "b": False, "i": 0, "O": ""}
+# A chunk's checksum is a CRC-32C in hexadecimal. A shard's checksums are its chunks', in one string.
+CHECKSUM_DIGITS = 8
 # The checksum of a chunk that holds only the fill value, which Zarr need not store.
-BLANK_CHECKSUM = "-" * 8
+BLANK_CHECKSUM = "-" * CHECKSUM_DIGITS
 # How many values are read at once in a pass over a whole array: a few megabytes.
 _PIECE_VALUES = 2**20
+# Two loose bounds, so that a damaged size cannot ask for gigabytes: the bytes that a stored chunk has beyond twice
+# its values', and how many times larger a chunk of text is than its compressed form.
+_MOST_CHUNK_OVERHEAD = 64
+_MOST_TEXT_COMPRESSION = 2**12
 _SHUFFLES = {"shuffle": blosc.SHUFFLE, "bitshuffle": blosc.BITSHUFFLE}
 
 # Blosc's own threads order its blocks by chance. zarr-python turns them off too.
@@ -70,11 +84,18 @@ def damage(folder: Folder, path: str, problem: str) -> DamageError:
     return error
 
 
+def ceil_div(dividend: int, divisor: int) -> int:
+    """The quotient, rounded up."""
+    return -(-dividend // divisor)
+
+
 def crc(data: bytes) -> int:
+    """The CRC-32C of `data`, which is the checksum that Zarr's own codec uses."""
     return google_crc32c.value(data)
 
 
 def compress(values: np.ndarray, compression: Compression = FAST, block_bytes: int = 0) -> bytes:
+    """Numbers or texts as Blosc's bytes. It compresses `block_bytes` at a time, or with 0 as much as it chooses."""
     if values.dtype == object:
         values = np.frombuffer(VLenUTF8().encode(values), np.uint8)
     compressor, level, shuffle, _ = compression
@@ -82,6 +103,7 @@ def compress(values: np.ndarray, compression: Compression = FAST, block_bytes: i
 
 
 def decompress(data: bytes | memoryview, dtype: np.dtype, shape: Sequence[int]) -> np.ndarray:
+    """The inverse of `compress`. Blosc trusts its header, so the caller must know that `data` fits the `shape`."""
     if dtype == np.dtype(object):
         return VLenUTF8().decode(blosc.decompress(data))
     values = np.empty(shape, dtype)
@@ -101,25 +123,30 @@ class Tiling(NamedTuple):
     def fitted(cls, rows: int, chunk: int, shard: int) -> Self:
         """The tiling with no more padding than a short array needs."""
         chunk = max(1, min(chunk, rows))
-        return cls(rows, chunk, min(shard, max(1, -(-rows // chunk)) * chunk))
+        chunks = max(1, ceil_div(rows, chunk))
+        return cls(rows, chunk, min(shard, chunks * chunk))
 
     @property
     def shards(self) -> int:
-        return -(-self.rows // self.shard)
+        """The number of files."""
+        return ceil_div(self.rows, self.shard)
 
     def span(self, shard: int) -> tuple[int, int]:
+        """The first row of the shard with this number, and the row after its last."""
         return shard * self.shard, min((shard + 1) * self.shard, self.rows)
 
     def chunks_in(self, shard: int) -> int:
+        """How many chunks of the shard with this number hold rows. Only the last shard may have room for more."""
         start, stop = self.span(shard)
-        return -(-(stop - start) // self.chunk)
+        return ceil_div(stop - start, self.chunk)
 
 
 @dataclass(frozen=True)
 class Array:
-    """`columns` is the length of the second dimension, or None for a vector.
+    """Where one Zarr array lies and how it is encoded. It turns values into files and back, and holds none itself.
 
-    `expected` has the checksums of each shard, where they are known. Stores of format 1 lack the CRC codec.
+    `columns` is the length of the second dimension, or None for a vector. `expected` has the checksums of each shard,
+    where they are known. Stores of format 1 lack the CRC codec.
     """
 
     path: str
@@ -134,34 +161,43 @@ class Array:
     @classmethod
     def whole(cls, path: str, separator: str, values: np.ndarray) -> Self:
         """An array of one chunk that would hold `values`."""
-        rows, columns = values.shape[-1], len(values) if values.ndim > 1 else None
+        rows = values.shape[-1]
+        columns = len(values) if values.ndim > 1 else None
         return cls(path, separator, values.dtype, Tiling.fitted(rows, rows, rows), columns)
 
     @classmethod
     def from_document(cls, path: str, document: Document) -> Self | None:
         """The array that a zarr.json describes, or None unless it is laid out as this class would write it."""
-        try:
+        # A damaged document may hold anything in any place.
+        with suppress(LookupError, TypeError, ValueError, AttributeError):
             dtype = np.dtype(object if document["data_type"] == "string" else document["data_type"])
             rows, *columns = document["shape"]
             shard = document["chunk_grid"]["configuration"]["chunk_shape"][0]
-            chunk = document["codecs"][0].get("configuration", {}).get("chunk_shape", [shard])[0]
+            sharding = document["codecs"][0].get("configuration", {})
+            chunk = sharding.get("chunk_shape", [shard])[0]
             separator = separator_of(document)
-            found = cls(path, separator, dtype, Tiling(rows, chunk, shard), *columns[:1])
-            for array in (found, replace(found, compression=DENSE), replace(found, has_crc=False)):
+
+            usual = cls(path, separator, dtype, Tiling(rows, chunk, shard), *columns[:1])
+            dense = replace(usual, compression=DENSE)
+            of_format1 = replace(usual, has_crc=False)
+            for array in (usual, dense, of_format1):
                 layout = array.document(document["dimension_names"], document.get("attributes", {}))
                 if separator in OTHER_SEPARATOR and chunk > 0 and is_laid_out_alike(document, layout):
                     return array
-        except (LookupError, TypeError, ValueError, AttributeError):
-            pass
         return None
 
     def key(self, shard: int) -> str:
-        return self.separator.join([f"{self.path}/c", str(shard), *([] if self.columns is None else ["0"])])
+        """The key of a shard's file, such as signal/c.3.0. All columns lie in one file, so their index is 0."""
+        key = f"{self.path}/c{self.separator}{shard}"
+        return key if self.columns is None else f"{key}{self.separator}0"
 
     def encode(self, shard: int, values: np.ndarray) -> dict[str, bytes]:
-        """The file of one shard, by key."""
-        chunks = (compress(self._padded(chunk), self.compression, self._block_bytes) for chunk in self._split(values))
-        return {self.key(shard): self.file_of([self._sealed(chunk) for chunk in chunks])}
+        """The file that holds the `values` of one shard, by its key."""
+        chunks = []
+        for chunk in self._split(values):
+            compressed = compress(self._padded(chunk), self.compression, self._block_bytes)
+            chunks.append(self._sealed(compressed))
+        return {self.key(shard): self.file_of(chunks)}
 
     def file_of(self, chunks: Sequence[bytes | None]) -> bytes:
         """A shard of these compressed chunks. None stands for a blank one, which is left out."""
@@ -169,8 +205,9 @@ class Array:
         if self._is_sharded:
             index = np.full((self.tiling.shard // self.tiling.chunk, 2), _ABSENT, "<u8")
             sizes = np.array([len(part) for part in parts])
-            places = [place for place, chunk in enumerate(chunks) if chunk is not None]
-            index[places] = np.column_stack([np.cumsum(sizes) - sizes, sizes])
+            offsets = np.cumsum(sizes) - sizes
+            present = [number for number, chunk in enumerate(chunks) if chunk is not None]
+            index[present] = np.column_stack([offsets, sizes])
             parts.append(self._sealed(index.tobytes()))
         return b"".join(parts)
 
@@ -190,31 +227,37 @@ class Array:
     def pieces(self) -> Iterator[tuple[int, int]]:
         """Spans of whole chunks that cover the array, each within one shard and small enough to read at once."""
         chunk = self.tiling.chunk
-        step = chunk * max(1, _PIECE_VALUES // (chunk * (self.columns or 1)))
+        values_in_chunk = chunk * (self.columns or 1)
+        step = chunk * max(1, _PIECE_VALUES // values_in_chunk)
         for shard in range(self.tiling.shards):
             start, stop = self.tiling.span(shard)
             for first in range(start, stop, step):
                 yield first, min(first + step, stop)
 
     def checksums(self, values: np.ndarray) -> str:
-        """Eight digits for each chunk of one shard, or none if the shard is blank and so needs no file.
+        """The checksums of the chunks of one shard, or "" if the shard is blank and so needs no file.
 
         They are taken of the values, because xarray writes a group's coordinates again when a variable is added.
         """
-        found = "".join(_checksum(chunk) for chunk in self._split(values))
-        return found if found.strip("-") else ""
+        checksums = "".join(_checksum(chunk) for chunk in self._split(values))
+        is_blank = not checksums.strip("-")
+        return "" if is_blank else checksums
 
     def read(self, folder: Folder, start: int, stop: int) -> np.ndarray:
         """Samples `start` to `stop`, from only the chunks that hold them. Anything amiss is a `DamageError`."""
-        _, step, shard_size = self.tiling
+        _, chunk_rows, shard_rows = self.tiling
         values = np.empty(self._shape(stop - start), self.dtype)
-        for shard in range(start // shard_size, -(-stop // shard_size)) if stop > start else ():
-            origin = shard * shard_size
-            first, last = max(start - origin, 0) // step, -(-min(stop - origin, shard_size) // step)
-            for number, chunk in enumerate(self._checked(folder, shard, first, last), first):
-                at = origin + number * step
-                low, high = max(start, at), min(stop, at + step)
-                values[..., low - start : high - start] = chunk[..., low - at : high - at]
+        if stop == start:
+            return values
+        for shard in range(start // shard_rows, ceil_div(stop, shard_rows)):
+            shard_start = shard * shard_rows
+            first = max(start - shard_start, 0) // chunk_rows
+            after = ceil_div(min(stop - shard_start, shard_rows), chunk_rows)
+            for number, chunk in enumerate(self._checked(folder, shard, first, after), first):
+                chunk_start = shard_start + number * chunk_rows
+                low = max(start, chunk_start)
+                high = min(stop, chunk_start + chunk_rows)
+                values[..., low - start : high - start] = chunk[..., low - chunk_start : high - chunk_start]
         return values
 
     def document(self, dimensions: Sequence[str], attributes: Mapping[str, Any]) -> Document:
@@ -223,7 +266,8 @@ class Array:
         codecs = self._codecs()
         if self._is_sharded:
             inner = {"chunk_shape": self._shape(chunk)[::-1], "codecs": codecs}
-            index = {"index_codecs": [_BYTES, *[_CRC] * self.has_crc], "index_location": "end"}
+            index_codecs = [_BYTES, _CRC] if self.has_crc else [_BYTES]
+            index = {"index_codecs": index_codecs, "index_location": "end"}
             codecs = [{"name": "sharding_indexed", "configuration": inner | index}]
         return {
             "zarr_format": 3,
@@ -240,6 +284,7 @@ class Array:
 
     @property
     def _is_sharded(self) -> bool:
+        """Whether a file holds several chunks and an index, rather than one bare chunk."""
         return self.tiling.shard > self.tiling.chunk
 
     @property
@@ -248,110 +293,156 @@ class Array:
         return self.tiling.chunk * self.dtype.itemsize if self.compression.parts_channels else 0
 
     def _shape(self, rows: int) -> list[int]:
+        """The shape of that many rows in memory. A zarr.json has it reversed, with time first."""
         return [rows] if self.columns is None else [self.columns, rows]
 
     def _codecs(self) -> list[Document]:
+        """What is done to a chunk on its way into a file, in order, as a zarr.json lists it."""
         is_text = self.dtype.kind == "O"
-        size = 1 if is_text else self.dtype.itemsize
-        compressor, level, shuffle, _ = self.compression
-        settings = {"typesize": size, "cname": compressor, "clevel": level, "shuffle": shuffle}
-        settings["blocksize"] = self._block_bytes
-        return [
-            *([] if self.columns is None else [{"name": "transpose", "configuration": {"order": [1, 0]}}]),
-            {"name": "vlen-utf8", "configuration": {}} if is_text else _BYTES,
-            {"name": "blosc", "configuration": settings},
-            *[_CRC] * self.has_crc,
-        ]
+        settings = {
+            "typesize": 1 if is_text else self.dtype.itemsize,
+            "cname": self.compression.compressor,
+            "clevel": self.compression.level,
+            "shuffle": self.compression.shuffle,
+            "blocksize": self._block_bytes,
+        }
+        codecs: list[Document] = []
+        if self.columns is not None:
+            codecs.append({"name": "transpose", "configuration": {"order": [1, 0]}})
+        codecs.append({"name": "vlen-utf8", "configuration": {}} if is_text else _BYTES)
+        codecs.append({"name": "blosc", "configuration": settings})
+        if self.has_crc:
+            codecs.append(_CRC)
+        return codecs
 
     def _split(self, values: np.ndarray) -> list[np.ndarray]:
-        step, values = self.tiling.chunk, values.astype(self.dtype, copy=False)
-        return [values[..., at : at + step] for at in range(0, values.shape[-1], step)]
+        """The values of a shard in chunks, of which the last may be short."""
+        chunk_rows = self.tiling.chunk
+        values = values.astype(self.dtype, copy=False)
+        return [values[..., start : start + chunk_rows] for start in range(0, values.shape[-1], chunk_rows)]
 
     def _padded(self, values: np.ndarray) -> np.ndarray:
+        """A chunk filled up with zeros, since Zarr stores even the last one at its full size."""
         if missing := self.tiling.chunk - values.shape[-1]:
             return np.concatenate([values, np.zeros(self._shape(missing), self.dtype)], axis=-1)
         return values
 
     def _sealed(self, data: bytes) -> bytes:
-        return data + crc(data).to_bytes(4, "little") if self.has_crc else data
+        """`data` with its CRC appended."""
+        return data + crc(data).to_bytes(_CRC_BYTES, "little") if self.has_crc else data
 
     def _unsealed(self, data: bytes) -> bytes:
-        body = data[:-4] if self.has_crc else data
-        if self.has_crc and crc(body).to_bytes(4, "little") != data[-4:]:
+        """`data` without the CRC at its end. A wrong one is a ValueError."""
+        if not self.has_crc:
+            return data
+        body = data[:-_CRC_BYTES]
+        if crc(body).to_bytes(_CRC_BYTES, "little") != data[-_CRC_BYTES:]:
             raise ValueError("wrong CRC")
         return body
 
-    def _checked(self, folder: Folder, shard: int, first: int, last: int) -> list[np.ndarray]:
-        """Some chunks of a shard, without their padding."""
+    def _checked(self, folder: Folder, shard: int, first: int, after: int) -> list[np.ndarray]:
+        """The values of a shard's chunks `first` up to `after`, without padding, and held against their checksums."""
         expected = None if self.expected is None else self.expected[shard]
-        step, (start, stop) = self.tiling.chunk, self.tiling.span(shard)
         try:
-            stored = self._stored(folder, shard, first, last)
+            stored = self._stored(folder, shard, first, after)
+            # Only a shard that is known to be blank may lack its file.
             if stored is None and expected != "":
                 raise self._damage(folder, shard, "is missing")
-            chunks = [self._decoded(data) for data in stored or [None] * (last - first)]
+            padded = [self._decoded(data) for data in stored or [None] * (after - first)]
         except (ValueError, RuntimeError, struct.error):
             raise self._damage(folder, shard, "is cut short or altered") from None
-        chunks = [chunk[..., : stop - start - number * step] for number, chunk in enumerate(chunks, first)]
+
+        start, stop = self.tiling.span(shard)
+        chunks = []
+        for number, chunk in enumerate(padded, first):
+            rows_left = stop - start - number * self.tiling.chunk
+            chunks.append(chunk[..., :rows_left])
         if expected is not None:
-            wanted = expected[8 * first : 8 * last] or BLANK_CHECKSUM * len(chunks)
-            if "".join(map(_checksum, chunks)) != wanted:
+            written = expected[CHECKSUM_DIGITS * first : CHECKSUM_DIGITS * after] or BLANK_CHECKSUM * len(chunks)
+            if "".join(map(_checksum, chunks)) != written:
                 raise self._damage(folder, shard, "holds other values than were written")
         return chunks
 
-    def _stored(self, folder: Folder, shard: int, first: int, last: int) -> list[bytes | None] | None:
-        """The bytes of some chunks, None for those that the shard leaves out, or None if there is no file."""
+    def _stored(self, folder: Folder, shard: int, first: int, after: int) -> list[bytes | None] | None:
+        """The bytes of a shard's chunks `first` up to `after`, or None if there is no file.
+
+        A chunk that the shard leaves out is None. The index is read first, and then the chunks in one piece.
+        """
         key = self.key(shard)
         if not self._is_sharded:
-            return None if (data := folder.get(key)) is None else [data]
+            data = folder.get(key)
+            return None if data is None else [data]
+
         count = self.tiling.shard // self.tiling.chunk
-        if (tail := folder.get(key, -16 * count - 4 * self.has_crc)) is None:
+        index_bytes = _INDEX_ENTRY_BYTES * count + (_CRC_BYTES if self.has_crc else 0)
+        tail = folder.get(key, -index_bytes)
+        if tail is None:
             return None
-        index = np.frombuffer(self._unsealed(tail), "<u8").reshape(count, 2)[first:last].tolist()
-        spans = [None if offset == size == _ABSENT else (offset, offset + size) for offset, size in index]
+        index = np.frombuffer(self._unsealed(tail), "<u8").reshape(count, 2)
+        entries = index[first:after].tolist()
+        spans = [None if offset == size == _ABSENT else (offset, offset + size) for offset, size in entries]
         if not any(spans):
             return [None] * len(spans)
-        low, high = min(span[0] for span in spans if span), max(span[1] for span in spans if span)
-        if high > 2 * math.prod(self._shape(self.tiling.shard)) * self.dtype.itemsize + 64 * count:
+
+        low = min(span[0] for span in spans if span)
+        high = max(span[1] for span in spans if span)
+        uncompressed_bytes = math.prod(self._shape(self.tiling.shard)) * self.dtype.itemsize
+        if high > 2 * uncompressed_bytes + _MOST_CHUNK_OVERHEAD * count:
             raise ValueError("the index points beyond any such file")
         data = folder.get(key, low, high) or b""
-        return [span and data[span[0] - low : span[1] - low] for span in spans]
+        return [None if span is None else data[span[0] - low : span[1] - low] for span in spans]
 
     def _decoded(self, data: bytes | None) -> np.ndarray:
+        """The values of one stored chunk, with its padding. One that was left out has the fill value."""
         shape = self._shape(self.tiling.chunk)
         if data is None:
             return np.full(shape, _FILL[self.dtype.kind], self.dtype)
-        # Blosc and the text codec trust the sizes in their headers.
         data = self._unsealed(data)
-        size, stored_size = _BLOSC_HEADER.unpack_from(data)
-        if stored_size != len(data):
-            fits = False
-        elif self.dtype.kind == "O":
-            fits = size < 2**12 * len(data) and struct.unpack_from("<I", blosc.decompress(data)) == (shape[0],)
-        else:
-            fits = size == math.prod(shape) * self.dtype.itemsize
-        if not fits:
+        if not self._has_right_sizes(data, shape):
             raise ValueError("wrong size")
         return decompress(data, self.dtype, shape)
 
+    def _has_right_sizes(self, data: bytes, shape: Sequence[int]) -> bool:
+        """Whether a compressed chunk's headers fit the `shape`. Blosc and the text codec would trust them blindly."""
+        size, compressed_size = _BLOSC_HEADER.unpack_from(data)
+        if compressed_size != len(data):
+            return False
+        if self.dtype.kind != "O":
+            return size == math.prod(shape) * self.dtype.itemsize
+        if size >= _MOST_TEXT_COMPRESSION * len(data):
+            return False
+        (text_count,) = struct.unpack_from("<I", blosc.decompress(data))
+        return text_count == shape[0]
+
     def _damage(self, folder: Folder, shard: int, what: str) -> DamageError:
-        node = self.path.rpartition("/")[0]
-        return damage(folder, node, f"{self.key(shard).removeprefix(f'{node}/')} {what}")
+        """The error that says `what` is wrong with a shard's file, and names the recording that it belongs to."""
+        node_path = self.path.rpartition("/")[0]
+        file = self.key(shard).removeprefix(f"{node_path}/")
+        return damage(folder, node_path, f"{file} {what}")
 
 
 def is_laid_out_alike(one: Document, other: Document) -> bool:
     """Whether two zarr.json files give the same values from the same chunks."""
+    for key in _LAYOUT:
+        entry, other_entry = one.get(key), other.get(key)
+        if entry != other_entry and _without_byte_order(entry) != _without_byte_order(other_entry):
+            return False
+    return True
 
-    def plain(part: Any) -> Any:
-        # zarr-python leaves out the byte order of flags when it consolidates metadata.
-        if isinstance(part, dict):
-            return {"name": "bytes"} if part == _BYTES else {key: plain(each) for key, each in part.items()}
-        return [plain(each) for each in part] if isinstance(part, list) else part
 
-    return all(one.get(key) == other.get(key) or plain(one.get(key)) == plain(other.get(key)) for key in _LAYOUT)
+def _without_byte_order(part: Any) -> Any:
+    """A part of a zarr.json without "little endian", which zarr-python leaves out for flags when it consolidates."""
+    if part == _BYTES:
+        return {"name": "bytes"}
+    if isinstance(part, dict):
+        return {key: _without_byte_order(value) for key, value in part.items()}
+    if isinstance(part, list):
+        return [_without_byte_order(value) for value in part]
+    return part
 
 
 def separator_of(document: Document) -> str:
+    """The separator in the chunk keys of the array that a zarr.json describes. Zarr's default is "/"."""
     return document["chunk_key_encoding"].get("configuration", {}).get("separator", "/")
 
 
@@ -361,10 +452,13 @@ def chunk_keys(folder: Folder, path: str, separator: str) -> list[str]:
 
 
 def _checksum(chunk: np.ndarray) -> str:
+    """The checksum of a chunk's values, which is `BLANK_CHECKSUM` if all are the fill value."""
+    # The first value nearly always settles it.
     if chunk.dtype.kind == "f":
         is_blank = np.isnan(chunk.flat[0]) and np.isnan(chunk).all()
     else:
         is_blank = not (chunk.flat[0] or chunk.any())
     if is_blank:
         return BLANK_CHECKSUM
-    return f"{crc(bytes(VLenUTF8().encode(chunk)) if chunk.dtype == object else chunk.tobytes()):08x}"
+    data = bytes(VLenUTF8().encode(chunk)) if chunk.dtype == object else chunk.tobytes()
+    return f"{crc(data):08x}"

@@ -64,7 +64,7 @@ def open_decoded(source: FileToDecode) -> xr.Dataset:
     variables = {}
     for column, (name, unit) in enumerate(zip(stream.channels, stream.units, strict=True), start=_TIME_COLUMN + 1):
         values = _DecodedColumn(samples, column, np.dtype(np.float64))
-        variables[name] = values.variable("time", _stated(unit), {"preferred_chunks": {"time": _BLOCK_ROWS}})
+        variables[name] = values.variable("time", _unit_attribute(unit), {"preferred_chunks": {"time": _BLOCK_ROWS}})
     stamps = _DecodedColumn(samples, _TIME_COLUMN, np.dtype("M8[ns]" if stream.absolute else "m8[ns]"))
     dataset = xr.Dataset(variables, time_coordinate("time", stamps), attributes)
     if source.subject is not None:
@@ -73,20 +73,25 @@ def open_decoded(source: FileToDecode) -> xr.Dataset:
     return dataset
 
 
-def _stated(unit: str) -> dict[str, str]:
+def _unit_attribute(unit: str) -> dict[str, str]:
     return {"units": unit} if unit else {}
 
 
 def _all_subjects(source: FileToDecode) -> xr.Dataset:
+    """A long table with several subjects, read into memory, with a variable for each channel."""
     table = read(source.location.url, storage_options=source.location.storage_options, **source.options.to_mapping())
     dataset = table.drop_vars(["units", "sensor"], errors="ignore").to_dataset("channel")
     for variable, unit in zip(dataset.data_vars.values(), table["units"].values, strict=True):
-        variable.attrs = _stated(unit)
+        variable.attrs = _unit_attribute(unit)
     return dataset
 
 
 class _ChunkFile:
-    """Rows in a temporary file, each chunk of each column compressed apart. The file goes when its maker lets go."""
+    """Samples in a temporary file, in chunks of rows whose columns are compressed one by one.
+
+    Column 0 has the time stamps, and the others the channels, all as the bits of int64. `checksum` tells whether a
+    second decoding gave the same samples. The file is removed with this object, or by `remove`.
+    """
 
     def __init__(self, blocks: Iterable[SampleBlock]) -> None:
         descriptor, self.path = tempfile.mkstemp(prefix="rnsgp-")
@@ -97,16 +102,18 @@ class _ChunkFile:
         with open(descriptor, "wb") as file:
             waiting: list[np.ndarray] = []
             for block in blocks:
+                # The reader gives this subject's samples again from the first.
                 if block.restart:
                     waiting.clear()
                     self._places.clear()
                     self.rows = self.checksum = 0
                 waiting.append(np.vstack([block.time, block.values.T.view(np.int64)]))
                 self.rows += len(block.time)
-                if self.rows >= (len(self._places) + 1) * CHUNK_ROWS:
-                    waiting = [self._write(file, np.hstack(waiting), CHUNK_ROWS)]
+                waiting_rows = self.rows - len(self._places) * CHUNK_ROWS
+                if waiting_rows >= CHUNK_ROWS:
+                    waiting = [self._write(file, np.hstack(waiting), fewest=CHUNK_ROWS)]
             if waiting:
-                self._write(file, np.hstack(waiting), 1)
+                self._write(file, np.hstack(waiting), fewest=1)
 
     def __getstate__(self) -> dict[str, Any]:
         # Another process may read the file, but it stays its maker's to remove.
@@ -120,26 +127,34 @@ class _ChunkFile:
             self.checksum = hash((self.checksum, crc(chunk.tobytes())))
             # Steps compress far better than stamps.
             chunk[_TIME_COLUMN] = np.diff(chunk[_TIME_COLUMN], prepend=0)
-            self._places.append([(file.tell(), file.write(_CODEC.encode(column))) for column in chunk])
+            places = []
+            for column in chunk:
+                offset = file.tell()
+                length = file.write(_CODEC.encode(column))
+                places.append((offset, length))
+            self._places.append(places)
         return columns
 
     def read(self, column: int, start: int, stop: int) -> np.ndarray:
         """The bits of some rows of a column, as int64."""
         bits = np.empty(stop - start, np.int64)
+        if stop == start:
+            return bits
         with open(self.path, "rb") as file:
-            for first in range(start - start % CHUNK_ROWS, stop if stop > start else 0, CHUNK_ROWS):
-                offset, length = self._places[first // CHUNK_ROWS][column]
+            for chunk_start in range(start - start % CHUNK_ROWS, stop, CHUNK_ROWS):
+                offset, length = self._places[chunk_start // CHUNK_ROWS][column]
                 file.seek(offset)
                 chunk = np.frombuffer(_CODEC.decode(file.read(length)), np.int64)
                 if column == _TIME_COLUMN:
                     chunk = np.cumsum(chunk)
-                wanted = chunk[max(0, start - first) : stop - first]
-                bits[max(0, first - start) :][: len(wanted)] = wanted
+                wanted = chunk[max(0, start - chunk_start) : stop - chunk_start]
+                first_row = max(0, chunk_start - start)
+                bits[first_row : first_row + len(wanted)] = wanted
         return bits
 
 
 def _remove_own(path: str, maker: int) -> None:
-    """A forked process inherits the duty to clean up, which is not its own."""
+    """Remove a temporary file, but only in the process that made it: a forked one inherits the finalizer too."""
     if os.getpid() == maker:
         with suppress(OSError):
             os.remove(path)
@@ -163,12 +178,14 @@ class _DecodedSamples:
             self._file.remove()
 
     def read(self, column: int, start: int, stop: int) -> np.ndarray:
+        """The bits of some rows of a column, as int64. If the temporary file is gone, it is made again first."""
         with self._decoding:
             if not os.path.exists(self._file.path):
                 self._decode_again()
         return self._file.read(column, start, stop)
 
     def _decode(self, stream: Stream) -> _ChunkFile:
+        """Read the whole stream, and keep the chosen subject's samples in a temporary file."""
         subject = self._source.subject
         try:
             file = _ChunkFile(block for block in stream if block.subject == subject)
@@ -181,6 +198,7 @@ class _DecodedSamples:
         return file
 
     def _decode_again(self) -> None:
+        """Replace a temporary file that is gone, unless the recording now gives other samples."""
         with self._source.open() as stream:
             file = self._decode(stream)
         if file.checksum != self._file.checksum:
@@ -189,6 +207,8 @@ class _DecodedSamples:
 
 
 class _DecodedColumn(RowsOnDemand):
+    """The time stamps or one channel of a decoded recording, as xarray indexes them."""
+
     def __init__(self, samples: _DecodedSamples, column: int, dtype: np.dtype) -> None:
         self._samples = samples
         self._column = column

@@ -25,38 +25,60 @@ def open_arrays(folder: Folder, path: str, arrays: Mapping[str, Document], **opt
 def realigned(
     folder: Folder, path: str, columns: Mapping[str, Document], old: Sequence[str], new: Sequence[str]
 ) -> tuple[dict[str, Document], dict[str, bytes], set[str]]:
-    """Columns on the labels `old`, encoded for the labels `new` under the other separator.
+    """The user's columns of the summary, whose rows have the labels `old`, encoded for the labels `new`.
 
     Returns their zarr.json, their chunk files, and the names of those that have values for labels that are gone.
     New rows are NaN, NaT or empty text, so whole numbers and flags become floats.
     """
+    table = _load_columns(folder, path, columns).assign_coords({RECORDING: list(old)})
+    text_fill = {}
+    for name in columns:
+        if table[name].dtype.kind in "OUT":
+            table[name] = table[name].astype(object)
+            text_fill[name] = ""
+        elif table[name].dtype.kind == "b" and not set(new) <= set(old):
+            table[name] = table[name].astype(float)
+
+    dropped_rows = table.drop_sel({RECORDING: list(new)}, errors="ignore")
+    losing_values = set()
+    for name in columns:
+        has_value = dropped_rows[name] != "" if name in text_fill else dropped_rows[name].notnull()
+        if has_value.any():
+            losing_values.add(name)
+
+    table = table.reindex({RECORDING: list(new)}, fill_value=text_fill).drop_vars(RECORDING)
+    documents, files = _encode_beside(table, path, columns)
+    return documents, files, losing_values
+
+
+def _load_columns(folder: Folder, path: str, columns: Mapping[str, Document]) -> xr.Dataset:
+    """The values of the user's columns, in memory."""
     try:
-        table = open_arrays(folder, path, columns, decode_coords=False).load().drop_encoding()
+        return open_arrays(folder, path, columns, decode_coords=False).load().drop_encoding()
     except (ValueError, RuntimeError, TypeError, KeyError) as error:
         raise RnsgpError(
             f"{folder.location}: what was added to /{path} cannot be read ({error}); look at {', '.join(columns)} "
             "there, and restore or delete the folder of the one that is damaged"
         ) from None
-    table, blanks = table.assign_coords({RECORDING: list(old)}), {}
-    for name in columns:
-        if table[name].dtype.kind in "OUT":
-            table[name], blanks[name] = table[name].astype(object), ""
-        elif table[name].dtype.kind == "b" and not set(new) <= set(old):
-            table[name] = table[name].astype(float)
-    gone = table.drop_sel({RECORDING: list(new)}, errors="ignore")
-    cut = {name for name in columns if (gone[name] != "" if name in blanks else gone[name].notnull()).any()}
 
+
+def _encode_beside(
+    table: xr.Dataset, path: str, columns: Mapping[str, Document]
+) -> tuple[dict[str, Document], dict[str, bytes]]:
+    """The zarr.json and chunk files of a `table`, under the separators that the stored `columns` do not use."""
     written: dict[str, Any] = {}
-    table = table.reindex({RECORDING: list(new)}, fill_value=blanks).drop_vars(RECORDING)
     table.to_zarr(MemoryStore(written), zarr_format=3, consolidated=False)  # type: ignore[call-overload]
-    documents, files = {}, {}
-    for name in columns:
-        separator = OTHER_SEPARATOR[separator_of(columns[name])]
+    documents = {}
+    files = {}
+    for name, stored in columns.items():
+        separator = OTHER_SEPARATOR[separator_of(stored)]
         documents[name] = json.loads(written[f"{name}/{METADATA}"].to_bytes())
         documents[name]["chunk_key_encoding"] = {"name": "default", "configuration": {"separator": separator}}
-        for key in (key for key in written if key.startswith(f"{name}/c/")):
-            files[f"{path}/{name}/{key.removeprefix(f'{name}/').replace('/', separator)}"] = written[key].to_bytes()
-    return documents, files, cut
+        for key, buffer in written.items():
+            if key.startswith(f"{name}/c/"):
+                chunk_name = key.removeprefix(f"{name}/").replace("/", separator)
+                files[f"{path}/{name}/{chunk_name}"] = buffer.to_bytes()
+    return documents, files
 
 
 class _Described(WrapperStore):
@@ -64,15 +86,22 @@ class _Described(WrapperStore):
 
     def __init__(self, folder: Folder, path: str, arrays: Mapping[str, Document]) -> None:
         super().__init__(MemoryStore(read_only=True))
-        self._folder, self._path, self._document = folder, path, to_json(group_document({}, arrays))
+        self._folder = folder
+        self._path = path
+        self._document = to_json(group_document({}, arrays))
 
     async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
-        span: tuple[int, ...] = ()
-        if isinstance(byte_range, RangeByteRequest):
-            span = byte_range.start, byte_range.end
-        elif byte_range is not None:
-            span = (byte_range.offset if isinstance(byte_range, OffsetByteRequest) else -byte_range.suffix,)
+        """The bytes that zarr-python asks for, or None if there is no such file."""
         if key == METADATA:
             return prototype.buffer.from_bytes(self._document)
+        span: tuple[int, ...]
+        if byte_range is None:
+            span = ()
+        elif isinstance(byte_range, RangeByteRequest):
+            span = (byte_range.start, byte_range.end)
+        elif isinstance(byte_range, OffsetByteRequest):
+            span = (byte_range.offset,)
+        else:
+            span = (-byte_range.suffix,)
         data = await asyncio.to_thread(self._folder.get, below(self._path, key), *span)
         return None if data is None else prototype.buffer.from_bytes(data)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from rnsgp_pipe.files.folder import Folder
 from rnsgp_pipe.store.additions import members_of
-from rnsgp_pipe.store.arrays import DamageError, Document
+from rnsgp_pipe.store.arrays import CHECKSUM_DIGITS, DamageError, Document
 from rnsgp_pipe.store.nodes import METADATA, RESULT_NAMES, SUBJECTS, SUMMARY, Node, consolidated, read_document
 from rnsgp_pipe.store.summary import Row, is_own_column, read_rows
 
@@ -24,7 +24,10 @@ _UNKNOWN: dict[str, Any] = {
     "reader": {},
     "results_version": 1,
 }
-_UNREADABLE = "?" * 8
+# A checksum that no values match, so that a damaged chunk is still known as such after the migration.
+_UNREADABLE = "?" * CHECKSUM_DIGITS
+# zarr-python indents its JSON, and this package does not.
+_INDENTED_START = b"{\n"
 
 
 @dataclass(frozen=True)
@@ -51,24 +54,45 @@ def has_root(folder: Folder) -> bool:
 
 def read_node(folder: Folder, path: str) -> Node | None:
     """The recording or the summary at `path`, if there is one."""
-    nodes, _, is_rewritten = _record(folder)
-    if (node := nodes.get(path)) is None:
+    record = _record(folder)
+    node = record.nodes.get(path)
+    if node is None:
         return None
-    attributes, checksums = dict(node.attributes), dict[str, list[str | None]]()
+    attributes = dict(node.attributes)
     if path != SUMMARY and "fingerprint" not in attributes:
-        if (row := next((row for row in _rows(folder) if row.path == path), None)) is None:
+        row = next((row for row in _rows(folder) if row.path == path), None)
+        if row is None:
             return None
-        labels = {"subject": row.subject, "recording": row.name, "source": row.source}
-        attributes = _UNKNOWN | labels | {"metadata": dict(row.metadata), "summary": dict(row.figures)}
-    for name in node.arrays if is_rewritten else ():
-        array = node.array(folder, path, name)
-        # With the CRC codec, this is xarray's copy of a later store.
-        if name in _OFTEN_BLANK or array.has_crc:
-            checksums[name] = [None if folder.exists(array.key(k)) else "" for k in range(array.tiling.shards)]
+        attributes = _attributes_from(row)
+    checksums = _blank_shards(folder, path, node) if record.rewritten else {}
     return Node(attributes, node.arrays, checksums)
 
 
+def _attributes_from(row: Row) -> dict[str, Any]:
+    """The attributes of a recording that has lost its own, as far as its row in the summary tells them."""
+    return _UNKNOWN | {
+        "subject": row.subject,
+        "recording": row.name,
+        "source": row.source,
+        "metadata": dict(row.metadata),
+        "summary": dict(row.figures),
+    }
+
+
+def _blank_shards(folder: Folder, path: str, node: Node) -> dict[str, list[str | None]]:
+    """Checksums that excuse the files which xarray may have deleted: "" (blank) if one is missing, else None."""
+    checksums: dict[str, list[str | None]] = {}
+    for name in node.arrays:
+        array = node.array(folder, path, name)
+        # With the CRC codec, this is xarray's copy of a later store.
+        if name in _OFTEN_BLANK or array.has_crc:
+            keys = map(array.key, range(array.tiling.shards))
+            checksums[name] = [None if folder.exists(key) else "" for key in keys]
+    return checksums
+
+
 def node_paths(folder: Folder) -> Set[str]:
+    """The paths of the summary and of all recordings."""
     return _record(folder).nodes.keys()
 
 
@@ -85,7 +109,8 @@ def with_checksums(folder: Folder, path: str, node: Node) -> tuple[Node, str | N
         checksums[name] = []
         for shard in range(array.tiling.shards):
             try:
-                checksums[name].append(array.checksums(array.read(folder, *array.tiling.span(shard))))
+                values = array.read(folder, *array.tiling.span(shard))
+                checksums[name].append(array.checksums(values))
             except DamageError as error:
                 checksums[name].append(_UNREADABLE * (array.tiling.shard // array.tiling.chunk))
                 problem = problem or error.problem
@@ -93,33 +118,42 @@ def with_checksums(folder: Folder, path: str, node: Node) -> tuple[Node, str | N
 
 
 def _rows(folder: Folder) -> list[Row]:
+    """The summary's rows, or none if there is no summary."""
     summary = read_node(folder, SUMMARY)
     return [] if summary is None else read_rows(folder, summary)
 
 
 def _record(folder: Folder) -> _StoreContents:
+    """What the store holds. It is read again only when the root's zarr.json has changed."""
     return _cached_record(_Root(folder.location.url, folder.stamp(METADATA), folder))
 
 
 @functools.lru_cache(maxsize=1)
 def _cached_record(root: _Root) -> _StoreContents:
+    """Gather the package's arrays into nodes: from the root's list if it has one, or else by walking the store."""
     members = consolidated(read_document(root.folder, ""))
-    if not (is_from_root := f"{SUMMARY}/status" in members):
+    is_from_root = f"{SUMMARY}/status" in members
+    if not is_from_root:
         members = dict(members_of(root.folder, ""))
     nodes: dict[str, Node] = {}
     for member, document in members.items():
         path, _, name = member.rpartition("/")
         if _is_own(path, name, document):
             attributes = {} if path == SUMMARY else members.get(path, {}).get("attributes", {})
-            nodes.setdefault(path, Node(attributes, {}, {})).arrays[name] = document
-    # zarr-python indents its JSON, and we do not.
-    return _StoreContents(nodes, is_from_root, root.folder.get(METADATA, 0, 2) == b"{\n")
+            node = nodes.setdefault(path, Node(attributes, {}, {}))
+            node.arrays[name] = document
+    rewritten = root.folder.get(METADATA, 0, len(_INDENTED_START)) == _INDENTED_START
+    return _StoreContents(nodes, is_from_root, rewritten)
 
 
 def _is_own(path: str, name: str, document: Document) -> bool:
-    """xarray's own choice of compressor marks the user's arrays, even those with a name that a result could have."""
-    if not isinstance(document, dict) or "shape" not in document or "zstd" in str(document.get("codecs")):
+    """Whether the member `name` of the group at `path` is an array that a run wrote, rather than the user."""
+    if not isinstance(document, dict) or "shape" not in document:
+        return False
+    # xarray's own choice of compressor marks the user's arrays, even those with a name that a result could have.
+    if "zstd" in str(document.get("codecs")):
         return False
     if path == SUMMARY:
         return is_own_column(name, document)
-    return path.startswith(f"{SUBJECTS}/") and path.count("/") == 2 and name in RESULT_NAMES
+    is_in_recording = path.startswith(f"{SUBJECTS}/") and path.count("/") == 2
+    return is_in_recording and name in RESULT_NAMES

@@ -3,19 +3,27 @@
 The steps are written down first, in one file, and the next run carries out any that it finds.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 from rnsgp_pipe.files.folder import WORK, Folder, to_json
 from rnsgp_pipe.store.nodes import digest
 
 JOURNAL = f"{WORK}/journal"
+# A node's file in the journal is named by this many hexadecimal digits of its path's hash.
+_NAME_DIGITS = 20
 
 Step = dict[str, bytes | None]
 """Files of JSON to write, or with None any files to remove, in no set order."""
 
 
+def removal(keys: Iterable[str]) -> Step:
+    """The step that removes these files."""
+    return dict.fromkeys(keys)
+
+
 def carry_out(folder: Folder, path: str, steps: Sequence[Step]) -> None:
-    """Make the changes to the node at `path`, step by step."""
+    """Make changes to the node at `path`, step by step, such that the next run completes them if this one is killed."""
     write_down(folder, path, steps)
     apply(folder, steps)
     folder.remove([_key(path)])
@@ -23,25 +31,40 @@ def carry_out(folder: Folder, path: str, steps: Sequence[Step]) -> None:
 
 def write_down(folder: Folder, path: str, steps: Sequence[Step]) -> None:
     """Leave steps for the next run, in place of any that were left for this node."""
-    texts = [{key: data and data.decode() for key, data in step.items()} for step in steps]
-    folder.write({_key(path): to_json(texts)})
+    folder.write({_key(path): to_json([_as_text(step) for step in steps])})
 
 
 def recover(folder: Folder, path: str | None = None) -> None:
     """Complete the changes that were interrupted, to the node at `path` or to any."""
-    for key in [f"{JOURNAL}/{name}" for name in folder.names(JOURNAL)] if path is None else [_key(path)]:
-        if (texts := folder.get_json(key)) is not None:
-            apply(folder, [{name: text and text.encode() for name, text in step.items()} for step in texts])
+    keys = [f"{JOURNAL}/{name}" for name in folder.names(JOURNAL)] if path is None else [_key(path)]
+    for key in keys:
+        text_steps = folder.get_json(key)
+        if text_steps is not None:
+            apply(folder, [_as_bytes(step) for step in text_steps])
             folder.remove([key])
 
 
 def apply(folder: Folder, steps: Sequence[Step]) -> None:
+    """Make the changes without writing them down first, and delete the folders that they leave empty."""
+    written: set[str] = set()
+    removed: set[str] = set()
     for step in steps:
-        folder.write({key: data for key, data in step.items() if data is not None})
-        folder.remove(key for key, data in step.items() if data is None)
-    removed = {key for step in steps for key, data in step.items() if data is None}
-    folder.prune_above(removed - {key for step in steps for key, data in step.items() if data is not None})
+        files = {key: data for key, data in step.items() if data is not None}
+        unwanted = [key for key, data in step.items() if data is None]
+        folder.write(files)
+        folder.remove(unwanted)
+        written.update(files)
+        removed.update(unwanted)
+    folder.prune_above(removed - written)
+
+
+def _as_text(step: Step) -> dict[str, Any]:
+    return {key: data and data.decode() for key, data in step.items()}
+
+
+def _as_bytes(step: dict[str, Any]) -> Step:
+    return {key: text and text.encode() for key, text in step.items()}
 
 
 def _key(path: str) -> str:
-    return f"{JOURNAL}/{digest(path)[:20]}"
+    return f"{JOURNAL}/{digest(path)[:_NAME_DIGITS]}"

@@ -27,8 +27,10 @@ import psutil
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.files.folder import WORK, Folder, StoreError, to_json
 
+# How often a run writes its claim anew, and how long another machine's may stay unchanged before it counts as dead.
 HEARTBEAT_SECONDS = 2.0
 SILENCE_SECONDS = 30.0
+# The age at which a reader, who cannot wait, takes another machine's claim for dead.
 # Only what is shown to the user rests on this, so clocks that differ by less do no harm.
 LONG_SILENCE_SECONDS = 300.0
 
@@ -36,10 +38,17 @@ CLAIMS = f"{WORK}/claims"
 TURNS = f"{WORK}/turns"
 REVOKED = f"{WORK}/revoked"
 
+# Runs that claim the store together all step back. Each tries this often, after a random pause of up to so long.
 _ATTEMPTS = 3
+_LONGEST_RETRY_SECONDS = 0.5
+# A process with a claim's id is the claim's own if their starts agree to within this.
+_START_TOLERANCE_SECONDS = 2
+# How often the claims of other machines are read, in each of their heartbeats, while waiting for a sign of life.
+_LOOKS_PER_HEARTBEAT = 4
 # The pause between two looks at the turn grows, so that thousands of waiting shards do not swamp a file server.
 _FIRST_PAUSE_SECONDS = 0.02
 _LONGEST_PAUSE_SECONDS = 3.0
+_PAUSE_GROWTH = 1.5
 _logger = logging.getLogger(__name__)
 
 
@@ -56,6 +65,7 @@ class Lease:
         self.folder.write({f"{REVOKED}/{task}": b""})
 
     def check(self) -> None:
+        """Raise a `StoreError` if the right to write has been lost. Call this before each write."""
         if self.task is not None and self.folder.exists(f"{REVOKED}/{self.task}"):
             raise StoreError(f"{self.folder.location}: this task has been given to another worker")
         if not self.folder.exists(self.key):
@@ -103,11 +113,12 @@ def is_alone(lease: Lease) -> bool:
 
 def refuse_rivals(folder: Folder, seat: Seat | None) -> None:
     """Remove the dead claims that stand in the way, and raise if a living one does."""
-    if (rival := _living_rival(folder, _rival_keys(folder, seat))) is None:
+    rival = _living_rival(folder, _rival_keys(folder, seat))
+    if rival is None:
         return
     advice = "wait for it, or stop it"
     if seat is not None:
-        advice += ". Shards write side by side only if they have the same sources and N, and each another I"
+        advice += ". Shards write side by side only if they have the same sources, the same N in --shard I/N, and a different I"
     raise InputError(
         f"{folder.location}: another run is writing to this store (process {rival['pid']} on {rival['host']}); {advice}"
     )
@@ -115,6 +126,7 @@ def refuse_rivals(folder: Folder, seat: Seat | None) -> None:
 
 @contextmanager
 def _held(lease: Lease, acquire: Callable[[], None]) -> Iterator[None]:
+    """Acquire a lease, keep its heartbeat going on a thread, and give it up at the end, whatever happens."""
     folder = lease.folder
     released = threading.Event()
     heart = threading.Thread(target=_beat, args=(lease, released), daemon=True)
@@ -124,11 +136,12 @@ def _held(lease: Lease, acquire: Callable[[], None]) -> Iterator[None]:
         yield
     finally:
         released.set()
-        if held := heart.is_alive():
+        was_held = heart.is_alive()
+        if was_held:
             heart.join()
         with suppress(StoreError):
             folder.remove([lease.key])
-            if held and not folder.names(CLAIMS):
+            if was_held and not folder.names(CLAIMS):
                 folder.prune(WORK)
 
 
@@ -139,8 +152,11 @@ def holders(folder: Folder) -> list[dict[str, Any]]:
 
 
 def _seems_alive(claim: dict[str, Any]) -> bool:
+    """Whether a claim's process runs or, if it is on another machine, whether its last heartbeat was recent."""
     running = is_running(claim)
-    return time.time() - claim["time"] < LONG_SILENCE_SECONDS if running is None else running
+    if running is not None:
+        return running
+    return time.time() - claim["time"] < LONG_SILENCE_SECONDS
 
 
 def is_running(claim: dict[str, Any]) -> bool | None:
@@ -149,7 +165,9 @@ def is_running(claim: dict[str, Any]) -> bool | None:
         return None
     try:
         process = psutil.Process(claim["pid"])
-        return process.status() != psutil.STATUS_ZOMBIE and abs(_start_of(process) - claim["started"]) < 2
+        if process.status() == psutil.STATUS_ZOMBIE:
+            return False
+        return abs(_start_of(process) - claim["started"]) < _START_TOLERANCE_SECONDS
     except psutil.NoSuchProcess:
         return False
     except psutil.AccessDenied:
@@ -157,6 +175,7 @@ def is_running(claim: dict[str, Any]) -> bool | None:
 
 
 def _acquire(lease: Lease, seat: Seat | None) -> None:
+    """Write the lease's claim, and keep it if no rival has written one meanwhile. Raise if the store stays taken."""
     folder = lease.folder
     for _ in range(_ATTEMPTS):
         refuse_rivals(folder, seat)
@@ -164,33 +183,38 @@ def _acquire(lease: Lease, seat: Seat | None) -> None:
         if _rival_keys(folder, seat) == [lease.key]:
             return
         folder.remove([lease.key])
-        time.sleep(random.uniform(0.0, 0.5))
+        time.sleep(random.uniform(0.0, _LONGEST_RETRY_SECONDS))
     raise InputError(f"{folder.location}: another run is writing to this store; wait for it, or stop it")
 
 
 def _wait_for_turn(lease: Lease) -> None:
+    """Return once the lease's claim is the only one for the turn. Those of dead shards are removed meanwhile."""
     folder = lease.folder
     pause = _FIRST_PAUSE_SECONDS
-    last_beats: dict[str, tuple[Any, float]] = {}
+    last_claims: dict[str, dict[str, Any] | None] = {}
+    changed_at: dict[str, float] = {}
     while True:
-        if not (keys := _keys(folder, TURNS)):
+        keys = _keys(folder, TURNS)
+        if not keys:
             folder.write({lease.key: _claim(0)})
             if _keys(folder, TURNS) == [lease.key]:
                 return
             folder.remove([lease.key])
         for key in keys:
             claim = _read_claim(folder, key)
-            if key not in last_beats or last_beats[key][0] != claim:
-                last_beats[key] = claim, time.monotonic()
-            is_silent = time.monotonic() > last_beats[key][1] + SILENCE_SECONDS
-            running = claim is not None and is_running(claim)
+            if key not in last_claims or last_claims[key] != claim:
+                last_claims[key] = claim
+                changed_at[key] = time.monotonic()
+            is_silent = time.monotonic() > changed_at[key] + SILENCE_SECONDS
+            running = False if claim is None else is_running(claim)
             if running is False or (running is None and is_silent):
                 folder.remove([key])
         time.sleep(random.uniform(0.0, pause))
-        pause = min(1.5 * pause, _LONGEST_PAUSE_SECONDS)
+        pause = min(_PAUSE_GROWTH * pause, _LONGEST_PAUSE_SECONDS)
 
 
 def _keys(folder: Folder, kind: str) -> list[str]:
+    """The keys of all claims of one `kind`, which is `CLAIMS` or `TURNS`."""
     return [f"{kind}/{name}" for name in folder.names(kind)]
 
 
@@ -205,6 +229,7 @@ def _rival_keys(folder: Folder, seat: Seat | None) -> list[str]:
 
 
 def _read_claim(folder: Folder, key: str) -> dict[str, Any] | None:
+    """A claim, or None if it is gone or cannot be parsed."""
     try:
         return folder.get_json(key)
     except json.JSONDecodeError:
@@ -216,7 +241,8 @@ def _living_rival(folder: Folder, keys: list[str]) -> dict[str, Any] | None:
     elsewhere = {}
     for key in keys:
         claim = _read_claim(folder, key)
-        if claim is None or (running := is_running(claim)) is False:
+        running = False if claim is None else is_running(claim)
+        if claim is None or running is False:
             folder.remove([key])
         elif running:
             return claim
@@ -229,13 +255,16 @@ def _living_rival(folder: Folder, keys: list[str]) -> dict[str, Any] | None:
 
 
 def _first_heartbeat(folder: Folder, claims: dict[str, dict[str, Any]]) -> dict[str, Any] | None:
-    """All are watched together, since a cancelled job array leaves a claim for each of its tasks."""
+    """Watch claims from other machines, and return the first that changes, or None if all stay silent.
+
+    All are watched together, since a cancelled job array leaves a claim for each of its tasks.
+    """
     host = next(iter(claims.values()))["host"]
     _logger.info("a run on %s holds the store; waiting up to %g s for a sign of life", host, SILENCE_SECONDS)
     deadline = time.monotonic() + SILENCE_SECONDS
     watched = dict(claims)
     while watched and time.monotonic() < deadline:
-        time.sleep(HEARTBEAT_SECONDS / 4)
+        time.sleep(HEARTBEAT_SECONDS / _LOOKS_PER_HEARTBEAT)
         for key, claim in list(watched.items()):
             latest = _read_claim(folder, key)
             if latest is None:
@@ -246,6 +275,7 @@ def _first_heartbeat(folder: Folder, claims: dict[str, dict[str, Any]]) -> dict[
 
 
 def _beat(lease: Lease, released: threading.Event) -> None:
+    """Write the lease's claim anew at every heartbeat, until it is `released`."""
     for beat in count(1):
         if released.wait(HEARTBEAT_SECONDS):
             return
@@ -256,12 +286,21 @@ def _beat(lease: Lease, released: threading.Event) -> None:
 
 
 def _claim(beat: int) -> bytes:
-    process = {"host": socket.gethostname(), "machine": _machine(), "pid": os.getpid()}
-    return to_json(process | {"started": _start_of(psutil.Process()), "beat": beat, "time": time.time()})
+    """The content of this process's claim. The number of the `beat` makes each one differ from the last."""
+    return to_json(
+        {
+            "host": socket.gethostname(),
+            "machine": _machine(),
+            "pid": os.getpid(),
+            "started": _start_of(psutil.Process()),
+            "beat": beat,
+            "time": time.time(),
+        }
+    )
 
 
 def _start_of(process: psutil.Process) -> float:
-    """With the process id, this tells one process from a later one, whatever happens to the clock.
+    """When a process started, in seconds. With its id, this tells it from a later one, whatever happens to the clock.
 
     Linux counts a start from the boot. Windows and macOS keep its date, while their time of boot moves with the clock.
     """
@@ -271,7 +310,7 @@ def _start_of(process: psutil.Process) -> float:
 
 
 def _machine() -> str:
-    """Equal where process ids mean the same: containers can share a host name but not their processes."""
+    """A name that processes share if their ids mean the same. Containers can share a host name but not their ids."""
     try:
         with open("/proc/sys/kernel/random/boot_id", encoding="ascii") as boot:
             return f"{boot.read().strip()} {os.readlink('/proc/self/ns/pid')}"

@@ -16,7 +16,9 @@ from rnsgp_pipe.models.variables import MEASURED, TIME, VARIABLES
 from rnsgp_pipe.store.arrays import Array, Document, crc, damage, separator_of
 
 METADATA = "zarr.json"
-SUBJECTS, SUMMARY = "subjects", "summary"
+# The two groups at the top of a store.
+SUBJECTS = "subjects"
+SUMMARY = "summary"
 # The summary's one dimension.
 RECORDING = "recording"
 
@@ -40,9 +42,14 @@ RESULT_NAMES = frozenset([TIME, MEASURED, *VARIABLES, *SUMS_NAMES])
 Key = tuple[str, str]
 """A recording's subject and name, as the user wrote them."""
 
+# Characters that some file system or URL does not take, and a space or a dot at either end.
 _UNSAFE = re.compile(r"[^\w .,()+=@-]|^[ .]|[ .]$")
+# The names of Windows' devices, and of Zarr's own file.
 _RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?|zarr\.json", re.IGNORECASE)
+# File systems allow a name about 255 bytes, and a mark may be added to it.
 _LONGEST_BYTES = 200
+# The mark that keeps an altered name unique has this many hexadecimal digits of the original's hash.
+_MARK_DIGITS = 8
 
 
 class Node(NamedTuple):
@@ -57,15 +64,18 @@ class Node(NamedTuple):
 
     @property
     def separator(self) -> str:
+        """The separator in the chunk keys, which all of a node's arrays share."""
         return separator_of(next(iter(self.arrays.values())))
 
     def array(self, folder: Folder, path: str, name: str) -> Array:
         """The array `name`, which checks what it reads."""
-        if (array := Array.from_document(f"{path}/{name}", self.arrays.get(name, {}))) is None:
+        array = Array.from_document(f"{path}/{name}", self.arrays.get(name, {}))
+        if array is None:
             raise damage(folder, path, f"the description of {name} is missing or altered")
         return replace(array, expected=self.checksums.get(name))
 
     def values(self, folder: Folder, path: str, name: str) -> np.ndarray:
+        """All values of the array `name`, read and checked."""
         array = self.array(folder, path, name)
         return array.read(folder, 0, array.tiling.rows)
 
@@ -85,17 +95,26 @@ class Node(NamedTuple):
         return array.encode(0, values) if checksums else {}
 
     def brief(self) -> Self:
-        """Only what planning needs, as a run holds this for every recording of the cohort."""
+        """Only what planning needs, as a run holds this for every recording of the cohort.
+
+        Of the models just the channels' names are kept, and of the arrays the first, which tells the separator.
+        """
         channels = dict.fromkeys(self.attributes.get("models", ()))
-        return type(self)(self.attributes | {"models": channels}, dict([next(iter(self.arrays.items()))]), {})
+        name, document = next(iter(self.arrays.items()))
+        return type(self)(self.attributes | {"models": channels}, {name: document}, {})
 
 
 def manifest_key(path: str) -> str:
-    """Inside a coordinate's folder, where Zarr readers do not look and `to_zarr(mode="a")` changes nothing."""
-    return f"{path}/{RECORDING if path == SUMMARY else 'channel'}/manifest.json"
+    """The key of the manifest of the node at `path`.
+
+    It lies inside a coordinate's folder, where Zarr readers do not look and `to_zarr(mode="a")` changes nothing.
+    """
+    coordinate = RECORDING if path == SUMMARY else "channel"
+    return f"{path}/{coordinate}/manifest.json"
 
 
 def manifest_bytes(node: Node) -> bytes:
+    """The content of a node's manifest: the node as JSON, with a CRC."""
     return _with_crc(to_json(node._asdict()))
 
 
@@ -103,6 +122,7 @@ def read_manifest(folder: Folder, path: str) -> Node | None:
     """The node that is published at `path`, if any."""
     if (data := folder.get(manifest_key(path))) is None:
         return None
+    # The node's JSON runs up to the closing brace that `_with_crc` adds.
     body = data.partition(b',"node":')[2][:-1]
     if data != _with_crc(body):
         raise damage(folder, path, "its manifest is cut short or altered")
@@ -127,27 +147,41 @@ def read_document(folder: Folder, path: str) -> Document | None:
     """The zarr.json of a group or an array, or None if it is missing or is no such thing."""
     try:
         document = json.loads(folder.get(below(path, METADATA)) or b"")
-        is_sound = document["zarr_format"] == 3 and isinstance(document.setdefault("attributes", {}), dict)
-        return document if is_sound and document["node_type"] in ("group", "array") else None
+        if document["zarr_format"] != 3 or document["node_type"] not in ("group", "array"):
+            return None
+        attributes = document.setdefault("attributes", {})
     except (ValueError, KeyError, TypeError):
         return None
+    return document if isinstance(attributes, dict) else None
+
+
+def read_attributes(folder: Folder, path: str) -> dict[str, Any]:
+    """The attributes in the zarr.json of a group or an array, or none if that cannot be read."""
+    document = read_document(folder, path)
+    return {} if document is None else document["attributes"]
 
 
 def consolidated(document: Document | None) -> dict[str, Document]:
     """The members that a group's zarr.json lists, by their paths below it."""
-    found = (document or {}).get("consolidated_metadata")
-    members = found.get("metadata") if isinstance(found, dict) else None
+    listing = (document or {}).get("consolidated_metadata")
+    members = listing.get("metadata") if isinstance(listing, dict) else None
     return members if isinstance(members, dict) else {}
 
 
 def member_names(folder: Folder, path: str) -> list[str]:
-    """What lies in a group's folder. A web server does not say."""
+    """The names in a group's folder that could be arrays or groups. A web server gives no listing, and so none."""
     names = [] if folder.location.is_web else folder.names(path)
     return [name for name in names if name != METADATA and not name.startswith(".")]
 
 
 def below(path: str, name: str) -> str:
+    """The path of a member of the group at `path`. The root's path is empty."""
     return f"{path}/{name}" if path else name
+
+
+def parent_of(path: str) -> str:
+    """The path of the group that holds `path`, such as a recording's subject."""
+    return path.rpartition("/")[0]
 
 
 def printable(text: str) -> str:
@@ -156,20 +190,24 @@ def printable(text: str) -> str:
 
 
 def digest(value: Any) -> str:
+    """The SHA-256 of a value's JSON, in hexadecimal."""
     return hashlib.sha256(to_json(value)).hexdigest()
 
 
 def safe_name(name: str) -> str:
     """`name` if it can name a folder everywhere, and otherwise a likeness of it that is as unique."""
     likeness = _UNSAFE.sub("_", unicodedata.normalize("NFC", name))
-    likeness = re.sub("^__+", "_", likeness).encode()[:_LONGEST_BYTES].decode(errors="ignore")
+    # Zarr reserves the names that begin with two underscores.
+    likeness = re.sub("^__+", "_", likeness)
+    likeness = likeness.encode()[:_LONGEST_BYTES].decode(errors="ignore")
     if _RESERVED.fullmatch(likeness):
         likeness = f"_{likeness}"
     return name if name and likeness == name else _marked(likeness, name)
 
 
 def _marked(likeness: str, name: str) -> str:
-    return f"{likeness}~{digest(name)[:8]}"
+    """`likeness` with a hash of the `name` that it stands for, so that it stands for no other."""
+    return f"{likeness}~{digest(name)[:_MARK_DIGITS]}"
 
 
 class Names:
@@ -184,10 +222,11 @@ class Names:
         """Take in paths that have been given elsewhere."""
         for key, path in known:
             self._paths[key] = path
-            self._paths[key[:1]] = path.rpartition("/")[0]
+            self._paths[key[:1]] = parent_of(path)
         self._taken |= {_folded(path) for path in self._paths.values()}
 
     def path(self, key: tuple[str, ...]) -> str:
+        """The path of a (subject,) or of a (subject, recording). A key that is new gets a free one, and keeps it."""
         if not key:
             return SUBJECTS
         if key not in self._paths:
@@ -200,4 +239,5 @@ class Names:
 
 
 def _folded(path: str) -> str:
+    """A form in which two paths are equal if any file system might take them for the same, by case or by Unicode."""
     return unicodedata.normalize("NFKC", path.upper()).casefold()

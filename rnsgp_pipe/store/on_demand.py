@@ -11,7 +11,10 @@ from xarray.core import indexing
 
 
 class RowsOnDemand(BackendArray):
-    """A subclass reads a span of rows, which costs least in spans of `chunk`. Any selection is made of those."""
+    """The base of lazy arrays. A subclass reads a span of rows, and any selection is put together from such spans.
+
+    `chunk` is the number of rows that are stored together, and so cost no more to read than one of them.
+    """
 
     shape: tuple[int, ...]
     dtype: Any
@@ -22,6 +25,7 @@ class RowsOnDemand(BackendArray):
         """The rows from `start` up to `stop`."""
 
     def variable(self, dims: Any, attributes: Any = None, encoding: Any = None) -> xr.Variable:
+        """As a lazy xarray variable, without Dask."""
         return xr.Variable(dims, indexing.LazilyIndexedArray(self), attributes, encoding)
 
     def in_blocks(self, rows: int) -> Any:
@@ -40,19 +44,28 @@ class RowsOnDemand(BackendArray):
         return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER_1VECTOR, self.take)
 
     def take(self, key: tuple[Any, ...]) -> np.ndarray:
-        """Scattered rows are read a chunk at a time, so that memory follows what is asked for."""
+        """The values at a NumPy index, whose first entry is one row, a slice of rows or an array of rows."""
         rows, *columns = key
         if isinstance(rows, int | np.integer):
             row = range(self.shape[0])[rows]
-            return np.asarray(self.read(row, row + 1)[(0, *columns)], self.dtype)
+            return np.asarray(self.read(row, row + 1)[0, *columns], self.dtype)
         if isinstance(rows, slice):
             rows = range(self.shape[0])[rows]
             if rows.step == 1:
-                return self.read(rows.start, max(rows.start, rows.stop))[(slice(None), *columns)]
-        rows = np.asarray(rows, np.int64)
-        groups = np.split(rows, np.flatnonzero(np.diff(rows // self.chunk)) + 1) if len(rows) else []
-        pieces = [self.read(int(group.min()), int(group.max()) + 1)[group - group.min()] for group in groups]
-        return np.concatenate(pieces or [self.read(0, 0)])[(slice(None), *columns)]
+                return self.read(rows.start, max(rows.start, rows.stop))[:, *columns]
+        return self._scattered(np.asarray(rows, np.int64))[:, *columns]
+
+    def _scattered(self, rows: np.ndarray) -> np.ndarray:
+        """Any rows. They are read a chunk at a time, so that memory follows what is asked for."""
+        if not len(rows):
+            return self.read(0, 0)
+        chunk_changes = np.flatnonzero(np.diff(rows // self.chunk)) + 1
+        pieces = []
+        for rows_in_chunk in np.split(rows, chunk_changes):
+            first = int(rows_in_chunk.min())
+            span = self.read(first, int(rows_in_chunk.max()) + 1)
+            pieces.append(span[rows_in_chunk - first])
+        return np.concatenate(pieces)
 
 
 class _NumpyIndexed:

@@ -11,7 +11,7 @@ from rnsgp_pipe.files.folder import Folder, to_json
 from rnsgp_pipe.store import journal
 from rnsgp_pipe.store.additions import Additions, added_attributes, dimensions_of, find_additions, set_aside
 from rnsgp_pipe.store.arrays import OTHER_SEPARATOR, DamageError, Document, chunk_keys, is_laid_out_alike
-from rnsgp_pipe.store.journal import Step
+from rnsgp_pipe.store.journal import Step, removal
 from rnsgp_pipe.store.nodes import (
     METADATA,
     RESULT_NAMES,
@@ -21,6 +21,8 @@ from rnsgp_pipe.store.nodes import (
     manifest_bytes,
     manifest_key,
     member_names,
+    parent_of,
+    read_attributes,
     read_document,
     read_manifest,
 )
@@ -44,11 +46,12 @@ def publish(folder: Folder, path: str, node: Node) -> None:
         return
     old = published(folder, path)
     added = additions_to(folder, path, old)
-    unfit = added.along(_changed_dimensions(old, node, added)) | (added.names & node.arrays.keys())
+    misaligned = added.along(_changed_dimensions(old, node, added))
+    in_the_way = added.names & node.arrays.keys()
+    unfit = misaligned | in_the_way
     steps = set_aside(folder, path, old, added, unfit) if unfit else []
     steps += replacement_steps(folder, path, old, node, added.without(unfit))
-    former = OTHER_SEPARATOR[node.separator]
-    steps.append({key: None for name in node.arrays for key in chunk_keys(folder, f"{path}/{name}", former)})
+    steps.append(removal(chunk_keys_of(folder, path, node.arrays, OTHER_SEPARATOR[node.separator])))
     journal.carry_out(folder, path, steps)
 
 
@@ -57,25 +60,31 @@ def published(folder: Folder, path: str) -> Node | None:
     with suppress(DamageError):
         if (node := read_manifest(folder, path)) is not None:
             return node
-    found = {name: read_document(folder, f"{path}/{name}") for name in member_names(folder, path)}
-    arrays = {name: each for name, each in found.items() if each and _is_result(name, each)}
-    attributes = (read_document(folder, path) or {}).get("attributes", {})
-    return Node({key: attributes[key] for key in attributes if key in _ATTRIBUTES}, arrays, {}) if arrays else None
+    arrays = {}
+    for name in member_names(folder, path):
+        document = read_document(folder, f"{path}/{name}")
+        if document and _is_result(name, document):
+            arrays[name] = document
+    if not arrays:
+        return None
+    attributes = {key: value for key, value in read_attributes(folder, path).items() if key in _ATTRIBUTES}
+    return Node(attributes, arrays, {})
 
 
 def replacement_steps(folder: Folder, path: str, old: Node | None, new: Node, added: Additions) -> list[Step]:
-    """The arrays' own zarr.json files go first, so that no reader finds old arrays beside new ones.
+    """The steps that show the node `new` in place of `old`, with the user's additions.
 
+    The old arrays' zarr.json files are removed first, so that no reader finds old arrays beside new ones.
     The old chunks stay, but for those of arrays that `new` lacks.
     """
-    former = old.arrays if old else {}
-    own = {key: value for key, value in added.attributes.items() if key not in new.attributes}
+    old_arrays = old.arrays if old else {}
+    added_to_new = {key: value for key, value in added.attributes.items() if key not in new.attributes}
     return [
-        {f"{path}/{name}/{METADATA}": None for name in former},
+        removal(f"{path}/{name}/{METADATA}" for name in old_arrays),
         {manifest_key(path): manifest_bytes(new)},
-        group_file(path, new, Additions(own, added.members)),
+        group_file(path, new, Additions(added_to_new, added.members)),
         array_files(path, new.arrays),
-        {key: None for name in former.keys() - new.arrays.keys() for key in folder.walk(f"{path}/{name}")},
+        removal(_all_keys_of(folder, path, old_arrays.keys() - new.arrays.keys())),
     ]
 
 
@@ -92,9 +101,11 @@ def moving_steps(folder: Folder, path: str, target: str, attributes: Mapping[str
     """Copy a recording with its additions, and return the steps that show the copy and that remove the original."""
     node = read_manifest(folder, path)
     assert node is not None
-    keys, added = folder.walk(path), additions_to(folder, path, node)
-    described = {manifest_key(path), f"{path}/{METADATA}", *array_files(path, node.arrays)}
-    folder.copy({key: target + key.removeprefix(path) for key in keys if key not in described})
+    keys = folder.walk(path)
+    added = additions_to(folder, path, node)
+    # These files would make the copy visible, so they are left to the steps.
+    metadata_keys = {manifest_key(path), f"{path}/{METADATA}", *array_files(path, node.arrays)}
+    folder.copy({key: target + key.removeprefix(path) for key in keys if key not in metadata_keys})
     node.attributes.update(attributes)
     describe_subject(folder, target, node.attributes["subject"])
     return _first_steps(target, node, added), _removal_steps(path, keys)
@@ -106,11 +117,11 @@ def import_recording(source: Folder, path: str, node: Node, folder: Folder, targ
     The files are not linked, so that damage to one store leaves the other whole.
     """
     added = additions_to(source, path, node)
-    keys = [key for name in node.arrays for key in chunk_keys(source, f"{path}/{name}", node.separator)]
-    keys += [key for name in added.names for key in source.walk(f"{path}/{name}")]
+    keys = chunk_keys_of(source, path, node.arrays, node.separator)
+    keys += _all_keys_of(source, path, added.names)
     copies = {key: target + key.removeprefix(path) for key in keys}
     # If this is killed before the last steps replace these, the next writer removes the copies.
-    journal.write_down(folder, target, [dict.fromkeys(copies.values())])
+    journal.write_down(folder, target, [removal(copies.values())])
     for key, copy in copies.items():
         folder.write({copy: source.read(key)})
     describe_subject(folder, target, node.attributes["subject"])
@@ -122,18 +133,19 @@ def withdrawal_steps(folder: Folder, path: str) -> list[Step]:
     node = published(folder, path)
     added = additions_to(folder, path, node)
     steps = set_aside(folder, path, node, added, added.names) if added.members or added.attributes else []
-    own = [key for name in (node.arrays if node else ()) for key in folder.walk(f"{path}/{name}")]
-    return steps + _removal_steps(path, own)
+    result_keys = _all_keys_of(folder, path, node.arrays if node else ())
+    return steps + _removal_steps(path, result_keys)
 
 
 def make_room(folder: Folder, path: str, names: Iterable[str]) -> None:
     """Set aside the additions whose files a replacement with these variables would overwrite."""
     node = published(folder, path)
     added = additions_to(folder, path, node)
-    if node is not None and (taken := added.names.intersection(names)):
-        steps = set_aside(folder, path, node, added, taken)
-        steps.insert(1, group_file(path, node, added.without(taken)))
-        journal.carry_out(folder, path, steps)
+    in_the_way = added.names.intersection(names)
+    if node is not None and in_the_way:
+        show_copies, *remove_originals = set_aside(folder, path, node, added, in_the_way)
+        unlist_originals = group_file(path, node, added.without(in_the_way))
+        journal.carry_out(folder, path, [show_copies, unlist_originals, *remove_originals])
 
 
 def discard(folder: Folder, path: str, separator: str) -> None:
@@ -142,9 +154,7 @@ def discard(folder: Folder, path: str, separator: str) -> None:
     node = published(folder, path)
     if node is None or node.separator != separator:
         names = RESULT_NAMES.intersection(member_names(folder, path)) - additions_to(folder, path, node).names
-        journal.apply(
-            folder, [{key: None for name in names for key in chunk_keys(folder, f"{path}/{name}", separator)}]
-        )
+        journal.apply(folder, [removal(chunk_keys_of(folder, path, names, separator))])
 
 
 def refresh(folder: Folder, path: str, node: Node, thorough: bool = False) -> None:
@@ -161,66 +171,104 @@ def refresh(folder: Folder, path: str, node: Node, thorough: bool = False) -> No
 
 def wrongly_described(folder: Folder, path: str, node: Node) -> list[str]:
     """The arrays whose own zarr.json is missing or disagrees with the manifest."""
-    return [name for name, each in node.arrays.items() if not agrees(read_document(folder, f"{path}/{name}"), each)]
+    names = []
+    for name, wanted in node.arrays.items():
+        if not agrees(read_document(folder, f"{path}/{name}"), wanted):
+            names.append(name)
+    return names
 
 
-def agrees(found: Document | None, wanted: Document) -> bool:
+def agrees(stored: Document | None, wanted: Document) -> bool:
     """Whether an array's zarr.json says what it should. Further attributes are the user's."""
-    if not isinstance(found, dict) or not isinstance(attributes := found.get("attributes"), dict):
+    if not isinstance(stored, dict):
         return False
-    is_alike = is_laid_out_alike(found, wanted) and (found.get("zarr_format"), found.get("node_type")) == (3, "array")
-    return is_alike and all(attributes.get(key) == value for key, value in wanted.get("attributes", {}).items())
+    attributes = stored.get("attributes")
+    is_array = stored.get("zarr_format") == 3 and stored.get("node_type") == "array"
+    if not (is_array and isinstance(attributes, dict) and is_laid_out_alike(stored, wanted)):
+        return False
+    return all(attributes.get(key) == value for key, value in wanted.get("attributes", {}).items())
 
 
 def additions_to(folder: Folder, path: str, node: Node | None) -> Additions:
-    """What the user has added to a node."""
-    return find_additions(folder, path, node.arrays if node else (), node.attributes if node else ())
+    """What the user has added to a node. Where there is no node, that is all that the group holds."""
+    if node is None:
+        return find_additions(folder, path, (), ())
+    return find_additions(folder, path, node.arrays, node.attributes)
 
 
 def describe_group(folder: Folder, path: str, attributes: Mapping[str, Any]) -> None:
     """Write the zarr.json of a group that holds nodes, unless it is right. The user's attributes stay."""
-    found = read_document(folder, path)
-    added = added_attributes((found or {}).get("attributes", {}), attributes)
+    stored = read_document(folder, path)
+    added = added_attributes(stored["attributes"] if stored else {}, attributes)
     wanted = group_document({**attributes, **added})
-    if found != wanted:
+    if stored != wanted:
         folder.write({below(path, METADATA): to_json(wanted)})
 
 
 def describe_subject(folder: Folder, path: str, subject: str) -> None:
-    describe_group(folder, path.rpartition("/")[0], {"subject": subject})
+    """Write the zarr.json of the subject's group above the recording at `path`, unless it is right."""
+    describe_group(folder, parent_of(path), {"subject": subject})
+
+
+def chunk_keys_of(folder: Folder, path: str, names: Iterable[str], separator: str) -> list[str]:
+    """The keys of the chunk files with this separator, in the named arrays of the group at `path`."""
+    keys = []
+    for name in names:
+        keys += chunk_keys(folder, f"{path}/{name}", separator)
+    return keys
+
+
+def _all_keys_of(folder: Folder, path: str, names: Iterable[str]) -> list[str]:
+    """The keys of all files in the named members of the group at `path`."""
+    keys = []
+    for name in names:
+        keys += folder.walk(f"{path}/{name}")
+    return keys
 
 
 def _is_result(name: str, document: Document) -> bool:
+    """Whether a member of a recording looks like an array that a run wrote, where there is no manifest to say."""
     return name in RESULT_NAMES and "chunk_key_encoding" in document and "long_name" in document["attributes"]
 
 
 def _first_steps(path: str, node: Node, added: Additions) -> list[Step]:
+    """The steps that show a node where there was none: its manifest, its arrays, and last the group that lists them."""
     return [{manifest_key(path): manifest_bytes(node)}, array_files(path, node.arrays), group_file(path, node, added)]
 
 
 def _removal_steps(path: str, keys: Iterable[str]) -> list[Step]:
-    return [{f"{path}/{METADATA}": None}, {manifest_key(path): None}, dict.fromkeys(keys)]
+    """The steps that hide a node from other readers, then from this package, and then remove its files `keys`."""
+    return [removal([f"{path}/{METADATA}"]), removal([manifest_key(path)]), removal(keys)]
 
 
 def group_file(path: str, node: Node, added: Additions) -> Step:
+    """The step that writes the zarr.json of a node's group, which lists its arrays and the user's additions."""
     document = group_document(node.attributes | added.attributes, added.members | node.arrays)
     return {f"{path}/{METADATA}": to_json(document)}
 
 
 def array_files(path: str, arrays: Mapping[str, Document]) -> Step:
+    """The step that writes the zarr.json of each of these arrays of the group at `path`."""
     return {f"{path}/{name}/{METADATA}": to_json(document) for name, document in arrays.items()}
 
 
 def _changed_dimensions(old: Node | None, new: Node, added: Additions) -> set[str]:
     """The dimensions along which additions would no longer line up: by length, or by their coordinate's values."""
-    before, after = sizes(added.members | (old.arrays if old else {})), sizes(new.arrays)
+    before = sizes(added.members | (old.arrays if old else {}))
+    after = sizes(new.arrays)
     changed = {name for name in before.keys() & after.keys() if before[name] != after[name]}
-    for name in before.keys() & (old.checksums.keys() if old else ()):
-        assert old is not None
-        is_comparable = name in new.arrays and _chunk_shape(old.arrays[name]) == _chunk_shape(new.arrays[name])
-        if name not in new.arrays or (is_comparable and _all_checksums(old, name) != _all_checksums(new, name)):
-            changed.add(name)
+    if old is not None:
+        coordinates = before.keys() & old.checksums.keys()
+        changed |= {name for name in coordinates if _is_coordinate_changed(name, old, new)}
     return changed
+
+
+def _is_coordinate_changed(name: str, old: Node, new: Node) -> bool:
+    """Whether a coordinate is gone or has other values. Checksums show that only if both are chunked alike."""
+    if name not in new.arrays:
+        return True
+    is_comparable = _chunk_shape(old.arrays[name]) == _chunk_shape(new.arrays[name])
+    return is_comparable and _all_checksums(old, name) != _all_checksums(new, name)
 
 
 def _chunk_shape(document: Document) -> list[int]:
@@ -230,11 +278,13 @@ def _chunk_shape(document: Document) -> list[int]:
 
 
 def _all_checksums(node: Node, name: str) -> str:
+    """The checksums of all of an array's chunks in one string, however they are spread over files."""
     return "".join(checksums or "" for checksums in node.checksums[name])
 
 
 def sizes(arrays: Mapping[str, Document]) -> dict[str, int]:
-    """The length of each dimension."""
-    return {
-        d: size for each in arrays.values() for d, size in zip(dimensions_of(each), each.get("shape", ()), strict=False)
-    }
+    """The length of each dimension that these arrays have."""
+    lengths: dict[str, int] = {}
+    for document in arrays.values():
+        lengths.update(zip(dimensions_of(document), document.get("shape", ()), strict=False))
+    return lengths

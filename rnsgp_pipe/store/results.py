@@ -2,7 +2,7 @@
 
 import uuid
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -17,16 +17,29 @@ from rnsgp_pipe.models.variables import MEASURED, TIME
 from rnsgp_pipe.store import time_index
 from rnsgp_pipe.store.additions import Additions, added_attributes
 from rnsgp_pipe.store.arrays import Array, DamageError, Document
-from rnsgp_pipe.store.nodes import METADATA, SUBJECTS, SUMMARY, Node, below, member_names, read_document, read_manifest
+from rnsgp_pipe.store.nodes import (
+    METADATA,
+    SUBJECTS,
+    SUMMARY,
+    Node,
+    below,
+    member_names,
+    read_attributes,
+    read_document,
+    read_manifest,
+)
 from rnsgp_pipe.store.on_demand import RowsOnDemand
 from rnsgp_pipe.store.publish import sizes
 from rnsgp_pipe.store.root import VERSION_KEY, Contents
-from rnsgp_pipe.store.summary import DONE
+from rnsgp_pipe.store.summary import DONE, Row
 from rnsgp_pipe.store.sums import with_sums_aside, without_sums
 
+# The dimensions of time: the results' own, and beside a grid that of the measured samples.
 _TIMES = (TIME, MEASURED)
+# The attributes of stored time stamps that xarray keeps in a variable's encoding.
 _TIME_ENCODING = ("units", "calendar", "dtype")
-_NOTHING = Node({}, {}, {})
+# Stands for a group that is neither a recording nor the summary, and so has only what the user added.
+_PLAIN_GROUP = Node({}, {}, {})
 
 
 def open_results(
@@ -62,15 +75,14 @@ def open_results(
     >>> rp.open_results("out.zarr", path)["signal"].dims
     ('time', 'channel')
     """
-    contents, top = Contents.of(folder_at(store, storage_options)), (path or "").strip("/")
-    nodes = _find(contents, top)
-    stamps = sum(node.arrays[name]["shape"][0] for node in nodes.values() for name in _TIMES if name in node.arrays)
-    datasets = {
-        name.removeprefix(top) or "/": without_sums(
-            _open(contents, name, node, stamps > time_index.LOADED_STAMPS, chunked=True)
-        )
-        for name, node in nodes.items()
-    }
+    contents = Contents.of(folder_at(store, storage_options))
+    top = (path or "").strip("/")
+    nodes = _find_groups(contents, top)
+    lazy_index = sum(map(_count_stamps, nodes.values())) > time_index.LOADED_STAMPS
+    datasets = {}
+    for node_path, node in nodes.items():
+        dataset = _open_group(contents, node_path, node, lazy_index, chunked=True)
+        datasets[node_path.removeprefix(top) or "/"] = without_sums(dataset)
     try:
         return xr.DataTree.from_dict(datasets)
     except ValueError as error:
@@ -83,114 +95,203 @@ def open_results(
 def open_node(store: Location, path: str) -> xr.Dataset:
     """One recording, or the summary, without Dask: a slice of a variable reads just its chunks, and checks them."""
     contents = Contents.of(open_folder(store))
-    node = _own_node(contents, path) or _find(contents, path)[path]
-    stamps = sum(node.arrays[name]["shape"][0] for name in _TIMES if name in node.arrays)
-    return with_sums_aside(_open(contents, path, node, stamps > time_index.LOADED_STAMPS, chunked=False))
+    node = _own_node(contents, path) or _find_groups(contents, path)[path]
+    lazy_index = _count_stamps(node) > time_index.LOADED_STAMPS
+    return with_sums_aside(_open_group(contents, path, node, lazy_index, chunked=False))
+
+
+def _count_stamps(node: Node) -> int:
+    return sum(node.arrays[name]["shape"][0] for name in _TIMES if name in node.arrays)
 
 
 def _own_node(contents: Contents, path: str) -> Node | None:
-    """None in a copy that xarray has encoded in its own way, which is read as the user's groups are."""
+    """The recording or the summary at `path`, or None for any other group."""
+    # A copy that xarray has encoded in its own way is read as the user's groups are.
     if contents.is_foreign:
         return None
-    return contents.summary() if path == SUMMARY else contents.node(path) if path.count("/") == 2 else None
+    if path == SUMMARY:
+        return contents.summary()
+    is_at_depth_of_recordings = path.count("/") == 2
+    return contents.node(path) if is_at_depth_of_recordings else None
 
 
-def _find(contents: Contents, top: str) -> dict[str, Node]:
-    """The groups at and below `top`. Those that are not recordings or the summary have an empty node."""
-    folder, own = contents.folder, _own_node(contents, top)
-    wanted = {}
-    if own is None and not contents.is_foreign and (not top or top.split("/")[0] == SUBJECTS):
-        wanted = {row.path: row for row in contents.rows() if not top or f"{row.path}/".startswith(f"{top}/")}
+def _find_groups(contents: Contents, top: str) -> dict[str, Node]:
+    """The groups at and below `top`, by path. Those that are not recordings or the summary have an empty node.
+
+    A recording that the summary promises and the store lacks is a `DamageError`.
+    """
+    folder = contents.folder
+    top_node = _own_node(contents, top)
+    rows = _rows_below(contents, top) if top_node is None else {}
+    promised = _promised_members(rows.values())
     nodes: dict[str, Node] = {}
 
     def visit(path: str, node: Node | None) -> None:
-        if node is None and path in wanted and (wanted[path].status == DONE or folder.exists(f"{path}/{METADATA}")):
-            raise contents.lost(path)
-        if node is None and path not in known and (read_document(folder, path) or {}).get("node_type") != "group":
-            return
-        nodes[path] = node or _NOTHING
-        for name in sorted({*member_names(folder, path), *known.get(path, ())} - nodes[path].arrays.keys()):
-            visit(below(path, name), _own_node(contents, below(path, name)))
+        if node is None:
+            if path in rows and (rows[path].status == DONE or folder.exists(f"{path}/{METADATA}")):
+                raise contents.lost(path)
+            if path not in promised and not _holds_group(folder, path):
+                return
+            node = _PLAIN_GROUP
+        nodes[path] = node
+        members = {*member_names(folder, path), *promised.get(path, ())}
+        for name in sorted(members - node.arrays.keys()):
+            member_path = below(path, name)
+            visit(member_path, _own_node(contents, member_path))
 
-    # A folder that is lost, or that a web server holds, is in no listing.
-    known: dict[str, set[str]] = {"": {SUMMARY, SUBJECTS}}
-    for path in (path for path, row in wanted.items() if row.status == DONE):
-        subject, _, name = path.rpartition("/")
-        known.setdefault(subject, set()).add(name)
-        known.setdefault(SUBJECTS, set()).add(subject.rpartition("/")[2])
     if ".." not in top.split("/"):
-        visit(top, own)
+        visit(top, top_node)
     if top not in nodes:
-        raise InputError(f"{folder.location}: there is no finished {top!r}; the summary's `path` lists what is")
+        raise InputError(
+            f"{folder.location}: there is no finished {top!r} in this store; the summary's `path` column lists the "
+            "recordings, and its `status` says which are done"
+        )
     return nodes
 
 
-def _open(contents: Contents, path: str, node: Node, lazy_index: bool, chunked: bool) -> xr.Dataset:
+def _rows_below(contents: Contents, top: str) -> dict[str, Row]:
+    """The summary's rows for the recordings at and below `top`, by path."""
+    may_hold_recordings = not top or top.split("/")[0] == SUBJECTS
+    if contents.is_foreign or not may_hold_recordings:
+        return {}
+    return {row.path: row for row in contents.rows() if not top or f"{row.path}/".startswith(f"{top}/")}
+
+
+def _promised_members(rows: Iterable[Row]) -> dict[str, set[str]]:
+    """The names that each group above the finished recordings must hold, by its path.
+
+    Listing is not enough, since it shows no folder that is lost, and nothing at all on a web server.
+    """
+    members: dict[str, set[str]] = {"": {SUMMARY, SUBJECTS}}
+    for row in rows:
+        if row.status == DONE:
+            subject_path, _, name = row.path.rpartition("/")
+            members.setdefault(subject_path, set()).add(name)
+            members.setdefault(SUBJECTS, set()).add(subject_path.rpartition("/")[2])
+    return members
+
+
+def _holds_group(folder: Folder, path: str) -> bool:
+    document = read_document(folder, path)
+    return document is not None and document["node_type"] == "group"
+
+
+def _open_group(contents: Contents, path: str, node: Node, lazy_index: bool, chunked: bool) -> xr.Dataset:
+    """A group as a Dataset. The summary is loaded at once, since a run in progress keeps replacing its files."""
+
+    def load_summary() -> xr.Dataset:
+        latest = contents.summary() or node
+        return _dataset(contents, path, latest, lazy_index=False, chunked=False).load()
+
     if path == SUMMARY and node.arrays:
-        return contents.steadily(lambda: _dataset(contents, path, contents.summary() or node, False, False).load())
+        return contents.steadily(load_summary)
     return _dataset(contents, path, node, lazy_index, chunked)
 
 
 def _dataset(contents: Contents, path: str, node: Node, lazy_index: bool, chunked: bool) -> xr.Dataset:
+    """A node's arrays and the user's additions to it, as lazy variables.
+
+    With `lazy_index` the time stamps stay on disk too. If `chunked`, the variables on time are Dask arrays.
+    """
     folder = contents.folder
-    stored = {name: _Stored(folder, node.array(folder, path, name), each) for name, each in node.arrays.items()}
-    variables = {name: _variable(stored[name], document) for name, document in node.arrays.items()}
+    stored = {}
+    variables = {}
+    for name, document in node.arrays.items():
+        stored[name] = _Stored(folder, node.array(folder, path, name), document)
+        variables[name] = _variable(stored[name], document)
     added = _additions(folder, path, node)
     variables |= _added_variables(folder, path, node, added)
-    names = {
-        name for each in variables.values() for name in (*each.dims, *each.encoding.get("coordinates", "").split())
-    }
-    coordinates: dict[Hashable, Any] = {name: variables.pop(name) for name in list(variables) if name in names}
 
+    coordinate_names = _coordinate_names(variables.values())
+    coordinates = {name: variable for name, variable in variables.items() if name in coordinate_names}
+    data = {name: variable for name, variable in variables.items() if name not in coordinate_names}
+    indexed = _indexed(coordinates, stored, lazy_index)
+    if chunked:
+        data = _with_dask(data, stored)
+    attributes = node.attributes if path else {VERSION_KEY: contents.format}
+    return xr.Dataset(data, indexed, added.attributes | attributes)
+
+
+def _coordinate_names(variables: Iterable[xr.Variable]) -> set[Hashable]:
+    """The names that these variables have as dimensions, or list as their coordinates."""
+    names: set[Hashable] = set()
+    for variable in variables:
+        names.update(variable.dims)
+        names.update(variable.encoding.get("coordinates", "").split())
+    return names
+
+
+def _indexed(variables: Mapping[str, xr.Variable], stored: Mapping[str, "_Stored"], lazy_index: bool) -> xr.Coordinates:
+    """These variables as coordinates, with an index for each that is a dimension's own."""
+    coordinates: dict[Hashable, Any] = {}
     indexes: dict[Hashable, xr.Index] = {}
-    for name, each in list(coordinates.items()):
-        if name in _TIMES and name in stored and lazy_index:
-            indexes[name] = time_index.LazyTimeIndex(name, each, stored[str(name)].array.tiling.chunk)
-        elif each.dims == (name,):
-            indexes[name] = _loaded_index(name, each)
+    for name, variable in variables.items():
+        coordinates[name] = variable
+        if lazy_index and name in _TIMES and name in stored:
+            indexes[name] = time_index.LazyTimeIndex(name, variable, stored[name].array.tiling.chunk)
+        elif variable.dims == (name,):
+            indexes[name] = _loaded_index(name, variable)
         if name in indexes:
-            coordinates |= indexes[name].create_variables({name: each})
+            coordinates |= indexes[name].create_variables({name: variable})
+    return xr.Coordinates(coordinates, indexes)
 
-    shards = {name: stored[name].array.tiling.shard for name in _TIMES if name in stored}
-    for name, each in variables.items() if chunked else ():
-        if name in stored and each.dims[0] in shards:
-            # A block for each file: so there are few tasks, and no two write to one file when xarray appends.
-            variables[name] = each.copy(data=stored[name].in_blocks(shards[str(each.dims[0])]))
-        elif chunks := {dimension: shards[str(dimension)] for dimension in each.dims if dimension in shards}:
-            variables[name] = each.chunk(chunks, name=f"{name}-{uuid.uuid4().hex}")
-    own = {VERSION_KEY: contents.format} if not path else node.attributes
-    return xr.Dataset(variables, xr.Coordinates(coordinates, indexes), added.attributes | own)
+
+def _with_dask(variables: Mapping[str, xr.Variable], stored: Mapping[str, "_Stored"]) -> dict[str, xr.Variable]:
+    """The variables, with those on time as Dask arrays.
+
+    They have a block for each file: so there are few tasks, and no two write to one file when xarray appends.
+    """
+    block_rows: dict[Hashable, int] = {name: stored[name].array.tiling.shard for name in _TIMES if name in stored}
+    chunked = dict(variables)
+    for name, variable in variables.items():
+        chunks = {dimension: block_rows[dimension] for dimension in variable.dims if dimension in block_rows}
+        if name in stored and variable.dims[0] in chunks:
+            chunked[name] = variable.copy(data=stored[name].in_blocks(chunks[variable.dims[0]]))
+        elif chunks:
+            chunked[name] = variable.chunk(chunks, name=f"{name}-{uuid.uuid4().hex}")
+    return chunked
 
 
 def _loaded_index(name: Hashable, coordinate: xr.Variable) -> xr.Index:
-    """Given an array, xarray would first import Dask and Pint, to ask whether it is one of theirs."""
+    """An ordinary index of a coordinate, which is read for it."""
     values = coordinate.values
-    if values.dtype.kind not in "iMmT":
-        return xr.indexes.PandasIndex.from_variables({name: coordinate}, options={})
-    return xr.indexes.PandasIndex(pd.Index(values, name=name), name, coord_dtype=coordinate.dtype)
+    # Integers, times and texts go straight to pandas. Given an array, xarray would first import Dask and Pint, to ask
+    # whether it is one of theirs.
+    if values.dtype.kind in "iMmT":
+        return xr.indexes.PandasIndex(pd.Index(values, name=name), name, coord_dtype=coordinate.dtype)
+    return xr.indexes.PandasIndex.from_variables({name: coordinate}, options={})
 
 
 def _additions(folder: Folder, path: str, node: Node) -> Additions:
     """The user's attributes and arrays in one group, without those of the groups below."""
-    found = (read_document(folder, path) or {}).get("attributes", {})
+    attributes = read_attributes(folder, path)
+    arrays = {}
+    for name in member_names(folder, path):
+        if name not in node.arrays:
+            document = read_document(folder, below(path, name))
+            if document and document["node_type"] == "array":
+                arrays[name] = document
     # For a moment in a replacement, the group's file still has the attributes of the result before.
-    is_former = bool(node.arrays) and found.get("fingerprint") not in (None, node.attributes.get("fingerprint"))
-    own = node.attributes if path else [VERSION_KEY]
-    names = [name for name in member_names(folder, path) if name not in node.arrays]
-    documents = {name: read_document(folder, below(path, name)) for name in names}
-    arrays = {name: each for name, each in documents.items() if each and each["node_type"] == "array"}
-    return Additions({} if is_former else added_attributes(found, own), arrays)
+    if node.arrays and attributes.get("fingerprint") not in (None, node.attributes.get("fingerprint")):
+        return Additions({}, arrays)
+    own_attributes = node.attributes if path else [VERSION_KEY]
+    return Additions(added_attributes(attributes, own_attributes), arrays)
 
 
 def _added_variables(folder: Folder, path: str, node: Node, added: Additions) -> dict[str, xr.Variable]:
-    """One that cannot be opened is left out, with a warning, so that it does not take the results with it."""
-    variables, own = {}, sizes(node.arrays)
+    """The user's arrays as variables.
+
+    One that cannot be opened is left out, with a warning, so that it does not take the results with it.
+    """
+    variables = {}
+    result_sizes = sizes(node.arrays)
     for name, document in added.members.items():
+        # Only a store with additions needs zarr-python, so only that imports it.
         from rnsgp_pipe.store.foreign import open_arrays
 
         try:
             variable = open_arrays(folder, path, {name: document}, decode_coords=False).variables[name]
-            if any(own.get(str(dimension), size) != size for dimension, size in variable.sizes.items()):
+            if any(result_sizes.get(str(dimension), size) != size for dimension, size in variable.sizes.items()):
                 raise ValueError("its length differs from that of the results")
             if variable.dims == (name,) or path == SUMMARY:
                 variable.load()
@@ -206,27 +307,40 @@ def _added_variables(folder: Folder, path: str, node: Node, added: Additions) ->
 
 
 def _variable(stored: "_Stored", document: Document) -> xr.Variable:
-    """Zarr's shards stay out of the encoding: `to_zarr` would apply them to other chunks, which race or are refused."""
-    attributes, encoding = dict(document["attributes"]), dict[str, Any]()
+    """One of a node's own arrays as a lazy variable, with its attributes and encoding parted as xarray would.
+
+    Zarr's shards stay out of the encoding: `to_zarr` would apply them to other chunks, which race or are refused.
+    """
+    dimensions = document["dimension_names"]
+    attributes = dict(document["attributes"])
+    encoding: dict[str, Any] = {}
     if stored.dtype.kind in "Mm":
-        encoding = {key: attributes.pop(key) for key in _TIME_ENCODING if key in attributes} | {"dtype": np.dtype("i8")}
+        encoding = {key: attributes.pop(key) for key in _TIME_ENCODING if key in attributes}
+        encoding["dtype"] = np.dtype("i8")
     elif "coordinates" in attributes:
-        encoding = {"coordinates": attributes.pop("coordinates")}
-    encoding["preferred_chunks"] = {document["dimension_names"][0]: stored.array.tiling.shard}
-    return stored.variable(document["dimension_names"], attributes, encoding)
+        encoding["coordinates"] = attributes.pop("coordinates")
+    encoding["preferred_chunks"] = {dimensions[0]: stored.array.tiling.shard}
+    return stored.variable(dimensions, attributes, encoding)
 
 
 class _Stored(RowsOnDemand):
     """One of a node's own arrays, as xarray indexes it."""
 
     def __init__(self, folder: Folder, array: Array, document: Document) -> None:
-        self.folder, self.array, self.shape = folder, array, tuple(document["shape"])
+        self.folder = folder
+        self.array = array
+        self.shape = tuple(document["shape"])
         self.chunk = array.tiling.chunk
-        self.dtype = np.dtypes.StringDType() if array.dtype == object else array.dtype
-        if document["dimension_names"] == [name := array.path.rpartition("/")[2]] and name in _TIMES:
+        name = array.path.rpartition("/")[2]
+        if document["dimension_names"] == [name] and name in _TIMES:
             self.dtype = np.dtype("M8[ns]" if "calendar" in document["attributes"] else "m8[ns]")
+        elif array.dtype == object:
+            self.dtype = np.dtypes.StringDType()
+        else:
+            self.dtype = array.dtype
 
     def read(self, start: int, stop: int) -> np.ndarray:
+        """Some rows, checked, with time as the first axis and in the dtype that users see."""
         try:
             values = self.array.read(self.folder, start, stop).T
         except DamageError:
@@ -235,14 +349,16 @@ class _Stored(RowsOnDemand):
         return values.view(self.dtype) if self.dtype.kind in "Mm" else values.astype(self.dtype, copy=False)
 
     def _refuse_if_replaced(self) -> None:
+        """After a failed read, raise another error if the cause is no damage, but a run that changed the recording."""
         path, _, name = self.array.path.rpartition("/")
         with suppress(DamageError):
             node = read_manifest(self.folder, path)
             if node is None:
                 is_replaced = not self.folder.exists(f"{path}/{METADATA}")
             else:
-                known = self.array.expected or node.checksums.get(name)
-                is_replaced = node.separator != self.array.separator or node.checksums.get(name) != known
+                checksums_now = node.checksums.get(name)
+                checksums_when_opened = self.array.expected or checksums_now
+                is_replaced = node.separator != self.array.separator or checksums_now != checksums_when_opened
             if is_replaced and path != SUMMARY:
                 raise RnsgpError(
                     f"{self.folder.location}: {path} has been replaced, renamed or removed since it was opened; "

@@ -28,9 +28,12 @@ UNLISTED_REMEDY = (
     "to list a recording that was copied in by hand, call `rnsgp merge` with this store as both source and output"
 )
 
-Found = TypeVar("Found")
+Reading = TypeVar("Reading")
 
 _VERSION = re.compile(rb'"%s":\s*(\d+)' % VERSION_KEY.encode())
+# The root's attributes come first in its zarr.json. What follows is huge once xarray has consolidated a cohort.
+_HEAD_BYTES = 2**12
+# A folder that holds only these counts as empty.
 _IN_AN_UNUSED_FOLDER = {WORK, "lost+found"}
 
 
@@ -39,9 +42,9 @@ def format_of(folder: Folder) -> int | None:
 
     The root's attribute is not enough: xarray may have replaced it, and the root may be damaged.
     """
-    # The attributes come first. What follows is huge once xarray has consolidated a cohort.
-    head = folder.get(METADATA, 0, 2**12)
-    stated = int(match[1]) if (match := _VERSION.search(head or b"")) else None
+    head = folder.get(METADATA, 0, _HEAD_BYTES)
+    match = _VERSION.search(head or b"")
+    stated = int(match[1]) if match else None
     if stated is not None and stated > FORMAT_VERSION:
         raise InputError(
             f"{folder.location}: the store has format version {stated}, but rnsgp-pipe {__version__} reads version "
@@ -49,8 +52,9 @@ def format_of(folder: Folder) -> int | None:
         )
     if stated == 1 and format1.has_root(folder):
         return 1
-    if folder.exists(manifest_key(SUMMARY)) or any(folder.exists(manifest_key(path)) for path in listed_paths(folder)):
+    if _has_manifests(folder):
         return 2 if stated == 2 else FORMAT_VERSION
+    # This column shows a summary of ours, and only format 1 has one without manifests.
     if folder.exists(f"{SUMMARY}/seam_disagreement/{METADATA}"):
         return 1
     if stated is not None:
@@ -62,6 +66,13 @@ def format_of(folder: Folder) -> int | None:
     raise InputError(
         f"{folder.location}: this holds something other than rnsgp results, and is left as it is; name another path"
     )
+
+
+def _has_manifests(folder: Folder) -> bool:
+    """Whether the summary or any recording has a manifest, as they do from format 2 on."""
+    if folder.exists(manifest_key(SUMMARY)):
+        return True
+    return any(folder.exists(manifest_key(path)) for path in listed_paths(folder))
 
 
 def describe_root(folder: Folder) -> None:
@@ -76,8 +87,11 @@ def describe_root(folder: Folder) -> None:
 
 def listed_paths(folder: Folder) -> list[str]:
     """Every folder where a recording could be."""
-    subjects = (f"{SUBJECTS}/{name}" for name in member_names(folder, SUBJECTS))
-    return [f"{subject}/{name}" for subject in subjects for name in member_names(folder, subject)]
+    paths = []
+    for subject in member_names(folder, SUBJECTS):
+        subject_path = f"{SUBJECTS}/{subject}"
+        paths += [f"{subject_path}/{name}" for name in member_names(folder, subject_path)]
+    return paths
 
 
 class Contents(NamedTuple):
@@ -88,9 +102,11 @@ class Contents(NamedTuple):
 
     @classmethod
     def of(cls, folder: Folder) -> Self:
-        if (found := format_of(folder)) is None:
+        """The contents of the store in a folder, which must hold one."""
+        format_version = format_of(folder)
+        if format_version is None:
             raise InputError(f"{folder.location}: there is no store here; check the path, or make one with `rnsgp run`")
-        return cls(folder, found)
+        return cls(folder, format_version)
 
     @property
     def is_foreign(self) -> bool:
@@ -98,20 +114,32 @@ class Contents(NamedTuple):
         return self.format == 1 and SUMMARY not in format1.node_paths(self.folder)
 
     def node(self, path: str) -> Node | None:
-        return (format1.read_node if self.format == 1 else read_manifest)(self.folder, path)
+        """The recording or the summary that is published at `path`, if any."""
+        if self.format == 1:
+            return format1.read_node(self.folder, path)
+        return read_manifest(self.folder, path)
 
     def paths(self) -> list[str]:
-        return sorted(format1.node_paths(self.folder) - {SUMMARY}) if self.format == 1 else listed_paths(self.folder)
+        """Every path where a recording may be published."""
+        if self.format == 1:
+            return sorted(format1.node_paths(self.folder) - {SUMMARY})
+        return listed_paths(self.folder)
 
     def summary(self) -> Node | None:
-        """None only if the first run has published nothing yet."""
+        """The summary's node, or None if the first run has published nothing yet. A lost one is a `DamageError`."""
         node = self.node(SUMMARY)
         if node is None and (self.folder.exists(f"{SUMMARY}/{METADATA}") or self.paths()):
             raise self.lost(SUMMARY)
         return node
 
     def rows(self) -> list[Row]:
-        return self.steadily(lambda: [] if (node := self.summary()) is None else read_rows(self.folder, node))
+        """The summary's rows, one for each recording, finished or not."""
+
+        def read() -> list[Row]:
+            node = self.summary()
+            return [] if node is None else read_rows(self.folder, node)
+
+        return self.steadily(read)
 
     def unlisted(self, listed: Iterable[str]) -> list[str]:
         """The recordings that lie in the store but not at a path that the summary lists, as after copying by hand."""
@@ -119,11 +147,17 @@ class Contents(NamedTuple):
         return sorted(path for path in others if self.folder.exists(manifest_key(path)))
 
     def lost(self, path: str) -> DamageError:
-        is_there = any(self.folder.exists(f"{path}/{name}{METADATA}") for name in ("", "time/", "path/"))
+        """The error for a node that should be at `path` and has no manifest. It says whether the rest is gone too."""
+        # The group's own file, or that of an array which every recording has, or one which the summary has.
+        keys = (f"{path}/{METADATA}", f"{path}/time/{METADATA}", f"{path}/path/{METADATA}")
+        is_there = any(self.folder.exists(key) for key in keys)
         return damage(self.folder, path, "its manifest is missing" if is_there else "its files are missing")
 
-    def steadily(self, read: Callable[[], Found]) -> Found:
-        """What `read` finds in the summary, which a run in progress replaces every few seconds."""
+    def steadily(self, read: Callable[[], Reading]) -> Reading:
+        """Call `read`, and again if it meets damage only because the summary was replaced meanwhile.
+
+        A run in progress replaces the summary every few seconds.
+        """
         while True:
             before = self.folder.stamp(manifest_key(SUMMARY))
             try:

@@ -25,7 +25,10 @@ class Ownership(Protocol):
 
 
 class SharedStore(Store):
-    """It is opened with the turn in hand, and gives that up at `end_turn`. Use it through `shared_store`."""
+    """A `Store` that one shard writes beside others. Use it through `shared_store`.
+
+    It is opened with the turn at the summary in hand, and gives that up at `end_turn`.
+    """
 
     def __init__(self, folder: Folder, seat: lock.Seat, ownership: Ownership, cleanup: ExitStack) -> None:
         self._ownership = ownership
@@ -45,14 +48,16 @@ class SharedStore(Store):
         self._recover_summary()
         self._is_summary_whole = False
         self._read_summary()
-        self.rows = {key: row for key, row in self.rows.items() if not self._ownership.is_own(row)} | own_rows
+        other_rows = {key: row for key, row in self.rows.items() if not self._ownership.is_own(row)}
+        self.rows = other_rows | own_rows
 
     def end_turn(self) -> None:
+        """Let the next shard at the summary."""
         self._turn_lease = None
         self._turn.close()
 
     def begin_last_turn(self) -> None:
-        """A shard that is left alone reads the whole store, so that it can close it as a single run would."""
+        """Take the turn and commit. A shard that is left alone then reads the whole store, in order to close it."""
         self.begin_turn()
         self.commit()
         self.is_alone = lock.is_alone(self.lease)
@@ -60,12 +65,13 @@ class SharedStore(Store):
             super().__init__(self.folder)
 
     def leave(self) -> None:
-        """The claim goes before the turn, so that of two shards that end together the second finds itself alone."""
+        """Give up the claim before the turn, so that of two shards that end together the second is alone."""
         self._claim.close()
         self.end_turn()
 
     @contextmanager
     def in_turn(self) -> Iterator[None]:
+        """Hold the turn. If it had to be taken for this, the rows are committed before it is given up again."""
         if self._turn_lease is not None:
             yield
             return
@@ -78,6 +84,7 @@ class SharedStore(Store):
 
     @contextmanager
     def out_of_turn(self) -> Iterator[None]:
+        """Give up the turn during slow work that does not concern the summary, and take it again afterwards."""
         # A shard that came first keeps the turn: the others count on it to have migrated and mended the store.
         if self.is_alone or self._contents.format == 1:
             yield
@@ -87,16 +94,19 @@ class SharedStore(Store):
         self.begin_turn()
 
     def _recover(self) -> None:
+        """Complete interrupted changes. Those to recordings may be another shard's work in progress, and are left."""
         if self.is_alone:
             super()._recover()
         else:
             self._recover_summary()
 
     def _recover_summary(self) -> None:
+        """Complete the interrupted changes to what all shards share: the root and the summary."""
         for path in ("", SUMMARY):
             journal.recover(self.folder, path)
 
     def _read_recordings(self) -> None:
+        """Read only the recordings that are not another shard's, unless the whole store needs mending or migrating."""
         if self.is_alone or not self._is_summary_whole or self._contents.format == 1:
             super()._read_recordings()
             return
@@ -114,6 +124,7 @@ class SharedStore(Store):
 
 @contextmanager
 def shared_store(folder: Folder, seat: lock.Seat, ownership: Ownership) -> Iterator[SharedStore]:
+    """Open the store for the shard in this `seat`, and give up its claim and its turn at the end."""
     # Waiting to see whether the claim of an earlier attempt is dead must not hold up the other shards.
     lock.refuse_rivals(folder, seat)
     with ExitStack() as cleanup:

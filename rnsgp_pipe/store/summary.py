@@ -12,10 +12,14 @@ from rnsgp_pipe.files.folder import Folder
 from rnsgp_pipe.store.arrays import Document
 from rnsgp_pipe.store.nodes import RECORDING, SUBJECTS, SUMMARY, Key, Names, Node
 
-DONE, PENDING, FAILED = "done", "pending", "failed"
+# A recording's status.
+DONE = "done"
+PENDING = "pending"
+FAILED = "failed"
 # Ends the reason of a recording whose replacement failed.
 EARLIER_RESULT = " (the earlier result is still in the store)"
 
+# The columns of text, which are fields of `Row`, with their long names.
 _LABELS = {
     "subject": "subject's name",
     "name": "recording's name",
@@ -24,6 +28,7 @@ _LABELS = {
     "status": "done, pending or failed",
     "reason": "why the recording failed",
 }
+# The columns of numbers, with their long names and units.
 _FIGURES = {
     "samples": ("number of samples", "1"),
     "channels": ("number of channels", "1"),
@@ -47,6 +52,10 @@ _FIGURES = {
     "results_version": ("version of the method that gave the result", "1"),
 }
 _OWN_COLUMNS = (RECORDING, "units", *_LABELS, *_FIGURES)
+# A key of the metadata that can name its column as it is: a letter or digit, then also "_", " " and "-".
+_PLAIN_KEY = re.compile(r"[^\W_][\w -]*")
+# Whole numbers past this, such as serial numbers, would be rounded as floats.
+_LARGEST_EXACT_INTEGER = 2**53
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,15 +73,16 @@ class Row:
 
     @classmethod
     def finished(cls, path: str, node: Node) -> Self:
-        found = node.attributes
+        """The row of the recording that is published at `path`, from its attributes."""
+        attributes = node.attributes
         return cls(
-            subject=found["subject"],
-            name=found["recording"],
+            subject=attributes["subject"],
+            name=attributes["recording"],
             path=path,
-            source=found["source"],
+            source=attributes["source"],
             status=DONE,
-            metadata=found["metadata"],
-            figures=found["summary"] | {"results_version": found["results_version"]},
+            metadata=attributes["metadata"],
+            figures=attributes["summary"] | {"results_version": attributes["results_version"]},
         )
 
     @property
@@ -81,43 +91,60 @@ class Row:
 
     @property
     def label(self) -> str:
+        """The row's coordinate in the summary, such as S01/walk."""
         return self.path.removeprefix(f"{SUBJECTS}/")
 
 
 def encode_summary(rows: Sequence[Row], separator: str, taken: Iterable[str]) -> tuple[Node, dict[str, bytes]]:
     """The table's description and its chunk files. Metadata columns avoid the names that the user has `taken`."""
-    node, files = Node({}, {}, {}), dict[str, bytes]()
+    node = Node({}, {}, {})
+    files: dict[str, bytes] = {}
     for name, (values, attributes) in _columns(rows, set(taken)).items():
         files |= node.add_whole(f"{SUMMARY}/{name}", separator, values, [RECORDING], attributes)
     return node, files
 
 
 def read_rows(folder: Folder, node: Node) -> list[Row]:
-    def columns(names: Mapping[str, str]) -> dict[str, list[Any]]:
-        return {key: node.values(folder, SUMMARY, name).tolist() for key, name in names.items()}
+    """The rows of the summary that `node` describes. Blank figures and metadata are left out of them."""
 
-    def given(found: Mapping[str, list[Any]], row: int) -> dict[str, Any]:
-        return {key: values[row] for key, values in found.items() if not _is_blank(values[row])}
+    def column(name: str) -> list[Any]:
+        return node.values(folder, SUMMARY, name).tolist()
 
-    keys = {name: document.get("attributes", {}).get("metadata_key") for name, document in node.arrays.items()}
-    labels = columns({name: name for name in _LABELS})
-    figures = columns({name: name for name in (*_FIGURES, "units") if name in keys and keys[name] is None})
-    metadata = columns({key: name for name, key in keys.items() if key is not None})
-    return [
-        Row(**{name: labels[name][k] for name in labels}, metadata=given(metadata, k), figures=given(figures, k))
-        for k in range(len(labels["path"]))
-    ]
+    metadata_keys = {name: _metadata_key(document) for name, document in node.arrays.items()}
+    # An earlier release wrote fewer figures, and its metadata may have the name of a later one.
+    figure_names = [name for name in (*_FIGURES, "units") if name in node.arrays and metadata_keys[name] is None]
+    labels = {name: column(name) for name in _LABELS}
+    figures = {name: column(name) for name in figure_names}
+    metadata = {key: column(name) for name, key in metadata_keys.items() if key is not None}
+
+    rows = []
+    for number in range(len(labels["path"])):
+        fields = {name: values[number] for name, values in labels.items()}
+        rows.append(Row(**fields, metadata=_filled_cells(metadata, number), figures=_filled_cells(figures, number)))
+    return rows
+
+
+def _filled_cells(columns: Mapping[str, list[Any]], row: int) -> dict[str, Any]:
+    """One row of some columns, without its blank cells."""
+    return {name: values[row] for name, values in columns.items() if not _is_blank(values[row])}
+
+
+def _metadata_key(document: Document) -> str | None:
+    """The key of the metadata that a column holds, or None for any other column."""
+    return document.get("attributes", {}).get("metadata_key")
 
 
 def is_own_column(name: str, document: Document) -> bool:
     """Whether a column is the run's, not the user's, where there is no manifest to say."""
-    attributes = document.get("attributes", {})
-    if (key := attributes.get("metadata_key")) is not None:
+    key = _metadata_key(document)
+    if key is not None:
+        # These are the names that `_columns` gives to metadata.
         return name.rstrip("_") == key or name.startswith(("metadata_", f"{key}~"))
-    return name in _OWN_COLUMNS and "long_name" in attributes
+    return name in _OWN_COLUMNS and "long_name" in document.get("attributes", {})
 
 
 def _columns(rows: Sequence[Row], taken: set[str]) -> dict[str, tuple[np.ndarray, dict[str, str]]]:
+    """Each column's values and attributes, by name: the labels, the figures, and one for each key of the metadata."""
     labels = _texts(row.label for row in rows)
     columns = {RECORDING: (labels, {"long_name": "subject's node and recording's node"})}
     for name, meaning in _LABELS.items():
@@ -127,10 +154,15 @@ def _columns(rows: Sequence[Row], taken: set[str]) -> dict[str, tuple[np.ndarray
         columns[name] = values, {"long_name": meaning, "units": units}
     columns["units"] = _texts(row.figures.get("units") for row in rows), {"long_name": "unit of noise_std"}
 
-    names = Names(())
-    for key in sorted({key for row in rows for key in row.metadata}):
-        is_free = re.fullmatch(r"[^\W_][\w -]*", key) and key.lower() not in _OWN_COLUMNS and key not in taken
-        name = names.path((key if is_free else f"metadata_{key}",)).rpartition("/")[2]
+    keys: set[str] = set()
+    for row in rows:
+        keys.update(row.metadata)
+    # A column is a folder, so its name must be safe and unique just as a subject's is.
+    folder_names = Names(())
+    for key in sorted(keys):
+        is_free = _PLAIN_KEY.fullmatch(key) and key.lower() not in _OWN_COLUMNS and key not in taken
+        wanted_name = key if is_free else f"metadata_{key}"
+        name = folder_names.path((wanted_name,)).rpartition("/")[2]
         while name in columns or name in taken:
             name += "_"
         columns[name] = _metadata_column([row.metadata.get(key) for row in rows]), {"metadata_key": key}
@@ -138,11 +170,14 @@ def _columns(rows: Sequence[Row], taken: set[str]) -> dict[str, tuple[np.ndarray
 
 
 def _metadata_column(values: Sequence[Any]) -> np.ndarray:
-    given = [value for value in values if value is not None]
-    # Whole numbers past 2**53, such as serial numbers, would be rounded as floats.
-    if all(type(value) is float or (type(value) is int and abs(value) <= 2**53) for value in given):
+    """Floats, with NaN for None, if that keeps every value exactly. Otherwise texts."""
+    if all(value is None or _is_exact_as_float(value) for value in values):
         return np.array(values, np.float64)
     return _texts(values)
+
+
+def _is_exact_as_float(value: Any) -> bool:
+    return type(value) is float or (type(value) is int and abs(value) <= _LARGEST_EXACT_INTEGER)
 
 
 def _texts(values: Iterable[Any]) -> np.ndarray:
@@ -150,7 +185,12 @@ def _texts(values: Iterable[Any]) -> np.ndarray:
 
 
 def _text(value: Any) -> str:
-    return "" if value is None else value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+    """A cell of a text column: empty for None, and JSON for anything but text."""
+    if value is None:
+        return ""
+    if isinstance(value, str):
+        return value
+    return json.dumps(value, ensure_ascii=False)
 
 
 def _is_blank(value: Any) -> bool:

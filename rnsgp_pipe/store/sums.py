@@ -18,11 +18,14 @@ from rnsgp_pipe.store.nodes import SUMS_NAMES
 if TYPE_CHECKING:
     import xarray as xr
 
+# A chunk of a table by the second holds a little over an hour.
 CHUNK_ROWS = 2**12
 # A file of a table by the second holds a day and a half.
 SHARD_ROWS = 2**17
 
+# Where a Dataset's encoding keeps its tables.
 _KEY = "rnsgp_sums"
+# How many rows are in memory at once in a pass over a whole table.
 _BATCH_ROWS = 4 * CHUNK_ROWS
 
 
@@ -41,9 +44,13 @@ class StoredSums:
         return self._tables[name].attrs
 
     def batches(self, name: str) -> Iterator[np.ndarray]:
-        """All rows, some thousands at a time. A table without rows is not stored."""
-        for start in range(0, len(self._tables[name]) if name in self else 0, _BATCH_ROWS):
-            yield self._tables[name][start : start + _BATCH_ROWS].values
+        """All rows of a table, some thousands at a time."""
+        # A table without rows is not stored.
+        if name not in self:
+            return
+        table = self._tables[name]
+        for start in range(0, len(table), _BATCH_ROWS):
+            yield table[start : start + _BATCH_ROWS].values
 
     def between(self, name: str, start: int, stop: int) -> np.ndarray:
         """The rows whose first column lies from `start` up to `stop`."""
@@ -54,17 +61,21 @@ class StoredSums:
                 self._first_keys[name, row] = table[row, 0].values
             return self._first_keys[name, row]
 
-        chunks = range(0, len(table), CHUNK_ROWS)
-        first = max(bisect.bisect_left(chunks, start, key=first_key) - 1, 0)
-        after = bisect.bisect_left(chunks, stop, key=first_key)
-        rows = table[first * CHUNK_ROWS : after * CHUNK_ROWS].values
-        return rows[slice(*np.searchsorted(rows[:, 0], [start, stop]))]
+        # Bisection over the chunks' first rows finds the chunks to read.
+        chunk_starts = range(0, len(table), CHUNK_ROWS)
+        first_chunk = max(bisect.bisect_left(chunk_starts, start, key=first_key) - 1, 0)
+        after_chunk = bisect.bisect_left(chunk_starts, stop, key=first_key)
+        rows = table[first_chunk * CHUNK_ROWS : after_chunk * CHUNK_ROWS].values
+        first_row, after_row = np.searchsorted(rows[:, 0], [start, stop])
+        return rows[first_row:after_row]
 
     def describes(self, result: xr.Dataset) -> bool:
+        """Whether `result` is still the whole recording that these tables were taken of, going by its sizes."""
         return all(self._sizes.get(dim) == size for dim, size in result.sizes.items())
 
 
 def without_sums(result: xr.Dataset) -> xr.Dataset:
+    """The recording as users get it, with its tables neither among the variables nor in the encoding."""
     plain = result.drop_vars(SUMS_NAMES, errors="ignore")
     plain.encoding = {key: value for key, value in result.encoding.items() if key != _KEY}
     return plain

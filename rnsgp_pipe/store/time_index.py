@@ -13,7 +13,7 @@ from xarray.indexes import PandasIndex
 
 from rnsgp_pipe.store.on_demand import RowsOnDemand
 
-# Up to this many stamps are simply loaded, which gives an ordinary index.
+# Up to this many stamps (16 MB, or six hours at 100 Hz) are simply loaded, which gives an ordinary index.
 LOADED_STAMPS = 2**21
 
 
@@ -46,9 +46,13 @@ class LazyTimeIndex(PandasIndex, metaclass=EqualToBase):
     """
 
     def __init__(self, name: Hashable, stamps: xr.Variable, chunk: int, rows: range | None = None) -> None:
-        self._name, self._stamps, self._chunk = name, stamps, chunk
+        """The index covers these `rows` of the `stamps`, or all. They are read `chunk` rows at a time."""
+        self._name = name
+        self._stamps = stamps
+        self._chunk = chunk
         self._rows = range(len(stamps)) if rows is None else rows
-        self.dim, self.coord_dtype = stamps.dims[0], stamps.dtype
+        self.dim = stamps.dims[0]
+        self.coord_dtype = stamps.dtype
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._name, self._stamps, self._chunk, self._rows)
@@ -58,35 +62,50 @@ class LazyTimeIndex(PandasIndex, metaclass=EqualToBase):
 
     @functools.cached_property
     def index(self) -> pd.Index:  # type: ignore[override]
+        """All stamps as a pandas index. Whatever the base class does through this loads them."""
         return self._loaded(slice(None)).index
 
     def create_variables(self, variables: Mapping[Any, xr.Variable] | None = None) -> dict[Any, xr.Variable]:
-        own = self._stamps[self._rows.start : self._rows.stop : self._rows.step]
+        """The coordinate, still on disk, with the attributes and encoding that it has among `variables`."""
+        coordinate = self._stamps[self._rows.start : self._rows.stop : self._rows.step]
         if variables and self._name in variables:
-            own.attrs, own.encoding = variables[self._name].attrs, variables[self._name].encoding
-        return {self._name: own}
+            coordinate.attrs = variables[self._name].attrs
+            coordinate.encoding = variables[self._name].encoding
+        return {self._name: coordinate}
 
     def sel(self, labels: dict[Any, Any], method: Any = None, tolerance: Any = None) -> IndexSelResult:
-        (dim,), label = self._stamps.dims, labels[self._name]
+        """The rows of some labels. A forward slice or a single label reads few chunks, and anything else reads all."""
+        (dim,) = self._stamps.dims
+        label = labels[self._name]
         if isinstance(label, slice) and method is None and (label.step or 1) > 0:
-            return IndexSelResult({dim: slice(*self._bounds(label.start, label.stop), label.step)})
+            first, stop = self._bounds(label.start, label.stop)
+            return IndexSelResult({dim: slice(first, stop, label.step)})
         if isinstance(label, slice) or np.ndim(label):
             return super().sel(labels, method, tolerance)
+
+        # One more stamp on either side lets pandas apply a `method`, such as "nearest".
         first, stop = self._bounds(label, label)
         first = max(0, first - 1)
-        found = self._loaded(slice(first, stop + 1)).sel(labels, method, tolerance).dim_indexers[dim]
-        shifted = slice(found.start + first, found.stop + first) if isinstance(found, slice) else found + first
-        return IndexSelResult({dim: shifted})
+        nearby = self._loaded(slice(first, stop + 1))
+        rows = nearby.sel(labels, method, tolerance).dim_indexers[dim]
+        if isinstance(rows, slice):
+            return IndexSelResult({dim: slice(rows.start + first, rows.stop + first)})
+        return IndexSelResult({dim: rows + first})
 
     def isel(self, indexers: Mapping[Any, Any]) -> PandasIndex | None:
+        """The index of some rows: a lazy one for a long slice, and None if they no longer lie along time."""
         (dim,) = self._stamps.dims
         wanted = indexers[dim]
-        if isinstance(wanted, slice) and len(rows := self._rows[wanted]) > LOADED_STAMPS and rows.step > 0:
-            return type(self)(self._name, self._stamps, self._chunk, rows)
+        if isinstance(wanted, slice):
+            rows = self._rows[wanted]
+            if len(rows) > LOADED_STAMPS and rows.step > 0:
+                return type(self)(self._name, self._stamps, self._chunk, rows)
+            return self._loaded(wanted)
         is_vector = wanted.dims == (dim,) if isinstance(wanted, xr.Variable) else np.ndim(wanted) == 1
-        return self._loaded(wanted) if is_vector or isinstance(wanted, slice) else None
+        return self._loaded(wanted) if is_vector else None
 
     def equals(self, other: xr.Index, *, exclude: frozenset[Hashable] | None = None) -> bool:
+        """Whether two indexes have the same stamps. They are loaded only if neither origin nor length settles it."""
         if isinstance(other, LazyTimeIndex) and self._stamps is other._stamps:
             return self._rows == other._rows
         if not isinstance(other, PandasIndex):
@@ -117,24 +136,40 @@ class LazyTimeIndex(PandasIndex, metaclass=EqualToBase):
         return self
 
     def _ordinary(self) -> PandasIndex:
+        """An ordinary index of all the stamps."""
         return PandasIndex(self.index, self.dim, self.coord_dtype)
 
     def _loaded(self, wanted: Any) -> PandasIndex:
+        """An ordinary index of the `wanted` rows, which are read for it."""
         stamps = self.create_variables()[self._name][wanted]
         return PandasIndex(pd.Index(stamps.values, name=self._name), stamps.dims[0])
 
     def _bounds(self, start: Any, end: Any) -> tuple[int, int]:
-        """The rows from the label `start` to the label `end`, both included."""
-        starts = range(0, len(self._rows), self._chunk)
-        piece = functools.cache(lambda first: self._loaded(slice(first, first + self._chunk)).index)
+        """The first row of the label `start`, and the row after the last of the label `end`. None is an open end."""
+        chunk_starts = range(0, len(self._rows), self._chunk)
 
-        def row(label: Any, side: int) -> int:
-            label = np.asarray(label)[()] if isinstance(label, xr.DataArray | xr.Variable | np.ndarray) else label
+        @functools.cache
+        def stamps_from(chunk_start: int) -> pd.Index:
+            return self._loaded(slice(chunk_start, chunk_start + self._chunk)).index
 
-            def within(first: int) -> int:
-                return int(piece(first).slice_locs(*((None, label) if side else (label, None)))[side])
+        def row_of(label: Any, is_end: bool) -> int:
+            if isinstance(label, xr.DataArray | xr.Variable | np.ndarray):
+                label = np.asarray(label)[()]
 
-            found = bisect.bisect_left(starts, True, key=lambda first: within(first) < len(piece(first)))
-            return starts[found] + within(starts[found]) if found < len(starts) else len(self._rows)
+            def row_in_chunk(chunk_start: int) -> int:
+                stamps = stamps_from(chunk_start)
+                if is_end:
+                    return int(stamps.slice_locs(None, label)[1])
+                return int(stamps.slice_locs(label, None)[0])
 
-        return 0 if start is None else row(start, 0), len(self._rows) if end is None else row(end, 1)
+            def reaches_label(chunk_start: int) -> bool:
+                return row_in_chunk(chunk_start) < len(stamps_from(chunk_start))
+
+            chunk = bisect.bisect_left(chunk_starts, True, key=reaches_label)
+            if chunk == len(chunk_starts):
+                return len(self._rows)
+            return chunk_starts[chunk] + row_in_chunk(chunk_starts[chunk])
+
+        first = 0 if start is None else row_of(start, is_end=False)
+        stop = len(self._rows) if end is None else row_of(end, is_end=True)
+        return first, stop

@@ -7,14 +7,25 @@ from typing import NamedTuple, TypeVar
 from rnsgp_pipe.files.folder import Folder, to_json
 from rnsgp_pipe.store.arrays import DamageError
 from rnsgp_pipe.store.journal import JOURNAL
-from rnsgp_pipe.store.nodes import METADATA, SUBJECTS, SUMMARY, Node, below, consolidated, group_document, read_document
+from rnsgp_pipe.store.nodes import (
+    METADATA,
+    SUBJECTS,
+    SUMMARY,
+    Node,
+    below,
+    consolidated,
+    group_document,
+    parent_of,
+    read_document,
+)
 from rnsgp_pipe.store.publish import agrees, wrongly_described
 from rnsgp_pipe.store.root import Contents
 from rnsgp_pipe.store.summary import DONE
 
 Item = TypeVar("Item")
-Found = TypeVar("Found")
+Answer = TypeVar("Answer")
 
+# How many items `side_by_side` works on at once, whatever the number of cores.
 _THREADS = 8
 
 
@@ -32,16 +43,19 @@ class Findings(NamedTuple):
 
 def verify(folder: Folder, progress: Callable[[int, int], None] | None = None) -> Findings:
     """Read every value and every zarr.json that runs have written."""
-    contents, problems = Contents.of(folder), dict[str, str]()
+    contents = Contents.of(folder)
+    problems: dict[str, str] = {}
     try:
         rows = contents.rows()
         unlisted = contents.unlisted(row.path for row in rows)
     except DamageError as error:
-        rows, unlisted, problems[SUMMARY] = [], [], error.problem
+        rows = []
+        unlisted = []
+        problems[SUMMARY] = error.problem
     done = {row.path for row in rows if row.status == DONE}
     # A run that was killed while it published leaves zarr.json files for the next to write.
     is_settled = not folder.names(JOURNAL)
-    root = consolidated(read_document(folder, ""))
+    listed_in_root = consolidated(read_document(folder, ""))
 
     def check(path: str) -> str | None:
         """The node's first problem, "" if it has none, or None if there is no node."""
@@ -51,17 +65,25 @@ def verify(folder: Folder, progress: Callable[[int, int], None] | None = None) -
             contents.steadily(lambda: check_values(folder, path, contents.node(path) or node))
         except DamageError as error:
             return error.problem
-        is_described = is_settled and (path in done or path == SUMMARY)
-        return next(_metadata_problems(folder, path, node, root), "") if is_described else ""
+        if is_settled and (path in done or path == SUMMARY):
+            return next(_metadata_problems(folder, path, node, listed_in_root), "")
+        return ""
 
-    paths, recordings = [SUMMARY, *sorted(done.union(contents.paths()))], 0
-    for number, (path, problem) in enumerate(zip(paths, side_by_side(check, paths), strict=True), 1):
-        recordings += problem is not None and path != SUMMARY
+    paths = [SUMMARY, *sorted(done.union(contents.paths()))]
+    checked = zip(paths, side_by_side(check, paths), strict=True)
+    recordings = 0
+    for number, (path, problem) in enumerate(checked, 1):
+        if problem is not None and path != SUMMARY:
+            recordings += 1
         if problem:
             problems.setdefault(path, problem)
         if progress:
             progress(number, len(paths))
-    for path in sorted({"", *({SUBJECTS} if done else ()), *(path.rpartition("/")[0] for path in done)}):
+
+    groups_above = {""}
+    for path in done:
+        groups_above |= {SUBJECTS, parent_of(path)}
+    for path in sorted(groups_above):
         if not _is_group(read_document(folder, path)):
             problems[path or "/"] = f"{METADATA} is missing or altered"
     return Findings(recordings, problems, contents.format, unlisted)
@@ -76,16 +98,20 @@ def check_values(folder: Folder, path: str, node: Node) -> None:
 
 
 def check_files(folder: Folder, path: str, node: Node) -> None:
-    """The quick check, by one listing: that no chunk file is missing."""
+    """The quick check, by one listing: a missing chunk file is a `DamageError`."""
     present = set(folder.walk(path))
     for name, checksums in node.checksums.items():
-        stem, tail = f"{path}/{name}/c{node.separator}", f"{node.separator}0" * (len(node.arrays[name]["shape"]) - 1)
-        for shard in (k for k, each in enumerate(checksums) if each and f"{stem}{k}{tail}" not in present):
-            array = node.array(folder, path, name)
-            array.read(folder, *array.tiling.span(shard))
+        # The keys are those of `Array.key`, spelled out to spare the parsing of every array's zarr.json.
+        stem = f"{path}/{name}/c{node.separator}"
+        tail = f"{node.separator}0" * (len(node.arrays[name]["shape"]) - 1)
+        for shard, shard_checksums in enumerate(checksums):
+            if shard_checksums and f"{stem}{shard}{tail}" not in present:
+                # Reading raises the error that names the file.
+                array = node.array(folder, path, name)
+                array.read(folder, *array.tiling.span(shard))
 
 
-def side_by_side(function: Callable[[Item], Found], items: Iterable[Item]) -> Iterator[Found]:
+def side_by_side(function: Callable[[Item], Answer], items: Iterable[Item]) -> Iterator[Answer]:
     """`map` on threads, for work that mostly waits for files or decompresses them."""
     pool = ThreadPoolExecutor(_THREADS)
     try:
@@ -94,26 +120,30 @@ def side_by_side(function: Callable[[Item], Found], items: Iterable[Item]) -> It
         pool.shutdown(cancel_futures=True)
 
 
-def _metadata_problems(folder: Folder, path: str, node: Node, root: dict[str, dict]) -> Iterator[str]:
+def _metadata_problems(folder: Folder, path: str, node: Node, listed_in_root: dict[str, dict]) -> Iterator[str]:
     """Where the zarr.json files, by which other readers go, disagree with the manifest."""
-    yield from (f"{name}/{METADATA} is missing or altered" for name in wrongly_described(folder, path, node))
+    for name in wrongly_described(folder, path, node):
+        yield f"{name}/{METADATA} is missing or altered"
+    arrays = node.arrays.items()
     group = read_document(folder, path)
     if group is None or not _is_group(group):
         yield f"{METADATA} is missing or altered"
     # `to_zarr(mode="a")` leaves a group with the user's attributes and no consolidated metadata, which is no damage.
     elif group.get("consolidated_metadata"):
-        members, own = consolidated(group), {key: group["attributes"].get(key) for key in node.attributes}
-        is_whole = all(agrees(members.get(name), each) for name, each in node.arrays.items())
-        if not is_whole or to_json(own) != to_json(node.attributes):
+        listed = consolidated(group)
+        lists_all_arrays = all(agrees(listed.get(name), document) for name, document in arrays)
+        attributes = {key: group["attributes"].get(key) for key in node.attributes}
+        if not lists_all_arrays or to_json(attributes) != to_json(node.attributes):
             yield f"{METADATA} is altered"
-    if root and not all(agrees(root.get(below(path, name)), each) for name, each in node.arrays.items()):
+    if listed_in_root and not all(agrees(listed_in_root.get(below(path, name)), document) for name, document in arrays):
         yield f"the root's {METADATA} describes it wrongly"
 
 
 def _is_group(document: dict | None) -> bool:
+    """Whether a zarr.json is a group's, with no stray keys. The members that it lists are not looked at."""
     if document is None:
         return False
-    listed = {**(document.get("consolidated_metadata") or {}), "metadata": {}}
     blank = group_document({}, {})
-    is_listed_well = not document.get("consolidated_metadata") or listed == blank["consolidated_metadata"]
-    return document["node_type"] == "group" and document.keys() <= blank.keys() and is_listed_well
+    listing = document.get("consolidated_metadata")
+    is_listing_sound = not listing or {**listing, "metadata": {}} == blank["consolidated_metadata"]
+    return document["node_type"] == "group" and document.keys() <= blank.keys() and is_listing_sound

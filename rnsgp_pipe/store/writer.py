@@ -9,7 +9,7 @@ from rnsgp_pipe.files.folder import WORK, Folder
 from rnsgp_pipe.store import format1, journal, publish
 from rnsgp_pipe.store.additions import Additions, members_of, set_aside
 from rnsgp_pipe.store.arrays import FIRST_SEPARATOR, OTHER_SEPARATOR, DamageError, chunk_keys, separator_of
-from rnsgp_pipe.store.journal import Step
+from rnsgp_pipe.store.journal import Step, removal
 from rnsgp_pipe.store.nodes import (
     METADATA,
     RECORDING,
@@ -21,6 +21,8 @@ from rnsgp_pipe.store.nodes import (
     manifest_bytes,
     manifest_key,
     member_names,
+    parent_of,
+    read_attributes,
     read_document,
     read_manifest,
 )
@@ -28,12 +30,13 @@ from rnsgp_pipe.store.root import FORMAT_VERSION, Contents, describe_root, forma
 from rnsgp_pipe.store.summary import DONE, Row, encode_summary, is_own_column, read_rows
 from rnsgp_pipe.store.verify import check_files, check_values, side_by_side
 
+# Recordings that are moved in one commit. Each commit writes the whole summary, and its journal holds their manifests.
 _MOVES_AT_ONCE = 200
 _logger = logging.getLogger(__name__)
 
 
 class Store:
-    """Opening it changes nothing that a reader sees.
+    """The recordings and the summary of a store that this run may write. Opening it changes nothing that a reader sees.
 
     `recordings` has the published ones in brief, and `damaged` the problems, by path; one whose manifest is lost is
     only in the second. `taken` are the user's groups among the recordings. `rows` are edited, and then committed.
@@ -48,7 +51,9 @@ class Store:
         self.damaged: dict[str, str] = {}
         self.taken: set[str] = set()
         self.rows: dict[Key, Row] = {}
+        # The nodes of a store of format 1, with the checksums that `prepare` will write as their manifests.
         self._migrated: dict[str, Node] = {}
+        # The summary as it is published, the labels of its rows if they can be read, and whether it is undamaged.
         self._summary: Node | None = None
         self._labels: list[str] | None = None
         self._is_summary_whole = False
@@ -71,17 +76,19 @@ class Store:
     def check(self, paths: Sequence[str], thorough: bool) -> None:
         """Look for damage to some recordings: for missing files or, if `thorough`, in every value."""
 
+        check_node = check_values if thorough else check_files
+
         def problem_of(path: str) -> str | None:
             try:
                 if (node := read_manifest(self.folder, path)) is not None:
-                    (check_values if thorough else check_files)(self.folder, path, node)
+                    check_node(self.folder, path, node)
             except DamageError as error:
                 return error.problem
             return None
 
         # A store of format 1 has just been read whole.
         if self._contents.format > 1:
-            problems = zip(paths, self._each(problem_of, paths, is_heavy=thorough), strict=True)
+            problems = zip(paths, self._map_paths(problem_of, paths, is_heavy=thorough), strict=True)
             self.damaged |= {path: problem for path, problem in problems if problem}
 
     def prepare(self, paths: Sequence[str], thorough: bool) -> None:
@@ -90,6 +97,7 @@ class Store:
         All are looked at if `thorough`, or if xarray has written to the store since the last run.
         """
         folder = self.folder
+        # Only xarray, or a run in format 1, lists members in the root.
         if thorough or self._contents.format == 1 or consolidated(read_document(folder, "")):
             paths = list(self.recordings)
         unfinished = {row.path for row in self.rows.values() if row.status != DONE}
@@ -104,46 +112,66 @@ class Store:
                 if (node := read_manifest(folder, path)) is not None:
                     publish.refresh(folder, path, node, thorough)
 
-        # The root changes last: until then, readers may be going by its consolidated metadata.
-        list(self._each(refresh, [SUMMARY, *paths]))
-        for path in {path.rpartition("/")[0]: path for path in paths}.values():
+        list(self._map_paths(refresh, [SUMMARY, *paths]))
+        one_path_by_subject = {parent_of(path): path for path in paths}
+        for path in one_path_by_subject.values():
             publish.describe_subject(folder, path, self.recordings[path].attributes["subject"])
+        # The root changes last: until then, readers may be going by its consolidated metadata.
         describe_root(folder)
 
     def add(self, path: str, node: Node, is_new: bool = True) -> None:
-        """Count a published recording as done."""
+        """Count a published recording as done. If it `is_new`, any damage to the one that it replaced is forgotten."""
         if is_new:
             self.damaged.pop(path, None)
         row = Row.finished(path, node)
-        self.recordings[path], self.rows[row.key] = node.brief(), row
+        self.recordings[path] = node.brief()
+        self.rows[row.key] = row
 
     def free_separator(self, path: str) -> str:
-        """The separator for the chunks of a new result at `path`."""
-        old = self.recordings.get(path) or (publish.published(self.folder, path) if path in self.damaged else None)
-        return FIRST_SEPARATOR if old is None else OTHER_SEPARATOR[old.separator]
+        """The separator for the chunks of a new result at `path`, under which they lie beside those of any old one."""
+        old = self.recordings.get(path)
+        if old is None and path in self.damaged:
+            old = publish.published(self.folder, path)
+        return _separator_beside(old)
 
     def relabel(self, path: str, attributes: Mapping[str, Any]) -> None:
+        """Change attributes of the recording at `path`, in the store and in `recordings`."""
         publish.relabel(self.folder, path, attributes)
         self.recordings[path].attributes.update(attributes)
 
     def move(self, moves: Sequence[tuple[str, str, Mapping[str, Any]]]) -> None:
-        """Give recordings other paths and attributes. What the user has added, here or in the summary, goes along."""
+        """Give recordings other paths and attributes. What the user has added, here or in the summary, goes along.
+
+        Each move has a recording's path, its new path, and the attributes that change.
+        """
         for first in range(0, len(moves), _MOVES_AT_ONCE):
-            showing, removing, labels = list[Step](), list[Step](), {}
-            batch = moves[first : first + _MOVES_AT_ONCE]
-            # If the run is killed before the commit's own steps replace these, the next one removes the copies.
-            copies = (target + key.removeprefix(path) for path, target, _ in batch for key in self.folder.walk(path))
-            journal.write_down(self.folder, SUMMARY, [dict.fromkeys(copies)])
-            for path, target, attributes in batch:
-                shown, removed = publish.moving_steps(self.folder, path, target, attributes)
-                showing, removing = showing + shown, removing + removed
-                node = self.recordings.pop(path)
-                before = self.rows.pop(Row.finished(path, node).key, Row.finished(path, node))
-                self.add(target, node := node._replace(attributes=node.attributes | dict(attributes)))
-                labels[before.label] = Row.finished(target, node).label
-                if path in self.damaged:
-                    self.damaged[target] = self.damaged.pop(path)
-            self._commit(showing, removing, labels)
+            self._move_together(moves[first : first + _MOVES_AT_ONCE])
+
+    def _move_together(self, moves: Sequence[tuple[str, str, Mapping[str, Any]]]) -> None:
+        """Copy some recordings, and then in one commit show the copies and remove the originals."""
+        copies = []
+        for path, target, _ in moves:
+            copies += [target + key.removeprefix(path) for key in self.folder.walk(path)]
+        # If the run is killed before the commit's own steps replace these, the next one removes the copies.
+        journal.write_down(self.folder, SUMMARY, [removal(copies)])
+
+        showing: list[Step] = []
+        removing: list[Step] = []
+        renamed = {}
+        for path, target, attributes in moves:
+            show_copy, remove_original = publish.moving_steps(self.folder, path, target, attributes)
+            showing += show_copy
+            removing += remove_original
+
+            old_node = self.recordings.pop(path)
+            old_row = Row.finished(path, old_node)
+            old_row = self.rows.pop(old_row.key, old_row)
+            new_node = old_node._replace(attributes=old_node.attributes | dict(attributes))
+            self.add(target, new_node)
+            renamed[old_row.label] = Row.finished(target, new_node).label
+            if path in self.damaged:
+                self.damaged[target] = self.damaged.pop(path)
+        self._commit(before=showing, after=removing, renamed=renamed)
 
     def withdraw(self, keys: Sequence[Key]) -> None:
         """Remove recordings, and set aside what the user has added to them."""
@@ -151,71 +179,93 @@ class Store:
             path = self.rows.pop(key).path
             self.recordings.pop(path, None)
             self.damaged.pop(path, None)
-            self._commit([], publish.withdrawal_steps(self.folder, path), {})
+            self._commit(before=[], after=publish.withdrawal_steps(self.folder, path), renamed={})
 
     def commit(self) -> None:
         """Publish the rows as the summary, unless it has them already."""
-        self._commit([], [], {})
+        self._commit(before=[], after=[], renamed={})
 
     def close(self) -> None:
         """Commit for the last time, and leave files that do not depend on how often that was done."""
-        folder = self.folder
         self.commit()
         assert self._summary is not None
+        # Each commit changes the separator, so one more is forced if it is not the first.
         if self._summary.separator != FIRST_SEPARATOR:
             self._is_summary_whole = False
             self.commit()
-        former = OTHER_SEPARATOR[FIRST_SEPARATOR]
-        keys = (key for name in self._summary.arrays for key in chunk_keys(folder, f"{SUMMARY}/{name}", former))
-        journal.apply(folder, [dict.fromkeys(keys)])
+        unused_separator = OTHER_SEPARATOR[FIRST_SEPARATOR]
+        stale_keys = publish.chunk_keys_of(self.folder, SUMMARY, self._summary.arrays, unused_separator)
+        journal.apply(self.folder, [removal(stale_keys)])
+        self._remove_empty_subjects()
+        describe_root(self.folder)
 
-        in_use = {path.rpartition("/")[0] for path in (*self.recordings, *self.damaged)}
-        for path in {f"{SUBJECTS}/{name}" for name in member_names(folder, SUBJECTS)} - in_use:
-            is_ours = (read_document(folder, path) or {}).get("attributes", {}).keys() == {"subject"}
-            if is_ours and folder.walk(path) == [f"{path}/{METADATA}"]:
-                journal.apply(folder, [{f"{path}/{METADATA}": None}])
-        describe_root(folder)
+    def _remove_empty_subjects(self) -> None:
+        """Remove the groups of the subjects that have no recordings left, unless the user has added to them."""
+        folder = self.folder
+        in_use = {parent_of(path) for path in (*self.recordings, *self.damaged)}
+        subject_paths = {f"{SUBJECTS}/{name}" for name in member_names(folder, SUBJECTS)}
+        for path in subject_paths - in_use:
+            group_key = f"{path}/{METADATA}"
+            is_ours = read_attributes(folder, path).keys() == {"subject"}
+            if is_ours and folder.walk(path) == [group_key]:
+                journal.apply(folder, [removal([group_key])])
 
-    def _each(self, function: Callable[[str], Any], paths: Iterable[str], is_heavy: bool = False) -> Iterator[Any]:
-        """Threads only slow down the reading of small local files."""
-        return map(function, paths) if self.folder.location.is_local and not is_heavy else side_by_side(function, paths)
+    def _map_paths(self, function: Callable[[str], Any], paths: Iterable[str], is_heavy: bool = False) -> Iterator[Any]:
+        """`map`, on threads if the store is remote or the work `is_heavy`. They only slow down small local reads."""
+        if self.folder.location.is_local and not is_heavy:
+            return map(function, paths)
+        return side_by_side(function, paths)
 
     def _recover(self) -> None:
+        """Complete the changes that an earlier run was killed in."""
         journal.recover(self.folder)
 
     def _read_summary(self) -> None:
-        """A damaged summary is made again from the recordings. Its labels are still needed, for the user's columns."""
-        folder, node = self.folder, None
+        """Read the summary's rows, as far as it is whole. A damaged one is made again from the recordings."""
+        folder = self.folder
+        node = None
         with suppress(DamageError):
             node = self._contents.node(SUMMARY)
-        is_recorded = node is not None
+        has_manifest = node is not None
         if node is None:
-            arrays = {name: each for name, each in members_of(folder, SUMMARY) if is_own_column(name, each)}
-            node = Node({}, arrays, {}) if arrays else None
-        if node is None:
-            return
+            members = members_of(folder, SUMMARY)
+            columns = {name: document for name, document in members if is_own_column(name, document)}
+            if not columns:
+                return
+            node = Node({}, columns, {})
         if self._contents.format == 1:
-            node = self._migrated[SUMMARY] = format1.with_checksums(folder, SUMMARY, node)[0]
+            node, _ = format1.with_checksums(folder, SUMMARY, node)
+            self._migrated[SUMMARY] = node
         self._summary = node
-        with suppress(DamageError):
-            self._labels = [path.removeprefix(f"{SUBJECTS}/") for path in node.values(folder, SUMMARY, "path")]
-        with suppress(DamageError):
-            # With a column in another order, xarray has also written the labels in that order.
-            labels = node._replace(checksums={}).values(folder, SUMMARY, RECORDING).tolist()
-            self._labels = labels if self._labels is None or sorted(labels) == sorted(self._labels) else self._labels
+        self._read_labels(node)
         with suppress(DamageError):
             self.rows = {row.key: row for row in read_rows(folder, node)}
             check_values(folder, SUMMARY, node)
-            self._is_summary_whole = is_recorded
+            self._is_summary_whole = has_manifest
+
+    def _read_labels(self, summary: Node) -> None:
+        """Learn the order of the summary's rows, which the user's columns follow, even if the rest is damaged."""
+        with suppress(DamageError):
+            paths = summary.values(self.folder, SUMMARY, "path")
+            self._labels = [path.removeprefix(f"{SUBJECTS}/") for path in paths]
+        with suppress(DamageError):
+            # With a column in another order, xarray has also written the labels in that order.
+            unchecked = summary._replace(checksums={})
+            labels = unchecked.values(self.folder, SUMMARY, RECORDING).tolist()
+            if self._labels is None or sorted(labels) == sorted(self._labels):
+                self._labels = labels
 
     def _read_recordings(self) -> None:
+        """Read every recording that lies in the store, or that the summary says is done."""
         finished = (row.path for row in self.rows.values() if row.status == DONE)
         self._read_recordings_at(sorted({*self._contents.paths(), *finished}))
 
     def _read_recordings_at(self, paths: Sequence[str]) -> None:
+        """Sort what lies at these paths into `recordings`, `damaged` and `taken`, and bring `rows` in line with it."""
         listed = {row.path: row for row in self.rows.values()}
-        found = self._each(self._look, paths, is_heavy=self._contents.format == 1)
-        for path, (node, problem) in zip(paths, found, strict=True):
+        readings = self._map_paths(self._read_recording, paths, is_heavy=self._contents.format == 1)
+        for path, (node, problem) in zip(paths, readings, strict=True):
+            # Where there is no manifest, a zarr.json shows either a recording that lost it or a group of the user's.
             group = None if node or problem else read_document(self.folder, path)
             if node is not None:
                 row = Row.finished(path, node)
@@ -234,79 +284,119 @@ class Store:
             if problem:
                 self.damaged[path] = problem
 
-    def _look(self, path: str) -> tuple[Node | None, str | None]:
+    def _read_recording(self, path: str) -> tuple[Node | None, str | None]:
         """A recording in brief, if its manifest can be read, and its first problem."""
-        node = problem = None
+        node = None
+        problem = None
         try:
             node = self._contents.node(path)
             if node is not None and self._contents.format == 1:
                 self._migrated[path], problem = format1.with_checksums(self.folder, path, node)
         except DamageError as error:
             problem = error.problem
-        return node and node.brief(), problem
+        return (None if node is None else node.brief()), problem
 
     def _commit(self, before: list[Step], after: list[Step], renamed: Mapping[str, str]) -> None:
-        """Replace the summary, in one journal with the steps that must come `before` and `after`."""
-        folder, old = self.folder, self._summary
+        """Replace the summary, in one journal with the steps that must come `before` and `after`.
+
+        `renamed` has the new label of each row that was moved, by its old one, so that the user's columns can follow.
+        """
+        folder = self.folder
+        old = self._summary
         rows = sorted(self.rows.values(), key=lambda row: row.key)
         added = publish.additions_to(folder, SUMMARY, old)
-        separator = FIRST_SEPARATOR if old is None else OTHER_SEPARATOR[old.separator]
+        separator = _separator_beside(old)
         node, files = encode_summary(rows, separator, added.names)
-        if old is not None and self._is_summary_whole and node.checksums == old.checksums and not (before or after):
+        is_unchanged = old is not None and self._is_summary_whole and node.checksums == old.checksums
+        if is_unchanged and not before and not after:
             return
 
-        labels, realigning = [row.label for row in rows], list[Step]()
+        labels = [row.label for row in rows]
+        realigning: list[Step] = []
         if added.members:
             added = self._set_aside_unfit(added, node, labels)
         if labels != self._labels:
             self._clear_root()
             if self._labels is not None and added.along([RECORDING]):
-                # A pending row gives way to the result that is renamed to it.
-                displaced = {label: f"{label}/displaced" for label in renamed.values()}
-                former_labels = [renamed.get(label, displaced.get(label, label)) for label in self._labels]
-                added, realigning = self._realign(added, former_labels, labels)
+                added, realigning = self._realign(added, _after_renaming(self._labels, renamed), labels)
+
         # The summary before last may have had a file where this one is blank.
-        blank = [f"{SUMMARY}/{name}/c{separator}0" for name, checksums in node.checksums.items() if checksums == [""]]
-        journal.apply(folder, [dict.fromkeys(blank)])
+        blank_columns = [name for name, checksums in node.checksums.items() if checksums == [""]]
+        journal.apply(folder, [removal(f"{SUMMARY}/{name}/c{separator}0" for name in blank_columns)])
         folder.write(files)
         replacing = publish.replacement_steps(folder, SUMMARY, old, node, added)
         journal.carry_out(folder, SUMMARY, [*before, *replacing, *realigning, *after])
-        self._summary, self._labels, self._is_summary_whole = node, labels, True
+        self._summary = node
+        self._labels = labels
+        self._is_summary_whole = True
 
     def _set_aside_unfit(self, added: Additions, node: Node, labels: list[str]) -> Additions:
-        """Set aside the additions to the summary that have the name of a new column, or that cannot follow its rows."""
+        """Set aside the additions to the summary that have the name of a new column, or that cannot follow its rows.
+
+        Returns those that stay.
+        """
         unfit = added.names & node.arrays.keys()
-        for name in added.along([RECORDING]) if labels != self._labels else ():
-            if self._labels is None or publish.sizes({name: added.members[name]}).get(RECORDING) != len(self._labels):
-                unfit.add(name)
+        if labels != self._labels:
+            unfit |= {name for name in added.along([RECORDING]) if not self._fits_rows(name, added)}
+        kept = added.without(unfit)
         if unfit:
-            steps = set_aside(self.folder, SUMMARY, self._summary, added, unfit)
+            show_copies, *remove_originals = set_aside(self.folder, SUMMARY, self._summary, added, unfit)
+            steps = [show_copies]
             if self._summary is not None:
-                steps.insert(1, publish.group_file(SUMMARY, self._summary, added.without(unfit)))
-            journal.carry_out(self.folder, SUMMARY, steps)
-        return added.without(unfit)
+                steps.append(publish.group_file(SUMMARY, self._summary, kept))
+            journal.carry_out(self.folder, SUMMARY, steps + remove_originals)
+        return kept
+
+    def _fits_rows(self, name: str, added: Additions) -> bool:
+        """Whether one of the additions is an array with a value for each row of the published summary."""
+        if self._labels is None:
+            return False
+        return publish.sizes({name: added.members[name]}).get(RECORDING) == len(self._labels)
 
     def _clear_root(self) -> None:
-        """A tree does not open if its root has the summary's dimension with other labels."""
-        documents = {name: read_document(self.folder, name) for name in member_names(self.folder, "")}
-        added = Additions({}, {name: each for name, each in documents.items() if each and "shape" in each})
+        """Set aside the root's arrays on the summary's dimension. Once their labels differ, the tree would not open."""
+        arrays = {}
+        for name in member_names(self.folder, ""):
+            document = read_document(self.folder, name)
+            if document and "shape" in document:
+                arrays[name] = document
+        added = Additions({}, arrays)
         if unfit := added.along([RECORDING]):
             journal.carry_out(self.folder, "", set_aside(self.folder, "", None, added, unfit))
 
     def _realign(self, added: Additions, old: list[str], new: list[str]) -> tuple[Additions, list[Step]]:
-        """Write the user's columns for the new rows, beside the old. If that leaves out values, a copy is set aside."""
+        """Write the user's columns for the labels `new`, beside those for `old`. One that loses values is copied aside.
+
+        Returns the additions as they will be, and the steps that switch to them.
+        """
         # xarray takes longer to import than many runs do.
         from rnsgp_pipe.store.foreign import realigned
 
-        folder, columns = self.folder, {name: added.members[name] for name in added.along([RECORDING])}
-        documents, files, cut = realigned(folder, SUMMARY, columns, old, new)
-        copying = set_aside(folder, SUMMARY, self._summary, added, cut, keep=True) if cut else []
-        former = [
-            key for name in columns for key in chunk_keys(folder, f"{SUMMARY}/{name}", separator_of(columns[name]))
-        ]
-        folder.remove(
-            key for name in columns for key in chunk_keys(folder, f"{SUMMARY}/{name}", separator_of(documents[name]))
-        )
+        folder = self.folder
+        columns = {name: added.members[name] for name in added.along([RECORDING])}
+        documents, files, losing_values = realigned(folder, SUMMARY, columns, old, new)
+        steps: list[Step] = []
+        if losing_values:
+            steps += set_aside(folder, SUMMARY, self._summary, added, losing_values, keep=True)
+
+        old_keys = []
+        leftover_keys = []
+        for name in columns:
+            old_keys += chunk_keys(folder, f"{SUMMARY}/{name}", separator_of(columns[name]))
+            leftover_keys += chunk_keys(folder, f"{SUMMARY}/{name}", separator_of(documents[name]))
+        folder.remove(leftover_keys)
         folder.write(files)
-        steps = [*copying, publish.array_files(SUMMARY, documents), dict.fromkeys(former)]
+        steps += [publish.array_files(SUMMARY, documents), removal(old_keys)]
         return Additions(added.attributes, added.members | documents), steps
+
+
+def _separator_beside(old: Node | None) -> str:
+    """The separator that the chunk keys of a node do not use, so that its replacement can be written beside it."""
+    return FIRST_SEPARATOR if old is None else OTHER_SEPARATOR[old.separator]
+
+
+def _after_renaming(labels: list[str], renamed: Mapping[str, str]) -> list[str]:
+    """The labels with their new names. A pending row gives way to the result that is renamed to it."""
+    displaced = {label: f"{label}/displaced" for label in renamed.values()}
+    new_labels = {**displaced, **renamed}
+    return [new_labels.get(label, label) for label in labels]
