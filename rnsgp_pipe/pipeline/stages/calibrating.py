@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
-from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -35,9 +34,10 @@ def calibrate(units: Units) -> None:
         surveys = [recording.load(SURVEYS, block) for block in recording.blocks_of(sensor)]
         names = sensor.select(recording.channels)
         ranges = sensor.select(recording.sensor_ranges)
-        rails.append(recording.call(_rails)(surveys, names, sensor.select(recording.units), ranges, settings))
+        sensor_rails = recording.call(_rails)(surveys, names, sensor.select(recording.units), ranges, settings)
+        rails.append(sensor_rails)
         labels.append((recording.key, names))
-        samples.append(_sample(recording, sensor, settings, rails[-1]))
+        samples.append(_sample(recording, sensor, settings, sensor_rails))
     first_recording, _ = units[0]
     models = first_recording.call(_choose)(samples, rails, labels)
     for place, (recording, number) in enumerate(units):
@@ -47,19 +47,24 @@ def calibrate(units: Units) -> None:
 def _rails(
     surveys: list[list[ChannelSurvey]], names: list[str], units: list[str], ranges: list[Any], settings: list[Any]
 ) -> list[saturation.Rails]:
-    """Each channel's rails, from `surveys` by block and channel."""
+    """Each channel's rails, which are the limits at which it saturates, from `surveys` by block and channel."""
     rails: dict[int, saturation.Rails] = {}
     for axes in sensors_of(names, units):
-        known = []
+        extremes = []
         for axis in axes:
             fine = merge(Survey.from_array(block[axis].extremes) for block in surveys)
             coarse = merge(Survey.from_array(block[axis].coarse_extremes) for block in surveys)
-            known.append(saturation.ChannelExtremes(fine, coarse, units[axis], ranges[axis], settings[axis].outliers))
-        furthest = [piece for block in surveys if (piece := block[axes[0]].furthest) is not None]
-        own_rails = saturation.sensor_rails(known)
+            extremes.append(
+                saturation.ChannelExtremes(fine, coarse, units[axis], ranges[axis], settings[axis].outliers)
+            )
+        sensor_rails = saturation.sensor_rails(extremes)
+
+        # The first axis has the furthest samples of all three, which show the rails of a sensor that was rotated.
+        first_axis = [block[axes[0]] for block in surveys]
+        furthest = [survey.furthest for survey in first_axis if survey.furthest is not None]
         if furthest:
-            own_rails = saturation.with_tilted_faces(own_rails, np.hstack(furthest), axes, units[axes[0]])
-        rails.update(zip(axes, own_rails, strict=True))
+            sensor_rails = saturation.with_tilted_faces(sensor_rails, np.hstack(furthest), axes, units[axes[0]])
+        rails.update(zip(axes, sensor_rails, strict=True))
     return [rails[channel] for channel in range(len(names))]
 
 
@@ -79,10 +84,12 @@ def _sample(recording: Recording, sensor: Sensor, settings: list[Any], rails: An
 
 
 def _unwrapped(values: np.ndarray, rails: list[saturation.Rails]) -> np.ndarray:
-    if not any(own.wraps_at for own in rails):
+    """`values` on (channel, time), with any that wrapped round at the end of their range put back."""
+    ranges = [channel_rails.wraps_at for channel_rails in rails]
+    if not any(ranges):
         return values
     rows = np.asarray(values, np.float64)
-    return np.array([unwrapped(y, own.wraps_at)[0] for y, own in zip(rows, rails, strict=True)])
+    return np.array([unwrapped(y, wraps_at)[0] for y, wraps_at in zip(rows, ranges, strict=True)])
 
 
 def _still_span(recording: Recording, sensor: Sensor, seconds: tuple[float, float]) -> slice:
@@ -105,27 +112,42 @@ def _choose(
     by_sensor = []
     for choices, sensor_rails, (key, channels) in zip(choose_models(samples), rails, labels, strict=True):
         models = []
-        for choice, own, channel in zip(choices, sensor_rails, channels, strict=True):
-            model = _with_limits(choice.model, own.limits)
-            models.append(ChannelModel(model, own.limits, own.wraps_at, own.axes, own.faces))
-            for category, text in ((NoiseWarning, choice.warning), (SaturationWarning, own.warning)):
-                if text:
-                    warning = category(f"{channel}: {text}" if channel else text)
-                    warning.recording = key  # type: ignore[union-attr]
-                    warnings.warn(warning, stacklevel=_level_of_caller())
+        for choice, rail, channel in zip(choices, sensor_rails, channels, strict=True):
+            model = _with_limits(choice.model, rail.limits)
+            models.append(ChannelModel(model, rail.limits, rail.wraps_at, rail.axes, rail.faces))
+            if choice.warning:
+                _warn(NoiseWarning, choice.warning, channel, key)
+            if rail.warning:
+                _warn(SaturationWarning, rail.warning, channel, key)
         by_sensor.append(models)
     return by_sensor
 
 
+def _warn(category: type[Warning], text: str, channel: str, recording_key: Hashable) -> None:
+    """Warn about a channel. The warning names its recording, since one task calibrates several."""
+    warning = category(f"{channel}: {text}" if channel else text)
+    warning.recording = recording_key  # type: ignore[attr-defined]
+    warnings.warn(warning, stacklevel=_level_of_caller())
+
+
 def _level_of_caller() -> int:
     """The stack level of the user's own call, or in a run, of the task, which keeps the warning for the user."""
-    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe(1)))
-    return 1 + len(list(takewhile(lambda name: name.startswith("rnsgp_pipe.") and "tasks" not in name, modules)))
+    level = 1
+    for frame, _ in traceback.walk_stack(sys._getframe(1)):
+        module = frame.f_globals.get("__name__", "")
+        if not module.startswith("rnsgp_pipe.") or "tasks" in module:
+            break
+        level += 1
+    return level
 
 
 def _with_limits(model: StateSpaceNSGP, limits: saturation.Limits) -> StateSpaceNSGP:
-    """A model that was given, and so never calibrated, must also learn the limits that its outliers are to heed."""
-    if (outliers := model.outliers) is None:
+    """The model with the sensor's limits among its settings for outliers, unless those state their own.
+
+    This matters for a model that was given, and so was never calibrated.
+    """
+    outliers = model.outliers
+    if outliers is None:
         return model
     low = limits[0] if outliers.clip_low is None else outliers.clip_low
     high = limits[1] if outliers.clip_high is None else outliers.clip_high

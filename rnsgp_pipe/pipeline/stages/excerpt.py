@@ -38,17 +38,17 @@ class Excerpt(NamedTuple):
 
     @property
     def values_in_core(self) -> int:
+        """The number of values without the halo, by which excerpts are put into batches."""
         return (self.stop - self.start) * len(self.channels)
 
     def channel_blocks(self) -> list[blocks.Block]:
-        """The solver's input, one for each channel."""
+        """The solver's input, one block for each channel."""
         recorded = np.ascontiguousarray(self.values, np.float64)
-        rows = [_in_and_out_of_range(recorded, channel, chosen) for channel, chosen in enumerate(self.models)]
-        fillers = [None] * len(rows) if self.fillers is None else self.fillers
-        blends = [None] * len(rows) if self.trial is None else self.trial.blends
         needs_neighbours = self.trial is None or self.trial.has_losses
-        return [
-            blocks.Block(
+        channel_blocks = []
+        for channel, chosen in enumerate(self.models):
+            y, overrange = _in_and_out_of_range(recorded, channel, chosen)
+            block = blocks.Block(
                 model=chosen.model,
                 plan=self.plan,
                 steps=self.steps,
@@ -57,18 +57,16 @@ class Excerpt(NamedTuple):
                 stop=self.stop,
                 lead=self.lead,
                 recording=self.sensor_key,
-                name=name,
-                unit=unit,
-                fillers=kinds,
+                name=self.channels[channel],
+                unit=self.units[channel],
+                fillers=None if self.fillers is None else self.fillers[channel],
                 limits=(chosen.limits[0], chosen.limits[1]),
                 overrange=overrange,
                 neighbours=self.neighbours if needs_neighbours else None,
-                blends=own_blends,
+                blends=None if self.trial is None else self.trial.blends[channel],
             )
-            for chosen, (y, overrange), name, unit, kinds, own_blends in zip(
-                self.models, rows, self.channels, self.units, fillers, blends, strict=True
-            )
-        ]
+            channel_blocks.append(block)
+        return channel_blocks
 
 
 def _in_and_out_of_range(recorded: Floats, channel: int, chosen: ChannelModel) -> tuple[Floats, Overrange]:
@@ -84,20 +82,23 @@ def read_for_restoring(
 ) -> Excerpt:
     """An excerpt with all that restoration may look at, and with what the sensor's `trial` set."""
     excerpt = read_excerpt(recording, sensor, start, stop, blocks.halo(recording.plan))._replace(trial=trial)
-    is_whole = trial is not None and not recording.is_lazy and not trial.has_losses
-    if len(recording.sensors) == 1 or is_whole:
+    # The other sensors serve only to restore losses. A lazy recording cannot tell yet whether it has any.
+    has_no_losses = trial is not None and not recording.is_lazy and not trial.has_losses
+    if len(recording.sensors) == 1 or has_no_losses:
         return excerpt
     first = start - excerpt.lead
-    own_stamps = recording.time(sensor, first, first + len(excerpt.steps))
+    stamps = recording.time(sensor, first, first + len(excerpt.steps))
     others = []
     for other in recording.sensors:
-        low, high = (recording.samples_before(other, stamp) for stamp in own_stamps[[0, -1]])
+        low = recording.samples_before(other, stamps[0])
+        high = recording.samples_before(other, stamps[-1])
         if other.number != sensor.number and high > low:
             others.append((recording.time(other, low, high), recording.samples(other, low, high)))
-    return excerpt._replace(neighbours=Neighbours(own_stamps, others))
+    return excerpt._replace(neighbours=Neighbours(stamps, others))
 
 
 def read_excerpt(recording: Recording, sensor: Sensor, start: int, stop: int, halo: int) -> Excerpt:
+    """A sensor's samples `start` to `stop`, with up to `halo` more on either side, and its channels' models."""
     low = max(0, start - halo)
     high = min(sensor.tiling.rows, stop + halo)
     fillers = recording.fillers(sensor, low, high)

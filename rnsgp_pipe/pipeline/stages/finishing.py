@@ -9,6 +9,7 @@ from rnsgp_pipe import version
 from rnsgp_pipe.damage.shares import changed_share
 from rnsgp_pipe.models import StateSpaceNSGP, to_mapping, variables
 from rnsgp_pipe.pipeline.fingerprint import describe, size
+from rnsgp_pipe.pipeline.products import Arrays
 from rnsgp_pipe.pipeline.stages.stored import Result
 from rnsgp_pipe.pipeline.work import Job
 from rnsgp_pipe.store.arrays import Array
@@ -17,42 +18,54 @@ from rnsgp_pipe.store.packing import packed_array, packed_files
 from rnsgp_pipe.store.publish import publish
 from rnsgp_pipe.store.verify import check_files
 
-_COORDINATES = ("units", "window_start", "window_stop")
+# The coordinates that are no dimension's own, which each variable must name for xarray to know them.
+_CHANNEL_COORDINATES = ("units",)
+_COORDINATES = (*_CHANNEL_COORDINATES, "window_start", "window_stop")
 
 
 def finish(job: Job, result: Result) -> Node:
     """Publish a recording whose samples have all been written, and return it in brief."""
-    found, models, grid = job.found, result.models, result.grid
-    tiling = found.tiling if grid is None else grid.tiling
-    node = Node(_provenance(job, models) | {"summary": _figures(job, result)} | result.attributes, {}, {})
-
-    stamps, observed = job.inputs(found.tiling, len(found.channels))
-    own_time = stamps.path.rpartition("/")[2]
-    on_samples = {
-        own_time: (stamps, [own_time], _time_attributes(job)),
-        "time": (job.blocks("time", np.int64, tiling), ["time"], _time_attributes(job)),
-        "observed": (observed, [own_time, "channel"], _attributes(job, "observed")),
-    }
-    for name in result.names:
-        kind = variables.VARIABLES[name]
-        own_tiling, dimension = (found.tiling, own_time) if kind.axis == variables.MEASURED else (tiling, "time")
-        array = job.blocks(name, kind.dtype, own_tiling, len(models))
-        on_samples[name] = (array, [dimension, "channel"], _attributes(job, name))
-    for name, (blocks, dimensions, attributes) in on_samples.items():
-        if job.stores(name):
-            array, files = _in_place(job, name, blocks, result.files)
-            node.add(array, dimensions, attributes, files)
-    if not_stored := [name for name in ("observed", *result.names) if not job.stores(name)]:
-        node.attributes[variables.NOT_STORED] = not_stored
+    attributes = _provenance(job, result.models) | {"summary": _figures(job, result)} | result.attributes
+    node = Node(attributes, {}, {})
+    _describe_samples(job, result, node)
     _write_small(job, result, node)
     if result.summing is not None:
         result.summing.add_to(node)
 
-    if found.tiling.shards > 1:
+    if job.found.tiling.shards > 1:
         # Its first blocks may have been written long ago, by a run that was killed.
         check_files(job.folder, job.path, node)
     publish(job.folder, job.path, node._replace(arrays=dict(sorted(node.arrays.items()))))
     return node.brief()
+
+
+def _describe_samples(job: Job, result: Result, node: Node) -> None:
+    """Add to the `node` the arrays with a row for each time, which the stages wrote, and note those not stored."""
+    input_tiling = job.found.tiling
+    output_tiling = input_tiling if result.grid is None else result.grid.tiling
+    channels = len(job.found.channels)
+    stamps, observed = job.inputs(input_tiling, channels)
+    # Without a grid this is "time" too, and the first two entries below are one.
+    input_time = stamps.path.rpartition("/")[2]
+    arrays = {
+        input_time: (stamps, [input_time], _time_attributes(job)),
+        "time": (job.blocks("time", np.int64, output_tiling), ["time"], _time_attributes(job)),
+        "observed": (observed, [input_time, "channel"], _attributes(job, "observed")),
+    }
+    for name in result.names:
+        variable = variables.VARIABLES[name]
+        is_on_input = variable.axis == variables.MEASURED
+        tiling = input_tiling if is_on_input else output_tiling
+        time = input_time if is_on_input else "time"
+        arrays[name] = (job.blocks(name, variable.dtype, tiling, channels), [time, "channel"], _attributes(job, name))
+
+    for name, (blocks, dimensions, attributes) in arrays.items():
+        if job.stores(name):
+            array, checksums = _in_place(job, name, blocks, result.files)
+            node.add(array, dimensions, attributes, checksums)
+    not_stored = [name for name in ("observed", *result.names) if not job.stores(name)]
+    if not_stored:
+        node.attributes[variables.NOT_STORED] = not_stored
 
 
 def _in_place(job: Job, name: str, blocks: Array, written: dict[str, str]) -> tuple[Array, dict[str, str]]:
@@ -72,89 +85,123 @@ def _in_place(job: Job, name: str, blocks: Array, written: dict[str, str]) -> tu
 
 
 def _write_small(job: Job, result: Result, node: Node) -> None:
-    found, windows, window = job.found, result.windows, job.spec.windows.window
-    starts = np.arange(0, found.tiling.rows, window, dtype=np.int64)
-    by_channel = {"channel": np.array(found.channels, object), "units": np.array(found.units, object)}
+    """Write the arrays that have a value for each channel or window, and add them to the `node`."""
+    ingested = job.found
+    rows = ingested.tiling.rows
+    window = job.spec.windows.window
+    starts = np.arange(0, rows, window, dtype=np.int64)
+    by_channel = {"channel": np.array(ingested.channels, object), "units": np.array(ingested.units, object)}
     by_channel |= result.by_channel
-    by_window = {"window_start": starts, "window_stop": np.minimum(starts + window, found.tiling.rows)}
+    by_window = {"window_start": starts, "window_stop": np.minimum(starts + window, rows)}
+    by_dimensions = {("channel",): by_channel, ("window",): by_window, ("window", "channel"): result.windows}
 
     files: dict[str, bytes] = {}
-    for dimensions, group in ((["channel"], by_channel), (["window"], by_window), (["window", "channel"], windows)):
-        for name, values in group.items():
+    for dimensions, arrays in by_dimensions.items():
+        for name, values in arrays.items():
             files |= node.add_whole(f"{job.path}/{name}", job.separator, values, dimensions, _attributes(job, name))
     job.write(files)
 
 
 def _attributes(job: Job, name: str) -> dict[str, str]:
+    """A variable's meaning and unit and, unless it is a coordinate itself, the coordinates that go with it."""
     attributes = variables.attributes(name, job.found.units)
     if name not in ("channel", *_COORDINATES):
         is_on_windows = variables.VARIABLES[name].axis == variables.WINDOW
-        attributes["coordinates"] = " ".join(_COORDINATES if is_on_windows else _COORDINATES[:1])
+        attributes["coordinates"] = " ".join(_COORDINATES if is_on_windows else _CHANNEL_COORDINATES)
     return attributes
 
 
 def _time_attributes(job: Job) -> dict[str, str]:
+    """The attributes by which xarray decodes the stored nanoseconds, as dates or else as elapsed times."""
     if not job.found.absolute:
         return {"long_name": "elapsed time", "units": "nanoseconds", "dtype": "timedelta64[ns]"}
-    zone = job.found.reader.get("time_zone")
-    encoding = {"units": "nanoseconds since 1970-01-01 00:00:00", "calendar": "proleptic_gregorian"}
-    return {"long_name": "time", **encoding} | ({"time_zone": zone} if zone else {})
+    attributes = {
+        "long_name": "time",
+        "units": "nanoseconds since 1970-01-01 00:00:00",
+        "calendar": "proleptic_gregorian",
+    }
+    if zone := job.found.reader.get("time_zone"):
+        attributes["time_zone"] = zone
+    return attributes
 
 
 def _provenance(job: Job, models: Sequence[StateSpaceNSGP]) -> dict[str, Any]:
-    spec, found = job.spec, job.found
-    table = {} if job.part is None else {"table": {"key": list(job.part.table), "subjects": job.part.subjects}}
-    return {
+    """The attributes that say where a result came from, and with what settings and models it was made."""
+    spec = job.spec
+    ingested = job.found
+    attributes = {
         "subject": spec.subject,
         "recording": spec.name,
         "source": describe(spec.source),
-        "source_checksum": found.source_checksum,
-        "source_stamp": found.source_stamp,
+        "source_checksum": ingested.source_checksum,
+        "source_stamp": ingested.source_stamp,
         "source_size": size(spec.source),
         "metadata": dict(spec.metadata),
-        "models": {name: to_mapping(model) for name, model in zip(found.channels, models, strict=True)},
+        "models": {name: to_mapping(model) for name, model in zip(ingested.channels, models, strict=True)},
         "algorithm": to_mapping(spec.algorithm),
         "window": spec.windows.window,
         "overlap": spec.windows.overlap,
-        "repairs": found.reader["repairs"],
-        "reader": {name: value for name, value in found.reader.items() if name != "repairs"},
+        "repairs": ingested.reader["repairs"],
+        "reader": {name: value for name, value in ingested.reader.items() if name != "repairs"},
         "rnsgp_version": version.__version__,
         "results_version": version.RESULTS_VERSION,
         "fingerprint": job.fingerprint,
-        **table,
     }
+    if job.part is not None:
+        attributes["table"] = {"key": list(job.part.table), "subjects": job.part.subjects}
+    return attributes
 
 
 def _figures(job: Job, result: Result) -> dict[str, Any]:
-    found, models, windows = job.found, result.models, result.windows
+    """The recording's figures for the summary, whose columns `store.summary` explains. Unknown ones are left out."""
+    ingested = job.found
+    windows = result.windows
     totals = result.totals
-    values = totals["samples"].sum()
-    pairs = zip(models, found.units, strict=True)
-    noise = [variables.model_values(model)["noise_std"] for model, unit in pairs if unit == found.units[0]]
-    weights = np.where(np.isfinite(windows["whiteness"]), windows["observed_samples"], 0)
-    whiteness = (np.nan_to_num(windows["whiteness"]) * weights).sum(axis=1) / np.maximum(weights.sum(axis=1), 1)
+    value_count = totals["samples"].sum()
     figures: dict[str, Any] = {
-        "samples": found.tiling.rows,
-        "channels": len(models),
-        "duration": (found.end - found.starts[0]) / 1e9,
-        "rate": found.reader["sample_rate"],
-        "gaps": found.reader["gaps"],
-        "longest_gap": found.reader["longest_gap_s"],
-        "missing": 1 - windows["observed_samples"].sum() / values,
-        "lost": found.reader.get("lost"),
-        **{name: _over_channels(result.by_channel[name]) for name in ("holdout_error", "holdout_coverage")},
-        "repairs": sum(found.reader["repairs"].values()),
-        "noise_std": np.median(noise),
-        "active": windows["active_samples"].sum() / values,
+        "samples": ingested.tiling.rows,
+        "channels": len(result.models),
+        "duration": (ingested.end - ingested.starts[0]) / 1e9,
+        "rate": ingested.reader["sample_rate"],
+        "gaps": ingested.reader["gaps"],
+        "longest_gap": ingested.reader["longest_gap_s"],
+        "missing": 1 - windows["observed_samples"].sum() / value_count,
+        "lost": ingested.reader.get("lost"),
+        "holdout_error": _over_channels(result.by_channel["holdout_error"]),
+        "holdout_coverage": _over_channels(result.by_channel["holdout_coverage"]),
+        "repairs": sum(ingested.reader["repairs"].values()),
+        "noise_std": _median_noise(result.models, ingested.units),
+        "active": windows["active_samples"].sum() / value_count,
         "converged": windows["converged"].mean(),
         "seam_disagreement": np.fmax.reduce(windows["seam_disagreement"], axis=None, initial=0.0),
-        "whiteness": whiteness[np.argmax(np.abs(whiteness))] if weights.any() else None,
+        "whiteness": _worst_whiteness(windows),
         "changed": changed_share(totals["residual"], totals["spread"]),
-        **{name: totals[name].sum() for name in ("bridged", "clipped") if name in totals},
     }
+    for flag in ("bridged", "clipped"):
+        if flag in totals:
+            figures[flag] = totals[flag].sum()
     # JSON has no NaN.
-    plain = {name: float(value) for name, value in figures.items() if value is not None and np.isfinite(value)}
-    return plain | {"units": found.units[0]}
+    known = {name: float(value) for name, value in figures.items() if value is not None and np.isfinite(value)}
+    return known | {"units": ingested.units[0]}
+
+
+def _median_noise(models: Sequence[StateSpaceNSGP], units: Sequence[str]) -> float:
+    """The median standard deviation of the noise, over the channels that have the first one's unit."""
+    comparable = [model for model, unit in zip(models, units, strict=True) if unit == units[0]]
+    return float(np.median([variables.model_values(model)["noise_std"] for model in comparable]))
+
+
+def _worst_whiteness(windows: Arrays) -> float | None:
+    """The innovations' lag-one correlation in the channel where it is furthest from zero, or None if none has one.
+
+    A channel's is the mean over its windows, weighted by their measured samples.
+    """
+    weights = np.where(np.isfinite(windows["whiteness"]), windows["observed_samples"], 0)
+    if not weights.any():
+        return None
+    weighted_sums = (np.nan_to_num(windows["whiteness"]) * weights).sum(axis=1)
+    by_channel = weighted_sums / np.maximum(weights.sum(axis=1), 1)
+    return by_channel[np.argmax(np.abs(by_channel))]
 
 
 def _over_channels(figures: np.ndarray) -> float | None:

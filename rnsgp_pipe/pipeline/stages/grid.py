@@ -13,7 +13,12 @@ from rnsgp_pipe.store.arrays import Tiling
 MOST_POINTS = 10**8
 MOST_POINTS_A_SAMPLE = 100
 
-_NEVER, _ALWAYS = np.iinfo(np.int64).min, np.iinfo(np.int64).max
+# A rate is taken as a fraction with at most this denominator, so that the float 58.8 means exactly 294/5 Hz.
+_LARGEST_DENOMINATOR = 10**6
+
+# These stand for "no value before" and "no value after".
+_EARLIEST = np.iinfo(np.int64).min
+_LATEST = np.iinfo(np.int64).max
 
 
 class Grid(NamedTuple):
@@ -24,17 +29,22 @@ class Grid(NamedTuple):
     tiling: Tiling
 
     def times(self, start: int, stop: int) -> np.ndarray:
-        # In integers, since a float cannot hold the nanoseconds since 1970.
-        whole, rest = divmod(self.period.numerator, self.period.denominator)
-        origin, carried = divmod((self.first + start) * self.period.numerator, self.period.denominator)
-        count, parts = np.arange(stop - start), self.period.denominator
-        return origin + count * whole + (2 * (carried + count * rest) + parts) // (2 * parts)
+        """The grid's times `start` to `stop`, each rounded to the nearest nanosecond."""
+        # In integers, since a float cannot hold the nanoseconds since 1970. Remainders count in 1 / denominator ns.
+        numerator, denominator = self.period.as_integer_ratio()
+        whole_step, step_remainder = divmod(numerator, denominator)
+        origin, origin_remainder = divmod((self.first + start) * numerator, denominator)
+        steps = np.arange(stop - start)
+        remainders = origin_remainder + steps * step_remainder
+        rounded_remainders = (2 * remainders + denominator) // (2 * denominator)
+        return origin + steps * whole_step + rounded_remainders
 
 
 def grid_over(start: int, end: int, rate: float, samples: int) -> Grid:
     """The grid, in one block, over `samples` samples from time `start` to `end`. It has at least one time."""
-    seconds = 1 / Fraction(rate).limit_denominator(10**6) if rate > 1 else Fraction(1 / rate).limit_denominator(10**6)
-    period, half = 10**9 * seconds, Fraction(1, 2)
+    period = 10**9 * _period_in_seconds(rate)
+    # Times are rounded, so one that lies within half a nanosecond of the recording belongs to it.
+    half = Fraction(1, 2)
     first = math.ceil((start - half) / period)
     points = max(1, math.ceil((end + half) / period) - first)
     if period < 1 or points > max(MOST_POINTS, MOST_POINTS_A_SAMPLE * samples):
@@ -42,25 +52,35 @@ def grid_over(start: int, end: int, rate: float, samples: int) -> Grid:
             f"a grid of {rate:g} Hz over {(end - start) / 1e9:.6g} s would have {points:.3g} times for "
             f"{samples} samples; lower the rate, or check the time stamps with `rnsgp inspect`"
         )
-    if (first + points) * period > _ALWAYS:
+    if (first + points) * period > _LATEST:
         raise InputError(f"a grid of {rate:g} Hz has no time near this recording; raise the rate, which is in Hz")
     return Grid(first, period, Tiling(points, points, points))
 
 
+def _period_in_seconds(rate: float) -> Fraction:
+    """The exact period of a rate in Hz. The larger of the two is the one that is made a simple fraction."""
+    if rate > 1:
+        return 1 / Fraction(rate).limit_denominator(_LARGEST_DENOMINATOR)
+    return Fraction(1 / rate).limit_denominator(_LARGEST_DENOMINATOR)
+
+
 def sightings(time: np.ndarray, y: np.ndarray, window: int) -> dict[str, np.ndarray]:
     """The first and last time at which each window has a value."""
-    seen, starts = np.isfinite(y), np.arange(0, len(y), window)
+    has_value = np.isfinite(y)
+    starts = np.arange(0, len(y), window)
     return {
-        "first_seen": np.minimum.reduceat(np.where(seen, time, _ALWAYS), starts),
-        "last_seen": np.maximum.reduceat(np.where(seen, time, _NEVER), starts),
+        "first_seen": np.minimum.reduceat(np.where(has_value, time, _LATEST), starts),
+        "last_seen": np.maximum.reduceat(np.where(has_value, time, _EARLIEST), starts),
     }
 
 
 def neighbours(first_seen: np.ndarray, last_seen: np.ndarray) -> dict[str, np.ndarray]:
     """The nearest times with a value before and after each window, however many windows away."""
+    last_so_far = np.maximum.accumulate(last_seen)
+    first_from_here = np.minimum.accumulate(first_seen[::-1])[::-1]
     return {
-        "seen_before": np.concatenate([[_NEVER], np.maximum.accumulate(last_seen)[:-1]]),
-        "seen_after": np.concatenate([np.minimum.accumulate(first_seen[::-1])[::-1][1:], [_ALWAYS]]),
+        "seen_before": np.concatenate([[_EARLIEST], last_so_far[:-1]]),
+        "seen_after": np.concatenate([first_from_here[1:], [_LATEST]]),
     }
 
 
@@ -69,7 +89,11 @@ def in_long_gap(times: np.ndarray, seen: np.ndarray, max_gap: float, max_beyond:
 
     `seen` has the times with a value, in order, from a `seen_before` to a `seen_after`.
     """
-    before, after = seen[np.searchsorted(seen, times, side="right") - 1], seen[np.searchsorted(seen, times)]
-    length = np.where(after == _ALWAYS, times, after) - np.where(before == _NEVER, times, before)
-    is_beyond = (after == _ALWAYS) | (before == _NEVER)
-    return length > np.where(is_beyond, max_beyond, max_gap) * 1e9
+    before = seen[np.searchsorted(seen, times, side="right") - 1]
+    after = seen[np.searchsorted(seen, times)]
+    is_before_data = before == _EARLIEST
+    is_after_data = after == _LATEST
+    gap_start = np.where(is_before_data, times, before)
+    gap_end = np.where(is_after_data, times, after)
+    longest_seconds = np.where(is_before_data | is_after_data, max_beyond, max_gap)
+    return gap_end - gap_start > longest_seconds * 1e9

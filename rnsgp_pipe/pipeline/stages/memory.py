@@ -29,6 +29,7 @@ from rnsgp_pipe.pipeline.stages.recording import BLOCK_VALUES, Outputs, Recordin
 from rnsgp_pipe.solvers.series import steps_of
 from rnsgp_pipe.store.arrays import Tiling
 
+# The variables of a result that have one value for each channel.
 PER_SERIES = (
     "nu",
     "noise_std",
@@ -40,37 +41,48 @@ PER_SERIES = (
     "holdout_coverage",
 )
 
+# A block of an array has up to this many samples (44 minutes at 100 Hz), but never under so many windows.
 _BLOCK_SAMPLES = 1 << 18
+_FEWEST_BLOCK_WINDOWS = 8
+# A sensor's rate is taken from this fraction of a block at its start: as many samples as in a stored recording.
+_RATE_SAMPLES_DIVISOR = 16
+# Just under 2**63, which is 292 years.
 _MOST_NANOSECONDS = 9.2e18
 
 
 class ArrayTimes:
-    """Datetimes, timedeltas or seconds. The solver's steps come from them as they are, with nothing rounded."""
+    """An array's time stamps: datetimes, timedeltas or seconds. The solver's `steps` come from them unrounded."""
 
     def __init__(self, time: np.ndarray) -> None:
-        self.time, self.steps = time, steps_of(time)
+        self.time = time
+        self.steps = steps_of(time)
 
     @cached_property
     def nanoseconds(self) -> np.ndarray:
+        """The stamps as int64, counted from 1970 or from zero."""
         time = self.time
+        is_in_seconds = time.dtype.kind not in "mM"
         origin = np.zeros((), time.dtype)
-        seconds = (time[[0, -1]] - origin) / (np.timedelta64(1, "s") if time.dtype.kind in "mM" else 1)
-        if np.abs(seconds).max() * 1e9 > _MOST_NANOSECONDS:
+        second = 1 if is_in_seconds else np.timedelta64(1, "s")
+        end_seconds = (time[[0, -1]] - origin) / second
+        if np.abs(end_seconds).max() * 1e9 > _MOST_NANOSECONDS:
             raise InputError("a grid needs times within 290 years of 1970, or of zero seconds; shift or rescale them")
-        if time.dtype.kind in "mM":
-            return time.astype(f"{time.dtype.kind}8[ns]", copy=False).view(np.int64)
-        return np.rint(time.astype(np.float64) * 1e9).astype(np.int64)
+        if is_in_seconds:
+            return np.rint(time.astype(np.float64) * 1e9).astype(np.int64)
+        return time.astype(f"{time.dtype.kind}8[ns]", copy=False).view(np.int64)
 
     def like(self, nanoseconds: np.ndarray) -> np.ndarray:
-        """Other times, of the same kind as these."""
-        return nanoseconds.view(f"{kind}8[ns]") if (kind := self.time.dtype.kind) in "mM" else nanoseconds / 1e9
+        """Other times, as datetimes, timedeltas or seconds, whichever these are."""
+        kind = self.time.dtype.kind
+        return nanoseconds.view(f"{kind}8[ns]") if kind in "mM" else nanoseconds / 1e9
 
 
 class _Starts(Sequence[int]):
     """Each block's first time. Few calls need nanoseconds, so the stamps are converted only if this is read."""
 
     def __init__(self, stamps: ArrayTimes, rows: Sequence[int]) -> None:
-        self._stamps, self._rows = stamps, rows
+        self._stamps = stamps
+        self._rows = rows
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -82,17 +94,25 @@ class _Starts(Sequence[int]):
 def sensor_of(
     stamps: ArrayTimes, plan: Windows, number: int | None, channels: Sequence[int], rows: Any = None
 ) -> Sensor:
-    """The sensor that has these `rows` of the stamps, or all."""
-    block = max(min(_BLOCK_SAMPLES, BLOCK_VALUES // len(channels)) // plan.window, 8) * plan.window
-    own = range(len(stamps.time)) if rows is None else rows
-    head = stamps.steps[: _BLOCK_SAMPLES // 16]
-    rate = 1 / usual_of_steps(head) if rows is None else usual_rate(stamps.nanoseconds[rows])
-    return Sensor(number, channels, Tiling.fitted(len(own), plan.window, block), _Starts(stamps, own[::block]), rate)
+    """The sensor that has these `rows` of the stamps, or all, cut into blocks of whole windows."""
+    most_samples = min(_BLOCK_SAMPLES, BLOCK_VALUES // len(channels))
+    block_samples = max(most_samples // plan.window, _FEWEST_BLOCK_WINDOWS) * plan.window
+    rate: float | None
+    if rows is None:
+        rows = range(len(stamps.time))
+        rate = 1 / usual_of_steps(stamps.steps[: _BLOCK_SAMPLES // _RATE_SAMPLES_DIVISOR])
+    else:
+        rate = usual_rate(stamps.nanoseconds[rows])
+    tiling = Tiling.fitted(len(rows), plan.window, block_samples)
+    return Sensor(number, channels, tiling, _Starts(stamps, rows[::block_samples]), rate)
 
 
 @dataclass(kw_only=True, eq=False)
 class ArrayRecording(Recording):
-    """`data` is on (channel, time), and `rows` has each joined sensor's rows of it. Results go into `results`."""
+    """A recording that is an array, `data`, on (channel, time). Its results go into the arrays in `results`.
+
+    `rows` has each joined sensor's rows of it. `filler_rows` counts the fillers that were set aside, once concluded.
+    """
 
     stamps: ArrayTimes
     data: Any
@@ -116,7 +136,9 @@ class ArrayRecording(Recording):
         if sensor.number is None:
             return self.data[:, start:stop]
         rows = self.rows[sensor.number][start:stop]
-        return self.data[:, rows[0] : rows[-1] + 1][sensor.channels][:, rows - rows[0]]
+        # Slicing first keeps the copies that the two selections make small.
+        span = self.data[:, rows[0] : rows[-1] + 1]
+        return span[sensor.channels][:, rows - rows[0]]
 
     def save(self, product: Product[Value], number: int, value: Value) -> None:
         self._saved[product, number] = value
@@ -125,38 +147,53 @@ class ArrayRecording(Recording):
         return self._saved[product, number]
 
     def write(self, axis: str, block: int, outputs: Outputs) -> None:
+        start, stop = self.tiling(axis).span(block)
         for name in outputs.keys() & self.results.keys():
-            stack(name, outputs[name], self.results[name][:, slice(*self.tiling(axis).span(block))])
+            stack(name, outputs[name], out=self.results[name][:, start:stop])
 
     def conclude(self) -> Any:
         """The variables that each channel has once. All else that was saved is let go."""
         models = self.load_by_sensor(MODELS)
         diagnostics = self.load_by_sensor(DIAGNOSTICS)
-        for block in () if self.is_lazy else range(len(self.blocks)):
-            self.filler_rows += rows_by_kind(self.load(FILLERS, block))
         trials = self.load_by_sensor(TRIALS)
+        if not self.is_lazy:
+            for block in range(len(self.blocks)):
+                self.filler_rows += rows_by_kind(self.load(FILLERS, block))
         self._saved.clear()
-        order = [channel for sensor in self.sensors for channel in sensor.channels]
+        order = list(chain.from_iterable(sensor.channels for sensor in self.sensors))
         return self.call(_per_series)(order, models, diagnostics, trials)
 
 
 def _per_series(
     order: list[int], models: list[list[ChannelModel]], diagnostics: list[list[Arrays]], trials: list[SensorTrial]
 ) -> Arrays:
-    """`models` and `diagnostics` are by sensor and channel, and `order` has those channels' numbers."""
+    """The variables `PER_SERIES`, each with a value for every channel.
+
+    `models`, `diagnostics` and `trials` are by sensor and channel, and `order` has those channels' numbers.
+    """
+    errors = chain.from_iterable(trial.error for trial in trials)
+    coverages = chain.from_iterable(trial.coverage for trial in trials)
     rows: list[dict[str, Any]] = []
-    for chosen, windows in zip(chain(*models), chain(*diagnostics), strict=True):
-        verdict = {"converged": windows["converged"].all(), "seam_disagreement": windows["seam_disagreement"].max()}
-        rows.append(model_values(chosen.model) | verdict)
-    scores = (score for trial in trials for score in zip(trial.error, trial.coverage, strict=True))
-    for row, (error, coverage) in zip(rows, scores, strict=True):
-        row |= {"holdout_error": error, "holdout_coverage": coverage}
+    for chosen, windows, error, coverage in zip(chain(*models), chain(*diagnostics), errors, coverages, strict=True):
+        verdicts = {
+            "converged": windows["converged"].all(),
+            "seam_disagreement": windows["seam_disagreement"].max(),
+            "holdout_error": error,
+            "holdout_coverage": coverage,
+        }
+        rows.append(model_values(chosen.model) | verdicts)
     rows = [rows[place] for place in np.argsort(order)]
-    return {name: np.array([row[name] for row in rows], VARIABLES[name].dtype) for name in PER_SERIES}
+    per_series: Arrays = {}
+    for name in PER_SERIES:
+        per_series[name] = np.array([row[name] for row in rows], VARIABLES[name].dtype)
+    return per_series
 
 
 class LazyRecording(ArrayRecording):
-    """Everything that it saves is delayed, and `results` has a list of Dask arrays, by block, for each variable."""
+    """A recording that is a Dask array. The stages build a graph for it, and compute nothing.
+
+    Everything that it saves is delayed, and `results` has a list of Dask arrays, by block, for each variable.
+    """
 
     is_lazy = True
 
@@ -176,14 +213,17 @@ class LazyRecording(ArrayRecording):
         shape = len(self.channels), stop - start
         for name, parts in self.results.items():
             if not self.is_resampled or VARIABLES[name].axis == axis:
-                parts.append(da.from_delayed(self.call(_stacked)(outputs, name, shape), shape, VARIABLES[name].dtype))
+                deferred = self.call(_stacked)(outputs, name, shape)
+                parts.append(da.from_delayed(deferred, shape, VARIABLES[name].dtype))
 
     def conclude(self) -> dict[str, Any]:
         import dask.array as da
 
-        deferred, shape = super().conclude(), (len(self.channels),)
+        deferred = super().conclude()
+        shape = (len(self.channels),)
         return {name: da.from_delayed(deferred[name], shape, VARIABLES[name].dtype) for name in PER_SERIES}
 
 
 def _stacked(outputs: Outputs, name: str, shape: tuple[int, int]) -> np.ndarray:
+    """One variable of a block, as a new array on (channel, time)."""
     return stack(name, outputs[name], np.empty(shape, VARIABLES[name].dtype))

@@ -1,5 +1,7 @@
 """Fill a block of results from the arrays of single channels."""
 
+from itertools import chain
+
 import numpy as np
 
 from rnsgp_pipe.models import Calibration, StateSpaceNSGP, variables
@@ -20,12 +22,14 @@ def _names(
     derivative: bool,
     axes: tuple[str, ...],
 ) -> list[str]:
-    models = [chosen.model for sensor in by_sensor for chosen in sensor]
+    """`output_names`, once the models by sensor and channel are known."""
+    models = [chosen.model for chosen in chain.from_iterable(by_sensor)]
     names = variables.outputs([*settings, *models], derivative)
     return [name for name in names if VARIABLES[name].axis in axes]
 
 
 def blank_outputs(names: list[str], channels: int) -> Outputs:
+    """A block in which these variables are blank in every channel."""
     return {name: [None] * channels for name in names}
 
 
@@ -37,7 +41,8 @@ def put_channel(outputs: Outputs, channel: int, arrays: Arrays, rows: np.ndarray
         elif len(rows):
             values = outputs[name][channel]
             if values is None:
-                values = outputs[name][channel] = np.full(length, VARIABLES[name].blank)
+                values = np.full(length, VARIABLES[name].blank)
+                outputs[name][channel] = values
             values[rows] = arrays[name]
 
 

@@ -26,6 +26,10 @@ BLOCK_WINDOWS = 64
 BLOCK_VALUES = 3 * 2**18
 # A chunk is the unit of reading: under three minutes at 100 Hz.
 CHUNK_SAMPLES = 2**14
+# Long gaps must not multiply the blocks: a grid has at most about this many for each block of the input.
+_MOST_GRID_BLOCKS_PER_INPUT_BLOCK = 4
+# However slow a grid is, its blocks have at least this many rows.
+_FEWEST_GRID_BLOCK_ROWS = 256
 
 Outputs = dict[str, list[np.ndarray | None]]
 """Each variable's values in each channel, or None where they are all blank."""
@@ -107,10 +111,14 @@ class Recording(ABC):
         """The time of the last sample."""
 
     def call(self, function: Callable[..., Item]) -> Callable[..., Item]:
-        """A stage computes only through this, so that a lazy recording can defer it, and all that it loads."""
+        """`function` itself, or in a lazy recording a version that defers its work and takes deferred arguments.
+
+        A stage computes only through this, so that the same code builds Dask's graph.
+        """
         return function
 
     def load_by_sensor(self, product: Product[Value]) -> list[Value]:
+        """What was saved of a product for each sensor, in the order of `sensors`."""
         return [self.load(product, number) for number in range(len(self.sensors))]
 
     def in_channel_order(self, by_sensor: Sequence[Sequence[Item]]) -> list[Item]:
@@ -129,6 +137,7 @@ class Recording(ABC):
         return self.call(_measured)(values, fillers, self.held_by(sensor))
 
     def held_by(self, sensor: Sensor) -> list[int]:
+        """For each of a sensor's channels, how many rows one of its samples fills."""
         return [self.held[channel] for channel in sensor.channels]
 
     def fillers(self, sensor: Sensor, start: int, stop: int) -> Any:
@@ -140,13 +149,17 @@ class Recording(ABC):
         return self.call(_joined_fillers)(parts, len(sensor.channels))
 
     def steps(self, sensor: Sensor, start: int, stop: int) -> Floats:
+        """The seconds from each of a sensor's samples `start` to `stop` to the next."""
         # One more stamp on either side gives the steps that the whole recording would give.
         first = max(0, start - 1)
         time = self.time(sensor, first, min(sensor.tiling.rows, stop + 1))
-        return steps_of(time.view("timedelta64[ns]"))[start - first : stop - first]
+        steps = steps_of(time.view("timedelta64[ns]"))
+        return steps[start - first : stop - first]
 
     def samples_before(self, sensor: Sensor, time: int) -> int:
-        if (block := bisect.bisect_left(sensor.starts, time) - 1) < 0:
+        """How many of a sensor's samples lie before a time. Only one block's stamps are read."""
+        block = bisect.bisect_left(sensor.starts, time) - 1
+        if block < 0:
             return 0
         start, stop = sensor.tiling.span(block)
         return start + int(np.searchsorted(self.time(sensor, start, stop), time))
@@ -154,9 +167,13 @@ class Recording(ABC):
     @cached_property
     def blocks(self) -> list[tuple[Sensor, int]]:
         """Every sensor's blocks. Their places in this list name what is saved for them."""
-        return [(sensor, block) for sensor in self.sensors for block in range(sensor.tiling.shards)]
+        blocks = []
+        for sensor in self.sensors:
+            blocks += [(sensor, block) for block in range(sensor.tiling.shards)]
+        return blocks
 
     def blocks_of(self, sensor: Sensor) -> range:
+        """The numbers in `blocks` of one sensor's blocks."""
         first = sum(earlier.tiling.shards for earlier in self.sensors[: sensor.number or 0])
         return range(first, first + sensor.tiling.shards)
 
@@ -167,15 +184,25 @@ class Recording(ABC):
 
     @cached_property
     def grid(self) -> Grid | None:
-        if self.output.rate is None:
+        """The even grid on which results are wanted, cut into blocks, or None if no rate was asked for."""
+        rate = self.output.rate
+        if rate is None:
             return None
-        grid = grid_over(self.whole.starts[0], self.end, self.output.rate, self.whole.tiling.rows)
-        tiling, most = self.whole.tiling, max(1, BLOCK_VALUES // len(self.channels))
-        # A block of the grid is about as much work as one of the input, but long gaps must not multiply the blocks.
-        alike = tiling.shard * self.output.rate / sum(sensor.rate or self.output.rate for sensor in self.sensors)
-        block = most if tiling.shards == 1 else min(most, int(max(alike, grid.tiling.rows / (4 * tiling.shards), 256)))
+        grid = grid_over(self.whole.starts[0], self.end, rate, self.whole.tiling.rows)
+        block = self._grid_block_rows(rate, grid.tiling.rows)
         chunk = min(CHUNK_SAMPLES, block)
         return grid._replace(tiling=Tiling.fitted(grid.tiling.rows, chunk, block // chunk * chunk))
+
+    def _grid_block_rows(self, rate: float, grid_rows: int) -> int:
+        """How many rows a block of a grid at `rate` Hz has, so that it is about as much work as one of the input."""
+        input_tiling = self.whole.tiling
+        most_rows = max(1, BLOCK_VALUES // len(self.channels))
+        if input_tiling.shards == 1:
+            return most_rows
+        input_rate = sum(sensor.rate or rate for sensor in self.sensors)
+        rows_in_same_time = input_tiling.shard * rate / input_rate
+        rows_for_few_blocks = grid_rows / (_MOST_GRID_BLOCKS_PER_INPUT_BLOCK * input_tiling.shards)
+        return min(most_rows, int(max(rows_in_same_time, rows_for_few_blocks, _FEWEST_GRID_BLOCK_ROWS)))
 
     @property
     def is_resampled(self) -> bool:
@@ -196,9 +223,11 @@ class Recording(ABC):
         return self.output.max_gap or default_max_gap(1 / sensor.rate if sensor.rate else 0.0)
 
     def tiling(self, axis: str) -> Tiling:
+        """How the variables on an axis, `TIME` or `MEASURED`, are cut into blocks and chunks."""
         return self.whole.tiling if axis == MEASURED or self.grid is None else self.grid.tiling
 
     def output_times(self, start: int, stop: int) -> np.ndarray:
+        """The times of the results' rows `start` to `stop`: those of the grid if there is one, or else the input's."""
         return self.time(self.whole, start, stop) if self.grid is None else self.grid.times(start, stop)
 
 
@@ -207,37 +236,48 @@ Units = Sequence[tuple[Recording, int]]
 
 
 def _measured(values: Floats, fillers: np.ndarray | None, held: list[int]) -> Floats:
+    """`values` with NaN for the fillers, and for the repeats of samples that are `held` over several rows."""
     values = without_fillers(values, fillers)
     return values if max(held) == 1 else without_repeats(values, held)
 
 
 def _joined_fillers(parts: list[tuple[np.ndarray | None, int, int]], channels: int) -> np.ndarray | None:
-    """Each part has a block's fillers, and the offset and number of the rows that are wanted of them."""
+    """The fillers of a span that lies across blocks, on (channel, time), or None if no block has any.
+
+    Each part has a block's fillers, and the offset and number of the rows that are wanted of them.
+    """
     if all(kinds is None for kinds, _, _ in parts):
         return None
-    return np.hstack(
-        [
-            np.zeros((channels, rows), np.int8) if kinds is None else kinds[:, offset : offset + rows]
-            for kinds, offset, rows in parts
-        ]
-    )
+    pieces = []
+    for kinds, offset, rows in parts:
+        if kinds is None:
+            pieces.append(np.zeros((channels, rows), np.int8))
+        else:
+            pieces.append(kinds[:, offset : offset + rows])
+    return np.hstack(pieces)
 
 
 def block_tiling(plan: Windows, channels: int) -> Tiling:
-    """Chunks are whole windows, and blocks whole chunks. The number of rows is left at zero."""
+    """How a stored recording is cut: into chunks of whole windows, and blocks of whole chunks.
+
+    The number of rows is left at zero, as it is not known until the source has been read.
+    """
     block_windows = max(1, min(BLOCK_WINDOWS, BLOCK_VALUES // (channels * plan.window)))
     chunk_windows = max(1, min(block_windows, CHUNK_SAMPLES // plan.window))
-    return Tiling(0, chunk_windows * plan.window, block_windows // chunk_windows * chunk_windows * plan.window)
+    chunk_rows = chunk_windows * plan.window
+    chunks_in_block = block_windows // chunk_windows
+    return Tiling(0, chunk_rows, chunks_in_block * chunk_rows)
 
 
 def stack(name: str, channels: Sequence[np.ndarray | None], out: np.ndarray) -> np.ndarray:
-    """One variable of `Outputs`, on (channel, time)."""
+    """Fill `out`, on (channel, time), with the `channels` of the variable `name` in `Outputs`, and return it."""
     for row, values in zip(out, channels, strict=True):
         row[:] = VARIABLES[name].blank if values is None else values
     return out
 
 
 def rows_of(arrays: Arrays, rows: slice) -> Arrays:
+    """The same rows of each of some named arrays."""
     return {name: values[rows] for name, values in arrays.items()}
 
 
@@ -257,11 +297,13 @@ def usual_rate(time: np.ndarray) -> float | None:
 def batches(items: Iterable[Item], size: Callable[[Item], int], kind: Callable[[Item], Any]) -> Iterator[list[Item]]:
     """Runs of items of one `kind`, of about a block's values in all. Short recordings so share the vector lanes."""
     for _, alike in groupby(items, key=kind):
-        batch, values = list[Item](), 0
+        batch: list[Item] = []
+        values = 0
         for item in alike:
             if batch and values + size(item) > BLOCK_VALUES:
                 yield batch
-                batch, values = [], 0
+                batch = []
+                values = 0
             batch.append(item)
             values += size(item)
         yield batch

@@ -34,6 +34,7 @@ class Division(NamedTuple):
 
 
 def _resampled_input_blocks(recording: Recording) -> int:
+    """The number of blocks of the input, if the results lie on other times. Otherwise the output's blocks are those."""
     return recording.tiling(MEASURED).shards if recording.is_resampled else 0
 
 
@@ -62,7 +63,7 @@ class Stage(NamedTuple):
         return self.makes[-1]
 
     def function(self) -> Callable[[Units], None]:
-        """It is imported only where it runs, as Numba takes seconds to load."""
+        """The stage's function. It is imported only where it runs, as Numba takes seconds to load."""
         return getattr(import_module(f"{__package__}.{self.module}"), self.name)
 
 
@@ -94,6 +95,8 @@ STAGES = (
 def run_stages(recordings: Sequence[Recording]) -> None:
     """Take some recordings through all the stages, side by side."""
     for stage in STAGES:
-        units = [(recording, number) for recording in recordings for number in range(stage.over.count(recording))]
+        units = []
+        for recording in recordings:
+            units += [(recording, number) for number in range(stage.over.count(recording))]
         if units:
             stage.function()(units)

@@ -87,12 +87,13 @@ class _SmoothedChannel(NamedTuple):
 
 
 def smooth(units: Units) -> None:
-    """Write some blocks of the output."""
+    """Smooth and restore some blocks of the output, and write them."""
     for (recording, number), group in groupby(_smoothed_pieces(units), key=itemgetter(0)):
         pieces = [piece for _, piece in group]
         start, stop = recording.tiling(TIME).span(number)
         names = output_names(recording, (TIME,) if recording.is_resampled else (TIME, MEASURED))
         assembled = recording.call(_assemble)(pieces, names, len(recording.channels), stop - start)
+        # A deferred pair can be indexed, but not unpacked.
         receipt = recording.write(TIME, number, assembled[0])
         recording.save(SMOOTHED, number, SmoothedBlock(receipt, runs=assembled[1]))
 
@@ -108,8 +109,12 @@ def _smoothed_pieces(units: Units) -> Iterator[tuple[_OutputBlock, list[_Smoothe
         (recording, _), _ = work
         return recording.output.derivative, recording.is_resampled
 
-    all_work = ((unit, piece) for unit in units for piece in _pieces(*unit))
-    for batch in batches(all_work, size, kind):
+    def all_work() -> Iterator[tuple[_OutputBlock, _SensorPiece]]:
+        for unit in units:
+            for piece in _pieces(*unit):
+                yield unit, piece
+
+    for batch in batches(all_work(), size, kind):
         owners, pieces = zip(*batch, strict=True)
         recording, _ = owners[0]
         smoothed = recording.call(_smooth)(list(pieces), recording.output.derivative)
@@ -132,6 +137,7 @@ def _pieces(recording: Recording, number: int) -> Iterator[_SensorPiece]:
         high = sensor.tiling.rows
         if after < tiling.rows:
             high = recording.samples_before(sensor, recording.output_times(after, after + 1)[0])
+        # Whole windows are smoothed, from the one with the last sample before this block's times.
         first_sample = max(0, low - 1) // window * window
         after_sample = min(sensor.tiling.rows, recording.plan.count(high) * window)
         for start, stop in sensor.cut_at_blocks(first_sample, after_sample):
@@ -154,6 +160,7 @@ def _times_before(times: np.ndarray, recording: Recording, sensor: Sensor, sampl
 
 
 def _read_piece(recording: Recording, sensor: Sensor, start: int, stop: int) -> _SensorPiece:
+    """A sensor's samples `start` to `stop`, which lie within one block, with what the earlier stages found for it."""
     block, offset = recording.locate(sensor, start)
     return _SensorPiece(
         excerpt=read_for_restoring(recording, sensor, start, stop, recording.load(TRIALS, sensor.number or 0)),
@@ -165,7 +172,7 @@ def _read_piece(recording: Recording, sensor: Sensor, start: int, stop: int) -> 
 
 
 def _smooth(pieces: list[_SensorPiece], derivative: bool) -> list[list[_SmoothedChannel]]:
-    """Each piece's channels, or none for a piece that is skipped. All of them share one call of the smoother."""
+    """Smooth all pieces in one call, and give each one's channels, or none for a piece that is skipped."""
     all_blocks: list[blocks.Block] = []
     estimates: list[Arrays] = []
     boundaries: list[Floats] = []
@@ -187,8 +194,8 @@ def _smooth(pieces: list[_SensorPiece], derivative: bool) -> list[list[_Smoothed
     if submitted:
         solutions = iter(blocks.smooth_blocks(all_blocks, estimates, boundaries, derivative=derivative, at=at or None))
         for place, channel_blocks, resampling in submitted:
-            own_solutions = list(islice(solutions, len(channel_blocks)))
-            results[place] = _read_out(pieces[place], channel_blocks, own_solutions, resampling)
+            piece_solutions = list(islice(solutions, len(channel_blocks)))
+            results[place] = _read_out(pieces[place], channel_blocks, piece_solutions, resampling)
     return results
 
 
@@ -206,8 +213,9 @@ def _resampling(piece: _SensorPiece, channel_blocks: list[blocks.Block]) -> _Res
     rows = np.flatnonzero(~in_gap.all(axis=0))
     all_times = np.union1d(piece.times[rows], time)
     sample_before = np.searchsorted(time, all_times, side="right") - 1
+    seconds_since = (all_times - time[sample_before]) / 1e9
     return _Resampling(
-        at=(sample_before, (all_times - time[sample_before]) / 1e9),
+        at=(sample_before, seconds_since),
         measured=np.searchsorted(all_times, time),
         wanted=np.searchsorted(all_times, piece.times[rows]),
         rows=piece.first_row + rows,
@@ -244,6 +252,7 @@ def _read_out(
 
 
 def _check_finite(channel: str, block: blocks.Block, samples: Arrays) -> None:
+    """Raise if the smoother gave anything but numbers for a channel that has data."""
     if not (np.isfinite(samples["signal"]).all() and np.isfinite(samples["signal_std"]).all()):
         raise RnsgpError(
             f"the solver diverged in the channel {channel!r}, between samples {block.start} and "
@@ -254,23 +263,30 @@ def _check_finite(channel: str, block: blocks.Block, samples: Arrays) -> None:
 def _sums(block: blocks.Block, signal: np.ndarray) -> Arrays:
     """Sums over each window's measured samples, from which the summary tells how much of a recording was changed."""
     y = np.ascontiguousarray(block.y[block.core])
-    sums = _window_sums(y, np.ascontiguousarray(signal), float(block.model.mean or 0.0), block.window_edges)
-    return dict(zip(("sum", "sum_of_squares", "residual"), sums, strict=True))
+    mean = float(block.model.mean or 0.0)
+    total, squares, residual = _window_sums(y, np.ascontiguousarray(signal), mean, block.window_edges)
+    return {"sum": total, "sum_of_squares": squares, "residual": residual}
 
 
 @scalar_kernel
 def _window_sums(y: Floats, signal: Floats, mean: float, edges: np.ndarray) -> Floats:
-    """On (sum, window): of y − mean, of its square, and of the squared residual."""
+    """Three sums over each window's measured samples, on (sum, window): y − mean, its square, and (y − signal)²."""
     sums = np.zeros((3, len(edges) - 1))
     for window in range(len(edges) - 1):
-        own_y, own_signal = y[edges[window] : edges[window + 1]], signal[edges[window] : edges[window + 1]]
-        total, squares, residual = 0.0, 0.0, 0.0
-        for k in range(len(own_y)):
-            if own_y[k] == own_y[k]:
-                total += own_y[k] - mean
-                squares += (own_y[k] - mean) ** 2
-                residual += (own_y[k] - own_signal[k]) ** 2
-        sums[0, window], sums[1, window], sums[2, window] = total, squares, residual
+        window_y = y[edges[window] : edges[window + 1]]
+        window_signal = signal[edges[window] : edges[window + 1]]
+        total = 0.0
+        squares = 0.0
+        residual = 0.0
+        for k in range(len(window_y)):
+            is_measured = window_y[k] == window_y[k]  # False only for NaN.
+            if is_measured:
+                total += window_y[k] - mean
+                squares += (window_y[k] - mean) ** 2
+                residual += (window_y[k] - window_signal[k]) ** 2
+        sums[0, window] = total
+        sums[1, window] = squares
+        sums[2, window] = residual
     return sums
 
 

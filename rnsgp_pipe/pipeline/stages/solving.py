@@ -1,6 +1,7 @@
 """The stages that solve the windows one by one, and then scan them for their boundary conditions."""
 
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -24,39 +25,49 @@ from rnsgp_pipe.pipeline.stages.grid import neighbours, sightings
 from rnsgp_pipe.pipeline.stages.recording import Recording, Units, batches, rows_of
 
 
+class _BlockToSolve(NamedTuple):
+    """The samples of the block with this `number` in `Recording.blocks`."""
+
+    recording: Recording
+    number: int
+    excerpt: Excerpt
+
+
 class _SolvedExcerpt(NamedTuple):
-    """Both lists have an entry for each channel."""
+    """What solving a block gives: arrays by sample and summaries by window, each with an entry for every channel."""
 
     estimates: list[Arrays]
     summaries: list[WindowSummaries]
 
 
 def solve(units: Units) -> None:
-    """Find u in every window of some blocks, and sum each window up for the scan."""
-    for batch in batches(
-        _excerpts(units), size=lambda work: work[2].values_in_core, kind=lambda work: work[0].algorithm
-    ):
-        recordings, numbers, excerpts = zip(*batch, strict=True)
-        solved = recordings[0].call(_solve)(list(excerpts), recordings[0].algorithm)
-        for place, (recording, number) in enumerate(zip(recordings, numbers, strict=True)):
+    """Find u, which sets ℓ(t) and σ(t), in every window of some blocks, and sum each window up for the scan."""
+    all_batches = batches(
+        _read_blocks(units),
+        size=lambda block: block.excerpt.values_in_core,
+        kind=lambda block: block.recording.algorithm,
+    )
+    for batch in all_batches:
+        first_recording = batch[0].recording
+        solved = first_recording.call(_solve)([block.excerpt for block in batch], first_recording.algorithm)
+        for place, (recording, number, _) in enumerate(batch):
             recording.save(ESTIMATES, number, solved[place].estimates)
             recording.save(SUMMARIES, number, solved[place].summaries)
 
 
-def _excerpts(units: Units) -> Iterator[tuple[Recording, int, Excerpt]]:
+def _read_blocks(units: Units) -> Iterator[_BlockToSolve]:
     """Each unit with its samples, which are read only when their turn comes."""
     for recording, number in units:
         sensor, block = recording.blocks[number]
-        yield (
-            recording,
-            number,
-            read_excerpt(recording, sensor, *sensor.tiling.span(block), blocks.solving_halo(recording.plan)),
-        )
+        start, stop = sensor.tiling.span(block)
+        excerpt = read_excerpt(recording, sensor, start, stop, blocks.solving_halo(recording.plan))
+        yield _BlockToSolve(recording, number, excerpt)
 
 
 def _solve(excerpts: list[Excerpt], algorithm: Algorithm) -> list[_SolvedExcerpt]:
+    """Solve every channel of these excerpts in one call, so that their windows share the vector lanes."""
     by_excerpt = [excerpt.channel_blocks() for excerpt in excerpts]
-    all_blocks = [block for channel_blocks in by_excerpt for block in channel_blocks]
+    all_blocks = list(chain.from_iterable(by_excerpt))
     solutions = iter(blocks.solve_blocks(all_blocks, algorithm))
     results = []
     for excerpt, channel_blocks in zip(excerpts, by_excerpt, strict=True):
@@ -70,7 +81,7 @@ def _solve(excerpts: list[Excerpt], algorithm: Algorithm) -> list[_SolvedExcerpt
 
 
 def _is_clipped(block: blocks.Block, estimates: Arrays) -> np.ndarray:
-    """A wild sample may lie beyond a limit, but is not a saturated one."""
+    """Which samples of a block's core are saturated. A wild one may lie beyond a limit, but does not count."""
     has_limits = tuple(block.limits) != (None, None)
     is_clipped = saturation.is_clipped(block.y, block.limits) if has_limits else np.zeros(len(block.y), bool)
     is_clipped[block.overrange.rows] = True
@@ -80,6 +91,7 @@ def _is_clipped(block: blocks.Block, estimates: Arrays) -> np.ndarray:
 
 
 def _summaries(block: blocks.Block, windows: Arrays, time: np.ndarray | None) -> WindowSummaries:
+    """What `scan` needs of a block's solved `windows`. With `time`, that includes when each of them has values."""
     y = block.y[block.core]
     diagnostics = dict(windows)
     summary = diagnostics.pop("summary")
@@ -106,6 +118,7 @@ class _ScannedSensor(NamedTuple):
 
 
 def _scan(models: list[ChannelModel], summaries: list[list[WindowSummaries]]) -> _ScannedSensor:
+    """Scan each channel of a sensor, given `summaries` by block and channel, and deal the edges out to the blocks."""
     result = _ScannedSensor([[] for _ in summaries], [])
     for channel, chosen in enumerate(models):
         parts = [block[channel] for block in summaries]

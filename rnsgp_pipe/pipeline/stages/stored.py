@@ -25,6 +25,7 @@ from rnsgp_pipe.pipeline.products import (
     Product,
     SmoothedBlock,
     Value,
+    WindowRun,
     WriteReceipt,
     pack,
     unpack,
@@ -35,12 +36,16 @@ from rnsgp_pipe.pipeline.stages.summing import SUMMED, Summing
 from rnsgp_pipe.pipeline.work import Job
 from rnsgp_pipe.readers.repair.held import held_rows
 from rnsgp_pipe.readers.repair.idle import device_sleeps
-from rnsgp_pipe.store.arrays import Array, Tiling
+from rnsgp_pipe.store.arrays import Array, Tiling, ceil_div
 from rnsgp_pipe.store.nodes import digest
 
+# The file in a recording's work that has the checksums of its time stamps and measured values.
 INGESTED_FILES = "checksums"
 
+# Each warning is a file there, named by this prefix and so many digits of its hash, so that it is kept only once.
 _WARNING = "warning."
+_WARNING_DIGITS = 20
+# The smoother's counts of samples by window, with the names under which they are stored.
 _COUNTS = {"observed": "observed_samples", "active": "active_samples"}
 
 
@@ -65,7 +70,10 @@ class Result(NamedTuple):
 
 @dataclass(kw_only=True, eq=False)
 class StoredRecording(Recording):
-    """What is saved stays in memory until `commit`. `warnings` has each one's category, by its text."""
+    """A recording whose samples have been read into a store, as one task sees it.
+
+    What is saved stays in memory until `commit`. `warnings` has each one's category, by its text.
+    """
 
     job: Job
     warnings: dict[str, str] = field(default_factory=dict)
@@ -75,19 +83,27 @@ class StoredRecording(Recording):
 
     @classmethod
     def of(cls, job: Job) -> Self:
-        found, spec = job.found, job.spec
-        whole = Sensor(None, range(len(found.channels)), found.tiling, found.starts, found.reader["sample_rate"])
-        joined = [Sensor(*each)._replace(tiling=Tiling(*each[2])) for each in found.sensors]
+        """The recording of a job whose source has been read."""
+        ingested = job.found
+        spec = job.spec
+        channels = ingested.channels
+        whole = Sensor(None, range(len(channels)), ingested.tiling, ingested.starts, ingested.reader["sample_rate"])
+        joined = []
+        for fields in ingested.sensors:
+            sensor = Sensor(*fields)
+            # From JSON, the tiling comes back as a list.
+            joined.append(sensor._replace(tiling=Tiling(*sensor.tiling)))
+        sensor_ranges = ingested.reader.get("sensor_range", {})
         return cls(
             job=job,
             key=job.path,
-            channels=found.channels,
-            units=found.units,
-            settings=[_settings(spec.model, channel) for channel in found.channels],
-            sensor_ranges=[found.reader.get("sensor_range", {}).get(channel) for channel in found.channels],
-            held=held_rows(found.reader, found.channels),
-            keeps_fillers=found.reader.get("idle") == "keep",
-            sleeps=device_sleeps(found.reader),
+            channels=channels,
+            units=ingested.units,
+            settings=[_settings(spec.model, channel) for channel in channels],
+            sensor_ranges=[sensor_ranges.get(channel) for channel in channels],
+            held=held_rows(ingested.reader, channels),
+            keeps_fillers=ingested.reader.get("idle") == "keep",
+            sleeps=device_sleeps(ingested.reader),
             whole=whole,
             sensors=joined or [whole],
             plan=spec.windows,
@@ -100,18 +116,22 @@ class StoredRecording(Recording):
         return self.job.found.end
 
     def time(self, sensor: Sensor, start: int, stop: int) -> np.ndarray:
-        return self._read(input_arrays(self.job, sensor.number, sensor.tiling, len(sensor.channels))[0], start, stop)
+        stamps, _ = input_arrays(self.job, sensor.number, sensor.tiling, len(sensor.channels))
+        return self._read(stamps, start, stop)
 
     def values(self, sensor: Sensor, start: int, stop: int) -> np.ndarray:
-        return self._read(input_arrays(self.job, sensor.number, sensor.tiling, len(sensor.channels))[1], start, stop)
+        _, observed = input_arrays(self.job, sensor.number, sensor.tiling, len(sensor.channels))
+        return self._read(observed, start, stop)
 
     def _read(self, array: Array, start: int, stop: int) -> np.ndarray:
-        """The chunks that were read last are kept, since the next read often lies within them."""
+        """Some rows of an array. The chunks that were read last are kept, since the next read often lies in them."""
         first, values = self._last_read.get(array.path, (0, np.empty(0)))
-        if not first <= start < stop <= first + values.shape[-1]:
+        is_at_hand = first <= start < stop <= first + values.shape[-1]
+        if not is_at_hand:
             rows, chunk, _ = array.tiling
             first = start // chunk * chunk
-            values = array.read(self.job.folder, first, min(rows, -(-stop // chunk) * chunk))
+            after = min(rows, ceil_div(stop, chunk) * chunk)
+            values = array.read(self.job.folder, first, after)
             self._last_read[array.path] = first, values
         return values[..., start - first : stop - first]
 
@@ -132,7 +152,8 @@ class StoredRecording(Recording):
     def commit(self, products: Sequence[Product[Any]]) -> None:
         """Write the warnings, and then these products in their order. So a marker follows all that it stands for."""
         for warning in self.warnings.items():
-            self.job.write({f"{self.job.work}/{_WARNING}{digest(warning)[:20]}": to_json(warning)})
+            name = _WARNING + digest(warning)[:_WARNING_DIGITS]
+            self.job.write({f"{self.job.work}/{name}": to_json(warning)})
         for product, number in sorted(self._saved, key=lambda key: products.index(key[0])):
             self.job.write({self.job.file_of(product, number): pack(self._saved[product, number])})
 
@@ -145,67 +166,91 @@ class StoredRecording(Recording):
         """Round and store a block. While it is in memory, its flags are counted and its still periods noted."""
         job = self.job
         tiling = self.tiling(axis)
-        count = len(self.channels)
         start, stop = tiling.span(block)
-        noise = [float(np.sqrt(np.min(chosen.model.noise_variance))) for chosen in self.chosen]
         files: dict[str, str] = {}
         counts: Arrays = {}
-        stored: Arrays = {}
+        to_sum: Arrays = {}
         still_periods = None
         if axis == TIME and self.grid is not None:
             files |= job.write_shard(job.blocks(TIME, np.int64, tiling), block, self.grid.times(start, stop))
         for name, channels in outputs.items():
             # The summary and the sums are the same whatever is stored, so they still need their variables.
-            is_flag = VARIABLES[name].dtype is np.bool_
-            if not (is_flag or name in SUMMED or job.stores(name)) or all(values is None for values in channels):
+            is_needed = _is_flag(name) or name in SUMMED or job.stores(name)
+            if not is_needed or all(values is None for values in channels):
                 continue
-            table = stack(name, channels, np.empty((count, stop - start), VARIABLES[name].dtype))
-            for row, noise_std in zip(table, noise, strict=True):
-                variables.round_result(name, row, noise_std, self.output.lean)
+            table = self._rounded(name, channels, stop - start)
             # The sums of joined sensors read `bridged` back.
             if job.stores(name) or name == "bridged":
-                files |= job.write_shard(job.blocks(name, table.dtype, tiling, count), block, table)
+                files |= job.write_shard(job.blocks(name, table.dtype, tiling, len(self.channels)), block, table)
             if name in SUMMED:
-                stored[name] = table
-            if is_flag:
+                to_sum[name] = table
+            if _is_flag(name):
                 counts[name] = np.count_nonzero(table, axis=1)
             if name == "signal":
-                observed: Any = None if self.grid else self.values(self.whole, start, stop)
-                if observed is not None and "bridged" in outputs:
-                    bridged = stack("bridged", outputs["bridged"], np.empty(table.shape, bool))
-                    observed = measured_only(observed, bridged)
-                time = self.output_times(start, stop)
-                still_periods = gravity.survey(time, list(table), observed, self.channels, self.units)
+                still_periods = self._still_periods(table, outputs, start, stop)
         if summing := Summing.of(job, self):
-            summing.note_block(axis, block, stored)
+            summing.note_block(axis, block, to_sum)
         return WriteReceipt(files, counts, still_periods)
 
+    @cached_property
+    def _least_noise_std(self) -> list[float]:
+        """Each channel's lowest standard deviation of the noise, which sets how finely its results are stored."""
+        return [float(np.sqrt(np.min(chosen.model.noise_variance))) for chosen in self.chosen]
+
+    def _rounded(self, name: str, channels: Sequence[np.ndarray | None], rows: int) -> np.ndarray:
+        """One variable of a block as it is stored, on (channel, time)."""
+        table = stack(name, channels, np.empty((len(self.channels), rows), VARIABLES[name].dtype))
+        for values, noise_std in zip(table, self._least_noise_std, strict=True):
+            variables.round_result(name, values, noise_std, self.output.lean)
+        return table
+
+    def _still_periods(self, signal: np.ndarray, outputs: Outputs, start: int, stop: int) -> Arrays | None:
+        """Where the accelerometer lies still in the rows `start` to `stop`, for its calibration against gravity."""
+        observed: Any = None if self.grid else self.values(self.whole, start, stop)
+        if observed is not None and "bridged" in outputs:
+            bridged = stack("bridged", outputs["bridged"], np.empty(signal.shape, bool))
+            observed = measured_only(observed, bridged)
+        time = self.output_times(start, stop)
+        return gravity.survey(time, list(signal), observed, self.channels, self.units)
+
     def result(self) -> Result:
-        """Gather what the stages found."""
+        """Gather what the stages found, once all have run."""
         models = [chosen.model for chosen in self.chosen]
         smoothed = [self.load(SMOOTHED, block) for block in range(self.tiling(TIME).shards)]
-        flagged = [self.load(FLAGGED, block) for block in range(self.tiling(MEASURED).shards) if self.is_resampled]
+        flagged = []
+        if self.is_resampled:
+            flagged = [self.load(FLAGGED, block) for block in range(self.tiling(MEASURED).shards)]
         written: list[SmoothedBlock | FlaggedBlock] = [*smoothed, *flagged]
         receipts = [block.receipt for block in written if block.receipt is not None]
         names = variables.outputs([*self.settings, *models], self.output.derivative)
         diagnostics = self._diagnostics(smoothed)
 
-        values = [variables.model_values(model) for model in models]
-        by_channel = {name: np.array([each[name] for each in values], np.float64) for name in values[0]}
-        trials = self.load_by_sensor(TRIALS)
-        by_channel["holdout_error"] = np.array(self.in_channel_order([list(trial.error) for trial in trials]))
-        by_channel["holdout_coverage"] = np.array(self.in_channel_order([list(trial.coverage) for trial in trials]))
-        still = (receipt.still_periods for receipt in receipts if receipt.still_periods is not None)
-        by_channel |= gravity.calibrate(still, self.channels, self.units)
-
         files = self.job.folder.get_json(f"{self.job.work}/{INGESTED_FILES}")
         for receipt in receipts:
             files |= receipt.files
-        totals = self._totals(diagnostics, [receipt.counts for receipt in receipts], names)
-        windows = self._on_windows(diagnostics, [block.reached for block in flagged])
         return Result(
-            models, names, self.grid, by_channel, windows, totals, self._attributes(), files, Summing.of(self.job, self)
+            models=models,
+            names=names,
+            grid=self.grid,
+            by_channel=self._by_channel(models, receipts),
+            windows=self._on_windows(diagnostics, [block.reached for block in flagged]),
+            totals=self._totals(diagnostics, [receipt.counts for receipt in receipts], names),
+            attributes=self._attributes(),
+            files=files,
+            summing=Summing.of(self.job, self),
         )
+
+    def _by_channel(self, models: list[StateSpaceNSGP], receipts: list[WriteReceipt]) -> Arrays:
+        """The variables that each channel has once: from its model, its hold-out trial and its gravity calibration."""
+        model_values = [variables.model_values(model) for model in models]
+        by_channel = {}
+        for name in model_values[0]:
+            by_channel[name] = np.array([values[name] for values in model_values], np.float64)
+        trials = self.load_by_sensor(TRIALS)
+        by_channel["holdout_error"] = np.array(self.in_channel_order([list(trial.error) for trial in trials]))
+        by_channel["holdout_coverage"] = np.array(self.in_channel_order([list(trial.coverage) for trial in trials]))
+        still_periods = (receipt.still_periods for receipt in receipts if receipt.still_periods is not None)
+        return by_channel | gravity.calibrate(still_periods, self.channels, self.units)
 
     def _diagnostics(self, smoothed: Sequence[SmoothedBlock]) -> list[Arrays]:
         """Each channel's arrays on its own windows: those of the scan, and the runs that each block smoothed."""
@@ -213,39 +258,53 @@ class StoredRecording(Recording):
         for block in smoothed:
             for windows, runs in zip(channels, block.runs, strict=True):
                 for run in runs:
-                    for name, values in run.diagnostics.items():
-                        if (stored := _COUNTS.get(name, name)) not in windows:
-                            windows[stored] = np.zeros(len(windows["converged"]), values.dtype)
-                        windows[stored][run.numbers] = values
+                    _enter_run(windows, run)
         return channels
 
     def _totals(self, diagnostics: list[Arrays], counts: list[Arrays], names: list[str]) -> Arrays:
-        seen, total, squares, residual = (
-            np.array([each[name].sum() for each in diagnostics])
-            for name in ("observed_samples", "sum", "sum_of_squares", "residual")
+        """`Result.totals`, from each channel's `diagnostics` by window and each block's `counts` of flags."""
+
+        def over_windows(name: str) -> np.ndarray:
+            return np.array([windows[name].sum() for windows in diagnostics])
+
+        spread = squares_about_mean(
+            over_windows("observed_samples"), over_windows("sum"), over_windows("sum_of_squares")
         )
-        totals = {"residual": residual, "spread": squares_about_mean(seen, total, squares)}
-        totals["samples"] = np.array(self.in_channel_order([[s.tiling.rows] * len(s.channels) for s in self.sensors]))
-        for name in (name for name in names if VARIABLES[name].dtype is np.bool_):
-            totals[name] = sum((each[name] for each in counts if name in each), np.zeros(len(self.channels), int))
+        samples = self._for_each_channel([sensor.tiling.rows for sensor in self.sensors])
+        totals = {"residual": over_windows("residual"), "spread": spread, "samples": np.array(samples)}
+        for flag in filter(_is_flag, names):
+            by_block = (block[flag] for block in counts if flag in block)
+            totals[flag] = sum(by_block, np.zeros(len(self.channels), int))
         return totals
 
+    def _for_each_channel(self, by_sensor: Sequence[Any]) -> list[Any]:
+        """For each of the recording's channels, the entry of its sensor."""
+        pairs = zip(self.sensors, by_sensor, strict=True)
+        return self.in_channel_order([[entry] * len(sensor.channels) for sensor, entry in pairs])
+
     def _on_windows(self, diagnostics: list[Arrays], reached: Sequence[Sequence[np.ndarray]]) -> Arrays:
-        """The diagnostics on (channel, window). A joined sensor has fewer windows, which are spread over these."""
-        names = [name for name in variables.on_axes(variables.WINDOW) if all(name in each for each in diagnostics)]
-        if len(self.sensors) > 1:
-            ends = [np.concatenate(each) for each in zip(*reached, strict=True)]
-            ends = self.in_channel_order([[own] * len(s.channels) for s, own in zip(self.sensors, ends, strict=True)])
-            diagnostics = [
-                {name: _spread(name, own[name], samples, self.plan.window) for name in names}
-                for own, samples in zip(diagnostics, ends, strict=True)
-            ]
-        return {name: np.stack([each[name] for each in diagnostics]) for name in names}
+        """The diagnostics on (channel, window). A joined sensor has fewer windows, which are spread over these.
+
+        `reached` has, by block and sensor, how many samples the sensor has had by the end of each window.
+        """
+        are_joined = len(self.sensors) > 1
+        if are_joined:
+            reached_by_sensor = [np.concatenate(blocks) for blocks in zip(*reached, strict=True)]
+            reached_by_channel = self._for_each_channel(reached_by_sensor)
+        on_windows = {}
+        for name in variables.on_axes(variables.WINDOW):
+            if not all(name in windows for windows in diagnostics):
+                continue
+            by_channel = [windows[name] for windows in diagnostics]
+            if are_joined:
+                pairs = zip(by_channel, reached_by_channel, strict=True)
+                by_channel = [_spread(name, values, samples, self.plan.window) for values, samples in pairs]
+            on_windows[name] = np.stack(by_channel)
+        return on_windows
 
     def _attributes(self) -> dict[str, Any]:
-        folder, work = self.job.folder, self.job.work
-        earlier = (folder.get_json(f"{work}/{name}") for name in folder.names(work) if name.startswith(_WARNING))
-        warnings = dict(sorted((dict(earlier) | self.warnings).items()))
+        """The attributes that the stages settled: the warnings, the sensor's limits, and the form of the output."""
+        warnings = self._all_warnings()
         attributes: dict[str, Any] = {"warnings": list(warnings), "warning_categories": list(warnings.values())}
         limits = {channel: list(chosen.limits) for channel, chosen in zip(self.channels, self.chosen, strict=True)}
         attributes["limits"] = {channel: pair for channel, pair in limits.items() if pair != [None, None]}
@@ -259,6 +318,28 @@ class StoredRecording(Recording):
             attributes["lean"] = True
         return attributes
 
+    def _all_warnings(self) -> dict[str, str]:
+        """The category of each warning, of earlier tasks and of this one, in the order of their texts."""
+        folder = self.job.folder
+        work = self.job.work
+        files = [f"{work}/{name}" for name in folder.names(work) if name.startswith(_WARNING)]
+        warnings = dict(folder.get_json(file) for file in files) | self.warnings
+        return dict(sorted(warnings.items()))
+
+
+def _is_flag(name: str) -> bool:
+    return VARIABLES[name].dtype is np.bool_
+
+
+def _enter_run(windows: Arrays, run: WindowRun) -> None:
+    """Enter the diagnostics of a run of windows among those of all of a channel's `windows`."""
+    window_count = len(windows["converged"])
+    for name, values in run.diagnostics.items():
+        stored_name = _COUNTS.get(name, name)
+        if stored_name not in windows:
+            windows[stored_name] = np.zeros(window_count, values.dtype)
+        windows[stored_name][run.numbers] = values
+
 
 def _spread(name: str, values: np.ndarray, reached: np.ndarray, window: int) -> np.ndarray:
     """A sensor's values by window, for windows that end where it has `reached` so many of its samples.
@@ -267,19 +348,22 @@ def _spread(name: str, values: np.ndarray, reached: np.ndarray, window: int) -> 
     """
     if name not in _COUNTS.values():
         return values[(reached - 1) // window]
-    edges = np.minimum(np.arange(len(values) + 1) * window, reached[-1])
-    return np.diff(np.rint(np.interp(reached, edges, np.append(0, np.cumsum(values)))).astype(np.int64), prepend=0)
+    sensor_edges = np.minimum(np.arange(len(values) + 1) * window, reached[-1])
+    total_at_edges = np.append(0, np.cumsum(values))
+    total_reached = np.rint(np.interp(reached, sensor_edges, total_at_edges)).astype(np.int64)
+    return np.diff(total_reached, prepend=0)
 
 
-def _settings(given: Any, channel: str) -> Any:
-    if not isinstance(given, Mapping):
-        return given
-    if channel not in given:
+def _settings(model: Any, channel: str) -> Any:
+    """One channel's model or calibration, from a `model` that is either one for all or a mapping by channel."""
+    if not isinstance(model, Mapping):
+        return model
+    if channel not in model:
         raise InputError(
-            f"there is no model for the channel {channel!r}, only for {', '.join(given)}; "
+            f"there is no model for the channel {channel!r}, only for {', '.join(model)}; "
             "add one, or choose the channels with --channels"
         )
-    return given[channel]
+    return model[channel]
 
 
 def input_arrays(job: Job, sensor: int | None, tiling: Tiling, channels: int) -> tuple[Array, Array]:

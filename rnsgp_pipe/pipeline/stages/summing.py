@@ -31,7 +31,7 @@ from rnsgp_pipe.pipeline.products import Arrays, pack, unpack
 from rnsgp_pipe.pipeline.stages.recording import Recording
 from rnsgp_pipe.pipeline.work import Job
 from rnsgp_pipe.readers.repair.losses import STEP_COLUMNS, step_table
-from rnsgp_pipe.store.arrays import Array, Tiling
+from rnsgp_pipe.store.arrays import Array, Tiling, ceil_div
 from rnsgp_pipe.store.nodes import Node, SumsName
 from rnsgp_pipe.store.sums import CHUNK_ROWS, SHARD_ROWS
 
@@ -41,6 +41,7 @@ SUMMED = ("signal", "bridged", "clipped", "rhythmic", "frequency")
 FEWEST_ROWS = 2**18
 # Below this rate, in Hz, the sums of a second are hardly smaller than its samples.
 _LOWEST_RATE = 10.0
+# The latest time that int64 holds, in nanoseconds.
 _FOREVER = 2**63 - 1
 
 _MEANINGS = {
@@ -64,6 +65,7 @@ class _SummedSensor:
 
     @property
     def probes(self) -> int:
+        """How many samples of each second are kept beside its sums."""
         return seconds.probes_at(SECOND / self.step)
 
     def tables(self, rows: SignalRows, start: int, stop: int) -> Arrays:
@@ -87,7 +89,7 @@ class Summing:
 
     @classmethod
     def of(cls, job: Job, recording: Recording) -> "Summing | None":
-        """None for a recording that keeps no sums."""
+        """How a recording's sums are taken, or None if it is too short or too slow to keep any."""
         rate = recording.output.rate or max(sensor.rate or 0 for sensor in recording.sensors)
         if recording.tiling(TIME).rows < FEWEST_ROWS or round(rate) < _LOWEST_RATE:
             return None
@@ -95,9 +97,10 @@ class Summing:
         if not candidates or candidates[0].one_g is None:
             return cls(job, recording, None)
         axes = candidates[0].axes
-        own = next(sensor for sensor in recording.sensors if axes[0] in sensor.channels)
-        own_rate = recording.output.rate or own.rate or rate
-        return cls(job, recording, _SummedSensor(axes, candidates[0].one_g, round(SECOND / own_rate)))
+        accelerometer = next(sensor for sensor in recording.sensors if axes[0] in sensor.channels)
+        accelerometer_rate = recording.output.rate or accelerometer.rate or rate
+        step = round(SECOND / accelerometer_rate)
+        return cls(job, recording, _SummedSensor(axes, candidates[0].one_g, step))
 
     def note_block(self, axis: str, block: int, stored: Arrays) -> None:
         """Sum up a block, given its variables as they were `stored`, on (channel, time). Blank ones are left out."""
@@ -138,7 +141,9 @@ class Summing:
         writers = {name: _TableWriter(self.job, name) for name in SumsName}
         quarters = []
         for tables in self._in_order():
-            quarters += [tables.pop(SumsName.QUARTERS)] if SumsName.QUARTERS in tables else []
+            # A quarter of an hour may lie across blocks, so its rows are joined at the end.
+            if SumsName.QUARTERS in tables:
+                quarters.append(tables.pop(SumsName.QUARTERS))
             for name, rows in tables.items():
                 writers[SumsName(name)].append(rows)
         writers[SumsName.QUARTERS].append(wear.joined_quarters(quarters))
@@ -161,10 +166,14 @@ class Summing:
         return measured_only(observed, bridged.read(self.job.folder, *tiling.span(block)))
 
     def _in_order(self) -> Iterator[Arrays]:
-        """The blocks' tables, and between them those of the seams."""
+        """The blocks' tables in the order of time, and between them those of the seams.
+
+        A seam is the "tail" of one block and the "head" of the next. A block with no tail lies wholly within a seam.
+        """
         seam: list[SignalRows] = []
         summed_until = -_FOREVER
-        for axis in (TIME, MEASURED) if self.recording.is_resampled else (TIME,):
+        axes = (TIME, MEASURED) if self.recording.is_resampled else (TIME,)
+        for axis in axes:
             for block in range(self.recording.tiling(axis).shards):
                 tables = unpack(self.job.folder.read(self._file(axis, block)))
                 if "head" in tables:
@@ -179,9 +188,11 @@ class Summing:
             yield self.sensor.tables(joined_rows(seam), summed_until, _FOREVER)
 
     def _file(self, axis: str, block: int) -> str:
+        """The key of the file in the recording's work that has one block's tables."""
         return f"{self.job.work}/sums.{axis}.{block}"
 
     def _attributes(self, name: SumsName) -> dict[str, Any]:
+        """A table's meaning and the names of its columns."""
         columns = {
             SumsName.SIGNAL: ["second", "values", "bridged"],
             SumsName.OBSERVED: ["second", "values", "clipped"],
@@ -224,8 +235,9 @@ def _motion_in_block(
         measured &= ~is_missing[list(sensor.axes)].any(axis=0)
     rows = SignalRows(time, values, measured)
 
+    # Whether a sample counts depends on those within this many nanoseconds of it.
     reach = longest_bridge(sensor.step)
-    start = -(-(int(time[0]) + reach) // EPOCH) * EPOCH
+    start = ceil_div(int(time[0]) + reach, EPOCH) * EPOCH
     stop = (int(time[-1]) - reach) // EPOCH * EPOCH
     if start >= stop:
         return {"head": rows}
@@ -245,11 +257,13 @@ class _TableWriter:
         self._files: dict[str, str] = {}
 
     def append(self, rows: np.ndarray) -> None:
+        """Add rows. Some always wait, since the last may still grow and `close` needs a file to describe."""
         if not len(rows):
             return
         if self._name in (SumsName.SIGNAL, SumsName.OBSERVED) and self._waiting:
             # The last second of one block may go on in the next.
-            rows = pooled(np.vstack([self._waiting[-1][-1:], rows]), 1)
+            last_row = self._waiting[-1][-1:]
+            rows = pooled(np.vstack([last_row, rows]), 1)
             self._waiting[-1] = self._waiting[-1][:-1]
         self._waiting.append(rows)
         while sum(map(len, self._waiting)) > SHARD_ROWS:
@@ -258,13 +272,14 @@ class _TableWriter:
             self._write(table[:SHARD_ROWS], Tiling(0, CHUNK_ROWS, SHARD_ROWS))
 
     def close(self, node: Node, attributes: Mapping[str, Any]) -> None:
-        """A table without rows is left out."""
+        """Write the rows that still wait, and add the table to the `node`. A table without rows is left out."""
         if self._waiting:
             table = np.vstack(self._waiting)
             array = self._write(table, Tiling.fitted(self._written + len(table), CHUNK_ROWS, SHARD_ROWS))
             node.add(array, [f"{self._name}_row", f"{self._name}_column"], attributes, self._files)
 
     def _write(self, table: np.ndarray, tiling: Tiling) -> Array:
+        """Write these rows as the table's next file, and return the array that they belong to."""
         array = self._job.array(self._name, table.dtype, tiling, table.shape[1])
         self._files |= self._job.write_shard(array, self._written // SHARD_ROWS, table.T)
         self._written += len(table)

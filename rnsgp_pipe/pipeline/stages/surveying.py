@@ -12,51 +12,65 @@ from rnsgp_pipe.damage.losses import count_losses
 from rnsgp_pipe.damage.rotated import furthest_samples
 from rnsgp_pipe.damage.sensors import sensors_of
 from rnsgp_pipe.pipeline.products import FILLERS, LOSSES, SURVEYS, BlockLosses, ChannelSurvey
-from rnsgp_pipe.pipeline.stages.recording import Recording, Units
+from rnsgp_pipe.pipeline.stages.recording import Recording, Sensor, Units
 from rnsgp_pipe.solvers.series import check_values
 
 
 def survey(units: Units) -> None:
-    """Note each block's extreme values, since saturation may lie anywhere in a recording."""
+    """Note the fillers, the losses and the extreme values of some blocks. Damage may lie anywhere in a recording."""
     for recording, number in units:
         sensor, block = recording.blocks[number]
         start, stop = sensor.tiling.span(block)
         values = _set_fillers_aside(recording, number, start, stop)
         # Absent rows are restored only in a resampled result.
-        steps = recording.steps(sensor, start, stop) * sensor.rate if recording.is_resampled and sensor.rate else None
-        recording.save(LOSSES, number, recording.call(_losses)(values, steps))
-        labels = sensor.select(recording.channels), sensor.select(recording.units)
-        recording.save(SURVEYS, number, recording.call(_survey)(values, start, *labels))
+        steps_in_samples = None
+        if recording.is_resampled and sensor.rate:
+            steps_in_samples = recording.steps(sensor, start, stop) * sensor.rate
+        recording.save(LOSSES, number, recording.call(_losses)(values, steps_in_samples))
+        channel_names = sensor.select(recording.channels)
+        channel_units = sensor.select(recording.units)
+        recording.save(SURVEYS, number, recording.call(_survey)(values, start, channel_names, channel_units))
 
 
 def _set_fillers_aside(recording: Recording, number: int, start: int, stop: int) -> Any:
-    """Save a block's fillers, and give its samples without them. They are sought where losses are to be restored."""
+    """Save a block's fillers, which stand in the place of lost samples, and give its samples without them."""
     sensor, _ = recording.blocks[number]
-    settings = sensor.select(recording.settings)
-    groups = (
-        []
-        if recording.keeps_fillers
-        else lost_together(sensor.select(recording.channels), sensor.select(recording.units))
-    )
-    judged = [axes for axes in groups if all(settings[axis].restore for axis in axes)]
-    first, after = span_to_judge(start, stop, sensor.tiling.rows) if judged else (start, stop)
+    groups = _groups_to_search(recording, sensor)
+    first, after = span_to_judge(start, stop, sensor.tiling.rows) if groups else (start, stop)
     values = recording.values(sensor, first, after)
-    own = slice(start - first, stop - first)
-    fillers = recording.call(_own_fillers)(values, judged, recording.held_by(sensor), own)
+    core = slice(start - first, stop - first)
+    fillers = recording.call(_fillers_in_core)(values, groups, recording.held_by(sensor), core)
     recording.save(FILLERS, number, fillers)
-    return recording.measured(sensor, values[:, own], fillers)
+    return recording.measured(sensor, values[:, core], fillers)
 
 
-def _own_fillers(values: np.ndarray, judged: list[list[int]], held: list[int], own: slice) -> np.ndarray | None:
-    kinds = find_fillers(values, judged, held)
-    return kinds[:, own] if kinds is not None and kinds[:, own].any() else None
+def _groups_to_search(recording: Recording, sensor: Sensor) -> list[list[int]]:
+    """The groups of channels in which fillers are sought: those that are lost together, and are all to be restored."""
+    if recording.keeps_fillers:
+        return []
+    restores = [setting.restore for setting in sensor.select(recording.settings)]
+    groups = []
+    for axes in lost_together(sensor.select(recording.channels), sensor.select(recording.units)):
+        if all(restores[axis] for axis in axes):
+            groups.append(axes)
+    return groups
+
+
+def _fillers_in_core(values: np.ndarray, groups: list[list[int]], held: list[int], core: slice) -> np.ndarray | None:
+    """The `FillerKind` of each value in the rows `core`, judged with the rows around them, or None if all are real."""
+    kinds = find_fillers(values, groups, held)
+    if kinds is None or not kinds[:, core].any():
+        return None
+    return kinds[:, core]
 
 
 def _losses(values: np.ndarray, steps_in_samples: np.ndarray | None) -> BlockLosses:
+    """A block's gaps: its missing values and, if the steps between its rows are given, its absent rows too."""
     return BlockLosses(*count_losses(np.asarray(values, np.float64), steps_in_samples))
 
 
 def _survey(values: np.ndarray, start: int, names: list[str], units: list[str]) -> list[ChannelSurvey]:
+    """Each channel's extreme values in a block that begins at sample `start`. An infinite value is refused."""
     values = np.ascontiguousarray(values, np.float64)
     surveys = []
     for y, unit in zip(values, units, strict=True):
@@ -64,6 +78,10 @@ def _survey(values: np.ndarray, start: int, names: list[str], units: list[str]) 
         coarse = extremes.coarse_survey(y, saturation.coarse_floor(unit))
         surveys.append(ChannelSurvey(extremes=extremes.survey(y).to_array(), coarse_extremes=coarse.to_array()))
     for axes in sensors_of(names, units):
-        if len(axes) == 3 and len(ranges := usual_ranges(units[axes[0]])):
+        if len(axes) != 3:
+            continue
+        # If the three axes were rotated after they saturated, only the samples furthest from zero show the rails.
+        ranges = usual_ranges(units[axes[0]])
+        if len(ranges):
             surveys[axes[0]] = replace(surveys[axes[0]], furthest=furthest_samples(values[axes], ranges))
     return surveys

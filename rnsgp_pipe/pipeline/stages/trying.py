@@ -9,7 +9,7 @@ from rnsgp_pipe.damage.pages import GAP_PAGE
 from rnsgp_pipe.inference.channels import try_restoration
 from rnsgp_pipe.pipeline.products import LOSSES, TRIALS, BlockLosses, SensorTrial
 from rnsgp_pipe.pipeline.stages.excerpt import Excerpt, read_for_restoring
-from rnsgp_pipe.pipeline.stages.recording import Units
+from rnsgp_pipe.pipeline.stages.recording import Recording, Sensor, Units
 from rnsgp_pipe.restoration.holdout import trial_starts
 
 
@@ -19,22 +19,32 @@ def hold_out(units: Units) -> None:
         sensor = recording.sensors[number]
         rows = sensor.tiling.rows
         losses = [recording.load(LOSSES, block) for block in recording.blocks_of(sensor)]
-        restores = [bool(setting.restore) for setting in sensor.select(recording.settings)]
-        # A longer gap is left missing in a resampled result, and so is no part of what is being checked.
-        longest = recording.max_gap(sensor) * sensor.rate if recording.is_resampled and sensor.rate else np.inf
-        if recording.sleeps and sensor.rate:
-            # Idle sleep lasts a second or more, and is no damage to try the restorers on.
-            longest = min(longest, round(sensor.rate))
+        longest = _gap_limit(recording, sensor)
+        restores = any(setting.restore for setting in sensor.select(recording.settings))
+        starts = trial_starts(rows) if restores else []
         # A recording that computes at once is read only as far as the trial goes.
-        starts = trial_starts(rows) if any(restores) else []
         excerpts = (read_for_restoring(recording, sensor, start, min(start + GAP_PAGE, rows)) for start in starts)
         trial = recording.call(_try)(list(excerpts) if recording.is_lazy else excerpts, losses, longest, rows)
         recording.save(TRIALS, number, trial)
 
 
+def _gap_limit(recording: Recording, sensor: Sensor) -> float:
+    """The length in samples from which a sensor's gaps are left out of its trial."""
+    limit = np.inf
+    if recording.is_resampled and sensor.rate:
+        # A longer gap is left missing in a resampled result, and so is no part of what is being checked.
+        limit = recording.max_gap(sensor) * sensor.rate
+    if recording.sleeps and sensor.rate:
+        # Idle sleep lasts a second or more, and is no damage to try the restorers on.
+        limit = min(limit, round(sensor.rate))
+    return limit
+
+
 def _try(excerpts: Iterable[Excerpt], losses: list[BlockLosses], longest: float, rows: int) -> SensorTrial:
+    """The trial of a sensor with that many `rows`, on gaps like its `losses` that are under `longest` samples."""
     pattern = pattern_of(LossCount(**vars(block)) for block in losses)
-    pattern.gaps[:, np.arange(pattern.gaps.shape[1]) >= longest] = 0
+    gap_lengths = np.arange(pattern.gaps.shape[1])
+    pattern.gaps[:, gap_lengths >= longest] = 0
     trials = try_restoration((excerpt.channel_blocks() for excerpt in excerpts), pattern, rows)
     return SensorTrial(
         has_losses=bool(pattern.groups),
