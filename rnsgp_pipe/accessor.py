@@ -124,16 +124,19 @@ class ResultAccessor:
         result = self._dataset()
         if "signal" not in result.data_vars:
             raise rp.InputError("to_dataframe takes one result, such as tree[path]; export writes a table of many")
-        time, dims = time_dimension(result, dim), result["signal"].dims
-        others = [each for each in dims if each != time]
+        time = time_dimension(result, dim)
+        signal_dims = result["signal"].dims
         if variable is None:
-            names = [name for name, each in result.data_vars.items() if time in each.dims and {*each.dims} <= {*dims}]
-            return result[names].to_dataframe([time, *others])
+            on_time = [name for name, array in result.data_vars.items() if time in array.dims]
+            names = [name for name in on_time if set(result[name].dims) <= set(signal_dims)]
+            other_dims = [name for name in signal_dims if name != time]
+            return result[names].to_dataframe([time, *other_dims])
         known_names(variable, map(str, result.data_vars), "no variable")
         values = result[variable].reset_coords(drop=True)
         if "channel" not in values.dims or values.ndim == 1:
             return values.to_dataframe()
-        return values.to_dataset("channel").to_dataframe([each for each in values.dims if each != "channel"])
+        row_dims = [name for name in values.dims if name != "channel"]
+        return values.to_dataset("channel").to_dataframe(row_dims)
 
     def _dataset(self) -> xr.Dataset:
         return self._result.to_dataset() if isinstance(self._result, xr.DataTree) else self._result

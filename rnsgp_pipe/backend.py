@@ -52,6 +52,7 @@ class RecordingBackend(BackendEntrypoint):
         return dataset
 
     def guess_can_open(self, filename_or_obj: Any) -> bool:
+        """Whether xarray should choose this engine for a file when none is named: by its ending and its first bytes."""
         if not isinstance(filename_or_obj, str | os.PathLike):
             return False
         path = os.path.expanduser(os.fsdecode(filename_or_obj))
@@ -59,7 +60,9 @@ class RecordingBackend(BackendEntrypoint):
         ours = [kind for kind in registry.formats().values() if kind.name not in _LEFT_TO_OTHER_ENGINES]
         if not any(name.endswith(kind.suffixes) for kind in ours) or os.path.isdir(path):
             return False
-        if name != path.lower() or not os.path.isfile(path):
+        # The first bytes of a compressed or a remote file are not looked at, so its ending alone must decide.
+        is_compressed = name != path.lower()
+        if is_compressed or not os.path.isfile(path):
             return not name.endswith(_SHARED_SUFFIXES)
         with open(path, "rb") as file:
             head = file.read(registry.HEAD_BYTES)
@@ -67,4 +70,6 @@ class RecordingBackend(BackendEntrypoint):
         if name.endswith(".json"):
             # A file of kerchunk's references to chunks is JSON too.
             return b'"refs"' not in head and b'".zgroup"' not in head
-        return kind in ours and not (kind is registry.TEXT and name.endswith(_SHARED_SUFFIXES))
+        if kind is registry.TEXT and name.endswith(_SHARED_SUFFIXES):
+            return False
+        return kind in ours

@@ -23,6 +23,7 @@ class Block(NamedTuple):
     `limits` are the lowest and highest value that the sensor can report, where it is known to reach them.
     `fillers` has the `FillerKind` that the recording holds in the place of each of `y`, which is NaN there.
     `overrange` are the rows of `y` that had wrapped round and were put back, or that lie at a rotated sensor's rail.
+    `neighbours` are the samples of the recording's other sensors, and `blends` is what the hold-out trial set.
     """
 
     model: StateSpaceNSGP
@@ -49,8 +50,9 @@ class Block(NamedTuple):
     @property
     def noise(self) -> Floats:
         """The model's noise variance, for each sample in `y`."""
-        noise, first = self.model.noise_variance, self.start - self.lead
+        noise = self.model.noise_variance
         if isinstance(noise, np.ndarray):
+            first = self.start - self.lead
             return noise[first : first + len(self.y)]
         return np.broadcast_to(noise, self.y.shape)
 

@@ -55,8 +55,8 @@ def check_model(model: StateSpaceNSGP, windows: int = 1) -> None:
         raise InputError(
             f"{type(model).__name__} has a solve method of its own, which windows cannot use; call solve()"
         )
-    for penalty in model.penalties if windows > 1 else ():
-        if not (is_l1(penalty) or is_separable(penalty)):
+    for penalty in model.penalties:
+        if windows > 1 and not (is_l1(penalty) or is_separable(penalty)):
             raise InputError(
                 f"the proximal step of {type(penalty).__name__} ties samples together, so windows would change the "
                 "result; use solve(), or a window as long as the recording"
@@ -65,22 +65,26 @@ def check_model(model: StateSpaceNSGP, windows: int = 1) -> None:
 
 
 def solve_blocks(blocks: Sequence[Block], algorithm: Algorithm | None = None) -> list[Solved]:
-    """Step 1. All windows of all blocks share the vector lanes, so pass many at once.
+    """Step 1: estimate u in each window, and sum the window up. All share the vector lanes, so pass many at once.
 
+    Each block's result has these arrays.
     samples: `u_length_scale` and `u_magnitude` (float32), and with some models `Weights`, `u_components` (2-D)
     and `signal_map`.
     windows: `converged`, `iterations`, `widened` (solved again with more overlap), and for `scan`, `summary` (2-D).
     """
     for block in blocks:
-        check_model(block.model, block.plan.count(block.start - block.lead + len(block.y)))
-        check_values(block.y, block.start - block.lead)
+        first_sample = block.start - block.lead
+        check_model(block.model, windows=block.plan.count(first_sample + len(block.y)))
+        check_values(block.y, first_sample)
     problems, weights = zip(*map(weighted_problem, blocks), strict=True)
     estimates = seams.estimate_windows(blocks, problems, algorithm or ADMM())
     samples = list(map(_kept_by_sample, blocks, weights, estimates))
 
     backends = [backend_for(block.model) for block in blocks]
-    summaries = by_backend(backends, list(map(_given, blocks, samples)), lambda backend, own: backend.summarise(own))
-    return list(map(Solved, samples, map(_kept_by_window, blocks, problems, estimates, summaries)))
+    givens = list(map(_given, blocks, samples))
+    summaries = by_backend(backends, givens, lambda backend, share: backend.summarise(share))
+    windows = map(_kept_by_window, blocks, problems, estimates, summaries)
+    return list(map(Solved, samples, windows))
 
 
 def _kept_by_sample(block: Block, weights: Weights, windows: list[seams.WindowEstimate]) -> Arrays:
@@ -97,7 +101,7 @@ def _kept_by_sample(block: Block, weights: Weights, windows: list[seams.WindowEs
 
 def _kept_by_window(block: Block, problem: Problem, windows: list[seams.WindowEstimate], summaries: Floats) -> Arrays:
     """The diagnostics of a block's windows, and a row for each with all that `scan` needs."""
-    first_window = seams.span_of(0, block, 0, block.plan.overlap)
+    first_window = seams.span_of(0, block, window=0, overlap=block.plan.overlap)
     start_variance = np.full(len(windows), problem.part(first_window.samples).start_variance)
     y = block.y[block.core]
     has_samples = [has_data(y[start:stop]) for start, stop in pairwise(block.window_edges.tolist())]
@@ -116,11 +120,12 @@ def has_data(y: Floats) -> bool:
 
 
 def scan(model: StateSpaceNSGP, summary: Floats) -> Arrays:
-    """Step 2, over the summaries of all of a channel's windows.
+    """Step 2: give each of a channel's windows its boundary conditions, from the `summary` rows of all of them.
 
     Gives, by window, `boundary` (2-D) and `seam_disagreement` with the next window, in standard deviations of noise.
     """
     backend = backend_for(model)
+    # The columns are those that `_kept_by_window` stacked. Only the backend's own vary in number.
     cuts = [-seams.SEAM_SIZE - 2, -seams.SEAM_SIZE - 1, -seams.SEAM_SIZE]
     summaries, has_samples, start_variance, at_seams = np.split(summary, cuts, axis=1)
     boundary = backend.scan(model, start_variance[0, 0], summaries)
@@ -139,8 +144,9 @@ def smooth_blocks(
     derivative: bool = False,
     at: Sequence[Times] | None = None,
 ) -> list[Solved]:
-    """Step 3, given each block's `samples` from step 1 and its rows of `boundary` from step 2.
+    """Step 3: smooth and restore, given each block's `samples` from step 1 and its rows of `boundary` from step 2.
 
+    Each block's result has these arrays.
     samples: `signal`, `signal_std`, `length_scale`, `magnitude`; `derivative` and `derivative_std` on request (NaN for
     ν = 1/2); `outlier` (bool) if the model has outliers; `signal_map` if it has a penalty on f; `bridged`, `rhythmic`
     and `frequency` if it restores.
@@ -148,7 +154,8 @@ def smooth_blocks(
     `at` gives the samples at other times instead, for each block.
     """
     givens = list(map(_given, blocks, samples, boundaries))
-    queries = list(map(PosteriorQuery, blocks, givens, at) if at else map(PosteriorQuery, blocks, givens))
+    times: Sequence[Times | None] = at or [None] * len(blocks)
+    queries = list(map(PosteriorQuery, blocks, givens, times))
     solved = []
     for query, kept, answer in zip(queries, samples, posterior(queries, derivative), strict=True):
         rows = slice(None) if query.at is None else query.at[0]
@@ -173,20 +180,24 @@ def _given(block: Block, samples: Mapping[str, np.ndarray], boundary: Floats | N
 
 def _counts(query: PosteriorQuery) -> Arrays:
     """How many samples of each window were measured, and how many lie in an event."""
-    block, model = query.block, query.block.model
-    ratios = [process.log_ratio(u) for process, u in zip(model.processes, query.given.u, strict=False)]
+    block = query.block
+    model = block.model
     edges = block.window_edges
     missing = _count_by_window(np.isnan(block.y[block.core]), edges)
-    return {"observed": np.diff(edges) - missing, "active": _count_by_window(activity(model.nu, *ratios) > 0, edges)}
+    # The logarithms of ℓ and σ over their baselines. Any further rows of u belong to components.
+    log_ratios = [process.log_ratio(u) for process, u in zip(model.processes, query.given.u, strict=False)]
+    is_active = activity(model.nu, *log_ratios) > 0
+    return {"observed": np.diff(edges) - missing, "active": _count_by_window(is_active, edges)}
 
 
 @scalar_kernel
 def _count_by_window(flags: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """How many `flags` are set between each of `edges` and the next."""
     counts = np.zeros(len(edges) - 1, np.int64)
     for window in range(len(counts)):
-        own = flags[edges[window] : edges[window + 1]]
+        window_flags = flags[edges[window] : edges[window + 1]]
         count = 0
-        for k in range(len(own)):
-            count += own[k]
+        for k in range(len(window_flags)):
+            count += window_flags[k]
         counts[window] = count
     return counts

@@ -13,10 +13,14 @@ from rnsgp_pipe.restoration.holdout import ChannelTrial, hold_out
 
 def channel_of(block: Block, wanted: Wanted) -> Channel:
     """A block with its wild samples taken out and its saturated ones marked."""
-    y, wild = block.y, weigh(block, follow_noise=False).outlier_variance
-    if wild is not None and wild.any():
-        y = np.where(wild > 0, np.nan, y)
-    side, (low, high) = np.zeros(len(y), np.int8), block.limits
+    y = block.y
+    outlier_variance = weigh(block, follow_noise=False).outlier_variance
+    if outlier_variance is not None and outlier_variance.any():
+        y = np.where(outlier_variance > 0, np.nan, y)
+
+    # The limit at which each sample is saturated: -1 for the lower, 1 for the upper, and 0 for neither.
+    side = np.zeros(len(y), np.int8)
+    low, high = block.limits
     if low is not None:
         side[y <= low] = -1
     if high is not None:

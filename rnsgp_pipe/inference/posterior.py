@@ -50,56 +50,71 @@ def posterior(queries: Sequence[PosteriorQuery], derivative: bool = False) -> li
 
 
 def _mark_fillers(query: PosteriorQuery, results: Arrays) -> None:
-    """A filler is bridged even where its sensor's spacing shows no loss, as between a slower sensor's samples."""
+    """Flag a block's fillers as `bridged` in its `results`, wherever those have a signal.
+
+    Restoration misses the ones where the sensor's spacing shows no loss, as between a slower sensor's samples.
+    """
     block = query.block
     if block.fillers is not None and "bridged" in results:
         rows = slice(None) if query.at is None else query.at[0]
-        results["bridged"] |= (block.fillers[block.core][rows] > 0) & ~np.isnan(results["signal"])
+        is_filler = block.fillers[block.core][rows] > 0
+        results["bridged"] |= is_filler & ~np.isnan(results["signal"])
 
 
 def smooth(givens: Sequence[Given], times: Sequence[Times | None], derivative: bool) -> list[Smoothed]:
-    """The paper's smoother alone. Other `times` join the samples as missing ones, with u held over each step."""
+    """The paper's smoother alone, without restoration. Each problem is read at its `times`, or else at its samples."""
     givens = list(givens)
-    wanted: list[np.ndarray | slice] = [slice(None)] * len(givens)
-    for number, (given, at) in enumerate(zip(givens, times, strict=True)):
+    wanted_rows: list[np.ndarray | slice] = [slice(None)] * len(givens)
+    for number, at in enumerate(times):
         if at is not None:
-            merged, origin, wanted[number] = interleave(given.problem, *at)
-            edges = None if given.edges is None else np.searchsorted(origin, given.edges)
-            givens[number] = Given(merged, [row[origin] for row in given.u], edges, given.boundary)
+            givens[number], wanted_rows[number] = _with_times(givens[number], at)
     backends = [backend_for(given.problem.model) for given in givens]
-    smoothed = by_backend(backends, givens, lambda backend, own: backend.smooth(own, derivative))
-    return [
-        Smoothed({name: values[rows] for name, values in samples.items()}, whiteness)
-        for (samples, whiteness), rows in zip(smoothed, wanted, strict=True)
-    ]
+    smoothed = by_backend(backends, givens, lambda backend, share: backend.smooth(share, derivative))
+    answers = []
+    for (samples, whiteness), rows in zip(smoothed, wanted_rows, strict=True):
+        answers.append(Smoothed({name: values[rows] for name, values in samples.items()}, whiteness))
+    return answers
+
+
+def _with_times(given: Given, at: Times) -> tuple[Given, np.ndarray]:
+    """The problem with other times among its samples as missing ones, and their rows. u is held over each step."""
+    merged, original_sample, rows = interleave(given.problem, *at)
+    u = [process[original_sample] for process in given.u]
+    edges = None if given.edges is None else np.searchsorted(original_sample, given.edges)
+    return Given(merged, u, edges, given.boundary), rows
 
 
 def _pages(queries: Sequence[PosteriorQuery], results: Sequence[Arrays]) -> tuple[list[Page], list[Page]]:
-    """The pages and the gap pages of the blocks that restore or saturate. Those on the same stamps share theirs."""
+    """Cut the blocks that may need restoring into the pages and the gap pages that restoration works on.
+
+    Blocks on the same time stamps share their pages, so that their channels can help each other.
+    """
     channels: dict[Hashable, list[Channel]] = defaultdict(list)
     blocks: dict[Hashable, Block] = {}
-    for number, (query, own_results) in enumerate(zip(queries, results, strict=True)):
+    for number, (query, query_results) in enumerate(zip(queries, results, strict=True)):
         block = query.block
-        if block.model.restore or tuple(block.limits) != (None, None) or len(block.overrange.rows):
-            stamps: Hashable = (
-                number if block.recording is None else (block.recording, block.start, block.lead, len(block.y))
-            )
-            channels[stamps].append(_channel(query, own_results))
-            blocks[stamps] = block
-    pages, gap_pages = list[Page](), list[Page]()
-    for stamps, block in blocks.items():
-        place = block.start - block.lead, block.start, block.stop
-        pages += pages_of(channels[stamps], *place)
-        gap_pages += gap_pages_of(channels[stamps], *place)
+        may_saturate = tuple(block.limits) != (None, None) or len(block.overrange.rows) > 0
+        if not (block.model.restore or may_saturate):
+            continue
+        is_alone = block.recording is None
+        stamps_key: Hashable = number if is_alone else (block.recording, block.start, block.lead, len(block.y))
+        channels[stamps_key].append(_channel(query, query_results))
+        blocks[stamps_key] = block
+
+    pages: list[Page] = []
+    gap_pages: list[Page] = []
+    for stamps_key, block in blocks.items():
+        first_sample = block.start - block.lead
+        pages += pages_of(channels[stamps_key], first_sample, block.start, block.stop)
+        gap_pages += gap_pages_of(channels[stamps_key], first_sample, block.start, block.stop)
     return pages, gap_pages
 
 
 def _channel(query: PosteriorQuery, results: Arrays) -> Channel:
     """The channel that restoration sees. Adds blank marks to its `results`."""
-    block, model = query.block, query.block.model
-    row, delay = query.at or (np.arange(block.stop - block.start), None)
-    if model.restore:
-        results["bridged"], results["rhythmic"] = np.zeros((2, len(row)), bool)
-        results["frequency"] = np.full(len(row), np.nan)
-
-    return channel_of(block, Wanted(block.lead + row, delay, results))
+    block = query.block
+    rows, delays = query.at or (np.arange(block.stop - block.start), None)
+    if block.model.restore:
+        results["bridged"], results["rhythmic"] = np.zeros((2, len(rows)), bool)
+        results["frequency"] = np.full(len(rows), np.nan)
+    return channel_of(block, Wanted(block.lead + rows, delays, results))

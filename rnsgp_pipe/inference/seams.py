@@ -17,8 +17,11 @@ from rnsgp_pipe.solvers.statespace.interface import Span
 _AROUND_SEAM = np.arange(-4, 4)
 # How many numbers a window gives for that: those around its first sample, and those around the next window's.
 SEAM_SIZE = 2 * len(_AROUND_SEAM)
-# In standard deviations of the noise.
+# Neighbours that differ by more than this many standard deviations of the noise are both solved again.
 LARGE_DISAGREEMENT = 0.05
+
+# The number of a block, and that of a window in it.
+_Place = tuple[int, int]
 
 
 class WindowEstimate(NamedTuple):
@@ -30,7 +33,10 @@ class WindowEstimate(NamedTuple):
 
 
 def disagreement(at_seams: Floats) -> Floats:
-    """Between each window and the next, in standard deviations of the noise."""
+    """The root mean square difference of each window's signal from the next one's, around the seam between them.
+
+    `at_seams` has a row for each window. Both it and the result are in standard deviations of the noise.
+    """
     starts, ends = np.split(at_seams, 2, axis=1)
     return np.sqrt(np.mean((ends[:-1] - starts[1:]) ** 2, axis=1))
 
@@ -56,35 +62,62 @@ def _probes(core_start: int, core_stop: int, samples: int) -> np.ndarray:
 def estimate_windows(
     blocks: Sequence[Block], problems: Sequence[Problem], algorithm: Algorithm
 ) -> list[list[WindowEstimate]]:
-    """The windows of each block. Its neighbours are solved too, so a seam is treated alike wherever blocks are cut."""
+    """Estimate u in the windows of each block, and again with more overlap on either side of a seam that disagrees.
+
+    A block's neighbouring windows are solved too, so a seam is treated alike wherever blocks are cut.
+    """
     backends = [backend_for(block.model, algorithm) for block in blocks]
 
-    def solve(places: list[tuple[int, int]], widened: bool) -> dict[tuple[int, int], WindowEstimate]:
+    def solve(places: list[_Place], widened: bool) -> dict[_Place, WindowEstimate]:
         spans = []
         for number, window in places:
             plan = blocks[number].plan
-            spans.append(span_of(number, blocks[number], window, plan.wide_overlap if widened else plan.overlap))
-        own_backends = [backends[span.problem] for span in spans]
-        estimates = by_backend(own_backends, spans, lambda backend, own: backend.estimate(problems, own, algorithm))
+            overlap = plan.wide_overlap if widened else plan.overlap
+            spans.append(span_of(number, blocks[number], window, overlap))
+        span_backends = [backends[span.problem] for span in spans]
+        estimates = by_backend(
+            span_backends, spans, lambda backend, share: backend.estimate(problems, share, algorithm)
+        )
         windows = {}
         for place, span, estimate in zip(places, spans, estimates, strict=True):
             noise = problems[span.problem].noise[span.samples][span.probes]
             windows[place] = WindowEstimate(estimate, estimate.probed / np.sqrt(noise), widened)
         return windows
 
-    counts = [block.plan.count(block.stop - block.start) for block in blocks]
-    with_neighbours = [
-        range(-(block.start > 0), count + (block.core.stop < len(block.y)))
-        for block, count in zip(blocks, counts, strict=True)
-    ]
-    solved = solve([(number, window) for number, own in enumerate(with_neighbours) for window in own], widened=False)
+    places = []
+    for number, block in enumerate(blocks):
+        places += [(number, window) for window in _with_neighbours(block)]
+    solved = solve(places, widened=False)
 
-    again = []
-    for number, windows in enumerate(with_neighbours):
-        if blocks[number].plan.overlap:
-            at_seams = np.array([solved[number, window].at_seams for window in windows])
-            large = np.flatnonzero(disagreement(at_seams) > LARGE_DISAGREEMENT)
-            beside = {windows[seam] + side for seam in large for side in (0, 1)}
-            again += [(number, window) for window in sorted(beside) if 0 <= window < counts[number]]
-    solved |= solve(again, widened=True)
-    return [[solved[number, window] for window in range(count)] for number, count in enumerate(counts)]
+    to_widen = []
+    for number, block in enumerate(blocks):
+        if block.plan.overlap:
+            at_seams = np.array([solved[number, window].at_seams for window in _with_neighbours(block)])
+            to_widen += [(number, window) for window in _beside_bad_seams(block, at_seams)]
+    solved |= solve(to_widen, widened=True)
+
+    by_block = []
+    for number, block in enumerate(blocks):
+        by_block.append([solved[number, window] for window in _windows_of(block)])
+    return by_block
+
+
+def _windows_of(block: Block) -> range:
+    return range(block.plan.count(block.stop - block.start))
+
+
+def _with_neighbours(block: Block) -> range:
+    """A block's windows, with the one before and the one after them where the recording has those."""
+    count = len(_windows_of(block))
+    first = -1 if block.start > 0 else 0
+    after = count + 1 if block.core.stop < len(block.y) else count
+    return range(first, after)
+
+
+def _beside_bad_seams(block: Block, at_seams: Floats) -> list[int]:
+    """The block's windows that disagree with a neighbour. `at_seams` has a row for each of `_with_neighbours`."""
+    windows = _with_neighbours(block)
+    beside = set()
+    for seam in np.flatnonzero(disagreement(at_seams) > LARGE_DISAGREEMENT):
+        beside |= {windows[seam], windows[seam + 1]}
+    return [window for window in _windows_of(block) if window in beside]

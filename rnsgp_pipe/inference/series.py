@@ -42,27 +42,32 @@ def estimate_series(
     request: Request,
     bridges_absent_rows: bool = False,
 ) -> EstimatedSeries:
-    """Find a series' limits, weigh its samples, and estimate u."""
+    """Find a series' limits, weigh its samples, and estimate u.
+
+    With `bridges_absent_rows`, long steps between samples count as losses in the hold-out trial, as missing values do.
+    """
     fillers = fillers_in_series(series.y) if model.restore else None
     series = Series(series.t, without_fillers(series.y, fillers))
-    model, algorithm = model_for(model, series.y), checked_algorithm(algorithm)
+    model = model_for(model, series.y)
+    algorithm = checked_algorithm(algorithm)
     _check_request(model, request)
     backend = backend_for(model, algorithm)
     backend.warn_if_slow(model, stacklevel=4)
     limits = saturation.limits(series.y, stated=model.outliers)
-    block = Block(
-        model, Windows(len(series.y)), series.steps, series.y, 0, len(series.y), limits=limits, fillers=fillers
-    )
+    rows = len(series.y)
+    block = Block(model, Windows(rows), series.steps, series.y, start=0, stop=rows, limits=limits, fillers=fillers)
     if model.restore:
         block = block._replace(blends=_trial(block, bridges_absent_rows).blends)
     problem, weights = weighted_problem(block)
-    [estimate] = backend.estimate([problem], [Span(0, block.core, block.core)], algorithm, request.history)
+    whole = Span(problem=0, samples=block.core, core=block.core)
+    [estimate] = backend.estimate([problem], [whole], algorithm, request.history)
     return EstimatedSeries(PosteriorQuery(block, Given(problem, estimate.u)), weights, estimate)
 
 
 def _trial(block: Block, bridges_absent_rows: bool) -> ChannelTrial:
     """The hold-out trial of a whole series."""
-    rows, steps_in_samples = len(block.y), None
+    rows = len(block.y)
+    steps_in_samples = None
     if bridges_absent_rows and rows > 1:
         steps_in_samples = block.steps / usual_step(np.cumsum(block.steps))
     pattern = pattern_of([count_losses(block.y[None], steps_in_samples)])
@@ -71,6 +76,7 @@ def _trial(block: Block, bridges_absent_rows: bool) -> ChannelTrial:
 
 
 def _check_request(model: StateSpaceNSGP, request: Request) -> None:
+    """Refuse a request for something that this model cannot give."""
     if request.derivative and model.order == 1:
         raise InputError("a signal with nu = 0.5 has no derivative; use nu = 1.5 or 2.5")
     if model.components and (request.history or request.uncertainty == "laplace"):
@@ -81,13 +87,15 @@ def _check_request(model: StateSpaceNSGP, request: Request) -> None:
 def solve_state_space(
     model: StateSpaceNSGP, t: Floats, y: Floats, algorithm: Algorithm | None = None, **options: Any
 ) -> Fit:
+    """`solve` for the state-space model: estimate u over the whole series, and then smooth and restore it."""
     request = Request(**options)
     query, weights, estimate = estimate_series(model, Series(t, y), algorithm, request)
     fields: dict[str, Any] = {}
     if request.uncertainty == "laplace":
         from rnsgp_pipe.solvers.statespace.general import laplace
 
-        signal_std, (fields["u_length_scale_std"], fields["u_magnitude_std"]) = laplace(query.given.problem, estimate)
+        signal_std, u_std = laplace(query.given.problem, estimate)
+        fields["u_length_scale_std"], fields["u_magnitude_std"] = u_std
         query = query._replace(signal_std=signal_std)
     fields |= posterior([query], request.derivative)[0].samples
 
@@ -111,14 +119,14 @@ def solve_state_space(
 def _between_steps(
     model: StateSpaceNSGP, series: Series, times: Floats, algorithm: Algorithm | None, derivative: bool
 ) -> dict[str, Floats]:
-    """u is held over each step, so new times change nothing at the samples."""
-    query, _, estimate = estimate_series(
-        model, series, algorithm, Request(derivative=derivative), bridges_absent_rows=True
-    )
+    """`predict` for the state-space model. u is held over each step, so new times change nothing at the samples."""
+    request = Request(derivative=derivative)
+    query, _, estimate = estimate_series(model, series, algorithm, request, bridges_absent_rows=True)
     warn_unless_converged(estimate, stacklevel=4)
     early, late = np.split(times, [np.searchsorted(times, series.t[0])])
-    before = np.searchsorted(series.t, late, "right") - 1
-    results = posterior([query._replace(at=(before, late - series.t[before]))], derivative)[0].samples
+    sample_before = np.searchsorted(series.t, late, "right") - 1
+    at = (sample_before, late - series.t[sample_before])
+    results = posterior([query._replace(at=at)], derivative)[0].samples
     if not len(early):
         return results
     early_results = _before_first_sample(query.given, early - early[0], series.t[0] - early[0], derivative)
@@ -127,6 +135,7 @@ def _between_steps(
 
 def _before_first_sample(given: Given, delays: Floats, lead_time: float, derivative: bool) -> dict[str, Floats]:
     """The posterior `delays` after a time that lies `lead_time` before the series. There u is at its baseline."""
+    # A missing sample is put first. Its noise is never used.
     problem = given.problem
     extended = problem._replace(
         steps=np.insert(problem.steps, 0, lead_time),
@@ -134,7 +143,8 @@ def _before_first_sample(given: Given, delays: Floats, lead_time: float, derivat
         noise=np.insert(problem.noise, 0, 1.0),
     )
     u = np.insert(np.asarray(given.u), 0, 0.0, axis=1)
-    return smooth([Given(extended, u)], [(np.zeros(len(delays), np.int64), delays)], derivative)[0].samples
+    after_first_sample = (np.zeros(len(delays), np.int64), delays)
+    return smooth([Given(extended, u)], [after_first_sample], derivative)[0].samples
 
 
 @sample.register(StateSpaceNSGP)
@@ -147,35 +157,40 @@ def _sample(
     draws: int = 1,
     seed: int | Generator | None = None,
 ) -> Draws:
+    """`sample` for the state-space model: draws of the signal given u, and of the restorer's where it is damaged."""
     has_own_solver = solve.dispatch(type(model)) is not solve_state_space
     if y is None or has_own_solver:
         return sample_hierarchy(model, t, y, algorithm, draws=draws, seed=seed)
     query, weights, estimate = estimate_series(model, Series(t, y), algorithm, Request())
     warn_unless_converged(estimate, stacklevel=3)
-    problem, rng = query.given.problem, np.random.default_rng(seed)
+    problem = query.given.problem
+    rng = np.random.default_rng(seed)
     signal = draw_given_u(problem, t, estimate.u, draws, rng)
     drawn = draws_of(problem.model, signal, np.tile(estimate.u[:2], (draws, 1, 1)))
     restored = _restored_series(query, weights)
     if restored.is_damaged.any():
         is_damaged = restored.is_damaged[:, 0]
-        shocks = Shocks(int(rng.integers(2**63)), range(draws))
+        restorer_seed = int(rng.integers(2**63))
+        shocks = Shocks(restorer_seed, range(draws))
         drawn.signal[:, is_damaged] = draw_rows(restored, shocks)[:, is_damaged, 0]
     return drawn
 
 
 def _restored_series(query: PosteriorQuery, weights: Weights) -> Restored:
     """What `solve` gives, as one channel. Where it is damaged, the restorer has replaced the smoother's posterior."""
-    block, results = query.block, posterior([query])[0].samples
+    block = query.block
+    results = posterior([query])[0].samples
     clipped = _clipped(block, weights)
-    columns = (
-        results["signal"],
-        results["signal_std"],
-        np.where(clipped, block.y, np.nan),
-        clipped | results.get("bridged", False),
-        ~np.isnan(block.y),
+    is_damaged = clipped | results.get("bridged", False)
+    seconds = np.cumsum(block.steps) - block.steps
+    return Restored(
+        time=np.rint(1e9 * seconds).astype(np.int64),
+        signal=results["signal"][:, None],
+        signal_std=results["signal_std"][:, None],
+        rail=np.where(clipped, block.y, np.nan)[:, None],
+        is_damaged=is_damaged[:, None],
+        is_sampled=~np.isnan(block.y)[:, None],
     )
-    nanoseconds = np.rint(1e9 * (np.cumsum(block.steps) - block.steps)).astype(np.int64)
-    return Restored(nanoseconds, *(column[:, None] for column in columns))
 
 
 def _clipped(block: Block, weights: Weights) -> np.ndarray:

@@ -19,26 +19,33 @@ class Weights(NamedTuple):
     outlier_variance: Floats | None = None
 
     def applied_to(self, noise: Floats) -> Floats:
+        """The noise variance of each sample under these weights, given the model's."""
         noise = noise if self.noise_scale is None else noise * self.noise_scale
         return noise if self.outlier_variance is None else noise + self.outlier_variance
 
 
 def weigh(block: Block, follow_noise: bool) -> Weights:
-    """The weights of all of a block's samples, with its halo."""
-    model, y, noise = block.model, block.y, block.noise
-    scale = extra = None
+    """The weights of all of a block's samples, with its halo.
+
+    Corrupt values are found first, so that they upset neither the level of the noise nor the search for wild ones.
+    """
+    model = block.model
+    y = block.y
+    noise = block.noise
+    scale = None
+    outlier_variance = None
     if model.screens_values:
-        extra = corrupt_variance(model, y, noise)
-        if extra.any():
-            y = np.where(extra > 0, np.nan, y)
+        outlier_variance = corrupt_variance(model, y, noise)
+        if outlier_variance.any():
+            y = np.where(outlier_variance > 0, np.nan, y)
     if follow_noise:
         scale = noise_scale(block.steps, y, float(noise[0]), block.start - block.lead)
-    if model.outliers and extra is not None:
-        extra += wild_variance(model.outliers, y, Weights(scale).applied_to(noise), block.limits)
-    if extra is not None and block.fillers is not None:
+    if model.outliers and outlier_variance is not None:
+        outlier_variance += wild_variance(model.outliers, y, Weights(scale).applied_to(noise), block.limits)
+    if outlier_variance is not None and block.fillers is not None:
         # A sentinel is a wild value too, and is flagged as one.
-        extra = np.where(block.fillers == FillerKind.SENTINEL, noise, extra)
-    return Weights(scale, extra)
+        outlier_variance = np.where(block.fillers == FillerKind.SENTINEL, noise, outlier_variance)
+    return Weights(scale, outlier_variance)
 
 
 def weighted_problem(block: Block) -> tuple[Problem, Weights]:
