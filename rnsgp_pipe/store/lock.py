@@ -118,7 +118,8 @@ def refuse_rivals(folder: Folder, seat: Seat | None) -> None:
         return
     advice = "wait for it, or stop it"
     if seat is not None:
-        advice += ". Shards write side by side only if they have the same sources, the same N in --shard I/N, and a different I"
+        advice += ". Shards write side by side only if they have the same sources, "
+        advice += "the same N in --shard I/N, and a different I"
     raise InputError(
         f"{folder.location}: another run is writing to this store (process {rival['pid']} on {rival['host']}); {advice}"
     )
