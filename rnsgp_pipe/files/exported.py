@@ -12,7 +12,11 @@ _COLUMNS = re.compile(
     r"|subject,((day|recording),)?recordings,recorded_hours,"
     r"|(?=.*\bseam_disagreement\b)(?=.*\blongest_gap\b)(?=.*\bstatus\b)"
 )
+# The attribute that marks an exported netCDF file.
 NETCDF_MARK = "rnsgp_export"
+# Only a header is needed, so a remote file is fetched in small blocks, and this much is read of a CSV file.
+_BLOCK_BYTES = 2**16
+_CSV_HEADER_BYTES = 2**12
 
 
 def looks_exported(location: Location) -> bool:
@@ -22,14 +26,18 @@ def looks_exported(location: Location) -> bool:
         # Each fsspec back end and each decoder has exceptions of its own; whoever reads the file reports them.
         with suppress(Exception):
             fs, path = file_system(location)
-            with fs.open(path, "rb", block_size=2**16) as file:
-                return _is_our_netcdf(file) if suffix == "nc" else bool(_COLUMNS.match(_header(file, suffix)))
+            with fs.open(path, "rb", block_size=_BLOCK_BYTES) as file:
+                if suffix == "nc":
+                    return _is_our_netcdf(file)
+                return bool(_COLUMNS.match(_header(file, suffix)))
     return False
 
 
 def _header(file: IO[bytes], suffix: str) -> str:
+    """The names of a CSV or Parquet file's columns, with commas between them and no quotes."""
     if suffix == "csv":
-        return file.read(2**12).partition(b"\n")[0].decode("utf-8-sig", "replace").replace('"', "")
+        first_line = file.read(_CSV_HEADER_BYTES).partition(b"\n")[0]
+        return first_line.decode("utf-8-sig", "replace").replace('"', "")
     import pyarrow.parquet
 
     return ",".join(pyarrow.parquet.read_schema(file).names)

@@ -18,6 +18,7 @@ from rnsgp_pipe.files.clutter import is_clutter
 from rnsgp_pipe.files.credentials import scrub
 from rnsgp_pipe.files.location import Location, PathLike, file_system, locate
 
+# The folder in a store that holds all that is unfinished.
 WORK = ".work"
 
 # Another shard may remove a folder as empty just when a file is to go into it. That is rare, and very rare twice.
@@ -30,11 +31,16 @@ class StoreError(RnsgpError):
 
 
 def to_json(document: Any) -> bytes:
+    """Compact JSON, in which a value of a type that JSON lacks becomes its text."""
     return _JSON.encode(document).encode()
 
 
 class Folder:
-    """Keys are relative paths with forward slashes. Every failure is a `StoreError`. Listings omit clutter."""
+    """The files of a store, on any file system. `open_folder` picks the subclass that suits a location.
+
+    Keys are relative paths with forward slashes. Every failure is a `StoreError`. Listings omit the files that
+    operating systems leave behind.
+    """
 
     def __init__(self, location: Location) -> None:
         self.location = location
@@ -64,6 +70,7 @@ class Folder:
         return bool(start) and length == self._fs.size(self._path(key))
 
     def read(self, key: str, start: int | None = None, stop: int | None = None) -> bytes:
+        """Like `get`, for a file that must exist."""
         if (data := self.get(key, start, stop)) is None:
             raise FileNotFoundError(f"{key} has disappeared from the store")
         return data
@@ -81,6 +88,7 @@ class Folder:
         return self.stamp(key) is not None
 
     def is_file(self) -> bool:
+        """Whether the location is a file, and so cannot be a store."""
         with self._reporting("read"):
             return self._fs.isfile(self._root)
 
@@ -105,6 +113,7 @@ class Folder:
                 self._put(self._path(key), data)
 
     def remove(self, keys: Iterable[str]) -> None:
+        """Delete files, which need not exist."""
         with self._reporting("delete from"):
             for key in keys:
                 with suppress(FileNotFoundError):
@@ -118,12 +127,18 @@ class Folder:
 
     def prune_above(self, keys: Iterable[str]) -> None:
         """Remove the folders that removing these files has left empty."""
-        folders = {key[:at] for key in keys for at, letter in enumerate(key) if letter == "/"}
+        folders = set()
+        for key in keys:
+            while "/" in key:
+                key = key.rpartition("/")[0]
+                folders.add(key)
+        # In reverse order, a folder comes after all that is inside it.
         for folder in sorted(folders, reverse=True):
             with suppress(OSError):
                 self._remove_empty(self._path(folder))
 
     def remove_tree(self, key: str) -> None:
+        """Delete a folder with all that is in it."""
         self.remove(self.walk(key))
         self.prune(key)
 
@@ -150,6 +165,7 @@ class Folder:
         self._fs.rmdir(path)
 
     def _put(self, path: str, data: bytes) -> None:
+        """Write one file under a temporary name, and then move it into place."""
         partial = self._path(f"{WORK}/partial/{uuid.uuid4().hex}")
         for target in (partial, path):
             self._fs.makedirs(target.rpartition("/")[0], exist_ok=True)
@@ -158,6 +174,7 @@ class Folder:
 
     @contextmanager
     def _reporting(self, verb: str) -> Iterator[None]:
+        """Turn any failure into a `StoreError` that says "cannot `verb` the store", without credentials."""
         try:
             yield
         except MemoryError:
@@ -192,7 +209,7 @@ class _LocalFolder(Folder):
         when_free(lambda: self._fs.rm_file(path))
 
     def _remove_empty(self, path: str) -> None:
-        """Clutter alone must not keep a folder, which Zarr's readers would take for a broken member."""
+        """Remove a folder that holds at most clutter. Zarr's readers would take such a folder for a broken member."""
         names = os.listdir(path)
         if all(map(is_clutter, names)):
             for name in names:
@@ -222,13 +239,14 @@ class _LocalFolder(Folder):
         return []
 
     def walk(self, key: str) -> list[str]:
-        folders = (
-            (folder[len(self._root) + 1 :].replace(os.sep, "/"), names) for folder, _, names in os.walk(self._path(key))
-        )
-        return [f"{folder}/{name}".lstrip("/") for folder, names in folders for name in names if not is_clutter(name)]
+        keys = []
+        for path, _, names in os.walk(self._path(key)):
+            folder = path[len(self._root) + 1 :].replace(os.sep, "/")
+            keys += [f"{folder}/{name}".lstrip("/") for name in names if not is_clutter(name)]
+        return keys
 
     def copy(self, targets: Mapping[str, str]) -> None:
-        """A link costs nothing, and is as good as a copy, since files are only ever replaced whole."""
+        """Copy by hard links where the disk has them. They are as good, since files are only ever replaced whole."""
         for key, target in targets.items():
             try:
                 os.makedirs(os.path.dirname(self._path(target)), exist_ok=True)
@@ -302,6 +320,7 @@ class _ObjectFolder(Folder):
 
 
 def open_folder(location: Location) -> Folder:
+    """The `Folder` for a location: on a disk, in an object store, or on any other file system of fsspec's."""
     if location.is_local:
         return _LocalFolder(location)
     is_object_store = isinstance(file_system(location)[0], AsyncFileSystem)
@@ -309,4 +328,5 @@ def open_folder(location: Location) -> Folder:
 
 
 def folder_at(store: PathLike, storage_options: Mapping[str, Any] | None = None) -> Folder:
+    """The `Folder` for a path or URL as the user gave it."""
     return open_folder(locate(store, storage_options))

@@ -64,7 +64,8 @@ def locate(
     path: PathLike, storage_options: Mapping[str, Any] | None = None, beside: Location | None = None
 ) -> Location:
     """`path` made absolute: against the folder of the file `beside`, or else the working directory."""
-    path, options = os.fsdecode(path), dict(storage_options or {})
+    path = os.fsdecode(path)
+    options = dict(storage_options or {})
     if "\0" in path or not path:
         raise InputError(f"{path!r} is not a path")
     if os.sep == "\\" and _FILE_URL_WITH_DRIVE.match(path):
@@ -73,23 +74,29 @@ def locate(
     if "://" in path:
         return Location(path, options)
     if beside is not None and not beside.is_local and not os.path.isabs(path):
-        head, own, tail = split_url(beside.url)
-        joined = posixpath.normpath(posixpath.join(posixpath.dirname(own), path))
-        return Location(head + joined + ("" if beside.is_web else tail), {**beside.storage_options, **options})
+        head, beside_path, tail = split_url(beside.url)
+        joined = posixpath.normpath(posixpath.join(posixpath.dirname(beside_path), path))
+        # A web address's query belongs to its own file, while a chained URL names the archive that holds both.
+        kept_tail = "" if beside.is_web else tail
+        return Location(head + joined + kept_tail, {**beside.storage_options, **options})
     folder = os.path.dirname(beside.url) if beside is not None else ""
     return Location(os.path.abspath(os.path.join(folder, path)).replace(os.sep, "/"))
 
 
 def split_url(url: str) -> tuple[str, str, str]:
-    """The path in a URL, with the protocol before it and the query or chained URL (zip://a.csv::b.zip) after it."""
+    """Cut a URL into its protocol, its path, and its query or chained URL (zip://a.csv::b.zip). They add up to it."""
     if "://" not in url:
         return "", url, ""
-    head, mark, rest = url.partition("://")
-    if head in ("http", "https"):
-        path, link, tail = rest.partition("?")
+    protocol, _, rest = url.partition("://")
+    head = f"{protocol}://"
+    if protocol in ("http", "https"):
+        path, separator, tail = rest.partition("?")
+    elif rest.startswith("["):
+        # The "::" of an IPv6 address chains nothing.
+        return head, rest, ""
     else:
-        path, link, tail = (rest, "", "") if rest.startswith("[") else rest.partition("::")
-    return head + mark, path, link + tail
+        path, separator, tail = rest.partition("::")
+    return head, path, separator + tail
 
 
 def file_system(location: Location) -> tuple[fsspec.AbstractFileSystem, str]:

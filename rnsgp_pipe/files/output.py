@@ -14,7 +14,10 @@ from rnsgp_pipe.files.location import Location, PathLike, file_system, locate
 
 
 def destination(output: PathLike | None, store: Location, suffix: str) -> Location:
-    """`output`, or by default the store's own path with another suffix. The store's options serve its own protocol."""
+    """Where to write a file that is made from a store: `output`, or by default the store's path with another suffix.
+
+    An output of the store's protocol gets the store's storage options. One inside the store is refused.
+    """
     if output is None:
         return replace(store, url=store.url.removesuffix(".zarr") + suffix)
     same_protocol = os.fspath(output).partition("://")[0] == store.url.partition("://")[0]
@@ -26,10 +29,14 @@ def destination(output: PathLike | None, store: Location, suffix: str) -> Locati
 
 
 def head(location: Location, size: int) -> bytes | None:
-    """The first bytes of a file, none of a folder, or None if there is nothing."""
+    """The first `size` bytes of a file. A folder gives no bytes, and a place where there is nothing gives None."""
     with _reporting(location):
         fs, path = file_system(location)
-        return None if not fs.exists(path) else b"" if fs.isdir(path) else fs.cat_file(path, start=0, end=size)
+        if not fs.exists(path):
+            return None
+        if fs.isdir(path):
+            return b""
+        return fs.cat_file(path, start=0, end=size)
 
 
 @contextmanager
@@ -40,6 +47,7 @@ def published(location: Location) -> Iterator[str]:
     with _reporting(location):
         if location.is_local:
             os.makedirs(folder, exist_ok=True)
+        # A rename is atomic only within one file system, so a local file is written beside its place.
         beside = folder if location.is_local else None
         with tempfile.TemporaryDirectory(prefix=".rnsgp-", dir=beside, ignore_cleanup_errors=True) as scratch:
             partial = os.path.join(scratch, name)
@@ -52,6 +60,7 @@ def published(location: Location) -> Iterator[str]:
 
 @contextmanager
 def _reporting(location: Location) -> Iterator[None]:
+    """Turn a failure of the file system into an error that names the output and a remedy."""
     try:
         yield
     except OSError as error:
