@@ -11,23 +11,28 @@ from rich.text import Text
 
 from rnsgp_pipe.cli.terminal import plain
 from rnsgp_pipe.damage.shares import percent
-from rnsgp_pipe.pipeline.run import remarks
+from rnsgp_pipe.pipeline.remarks import remarks
 from rnsgp_pipe.pipeline.status import Status
 from rnsgp_pipe.store.root import UNLISTED_REMEDY
 from rnsgp_pipe.store.summary import DONE, FAILED, PENDING, Row
 from rnsgp_pipe.store.writer import Store
 
+# A run of more recordings than this prints no table, and a list of more lines than this is cut short.
 LONGEST_TABLE = 60
 LONGEST_LIST = 20
 
-_UNWRAPPED = 1000
+# In a file or a pipe, the table may be this wide, so that none of its rows is wrapped.
+_UNWRAPPED_COLUMNS = 1000
 
 
 def print_outcome(rows: Sequence[Row], kept: int, store: Store, quiet: bool) -> None:
-    done, failed = ([row for row in rows if row.status == status] for status in (DONE, FAILED))
+    """Print the table of finished recordings, the warnings, the failures and the totals. If `quiet`, only failures."""
+    done = [row for row in rows if row.status == DONE]
+    failed = [row for row in rows if row.status == FAILED]
     if not quiet:
         if 0 < len(done) <= LONGEST_TABLE:
-            Console(width=None if sys.stdout.isatty() else _UNWRAPPED).print(_table(done))
+            width = None if sys.stdout.isatty() else _UNWRAPPED_COLUMNS
+            Console(width=width).print(_table(done))
         for line in _shortened([f"warning: {text}" for text, _ in remarks(done, store)]):
             print(plain(line))
     for row in failed:
@@ -38,6 +43,7 @@ def print_outcome(rows: Sequence[Row], kept: int, store: Store, quiet: bool) -> 
 
 
 def _table(rows: Sequence[Row]) -> Table:
+    """The main figures of finished recordings, with a row for each."""
     table = Table(box=None, pad_edge=False)
     for title in ("subject", "recording"):
         table.add_column(title, overflow="fold")
@@ -61,6 +67,7 @@ def _table(rows: Sequence[Row]) -> Table:
 
 
 def describe_status(status: Status) -> str:
+    """The text of `rnsgp status`: the counts, who is writing, and what is pending, failed or unlisted."""
     counts = Counter(row.status for row in status.rows)
     lines = [", ".join(f"{counts[name]} {name}" for name in (DONE, PENDING, FAILED))]
     lines += _shortened([f"locked by process {run['pid']} on {run['host']}" for run in status.runs])
@@ -70,7 +77,9 @@ def describe_status(status: Status) -> str:
         lines.append(f"unfinished shards of {total}: {_as_ranges(numbers)}")
     if counts[PENDING] and not status.runs:
         lines.append("no run is going; run the same command again to resume")
-    pending = sorted((row for row in status.rows if row.status == PENDING), key=lambda r: r.path not in status.progress)
+    pending = [row for row in status.rows if row.status == PENDING]
+    # Those that have been begun come first.
+    pending.sort(key=lambda row: row.path not in status.progress)
     lines += _shortened([f"pending: {_named(row)}: {status.progress.get(row.path, 'not begun')}" for row in pending])
     lines += [f"failed: {_named(row)}: {row.reason}" for row in status.rows if row.status == FAILED]
     if status.unlisted:
@@ -84,10 +93,10 @@ def _as_ranges(numbers: Sequence[int]) -> str:
     ranges: list[list[int]] = []
     for number in numbers:
         if ranges and ranges[-1][-1] == number - 1:
-            ranges[-1][1:] = [number]
+            ranges[-1].append(number)
         else:
             ranges.append([number])
-    return ",".join("-".join(map(str, ends)) for ends in ranges)
+    return ",".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in ranges)
 
 
 def _named(row: Row) -> str:
@@ -95,4 +104,6 @@ def _named(row: Row) -> str:
 
 
 def _shortened(lines: list[str]) -> list[str]:
-    return lines if len(lines) <= LONGEST_LIST else [*lines[:LONGEST_LIST], f"and {len(lines) - LONGEST_LIST} more"]
+    if len(lines) <= LONGEST_LIST:
+        return lines
+    return [*lines[:LONGEST_LIST], f"and {len(lines) - LONGEST_LIST} more"]

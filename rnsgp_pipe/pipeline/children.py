@@ -27,7 +27,10 @@ _logger = logging.getLogger(__name__)
 
 
 class ThreadAndChildren(Threads):
-    """For a process of our own alone, since each child imports the main script again and inherits the environment."""
+    """An executor on `cores` cores: one thread here, and a child process for each of the others.
+
+    It is only for a process of our own, since each child imports the main script again and inherits the environment.
+    """
 
     def __init__(self, cores: int) -> None:
         super().__init__(1)
@@ -40,7 +43,7 @@ class ThreadAndChildren(Threads):
             self._add_thread(self._feed_children)
 
     def close(self) -> None:
-        """The children hold nothing that is not in the store, so there is no reason to wait for their tasks."""
+        """Kill the children. They hold nothing that is not in the store, so their tasks need not be waited for."""
         super().close()
         with self._starting:
             self._is_closed = True
@@ -72,7 +75,7 @@ class ThreadAndChildren(Threads):
             child.wait_until_ready()
         except (EOFError, OSError):
             if not self._is_closed:
-                _logger.info("a further process could not be started, so the run goes on with fewer cores")
+                _logger.info("a worker process could not be started, so the run goes on with fewer cores")
             return None
         return child
 
@@ -121,16 +124,17 @@ def _serve_parent(pipe: Any) -> None:
 
 
 def _answer(task: bytes) -> bytes:
+    """Run a pickled task in the child, and return its pickled outcome."""
     try:
         return cloudpickle.dumps(tasks.perform(*cloudpickle.loads(task)))
     except Exception as error:
         # Only the type is named, as the text may hold credentials.
-        message = f"a further process could not run a task ({type(error).__name__}); try again with --threads 1"
+        message = f"a worker process could not run a task ({type(error).__name__}); try again with --threads 1"
         return cloudpickle.dumps(RnsgpError(message))
 
 
 def _exit_with_parent() -> None:
-    """A parent that is killed cannot stop its children, which would go on writing to the store."""
+    """End this child when its parent ends. A killed parent cannot stop it, and it would go on writing to the store."""
     parent = multiprocessing.parent_process()
     assert parent is not None
     parent.join()

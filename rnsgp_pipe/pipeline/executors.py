@@ -15,6 +15,8 @@ class Lost:
 
 
 class Executor(Protocol):
+    """Whatever runs a scheduler's tasks. A task is the name of a step, and some units of work for it."""
+
     def threads(self) -> int:
         """How many tasks can run at once, just now."""
 
@@ -29,9 +31,10 @@ class Executor(Protocol):
 
 
 class Threads:
-    """The kernels release the GIL, so threads use every core with no start-up cost and no socket.
+    """An executor on threads of this process.
 
-    They are daemons, unlike those of the standard pools, so that an interrupted program does not wait for them.
+    The kernels release the GIL, so threads use every core with no start-up cost and no socket. They are daemons,
+    unlike those of the standard pools, so that an interrupted program does not wait for them.
     """
 
     def __init__(self, count: int) -> None:
@@ -53,6 +56,7 @@ class Threads:
         pass
 
     def close(self) -> None:
+        """Tell each thread to end once the tasks that are waiting have been taken."""
         for _ in self._threads:
             self._waiting.put(None)
 
@@ -62,6 +66,7 @@ class Threads:
         thread.start()
 
     def _serve(self) -> None:
+        """Run tasks from the queue, until a None comes."""
         while (task := self._waiting.get()) is not None:
             stage, units, deliver = task
             try:

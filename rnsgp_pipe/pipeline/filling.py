@@ -49,6 +49,7 @@ def _lost_in(gaps: Ints, room: Floats) -> Ints:
     Gaps that follow one another are rounded together, since a late stamp between two adds to one what it takes from
     the other.
     """
+    # The first gap begins a run, also at step 0.
     begins_run = np.diff(gaps, prepend=-2) > 1
     room_before = np.cumsum(room) - room
     before_in_run = room_before - np.maximum.accumulate(np.where(begins_run, room_before, 0.0))
@@ -71,6 +72,7 @@ class _Filler:
         self._held_back: list[tuple[Ints, Floats]] = []
 
     def push(self, time: Ints, values: Floats) -> Iterator[tuple[Ints, Floats]]:
+        """Take further rows, and yield filled ones whenever a page is complete."""
         while len(time):
             room = _PAGE_ROWS - self._unread_rows
             self._unread.append((time[:room], values[:room]))
@@ -81,11 +83,13 @@ class _Filler:
                 yield self._fill_page()
 
     def finish(self) -> Iterator[tuple[Ints, Floats]]:
+        """Yield the rows that remain once the recording has ended."""
         if self._unread:
             yield self._fill_page()
         yield from self._held_back
 
     def _fill_page(self) -> tuple[Ints, Floats]:
+        """Put the absent rows among the unread ones, and return all that no later page can add a row to."""
         time, values = _concatenated(self._held_back + self._unread)
         page = slice(len(time) - self._unread_rows, None)
         self._unread = []
@@ -102,6 +106,7 @@ class _Filler:
             padded[np.searchsorted(all_times, time)] = values
             values = padded
 
+        # A sensor that has fallen silent may come back within `max_gap`, so rows after its last sample must wait.
         last_seen = [histogram.last for histogram in self._histograms if histogram.last is not None]
         open_gaps = [start for start in last_seen if int(time[-1]) - start <= self._max_gap * SECOND]
         settled = np.searchsorted(all_times, min(open_gaps, default=time[-1]))

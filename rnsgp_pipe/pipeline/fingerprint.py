@@ -1,4 +1,8 @@
-"""Tell whether a result still belongs to its source and its settings."""
+"""Tell whether a result still belongs to its source and its settings.
+
+A result records three digests: the fingerprint of its settings, the checksum of its source's content, and the stamp
+of its source's size and dates. The stamp is cheap, and while it stays the same the source is not read again.
+"""
 
 import hashlib
 import os
@@ -19,7 +23,11 @@ SIMULATED = "simulated"
 # What fsspec's back ends call the things that change when a file is written. Locally, `created` is the inode's
 # change time, which copying cannot preserve, and `ino` tells apart files that were written in the same instant.
 _CHANGE_MARKS = ("mtime", "created", "ino", "ETag", "etag", "generation", "last_modified")
+# A file is hashed 4 MiB at a time.
 _PIECE_BYTES = 2**22
+# The sizes that are assumed for sources that are not one file: a simulation's for each sample time, and a folder's.
+_SIMULATED_BYTES_A_TICK = 24
+_FOLDER_BYTES = 2**40
 
 
 def fingerprint(spec: RecordingSpec, results_version: int | None = None) -> str:
@@ -29,37 +37,49 @@ def fingerprint(spec: RecordingSpec, results_version: int | None = None) -> str:
     """
     by_channel = spec.model if isinstance(spec.model, Mapping) else {"": spec.model}
     models = {name: to_mapping(by_channel[name]) for name in sorted(by_channel)}
-    plain = [to_mapping(each) for each in (spec.windows, spec.algorithm, spec.output)]
+    other_settings = [to_mapping(settings) for settings in (spec.windows, spec.algorithm, spec.output)]
     method = version.RESULTS_VERSION if results_version is None else results_version
-    return digest([method, spec.read.to_mapping(), models, *plain])
+    return digest([method, spec.read.to_mapping(), models, *other_settings])
 
 
 def describe(source: Source) -> str:
+    """A source as the store names it: its path or URL without credentials, with " + " between joined files."""
     return SIMULATED if isinstance(source, Simulation) else printable(str(source))
 
 
 def described_files(description: str) -> list[str]:
     """The paths or URLs in what `describe` gave."""
-    return (
-        [] if description == SIMULATED else [description] if os.path.exists(description) else description.split(" + ")
-    )
+    if description == SIMULATED:
+        return []
+    # A file's own name may have " + " in it.
+    if os.path.exists(description):
+        return [description]
+    return description.split(" + ")
 
 
 def is_gone(description: str, beside: Source | None = None) -> bool:
-    """Whether a source is known to be there no more. A URL is looked up only with the options of one `beside` it."""
+    """Whether the source of this description is known to be there no more.
+
+    The store keeps no credentials, so a URL is looked up only if a file of `beside` has its protocol and can lend them.
+    """
+    lenders = files_of(beside) if beside else ()
     for path in described_files(description):
-        alike = (
-            [each for each in files_of(beside) if each.url.split("://")[0] == path.split("://")[0]] if beside else []
-        )
-        if "://" not in path and not os.path.exists(path):
-            return True
-        if "://" in path and alike:
+        if "://" not in path:
+            if not os.path.exists(path):
+                return True
+            continue
+        same_protocol = [file for file in lenders if _protocol(file.url) == _protocol(path)]
+        if same_protocol:
             try:
-                fs, own = file_system(Location(path, alike[0].storage_options))
-                fs.info(own)
+                fs, path_in_fs = file_system(Location(path, same_protocol[0].storage_options))
+                fs.info(path_in_fs)
             except Exception as error:  # Each fsspec back end has exceptions of its own.
                 return isinstance(error, FileNotFoundError)
     return False
+
+
+def _protocol(url: str) -> str:
+    return url.partition("://")[0]
 
 
 def stamp(source: Source) -> str | None:
@@ -67,13 +87,19 @@ def stamp(source: Source) -> str | None:
     if isinstance(source, Simulation):
         return checksum(source)
     if isinstance(source, Joined):
-        stamps = [stamp(each) for each in source.files]
+        stamps = [stamp(file) for file in source.files]
         return digest(stamps) if all(stamps) else None
     with reading(source):
         files = _files(source)
-    marks = [{key: info[key] for key in _CHANGE_MARKS if info.get(key)} for info in files.values()]
+    marks = [_change_marks(info) for info in files.values()]
+    if not all(marks):
+        return None
     sizes = [info.get("size") for info in files.values()]
-    return digest([list(files), sizes, marks, *_described_beside(source)]) if all(marks) else None
+    return digest([list(files), sizes, marks, *_sidecar_digests(source)])
+
+
+def _change_marks(info: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: info[key] for key in _CHANGE_MARKS if info.get(key)}
 
 
 def checksum(source: Source, between: Callable[[], None] = lambda: None) -> str:
@@ -81,7 +107,7 @@ def checksum(source: Source, between: Callable[[], None] = lambda: None) -> str:
     if isinstance(source, Simulation):
         return digest(source.to_mapping())
     if isinstance(source, Joined):
-        return " + ".join(checksum(each, between) for each in source.files)
+        return " + ".join(checksum(file, between) for file in source.files)
     total = hashlib.sha256()
     with reading(source):
         fs, root = file_system(source)
@@ -91,11 +117,11 @@ def checksum(source: Source, between: Callable[[], None] = lambda: None) -> str:
                 while piece := file.read(_PIECE_BYTES):
                     total.update(piece)
                     between()
-    total.update("".join(_described_beside(source)).encode())
+    total.update("".join(_sidecar_digests(source)).encode())
     return total.hexdigest()
 
 
-def _described_beside(source: Location) -> list[str]:
+def _sidecar_digests(source: Location) -> list[str]:
     """A digest of what a BIDS file's sidecars say of it, which is part of its data. Any other file has none."""
     try:
         sidecars = sidecars_of(source)
@@ -107,30 +133,35 @@ def _described_beside(source: Location) -> list[str]:
 def size(source: Source) -> int:
     """Roughly how many bytes there are to read. A folder is not walked, and counts as large."""
     if isinstance(source, Simulation):
-        return 24 * source.ticks
+        return _SIMULATED_BYTES_A_TICK * source.ticks
     if isinstance(source, Joined):
-        return sum(size(each) for each in source.files)
+        return sum(size(file) for file in source.files)
     try:
         fs, path = file_system(source)
         info = fs.info(path)
     except Exception:  # Reading it will give the reason.
         return 0
-    return (info.get("size") or 0) if info["type"] == "file" else 2**40
+    if info["type"] != "file":
+        return _FOLDER_BYTES
+    return info.get("size") or 0
 
 
-def unchanged_stamp(source: Source, found: Mapping[str, Any]) -> tuple[bool, str | None]:
-    """Whether the source is the one with `source_stamp` and `source_checksum` in `found`, and its stamp now."""
+def unchanged_stamp(source: Source, recorded: Mapping[str, Any]) -> tuple[bool, str | None]:
+    """Whether the source still has the `source_stamp` or the `source_checksum` in `recorded`, and its stamp now."""
     try:
-        now = stamp(source)
-        return (now is not None and now == found["source_stamp"]) or checksum(source) == found["source_checksum"], now
+        stamp_now = stamp(source)
+        has_same_stamp = stamp_now is not None and stamp_now == recorded["source_stamp"]
+        is_unchanged = has_same_stamp or checksum(source) == recorded["source_checksum"]
     except InputError:
         return False, None
+    return is_unchanged, stamp_now
 
 
 def _files(source: Location) -> dict[str, Mapping[str, Any]]:
     """The files by their path below the source, which is "" if the source is itself a file."""
     fs, root = file_system(source)
-    if (info := fs.info(root))["type"] != "directory":
+    info = fs.info(root)
+    if info["type"] != "directory":
         return {"": info}
     files = sorted(fs.find(root, detail=True).items())
     return {path.removeprefix(root): info for path, info in files if not is_clutter(path)}

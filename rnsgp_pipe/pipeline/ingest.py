@@ -18,7 +18,7 @@ from rnsgp_pipe.pipeline.filling import filled_blocks
 from rnsgp_pipe.pipeline.stages.recording import Sensor, block_tiling, channels_by_sensor, usual_rate
 from rnsgp_pipe.pipeline.stages.stored import INGESTED_FILES, StoredRecording, input_arrays
 from rnsgp_pipe.pipeline.tables import LongTable, part_blocks, read_table, spill, write_table
-from rnsgp_pipe.pipeline.work import DESTINATION, INGESTED, Ingested, Job
+from rnsgp_pipe.pipeline.work import DESTINATION, INGESTED, Ingested, Job, Part
 from rnsgp_pipe.store.arrays import Tiling
 from rnsgp_pipe.store.nodes import printable
 from rnsgp_pipe.store.publish import discard
@@ -29,27 +29,40 @@ def ingest(job: Job, once_open: Callable[[], object] = lambda: None) -> Ingested
 
     `once_open` is called when the reader has imported what it needs, and begins on the samples.
     """
-    if (done := job.folder.get_json(f"{job.work}/{INGESTED}")) is not None:
-        return Ingested.from_json(done)
+    earlier = job.folder.get_json(f"{job.work}/{INGESTED}")
+    if earlier is not None:
+        return Ingested.from_json(earlier)
     if job.part is not None:
-        table = read_table(job.folder, job.part.table)
-        assert table is not None
-        layout = _write(job, [""] * len(table.facts["channels"]), part_blocks(job.folder, job.part, table))
-        return _conclude(job, Ingested(**layout, **table.facts, reader=table.readers[job.part.number]))
+        return _ingest_subject(job, job.part)
 
     with _identified(job.spec.source) as identity, open_source(job.spec) as stream:
         once_open()
-        facts: dict[str, Any] = {"channels": [printable(name) for name in stream.channels]}
-        facts |= {"units": [printable(unit) for unit in stream.units], "absolute": bool(stream.absolute)}
+        facts: dict[str, Any] = {
+            "channels": [printable(name) for name in stream.channels],
+            "units": [printable(unit) for unit in stream.units],
+            "absolute": bool(stream.absolute),
+        }
         if stream.has_subjects:
             pieces = spill(job, stream)
             readers = [stream.attributes(subject) for subject in pieces]
-            return write_table(job, LongTable(job.fingerprint, facts | identity(), list(pieces.items()), readers))
-        layout = _write(job, getattr(stream, "sensors", None) or [""] * len(stream.channels), stream)
+            table = LongTable(job.fingerprint, facts | identity(), list(pieces.items()), readers)
+            return write_table(job, table)
+        sensor_labels = getattr(stream, "sensors", None) or [""] * len(stream.channels)
+        layout = _write_samples(job, sensor_labels, stream)
         return _conclude(job, Ingested(**layout, **facts, **identity(), reader=stream.attributes()))
 
 
+def _ingest_subject(job: Job, part: Part) -> Ingested:
+    """Read one subject of a long table, from the rows that were set aside when the table was split."""
+    table = read_table(job.folder, part.table)
+    assert table is not None
+    sensor_labels = [""] * len(table.facts["channels"])
+    layout = _write_samples(job, sensor_labels, part_blocks(job.folder, part, table))
+    return _conclude(job, Ingested(**layout, **table.facts, reader=table.readers[part.number]))
+
+
 def _conclude(job: Job, ingested: Ingested) -> Ingested:
+    """Write the marker which says that the recording has been read."""
     # A channel without a model and an absurd grid are refused here, before any solving.
     StoredRecording.of(replace(job, ingested=ingested)).tiling(TIME)
     job.write({f"{job.work}/{INGESTED}": ingested.to_json()})
@@ -58,18 +71,22 @@ def _conclude(job: Job, ingested: Ingested) -> Ingested:
 
 @contextmanager
 def _identified(source: fingerprint.Source) -> Iterator[Callable[[], dict[str, Any]]]:
-    """Take the checksum beside the reading. The function that is yielded waits for it."""
-    before, abandoned = fingerprint.stamp(source), threading.Event()
+    """Take the source's checksum on another thread while it is read.
+
+    The function that is yielded waits for it and returns it with the stamp. It raises if the source changed meanwhile.
+    """
+    stamp_before = fingerprint.stamp(source)
+    abandoned = threading.Event()
 
     def stop_if_abandoned() -> None:
         if abandoned.is_set():
             raise CancelledError
 
     def identity() -> dict[str, Any]:
-        found = {"source_stamp": before, "source_checksum": checksum.result()}
-        if fingerprint.stamp(source) != before:
+        source_checksum = checksum.result()
+        if fingerprint.stamp(source) != stamp_before:
             raise InputError(f"{source}: the file changed while it was read; run again once it is complete")
-        return found
+        return {"source_stamp": stamp_before, "source_checksum": source_checksum}
 
     with ThreadPoolExecutor(1) as helper:
         checksum = helper.submit(fingerprint.checksum, source, stop_if_abandoned)
@@ -79,42 +96,61 @@ def _identified(source: fingerprint.Source) -> Iterator[Callable[[], dict[str, A
             abandoned.set()
 
 
-def _write(job: Job, labels: Sequence[str], blocks: Iterable[Any]) -> dict[str, Any]:
-    """Store the samples, whose channels belong to the sensors with these `labels`, and return how they lie."""
+def _write_samples(job: Job, sensor_labels: Sequence[str], blocks: Iterable[Any]) -> dict[str, Any]:
+    """Store the samples, and return the fields `tiling`, `starts`, `end` and `sensors` of `Ingested`.
 
-    def writers() -> list[_Writer]:
-        groups = [(None, list(range(len(labels)))), *enumerate(channels_by_sensor(labels))]
-        return [_Writer(job, number, channels, helper) for number, channels in groups]
+    `sensor_labels` names each channel's sensor. All channels are stored together on all the time stamps. If there are
+    several sensors, each is also stored alone, on its own stamps.
+    """
+    sensor_channels = channels_by_sensor(sensor_labels)
 
-    if (max_gap := job.spec.output.longest_fill) is not None:
-        blocks = filled_blocks(blocks, channels_by_sensor(labels), max_gap)
+    def new_writers() -> tuple[_Writer, list[_Writer]]:
+        of_whole = _Writer(job, None, list(range(len(sensor_labels))), helper)
+        of_sensors = [_Writer(job, number, channels, helper) for number, channels in enumerate(sensor_channels)]
+        return of_whole, of_sensors
+
+    max_gap = job.spec.output.longest_fill
+    if max_gap is not None:
+        blocks = filled_blocks(blocks, sensor_channels, max_gap)
     job.write({f"{job.work}/{DESTINATION}": to_json(job.destination)})
+
     with ThreadPoolExecutor(1) as helper:
-        whole, *sensors = writers()
+        whole_writer, sensor_writers = new_writers()
         for block in blocks:
             if block.restart:
-                for writer in (whole, *sensors):
+                # The reader begins again from the first row, so what has been written is void.
+                for writer in (whole_writer, *sensor_writers):
                     writer.wait()
-                whole.check()
+                whole_writer.stop_if_superseded()
                 discard(job.folder, job.path, job.separator)
-                whole, *sensors = writers()
-            whole.append(block.time, block.values)
-            for writer in sensors:
+                whole_writer, sensor_writers = new_writers()
+            whole_writer.append(block.time, block.values)
+            for writer in sensor_writers:
                 writer.append_own(block.time, block.values)
-        end = whole.last_time
-        layout, *joined = (writer.close(end) for writer in (whole, *sensors))
-    job.write({f"{job.work}/{INGESTED_FILES}": to_json(whole.files)})
-    return {"tiling": layout.tiling, "starts": layout.starts, "end": end, "sensors": joined}
+        end = whole_writer.last_time
+        whole = whole_writer.close(end)
+        sensors = [writer.close(end) for writer in sensor_writers]
+
+    job.write({f"{job.work}/{INGESTED_FILES}": to_json(whole_writer.files)})
+    return {"tiling": whole.tiling, "starts": whole.starts, "end": end, "sensors": sensors}
 
 
 class _Writer:
-    """Cuts one sensor's stream into blocks. Reading is serial, so a helper thread compresses and writes."""
+    """Cuts one sensor's stream into blocks. Reading is serial, so a helper thread compresses and writes.
+
+    `number` is the sensor's, or None for the whole recording. `files` collects the checksums of what is written.
+    """
 
     def __init__(self, job: Job, number: int | None, channels: list[int], helper: ThreadPoolExecutor) -> None:
-        self._job, self._number, self._channels, self._helper = job, number, channels, helper
+        self._job = job
+        self._number = number
+        self._channels = channels
+        self._helper = helper
         self._tiling = block_tiling(job.spec.windows, len(channels))
+        # The pieces of the block that is being filled, as (time, values).
         self._held: list[tuple[np.ndarray, np.ndarray]] = []
         self._rows = 0
+        # The first time stamp of each block that has been passed on for writing.
         self._starts: list[int] = []
         self._rate: float | None = None
         self._writing: Future[None] | None = None
@@ -122,7 +158,8 @@ class _Writer:
 
     @property
     def last_time(self) -> int:
-        return int(self._held[-1][0][-1])
+        time, _ = self._held[-1]
+        return int(time[-1])
 
     def append_own(self, time: np.ndarray, values: np.ndarray) -> None:
         """Take from a joined recording the rows that have this sensor's values, and its first row in any case."""
@@ -132,28 +169,36 @@ class _Writer:
         self.append(time[is_own], values[is_own])
 
     def append(self, time: np.ndarray, values: np.ndarray) -> None:
+        """Take further rows, with `values` on (time, channel), and write each block that they overfill."""
         # A full block waits for one more sample: a recording of a single block gets a tiling of its own size.
         while len(time):
-            if self._rows == (len(self._starts) + 1) * self._tiling.shard:
+            if not self._room_in_block():
                 self._flush(self._tiling)
-            room = (len(self._starts) + 1) * self._tiling.shard - self._rows
+            room = self._room_in_block()
             self._held.append((time[:room], values[:room]))
             self._rows += min(room, len(time))
-            time, values = time[room:], values[room:]
+            time = time[room:]
+            values = values[room:]
+
+    def _room_in_block(self) -> int:
+        end_of_block = (len(self._starts) + 1) * self._tiling.shard
+        return end_of_block - self._rows
 
     def close(self, end: int) -> Sensor:
+        """Write the last block. A sensor that stops before the time `end` gets a missing sample there."""
         if self.last_time < end:
             self.append(np.array([end]), np.full((1, len(self._channels)), np.nan))
-        tiling = Tiling.fitted(self._rows, *self._tiling[1:])
+        tiling = Tiling.fitted(self._rows, self._tiling.chunk, self._tiling.shard)
         self._flush(tiling)
         self.wait()
         return Sensor(self._number, self._channels, tiling, self._starts, self._rate)
 
     def wait(self) -> None:
+        """Wait for the block that is being written, and raise what its writing raised."""
         if self._writing is not None:
             self._writing.result()
 
-    def check(self) -> None:
+    def stop_if_superseded(self) -> None:
         """Stop a straggler whose task has been finished elsewhere: its rows may not be in their final order yet."""
         job = self._job
         if job.folder.exists(f"{job.work}/{INGESTED}") or not job.folder.exists(f"{job.work}/{DESTINATION}"):
@@ -161,17 +206,20 @@ class _Writer:
             raise CancelledError
 
     def _flush(self, tiling: Tiling) -> None:
+        """Pass the held rows to the helper thread as one block, once it has written the one before."""
         self.wait()
-        self._writing = self._helper.submit(self._write, tiling, len(self._starts), self._held)
-        self._starts.append(int(self._held[0][0][0]))
+        self._writing = self._helper.submit(self._write_block, tiling, len(self._starts), self._held)
+        time, _ = self._held[0]
+        self._starts.append(int(time[0]))
         self._held = []
 
-    def _write(self, tiling: Tiling, block: int, pieces: list[tuple[np.ndarray, np.ndarray]]) -> None:
-        time = np.concatenate([time for time, _ in pieces])
+    def _write_block(self, tiling: Tiling, block: int, pieces: list[tuple[np.ndarray, np.ndarray]]) -> None:
+        """Store the time stamps of one block, and its values on (channel, time)."""
+        time = np.concatenate([piece_time for piece_time, _ in pieces])
         values = np.empty((len(self._channels), len(time)))
-        np.concatenate([values.T for _, values in pieces], axis=1, out=values)
+        np.concatenate([piece_values.T for _, piece_values in pieces], axis=1, out=values)
         self._rate = self._rate or usual_rate(time)
-        self.check()
+        self.stop_if_superseded()
         arrays = input_arrays(self._job, self._number, tiling, len(values))
         for array, data in zip(arrays, (time, values), strict=True):
             self.files |= self._job.write_shard(array, block, data)

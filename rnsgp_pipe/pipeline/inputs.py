@@ -1,6 +1,6 @@
 """Whatever `smooth` is given becomes one labelled array, whose time coordinate has been checked."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,26 +12,35 @@ from rnsgp_pipe.solvers.series import check_times
 
 CHANNEL = "channel"
 
+# NumPy's kinds of dtype: f is float, i and u are integers, m is timedelta and M is datetime.
+_NUMBER_KINDS = "fiu"
+_CLOCK_KINDS = "mM"
+# Whole numbers may be row numbers, counts or milliseconds, so they are not among these.
+_TIME_KINDS = "fmM"
+
 
 def labelled(data: Any, dim: Hashable, sample_rate: float | None) -> tuple[xr.DataArray, Hashable]:
     """The array and its time dimension. The variables of a Dataset and the columns of a table become `channel`."""
-    if sample_rate is not None and not (isinstance(sample_rate, int | float | np.number) and 0 < sample_rate < np.inf):
-        raise InputError(f"sample_rate must be a positive number of Hz, not {sample_rate!r}")
-    data = data.to_dataset() if isinstance(data, xr.DataTree) else data
-    if isinstance(data, pd.Series):
-        name = {} if data.name is None else {CHANNEL: str(data.name)}
-        index = _time_index(data.index, dim, sample_rate)
-        data = xr.DataArray(_numbers(data), {**index, **name}, [dim], attrs=data.attrs)
+    if sample_rate is not None:
+        is_number = isinstance(sample_rate, int | float | np.number)
+        if not (is_number and 0 < sample_rate < np.inf):
+            raise InputError(f"sample_rate must be a positive number of Hz, not {sample_rate!r}")
+
+    if isinstance(data, xr.DataTree):
+        data = data.to_dataset()
+    elif isinstance(data, pd.Series):
+        data = _from_series(data, dim, sample_rate)
     elif isinstance(data, pd.DataFrame):
         data = _from_frame(data, dim, sample_rate)
     elif not isinstance(data, xr.DataArray | xr.Dataset):
         data = _from_array(data, dim, sample_rate)
     dim = _time_dimension(data, dim)
     array = _from_dataset(data, dim) if isinstance(data, xr.Dataset) else data
-    if array.dtype.kind not in "fiu" or not array.size:
+    if array.dtype.kind not in _NUMBER_KINDS or not array.size:
         raise InputError(f"the recording must hold real numbers, not {array.size} values of {array.dtype}")
+
     if sample_rate is not None:
-        if dim in array.coords and array[dim].dtype.kind in "fmM":
+        if dim in array.coords and array[dim].dtype.kind in _TIME_KINDS:
             raise InputError(f"the recording has times of its own along {dim!r}; leave out sample_rate, or drop them")
         array = array.assign_coords({dim: np.arange(array.sizes[dim]) / sample_rate})
     elif dim not in array.coords:
@@ -44,8 +53,9 @@ def labelled(data: Any, dim: Hashable, sample_rate: float | None) -> tuple[xr.Da
 def times_of(array: xr.DataArray, dim: Hashable) -> np.ndarray:
     """Strictly increasing datetimes (in UTC, if they have a zone), timedeltas or seconds."""
     index: Any = array.indexes.get(dim)
-    time = index.tz_convert(None).to_numpy() if getattr(index, "tz", None) else np.asarray(array[dim].values)
-    if time.dtype.kind not in "fiumM":
+    has_zone = getattr(index, "tz", None)
+    time = index.tz_convert(None).to_numpy() if has_zone else np.asarray(array[dim].values)
+    if time.dtype.kind not in _NUMBER_KINDS + _CLOCK_KINDS:
         raise InputError(f"the coordinate {dim!r} must hold datetimes, timedeltas or seconds, not {time.dtype}")
     check_times(time, str(dim))
     return time
@@ -55,13 +65,14 @@ def _time_dimension(data: xr.DataArray | xr.Dataset, dim: Hashable) -> Hashable:
     """`dim`, or in place of the default, the only dimension that has datetimes or timedeltas."""
     if dim in data.dims:
         return dim
-    timed = [name for name in data.dims if name in data.coords and data[name].dtype.kind in "mM"]
+    timed = [name for name in data.dims if name in data.coords and data[name].dtype.kind in _CLOCK_KINDS]
     if dim != "time" or len(timed) != 1:
         raise InputError(f"there is no dimension {dim!r} among {tuple(data.dims)}; name the time dimension with dim=")
     return timed[0]
 
 
 def _from_array(data: Any, dim: Hashable, sample_rate: float | None) -> xr.DataArray:
+    """Label a bare array, or nested lists, as (time) or (time, channel). It needs a `sample_rate`."""
     if sample_rate is None:
         raise InputError(
             f"a {type(data).__name__} has no times; give its sample_rate= in Hz, "
@@ -71,7 +82,8 @@ def _from_array(data: Any, dim: Hashable, sample_rate: float | None) -> xr.DataA
         array = xr.DataArray(data if hasattr(data, "ndim") else np.asarray(data))
     except ValueError:
         raise InputError("the recording's rows differ in length; give one row a sample") from None
-    if array.ndim not in (1, 2) or array.shape[-1] > max(array.shape[0], 1):
+    has_more_channels_than_samples = array.ndim == 2 and array.shape[1] > max(array.shape[0], 1)
+    if array.ndim not in (1, 2) or has_more_channels_than_samples:
         raise InputError(
             f"an array must be on (time) or (time, channel), which the shape {array.shape} is not; "
             "transpose it, or label it as a DataArray"
@@ -80,8 +92,8 @@ def _from_array(data: Any, dim: Hashable, sample_rate: float | None) -> xr.DataA
 
 
 def _time_index(index: pd.Index, dim: Hashable, sample_rate: float | None) -> dict[Hashable, Any]:
-    """Whole numbers may be row numbers, counts or milliseconds, so they are never taken for seconds."""
-    if index.dtype.kind in "fmM":
+    """The time coordinate that a pandas index gives, or no coordinate if `sample_rate` is to give the times."""
+    if index.dtype.kind in _TIME_KINDS:
         return {dim: index.rename(dim)}
     if sample_rate is None:
         raise InputError("the index holds no times; make it datetimes, timedeltas or seconds, or give sample_rate=")
@@ -89,53 +101,95 @@ def _time_index(index: pd.Index, dim: Hashable, sample_rate: float | None) -> di
 
 
 def _numbers(table: pd.Series | pd.DataFrame) -> np.ndarray:
-    kinds = table.dtypes if isinstance(table, pd.DataFrame) else [table.dtype]
-    is_numeric = all(each.kind in "fiu" for each in kinds)
+    """The values as floats, with NaN for missing ones. If any column is not numeric, they stay as they are."""
+    dtypes = table.dtypes if isinstance(table, pd.DataFrame) else [table.dtype]
+    is_numeric = all(dtype.kind in _NUMBER_KINDS for dtype in dtypes)
     return table.to_numpy(np.float64, na_value=np.nan) if is_numeric else table.to_numpy()
 
 
+def _from_series(series: pd.Series, dim: Hashable, sample_rate: float | None) -> xr.DataArray:
+    """Label a pandas Series as one channel, which takes its name."""
+    coords = _time_index(series.index, dim, sample_rate)
+    if series.name is not None:
+        coords[CHANNEL] = str(series.name)
+    return xr.DataArray(_numbers(series), coords, [dim], attrs=series.attrs)
+
+
 def _from_frame(frame: pd.DataFrame, dim: Hashable, sample_rate: float | None) -> xr.DataArray:
-    """Columns that hold no numbers stay, as coordinates."""
-    names = pd.Index(["_".join(map(str, each)) if isinstance(each, tuple) else str(each) for each in frame.columns])
+    """Make a channel of each numeric column of a table. The other columns stay, as coordinates."""
+    names = pd.Index([_column_name(column) for column in frame.columns])
     if names.has_duplicates:
         raise InputError(f"several columns are named {names[names.duplicated()][0]!r}; rename them")
-    if frame.index.dtype.kind not in "fmM" and sample_rate is None:
+    if frame.index.dtype.kind not in _TIME_KINDS and sample_rate is None:
         # The reader knows how to find a time column, and its unit.
         from rnsgp_pipe.readers.labelled import read
 
         return read(frame).rename({"time": dim})
+
     frame = frame.set_axis(names, axis=1)
-    is_data = np.array([each.kind in "fiu" for each in frame.dtypes], bool) & (names != dim)
-    coords = {name: (dim, frame[name].to_numpy()) for name in names[~is_data] if name not in (dim, CHANNEL)}
-    coords = {**coords, **_time_index(frame.index, dim, sample_rate), CHANNEL: names[is_data].to_numpy(object)}
-    return xr.DataArray(_numbers(frame.loc[:, is_data]), coords, [dim, CHANNEL], attrs=frame.attrs)
+    is_numeric = np.array([dtype.kind in _NUMBER_KINDS for dtype in frame.dtypes], bool)
+    is_channel = is_numeric & (names != dim)
+    other_columns = {name: (dim, frame[name].to_numpy()) for name in names[~is_channel] if name not in (dim, CHANNEL)}
+    coords = {
+        **other_columns,
+        **_time_index(frame.index, dim, sample_rate),
+        CHANNEL: names[is_channel].to_numpy(object),
+    }
+    return xr.DataArray(_numbers(frame.loc[:, is_channel]), coords, [dim, CHANNEL], attrs=frame.attrs)
+
+
+def _column_name(column: Hashable) -> str:
+    """A column's label as text. The levels of a MultiIndex are joined, as in "acc_x"."""
+    return "_".join(map(str, column)) if isinstance(column, tuple) else str(column)
 
 
 def _from_dataset(dataset: xr.Dataset, dim: Hashable) -> xr.DataArray:
-    """A dimension that not every variable has is spread over channels too. Other variables stay, as coordinates."""
-    names = [name for name, each in dataset.data_vars.items() if dim in each.dims and each.dtype.kind in "fiu"]
+    """Make channels of a Dataset's numeric variables along `dim`. The other variables stay, as coordinates.
+
+    A dimension that not every variable has is spread over channels too: `acc` on (time, axis) gives "acc_x" and so on.
+    """
+    names = [
+        name for name, array in dataset.data_vars.items() if dim in array.dims and array.dtype.kind in _NUMBER_KINDS
+    ]
     if not names:
         raise InputError(f"the Dataset has no numeric variable along {dim!r}; name the time dimension with dim=")
     if {"observed", "signal"} <= set(names):
         raise InputError("this Dataset is already a result; to smooth its recording again, pass its `observed`")
     dataset = dataset.set_coords([name for name in dataset.data_vars if name not in names])
-    if len(names) == 1 and CHANNEL in dataset[names[0]].dims:
-        return dataset[names[0]].assign_attrs(dataset.attrs | dataset[names[0]].attrs)
-    shared = [
-        each for each in dataset[names[0]].dims if each != CHANNEL and all(each in dataset[n].dims for n in names)
-    ]
-    series, labels, units = [], [], []
-    for name in names:
-        array = dataset[name]
-        own = [each for each in array.dims if each not in shared]
-        for index in np.ndindex(*(array.sizes[each] for each in own)):
-            one = array.isel(dict(zip(own, index, strict=True)))
-            series.append(one.variable.transpose(*shared))
-            labels.append("_".join([str(name), *(str(array[d].values[k]) for d, k in zip(own, index, strict=True))]))
-            stated = one.coords["units"].values if "units" in one.coords and not one.coords["units"].ndim else ""
-            units.append(str(array.attrs.get("units") or stated))
-    coords = {name: each.variable for name, each in dataset.coords.items() if set(each.dims) <= set(shared)}
+    arrays = [dataset[name] for name in names]
+    first = arrays[0]
+    if len(arrays) == 1 and CHANNEL in first.dims:
+        return first.assign_attrs(dataset.attrs | first.attrs)
+
+    dims_of_all = set(first.dims).intersection(*(array.dims for array in arrays))
+    shared_dims = [name for name in first.dims if name in dims_of_all and name != CHANNEL]
+    series = []
+    labels = []
+    units = []
+    for array in arrays:
+        for label, channel in _channels_of(array, shared_dims):
+            series.append(channel.variable.transpose(*shared_dims))
+            labels.append(label)
+            units.append(str(array.attrs.get("units") or _scalar_unit(channel)))
+
+    coords = {name: coord.variable for name, coord in dataset.coords.items() if set(coord.dims) <= set(shared_dims)}
     by_channel = {CHANNEL: np.array(labels, object), "units": (CHANNEL, np.array(units, object))}
-    values = xr.Variable.concat(series, CHANNEL).transpose(*shared, CHANNEL)
+    values = xr.Variable.concat(series, CHANNEL).transpose(*shared_dims, CHANNEL)
+    # The channels' own units take the place of the Dataset's.
     attrs = {key: value for key, value in dataset.attrs.items() if key != "units" or not any(units)}
     return xr.DataArray(values.data, coords | by_channel, values.dims, attrs=attrs).rename(None)
+
+
+def _channels_of(array: xr.DataArray, shared_dims: list[Hashable]) -> Iterator[tuple[str, xr.DataArray]]:
+    """Split a variable along its dimensions other than `shared_dims`, and give each part with its channel's name."""
+    split_dims = [name for name in array.dims if name not in shared_dims]
+    for index in np.ndindex(*(array.sizes[name] for name in split_dims)):
+        selection = dict(zip(split_dims, index, strict=True))
+        suffixes = [str(array[name].values[position]) for name, position in selection.items()]
+        yield "_".join([str(array.name), *suffixes]), array.isel(selection)
+
+
+def _scalar_unit(channel: xr.DataArray) -> Any:
+    """The channel's coordinate `units` if that is a single value, and otherwise ""."""
+    is_scalar = "units" in channel.coords and not channel.coords["units"].ndim
+    return channel.coords["units"].values if is_scalar else ""

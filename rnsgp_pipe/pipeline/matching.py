@@ -12,67 +12,102 @@ from rnsgp_pipe.pipeline import fingerprint
 from rnsgp_pipe.store.nodes import Key
 from rnsgp_pipe.store.verify import side_by_side
 
+# The attributes of a published result.
 Attributes = Mapping[str, Any]
 
 
-def origin(found: Attributes) -> Key:
+def origin(result: Attributes) -> Key:
     """The recording of the study from which a result came: its own key, or that of its long table."""
-    subject, name = found["table"]["key"] if "table" in found else (found["subject"], found["recording"])
-    return subject, name
+    if "table" in result:
+        subject, name = result["table"]["key"]
+        return subject, name
+    return result["subject"], result["recording"]
 
 
-def has_settings(found: Attributes, spec: RecordingSpec) -> bool:
+def has_settings(result: Attributes, spec: RecordingSpec) -> bool:
     """Whether a result was made with these settings, by whichever version of the method."""
-    return found["fingerprint"] == fingerprint.fingerprint(spec, found["results_version"])
+    return result["fingerprint"] == fingerprint.fingerprint(spec, result["results_version"])
 
 
-def former_keys(newcomers: Mapping[Key, RecordingSpec], others: Mapping[Key, Attributes]) -> dict[Key, Key]:
-    """Which of the recordings that have no result are among the `others`, the results that the run does not name.
+def former_keys(newcomers: Mapping[Key, RecordingSpec], unclaimed: Mapping[Key, Attributes]) -> dict[Key, Key]:
+    """Find the key under which each new recording is in the store already, for those that are.
 
-    Either the file and the settings are the same, or the content is the same and the other's file is gone.
+    `newcomers` are the recordings without a result, and `unclaimed` the results that the run does not name. Two match
+    if the file and the settings are the same, or if the content is the same and the result's own file is gone.
     """
-    by_source, by_size = defaultdict(list), defaultdict(list)
-    for key, found in others.items():
-        if found["source"] != fingerprint.SIMULATED:
-            by_source[found["source"]].append(key)
-            by_size[found.get("source_size") or posixpath.basename(found["source"])].append(key)
+    by_source = defaultdict(list)
+    # Format 1 has no sizes, so its results are listed by their file's name instead.
+    by_size_or_name = defaultdict(list)
+    for former, result in unclaimed.items():
+        if result["source"] != fingerprint.SIMULATED:
+            by_source[result["source"]].append(former)
+            by_size_or_name[result.get("source_size") or posixpath.basename(result["source"])].append(former)
+    if not by_source:
+        return {}
 
-    def candidates(key: Key) -> list[Key]:
-        spec, source = newcomers[key], fingerprint.describe(newcomers[key].source)
-        if same_file := [each for each in by_source.get(source, ()) if has_settings(others[each], spec)]:
+    def candidates_for(key: Key) -> list[Key]:
+        spec = newcomers[key]
+        source = fingerprint.describe(spec.source)
+        same_file = [former for former in by_source.get(source, ()) if has_settings(unclaimed[former], spec)]
+        if same_file:
             return same_file
-        # Only a size that matches is worth reading the file for. Format 1 has no sizes, so there the name must match.
-        alike = by_size.get(fingerprint.size(spec.source), []) + by_size.get(posixpath.basename(source), [])
+        # Only a size or a name that matches is worth reading the file for.
+        same_size = by_size_or_name.get(fingerprint.size(spec.source), [])
+        same_name = by_size_or_name.get(posixpath.basename(source), [])
+        alike = same_size + same_name
         with suppress(InputError):
             checksum = fingerprint.checksum(spec.source) if alike else None
-            same = (each for each in alike if others[each]["source_checksum"] == checksum)
-            return [each for each in same if _is_succeeded(others[each], each, spec)]
+            same_data = [former for former in alike if unclaimed[former]["source_checksum"] == checksum]
+            return [former for former in same_data if _may_take_over(spec, unclaimed[former], former)]
         return []
 
-    matches: dict[Key, Key] = {}
-    for key, found_keys in zip(newcomers, side_by_side(candidates, newcomers), strict=True) if by_source else ():
-        free = [each for each in found_keys if each not in matches]
+    new_key_of: dict[Key, Key] = {}
+    for key, candidates in zip(newcomers, side_by_side(candidates_for, newcomers), strict=True):
+        free = [former for former in candidates if former not in new_key_of]
         if free:
-            matches[min(free, key=lambda each: (each[0] != key[0]) + (each[1] != key[1]))] = key
-    return {key: former for former, key in matches.items()}
+            closest = min(free, key=lambda former: _differences(former, key))
+            new_key_of[closest] = key
+    return {key: former for former, key in new_key_of.items()}
+
+
+def _differences(first: Key, second: Key) -> int:
+    """In how many of subject and name two keys differ."""
+    return (first[0] != second[0]) + (first[1] != second[1])
 
 
 def counted_twice(results: Mapping[str, Attributes]) -> list[list[str]]:
-    """The groups of results that hold the same channels of the same data."""
-    holders: dict[tuple[Any, ...], list[str]] = defaultdict(list)
-    in_joined = {each for found in results.values() for each in _parts(found) if len(_parts(found)) > 1}
-    for label, found in results.items():
-        for checksum in _parts(found):
+    """The labels of results that hold the same channels of the same data, in groups."""
+    files_in_joined: set[str] = set()
+    for result in results.values():
+        checksums = _file_checksums(result)
+        if len(checksums) > 1:
+            files_in_joined.update(checksums)
+
+    labels_by_data: dict[tuple[Any, ...], set[str]] = defaultdict(set)
+    for label, result in results.items():
+        for checksum in _file_checksums(result):
+            table_subject = result["subject"] if "table" in result else None
+            data = [checksum, table_subject]
             # One file may well be read for several sensors or sheets, but not also as a part of a joined recording.
-            detail = [] if checksum in in_joined else [*found.get("models", ()), found["summary"].get("samples")]
-            holders[checksum, found["subject"] if "table" in found else None, *detail].append(label)
-    return sorted(map(list, {tuple(sorted(set(labels))) for labels in holders.values() if len(set(labels)) > 1}))
+            if checksum not in files_in_joined:
+                channels = result.get("models", ())
+                data += [*channels, result["summary"].get("samples")]
+            labels_by_data[tuple(data)].add(label)
+
+    groups = {tuple(sorted(labels)) for labels in labels_by_data.values() if len(labels) > 1}
+    return sorted(map(list, groups))
 
 
-def _parts(found: Attributes) -> list[str]:
-    return [each for each in found["source_checksum"].split(" + ") if each]
+def _file_checksums(result: Attributes) -> list[str]:
+    """The checksum of each file from which a result was read. A joined recording has several."""
+    return [checksum for checksum in result["source_checksum"].split(" + ") if checksum]
 
 
-def _is_succeeded(found: Attributes, key: Key, spec: RecordingSpec) -> bool:
-    """A copy of a long table could not stand beside the original, as its subjects have the same names."""
-    return ("table" in found and key[1] == spec.name) or fingerprint.is_gone(found["source"], spec.source)
+def _may_take_over(spec: RecordingSpec, result: Attributes, result_key: Key) -> bool:
+    """Whether a recording inherits a result of the same data, rather than standing beside it as a copy.
+
+    It does if the result's own file is gone. A long table of the same name always does, since its subjects' results
+    would have the same keys as the original's.
+    """
+    is_same_table = "table" in result and result_key[1] == spec.name
+    return is_same_table or fingerprint.is_gone(result["source"], spec.source)

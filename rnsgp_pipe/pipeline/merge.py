@@ -36,7 +36,7 @@ class MergeOutcome(NamedTuple):
 
 
 class _Holding(NamedTuple):
-    """A finished recording, and where it lies. Its node is in brief."""
+    """A finished recording in one of the stores: that store's contents, its path there, and its node in brief."""
 
     contents: Contents
     path: str
@@ -57,8 +57,13 @@ def merge(sources: Sequence[Folder], output: Folder, progress: Callable[[int, in
     if not any(contents.rows() for contents in stores):
         raise InputError(f"{sources[0].location}: there is nothing to merge yet; see `rnsgp status`")
     stores = [contents for contents in stores if not _is_same_place(contents.folder, output)]
-    results = _one_of_each([result for contents in stores for result in _results_in(contents)])
-    unfinished = [row for contents in stores for row in contents.rows() if row.status != DONE]
+    results: list[_Holding] = []
+    for contents in stores:
+        results += _results_in(contents)
+    results = _one_of_each(results)
+    unfinished: list[Row] = []
+    for contents in stores:
+        unfinished += [row for row in contents.rows() if row.status != DONE]
 
     with locked(output) as lease:
         store = Store(output)
@@ -80,7 +85,8 @@ def merge(sources: Sequence[Folder], output: Folder, progress: Callable[[int, in
             store.rows[row.key] = replace(row, status=PENDING, figures={})
         _carry_over(store, unfinished, paths)
         store.commit()
-        for number, (result, node) in enumerate(zip(newcomers, side_by_side(copy, newcomers), strict=True), 1):
+        copied = zip(newcomers, side_by_side(copy, newcomers), strict=True)
+        for number, (result, node) in enumerate(copied, 1):
             store.add(paths[result.key], node)
             progress(number, len(newcomers))
         _call_done(store, {result.key for result in results})
@@ -130,6 +136,7 @@ def _one_of_each(results: Sequence[_Holding]) -> list[_Holding]:
 
 
 def _difference(first: _Holding, second: _Holding) -> str | None:
+    """What keeps `first` from standing for `second`, in words that follow "differ in". None if nothing does."""
     for attribute, meaning in _MAKING.items():
         if first.node.attributes.get(attribute) != second.node.attributes.get(attribute):
             return meaning
@@ -142,11 +149,15 @@ def _difference(first: _Holding, second: _Holding) -> str | None:
 
 def _additions(result: _Holding) -> dict[str, object]:
     """What the user has added to a recording, in a form that can be compared."""
-    folder, path = result.contents.folder, result.path
-    added = publish.additions_to(folder, path, result.contents.node(path))
-    keys = [key for name in added.names for key in folder.walk(f"{path}/{name}")]
-    files = {key.removeprefix(path): hash(folder.read(key)) for key in keys}
-    return {**files, **{name: repr(value) for name, value in added.attributes.items()}}
+    folder = result.contents.folder
+    added = publish.additions_to(folder, result.path, result.contents.node(result.path))
+    comparable: dict[str, object] = {}
+    for name in added.names:
+        for key in folder.walk(f"{result.path}/{name}"):
+            comparable[key.removeprefix(result.path)] = hash(folder.read(key))
+    for name, value in added.attributes.items():
+        comparable[name] = repr(value)
+    return comparable
 
 
 def _copy(result: _Holding, output: Folder, path: str) -> Node:
@@ -183,20 +194,22 @@ def _call_done(store: Store, merged: set[Key]) -> None:
 
 
 def _warnings(sources: Sequence[Contents], store: Store) -> list[str]:
+    """What the owner of the merged store should know."""
     results = {Row.finished(path, node).label: node.attributes for path, node in store.recordings.items()}
     copies = [path for path in sorted(store.taken) if read_manifest(store.folder, path) is not None]
+    left_behind = []
+    for contents in sources:
+        left_behind += [f"{contents.folder.location}/{name}" for name in _added_outside(contents)]
     findings = {
         "the same data is counted twice": [" and ".join(labels) for labels in counted_twice(results)],
-        "these were added outside the recordings, and stay behind": [
-            f"{contents.folder.location}/{name}" for contents in sources for name in _added_outside(contents)
-        ],
+        "these were added outside the recordings, and stay behind": left_behind,
         "these copies have the name of another recording, and stay out of the summary; move them away": copies,
         "damaged; run their sources with --overwrite": sorted(store.damaged),
     }
-    said = [f"{text}: {in_short(items, ', ')}" for text, items in findings.items() if items]
+    messages = [f"{text}: {in_short(items, ', ')}" for text, items in findings.items() if items]
     if len({attributes["results_version"] for attributes in results.values()}) > 1:
-        said.append("the results come from several versions of the method, so the cohort is mixed")
-    return said
+        messages.append("the results come from several versions of the method, so the cohort is mixed")
+    return messages
 
 
 def _added_outside(contents: Contents) -> list[str]:

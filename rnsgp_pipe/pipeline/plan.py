@@ -1,7 +1,7 @@
 """Compare a study with a store: what is current, what must be replaced, and what is left to do."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.files.folder import WORK, to_json
 from rnsgp_pipe.models import variables
 from rnsgp_pipe.pipeline.fingerprint import SIMULATED, describe, fingerprint, is_gone, size, unchanged_stamp
-from rnsgp_pipe.pipeline.matching import counted_twice, former_keys, has_settings, origin
+from rnsgp_pipe.pipeline.matching import Attributes, counted_twice, former_keys, has_settings, origin
 from rnsgp_pipe.pipeline.shards import Share
 from rnsgp_pipe.pipeline.tables import TABLES, LongTable, read_table
 from rnsgp_pipe.pipeline.work import INGESTED, JOBS, Ingested, Job, Part, read_destination, retire, work_folder
@@ -25,32 +25,47 @@ from rnsgp_pipe.store.summary import DONE, PENDING, Row
 from rnsgp_pipe.store.verify import side_by_side
 from rnsgp_pipe.store.writer import Store
 
-_SHOWN = 5
+# A message names this many recordings, and counts the rest.
+_ITEMS_SHOWN = 5
 
 
 class Verdict(NamedTuple):
-    """Why a recording's published results no longer belong to it, if they do not, and its source's stamp now."""
+    """Whether a recording's published results are still current.
+
+    `change` says why they are not, or is None. `stamp` is the source's stamp now, if that was taken.
+    """
 
     change: str | None = None
     stamp: str | None = None
 
 
 class Planner:
-    """Makes the jobs of a run, and keeps the store's rows in step with them. `keys` are this run's recordings."""
+    """Makes the jobs of a run, and keeps the rows of the store's summary in step with them.
+
+    A key is a pair (subject, recording name), and a path is where a result lies in the store. A recording of the
+    study has one result, unless it is a long table, which has one for each of its subjects.
+
+    `keys` are the results that this run answers for, and `kept` counts those that were current already.
+    """
 
     def __init__(self, study: Study, share: Share, store: Store, lease: Lease, overwrite: bool) -> None:
-        self._store, self._lease, self._subjects, self._overwrite = store, lease, study.subjects, overwrite
+        self._store = store
+        self._lease = lease
         self._share = share
+        self._overwrite = overwrite
+        self._subject_metadata = study.subjects
         self._specs = share.own_specs()
         self._names = Names([(row.key, row.path) for row in store.rows.values()], store.taken)
-        self._metadata = {key: row.metadata for key, row in store.rows.items()}
-        self._results: dict[Key, list[str]] = defaultdict(list)
+        self._stored_metadata = {key: row.metadata for key, row in store.rows.items()}
+        # The paths of the published results, by the study's recording that gave them.
+        self._result_paths: dict[Key, list[str]] = defaultdict(list)
         for path, node in store.recordings.items():
             if not share.is_foreign(Row.finished(path, node)):
-                self._results[origin(node.attributes)].append(path)
-        self._set_aside = set(member_names(store.folder, SET_ASIDE))
-        self._current: set[str] = set()
-        self._begun: set[str] = set()
+                self._result_paths[origin(node.attributes)].append(path)
+        self._set_aside_earlier = set(member_names(store.folder, SET_ASIDE))
+        self._current_paths: set[str] = set()
+        # The work folders that interrupted runs have left.
+        self._begun_work: set[str] = set()
         self._warnings: list[str] = []
         self.keys: set[Key] = set()
         self.kept = 0
@@ -58,27 +73,30 @@ class Planner:
     def jobs(self) -> list[Job]:
         """What is left to do. If results would have to be replaced without `overwrite`, nothing is changed."""
         renamed = self._recognise()
-        paths = [path for key in self._specs for path in self._results.get(key, ())]
+        own_paths = self._paths_of_own_results()
         # Results that are about to be renamed must not be claimed by another shard meanwhile.
         with nullcontext() if renamed else self._store.out_of_turn():
             verdicts = dict(zip(self._specs, side_by_side(self._verdict, self._specs), strict=True))
-            self._store.check(paths, thorough=self._overwrite)
+            self._store.check(own_paths, thorough=self._overwrite)
         if not self._overwrite:
-            self._refuse({key: each.change for key, each in verdicts.items() if each.change})
+            self._refuse_to_replace({key: verdict.change for key, verdict in verdicts.items() if verdict.change})
+
         self._lease.check()
-        self._store.prepare(paths, thorough=self._overwrite)
-        self._begun = self.clean_up(keep_all=True)
+        self._store.prepare(own_paths, thorough=self._overwrite)
+        self._begun_work = self.clean_up(keep_all=True)
         self._forget_vanished()
         self._rename(renamed)
         self._announce_other_shards()
 
         jobs = []
         for key, spec in self._specs.items():
-            paths = self._still_current(key) if verdicts[key].change else self._results[key]
-            paths = [path for path in paths if not (self._overwrite and self._needs_redoing(path))]
-            for path in paths:
-                self._keep(path, spec, verdicts[key].stamp)
-            if not paths or len(paths) < self._attributes(paths[0]).get("table", {}).get("subjects", 1):
+            verdict = verdicts[key]
+            current_paths = self._still_current(key) if verdict.change else self._result_paths[key]
+            if self._overwrite:
+                current_paths = [path for path in current_paths if not self._needs_redoing(path)]
+            for path in current_paths:
+                self._keep(path, spec, verdict.stamp)
+            if not self._are_all_results(current_paths):
                 jobs += self._start(spec)
         self.commit()
         return jobs
@@ -90,89 +108,113 @@ class Planner:
             return self._split(job, table)
 
     def _split(self, job: Job, table: LongTable) -> list[Job]:
-        store, keys = self._store, [(printable(subject), job.spec.name) for subject, _ in table.pieces]
-        own = {Row.finished(path, store.recordings[path]).key: path for path in self._results[job.key]}
-        for key in keys:
-            if key != job.key and key not in own:
+        store = self._store
+        subject_keys = [(printable(subject), job.spec.name) for subject, _ in table.pieces]
+        earlier_paths = {Row.finished(path, store.recordings[path]).key: path for path in self._result_paths[job.key]}
+        for key in subject_keys:
+            if key != job.key and key not in earlier_paths:
                 self._check_is_free(key, job.spec)
-        store.withdraw([key for key in own if key not in keys])
-        if job.key not in keys:
+
+        # Subjects that have left the table lose their results, and the table itself loses its row.
+        store.withdraw([key for key in earlier_paths if key not in subject_keys])
+        if job.key not in subject_keys:
             store.rows.pop(job.key, None)
             self.keys.discard(job.key)
-        for key in keys:
-            if own.get(key) in self._current:
-                store.add(own[key], store.recordings[own[key]], is_new=False)
-        parts = [(key, Part(job.key, number, len(keys))) for number, key in enumerate(keys)]
-        return [self._job(self._of(job.spec, key[0]), part) for key, part in parts if own.get(key) not in self._current]
+
+        for key in subject_keys:
+            if earlier_paths.get(key) in self._current_paths:
+                path = earlier_paths[key]
+                store.add(path, store.recordings[path], is_new=False)
+        jobs = []
+        for number, key in enumerate(subject_keys):
+            if earlier_paths.get(key) not in self._current_paths:
+                spec = self._spec_for_subject(job.spec, key[0])
+                jobs.append(self._pending_job(spec, Part(job.key, number, len(subject_keys))))
+        return jobs
 
     def commit(self) -> None:
+        """Write the summary's rows into the store, provided that this run still holds its lock."""
         with self._store.in_turn():
             self._lease.check()
             self._store.commit()
 
     def clean_up(self, keep_all: bool = False) -> set[str]:
-        """Retire work that was published or belongs to no pending recording, and return the folders of the rest."""
-        folder, kept = self._store.folder, set()
-        begun = {f"{JOBS}/{name}" for name in folder.names(JOBS)}
-        if not self._store.is_alone:
-            begun -= {work_folder(row.path) for row in self._store.rows.values() if self._share.is_foreign(row)}
-        for work in sorted(begun):
-            if (destination := read_destination(folder, work)) is not None:
-                row, node = (
-                    self._store.rows.get(tuple(destination["key"])),
-                    self._store.recordings.get(destination["path"]),
-                )
-                is_wanted = keep_all or (row is not None and row.status == PENDING)
-                if is_wanted and (node is None or node.separator != destination["separator"]):
-                    kept.add(work)
-                    continue
-            retire(folder, work)
-        return kept
+        """Remove the work folders that are of no more use, and return the others.
+
+        Work is of no use once it is published or, unless `keep_all`, if its recording is not pending.
+        """
+        store = self._store
+        work_folders = {f"{JOBS}/{name}" for name in store.folder.names(JOBS)}
+        if not store.is_alone:
+            work_folders -= {work_folder(row.path) for row in store.rows.values() if self._share.is_foreign(row)}
+        kept_folders = set()
+        for work in sorted(work_folders):
+            if self._is_worth_resuming(work, keep_all):
+                kept_folders.add(work)
+            else:
+                retire(store.folder, work)
+        return kept_folders
+
+    def _is_worth_resuming(self, work: str, keep_all: bool) -> bool:
+        """Whether a work folder holds unpublished work that a job may yet take up."""
+        destination = read_destination(self._store.folder, work)
+        if destination is None:
+            return False
+        row = self._store.rows.get(tuple(destination["key"]))
+        node = self._store.recordings.get(destination["path"])
+        is_wanted = keep_all or (row is not None and row.status == PENDING)
+        # A result that has this work's separator in its chunk keys is this work, published.
+        return is_wanted and (node is None or node.separator != destination["separator"])
 
     def warnings(self) -> list[str]:
         """What the owner of the store should know once the run has ended."""
         store = self._store
         results = {_named(Row.finished(path, node).key): node.attributes for path, node in store.recordings.items()}
-        said = list(self._warnings)
+        messages = list(self._warnings)
 
-        def say(items: Iterable[str], text: str) -> None:
-            if items := list(items):
-                said.append(f"{text}: {in_short(items, ', ')}")
+        def warn_of(items: list[str], text: str) -> None:
+            if items:
+                messages.append(f"{text}: {in_short(items, ', ')}")
 
-        earlier = [name for name, found in results.items() if found["results_version"] != version.RESULTS_VERSION]
-        mixed = ", so the cohort is mixed" * (len({found["results_version"] for found in results.values()}) > 1)
-        say(
-            earlier,
-            f"{len(earlier)} of {len(results)} results come from an earlier method than this release's and are kept"
-            f"{mixed}; run their sources with --overwrite to redo them",
+        versions = {name: attributes["results_version"] for name, attributes in results.items()}
+        outdated = [name for name in versions if versions[name] != version.RESULTS_VERSION]
+        if_mixed = ", so the cohort is mixed" if len(set(versions.values())) > 1 else ""
+        warn_of(
+            outdated,
+            f"{len(outdated)} of {len(results)} results come from an earlier method than this release's and are kept"
+            f"{if_mixed}; run their sources with --overwrite to redo them",
         )
-        say(
-            (" and ".join(names) for names in counted_twice(results)),
+        warn_of(
+            [" and ".join(names) for names in counted_twice(results)],
             "the same data is counted twice; to drop one, delete its source and its folder in the store, and run with "
             "--overwrite",
         )
-        if not self.keys <= self._metadata.keys():
-            others = (
-                name for name, found in results.items() if (found["subject"], found["recording"]) not in self.keys
-            )
-            say(
-                (name for name in others if is_gone(results[name]["source"])),
+        has_new_recordings = not self.keys <= self._stored_metadata.keys()
+        if has_new_recordings:
+            warn_of(
+                [name for name, attributes in results.items() if self._is_orphan(attributes)],
                 "these results stay though their sources are gone, and are counted twice if a new recording is one of "
                 "them, renamed and changed",
             )
-        say(
-            (f"{path} ({problem})" for path, problem in store.damaged.items()),
+        warn_of(
+            [f"{path} ({problem})" for path, problem in store.damaged.items()],
             "damaged, and not redone; run their sources with --overwrite",
         )
-        say(
-            (f"/{SET_ASIDE}/{name}" for name in member_names(store.folder, SET_ASIDE) if name not in self._set_aside),
+        set_aside = member_names(store.folder, SET_ASIDE)
+        warn_of(
+            [f"/{SET_ASIDE}/{name}" for name in set_aside if name not in self._set_aside_earlier],
             "what you had added no longer fits the results, and has been set aside in",
         )
-        return said
+        return messages
+
+    def _is_orphan(self, attributes: Attributes) -> bool:
+        """Whether a result is none of this run's, and its source is gone."""
+        return _key_of(attributes) not in self.keys and is_gone(attributes["source"])
 
     def _announce_other_shards(self) -> None:
         """List what other shards have yet to do as pending, so that the store never looks complete before it is."""
-        rows, share = self._store.rows, self._share
+        rows = self._store.rows
+        share = self._share
         if share.shard is None:
             return
         self._names.learn((row.key, row.path) for row in rows.values())
@@ -185,157 +227,218 @@ class Planner:
     def _attributes(self, path: str) -> dict[str, Any]:
         return self._store.recordings[path].attributes
 
-    def _recognise(self) -> dict[Key, Key]:
-        """Give recordings the results that they have under other names, and return the former names that must change.
+    def _paths_of_own_results(self) -> list[str]:
+        """Where the published results of this run's recordings lie."""
+        paths: list[str] = []
+        for key in self._specs:
+            paths += self._result_paths.get(key, ())
+        return paths
 
-        A file that is named directly, such as by one subject's folder, keeps the name that it has in the store.
+    def _own_sources(self) -> set[str]:
+        return {describe(spec.source) for spec in self._specs.values()}
+
+    def _are_all_results(self, paths: list[str]) -> bool:
+        """Whether these are all that one recording gives: one result, or one for each subject of a long table."""
+        if not paths:
+            return False
+        table = self._attributes(paths[0]).get("table", {})
+        return len(paths) >= table.get("subjects", 1)
+
+    def _recognise(self) -> dict[Key, Key]:
+        """Match recordings with the results that they have under other names. Return the old key for each new one.
+
+        A file that has not moved, and is merely reached in another way, such as by one subject's folder, keeps the
+        name that it has in the store. It is then not among those returned.
         """
-        newcomers = {key: spec for key, spec in self._specs.items() if key not in self._results}
-        others = {key: self._attributes(paths[0]) for key, paths in self._results.items() if key not in self._specs}
-        renamed, unchanged = {}, []
-        for key, former in former_keys(newcomers, others).items():
-            is_name_given = newcomers[key].from_catalog or newcomers[key].is_subject_chosen
-            if others[former]["source"] == describe(newcomers[key].source) and not is_name_given:
+        newcomers = {key: spec for key, spec in self._specs.items() if key not in self._result_paths}
+        unclaimed = {
+            key: self._attributes(paths[0]) for key, paths in self._result_paths.items() if key not in self._specs
+        }
+        renamed = {}
+        names_kept = []
+        for key, former in former_keys(newcomers, unclaimed).items():
+            spec = newcomers[key]
+            is_name_given = spec.from_catalog or spec.is_subject_chosen
+            is_same_file = unclaimed[former]["source"] == describe(spec.source)
+            if is_same_file and not is_name_given:
                 self._specs[former] = replace(self._specs.pop(key), subject=former[0], name=former[1])
-                unchanged += [f"{_named(former)}, not {_named(key)}"] * ("table" not in others[former])
-            elif not any(self._is_finished(self._key_in(path, key), path) for path in self._results[former]):
-                self._results[key], renamed[key] = self._results.pop(former), former
-        if unchanged:
+                if "table" not in unclaimed[former]:
+                    names_kept.append(f"{_named(former)}, not {_named(key)}")
+            elif not any(self._is_taken(self._renamed_key(path, key), path) for path in self._result_paths[former]):
+                self._result_paths[key] = self._result_paths.pop(former)
+                renamed[key] = former
+        if names_kept:
             self._warnings.append(
-                f"these keep their names in the store, which a catalog can change: {in_short(unchanged, '; ')}"
+                f"these keep their names in the store, which a catalog can change: {in_short(names_kept, '; ')}"
             )
         return renamed
 
-    def _key_in(self, path: str, key: Key) -> Key:
-        """The key of the result at `path`, if the study's recording that gave it is `key`."""
-        found = self._attributes(path)
-        return found["subject"] if "table" in found else key[0], key[1]
+    def _renamed_key(self, path: str, key: Key) -> Key:
+        """The key that the result at `path` gets when its recording becomes `key`. A table's subjects keep theirs."""
+        attributes = self._attributes(path)
+        subject = attributes["subject"] if "table" in attributes else key[0]
+        return subject, key[1]
 
-    def _is_finished(self, key: Key, unless_at: str) -> bool:
+    def _is_taken(self, key: Key, own_path: str) -> bool:
+        """Whether a finished result other than the one at `own_path` has this key."""
         row = self._store.rows.get(key)
-        return row is not None and row.path != unless_at and (row.path in self._store.recordings or row.status == DONE)
+        if row is None or row.path == own_path:
+            return False
+        return row.path in self._store.recordings or row.status == DONE
 
     def _rename(self, renamed: Mapping[Key, Key]) -> None:
-        store, moves, told = self._store, [], []
+        """Give the results of renamed recordings their new labels, and move them to the paths of their new names."""
+        store = self._store
+        moves = []
+        announcements = []
         for key in renamed:
-            for number, path in enumerate(self._results[key]):
-                found, own = self._attributes(path), self._key_in(path, key)
-                labels: dict[str, Any] = {"subject": own[0], "recording": own[1]}
-                labels |= {"table": found["table"] | {"key": list(key)}} if "table" in found else {}
-                if (target := self._names.path(own)) == path:
+            for number, path in enumerate(self._result_paths[key]):
+                attributes = self._attributes(path)
+                new_key = self._renamed_key(path, key)
+                labels: dict[str, Any] = {"subject": new_key[0], "recording": new_key[1]}
+                if "table" in attributes:
+                    labels["table"] = attributes["table"] | {"key": list(key)}
+                new_path = self._names.path(new_key)
+                if new_path == path:
                     store.relabel(path, labels)
                     continue
-                for work in {work_folder(path), work_folder(target)} & self._begun:
+                for work in {work_folder(path), work_folder(new_path)} & self._begun_work:
                     retire(store.folder, work)
-                moves.append((path, target, labels))
-                told.append(f"{_named((found['subject'], found['recording']))} is now {_named(own)}")
-                self._results[key][number], self._metadata[own] = target, found["metadata"]
+                moves.append((path, new_path, labels))
+                announcements.append(f"{_named(_key_of(attributes))} is now {_named(new_key)}")
+                self._result_paths[key][number] = new_path
+                self._stored_metadata[new_key] = attributes["metadata"]
         store.move(moves)
-        if told:
-            self._warnings.append(f"results have been renamed with their sources: {in_short(told, ', ')}")
+        if announcements:
+            self._warnings.append(f"results have been renamed with their sources: {in_short(announcements, ', ')}")
 
     def _verdict(self, key: Key) -> Verdict:
-        spec, stamp = self._specs[key], None
-        results = [self._attributes(path) for path in self._results.get(key, ())]
-        # A result of format 1 has no fingerprint once xarray has replaced its attributes, so it cannot be compared.
-        for found in {(each["fingerprint"], each["source_checksum"]): each for each in results}.values():
-            if found["fingerprint"]:
-                if not has_settings(found, spec):
-                    return Verdict("the settings have changed")
-                is_same, stamp = unchanged_stamp(spec.source, found)
-                if not is_same:
-                    return Verdict("the source has changed")
+        """Compare a recording's published results with its settings and its source as they are now."""
+        spec = self._specs[key]
+        results = [self._attributes(path) for path in self._result_paths.get(key, ())]
+        # The subjects of a long table were made alike, so one of them stands for all.
+        distinct_results = {_made_from(attributes): attributes for attributes in results}
+        stamp = None
+        for attributes in distinct_results.values():
+            # A result of format 1 has no fingerprint once xarray has replaced its attributes.
+            if not attributes["fingerprint"]:
+                continue
+            if not has_settings(attributes, spec):
+                return Verdict("the settings have changed")
+            is_same, stamp = unchanged_stamp(spec.source, attributes)
+            if not is_same:
+                return Verdict("the source has changed")
         return Verdict(None, stamp)
 
     def _needs_redoing(self, path: str) -> bool:
-        found = self._attributes(path)
-        is_unknown = not found["fingerprint"]
-        return path in self._store.damaged or is_unknown or found["results_version"] != version.RESULTS_VERSION
+        """Whether `overwrite` replaces a result even though its source and settings have not changed."""
+        attributes = self._attributes(path)
+        has_unknown_settings = not attributes["fingerprint"]
+        return (
+            path in self._store.damaged
+            or has_unknown_settings
+            or attributes["results_version"] != version.RESULTS_VERSION
+        )
 
     def _still_current(self, key: Key) -> list[str]:
-        """An interrupted replacement leaves some of a table's subjects current, though others are out of date."""
-        spec, by_making = self._specs[key], defaultdict(list)
-        for path in self._results[key]:
-            by_making[self._attributes(path)["fingerprint"], self._attributes(path)["source_checksum"]].append(path)
-        for (settings, _), paths in by_making.items() if len(by_making) > 1 else ():
-            if settings == fingerprint(spec) and unchanged_stamp(spec.source, self._attributes(paths[0]))[0]:
+        """The paths of a changed recording's results that are current all the same.
+
+        There are some only if the replacement of a long table was interrupted after some of its subjects.
+        """
+        spec = self._specs[key]
+        paths_by_making = defaultdict(list)
+        for path in self._result_paths[key]:
+            paths_by_making[_made_from(self._attributes(path))].append(path)
+        if len(paths_by_making) <= 1:
+            return []
+        for (stored_fingerprint, _), paths in paths_by_making.items():
+            if stored_fingerprint == fingerprint(spec) and _is_source_unchanged(spec, self._attributes(paths[0])):
                 return paths
         return []
 
     def _keep(self, path: str, spec: RecordingSpec, stamp: str | None) -> None:
-        """Count a result as done. Its labels follow the study."""
-        found = self._attributes(path)
-        labels = {"source": describe(spec.source), "source_stamp": stamp or found["source_stamp"]}
-        labels["metadata"] = dict(self._of(spec, found["subject"]).metadata)
-        labels["source_size"] = found.get("source_size") or size(spec.source)
-        if to_json(found | labels) != to_json(found):
+        """Count a published result as done, and bring its metadata and its source's description up to date."""
+        attributes = self._attributes(path)
+        labels = {
+            "source": describe(spec.source),
+            "source_stamp": stamp or attributes["source_stamp"],
+            "metadata": dict(self._spec_for_subject(spec, attributes["subject"]).metadata),
+            "source_size": attributes.get("source_size") or size(spec.source),
+        }
+        if to_json(attributes | labels) != to_json(attributes):
             self._store.relabel(path, labels)
         self._store.add(path, self._store.recordings[path], is_new=False)
-        self._current.add(path)
-        self.keys.add((found["subject"], found["recording"]))
+        self._current_paths.add(path)
+        self.keys.add(_key_of(attributes))
         self.kept += 1
 
-    def _of(self, spec: RecordingSpec, subject: str) -> RecordingSpec:
-        """The recording of one subject, with its metadata. Only a catalog changes what the store has of that."""
-        known = {} if spec.from_catalog else self._metadata.get((subject, spec.name), {})
-        return replace(
-            spec, subject=subject, metadata={**known, **spec.metadata, **self._subjects.get(plain_label(subject), {})}
-        )
+    def _spec_for_subject(self, spec: RecordingSpec, subject: str) -> RecordingSpec:
+        """The recording as one subject's, with that subject's metadata. Only a catalog drops stored metadata."""
+        stored = {} if spec.from_catalog else self._stored_metadata.get((subject, spec.name), {})
+        of_subject = self._subject_metadata.get(plain_label(subject), {})
+        return replace(spec, subject=subject, metadata={**stored, **spec.metadata, **of_subject})
 
     def _start(self, spec: RecordingSpec) -> list[Job]:
-        table = read_table(self._store.folder, (spec.subject, spec.name)) if self._begun else None
-        if table and table.fingerprint == fingerprint(spec) and unchanged_stamp(spec.source, table.facts)[0]:
+        """The recording's job, or its subjects' jobs if it is a long table that an earlier run has split already."""
+        table = read_table(self._store.folder, (spec.subject, spec.name)) if self._begun_work else None
+        if table and table.fingerprint == fingerprint(spec) and _is_source_unchanged(spec, table.facts):
             try:
                 return self.split(self._new_job(spec), table)
             except InputError:
                 pass  # The job fails with it, once it has read the table again.
-        return [self._job(spec)]
+        return [self._pending_job(spec)]
 
     def _new_job(self, spec: RecordingSpec, part: Part | None = None) -> Job:
         path = self._names.path((spec.subject, spec.name))
         return Job(spec, fingerprint(spec), path, self._store.free_separator(path), self._lease, part)
 
-    def _job(self, spec: RecordingSpec, part: Part | None = None) -> Job:
-        """A pending job, which takes up earlier work if that came from the same source, settings and layout."""
-        store, folder = self._store, self._store.folder
+    def _pending_job(self, spec: RecordingSpec, part: Part | None = None) -> Job:
+        """Make a job and list it as pending. It takes up earlier work of the same source, settings and layout."""
+        store = self._store
+        folder = store.folder
         if not spec.from_catalog:
-            spec = replace(spec, metadata={**self._metadata.get((spec.subject, spec.name), {}), **spec.metadata})
+            stored = self._stored_metadata.get((spec.subject, spec.name), {})
+            spec = replace(spec, metadata={**stored, **spec.metadata})
         job = self._new_job(spec, part)
         store.rows[job.key] = self._share.pending_row(spec, job.path)
         self.keys.add(job.key)
-        if job.work in self._begun:
-            found = folder.get_json(f"{job.work}/{INGESTED}")
-            is_own = found is not None and read_destination(folder, job.work) == job.destination
-            if is_own and unchanged_stamp(spec.source, found)[0]:
-                return replace(job, ingested=Ingested.from_json(found))
+
+        if job.work in self._begun_work:
+            ingested = folder.get_json(f"{job.work}/{INGESTED}")
+            is_same_job = ingested is not None and read_destination(folder, job.work) == job.destination
+            if is_same_job and _is_source_unchanged(spec, ingested):
+                return replace(job, ingested=Ingested.from_json(ingested))
             retire(folder, job.work)
-        if job.key in self._metadata or job.path in store.damaged:
+
+        was_listed = job.key in self._stored_metadata
+        if was_listed or job.path in store.damaged:
             publish.make_room(folder, job.path, _names_written(spec))
             publish.discard(folder, job.path, job.separator)
         return job
 
     def _check_is_free(self, key: Key, table: RecordingSpec) -> None:
-        """A table's subject may take the place only of a result whose own source is gone, and only with `overwrite`."""
+        """Refuse a long table's subject if another recording has its key.
+
+        It may take the place only of a result whose own source is gone, and only with `overwrite`.
+        """
         row = self._store.rows.get(key)
-        is_held = row is not None and row.path in self._store.recordings
+        has_result = row is not None and row.path in self._store.recordings
         is_orphan = row is not None and key not in self.keys and is_gone(row.source, table.source)
         is_foreign = self._share.is_foreign_key(key) or (row is not None and self._share.is_foreign(row))
-        if key in self.keys or is_foreign or (is_held and not (is_orphan and self._overwrite)):
-            raise InputError(
-                f"{table.source}: its subject {key[0]!r} already has a recording named {key[1]!r}"
-                + (
-                    ", from a file that is gone; add --overwrite to replace it"
-                    if is_orphan
-                    else "; rename one of the files"
-                )
-            )
+        may_replace = is_orphan and self._overwrite
+        if key in self.keys or is_foreign or (has_result and not may_replace):
+            clash = f"{table.source}: its subject {key[0]!r} already has a recording named {key[1]!r}"
+            if is_orphan:
+                raise InputError(f"{clash}, from a file that is gone; add --overwrite to replace it")
+            raise InputError(f"{clash}; rename one of the files")
 
     def _forget_vanished(self) -> None:
-        """Unfinished rows stay only if their source belongs to another command and is still there.
+        """Drop the summary's stale rows. An unfinished one stays only if its source exists and is not this run's.
 
         With `overwrite`, a recording goes too if both its source and its folder in the store have been deleted.
         """
-        store, sources = self._store, {describe(spec.source) for spec in self._specs.values()}
+        store = self._store
+        sources = self._own_sources()
         for key, row in list(store.rows.items()):
             if self._share.is_foreign(row):
                 continue
@@ -350,13 +453,15 @@ class Planner:
                     store.withdraw([key])
                     self._warnings.append(f"{_named(key)} has left the summary, as its folder and its source are gone")
 
-    def _refuse(self, changes: Mapping[Key, str]) -> None:
-        store, sources = self._store, {describe(spec.source) for spec in self._specs.values()} - {SIMULATED}
-        own = {path for key in self._specs for path in self._results.get(key, ())}
+    def _refuse_to_replace(self, changes: Mapping[Key, str]) -> None:
+        """Raise if any of this run's finished results is damaged, or is out of date for a reason in `changes`."""
+        store = self._store
+        sources = self._own_sources() - {SIMULATED}
+        own_paths = set(self._paths_of_own_results())
         lines = [f"{_named(key)}: {change}" for key, change in changes.items()]
         for row in store.rows.values():
-            is_named = row.path in own or row.key in self._specs or row.source in sources
-            if row.path in store.damaged and is_named:
+            is_of_this_run = row.path in own_paths or row.key in self._specs or row.source in sources
+            if row.path in store.damaged and is_of_this_run:
                 lines.append(f"{_named(row.key)}: it is damaged ({store.damaged[row.path]})")
         if lines:
             listed = in_short(lines, "\n  ")
@@ -374,9 +479,24 @@ def put_in_order(store: Store) -> None:
 
 
 def _names_written(spec: RecordingSpec) -> set[str]:
+    """The names of the arrays that a recording's result will have in the store."""
     optional = set(variables.on_axes(variables.TIME, variables.MEASURED)) - {"observed"}
     computed = (set(RESULT_NAMES) - optional) | set(variables.outputs(spec.channel_settings, spec.output.derivative))
     return {name for name in computed if spec.stores(name)}
+
+
+def _key_of(attributes: Attributes) -> Key:
+    return attributes["subject"], attributes["recording"]
+
+
+def _made_from(attributes: Attributes) -> tuple[str, str]:
+    """The digests of a result's settings and of its data."""
+    return attributes["fingerprint"], attributes["source_checksum"]
+
+
+def _is_source_unchanged(spec: RecordingSpec, recorded: Attributes) -> bool:
+    is_same, _ = unchanged_stamp(spec.source, recorded)
+    return is_same
 
 
 def _named(key: Key) -> str:
@@ -385,4 +505,7 @@ def _named(key: Key) -> str:
 
 def in_short(items: list[str], between: str) -> str:
     """The first few of some items, and how many more there are."""
-    return between.join([*items[:_SHOWN], *[f"and {len(items) - _SHOWN} more"] * (len(items) > _SHOWN)])
+    shown = items[:_ITEMS_SHOWN]
+    if len(items) > _ITEMS_SHOWN:
+        shown.append(f"and {len(items) - _ITEMS_SHOWN} more")
+    return between.join(shown)

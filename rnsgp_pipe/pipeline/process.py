@@ -7,20 +7,31 @@ import logging
 import sys
 from contextlib import suppress
 
-_TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8
+# The libraries' imports make a million objects that live for ever, and tasks make next to no cycles.
+_NEW_OBJECTS_PER_COLLECTION = 100_000
+# After each call into NumPy, a thread waits this long for one that runs Python. The default outlasts most calls.
 _SWITCH_SECONDS = 2e-4
+
+# The numbers of the options of glibc's `mallopt`, from <malloc.h>.
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
+_M_ARENA_MAX = -8
+# Left alone, glibc returns each block's arrays to the system, only to fault them in again for the next.
+_MALLOC_OPTIONS = {
+    _M_TRIM_THRESHOLD: 2**28,  # Keep up to 256 MiB of freed memory.
+    _M_MMAP_THRESHOLD: 2**25,  # Take arrays of under 32 MiB from that memory.
+    _M_ARENA_MAX: 1,  # Let all threads share it.
+}
 
 
 def dedicate() -> None:
-    # The libraries' imports make a million objects that live for ever, and tasks make next to no cycles.
-    gc.set_threshold(100_000)
+    """Tune this process's garbage collector, thread switching, logging and allocator for long numerical work."""
+    gc.set_threshold(_NEW_OBJECTS_PER_COLLECTION)
     atexit.register(gc.freeze)
-    # After each call into NumPy, a thread waits this long for one that runs Python. The default outlasts most calls.
     sys.setswitchinterval(_SWITCH_SECONDS)
     # Dask logs a traceback, as mere information, when a connection closes while it has a message to send.
     logging.getLogger("distributed.batched").setLevel(logging.WARNING)
-    # Left alone, glibc returns each block's arrays to the system, only to fault them in again for the next.
     with suppress(OSError, AttributeError):
         if sys.platform == "linux":
-            for option, value in ((_TRIM_THRESHOLD, 2**28), (_MMAP_THRESHOLD, 2**25), (_ARENA_MAX, 1)):
+            for option, value in _MALLOC_OPTIONS.items():
                 ctypes.CDLL(None).mallopt(option, value)

@@ -1,9 +1,7 @@
 """Smooth a study into a store."""
 
 import logging
-import re
 import warnings
-from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass, fields, replace
@@ -14,7 +12,6 @@ from typing import Any, NamedTuple
 from rnsgp_pipe.catalog.specs import ModelSettings
 from rnsgp_pipe.catalog.study import ClusterSettings, Study
 from rnsgp_pipe.catalog.variable_names import load_study_with_variables
-from rnsgp_pipe.damage.shares import percent
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.files.folder import Folder, PathLike, folder_at
 from rnsgp_pipe.models import Algorithm, Calibration, StateSpaceNSGP, checks, variables
@@ -23,6 +20,7 @@ from rnsgp_pipe.pipeline import fingerprint
 from rnsgp_pipe.pipeline.children import ThreadAndChildren
 from rnsgp_pipe.pipeline.executors import Executor, Threads
 from rnsgp_pipe.pipeline.plan import Planner, put_in_order
+from rnsgp_pipe.pipeline.remarks import remarks
 from rnsgp_pipe.pipeline.scheduler import Report, Scheduler
 from rnsgp_pipe.pipeline.shards import Shard, Share
 from rnsgp_pipe.pipeline.tasks import diverted_warnings
@@ -37,9 +35,10 @@ from rnsgp_pipe.store.writer import Store
 # Starting a process costs about as much as this many short recordings.
 RECORDINGS_A_PROCESS = 32
 
+# A study's recordings count as short if the median source is smaller than this, 4 MiB.
 _SHORT_BYTES = 2**22
-# What differs between the readers' remarks of one kind: the name of a joined file, and a closing count with its place.
-_PARTICULARS = re.compile(r"^[^:]+\.\w+: |: \d+( \(first: .*\))?$")
+# That median is taken over about this many sources, since each size is a request to the file system.
+_SIZES_SAMPLED = 9
 _logger = logging.getLogger(__name__)
 
 
@@ -80,7 +79,8 @@ class Resources:
     def __post_init__(self) -> None:
         for name in ("workers", "threads"):
             checks.count(self, name, at_least=1, optional=True)
-        if len(given := [name for name, value in vars(self).items() if value is not None]) > 1:
+        given = [name for name, value in vars(self).items() if value is not None]
+        if len(given) > 1:
             raise InputError(f"give only one of {' and '.join(given)}")
 
 
@@ -192,7 +192,7 @@ def run(
     >>> rp.run("walk.csv", "out.zarr")
     RunResult(solved=0, kept=1, failed={})
     """
-    pins, read_options = _sorted_out(settings)
+    pins, read_options = _split_settings(settings)
     resources = Resources(client=client, scheduler=scheduler, workers=workers, threads=threads)
     study = load_study_with_variables(
         sources,
@@ -210,65 +210,32 @@ def run(
         storage_options=storage_options,
     )
     outcome = run_study(study, folder_at(output, storage_options), resources, overwrite, shard=shard)
-    rows, kept = outcome.rows, outcome.kept
+    rows = outcome.rows
     for text, category in remarks(rows, outcome.store):
         if category is None:
             _logger.warning("%s", text)
         else:
-            warnings.warn(text, getattr(import_module("rnsgp_pipe"), category, UserWarning), stacklevel=2)
+            warning_class = getattr(import_module("rnsgp_pipe"), category, UserWarning)
+            warnings.warn(text, warning_class, stacklevel=2)
     for text in outcome.warnings:
         warnings.warn(text, stacklevel=2)
     failed = {row.key: row.reason for row in rows if row.status == FAILED}
     if failed:
         first = next(iter(failed.values()))
         warnings.warn(f"{len(failed)} of {len(rows)} recordings failed; see /summary. The first: {first}", stacklevel=2)
-    return RunResult(sum(row.status == DONE for row in rows) - kept, kept, failed)
+    done = sum(row.status == DONE for row in rows)
+    return RunResult(solved=done - outcome.kept, kept=outcome.kept, failed=failed)
 
 
-def remarks(rows: Iterable[Row], store: Store) -> list[tuple[str, str | None]]:
-    """What the user should know about the finished recordings, each thing once, with a warning's category if any."""
-    concerned: dict[tuple[str, str | None], list[tuple[str, str]]] = defaultdict(list)
-    finished = [row for row in rows if row.status == DONE]
-    unfilled = {row.key: row.figures["lost"] for row in finished if _lacks_rows(row, store)}
-    most_lost = ("up to " if len(unfilled) > 1 else "") + percent(max(unfilled.values(), default=0.0))
-    for row in finished:
-        found = store.recordings[row.path].attributes
-        said = list(zip(found.get("warnings", ()), found.get("warning_categories", ()), strict=True))
-        said += [(text, None) for text in found["reader"].get("warnings", ())]
-        if left_out := found["reader"].get("left_out"):
-            said.append((f"numeric columns left out: {', '.join(left_out)}; --channels can name them", None))
-        if row.key in unfilled:
-            said.append((f"{most_lost} of the samples are lost; --fill (fill=True) puts the absent rows back", None))
-        if (share := 1 - row.figures["converged"]) > 0:
-            said.append((f"{100 * share:.2g}% of the windows did not converge", None))
-        for text, category in said:
-            gist = text if category else _PARTICULARS.sub("", text)
-            concerned[gist, category].append((f"{row.subject}/{row.name}", text))
-    by_weight = sorted(concerned, key=lambda remark: remark[1] is None)
-    return [(_said_once(concerned[gist, category]), category) for gist, category in by_weight]
-
-
-def _said_once(mentions: list[tuple[str, str]]) -> str:
-    """One line for a kind of remark, from each recording's name and text, so that it does not crowd out the others."""
-    (first, text), *others = mentions
-    more = len({name for name, _ in others} - {first})
-    if all(other == text for _, other in others):
-        return f"{first}{f' and {more} more' * bool(more)}: {text}"
-    return f"{first}: {text}; and the like in {f'{more} more' if more else 'its other files'}"
-
-
-def _lacks_rows(row: Row, store: Store) -> bool:
-    """Whether samples were lost in gaps that the result has no rows for."""
-    is_whole = store.recordings[row.path].attributes.keys() & {"rate", "filled_up_to"}
-    return not is_whole and row.figures.get("gaps", 0) > 0 and row.figures.get("lost", 0) > 0
-
-
-def _sorted_out(settings: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The settings of the model, and those of the reader."""
-    of_model, of_reader = [each.name for each in fields(Calibration)], [option.name for option in OPTIONS]
-    for name in settings.keys() - {*of_model, *of_reader}:
-        raise unknown_key(name, [*(run.__kwdefaults__ or ()), *of_model, *of_reader], "run")
-    return {name: settings.get(name) for name in of_model}, {name: settings.get(name) for name in of_reader}
+def _split_settings(settings: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Sort the further keywords of `run` into the model's and the reader's. An unknown one is an error."""
+    model_names = [field.name for field in fields(Calibration)]
+    reader_names = [option.name for option in OPTIONS]
+    for name in settings.keys() - {*model_names, *reader_names}:
+        raise unknown_key(name, [*(run.__kwdefaults__ or ()), *model_names, *reader_names], "run")
+    pins = {name: settings.get(name) for name in model_names}
+    read_options = {name: settings.get(name) for name in reader_names}
+    return pins, read_options
 
 
 def run_study(
@@ -280,7 +247,11 @@ def run_study(
     may_spawn: bool = False,
     shard: str | tuple[int, int] | None = None,
 ) -> StudyOutcome:
-    """Do what the store lacks. A program that is safe to import again `may_spawn` children where they are faster."""
+    """Solve the recordings of a study that the store in `folder` lacks. Both `run` and the command come here.
+
+    `report` is told of the progress. `may_spawn` allows child processes where they are faster than threads, and is
+    only for a program whose main script is safe to import again.
+    """
     share = Share(study.recordings, None if shard is None else Shard.parse(shard))
     _check_outputs(study)
     for note in study.notes:
@@ -290,26 +261,30 @@ def run_study(
     cluster = study.cluster
     if resources != Resources():
         cluster = replace(cluster, scheduler=resources.scheduler, workers=resources.workers, jobqueue=None)
+    is_left_to_us = resources == Resources() and cluster == ClusterSettings()
     with ExitStack() as stack:
         # A wrong address is found before the store is touched, but no workers are started until there is work.
         executor = stack.enter_context(_executor(cluster, resources)) if cluster.scheduler else None
         planner, store, jobs = stack.enter_context(_writing(study, share, folder, overwrite))
         if jobs:
-            if may_spawn and resources == Resources() and cluster == ClusterSettings() and _are_many_and_short(jobs):
-                cores = min(_usable_cores(), len(jobs) // RECORDINGS_A_PROCESS)
-                executor = stack.enter_context(closing(ThreadAndChildren(cores)))
-            with diverted_warnings(), nullcontext(executor) if executor else _executor(cluster, resources) as chosen:
+            if may_spawn and is_left_to_us and _are_many_and_short(jobs):
+                executor = stack.enter_context(closing(ThreadAndChildren(_processes_worth_having(jobs))))
+            opening = nullcontext(executor) if executor else _executor(cluster, resources)
+            with diverted_warnings(), opening as chosen:
                 Scheduler(store, planner, chosen, report or (lambda *progress: None)).run(jobs)
+
     rows = [store.rows[key] for key in sorted(planner.keys)]
-    is_awaited = any(row.status == PENDING and share.is_foreign(row) for row in store.rows.values())
-    said = [*planner.warnings(), *_one_subject_warning(study, store)]
-    return StudyOutcome(rows, planner.kept, store, said, is_complete=store.is_alone and not is_awaited)
+    awaits_other_shards = any(row.status == PENDING and share.is_foreign(row) for row in store.rows.values())
+    messages = [*planner.warnings(), *_one_subject_warning(study, store)]
+    return StudyOutcome(rows, planner.kept, store, messages, is_complete=store.is_alone and not awaits_other_shards)
 
 
 @contextmanager
 def _writing(study: Study, share: Share, folder: Folder, overwrite: bool) -> Iterator[tuple[Planner, Store, list[Job]]]:
     """Claim the store and plan the jobs. Once they are done, whoever is alone in the store puts it in order."""
-    if (seat := share.seat()) is None:
+    seat = share.seat()
+    # A run of the whole study locks the store for itself. Shards share it, and take turns at its summary.
+    if seat is None:
         with locked(folder) as lease:
             store = Store(folder)
             planner = Planner(study, share, store, lease, overwrite)
@@ -332,7 +307,10 @@ def _writing(study: Study, share: Share, folder: Folder, overwrite: bool) -> Ite
 
 
 def _one_subject_warning(study: Study, store: Store) -> list[str]:
-    """A flat folder with a file for each person would otherwise pass for one person, with plausible figures."""
+    """Warn if all recordings were put under one subject by default.
+
+    A flat folder with a file for each person would otherwise pass for one person, with plausible figures.
+    """
     subjects = {row.subject for row in store.rows.values()}
     is_by_default = not any(spec.from_catalog or spec.is_subject_chosen for spec in study.recordings)
     if not is_by_default or len(study.recordings) < 2 or subjects != {study.recordings[0].subject}:
@@ -349,8 +327,9 @@ def _check_outputs(study: Study) -> None:
         if spec.output.max_gap is not None and spec.output.rate is None and not spec.output.fill:
             raise InputError("max_gap (--max-gap) does nothing alone; give fill (--fill) or rate (--rate) too")
         computed = ["observed", *variables.outputs(spec.channel_settings, spec.output.derivative)]
-        for name in (name for name in spec.output.results or () if name not in computed):
-            raise InputError(f"the result {name} (--variable) needs {variables.VARIABLES[name].given.words}")
+        for name in spec.output.results or ():
+            if name not in computed:
+                raise InputError(f"the result {name} (--variable) needs {variables.VARIABLES[name].given.words}")
         # The solvers take seconds to load, which a run that has nothing to do, or does it elsewhere, is spared.
         for settings in spec.channel_settings:
             if spec.output.derivative:
@@ -364,14 +343,22 @@ def _check_outputs(study: Study) -> None:
 
 
 def _are_many_and_short(jobs: Sequence[Job]) -> bool:
-    """Short recordings spend most of their time in Python, where threads must take turns, and processes need not."""
-    if min(_usable_cores(), len(jobs) // RECORDINGS_A_PROCESS) < 2:
+    """Whether processes would do these jobs faster than threads.
+
+    Short recordings spend most of their time in Python, where threads must take turns, and processes need not.
+    """
+    if _processes_worth_having(jobs) < 2:
         return False
-    return median(fingerprint.size(job.spec.source) for job in jobs[:: max(1, len(jobs) // 9)]) < _SHORT_BYTES
+    stride = max(1, len(jobs) // _SIZES_SAMPLED)
+    return median(fingerprint.size(job.spec.source) for job in jobs[::stride]) < _SHORT_BYTES
+
+
+def _processes_worth_having(jobs: Sequence[Job]) -> int:
+    return min(_usable_cores(), len(jobs) // RECORDINGS_A_PROCESS)
 
 
 def _usable_cores() -> int:
-    """Dask's count heeds the limits of a batch job or a container."""
+    """The number of cores, by Dask's count, which heeds the limits of a batch job or a container."""
     from dask.system import CPU_COUNT
 
     return CPU_COUNT
@@ -379,6 +366,7 @@ def _usable_cores() -> int:
 
 @contextmanager
 def _executor(cluster: ClusterSettings, resources: Resources) -> Iterator[Executor]:
+    """Open the place where tasks run: a Dask cluster if one is named, and otherwise threads of this process."""
     with ExitStack() as stack:
         if resources.client is None and not (cluster.scheduler or cluster.workers or cluster.jobqueue):
             yield stack.enter_context(closing(Threads(resources.threads or _usable_cores())))

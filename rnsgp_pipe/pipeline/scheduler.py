@@ -42,6 +42,7 @@ MOST_LOSSES = 3
 PUBLISHING_SHARE = 0.03
 PUBLISHING_SECONDS = 1.0
 
+# How often progress is reported, and a silent executor is checked.
 _TICK_SECONDS = 0.2
 
 
@@ -51,7 +52,10 @@ Report = Callable[[float, float, str], None]
 
 @dataclass(eq=False)
 class _Active:
-    """A job in progress. Of its step's `units`, `waiting` are unfinished, and `running` are with the executor."""
+    """A job in progress. Of its step's `units`, `waiting` are unfinished, and `running` are with the executor.
+
+    `markers` are the files that an earlier run left in its work folder. `node` is its result, once that is published.
+    """
 
     job: Job
     markers: set[str] = field(default_factory=set)
@@ -72,30 +76,44 @@ class _Item(NamedTuple):
 
 
 class Scheduler:
+    """Takes every job through the steps of `tasks.STEPS`, and enters the outcomes in the store's summary."""
+
     def __init__(self, store: Store, planner: Planner, executor: Executor, report: Report) -> None:
-        self._store, self._planner, self._executor, self._report = store, planner, executor, report
+        self._store = store
+        self._planner = planner
+        self._executor = executor
+        self._report = report
         self._ready: dict[RunStep, deque[_Item]] = {step: deque() for step in STEPS}
+        # The executor's threads put each task's items here, with its result.
         self._returns: queue.SimpleQueue[tuple[list[_Item], Any]] = queue.SimpleQueue()
+        self._tasks_out = 0
         self._begun: set[_Active] = set()
+        # These are published, but not in the summary yet.
         self._finished: list[_Active] = []
-        self._tasks = self._total = self._done = self._failed = 0
-        self._is_stale = False
+        self._total = self._done = self._failed = 0
+        self._is_summary_stale = False
         self._next_publishing = self._next_report = 0.0
 
     def run(self, jobs: Iterable[Job]) -> None:
+        """Return when every job is done or has failed."""
         self._admit(jobs)
-        while self._tasks or self._finished or any(self._ready.values()):
+        while self._has_units_left() or self._finished:
             self._submit()
-            if self._tasks:
+            if self._tasks_out:
                 self._collect()
-            is_idle = not self._tasks and not any(self._ready.values())
-            if (self._finished and is_idle) or (self._is_stale and time.monotonic() > self._next_publishing):
-                self._publish()
+            is_last_chance = self._finished and not self._has_units_left()
+            is_due = self._is_summary_stale and time.monotonic() > self._next_publishing
+            if is_last_chance or is_due:
+                self._update_summary()
             if time.monotonic() > self._next_report:
-                self._tell()
-        self._tell()
+                self._report_progress()
+        self._report_progress()
+
+    def _has_units_left(self) -> bool:
+        return self._tasks_out > 0 or any(self._ready.values())
 
     def _admit(self, jobs: Iterable[Job]) -> None:
+        """Queue new jobs. One that an earlier run has read goes on from the markers in its work folder."""
         for job in jobs:
             self._total += 1
             if job.ingested is None:
@@ -121,10 +139,11 @@ class Scheduler:
             self._enter(active, step_after(step))
 
     def _submit(self) -> None:
+        """Give the executor as many tasks as it wants, those of later steps first."""
         for step in reversed(STEPS):
-            while self._ready[step] and self._tasks < self._executor.most_tasks():
+            while self._ready[step] and self._tasks_out < self._executor.most_tasks():
                 if items := self._take(step):
-                    self._tasks += 1
+                    self._tasks_out += 1
                     units = [_unit(item) for item in items]
                     self._executor.submit(step.name, units, partial(self._deliver, items))
 
@@ -133,27 +152,33 @@ class Scheduler:
 
     def _take(self, step: RunStep) -> list[_Item]:
         """A task's worth of units, leaving enough for the workers that are idle. A unit that was lost goes alone."""
-        ready, items, values = self._ready[step], list[_Item](), 0
-        most = min(MOST_UNITS, math.ceil(len(ready) / max(1, self._executor.threads() - self._tasks)))
-        while ready and len(items) < most and values < BLOCK_VALUES:
-            if not ready[0].active.failed:
-                values += BLOCK_VALUES if ready[0].losses else step.weight(ready[0].active.job)
+        ready = self._ready[step]
+        idle_threads = max(1, self._executor.threads() - self._tasks_out)
+        most_units = min(MOST_UNITS, math.ceil(len(ready) / idle_threads))
+        items: list[_Item] = []
+        values = 0
+        while ready and len(items) < most_units and values < BLOCK_VALUES:
+            item = ready[0]
+            if not item.active.failed:
+                values += BLOCK_VALUES if item.losses else step.weight(item.active.job)
                 if items and values > BLOCK_VALUES:
                     break
-                items.append(ready[0])
-                ready[0].active.running += 1
+                items.append(item)
+                item.active.running += 1
             ready.popleft()
         return items
 
     def _collect(self) -> None:
+        """Wait a moment for one task to return, and act on the outcome of each of its units."""
         try:
             items, result = self._returns.get(timeout=_TICK_SECONDS)
         except queue.Empty:
             return self._executor.check()
-        self._tasks -= 1
+        self._tasks_out -= 1
         if isinstance(result, BaseException):
             raise result
-        for item, outcome in zip(items, [result] * len(items) if isinstance(result, Lost) else result, strict=True):
+        outcomes = [result] * len(items) if isinstance(result, Lost) else result
+        for item, outcome in zip(items, outcomes, strict=True):
             active = item.active
             active.running -= 1
             if not active.failed:
@@ -162,6 +187,7 @@ class Scheduler:
                 retire(active.job.folder, active.job.work)
 
     def _advance(self, item: _Item, outcome: Any) -> None:
+        """Act on one unit's outcome: queue it again, fail its recording, or take the recording further."""
         active = item.active
         if active.step is TIDY:
             return  # The result is published whatever happened, and the run ends by retiring all that is left.
@@ -173,7 +199,8 @@ class Scheduler:
         elif isinstance(outcome, Failure):
             self._fail(active, outcome.reason)
         elif isinstance(outcome, Node):
-            active.node, self._is_stale = outcome, True
+            active.node = outcome
+            self._is_summary_stale = True
             self._finished.append(active)
         elif isinstance(outcome, Ingested | LongTable):
             self._take_up(active, outcome)
@@ -182,28 +209,35 @@ class Scheduler:
             if not active.waiting:
                 self._enter(active, step_after(active.step))
 
-    def _take_up(self, active: _Active, found: Ingested | LongTable) -> None:
+    def _take_up(self, active: _Active, reading: Ingested | LongTable) -> None:
+        """Go on with a recording that has been read. A long table gives way to a job for each of its subjects."""
         try:
-            if isinstance(found, Ingested):
-                active.job = replace(active.job, ingested=found)
+            if isinstance(reading, Ingested):
+                active.job = replace(active.job, ingested=reading)
                 self._begin(active)
             else:
-                self._admit(self._planner.split(active.job, found))
-                self._total, self._is_stale = self._total - 1, True
+                self._admit(self._planner.split(active.job, reading))
+                self._total -= 1
+                self._is_summary_stale = True
         except InputError as error:
             self._fail(active, reason_for(error, active.job))
 
     def _fail(self, active: _Active, reason: str) -> None:
+        """Give up on a recording, and note the reason in its row of the summary."""
         if active.job.path in self._store.recordings:
             reason += EARLIER_RESULT
-        rows, key = self._store.rows, active.job.key
-        rows[key] = replace(rows[key], status=FAILED, reason=reason)
-        active.failed, self._is_stale = True, True
+        row = self._store.rows[active.job.key]
+        self._store.rows[active.job.key] = replace(row, status=FAILED, reason=reason)
+        active.failed = True
+        self._is_summary_stale = True
         self._begun.discard(active)
         self._failed += 1
 
-    def _publish(self) -> None:
-        began, finished, self._finished = time.monotonic(), self._finished, []
+    def _update_summary(self) -> None:
+        """Write the summary with the newly finished recordings, and then queue the removal of their work folders."""
+        began = time.monotonic()
+        finished = self._finished
+        self._finished = []
         for active in finished:
             assert active.node is not None
             self._store.add(active.job.path, active.node)
@@ -211,17 +245,30 @@ class Scheduler:
         for active in finished:
             self._begun.discard(active)
             self._enter(active, TIDY)
-        self._done, self._is_stale = self._done + len(finished), False
+        self._done += len(finished)
+        self._is_summary_stale = False
         now = time.monotonic()
         self._next_publishing = now + max(PUBLISHING_SECONDS, (now - began) / PUBLISHING_SHARE)
 
-    def _tell(self) -> None:
-        shares = (1 if each.node else share_done(each.step, 1 - each.waiting / each.units) for each in self._begun)
-        words = f"{self._done} of {self._total} recordings done" + (f", {self._failed} failed" if self._failed else "")
-        self._report(self._done + self._failed + sum(shares), self._total, words)
+    def _report_progress(self) -> None:
+        words = f"{self._done} of {self._total} recordings done"
+        if self._failed:
+            words += f", {self._failed} failed"
+        in_progress = sum(map(_finished_share, self._begun))
+        self._report(self._done + self._failed + in_progress, self._total, words)
         self._next_report = time.monotonic() + _TICK_SECONDS
 
 
+def _finished_share(active: _Active) -> float:
+    """How far a recording has come, from 0 to 1."""
+    if active.node:
+        return 1
+    return share_done(active.step, 1 - active.waiting / active.units)
+
+
 def _unit(item: _Item) -> Unit | Published:
-    job, node = item.active.job, item.active.node
-    return Unit(job, item.number) if node is None else Published(job, node)
+    """What a worker is told about an item of the queue."""
+    active = item.active
+    if active.node is None:
+        return Unit(active.job, item.number)
+    return Published(active.job, active.node)

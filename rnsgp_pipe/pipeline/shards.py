@@ -12,7 +12,10 @@ from rnsgp_pipe.store.lock import Seat
 from rnsgp_pipe.store.nodes import Key, digest, printable
 from rnsgp_pipe.store.summary import PENDING, Row
 
+# The reason in a pending row of the summary begins with this, and ends with the shard.
 _LEFT_TO = "left to shard "
+# Shards know one another's division of the study by this many digits of its digest.
+_DIVISION_DIGITS = 16
 
 
 class Shard(NamedTuple):
@@ -63,6 +66,7 @@ class Share:
         return {key: spec for key, spec in self.specs.items() if not self.is_foreign_key(key)}
 
     def is_foreign_key(self, key: Key) -> bool:
+        """Whether the study's recording of this key is another shard's."""
         return self._shard_of_key.get(key) not in (None, self.shard)
 
     def is_foreign(self, row: Row) -> bool:
@@ -73,6 +77,7 @@ class Share:
         return self._shard_of(row) == self.shard
 
     def pending_row(self, spec: RecordingSpec, path: str) -> Row:
+        """The summary's row for a recording that is yet to be done."""
         row = Row(subject=spec.subject, name=spec.name, path=path, source=describe(spec.source), metadata=spec.metadata)
         return self.with_shard_named(row)
 
@@ -82,16 +87,20 @@ class Share:
         return row if shard is None else replace(row, reason=f"{_LEFT_TO}{shard}")
 
     def seat(self) -> Seat | None:
-        """Shards may write side by side only if they divide the same recordings in the same way."""
+        """This shard's place in the store's lock, or None if the run is not a shard.
+
+        Shards may write side by side only if they divide the same recordings in the same way.
+        """
         if self.shard is None:
             return None
         division = digest([list(self._shard_of_key.items()), self._shard_of_source, self.shard.total])
-        return Seat(division[:16], self.shard.number)
+        return Seat(division[:_DIVISION_DIGITS], self.shard.number)
 
     def _shard_of(self, row: Row) -> Shard | None:
         return self._shard_of_key.get(row.key) or self._shard_of_source.get(row.source)
 
     def _divide(self, total: int) -> None:
+        """Give each of `total` shards an equal stretch of the sources. Each simulation counts as a source."""
         keys_by_source: dict[str | Key, list[Key]] = {}
         for key, spec in self.specs.items():
             source = describe(spec.source)

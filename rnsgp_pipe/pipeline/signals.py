@@ -36,13 +36,14 @@ def interrupted_once() -> Iterator[None]:
 
 @contextmanager
 def uninterrupted() -> Iterator[None]:
-    """For a short piece of clearing up that must not be left half done."""
+    """Ignore the stopping signals, during a short piece of clearing up that must not be left half done."""
     with _handled_by(lambda number, frame: None):
         yield
 
 
 @contextmanager
 def _handled_by(handler: Callable[[int, FrameType | None], None]) -> Iterator[None]:
+    """Give the stopping signals to `handler` for a while, except those that are ignored or handled outside Python."""
     earlier: dict[int, Any] = {}
     try:
         # Only the main thread receives signals.

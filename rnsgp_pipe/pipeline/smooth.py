@@ -40,7 +40,10 @@ from rnsgp_pipe.readers.repair.idle import device_sleeps
 
 # These say what to do about damage and rhythm, so they also apply to a model that is given.
 _SWITCHES = ("restore", "outliers", "components")
+# A mistaken rate or clock must not fill the memory. A grid is refused if it has more values than this, which take
+# 240 MB in each variable of float64, and is also this many times the size of the input.
 _MOST_GRID_VALUES = 3 * 10**7
+_MOST_GRID_GROWTH = 10
 
 
 def smooth(
@@ -116,89 +119,132 @@ def smooth(
     array, dim = labelled(recording, dim, sample_rate)
     if output.longest_fill is not None:
         array = filled_array(array, dim, output.longest_fill)
-    others = [name for name in array.dims if name not in (dim, CHANNEL)]
-    ordered = array.transpose(*others, ..., dim)
+
+    # From here on, `ordered` is on (any further dimensions, channel, time), and a series is one row of it.
+    further_dims = [name for name in array.dims if name not in (dim, CHANNEL)]
+    ordered = array.transpose(*further_dims, ..., dim)
     settings = _settings(ordered, model, pinned)
-    settings = [can_differentiate(each) for each in settings] if derivative else settings
-    common = {"plan": Windows.given(window, overlap), "algorithm": checked_algorithm(algorithm)}
-    recordings = _recordings(ordered, settings, sensor_range, output=output, **common)
-    solve = _lazily if recordings[0].is_lazy else _eagerly
+    if derivative:
+        settings = [can_differentiate(of_series) for of_series in settings]
+    plan = Windows.given(window, overlap)
+    recordings = _recordings(ordered, settings, sensor_range, output, plan, checked_algorithm(algorithm))
+
+    solve = _solve_lazily if recordings[0].is_lazy else _solve_eagerly
     arrays = solve(recordings, variables.outputs(settings, derivative))
     _warn_of_fillers(recordings, ordered.attrs)
     return _dataset(array, ordered, recordings[0], arrays)
 
 
-def _each_series(ordered: xr.DataArray, name: Hashable) -> list[Any] | None:
-    """A coordinate's value for each series, in the order of the flattened array."""
-    if name not in ordered.coords or ordered.dims[-1] in ordered[name].dims:
+def _count_series(ordered: xr.DataArray) -> int:
+    return ordered.size // ordered.shape[-1]
+
+
+def _coordinate_by_series(ordered: xr.DataArray, name: Hashable) -> list[Any] | None:
+    """A coordinate's value for each series, in the order of the flattened array. None if it is absent or on time."""
+    *series_dims, time_dim = ordered.dims
+    if name not in ordered.coords or time_dim in ordered[name].dims:
         return None
     # `chunk()` defers these few labels along with the data; they are read here, not on the user's scheduler.
     labels = ordered[name].variable.to_base_variable().compute(scheduler="synchronous")
-    return labels.set_dims({dim: ordered.sizes[dim] for dim in ordered.dims[:-1]}).values.ravel().tolist()
+    broadcast = labels.set_dims({dim: ordered.sizes[dim] for dim in series_dims})
+    return broadcast.values.ravel().tolist()
 
 
 def _settings(ordered: xr.DataArray, model: Any, pinned: dict[str, Any]) -> list[Settings]:
-    """The settings of each series."""
-    count = ordered.size // ordered.shape[-1]
+    """For each series, the model that is given, or else what is pinned of its calibration."""
+    series_count = _count_series(ordered)
     pinned = {name: value for name, value in pinned.items() if value is not None or name not in _SWITCHES}
     if model is None:
-        return [from_mapping(pinned, "smooth", Calibration)] * count
-    if steering := [name for name in pinned if name not in _SWITCHES]:
-        raise InputError(f"{', '.join(steering)} would steer a calibration, but a model is given; leave one out")
+        return [from_mapping(pinned, "smooth", Calibration)] * series_count
+
+    steering = [name for name in pinned if name not in _SWITCHES]
+    if steering:
+        raise InputError(f"{', '.join(steering)} cannot be set together with a model; leave one out")
     if not isinstance(model, Mapping):
-        return [_switched(model, pinned)] * count
-    if (channels := _each_series(ordered, CHANNEL)) is None:
+        return [_with_switches(model, pinned)] * series_count
+
+    channels = _coordinate_by_series(ordered, CHANNEL)
+    if channels is None:
         raise InputError("models by channel name need a coordinate 'channel'; give one model instead")
-    if missing := sorted({str(name) for name in channels if name not in model}):
+    missing = sorted({str(name) for name in channels if name not in model})
+    if missing:
         raise InputError(f"no model for the channels {', '.join(missing)}; add them, or select the others")
-    return [_switched(model[name], pinned) for name in channels]
+    return [_with_switches(model[name], pinned) for name in channels]
 
 
-def _switched(model: Any, switches: dict[str, Any]) -> Settings:
+def _with_switches(model: Any, switches: dict[str, Any]) -> Settings:
+    """The model with `restore`, `outliers` and `components` changed as the caller asks."""
     if not isinstance(model, Settings):
         raise InputError(f"smooth needs a StateSpaceNSGP, not a {type(model).__name__}; solve() takes other models")
-    if isinstance(switches.get("outliers"), bool):
-        switches = switches | {"outliers": (model.outliers or Outliers()) if switches["outliers"] else None}
+    if switches.get("outliers") is True:
+        switches = switches | {"outliers": model.outliers or Outliers()}
+    elif switches.get("outliers") is False:
+        switches = switches | {"outliers": None}
     return replace(model, **switches) if switches else model
 
 
 def _units(ordered: xr.DataArray) -> list[str] | None:
+    """Each series' unit, from the attribute `units` or else the coordinate. None if there is neither."""
     if ordered.attrs.get("units"):
-        return [str(ordered.attrs["units"])] * (ordered.size // ordered.shape[-1])
-    return (units := _each_series(ordered, "units")) and [str(unit) for unit in units]
+        return [str(ordered.attrs["units"])] * _count_series(ordered)
+    units = _coordinate_by_series(ordered, "units")
+    return None if units is None else [str(unit) for unit in units]
 
 
 def _recordings(
-    ordered: xr.DataArray, settings: list[Settings], sensor_range: Any, **common: Any
+    ordered: xr.DataArray,
+    settings: list[Settings],
+    sensor_range: Any,
+    output: Output,
+    plan: Windows,
+    algorithm: Algorithm,
 ) -> list[ArrayRecording]:
-    """One for each place along the dimensions other than `channel` and time."""
-    stamps, count = ArrayTimes(times_of(ordered, ordered.dims[-1])), ordered.sizes.get(CHANNEL, 1)
-    data = ordered.data.reshape(-1, count, len(stamps.time))
-    channels = _each_series(ordered, CHANNEL) or [""] * len(settings)
+    """Cut the array into recordings for the stages: one for each place along the dimensions but channel and time."""
+    stamps = ArrayTimes(times_of(ordered, ordered.dims[-1]))
+    channel_count = ordered.sizes.get(CHANNEL, 1)
+    data = ordered.data.reshape(-1, channel_count, len(stamps.time))
+
+    # These have an entry for each series of all the recordings.
+    channels = _coordinate_by_series(ordered, CHANNEL) or [""] * len(settings)
     units = _units(ordered) or [""] * len(settings)
-    by_series: dict[str, Any] = {
-        "channels": _names(ordered),
-        "units": units,
-        "settings": settings,
-        "sensor_ranges": _sensor_ranges(ordered, sensor_range, channels, units),
-    }
-    groups = channels_by_sensor((_each_series(ordered, "sensor") or [])[:count])
-    whole, recordings = sensor_of(stamps, common["plan"], None, range(count)), []
+    names = _series_names(ordered)
+    sensor_ranges = _sensor_ranges(ordered, sensor_range, channels, units)
+    sensor_labels = _coordinate_by_series(ordered, "sensor") or []
+
+    sensor_channels = channels_by_sensor(sensor_labels[:channel_count])
+    whole = sensor_of(stamps, plan, None, range(channel_count))
+    recording_class = ArrayRecording if ordered.chunks is None else LazyRecording
+    recordings = []
     for key, values in enumerate(data):
-        rows = [_own_rows(values[group]) for group in groups]
-        joined = [sensor_of(stamps, common["plan"], k, group, rows[k]) for k, group in enumerate(groups)]
-        own = {name: each[key * count : (key + 1) * count] for name, each in by_series.items()}
-        own["held"] = _held(ordered, channels[key * count : (key + 1) * count], values)
-        own["keeps_fillers"] = ordered.attrs.get("idle") == "keep"
-        own["sleeps"] = device_sleeps(ordered.attrs)
-        kind = ArrayRecording if ordered.chunks is None else LazyRecording
-        layout: dict[str, Any] = {"whole": whole, "sensors": joined or [whole], "rows": rows}
-        recordings.append(kind(key=key, stamps=stamps, data=values, **layout, **own, **common))
+        its_series = slice(key * channel_count, (key + 1) * channel_count)
+        sensor_rows = [_rows_of_sensor(values[group]) for group in sensor_channels]
+        joined_sensors = [
+            sensor_of(stamps, plan, number, group, sensor_rows[number]) for number, group in enumerate(sensor_channels)
+        ]
+        recording = recording_class(
+            key=key,
+            stamps=stamps,
+            data=values,
+            whole=whole,
+            sensors=joined_sensors or [whole],
+            rows=sensor_rows,
+            channels=names[its_series],
+            units=units[its_series],
+            settings=settings[its_series],
+            sensor_ranges=sensor_ranges[its_series],
+            held=_rows_per_sample(ordered, channels[its_series], values),
+            keeps_fillers=ordered.attrs.get("idle") == "keep",
+            sleeps=device_sleeps(ordered.attrs),
+            output=output,
+            plan=plan,
+            algorithm=algorithm,
+        )
+        recordings.append(recording)
     return recordings
 
 
-def _held(ordered: xr.DataArray, channels: list[str], values: Any) -> Any:
-    """Each channel's rows to a sample. They are deferred if Dask backs the values."""
+def _rows_per_sample(ordered: xr.DataArray, channels: list[str], values: Any) -> Any:
+    """For how many rows each channel holds a sample, if it is slower than the rows. Lazy if Dask backs the values."""
     head = values[:, :HEAD_ROWS]
     if ordered.chunks is None:
         return held_rows(ordered.attrs, channels, head)
@@ -208,7 +254,7 @@ def _held(ordered: xr.DataArray, channels: list[str], values: Any) -> Any:
 
 
 def _warn_of_fillers(recordings: Sequence[ArrayRecording], attrs: Mapping[Hashable, Any]) -> None:
-    """Name each kind that the reader has not named already."""
+    """Warn of each kind of filler, a value that stands in for a lost sample, unless the reader has done so."""
     notes = Notes()
     for recording in recordings:
         for kind, rows in recording.filler_rows.items():
@@ -221,9 +267,7 @@ def _warn_of_fillers(recordings: Sequence[ArrayRecording], attrs: Mapping[Hashab
 
 def _sensor_ranges(ordered: xr.DataArray, given: Any, channels: list[Any], units: list[str]) -> list[Any]:
     """Each series' range: the one that is `given`, or else that of the recording's header."""
-    in_header = ordered.attrs.get("sensor_range", {})
-    in_header = json.loads(in_header) if isinstance(in_header, str) and in_header.startswith("{") else in_header
-    in_header = in_header if isinstance(in_header, Mapping) else {}
+    in_header = _ranges_in_header(ordered.attrs)
     stated: dict[str, list[float]] = {}
     if given is not None:
         items = ReadOptions(sensor_range=given).sensor_range or ()
@@ -233,23 +277,35 @@ def _sensor_ranges(ordered: xr.DataArray, given: Any, channels: list[Any], units
     return [stated.get(str(name), in_header.get(name)) for name in channels]
 
 
-def _names(ordered: xr.DataArray) -> list[str]:
-    """What a warning or an error calls each series."""
-    labels = [[str(each) for each in ordered[dim].values] for dim in ordered.dims[:-1]]
-    if CHANNEL not in ordered.dims and CHANNEL in ordered.coords and not ordered[CHANNEL].ndim:
-        labels.append([str(ordered[CHANNEL].values)])
-    return ["/".join(each) for each in product(*labels)]
+def _ranges_in_header(attrs: Mapping[Hashable, Any]) -> Mapping[Any, Any]:
+    """The attribute `sensor_range` by channel name. It may be a mapping, or one written as JSON."""
+    ranges = attrs.get("sensor_range", {})
+    if isinstance(ranges, str) and ranges.startswith("{"):
+        ranges = json.loads(ranges)
+    return ranges if isinstance(ranges, Mapping) else {}
 
 
-def _own_rows(values: Any) -> np.ndarray:
+def _series_names(ordered: xr.DataArray) -> list[str]:
+    """What a warning or an error calls each series, such as "ann/acc_x"."""
+    labels_by_dim = [list(map(str, ordered[dim].values)) for dim in ordered.dims[:-1]]
+    has_scalar_channel = CHANNEL not in ordered.dims and CHANNEL in ordered.coords and not ordered[CHANNEL].ndim
+    if has_scalar_channel:
+        labels_by_dim.append([str(ordered[CHANNEL].values)])
+    return ["/".join(labels) for labels in product(*labels_by_dim)]
+
+
+def _rows_of_sensor(values: Any) -> np.ndarray:
     """The rows at which a joined sensor has a value, and the first and last, so that all sensors span one time."""
     is_own = np.array(~np.isnan(values).all(axis=0))
     is_own[[0, -1]] = True
     return np.flatnonzero(is_own)
 
 
-def _solved(recordings: Sequence[ArrayRecording]) -> list[Any]:
-    """Each recording's variables by channel. Short recordings go through the stages together."""
+def _run_all_stages(recordings: Sequence[ArrayRecording]) -> list[Any]:
+    """Fill in each recording's `results`, and return for each the variables that a series has just once.
+
+    Short recordings go through the stages together.
+    """
     per_series = []
     for group in batches(recordings, size=lambda recording: recording.data.size, kind=type):
         run_stages(group)
@@ -257,60 +313,93 @@ def _solved(recordings: Sequence[ArrayRecording]) -> list[Any]:
     return per_series
 
 
-def _eagerly(recordings: Sequence[ArrayRecording], names: Sequence[str]) -> dict[str, Any]:
-    first, arrays = recordings[0], dict[str, Any]()
-    series = len(recordings) * len(first.channels)
-    if first.grid and series * first.grid.tiling.rows > max(_MOST_GRID_VALUES, 10 * series * first.whole.tiling.rows):
-        raise InputError(
-            f"a grid of {first.grid.tiling.rows:.3g} times is too large to hold in memory; lower the rate, "
-            "call .chunk() on the recording for a lazy result, or use run()"
-        )
+def _solve_eagerly(recordings: Sequence[ArrayRecording], names: Sequence[str]) -> dict[str, Any]:
+    """The variables `names` on (recording, channel, time), and those of `PER_SERIES`, as NumPy arrays."""
+    _check_grid_fits(recordings)
+    first = recordings[0]
+    arrays: dict[str, Any] = {}
     for name in names:
         variable = VARIABLES[name]
         shape = len(recordings), len(first.channels), first.tiling(variable.axis).rows
         arrays[name] = np.empty(shape, variable.dtype)
-        for recording, rows in zip(recordings, arrays[name], strict=True):
-            recording.results[name] = rows
-    found = _solved(recordings)
-    arrays |= {name: np.stack([each[name] for each in found]) for name in PER_SERIES}
+        # The stages write straight into these views.
+        for recording, view in zip(recordings, arrays[name], strict=True):
+            recording.results[name] = view
+
+    conclusions = _run_all_stages(recordings)
+    for name in PER_SERIES:
+        arrays[name] = np.stack([conclusion[name] for conclusion in conclusions])
     if not arrays["converged"].all():
         message = "some windows did not converge (see `converged`); raise the algorithm's max_iterations"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return arrays
 
 
-def _lazily(recordings: Sequence[ArrayRecording], names: Sequence[str]) -> dict[str, Any]:
+def _check_grid_fits(recordings: Sequence[ArrayRecording]) -> None:
+    """Refuse an even grid that is both very large and far larger than the input."""
+    first = recordings[0]
+    if not first.grid:
+        return
+    series_count = len(recordings) * len(first.channels)
+    grid_values = series_count * first.grid.tiling.rows
+    input_values = series_count * first.whole.tiling.rows
+    if grid_values > max(_MOST_GRID_VALUES, _MOST_GRID_GROWTH * input_values):
+        raise InputError(
+            f"a grid of {first.grid.tiling.rows:.3g} times is too large to hold in memory; lower the rate, "
+            "call .chunk() on the recording for a lazy result, or use run()"
+        )
+
+
+def _solve_lazily(recordings: Sequence[ArrayRecording], names: Sequence[str]) -> dict[str, Any]:
+    """The variables `names` on (recording, channel, time), and those of `PER_SERIES`, as Dask arrays."""
     import dask.array as da
 
     for recording in recordings:
         recording.results = {name: [] for name in names}
-        # The solver would say so too, but only at the computation, and perhaps on a worker.
-        for given in (each for each in recording.settings if isinstance(each, StateSpaceNSGP)):
-            check_model(given, recording.plan.count(recording.whole.tiling.rows))
-    found = _solved(recordings)
-    arrays = {name: da.stack([da.concatenate(each.results[name], axis=1) for each in recordings]) for name in names}
-    return arrays | {name: da.stack([each[name] for each in found]) for name in PER_SERIES}
+        # The solver would refuse a wrong model too, but only at the computation, and perhaps on a worker.
+        for settings in recording.settings:
+            if isinstance(settings, StateSpaceNSGP):
+                check_model(settings, recording.plan.count(recording.whole.tiling.rows))
+
+    conclusions = _run_all_stages(recordings)
+    arrays = {}
+    for name in names:
+        arrays[name] = da.stack([da.concatenate(recording.results[name], axis=1) for recording in recordings])
+    for name in PER_SERIES:
+        arrays[name] = da.stack([conclusion[name] for conclusion in conclusions])
+    return arrays
 
 
 def _dataset(array: xr.DataArray, ordered: xr.DataArray, first: ArrayRecording, arrays: dict[str, Any]) -> xr.Dataset:
     """The results with the labels of the input `array`, and with its chunks if it has any."""
-    dim, units, order = ordered.dims[-1], _units(ordered) or ["1"], array.dims
-    axes: dict[str, Hashable] = {TIME: dim, MEASURED: dim if first.grid is None else f"observed_{dim}"}
+    *series_dims, dim = ordered.dims
+    input_dims = array.dims
+    units = _units(ordered) or ["1"]
     zone = getattr(array.indexes.get(dim), "tz", None)
-    array = array if first.grid is None else array.rename({dim: axes[MEASURED]})
+
+    # An even grid takes the time dimension's name, and the measured samples move to a dimension of their own.
+    dim_of_axis: dict[str, Hashable] = {TIME: dim, MEASURED: dim}
+    if first.grid is not None:
+        dim_of_axis[MEASURED] = f"observed_{dim}"
+        array = array.rename({dim: dim_of_axis[MEASURED]})
     result = xr.Dataset(coords=array.coords, attrs=dict(array.attrs))
     if first.grid is not None:
         times: Any = first.stamps.like(first.grid.times(0, first.grid.tiling.rows))
         result.coords[dim] = pd.DatetimeIndex(times, tz="UTC").tz_convert(zone) if zone else times
         result.attrs |= {"rate": first.output.rate, "max_gap": min(map(first.max_gap, first.sensors))}
-    observed = xr.Variable(array.dims, array.data, {**variables.attributes("observed", units), **array.attrs})
-    labelled_arrays = {"observed": observed}
+
+    observed_attrs = {**variables.attributes("observed", units), **array.attrs}
+    labelled_arrays = {"observed": xr.Variable(array.dims, array.data, observed_attrs)}
+    time_position = input_dims.index(dim)
     for name, values in arrays.items():
-        axis = [] if name in PER_SERIES else [axes[VARIABLES[name].axis]]
+        time_dims = [] if name in PER_SERIES else [dim_of_axis[VARIABLES[name].axis]]
         shaped = values.reshape(ordered.shape[:-1] + values.shape[2:])
-        variable = xr.Variable([*ordered.dims[:-1], *axis], shaped, variables.attributes(name, units))
-        own_order = [own for other in order for own in (axis if other == dim else [other])]
-        labelled_arrays[name] = variable.transpose(*own_order)
+        variable = xr.Variable([*series_dims, *time_dims], shaped, variables.attributes(name, units))
+        input_order = [*input_dims[:time_position], *time_dims, *input_dims[time_position + 1 :]]
+        labelled_arrays[name] = variable.transpose(*input_order)
     # All at once, since every assignment merges the whole Dataset anew.
     result.update(labelled_arrays)
-    return result if array.chunks is None else result.chunk(dict(zip(array.dims, array.chunks, strict=True)))
+
+    if array.chunks is None:
+        return result
+    return result.chunk(dict(zip(array.dims, array.chunks, strict=True)))

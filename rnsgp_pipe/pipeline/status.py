@@ -1,5 +1,6 @@
 """What a store holds and how far its unfinished recordings have come, also while a run is writing."""
 
+from collections import Counter
 from typing import Any, NamedTuple
 
 from rnsgp_pipe.files.folder import Folder
@@ -13,9 +14,10 @@ from rnsgp_pipe.store.summary import DONE, FAILED, PENDING, Row
 
 
 class Status(NamedTuple):
-    """`progress` describes the pending recordings that have been begun, by path. `runs` hold the lock.
+    """The state of a store, as `rnsgp status` shows it.
 
-    `unlisted` are the paths of recordings that the summary lacks.
+    `rows` are the summary's. `progress` describes the pending recordings that have been begun, by path. `runs` are
+    the processes that hold the lock, and `unlisted` the paths of recordings that the summary lacks.
     """
 
     rows: list[Row]
@@ -28,14 +30,23 @@ class Status(NamedTuple):
         return sorted({shard for row in self.rows if (shard := Shard.awaited_by(row)) is not None})
 
     def to_mapping(self) -> dict[str, Any]:
-        counts = {name: sum(row.status == name for row in self.rows) for name in (DONE, PENDING, FAILED)}
-        fields = ("subject", "name", "path", "status", "reason")
-        recordings = [{name: getattr(row, name) for name in fields} for row in self.rows]
-        missing = {"awaited_shards": list(map(str, self.awaited_shards())), "unlisted": self.unlisted}
-        return {**counts, "locked": bool(self.runs), "recordings": recordings, **missing}
+        """What `rnsgp status --json` prints."""
+        counts = Counter(row.status for row in self.rows)
+        return {
+            **{status: counts[status] for status in (DONE, PENDING, FAILED)},
+            "locked": bool(self.runs),
+            "recordings": [_shown_fields(row) for row in self.rows],
+            "awaited_shards": [str(shard) for shard in self.awaited_shards()],
+            "unlisted": self.unlisted,
+        }
+
+
+def _shown_fields(row: Row) -> dict[str, str]:
+    return {name: getattr(row, name) for name in ("subject", "name", "path", "status", "reason")}
 
 
 def read_status(folder: Folder) -> Status:
+    """Look at a store without locking or changing it."""
     contents = Contents.of(folder)
     rows = contents.rows()
     begun = {f"{JOBS}/{name}" for name in folder.names(JOBS)}
@@ -45,9 +56,13 @@ def read_status(folder: Folder) -> Status:
 
 
 def _progress(folder: Folder, work: str) -> str:
-    if (found := folder.get_json(f"{work}/{INGESTED}")) is None:
+    """Say in words how far a recording has come, from the files in its work folder."""
+    document = folder.get_json(f"{work}/{INGESTED}")
+    if document is None:
         return "being read"
     products = [name.partition(".")[0] for name in folder.names(work)]
-    ingested = Ingested.from_json(found)
-    blocks = sum(Tiling(*sensor[2]).shards for sensor in ingested.sensors) or ingested.tiling.shards
+    ingested = Ingested.from_json(document)
+    # A joined sensor is stored as the fields of a `Sensor`, of which the third is its tiling.
+    tilings = [Tiling(*sensor[2]) for sensor in ingested.sensors]
+    blocks = sum(tiling.shards for tiling in tilings) or ingested.tiling.shards
     return f"{products.count(SUMMARIES.name)} of {blocks} blocks solved, {products.count(SMOOTHED.name)} written"

@@ -8,17 +8,21 @@ import numpy as np
 
 from rnsgp_pipe.files.folder import WORK, Folder, to_json
 from rnsgp_pipe.pipeline.products import pack, unpack
-from rnsgp_pipe.pipeline.work import Job, Part
+from rnsgp_pipe.pipeline.work import FOLDER_NAME_DIGITS, Job, Part
 from rnsgp_pipe.store.nodes import Key, digest
 
 TABLES = f"{WORK}/tables"
 
-# Subjects may interleave, so rows are held until there are this many values in all.
+# Subjects may interleave, so rows are held until there are this many values in all, which take 64 MiB.
 _HELD_VALUES = 2**23
 
 
 class LongTable(NamedTuple):
-    """`pieces` has each subject with the numbers of its files; `facts` are the manifest's fields that all share."""
+    """A long table that has been read and split by subject.
+
+    `facts` are the fields of `Ingested` that all subjects share. `pieces` has each subject with the numbers of the
+    files that hold its rows, and `readers` has what the reader noted of each subject, in the same order.
+    """
 
     fingerprint: str
     facts: dict[str, Any]
@@ -27,52 +31,66 @@ class LongTable(NamedTuple):
 
 
 class _SpilledRows(NamedTuple):
+    """Rows that are read back from such a file, with the fields of a reader's block."""
+
     time: np.ndarray
     values: np.ndarray
     restart: bool = False
 
 
 def table_folder(key: Key) -> str:
-    return f"{TABLES}/{digest(key)[:20]}"
+    return f"{TABLES}/{digest(key)[:FOLDER_NAME_DIGITS]}"
 
 
 def spill(job: Job, blocks: Iterable[Any]) -> dict[str, list[int]]:
     """Write the blocks to numbered files, and return each subject's numbers in time order."""
+    folder = table_folder(job.key)
     pieces: dict[str, list[int]] = {}
-    held: dict[str, list[Any]] = defaultdict(list)
-    values = files = 0
+    held_blocks: dict[str, list[Any]] = defaultdict(list)
+    held_values = 0
+    next_number = 0
 
     def flush() -> None:
-        nonlocal files, values
-        for subject, waiting in held.items():
-            rows = {name: np.concatenate([getattr(block, name) for block in waiting]) for name in ("time", "values")}
-            job.write({f"{table_folder(job.key)}/{files}": pack([rows])})
-            pieces[subject].append(files)
-            files += 1
-        held.clear()
-        values = 0
+        nonlocal next_number, held_values
+        for subject, waiting in held_blocks.items():
+            rows = {
+                "time": np.concatenate([block.time for block in waiting]),
+                "values": np.concatenate([block.values for block in waiting]),
+            }
+            job.write({f"{folder}/{next_number}": pack([rows])})
+            pieces[subject].append(next_number)
+            next_number += 1
+        held_blocks.clear()
+        held_values = 0
 
-    job.folder.remove([f"{table_folder(job.key)}/table"])
+    job.folder.remove([f"{folder}/table"])
     for block in blocks:
         if block.restart or block.subject not in pieces:
-            pieces[block.subject], held[block.subject] = [], []
-        held[block.subject].append(block)
-        if (values := values + block.values.size) >= _HELD_VALUES:
+            pieces[block.subject] = []
+            held_blocks[block.subject] = []
+        held_blocks[block.subject].append(block)
+        held_values += block.values.size
+        if held_values >= _HELD_VALUES:
             flush()
     flush()
     return pieces
 
 
 def write_table(job: Job, table: LongTable) -> LongTable:
+    """Store the table's description, which marks its splitting as complete, and return it."""
     job.write({f"{table_folder(job.key)}/table": to_json(table)})
     return table
 
 
 def read_table(folder: Folder, key: Key) -> LongTable | None:
-    return None if (fields := folder.get_json(f"{table_folder(key)}/table")) is None else LongTable(*fields)
+    """The description of a recording that has been split as a long table, or None if it has not."""
+    fields = folder.get_json(f"{table_folder(key)}/table")
+    return None if fields is None else LongTable(*fields)
 
 
 def part_blocks(folder: Folder, part: Part, table: LongTable) -> Iterator[_SpilledRows]:
-    for number in table.pieces[part.number][1]:
+    """Read one subject's rows back, in time order."""
+    _, file_numbers = table.pieces[part.number]
+    for number in file_numbers:
         (rows,) = unpack(folder.read(f"{table_folder(part.table)}/{number}"))
         yield _SpilledRows(rows["time"], rows["values"])

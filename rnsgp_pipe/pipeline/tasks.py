@@ -84,6 +84,7 @@ def _opened(units: Sequence[Unit]) -> Iterator[dict[str, StoredRecording]]:
 
 
 def _ingest(units: Sequence[Unit]) -> list[Any]:
+    """Read the units' sources into the store."""
     # The readers are needed only where the tasks run.
     from rnsgp_pipe.pipeline.ingest import ingest
 
@@ -95,7 +96,7 @@ def _ingest(units: Sequence[Unit]) -> list[Any]:
 
 
 def start_solver() -> None:
-    """If this fails, the stage that needs the solver will give the reason."""
+    """Load the solver and start Numba ahead of their use. If this fails, the stage that needs them gives the reason."""
     load_solver()
     from rnsgp_pipe.kernels.starting import start_numba
 
@@ -103,6 +104,7 @@ def start_solver() -> None:
 
 
 def _run_stage(stage: Stage, units: Sequence[Unit]) -> list[None]:
+    """Do some units of one stage, and write its products into their work folders."""
     with _opened(units) as recordings:
         stage.function()([(recordings[job.path], number) for job, number in units])
     for recording in recordings.values():
@@ -111,6 +113,7 @@ def _run_stage(stage: Stage, units: Sequence[Unit]) -> list[None]:
 
 
 def _finish(units: Sequence[Unit]) -> list[Node]:
+    """Publish recordings that have been through all the stages."""
     with _opened(units) as recordings:
         return [finish(recording.job, recording.result()) for recording in recordings.values()]
 
@@ -122,6 +125,7 @@ def _run_stages_and_finish(units: Sequence[Unit]) -> list[Node]:
 
 
 def _tidy(units: Sequence[Published]) -> list[None]:
+    """Remove the work folders of recordings that have been published."""
     for unit in units:
         unit.job.lease.check()
         unit.job.folder.remove_tree(unit.job.work)
@@ -157,8 +161,9 @@ def own_version() -> str:
     return f"{version.__version__} (results version {version.RESULTS_VERSION})"
 
 
-def version_refusal(worker: str, found: str, wanted: str) -> InputError:
-    return InputError(f"{worker} has rnsgp-pipe {found}, but this run has {wanted}; install the same everywhere")
+def version_refusal(worker: str, installed: str, wanted: str) -> InputError:
+    """The error for a worker whose version of the package is not the run's."""
+    return InputError(f"{worker} has rnsgp-pipe {installed}, but this run has {wanted}; install the same everywhere")
 
 
 def perform(wanted_version: str, step_name: str, units: Sequence[Any]) -> list[Any] | RnsgpError:
@@ -172,20 +177,24 @@ def perform(wanted_version: str, step_name: str, units: Sequence[Any]) -> list[A
     try:
         units[0].job.lease.check()
         # A worker may have died after doing some of these, but before it could say so.
-        left = [k for k, unit in enumerate(units) if not _is_done(step, unit)]
-        outcomes = dict(zip(left, _outcomes(step, [units[k] for k in left]), strict=True))
+        undone = {position: unit for position, unit in enumerate(units) if not _is_done(step, unit)}
+        outcomes = dict(zip(undone, _outcomes(step, list(undone.values())), strict=True))
     except StoreError as error:
         return error
-    return [outcomes.get(k) for k in range(len(units))]
+    return [outcomes.get(position) for position in range(len(units))]
 
 
 def load_solver() -> None:
-    """Threads that enter Numba's and SciPy's circular imports at different modules can see them half loaded."""
+    """Import the modules of all the stages, in a fixed order.
+
+    Threads that enter Numba's and SciPy's circular imports at different modules can see them half loaded.
+    """
     for stage in STAGES:
         stage.function()
 
 
 def reason_for(error: BaseException, job: Job) -> str:
+    """Why a recording failed, in words for the summary, and without credentials."""
     if isinstance(error, RnsgpError):
         text = str(error)
     elif isinstance(error, MemoryError):
@@ -200,7 +209,10 @@ def _is_done(step: RunStep, unit: Unit) -> bool:
 
 
 def _outcomes(step: RunStep, units: Sequence[Any]) -> list[Any]:
-    """Units are done together if they can be. If that fails, or it is unclear whom a warning concerns, each alone."""
+    """Run a step on some units, and give each one's outcome, which is a `Failure` if it raised.
+
+    Units are done together if the step allows. If that fails, or a warning names no recording, each is done alone.
+    """
     if len(units) == 1 or (units and step.is_batched):
         try:
             return step.run(units)
@@ -210,7 +222,10 @@ def _outcomes(step: RunStep, units: Sequence[Any]) -> list[Any]:
             if len(units) == 1:
                 units[0].job.lease.check()
                 return [Failure(reason_for(error, units[0].job))]
-    return [outcome for unit in units for outcome in _outcomes(step, [unit])]
+    outcomes = []
+    for unit in units:
+        outcomes += _outcomes(step, [unit])
+    return outcomes
 
 
 class _Warnings:
@@ -225,6 +240,7 @@ class _Warnings:
 
     @contextmanager
     def _divert(self) -> Iterator[None]:
+        """Send every warning of this package to `_show`, also one that has been given before."""
         with warnings.catch_warnings():
             warnings.filterwarnings("always", category=UserWarning, module=r"rnsgp_pipe\.")
             warnings.showwarning = partial(self._show, warnings.showwarning)
@@ -232,7 +248,7 @@ class _Warnings:
 
     @contextmanager
     def kept_with(self, recordings: dict[str, StoredRecording]) -> Iterator[None]:
-        """A warning that names no `recording`, and might concern any of several, is raised instead."""
+        """Keep this thread's warnings with these recordings. One that might concern any of several is raised."""
         self._thread.recordings = recordings
         try:
             with self.diverted():
@@ -240,13 +256,15 @@ class _Warnings:
         finally:
             self._thread.recordings = None
 
-    def _show(self, otherwise: Callable[..., None], warning: Any, category: type, *rest: Any, **named: Any) -> None:
-        if not (recordings := getattr(self._thread, "recordings", None)) or not issubclass(category, UserWarning):
-            return otherwise(warning, category, *rest, **named)
-        key = next(iter(recordings)) if len(recordings) == 1 else getattr(warning, "recording", None)
-        if key not in recordings:
+    def _show(self, show_as_usual: Callable[..., None], warning: Any, category: type, *rest: Any, **named: Any) -> None:
+        """Stands in for `warnings.showwarning`, and notes a task's warning in the recording that it concerns."""
+        recordings = getattr(self._thread, "recordings", None)
+        if not recordings or not issubclass(category, UserWarning):
+            return show_as_usual(warning, category, *rest, **named)
+        path = next(iter(recordings)) if len(recordings) == 1 else getattr(warning, "recording", None)
+        if path not in recordings:
             raise warning
-        recordings[key].warnings[printable(str(warning))] = category.__name__
+        recordings[path].warnings[printable(str(warning))] = category.__name__
 
 
 _WARNINGS = _Warnings()

@@ -20,12 +20,15 @@ from rnsgp_pipe.store.nodes import Key, digest
 from rnsgp_pipe.store.publish import discard
 
 JOBS = f"{WORK}/jobs"
+# Two files in a work folder: `Job.destination`, which is written first, and `Ingested`, which ends the reading.
 DESTINATION = "destination"
 INGESTED = "ingest.0"
+# A work folder is named by this many digits of a digest, so its name is short and safe whatever the recording's is.
+FOLDER_NAME_DIGITS = 20
 
 
 class Part(NamedTuple):
-    """One of the `subjects` subjects of the long table that the recording `table` turned out to be."""
+    """One subject of a long table: the table's key, the subject's number in it, and how many subjects it has."""
 
     table: Key
     number: int
@@ -34,9 +37,11 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True)
 class Ingested:
-    """What reading found. Times are nanoseconds: `starts` has each block's first, and `end` is the recording's last.
+    """What is known of a recording once it has been read.
 
-    If several sensors were joined, `sensors` has the fields of each one's `Sensor`.
+    Times are nanoseconds: `starts` has each block's first, and `end` is the recording's last. They are dates if
+    `absolute`. `reader` is what the reader noted. If several sensors were joined, `sensors` has the fields of each
+    one's `Sensor`.
     """
 
     tiling: Tiling
@@ -83,23 +88,32 @@ class Job:
 
     @property
     def work(self) -> str:
+        """The recording's work folder in the store."""
         return work_folder(self.path)
 
     @property
     def found(self) -> Ingested:
+        """`ingested`, for the stages that come after the reading."""
         assert self.ingested is not None, "the recording has not been read"
         return self.ingested
 
     @property
     def destination(self) -> dict[str, Any]:
         """Written before anything else: whose work this is, how it is laid out, and where its chunks go."""
-        place = {"key": list(self.key), "path": self.path, "separator": self.separator}
-        return place | {"fingerprint": self.fingerprint, "is_part": self.part is not None, "layout": WORK_LAYOUT}
+        return {
+            "key": list(self.key),
+            "path": self.path,
+            "separator": self.separator,
+            "fingerprint": self.fingerprint,
+            "is_part": self.part is not None,
+            "layout": WORK_LAYOUT,
+        }
 
     def file_of(self, product: Product[Any], number: int) -> str:
         return f"{self.work}/{product.file(number)}"
 
     def array(self, name: str, dtype: Any, tiling: Tiling, columns: int | None = None) -> Array:
+        """A variable's array at its final place in the store."""
         compression = DENSE if self.spec.output.is_packed else FAST
         return Array(f"{self.path}/{name}", self.separator, np.dtype(dtype), tiling, columns, compression=compression)
 
@@ -121,6 +135,7 @@ class Job:
         return self.blocks(name, np.int64, tiling), self.blocks("observed", np.float64, tiling, channels)
 
     def write(self, files: Mapping[str, bytes]) -> None:
+        """Write files into the store, provided that the run still holds its lock."""
         self.lease.check()
         self.folder.write(files)
 
@@ -130,7 +145,9 @@ class Job:
         A blank shard of a result needs no file. The stages read the inputs back, and must be able to miss those.
         """
         checksums = array.checksums(values)
-        if checksums or array.path.rpartition("/")[2].startswith((TIME, "observed")):
+        name = array.path.rpartition("/")[2]
+        is_input = name.startswith((TIME, "observed"))
+        if checksums or is_input:
             self.write(array.encode(shard, values))
         return {array.key(shard): checksums}
 
@@ -143,10 +160,12 @@ class Unit(NamedTuple):
 
 
 def work_folder(path: str) -> str:
-    return f"{JOBS}/{digest(path)[:20]}"
+    """Where the unfinished work lies of the recording that will be published at `path`."""
+    return f"{JOBS}/{digest(path)[:FOLDER_NAME_DIGITS]}"
 
 
 def read_destination(folder: Folder, work: str) -> dict[str, Any] | None:
+    """The `Job.destination` that a work folder was made for, or None if that file is absent or unreadable."""
     try:
         return folder.get_json(f"{work}/{DESTINATION}")
     except ValueError:

@@ -26,10 +26,18 @@ from rnsgp_pipe.pipeline.cluster.supervisor import JobStatus, Supervisor, superv
 
 LOOPBACK = "127.0.0.1"
 
+# dask-jobqueue's module and class for the kinds that do not follow the pattern of `slurm.SLURMCluster`.
 _CLASSES = {"local": "local.LocalCluster", "moab": "moab.MoabCluster", "htcondor": "htcondor.HTCondorCluster"}
 # Our tasks leave no data with Dask, so a worker that paused for memory would have nothing to free, and never resume.
 _NO_PAUSE = "export DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE=False"
+# An error quotes the end of a job's log: this many lines, out of this many bytes.
+_LOG_LINES = 3
 _LOG_BYTES = 600
+# Each system has its own names for logs, but all have the job's number, ID, in them.
+_LOG_NAME = r"(.*-)?ID(\..*)?\.(err|out|ER|OU)|.*\.[eo]ID"
+# The resources by which a user may have asked SGE for memory already.
+_SGE_MEMORY_REQUEST = re.compile(r"(mem\w*|h_rss|h_data|\bvf)=")
+_MEBIBYTE = 2**20
 _logger = logging.getLogger(__name__)
 
 
@@ -38,17 +46,20 @@ def batch_jobs(settings: ClusterSettings, security: distributed.Security | None)
     """A scheduler in this process, and the supervisor of its jobs."""
     queue = settings.jobqueue
     assert queue is not None
-    kind = _cluster_class(queue.kind)
+    cluster_class = _cluster_class(queue.kind)
     try:
-        cluster = kind(**_options(queue, settings.host, settings.tls), security=security, silence_logs=logging.CRITICAL)
+        options = _options(queue, settings.host, settings.tls)
+        cluster = cluster_class(**options, security=security, silence_logs=logging.CRITICAL)
     except (ValueError, TypeError, RuntimeError, OSError) as error:
         raise InputError(f"cannot start a {queue.kind} cluster: {error}") from None
-    launcher = (_ScriptsHere if queue.kind == "local" else _BatchSystem)(queue.kind, cluster)
+    launcher_class = _ScriptsHere if queue.kind == "local" else _BatchSystem
+    launcher = launcher_class(queue.kind, cluster)
     with cluster, supervised(cluster, launcher, queue.jobs, settings.patience) as supervisor:
         yield cluster, supervisor
 
 
 def _cluster_class(kind: str) -> Any:
+    """Import dask-jobqueue's cluster class for a kind of batch system, such as "slurm"."""
     module, _, name = _CLASSES.get(kind, f"{kind}.{kind.upper()}Cluster").partition(".")
     # Importing dask-jobqueue makes Ctrl-C exit with status 0, which would mean that all is done.
     on_interrupt = signal.getsignal(signal.SIGINT)
@@ -62,7 +73,10 @@ def _cluster_class(kind: str) -> Any:
 
 
 def _out_of_the_terminals_reach(job_class: Any) -> Any:
-    """Ctrl-C goes to a command's children too. A submission that it killed could leave a job of unknown number."""
+    """A job class whose commands run in a session of their own.
+
+    Ctrl-C goes to a command's children too. A submission that it killed could leave a job of unknown number.
+    """
 
     class DetachedJob(job_class):
         @staticmethod
@@ -73,12 +87,13 @@ def _out_of_the_terminals_reach(job_class: Any) -> Any:
 
 
 class _BatchSystem:
-    """Submits the scripts that dask-jobqueue writes."""
+    """A `Launcher` that submits the scripts which dask-jobqueue writes."""
 
     noun = "batch job"
 
     def __init__(self, kind: str, cluster: Any) -> None:
-        self._kind, self._cluster = kind, cluster
+        self._kind = kind
+        self._cluster = cluster
         self._job_class = _out_of_the_terminals_reach(cluster.new_spec["cls"])
 
     async def start(self, name: str) -> Any:
@@ -91,17 +106,22 @@ class _BatchSystem:
         await job.close()
 
     def last_words(self, job: Any) -> str:
-        # Each system has its own names for logs, but all have the job's number in them.
-        name = re.compile(r"(.*-)?ID(\..*)?\.(err|out|ER|OU)|.*\.[eo]ID".replace("ID", re.escape(job.job_id)))
+        """A sentence to add to an error: the end of the job's log, or where to look for it."""
+        log_name = re.compile(_LOG_NAME.replace("ID", re.escape(job.job_id)))
         with suppress(OSError):
-            for log in sorted(each for each in Path(job.log_directory or ".").iterdir() if name.fullmatch(each.name)):
+            logs = [path for path in Path(job.log_directory or ".").iterdir() if log_name.fullmatch(path.name)]
+            for log in sorted(logs):
                 with log.open("rb") as file:
                     if ending := _ending(file):
                         return f". {log} ends: {ending}"
-        return f". Its log may be in {job.log_directory}" if job.log_directory else ". Set log_directory to get its log"
+        if job.log_directory:
+            return f". Its log may be in {job.log_directory}"
+        return ". Set log_directory to get its log"
 
     def refusal(self, error: Exception) -> InputError:
-        said = " ".join(str(error).rpartition("stderr:")[2].split()) or " ".join(str(error).split()) or "no answer"
+        """The error for a failed submission, with what the batch system wrote to standard error."""
+        stderr = str(error).rpartition("stderr:")[2]
+        said = " ".join(stderr.split() or str(error).split()) or "no answer"
         remedy = "is this a submit node?" if isinstance(error, FileNotFoundError) else "check the jobqueue's options"
         return InputError(f"cannot submit {self._kind} jobs ({said}); {remedy}")
 
@@ -109,13 +129,15 @@ class _BatchSystem:
         return not isinstance(error, FileNotFoundError)
 
     def _job(self, name: str) -> Any:
-        scheduler, spec = self._cluster.scheduler, self._cluster.new_spec
+        """A job of dask-jobqueue's, which is submitted when it is awaited."""
+        scheduler = self._cluster.scheduler
         # The certificates are among the worker's arguments already, in quotes.
-        job = self._job_class(
-            scheduler.contact_address or scheduler.address, name=name, **spec["options"] | {"security": None}
-        )
+        options = self._cluster.new_spec["options"] | {"security": None}
+        job = self._job_class(scheduler.contact_address or scheduler.address, name=name, **options)
         if job.job_header and " " in (job.log_directory or ""):
-            job.job_header = re.sub(rf"(?m)(?<= -[eoEO] )({re.escape(job.log_directory)}.*)$", r'"\1"', job.job_header)
+            # dask-jobqueue leaves the paths of the logs, after -e and -o, without quotes.
+            log_path = rf"(?m)(?<= -[eoEO] )({re.escape(job.log_directory)}.*)$"
+            job.job_header = re.sub(log_path, r'"\1"', job.job_header)
         return job
 
 
@@ -147,8 +169,11 @@ class _ScriptsHere(_BatchSystem):
 
 
 def _ending(log: IO[bytes]) -> str:
-    log.seek(max(0, log.seek(0, os.SEEK_END) - _LOG_BYTES))
-    return " | ".join(log.read().decode(errors="replace").strip().splitlines()[-3:])
+    """The last lines of a log, as one line."""
+    size = log.seek(0, os.SEEK_END)
+    log.seek(max(0, size - _LOG_BYTES))
+    lines = log.read().decode(errors="replace").strip().splitlines()
+    return " | ".join(lines[-_LOG_LINES:])
 
 
 def _options(queue: JobQueue, host: str | None, tls: TLS | None) -> dict[str, Any]:
@@ -180,18 +205,22 @@ def _configured(kind: str) -> dict[str, Any]:
 
 
 def _own_directives(configured: dict[str, Any]) -> list[str]:
+    """The further directives that the user has set in Dask's settings, under their present or their former name."""
     return list(configured.get("job-extra-directives") or configured.get("job-extra") or [])
 
 
 def _sge_requests(options: dict[str, Any], configured: dict[str, Any], environment: str) -> list[str]:
     """Directives that ask for the job's cores and memory, unless the user's own do. SGE counts memory by the core."""
     directives = _own_directives(configured)
-    own = " ".join([*directives, options.get("resource_spec") or configured.get("resource-spec") or ""])
-    cores, memory = (options.get(name) or configured.get(name) for name in ("cores", "memory"))
-    if cores and cores > 1 and "-pe " not in own:
+    resource_spec = options.get("resource_spec") or configured.get("resource-spec") or ""
+    requested = " ".join([*directives, resource_spec])
+    cores = options.get("cores") or configured.get("cores")
+    memory = options.get("memory") or configured.get("memory")
+    if cores and cores > 1 and "-pe " not in requested:
         directives.append(f"-pe {environment} {cores}")
-    if cores and memory and not re.search(r"(mem\w*|h_rss|h_data|\bvf)=", own):
-        directives.append(f"-l mem_free={math.ceil(parse_bytes(memory) / cores / 2**20)}M")
+    if cores and memory and not _SGE_MEMORY_REQUEST.search(requested):
+        mebibytes_a_core = math.ceil(parse_bytes(memory) / cores / _MEBIBYTE)
+        directives.append(f"-l mem_free={mebibytes_a_core}M")
     return directives
 
 
@@ -208,7 +237,8 @@ def _listening(queue: JobQueue, host: str | None) -> dict[str, Any]:
     }
     worker = ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0", *(configured.get("worker-extra-args") or [])]
     interface = queue.options.get("interface") or configured.get("interface")
-    if host is not None or not (interface or {"host", "interface"} & set(scheduler)):
+    is_address_configured = interface or "host" in scheduler or "interface" in scheduler
+    if host is not None or not is_address_configured:
         scheduler["host"] = host or LOOPBACK
     if scheduler.get("host") in (LOOPBACK, "localhost") and not interface:
         worker = ["--host", LOOPBACK, *worker]

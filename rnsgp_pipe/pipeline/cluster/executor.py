@@ -25,10 +25,17 @@ from rnsgp_pipe.pipeline.cluster.supervisor import JobStatus, Supervisor, superv
 from rnsgp_pipe.pipeline.executors import Deliver, Lost
 from rnsgp_pipe.pipeline.signals import interrupted_once
 
+# How long to try to reach a scheduler.
 CONNECT_SECONDS = 15
 
+# The scheduler is asked about its workers at most this often.
 _RECOUNT_SECONDS = 1.0
+# After this long without a worker, the user is told that the run is waiting.
 _NOTICE_SECONDS = 10.0
+# A task in reserve hides the scheduler's latency, and gives an adaptive cluster a reason to grow.
+_TASKS_A_THREAD = 2
+# For debugging, a scheduler keeps its last thousand tasks for each worker, and would grow with the run.
+_SHORT_TASK_LOG = {"distributed.admin.low-level-log-length": 10}
 # Dask resumes a worker as soon as its memory falls, so one that stays paused while idle has paused for good.
 _PAUSE_SECONDS = 30.0
 # Workers report at least every 5 s. Dask itself would wait for minutes before it gave up on a suspended one.
@@ -49,32 +56,40 @@ class Distributed:
         patience: float = ClusterSettings.patience,
         supervisor: Supervisor | None = None,
     ) -> None:
-        self._client, self._topic = client, f"rnsgp-{uuid.uuid4().hex}"
-        self._patience, self._supervisor = patience, supervisor
+        self._client = client
+        self._patience = patience
+        self._supervisor = supervisor
+        # Workers send their notices of compiling to this topic.
+        self._topic = f"rnsgp-{uuid.uuid4().hex}"
         self._futures: dict[distributed.Future, tuple[str, Sequence[Any], Deliver]] = {}
-        self._threads, self._counted = 0, -_RECOUNT_SECONDS
-        self._busy = self._queued = self._looked = time.monotonic()
-        self._has_said_so = False
+        self._threads = 0
+        self._last_counted = -_RECOUNT_SECONDS
+        # When a worker was last seen at work, a job was last seen in the queue, and the workers were last checked.
+        self._last_busy = self._last_queued = self._last_checked = time.monotonic()
+        self._has_announced_waiting = False
         self._silence = _SilenceWatch()
-        self._preferred: list[str] | None = None
+        # While some workers do not answer, these are the others.
+        self._preferred_workers: list[str] | None = None
         _refuse_other_versions(client)
         client.subscribe_topic(self._topic, lambda event: logging.getLogger(_KERNELS).info("%s", event[1]))
 
     def threads(self) -> int:
-        if time.monotonic() > self._counted + _RECOUNT_SECONDS:
+        if time.monotonic() > self._last_counted + _RECOUNT_SECONDS:
             with self._connected():
-                self._threads, self._counted = sum(self._client.nthreads().values()), time.monotonic()
+                self._threads = sum(self._client.nthreads().values())
+                self._last_counted = time.monotonic()
         return self._threads
 
     def most_tasks(self) -> int:
-        # A task in reserve hides the scheduler's latency, and gives an adaptive cluster a reason to grow.
-        return 2 * max(1, self.threads())
+        return _TASKS_A_THREAD * max(1, self.threads())
 
     def submit(self, stage: str, units: Sequence[Any], deliver: Deliver) -> None:
+        """Send a task to the cluster. `deliver` is called with its result, from another thread."""
+
         def conclude(future: distributed.Future) -> None:
             # A task that was taken from a paused worker is delivered by its successor.
             if self._futures.pop(future, None) is not None:
-                self._busy = time.monotonic()
+                self._last_busy = time.monotonic()
                 if self._supervisor:
                     self._supervisor.tasks_returned += 1
                 deliver(self._result(future))
@@ -83,47 +98,58 @@ class Distributed:
         with self._connected():
             key = f"{stage}-{uuid.uuid4().hex}"
             task = _Task(tasks.own_version(), stage, [_lent_to(key, unit) for unit in units], self._topic)
-            is_choosy = self._preferred is not None
-            future = self._client.submit(task, key=key, workers=self._preferred, allow_other_workers=is_choosy)
+            workers = self._preferred_workers
+            future = self._client.submit(task, key=key, workers=workers, allow_other_workers=workers is not None)
         self._futures[future] = stage, units, deliver
         future.add_done_callback(conclude)
 
     def check(self) -> None:
+        """Move tasks away from workers that have stalled, and raise if the cluster is lost or does nothing."""
         if self._client.status != "running":
             raise _disconnected(self._client.status)
         if self._supervisor:
             self._supervisor.check()
-        if (now := time.monotonic()) < max(self._looked, self._busy) + _RECOUNT_SECONDS:
+        now = time.monotonic()
+        if now < max(self._last_checked, self._last_busy) + _RECOUNT_SECONDS:
             return
-        self._looked = now
+        self._last_checked = now
+
         with self._connected():
             workers = self._client.scheduler_info(n_workers=-1).get("workers", {})
-            idle = {name: each for name, each in workers.items() if not _is_executing(each)}
-            paused = [name for name, each in idle.items() if each["status"] == "paused"]
+            idle = [name for name, worker in workers.items() if not _is_executing(worker)]
+            paused = [name for name in idle if workers[name]["status"] == "paused"]
             if paused and len(paused) < len(workers):
                 self._take_tasks_from(paused)
-            silent = self._silence.silent_among(workers)
-            responsive = [name for name in workers if name not in silent]
-            self._preferred = responsive if silent and responsive else None
-            if silent and any(name in idle and name not in paused for name in responsive):
-                _logger.info("a worker does not answer, and may be suspended; its tasks go to the others")
-                self._take_tasks_from(silent)
-        if not workers and now > self._busy + _NOTICE_SECONDS and not self._has_said_so:
+            self._avoid_silent_workers(workers, free=set(idle) - set(paused))
+
+        if not workers and now > self._last_busy + _NOTICE_SECONDS and not self._has_announced_waiting:
             _logger.info("the scheduler has no workers; waiting for some")
-            self._has_said_so = True
+            self._has_announced_waiting = True
         if len(idle) < len(workers):
-            self._busy, self._has_said_so = now, False
+            self._last_busy = now
+            self._has_announced_waiting = False
         self._refuse_to_hang(len(workers), len(paused))
 
+    def _avoid_silent_workers(self, workers: dict[str, Any], free: set[str]) -> None:
+        """Send new tasks to the workers that answer, and the silent ones' tasks too if one of those is `free`."""
+        silent = self._silence.silent_among(workers)
+        responsive = [name for name in workers if name not in silent]
+        self._preferred_workers = responsive if silent and responsive else None
+        if silent and free.intersection(responsive):
+            _logger.info("a worker does not answer, and may be suspended; its tasks go to the others")
+            self._take_tasks_from(silent)
+
     def _refuse_to_hang(self, workers: int, paused: int) -> None:
+        """Raise, with the likely cause, if nothing has run or been queued for too long. The arguments are counts."""
         now = time.monotonic()
         if self._supervisor and self._supervisor.is_waiting():
-            self._queued = now
-        limit = min(self._patience, _PAUSE_SECONDS) if 0 < paused == workers else self._patience
-        if now < max(self._busy, self._queued) + limit:
+            self._last_queued = now
+        are_all_paused = 0 < paused == workers
+        limit = min(self._patience, _PAUSE_SECONDS) if are_all_paused else self._patience
+        if now < max(self._last_busy, self._last_queued) + limit:
             return
         if not self._supervisor and self._has_queued_jobs():
-            self._queued = now
+            self._last_queued = now
             return
         if paused:
             cause = "the workers have paused for lack of memory; give each at least 1.5 GB a thread"
@@ -145,22 +171,29 @@ class Distributed:
         return any(status.state == "queued" for status in statuses)
 
     def _take_tasks_from(self, stalled: list[str]) -> None:
-        """Dask leaves a paused or suspended worker the tasks that it has."""
-        keys = {key for held in self._client.processing(stalled).values() for key in held}
+        """Submit anew the tasks of paused or suspended workers, which Dask would leave with them.
+
+        The old task's lease is revoked, so that it writes nothing more if its worker wakes up.
+        """
+        stalled_keys: set[str] = set()
+        for keys in self._client.processing(stalled).values():
+            stalled_keys.update(keys)
         for future in list(self._futures):
-            if future.key in keys and (task := self._futures.pop(future, None)) is not None:
+            if future.key in stalled_keys and (task := self._futures.pop(future, None)) is not None:
                 _, units, _ = task
                 units[0].job.lease.revoke(future.key)
                 future.cancel()
                 self.submit(*task)
 
     def close(self) -> None:
+        """Cancel the tasks that are left. The client stays open, since it may be the caller's."""
         if self._client.status == "running":
             with suppress(OSError):
                 self._client.cancel(list(self._futures))
                 self._client.unsubscribe_topic(self._topic)
 
     def _result(self, future: distributed.Future) -> Any:
+        """What a finished task returned, `Lost` if its workers died, or else an error for the user."""
         try:
             return future.result()
         except distributed.KilledWorker:
@@ -174,6 +207,7 @@ class Distributed:
 
     @contextmanager
     def _connected(self) -> Iterator[None]:
+        """Turn a failure to reach the scheduler into an error for the user."""
         try:
             yield
         except Exception as error:
@@ -187,20 +221,26 @@ class _SilenceWatch:
 
     def __init__(self) -> None:
         self._limit = _SILENCE_SECONDS
+        # For each worker: its last report's time by the scheduler's clock, and when we first saw that, by ours.
         self._last_reports: dict[str, tuple[float, float]] = {}
         self._silent: list[str] = []
 
     def silent_among(self, workers: dict[str, Any]) -> list[str]:
+        """The workers whose last report has stayed the same for longer than the limit."""
         now = time.monotonic()
         reports = {}
         for name, worker in workers.items():
-            stamp, noticed = self._last_reports.get(name, (None, now))
-            reports[name] = worker["last_seen"], noticed if stamp == worker["last_seen"] else now
+            last_seen, noticed = self._last_reports.get(name, (None, now))
+            if last_seen != worker["last_seen"]:
+                noticed = now
+            reports[name] = worker["last_seen"], noticed
         silent = [name for name, (_, noticed) in reports.items() if now > noticed + self._limit]
         # A library that keeps Python's lock silences its worker too. Such a task must not be passed around for ever.
-        if any(name in workers and name not in silent for name in self._silent):
+        has_one_come_back = any(name in workers and name not in silent for name in self._silent)
+        if has_one_come_back:
             self._limit *= 2
-        self._last_reports, self._silent = reports, silent
+        self._last_reports = reports
+        self._silent = silent
         return silent
 
 
@@ -211,14 +251,16 @@ def _lent_to(task: str, unit: Any) -> Any:
 
 
 class _Task:
-    """One object, so that Dask neither searches the units for futures nor prints them."""
+    """A call of `tasks.perform` as one object, so that Dask neither searches the units for futures nor prints them."""
 
     def __init__(self, version: str, stage: str, units: Sequence[Any], topic: str) -> None:
-        self.arguments, self.topic = (version, stage, units), topic
+        self.arguments = (version, stage, units)
+        self.topic = topic
 
     def __call__(self) -> Any:
         # Compiling takes long enough that the user must hear of it, and a worker's own log is out of sight.
-        logger, relay = logging.getLogger(_KERNELS), _Relay(self.topic)
+        logger = logging.getLogger(_KERNELS)
+        relay = _Relay(self.topic)
         if not logger.isEnabledFor(logging.INFO):
             logger.setLevel(logging.INFO)
         logger.addHandler(relay)
@@ -229,9 +271,12 @@ class _Task:
 
 
 class _Relay(logging.Handler):
+    """Passes the log records of one task's thread from a worker to the run, by way of the scheduler."""
+
     def __init__(self, topic: str) -> None:
         super().__init__(logging.INFO)
-        self._topic, self._thread = topic, threading.get_ident()
+        self._topic = topic
+        self._thread = threading.get_ident()
 
     def emit(self, record: logging.LogRecord) -> None:
         if record.thread == self._thread:
@@ -248,16 +293,16 @@ def _disconnected(cause: object) -> RnsgpError:
 
 
 def _refuse_other_versions(client: distributed.Client) -> None:
-    """Workers that join later are checked by their first task."""
+    """Raise if a worker has another version of the package. Those that join later are checked by their first task."""
 
     # Sent by value, since a worker may have no such module.
-    def found() -> str:
+    def installed_version() -> str:
         try:
             return import_module("rnsgp_pipe.pipeline.tasks").own_version()
         except (ImportError, AttributeError):
             return "missing or unusable"
 
-    for address, version in client.run(found, on_error="ignore").items():
+    for address, version in client.run(installed_version, on_error="ignore").items():
         if version != tasks.own_version():
             raise tasks.version_refusal(f"the worker {address}", version, tasks.own_version())
 
@@ -274,16 +319,16 @@ def on_cluster(settings: ClusterSettings, client: distributed.Client | None = No
 
 @contextmanager
 def _connect(settings: ClusterSettings) -> Iterator[tuple[distributed.Client, Supervisor | None]]:
+    """A client of the settings' scheduler, or of a cluster that is started here. Only the latter has a supervisor."""
     security = _security(settings.tls)
     with ExitStack() as stack:
-        # For debugging, a scheduler keeps its last thousand tasks for each worker, and would grow with the run.
-        stack.enter_context(dask.config.set({"distributed.admin.low-level-log-length": 10}))
-        target, supervisor = settings.scheduler, None
+        stack.enter_context(dask.config.set(_SHORT_TASK_LOG))
+        target = settings.scheduler
+        supervisor = None
         if target is None:
             stack.enter_context(interrupted_once())
-            target, supervisor = stack.enter_context(
-                (batch_jobs if settings.jobqueue else _processes)(settings, security)
-            )
+            start_cluster = batch_jobs if settings.jobqueue else _processes
+            target, supervisor = stack.enter_context(start_cluster(settings, security))
         try:
             client = distributed.Client(target, security=security, timeout=CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError, TypeError, RuntimeError) as error:
@@ -294,15 +339,18 @@ def _connect(settings: ClusterSettings) -> Iterator[tuple[distributed.Client, Su
 
 
 def _security(tls: TLS | None) -> distributed.Security | None:
+    """Dask's TLS settings, with one certificate for the client, the scheduler and the workers."""
     if tls is None:
         return None
-    roles = ("client", "scheduler", "worker")
-    files = {f"tls_{role}_{kind}": path for role in roles for kind, path in (("cert", tls.cert), ("key", tls.key))}
+    files: dict[str, str | None] = {}
+    for role in ("client", "scheduler", "worker"):
+        files |= {f"tls_{role}_cert": tls.cert, f"tls_{role}_key": tls.key}
     return distributed.Security(require_encryption=True, tls_ca_file=tls.ca_file, **files)
 
 
 @contextmanager
 def _processes(settings: ClusterSettings, security: distributed.Security | None) -> Iterator[tuple[Any, Supervisor]]:
+    """A scheduler in this process, and the supervisor of its worker processes on this machine."""
     cluster = distributed.LocalCluster(
         n_workers=0,
         threads_per_worker=1,
@@ -324,7 +372,8 @@ class _Processes:
     noun = "worker"
 
     def __init__(self, cluster: distributed.LocalCluster) -> None:
-        self._address, self._options = cluster.scheduler.address, cluster.new_spec["options"]
+        self._address = cluster.scheduler.address
+        self._options = cluster.new_spec["options"]
 
     async def start(self, name: str) -> distributed.Nanny:
         return await distributed.Nanny(self._address, name=name, **self._options)

@@ -8,9 +8,12 @@ from typing import NamedTuple
 
 from rnsgp_pipe.pipeline.cluster.supervisor import JobStatus
 
+# How long the batch system has to answer, before the state counts as unknown.
 ANSWER_SECONDS = 20.0
 
+# A pattern that never matches.
 _NOTHING = "(?!)"
+# A message quotes this many characters of an answer that is not understood.
 _LONGEST_QUOTE = 200
 
 
@@ -40,64 +43,72 @@ _NEVER_STARTS = (
 _HELD = "JobHeld|requeued.in.held|SPECIAL_EXIT|_HOLD|PartitionNodeLimit"
 _QUERIES = {
     "slurm": _Query(
-        ("squeue", "-h", "-j", "ID,ID", "-o", "%i %T %r"),
-        r"(?m)^\s*ID (.*)",
-        "PENDING|PD|CONFIGURING|CF|REQUEUE|SUSPENDED",
-        r"RUNNING|R\b",
-        "COMPLET|CANCELLED|FAILED|TIMEOUT|NODE_FAIL|OUT_OF_MEMORY|PREEMPTED|BOOT_FAIL|DEADLINE|.*launch.failed",
-        r"Invalid job id|\A\s*\Z|\A\d+ [A-Z]",
+        command=("squeue", "-h", "-j", "ID,ID", "-o", "%i %T %r"),
+        state=r"(?m)^\s*ID (.*)",
+        queued="PENDING|PD|CONFIGURING|CF|REQUEUE|SUSPENDED",
+        running=r"RUNNING|R\b",
+        ended="COMPLET|CANCELLED|FAILED|TIMEOUT|NODE_FAIL|OUT_OF_MEMORY|PREEMPTED|BOOT_FAIL|DEADLINE|.*launch.failed",
+        forgotten=r"Invalid job id|\A\s*\Z|\A\d+ [A-Z]",
         held=f".*({_HELD})",
         impossible=f"PENDING.*({_NEVER_STARTS})",
     ),
     "pbs": _Query(
-        ("qstat", "-f", "IDS"),
-        r"(?s)Job Id: ID\b.*?job_state = (\w(?:(?:(?!Job Id:).)*?Can Never Run)?)",
-        "[QWTSU]",
-        "[RB]",
-        "[CEFX]",
-        r"Unknown Job Id\D*ID\b|\bID\S* Job has finished",
+        command=("qstat", "-f", "IDS"),
+        # The state's letter, and all up to "Can Never Run" if that comes before the next job.
+        state=r"(?s)Job Id: ID\b.*?job_state = (\w(?:(?:(?!Job Id:).)*?Can Never Run)?)",
+        queued="[QWTSU]",
+        running="[RB]",
+        ended="[CEFX]",
+        forgotten=r"Unknown Job Id\D*ID\b|\bID\S* Job has finished",
         held="H",
         impossible="(?s)Q.*Can Never Run",
     ),
     # The list of all the user's jobs, since the answer about one job does not give its state.
     "sge": _Query(
-        ("qstat",),
-        r"(?m)^\s*ID\s+\S+\s+\S+\s+\S+\s+(\S+)",
-        "R?q?w|Rq|[sST]",
-        "h?R?[rt]",
-        "[Ed]",
-        r"(?i)\Ajob-id|\A\s*\Z",
+        command=("qstat",),
+        state=r"(?m)^\s*ID\s+\S+\s+\S+\s+\S+\s+(\S+)",
+        queued="R?q?w|Rq|[sST]",
+        running="h?R?[rt]",
+        ended="[Ed]",
+        forgotten=r"(?i)\Ajob-id|\A\s*\Z",
         held="hR?q?w",
     ),
     "lsf": _Query(
-        ("bjobs", "-noheader", "-o", "stat", "ID"),
-        r"\A\s*([A-Z]{3,})",
-        "PEND|[US]SUSP",
-        "RUN",
-        "DONE|EXIT",
-        "not found",
+        command=("bjobs", "-noheader", "-o", "stat", "ID"),
+        state=r"\A\s*([A-Z]{3,})",
+        queued="PEND|[US]SUSP",
+        running="RUN",
+        ended="DONE|EXIT",
+        forgotten="not found",
         held="PSUSP",
     ),
     "oar": _Query(
-        ("oarstat", "-s", "-j", "ID"),
-        r"ID: (\w+)",
-        "Waiting|toLaunch",
-        "Launching|Running",
-        "Termin|Error|Finish",
-        _NOTHING,
+        command=("oarstat", "-s", "-j", "ID"),
+        state=r"ID: (\w+)",
+        queued="Waiting|toLaunch",
+        running="Launching|Running",
+        ended="Termin|Error|Finish",
+        forgotten=_NOTHING,
         held="Hold",
     ),
     "moab": _Query(
-        ("checkjob", "ID"),
-        r"State: (\w+)",
-        "Idle|Deferred",
-        "Starting|Running",
-        "Completed|Removed|Vacated",
-        "invalid job",
+        command=("checkjob", "ID"),
+        state=r"State: (\w+)",
+        queued="Idle|Deferred",
+        running="Starting|Running",
+        ended="Completed|Removed|Vacated",
+        forgotten="invalid job",
         held="Hold",
     ),
     # A job that is held (5) has met an error, and starts only if someone releases it.
-    "htcondor": _Query(("condor_q", "ID", "-af", "JobStatus"), r"\A\s*(\d)", "[17]", "[26]", "[345]", r"\A\s*\Z"),
+    "htcondor": _Query(
+        command=("condor_q", "ID", "-af", "JobStatus"),
+        state=r"\A\s*(\d)",
+        queued="[17]",
+        running="[26]",
+        ended="[345]",
+        forgotten=r"\A\s*\Z",
+    ),
 }
 
 
@@ -106,16 +117,24 @@ async def job_statuses(kind: str, job_ids: Sequence[str]) -> list[JobStatus]:
 
     The state is "unknown" unless it gives an answer that we understand.
     """
-    if (query := _QUERIES.get(kind)) is None or not job_ids:
+    query = _QUERIES.get(kind)
+    if query is None or not job_ids:
         return [JobStatus("unknown")] * len(job_ids)
-    if "ID" not in query.command:
+    takes_one_job = "ID" in query.command
+    if not takes_one_job:
         return await _ask(query, job_ids)
-    return [status for job_id in job_ids for status in await _ask(query, [job_id])]
+    statuses = []
+    for job_id in job_ids:
+        statuses += await _ask(query, [job_id])
+    return statuses
 
 
 async def _ask(query: _Query, job_ids: Sequence[str]) -> list[JobStatus]:
-    numbers = {"ID": job_ids, "IDS": job_ids, "ID,ID": [",".join(job_ids)]}
-    command = [part for word in query.command for part in numbers.get(word, [word])]
+    """Run the query's command once, and read the status of each of these jobs from its answer."""
+    placeholders = {"ID": job_ids, "IDS": job_ids, "ID,ID": [",".join(job_ids)]}
+    command: list[str] = []
+    for word in query.command:
+        command += placeholders.get(word, [word])
     try:
         answer = await _output(command)
     except OSError as error:
@@ -140,6 +159,7 @@ def _status_in(query: _Query, job_id: str, code: int | None, out: str, err: str)
 
 
 async def _output(command: list[str]) -> tuple[int | None, str, str]:
+    """Run a command, and return its exit status, output and errors. It is killed if it takes too long."""
     pipe = asyncio.subprocess.PIPE
     process = await asyncio.create_subprocess_exec(*command, stdin=asyncio.subprocess.DEVNULL, stdout=pipe, stderr=pipe)
     try:

@@ -25,10 +25,17 @@ FIRST_ATTEMPTS = 5
 LATER_ATTEMPTS = 7
 FIRST_WAIT_SECONDS = 2.0
 LONGEST_WAIT_SECONDS = 60.0
+# How long a command that submits or cancels a job may take.
 COMMAND_SECONDS = 120.0
 
+# How often a job's keeper looks whether its workers are connected.
 _LOOK_SECONDS = 0.25
+# On stopping, how long a submission that is under way is waited for.
 _STOP_SECONDS = 10.0
+# The batch system serves a whole site, so each wait between questions about a job is this much longer than the last.
+_QUESTION_BACKOFF = 1.5
+# The wait between attempts has long reached its limit by this many doublings. Many more would overflow a float.
+_MOST_DOUBLINGS = 30
 _logger = logging.getLogger(__name__)
 
 
@@ -68,7 +75,8 @@ class Launcher(Protocol):
 class _Replica:
     """One of the jobs that should be running, through all its replacements.
 
-    `news` is an answer about its job that it has not acted on yet.
+    `news` is an answer about its job that it has not acted on yet. `failures` counts the attempts in a row that came
+    to nothing, `error` says why the last one ended, and `is_hopeless` that another would end alike.
     """
 
     job: Any = None
@@ -80,13 +88,20 @@ class _Replica:
 
 
 class Supervisor:
-    """Its coroutines run in the event loop of the cluster's scheduler; the run's thread only reads their findings."""
+    """Starts `jobs` jobs, replaces those that end, and gives up on those that keep failing.
+
+    A job that runs for `patience` seconds without a worker connecting counts as failed. The coroutines run in the
+    event loop of the cluster's scheduler; the run's thread only reads their findings, and counts `tasks_returned`.
+    """
 
     def __init__(self, scheduler: Any, launcher: Launcher, jobs: int, patience: float) -> None:
-        self._scheduler, self._launcher, self._patience = scheduler, launcher, patience
+        self._scheduler = scheduler
+        self._launcher = launcher
+        self._patience = patience
         self._replicas = [_Replica() for _ in range(jobs)]
         self._names = (f"rnsgp-{number}" for number in itertools.count())
-        self._asking, self._stopping = asyncio.Lock(), asyncio.Event()
+        self._asking = asyncio.Lock()
+        self._stopping = asyncio.Event()
         self._keepers: list[asyncio.Task[None]] = []
         self._has_connected = False
         self._last_complaint = ""
@@ -94,55 +109,76 @@ class Supervisor:
 
     def is_waiting(self) -> bool:
         """Whether a job is known to be on its way: in the queue, or due to be submitted again."""
-        return any(each.status.state == "queued" if each.job else not self._is_spent(each) for each in self._replicas)
+        return any(map(self._is_on_its_way, self._replicas))
+
+    def _is_on_its_way(self, replica: _Replica) -> bool:
+        if replica.job:
+            return replica.status.state == "queued"
+        return not self._is_spent(replica)
 
     def check(self) -> None:
         """Raise if no job is left, and no more will be started."""
         for keeper in self._keepers:
             if keeper.done():
                 keeper.result()
-        if all(each.job is None and self._is_spent(each) for each in self._replicas):
-            last = self._replicas[0]
+        if all(replica.job is None and self._is_spent(replica) for replica in self._replicas):
+            first = self._replicas[0]
             # Before any worker has connected, a refusal is a fault of the call.
-            kind = InputError if isinstance(last.error, InputError) and not self._has_connected else RnsgpError
-            attempts = f"Gave up after {last.failures} attempts. " * (last.failures > 1)
-            raise kind(f"{last.error}\n{attempts}Once that is mended, run the same command again")
+            is_wrong_call = isinstance(first.error, InputError) and not self._has_connected
+            error_class = InputError if is_wrong_call else RnsgpError
+            attempts = f"Gave up after {first.failures} attempts. " if first.failures > 1 else ""
+            raise error_class(f"{first.error}\n{attempts}Once that is mended, run the same command again")
 
     def diagnosis(self) -> str:
         """What is known of jobs that bring no workers."""
-        for each in self._replicas:
-            if (job := each.job) is not None:
-                if each.status.state == "held":
-                    return f"a {self._launcher.noun} is held ({each.status.words}); have it released, or ask why it is"
-                if each.status.state == "unknown":
-                    return f"a {self._launcher.noun} may be queued or dead, as {each.status.words or 'nothing tells'}"
-                return f"a {self._launcher.noun} is running, but no worker of it works{self._launcher.last_words(job)}"
+        noun = self._launcher.noun
+        for replica in self._replicas:
+            # The event loop may drop the job meanwhile, so it is read only once.
+            job = replica.job
+            if job is None:
+                continue
+            state, words = replica.status
+            if state == "held":
+                return f"a {noun} is held ({words}); have it released, or ask why it is"
+            if state == "unknown":
+                return f"a {noun} may be queued or dead, as {words or 'the batch system does not say which'}"
+            return f"a {noun} is running, but none of its workers takes tasks{self._launcher.last_words(job)}"
         return self._last_complaint
 
     async def start(self) -> None:
-        """Returns once each job has been tried."""
-        tried = [asyncio.Event() for _ in self._replicas]
-        self._keepers = [asyncio.create_task(self._keep(*pair)) for pair in zip(self._replicas, tried, strict=True)]
-        for each in tried:
-            await each.wait()
+        """Start a keeper for each job, and return once each has tried to submit it."""
+        first_tries = [asyncio.Event() for _ in self._replicas]
+        self._keepers = [
+            asyncio.create_task(self._keep(replica, tried))
+            for replica, tried in zip(self._replicas, first_tries, strict=True)
+        ]
+        for tried in first_tries:
+            await tried.wait()
 
     async def stop(self) -> None:
-        # A submission under way gets time to return the job's number, without which the job could not be cancelled.
+        """End the keepers, and cancel all the jobs."""
         self._stopping.set()
         if self._keepers:
-            for keeper in (await asyncio.wait(self._keepers, timeout=_STOP_SECONDS))[1]:
+            # A submission under way gets time to return the job's number, without which it could not be cancelled.
+            _, unfinished = await asyncio.wait(self._keepers, timeout=_STOP_SECONDS)
+            for keeper in unfinished:
                 keeper.cancel()
         await asyncio.gather(*map(self._cancel, self._replicas))
 
     async def _keep(self, replica: _Replica, tried: asyncio.Event) -> None:
+        """Submit a job, watch it, and submit another when it is over. `tried` is set after the first submission."""
         while not self._stopping.is_set():
+            # A replica that is spent tries again while other jobs have workers, unless its job can never start.
             is_futile = replica.status.state == "impossible"
             if self._is_spent(replica) and (is_futile or not self._scheduler.workers):
                 await self._sleep(_LOOK_SECONDS)
                 continue
-            name, returned, has_worked = next(self._names), self.tasks_returned, False
+            name = next(self._names)
+            returned_before = self.tasks_returned
+            has_worked = False
             try:
-                replica.status, replica.news = JobStatus("queued"), None
+                replica.status = JobStatus("queued")
+                replica.news = None
                 replica.job = await asyncio.wait_for(self._launcher.start(name), COMMAND_SECONDS)
             except (RuntimeError, OSError, ValueError) as error:
                 problem = self._launcher.refusal(error)
@@ -153,42 +189,62 @@ class Supervisor:
                 has_worked = await self._watch(replica, name)
                 if self._stopping.is_set():
                     return
-                problem = self._ending(replica, has_worked)
+                problem = self._why_it_ended(replica, has_worked)
                 replica.is_hopeless = replica.status.state == "impossible"
             await self._cancel(replica)
             replica.error = problem
-            replica.failures = 0 if has_worked and self.tasks_returned > returned else replica.failures + 1
+            was_of_use = has_worked and self.tasks_returned > returned_before
+            replica.failures = 0 if was_of_use else replica.failures + 1
             tried.set()
             await self._before_next(replica, has_worked)
 
     async def _watch(self, replica: _Replica, name: str) -> bool:
-        """Returns when the job is over, and says whether a worker of it ever connected."""
+        """Wait until a job is over, and return whether a worker of it ever connected.
+
+        While it has no worker, the batch system is asked about it, less and less often.
+        """
         # A worker that crashed is restarted within its job, which takes a moment.
-        restart = parse_timedelta(dask.config.get("distributed.deploy.lost-worker-timeout"))
-        has_worked, since, wait, endings = False, time.monotonic(), FIRST_WAIT_SECONDS / 2, 0
-        next_question = since + wait
+        restart_seconds = parse_timedelta(dask.config.get("distributed.deploy.lost-worker-timeout"))
+        shortest_wait = FIRST_WAIT_SECONDS / 2
+        longest_wait = LONGEST_WAIT_SECONDS / 2
+        wait = shortest_wait
+        has_worked = False
+        times_said_over = 0
+        # When the job last had a worker or, before its first, when it was last known not to be running yet.
+        workerless_since = time.monotonic()
+        next_question = workerless_since + wait
+
         while not self._stopping.is_set():
             now = time.monotonic()
-            if any(f"{worker.name}-".startswith(f"{name}-") for worker in self._scheduler.workers.values()):
+            if self._has_worker(name):
                 self._has_connected = has_worked = True
-                replica.status, replica.news = JobStatus("running"), None
-                since, wait = now, FIRST_WAIT_SECONDS / 2
-            elif has_worked and now > since + restart:
+                replica.status = JobStatus("running")
+                replica.news = None
+                workerless_since = now
+                wait = shortest_wait
+            elif has_worked and now > workerless_since + restart_seconds:
                 break
             elif now > next_question or replica.news is not None:
                 replica.status = await self._ask(replica)
+                is_said_over = replica.status.state in ("ended", "impossible")
+                times_said_over = times_said_over + 1 if is_said_over else 0
+                if not has_worked and replica.status.state != "running":
+                    workerless_since = now
                 # One answer is not trusted: a job that was just submitted may not be listed yet.
-                endings = endings + 1 if replica.status.state in ("ended", "impossible") else 0
-                since = since if has_worked or replica.status.state == "running" else now
-                if endings > 1 or now > since + self._patience:
+                if times_said_over > 1 or now > workerless_since + self._patience:
                     break
-                wait = FIRST_WAIT_SECONDS / 2 if endings else min(1.5 * wait, LONGEST_WAIT_SECONDS / 2)
+                wait = shortest_wait if is_said_over else min(_QUESTION_BACKOFF * wait, longest_wait)
                 next_question = time.monotonic() + wait
             await self._sleep(_LOOK_SECONDS)
         return has_worked
 
-    def _ending(self, replica: _Replica, has_worked: bool) -> RnsgpError:
-        words = f" ({replica.status.words})" * bool(replica.status.words)
+    def _has_worker(self, job_name: str) -> bool:
+        """Whether a worker called `job_name`, or `job_name-0` and so on, is connected."""
+        return any(f"{worker.name}-".startswith(f"{job_name}-") for worker in self._scheduler.workers.values())
+
+    def _why_it_ended(self, replica: _Replica, has_worked: bool) -> RnsgpError:
+        """The error for the user, should this job turn out to be the last attempt."""
+        words = f" ({replica.status.words})" if replica.status.words else ""
         if has_worked:
             cause = f"ended{words} before any task did; it may need more walltime or memory"
         elif replica.status.state == "impossible":
@@ -203,20 +259,24 @@ class Supervisor:
         return RnsgpError(f"a {self._launcher.noun} {cause}{self._launcher.last_words(replica.job)}")
 
     async def _before_next(self, replica: _Replica, has_worked: bool) -> None:
+        """Say that another job will be tried. After a failure, wait first, twice as long with each one in a row."""
         if has_worked:
             _logger.info("a %s has ended; starting another", self._launcher.noun)
         elif not self._is_spent(replica) or self._scheduler.workers:
-            wait = min(FIRST_WAIT_SECONDS * 2 ** min(replica.failures - 1, 30), LONGEST_WAIT_SECONDS)
+            doublings = min(replica.failures - 1, _MOST_DOUBLINGS)
+            wait = min(FIRST_WAIT_SECONDS * 2**doublings, LONGEST_WAIT_SECONDS)
             if str(replica.error) != self._last_complaint:
                 self._last_complaint = str(replica.error)
                 _logger.warning("%s; trying again in %g s", replica.error, wait)
             await self._sleep(wait)
 
     def _is_spent(self, replica: _Replica) -> bool:
-        return replica.is_hopeless or replica.failures >= (LATER_ATTEMPTS if self._has_connected else FIRST_ATTEMPTS)
+        """Whether a replica has used up its attempts."""
+        attempts = LATER_ATTEMPTS if self._has_connected else FIRST_ATTEMPTS
+        return replica.is_hopeless or replica.failures >= attempts
 
     async def _ask(self, asking: _Replica) -> JobStatus:
-        """One question serves all the jobs, however many wait: the others find their answers as news."""
+        """The status of one replica's job. One question serves all the jobs: the others find their answers as news."""
         async with self._asking:
             if asking.news is None and not self._stopping.is_set():
                 submitted = [(replica, replica.job) for replica in self._replicas if replica.job is not None]
@@ -224,16 +284,19 @@ class Supervisor:
                 for (replica, job), status in zip(submitted, statuses, strict=True):
                     if replica.job is job:
                         replica.news = status
-            news, asking.news = asking.news, None
+            news = asking.news
+            asking.news = None
         return news or JobStatus("unknown")
 
     async def _cancel(self, replica: _Replica) -> None:
+        """Cancel the replica's job, if it has one. A failure to do so is ignored."""
         if replica.job is not None:
             with suppress(RuntimeError, OSError):
                 await asyncio.wait_for(self._launcher.stop(replica.job), COMMAND_SECONDS)
             replica.job = None
 
     async def _sleep(self, seconds: float) -> None:
+        """Wait, but no longer than until the supervisor is stopped."""
         with suppress(TimeoutError):
             await asyncio.wait_for(self._stopping.wait(), seconds)
 

@@ -1,0 +1,74 @@
+"""Gather what was noted about a run's finished recordings into a few lines for the user."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from rnsgp_pipe.damage.shares import percent
+from rnsgp_pipe.store.summary import DONE, Row
+from rnsgp_pipe.store.writer import Store
+
+# A text, and the name of its warning's class. The readers' notes and our own advice have none.
+Remark = tuple[str, str | None]
+
+# What differs between the readers' remarks of one kind: the name of a joined file, and a closing count with its place.
+_PARTICULARS = re.compile(r"^[^:]+\.\w+: |: \d+( \(first: .*\))?$")
+
+
+class _Mention(NamedTuple):
+    recording: str
+    text: str
+
+
+def remarks(rows: Iterable[Row], store: Store) -> list[Remark]:
+    """What the user should know about the finished recordings, each thing once. Warnings come first."""
+    finished = [row for row in rows if row.status == DONE]
+    unfilled_shares = {row.key: row.figures["lost"] for row in finished if _lacks_rows(row, store)}
+    most_lost = percent(max(unfilled_shares.values(), default=0.0))
+    if len(unfilled_shares) > 1:
+        most_lost = f"up to {most_lost}"
+
+    mentions: dict[Remark, list[_Mention]] = defaultdict(list)
+    for row in finished:
+        lost = most_lost if row.key in unfilled_shares else None
+        for text, category in _remarks_on(row, store, lost):
+            gist = text if category else _PARTICULARS.sub("", text)
+            mentions[gist, category].append(_Mention(f"{row.subject}/{row.name}", text))
+
+    warnings_first = sorted(mentions, key=lambda remark: remark[1] is None)
+    return [(_in_one_line(mentions[gist, category]), category) for gist, category in warnings_first]
+
+
+def _remarks_on(row: Row, store: Store, lost: str | None) -> list[Remark]:
+    """All that there is to say of one recording. `lost` is the share to name if filling would put rows back."""
+    attributes = store.recordings[row.path].attributes
+    reader = attributes["reader"]
+    noted = list(zip(attributes.get("warnings", ()), attributes.get("warning_categories", ()), strict=True))
+    noted += [(text, None) for text in reader.get("warnings", ())]
+    if left_out := reader.get("left_out"):
+        noted.append((f"numeric columns left out: {', '.join(left_out)}; --channels can name them", None))
+    if lost is not None:
+        noted.append((f"{lost} of the samples are lost; --fill (fill=True) puts the absent rows back", None))
+    unconverged_share = 1 - row.figures["converged"]
+    if unconverged_share > 0:
+        noted.append((f"{100 * unconverged_share:.2g}% of the windows did not converge", None))
+    return noted
+
+
+def _in_one_line(mentions: list[_Mention]) -> str:
+    """One line for all mentions of a kind of remark, so that it does not crowd out the other kinds."""
+    first, *others = mentions
+    more_recordings = len({other.recording for other in others} - {first.recording})
+    if all(other.text == first.text for other in others):
+        and_more = f" and {more_recordings} more" if more_recordings else ""
+        return f"{first.recording}{and_more}: {first.text}"
+    elsewhere = f"{more_recordings} more" if more_recordings else "its other files"
+    return f"{first.recording}: {first.text}; and the like in {elsewhere}"
+
+
+def _lacks_rows(row: Row, store: Store) -> bool:
+    """Whether samples were lost in gaps that the result has no rows for."""
+    attributes = store.recordings[row.path].attributes
+    is_resampled_or_filled = "rate" in attributes or "filled_up_to" in attributes
+    return not is_resampled_or_filled and row.figures.get("gaps", 0) > 0 and row.figures.get("lost", 0) > 0
