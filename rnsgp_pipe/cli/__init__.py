@@ -16,6 +16,10 @@ COMMANDS = (restore, run, inspect, status, verify, merge, report, summarise, exp
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command in `argv`, and return its exit status.
+
+    Without `argv` this is the `rnsgp` program itself, which may tune the process, start children and exit at once.
+    """
     arguments = _parser().parse_args(argv)
     arguments.is_own_process = argv is None
     if argv is None:
@@ -28,6 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _exit_status_of(arguments: Arguments) -> int:
+    """Run the chosen command. An error or an interruption becomes one line on standard error, and an exit status."""
     try:
         code = arguments.command(arguments)
         sys.stdout.flush()
@@ -42,29 +47,39 @@ def _exit_status_of(arguments: Arguments) -> int:
             os._exit(INTERRUPTED)
         return INTERRUPTED
     except BrokenPipeError:
+        # A reader such as `head` has gone. Python's own flush at exit must not fail on it again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return SOME_FAILED
     return code
 
 
 def _parser() -> Parser:
+    """The parser of all commands. Each is a module with `add_arguments`, `main` and a `DESCRIPTION` for its help.
+
+    The docstring of `main` is the command's line in the list of commands.
+    """
     parser = Parser(
         prog="rnsgp",
-        description="Restore noisy and damaged IMU recordings, with error bars and no tuning.",
-        epilog="Exit status: 0 all done, 1 some recordings failed or the run had to stop, 2 wrong call.",
+        description="Restore noisy and damaged IMU recordings, with error bars and no tuning. "
+        "To begin, try `rnsgp restore FOLDER -o RESULTS`. `rnsgp COMMAND --help` explains a command.",
+        epilog="The exit status is 0 if all was done, 1 if some recordings failed or the command had to stop, "
+        "and 2 if it was called wrongly.",
     )
-    parser.add_argument("--version", action="version", version=f"rnsgp-pipe {__version__}")
+    parser.add_argument("--version", action="version", version=f"rnsgp-pipe {__version__}", help="Print the version.")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for module in COMMANDS:
-        name, summary = module.__name__.rpartition(".")[2], (module.main.__doc__ or "").rstrip(".")
+        name = module.__name__.rpartition(".")[2]
         # An abbreviation that works today would break when a flag is added.
-        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        command = commands.add_parser(
+            name, help=module.main.__doc__, description=module.DESCRIPTION, allow_abbrev=False
+        )
         command.set_defaults(command=module.main)
         module.add_arguments(command)
     return parser
 
 
 def _complain(message: str) -> None:
+    """Print a message on standard error, without credentials or control characters."""
     from rnsgp_pipe.cli.terminal import plain
     from rnsgp_pipe.files.credentials import scrub
 

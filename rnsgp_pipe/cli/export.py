@@ -5,37 +5,84 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from rnsgp_pipe.cli.arguments import DONE, Arguments, Parser, picked
+from rnsgp_pipe.cli.arguments import (
+    DONE,
+    Arguments,
+    Parser,
+    picked,
+    selection_argument,
+    sensor_argument,
+    store_argument,
+)
+
+DESCRIPTION = (
+    "Write the finished recordings of a store as files that R, MATLAB or a spreadsheet can open. By default each "
+    "recording becomes one Parquet file, with a row for each time and channel."
+)
 
 
 def add_arguments(parser: Parser) -> None:
     add = parser.add_argument
-    add("store", metavar="OUT.zarr")
-    add("-o", "--output", metavar="PATH", help="a file or a folder; default: beside the store")
-    add("--format", choices=("parquet", "csv", "netcdf"), help="default: from the output's ending, or else parquet")
-    add("--subject", action="append", dest="subjects", metavar="NAME", help="only this subject; may be repeated")
-    add("--recording", action="append", dest="recordings", metavar="NAME", help="only this recording; may be repeated")
-    add("--variable", action="append", dest="variables", metavar="NAME", help="only this variable; may be repeated")
-    add("--wide", action="store_true", help="a row for each time, with the signal in a column for each channel")
-    add("--bouts", action="store_true", help="write the table of bouts instead of the samples")
-    add("--events", action="store_true", help="write the table of events instead of the samples")
+    store_argument(parser)
+    add(
+        "-o",
+        "--output",
+        metavar="PATH",
+        help="Write one file if this ends in .parquet, .csv or .nc, and otherwise a folder with a file for each "
+        "recording. By default the output goes beside the store.",
+    )
+    add(
+        "--format",
+        choices=("parquet", "csv", "netcdf"),
+        help="Write this file format. By default it follows the ending of --output, or else is Parquet.",
+    )
+    selection_argument(parser, "subject")
+    selection_argument(parser, "recording")
+    add(
+        "--variable",
+        action="append",
+        dest="variables",
+        metavar="NAME",
+        help="Include only this result, such as signal or signal_std. Repeat the option to name several.",
+    )
+    add("--wide", action="store_true", help="Write a row for each time, with the signal in a column for each channel.")
+    add(
+        "--bouts",
+        action="store_true",
+        help="Instead of the samples, write the table of bouts, which are stretches of rhythmic movement.",
+    )
+    add(
+        "--events",
+        action="store_true",
+        help="Instead of the samples, write the table of events, which are impacts and other sudden movements.",
+    )
     add(
         "--epochs",
         nargs="?",
         const=True,
         default=False,
         metavar="LENGTH",
-        help="write ENMO, MAD and wear instead, for epochs such as 5s; default: 1min",
+        help="Instead of the samples, write wear and the intensity of movement (ENMO and MAD) for epochs of this "
+        "length, such as 5s. Without a length, an epoch is one minute.",
     )
-    add("--time-zone", metavar="ZONE", help="the local clock of epochs, for recordings in UTC, such as Europe/Helsinki")
-    add("--sensor", metavar="NAME", help="which of several accelerometers gives the epochs; default: the first")
-    add("--start", metavar="TIME", help="an ISO time, or seconds as in the seconds column")
-    add("--end", metavar="TIME", help="likewise")
-    add("--overwrite", action="store_true", help="replace earlier exports")
+    add(
+        "--time-zone",
+        metavar="ZONE",
+        help="For recordings that are stamped in UTC, put the epochs on this local clock, such as Europe/Helsinki.",
+    )
+    sensor_argument(parser, "the epochs")
+    add(
+        "--start",
+        metavar="TIME",
+        help="Leave out what comes before this time. Give a date and time, such as 2024-05-01T09:30, or seconds as in "
+        "the exported column `seconds`.",
+    )
+    add("--end", metavar="TIME", help="Leave out what comes after this time, which is a date and time, or seconds.")
+    add("--overwrite", action="store_true", help="Replace earlier exports. A source file is never replaced.")
 
 
 def main(arguments: Arguments) -> int:
-    """Write results as Parquet, CSV or netCDF."""
+    """Write results as Parquet, CSV or netCDF files."""
     from rnsgp_pipe.analysis.export.write import export
     from rnsgp_pipe.cli import terminal
 
@@ -55,5 +102,5 @@ def plain_warnings() -> Iterator[None]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         yield
-    for message in dict.fromkeys(str(each.message) for each in caught):
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
         print(f"rnsgp: warning: {plain(message)}", file=sys.stderr)

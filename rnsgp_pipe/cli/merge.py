@@ -5,14 +5,26 @@ from collections import Counter
 
 from rnsgp_pipe.cli.arguments import DONE, Arguments, Parser
 
+DESCRIPTION = (
+    "Copy the results of several stores into one, for example those of two sites. If two recordings have the same "
+    "subject and name but different results, nothing is copied."
+)
+
 
 def add_arguments(parser: Parser) -> None:
-    parser.add_argument("stores", nargs="+", metavar="STORE.zarr", help="the stores to join, which are only read")
-    parser.add_argument("-o", "--output", required=True, metavar="OUT.zarr", help="a new store, or one to add to")
+    add = parser.add_argument
+    add("stores", nargs="+", metavar="STORE.zarr", help="The stores of results to combine. They are not changed.")
+    add(
+        "-o",
+        "--output",
+        required=True,
+        metavar="OUT.zarr",
+        help="The store to copy them into. It may be new, or hold results already.",
+    )
 
 
 def main(arguments: Arguments) -> int:
-    """Join stores that were made apart, unless recordings that differ have the same name."""
+    """Combine several stores of results into one."""
     from rnsgp_pipe.cli import terminal
     from rnsgp_pipe.files.folder import folder_at
     from rnsgp_pipe.pipeline.merge import merge

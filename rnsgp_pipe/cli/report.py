@@ -1,22 +1,27 @@
 """`rnsgp report`."""
 
-from rnsgp_pipe.cli.arguments import DONE, Arguments, Parser
+from rnsgp_pipe.cli.arguments import DONE, Arguments, Parser, selection_argument, store_argument
+
+DESCRIPTION = (
+    "Write a report on the recordings of a store, with pictures of their damage and their restoration. It is one HTML "
+    "file, which opens in a browser without a network."
+)
 
 
 def add_arguments(parser: Parser) -> None:
-    add = parser.add_argument
-    add("store", metavar="OUT.zarr")
-    add(
+    store_argument(parser)
+    parser.add_argument(
         "-o",
         "--output",
         metavar="FILE.html",
-        help="default: beside the store; with --subject, never over the whole study's report",
+        help="The file to write. By default it goes beside the store, and a report on chosen subjects then gets a "
+        "name of its own, so that it does not replace the whole study's.",
     )
-    add("--subject", action="append", dest="subjects", metavar="NAME", help="only this subject; may be repeated")
+    selection_argument(parser, "subject")
 
 
 def main(arguments: Arguments) -> int:
-    """Write a self-contained HTML report of a store."""
+    """Write a report on a store of results, as one HTML file."""
     from rnsgp_pipe.analysis.report.page import write_report
     from rnsgp_pipe.cli import terminal
 

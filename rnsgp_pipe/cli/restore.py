@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from rnsgp_pipe.cli import run
-from rnsgp_pipe.cli.arguments import SOME_FAILED, Arguments, Parser
+from rnsgp_pipe.cli.arguments import SOME_FAILED, Arguments, Parser, sensor_argument
 from rnsgp_pipe.cli.export import plain_warnings
 from rnsgp_pipe.cli.summarise import write_table
 from rnsgp_pipe.errors import InputError, RnsgpError
@@ -15,21 +15,28 @@ if TYPE_CHECKING:
 
     from rnsgp_pipe.files.location import Location
 
+DESCRIPTION = (
+    "Restore the recordings of a study, and write a folder with the results (results.zarr), tables by person and by "
+    "day (people.csv, days.csv), a report (report.html) and a paragraph for a paper (methods.md). If it is "
+    "interrupted, or recordings are added, the same command does only what is left."
+)
+
 STORE = "results.zarr"
 
 Progress = Callable[..., None]
 
 
 def add_arguments(parser: Parser) -> None:
-    run.add_arguments(parser, "FOLDER", "the folder for the results, the tables and the report, as a path or URL")
-    parser.add_argument("--sensor", metavar="NAME", help="which of several accelerometers the tables describe")
+    run.add_arguments(parser, "FOLDER", "The folder for the results, the tables and the report, as a path or URL.")
+    sensor_argument(parser, "the tables")
     parser.epilog = (
-        "Unlike `rnsgp run`, this has --fill, --join and --lean by default, and joins synchronised sensors too."
+        "Unlike `rnsgp run`, this command turns on --fill, --join and --lean by default, and also joins the files of "
+        "synchronised sensors."
     )
 
 
 def main(arguments: Arguments) -> int:
-    """Mend a study, and write its results, tables, report and methods into a folder."""
+    """Restore a study, and write its results, tables and report into a folder. Start here."""
     from rnsgp_pipe.catalog.settings import Settings
     from rnsgp_pipe.catalog.specs import Output
     from rnsgp_pipe.cli import terminal

@@ -2,12 +2,17 @@
 
 import json
 
-from rnsgp_pipe.cli.arguments import DONE, Arguments, Parser
+from rnsgp_pipe.cli.arguments import DONE, Arguments, Parser, store_argument
+
+DESCRIPTION = (
+    "Count the recordings of a store that are done, pending and failed, and show how far the pending ones have come "
+    "and why the others failed. It changes nothing, and may be used while a run is going."
+)
 
 
 def add_arguments(parser: Parser) -> None:
-    parser.add_argument("store", metavar="OUT.zarr")
-    parser.add_argument("--json", action="store_true", help="print JSON, with every recording")
+    store_argument(parser)
+    parser.add_argument("--json", action="store_true", help="Print JSON that lists every recording, instead of text.")
 
 
 def main(arguments: Arguments) -> int:

@@ -2,7 +2,15 @@
 
 from typing import TYPE_CHECKING
 
-from rnsgp_pipe.cli.arguments import DONE, Arguments, Parser, picked
+from rnsgp_pipe.cli.arguments import (
+    DONE,
+    Arguments,
+    Parser,
+    picked,
+    selection_argument,
+    sensor_argument,
+    store_argument,
+)
 from rnsgp_pipe.cli.export import plain_warnings
 
 if TYPE_CHECKING:
@@ -11,23 +19,58 @@ if TYPE_CHECKING:
     from rnsgp_pipe.files.location import Location
 
 
+DESCRIPTION = (
+    "Make a table with a row for each subject, day or recording of a store. It gives wear time, the intensity of "
+    "movement as ENMO (the size of the acceleration minus 1 g), time above thresholds, bouts of rhythmic movement, "
+    "and how much was lost and restored."
+)
+
+
 def add_arguments(parser: Parser) -> None:
     add = parser.add_argument
-    add("store", metavar="OUT.zarr")
-    add("-o", "--output", metavar="FILE", help="a .csv or .parquet file; default: print the table")
-    add("--by", choices=("subject", "day", "recording"), default="subject", help="what a row is; default: subject")
-    add("--subject", action="append", dest="subjects", metavar="NAME", help="only this subject; may be repeated")
-    add("--recording", action="append", dest="recordings", metavar="NAME", help="only this recording; may be repeated")
-    add("--threshold", action="append", type=float, metavar="MG", help="may be repeated; default: 40, 100 and 400")
-    add("--valid-hours", type=float, default=16.0, metavar="H", help="the wear that makes a day valid; default: 16")
-    add("--time-zone", metavar="ZONE", help="where days begin for recordings in UTC, such as Europe/Helsinki")
-    add("--sensor", metavar="NAME", help="which of several accelerometers, such as left_acc; default: the first")
-    add("--no-gravity-calibration", action="store_false", dest="gravity_calibration", help="keep gain and offset")
-    add("--overwrite", action="store_true", help="replace an earlier table")
+    store_argument(parser)
+    add("-o", "--output", metavar="FILE", help="Write the table to this .csv or .parquet file instead of printing it.")
+    add(
+        "--by",
+        choices=("subject", "day", "recording"),
+        default="subject",
+        help="Give a row for each subject, which is the default, for each day of each subject, or for each recording.",
+    )
+    selection_argument(parser, "subject")
+    selection_argument(parser, "recording")
+    add(
+        "--threshold",
+        action="append",
+        type=float,
+        metavar="MG",
+        help="Count the minutes in which ENMO reaches this many thousandths of g. Repeat the option for several "
+        "thresholds. The defaults are 40, 100 and 400.",
+    )
+    add(
+        "--valid-hours",
+        type=float,
+        default=16.0,
+        metavar="H",
+        help="Count a day as valid if the sensor was worn for at least this many hours. The default is 16.",
+    )
+    add(
+        "--time-zone",
+        metavar="ZONE",
+        help="For recordings stamped in UTC, begin each day at midnight in this zone, such as Europe/Helsinki.",
+    )
+    sensor_argument(parser, "the table")
+    add(
+        "--no-gravity-calibration",
+        action="store_false",
+        dest="gravity_calibration",
+        help="Do not correct the accelerometer's gain and offset. By default they are corrected so that still periods "
+        "measure 1 g, where those periods allow it.",
+    )
+    add("--overwrite", action="store_true", help="Replace an earlier table at --output.")
 
 
 def main(arguments: Arguments) -> int:
-    """Give wear time, ENMO and bouts for each person, day or recording."""
+    """Tabulate wear time and activity for each subject, day or recording."""
     from rnsgp_pipe.analysis.summarise import THRESHOLDS, summarise
     from rnsgp_pipe.cli import terminal
 
@@ -69,6 +112,7 @@ def write_table(table: "pd.DataFrame", target: "Location") -> None:
 
 
 def _with_plain_dates(table: "pd.DataFrame") -> "pd.DataFrame":
+    """The table with its column `day` as dates, so that they are not written with a time of midnight."""
     if "day" not in table or table["day"].dtype.kind != "M":
         return table
     return table.assign(day=table["day"].dt.date.where(table["day"].notna(), None))

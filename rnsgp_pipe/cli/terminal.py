@@ -10,13 +10,22 @@ from rich.console import Console
 
 Report = Callable[..., None]
 
+# Progress is a line this often in a log, and on a terminal a bar that is redrawn this many times a second.
 _LINE_SECONDS = 10.0
+_REDRAWS_A_SECOND = 4
 
 
 def plain(text: str, lines: bool = False) -> str:
-    """Users' text with its control characters spelled out, so that it cannot steer the terminal."""
+    """Users' text with its control characters spelled out, so that it cannot steer the terminal.
+
+    With `lines`, line breaks and tabs stay as they are.
+    """
     kept = "\n\t" if lines else ""
-    return "".join(c if c.isprintable() or c in kept else c.encode("unicode_escape").decode() for c in text)
+    return "".join(char if char.isprintable() or char in kept else _spelled_out(char) for char in text)
+
+
+def _spelled_out(char: str) -> str:
+    return char.encode("unicode_escape").decode()
 
 
 class _Notices(logging.Handler):
@@ -36,13 +45,14 @@ class _Notices(logging.Handler):
 def notices(level: int) -> Iterator[None]:
     """Show the package's log from `level` up on standard error."""
     logger = logging.getLogger("rnsgp_pipe")
-    handler, previous = _Notices(), logger.level
+    handler = _Notices()
+    previous_level = logger.level
     logger.addHandler(handler)
     logger.setLevel(level)
     try:
         yield
     finally:
-        logger.setLevel(previous)
+        logger.setLevel(previous_level)
         logger.removeHandler(handler)
 
 
@@ -61,23 +71,29 @@ def progress(what: str, *, quiet: bool = False, delay: float = 2.0) -> Iterator[
 
         text = bars.TextColumn("{task.description}", markup=False)
         columns = (bars.BarColumn(), bars.TaskProgressColumn(), text, bars.TimeElapsedColumn())
-        with bars.Progress(*columns, console=console, transient=True, refresh_per_second=4) as bar:
+        with bars.Progress(*columns, console=console, transient=True, refresh_per_second=_REDRAWS_A_SECOND) as bar:
             task = bar.add_task(plain(what), total=None)
-            yield lambda done, total, words=what: bar.update(
-                task, total=total, completed=done, description=plain(words)
-            )
+
+            def move_bar(done: float, total: float, words: str = what) -> None:
+                bar.update(task, total=total, completed=done, description=plain(words))
+
+            yield move_bar
     else:
         yield _lines(what, delay)
 
 
 def _lines(what: str, delay: float) -> Report:
-    last, due = "", time.monotonic() + delay
+    """Progress for a log: a line after `delay` seconds and then now and again, and a last one if there were any."""
+    last_line = ""
+    next_due = time.monotonic() + delay
 
     def report(done: float, total: float, words: str = what) -> None:
-        nonlocal last, due
+        nonlocal last_line, next_due
         line = f"{done / (total or 1):4.0%}  {plain(words)}"
-        if line != last and (time.monotonic() >= due or (last and done >= total)):
+        is_closing_line = last_line and done >= total
+        if line != last_line and (time.monotonic() >= next_due or is_closing_line):
             print(line, file=sys.stderr, flush=True)
-            last, due = line, time.monotonic() + _LINE_SECONDS
+            last_line = line
+            next_due = time.monotonic() + _LINE_SECONDS
 
     return report
