@@ -157,10 +157,10 @@ def test_odd_recordings_draw_export_and_summarise(chromium, tmp_path):
     np.testing.assert_allclose(rp.epochs(store).level.sel(channel="acc_x", epoch=0), [0.5, 1.5], rtol=1e-3)
 
 
-def test_the_tutorial_on_the_public_cohort(chromium, imu, tmp_path, monkeypatch, rnsgp):
+def test_the_comparison_of_groups_on_the_public_cohort(chromium, imu, tmp_path, monkeypatch, rnsgp):
     monkeypatch.chdir(tmp_path)
-    tutorial = (Path(__file__).parents[3] / "docs/tutorial.md").read_text("utf-8")
-    for line in re.findall(r"^\$ rnsgp (.*)", tutorial, re.M):
+    manual_page = (Path(__file__).parents[3] / "docs/compare-groups.md").read_text("utf-8")
+    for line in re.findall(r"^\$ rnsgp (.*)", manual_page, re.M):
         finished = rnsgp(*(imu / "cohort" if word == "data/cohort" else word for word in line.split()))
         assert finished.code == 0, finished.err
     people = pd.read_csv("cohort/people.csv", index_col="subject")
