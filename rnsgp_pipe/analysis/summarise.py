@@ -1,6 +1,5 @@
 """The table that a study reports: a row for each person, day or recording."""
 
-import datetime
 import os
 import sys
 import warnings
@@ -9,69 +8,36 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from itertools import pairwise
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from rnsgp_pipe.activity.seconds import EPOCH
-from rnsgp_pipe.activity.wear import QUARTER
-from rnsgp_pipe.analysis import times
-from rnsgp_pipe.analysis.accelerometer import ChosenSensor, find_sensor, gravity_fit
-from rnsgp_pipe.analysis.bouts import bouts_with_counts, has_rhythm, usual_cadence, why_no_rhythm
-from rnsgp_pipe.analysis.cycle import VALID_HOURS, Wear, WornQuarters, cycle_columns
-from rnsgp_pipe.analysis.enmo_interval import SHIFT, VARIANCE, enmo_bounds, enmo_doubt
-from rnsgp_pipe.analysis.intensity import intensity, unworn_in
-from rnsgp_pipe.analysis.lost import lost_by_day
-from rnsgp_pipe.analysis.measured import measured_blocks
-from rnsgp_pipe.analysis.needs import damage_note, require_stored
+from rnsgp_pipe.analysis.bouts import usual_cadence
+from rnsgp_pipe.analysis.cycle import VALID_HOURS, Wear, cycle_columns
+from rnsgp_pipe.analysis.enmo_interval import SHIFT, VARIANCE, enmo_bounds
 from rnsgp_pipe.analysis.selection import Names, Progress, Results, Selection, listed, select, warn_by_note
 from rnsgp_pipe.analysis.steps_or_strides import what_it_counts
-from rnsgp_pipe.analysis.times import BLOCK_SAMPLES, DAY, Epochs, Ints
-from rnsgp_pipe.calibration.gravity import GravityFit, pooled
-from rnsgp_pipe.damage.shares import flagged_and_present, flagged_share
+from rnsgp_pipe.analysis.tally import DayTally, RecordingTally, TallyOptions, tally_recording
+from rnsgp_pipe.analysis.times import NOT_A_TIME
+from rnsgp_pipe.damage.shares import flagged_share
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.models import Floats
-from rnsgp_pipe.store.nodes import SumsName
-from rnsgp_pipe.store.sums import sums_of
 
 # GGIR's defaults: light, moderate and vigorous activity from these ENMOs in mg.
 THRESHOLDS = (40, 100, 400)
 
 # ENMO's interval is warned of when more than this share of the samples was lost but not bridged.
 _MOST_UNBRIDGED = 0.05
-_KEYS = {"subject": ["subject"], "day": ["subject", "day"], "recording": ["subject", "recording"]}
+# For each value of `by`, the columns that tell the rows apart.
+_KEY_COLUMNS = {"subject": ["subject"], "day": ["subject", "day"], "recording": ["subject", "recording"]}
+# Without a Dask client, up to this many recordings are read at once.
 _MOST_THREADS = 4
-_NO_DATE = np.iinfo(np.int64).min
-_MOSTLY_GAPS = (
-    "over a fifth of the time has no samples and counts in no figure; if that is idle sleep, wear time is too short "
-    "and mean ENMO too high"
-)
 
-Advance = Callable[[float], None]
-
-
-class _Day(NamedTuple):
-    """One recording's share of one local day.
-
-    `sums` add up over days and recordings, and lack what the recording cannot give. A row of `bouts` has the seconds
-    of a bout within the day, its frequency, 1 if it began then, and the `Cycle` that its frequency counts.
-    """
-
-    date: int
-    sums: dict[str, float]
-    bouts: np.ndarray | None
-    verdict: str | None
-
-
-class _Options(NamedTuple):
-    by: str
-    time_zone: str | None
-    sensor: str | None
-    calibrates: bool
-    thresholds: tuple[float, ...]
-    valid_hours: float
+# Each recording's tally, by its label in the selection's table.
+_Tallies = Mapping[Any, RecordingTally]
+# The days that make up one row, each with the label of its recording.
+_RowDays = list[tuple[Hashable, DayTally]]
 
 
 def summarise(
@@ -137,84 +103,60 @@ def summarise(
        recordings  wear_hours
     0           1        0.01
     """
-    if by not in _KEYS:
-        raise InputError(f"by must be one of {', '.join(_KEYS)}, not {by!r}")
+    if by not in _KEY_COLUMNS:
+        raise InputError(f"by must be one of {', '.join(_KEY_COLUMNS)}, not {by!r}")
     if not (isinstance(valid_hours, Real) and 0 < float(valid_hours) <= 24):
         raise InputError(f"valid_hours must be a number of hours, above 0 and up to 24, not {valid_hours!r}")
-    options = _Options(by, time_zone, sensor, gravity_calibration, _checked(thresholds), float(valid_hours))
+    options = TallyOptions(
+        by, time_zone, sensor, gravity_calibration, _checked_thresholds(thresholds), float(valid_hours)
+    )
     selection = select(store, subjects, recordings, storage_options, dim)
-    rows = selection.finished()
-    tallies = _tallies(selection, list(rows["path"]), options, progress or (lambda done, whole: None))
-    found = dict(zip(rows.index, tallies, strict=True))
-    for notes in zip(*(each.notes for each in found.values()), strict=True):
-        warn_by_note(dict(zip(found, notes, strict=True)))
-    if sensor is not None and not any(each.has_sensor for each in found.values()):
-        raise InputError(f"{selection}: no recording has an accelerometer {sensor!r} in a known unit")
-    verdicts = [each.days[0].verdict for each in found.values() if each.has_sensor and gravity_calibration]
-    if declined := len(verdicts) - verdicts.count("applied"):
-        message = f"gravity calibration declined for {declined} of {len(verdicts)} recordings"
-        reason = "whose still periods do not cover the sphere; their figures keep the sensor's gain and offset"
-        warnings.warn(f"{message}, {reason}", stacklevel=2)
-    if len({each.version for each in found.values()}) > 1:
-        message = "these recordings were smoothed by different methods; `rnsgp run --overwrite` renews the earlier"
-        warnings.warn(message, stacklevel=2)
-    if by != "recording":
-        _warn_of_overlap(rows["subject"], found)
+    finished = selection.finished()
+    in_order = _tally_all(selection, list(finished["path"]), options, progress or (lambda done, whole: None))
+    tallies = dict(zip(finished.index, in_order, strict=True))
 
-    groups: dict[tuple[Any, ...], list[tuple[Hashable, _Day]]] = {}
-    for label, subject, name in zip(rows.index, rows["subject"], rows["name"], strict=True):
-        for day in found[label].days:
-            keys = {"subject": subject, "recording": name, "day": day.date}
-            groups.setdefault(tuple(keys[key] for key in _KEYS[by]), []).append((label, day))
-    table = pd.DataFrame([dict(zip(_KEYS[by], key, strict=True)) | _row(groups[key], options) for key in groups])
+    for notes_of_one_kind in zip(*(tally.notes for tally in in_order), strict=True):
+        warn_by_note(dict(zip(tallies, notes_of_one_kind, strict=True)))
+    if sensor is not None and not any(tally.has_sensor for tally in in_order):
+        raise InputError(f"{selection}: no recording has an accelerometer {sensor!r} in a known unit")
+    if gravity_calibration:
+        _warn_of_declined_calibration(tallies)
+    _warn_of_mixed_methods(tallies)
+    if by != "recording":
+        _warn_of_overlap(finished["subject"], tallies)
+
+    key_columns = _KEY_COLUMNS[by]
+    days_by_row = _days_by_row(finished, tallies, key_columns)
+    table = pd.DataFrame(
+        [dict(zip(key_columns, key, strict=True)) | _row_figures(days, options) for key, days in days_by_row.items()]
+    )
     _warn_of_unbridged_losses(table)
-    table = table.join(_cycle_table(groups, found, rows["subject"], options))
+    table = table.join(_cycle_table(days_by_row, tallies, finished["subject"], options))
     for column in selection.metadata:
-        values = rows[column].to_dict()
-        agreed = [_agreed([values[label] for label, _ in members]) for members in groups.values()]
-        table[f"metadata_{column}" if column in table else column] = agreed
+        heading = f"metadata_{column}" if column in table else column
+        by_label = finished[column].to_dict()
+        table[heading] = [_shared_metadata(by_label, days) for days in days_by_row.values()]
     if by == "day":
-        table = table.sort_values(_KEYS[by], ignore_index=True)
+        table = table.sort_values(key_columns, ignore_index=True)
         table["day"] = table["day"].to_numpy(np.int64).view("M8[ns]")
     return table
 
 
-def _warn_of_unbridged_losses(table: pd.DataFrame) -> None:
-    """Rows that are absent and were not filled take no part in the draws, so ENMO's interval knows nothing of them."""
-    is_short = table["enmo_mg_low"].notna() & (table["lost_share"] - table["bridged_share"] > _MOST_UNBRIDGED)
-    if is_short.any():
-        message = (
-            f"{listed(list(table['subject'][is_short].unique()))} lost samples that were not bridged, so the interval "
-            "of ENMO is too narrow; use `rnsgp restore` or --fill, and for long gaps --max-gap"
-        )
-        warnings.warn(message, stacklevel=3)
-
-
-def _checked(thresholds: Any) -> tuple[float, ...]:
+def _checked_thresholds(thresholds: Any) -> tuple[float, ...]:
+    """The user's thresholds as floats. One below 1 mg is refused, as is anything that is no finite number."""
     try:
-        values = tuple(float(each) for each in np.atleast_1d(thresholds))
+        levels = tuple(float(level) for level in np.atleast_1d(thresholds))
     except (TypeError, ValueError):
-        values = (np.nan,)
-    if not all(1 <= each < np.inf for each in values):
+        levels = (np.nan,)
+    if not all(1 <= level < np.inf for level in levels):
         raise InputError(f"thresholds must be numbers of mg, from 1 up, such as (40, 100, 400), not {thresholds!r}")
-    return values
+    return levels
 
 
-class _RecordingTally(NamedTuple):
-    """`span` is the first and last stamp, if they are dates. `notes` has a place for each kind of warning."""
-
-    days: list[_Day]
-    has_sensor: bool
-    wear: Wear | None
-    span: tuple[int, int] | None
-    version: Any
-    notes: tuple[str, ...]
-
-
-def _tallies(
-    selection: Selection, paths: list[str], options: _Options, progress: Callable[[float, float], None]
-) -> list[_RecordingTally]:
-    """A store's recordings are tallied by the workers of the current Dask client. Otherwise a few threads do it."""
+def _tally_all(
+    selection: Selection, paths: list[str], options: TallyOptions, progress: Callable[[float, float], None]
+) -> list[RecordingTally]:
+    """Tally the recordings at `paths`: a store's on the current Dask client if there is one, and else in threads."""
     if selection.store is not None and (client := _current_client()) is not None:
         futures = [client.submit(_tally_stored, selection.opener(path), options, pure=False) for path in paths]
         try:
@@ -225,14 +167,14 @@ def _tallies(
         finally:
             client.cancel(futures)
 
-    done = np.zeros(len(paths))
+    shares_done = np.zeros(len(paths))
 
-    def tally(number: int) -> _RecordingTally:
+    def tally(number: int) -> RecordingTally:
         def advance(share: float) -> None:
-            done[number] = share
-            progress(float(done.sum()), len(done))
+            shares_done[number] = share
+            progress(float(shares_done.sum()), len(paths))
 
-        return _tally(selection.open(paths[number]), options, advance)
+        return tally_recording(selection.open(paths[number]), options, advance)
 
     pool = ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1))
     try:
@@ -242,236 +184,148 @@ def _tallies(
 
 
 def _current_client() -> Any:
-    """There can be none unless its module was imported, which takes long and so is not done here."""
+    """The current Dask client, or None. `distributed` is slow to import, and unless it was there can be no client."""
     if (distributed := sys.modules.get("distributed")) is not None:
         with suppress(ValueError):
             return distributed.Client.current()
     return None
 
 
-def _tally_stored(opener: Callable[[], xr.Dataset], options: _Options) -> _RecordingTally:
-    return _tally(opener(), options, lambda share: None)
+def _tally_stored(opener: Callable[[], xr.Dataset], options: TallyOptions) -> RecordingTally:
+    """The task that a Dask worker runs for one recording of a store."""
+    return tally_recording(opener(), options, lambda share: None)
 
 
-def _tally(result: xr.Dataset, options: _Options, advance: Advance) -> _RecordingTally:
-    require_stored(result, ["signal"], "a table")
-    first, last = times.first_and_last(result)
-    is_dated = result.variables["time"].dtype.kind == "M"
-    zone = times.local_zone(result, options.time_zone)
-    if options.by == "day" and is_dated:
-        calendar = Epochs.on_clock(first, DAY, zone)
-        edges = calendar.edges(range(calendar.holding(last) + 1))
-        dates = calendar.origin + DAY * np.arange(len(edges) - 1)
-    else:
-        edges, dates = np.array([first, last + 1]), np.array([_NO_DATE])
-    # Measured samples may lie just beyond the ends of an even grid, and count in its first and last day.
-    edges = np.r_[edges[0] - DAY, edges[1:-1], edges[-1] + DAY]
-
-    sensor, note = find_sensor(result, options.sensor)
-    sums, verdict = dict[str, np.ndarray](), None
-    wear = None
-    if sensor is not None:
-        fit = gravity_fit(result, sensor) if options.calibrates else GravityFit.declined()
-        verdict = fit.verdict if options.calibrates else "not asked for"
-        activity = _activity(result, sensor, fit, options.thresholds, lambda share: advance(0.6 * share))
-        sums = _sums_by_day(activity, edges, options.thresholds, sensor.has_gravity)
-        wear = _wear(activity, sensor, is_dated, zone)
-    sums |= _flagged(result, "bridged", "signal", edges, lambda share: advance(0.6 + 0.15 * share))
-    sums |= lost_by_day(result, edges)
-    if "clipped" in result and "observed" in result:
-        sums |= _flagged(result, "clipped", "observed", edges, lambda share: advance(0.75 + 0.15 * share))
-    if sensor is not None and sensor.has_gravity:
-        sums |= _doubt(result, sensor, fit, activity, edges, sums)
-    moving = result.isel(channel=list(sensor.axes)) if sensor and options.sensor else result
-    bouts = bouts_with_counts(moving) if has_rhythm(result) else None
-    advance(1.0)
-    days = [
-        _Day(int(dates[k]), {name: each[k] for name, each in sums.items()}, _cut(bouts, *edges[k : k + 2]), verdict)
-        for k in (np.flatnonzero(sums["signal"]) if sums["signal"].any() else [0])
-    ]
-    needs_midnight = options.by == "day" or sum(sums.get("wear", ())) >= 3600 * options.valid_hours
-    notes = (
-        note,
-        _MOSTLY_GAPS * bool(sensor and sums["recorded"].sum() < 0.8 * (last - first) / 1e9),
-        f"there are no figures for bouts: {why_no_rhythm(result)}" * (bouts is None),
-        damage_note(result),
-        times.NO_ZONE_NOTE * bool(needs_midnight and zone is times.UNKNOWN_ZONE),
-        "there are no dates, so the day is left empty; the reader's option `start_time` gives them"
-        * (options.by == "day" and not is_dated),
-    )
-    span = (first, last) if is_dated else None
-    return _RecordingTally(days, sensor is not None, wear, span, result.attrs.get("results_version"), notes)
+def _days_by_row(finished: pd.DataFrame, tallies: _Tallies, key_columns: list[str]) -> dict[tuple[Any, ...], _RowDays]:
+    """Sort the days of all recordings into the table's rows, by their values in the `key_columns`."""
+    days_by_row: dict[tuple[Any, ...], _RowDays] = {}
+    for label, subject, name in zip(finished.index, finished["subject"], finished["name"], strict=True):
+        for day in tallies[label].days:
+            values = {"subject": subject, "recording": name, "day": day.date}
+            key = tuple(values[column] for column in key_columns)
+            days_by_row.setdefault(key, []).append((label, day))
+    return days_by_row
 
 
-class _Activity(NamedTuple):
-    """A recording's quarters of an hour with data: their numbers, their seconds of data, and which were worn.
-
-    `enmo` and `mad` are in mg times seconds, and `above` has a column of seconds for each threshold.
-    """
-
-    quarter: Ints
-    seconds: Floats
-    enmo: Floats
-    mad: Floats
-    above: Floats
-    is_worn: np.ndarray
-    is_too_short: bool
-
-
-def _activity(
-    result: xr.Dataset, sensor: ChosenSensor, fit: GravityFit, thresholds: tuple[float, ...], advance: Advance
-) -> _Activity:
-    quarters = []
-    parts = [np.empty((0, 4 + len(thresholds)))]
-    for edges, share in times.epoch_spans(result, Epochs(0, EPOCH)):
-        figures = intensity(result, sensor, fit, edges)
-        epoch, quarter, seconds = figures.cover.T
-        enmo = 1000 * figures.enmo[epoch.astype(int)]
-        mad = 1000 * figures.mad[epoch.astype(int)]
-        above = [seconds * (enmo >= level) for level in thresholds]
-        parts.append(pooled(np.column_stack([quarter, seconds, seconds * enmo, seconds * mad, *above]), 1))
-        quarters.append(figures.quarters)
-        advance(share)
-    table = pooled(np.vstack(parts), 1)
-    quarter, seconds, enmo, mad = table[:, :4].T
-    unworn = unworn_in(result, sensor, quarters)
-    is_worn = ~np.isin(quarter, [] if unworn is None else unworn)
-    return _Activity(quarter.astype(np.int64), seconds, enmo, mad, table[:, 4:], is_worn, unworn is None)
-
-
-def _sums_by_day(
-    activity: _Activity, days: Ints, thresholds: tuple[float, ...], has_gravity: bool
-) -> dict[str, np.ndarray]:
-    """All but `recorded` are over the time worn. Every zone's midnight is the start of a quarter of an hour."""
-    worn = {"wear": activity.seconds}
-    if has_gravity:
-        worn |= {"wear with gravity": activity.seconds, "enmo": activity.enmo, "mad": activity.mad}
-        worn |= {f"above {level:g}": seconds for level, seconds in zip(thresholds, activity.above.T, strict=True)}
-    sums = {name: values * activity.is_worn for name, values in worn.items()}
-    sums["recorded"] = activity.seconds
-    day = np.searchsorted(days[1:-1], activity.quarter * QUARTER, "right")
-    return {name: np.bincount(day, values, len(days) - 1) for name, values in sums.items()}
-
-
-def _doubt(
-    result: xr.Dataset,
-    sensor: ChosenSensor,
-    fit: GravityFit,
-    activity: _Activity,
-    days: Ints,
-    sums: Mapping[str, np.ndarray],
-) -> dict[str, np.ndarray]:
-    """The sums behind ENMO's interval. Where the other `sums` show no restored sample, nothing is read for them."""
-    if not any(np.any(sums.get(flag, 0)) for flag in ("bridged", "clipped")):
-        return dict.fromkeys([SHIFT, VARIANCE], np.zeros(len(days) - 1))
-    worn = activity.is_worn & (activity.seconds > 0)
-    worn_mad = dict(zip(activity.quarter[worn], activity.mad[worn] / activity.seconds[worn], strict=True))
-    return enmo_doubt(result, sensor, fit, worn_mad, days, sums["wear"])
-
-
-def _wear(activity: _Activity, sensor: ChosenSensor, is_dated: bool, zone: datetime.tzinfo | None) -> Wear:
-    """Without dates, days are counted from the first quarter of an hour."""
-    start = activity.quarter * QUARTER
-    local = times.on_local_clock(start, zone) if is_dated else start - start[:1]
-    totals = np.column_stack([activity.enmo, activity.above])
-    worn = activity.is_worn
-    quarters = WornQuarters(activity.quarter[worn], local[worn], activity.seconds[worn], totals[worn])
-    return Wear(quarters, is_dated, sensor.has_gravity, activity.is_too_short)
-
-
-def _cycle_table(
-    groups: Mapping[tuple[Any, ...], list[tuple[Hashable, _Day]]],
-    tallies: Mapping[Any, _RecordingTally],
-    subjects: pd.Series,
-    options: _Options,
-) -> pd.DataFrame:
-    """The columns of valid days and of the 24-hour cycle. A day is completed from all of its subject's recordings."""
-    by_subject: dict[str, list[Wear]] = {}
-    for label, tally in tallies.items():
-        if tally.wear is not None:
-            by_subject.setdefault(subjects[label], []).append(tally.wear)
-    rows = []
-    for (subject, *_), members in groups.items():
-        own = [wear for label, _ in members if (wear := tallies[label].wear) is not None]
-        date = members[0][1].date
-        day = None if date == _NO_DATE else (date, by_subject.get(subject, []))
-        rows.append(cycle_columns(own, options.thresholds, options.valid_hours, day))
-    return pd.DataFrame(rows)
-
-
-def _flagged(result: xr.Dataset, flag: str, among: str, days: Ints, advance: Advance) -> dict[str, np.ndarray]:
-    """For each day, how many values of the variable `among` there are, and how many of them have the flag."""
-    names = [name for name in (among, flag) if name in result]
-    dim, counts, done = str(result[among].dims[0]), np.zeros((2, len(days) - 1)), 0
-    if (stored := sums_of(result)) is not None:
-        for table in stored.batches(SumsName.SIGNAL if among == "signal" else SumsName.OBSERVED):
-            day = np.searchsorted(days[1:-1], table[:, 0] * times.SECOND, "right")
-            counts += [np.bincount(day, column, len(days) - 1) for column in table[:, 1:].T]
-        return dict(zip(names, counts, strict=False))
-    for time, block in measured_blocks(result, names, dim, BLOCK_SAMPLES):
-        flagged, present = flagged_and_present(block[among], block.get(flag, False))
-        for day, start, count in zip(*times.rows_by_epoch(times.nanoseconds(time), days), strict=True):
-            for row, marked in zip(counts, (present, flagged), strict=True):
-                row[day] += np.count_nonzero(marked[start : start + count])
-        advance((done := done + len(time)) / result.sizes[dim])
-    return dict(zip(names, counts, strict=False))
-
-
-def _cut(bouts: pd.DataFrame | None, start: int, stop: int) -> np.ndarray | None:
-    if bouts is None:
-        return None
-    began, ended = (times.nanoseconds(bouts[side].to_numpy()) for side in ("start", "end"))
-    seconds = (ended.clip(start, stop) - began.clip(start, stop)) / 1e9
-    rows = np.column_stack([seconds, bouts["frequency"], began >= start, bouts["counts"]])
-    return rows[(ended >= start) & (began < stop)]
-
-
-def _row(members: list[tuple[Hashable, _Day]], options: _Options) -> dict[str, Any]:
-    days = [day for _, day in members]
-    # A gyroscope's file beside the accelerometer's holds the same walks again.
-    worn = [day for day in days if day.verdict is not None] or days
+def _row_figures(row_days: _RowDays, options: TallyOptions) -> dict[str, Any]:
+    """One row's columns from `recordings` to `enmo_mg_high`. A figure that none of its days can give is NaN."""
+    days = [day for _, day in row_days]
+    accelerometer_days = [day for day in days if day.verdict is not None]
 
     def total(name: str) -> float:
-        return float(sum(own)) if (own := [day.sums[name] for day in days if name in day.sums]) else np.nan
+        amounts = [day.sums[name] for day in days if name in day.sums]
+        return float(sum(amounts)) if amounts else np.nan
 
     def ratio(part: str, whole: str) -> float:
         return total(part) / total(whole) if total(whole) > 0 else np.nan
 
-    row: dict[str, Any] = {"recordings": len({label for label, _ in members})}
-    row |= {"recorded_hours": total("recorded") / 3600, "wear_hours": total("wear") / 3600}
-    row |= {"enmo_mg": ratio("enmo", "wear with gravity"), "mad_mg": ratio("mad", "wear with gravity")}
-    row |= {f"above_{each:g}mg_minutes": total(f"above {each:g}") / 60 for each in options.thresholds}
-    row |= dict.fromkeys(["bouts", "bout_minutes", "cadence_hz"], np.nan)
-    cadence_counts = ""
-    if all(day.bouts is not None for day in worn):
-        seconds, frequency, began, cycles = np.vstack([day.bouts for day in worn if day.bouts is not None]).T
-        cadence = usual_cadence(seconds, frequency)
-        row |= {"bouts": int(began.sum()), "bout_minutes": seconds.sum() / 60, "cadence_hz": cadence}
-        cadence_counts = what_it_counts(cadence, seconds, frequency, cycles)
-    row["lost_share"] = ratio("lost", "due")
-    row["bridged_share"] = flagged_share(total("bridged"), total("signal"))
-    row["rebuilt_share"] = flagged_share(total("clipped"), total("observed"))
-    verdicts = [day.verdict for day in worn if day.verdict is not None]
-    if 0 < (applied := verdicts.count("applied")) < len(verdicts):
-        verdicts = [f"applied to {applied} of {len(verdicts)} recordings"]
-    row["gravity_calibration"] = max(verdicts, default="no accelerometer in a known unit")
-    low, high = enmo_bounds(row["enmo_mg"], total(SHIFT), total(VARIANCE), total("wear with gravity"))
-    return row | {"cadence_counts": cadence_counts, "enmo_mg_low": low, "enmo_mg_high": high}
+    # A gyroscope's file beside the accelerometer's holds the same walks again, so its bouts are not added.
+    bout_figures, cadence_counts = _bout_figures(accelerometer_days or days)
+    enmo = ratio("enmo", "wear with gravity")
+    enmo_low, enmo_high = enmo_bounds(enmo, total(SHIFT), total(VARIANCE), total("wear with gravity"))
+    return {
+        "recordings": len({label for label, _ in row_days}),
+        "recorded_hours": total("recorded") / 3600,
+        "wear_hours": total("wear") / 3600,
+        "enmo_mg": enmo,
+        "mad_mg": ratio("mad", "wear with gravity"),
+        **{f"above_{level:g}mg_minutes": total(f"above {level:g}") / 60 for level in options.thresholds},
+        **bout_figures,
+        "lost_share": ratio("lost", "due"),
+        "bridged_share": flagged_share(total("bridged"), total("signal")),
+        "rebuilt_share": flagged_share(total("clipped"), total("observed")),
+        "gravity_calibration": _calibration_verdict(days),
+        "cadence_counts": cadence_counts,
+        "enmo_mg_low": enmo_low,
+        "enmo_mg_high": enmo_high,
+    }
 
 
-def _agreed(values: list[Any]) -> Any:
-    """The value of a row's recordings, or a blank if they differ."""
-    given = list(dict.fromkeys(each for each in values if not pd.isna(each) and each != ""))
-    return given[0] if len(given) == 1 else "" if isinstance(values[0], str) else np.nan
+def _bout_figures(days: list[DayTally]) -> tuple[dict[str, Any], str]:
+    """The columns of bouts, and whether the cadence counts steps or strides. NaN if any day cannot tell its bouts."""
+    tables = [day.bouts for day in days if day.bouts is not None]
+    if len(tables) < len(days):
+        return dict.fromkeys(["bouts", "bout_minutes", "cadence_hz"], np.nan), ""
+    seconds, frequency, began, cycles = np.vstack(tables).T
+    cadence = usual_cadence(seconds, frequency)
+    figures = {"bouts": int(began.sum()), "bout_minutes": seconds.sum() / 60, "cadence_hz": cadence}
+    return figures, what_it_counts(cadence, seconds, frequency, cycles)
 
 
-def _warn_of_overlap(subjects: pd.Series, found: Mapping[Any, _RecordingTally]) -> None:
+def _calibration_verdict(days: list[DayTally]) -> str:
+    """Say whether a row's recordings were calibrated against gravity: all of them, so many, or why not."""
+    verdicts = [day.verdict for day in days if day.verdict is not None]
+    applied = verdicts.count("applied")
+    if 0 < applied < len(verdicts):
+        return f"applied to {applied} of {len(verdicts)} recordings"
+    return max(verdicts, default="no accelerometer in a known unit")
+
+
+def _cycle_table(
+    days_by_row: Mapping[tuple[Any, ...], _RowDays], tallies: _Tallies, subjects: pd.Series, options: TallyOptions
+) -> pd.DataFrame:
+    """The columns of valid days and of the 24-hour cycle. A day is completed from all of its subject's recordings."""
+    wear_by_subject: dict[str, list[Wear]] = {}
+    for label, tally in tallies.items():
+        if tally.wear is not None:
+            wear_by_subject.setdefault(subjects[label], []).append(tally.wear)
+    rows = []
+    for (subject, *_), row_days in days_by_row.items():
+        row_wear = [wear for label, _ in row_days if (wear := tallies[label].wear) is not None]
+        _, first_day = row_days[0]
+        day = None if first_day.date == NOT_A_TIME else (first_day.date, wear_by_subject.get(subject, []))
+        rows.append(cycle_columns(row_wear, options.thresholds, options.valid_hours, day))
+    return pd.DataFrame(rows)
+
+
+def _shared_metadata(by_label: Mapping[Any, Any], row_days: _RowDays) -> Any:
+    """The value that a row's recordings have in one column of metadata, or a blank if they differ."""
+    values = [by_label[label] for label, _ in row_days]
+    distinct = list(dict.fromkeys(value for value in values if not pd.isna(value) and value != ""))
+    if len(distinct) == 1:
+        return distinct[0]
+    return "" if isinstance(values[0], str) else np.nan
+
+
+def _warn_of_declined_calibration(tallies: _Tallies) -> None:
+    """Say how many accelerometers could not be calibrated against gravity."""
+    verdicts = [tally.days[0].verdict for tally in tallies.values() if tally.has_sensor]
+    if declined := len(verdicts) - verdicts.count("applied"):
+        message = f"gravity calibration declined for {declined} of {len(verdicts)} recordings"
+        reason = "whose still periods do not cover the sphere; their figures keep the sensor's gain and offset"
+        warnings.warn(f"{message}, {reason}", stacklevel=3)
+
+
+def _warn_of_mixed_methods(tallies: _Tallies) -> None:
+    if len({tally.version for tally in tallies.values()}) > 1:
+        message = "these recordings were smoothed by different methods; `rnsgp run --overwrite` renews the earlier"
+        warnings.warn(message, stacklevel=3)
+
+
+def _warn_of_overlap(subjects: pd.Series, tallies: _Tallies) -> None:
+    """Name each subject's successive accelerometer recordings that overlap in time."""
     spans = sorted(
-        (subjects[label], *each.span, label) for label, each in found.items() if each.has_sensor and each.span
+        (subjects[label], *tally.span, label) for label, tally in tallies.items() if tally.has_sensor and tally.span
     )
-    pairs = [f"{a[3]} and {b[3]}" for a, b in pairwise(spans) if a[0] == b[0] and b[1] < a[2]]
+    pairs = []
+    for (subject, _, end, label), (next_subject, next_start, _, next_label) in pairwise(spans):
+        if subject == next_subject and next_start < end:
+            pairs.append(f"{label} and {next_label}")
     if pairs:
         message = (
             f"{listed(pairs)} overlap in time, which is counted twice; choose recordings, or summarise by recording"
+        )
+        warnings.warn(message, stacklevel=3)
+
+
+def _warn_of_unbridged_losses(table: pd.DataFrame) -> None:
+    """Warn where ENMO's interval is too narrow: samples that were lost and not filled take no part in its draws."""
+    unbridged_share = table["lost_share"] - table["bridged_share"]
+    is_too_narrow = table["enmo_mg_low"].notna() & (unbridged_share > _MOST_UNBRIDGED)
+    if is_too_narrow.any():
+        names = listed(list(table["subject"][is_too_narrow].unique()))
+        message = (
+            f"{names} lost samples that were not bridged, so the interval of ENMO is too narrow; "
+            "use `rnsgp restore` or --fill, and for long gaps --max-gap"
         )
         warnings.warn(message, stacklevel=3)

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import rnsgp_pipe as rp
-from rnsgp_pipe.analysis import intensity, summarise
+from rnsgp_pipe.analysis import intensity, tally
 from rnsgp_pipe.pipeline.stages import recording, summing
 from rnsgp_pipe.readers.repair.losses import Losses
 from rnsgp_pipe.store import results
@@ -121,7 +121,7 @@ def test_epochs_of_any_length_are_those_of_the_samples(summed, length, align):
 
 def test_no_pass_over_the_samples_is_needed(summed, rows_read, monkeypatch):
     monkeypatch.setattr(intensity, "samples", None)
-    monkeypatch.setattr(summarise, "measured_blocks", None)
+    monkeypatch.setattr(tally, "measured_blocks", None)
     monkeypatch.setattr(Losses, "add", None)
     # ENMO's interval reads a bounded number of damaged stretches, and finds them in the sums.
     monkeypatch.setattr("rnsgp_pipe.analysis.enmo_interval._drawn_changes", lambda *stretch: np.zeros(2))
