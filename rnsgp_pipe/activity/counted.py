@@ -40,6 +40,7 @@ def longest_bridge(step: int) -> int:
 
 
 def joined_rows(parts: Iterable[SignalRows]) -> SignalRows:
+    """Blocks of rows, end to end."""
     return SignalRows(*(np.concatenate(columns, axis=-1) for columns in zip(*parts, strict=True)))
 
 
@@ -55,14 +56,16 @@ def counted_samples(blocks: Iterable[SignalRows], step: int, start: int, stop: i
         rows = block if waiting is None else joined_rows([waiting, block])
         if not rows.measured.any():
             continue
-        last = len(rows.time) - 1 - int(np.argmax(rows.measured[::-1]))
-        waiting = rows.part(slice(last, np.searchsorted(rows.time, rows.time[last] + longest, "right")))
-        time = rows.time[: last + 1]
-        values = rows.values[:, : last + 1]
-        measured = rows.measured[: last + 1]
+        last_measured = len(rows.time) - 1 - int(np.argmax(rows.measured[::-1]))
+        beyond_bridge = np.searchsorted(rows.time, rows.time[last_measured] + longest, "right")
+        waiting = rows.part(slice(last_measured, beyond_bridge))
+        time = rows.time[: last_measured + 1]
+        values = rows.values[:, : last_measured + 1]
+        measured = rows.measured[: last_measured + 1]
         if not measured.all():
             kept = _counted(time, measured, step) & np.isfinite(values).all(axis=0)
             time, values = time[kept], values[:, kept]
+        # A sample stands for the time until the next, or for one usual step if a long gap follows.
         steps = np.diff(time)
         seconds = np.where(steps > longest, step, steps) / SECOND
         yield from _within(Accelerations(time[:-1], values, seconds), start, stop)
@@ -71,20 +74,30 @@ def counted_samples(blocks: Iterable[SignalRows], step: int, start: int, stop: i
 
 
 def _counted(time: Ints, measured: np.ndarray, step: int) -> np.ndarray:
-    """The measured rows, and in each short gap one row for each sample that was lost. The last row is measured."""
-    anchors, rows = np.flatnonzero(measured), np.flatnonzero(~measured)
-    rows = rows[rows > anchors[0]]
-    following = np.searchsorted(anchors, rows)
-    before, after = time[anchors[following - 1]], time[anchors[following]]
-    lost = (time[rows] - before + step // 2) // step
-    is_first = np.diff(lost, prepend=0).astype(bool) | np.diff(following, prepend=0).astype(bool)
-    is_lost = (lost >= 1) & (lost < (after - before + step // 2) // step) & (after - before <= longest_bridge(step))
+    """Mark the rows that count: the measured ones, and in each short gap one row for each sample that was lost.
+
+    The last row must be measured.
+    """
+    measured_rows = np.flatnonzero(measured)
+    gap_rows = np.flatnonzero(~measured)
+    gap_rows = gap_rows[gap_rows > measured_rows[0]]
+    # A gap is numbered by the measured sample that ends it.
+    gap = np.searchsorted(measured_rows, gap_rows)
+    gap_start = time[measured_rows[gap - 1]]
+    gap_length = time[measured_rows[gap]] - gap_start
+
+    # A row's slot is its time into the gap, rounded to whole steps. The lost samples had the slots between the ends.
+    slot = (time[gap_rows] - gap_start + step // 2) // step
+    end_slot = (gap_length + step // 2) // step
+    is_first_in_slot = np.diff(slot, prepend=0).astype(bool) | np.diff(gap, prepend=0).astype(bool)
+    is_bridged = (slot >= 1) & (slot < end_slot) & (gap_length <= longest_bridge(step))
     kept = measured.copy()
-    kept[rows[is_first & is_lost]] = True
+    kept[gap_rows[is_first_in_slot & is_bridged]] = True
     return kept
 
 
 def _within(samples: Accelerations, start: int, stop: int) -> Iterator[Accelerations]:
+    """Yield the samples from `start` up to `stop`, unless there are none."""
     first, last = np.searchsorted(samples.time, [start, stop])
     if first < last:
         yield Accelerations(samples.time[first:last], samples.values[:, first:last], samples.seconds[first:last])

@@ -27,9 +27,12 @@ def rhythm_runs(time: Ints, rhythmic: np.ndarray, frequency: Floats, first_row: 
     rows = np.flatnonzero(rhythmic.any(axis=0))
     time = time[rows]
     frequency = np.where(rhythmic[:, rows], frequency[:, rows], NOT_RHYTHMIC).astype(float, copy=False)
-    # By their bits, since NaN does not equal itself.
+    # Frequencies are compared by their bits, since NaN does not equal itself.
     bits = frequency.view(np.int64)
-    is_break = (np.diff(rows) > 1) | (np.diff(time) > longest_bridge(1)) | (bits[:, 1:] != bits[:, :-1]).any(axis=0)
+    frequency_changes = (bits[:, 1:] != bits[:, :-1]).any(axis=0)
+    # The fastest sensors, with a step of 1 ns, have the shortest gap that ends a bout.
+    is_gap = np.diff(time) > longest_bridge(1)
+    is_break = (np.diff(rows) > 1) | is_gap | frequency_changes
     firsts = np.flatnonzero(np.r_[True, is_break])[: len(rows)]
     lasts = np.flatnonzero(np.r_[is_break, True])[: len(rows)]
     places = np.column_stack([first_row + rows[firsts], first_row + rows[lasts], time[firsts], time[lasts]])

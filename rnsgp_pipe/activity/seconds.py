@@ -37,6 +37,7 @@ def probes_at(rate: float) -> int:
 
 
 def column_names(probes: int) -> list[str]:
+    """The names of the table's columns, with this many probes in a second."""
     return [*SUMS, *(f"probe_{axis}{number}" for axis in "xyz" for number in range(probes))]
 
 
@@ -52,6 +53,7 @@ def by_second(samples: Accelerations, probes: int) -> Floats:
     excess, deviation = _sums(norm, numbers, counts)
     duration = np.add.reduceat(samples.seconds, starts)
 
+    # The probes are spread evenly over a second's samples, from a start that differs from second to second.
     phase = numbers * _GOLDEN % 1
     shares = (np.arange(probes)[:, None] + phase) / probes
     rows = starts + np.minimum(shares * counts, counts - 1).astype(int)
@@ -68,11 +70,13 @@ def calibrated(table: Floats, gain: Floats, offset: Floats) -> tuple[Floats, Flo
     numbers = table[:, NUMBER].astype(np.int64)
     counts = np.full(len(table), measured.shape[-1])
     weights = table[:, SAMPLES] / counts
-    before, after = (
-        np.array(_sums(np.sqrt(np.einsum("sap,sap->sp", probes, probes)).ravel(), numbers, counts, weights))
-        for probes in (measured, true)
-    )
-    change = weights * (after - before)
+
+    def sums_over(probes: Floats) -> Floats:
+        """Excess and deviation of each second's `probes`, which are on (second, axis, probe)."""
+        norm = np.sqrt(np.einsum("sap,sap->sp", probes, probes)).ravel()
+        return np.array(_sums(norm, numbers, counts, weights))
+
+    change = weights * (sums_over(true) - sums_over(measured))
     return table[:, EXCESS] + change[0], table[:, DEVIATION] + change[1]
 
 

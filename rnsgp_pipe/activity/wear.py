@@ -20,6 +20,7 @@ TOO_SHORT = "too short to judge"
 _QUARTERS_IN_HOUR = 4
 # GGIR's limit on the range of an axis at rest, in g. A sleeper's twitches pass the test of the spread, but not this.
 STILL_RANGE = 0.150
+# The groups of `COLUMNS`.
 _MOMENTS = slice(0, 8)
 _LEAST = slice(8, 11)
 _GREATEST = slice(11, 14)
@@ -36,6 +37,7 @@ def by_quarter(time: Ints, values: Floats) -> Floats:
 
 def in_g(quarters: Floats, one_g: float) -> Floats:
     """The table of quarters, converted from a unit in which 1 g reads `one_g`."""
+    # The quarter's number and count have no unit. Then come three sums, three sums of squares and six extremes.
     return quarters / np.repeat([1, one_g, one_g**2, one_g], [2, 3, 3, 6])
 
 
@@ -66,5 +68,6 @@ def unworn_quarters(parts: Iterable[Floats]) -> Floats | None:
     padded = np.pad(axes_at_rest, _QUARTERS_IN_HOUR - 1)
     most_at_rest = sliding_window_view(padded, _QUARTERS_IN_HOUR).max(axis=-1)
     is_off = most_at_rest >= 2
+    # Between two quarters of non-wear, one axis at rest is enough.
     is_off[1:-1] |= (most_at_rest[1:-1] == 1) & is_off[:-2] & is_off[2:]
     return quarters[is_off, 0]

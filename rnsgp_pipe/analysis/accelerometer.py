@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -26,7 +27,9 @@ from rnsgp_pipe.models.variables import attributes
 
 COEFFICIENTS = tuple(f"gravity_{name}" for name in GravityFit._fields)
 
+# A signal that has been corrected has this attribute.
 _APPLIED = "gravity_calibration"
+# An accelerometer's unit, its step and whether it senses gravity are judged from about so many first samples.
 _FIRST_SAMPLES = 2**12
 # The median size, in g, of the readings of an accelerometer that is worn and senses gravity.
 _PLAUSIBLE = (0.6, 2.5)
@@ -81,7 +84,7 @@ def find_sensor(result: xr.Dataset, name: str | None = None) -> tuple[ChosenSens
 
 def _examined(result: xr.Dataset, candidate: Accelerometer) -> tuple[ChosenSensor | None, str]:
     """Settle an accelerometer's unit and whether it senses gravity. It is None without samples or a known unit."""
-    first = time, values = _first_samples(result, candidate.axes)
+    time, values = _first_samples(result, candidate.axes)
     if not len(time):
         return None, ""
     notes = []
@@ -95,7 +98,7 @@ def _examined(result: xr.Dataset, candidate: Accelerometer) -> tuple[ChosenSenso
         one_g = fitting[0]
         unit = "g" if one_g == 1 else "m/s²"
         notes.append(f"no unit is stated, and by its size {unit} is assumed; the reader's option `units` settles it")
-    has_gravity = _senses_gravity(result, candidate.axes, one_g, first)
+    has_gravity = _senses_gravity(result, candidate.axes, one_g, (time, values))
     if not has_gravity:
         notes.append(_NO_GRAVITY)
     return ChosenSensor(candidate.axes, one_g, _signal_step(result, time), has_gravity), "; ".join(notes)
@@ -105,10 +108,12 @@ def _senses_gravity(result: xr.Dataset, axes: tuple[int, ...], one_g: float, fir
     """Whether the acceleration averages about 1 g, in its `first` samples or else in most of the recording."""
 
     def is_near_one_g(time: Ints, values: Floats) -> bool:
+        """Whether the median size of these samples' means by second is that of a sensor with gravity."""
         if not len(time):
             return False
-        seconds = gravity.moments(time, values.T, SECOND)
-        means = seconds[:, 2:5] / seconds[:, 1:2]
+        by_second = gravity.moments(time, values.T, SECOND)
+        counts = by_second[:, 1:2]
+        means = by_second[:, 2:5] / counts
         size = np.median(np.linalg.norm(means, axis=1)) / one_g
         return bool(_MEAN_WITH_GRAVITY[0] < size < _MEAN_WITH_GRAVITY[1])
 
@@ -126,6 +131,7 @@ def samples(result: xr.Dataset, sensor: ChosenSensor, start: int, stop: int) -> 
     near = between(result, start - longest, stop + longest + 1)
 
     def read() -> Iterator[SignalRows]:
+        """The accelerometer's rows near the range, with a mark on those in which all axes were measured."""
         for stamps, block in measured_blocks(near, _signal_and_observed(result), "time", BLOCK_SAMPLES):
             values = block["signal"].T[list(sensor.axes)]
             measured = np.isfinite(values).all(axis=0)
@@ -137,12 +143,12 @@ def samples(result: xr.Dataset, sensor: ChosenSensor, start: int, stop: int) -> 
 
 
 def gravity_fit(result: xr.Dataset, sensor: ChosenSensor) -> GravityFit:
-    """The correction that the signal still needs."""
-    found, axes = _coefficients(result), list(sensor.axes)
-    gain, offset, before, after = (found[name][axes] for name in COEFFICIENTS)
+    """The gain and offset by which the sensor's signal is to be corrected: 1 and 0 if that was done already."""
+    coefficients = _coefficients(result)
+    gain, offset, error_before, error_after = (coefficients[name][list(sensor.axes)] for name in COEFFICIENTS)
     if _APPLIED in result["signal"].attrs:
         gain, offset = np.ones(3), np.zeros(3)
-    return GravityFit(gain, offset, float(before[0]), float(after[0]))
+    return GravityFit(gain, offset, float(error_before[0]), float(error_after[0]))
 
 
 def apply_gravity_calibration(result: xr.Dataset | xr.DataTree, *, dim: Hashable | None = None) -> xr.Dataset:
@@ -181,17 +187,20 @@ def apply_gravity_calibration(result: xr.Dataset | xr.DataTree, *, dim: Hashable
     if _APPLIED in dataset["signal"].attrs:
         return dataset
     selection = select(dataset, dim=dim)
-    found = [_coefficients(selection.open(path)) for path in selection.table["path"]]
-    for label, each in zip(selection.table.index, found, strict=True):
-        if reason := _refusal(selection.held[selection.table["path"][label]], each):
-            warnings.warn(f"{'' if selection.is_single else f'{label}: '}{reason}", stacklevel=2)
+    paths = selection.table["path"]
+    by_recording = [_coefficients(selection.open(path)) for path in paths]
+    for (label, path), coefficients in zip(paths.items(), by_recording, strict=True):
+        if reason := _why_not_calibrated(selection.held[path], coefficients):
+            warnings.warn(reason if selection.is_single else f"{label}: {reason}", stacklevel=2)
 
+    # The coefficients have every dimension but time, with the channels last.
     series = dataset["signal"].isel({time_dimension(dataset, dim): 0}, drop=True)
-    dims = sorted(series.dims, key=lambda each: each == selection.channel_dim)
+    dims = sorted(series.dims, key=lambda name: name == selection.channel_dim)
+    shape = [series.sizes[name] for name in dims]
     unit = str(dataset["signal"].attrs.get("units", ""))
     corrected = dataset.copy()
     for name in COEFFICIENTS:
-        values = np.reshape([each[name] for each in found], [series.sizes[each] for each in dims])
+        values = np.reshape([coefficients[name] for coefficients in by_recording], shape)
         corrected[name] = dims, values, attributes(name, unit)
     gain, offset = (corrected.variables[name] for name in COEFFICIENTS[:2])
     for name in ("signal", "signal_map", "signal_std", "magnitude", "derivative", "derivative_std"):
@@ -202,49 +211,63 @@ def apply_gravity_calibration(result: xr.Dataset | xr.DataTree, *, dim: Hashable
     return corrected
 
 
-def _refusal(result: xr.Dataset, found: dict[str, Floats]) -> str:
-    """Why some accelerometer is left as measured, if one is."""
+def _why_not_calibrated(result: xr.Dataset, coefficients: dict[str, Floats]) -> str:
+    """A warning that says which accelerometers are left as measured and why, or "" if all are corrected."""
     sensors = gravity.accelerometers(texts(result["channel"]), texts(result["units"]))
     if not sensors:
         return "there is no accelerometer with three axes in a known unit, so nothing is calibrated"
-    fits = {each.name: GravityFit(*(found[name][each.axes[0]] for name in COEFFICIENTS)) for each in sensors}
+    fits = {}
+    for sensor in sensors:
+        fits[sensor.name] = GravityFit(*(coefficients[name][sensor.axes[0]] for name in COEFFICIENTS))
     reasons = [f"{name}: gravity calibration {fit.verdict}" for name, fit in fits.items() if not fit.is_applied]
-    return "; ".join(reasons) and f"{'; '.join(reasons)}; its signal stays as measured"
+    return f"{'; '.join(reasons)}; its signal stays as measured" if reasons else ""
 
 
 def _coefficients(result: xr.Dataset) -> dict[str, Floats]:
-    """Those that the result holds, or else those that a pass over its signal gives."""
+    """The `COEFFICIENTS` of each channel: those that the result holds, or else from a pass over its signal."""
     if all(name in result for name in COEFFICIENTS):
         return {name: result.variables[name].values for name in COEFFICIENTS}
-    names = texts(result["channel"]), texts(result["units"])
-    surveys = (
-        gravity.survey(nanoseconds(time), block["signal"].T, block["observed"].T if len(block) > 1 else None, *names)
-        for time, block in measured_blocks(result, _signal_and_observed(result), "time", BLOCK_SAMPLES)
-    )
-    return gravity.calibrate(surveys, *names)
+    channels = texts(result["channel"])
+    units = texts(result["units"])
+
+    def surveys() -> Iterator[Any]:
+        for time, block in measured_blocks(result, _signal_and_observed(result), "time", BLOCK_SAMPLES):
+            observed = block["observed"].T if "observed" in block else None
+            yield gravity.survey(nanoseconds(time), block["signal"].T, observed, channels, units)
+
+    return gravity.calibrate(surveys(), channels, units)
 
 
 def _signal_and_observed(result: xr.Dataset) -> list[str]:
-    """On an even grid `observed` has other stamps, and the signal itself is missing in long gaps."""
-    return ["signal"] + ["observed"] * ("observed" in result and "time" in result["observed"].dims)
+    """The variables that show which samples of the signal count.
+
+    On an even grid `observed` has other stamps. It is not needed there, as the signal itself is missing in long gaps.
+    """
+    if "observed" in result and "time" in result["observed"].dims:
+        return ["signal", "observed"]
+    return ["signal"]
 
 
 def _measured_name(result: xr.Dataset) -> str:
+    """The variable that comes nearest to what the sensor measured."""
     return "observed" if "observed" in result else "signal"
 
 
 def _first_samples(result: xr.Dataset, axes: tuple[int, ...]) -> tuple[Ints, Floats]:
     """The first few measured samples in which all axes have a value: their stamps, and the values on (time, axis)."""
     name = _measured_name(result)
-    dim, times, values = str(result[name].dims[0]), [np.empty(0, np.int64)], [np.empty((0, 3))]
+    dim = str(result[name].dims[0])
+    stamps = [np.empty(0, np.int64)]
+    values = [np.empty((0, 3))]
+    # Blocks are longer than what is sought, since rows may be empty or belong to another sensor.
     for time, block in measured_blocks(result, [name], dim, 4 * _FIRST_SAMPLES):
-        own = block[name][:, list(axes)]
-        measured = np.isfinite(own).all(axis=1)
-        times.append(nanoseconds(time)[measured])
-        values.append(own[measured])
-        if sum(map(len, times)) >= _FIRST_SAMPLES:
+        acceleration = block[name][:, list(axes)]
+        is_measured = np.isfinite(acceleration).all(axis=1)
+        stamps.append(nanoseconds(time)[is_measured])
+        values.append(acceleration[is_measured])
+        if sum(map(len, stamps)) >= _FIRST_SAMPLES:
             break
-    return np.concatenate(times), np.concatenate(values)
+    return np.concatenate(stamps), np.concatenate(values)
 
 
 def _signal_step(result: xr.Dataset, first_stamps: Ints) -> int:

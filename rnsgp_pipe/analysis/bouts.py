@@ -26,6 +26,8 @@ _NO_RHYTHM = (
 )
 # Telling steps from strides reads the signal, so only this many of a recording's longest bouts are examined.
 _MOST_EXAMINED = 60
+# The usual step, which says how long a gap ends a bout, is judged from this many first rows.
+_FIRST_ROWS = 4096
 
 
 def bouts(
@@ -69,16 +71,17 @@ def bouts(
     """
     selection = select(result, subjects, recordings, storage_options, dim)
 
-    def table_of(one: xr.Dataset, label: str) -> pd.DataFrame:
-        if not has_rhythm(one):
-            raise InputError(f"{label} has no bouts to give: {why_no_rhythm(one)}")
-        require_stored(one, ["signal"], "a table of bouts")
-        return bouts_of(one, selection.given_time)
+    def table_of(recording: xr.Dataset, label: str) -> pd.DataFrame:
+        if not has_rhythm(recording):
+            raise InputError(f"{label} has no bouts to give: {why_no_rhythm(recording)}")
+        require_stored(recording, ["signal"], "a table of bouts")
+        return bouts_of(recording, selection.given_time)
 
     return selection.stacked(table_of)
 
 
 def why_no_rhythm(result: xr.Dataset) -> str:
+    """Why a result lacks the variables that bouts are found from, and the remedy."""
     return not_stored(result, ["rhythmic", "frequency"]) or _NO_RHYTHM
 
 
@@ -99,10 +102,11 @@ def bouts_with_counts(result: xr.Dataset) -> pd.DataFrame:
     # Slicing takes time for every variable, and an index would load the whole bout's stamps.
     motion = result[[name for name in ("signal", "frequency") if name in result]].reset_coords(drop=True)
     motion = motion.drop_indexes(list(motion.xindexes))
-    for number in np.argsort(-table["duration"].to_numpy(), kind="stable")[:_MOST_EXAMINED]:
+    longest_first = np.argsort(-table["duration"].to_numpy(), kind="stable")
+    for number in longest_first[:_MOST_EXAMINED]:
         bout = stretches[number]
-        own = motion.isel(time=slice(bout.first_row, bout.last_row + 1), channel=bout.axes)
-        counts[number] = cycle_counted(own, table["duration"].iloc[number], bout.frequency)
+        during_bout = motion.isel(time=slice(bout.first_row, bout.last_row + 1), channel=bout.axes)
+        counts[number] = cycle_counted(during_bout, table["duration"].iloc[number], bout.frequency)
     return table.assign(counts=counts)
 
 
@@ -126,31 +130,39 @@ class _Bout(NamedTuple):
 
 
 def _table(result: xr.Dataset, stretches: list[_Bout], given_time: xr.Variable | None) -> pd.DataFrame:
-    first, last, start, end = np.array([bout[:4] for bout in stretches], np.int64).reshape(-1, 4).T
+    """The bouts as the user gets them. Their stamps are taken from `given_time` if that is of another kind."""
+    places = [(bout.first_row, bout.last_row, bout.start, bout.end) for bout in stretches]
+    first_rows, last_rows, start_ns, end_ns = np.array(places, np.int64).reshape(-1, 4).T
     frequency = np.array([bout.frequency for bout in stretches], float)
-    if given_time is None or given_time.dtype == result.variables["time"].dtype:
-        edges = [side.copy().view(result.variables["time"].dtype) for side in (start, end)]
+    dtype = result.variables["time"].dtype
+    if given_time is None or given_time.dtype == dtype:
+        edges = {"start": start_ns.copy().view(dtype), "end": end_ns.copy().view(dtype)}
     else:
-        edges = [given_time[rows].to_index() for rows in (first, last)]
-    return pd.DataFrame({"start": edges[0], "end": edges[1], "frequency": frequency, "duration": (end - start) / 1e9})
+        edges = {"start": given_time[first_rows].to_index(), "end": given_time[last_rows].to_index()}
+    return pd.DataFrame({**edges, "frequency": frequency, "duration": (end_ns - start_ns) / 1e9})
 
 
 def _accelerometers_first(result: xr.Dataset) -> list[list[int]]:
-    """The result's sensors. An accelerometer shows each step, where a gyroscope beside it often shows the stride."""
+    """The channel numbers of each sensor, in the order in which sensors are preferred for a bout's frequency.
+
+    An accelerometer shows each step, where a gyroscope beside it often shows the stride.
+    """
     names, units = texts(result["channel"]), texts(result["units"])
     ranks = {sensor.axes[0]: rank for rank, sensor in enumerate(accelerometers(names, units))}
     return sorted(sensors_of(names, units), key=lambda axes: min(ranks.get(axis, len(ranks)) for axis in axes))
 
 
 def _bouts(result: xr.Dataset) -> Iterator[_Bout]:
-    longest = longest_bridge(step_in_nanoseconds(nanoseconds(stamps(result, "time", slice(0, 4096)))))
+    """Join the runs of rhythmic samples into bouts. A bout ends at a row without rhythm, or at a long gap."""
+    first_stamps = nanoseconds(stamps(result, "time", slice(0, _FIRST_ROWS)))
+    longest_gap = longest_bridge(step_in_nanoseconds(first_stamps))
     sensors = _accelerometers_first(result)
     # The last bout of a batch of runs may go on in the next, and so waits for it.
     waiting = RhythmRuns(np.empty((0, len(PLACES)), np.int64), np.empty((0, result.sizes["channel"])))
     for batch in _runs(result):
         runs = RhythmRuns(np.vstack([waiting.places, batch.places]), np.vstack([waiting.frequency, batch.frequency]))
         first_rows, last_rows, starts, ends = runs.places.T
-        is_break = (first_rows[1:] > last_rows[:-1] + 1) | (starts[1:] - ends[:-1] > longest)
+        is_break = (first_rows[1:] > last_rows[:-1] + 1) | (starts[1:] - ends[:-1] > longest_gap)
         edges = np.r_[0, np.flatnonzero(is_break) + 1]
         yield from _bouts_between(runs, edges, sensors)
         waiting = RhythmRuns(runs.places[edges[-1] :], runs.frequency[edges[-1] :])
@@ -176,9 +188,12 @@ def _bouts_between(runs: RhythmRuns, edges: Ints, sensors: list[list[int]]) -> I
         medians[number] = _medians(bout_of_run[run], frequency[run, axis], lengths[run], count)
     leading = np.argmax(2 * rhythmic_rows >= rhythmic_rows.max(axis=0), axis=0)
 
-    first, last = edges[:-1], edges[1:] - 1
-    columns = first_rows[first], last_rows[last], starts[first], ends[last], medians[leading, np.arange(count)]
-    return map(_Bout, *(column.tolist() for column in columns), (sensors[number] for number in leading))
+    first_run = edges[:-1]
+    last_run = edges[1:] - 1
+    cadence = medians[leading, np.arange(count)]
+    columns = first_rows[first_run], last_rows[last_run], starts[first_run], ends[last_run], cadence
+    leading_axes = (sensors[number] for number in leading)
+    return map(_Bout, *(column.tolist() for column in columns), leading_axes)
 
 
 def _runs(result: xr.Dataset) -> Iterator[RhythmRuns]:
@@ -195,11 +210,12 @@ def _medians(groups: Ints, values: Floats, repeats: Ints, count: int) -> Floats:
     # NumPy sorts short integers by radix, so these two sorts take a fraction of the time of `lexsort`.
     by_value = np.argsort(values)
     order = by_value[np.argsort(groups[by_value].astype(np.min_scalar_type(count)), kind="stable")]
-    reached = np.cumsum(repeats[order])
+    # Imagine the sorted values written out with their repeats. Each group's median is the mean of its two middles.
+    written_so_far = np.cumsum(repeats[order])
     sizes = np.bincount(groups, repeats, count).astype(np.int64)
-    before = np.cumsum(sizes) - sizes
+    group_starts = np.cumsum(sizes) - sizes
     has_values = sizes > 0
-    middles = (before + np.array([(sizes - 1) // 2, sizes // 2]))[:, has_values]
+    middles = (group_starts + np.array([(sizes - 1) // 2, sizes // 2]))[:, has_values]
     medians = np.full(count, np.nan)
-    medians[has_values] = values[order][np.searchsorted(reached, middles, "right")].mean(axis=0)
+    medians[has_values] = values[order][np.searchsorted(written_so_far, middles, "right")].mean(axis=0)
     return medians

@@ -16,14 +16,16 @@ from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models.variables import MIXED_UNITS, VARIABLES
 from rnsgp_pipe.readers.names import sensor_named
 
+# How many microtesla there are in each unit of the magnetic field, spelt in lower case.
 _MICROTESLA_IN = {"t": 1e6, "tesla": 1e6, "mt": 1e3, "ut": 1.0, "μt": 1.0, "microtesla": 1.0, "nt": 1e-3}
 _MICROTESLA_IN |= {"gauss": 100.0, "mgauss": 0.1}
 # On a magnetometer, G is the gauss.
 _MAGNETOMETER_MICROTESLA_IN = _MICROTESLA_IN | {"g": 100.0, "mg": 0.1}
+# The units of other sensors are not converted, but only kept or spelt anew.
 _UNDERSTOOD_AS_THEY_ARE = ("Pa", "hPa", "kPa", "mbar", "V", "mV", "uV", "m", "cm", "mm", "m/s", "rad", "K", "N", "Hz")
 _RESPELT = {"°C": "degC", "deg": "degree", "°": "degree", "lux": "lux", "lx": "lux", "μV": "uV", "%": "percent"}
 _AXES = ["x", "y", "z"]
-# The others, such as a sensor's range, may be in the file's own units.
+# Only these attributes are kept. The others, such as a sensor's range, may be in the file's own units.
 _KEPT_ATTRIBUTES = ("source", "subject", "recording", "time_zone", "local_zone")
 
 
@@ -64,21 +66,22 @@ def by_sensor(data: xr.DataArray | xr.Dataset | xr.DataTree) -> xr.Dataset:
     template = VARIABLES[str(array.name)].units if array.name in VARIABLES else "{}"
     groups = _sensor_groups(channels, units)
     stems = Counter(_stem(channels, group) for group in groups)
+    channel_coords = [key for key in array.coords if "channel" in array[key].dims]
 
     variables = {}
     for group in groups:
         names = [channels[number] for number in group]
         stem = _stem(channels, group)
-        name = (
-            stem if stem and stems[stem] == 1 and stem not in (*array.coords, *array.dims, "axis") else "_".join(names)
-        )
-        values = array.isel(channel=group).drop_vars([key for key in array.coords if "channel" in array[key].dims])
+        is_usable = stem and stems[stem] == 1 and stem not in (*array.coords, *array.dims, "axis")
+        name = stem if is_usable else "_".join(names)
+        values = array.isel(channel=group).drop_vars(channel_coords)
         values = _converted(values, name, units[group[0]], template)
         variables[name] = _on_axes(values, name, names)
     return xr.Dataset(variables, attrs={key: value for key, value in data.attrs.items() if key in _KEPT_ATTRIBUTES})
 
 
 def _on_channels(data: xr.DataArray | xr.Dataset | xr.DataTree) -> xr.DataArray:
+    """Whatever `by_sensor` was given, as one array with the dimension `channel` and a coordinate `units` on it."""
     if isinstance(data, xr.DataTree):
         data = data.to_dataset()
     if isinstance(data, xr.Dataset) and "signal" in data.data_vars:
@@ -99,7 +102,7 @@ def _on_channels(data: xr.DataArray | xr.Dataset | xr.DataTree) -> xr.DataArray:
 
 
 def _sensor_groups(channels: list[str], units: list[str]) -> list[list[int]]:
-    """Channels that share only a unit, and no part of their names, are each a sensor of their own."""
+    """The channel numbers of each sensor. Channels that share a unit but no part of their names are kept apart."""
     groups = []
     for group in sensors_of(channels, units):
         are_axes = _stem(channels, group) or {channels[number].lower() for number in group} <= set(_AXES)
@@ -118,6 +121,10 @@ def _stem(channels: list[str], group: list[int]) -> str:
 
 
 def _converted(values: xr.DataArray, name: str, unit: str, template: str) -> xr.DataArray:
+    """One sensor's values, converted from `unit` and labelled with the new unit.
+
+    `template` says how the variable's unit follows from the data's. Without "{}" in it, the values do not depend on it.
+    """
     described = {key: values.attrs[key] for key in ("long_name",) if key in values.attrs}
     if "{}" not in template:
         return values.drop_attrs(deep=False).assign_attrs(described | ({"units": template} if template else {}))
@@ -131,6 +138,7 @@ def _converted(values: xr.DataArray, name: str, unit: str, template: str) -> xr.
 
 
 def _conversion(sensor: str, unit: str) -> _Conversion:
+    """How to get from `unit` to the standard one of its quantity. The sensor's name tells gauss from g."""
     plain = unicodedata.normalize("NFKC", unit).strip()
     fields = _MAGNETOMETER_MICROTESLA_IN if sensor_named(sensor) == "mag" else _MICROTESLA_IN
     if plain.lower() in fields:
@@ -143,7 +151,7 @@ def _conversion(sensor: str, unit: str) -> _Conversion:
 
 
 def _on_axes(values: xr.DataArray, sensor: str, channels: list[str]) -> xr.DataArray:
-    """Sensors with x, y and z share the dimension `axis`. Any other with several channels has one of its own."""
+    """Replace the dimension `channel` of one sensor: by `axis` for x, y and z, else by one of its own, or by none."""
     if len(channels) == 1:
         return values.squeeze("channel")
     axes = [channel[-1:].lower() for channel in channels]

@@ -17,6 +17,7 @@ from rnsgp_pipe.models import Floats
 VALID_HOURS = 16.0
 
 _HOURS = 24
+# A slot is a quarter of an hour by its time of day, whichever day it is.
 _SLOTS = DAY // QUARTER
 _SLOT_SECONDS = QUARTER / SECOND
 # A day of just the hours that are asked for must not fail because its last sample falls a step short.
@@ -74,7 +75,9 @@ def cycle_columns(
         cycle, reason = None, f"no 24-hour figures: worn for under {valid_hours:g} hours"
     else:
         cycle, reason = _cycle_of_day(recordings, *day)
-    enmo, *shares = np.full(1 + len(thresholds), np.nan) if cycle is None else cycle.mean(axis=0)
+    # A cycle's figures are ENMO, and then the share of the time above each threshold.
+    means = np.full(1 + len(thresholds), np.nan) if cycle is None else cycle.mean(axis=0)
+    enmo, *shares = means
 
     columns: dict[str, Any] = {"valid_days": valid_days if recordings else np.nan, "enmo_24h_mg": enmo}
     for level, share in zip(thresholds, shares, strict=True):
@@ -101,14 +104,16 @@ def _cycle_of(recordings: Sequence[Wear]) -> tuple[Floats | None, str]:
 
 
 def _cycle_of_day(recordings: Sequence[Wear], date: int, of_subject: Sequence[Wear]) -> tuple[Floats | None, str]:
-    own = [wear.quarters.on(date) for wear in recordings if wear.has_gravity]
-    usual, reason = _cycle_of(of_subject if own else recordings)
+    """The day `date` of these recordings, completed from the subject's usual day, or else None and the reason."""
+    on_date = [wear.quarters.on(date) for wear in recordings if wear.has_gravity]
+    usual, reason = _cycle_of(of_subject if on_date else recordings)
     if usual is None:
         return None, reason
-    return completed_day(own, usual), ""
+    return completed_day(on_date, usual), ""
 
 
 def _note_on_length(recordings: Sequence[Wear]) -> str:
+    """Say how many of the recordings were too short to judge non-wear, if any were."""
     count = sum(wear.is_too_short for wear in recordings)
     if not count:
         return ""
@@ -152,6 +157,7 @@ def completed_day(recordings: Sequence[WornQuarters], usual: Floats) -> Floats:
 
 
 def _made_up(seconds: Floats, totals: Floats, substitute: Floats) -> Floats:
+    """Each figure's mean in each slot, where the seconds that a slot lacks count with the `substitute` means."""
     lacking = np.maximum(_SLOT_SECONDS - seconds, 0)
     return (totals + lacking[:, None] * substitute) / (seconds + lacking)[:, None]
 

@@ -19,8 +19,10 @@ from rnsgp_pipe.store.results import open_results
 
 # Draws of more values than this, which take 512 MB, are lazy even for a result in memory.
 _MOST_EAGER_VALUES = 2**26
-# A lazy chunk has this many rows, so that fitting the page after it adds little, and about so many values (64 MB).
-_CHUNK_ROWS, _CHUNK_VALUES = 4 * DRAW_PAGE, 2**23
+# A lazy chunk has this many rows, so that fitting the page after it adds little.
+_CHUNK_ROWS = 4 * DRAW_PAGE
+# It has as many draws as make about this many values, which take 64 MB.
+_CHUNK_VALUES = 2**23
 
 
 def draw(
@@ -100,6 +102,7 @@ def draw(
 def _one_recording(
     result: Results, subject: str | None, recording: str | None, storage_options: Mapping[str, Any] | None
 ) -> xr.Dataset:
+    """The Dataset to draw from: the one that was given, or the recording that is chosen from a store or a tree."""
     if isinstance(result, xr.DataTree) and "signal" in result.data_vars:
         result = result.to_dataset()
     if not isinstance(result, xr.Dataset):
@@ -124,10 +127,12 @@ def _one_recording(
 class _Stamps:
     """A result's time stamps in nanoseconds, as an array that is read when it is sliced."""
 
-    ndim, dtype = 1, np.dtype(np.int64)
+    ndim = 1
+    dtype = np.dtype(np.int64)
 
     def __init__(self, result: xr.Dataset, dim: Hashable) -> None:
-        self._dim, self.shape = str(dim), (result.sizes[dim],)
+        self._dim = str(dim)
+        self.shape = (result.sizes[dim],)
         self._axis = result[[dim]].drop_indexes(dim, errors="ignore") if dim in result.coords else None
 
     def __getitem__(self, key: slice | tuple[slice]) -> np.ndarray:
@@ -147,20 +152,27 @@ def _draw_block(
     [[start, stop]] = span
     shape = arrays[0].shape[1:]
     channels = shape[-1] if shape else 1
-    columns = [array.reshape(len(time), -1, channels) for array in arrays]
+    # Each is now on (time, recording, channel).
+    signal, signal_std, rail, is_damaged, is_sampled = (array.reshape(len(time), -1, channels) for array in arrays)
     shocks = shocks._replace(draws=range(numbers[0], numbers[-1] + 1))
     drawn = []
-    for number in range(columns[0].shape[1]):
-        signal, signal_std, rail = (array[:, number].astype(np.float64) for array in columns[:3])
-        is_damaged, is_sampled = (array[:, number] for array in columns[3:])
-        own_noise = noise_std.reshape(-1, channels)[number]
-        restored = Restored(time, signal, signal_std, rail, is_damaged, is_sampled, own_noise)
-        drawn.append(draw_rows(restored, shocks.at(number), slice(start, stop), max(start - DRAW_HALO, 0)))
+    for recording in range(signal.shape[1]):
+        restored = Restored(
+            time,
+            signal[:, recording].astype(np.float64),
+            signal_std[:, recording].astype(np.float64),
+            rail[:, recording].astype(np.float64),
+            is_damaged[:, recording],
+            is_sampled[:, recording],
+            noise_std.reshape(-1, channels)[recording],
+        )
+        drawn.append(draw_rows(restored, shocks.at(recording), slice(start, stop), max(start - DRAW_HALO, 0)))
     values = drawn[0] if len(drawn) == 1 else np.stack(drawn, axis=2)
     return values.reshape(len(numbers), stop - start, *shape)
 
 
 def _lazy_draws(times: _Stamps, variables: RestoredVariables, shocks: Shocks, noise_std: xr.Variable) -> Any:
+    """The draws as a Dask array on (draw, time, ...), in which each chunk is one call of `_draw_block`."""
     import dask.array as da
 
     rows, *shape = variables.signal.shape
@@ -170,6 +182,7 @@ def _lazy_draws(times: _Stamps, variables: RestoredVariables, shocks: Shocks, no
     draws_in_chunk = max(_CHUNK_VALUES // (max(lengths) * int(np.prod(shape))), 1)
 
     def with_halo(array: Any) -> Any:
+        """Chunk an array in time, with `DRAW_HALO` rows of its neighbours on each side of a chunk."""
         chunks = (lengths, *array.shape[1:])
         if isinstance(array, da.Array):
             chunked = array.rechunk(chunks)
@@ -178,6 +191,7 @@ def _lazy_draws(times: _Stamps, variables: RestoredVariables, shocks: Shocks, no
         return da.overlap.overlap(chunked, {0: DRAW_HALO}, "none") if len(lengths) > 1 else chunked
 
     axes = ("time", *(f"axis {number}" for number in range(len(shape))))
+    # The arguments of `_draw_block` in their order, each followed by the names of its axes.
     arguments = [da.arange(len(shocks.draws), chunks=draws_in_chunk), ("draw",)]
     arguments += [da.from_array(np.column_stack([edges[:-1], edges[1:]]), (1, 2)), ("time", "edge")]
     arguments += [with_halo(times), ("time",)]

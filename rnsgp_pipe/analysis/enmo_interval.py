@@ -21,16 +21,19 @@ from rnsgp_pipe.store.nodes import SumsName
 from rnsgp_pipe.store.sums import sums_of
 
 # These names of a day's sums hold what draws add to its ENMO, in mg times seconds, and the variance of that.
-SHIFT, VARIANCE = "enmo shift", "enmo variance"
+SHIFT = "enmo shift"
+VARIANCE = "enmo variance"
 
 # Damage is drawn in stretches of whole epochs, each within one quarter of an hour, with a margin for context.
-_STRETCH, _MARGIN = 30 * SECOND, 5 * SECOND
+_STRETCH = 30 * SECOND
+_MARGIN = 5 * SECOND
 # Where more stretches are damaged, a sample of so many stands for all. That bounds the cost, and widens the interval.
 _MOST_STRETCHES = 32
 # In mg. A stretch is sampled by its damage times its MAD plus this, so that still ones have a chance too.
 _STILL_MAD = 10.0
 # The number of draws, and Student's multiple of their standard deviation for 95%.
-_DRAWS, _HALF_WIDTH = 32, 2.04
+_DRAWS = 32
+_HALF_WIDTH = 2.04
 # Days of whole data have a few values that pass for losses by chance. Drawing those would take longer than all the
 # rest of a summary, so a bound stands in for draws if under this many values are damaged for each second of wear,
 _SLIGHT_DAMAGE = 1e-3
@@ -44,7 +47,9 @@ def enmo_bounds(enmo: float, shift: float, variance: float, seconds: float) -> t
     if not seconds > 0 or np.isnan(enmo + shift + variance):
         return np.nan, np.nan
     spread = _HALF_WIDTH * np.sqrt(variance)
-    return max(enmo + (min(shift, 0) - spread) / seconds, 0.0), enmo + (max(shift, 0) + spread) / seconds
+    low = enmo + (min(shift, 0) - spread) / seconds
+    high = enmo + (max(shift, 0) + spread) / seconds
+    return max(low, 0.0), high
 
 
 def enmo_doubt(
@@ -65,20 +70,25 @@ def enmo_doubt(
     numbers, counts = pooled(np.vstack([np.empty((0, 2)), *_damage_by_stretch(result)]), 1).T
     starts = numbers.astype(np.int64) * _STRETCH
     mad = np.array([worn_mad.get(quarter, np.nan) for quarter in starts // QUARTER])
+    # A stretch that was not worn has no MAD, and belongs to no day.
     day_of_stretch = np.where(np.isnan(mad), -1, np.searchsorted(days[1:-1], starts, "right"))
     for day in np.unique(day_of_stretch[day_of_stretch >= 0]):
-        own = day_of_stretch == day
-        if counts[own].sum() < _SLIGHT_DAMAGE * wear_seconds[day]:
-            greatest_std = _greatest_std(result, sensor, starts[own], counts[own])
+        in_day = day_of_stretch == day
+        if counts[in_day].sum() < _SLIGHT_DAMAGE * wear_seconds[day]:
+            greatest_std = _greatest_std(result, sensor, starts[in_day], counts[in_day])
             if greatest_std < _NEGLIGIBLE_STD * wear_seconds[day]:
                 variance[day] = greatest_std**2
                 continue
-        chosen, chance = _sample(counts[own] * (mad[own] + _STILL_MAD))
-        changes = np.array([_drawn_changes(result, sensor, fit, int(start)) for start in starts[own][chosen]])
+        chosen, chance = _sample(counts[in_day] * (mad[in_day] + _STILL_MAD))
+        # On (stretch, draw). Divided by its chance, a stretch stands also for those that were not chosen.
+        changes = np.array([_drawn_changes(result, sensor, fit, int(start)) for start in starts[in_day][chosen]])
         changes /= chance[:, None]
         totals = changes.sum(axis=0)
-        shift[day], variance[day] = totals.mean(), totals.var(ddof=1)
-        if (is_sampled := chance < 1).sum() > 1:
+        shift[day] = totals.mean()
+        variance[day] = totals.var(ddof=1)
+        # Where only some stretches were drawn, the choice among them adds a variance of its own.
+        is_sampled = chance < 1
+        if is_sampled.sum() > 1:
             variance[day] += np.sum(1 - chance) * changes[is_sampled].mean(axis=1).var(ddof=1)
     return {SHIFT: shift, VARIANCE: variance}
 
@@ -92,8 +102,9 @@ def _damage_by_stretch(result: xr.Dataset) -> Iterator[Floats]:
     stored = sums_of(result)
     for flag, name in (("bridged", SumsName.SIGNAL), ("clipped", SumsName.OBSERVED)):
         if stored is not None:
-            for seconds in stored.batches(name):
-                yield table(seconds[:, 0].astype(np.int64) * SECOND, seconds[:, 2])
+            for by_second in stored.batches(name):
+                second, _, flagged = by_second.T
+                yield table(second.astype(np.int64) * SECOND, flagged)
         elif flag in result:
             for time, block in blocks(result[[flag]], str(result[flag].dims[0]), BLOCK_SAMPLES):
                 yield table(nanoseconds(time), np.count_nonzero(block[flag], axis=1))
@@ -103,9 +114,11 @@ def _sample(sizes: Floats) -> tuple[Ints, Floats]:
     """Some stretches, evenly spread and with chances in proportion to their `sizes`, and those chances."""
     if len(sizes) <= _MOST_STRETCHES:
         return np.arange(len(sizes)), np.ones(len(sizes))
+    # A stretch whose chance would pass 1 is taken for certain, and the others share the places that are left.
     is_certain = np.zeros(len(sizes), bool)
     while True:
-        chance = np.where(is_certain, 1.0, (_MOST_STRETCHES - is_certain.sum()) * sizes / sizes[~is_certain].sum())
+        places_left = _MOST_STRETCHES - is_certain.sum()
+        chance = np.where(is_certain, 1.0, places_left * sizes / sizes[~is_certain].sum())
         if chance.max() <= 1:
             break
         is_certain |= chance > 1
@@ -144,14 +157,14 @@ def _drawn_changes(result: xr.Dataset, sensor: ChosenSensor, fit: GravityFit, st
     # As in the figure itself, the samples of an epoch share its time equally.
     time = np.concatenate([block.time for block in counted])
     epoch = (time - start) // EPOCH
-    seconds = (
-        np.bincount(epoch, np.concatenate([block.seconds for block in counted]))[epoch] / np.bincount(epoch)[epoch]
-    )
+    epoch_seconds = np.bincount(epoch, np.concatenate([block.seconds for block in counted]))
+    seconds = epoch_seconds[epoch] / np.bincount(epoch)[epoch]
     rows = np.searchsorted(stretch.time, time)
     is_changed = stretch.is_damaged[rows].any(axis=1)
     if not is_changed.any():
         return np.zeros(_DRAWS)
 
+    # The random numbers follow from the stretch's place in time, so the same recording always has the same interval.
     shocks = Shocks(0, range(_DRAWS)).at(start // _STRETCH % 2**63)
     scores = scores_of(stretch, shocks, damage_only=True)[rows[is_changed]].transpose(2, 0, 1)
     scores = with_shared_error(scores, shared_weights(stretch)[rows[is_changed]], shocks)
@@ -159,8 +172,9 @@ def _drawn_changes(result: xr.Dataset, sensor: ChosenSensor, fit: GravityFit, st
     drawn = value_at_score(scores, changed.signal, changed.signal_std, changed.rail)
 
     def enmo(values: Floats) -> Floats:
-        true = (values - fit.offset) / (fit.gain * sensor.one_g)
-        return 1000 * np.maximum(np.sqrt(np.einsum("...a,...a->...", true, true)) - 1, 0)
+        calibrated = (values - fit.offset) / (fit.gain * sensor.one_g)
+        norm = np.sqrt(np.einsum("...a,...a->...", calibrated, calibrated))
+        return 1000 * np.maximum(norm - 1, 0)
 
     return (enmo(drawn) - enmo(changed.signal)) @ seconds[is_changed]
 

@@ -1,4 +1,4 @@
-"""The stretches where u leaves its baseline."""
+"""Events: the stretches in which the model's length-scale and magnitude let the signal move faster than usual."""
 
 from collections.abc import Hashable, Iterator
 
@@ -13,8 +13,11 @@ from rnsgp_pipe.damage.runs import runs_of
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.solvers.activity import activity
 
-_NEEDED = ("length_scale", "magnitude", "signal", "nu", "baseline_length_scale", "baseline_magnitude")
-_PIECE = 1 << 20
+_ON_TIME = ("length_scale", "magnitude", "signal")
+_PER_SERIES = ("nu", "baseline_length_scale", "baseline_magnitude")
+_NEEDED = (*_ON_TIME, *_PER_SERIES)
+# A series is read this many samples at a time, which bounds memory.
+_PIECE = 2**20
 
 
 def events(result: Results, *, dim: Hashable | None = None) -> pd.DataFrame:
@@ -45,43 +48,66 @@ def events(result: Results, *, dim: Hashable | None = None) -> pd.DataFrame:
     if isinstance(result, xr.DataTree) and "signal" in result.data_vars:
         result = result.to_dataset()
     if not isinstance(result, xr.Dataset):
-        return select(result, dim=dim).stacked(lambda one, _: events(one))
+        return select(result, dim=dim).stacked(lambda recording, _: events(recording))
     require_stored(result, _NEEDED, "a table of events")
     if missing := [name for name in _NEEDED if name not in result.variables]:
         raise InputError(f"events needs one smoothed recording, but this has no {', '.join(missing)}")
-    dim, dataset = time_dimension(result, dim), result[list(_NEEDED)]
-    dataset = dataset.compute() if is_deferred(dataset) else dataset
-    others = [name for name in dataset["signal"].dims if name != dim]
+    dim = time_dimension(result, dim)
+    dataset = result[list(_NEEDED)]
+    if is_deferred(dataset):
+        dataset = dataset.compute()
+    series_dims = [name for name in dataset["signal"].dims if name != dim]
     tables = []
-    for index in np.ndindex(*(dataset.sizes[name] for name in others)):
-        series = dataset.isel(dict(zip(others, index, strict=True)))
-        *rows, peak = np.array(list(_stretches(series, dim))).reshape(-1, 4).T
-        start, end, peak_at = (_stamps_at(series[dim].variable, each.astype(int)) for each in rows)
-        labels = {name: dataset[name].values[k] for name, k in zip(others, index, strict=True)}
-        tables.append(pd.DataFrame({"start": start, "end": end, **labels, "peak": peak, "peak_time": peak_at}))
+    for index in np.ndindex(*(dataset.sizes[name] for name in series_dims)):
+        position = dict(zip(series_dims, index, strict=True))
+        series = dataset.isel(position)
+        first_rows, last_rows, peak_rows, peak = np.array(list(_events_in(series, dim))).reshape(-1, 4).T
+        time = series[dim].variable
+        columns = {
+            "start": _stamps_at(time, first_rows.astype(int)),
+            "end": _stamps_at(time, last_rows.astype(int)),
+            **{name: dataset[name].values[number] for name, number in position.items()},
+            "peak": peak,
+            "peak_time": _stamps_at(time, peak_rows.astype(int)),
+        }
+        tables.append(pd.DataFrame(columns))
     return pd.concat(tables).sort_values("start", kind="stable", ignore_index=True)
 
 
 def _stamps_at(time: xr.Variable, rows: np.ndarray) -> np.ndarray:
     """The stamps of sorted rows, without loading those of a long recording all at once."""
-    groups = np.split(rows, np.flatnonzero(np.diff(rows // _PIECE)) + 1) if len(rows) else []
-    return np.concatenate([time[:0].values, *(time[own[0] : own[-1] + 1].values[own - own[0]] for own in groups)])
+    stamps = [time[:0].values]
+    if len(rows):
+        for in_piece in np.split(rows, np.flatnonzero(np.diff(rows // _PIECE)) + 1):
+            loaded = time[in_piece[0] : in_piece[-1] + 1].values
+            stamps.append(loaded[in_piece - in_piece[0]])
+    return np.concatenate(stamps)
 
 
-def _stretches(series: xr.Dataset, dim: Hashable) -> Iterator[tuple[int, int, int, float]]:
-    """First, last and peak sample, and the peak. An active step k reaches from sample k to k + 1."""
-    n, start, size = series.sizes[dim], 0, _PIECE
-    nu, baseline_length, baseline_magnitude = (float(series[name].values) for name in _NEEDED[3:])
-    while start < n - 1:
-        length, magnitude, signal = (series[name].variable[start : start + size + 1].values for name in _NEEDED[:3])
-        active = activity(nu, np.log(length[:-1] / baseline_length), np.log(magnitude[:-1] / baseline_magnitude)) > 0
-        firsts, lasts = runs_of(active).T
-        done = len(active)
-        if active[-1] and start + done < n - 1:
-            # The last stretch may go on, so the next piece begins with it, and grows if it fills a whole one.
-            done, firsts, lasts = firsts[-1], firsts[:-1], lasts[:-1]
+def _events_in(series: xr.Dataset, dim: Hashable) -> Iterator[tuple[int, int, int, float]]:
+    """For each event of one series: the rows of its first sample, its last and its peak, and the peak's value.
+
+    An event is a run of active steps, and step k reaches from sample k to sample k + 1.
+    """
+    nu, baseline_length, baseline_magnitude = (float(series[name].values) for name in _PER_SERIES)
+    step_count = series.sizes[dim] - 1
+    start = 0
+    size = _PIECE
+    while start < step_count:
+        length, magnitude, signal = (series[name].variable[start : start + size + 1].values for name in _ON_TIME)
+        log_length_ratio = np.log(length[:-1] / baseline_length)
+        log_magnitude_ratio = np.log(magnitude[:-1] / baseline_magnitude)
+        is_active = activity(nu, log_length_ratio, log_magnitude_ratio) > 0
+        firsts, lasts = runs_of(is_active).T
+        steps_done = len(is_active)
+        if is_active[-1] and start + steps_done < step_count:
+            # The last event may go on, so the next piece begins with it.
+            steps_done = firsts[-1]
+            firsts, lasts = firsts[:-1], lasts[:-1]
         for first, last in zip(firsts, lasts, strict=True):
             distance = np.nan_to_num(np.abs(signal[first : last + 1] - signal[first]))
             peak = first + int(np.argmax(distance))
             yield start + first, start + last, start + peak, float(signal[peak])
-        start, size = start + done, _PIECE if done else 2 * size
+        start = start + steps_done
+        # If one event filled the whole piece, a longer piece is read.
+        size = _PIECE if steps_done else 2 * size

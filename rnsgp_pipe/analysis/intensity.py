@@ -23,6 +23,9 @@ from rnsgp_pipe.store.sums import StoredSums, sums_of
 # MAD needs an epoch's mean first. Up to this many samples are kept for that; longer epochs are read twice.
 _KEPT_SAMPLES = 2**22
 
+# What `rows_by_epoch` gives: the epochs that a block reaches into, and the first row and count of each.
+_BlockEpochs = tuple[Ints, Ints, Ints]
+
 
 class Intensity(NamedTuple):
     """`enmo` and `mad` by epoch, in g, and what the rule for non-wear needs.
@@ -66,14 +69,17 @@ def motion_sums(result: xr.Dataset, sensor: ChosenSensor) -> StoredSums | None:
 
 
 def sums_give_enmo(edges: Ints) -> bool:
+    """Whether a store's sums give ENMO for the epochs between `edges`: each must consist of whole seconds."""
     return not (edges % SECOND).any()
 
 
 def sums_give_mad(edges: Ints) -> bool:
+    """Whether a store's sums give MAD for the epochs between `edges`: only for those that they were taken in."""
     return bool(edges[0] % by_second.EPOCH == 0 and (np.diff(edges) == by_second.EPOCH).all())
 
 
 def _from_sums(sums: StoredSums, sensor: ChosenSensor, fit: GravityFit, edges: Ints) -> Intensity:
+    """`intensity` from a store's sums for each second, without reading a sample."""
     table = sums.between(SumsName.MOTION, edges[0] // SECOND, edges[-1] // SECOND)
     excess, deviation = table[:, by_second.EXCESS], table[:, by_second.DEVIATION]
     if fit.is_applied and len(table):
@@ -84,7 +90,8 @@ def _from_sums(sums: StoredSums, sensor: ChosenSensor, fit: GravityFit, edges: I
     count = np.bincount(epoch, table[:, by_second.SAMPLES], len(edges) - 1).astype(float)
     count[(count == 0) | (not sensor.has_gravity)] = np.nan
     # The probes may take a little more from a sum than it holds.
-    enmo, mad = (np.maximum(np.bincount(epoch, sum_, len(count)), 0) / count for sum_ in (excess, deviation))
+    enmo = np.maximum(np.bincount(epoch, excess, len(count)), 0) / count
+    mad = np.maximum(np.bincount(epoch, deviation, len(count)), 0) / count
     if not sums_give_mad(edges):
         mad[:] = np.nan
 
@@ -93,30 +100,47 @@ def _from_sums(sums: StoredSums, sensor: ChosenSensor, fit: GravityFit, edges: I
 
 
 def _from_samples(result: xr.Dataset, sensor: ChosenSensor, fit: GravityFit, edges: Ints) -> Intensity:
-    count, total, excess, deviation = np.zeros((4, len(edges) - 1))
-    quarters, cover = [np.empty((0, len(COLUMNS)))], [np.empty((0, 3))]
-    kept: list[tuple[tuple[Ints, Ints, Ints], Floats]] = []
+    """`intensity` from the samples, in two passes: for ENMO and each epoch's mean norm, and then for MAD about it."""
 
-    def read() -> Iterator[tuple[Accelerations, tuple[Ints, Ints, Ints], Floats]]:
+    def read() -> Iterator[tuple[Accelerations, _BlockEpochs, Floats]]:
+        """Each block, its rows by epoch, and the norm of its calibrated samples in g."""
         for block in samples(result, sensor, int(edges[0]), int(edges[-1])):
-            true = block.values - fit.offset[:, None]
-            true /= fit.gain[:, None] * sensor.one_g
-            yield block, rows_by_epoch(block.time, edges), np.sqrt(np.einsum("at,at->t", true, true))
+            calibrated = block.values - fit.offset[:, None]
+            calibrated /= fit.gain[:, None] * sensor.one_g
+            norm = np.sqrt(np.einsum("at,at->t", calibrated, calibrated))
+            yield block, rows_by_epoch(block.time, edges), norm
 
-    for block, (epochs, starts, counts), norm in read():
+    count, norm_sum, excess, deviation = np.zeros((4, len(edges) - 1))
+    quarters = [np.empty((0, len(COLUMNS)))]
+    cover = [np.empty((0, 3))]
+    kept: list[tuple[_BlockEpochs, Floats]] = []
+    for block, epoch_rows, norm in read():
+        epochs, starts, counts = epoch_rows
         count[epochs] += counts
-        total[epochs] += np.add.reduceat(norm, starts)
+        norm_sum[epochs] += np.add.reduceat(norm, starts)
         excess[epochs] += np.add.reduceat(np.maximum(norm - 1, 0), starts)
         quarters.append(_quarters(block, sensor))
-        cuts = np.union1d(starts, np.cumsum(quarters[-1][:-1, 1]).astype(int))
-        places = epochs[np.searchsorted(starts, cuts, "right") - 1], block.time[cuts] // QUARTER
-        cover.append(np.column_stack([*places, np.add.reduceat(block.seconds, cuts)]))
+        cover.append(_cover(block, epoch_rows, quarters[-1]))
         if count.sum() <= _KEPT_SAMPLES:
-            kept.append(((epochs, starts, counts), norm))
-    for (epochs, starts, counts), norm in kept if count.sum() <= _KEPT_SAMPLES else (each[1:] for each in read()):
-        deviation[epochs] += np.add.reduceat(np.abs(norm - (total[epochs] / count[epochs]).repeat(counts)), starts)
+            kept.append((epoch_rows, norm))
+
+    all_are_kept = count.sum() <= _KEPT_SAMPLES
+    second_pass = kept if all_are_kept else ((epoch_rows, norm) for _, epoch_rows, norm in read())
+    for (epochs, starts, counts), norm in second_pass:
+        mean_norm = norm_sum[epochs] / count[epochs]
+        deviation[epochs] += np.add.reduceat(np.abs(norm - mean_norm.repeat(counts)), starts)
     count[(count == 0) | (not sensor.has_gravity)] = np.nan
     return Intensity(excess / count, deviation / count, np.vstack(quarters), np.vstack(cover))
+
+
+def _cover(block: Accelerations, epoch_rows: _BlockEpochs, quarters: Floats) -> Floats:
+    """One block's rows of `Intensity.cover`. The block is cut wherever an epoch or a quarter of an hour begins."""
+    epochs, epoch_starts, _ = epoch_rows
+    quarter_starts = np.cumsum(quarters[:-1, COLUMNS.index("samples")]).astype(int)
+    cuts = np.union1d(epoch_starts, quarter_starts)
+    epoch = epochs[np.searchsorted(epoch_starts, cuts, "right") - 1]
+    quarter = block.time[cuts] // QUARTER
+    return np.column_stack([epoch, quarter, np.add.reduceat(block.seconds, cuts)])
 
 
 def unworn_in(result: xr.Dataset, sensor: ChosenSensor, quarters: Iterable[Floats] | None = None) -> Floats | None:
@@ -143,11 +167,12 @@ def nonwear(result: xr.Dataset) -> pd.DataFrame | None:
         return None
     first, last = first_and_last(result)
     numbers = unworn.astype(np.int64)
-    starts, ends = numbers[~np.isin(numbers - 1, numbers)], numbers[~np.isin(numbers + 1, numbers)] + 1
-    kind = result.variables["time"].dtype
-    edges = ((each * QUARTER).clip(first, last).view(kind) for each in (starts, ends))
-    return pd.DataFrame(dict(zip(("start", "end"), edges, strict=True)))
+    starts = numbers[~np.isin(numbers - 1, numbers)] * QUARTER
+    ends = (numbers[~np.isin(numbers + 1, numbers)] + 1) * QUARTER
+    dtype = result.variables["time"].dtype
+    return pd.DataFrame({"start": starts.clip(first, last).view(dtype), "end": ends.clip(first, last).view(dtype)})
 
 
 def _quarters(block: Accelerations, sensor: ChosenSensor) -> Floats:
+    """One block's table for the rule of non-wear, in g."""
     return in_g(by_quarter(block.time, block.values), sensor.one_g)

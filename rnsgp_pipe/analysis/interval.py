@@ -83,7 +83,8 @@ def rails_of(result: xr.Dataset) -> xr.Variable:
     if set(clipped.dims) == set(signal.dims):
         return observed.where(clipped)
     dim = time_dimension(result, None)
-    if set(clipped.dims) - set(signal.dims) != {measured_dim := f"observed_{dim}"}:
+    measured_dim = f"observed_{dim}"
+    if set(clipped.dims) - set(signal.dims) != {measured_dim}:
         raise InputError(f"interval needs the dimensions {dim!r} and {measured_dim!r}; select ranges, not single times")
     others = [name for name in signal.dims if name != dim]
     observed, clipped = (variable.transpose(measured_dim, *others).data for variable in (observed, clipped))
@@ -94,25 +95,34 @@ def rails_of(result: xr.Dataset) -> xr.Variable:
 
 
 def _lazy_rails(result: xr.Dataset, dim: Hashable, observed: Any, clipped: Any) -> Any:
-    """Each chunk of the grid reads only the measured samples around it, which are found by bisection."""
+    """`rails_of` as a Dask array, for a grid. Each chunk reads only the measured samples around it."""
     import dask
     import dask.array as da
 
-    grid, measured = (result[[name]].drop_indexes(name, errors="ignore") for name in (dim, f"observed_{dim}"))
+    measured_dim = f"observed_{dim}"
+    grid = result[[dim]].drop_indexes(dim, errors="ignore")
+    measured = result[[measured_dim]].drop_indexes(measured_dim, errors="ignore")
 
-    def rows_before(row: int) -> int:
-        time = _times(grid, slice(row, row + 1))[0]
-        return bisect.bisect_left(range(len(observed)), time, key=lambda at: _times(measured, slice(at, at + 1))[0])
+    def stamp(axis: xr.Dataset, row: int) -> int:
+        return _times(axis, slice(row, row + 1))[0]
 
-    parts, start = [], 0
+    def measured_before(grid_row: int) -> int:
+        """How many measured samples lie before a row of the grid. Bisection reads only a few of their stamps."""
+        return bisect.bisect_left(range(len(observed)), stamp(grid, grid_row), key=lambda row: stamp(measured, row))
+
+    parts = []
+    start = 0
     for length in result["signal"].chunksizes[dim]:
         stop = start + length
         if length:
-            around = slice(max(rows_before(start) - _NEIGHBOURHOOD, 0), rows_before(stop - 1) + _NEIGHBOURHOOD + 1)
-            own = ((grid, slice(start, stop)), (measured, around))
-            times = [dask.delayed(_times)(axis.isel({next(iter(axis.dims)): rows})) for axis, rows in own]
-            values = [dask.delayed(np.asarray)(array[around]) for array in (observed, clipped)]
-            rails = dask.delayed(_rails_at)(*times, *values)
+            first = max(measured_before(start) - _NEIGHBOURHOOD, 0)
+            around = slice(first, measured_before(stop - 1) + _NEIGHBOURHOOD + 1)
+            rails = dask.delayed(_rails_at)(
+                dask.delayed(_times)(grid.isel({dim: slice(start, stop)})),
+                dask.delayed(_times)(measured.isel({measured_dim: around})),
+                dask.delayed(np.asarray)(observed[around]),
+                dask.delayed(np.asarray)(clipped[around]),
+            )
             parts.append(da.from_delayed(rails, (length, *observed.shape[1:]), float))
         start = stop
     return da.concatenate(parts) if parts else np.empty((0, *observed.shape[1:]))
@@ -124,7 +134,10 @@ def _times(axis: xr.Dataset, rows: slice = slice(None)) -> np.ndarray:
 
 
 def _rails_at(times: np.ndarray, measured_times: np.ndarray, observed: Floats, clipped: np.ndarray) -> Floats:
-    """`observed` and `clipped` have the measured times on their first axis, and the result has `times` there."""
+    """The rail at each of the grid's `times` that lies at a saturated sample or between two, and else NaN.
+
+    Between two it is the one nearer to zero. `observed` and `clipped` have the `measured_times` on their first axis.
+    """
     rails = np.full((len(times), *observed.shape[1:]), np.nan)
     for series in np.ndindex(observed.shape[1:]):
         column = (slice(None), *series)

@@ -24,18 +24,19 @@ def lost_by_day(result: xr.Dataset, days: Ints) -> dict[str, np.ndarray]:
         return {}
     shares: dict[int, list[float]] = defaultdict(list)
     measured = np.zeros(len(days) - 1)
-    for (day, _), losses in _count(result, days, measured).items():
+    for (day, _), losses in _count_losses(result, days, measured).items():
         shares[day] += [share for share in losses.shares(device_sleeps(result.attrs)) if share is not None]
     lost_share = np.zeros(len(measured))
-    for day, own_shares in shares.items():
-        lost_share[day] = np.mean(own_shares or 0.0)
+    for day, channel_shares in shares.items():
+        lost_share[day] = np.mean(channel_shares or 0.0)
+    # A recording within one day takes the summary's figure, so that the two agree.
     if len(shares) == 1 and (stated := _stated_share(result)) is not None:
         lost_share[list(shares)] = stated
     due = np.divide(measured, 1 - lost_share, out=np.zeros(len(measured)), where=lost_share < 1)
     return {"due": due, "lost": due * lost_share}
 
 
-def _count(result: xr.Dataset, days: Ints, measured: np.ndarray) -> dict[tuple[int, int], Losses]:
+def _count_losses(result: xr.Dataset, days: Ints, measured: np.ndarray) -> dict[tuple[int, int], Losses]:
     """The losses by day and joined sensor. Each day's number of values is added to `measured`."""
     if (sums := sums_of(result)) is not None and "sensor" not in result.coords:
         return _count_from_sums(sums, result.sizes["channel"], days, measured)
@@ -59,14 +60,16 @@ def _count(result: xr.Dataset, days: Ints, measured: np.ndarray) -> dict[tuple[i
                 if len(sensors) == 1:
                     losses.add(time[rows], missing[rows])
                 else:
-                    is_own = ~is_empty[rows, channels].all(axis=1)
-                    losses.add(time[rows][is_own], missing[rows, channels][is_own])
+                    # A row in which this sensor has no value at all belongs to another sensor.
+                    is_its_row = ~is_empty[rows, channels].all(axis=1)
+                    losses.add(time[rows][is_its_row], missing[rows, channels][is_its_row])
     return counted
 
 
 def _count_from_sums(
     sums: StoredSums, channels: int, days: Ints, measured: np.ndarray
 ) -> dict[tuple[int, int], Losses]:
+    """`_count_losses` for a single sensor, from the histograms of steps that a store keeps for each quarter hour."""
     table = np.vstack(list(sums.batches(SumsName.STEPS)))
     day_of_row = np.searchsorted(days[1:-1], table[:, 0] * QUARTER, "right")
     counted = {}
@@ -79,7 +82,10 @@ def _count_from_sums(
 def _stated_share(result: xr.Dataset) -> float | None:
     """The summary's figure for a stored recording, unless it is of an earlier release or only a part was selected."""
     figures = result.attrs.get("summary", {})
-    figures = json.loads(figures) if isinstance(figures, str) and figures.startswith("{") else figures
-    if not isinstance(figures, dict) or (figures.get("samples"), figures.get("channels")) != result["observed"].shape:
+    if isinstance(figures, str) and figures.startswith("{"):
+        figures = json.loads(figures)
+    if not isinstance(figures, dict):
+        return None
+    if (figures.get("samples"), figures.get("channels")) != result["observed"].shape:
         return None
     return figures.get("lost")

@@ -19,7 +19,8 @@ def measured_blocks(
     """As `blocks` gives the variables `names`, but with NaN for the fillers in `observed`."""
     has_fillers = "observed" in names and "bridged" in result
     is_marked = has_fillers and dim in result["bridged"].dims
-    for time, block in blocks(result[names + ["bridged"] * is_marked], dim, size):
+    names_read = [*names, "bridged"] if is_marked else names
+    for time, block in blocks(result[names_read], dim, size):
         if is_marked:
             block["observed"] = measured_only(block["observed"], block.pop("bridged") > 0)
         elif has_fillers:
@@ -30,9 +31,11 @@ def measured_blocks(
 def measured_beside_grid(result: xr.Dataset, observed: Floats) -> Floats:
     """Some of `observed` (channel, time) without its fillers. `bridged` is on the grid, so they are sought anew."""
     values = np.atleast_2d(observed)
-    labels = [
-        [str(label) for label in np.atleast_1d(result[name].values)] if name in result.coords else [""] * len(values)
-        for name in ("channel", "units")
-    ]
-    kinds = find_fillers(values, lost_together(*labels), held=[1] * len(values))
+
+    def labels(name: str) -> list[str]:
+        if name not in result.coords:
+            return [""] * len(values)
+        return [str(label) for label in np.atleast_1d(result[name].values)]
+
+    kinds = find_fillers(values, lost_together(labels("channel"), labels("units")), held=[1] * len(values))
     return without_fillers(values, kinds).reshape(observed.shape)

@@ -22,6 +22,7 @@ from rnsgp_pipe.files.output import head, published
 
 Attributes = Mapping[str, Any]
 
+# Only a file that begins with this line is ever replaced.
 _MARK = "<!-- Written by rnsgp-pipe, and replaced by the next `rnsgp restore`. Edit a copy. -->"
 _LINE_LETTERS = 100
 # Results from before this version of the method had their gaps bridged in another way.
@@ -85,7 +86,11 @@ def methods_text(selection: Selection, people: pd.DataFrame) -> str:
 
 
 def _study(rows: pd.DataFrame, recordings: Sequence[Attributes], left_out: int) -> Iterator[str]:
-    versions = _listed(f"{own['rnsgp_version']} (method {own['results_version']})" for own in recordings)
+    """Sentences on how much was processed, by which version, and what was joined or repaired on reading.
+
+    Here and below, `rows` is the summary of the finished recordings, and `recordings` has their attributes.
+    """
+    versions = _listed(f"{attrs['rnsgp_version']} (method {attrs['results_version']})" for attrs in recordings)
     rates = rows["rate"].dropna()
     sampled = f", sampled at {_span(f'{rate:.3g}' for rate in sorted(rates))} Hz" if len(rates) else ""
     yield (
@@ -94,55 +99,69 @@ def _study(rows: pd.DataFrame, recordings: Sequence[Attributes], left_out: int) 
     )
     if left_out:
         yield f"We left out {_count(left_out, 'further recording')} that could not be processed."
-    if joined := sum("channel_rates" in own["reader"] for own in recordings):
+    if joined := sum("channel_rates" in attrs["reader"] for attrs in recordings):
         yield f"Several sensors were joined in {_among(joined, recordings)}, each with its own time stamps."
-    repairs = sum((Counter(own["repairs"]) for own in recordings), Counter[str]())
+    repairs = sum((Counter(attrs["repairs"]) for attrs in recordings), Counter[str]())
     if repairs:
         kinds = "; ".join(f"{kind.replace('_', ' ')}, {count:,}" for kind, count in sorted(repairs.items()))
         yield f"The files were repaired as they were read ({kinds})."
 
 
+def _models(recordings: Sequence[Attributes]) -> Iterator[Attributes]:
+    """The model of each channel of these recordings."""
+    for attrs in recordings:
+        yield from attrs["models"].values()
+
+
 def _smoothing(recordings: Sequence[Attributes]) -> Iterator[str]:
-    models = [model for own in recordings for model in own["models"].values()]
+    """Sentences on the model, how its parameters were set, and any even grid."""
+    models = list(_models(recordings))
     smoothness = _listed(f"{round(2 * model['nu'])}/2" for model in models)
-    distinct = {json.dumps(own["models"], sort_keys=True) for own in recordings}
+    windows = _listed(attrs["window"] for attrs in recordings)
+    distinct = {json.dumps(attrs["models"], sort_keys=True) for attrs in recordings}
     are_shared = len(recordings) > 1 and len(distinct) == 1
     yield (
         "Each channel was smoothed with a Gaussian process whose length-scale and magnitude vary in time "
-        f"(Zhao et al., 2021; Matérn, ν = {smoothness}; windows of {_listed(own['window'] for own in recordings)} "
-        "samples), which gives a standard deviation for every sample."
+        f"(Zhao et al., 2021; Matérn, ν = {smoothness}; windows of {windows} samples), "
+        "which gives a standard deviation for every sample."
     )
     if are_shared:
         yield "The model's parameters were the same for all recordings."
     elif len({model["noise_variance"] for model in models}) > 1:
         yield "The model's parameters, such as the noise level, were set channel by channel."
-    if with_outliers := sum(any("outliers" in model for model in own["models"].values()) for own in recordings):
+    if with_outliers := sum(map(_models_outliers, recordings)):
         yield f"Wild samples were down-weighted in {_among(with_outliers, recordings)}."
-    if on_grid := [own for own in recordings if "rate" in own]:
-        rates = _listed(f"{own['rate']:g}" for own in on_grid)
-        gaps = _listed(f"{own['max_gap']:g}" for own in on_grid)
+    if on_grid := [attrs for attrs in recordings if "rate" in attrs]:
+        rates = _listed(f"{attrs['rate']:g}" for attrs in on_grid)
+        gaps = _listed(f"{attrs['max_gap']:g}" for attrs in on_grid)
         yield (
             f"In {_among(len(on_grid), recordings)} the signal was given on an even grid of {rates} Hz, and gaps of "
             f"over {gaps} s were left missing."
         )
 
 
+def _models_outliers(attrs: Attributes) -> bool:
+    """Whether the model of any of a recording's channels allows for wild samples."""
+    return any("outliers" in model for model in attrs["models"].values())
+
+
 def _losses(recordings: Sequence[Attributes], people: pd.DataFrame) -> Iterator[str]:
+    """Sentences on how many samples were lost, and how they were put back and estimated."""
     if not (people["lost_share"] > 0).any():
         yield "No lost samples were found."
         return
     yield f"The files had lost {_shares(people['lost_share'])} of their samples, not counting breaks of over a minute."
-    if filled := [own for own in recordings if "filled_up_to" in own and own["summary"].get("gaps")]:
-        longest = _listed(f"{own['filled_up_to']:g}" for own in filled)
+    if filled := [attrs for attrs in recordings if "filled_up_to" in attrs and attrs["summary"].get("gaps")]:
+        longest = _listed(f"{attrs['filled_up_to']:g}" for attrs in filled)
         yield (
             f"In {_among(len(filled), recordings)}, absent samples were put back at the sensor's own sample times, "
             f"in gaps of up to {longest} s."
         )
     if (people["bridged_share"] > 0).any():
-        restorers = {model.get("restore") is True for own in recordings for model in own["models"].values()}
-        source = "from the recording itself" if restorers == {True} else "as each channel's model specified"
+        is_default_restorer = {model.get("restore") is True for model in _models(recordings)} == {True}
+        source = "from the recording itself" if is_default_restorer else "as each channel's model specified"
         yield f"Lost values were estimated {source}, and make up {_shares(people['bridged_share'])} of the signal."
-        if restorers == {True} and all(own["results_version"] >= _BLEND_SINCE for own in recordings):
+        if is_default_restorer and all(attrs["results_version"] >= _BLEND_SINCE for attrs in recordings):
             yield (
                 "Each estimate is a weighted mean of linear interpolation, a vector autoregression, a Gaussian process "
                 "regression on similar stretches of the recording and, where other sensors went on measuring, one on "
@@ -151,11 +170,12 @@ def _losses(recordings: Sequence[Attributes], people: pd.DataFrame) -> Iterator[
 
 
 def _holdout(rows: pd.DataFrame) -> Iterator[str]:
+    """Sentences on the hold-out trial, if any recording had one."""
     if not {"holdout_error", "holdout_coverage"} <= set(rows):
         return
     tried = rows.dropna(subset=["holdout_error", "holdout_coverage"])
     if len(tried):
-        median = ", as medians over the recordings" * (len(tried) > 1)
+        median = ", as medians over the recordings" if len(tried) > 1 else ""
         yield (
             f"As a check, in {_among(len(tried), rows)} intact stretches were hidden in the pattern of the real "
             f"losses and restored. The error was {tried['holdout_error'].median():.2f} times that of linear "
@@ -165,6 +185,7 @@ def _holdout(rows: pd.DataFrame) -> Iterator[str]:
 
 
 def _saturation(rows: pd.DataFrame, people: pd.DataFrame) -> Iterator[str]:
+    """A sentence on saturated samples. It says that there were none only if every recording was searched."""
     if saturated := int((rows["clipped"] > 0).sum()):
         yield (
             f"Saturated samples were found and rebuilt in {_among(saturated, rows)}, and were "
@@ -175,6 +196,7 @@ def _saturation(rows: pd.DataFrame, people: pd.DataFrame) -> Iterator[str]:
 
 
 def _activity(people: pd.DataFrame) -> Iterator[str]:
+    """Sentences on the calibration against gravity, and on the figures of activity that could be computed."""
     verdicts = people["gravity_calibration"]
     if calibrated := int(verdicts.str.startswith("applied").sum()):
         yield (
@@ -195,6 +217,7 @@ def _activity(people: pd.DataFrame) -> Iterator[str]:
 
 
 def _enmo_interval(people: pd.DataFrame) -> Iterator[str]:
+    """Sentences on how ENMO's interval was made, if damage left anyone's ENMO in doubt."""
     if (people["enmo_mg_high"] > people["enmo_mg_low"]).any():
         yield (
             "A 95% interval of mean ENMO, for the damage alone, was made by drawing plausible values for the restored "
@@ -204,6 +227,7 @@ def _enmo_interval(people: pd.DataFrame) -> Iterator[str]:
 
 
 def _wear(people: pd.DataFrame) -> Iterator[str]:
+    """Sentences on non-wear, valid days and the figures over 24 hours, as far as the recordings allowed them."""
     worn = people[people["wear_hours"].notna()]
     if not len(worn):
         return
@@ -236,7 +260,7 @@ def _shares(by_person: pd.Series) -> str:
 
 
 def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"
 
 
 def _among(number: int, whole: Any, noun: str = "recording") -> str:
@@ -253,11 +277,13 @@ def _listed(values: Iterable[Any]) -> str:
 
 
 def _span(in_order: Iterable[str]) -> str:
+    """The range of some sorted values, as in "50 to 100", or the one value if they are all the same."""
     values = list(in_order)
     return values[0] if values[0] == values[-1] else f"{values[0]} to {values[-1]}"
 
 
 def _duration(seconds: float) -> str:
+    """A duration in words, in the largest unit of which it has at least two."""
     if seconds < 120:
         return f"{seconds:.0f} s"
     return f"{seconds / 60:.0f} minutes" if seconds < 7200 else f"{seconds / 3600:,.1f} hours"

@@ -31,4 +31,4 @@ def require_stored(result: xr.Dataset, names: Iterable[str], purpose: str) -> No
 def damage_note(result: xr.Dataset) -> str:
     """A warning if the recording cannot show which of its samples were lost or saturated, and else nothing."""
     reason = not_stored(result, ["observed", "bridged", "clipped"])
-    return reason and f"lost and saturated samples may pass for measured ones: {reason}"
+    return f"lost and saturated samples may pass for measured ones: {reason}" if reason else ""

@@ -26,7 +26,9 @@ class RestoredVariables(NamedTuple):
 
 
 def restored_variables(result: xr.Dataset, dim: Hashable) -> RestoredVariables:
+    """What draws need of a result whose time dimension is `dim`, with each variable in the shape of the signal."""
     signal = result.variables["signal"]
+    # Adding this to a variable, or or-ing it, also broadcasts that variable to the signal's shape.
     nowhere = xr.zeros_like(signal, bool)
     rail = rails_of(result) + nowhere
     has_observed = "observed" in result and dim in result["observed"].dims
@@ -68,9 +70,9 @@ def _sampled_on_grid(result: xr.Dataset, dim: Hashable) -> xr.Variable:
     is_measured = observed.notnull().values
     strides = np.ones(observed.shape[1:], np.int64)
     for series in np.ndindex(strides.shape):
-        own_time = measured_time[is_measured[(slice(None), *series)]]
-        if len(own_time) > 1:
-            strides[series] = max(round(usual_step(own_time) / grid_step), 1)
+        channel_time = measured_time[is_measured[(slice(None), *series)]]
+        if len(channel_time) > 1:
+            strides[series] = max(round(usual_step(channel_time) / grid_step), 1)
 
     signal = result.variables["signal"]
     if signal.chunks is None:

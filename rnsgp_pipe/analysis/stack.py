@@ -15,7 +15,7 @@ import xarray as xr
 from rnsgp_pipe.analysis import times
 from rnsgp_pipe.analysis.needs import require_stored
 from rnsgp_pipe.analysis.selection import Names, Results, Selection, known_names, select, texts
-from rnsgp_pipe.analysis.times import SECOND, Ints
+from rnsgp_pipe.analysis.times import NOT_A_TIME, SECOND, Ints
 from rnsgp_pipe.damage.runs import is_lost
 from rnsgp_pipe.damage.units import unit_key
 from rnsgp_pipe.errors import InputError
@@ -30,6 +30,7 @@ BLOCK_ROWS = 2**18
 _FIRST_ROWS = 2**14
 # A measured rate is rounded to this many digits, so that 99.9998 Hz gives steps of 10 ms.
 _RATE_DIGITS = 3
+# More rows are refused. They would be over three years at 100 Hz.
 _MOST_ROWS = 10**10
 _SAMPLE_DIMS = (("time", "channel"), ("observed_time", "channel"))
 
@@ -89,7 +90,7 @@ def stack(
         rate = float(f"{SECOND / shortest_step:.{_RATE_DIGITS}g}")
     elapsed = _ElapsedTimes(rate, max(member.last - member.first for member in members))
 
-    starts = [member.first if member.is_dated else np.iinfo(np.int64).min for member in members]
+    starts = [member.first if member.is_dated else NOT_A_TIME for member in members]
     coords: dict[str, Any] = {
         "recording": rows.index.to_numpy(object),
         "channel": np.array(list(units), object),
@@ -136,6 +137,7 @@ class _StackMember:
 
 
 def _member(selection: Selection, path: str, variable: str) -> _StackMember:
+    """Describe the recording at `path` for the tasks. It must have the `variable`, and on time."""
     result = selection.open(path)
     require_stored(result, [variable], "this stack")
     on_time = [str(name) for name, array in result.data_vars.items() if array.dims in _SAMPLE_DIMS]
@@ -150,7 +152,11 @@ def _member(selection: Selection, path: str, variable: str) -> _StackMember:
 
 
 def _usual_steps(result: xr.Dataset, variable: str, time_dim: str) -> list[int]:
-    """Joined sensors have results on the union of their stamps, so only what was measured shows each one's own step."""
+    """The usual step of each channel, in nanoseconds.
+
+    Joined sensors have results on the union of their stamps, so only what was measured shows each one's own step.
+    Where `observed` was not stored, the rates that the reader noted stand in for it.
+    """
     is_measured = "observed" in result and time_dim in result["observed"].dims
     time, values = _samples(result, "observed" if is_measured else variable, time_dim, slice(0, _FIRST_ROWS))
     if len(time) < 2:
@@ -160,16 +166,20 @@ def _usual_steps(result: xr.Dataset, variable: str, time_dim: str) -> list[int]:
     rates = reader.get("channel_rates", {}) if isinstance(reader, dict) and not (is_measured or is_on_grid) else {}
     steps = []
     for channel, has_value in zip(texts(result["channel"]), ~np.isnan(values.T), strict=True):
-        own_times = time[has_value] if has_value.sum() > 1 else time
-        steps.append(round(SECOND / rates[channel]) if rates.get(channel) else times.step_in_nanoseconds(own_times))
+        if rates.get(channel):
+            steps.append(round(SECOND / rates[channel]))
+        else:
+            steps.append(times.step_in_nanoseconds(time[has_value] if has_value.sum() > 1 else time))
     return steps
 
 
 def _fingerprints(result: xr.Dataset) -> tuple[Any, ...]:
+    """What changes when a stored recording is made anew from other data or with other settings."""
     return result.attrs.get("source_checksum"), result.attrs.get("fingerprint")
 
 
 def _samples(result: xr.Dataset, variable: str, time_dim: str, rows: slice) -> tuple[Ints, Floats]:
+    """Read some rows of a variable: their stamps in nanoseconds, and the values on (time, channel)."""
     values = result.variables[variable][rows].compute(scheduler="synchronous").values
     return times.nanoseconds(times.stamps(result, time_dim, rows)), values.astype(np.float64)
 
@@ -190,18 +200,19 @@ def _common_units(members: list[_StackMember], labels: list[str]) -> dict[str, s
 
 
 def _lazy_values(members: list[_StackMember], elapsed: _ElapsedTimes, channels: list[str]) -> dask.array.Array:
+    """The Dask array on (recording, elapsed, channel), with a task for each recording and block of rows."""
     name = f"stack-{uuid.uuid4().hex}"
     spans = list(pairwise([*range(0, elapsed.shape[0], BLOCK_ROWS), elapsed.shape[0]]))
-    graph = {
-        (name, row, block, 0): (_block, member, elapsed, slice(start, stop), channels)
-        for row, member in enumerate(members)
-        for block, (start, stop) in enumerate(spans)
-    }
+    graph = {}
+    for row, member in enumerate(members):
+        for block, (start, stop) in enumerate(spans):
+            graph[name, row, block, 0] = (_block, member, elapsed, slice(start, stop), channels)
     chunks = ((1,) * len(members), tuple(stop - start for start, stop in spans), (len(channels),))
     return dask.array.Array(graph, name, chunks, meta=np.empty((0, 0, 0)))
 
 
 def _block(member: _StackMember, elapsed: _ElapsedTimes, rows: slice, channels: list[str]) -> Floats:
+    """One chunk of the stack: a recording's values at these `rows` of the common times, by linear interpolation."""
     wanted = member.first + elapsed.read(rows.start, rows.stop).view(np.int64)
     block = np.full((1, len(wanted), len(channels)), np.nan)
     if wanted[0] > member.last:
@@ -210,6 +221,7 @@ def _block(member: _StackMember, elapsed: _ElapsedTimes, rows: slice, channels: 
     if _fingerprints(result) != member.fingerprints:
         raise InputError("a recording was replaced after it was stacked; call stack again")
     stamps = result.variables[member.time_dim]
+    # The first and last of the wanted times need a sample beyond them to interpolate from.
     margin = 2 * max(member.steps)
     start, end = np.array([wanted[0] - margin, wanted[-1] + margin]).view(stamps.dtype)
     time, values = _samples(result, member.variable, member.time_dim, times.rows_between(stamps, start, end))

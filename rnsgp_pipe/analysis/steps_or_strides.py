@@ -19,6 +19,7 @@ _STRIDE_RATES = (0.5, 1.6)
 # A window holds a few strides, and a bout is examined in up to so many windows.
 _WINDOW_SECONDS = 8.0
 _MOST_WINDOWS = 3
+# A bout of fewer cycles than this is not examined.
 _FEWEST_CYCLES = 5
 # Cadences within this share of each other count the same thing.
 _SAME_CADENCE = 0.15
@@ -29,7 +30,10 @@ _ALTERNATES = 1.6
 _DOES_NOT_ALTERNATE = 1.1
 # The motion along the second strongest direction, over that along the first, below which no sway could be seen.
 _LEAST_SECOND_DIRECTION = 0.03
+# A cadence is named if more than this share of the time in the bouts that could be told agrees.
 _AGREEMENT = 0.75
+# This share of the motion's variance is added to each difference, as an exact repeat would leave nothing to divide by.
+_DIFFERENCE_FLOOR = 1e-6
 
 
 class Cycle(IntEnum):
@@ -55,6 +59,7 @@ def cycle_counted(bout: xr.Dataset, seconds: float, cadence: float) -> Cycle:
         votes[_cycle_in(nanoseconds(stamps), signal.astype(float), frequencies, cadence)] += 1
     if votes[Cycle.STEPS] and votes[Cycle.STRIDES]:
         return Cycle.UNKNOWN
+    # A window that could tell outweighs those that could not, since UNKNOWN is the least.
     return max(votes)
 
 
@@ -77,13 +82,16 @@ def _cycle_in(stamps: Ints, signal: Floats, frequencies: Floats, cadence: float)
     """What the `cadence` counts in one window, whose `signal` and `frequencies` are on (time, channel)."""
     near = frequencies[np.abs(frequencies - cadence) <= _SAME_CADENCE * cadence]
     known = np.isfinite(signal).all(axis=1)
+    # Most of the window must be at this cadence, and at least half of it must have a signal.
     if 2 * len(near) <= np.isfinite(frequencies).sum() or 2 * known.sum() < len(signal):
         return Cycle.UNKNOWN
     stamps = stamps[known]
-    t, period = (stamps - stamps[0]) / 1e9, 1 / float(np.median(near))
+    t = (stamps - stamps[0]) / 1e9
+    period = 1 / float(np.median(near))
     if t[-1] < (_FEWEST_CYCLES - 1) * period:
         return Cycle.UNKNOWN
 
+    # The motion is taken along its principal directions, so it does not matter how the sensor was worn.
     variances, directions = np.linalg.eigh(np.cov(signal[known].T))
     moving = variances > _LEAST_SECOND_DIRECTION * variances[-1]
     if moving.sum() < 2:
@@ -107,6 +115,7 @@ def _least_difference(t: Floats, motion: Floats, lag: float) -> Floats:
     """For each direction, the mean squared change of the motion over the lag near `lag` at which it is least in all."""
     early = t <= t[-1] - lag * _STRETCHES[-1]
     later = t[early] + lag * _STRETCHES[:, None]
+    # On (direction, lag).
     differences = np.array([np.mean((np.interp(later, t, y) - y[early]) ** 2, axis=1) for y in motion.T])
-    # An exact repeat would leave nothing to divide by.
-    return differences[:, differences.sum(axis=0).argmin()] + 1e-6 * motion.var(axis=0)
+    best_lag = differences.sum(axis=0).argmin()
+    return differences[:, best_lag] + _DIFFERENCE_FLOOR * motion.var(axis=0)

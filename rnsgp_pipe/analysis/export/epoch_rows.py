@@ -64,6 +64,7 @@ class EpochRows:
         return list(self._sensors)
 
     def kind(self) -> TableKind:
+        """The table's columns: times, figures, and then the metadata, with a prefix where a name is taken."""
         taken = {name for name, _ in SAMPLE_COLUMNS + _FIGURES}
         table = self.selection.table.set_index("path")
         metadata = {f"metadata_{key}" if key in taken else key: table[key] for key in self.selection.metadata}
@@ -72,14 +73,14 @@ class EpochRows:
         return TableKind(schema, lambda piece, spell: self._columns(piece, spell, metadata))
 
     def _columns(self, piece: ExportPiece, spell: Spell, metadata: Mapping[str, pd.Series]) -> Columns:
-        """Non-wear and the calibration are those of the whole recording, also if the piece is a part of it."""
+        """A piece's rows. Non-wear and the calibration are those of the whole recording, also if it is only a part."""
         result = self.selection.open(piece.path)
         sensor = self._sensors[piece.path]
         fit = gravity_fit(result, sensor)
         unworn = unworn_in(result, sensor)
         zone = times.local_zone(result, self.time_zone)
         grid = times.Epochs.on_clock(times.first_and_last(result)[0], self.length, zone)
-        kind = result.variables["time"].dtype
+        time_dtype = result.variables["time"].dtype
 
         done = 0.0
         for edges, share in times.epoch_spans(piece.result, grid):
@@ -89,15 +90,16 @@ class EpochRows:
             wear = figures.seconds(unworn)[has_data]
             start = edges[:-1][has_data]
             columns = label_columns(piece, spell, len(start)) | {
-                "seconds": times.seconds_after(start.view(kind), piece.origin),
+                "seconds": times.seconds_after(start.view(time_dtype), piece.origin),
                 "enmo_mg": 1000 * figures.enmo[has_data],
                 "mad_mg": 1000 * figures.mad[has_data],
                 "recorded_seconds": recorded[has_data],
                 "wear_seconds": wear,
                 "worn": wear > recorded[has_data] / 2,
             }
-            if kind.kind == "M":
-                columns |= {"time": start.view(kind), "local_time": times.on_local_clock(start, zone).view(kind)}
+            if time_dtype.kind == "M":
+                columns["time"] = start.view(time_dtype)
+                columns["local_time"] = times.on_local_clock(start, zone).view(time_dtype)
             for name, values in metadata.items():
                 if not pd.isna(value := values[piece.path]):
                     columns[name] = _repeated(value, _type_of(values), spell, len(start))
@@ -107,10 +109,12 @@ class EpochRows:
 
 
 def _type_of(values: pd.Series) -> pa.DataType:
+    """The type of a column of metadata: numbers and flags keep theirs, and all else is text."""
     return pa.from_numpy_dtype(values.dtype) if values.dtype.kind in "fiub" else TEXT
 
 
 def _repeated(value: Any, kind: pa.DataType, spell: Spell, count: int) -> pa.Array:
+    """A column that holds one value of metadata `count` times."""
     if kind == TEXT:
         return pa.DictionaryArray.from_arrays(np.zeros(count, np.int32), [spell(str(value))])
     return pa.array(np.full(count, value))

@@ -12,6 +12,7 @@ from rnsgp_pipe.errors import RnsgpError
 from rnsgp_pipe.files.exported import NETCDF_MARK
 from rnsgp_pipe.version import __version__
 
+# A variable with more values than this is compressed, in chunks of up to so many rows.
 _CHUNK_ROWS = 2**15
 # By the kind of a variable's dtype: how it is stored, and the attributes from which xarray restores it.
 _ENCODINGS: dict[str, tuple[str, dict[str, str]]] = {
@@ -22,7 +23,7 @@ _ENCODINGS: dict[str, tuple[str, dict[str, str]]] = {
 
 
 def write_netcdf(file: str, pieces: Iterable[ExportPiece], count: int) -> None:
-    """One recording goes in the root, and several in groups, as in the store."""
+    """Write `count` pieces to one file. A single recording goes in the root, and several in groups, as in the store."""
     try:
         import h5netcdf
         import h5py  # noqa: F401
@@ -39,6 +40,7 @@ def write_netcdf(file: str, pieces: Iterable[ExportPiece], count: int) -> None:
 
 
 def _write_variable(group: Any, name: str, piece: ExportPiece) -> None:
+    """Write one variable of a piece into a netCDF group, a block at a time, with the attributes that decode it."""
     import h5py
 
     result = piece.result
@@ -51,32 +53,33 @@ def _write_variable(group: Any, name: str, piece: ExportPiece) -> None:
         layout = {"chunks": chunks, "compression": "gzip", "compression_opts": 1, "shuffle": True}
     target = group.create_variable(name, variable.dims, h5py.string_dtype() if is_text else dtype, **layout)
     target.attrs.update(_flat({**variable.attrs, **encoding}))
-    if name in result.data_vars and (coords := [str(each) for each in result[name].coords if each not in result.dims]):
-        target.attrs["coordinates"] = " ".join(coords)
+    if name in result.data_vars:
+        coordinates = [str(coordinate) for coordinate in result[name].coords if coordinate not in result.dims]
+        if coordinates:
+            target.attrs["coordinates"] = " ".join(coordinates)
     if not variable.ndim:
         target[...] = _stored(variable.values, dtype)
         return
+    values_in_piece = max(1, sum(other.size for other in result.variables.values()))
     for start in range(0, len(variable), BLOCK_SAMPLES):
         values = _stored(variable[start : start + BLOCK_SAMPLES].values, dtype)
         target[start : start + len(values)] = values
-        piece.advance(values.size / max(1, sum(each.size for each in result.variables.values())))
+        piece.advance(values.size / values_in_piece)
 
 
 def _stored(values: Any, dtype: Any) -> np.ndarray:
+    """Values in the `dtype` that the file holds: text as strings, and times as whole nanoseconds."""
     values = np.asarray(values)
     if dtype is object:
-        return np.array([str(each) for each in values.ravel()], object).reshape(values.shape)
+        return np.array([str(value) for value in values.ravel()], object).reshape(values.shape)
     return (nanoseconds(values) if values.dtype.kind in "mM" else values).astype(dtype)
 
 
 def _flat(attributes: Mapping[Any, Any]) -> dict[str, Any]:
-    """netCDF has no nested attributes, so those become JSON text."""
-    unwrapped = {str(key): _plain(each) for key, each in attributes.items()}
-    return {
-        key: each if type(each) in (str, int, float) else json.dumps(each, default=str)
-        for key, each in unwrapped.items()
-    }
-
-
-def _plain(value: Any) -> Any:
-    return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
+    """Attributes as netCDF can hold them: whatever is not text or a single number becomes JSON."""
+    flat = {}
+    for key, value in attributes.items():
+        if isinstance(value, np.generic | np.ndarray):
+            value = value.tolist()
+        flat[str(key)] = value if type(value) in (str, int, float) else json.dumps(value, default=str)
+    return flat

@@ -6,6 +6,7 @@ from rnsgp_pipe.files.exported import looks_exported
 from rnsgp_pipe.files.location import Location
 from rnsgp_pipe.files.output import head
 
+# A file holds next to nothing if it is text of under this many bytes, in no more than this many lines.
 _HEAD_BYTES = 2**12
 _STUB_LINES = 2
 

@@ -25,9 +25,12 @@ TEXT = pa.dictionary(pa.int32(), pa.string())
 _RECORDING = [("subject", TEXT), ("recording", TEXT)]
 SAMPLE_COLUMNS = [*_RECORDING, ("time", DATE), ("seconds", pa.float64())]
 _CHANNEL = [("channel", TEXT), ("units", TEXT)]
+# Each column of stamps in a table of events or bouts has one of seconds beside it.
 _SECONDS = {"start": "start_seconds", "end": "end_seconds", "peak_time": "peak_seconds"}
 
+# This turns a user's text into what the file holds, which for CSV must be safe in a spreadsheet.
 Spell = Callable[[str], str]
+# The values of a table by column, a block of rows at a time. A column that a block lacks is left empty.
 Columns = Iterator[dict[str, Any]]
 
 
@@ -53,29 +56,31 @@ class TableKind(NamedTuple):
 
 
 def write_table(file: str, format: str, pieces: Iterable[ExportPiece], rows: TableKind) -> None:
+    """Write the `pieces` to one file in the `format` "csv" or "parquet", as a table of the kind `rows`."""
     spell = inert if format == "csv" else str
-    schema = pa.schema([each.with_name(spell(each.name)) for each in rows.schema])
+    schema = pa.schema([field.with_name(spell(field.name)) for field in rows.schema])
 
     def batches() -> Iterator[pa.RecordBatch]:
         for piece in pieces:
             for columns in rows.columns(piece, spell):
                 missing = pa.nulls(len(columns["subject"]))
-                arrays = [_array(columns.get(each.name, missing)).cast(each.type) for each in rows.schema]
+                arrays = [_array(columns.get(field.name, missing)).cast(field.type) for field in rows.schema]
                 yield pa.record_batch(arrays, schema=schema)
 
     with _writer(file, format, schema) as writer, ThreadPoolExecutor(1) as reader:
         # The next block is read while this one is encoded.
-        upcoming = partial(reader.submit, next, batches(), None)
-        future = upcoming()
+        read_next = partial(reader.submit, next, batches(), None)
+        future = read_next()
         while (batch := future.result()) is not None:
-            future = upcoming()
+            future = read_next()
             writer.write_batch(batch)
         if format == "parquet" and rows.schema.metadata:
             writer.add_key_value_metadata(rows.schema.metadata)
 
 
 def write_frame(file: str, format: str, table: pd.DataFrame) -> None:
-    """A small table, such as the summary."""
+    """Write a small table at once, such as the summary."""
+    # A column of Arrow has one type, so one that mixes several becomes text.
     mixed = [name for name in table if table[name].dtype == object and table[name].map(type).nunique() > 1]
     table = table.assign(**{name: table[name].map(str, na_action="ignore") for name in mixed})
     if format == "parquet":
@@ -86,7 +91,7 @@ def write_frame(file: str, format: str, table: pd.DataFrame) -> None:
 
 
 def inert(text: str) -> str:
-    """A spreadsheet runs a cell that starts like a formula, even in quotes, unless an apostrophe comes first."""
+    """Text that a spreadsheet will not run as a formula. Quotes do not prevent that, but a leading apostrophe does."""
     return f"'{text}" if text.lstrip(" ").startswith(_FORMULA_STARTS) else text
 
 
@@ -98,7 +103,8 @@ def long_rows(variables: Mapping[str, np.dtype]) -> TableKind:
 
 def wide_rows(variables: Mapping[str, np.dtype], units: Mapping[str, str]) -> TableKind:
     """A row for each time. The signal's columns are named after the channels; other variables add their own name."""
-    taken, names = {name for name, _ in SAMPLE_COLUMNS}, {}
+    taken = {name for name, _ in SAMPLE_COLUMNS}
+    names = {}
     for variable in sorted(variables, key=lambda name: name != "signal"):
         for channel in units:
             name = channel if variable == "signal" else f"{channel}_{variable}"
@@ -111,24 +117,26 @@ def wide_rows(variables: Mapping[str, np.dtype], units: Mapping[str, str]) -> Ta
 
 
 def _writer(file: str, format: str, schema: pa.Schema) -> Any:
+    """Open Arrow's writer for a CSV or Parquet file."""
     if format == "csv":
         return pyarrow.csv.CSVWriter(file, schema)
-    text = [each.name for each in schema if each.type == TEXT]
+    text = [field.name for field in schema if field.type == TEXT]
     # Statistics let a reader skip to a subject or a time; for the values they would only cost time.
-    searched = [each.name for each in schema if each.name in ("subject", "recording", "time", "seconds")]
+    searched = [name for name in schema.names if name in ("subject", "recording", "time", "seconds")]
     # Zstandard takes twice as long, which pays only for those regular columns.
-    codecs = {each.name: "zstd" if each.name in searched else "snappy" for each in schema}
+    codecs = {name: "zstd" if name in searched else "snappy" for name in schema.names}
     return pyarrow.parquet.ParquetWriter(
         file, schema, compression=codecs, use_dictionary=text, write_statistics=searched, store_schema=False
     )
 
 
 def _type(dtype: np.dtype) -> pa.DataType:
+    """The type of a variable's column: flags stay flags, and all numbers become doubles."""
     return pa.bool_() if dtype.kind == "b" else pa.float64()
 
 
 def _array(values: Any) -> pa.Array:
-    """NaN becomes an empty cell."""
+    """A column's values as an Arrow array, in which NaN is an empty cell."""
     if not isinstance(values, np.ndarray):
         return values
     missing = np.isnan(values) if values.dtype.kind == "f" else None
@@ -139,7 +147,8 @@ def label_columns(piece: ExportPiece, spell: Spell, count: int, channels: np.nda
     """The columns of text, for `count` rows that belong to the channels with these numbers."""
 
     def column(rows: np.ndarray, labels: Sequence[str]) -> pa.Array:
-        codes, distinct = pd.factorize(np.array([spell(each) for each in labels], object))
+        """For each of `rows`, the label with that number."""
+        codes, distinct = pd.factorize(np.array([spell(label) for label in labels], object))
         return pa.DictionaryArray.from_arrays(codes.astype(np.int32)[rows], pa.array(distinct, pa.string()), safe=False)
 
     same = np.zeros(count, np.intp)
@@ -152,54 +161,69 @@ def label_columns(piece: ExportPiece, spell: Spell, count: int, channels: np.nda
 def _samples(piece: ExportPiece, names: Iterable[str]) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]:
     """The columns of time, and the variables on (time, channel), a block at a time."""
     result = piece.result[[name for name in names if name in piece.result.data_vars]]
-    dim, width = "observed_time" if "observed_time" in result.dims else "time", piece.result.sizes["channel"]
-    for time, block in blocks(result, dim, max(1, BLOCK_SAMPLES // width)) if result.data_vars else ():
+    if not result.data_vars:
+        return
+    dim = "observed_time" if "observed_time" in result.dims else "time"
+    channel_count = piece.result.sizes["channel"]
+    for time, block in blocks(result, dim, max(1, BLOCK_SAMPLES // channel_count)):
         dates = {"time": time} if time.dtype.kind == "M" else {}
-        shaped = {
-            name: np.broadcast_to(each.reshape(len(time), -1), (len(time), width)) for name, each in block.items()
-        }
+        # A variable that is on time alone is repeated for each channel.
+        shape = (len(time), channel_count)
+        shaped = {name: np.broadcast_to(values.reshape(len(time), -1), shape) for name, values in block.items()}
         yield {"seconds": seconds_after(time, piece.origin), **dates}, shaped
         piece.advance(len(time) / result.sizes[dim])
 
 
 def _long(names: Sequence[str], piece: ExportPiece, spell: Spell) -> Columns:
-    width, labels = piece.result.sizes["channel"], dict[str, Any]()
+    """The columns of `long_rows` for the variables `names`. The channels of one time follow each other."""
+    channel_count = piece.result.sizes["channel"]
+    labels: dict[str, Any] = {}
     for times, block in _samples(piece, names):
-        count = len(times["seconds"])
-        # No block is longer than the first.
-        labels = labels or label_columns(piece, spell, count * width, np.tile(np.arange(width), count))
-        columns = {name: each[: count * width] for name, each in labels.items()}
-        columns |= {name: each.repeat(width) for name, each in times.items()}
+        time_count = len(times["seconds"])
+        row_count = time_count * channel_count
+        # No block is longer than the first, so its labels serve for all.
+        if not labels:
+            labels = label_columns(piece, spell, row_count, np.tile(np.arange(channel_count), time_count))
+        columns = {name: column[:row_count] for name, column in labels.items()}
+        columns |= {name: column.repeat(channel_count) for name, column in times.items()}
         yield columns | {name: np.column_stack(list(values.T)).ravel() for name, values in block.items()}
 
 
 def _wide(names: Mapping[tuple[str, str], str], piece: ExportPiece, spell: Spell) -> Columns:
+    """The columns of `wide_rows`. `names` has the column's name for each variable and channel."""
     channels = texts(piece.result["channel"])
     for times, block in _samples(piece, dict.fromkeys(variable for variable, _ in names)):
-        values = {names[name, each]: block[name][:, k] for name in block for k, each in enumerate(channels)}
-        yield label_columns(piece, spell, len(times["seconds"])) | times | values
+        columns = label_columns(piece, spell, len(times["seconds"])) | times
+        for variable, values in block.items():
+            for number, channel in enumerate(channels):
+                columns[names[variable, channel]] = values[:, number]
+        yield columns
 
 
 def _stretches(find: Callable[[xr.Dataset], pd.DataFrame], piece: ExportPiece, spell: Spell) -> Columns:
-    found = find(piece.result)
+    """The columns of the table of events or bouts that `find` makes of a piece."""
+    table = find(piece.result)
     piece.advance(1.0)
-    if not len(found):
+    if not len(table):
         return
-    known = pd.Index(texts(piece.result["channel"]))
-    channels = known.get_indexer(found.pop("channel").astype(str)) if "channel" in found else None
-    columns = label_columns(piece, spell, len(found), channels)
-    for name in found:
-        values = found[name].to_numpy()
+    channels = pd.Index(texts(piece.result["channel"]))
+    channel_numbers = channels.get_indexer(table.pop("channel").astype(str)) if "channel" in table else None
+    columns = label_columns(piece, spell, len(table), channel_numbers)
+    for name in table:
+        values = table[name].to_numpy()
         if name in _SECONDS:
             columns[_SECONDS[name]] = seconds_after(values, piece.origin)
+        # Elapsed times are no dates, so they are given in seconds alone.
         if values.dtype.kind != "m":
             columns[name] = values
     yield columns
 
 
-def _stretch_rows(find: Callable[[xr.Dataset], pd.DataFrame], own: list[Any], *times: str) -> TableKind:
-    stamps = [(name, DATE) for name in times] + [(_SECONDS[name], pa.float64()) for name in times]
-    return TableKind(pa.schema(_RECORDING + own + stamps), partial(_stretches, find))
+def _stretch_rows(find: Callable[[xr.Dataset], pd.DataFrame], fields: list[Any], *times: str) -> TableKind:
+    """A row for each stretch that `find` gives, with these `fields`, and each of `times` as a date and in seconds."""
+    dates = [(name, DATE) for name in times]
+    seconds = [(_SECONDS[name], pa.float64()) for name in times]
+    return TableKind(pa.schema(_RECORDING + fields + dates + seconds), partial(_stretches, find))
 
 
 EVENT_ROWS = _stretch_rows(events, [*_CHANNEL, ("peak", pa.float64())], "start", "end", "peak_time")

@@ -29,6 +29,10 @@ from rnsgp_pipe.models.variables import MEASURED, TIME, on_axes
 FORMATS = {"parquet": ".parquet", "csv": ".csv", "netcdf": ".nc"}
 
 _USUAL_EPOCH = "1min"
+# An output with one of these endings is meant as a file that cannot be written, so it is not taken for a folder.
+_OTHER_SUFFIXES = (".gz", ".zip", ".tsv", ".txt", ".xlsx", ".json", ".h5", ".mat", ".zarr")
+# The bound on a time in seconds, about 127 years. Added to a date, it still fits in 64 bits of nanoseconds.
+_MOST_SECONDS = 4e9
 
 Moment = str | float | datetime.datetime | np.datetime64 | None
 
@@ -100,37 +104,39 @@ def export(
     ['subject', 'recording', 'time', 'seconds', 'acc_x', 'acc_y', 'acc_z']
     """
     selection = select(store, subjects, recordings, storage_options, dim)
-    length = None
+    epoch_ns = None
     if epochs is not False:
-        length = epoch_length(_USUAL_EPOCH if epochs is True else epochs)
+        epoch_ns = epoch_length(_USUAL_EPOCH if epochs is True else epochs)
     elif time_zone is not None or sensor is not None:
         raise InputError("time_zone and sensor concern the table of epochs; ask for that, or leave them out")
-    asked = [name for name, is_asked in {"events": events, "bouts": bouts, "epochs": length}.items() if is_asked]
+    instead_of_samples = {"events": events, "bouts": bouts, "epochs": epoch_ns}
+    asked = [name for name, is_asked in instead_of_samples.items() if is_asked]
     target = selection.output(output, f"-{asked[0]}" if asked else "-export")
     format, is_file = _chosen_format(target, format)
-    if wide + len(asked) > 1:
-        raise InputError("wide, events, bouts and epochs are different tables; ask for one at a time")
-    if asked and (variables or format == "netcdf"):
-        raise InputError(f"{asked[0]} are a table with columns of its own: name no variables, and write Parquet or CSV")
-    if wide and format == "netcdf":
-        raise InputError("wide is the shape of a table; write Parquet or CSV, or leave it out")
+    _check_combination(asked, wide, variables, format)
 
     cut = _Cut(selection, _moment(start, "start"), _moment(end, "end"), progress)
     cut.survey(needs_rhythm=bouts)
     epoch_rows = None
-    if length is not None:
-        epoch_rows = EpochRows(selection, length, time_zone)
-        cut.units = {path: cut.units[path] for path in epoch_rows.survey(list(cut.units), sensor)}
+    if epoch_ns is not None:
+        epoch_rows = EpochRows(selection, epoch_ns, time_zone)
+        with_accelerometer = epoch_rows.survey(list(cut.units), sensor)
+        cut.units = {path: cut.units[path] for path in with_accelerometer}
     chosen = cut.variables(variables or ("signal" if wide else None), is_table=format != "netcdf")
+
+    # Each file to write, with the paths of the recordings that go in it.
     if is_file:
         files = [(target, list(cut.units))]
     else:
         files = [(target.child(path.partition("/")[2] + FORMATS[format]), [path]) for path in cut.units]
-    summary = [] if is_file else [target.child("summary.csv")]
-    for location in [*(location for location, _ in files), *summary]:
+    summary = None if is_file else target.child("summary.csv")
+    outputs = [location for location, _ in files]
+    if summary is not None:
+        outputs.append(summary)
+    for location in outputs:
         check_replaceable(location, selection, overwrite)
 
-    def rows(paths: list[str]) -> TableKind:
+    def table_kind(paths: list[str]) -> TableKind:
         if epoch_rows is not None:
             return epoch_rows.kind()
         if events or bouts:
@@ -138,16 +144,26 @@ def export(
         return tables.wide_rows(chosen, cut.common_units(paths)) if wide else tables.long_rows(chosen)
 
     for location, paths in files:
-        layout = None if format == "netcdf" else rows(paths)
+        kind = None if format == "netcdf" else table_kind(paths)
         with published(location) as partial:
-            if layout is None:
+            if kind is None:
                 write_netcdf(partial, cut.pieces(paths, list(chosen)), len(paths))
             else:
-                tables.write_table(partial, format, cut.pieces(paths), layout)
-    for location in summary:
-        with published(location) as partial:
+                tables.write_table(partial, format, cut.pieces(paths), kind)
+    if summary is not None:
+        with published(summary) as partial:
             tables.write_frame(partial, "csv", selection.table)
-    return [str(location) for location in [*(location for location, _ in files), *summary]]
+    return [str(location) for location in outputs]
+
+
+def _check_combination(asked: list[str], wide: bool, variables: Names, format: str) -> None:
+    """Refuse options that exclude each other. `asked` names the tables that are wanted in place of the samples."""
+    if wide + len(asked) > 1:
+        raise InputError("wide, events, bouts and epochs are different tables; ask for one at a time")
+    if asked and (variables or format == "netcdf"):
+        raise InputError(f"{asked[0]} are a table with columns of its own: name no variables, and write Parquet or CSV")
+    if wide and format == "netcdf":
+        raise InputError("wide is the shape of a table; write Parquet or CSV, or leave it out")
 
 
 def table_format(target: Location) -> str:
@@ -158,11 +174,12 @@ def table_format(target: Location) -> str:
 
 
 def _chosen_format(target: Location, format: str | None) -> tuple[str, bool]:
+    """The format to write, from the option or the target's ending, and whether the target is one file or a folder."""
     if format is not None and format not in FORMATS:
         raise InputError(f"format must be one of {', '.join(FORMATS)}, not {format!r}")
     suffix = os.path.splitext(target.url)[1].lower()
-    implied = next((name for name, own in FORMATS.items() if own == suffix), None)
-    if suffix in (".gz", ".zip", ".tsv", ".txt", ".xlsx", ".json", ".h5", ".mat", ".zarr"):
+    implied = next((name for name, ending in FORMATS.items() if ending == suffix), None)
+    if suffix in _OTHER_SUFFIXES:
         raise InputError(f"{target}: cannot write {suffix}; end the name in .parquet, .csv or .nc, or name a folder")
     if implied and format and implied != format:
         raise InputError(f"{target}: the name says {implied} but the format is {format}; change one")
@@ -170,7 +187,7 @@ def _chosen_format(target: Location, format: str | None) -> tuple[str, bool]:
 
 
 def _moment(given: Moment, name: str) -> float | pd.Timestamp | None:
-    """Seconds, or a date and time."""
+    """Read the argument `name`, which is `start` or `end`, as seconds or as a date and time."""
     if given is None:
         return None
     try:
@@ -181,7 +198,7 @@ def _moment(given: Moment, name: str) -> float | pd.Timestamp | None:
         except ValueError:
             datetime.datetime.fromisoformat(str(given))  # pandas alone would guess at 01/02/2024.
             return pd.Timestamp(given).as_unit("ns")
-        if math.isfinite(seconds) and abs(seconds) < 4e9:
+        if math.isfinite(seconds) and abs(seconds) < _MOST_SECONDS:
             return seconds
     except (TypeError, ValueError):
         pass
@@ -192,7 +209,8 @@ def _moment(given: Moment, name: str) -> float | pd.Timestamp | None:
 class _Cut:
     """The stretch from `start` to `end` of each recording.
 
-    The survey finds `units`, by channel, of the recordings with samples there, and the `series` that they hold.
+    `survey` must be called first. It fills `units`, by path and channel, for the recordings with samples in the
+    stretch, and `series` with the type of each variable on time that any of them holds.
     """
 
     selection: Selection
@@ -201,14 +219,20 @@ class _Cut:
     progress: Progress
     units: dict[str, dict[str, str]] = field(default_factory=dict)
     series: dict[str, np.dtype] = field(default_factory=dict)
+    # The series that have the input's stamps beside an even grid.
     _measured: set[str] = field(default_factory=set)
+    # The subject and name of each path.
     _names: dict[str, tuple[str, str]] = field(default_factory=dict)
+    # For the progress bar, in samples.
     _total: int = 0
     _done: float = 0.0
 
     def survey(self, needs_rhythm: bool) -> None:
-        rows, empty = self.selection.finished(), []
-        self._names = dict(zip(rows["path"], zip(rows["subject"], rows["name"], strict=True), strict=True))
+        """See what each recording holds in the stretch, so that most errors come before anything is written."""
+        rows = self.selection.finished()
+        for path, subject, name in zip(rows["path"], rows["subject"], rows["name"], strict=True):
+            self._names[path] = subject, name
+        empty = []
         for label, path in rows["path"].items():
             result = self._piece(path).result
             if not result.sizes[TIME]:
@@ -220,27 +244,34 @@ class _Cut:
             self._total += result.sizes[TIME]
             for name in _series(result):
                 self.series[name] = result[name].dtype
-                self._measured |= {name} if MEASURED in result[name].dims else set()
+                if MEASURED in result[name].dims:
+                    self._measured.add(name)
         if not self.units:
             raise InputError(f"{self.selection}: no samples from {self.start} to {self.end}; widen the range")
         if empty:
             warnings.warn(f"{listed(empty)}: no samples in this range of time, so left out", stacklevel=3)
 
     def variables(self, wanted: Names, is_table: bool) -> dict[str, np.dtype]:
-        """Those to write. A table has one time axis, and by default only our own variables."""
-        apart = self._measured if is_table else set()
-        if absent := set([wanted] if isinstance(wanted, str) else wanted or ()) - self.series.keys():
-            require_stored(self.selection.open(next(iter(self.units))), sorted(absent), "this export")
+        """The variables to write, with their types: those that are `wanted`, or else the usual ones.
+
+        A table has one time axis, and by default leaves out variables that the user has added.
+        """
+        on_other_axis = self._measured if is_table else set()
+        wanted_names = {wanted} if isinstance(wanted, str) else set(wanted or ())
+        if absent := wanted_names - self.series.keys():
+            first_path = next(iter(self.units))
+            require_stored(self.selection.open(first_path), sorted(absent), "this export")
         names = known_names(wanted, self.series, f"{self.selection}: no variable")
-        if apart & set(names) and set(names) - apart:
+        if on_other_axis & set(names) and set(names) - on_other_axis:
             raise InputError(
-                f"beside an even grid, {min(apart & set(names))} has the input's time stamps; export it to a table of "
-                "its own"
+                f"beside an even grid, {min(on_other_axis & set(names))} has the input's time stamps; export it to a "
+                "table of its own"
             )
-        usual = [name for name in on_axes(TIME, MEASURED) if name not in apart] if is_table else self.series
+        usual = [name for name in on_axes(TIME, MEASURED) if name not in on_other_axis] if is_table else self.series
         return {name: self.series[name] for name in names or usual if name in self.series}
 
     def common_units(self, paths: list[str]) -> dict[str, str]:
+        """The unit of each channel in the recordings at `paths`, which must agree to share a wide table."""
         units: dict[str, str] = {}
         for path in paths:
             for channel, unit in self.units[path].items():
@@ -252,15 +283,17 @@ class _Cut:
         return units
 
     def pieces(self, paths: list[str], names: list[str] | None = None) -> Iterator[ExportPiece]:
-        """With `names`, no other series is kept."""
+        """The stretch of each recording at `paths`, one at a time. With `names`, no other series is kept."""
         for path in paths:
             piece = self._piece(path)
             unwanted = [] if names is None else [name for name in _series(piece.result) if name not in names]
             yield piece._replace(result=piece.result.drop_vars(unwanted))
 
     def _piece(self, path: str) -> ExportPiece:
+        """Open one recording and cut it to the stretch."""
         result = self.selection.open(path)
-        origin, label = origin_of(result), "/".join(self._names[path])
+        origin = origin_of(result)
+        label = "/".join(self._names[path])
         if self.start is not None or self.end is not None:
             start, end = (_stamp(moment, origin, result, label) for moment in (self.start, self.end))
             dims = [dim for dim in (TIME, MEASURED) if dim in result.dims]
@@ -277,14 +310,21 @@ class _Cut:
 
 
 def _series(result: xr.Dataset) -> list[str]:
-    """The numbers along time, with any that the user has added."""
-    shapes = [(dim, *rest) for dim in (TIME, MEASURED) for rest in ((), ("channel",))]
-    return [str(name) for name, each in result.data_vars.items() if each.dims in shapes and each.dtype.kind in "fiub"]
+    """The names of the numbers and flags on time or on (time, channel), with any that the user has added."""
+    series_dims = [(TIME,), (TIME, "channel"), (MEASURED,), (MEASURED, "channel")]
+    return [
+        str(name)
+        for name, variable in result.data_vars.items()
+        if variable.dims in series_dims and variable.dtype.kind in "fiub"
+    ]
 
 
 def _stamp(moment: float | pd.Timestamp | None, origin: Any, result: xr.Dataset, label: str) -> Any:
+    """A moment that the user gave, as a stamp on the axis of one recording, whose seconds count from `origin`."""
+    if moment is None:
+        return None
     if not isinstance(moment, pd.Timestamp):
-        return None if moment is None else origin + np.timedelta64(round(moment * 1e9), "ns")
+        return origin + np.timedelta64(round(moment * 1e9), "ns")
     if not isinstance(origin, np.datetime64):
         raise InputError(f"{label} has no dates, only elapsed time; give the range in seconds")
     if moment.tz is not None and local_zone(result, "UTC") is None:

@@ -16,11 +16,19 @@ from rnsgp_pipe.analysis.summarise import summarise
 from rnsgp_pipe.analysis.times import HOUR, UNKNOWN_ZONE, first_and_last, local_zone, on_local_clock, rows_between
 from rnsgp_pipe.models import Floats
 
+# In seconds: a day, and one bar of its picture.
 DAY = 86400
 BAR = 600
 BARS = DAY // BAR
 
+# A bar's height is rounded up to one of this many levels.
 _LEVELS = 24
+# This quantile of the movement in all bars has the full height, so that a few wild bars do not flatten the rest.
+_FULL_MOVEMENT_QUANTILE = 0.99
+# A bar is marked as having bouts if they last at least this many seconds of it.
+_LEAST_BOUT_SECONDS = 60
+# A change of the clock is looked for every half hour, but at no more than about this many moments.
+_MOST_CLOCK_READINGS = 10**5
 
 
 class LocalTime(NamedTuple):
@@ -36,23 +44,33 @@ class LocalTime(NamedTuple):
 
     @classmethod
     def of(cls, result: xr.Dataset, traces: Traces) -> "LocalTime":
+        """The local time of a recording, whose seconds count from the origin of its `traces`."""
         if not isinstance(traces.origin, np.datetime64):
             return cls([0.0], [], False, "elapsed time")
-        zone, (first, last) = local_zone(result), first_and_last(result)
-        step = max(HOUR // 2, (last - first) // 10**5)
+        zone = local_zone(result)
+        first, last = first_and_last(result)
+        step = max(HOUR // 2, (last - first) // _MOST_CLOCK_READINGS)
         stamps = np.r_[first, np.arange(first // step * step + step, last, step)]
         offsets = (on_local_clock(stamps, zone) - stamps + first) / 1e9
-        moves = np.flatnonzero(np.diff(offsets)) + 1
-        label = "time on the device's clock" if zone is None else f"time ({'UTC' if zone is UNKNOWN_ZONE else zone})"
-        return cls(offsets[np.r_[0, moves]].tolist(), ((stamps[moves] - first) / 1e9).tolist(), True, label)
+        after_change = np.flatnonzero(np.diff(offsets)) + 1
+        change_seconds = (stamps[after_change] - first) / 1e9
+        if zone is None:
+            label = "time on the device's clock"
+        else:
+            label = "time (UTC)" if zone is UNKNOWN_ZONE else f"time ({zone})"
+        return cls(offsets[np.r_[0, after_change]].tolist(), change_seconds.tolist(), True, label)
 
     def local(self, t: Floats) -> Floats:
-        return t + (np.take(self.offsets, np.searchsorted(self.changes, t, "right")) if self.changes else self.offsets)
+        """The local time at `t` seconds of the recording."""
+        if not self.changes:
+            return t + self.offsets
+        return t + np.take(self.offsets, np.searchsorted(self.changes, t, "right"))
 
     def elapsed(self, local: Floats) -> Floats:
-        """The inverse, for rising times. An hour that the clock skips takes no time."""
-        reached = np.add(self.changes, self.offsets[:-1])
-        return np.maximum.accumulate(local - np.take(self.offsets, np.searchsorted(reached, local)))
+        """The recording's seconds at rising local times. An hour that the clock skips takes no time."""
+        local_changes = np.add(self.changes, self.offsets[:-1])
+        offsets = np.take(self.offsets, np.searchsorted(local_changes, local))
+        return np.maximum.accumulate(local - offsets)
 
 
 class Days:
@@ -62,38 +80,49 @@ class Days:
     """
 
     def __init__(self, clock: LocalTime, longest_step: float, moving: Sequence[int]) -> None:
-        self._clock, self._longest_step, self._moving = clock, longest_step, moving
+        self._clock = clock
+        self._longest_step = longest_step
+        self._moving = moving
+        # By the day's number and the name of an amount, its sum in each bar.
         self._sums: dict[int, dict[str, Floats]] = defaultdict(lambda: defaultdict(lambda: np.zeros(BARS)))
-        self._previous = np.nan
+        self._previous_time = np.nan
 
     def add(self, data: Samples, fit: Samples) -> None:
-        steps = np.diff(fit.t, prepend=self._previous)
-        self._previous = fit.t[-1]
+        """Take in the next block of the data and of the fit."""
+        steps = np.diff(fit.t, prepend=self._previous_time)
+        self._previous_time = fit.t[-1]
         signal = fit.values["signal"]
         is_recorded = (steps <= self._longest_step) & np.isfinite(signal).any(axis=0)
-        movement = sum(np.fmax(np.abs(np.diff(signal[k], prepend=signal[k, 0])), 0.0) for k in self._moving)
-        amounts: dict[str, Any] = {"recorded": steps, "movement": movement}
-        recorded = {name: np.where(is_recorded, values, 0.0) for name, values in amounts.items()}
-        self._add(fit.t, {**recorded, "bridged": fit.values["bridged"].any(axis=0).astype(float)})
-        self._add(data.t, {"rebuilt": data.values["rebuilt"].any(axis=0).astype(float)})
+        changes = (np.abs(np.diff(signal[channel], prepend=signal[channel, 0])) for channel in self._moving)
+        # `fmax` turns the NaN of a missing value into no movement.
+        movement = sum(np.fmax(change, 0.0) for change in changes)
+        amounts = {
+            "recorded": np.where(is_recorded, steps, 0.0),
+            "movement": np.where(is_recorded, movement, 0.0),
+            "bridged": fit.values["bridged"].any(axis=0).astype(float),
+        }
+        self._add_to_bars(fit.t, amounts)
+        self._add_to_bars(data.t, {"rebuilt": data.values["rebuilt"].any(axis=0).astype(float)})
 
     def rows(self, result: xr.Dataset, spans: dict[str, Floats], packer: Packer) -> list[dict[str, Any]]:
         """What the script shows of each day. `spans` holds the starts and ends of bouts and of non-wear, if known."""
         days = {day: sums for day, sums in sorted(self._sums.items()) if sums["recorded"].any()}
+        # Movement per recorded second. The floor only keeps an empty bar from dividing by zero.
         movement = {day: sums["movement"] / np.maximum(sums["recorded"], 1e-9) for day, sums in days.items()}
-        everything = np.concatenate([[], *(each[each > 0] for each in movement.values())])
-        most = np.quantile(everything, 0.99) if len(everything) else 1.0
+        moving_bars = np.concatenate([[], *(bars[bars > 0] for bars in movement.values())])
+        full_movement = np.quantile(moving_bars, _FULL_MOVEMENT_QUANTILE) if len(moving_bars) else 1.0
         figures = _figures_by_day(result, list(days), self._clock.dated)
         rows = []
         for day, sums in days.items():
             edges = self._clock.elapsed(day * DAY + BAR * np.arange(BARS + 1.0))
-            covered = {name: _covered(each, edges) for name, each in spans.items()}
+            covered = {name: _seconds_covered(stretches, edges) for name, stretches in spans.items()}
             strips = {
                 "recorded": sums["recorded"] > 0,
                 "not worn": covered.get("not worn", np.zeros(BARS)) > BAR / 2,
-                "movement": np.minimum(movement[day] / most, 1.0),
-                "bouts": covered.get("bouts", np.zeros(BARS)) >= 60,
-                **{name: sums[name] > 0 for name in ("bridged", "rebuilt")},
+                "movement": np.minimum(movement[day] / full_movement, 1.0),
+                "bouts": covered.get("bouts", np.zeros(BARS)) >= _LEAST_BOUT_SECONDS,
+                "bridged": sums["bridged"] > 0,
+                "rebuilt": sums["rebuilt"] > 0,
             }
             date = np.datetime64(day, "D").item().strftime("%a %Y-%m-%d") if self._clock.dated else f"day {day + 1}"
             cells = [date, *_cells(figures.get(day, {}), sums["recorded"].sum(), "not worn" in spans)]
@@ -101,14 +130,17 @@ class Days:
             rows.append({"cells": cells, "strips": coded, "range": [edges[0], edges[-1]]})
         return rows
 
-    def _add(self, t: Floats, values: dict[str, Floats]) -> None:
+    def _add_to_bars(self, t: Floats, amounts: dict[str, Floats]) -> None:
+        """Add the `amounts` of each sample to the bar in which its time lies."""
         if not len(t):
             return
-        bars = np.floor(self._clock.local(t) / BAR)
-        firsts = np.r_[0, np.flatnonzero(bars[1:] != bars[:-1]) + 1]
-        for name, each in values.items():
-            for bar, total in zip(bars[firsts].astype(int).tolist(), np.add.reduceat(each, firsts), strict=True):
-                self._sums[bar // BARS][name][bar % BARS] += total
+        bar_of_sample = np.floor(self._clock.local(t) / BAR)
+        firsts = np.r_[0, np.flatnonzero(bar_of_sample[1:] != bar_of_sample[:-1]) + 1]
+        bars = bar_of_sample[firsts].astype(int).tolist()
+        for name, values in amounts.items():
+            for bar, total in zip(bars, np.add.reduceat(values, firsts), strict=True):
+                day, bar_in_day = divmod(bar, BARS)
+                self._sums[day][name][bar_in_day] += total
 
 
 def _figures_by_day(result: xr.Dataset, days: list[int], is_dated: bool) -> dict[int, dict[Any, Any]]:
@@ -123,6 +155,7 @@ def _figures_by_day(result: xr.Dataset, days: list[int], is_dated: bool) -> dict
 
 
 def _elapsed_day(result: xr.Dataset, day: int) -> xr.Dataset:
+    """The part of a recording without dates that lies in its 24 hours with the number `day`."""
     first = np.timedelta64(day * DAY, "s").astype("m8[ns]")
     last = first + np.timedelta64(DAY, "s") - np.timedelta64(1, "ns")
     dims = {"time", *result["observed"].dims} - {"channel"}
@@ -130,19 +163,27 @@ def _elapsed_day(result: xr.Dataset, day: int) -> xr.Dataset:
 
 
 def _cells(figures: dict[Any, Any], covered_seconds: float, wear_is_judged: bool) -> list[str]:
-    """Without an accelerometer `summarise` has no recorded time, and the time that the samples cover stands in."""
+    """The texts in a day's row, from its `figures` by `summarise`: three durations, and three shares of damage.
+
+    Without an accelerometer `summarise` has no recorded time, and the time that the samples cover stands in.
+    """
     recorded = 3600 * figures.get("recorded_hours", np.nan)
     unworn = recorded - 3600 * figures.get("wear_hours", np.nan) if wear_is_judged else np.nan
-    seconds = [recorded if np.isfinite(recorded) else covered_seconds, unworn, 60 * figures.get("bout_minutes", np.nan)]
+    in_bouts = 60 * figures.get("bout_minutes", np.nan)
+    seconds = [recorded if np.isfinite(recorded) else covered_seconds, unworn, in_bouts]
     shares = [figures.get(name, np.nan) for name in ("lost_share", "bridged_share", "rebuilt_share")]
+    # Rounding keeps a difference of equal times from showing as a tiny or a negative duration.
     cells = [spell_duration(abs(round(value, 3))) if np.isfinite(value) else "" for value in seconds]
     return cells + [spell_share(share) if np.isfinite(share) else "" for share in shares]
 
 
-def _covered(spans: Floats, edges: Floats) -> Floats:
+def _seconds_covered(spans: Floats, edges: Floats) -> Floats:
     """The seconds between each two edges that lie in one of the spans, whose first two rows are starts and ends."""
     if not spans.size:
         return np.zeros(len(edges) - 1)
     start, end = spans[:2]
-    after = np.cumsum(end - start)
-    return np.diff(np.interp(edges, np.c_[start, end].ravel(), np.c_[np.r_[0, after[:-1]], after].ravel()))
+    # The time covered so far rises within each span, and is level between two.
+    covered_at_end = np.cumsum(end - start)
+    covered_at_start = np.r_[0, covered_at_end[:-1]]
+    covered_at_edges = np.interp(edges, np.c_[start, end].ravel(), np.c_[covered_at_start, covered_at_end].ravel())
+    return np.diff(covered_at_edges)

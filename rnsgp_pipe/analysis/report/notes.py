@@ -11,12 +11,12 @@ from rnsgp_pipe.errors import InputError
 
 
 def reader_findings(attributes: Mapping[str, Any]) -> Mapping[str, Any]:
-    """A stored recording nests what its reader found; a result in memory has it among its own attributes."""
+    """What the reader noted of a file. A stored recording nests it; a result in memory has it among its attributes."""
     return attributes["reader"] if isinstance(attributes.get("reader"), Mapping) else attributes
 
 
 def warnings_of(attributes: Mapping[str, Any]) -> list[str]:
-    """Those of the run, and then those of the reader."""
+    """The warnings in a recording's attributes, each once: those of the run, and then those of the reader."""
     texts: list[str] = []
     for said in (attributes.get("warnings"), reader_findings(attributes).get("warnings")):
         if isinstance(said, list | tuple):
@@ -38,5 +38,6 @@ def without_folders(text: str, source: str) -> str:
     """A message in which the recording's files go by their names alone, so that the reason comes into view."""
     for path in source.split(" + "):
         if folder := re.match(r".*[/\\]", path):
+            # Only where the folder begins a path: at the start, or after a space, a quote or a bracket.
             text = re.sub(rf"(?<![^\s'\"(]){re.escape(folder[0])}", "", text)
     return text

@@ -28,16 +28,21 @@ from rnsgp_pipe.readers.repair.idle import device_sleeps
 from rnsgp_pipe.store.summary import DONE
 from rnsgp_pipe.version import __version__
 
-# Samples, summed over all channels of all recordings, decide the page's size.
+# The page holds up to this many samples, summed over all channels of all recordings, which bounds its size.
 ROOM = 1_800_000
+# A recording is drawn with room for at least this many samples of each channel, or not at all.
 LEAST_ROOM = 600
 
-_SIZE = ("channels", "samples")
+# The room for each recording shrinks by this factor at a time, until all fit.
+_ROOM_SHRINK = 0.95
 _SCRIPTS = ("series.js", "times.js", "plot.js", "cohort.js", "days.js", "page.js")
+# A report, and one of only some subjects, is known by these marks within the first bytes of its file.
 _MARK = b'<meta name="generator" content="rnsgp-pipe'
 _MARK_OF_PART = b'<meta name="part"'
 _HEAD_BYTES = 512
+# The subjects' names take up to this many letters in the name of their report.
 _LONGEST_SUFFIX = 40
+_ZLIB_LEVEL = 4
 
 
 def write_report(
@@ -94,22 +99,26 @@ def write_report(
 
 
 def _is_part(selection: Selection) -> bool:
+    """Whether only some of the study's recordings were chosen."""
     return len(selection.table) < len(selection.sources)
 
 
 def _holds_whole_study(target: Location) -> bool:
+    """Whether the file exists and is the report of a whole study."""
     existing = head(target, _HEAD_BYTES) or b""
     return _MARK in existing and _MARK_OF_PART not in existing
 
 
 def _page(selection: Selection, progress: Progress) -> str:
+    """The report's HTML."""
     table = ReportTable(selection.table, selection.metadata)
     for row, path in enumerate(table.rows["path"]):
         if path in selection.held:
             table.complete(row, _size(selection.held[path], path))
     _add_warnings(selection, table)
     views = _views(selection, table, progress)
-    flagged = [bool(each) for each in table.flags()]
+    # Drawing has added figures to the table, so the flags are taken only now.
+    flagged = table.is_flagged()
     script = '"use strict";\n' + "\n".join(map(_asset, _SCRIPTS))
     library = (files("plotly") / "package_data" / "plotly.min.js").read_text("utf-8")
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
@@ -117,8 +126,8 @@ def _page(selection: Selection, progress: Progress) -> str:
         title=_title(selection.store),
         version=__version__,
         totals=_totals(table.rows, sum(flagged)),
-        mixed=_mixed(table.methods()),
-        part=_part(selection),
+        mixed=_note_on_mixed_methods(table.methods()),
+        part=_note_on_part(selection),
         columns=table.columns(),
         rows=[
             {"cells": cells, "flagged": is_flagged, "view": view, "words": json.dumps(words._asdict())}
@@ -149,7 +158,8 @@ def _add_warnings(selection: Selection, table: ReportTable) -> None:
         table.sleeps[row] = device_sleeps(result.attrs)
         if note := damage_note(result):
             table.warnings[row].insert(0, note)
-        if complaint := with_usable_zone(result)[1]:
+        _, complaint = with_usable_zone(result)
+        if complaint:
             table.warnings[row].insert(0, complaint)
             warnings.warn(f"{subject}/{name}: {complaint}", stacklevel=4)
         if result["observed"].dims != result["signal"].dims:
@@ -157,7 +167,8 @@ def _add_warnings(selection: Selection, table: ReportTable) -> None:
             table.forget(row, "changed")
 
 
-def _part(selection: Selection) -> str:
+def _note_on_part(selection: Selection) -> str:
+    """The sentence that says which subjects the page shows, or "" if it shows the whole study."""
     if not _is_part(selection):
         return ""
     share = f"{len(selection.table):,} of the study's {len(selection.sources):,} recordings"
@@ -165,7 +176,7 @@ def _part(selection: Selection) -> str:
 
 
 def _size(result: xr.Dataset, path: str) -> dict[str, int]:
-    """Of a result in memory, which has no summary to say so and may have lost variables."""
+    """The numbers of samples and channels of a result in memory, which has no summary and may lack variables."""
     require_stored(result, ["observed", *FITTED], "a report")
     if missing := [name for name in ("observed", *FITTED) if name not in result]:
         raise InputError(f"{path}: a report needs {', '.join(missing)} too; give all that smooth returned")
@@ -173,17 +184,21 @@ def _size(result: xr.Dataset, path: str) -> dict[str, int]:
 
 
 def _views(selection: Selection, table: ReportTable, progress: Progress) -> list[str]:
-    """What the script draws of each row, or "". Figures that are found on the way go into the table."""
-    room = _room(table.rows, [bool(each) for each in table.flags()])
-    samples = table.rows["samples"].where(room > 0, 0).to_numpy(int)
-    views, total = [""] * len(room), int(samples.sum())
-    for row in np.flatnonzero(room).tolist():
-        result = with_usable_zone(selection.open(table.rows["path"][row]))[0]
-        before = int(samples[:row].sum())
+    """Read each recording that there is room for, and give its packed `View`. The other rows get "".
 
-        def advance(share: float, before: int = before, own: int = int(samples[row])) -> None:
+    Figures that turn up on the way are put into the `table`.
+    """
+    room = _room(table.rows, table.is_flagged())
+    samples = table.rows["samples"].where(room > 0, 0).to_numpy(int)
+    total = int(samples.sum())
+    views = [""] * len(room)
+    for row in np.flatnonzero(room).tolist():
+        result, _ = with_usable_zone(selection.open(table.rows["path"][row]))
+        samples_before = int(samples[:row].sum())
+
+        def advance(share: float, before: int = samples_before, size: int = int(samples[row])) -> None:
             if progress:
-                progress(before + round(share * own), total)
+                progress(before + round(share * size), total)
 
         view = View(result, int(room[row]), advance)
         table.complete(row, view.figures())
@@ -196,21 +211,26 @@ def _room(table: pd.DataFrame, flagged: list[bool]) -> np.ndarray:
 
     What short recordings leave goes to the long ones. If the least cannot go round, flagged recordings come first.
     """
-    channels, samples = (
-        table[name].where(table["status"] == DONE, 0).to_numpy(int) for name in ("channels", "samples")
-    )
-    each = ROOM
-    while each > LEAST_ROOM and channels @ np.minimum(samples, each) > ROOM:
-        each = max(int(0.95 * each), LEAST_ROOM)
-    order = np.argsort(np.logical_not(flagged), kind="stable")
-    spent = np.empty(len(table), int)
-    spent[order] = np.cumsum((channels * np.minimum(samples, each))[order])
-    return np.where((channels > 0) & ((spent <= ROOM) | (len(table) == 1)), each, 0)
+    is_done = table["status"] == DONE
+    channels = table["channels"].where(is_done, 0).to_numpy(int)
+    samples = table["samples"].where(is_done, 0).to_numpy(int)
+    allowance = ROOM
+    while allowance > LEAST_ROOM and channels @ np.minimum(samples, allowance) > ROOM:
+        allowance = max(int(_ROOM_SHRINK * allowance), LEAST_ROOM)
+
+    taken = channels * np.minimum(samples, allowance)
+    flagged_first = np.argsort(np.logical_not(flagged), kind="stable")
+    taken_so_far = np.empty(len(table), int)
+    taken_so_far[flagged_first] = np.cumsum(taken[flagged_first])
+    fits = (taken_so_far <= ROOM) | (len(table) == 1)
+    return np.where((channels > 0) & fits, allowance, 0)
 
 
 def _totals(table: pd.DataFrame, flagged: int) -> list[tuple[str, str]]:
+    """The figures at the top of the page, each with the words after it."""
+
     def counted(count: int, noun: str) -> tuple[str, str]:
-        return f"{count:,}", noun + "s" * (count != 1)
+        return f"{count:,}", noun if count == 1 else f"{noun}s"
 
     return [
         counted(table["subject"].nunique(), "subject"),
@@ -221,7 +241,8 @@ def _totals(table: pd.DataFrame, flagged: int) -> list[tuple[str, str]]:
     ]
 
 
-def _mixed(methods: dict[int, int]) -> str:
+def _note_on_mixed_methods(methods: dict[int, int]) -> str:
+    """A warning if several versions of the method were used. `methods` counts the recordings of each."""
     if len(methods) < 2:
         return ""
     counts = ", ".join(f"{count:,} by version {version}" for version, count in methods.items())
@@ -236,9 +257,10 @@ def _asset(name: str) -> str:
 
 
 def _deflated(data: bytes) -> str:
-    return base64.b64encode(zlib.compress(data, 4)).decode()
+    """Compress bytes into text that can stand in the page. `inflate` in series.js is the inverse."""
+    return base64.b64encode(zlib.compress(data, _ZLIB_LEVEL)).decode()
 
 
 def _script_hash(script: str) -> str:
-    """The page's policy lets only these scripts run, and nothing be fetched."""
+    """A script's entry in the page's content security policy, which lets no other run and nothing be fetched."""
     return f"'sha256-{base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()}'"

@@ -11,27 +11,40 @@ from rnsgp_pipe.analysis.report.notes import without_folders
 from rnsgp_pipe.damage.shares import flagged_share
 from rnsgp_pipe.store.summary import DONE
 
-FEW_SAMPLES = 100
-LOST = 0.01
-HOLDOUT_ERROR = 1.05
-HOLDOUT_COVERAGE = 0.85
-MISSING = 0.05
-BRIDGED = 0.05
-REBUILT = 0.01
-CHANGED = 0.5
-GAP_SHARE = 0.1
-REPAIRED = 0.01
-CONVERGED = 0.95
-SEAM = 0.5
-WHITENESS = 0.5
-NOISE_RATIO = 3.0
-NOISE_PEERS = 5
+# A recording is worth a look if it passes one of these limits.
+_FEWEST_SAMPLES = 100
+# Shares of its samples. Missing and bridged ones count only as far as a marked loss does not explain them.
+_MOST_LOST = 0.01
+_MOST_MISSING = 0.05
+_MOST_BRIDGED = 0.05
+_MOST_REBUILT = 0.01
+_MOST_READER_REPAIRS = 0.01
+# In the hold-out trial: the error over that of a straight line, and the share of hidden samples in the 95% band.
+_MOST_HOLDOUT_ERROR = 1.05
+_LEAST_HOLDOUT_COVERAGE = 0.85
+# The residual's root mean square, as a share of the data's spread.
+_MOST_CHANGED = 0.5
+# The longest gap, as a share of the duration.
+_MOST_GAP_SHARE = 0.1
+# The share of windows whose solver met its tolerance.
+_LEAST_CONVERGED = 0.95
+# The disagreement of two windows, in units of the noise.
+_MOST_SEAM = 0.5
+# The size of the residuals' lag-one correlation.
+_MOST_CORRELATION = 0.5
+# The factor between its noise and the median of those in the same unit, if there are at least so many of them.
+_MOST_NOISE_RATIO = 3.0
+_FEWEST_NOISE_PEERS = 5
 
+# A cell with more letters than this has the class `long` of report.css.
 _LONG_TEXT = 20
 
 
 class ReportColumn(NamedTuple):
-    """`show` spells a figure; a column without it holds text. One that `is_diagnostic` is behind a switch."""
+    """A column of the table. `key` is its name in the summary, and `meaning` explains its heading.
+
+    `show` turns a figure into text; a column without it holds text. One that `is_diagnostic` is behind a switch.
+    """
 
     key: str
     heading: str
@@ -41,7 +54,7 @@ class ReportColumn(NamedTuple):
 
 
 class Cell(NamedTuple):
-    """`order` is the number to sort by, if the text is not; `style` holds the classes of report.css."""
+    """A cell of the table. `order` is the number to sort by, if not by the text; `style` has classes of report.css."""
 
     text: str
     order: float | None
@@ -57,6 +70,7 @@ class RowWords(NamedTuple):
 
 
 def spell_duration(seconds: float) -> str:
+    """A duration in words, in the largest unit of which it has at least two."""
     for size, unit in ((86400, "days"), (3600, "h"), (60, "min")):
         if seconds >= 2 * size:
             return f"{seconds / size:.1f} {unit}"
@@ -64,7 +78,7 @@ def spell_duration(seconds: float) -> str:
 
 
 def spell_share(value: float) -> str:
-    """Only none and all are shown as 0% and 100%."""
+    """A share as a percentage, with two digits below 10%. Only none and all are shown as 0% and 100%."""
     if 0 < value < 0.1:
         return "<0.01%" if value < 1e-4 else f"{100 * value:.2g}%"
     return ">99%" if 0.99 < value < 1 else f"{value:.0%}"
@@ -120,11 +134,12 @@ class ReportTable:
 
     def __init__(self, summary: pd.DataFrame, metadata: Sequence[str]) -> None:
         self._metadata = summary[list(metadata)].reset_index(drop=True)
-        own = summary.drop(columns=list(metadata)).reset_index(drop=True)
+        rows = summary.drop(columns=list(metadata)).reset_index(drop=True)
         figures = [column.key for column in (*_DAMAGE, _METHOD, *_RECORDING, *_SOLVER)]
         wanted = ["samples", "channels", "bridged", "clipped", *figures]
-        rows = own.assign(**{name: np.nan for name in wanted if name not in own})
-        rows = rows.assign(**{name: "" for name in ("reason", "units", "source") if name not in own})
+        rows = rows.assign(**{name: np.nan for name in wanted if name not in rows})
+        rows = rows.assign(**{name: "" for name in ("reason", "units", "source") if name not in rows})
+        # The page fills these in: each recording's warnings, and whether its device stops recording while at rest.
         self.warnings: list[list[str]] = [[] for _ in range(len(rows))]
         self.sleeps = np.zeros(len(rows), bool)
         # The summary does not count the signal's values, so these stand in until a recording is drawn.
@@ -154,6 +169,8 @@ class ReportTable:
         return {int(version): int(count) for version, count in versions.value_counts().sort_index().items()}
 
     def columns(self) -> list[ReportColumn]:
+        """The columns to show, in their order. A figure that no recording has is left out."""
+
         def known(columns: Sequence[ReportColumn]) -> list[ReportColumn]:
             return [column for column in columns if self.rows[column.key].notna().any()]
 
@@ -161,20 +178,23 @@ class ReportTable:
             ReportColumn(f"metadata {name}", str(name), "", "{:.15g}".format if values.dtype.kind == "f" else None)
             for name, values in self._metadata.items()
         ]
-        method = [_METHOD] * (len(self.methods()) > 1)
+        method = [_METHOD] if len(self.methods()) > 1 else []
         diagnostics = [column._replace(is_diagnostic=True) for column in known(_SOLVER)]
         return [*_NAMES, *known(_DAMAGE), *_STATE, *method, *known(_RECORDING), *metadata, *diagnostics]
 
     def cells(self) -> list[list[Cell]]:
-        columns, flags = self.columns(), self.flags()
+        """The table's body, row by row."""
+        columns = self.columns()
+        flags = self.flags()
         rows = self.rows.join(self._metadata.add_prefix("metadata "))
         rows[_WHY] = ["; ".join(reasons.values()) for reasons in flags]
-        return [
-            [_cell(row, column, column.key in reasons) for column in columns]
-            for row, reasons in zip(rows.to_dict("records"), flags, strict=True)
-        ]
+        cells = []
+        for row, reasons in zip(rows.to_dict("records"), flags, strict=True):
+            cells.append([_cell(row, column, flagged=column.key in reasons) for column in columns])
+        return cells
 
     def words(self) -> list[RowWords]:
+        """For each row, what is said above its plot."""
         words = []
         for row, flags, warnings in zip(self.rows.to_dict("records"), self.flags(), self.warnings, strict=True):
             marks = "; ".join(text for column, text in flags.items() if column not in ("status", "warnings"))
@@ -183,52 +203,66 @@ class ReportTable:
             words.append(RowWords(_verdict(row), [reason for reason in reasons if reason], row["status"] == DONE))
         return words
 
+    def is_flagged(self) -> list[bool]:
+        """For each row, whether it is worth a look."""
+        return [bool(reasons) for reasons in self.flags()]
+
     def flags(self) -> list[dict[str, str]]:
         """For each row, the columns that stand out and what to say of each."""
         table = self.rows
-        done = table["status"] == DONE
-        peers = table["noise_std"].where(done).groupby(table["units"])
-        noise = (table["noise_std"] / peers.transform("median")).where(peers.transform("count") >= NOISE_PEERS)
-        version = table["results_version"].where(done)
-        # Lost samples are also bridged or missing, and one mark says enough.
-        unexplained = table[["bridged_share", "missing"]].sub(table["lost"].where(table["lost"] > LOST, 0.0), axis=0)
-        unexplained.loc[self.sleeps] = 0.0
-        much_missing = unexplained["missing"] > MISSING
-        rules = (
-            ("lost", table["lost"] > LOST, "samples lost"),
-            ("holdout_error", table["holdout_error"] > HOLDOUT_ERROR, "worse than a line"),
-            ("holdout_coverage", table["holdout_coverage"] < HOLDOUT_COVERAGE, "band too narrow"),
-            ("results_version", version < version.max(), "earlier method"),
-            ("duration", table["samples"] < FEW_SAMPLES, "very short"),
-            ("changed", table["changed"] > CHANGED, "much changed"),
-            ("bridged_share", (unexplained["bridged_share"] > BRIDGED) & ~much_missing, "much bridged"),
-            ("rebuilt_share", table["rebuilt_share"] > REBUILT, "often saturated"),
-            ("missing", much_missing, "many missing values"),
-            ("longest_gap", (table["longest_gap"] > GAP_SHARE * table["duration"]) & ~self.sleeps, "long gap"),
-            ("repairs", table["repairs"] > REPAIRED * table["samples"], "many repairs"),
-            ("noise_std", noise > NOISE_RATIO, "noisier than the cohort"),
-            ("noise_std", noise < 1 / NOISE_RATIO, "quieter than the cohort"),
-            ("converged", table["converged"] < CONVERGED, "not converged"),
-            ("seam_disagreement", table["seam_disagreement"] > SEAM, "windows disagree"),
-            ("whiteness", table["whiteness"].abs() > WHITENESS, "residuals not white"),
-        )
         flags = [
             {} if status == DONE and not reason else {"status": without_folders(reason, source) or status}
             for status, reason, source in zip(table["status"], table["reason"], table["source"], strict=True)
         ]
-        for column, broken, text in rules:
-            for row in np.flatnonzero(broken):
+        for column, stands_out, text in self._rules():
+            for row in np.flatnonzero(stands_out):
                 flags[row][column] = text
-        for own_flags, warnings, source in zip(flags, self.warnings, table["source"], strict=True):
+        for row_flags, warnings, source in zip(flags, self.warnings, table["source"], strict=True):
             if warnings:
                 heading = "warning" if len(warnings) == 1 else f"{len(warnings)} warnings"
-                own_flags["warnings"] = f"{heading}: {without_folders(warnings[0], source)}"
+                row_flags["warnings"] = f"{heading}: {without_folders(warnings[0], source)}"
         return flags
+
+    def _rules(self) -> list[tuple[str, pd.Series, str]]:
+        """For each rule of thumb: the column that it marks, the rows that break it, and what to say of them."""
+        table = self.rows
+        is_done = table["status"] == DONE
+        version = table["results_version"].where(is_done)
+        peers = table["noise_std"].where(is_done).groupby(table["units"])
+        has_peers = peers.transform("count") >= _FEWEST_NOISE_PEERS
+        noise_ratio = (table["noise_std"] / peers.transform("median")).where(has_peers)
+
+        # Lost samples are also bridged or missing, and one mark says enough.
+        much_lost = table["lost"] > _MOST_LOST
+        unexplained = table[["bridged_share", "missing"]].sub(table["lost"].where(much_lost, 0.0), axis=0)
+        unexplained.loc[self.sleeps] = 0.0
+        much_missing = unexplained["missing"] > _MOST_MISSING
+        much_bridged = (unexplained["bridged_share"] > _MOST_BRIDGED) & ~much_missing
+        has_long_gap = (table["longest_gap"] > _MOST_GAP_SHARE * table["duration"]) & ~self.sleeps
+        return [
+            ("lost", much_lost, "samples lost"),
+            ("holdout_error", table["holdout_error"] > _MOST_HOLDOUT_ERROR, "worse than a line"),
+            ("holdout_coverage", table["holdout_coverage"] < _LEAST_HOLDOUT_COVERAGE, "band too narrow"),
+            ("results_version", version < version.max(), "earlier method"),
+            ("duration", table["samples"] < _FEWEST_SAMPLES, "very short"),
+            ("changed", table["changed"] > _MOST_CHANGED, "much changed"),
+            ("bridged_share", much_bridged, "much bridged"),
+            ("rebuilt_share", table["rebuilt_share"] > _MOST_REBUILT, "often saturated"),
+            ("missing", much_missing, "many missing values"),
+            ("longest_gap", has_long_gap, "long gap"),
+            ("repairs", table["repairs"] > _MOST_READER_REPAIRS * table["samples"], "many repairs"),
+            ("noise_std", noise_ratio > _MOST_NOISE_RATIO, "noisier than the cohort"),
+            ("noise_std", noise_ratio < 1 / _MOST_NOISE_RATIO, "quieter than the cohort"),
+            ("converged", table["converged"] < _LEAST_CONVERGED, "not converged"),
+            ("seam_disagreement", table["seam_disagreement"] > _MOST_SEAM, "windows disagree"),
+            ("whiteness", table["whiteness"].abs() > _MOST_CORRELATION, "residuals not white"),
+        ]
 
 
 def _verdict(row: dict[Any, Any]) -> str:
-    """What a user asks first, in sentences."""
+    """Say in sentences how much of a recording was lost and saturated, and how well its gaps are bridged."""
     sentences = []
+    # A figure that is not known is NaN, which fails each of these comparisons.
     if row["lost"] >= 0:
         sentences.append(
             f"{spell_share(row['lost'])} of the samples were lost." if row["lost"] else "Nothing was lost."
@@ -242,12 +276,18 @@ def _verdict(row: dict[Any, Any]) -> str:
 
 
 def _cell(row: dict[Any, Any], column: ReportColumn, flagged: bool) -> Cell:
-    value, style = row[column.key], ["flag"] * flagged + ["diagnostic"] * column.is_diagnostic
+    """One recording's cell in one column. It is `flagged` if its figure makes the recording worth a look."""
+    value = row[column.key]
+    style = ["flag"] if flagged else []
+    if column.is_diagnostic:
+        style.append("diagnostic")
     if column.key == _WHY:
         # A failure's reason is all that its row has to say, so it is never cut.
         return Cell(value, None, "why whole" if row["reason"] else "why")
     if column.show is None:
-        return Cell(str(value), None, " ".join(style + ["long"] * (len(str(value)) > _LONG_TEXT)))
+        if len(str(value)) > _LONG_TEXT:
+            style.append("long")
+        return Cell(str(value), None, " ".join(style))
     if not math.isfinite(value):
         return Cell("", None, " ".join(style))
     unit = f" {row['units']}" if column.key == "noise_std" else ""

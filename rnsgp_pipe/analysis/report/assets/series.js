@@ -1,6 +1,7 @@
 // A recording's series: unpacked, and cut down to what one range of time can show.
 // A series is a list of bins in order of time, {first, last, low, high}; a single sample has first === last.
 
+// A plot is taken to be this many pixels wide, so there is no use in drawing many more bins.
 const COLUMNS = 1500;
 const LOGARITHMIC = ["signal_std", "length_scale", "magnitude"];
 
@@ -15,14 +16,18 @@ async function inflate(holder) {
 // The inverse of Packer in coding.py.
 async function unpackView(holder) {
   const bytes = await inflate(holder);
-  const end = bytes.indexOf(10);
+  const endOfJson = bytes.indexOf("\n".charCodeAt(0));
+  const body = bytes.subarray(endOfJson + 1);
   const decode = ({ at, count, width, level, step }) =>
     Float64Array.from({ length: count }, (_, k) => {
       let code = 0;
-      for (let place = width - 1; place >= 0; place--) code = 256 * code + bytes[end + 1 + at + place * count + k];
-      return code ? (level += code % 2 ? (code - 1) / 2 : -code / 2) * step : NaN;
+      for (let place = width - 1; place >= 0; place--) code = 256 * code + body[at + place * count + k];
+      // 0 is a missing value; 1, 2, 3, 4, ... are the moves 0, -1, 1, -2, ...
+      if (!code) return NaN;
+      level += code % 2 ? (code - 1) / 2 : -code / 2;
+      return level * step;
     });
-  return { ...JSON.parse(new TextDecoder().decode(bytes.subarray(0, end))), decode };
+  return { ...JSON.parse(new TextDecoder().decode(bytes.subarray(0, endOfJson))), decode };
 }
 
 // One channel of the overview or of a close-up, as {name: [low, high]}, with what follows from the other series.
@@ -95,9 +100,13 @@ function within(bins, [start, end]) {
 
 // Lists of bins that are drawn without lifting the pen.
 function stretches(bins, longestStep) {
-  const found = [];
-  bins.forEach((bin, k) => (k && bin.first - bins[k - 1].last <= longestStep ? found.at(-1).push(bin) : found.push([bin])));
-  return found;
+  const parts = [];
+  bins.forEach((bin, k) => {
+    const goesOn = k > 0 && bin.first - bins[k - 1].last <= longestStep;
+    if (goesOn) parts.at(-1).push(bin);
+    else parts.push([bin]);
+  });
+  return parts;
 }
 
 function extremes(lists, [start, end]) {

@@ -14,7 +14,9 @@ function clockOffset({ offsets, changes }, seconds) {
 // The time of day, with so many decimals of a second, and the day.
 function spellClock(clock, seconds, decimals, between = ", ") {
   const date = new Date(Math.round(1000 * (clockOffset(clock, seconds) + seconds)));
-  const end = decimals === TO_THE_MINUTE ? 16 : decimals ? 20 + decimals : 19;
+  // Where to cut "2025-01-06T09:30:00.000Z": after the minutes, the seconds, or some decimals.
+  let end = decimals ? 20 + decimals : 19;
+  if (decimals === TO_THE_MINUTE) end = 16;
   const day = clock.dated ? date.toUTCString().slice(5, 11).replace(/^0/, "") : `day ${Math.floor(date / 86400e3) + 1}`;
   return date.toISOString().slice(11, end) + between + day;
 }
@@ -32,7 +34,7 @@ function spellMoment(view, seconds, decimals) {
 
 function clockTicks(view, [start, end], pixels) {
   const least = (end - start) / Math.max(2, Math.min(8, pixels / PIXELS_FOR_A_TICK));
-  const step = TICK_STEPS.find((each) => each >= least) ?? 86400 * Math.ceil(least / 86400);
+  const step = TICK_STEPS.find((seconds) => seconds >= least) ?? 86400 * Math.ceil(least / 86400);
   const offset = clockOffset(view.clock, start);
   const first = Math.ceil((offset + start) / step) * step - offset;
   const tickvals = Array.from({ length: Math.floor((end - first) / step) + 1 }, (_, k) => first + k * step);
