@@ -113,6 +113,8 @@ def test_on_a_grid_the_data_keep_their_own_stamps(store, results, tmp_path):
         ("007/plain has no dates", {"start": "2025-01-06"}),
         ("ISO date", {"start": "01/02/2025"}),
         ("no samples from", {"start": 20, "end": 10}),
+        ("no samples from the start to -5.0;", {"end": -5}),
+        ("no samples from 100000.0 to the end;", {"start": 1e5}),
         ("the name says csv", {"format": "parquet"}),
         ("a table of its own", {"variables": ["observed", "signal"]}),
         ("name no variables", {"variables": "signal", "events": True}),

@@ -247,7 +247,9 @@ class _Cut:
                 if MEASURED in result[name].dims:
                     self._measured.add(name)
         if not self.units:
-            raise InputError(f"{self.selection}: no samples from {self.start} to {self.end}; widen the range")
+            start = "the start" if self.start is None else self.start
+            end = "the end" if self.end is None else self.end
+            raise InputError(f"{self.selection}: no samples from {start} to {end}; widen the range")
         if empty:
             warnings.warn(f"{listed(empty)}: no samples in this range of time, so left out", stacklevel=3)
 
