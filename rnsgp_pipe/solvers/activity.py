@@ -3,12 +3,12 @@
 import numpy as np
 
 # An event must at least double the size of the signal's increments; smaller excursions are mostly the noise's doing.
-_LEAST = float(np.log(2))
+_LEAST_LOG_GROWTH = float(np.log(2))
 
 
 def activity(nu: float, log_length_scale: np.ndarray, log_magnitude: np.ndarray) -> np.ndarray:
-    """Positive where the signal moves more freely than at rest; its increments scale as σ/ℓ^ν.
+    """How active the signal is at each sample: positive where its increments are over twice their size at rest.
 
-    The arrays are the logarithms of ℓ and σ over their baselines.
+    The increments scale as σ/ℓ^ν. The arrays are the logarithms of ℓ and σ over their baselines.
     """
-    return log_magnitude - nu * log_length_scale - _LEAST
+    return log_magnitude - nu * log_length_scale - _LEAST_LOG_GROWTH

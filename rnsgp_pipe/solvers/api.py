@@ -19,6 +19,7 @@ from rnsgp_pipe.models import Algorithm, Floats, registry
 from rnsgp_pipe.solvers.fit import Draws, Estimate, Fit, Prediction
 from rnsgp_pipe.solvers.series import check_times, checked_series, seconds
 
+# A matrix of this size takes 200 MB.
 MAX_COVARIANCE_TIMES = 5000
 
 Arguments = ParamSpec("Arguments")
@@ -27,6 +28,8 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 class GenericFunction(Protocol[Arguments, Result]):
+    """A function to which a method can be added for each type of model."""
+
     def __call__(self, *arguments: Arguments.args, **options: Arguments.kwargs) -> Result: ...
 
     def register(self, kind: type) -> Callable[[Method], Method]:
@@ -37,6 +40,10 @@ class GenericFunction(Protocol[Arguments, Result]):
 
 
 def _generic(function: Callable[Arguments, Result]) -> GenericFunction[Arguments, Result]:
+    """Give `function` the `register` and `dispatch` of `functools.singledispatch`, but leave its body in charge.
+
+    So the function can check its input before it dispatches. A type with a method also becomes known to model files.
+    """
     name = function.__name__
 
     @singledispatch
@@ -48,16 +55,15 @@ def _generic(function: Callable[Arguments, Result]) -> GenericFunction[Arguments
         )
 
     def register(kind: type, method: Callable[..., Any] | None = None) -> Any:
-        before = set(methods.registry)
-
         def add(method: Callable[..., Any]) -> Any:
             return methods.register(kind, method)
 
         if not isinstance(kind, type):
             # As with `functools.singledispatch`, the annotation of the first argument may give the type.
+            known_types = set(methods.registry)
             methods.register(kind)
-            for each in set(methods.registry) - before:
-                registry.register(each)
+            for new_type in set(methods.registry) - known_types:
+                registry.register(new_type)
             return kind
         if kind is not object:
             registry.register(kind)
@@ -134,9 +140,10 @@ def solve(
     return fit
 
 
-def warn_unless_converged(found: Fit | Estimate, stacklevel: int = 2) -> None:
-    if not found.converged:
-        message = f"not converged after {found.iterations} iterations; raise the algorithm's max_iterations"
+def warn_unless_converged(result: Fit | Estimate, stacklevel: int = 2) -> None:
+    """Issue a `ConvergenceWarning` if the solver stopped at its limit of iterations."""
+    if not result.converged:
+        message = f"not converged after {result.iterations} iterations; raise the algorithm's max_iterations"
         warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel + 1)
 
 
@@ -183,7 +190,8 @@ def predict(
     >>> rp.predict(model, t, t**2, at=[0.505, 5.0]).signal.round(3)
     array([0.255,   nan])
     """
-    series, times = checked_series(t, y), seconds(at, "at", like=t)
+    series = checked_series(t, y)
+    times = seconds(at, "at", like=t)
     if not np.isfinite(times).all():
         raise InputError(f"at[{np.argmin(np.isfinite(times))}] is not finite; drop that time")
     if max_gap is not None and not max_gap > 0:
@@ -239,8 +247,11 @@ def sample(
     except (TypeError, ValueError):
         raise InputError(f"seed must be a whole number of at least 0, or a Generator, not {seed!r}") from None
     series = checked_series(t, np.full(np.size(t), np.nan) if y is None else y)
-    options |= ({} if seed is None else {"seed": seed}) | _changed(sample, draws=draws)
-    return sample.dispatch(type(model))(model, series.t, None if y is None else series.y, algorithm, **options)
+    if seed is not None:
+        options["seed"] = seed
+    options |= _changed(sample, draws=draws)
+    values = None if y is None else series.y
+    return sample.dispatch(type(model))(model, series.t, values, algorithm, **options)
 
 
 @_generic
@@ -282,8 +293,10 @@ def covariance(
         raise InputError(
             f"a covariance matrix is limited to {MAX_COVARIANCE_TIMES} times, not {len(times)}; take fewer"
         )
-    given = {"u_length_scale": u_length_scale, "u_magnitude": u_magnitude}
-    options |= {name: u for name, u in given.items() if not (isinstance(u, float) and u == 0)}
+    for name, u in {"u_length_scale": u_length_scale, "u_magnitude": u_magnitude}.items():
+        is_default = isinstance(u, float) and u == 0
+        if not is_default:
+            options[name] = u
     return covariance.dispatch(type(model))(model, times, **options)
 
 

@@ -17,10 +17,12 @@ from rnsgp_pipe.solvers.stationary.sparse import Projection
 
 
 def _rows(t: Floats, u_length_scale: ArrayLike = 0.0, u_magnitude: ArrayLike = 0.0) -> Floats:
+    """The caller's u^ℓ and u^σ, checked, as two rows with a value for each time."""
     return np.array([_row("u_length_scale", u_length_scale, len(t)), _row("u_magnitude", u_magnitude, len(t))])
 
 
 def _row(name: str, u: ArrayLike, samples: int) -> Floats:
+    """One u, given as a number or a vector, with a value for each sample. `name` is for the error."""
     row = numbers(np.full(samples, u) if np.ndim(u) == 0 else u, name)
     if len(row) != samples or not np.isfinite(row).all():
         raise InputError(f"{name} must be a finite number, or one for each of the {samples} times")
@@ -29,21 +31,28 @@ def _row(name: str, u: ArrayLike, samples: int) -> Floats:
 
 @covariance.register(BatchNSGP)
 def _batch(model: BatchNSGP, t: Floats, **u: ArrayLike) -> Floats:
+    """The Paciorek–Schervish covariance, equation (3)."""
     return signal_kernel(model, t, _rows(t, **u)).covariance
 
 
 @covariance.register(StateSpaceNSGP)
 def _lemma_1(model: StateSpaceNSGP, t: Floats, **u: ArrayLike) -> Floats:
-    """Cov[f(tₖ), f(tⱼ)] = H Λ(tₖ, tⱼ) P(tⱼ) Hᵀ for j ≤ k, with Λ the product of the steps' A.
+    """The paper's Lemma 1, equation (9): Cov[f(tₖ), f(tⱼ)] = H Λ(tₖ, tⱼ) P(tⱼ) Hᵀ for j ≤ k.
 
+    Λ is the product of the steps' A, P is the state's covariance, and H picks f from the state.
     Components are at their baselines.
     """
-    chains = [prior_chain(model, t, _rows(t, **u)), *(component_chain(each, t, 0.0) for each in model.components)]
+    chains = [prior_chain(model, t, _rows(t, **u))]
+    chains += [component_chain(component, t, 0.0) for component in model.components]
     return np.sum([_of_chain(chain) for chain in chains], axis=0)
 
 
 def _of_chain(chain: Chain) -> Floats:
-    crossed, matrix = accumulate(chain.a, chain.q)[:, :, 0].T.copy(), np.empty((len(chain.a), len(chain.a)))
+    """The covariance matrix, over all times, of the first entry of a chain's state."""
+    samples = len(chain.a)
+    matrix = np.empty((samples, samples))
+    # Column j starts as P(tⱼ) Hᵀ, and after step k holds the covariance of the state at k with f at j.
+    crossed = accumulate(chain.a, chain.q)[:, :, 0].T.copy()
     for k, step in enumerate(chain.a):
         crossed[:, :k] = step @ crossed[:, :k]
         matrix[k, : k + 1] = matrix[: k + 1, k] = crossed[0, : k + 1]
@@ -52,8 +61,10 @@ def _of_chain(chain: Chain) -> Floats:
 
 @covariance.register(StationaryGP)
 def _stationary(model: StationaryGP, t: Floats, **u: ArrayLike) -> Floats:
+    """The Matérn covariance."""
     _check_no_u(model, _rows(t, **u))
-    return stationary(model.nu, t[:, None] - t, *settings_of(model)[:2])[0]
+    length_scale, magnitude, _ = settings_of(model)
+    return stationary(model.nu, t[:, None] - t, length_scale, magnitude)[0]
 
 
 @covariance.register(SparseGP)

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from rnsgp_pipe.models import Floats
 
+# Marks a field of `Fit` that was not given, until it is filled in with an array like the signal.
 _ABSENT = np.empty(0)
 
 
@@ -113,8 +114,14 @@ class Fit:
     frequency: Floats | None = None
 
     def __post_init__(self) -> None:
-        fills = {"length_scale": np.nan, "magnitude": np.nan, "u_length_scale": 0.0, "u_magnitude": 0.0}
-        for name, fill in {"signal_map": self.signal, **fills}.items():
+        fills = {
+            "signal_map": self.signal,
+            "length_scale": np.nan,
+            "magnitude": np.nan,
+            "u_length_scale": 0.0,
+            "u_magnitude": 0.0,
+        }
+        for name, fill in fills.items():
             if getattr(self, name) is _ABSENT:
                 object.__setattr__(self, name, np.full(np.shape(self.signal), fill))
 

@@ -17,7 +17,10 @@ PosteriorAt = Callable[[Any, Series, Floats, Algorithm | None, bool], Mapping[st
 
 
 def predict_method(posterior_at: PosteriorAt) -> Callable[..., Prediction]:
-    """A method of `predict` that takes times in any order, and leaves long gaps as NaN."""
+    """Make a method of `predict` from a function that gives the posterior at sorted, distinct times.
+
+    The method takes times in any order, and leaves long gaps as NaN.
+    """
 
     def method(
         model: Any,
@@ -29,25 +32,34 @@ def predict_method(posterior_at: PosteriorAt) -> Callable[..., Prediction]:
         max_gap: float | None = None,
         derivative: bool = False,
     ) -> Prediction:
-        distinct, back = np.unique(at, return_inverse=True)
-        found = posterior_at(model, Series(t, y), distinct, algorithm, derivative)
-        names = ("signal", "signal_std", "derivative", "derivative_std")[: 4 if derivative else 2]
-        if missing := [name for name in names if name not in found]:
-            raise InputError(f"solving a {type(model).__name__} gives no {missing[0]}")
-        unknown = _in_long_gap(t[~np.isnan(y)], distinct, max_gap)
-        return Prediction(*(np.where(unknown, np.nan, found[name])[back] for name in names))
+        sorted_times, original_order = np.unique(at, return_inverse=True)
+        posterior = posterior_at(model, Series(t, y), sorted_times, algorithm, derivative)
+        names = ["signal", "signal_std"]
+        if derivative:
+            names += ["derivative", "derivative_std"]
+        for name in names:
+            if name not in posterior:
+                raise InputError(f"solving a {type(model).__name__} gives no {name}")
+        is_unknown = _in_long_gap(t[~np.isnan(y)], sorted_times, max_gap)
+        fields = {name: np.where(is_unknown, np.nan, posterior[name])[original_order] for name in names}
+        return Prediction(**fields)
 
     return method
 
 
-def _in_long_gap(seen: Floats, times: Floats, max_gap: float | None) -> np.ndarray:
+def _in_long_gap(measured_times: Floats, times: Floats, max_gap: float | None) -> np.ndarray:
+    """Which of `times` lie between measurements over `max_gap` seconds apart, or that far beyond the first or last."""
     if max_gap is None:
-        max_gap = default_max_gap(float(np.median(np.diff(seen))) if len(seen) > 1 else 0.0)
-    if not len(seen):
+        typical_step = float(np.median(np.diff(measured_times))) if len(measured_times) > 1 else 0.0
+        max_gap = default_max_gap(typical_step)
+    if not len(measured_times):
         return np.full(len(times), max_gap < np.inf)
-    before = np.minimum(seen[np.maximum(np.searchsorted(seen, times, "right") - 1, 0)], times)
-    after = np.maximum(seen[np.minimum(np.searchsorted(seen, times), len(seen) - 1)], times)
-    return after - before > max_gap
+    previous = np.maximum(np.searchsorted(measured_times, times, "right") - 1, 0)
+    following = np.minimum(np.searchsorted(measured_times, times), len(measured_times) - 1)
+    # Beyond either end of the data, the gap reaches to the time itself.
+    gap_start = np.minimum(measured_times[previous], times)
+    gap_end = np.maximum(measured_times[following], times)
+    return gap_end - gap_start > max_gap
 
 
 @predict.register(object)
@@ -55,7 +67,10 @@ def _in_long_gap(seen: Floats, times: Floats, max_gap: float | None) -> np.ndarr
 def _as_missing_samples(
     model: Any, series: Series, times: Floats, algorithm: Algorithm | None, derivative: bool
 ) -> dict[str, Floats]:
-    """By default the times join the series as missing samples, which changes nothing in a stationary model."""
+    """Predict by solving with the new times as missing samples, which changes nothing in a stationary model.
+
+    This serves every model that has no method of its own.
+    """
     t = np.union1d(series.t, times)
     y = np.full(len(t), np.nan)
     y[np.searchsorted(t, series.t)] = series.y

@@ -8,9 +8,12 @@ from scipy.special import kv
 
 from rnsgp_pipe.models import Floats
 
+# K_ν is infinite at zero, so a smaller s takes the limits M = 1 and s·M′ = 0.
+_LEAST_DISTANCE = 1e-150
+
 
 def matern(nu: float, s: Floats) -> tuple[Floats, Floats]:
-    """M(s) = 2¹⁻ᵛ sᵛ K_ν(s) / Γ(ν), and s·M′(s).
+    """The Matérn correlation M(s) = 2¹⁻ᵛ sᵛ K_ν(s) / Γ(ν) at the scaled distances s, and its slope s·M′(s).
 
     ν is raised from (0, 1] by a recurrence that only adds, so that a large ν cannot overflow, and from ν = 1/2 it gives
     the closed forms of the half-integers.
@@ -21,13 +24,16 @@ def matern(nu: float, s: Floats) -> tuple[Floats, Floats]:
         value = np.exp(-s)
         slope = -s * value
     else:
-        apart = s > 1e-150
+        apart = s > _LEAST_DISTANCE
         safe = np.where(apart, s, 1.0)
         factor = 2 ** (1 - base) / math.gamma(base) * safe**base
         value = np.where(apart, factor * kv(base, safe), 1.0)
         slope = np.where(apart, -factor * safe * kv(base - 1, safe), 0.0)
     for order in base + np.arange(rises):
-        value, slope = value - slope / (2 * order), -(s**2) * value / (2 * order)
+        # From this order to the next.
+        next_value = value - slope / (2 * order)
+        slope = -(s**2) * value / (2 * order)
+        value = next_value
     return value, slope
 
 
@@ -38,18 +44,23 @@ def stationary(nu: float, lags: Floats, length_scale: float, magnitude: float) -
 
 
 class Paciorek:
-    """C_f at the times t, with its derivatives in log ℓ. With ℓ constant it is a Matérn of length-scale √(ℓ/2).
+    """C_f of equation (3) at the times t, with its derivatives in log ℓ.
 
-    Entry (i, j) depends on samples i and j only, so each derivative is a matrix too.
+    With ℓ constant it is a Matérn of length-scale √(ℓ/2). Entry (i, j) depends on samples i and j only, so each
+    derivative is a matrix too.
     """
 
     def __init__(self, nu: float, t: Floats, length_scale: Floats, magnitude: Floats) -> None:
+        self._nu = nu
+        # For entry (i, j): ℓᵢ + ℓⱼ, the share that ℓᵢ has of it, and the scaled distance s.
         total = length_scale[:, None] + length_scale
-        self._nu, self._share = nu, length_scale[:, None] / total
+        self._share = length_scale[:, None] / total
         self._s = np.abs(t[:, None] - t) * np.sqrt(8 * nu / total)
         prefactor = np.outer(magnitude, magnitude) * np.sqrt(2 * np.sqrt(self._share * self._share.T))
-        value, slope = matern(nu, self._s)
-        self.covariance, self._slope = prefactor * value, prefactor * slope
+        correlation, slope = matern(nu, self._s)
+        self.covariance = prefactor * correlation
+        # The covariance's derivative in log s.
+        self._slope = prefactor * slope
 
     @cached_property
     def row_slope(self) -> Floats:
@@ -57,12 +68,16 @@ class Paciorek:
         return self.covariance / 4 - self._share * (self.covariance + self._slope) / 2
 
     def second_derivatives(self) -> tuple[Floats, Floats]:
-        """The derivatives of `row_slope` in log ℓᵢ and in log ℓⱼ."""
-        own, other = self._share, self._share.T
-        bend = self._s**2 * self.covariance + 2 * self._nu * self._slope  # (s d/ds)² M, by Bessel's equation
-        in_log_s = self._slope / 4 - own * (self._slope + bend) / 2
-        in_share = own * other * (self.covariance + self._slope) / 2
-        return (
-            (0.25 - own / 2) * self.row_slope - own * in_log_s / 2 - in_share,
-            (0.25 - other / 2) * self.row_slope - other * in_log_s / 2 + in_share,
-        )
+        """The derivatives of `row_slope` in log ℓᵢ and in log ℓⱼ.
+
+        Each has three terms, as ℓ enters through the prefactor, through s, and through the share ℓᵢ/(ℓᵢ + ℓⱼ).
+        """
+        share_i = self._share
+        share_j = self._share.T
+        # The covariance's second derivative in log s, by Bessel's equation.
+        curvature = self._s**2 * self.covariance + 2 * self._nu * self._slope
+        in_log_s = self._slope / 4 - share_i * (self._slope + curvature) / 2
+        in_share = share_i * share_j * (self.covariance + self._slope) / 2
+        in_i = (0.25 - share_i / 2) * self.row_slope - share_i * in_log_s / 2 - in_share
+        in_j = (0.25 - share_j / 2) * self.row_slope - share_j * in_log_s / 2 + in_share
+        return in_i, in_j

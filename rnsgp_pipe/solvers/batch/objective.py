@@ -1,4 +1,4 @@
-"""The batch objective 𝓛^NSGP of the paper, and its marginal counterpart, with f solved for."""
+"""The batch objective 𝓛^NSGP, equation (5) of the paper, and its marginal counterpart, with f solved for."""
 
 from typing import NamedTuple
 
@@ -13,63 +13,84 @@ from rnsgp_pipe.solvers.optimise import Metric, Point, Pull, Terms, differences
 from rnsgp_pipe.solvers.series import Series
 from rnsgp_pipe.solvers.statespace.general.chain import weighted
 
+# The metric takes a flatter direction of an indefinite Hessian to have this curvature, which bounds the step along it.
 _LEAST_CURVATURE = 1e-2
+# The row of u^ℓ in u, before that of u^σ.
+_LENGTH_SCALE_ROW = 0
 
 
 class Expansion(NamedTuple):
-    """What the derivatives at one u are made of: τ = C_f⁻¹ f, and the inverse in the derivative of the log-determinant.
+    """What the objective's derivatives at one u are made of (appendix E).
 
-    `rows` has a matrix D for each free process, such that ∂C_f/∂(its log-parameter at sample m) is D's row m laid
-    along row m and along column m.
+    `tau` is τ = C_f⁻¹ f. `inverse` is the matrix W in the derivative of the log-determinant: C_f⁻¹ in the joint
+    objective, and (C_f + R)⁻¹ in the marginal one.
+
+    `row_slopes` has a matrix D for each free process, such that ∂C_f/∂(its log-parameter at sample m) is D's row m
+    laid along row m and along column m.
     """
 
     kernel: Paciorek
     tau: Floats
     inverse: Floats
-    rows: list[Floats]
+    row_slopes: list[Floats]
 
     @property
     def weights(self) -> Floats:
-        """The derivative of the objective in C_f."""
+        """The derivative of the objective in C_f, W − ττᵀ."""
         return self.inverse - np.outer(self.tau, self.tau)
 
     @property
     def shifts(self) -> Floats:
         """(∂C_f/∂θ) τ, with a column for each log-parameter θ."""
-        return np.hstack([np.diag(rows @ self.tau) + rows.T * self.tau for rows in self.rows])
+        return np.hstack([np.diag(slopes @ self.tau) + slopes.T * self.tau for slopes in self.row_slopes])
 
 
 def process_covariance(process: Process, t: Floats) -> Floats:
-    covariance = stationary(process.nu, t[:, None] - t, process.length_scale, process.magnitude)[0]
+    """The prior covariance of a process's u at the times t, the paper's C_ℓ or C_σ, with jitter."""
+    covariance, _ = stationary(process.nu, t[:, None] - t, process.length_scale, process.magnitude)
     return covariance + JITTER * process.magnitude**2 * np.eye(len(t))
 
 
 def signal_kernel(model: BatchNSGP, t: Floats, u: Floats) -> Paciorek:
+    """C_f at the times t, given u^ℓ and u^σ there as two rows."""
     return Paciorek(model.nu, t, model.length_scale.value(u[0]), model.magnitude.value(u[1]))
 
 
 class BatchObjective:
-    """The solver's u holds the free processes (those of magnitude above zero), one after the other."""
+    """One series' objective as the algorithms of `solvers.optimise` take it.
+
+    Their flat u holds the free processes (those of magnitude above zero), one after the other.
+    """
 
     def __init__(self, model: BatchNSGP, series: Series) -> None:
-        self.model, self.t, self.samples = model, series.t, len(series.t)
+        self.model = model
+        self.t = series.t
+        self.samples = len(series.t)
         self.y, self.precision = weighted(series.y - (model.mean or 0.0), model.noise_variance)
         self.free = [row for row, process in enumerate(model.processes) if process.magnitude > 0]
         self.terms = self._terms()
-        priors = [inverse_and_log_det(process_covariance(model.processes[row], self.t)) for row in self.free]
-        self.prior_precision = linalg.block_diag(np.zeros((0, 0)), *(precision for precision, _ in priors))
-        self._prior_log_det = sum(log_det + self.samples * np.log(2 * np.pi) for _, log_det in priors)
+
+        # The empty block keeps the shape right when no process is free.
+        precisions = [np.zeros((0, 0))]
+        self._prior_log_det = 0.0
+        for row in self.free:
+            precision, log_det = inverse_and_log_det(process_covariance(model.processes[row], self.t))
+            precisions.append(precision)
+            self._prior_log_det += log_det + self.samples * np.log(2 * np.pi)
+        self.prior_precision = linalg.block_diag(*precisions)
 
     def values(self, u: Floats) -> Floats:
-        """u^ℓ and u^σ as two rows."""
+        """u^ℓ and u^σ as two rows, from the flat u. A process that is held is zero."""
         values = np.zeros((2, self.samples))
         values[self.free] = u.reshape(len(self.free), self.samples)
         return values
 
     def start(self) -> Floats:
+        """The first u, with every process at its baseline."""
         return np.zeros(len(self.free) * self.samples)
 
     def at(self, u: Floats, pull: Pull | None = None) -> Point:
+        """The best f for this u, with the objective's value there and its gradient in u."""
         kernel = signal_kernel(self.model, self.t, self.values(u))
         covariance = kernel.covariance
         np.fill_diagonal(covariance, covariance.diagonal() * (1 + JITTER))
@@ -77,50 +98,72 @@ class BatchObjective:
             inverse, log_det = inverse_and_log_det(covariance)
             tau = self._tau(covariance, pull)
             f = covariance @ tau
-            value = self.precision @ (self.y - f) ** 2 + f @ tau + log_det + self.samples * np.log(2 * np.pi)
+            # (5): ‖f − y‖²_R + ‖f‖²_C_f + log|2π C_f|.
+            misfit = self.precision @ (self.y - f) ** 2
+            data_value = misfit + f @ tau + log_det + self.samples * np.log(2 * np.pi)
         else:
             given_u = Regression(covariance, self.y, self.precision)
-            inverse, tau, f, value = given_u.gain, given_u.tau, given_u.mean, given_u.evidence
-        local = Expansion(kernel, tau, inverse, [covariance if row else kernel.row_slope for row in self.free])
-        prior_pull = self.prior_precision @ u
-        gradient = self.log_derivatives(u)[0] * self._log_gradient(local) + 2 * prior_pull
-        return Point(u, f, float(value + u @ prior_pull + self._prior_log_det), gradient, local)
+            inverse = given_u.gain
+            tau = given_u.tau
+            f = given_u.mean
+            data_value = given_u.evidence
+
+        # σ only scales rows and columns, so its matrix D is C_f itself.
+        row_slopes = [kernel.row_slope if row == _LENGTH_SCALE_ROW else covariance for row in self.free]
+        expansion = Expansion(kernel, tau, inverse, row_slopes)
+        log_slopes, _ = self.log_derivatives(u)
+        weighted_u = self.prior_precision @ u
+        value = data_value + u @ weighted_u + self._prior_log_det
+        gradient = log_slopes * self._log_gradient(expansion) + 2 * weighted_u
+        return Point(u, f, float(value), gradient, expansion)
 
     def _tau(self, covariance: Floats, pull: Pull | None) -> Floats:
-        system, right = np.eye(self.samples) + self.precision[:, None] * covariance, self.precision * self.y
+        """τ = C_f⁻¹f for the best f, from (I + R⁻¹C_f) τ = R⁻¹y and any pull. This needs no inverse of C_f."""
+        system = np.eye(self.samples) + self.precision[:, None] * covariance
+        right_side = self.precision * self.y
         if pull is not None:
-            system, right = system + pull.stiffness @ covariance / 2, right + pull.force / 2
-        return np.asarray(np.linalg.solve(system, right), dtype=np.float64)
+            system = system + pull.stiffness @ covariance / 2
+            right_side = right_side + pull.force / 2
+        return np.asarray(np.linalg.solve(system, right_side), dtype=np.float64)
 
-    def _log_gradient(self, local: Expansion) -> Floats:
-        """tr[(C_f⁻¹ − ττᵀ) ∂C_f] of the paper's last appendix, for all samples at once."""
-        weights = local.weights
-        return 2 * np.ravel([np.einsum("ij,ij->i", weights, rows) for rows in local.rows])
+    def _log_gradient(self, expansion: Expansion) -> Floats:
+        """The data's gradient in the log-parameters: tr[(W − ττᵀ) ∂C_f] of appendix E, for all samples at once."""
+        weights = expansion.weights
+        return 2 * np.ravel([np.einsum("ij,ij->i", weights, slopes) for slopes in expansion.row_slopes])
 
     def log_derivatives(self, u: Floats) -> Floats:
-        """The slopes and the curvatures of the log-parameters in u, as two rows."""
+        """The slopes and the curvatures of the log-parameters in the flat u, as two rows."""
         values = self.values(u)
-        each = [np.array(self.model.processes[row].log_derivatives(values[row])) for row in self.free]
-        return np.hstack([np.zeros((2, 0)), *each])
+        by_process = [np.array(self.model.processes[row].log_derivatives(values[row])) for row in self.free]
+        return np.hstack([np.zeros((2, 0)), *by_process])
 
     def hessian(self, point: Point) -> Floats:
         """The Hessian in u, with f following u and no pull on it."""
-        local, (slope, curvature) = point.detail, self.log_derivatives(point.u)
-        shifts, gain = local.shifts, Regression(local.kernel.covariance, self.y, self.precision).gain
-        in_logs = self._trace_terms(local) + 2 * shifts.T @ gain @ shifts
-        bend = np.diag(curvature * self._log_gradient(local))
-        return np.outer(slope, slope) * in_logs + bend + 2 * self.prior_precision
+        expansion = point.detail
+        shifts = expansion.shifts
+        gain = Regression(expansion.kernel.covariance, self.y, self.precision).gain
+        in_logs = self._trace_terms(expansion) + 2 * shifts.T @ gain @ shifts
+        # The chain rule, from the log-parameters to u.
+        slope, curvature = self.log_derivatives(point.u)
+        from_transform = np.diag(curvature * self._log_gradient(expansion))
+        return np.outer(slope, slope) * in_logs + from_transform + 2 * self.prior_precision
 
-    def _trace_terms(self, local: Expansion) -> Floats:
-        """tr[(W − ττᵀ) ∂²C_f] − tr[W ∂C_f W ∂C_f], with W the expansion's inverse."""
-        weights, solved = local.weights, [rows @ local.inverse for rows in local.rows]
+    def _trace_terms(self, expansion: Expansion) -> Floats:
+        """The part tr[(W − ττᵀ) ∂²C_f] − tr[W ∂C_f W ∂C_f] of the Hessian in the log-parameters."""
+        weights = expansion.weights
+        row_slopes = expansion.row_slopes
+        solved = [slopes @ expansion.inverse for slopes in row_slopes]
 
         def block(i: int, j: int) -> Floats:
-            # σ only scales rows and columns, so a derivative in log σ leaves a matrix as it is.
-            both_lengths = self.free[i] == self.free[j] == 0
-            same, crossed = local.kernel.second_derivatives() if both_lengths else (local.rows[i], local.rows[i])
-            fisher = solved[i] * solved[j].T + local.inverse * (solved[i] @ local.rows[j].T)
-            return 2 * (np.diag((weights * same).sum(axis=1)) + weights * crossed - fisher)
+            """The block for the i-th and the j-th free process, with i ≤ j."""
+            if self.free[i] == self.free[j] == _LENGTH_SCALE_ROW:
+                same_sample, other_sample = expansion.kernel.second_derivatives()
+            else:
+                # σ only scales rows and columns, so a derivative in log σ leaves a matrix as it is.
+                same_sample = other_sample = row_slopes[i]
+            fisher = solved[i] * solved[j].T + expansion.inverse * (solved[i] @ row_slopes[j].T)
+            diagonal = (weights * same_sample).sum(axis=1)
+            return 2 * (np.diag(diagonal) + weights * other_sample - fisher)
 
         if len(self.free) == 1:
             return block(0, 0)
@@ -128,29 +171,41 @@ class BatchObjective:
         return np.block([[block(0, 0), mixed], [mixed.T, block(1, 1)]])
 
     def metric(self, point: Point, stiffness: sparse.csr_array) -> Metric:
-        """The Hessian, with the sign of any negative curvature turned."""
+        """Invert the Hessian plus `stiffness`, with the sign of any negative curvature turned."""
         matrix = self.hessian(point) + stiffness.toarray()
         try:
             factor = linalg.cho_factor(matrix)
         except linalg.LinAlgError:
             curvatures, axes = np.linalg.eigh(matrix)
-            return lambda vector: axes @ (vector @ axes / np.maximum(np.abs(curvatures), _LEAST_CURVATURE))
+            positive_curvatures = np.maximum(np.abs(curvatures), _LEAST_CURVATURE)
+            return lambda vector: axes @ (vector @ axes / positive_curvatures)
         return lambda vector: linalg.cho_solve(factor, vector, check_finite=False)
 
     def _terms(self) -> Terms:
-        model, samples = self.model, self.samples
-        owners = {"f": model.penalty, "length_scale": model.length_scale.penalty, "magnitude": model.magnitude.penalty}
-        selectors = np.eye(3)[:, [0, *(row + 1 for row in self.free)]]
-        matrices = [
-            (penalty, sparse.csr_array(sparse.kron(selector[None], _phi(name, penalty, samples), format="csr")))
-            for (name, penalty), selector in zip(owners.items(), selectors, strict=True)
-            if penalty is not None
-        ]
-        noise = self.precision.max() ** -0.5 if self.precision.any() else 1.0
-        return Terms(matrices, np.full(samples, noise), np.ones(len(self.free) * samples))
+        """The penalties of equation (6), each with its Φ widened to a matrix over f and the flat u."""
+        model = self.model
+        penalties = {
+            "f": model.penalty,
+            "length_scale": model.length_scale.penalty,
+            "magnitude": model.magnitude.penalty,
+        }
+        # A row for each of those three, which picks its block of the unknowns. A held process has no block.
+        unknown_blocks = [0, *(row + 1 for row in self.free)]
+        selectors = np.eye(len(penalties))[:, unknown_blocks]
+        matrices = []
+        for (name, penalty), selector in zip(penalties.items(), selectors, strict=True):
+            if penalty is not None:
+                matrix = sparse.kron(selector[None], _phi(name, penalty, self.samples), format="csr")
+                matrices.append((penalty, sparse.csr_array(matrix)))
+
+        noise_std = self.precision.max() ** -0.5 if self.precision.any() else 1.0
+        f_scale = np.full(self.samples, noise_std)
+        u_scale = np.ones(len(self.free) * self.samples)
+        return Terms(matrices, f_scale, u_scale)
 
 
 def _phi(name: str, penalty: Penalty, samples: int) -> sparse.csr_array:
+    """The penalty's Φ, with a column for each sample. `name` says in errors what it is a penalty on."""
     operator = penalty.operator
     if operator is None or isinstance(operator, Difference):
         return differences(samples, operator.order if operator else 0)

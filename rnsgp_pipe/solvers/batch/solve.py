@@ -22,26 +22,32 @@ from rnsgp_pipe.solvers.statespace.general.chain import NotPositiveDefinite, wei
 
 @solve.register(BatchNSGP)
 def solve_batch(model: BatchNSGP, t: Floats, y: Floats, algorithm: Algorithm | None = None, **options: Any) -> Fit:
-    model, series = model_for(model, y), Series(t, y)
-    algorithm, request = checked_algorithm(algorithm), Request(**options)
-    check_size(len(series.t), "BatchNSGP")
+    """The paper's batch problem, equations (7) and (15): the MAP estimate of u, and the posterior of f given it."""
+    model = model_for(model, y)
+    algorithm = checked_algorithm(algorithm)
+    request = Request(**options)
+    check_size(len(t), "BatchNSGP")
     if request.derivative:
         raise InputError("BatchNSGP holds no derivative; use StateSpaceNSGP with nu=1.5 or 2.5")
-    objective = BatchObjective(model, series)
-    found = minimise(algorithm, objective)
-    point, u = objective.at(found.u), objective.values(found.u)
-    given_u = Regression(signal_kernel(model, series.t, u).covariance, objective.y, objective.precision)
+
+    objective = BatchObjective(model, Series(t, y))
+    minimum = minimise(algorithm, objective)
+    point = objective.at(minimum.u)
+    u = objective.values(minimum.u)
+    given_u = Regression(signal_kernel(model, t, u).covariance, objective.y, objective.precision)
+    map_f = minimum.f if objective.terms.act_on_f else given_u.mean
+    mean = model.mean or 0.0
     fit = Fit(
-        signal=given_u.mean + (model.mean or 0.0),
+        signal=given_u.mean + mean,
         signal_std=np.sqrt(given_u.variance),
-        signal_map=(found.f if objective.terms.act_on_f else given_u.mean) + (model.mean or 0.0),
+        signal_map=map_f + mean,
         length_scale=model.length_scale.value(u[0]),
         magnitude=model.magnitude.value(u[1]),
         u_length_scale=u[0],
         u_magnitude=u[1],
-        converged=found.converged,
-        iterations=found.iterations,
-        history=found.history if request.history else None,
+        converged=minimum.converged,
+        iterations=minimum.iterations,
+        history=minimum.history if request.history else None,
     )
     if request.uncertainty != "laplace":
         return fit
@@ -50,18 +56,25 @@ def solve_batch(model: BatchNSGP, t: Floats, y: Floats, algorithm: Algorithm | N
 
 
 def laplace(objective: BatchObjective, point: Point, given_u: Regression) -> tuple[Floats, Floats]:
-    """The standard deviations of f and both u. Where the Hessian is indefinite, the average information stands in."""
+    """The standard deviations of f, and of both u as two rows, by the Laplace approximation at `point`.
+
+    Where the Hessian is indefinite, the average information stands in for it.
+    """
     if not objective.free:
         return np.sqrt(given_u.variance), objective.values(point.u)
-    shifts = point.detail.shifts * objective.log_derivatives(point.u)[0]
-    covariance = None
+    log_slopes, _ = objective.log_derivatives(point.u)
+    shifts = point.detail.shifts * log_slopes
+    u_covariance = None
     with suppress(NotPositiveDefinite):
-        covariance = inverse_and_log_det(objective.hessian(point) / 2)[0]
-    if covariance is None:
-        covariance = inverse_and_log_det(objective.prior_precision + shifts.T @ given_u.gain @ shifts / 2)[0]
+        u_covariance, _ = inverse_and_log_det(objective.hessian(point) / 2)
+    if u_covariance is None:
+        average_information = shifts.T @ given_u.gain @ shifts / 2
+        u_covariance, _ = inverse_and_log_det(objective.prior_precision + average_information)
+
+    # How the mean of f moves with each entry of u.
     sensitivity = given_u.residual_map @ shifts
-    from_u = np.einsum("ij,ij->i", sensitivity @ covariance, sensitivity)
-    return np.sqrt(given_u.variance + from_u), objective.values(np.sqrt(covariance.diagonal()))
+    variance_from_u = np.einsum("ij,ij->i", sensitivity @ u_covariance, sensitivity)
+    return np.sqrt(given_u.variance + variance_from_u), objective.values(np.sqrt(u_covariance.diagonal()))
 
 
 @predict.register(BatchNSGP)
@@ -70,28 +83,34 @@ def _posterior_at(
     model: BatchNSGP, series: Series, times: Floats, algorithm: Algorithm | None, derivative: bool
 ) -> dict[str, Floats]:
     """f at `times` given u at the samples. Between them u takes its prior's conditional mean."""
-    model = model_for(model, series.y)
-    fit = solve(model, *series, algorithm, derivative=derivative)
+    t, y = series
+    model = model_for(model, y)
+    fit = solve(model, t, y, algorithm, derivative=derivative)
     u = np.array([fit.u_length_scale, fit.u_magnitude])
-    t, samples = series.t, len(series.t)
-    given_u = Regression(
-        signal_kernel(model, t, u).covariance, *weighted(series.y - (model.mean or 0.0), model.noise_variance)
-    )
+    measurements = weighted(y - (model.mean or 0.0), model.noise_variance)
+    given_u = Regression(signal_kernel(model, t, u).covariance, *measurements)
     new_u = np.array([_interpolated(process, t, row, times) for process, row in zip(model.processes, u, strict=True)])
+
     mean, variance = np.empty((2, len(times)))
     for piece in pieces(len(times)):
-        both = signal_kernel(model, np.append(t, times[piece]), np.hstack([u, new_u[:, piece]])).covariance
-        mean[piece], variance[piece] = given_u.elsewhere(both[samples:, :samples], both.diagonal()[samples:])
+        # The prior covariance of the samples, followed by these new times.
+        joint = signal_kernel(model, np.append(t, times[piece]), np.hstack([u, new_u[:, piece]])).covariance
+        crossed = joint[len(t) :, : len(t)]
+        prior_variance = joint.diagonal()[len(t) :]
+        mean[piece], variance[piece] = given_u.elsewhere(crossed, prior_variance)
     return {"signal": mean + (model.mean or 0.0), "signal_std": np.sqrt(variance)}
 
 
 def _interpolated(process: Process, t: Floats, u: Floats, times: Floats) -> Floats:
+    """The mean of a process's u at `times` under its prior, given its values at the samples' times t."""
     values = np.zeros(len(times))
     if process.magnitude > 0:
-        weights = linalg.cho_solve((cholesky(process_covariance(process, t)), True), u)
+        factor = cholesky(process_covariance(process, t))
+        weights = linalg.cho_solve((factor, True), u)
         for piece in pieces(len(times)):
             lags = times[piece, None] - t
-            values[piece] = stationary(process.nu, lags, process.length_scale, process.magnitude)[0] @ weights
-    # The jitter would move u at the samples themselves.
-    nearest = np.minimum(np.searchsorted(t, times), len(t) - 1)
-    return np.where(t[nearest] == times, u[nearest], values)
+            crossed, _ = stationary(process.nu, lags, process.length_scale, process.magnitude)
+            values[piece] = crossed @ weights
+    # The jitter would move u at the samples themselves, so there it is copied.
+    next_sample = np.minimum(np.searchsorted(t, times), len(t) - 1)
+    return np.where(t[next_sample] == times, u[next_sample], values)

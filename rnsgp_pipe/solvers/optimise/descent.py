@@ -1,6 +1,7 @@
-"""The smooth subproblem of ADMM, by L-BFGS on top of the objective's own metric."""
+"""The smooth subproblem of ADMM, equations (18) and (22), by L-BFGS on top of the objective's own metric."""
 
 from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -9,18 +10,38 @@ from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Floats
 from rnsgp_pipe.solvers.optimise.interface import Metric, Objective, Point, Pull
 
+# No entry of u moves further in one step. Under "exp" that is a factor of e in ℓ or σ.
 LONGEST_STEP = 1.0
+# How many of its latest steps L-BFGS remembers.
 _MEMORY = 8
-_HALVINGS = 20
+# It remembers only a step along which the slope changed by this share of itself, as the curvature must be positive.
+_LEAST_SLOPE_CHANGE = 1e-3
+# The metric is made anew once an entry of u is this far from where it was made.
 _STALE_AFTER = 0.25
+# The line search halves a step this often, to a millionth of it, before it gives up.
+_HALVINGS = 20
+# Armijo's condition, with its usual constant: the value must fall by this share of what the slope promises.
+_SUFFICIENT_DECREASE = 1e-4
+# The relative rounding error that the line search allows the objective's value.
+_ROUNDING = 1e-12
 
 
 def largest(vector: Floats) -> float:
+    """The largest absolute value, or zero for an empty vector."""
     return float(np.abs(vector).max(initial=0.0))
 
 
 def capped(step: Floats) -> Floats:
+    """The step, shortened if need be so that no entry exceeds `LONGEST_STEP`."""
     return step * (LONGEST_STEP / max(largest(step), LONGEST_STEP))
+
+
+class _Secant(NamedTuple):
+    """A step that L-BFGS remembers: the move s in u, the change y of the gradient, and sᵀy."""
+
+    move: Floats
+    gradient_change: Floats
+    curvature: float
 
 
 class Descent:
@@ -30,16 +51,21 @@ class Descent:
     """
 
     def __init__(self, objective: Objective, point: Point, rho: Floats) -> None:
-        self.objective, self.terms, self.point = objective, objective.terms, point
-        self._pairs: deque[tuple[Floats, Floats, float]] = deque(maxlen=_MEMORY)
+        self.objective = objective
+        self.terms = objective.terms
+        self.point = point
+        self._secants: deque[_Secant] = deque(maxlen=_MEMORY)
+        self._u_of_metric = point.u
         self.set_rho(rho)
 
     def set_rho(self, rho: Floats) -> None:
+        """Take a new ρ for each term. That changes the Hessian, so the metric is dropped."""
         self._rho = self.terms.by_row(rho)
         self._f_stiffness, self._u_stiffness = self.terms.stiffness(rho)
         self._metric: Metric | None = None
 
     def aim(self, target: Floats) -> None:
+        """Set the target of the penalised values. If they involve f, the best f moves with it."""
         self._target = target
         if self.terms.act_on_f:
             self.point = self._at(self.point.u)
@@ -51,34 +77,49 @@ class Descent:
         value, gradient = self._augmented(self.point)
         direction = -self._inverse_hessian(gradient)
         distance = max(largest(direction), np.sqrt(largest(direction * gradient)))
-        found = self._search(capped(direction), value, gradient)
-        if found is None:
+        new_point = self._line_search(capped(direction), value, gradient)
+        if new_point is None:
+            # The direction was poor, so the next step starts from a new metric.
             self._metric = None
             return distance
-        moved, change = found.u - self.point.u, self._augmented(found)[1] - gradient
-        if (curvature := float(moved @ change)) > 1e-3 * -(moved @ gradient) > 0:
-            self._pairs.append((moved, change, curvature))
-        self.point = found
+
+        _, new_gradient = self._augmented(new_point)
+        move = new_point.u - self.point.u
+        gradient_change = new_gradient - gradient
+        curvature = float(move @ gradient_change)
+        promised_decrease = -(move @ gradient)
+        if curvature > _LEAST_SLOPE_CHANGE * promised_decrease > 0:
+            self._secants.append(_Secant(move, gradient_change, curvature))
+        self.point = new_point
         return distance
 
     def _at(self, u: Floats) -> Point:
+        """The objective at `u`, with f pulled toward the target if a penalty involves it."""
         if not self.terms.act_on_f:
             return self.objective.at(u)
-        force = self.terms.to_f @ (self._rho * (self._target - self.terms.on_u @ u))
+        target_for_f = self._target - self.terms.on_u @ u
+        force = self.terms.to_f @ (self._rho * target_for_f)
         return self.objective.at(u, Pull(self._f_stiffness, force))
 
     def _augmented(self, point: Point) -> tuple[float, Floats]:
+        """The value and the gradient at `point`, with the quadratic terms added."""
         gap = self.terms.apply(point.f, point.u) - self._target
         force = self._rho * gap
-        return point.value + float(force @ gap) / 2, point.gradient + self.terms.to_u @ force
+        value = point.value + float(force @ gap) / 2
+        gradient = point.gradient + self.terms.to_u @ force
+        return value, gradient
 
-    def _search(self, step: Floats, value: float, gradient: Floats) -> Point | None:
-        """Backtrack until the value falls. If the model's own limits bar even the shortest step, say so."""
-        rounding = 1e-12 * (abs(value) + len(step))
+    def _line_search(self, step: Floats, value: float, gradient: Floats) -> Point | None:
+        """Halve the step until the value falls enough, and give the point there; or None if it never does.
+
+        If even the shortest step leaves the model without a valid covariance, that error is raised.
+        """
+        rounding = _ROUNDING * (abs(value) + len(step))
         for attempt in range(_HALVINGS):
             try:
                 trial = self._at(self.point.u + step)
-                if self._augmented(trial)[0] <= value + 1e-4 * (gradient @ step) + rounding:
+                trial_value, _ = self._augmented(trial)
+                if trial_value <= value + _SUFFICIENT_DECREASE * (gradient @ step) + rounding:
                     return trial
             except InputError:
                 if attempt == _HALVINGS - 1:
@@ -87,18 +128,20 @@ class Descent:
         return None
 
     def _inverse_hessian(self, gradient: Floats) -> Floats:
-        """The two-loop recursion."""
-        if self._metric is None or largest(self.point.u - self._anchor) > _STALE_AFTER:
+        """Multiply the gradient by L-BFGS's inverse Hessian: the two-loop recursion, around the objective's metric."""
+        if self._metric is None or largest(self.point.u - self._u_of_metric) > _STALE_AFTER:
             # Damping each entry by its own gradient keeps one wild sample from shortening the step of all the others.
             damping = sparse.diags_array(np.abs(gradient) / LONGEST_STEP)
             self._metric = self.objective.metric(self.point, self._u_stiffness + damping)
-            self._anchor: Floats = self.point.u
-            self._pairs.clear()
+            self._u_of_metric = self.point.u
+            self._secants.clear()
+
         weights = []
-        for moved, change, curvature in reversed(self._pairs):
-            weights.append(moved @ gradient / curvature)
-            gradient = gradient - weights[-1] * change
+        for move, gradient_change, curvature in reversed(self._secants):
+            weight = move @ gradient / curvature
+            gradient = gradient - weight * gradient_change
+            weights.append(weight)
         result = self._metric(gradient)
-        for (moved, change, curvature), weight in zip(self._pairs, reversed(weights), strict=True):
-            result = result + (weight - change @ result / curvature) * moved
+        for (move, gradient_change, curvature), weight in zip(self._secants, reversed(weights), strict=True):
+            result = result + (weight - gradient_change @ result / curvature) * move
         return result

@@ -26,7 +26,10 @@ class Pull(NamedTuple):
 
 
 class Point(NamedTuple):
-    """u with its best f. The value and its gradient in u leave out penalties and pull; `detail` is the objective's."""
+    """A u with its best f, and the objective's value and gradient in u there, without penalties and pull.
+
+    In `detail` the objective keeps whatever its `metric` will need at this point.
+    """
 
     u: Floats
     f: Floats
@@ -36,19 +39,23 @@ class Point(NamedTuple):
 
 
 class Objective(Protocol):
+    """A smooth function of u, with the penalties that are to be added to it in `terms`."""
+
     terms: Terms
 
     def start(self) -> Floats:
         """The first u."""
 
     def at(self, u: Floats, pull: Pull | None = None) -> Point:
-        """Raises `InputError` where the model has no valid covariance."""
+        """The objective at `u`, with f at its best. Raises `InputError` where the model has no valid covariance."""
 
     def metric(self, point: Point, stiffness: csr_array) -> Metric:
         """The metric near `point`, with `stiffness` added to the Hessian."""
 
 
 class Minimum(NamedTuple):
+    """The flat u and f at which an algorithm stopped, and how it got there."""
+
     u: Floats
     f: Floats
     converged: bool

@@ -14,57 +14,86 @@ from rnsgp_pipe.solvers.fit import History
 from rnsgp_pipe.solvers.optimise.descent import LONGEST_STEP, capped, largest
 from rnsgp_pipe.solvers.optimise.interface import Metric, Minimum, Objective, Point, Pull, minimise
 
+# The first step size. In the objective's metric, one is a full Newton step.
 STEP = 1.0
+# For the largest move in an iteration, in the units of `Terms`: about 0.1% of ℓ and σ.
 TOLERANCE = 1e-3
 MAX_ITERATIONS = 5000
+# The step is halved after this many iterations without progress. The metric is renewed just as often.
 _PATIENCE = 20
+# A move that leaves the model without a valid covariance is halved this often, to a thousandth of it.
+_HALVINGS = 10
 
 
 @minimise.register
 def subgradient(algorithm: Subgradient, objective: Objective) -> Minimum:
-    terms, step, tolerance = objective.terms, algorithm.step or STEP, algorithm.tolerance or TOLERANCE
+    """Minimise the objective plus its L1 penalties, until an iteration moves by less than the tolerance."""
+    terms = objective.terms
     for penalty in terms.penalties:
         if not is_l1(penalty):
             raise InputError(f"Subgradient knows the slopes of L1 only, not of {type(penalty).__name__}; use ADMM")
-    point = best = objective.at(objective.start())
-    values = terms.apply(point.f, point.u)
-    lowest = record = point.value + terms.cost(values)
+    step = algorithm.step or STEP
+    tolerance = algorithm.tolerance or TOLERANCE
+    # Σ λ AᵀA stands in for the curvature of the penalties, which is all at their kinks.
     f_kinks, u_kinks = terms.stiffness(terms.strengths)
-    course, converged, waited = [], False, 0
+
+    point = best_point = objective.at(objective.start())
+    penalised = terms.apply(point.f, point.u)
+    best_total = total_at_last_progress = point.value + terms.cost(penalised)
+    idle_iterations = 0
+    converged = False
+    history_rows = []
+
     for iteration in range(algorithm.max_iterations or MAX_ITERATIONS):
-        slopes = terms.row_strengths * np.sign(values)
+        slopes = terms.row_strengths * np.sign(penalised)
         gradient = point.gradient + terms.to_u @ slopes
         if iteration % _PATIENCE == 0:
             metric = _metric(objective, point, gradient, u_kinks)
         move = step * metric(gradient)
-        # f feels the subgradient as a force. Tied to its last value, it cannot run away where samples are missing.
-        pull = Pull(f_kinks / step, f_kinks @ point.f / step - terms.to_f @ slopes) if terms.act_on_f else None
-        previous = values
+        pull = None
+        if terms.act_on_f:
+            # f feels the subgradient as a force. Tied to its last value, it cannot run away where samples are missing.
+            force = f_kinks @ point.f / step - terms.to_f @ slopes
+            pull = Pull(f_kinks / step, force)
         point = _moved(objective, point.u, capped(move), pull)
-        values = terms.apply(point.f, point.u)
-        total = point.value + terms.cost(values)
-        course.append((total, total, 0.0, max(largest(move), largest(values - previous))))
-        if total < lowest:
-            best, lowest = point, total
-        if converged := course[-1][-1] <= tolerance:
+
+        previous = penalised
+        penalised = terms.apply(point.f, point.u)
+        total = point.value + terms.cost(penalised)
+        largest_move = max(largest(move), largest(penalised - previous))
+        # There is no sparse copy, so the Lagrangian is the objective and the primal residual is zero.
+        history_rows.append((total, total, 0.0, largest_move))
+        if total < best_total:
+            best_point = point
+            best_total = total
+        converged = largest_move <= tolerance
+        if converged:
             break
-        waited += 1
-        if lowest < record - tolerance:
-            record, waited = lowest, 0
-        elif waited == _PATIENCE:
-            step, waited = step / 2, 0
-    return Minimum(best.u, best.f, bool(converged), len(course), History(*np.array(course).T))
+
+        idle_iterations += 1
+        if best_total < total_at_last_progress - tolerance:
+            total_at_last_progress = best_total
+            idle_iterations = 0
+        elif idle_iterations == _PATIENCE:
+            step = step / 2
+            idle_iterations = 0
+
+    history = History(*np.array(history_rows).T)
+    return Minimum(best_point.u, best_point.f, bool(converged), len(history_rows), history)
 
 
 def _metric(objective: Objective, point: Point, gradient: Floats, kinks: sparse.csr_array) -> Metric:
+    """The objective's metric at `point`, stiffened at the kinks and damped where the gradient is large."""
     if not len(gradient):
+        # No process is free, so there is nothing to scale.
         return np.copy
-    return objective.metric(point, kinks + sparse.diags_array(np.abs(gradient) / LONGEST_STEP))
+    damping = sparse.diags_array(np.abs(gradient) / LONGEST_STEP)
+    return objective.metric(point, kinks + damping)
 
 
 def _moved(objective: Objective, u: Floats, move: Floats, pull: Pull | None) -> Point:
-    """The point after `move`, which is shortened if it leaves the region where the model is valid."""
-    for _ in range(10):
+    """The point at u − `move`. The move is shortened if it leaves the region where the model is valid."""
+    for _ in range(_HALVINGS):
         try:
             return objective.at(u - move, pull)
         except InputError:

@@ -1,4 +1,4 @@
-"""All of a model's penalties as one sum, Σ cost(A_f f + A_u u)."""
+"""All of a model's penalties as one sum, Σ cost(A_f f + A_u u): equations (6) and (14) of the paper."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -20,83 +20,127 @@ def differences(samples: int, order: int) -> sparse.csr_array:
     return matrix
 
 
-class Terms:
-    """Penalties with their matrices over (f, u), stacked.
+def _has_effect(penalty: Penalty, matrix: sparse.csr_array) -> bool:
+    """False for a term that is zero whatever f and u are."""
+    is_switched_off = is_l1(penalty) and not strength_of(penalty)
+    return matrix.count_nonzero() > 0 and not is_switched_off
 
-    Each matrix is divided by its largest response to a change of `scale` in the unknowns, and λ and ρ make up for it.
-    So one tolerance and one default ρ serve whatever the units of the data and of the operator. For a penalty other
-    than L1, `strengths` has the λ that is as steep, which only steers ρ and the stopping.
+
+class Terms:
+    """Penalties with their matrices over (f, u), stacked into one matrix A. A term is one penalty with its rows.
+
+    `f_scale` and `u_scale` say what counts as a change of one unit in each unknown. Each matrix is divided by its
+    largest response to such a change, and λ and ρ make up for it. So one tolerance and one default ρ serve whatever
+    the units of the data and of the operator.
+
+    Attributes
+    ----------
+    penalties, given_rho : list
+        Each term's penalty, and the ρ that the user gave it, if any.
+    rows, sizes
+        Each term's rows of A, and their number.
+    units : ndarray
+        What each term's matrix was divided by.
+    strengths, row_strengths : ndarray
+        λ in those units, by term and by row. For a penalty other than L1 it is the λ that is as steep, which only
+        steers ρ and the stopping.
+    on_f, on_u, to_f, to_u : sparse array
+        A_f and A_u, and their transposes.
     """
 
     def __init__(self, penalties: Sequence[tuple[Penalty, sparse.csr_array]], f_scale: Floats, u_scale: Floats) -> None:
-        scale, self._split = np.concatenate([f_scale, u_scale]), len(f_scale)
-        kept = [(penalty, matrix) for penalty, matrix in penalties if matrix.count_nonzero()]
-        kept = [(penalty, matrix) for penalty, matrix in kept if not is_l1(penalty) or strength_of(penalty)]
-        self.penalties = [penalty for penalty, _ in kept]
-        self.units = np.array([np.sqrt((matrix.power(2) @ scale**2).max()) for _, matrix in kept])
-        self.given_rho = [penalty.rho for penalty, _ in kept]
-        self.sizes = np.array([matrix.shape[0] for _, matrix in kept], dtype=np.intp)
-        self.strengths = np.array([*map(strength_of, self.penalties, self.sizes, self.units)]) * self.units
-        self.rows = [slice(*ends) for ends in pairwise([0, *np.cumsum(self.sizes)])]
-        blocks = [matrix / unit for (_, matrix), unit in zip(kept, self.units, strict=True)]
-        self._matrix = sparse.vstack([sparse.csr_array((0, len(scale))), *blocks], format="csr")
-        self._matrix.eliminate_zeros()
-        self.on_f, self.on_u = self._matrix[:, : self._split], self._matrix[:, self._split :]
-        self.to_f, self.to_u = self.on_f.T.tocsr(), self.on_u.T.tocsr()
+        effective = [(penalty, matrix) for penalty, matrix in penalties if _has_effect(penalty, matrix)]
+        self.penalties = [penalty for penalty, _ in effective]
+        matrices = [matrix for _, matrix in effective]
+        self.given_rho = [penalty.rho for penalty in self.penalties]
+        self.sizes = np.array([matrix.shape[0] for matrix in matrices], dtype=np.intp)
+        self.rows = [slice(start, stop) for start, stop in pairwise([0, *np.cumsum(self.sizes)])]
+
+        scale = np.concatenate([f_scale, u_scale])
+        self.units = np.array([np.sqrt((matrix.power(2) @ scale**2).max()) for matrix in matrices])
+        unscaled_strengths = list(map(strength_of, self.penalties, self.sizes, self.units))
+        self.strengths = np.array(unscaled_strengths) * self.units
         self.row_strengths = self.by_row(self.strengths)
+
+        scaled = [matrix / unit for matrix, unit in zip(matrices, self.units, strict=True)]
+        # An empty block gives the stack its width even without any penalty.
+        no_rows = sparse.csr_array((0, len(scale)))
+        self._matrix = sparse.vstack([no_rows, *scaled], format="csr")
+        self._matrix.eliminate_zeros()
+        self._f_columns = slice(None, len(f_scale))
+        self._u_columns = slice(len(f_scale), None)
+        self.on_f = self._matrix[:, self._f_columns]
+        self.on_u = self._matrix[:, self._u_columns]
+        self.to_f = self.on_f.T.tocsr()
+        self.to_u = self.on_u.T.tocsr()
 
     @property
     def act_on_f(self) -> bool:
+        """Whether any penalty involves f."""
         return self.on_f.nnz > 0
 
     def strength(self, penalty: Penalty | None) -> float:
         """The λ of one of the penalties in its own units, and zero for any other."""
-        return next(
-            (float(self.strengths[i] / self.units[i]) for i, p in enumerate(self.penalties) if p is penalty), 0.0
-        )
+        for candidate, strength, unit in zip(self.penalties, self.strengths, self.units, strict=True):
+            if candidate is penalty:
+                return float(strength / unit)
+        return 0.0
 
     def by_row(self, by_term: Floats) -> Floats:
+        """Repeat each term's number for all of its rows."""
         return np.repeat(by_term, self.sizes)
 
     def largest(self, by_row: Floats) -> Floats:
-        """The largest magnitude within each term."""
+        """The largest absolute value within each term."""
         return np.array([np.abs(by_row[rows]).max() for rows in self.rows])
 
     def apply(self, f: Floats, u: Floats) -> Floats:
+        """The values that are penalised, A_f f + A_u u."""
         return self.on_f @ f + self.on_u @ u if self.act_on_f else self.on_u @ u
 
     def cost(self, values: Floats) -> float:
+        """The sum of the penalties, for values such as `apply` gives."""
         terms = zip(self.penalties, self.rows, self.units, strict=True)
         return float(sum(np.sum(penalty.cost(values[rows] * unit)) for penalty, rows, unit in terms))
 
     def prox(self, values: Floats, rho: Floats) -> Floats:
         """Each penalty's proximal step on its rows, with a ρ for each term."""
         result = np.empty_like(values)
-        for penalty, rows, unit, weight in zip(self.penalties, self.rows, self.units, rho, strict=True):
-            found = np.asarray(penalty.prox(values[rows] * unit, unit**2 / weight))
-            if found.shape != values[rows].shape or (np.isfinite(values[rows]) & ~np.isfinite(found)).any():
+        for penalty, rows, unit, term_rho in zip(self.penalties, self.rows, self.units, rho, strict=True):
+            before = values[rows]
+            after = np.asarray(penalty.prox(before * unit, unit**2 / term_rho))
+            if after.shape != before.shape or (np.isfinite(before) & ~np.isfinite(after)).any():
                 raise InputError(f"{type(penalty).__name__}.prox must give a finite number for each entry of x")
-            result[rows] = found / unit
+            result[rows] = after / unit
         return result
 
     def stiffness(self, weights: Floats) -> tuple[sparse.csr_array, sparse.csr_array]:
         """The f block and the u block of Σ weight·AᵀA, with a weight for each term."""
         size = self._matrix.shape[1]
-        weighted = (weight * gram for weight, gram in zip(weights, self._grams, strict=True))
-        total = sum(weighted, sparse.csr_array((size, size)))
-        return total[: self._split, : self._split], total[self._split :, self._split :]
+        total = sparse.csr_array((size, size))
+        for weight, gram in zip(weights, self._grams, strict=True):
+            total = total + weight * gram
+        return total[self._f_columns, self._f_columns], total[self._u_columns, self._u_columns]
 
     @cached_property
     def _grams(self) -> list[sparse.csr_array]:
+        """AᵀA of each term."""
         return [(self._matrix[rows].T @ self._matrix[rows]).tocsr() for rows in self.rows]
 
     def snapped(self, f: Floats, u: Floats, values: Floats) -> tuple[Floats, Floats]:
-        """f and u with the exact value of each row that picks a single unknown, where that value is special.
+        """f and u with the exact zeros and bounds of ADMM's sparse copy `values`, which they only approach.
 
-        Under L1 only zero is. Another penalty may have bounds or kinks anywhere, so all of its values are taken.
+        This is possible for each row that picks a single unknown. Under L1 only its zeros are taken. Another penalty
+        may have bounds or kinks anywhere, so all of its values are.
         """
-        starts, unknowns = self._matrix.indptr, np.concatenate([f, u])
-        special = (values == 0) | np.repeat([not is_l1(each) for each in self.penalties], self.sizes).astype(bool)
-        rows = np.flatnonzero((np.diff(starts) == 1) & special)
-        unknowns[self._matrix.indices[starts[rows]]] = values[rows] / self._matrix.data[starts[rows]] + 0.0
-        return unknowns[: self._split], unknowns[self._split :]
+        row_starts = self._matrix.indptr
+        picks_one_unknown = np.diff(row_starts) == 1
+        is_other_penalty = np.repeat([not is_l1(penalty) for penalty in self.penalties], self.sizes).astype(bool)
+        rows = np.flatnonzero(picks_one_unknown & ((values == 0) | is_other_penalty))
+        columns = self._matrix.indices[row_starts[rows]]
+        coefficients = self._matrix.data[row_starts[rows]]
+
+        unknowns = np.concatenate([f, u])
+        # Adding zero turns −0.0 into 0.0.
+        unknowns[columns] = values[rows] / coefficients + 0.0
+        return unknowns[self._f_columns], unknowns[self._u_columns]

@@ -30,11 +30,12 @@ class VectorBackend(Backend):
     ) -> list[Estimate]:
         assert isinstance(algorithm, ADMM)
         numbers = sorted({span.problem for span in spans})
-        rows, places = smoother.side_by_side([problems[number] for number in numbers], rows=3)
+        rows, places = smoother.side_by_side([problems[number] for number in numbers], smoother.DATA_ROWS)
         first_columns = {number: place.start for number, place in zip(numbers, places, strict=True)}
         jobs = []
         for span in spans:
-            part, core = problems[span.problem].part(span.samples), span.core_in_span
+            part = problems[span.problem].part(span.samples)
+            core = span.core_in_span
             first = first_columns[span.problem] + span.samples.start
             jobs.append(admm.LaneJob(part.model, first, len(part.y), (core.start, core.stop), part.start_variance))
 
@@ -42,10 +43,13 @@ class VectorBackend(Backend):
             wanted = spans[index].probes
             return slice(0) if wanted is None else wanted
 
+        # A kernel's output has one spare column.
         u = np.zeros((2, rows.shape[1] + 1))
+        outcomes = admm.solve_jobs(jobs, rows, u, algorithm, probes, history)
         estimates = []
-        for job, outcome in zip(jobs, admm.solve_jobs(jobs, rows, u, algorithm, probes, history), strict=True):
-            core_u = u[:, job.first + job.core[0] : job.first + job.core[1]]
+        for job, outcome in zip(jobs, outcomes, strict=True):
+            core_start, core_stop = job.core
+            core_u = u[:, job.first + core_start : job.first + core_stop]
             estimates.append(
                 Estimate(core_u, outcome.converged, outcome.iterations, history=outcome.history, probed=outcome.signal)
             )
@@ -54,9 +58,12 @@ class VectorBackend(Backend):
     def summarise(self, givens: Sequence[Given]) -> list[Floats]:
         summaries: dict[int, Floats] = {}
         for spec, members, rows, places in _by_kernel(givens):
-            runs = [_runs(givens[number], place) for number, place in zip(members, places, strict=True)]
-            table = smoother.summarise(spec, rows, [run for own in runs for run in own])
-            summaries |= zip(members, np.split(table, np.cumsum([len(own) for own in runs])), strict=False)
+            runs = []
+            for number, place in zip(members, places, strict=True):
+                runs += _runs(givens[number], place)
+            table = smoother.summarise(spec, rows, runs)
+            window_counts = [len(givens[number].windows) for number in members]
+            summaries |= zip(members, _split(table, window_counts), strict=True)
         return [summaries[number] for number in range(len(givens))]
 
     def scan(self, model: StateSpaceNSGP, start_variance: float, summaries: Floats) -> Floats:
@@ -65,21 +72,25 @@ class VectorBackend(Backend):
     def smooth(self, givens: Sequence[Given], derivative: bool) -> list[Smoothed]:
         smoothed: dict[int, Smoothed] = {}
         for spec, members, rows, places in _by_kernel(givens):
-            runs, boundaries = [], []
+            runs = []
+            boundaries = []
             for number, place in zip(members, places, strict=True):
                 given = givens[number]
-                own_runs, boundary = _runs(given, place), given.boundary
+                given_runs = _runs(given, place)
+                boundary = given.boundary
                 if boundary is None:
-                    summaries = smoother.summarise(spec, rows, own_runs)
+                    # A whole series takes its boundary conditions from its own windows.
+                    summaries = smoother.summarise(spec, rows, given_runs)
                     boundary = self.scan(given.problem.model, given.problem.start_variance, summaries)
-                runs += own_runs
+                runs += given_runs
                 boundaries.append(boundary)
-            posterior, whiteness = smoother.smooth(spec, rows, runs, np.concatenate(boundaries), derivative)
-            for number, place, boundary in zip(members, places, boundaries, strict=True):
+
+            posterior, all_whiteness = smoother.smooth(spec, rows, runs, np.concatenate(boundaries), derivative)
+            window_counts = [len(boundary) for boundary in boundaries]
+            for number, place, whiteness in zip(members, places, _split(all_whiteness, window_counts), strict=True):
                 model = givens[number].problem.model
-                own_whiteness, whiteness = np.split(whiteness, [len(boundary)])
                 samples = smoother.parameters(model, givens[number].u) | named(posterior[:, place], model)
-                smoothed[number] = Smoothed(samples, own_whiteness)
+                smoothed[number] = Smoothed(samples, whiteness)
         return [smoothed[number] for number in range(len(givens))]
 
     def warn_if_slow(self, model: StateSpaceNSGP, stacklevel: int = 2) -> None:
@@ -124,7 +135,9 @@ class SumsBackend(Backend):
         return smoothed
 
 
-_VECTOR, _GENERAL, _SUMS = VectorBackend(), GeneralBackend(), SumsBackend()
+_VECTOR = VectorBackend()
+_GENERAL = GeneralBackend()
+_SUMS = SumsBackend()
 
 
 def backend_for(model: StateSpaceNSGP, algorithm: Algorithm | None = None) -> Backend:
@@ -155,11 +168,15 @@ def smooth_given(problem: Problem, u: Floats, derivative: bool = False) -> dict[
 
 def _on_core(estimate: Estimate, part: Problem, span: Span) -> Estimate:
     """Cut the estimate for a whole span down to its core, and add the signal at its probes."""
-    core, signal, probed = span.core_in_span, estimate.signal_map, None
+    core = span.core_in_span
+    signal_map = estimate.signal_map
+    probed = None
     if span.probes is not None:
-        whole_signal = smooth_given(part, estimate.u)["signal"] if signal is None else signal
-        probed = whole_signal[span.probes] - part.model.mean
-    return estimate._replace(u=estimate.u[:, core], signal_map=None if signal is None else signal[core], probed=probed)
+        signal = smooth_given(part, estimate.u)["signal"] if signal_map is None else signal_map
+        probed = signal[span.probes] - part.model.mean
+    if signal_map is not None:
+        signal_map = signal_map[core]
+    return estimate._replace(u=estimate.u[:, core], signal_map=signal_map, probed=probed)
 
 
 def _by_kernel(givens: Sequence[Given]) -> Iterator[tuple[SmootherSpec, list[int], Floats, list[slice]]]:
@@ -169,21 +186,29 @@ def _by_kernel(givens: Sequence[Given]) -> Iterator[tuple[SmootherSpec, list[int
         groups[smoother.spec_of(given.problem.model)].append(number)
     for spec, alike in groups.items():
         for members in _cache_sized(alike, givens):
-            rows, places = smoother.side_by_side([givens[number].problem for number in members], rows=5)
+            problems = [givens[number].problem for number in members]
+            rows, places = smoother.side_by_side(problems, smoother.ALL_ROWS)
             for number, place in zip(members, places, strict=True):
                 smoother.put_parameters(rows[:, place], givens[number].problem.model, givens[number].u)
             yield spec, members, rows, places
 
 
 def _cache_sized(numbers: list[int], givens: Sequence[Given]) -> Iterator[list[int]]:
-    """Cut a list of givens wherever their samples reach `_CACHED_SAMPLES`."""
-    members, samples = list[int](), 0
+    """Cut the `numbers` of some givens into groups, each of which ends once its samples reach `_CACHED_SAMPLES`."""
+    members: list[int] = []
+    samples = 0
     for number in numbers:
         members.append(number)
         samples += len(givens[number].problem.y)
         if samples >= _CACHED_SAMPLES or number == numbers[-1]:
             yield members
-            members, samples = [], 0
+            members = []
+            samples = 0
+
+
+def _split(table: Floats, counts: list[int]) -> list[Floats]:
+    """Cut a table into consecutive parts with these numbers of rows."""
+    return np.split(table, np.cumsum(counts)[:-1])
 
 
 def _runs(given: Given, place: slice) -> list[tuple[int, int]]:

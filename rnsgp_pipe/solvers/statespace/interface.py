@@ -25,6 +25,7 @@ class Span(NamedTuple):
 
     @property
     def core_in_span(self) -> slice:
+        """The core, counted from the span's first sample."""
         return slice(self.core.start - self.samples.start, self.core.stop - self.samples.start)
 
 
@@ -42,6 +43,7 @@ class Given(NamedTuple):
 
     @property
     def windows(self) -> list[slice]:
+        """The samples of each window."""
         edges = [0, len(self.problem.y)] if self.edges is None else self.edges.tolist()
         return [slice(start, stop) for start, stop in pairwise(edges)]
 
@@ -54,7 +56,10 @@ class Smoothed(NamedTuple):
 
 
 class Backend(ABC):
-    """The four steps from samples to a posterior. Whatever is passed in one call shares the vector lanes."""
+    """The four steps from samples to a posterior: estimate u, then summarise, scan and smooth the windows given it.
+
+    Whatever is passed in one call shares the vector lanes.
+    """
 
     @abstractmethod
     def estimate(
@@ -75,7 +80,7 @@ class Backend(ABC):
         """The posterior of f given u, and on request that of f′."""
 
     def warn_if_slow(self, model: StateSpaceNSGP, stacklevel: int = 2) -> None:  # noqa: B027
-        """Say so if a type of the user's own makes this model much slower than its like."""
+        """Warn if a penalty or a transform of the user's own sends this model to a much slower solver."""
 
 
 def named(rows: Floats, model: StateSpaceNSGP) -> dict[str, Floats]:

@@ -27,7 +27,11 @@ from rnsgp_pipe.solvers.stationary.learning import (
 )
 from rnsgp_pipe.solvers.stationary.likelihood import Likelihood, Stationary
 
+# The step of a central difference, in the logarithm of a setting.
 _NUDGE = 1e-4
+# The share of σ² that is added to the diagonal of the dense covariance. It keeps the search clear of
+# settings at which a smooth covariance swamps the noise in rounding.
+_SEARCH_JITTER = 1e-12
 
 
 def as_state_space(model: StationaryGP) -> StateSpaceNSGP:
@@ -49,20 +53,22 @@ def _learn(model: StationaryGP, t: Floats, y: Floats, algorithm: Algorithm | Non
 
 
 def learn_exact(model: StationaryGP, series: Series, algorithm: Algorithm) -> Learnt:
-    data, on_data = observed(model, series)
+    """Fill in the model's open settings by maximum likelihood."""
+    data, data_model = observed(model, series)
     if model.nu not in STATE_SPACE_NU:
         check_size(len(data.t), "StationaryGP with a nu other than 0.5, 1.5 or 2.5")
-    search = Search(on_data, data)
-    cost = filter_cost if model.nu in STATE_SPACE_NU else dense_cost
-    best = best_of(cost(search, data), search.guesses, search.bounds, len(data.t), algorithm)
-    return Learnt(search.filled(best.at, model), best.converged, best.history)
+    search = Search(data_model, data)
+    cost = filter_cost(search, data) if model.nu in STATE_SPACE_NU else dense_cost(search, data)
+    best = best_of(cost, search.guesses, search.bounds, len(data.t), algorithm)
+    return Learnt(search.filled(best.point, model), best.converged, best.history)
 
 
 def filter_cost(search: Search, data: Series) -> Cost:
-    """By the Kalman filter, which is fast enough to take differences of."""
-    unit = as_state_space(search.filled(np.zeros(len(search.names))))
-    rows = vector_smoother.side_by_side([Problem.of(unit, data)], rows=3)[0]
-    likelihood = Likelihood(rows, [(0, len(data.t))], unit.nu)
+    """−2 log p(y) by the Kalman filter, which is so fast that the gradient comes from central differences."""
+    # With every open setting at one, an open noise variance becomes a factor on that in the rows.
+    unit_model = as_state_space(search.filled(np.zeros(len(search.names))))
+    rows, _ = vector_smoother.side_by_side([Problem.of(unit_model, data)], vector_smoother.DATA_ROWS)
+    likelihood = Likelihood(rows, [(0, len(data.t))], unit_model.nu)
 
     def value(logs: Floats) -> float:
         length_scale, magnitude, noise_variance = settings_of(search.filled(logs))
@@ -77,40 +83,53 @@ def filter_cost(search: Search, data: Series) -> Cost:
 
 
 def dense_cost(search: Search, data: Series) -> Cost:
+    """−2 log p(y) from the dense covariance C, with its exact gradient tr[((C + R)⁻¹ − ττᵀ) ∂(C + R)]."""
+
     def cost(logs: Floats) -> tuple[float, Floats]:
         length_scale, magnitude, noise_variance = settings_of(search.filled(logs))
         covariance, in_log_lag = stationary(search.model.nu, data.t[:, None] - data.t, length_scale, magnitude)
-        # Keeps the search clear of settings at which a smooth covariance swamps the noise in rounding.
-        jitter = 1e-12 * magnitude**2 * np.eye(len(data.t))
-        given = Regression(covariance + jitter, *weighted(data.y, noise_variance))
-        weights = given.gain - np.outer(given.tau, given.tau)
+        jitter = _SEARCH_JITTER * magnitude**2 * np.eye(len(data.t))
+        regression = Regression(covariance + jitter, *weighted(data.y, noise_variance))
+
+        weights = regression.gain - np.outer(regression.tau, regression.tau)
+        in_length_scale = -np.vdot(weights, in_log_lag)
+        in_magnitude = 2 * np.vdot(weights, regression.covariance)
         in_noise = np.sum(weights.diagonal() * noise_variance)
-        gradient = np.array([-np.vdot(weights, in_log_lag), 2 * np.vdot(weights, given.covariance), in_noise])
-        return given.evidence, search.select(gradient)
+        return regression.evidence, search.select(np.array([in_length_scale, in_magnitude, in_noise]))
 
     return cost
 
 
 @solve.register(StationaryGP)
 def solve_exact(model: StationaryGP, t: Floats, y: Floats, algorithm: Algorithm | None = None, **options: Any) -> Fit:
-    model, series = model_for(model, y), Series(t, y)
-    algorithm, request = checked_algorithm(algorithm), Request(**options)
-    if request.derivative and model.nu not in STATE_SPACE_NU[1:]:
+    """Learn the model's open settings, and give the posterior of f under them."""
+    model = model_for(model, y)
+    series = Series(t, y)
+    algorithm = checked_algorithm(algorithm)
+    request = Request(**options)
+    if request.derivative and model.nu not in (1.5, 2.5):
         raise InputError(f"StationaryGP gives a derivative for nu = 1.5 or 2.5, not {model.nu:g}")
+
     learnt = learn_exact(model, series, algorithm)
-    if model.nu not in STATE_SPACE_NU:
-        return stationary_fit(learnt, _dense_posterior(learnt.model, series), request)
-    problem = Problem.of(as_state_space(learnt.model), series)
-    return stationary_fit(learnt, smooth_given(problem, np.zeros((2, len(series.t))), request.derivative), request)
+    if model.nu in STATE_SPACE_NU:
+        problem = Problem.of(as_state_space(learnt.model), series)
+        posterior = smooth_given(problem, np.zeros((2, len(t))), request.derivative)
+    else:
+        posterior = _dense_posterior(learnt.model, series)
+    return stationary_fit(learnt, posterior, request)
 
 
 def _dense_posterior(model: StationaryGP, series: Series) -> dict[str, Floats]:
-    data, on_data = observed(model, series)
-    length_scale, magnitude, noise_variance = settings_of(on_data)
+    """The posterior of f at every time of the series, from the dense covariance of the measured samples."""
+    data, data_model = observed(model, series)
+    length_scale, magnitude, noise_variance = settings_of(data_model)
 
-    def crossed(times: Floats) -> Floats:
+    def covariance_with_data(times: Floats) -> Floats:
         return stationary(model.nu, times[:, None] - data.t, length_scale, magnitude)[0]
 
-    given = Regression(crossed(data.t), *weighted(data.y, noise_variance))
-    mean, variance = np.hstack([given.elsewhere(crossed(series.t[p]), magnitude**2) for p in pieces(len(series.t))])
+    regression = Regression(covariance_with_data(data.t), *weighted(data.y, noise_variance))
+    moments = []
+    for piece in pieces(len(series.t)):
+        moments.append(regression.elsewhere(covariance_with_data(series.t[piece]), magnitude**2))
+    mean, variance = np.hstack(moments)
     return {"signal": mean + model.mean, "signal_std": np.sqrt(variance)}

@@ -11,6 +11,10 @@ from rnsgp_pipe.kernels.compiler import LANES, Workspace
 from rnsgp_pipe.models import Floats
 from rnsgp_pipe.models.sde import MaternSDE
 
+# For SciPy's L-BFGS-B, on the cost per sample in the logarithms of the settings: the step of its finite differences,
+# and the relative fall of the cost and the gradient at either of which it stops.
+_SEARCH_OPTIONS = {"eps": 1e-6, "ftol": 1e-12, "gtol": 1e-5}
+
 
 class Stationary(NamedTuple):
     """ℓ, σ, and the factor on the noise variances in the rows."""
@@ -27,31 +31,44 @@ class Likelihood:
     """
 
     def __init__(self, rows: Floats, runs: Sequence[tuple[int, int]], nu: float, start_variance: float = 0.0) -> None:
-        self.rows, self.sde, self.start_variance = rows, MaternSDE.of(nu), start_variance
+        self.rows = rows
+        self.sde = MaternSDE.of(nu)
+        self.start_variance = start_variance
+        # The first columns and the lengths of as many runs as the lanes take at once.
         self.groups = [np.transpose(runs[start : start + LANES]) for start in range(0, len(runs), LANES)]
         self.space = Workspace(smoother.STATIONARY, 0)
 
     def __call__(self, setting: Stationary) -> float:
-        lane, total = self.space.lane, 0.0
+        """The cost of all runs under one setting."""
+        lane = self.space.lane
+        variance = setting.magnitude**2
         lane["rate"][:] = self.sde.rate(setting.length_scale)
-        lane["variance"][:], lane["noise_scale"][:] = setting.magnitude**2, setting.noise_scale
-        lane["start_variance"][:] = max(setting.magnitude**2, self.start_variance)
-        for first, length in self.groups:
-            lane["first"][:], lane["length"][:] = np.resize(first, LANES), np.resize(length, LANES)
+        lane["variance"][:] = variance
+        lane["noise_scale"][:] = setting.noise_scale
+        lane["start_variance"][:] = max(variance, self.start_variance)
+        total = 0.0
+        for firsts, lengths in self.groups:
+            # Spare lanes repeat runs, and are not counted.
+            lane["first"][:] = np.resize(firsts, LANES)
+            lane["length"][:] = np.resize(lengths, LANES)
             self.space.run(smoother.stationary_cost, smoother.SmootherSpec(self.sde), self.rows, self.rows)
-            total += lane["cost"][: len(first)].sum()
+            total += lane["cost"][: len(firsts)].sum()
         return total
 
     def maximise(self, start: Stationary, bounds: dict[str, tuple[float, float]]) -> tuple[Stationary, float]:
-        """The best setting that differs from `start` only in the fields of `bounds`, and its cost."""
+        """The likeliest setting that differs from `start` only in the fields of `bounds`, and its cost."""
+        if not bounds:
+            return start, self(start)
+        samples = sum(lengths.sum() for _, lengths in self.groups)
 
         def setting(logs: Floats) -> Stationary:
             return start._replace(**dict(zip(bounds, np.exp(logs).tolist(), strict=True)))
 
-        if not bounds:
-            return start, self(start)
-        limits, samples = np.log(list(bounds.values())), sum(length.sum() for _, length in self.groups)
-        first = np.clip(np.log([getattr(start, name) for name in bounds]), *limits.T)
-        options = {"eps": 1e-6, "ftol": 1e-12, "gtol": 1e-5}
-        best = minimize(lambda logs: self(setting(logs)) / samples, first, bounds=limits, options=options)
+        def cost_per_sample(logs: Floats) -> float:
+            return self(setting(logs)) / samples
+
+        log_bounds = np.log(list(bounds.values()))
+        start_logs = np.log([getattr(start, name) for name in bounds])
+        start_logs = np.clip(start_logs, *log_bounds.T)
+        best = minimize(cost_per_sample, start_logs, bounds=log_bounds, options=_SEARCH_OPTIONS)
         return setting(best.x), best.fun * samples

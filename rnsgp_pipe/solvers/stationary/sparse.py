@@ -29,75 +29,105 @@ from rnsgp_pipe.solvers.stationary.learning import (
 
 
 class Projection:
-    """The process as its inducing points see it, for a model with every setting."""
+    """The process as its inducing points z see it, for a model with every setting.
+
+    `covariance` is K_zz, `covariance_slope` its derivative in log|lag|, and `root` its Cholesky factor L.
+    """
 
     def __init__(self, model: SparseGP) -> None:
         if isinstance(model.inducing, int):
             raise InputError("SparseGP needs the times of its inducing points; learn(model, t, y) fills them in")
-        self.nu, self.points = model.nu, model.inducing
+        self.nu = model.nu
+        self.points = model.inducing
         self.length_scale, self.magnitude, self.noise_variance = settings_of(model)
-        self.own, self.own_slope = self.kernel(self.points)
-        self.own[np.diag_indices_from(self.own)] *= 1 + JITTER
-        self.root = cholesky(self.own)
+        self.covariance, self.covariance_slope = self.kernel(self.points)
+        self.covariance[np.diag_indices_from(self.covariance)] *= 1 + JITTER
+        self.root = cholesky(self.covariance)
 
     def kernel(self, t: Floats) -> tuple[Floats, Floats]:
-        """K_zf, and its derivative in log|lag|."""
+        """K_zf, the covariance of the inducing points with f at the times t, and its derivative in log|lag|."""
         return stationary(self.nu, self.points[:, None] - t, self.length_scale, self.magnitude)
 
     def features(self, crossed: Floats) -> tuple[Floats, Floats]:
-        """V, and the prior variance that it misses."""
+        """The features V = L⁻¹K_zf for `crossed` = K_zf, and the prior variance at each time that they miss."""
         features = solve_triangular(self.root, crossed, lower=True, check_finite=False)
-        return features, np.maximum(self.magnitude**2 - np.square(features).sum(axis=0), 0.0)
+        explained = np.square(features).sum(axis=0)
+        return features, np.maximum(self.magnitude**2 - explained, 0.0)
 
 
 class SparseRegression:
-    """`weights` is the posterior mean of the features' weights, and `root` the factor of its precision I + VD⁻¹Vᵀ."""
+    """The posterior given samples without gaps, as a linear regression on the features V with standard normal weights.
+
+    `weights` is their posterior mean, and `root` the Cholesky factor of their precision I + VD⁻¹Vᵀ.
+    `evidence` is −2 log p(y).
+    """
 
     def __init__(self, model: SparseGP, data: Series) -> None:
-        self.projection, self._t, self._is_fic = Projection(model), data.t, model.approximation == "fic"
+        self.projection = Projection(model)
+        self._t = data.t
+        self._is_fic = model.approximation == "fic"
         self._crossed, self._crossed_slope = self.projection.kernel(data.t)
         self._features, missed = self.projection.features(self._crossed)
+        # D, and V D⁻¹.
         self._diagonal = self.projection.noise_variance + self._is_fic * missed
         self._scaled = self._features / self._diagonal
+
         self.root = cholesky(np.eye(len(self._features)) + self._scaled @ self._features.T)
         self.weights = cho_solve((self.root, True), self._scaled @ data.y, check_finite=False)
         residual = data.y - self.weights @ self._features
+        # τ = (VᵀV + D)⁻¹y.
         self._tau = residual / self._diagonal
         log_det = 2 * np.log(self.root.diagonal()).sum() + np.log(2 * np.pi * self._diagonal).sum()
         self.evidence = float(residual @ self._tau + self.weights @ self.weights + log_det)
-        """−2 log p(y)."""
 
     def gradients(self) -> tuple[Floats, Floats]:
-        """Of the evidence: in the logarithms of the settings, and in the inducing points."""
-        own = self.projection
+        """The gradients of `evidence`: in the logarithms of ℓ, σ and the noise variance, and in the inducing points.
+
+        The chain rule is followed backward, and each `in_x` is the derivative of `evidence` in x.
+        """
+        projection = self.projection
+
+        def through_root(matrix: Floats) -> Floats:
+            """L⁻ᵀ times the matrix."""
+            return solve_triangular(projection.root, matrix, lower=True, trans="T", check_finite=False)
+
+        # In D and in V.
         solved = cho_solve((self.root, True), self._scaled, check_finite=False)
         in_diagonal = 1 / self._diagonal - (self._scaled * solved).sum(axis=0) - self._tau**2
         in_missed = self._is_fic * in_diagonal
-        in_features = solved - np.outer(self.weights, self._tau) - self._features * in_missed
-        half, spread = (
-            solve_triangular(own.root, each, lower=True, trans="T", check_finite=False)
-            for each in (in_features, self._features)
-        )
-        in_crossed, in_own = 2 * half, -half @ spread.T
-        by_crossed_lag, by_own_lag = in_crossed * self._crossed_slope, in_own * own.own_slope
-        in_variance = np.vdot(in_crossed, self._crossed) + np.vdot(in_own, own.own) + own.magnitude**2 * in_missed.sum()
-        in_settings = [
-            -by_crossed_lag.sum() - by_own_lag.sum(),
-            2 * in_variance,
-            np.sum(in_diagonal * own.noise_variance),
-        ]
-        in_points = self._per_lag(by_crossed_lag, self._t) + 2 * self._per_lag(by_own_lag, own.points)
-        return np.array(in_settings), in_points
+        half_in_features = solved - np.outer(self.weights, self._tau) - self._features * in_missed
 
-    def _per_lag(self, in_log_lag: Floats, t: Floats) -> Floats:
+        # In K_zf and in K_zz, and then in the logarithm of each of their lags.
+        half_in_crossed = through_root(half_in_features)
+        in_crossed = 2 * half_in_crossed
+        in_covariance = -half_in_crossed @ through_root(self._features).T
+        in_crossed_lags = in_crossed * self._crossed_slope
+        in_point_lags = in_covariance * projection.covariance_slope
+
+        # In the settings. A longer ℓ acts as shorter lags do, and σ² scales both K and the missed variance.
+        in_length_scale = -in_crossed_lags.sum() - in_point_lags.sum()
+        through_kernels = np.vdot(in_crossed, self._crossed) + np.vdot(in_covariance, projection.covariance)
+        in_variance = through_kernels + projection.magnitude**2 * in_missed.sum()
+        in_noise = np.sum(in_diagonal * projection.noise_variance)
+        in_settings = np.array([in_length_scale, 2 * in_variance, in_noise])
+
+        # A point has both a row and a column of K_zz.
+        in_points = self._in_points(in_crossed_lags, self._t) + 2 * self._in_points(in_point_lags, projection.points)
+        return in_settings, in_points
+
+    def _in_points(self, in_log_lags: Floats, t: Floats) -> Floats:
+        """The derivative in each inducing point, from those in the logarithms of its lags to the times t."""
         lags = self.projection.points[:, None] - t
-        return np.divide(in_log_lag, lags, out=np.zeros_like(lags), where=lags != 0).sum(axis=1)
+        in_lags = np.divide(in_log_lags, lags, out=np.zeros_like(lags), where=lags != 0)
+        return in_lags.sum(axis=1)
 
     def at(self, t: Floats) -> tuple[Floats, Floats]:
-        """The mean and variance of f. A sample's own time is predicted like any other."""
-        features, missed = self.projection.features(self.projection.kernel(t)[0])
-        unsure = solve_triangular(self.root, features, lower=True, check_finite=False)
-        return self.weights @ features, missed + np.square(unsure).sum(axis=0)
+        """The posterior mean and variance of f at the times t. A sample's own time is predicted like any other."""
+        crossed, _ = self.projection.kernel(t)
+        features, missed = self.projection.features(crossed)
+        whitened = solve_triangular(self.root, features, lower=True, check_finite=False)
+        variance_from_weights = np.square(whitened).sum(axis=0)
+        return self.weights @ features, missed + variance_from_weights
 
 
 @learn.register(SparseGP)
@@ -106,34 +136,41 @@ def _learn(model: SparseGP, t: Floats, y: Floats, algorithm: Algorithm | None = 
 
 
 def learn_sparse(model: SparseGP, series: Series, algorithm: Algorithm) -> Learnt:
-    """The points start evenly among the samples, and move once the settings fit. There is at most one a sample."""
-    data, on_data = observed(model, series)
-    search, points, samples = (
-        Search(on_data, data),
-        _first_points(model, data.t if len(data.t) else series.t),
-        len(data.t),
-    )
-    count, spacing = len(search.names), np.ptp(points) / len(points) or np.ptp(series.t) or 1.0
+    """Fill in the model's open settings and its inducing points by maximum likelihood.
 
-    def placed(unknowns: Floats, template: SparseGP) -> SparseGP:
-        moved = points + spacing * unknowns[count:] if len(unknowns) > count else points
-        return replace(search.filled(unknowns[:count], template), inducing=moved)
+    The settings are learnt first, with the points held. Unless the user gave their times, a second search then moves
+    both. Its unknowns are the settings' logarithms, followed by each point's shift in units of their spacing.
+    """
+    data, data_model = observed(model, series)
+    samples = len(data.t)
+    search = Search(data_model, data)
+    setting_count = len(search.names)
+    first_points = _first_points(model, data.t if samples else series.t)
+    spacing = np.ptp(first_points) / len(first_points) or np.ptp(series.t) or 1.0
+
+    def model_at(unknowns: Floats, template: SparseGP) -> SparseGP:
+        logs, shifts = np.split(unknowns, [setting_count])
+        points = first_points + spacing * shifts if len(shifts) else first_points
+        return replace(search.filled(logs, template), inducing=points)
 
     def cost(unknowns: Floats) -> tuple[float, Floats]:
-        given = SparseRegression(placed(unknowns, on_data), data)
-        in_settings, in_points = given.gradients()
-        return given.evidence, np.append(search.select(in_settings), spacing * in_points)[: len(unknowns)]
+        regression = SparseRegression(model_at(unknowns, data_model), data)
+        in_settings, in_points = regression.gradients()
+        gradient = np.append(search.select(in_settings), spacing * in_points)
+        return regression.evidence, gradient[: len(unknowns)]
 
     best = best_of(cost, search.guesses, search.bounds, samples, algorithm)
     if isinstance(model.inducing, int) and model.inducing < samples:
-        reach = (data.t[[0, -1]] - points[:, None]) / spacing
-        start = np.append(best.at, np.zeros(len(points)))
-        best = best_of(cost, start[None], np.vstack([search.bounds, reach]), samples, algorithm)
-    found = placed(best.at, model)
-    return Learnt(replace(found, inducing=np.sort(found.inducing)), best.converged, best.history)
+        # The points stay between the first and the last sample.
+        shift_bounds = (data.t[[0, -1]] - first_points[:, None]) / spacing
+        start = np.append(best.point, np.zeros(len(first_points)))
+        best = best_of(cost, start[None], np.vstack([search.bounds, shift_bounds]), samples, algorithm)
+    best_model = model_at(best.point, model)
+    return Learnt(replace(best_model, inducing=np.sort(best_model.inducing)), best.converged, best.history)
 
 
 def _first_points(model: SparseGP, t: Floats) -> Floats:
+    """The inducing points to start from: the user's, or else spread evenly among the times t, at most one for each."""
     if not isinstance(model.inducing, int):
         points = model.inducing
     elif model.inducing < len(t):
@@ -150,12 +187,15 @@ def _first_points(model: SparseGP, t: Floats) -> Floats:
 
 @solve.register(SparseGP)
 def solve_sparse(model: SparseGP, t: Floats, y: Floats, algorithm: Algorithm | None = None, **options: Any) -> Fit:
-    model, series = model_for(model, y), Series(t, y)
-    algorithm, request = checked_algorithm(algorithm), Request(**options)
+    """Learn the model's open settings and inducing points, and give the posterior of f under them."""
+    model = model_for(model, y)
+    series = Series(t, y)
+    algorithm = checked_algorithm(algorithm)
+    request = Request(**options)
     if request.derivative:
         raise InputError("SparseGP holds no derivative; use StationaryGP or StateSpaceNSGP with nu=1.5 or 2.5")
     learnt = learn_sparse(model, series, algorithm)
-    data, on_data = observed(learnt.model, series)
-    given = SparseRegression(on_data, data)
-    mean, variance = np.hstack([given.at(series.t[piece]) for piece in pieces(len(series.t))])
+    data, data_model = observed(learnt.model, series)
+    regression = SparseRegression(data_model, data)
+    mean, variance = np.hstack([regression.at(t[piece]) for piece in pieces(len(t))])
     return stationary_fit(learnt, {"signal": mean + model.mean, "signal_std": np.sqrt(variance)}, request)

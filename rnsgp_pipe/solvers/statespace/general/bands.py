@@ -1,4 +1,8 @@
-"""Block-tridiagonal matrices in sparse and in LAPACK's banded storage."""
+"""Solve the general solver's block-tridiagonal systems, in LAPACK's banded storage.
+
+That storage has a row for each diagonal: entry (i, j) of the matrix is at [d + i − j, j], where d
+is the row that holds the main diagonal.
+"""
 
 import numpy as np
 from scipy import linalg, sparse
@@ -7,25 +11,35 @@ from rnsgp_pipe.models import Floats
 from rnsgp_pipe.solvers.optimise import Metric, Pull
 from rnsgp_pipe.solvers.statespace.general.chain import Chain, NotPositiveDefinite, transposed
 
+# The share by which a metric's diagonal is raised, as a very smooth prior is singular to rounding.
+_JITTER = 1e-13
 
-def _place(band: Floats, diagonal: int, blocks: Floats, row: int, column: int, stride: int) -> None:
-    """Add blocks[k] with its corner at (row, column) + k·stride. Entries above the band's first row are left out."""
+
+def _add_blocks(band: Floats, main_diagonal: int, blocks: Floats, row: int, column: int, stride: int) -> None:
+    """Add blocks[k] to a banded matrix, with its corner at (row, column) + k·stride.
+
+    `main_diagonal` is the band's row for that diagonal. Entries above the band's first row are left out.
+    """
     for i, j in np.ndindex(blocks.shape[1:]):
-        if (offset := diagonal + row + i - column - j) >= 0:
-            band[offset, column + j :: stride][: len(blocks)] += blocks[:, i, j]
+        band_row = main_diagonal + (row + i) - (column + j)
+        if band_row >= 0:
+            band[band_row, column + j :: stride][: len(blocks)] += blocks[:, i, j]
 
 
 def banded_metric(diagonal: Floats, below: Floats, extra: sparse.csr_array) -> Metric:
-    """The inverse of a positive definite block-tridiagonal matrix plus a symmetric banded one."""
-    count, size, _ = diagonal.shape
+    """The inverse of a positive definite block-tridiagonal matrix plus the symmetric banded matrix `extra`.
+
+    `diagonal` has the blocks on the diagonal, and `below` those just below it.
+    """
+    samples, size, _ = diagonal.shape
     lower = sparse.tril(extra, format="coo")
     offsets = lower.row - lower.col
-    band = np.zeros((max(2 * size, offsets.max(initial=0) + 1), count * size))
+    band_rows = max(2 * size, offsets.max(initial=0) + 1)
+    band = np.zeros((band_rows, samples * size))
     band[offsets, lower.col] = lower.data
-    _place(band, 0, diagonal, 0, 0, size)
-    _place(band, 0, below, size, 0, size)
-    # A very smooth prior is singular to rounding.
-    band[0] *= 1 + 1e-13
+    _add_blocks(band, 0, diagonal, row=0, column=0, stride=size)
+    _add_blocks(band, 0, below, row=size, column=0, stride=size)
+    band[0] *= 1 + _JITTER
     factor = linalg.cholesky_banded(band, lower=True, check_finite=False)
     return lambda vector: linalg.cho_solve_banded((factor, True), vector, check_finite=False)
 
@@ -33,27 +47,47 @@ def banded_metric(diagonal: Floats, below: Floats, extra: sparse.csr_array) -> M
 def pulled_states(chain: Chain, y: Floats, precision: Floats, pull: Pull) -> tuple[Floats, Floats]:
     """The best states x under a pull that may tie distant samples, and their multipliers r.
 
-    The unknowns are interleaved as r₀, x₀, r₁, x₁, … in the saddle-point system −Q r + D x = 0,
-    Dᵀr + (R⁻¹ + stiffness/2) x = R⁻¹y + force/2, with (D x)[k] = x[k] − A x[k − 1]. It needs no Q⁻¹.
+    With (D x)[k] = x[k] − A x[k − 1], they solve a saddle-point system that needs no Q⁻¹:
+
+        −Q r + D x = 0,        Dᵀr + (R⁻¹ + stiffness/2) x = R⁻¹y + force/2.
+
+    The unknowns are interleaved as r₀, x₀, r₁, x₁, …, which keeps the band narrow.
     """
-    count, size, _ = chain.a.shape
-    stride, ties = 2 * size, pull.stiffness.tocoo()
-    rows, columns = (index + (index // size + 1) * size for index in (ties.row, ties.col))
+    samples, size, _ = chain.a.shape
+    stride = 2 * size
+    # Where r₀ and x₀ start among the unknowns.
+    r_start = 0
+    x_start = size
+
+    stiffness = pull.stiffness.tocoo()
+    rows = _interleaved(stiffness.row, size)
+    columns = _interleaved(stiffness.col, size)
     width = max(stride - 1, (rows - columns).max(initial=0))
-    band = np.zeros((2 * width + 1, count * stride))
-    band[width + rows - columns, columns] = ties.data / 2
-    band[width, size::stride] += precision
+    band = np.zeros((2 * width + 1, samples * stride))
+    # R⁻¹ + stiffness/2.
+    band[width + rows - columns, columns] = stiffness.data / 2
+    band[width, x_start::stride] += precision
+    # −Q, and then the two blocks that each of D and Dᵀ has for a sample.
     identity = np.broadcast_to(np.eye(size), chain.a.shape)
-    _place(band, width, -chain.q, 0, 0, stride)
-    _place(band, width, identity, 0, size, stride)
-    _place(band, width, identity, size, 0, stride)
-    _place(band, width, -chain.a[1:], stride, size, stride)
-    _place(band, width, -transposed(chain.a[1:]), size, stride, stride)
-    right = np.zeros((count, 2, size))
-    right[:, 1] = pull.force.reshape(count, size) / 2
-    right[:, 1, 0] += precision * y
+    _add_blocks(band, width, -chain.q, r_start, r_start, stride)
+    _add_blocks(band, width, identity, r_start, x_start, stride)
+    _add_blocks(band, width, identity, x_start, r_start, stride)
+    _add_blocks(band, width, -chain.a[1:], r_start + stride, x_start, stride)
+    _add_blocks(band, width, -transposed(chain.a[1:]), x_start, r_start + stride, stride)
+
+    # On (sample, r or x, entry of the state).
+    right_side = np.zeros((samples, 2, size))
+    right_side[:, 1] = pull.force.reshape(samples, size) / 2
+    right_side[:, 1, 0] += precision * y
     try:
-        solution = linalg.solve_banded((width, width), band, right.ravel(), check_finite=False).reshape(right.shape)
+        solution = linalg.solve_banded((width, width), band, right_side.ravel(), check_finite=False)
     except linalg.LinAlgError:
         raise NotPositiveDefinite("the process noise Q is singular; raise the magnitude's baseline") from None
-    return solution[:, 1], solution[:, 0]
+    r, x = solution.reshape(right_side.shape).swapaxes(0, 1)
+    return x, r
+
+
+def _interleaved(index: np.ndarray, size: int) -> np.ndarray:
+    """Where entries of x₀, x₁, … lie among the unknowns r₀, x₀, r₁, x₁, …, each of which has `size` entries."""
+    multipliers_before = index // size + 1
+    return index + multipliers_before * size

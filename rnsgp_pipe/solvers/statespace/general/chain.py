@@ -1,4 +1,7 @@
-"""A linear Gauss–Markov chain, and its posterior."""
+"""A linear Gauss–Markov chain, and its posterior.
+
+Matrices and vectors come in stacks, with one for each sample along the leading axis.
+"""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -11,7 +14,10 @@ from rnsgp_pipe.solvers.statespace.general.recursions import accumulate, elimina
 
 
 class Chain(NamedTuple):
-    """x[k] = a[k] x[k − 1] + N(0, q[k]). `a[0]` is zero, so that `q[0]` is the covariance of the first state."""
+    """x[k] = a[k] x[k − 1] + N(0, q[k]). `a[0]` is zero, so that `q[0]` is the covariance of the first state.
+
+    The same pair also holds derivatives: those of a function in each A and Q, or those of A and Q in u.
+    """
 
     a: Floats
     q: Floats
@@ -23,34 +29,42 @@ class Chain(NamedTuple):
 
     def after(self, start: Floats) -> "Chain":
         """These steps, preceded by a first state with the covariance `start`."""
-        return Chain(np.concatenate([np.zeros_like(start)[None], self.a]), np.concatenate([start[None], self.q]))
+        a = np.concatenate([np.zeros_like(start)[None], self.a])
+        q = np.concatenate([start[None], self.q])
+        return Chain(a, q)
 
 
 def transposed(matrices: Floats) -> Floats:
+    """The transpose of each matrix in a stack."""
     return matrices.swapaxes(-1, -2)
 
 
 def times(matrices: Floats, vectors: Floats) -> Floats:
+    """Each matrix times its vector."""
     return np.einsum("...ij,...j->...i", matrices, vectors)
 
 
 def outer(left: Floats, right: Floats) -> Floats:
+    """The outer product of each pair of vectors."""
     return left[..., :, None] * right[..., None, :]
 
 
 def inverse(matrices: Floats) -> Floats:
-    return 1.0 / matrices if matrices.shape[-1] == 1 else np.asarray(np.linalg.inv(matrices), dtype=np.float64)
+    """The inverse of each matrix in a stack."""
+    if matrices.shape[-1] == 1:
+        return 1.0 / matrices
+    return np.asarray(np.linalg.inv(matrices), dtype=np.float64)
 
 
 def earlier(values: Floats) -> Floats:
-    """Entry k − 1 in place k, and zero in place 0."""
+    """The values one sample earlier: entry k − 1 in place k, and zero in place 0."""
     return np.concatenate([np.zeros_like(values[:1]), values[:-1]])
 
 
 def weighted(y: Floats, noise: Floats | float) -> tuple[Floats, Floats]:
-    """y and its precision, both zero where a sample is missing."""
-    seen = np.isfinite(y)
-    return np.where(seen, y, 0.0), seen / noise
+    """y and its precision, which is one over the noise variance. Both are zero where a sample is missing."""
+    is_measured = np.isfinite(y)
+    return np.where(is_measured, y, 0.0), is_measured / noise
 
 
 class NotPositiveDefinite(InputError):
@@ -58,13 +72,17 @@ class NotPositiveDefinite(InputError):
 
 
 class Posterior:
-    """The chain with the energy xᵀ·information·x − 2·driveᵀx added at each sample."""
+    """The distribution of a chain's states once the energy xᵀ·information·x − 2·driveᵀx is added at each sample.
+
+    It is a chain again: x[k] − mean[k] = gain[k] (x[k − 1] − mean[k − 1]) + root[k] N(0, I).
+    `log_noise` is Σ log|Q|, and `log_gain` is what the energy adds to the log-determinant of the states' precision.
+    `recursions.eliminate` has the formulas.
+    """
 
     def __init__(self, chain: Chain, information: Floats, drive: Floats) -> None:
         self.chain = chain
-        shrink, self.root, self.stiffness, self._drive, self.log_noise, self.log_gain = eliminate(
-            *map(np.ascontiguousarray, (chain.a, chain.q, information, drive))
-        )
+        arrays = map(np.ascontiguousarray, (chain.a, chain.q, information, drive))
+        shrink, self.root, self.stiffness, self._drive, self.log_noise, self.log_gain = eliminate(*arrays)
         if not np.isfinite(self.log_gain):
             raise NotPositiveDefinite(
                 "the process noise Q is singular or overflows in floating point; "
@@ -74,45 +92,61 @@ class Posterior:
 
     @classmethod
     def observing(cls, chain: Chain, y: Floats, precision: Floats) -> "Posterior":
-        """Given measurements of the state's first entry, as `weighted` returns them."""
-        information, drive = np.zeros_like(chain.q), np.zeros(chain.q.shape[:2])
-        information[:, 0, 0], drive[:, 0] = precision, precision * y
+        """The posterior given measurements of the state's first entry, as `weighted` returns them."""
+        information = np.zeros_like(chain.q)
+        information[:, 0, 0] = precision
+        drive = np.zeros(chain.q.shape[:2])
+        drive[:, 0] = precision * y
         return cls(chain, information, drive)
 
     @cached_property
     def mean(self) -> Floats:
-        return propagate(self.gain, self.chain.q @ self._drive[..., None])[..., 0]
+        """The smoothed state at each sample."""
+        offsets = self.chain.q @ self._drive[..., None]
+        return propagate(self.gain, offsets)[..., 0]
 
     @cached_property
     def covariance(self) -> Floats:
+        """The smoothed covariance of the state at each sample."""
         return accumulate(self.gain, self.root @ transposed(self.root))
 
     @cached_property
     def multipliers(self) -> Floats:
-        """r = Q⁻¹(x[k] − A x[k − 1]) at the mean, found without that difference."""
-        return self._drive - times(self.stiffness, times(self.chain.a, earlier(self.mean)))
+        """r = Q⁻¹(x[k] − A x[k − 1]) at the mean, computed without that difference, which would lose digits."""
+        predicted = times(self.chain.a, earlier(self.mean))
+        return self._drive - times(self.stiffness, predicted)
 
     @cached_property
     def log_det_slopes(self) -> Chain:
         """The derivatives of log|C_f + R| in each A and Q."""
-        pushed = self.stiffness @ self.chain.a
-        crossed = pushed @ earlier(self.covariance)
-        return Chain(2 * crossed, self.stiffness - crossed @ transposed(pushed))
+        # With S the stiffness and P the covariance of the state before: 2 S A P, and S − S A P AᵀS.
+        s_a = self.stiffness @ self.chain.a
+        s_a_p = s_a @ earlier(self.covariance)
+        return Chain(a=2 * s_a_p, q=self.stiffness - s_a_p @ transposed(s_a))
 
 
 def misfit(chain: Chain, x: Floats, r: Floats, y: Floats, precision: Floats) -> tuple[float, Chain]:
-    """‖y − f‖²_R + Σ ‖x[k] − A x[k − 1]‖²_Q, and its derivatives in each A and Q at fixed x."""
-    value = precision @ (y - x[:, 0]) ** 2 + np.vdot(r, times(chain.q, r))
-    return float(value), Chain(-2 * outer(r, earlier(x)), -outer(r, r))
+    """‖y − f‖²_R + Σ ‖x[k] − A x[k − 1]‖²_Q, and its derivatives in each A and Q at fixed x.
+
+    x are the states, whose first entry is f, and r their `Posterior.multipliers`.
+    """
+    of_measurements = precision @ (y - x[:, 0]) ** 2
+    of_steps = np.vdot(r, times(chain.q, r))
+    slopes = Chain(a=-2 * outer(r, earlier(x)), q=-outer(r, r))
+    return float(of_measurements + of_steps), slopes
 
 
 def evidence(posterior: Posterior, y: Floats, precision: Floats) -> tuple[float, Chain]:
     """−2 log p(y), and its derivatives in each A and Q."""
-    value, slopes = misfit(posterior.chain, posterior.mean, posterior.multipliers, y, precision)
-    value += posterior.log_gain + np.log(2 * np.pi / precision[precision > 0]).sum()
-    return value, Chain(slopes.a + posterior.log_det_slopes.a, slopes.q + posterior.log_det_slopes.q)
+    squares, slopes = misfit(posterior.chain, posterior.mean, posterior.multipliers, y, precision)
+    noise_log_det = np.log(2 * np.pi / precision[precision > 0]).sum()
+    log_det = posterior.log_gain + noise_log_det
+    log_det_slopes = posterior.log_det_slopes
+    return squares + log_det, Chain(slopes.a + log_det_slopes.a, slopes.q + log_det_slopes.q)
 
 
 def contract(slopes: Chain, change: Chain) -> Floats:
     """The chain rule: what `change` in the A and Q of each step does to a function with these `slopes`."""
-    return np.einsum("kij,...kij->...k", slopes.a, change.a) + np.einsum("kij,...kij->...k", slopes.q, change.q)
+    through_a = np.einsum("kij,...kij->...k", slopes.a, change.a)
+    through_q = np.einsum("kij,...kij->...k", slopes.q, change.q)
+    return through_a + through_q

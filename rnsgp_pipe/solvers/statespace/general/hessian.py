@@ -31,6 +31,9 @@ from rnsgp_pipe.solvers.statespace.general.discretise import (
 from rnsgp_pipe.solvers.statespace.general.layout import StateLayout
 from rnsgp_pipe.solvers.statespace.general.objective import Linearised
 
+# The step in u for differences of a gradient, which may itself come from differences with a tenth of this step.
+_NUDGE = 1e-4
+
 
 def laplace(problem: Problem, estimate: Estimate) -> tuple[Floats, Floats]:
     """The standard deviations of f, and of u^ℓ and u^σ as two rows, around `estimate.u` and the mean of f given it.
@@ -48,57 +51,94 @@ def laplace(problem: Problem, estimate: Estimate) -> tuple[Floats, Floats]:
             variances = expansion.exact_variances()
     if variances is None:
         variances = expansion.average_information_variances()
-    return np.sqrt(variances[:, 0]), np.sqrt(expansion.layout.values(variances[:, expansion.order :], len(problem.y)))
+    signal_variance = variances[:, 0]
+    u_variances = expansion.layout.values(variances[:, expansion.order :], len(problem.y))
+    return np.sqrt(signal_variance), np.sqrt(u_variances)
 
 
 class _StateExpansion:
+    """The objective to second order in the whole state z, around an estimate of u and the mean of f given it.
+
+    At each sample z has the `order` entries of f's state, then those of the free processes. Variances are on
+    (sample, entry of z).
+    """
+
     def __init__(self, problem: Problem, u: Floats) -> None:
-        self.problem, self.u, self.layout, self.order = problem, u, StateLayout(problem.model), problem.model.order
+        self.problem = problem
+        self.u = u
+        self.order = problem.model.order
+        self.layout = StateLayout(problem.model)
         self.y, self.precision = weighted(problem.y - (problem.model.mean or 0.0), problem.noise)
         chain = signal_chain(problem, u)
         self.given_u = Posterior.observing(chain, self.y, self.precision)
-        self.local = Linearised.at(problem, u, chain, self.given_u.mean, self.given_u.multipliers)
-        self.columns = self.order + self.layout.columns
+        self.linearised = Linearised.at(problem, u, chain, self.given_u.mean, self.given_u.multipliers)
+        self._f_entries = slice(None, self.order)
+        # Where in z the value of each free process is.
+        self._u_values = self.order + self.layout.columns
 
     def exact_variances(self) -> Floats:
-        free, blocks = self.layout.free, self._data_blocks()
-        crossed = -np.moveaxis(times(transposed(self.local.slopes.a), self.local.r[1:]), 0, -1)[:, :, free]
-        blocks[:-1, : self.order, self.columns] = crossed
-        blocks[:-1, self.columns, : self.order] = transposed(crossed)
-        blocks[:-1, self.columns[:, None], self.columns] = self._bend()[:, free][:, :, free] / 2
+        """The variances under the joint objective's own Hessian. Raises `NotPositiveDefinite` if that is indefinite."""
+        free = self.layout.free
+        # The second derivatives in x and u: −(∂A)ᵀr, for the step out of each sample.
+        by_process = times(transposed(self.linearised.slopes.a), self.linearised.r[1:])
+        mixed = -np.moveaxis(by_process, 0, -1)[:, :, free]
+        in_u = self._step_hessians()[:, free][:, :, free]
+
+        blocks = self._data_blocks()
+        blocks[:-1, self._f_entries, self._u_values] = mixed
+        blocks[:-1, self._u_values, self._f_entries] = transposed(mixed)
+        blocks[:-1, self._u_values[:, None], self._u_values] = in_u / 2
         return self._variances(blocks, prior_weight=1.0)
 
     def average_information_variances(self) -> Floats:
+        """The variances when u has the precision prior + ½ Gᵀ(C_f + R)⁻¹G, which is always positive definite."""
         # The chain alone gives u the precision prior + Gᵀ(C_f + R)⁻¹G. To halve the second term, double the first,
         # and then double every variance that stems from u.
         variances = self._variances(self._data_blocks(), prior_weight=2.0)
         from_u = variances.copy()
-        from_u[:, : self.order] -= np.einsum("kii->ki", self.given_u.covariance)
+        from_u[:, self._f_entries] -= _diagonals(self.given_u.covariance)
         return variances + np.maximum(from_u, 0.0)
 
     def _data_blocks(self) -> Floats:
+        """What each sample's measurement adds to the precision of its z."""
         size = self.order + self.layout.size
         blocks = np.zeros((len(self.y), size, size))
         blocks[:, 0, 0] = self.precision
         return blocks
 
-    def _bend(self) -> Floats:
-        """The second derivatives in u of log|Q| − rᵀQ r − 2 rᵀA x for each step, at fixed x and r."""
-        model, steps, local = self.problem.model, self.problem.steps[:-1], self.local
-        fixed = misfit(local.chain, local.x, local.r, self.y, self.precision)[1].steps
+    def _step_hessians(self) -> Floats:
+        """The second derivatives in (u^ℓ, u^σ) of log|Q| − rᵀQ r − 2 rᵀA x for each step, at fixed x and r."""
+        model = self.problem.model
+        steps = self.problem.steps[:-1]
+        chain, x, r, _ = self.linearised
+        _, misfit_slopes = misfit(chain, x, r, self.y, self.precision)
+        fixed_slopes = misfit_slopes.steps
 
         def gradient(u: Floats) -> Floats:
             at_u = transitions(model, steps, u)
-            return contract(Chain(fixed.a, fixed.q + inverse(at_u.q)), transition_slopes(model, steps, u, at_u))
+            slopes = Chain(fixed_slopes.a, fixed_slopes.q + inverse(at_u.q))
+            return contract(slopes, transition_slopes(model, steps, u, at_u))
 
-        bend = np.moveaxis(central_differences(gradient, self.u[:, :-1], nudge=1e-4), -1, 0)
-        return (bend + transposed(bend)) / 2
+        hessians = np.moveaxis(central_differences(gradient, self.u[:, :-1], _NUDGE), -1, 0)
+        return (hessians + transposed(hessians)) / 2
 
     def _variances(self, blocks: Floats, prior_weight: float) -> Floats:
-        f, u = np.s_[:, : self.order, : self.order], np.s_[:, self.order :, self.order :]
+        """The variances of the linear chain in z, with `blocks` added to its precision at each sample.
+
+        The precision of u's prior is multiplied by `prior_weight`.
+        """
+        f_block = np.s_[:, : self.order, : self.order]
+        u_block = np.s_[:, self.order :, self.order :]
         prior = self.layout.prior(self.problem.steps[:-1])
-        a, q = np.zeros_like(blocks), np.zeros_like(blocks)
-        a[f], q[f] = self.local.chain
-        a[u], q[u] = prior.a, prior.q / prior_weight
-        a[1:, : self.order, self.columns] = self.local.shifts[:, :, self.layout.free]
-        return np.einsum("kii->ki", Posterior(Chain(a, q), blocks, np.zeros(blocks.shape[:2])).covariance)
+        a = np.zeros_like(blocks)
+        q = np.zeros_like(blocks)
+        a[f_block], q[f_block] = self.linearised.chain
+        a[u_block] = prior.a
+        q[u_block] = prior.q / prior_weight
+        a[1:, self._f_entries, self._u_values] = self.linearised.shifts[:, :, self.layout.free]
+        posterior = Posterior(Chain(a, q), information=blocks, drive=np.zeros(blocks.shape[:2]))
+        return _diagonals(posterior.covariance)
+
+
+def _diagonals(matrices: Floats) -> Floats:
+    return np.einsum("kii->ki", matrices)

@@ -10,29 +10,44 @@ from rnsgp_pipe.solvers.series import Problem
 from rnsgp_pipe.solvers.statespace.general.chain import Chain, weighted
 from rnsgp_pipe.solvers.statespace.general.discretise import process_chain
 
-_NAMES = ("f", "length_scale", "magnitude")
+# The three parts of z, in order. Each may own a penalty.
+_OWNER_NAMES = ("f", "length_scale", "magnitude")
 
 
 class StateLayout:
-    """The solver's u holds, sample by sample, the states of the processes that are free (of magnitude above zero)."""
+    """Converts between the two rows u^ℓ and u^σ and the flat u that the algorithms search over.
+
+    The flat u holds, sample by sample, the whole states of the processes that are free to move
+    (of magnitude above zero).
+
+    Attributes
+    ----------
+    orders : list of int
+        The sizes of the states of f, u^ℓ and u^σ.
+    free : list of int
+        The rows of the free processes: 0 for ℓ, 1 for σ.
+    size : int
+        The number of entries that each sample has in the flat u.
+    columns : ndarray
+        Where among those entries the value of each free process is.
+    """
 
     def __init__(self, model: StateSpaceNSGP) -> None:
         self.model = model
         self.orders = [model.order, *(process.sde.size for process in model.processes)]
         self.free = [row for row, process in enumerate(model.processes) if process.magnitude > 0]
-        sizes = [self.orders[row + 1] for row in self.free]
-        self.size = sum(sizes)
-        self.columns = np.cumsum([0, *sizes])[:-1]
-        """Where the value of each free process is within one sample's u."""
+        free_sizes = [model.processes[row].sde.size for row in self.free]
+        self.size = sum(free_sizes)
+        self.columns = np.cumsum([0, *free_sizes])[:-1]
 
     def values(self, u: Floats, samples: int) -> Floats:
-        """u^ℓ and u^σ as two rows."""
+        """u^ℓ and u^σ as two rows, from the flat u. A process that is held is zero."""
         values = np.zeros((2, samples))
         values[self.free] = u.reshape(samples, self.size)[:, self.columns].T
         return values
 
     def spread(self, values: Floats) -> Floats:
-        """The transpose of `values`."""
+        """The flat u with these two rows as its values, and zero for their derivatives."""
         u = np.zeros((values.shape[1], self.size))
         u[:, self.columns] = values[self.free].T
         return u.ravel()
@@ -41,49 +56,78 @@ class StateLayout:
         """The free processes as one chain over `len(steps) + 1` samples."""
         a, q = np.zeros((2, len(steps) + 1, self.size, self.size))
         for row, column in zip(self.free, self.columns, strict=True):
-            process, order = self.model.processes[row], self.orders[row + 1]
-            own = np.s_[:, column : column + order, column : column + order]
-            a[own], q[own] = process_chain(process, steps, process.magnitude)
+            process = self.model.processes[row]
+            entries = slice(column, column + process.sde.size)
+            a[:, entries, entries], q[:, entries, entries] = process_chain(process, steps, process.magnitude)
         return Chain(a, q)
 
     def terms(self, problem: Problem) -> Terms:
-        model, samples = self.model, len(problem.y)
-        kept = np.repeat([True, *(process.magnitude > 0 for process in model.processes)], self.orders)
+        """The penalties of equation (14), each with its matrix over all states of f and then the flat u."""
+        model = self.model
+        samples = len(problem.y)
+        moves = [True, *(process.magnitude > 0 for process in model.processes)]
+        is_unknown = np.repeat(moves, self.orders)
+
+        penalties = [model.penalty, *(process.penalty for process in model.processes)]
         matrices = []
-        for owner, penalty in enumerate([model.penalty, *(process.penalty for process in model.processes)]):
-            if penalty is not None:
-                psi = self._psi(owner, penalty)[:, kept]
-                lags = penalty.operator.order if isinstance(penalty.operator, Difference) else 0
-                parts = [_kron(differences(samples, lags), part) for part in np.hsplit(psi, [model.order])]
-                matrices.append((penalty, sparse.hstack(parts, format="csr")))
-        step = np.median(problem.steps[:-1]) if samples > 1 else 1.0
-        scale = np.concatenate([step ** -np.arange(order, dtype=float) for order in self.orders])[kept]
-        noise = weighted(problem.y, problem.noise)[1].max() ** -0.5 if np.isfinite(problem.y).any() else 1.0
-        return Terms(matrices, np.tile(noise * scale[: model.order], samples), np.tile(scale[model.order :], samples))
+        for owner, penalty in enumerate(penalties):
+            if penalty is None:
+                continue
+            psi = self._psi(owner, penalty)[:, is_unknown]
+            psi_on_f, psi_on_u = np.hsplit(psi, [model.order])
+            difference_order = penalty.operator.order if isinstance(penalty.operator, Difference) else 0
+            across_time = differences(samples, difference_order)
+            matrix = sparse.hstack([_kron(across_time, psi_on_f), _kron(across_time, psi_on_u)], format="csr")
+            matrices.append((penalty, matrix))
+        return Terms(matrices, *self._typical_changes(problem, is_unknown))
+
+    def _typical_changes(self, problem: Problem, is_unknown: np.ndarray) -> tuple[Floats, Floats]:
+        """What counts as a change of one unit in each entry of f's states, and of the flat u.
+
+        That is the least noise for f, and one for u. An n-th derivative has that over the n-th
+        power of the typical time step.
+        """
+        samples = len(problem.y)
+        typical_step = np.median(problem.steps[:-1]) if samples > 1 else 1.0
+        by_owner = [typical_step ** -np.arange(order, dtype=float) for order in self.orders]
+        scale = np.concatenate(by_owner)[is_unknown]
+        _, precision = weighted(problem.y, problem.noise)
+        noise_std = precision.max() ** -0.5 if np.isfinite(problem.y).any() else 1.0
+        f_scale = noise_std * scale[: self.model.order]
+        u_scale = scale[self.model.order :]
+        return np.tile(f_scale, samples), np.tile(u_scale, samples)
 
     def _psi(self, owner: int, penalty: Penalty) -> Floats:
-        """The penalty's Ψ over the whole state."""
-        name, order, total = _NAMES[owner], self.orders[owner], sum(self.orders)
-        own, operator = np.eye(order, total, k=sum(self.orders[:owner])), penalty.operator
+        """The Ψ of a penalty on f (`owner` 0), u^ℓ (1) or u^σ (2), with a column for each entry of z."""
+        name = _OWNER_NAMES[owner]
+        order = self.orders[owner]
+        total = sum(self.orders)
+        # Picks the owner's own state out of z.
+        selector = np.eye(order, total, k=sum(self.orders[:owner]))
+
+        operator = penalty.operator
         if operator is None or isinstance(operator, Difference):
-            return own[:1]
+            return selector[:1]
         if isinstance(operator, Derivative):
             if operator.order >= order:
                 raise InputError(
                     f"the penalty on {name} asks for derivative {operator.order}, which a Matérn process with "
                     f"ν = {order - 0.5:g} does not have; raise its nu, or use Difference({operator.order})"
                 )
-            return own[operator.order, None]
+            return selector[operator.order, None]
         if operator.shape[1] not in (order, total):
             raise InputError(
                 f"the penalty on {name} has a matrix with {operator.shape[1]} columns; Ψ needs {order} for that "
                 f"process's own state or {total} for the whole state. A matrix over the samples needs BatchNSGP"
             )
-        psi = operator @ own if operator.shape[1] == order else operator
-        if psi[:, : self.model.order].any() and self.model.objective != "joint":
+        psi = operator @ selector if operator.shape[1] == order else operator
+        involves_f = psi[:, : self.model.order].any()
+        if involves_f and self.model.objective != "joint":
             raise InputError(f"the penalty on {name} involves f, which cannot be integrated out; use objective='joint'")
         return psi
 
 
 def _kron(across_time: sparse.csr_array, within_state: Floats) -> sparse.csr_array:
-    return sparse.csr_array(sparse.kron(across_time, sparse.csr_array(within_state), format="csr"), dtype=float)
+    """The sparse matrix that applies `within_state` at each sample, and then `across_time` to the results."""
+    product = sparse.kron(across_time, sparse.csr_array(within_state), format="csr")
+    return sparse.csr_array(product, dtype=float)

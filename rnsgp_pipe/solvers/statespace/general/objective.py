@@ -1,7 +1,9 @@
-"""The state-space objective 𝓛^S-NSGP of the paper, and its marginal counterpart, with f solved for.
+"""The state-space objective 𝓛^S-NSGP, equation (13) of the paper, and its marginal counterpart, with f solved for.
 
 As in the vector kernels, the value leaves out the constant log-determinants: those of the priors of u, and in the joint
 objective that of f's first state.
+
+Here x is f's state at each sample, and r[k] = Q⁻¹(x[k] − A x[k − 1]) is the multiplier of the step into it.
 """
 
 from typing import NamedTuple
@@ -30,8 +32,25 @@ from rnsgp_pipe.solvers.statespace.general.chain import (
 from rnsgp_pipe.solvers.statespace.general.discretise import signal_chain, transition_slopes
 from rnsgp_pipe.solvers.statespace.general.layout import StateLayout
 
-# An increment is a jump when its square is this many times what the baseline and the noise explain.
-_JUMP = 16.0
+# An increment is a jump when its square is this many times what the baseline and the noise explain,
+# which is four standard deviations.
+_JUMP_RATIO = 16.0
+
+
+def estimate(problem: Problem, algorithm: Algorithm, history: bool = False) -> Estimate:
+    """The MAP estimate of u for any state-space model, in time and memory linear in the number of samples."""
+    model = problem.model
+    objective = StateSpaceObjective(problem)
+    minimum = minimise(algorithm, objective)
+    # The signal is the first entry of each sample's state.
+    signal = minimum.f[:: model.order] + (model.mean or 0.0)
+    return Estimate(
+        u=objective.layout.values(minimum.u, objective.samples),
+        converged=minimum.converged,
+        iterations=minimum.iterations,
+        signal_map=signal if model.penalises_f else None,
+        history=minimum.history if history else None,
+    )
 
 
 class Linearised(NamedTuple):
@@ -44,101 +63,135 @@ class Linearised(NamedTuple):
 
     @classmethod
     def at(cls, problem: Problem, u: Floats, chain: Chain, x: Floats, r: Floats) -> "Linearised":
-        return cls(chain, x, r, transition_slopes(problem.model, problem.steps[:-1], u[:, :-1], chain.steps))
+        """Add the derivatives to a chain that was made for `u`, of shape (2, n)."""
+        slopes = transition_slopes(problem.model, problem.steps[:-1], u[:, :-1], chain.steps)
+        return cls(chain, x, r, slopes)
 
     @property
     def shifts(self) -> Floats:
         """How far a unit of u^ℓ or u^σ moves the end of each step, at fixed x and r: shape (n − 1, order, 2)."""
-        return np.moveaxis(times(self.slopes.a, self.x[:-1]) + times(self.slopes.q, self.r[1:]), 0, -1)
+        through_a = times(self.slopes.a, self.x[:-1])
+        through_q = times(self.slopes.q, self.r[1:])
+        return np.moveaxis(through_a + through_q, 0, -1)
+
+
+class _DataTerm(NamedTuple):
+    """The part of the objective that involves f, at the best states: its value, and its slopes in each A and Q."""
+
+    x: Floats
+    r: Floats
+    value: float
+    slopes: Chain
 
 
 class StateSpaceObjective:
+    """One series' objective as the algorithms of `solvers.optimise` take it. `StateLayout` describes their flat u."""
+
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.layout, self.samples = problem, StateLayout(problem.model), len(problem.y)
+        self.problem = problem
+        self.samples = len(problem.y)
+        self.layout = StateLayout(problem.model)
         self.y, self.precision = weighted(problem.y - (problem.model.mean or 0.0), problem.noise)
         self.terms = self.layout.terms(problem)
+        self._is_joint = problem.model.objective == "joint"
         self._prior = self.layout.prior(problem.steps[:-1])
         self._prior_precision = inverse(self._prior.q)
 
     def start(self) -> Floats:
-        """Zero, but under the joint objective a u^σ that explains each jump, lest it be spread over its neighbours."""
-        values, penalty = np.zeros((2, self.samples)), self.problem.model.magnitude.penalty
-        baseline = signal_chain(self.problem, values).q[1:, 0, 0]
+        """The first u: zero, except that under the joint objective u^σ explains each jump in the data.
+
+        From zero, that objective might spread a jump over its neighbours.
+        """
+        u_rows = np.zeros((2, self.samples))
+        baseline_variance = signal_chain(self.problem, u_rows).q[1:, 0, 0]
         if not self._is_joint:
-            return self.layout.spread(values)
-        strength = self.terms.strength(penalty)
-        squares, noise = np.diff(self.problem.y) ** 2, self.problem.noise
-        jumps = np.flatnonzero(squares > _JUMP * (baseline + noise[:-1] + noise[1:]))
-        values[1, jumps] = np.log(squares[jumps] / baseline[jumps] / (1 + strength / 2)) / 2
+            return self.layout.spread(u_rows)
+
+        squared_increments = np.diff(self.problem.y) ** 2
+        noise = self.problem.noise
+        explained = baseline_variance + noise[:-1] + noise[1:]
+        jumps = np.flatnonzero(squared_increments > _JUMP_RATIO * explained)
+        # With Q = baseline·exp(2u), this u minimises increment²/Q + log Q + λu.
+        strength = self.terms.strength(self.problem.model.magnitude.penalty)
+        variance_ratio = squared_increments[jumps] / baseline_variance[jumps] / (1 + strength / 2)
+        u_rows[1, jumps] = np.log(variance_ratio) / 2
         try:
-            signal_chain(self.problem, values)
+            signal_chain(self.problem, u_rows)
         except InputError:
-            values[:] = 0.0
-        return self.layout.spread(values)
+            # An approximate discretisation may have no valid Q at so large a u.
+            u_rows[:] = 0.0
+        return self.layout.spread(u_rows)
 
     def at(self, u: Floats, pull: Pull | None = None) -> Point:
-        values = self.layout.values(u, self.samples)
-        chain = signal_chain(self.problem, values)
-        x, r, value, slopes = self._joint(chain, pull) if self._is_joint else self._marginal(chain)
-        local = Linearised.at(self.problem, values, chain, x, r)
-        gradient = np.zeros_like(values)
-        gradient[:, :-1] = contract(slopes.steps, local.slopes)
+        """The best f for this u, with the objective's value there and its gradient in u."""
+        u_rows = self.layout.values(u, self.samples)
+        chain = signal_chain(self.problem, u_rows)
+        data = self._joint(chain, pull) if self._is_joint else self._marginal(chain)
+        linearised = Linearised.at(self.problem, u_rows, chain, data.x, data.r)
+        # The last sample's u governs no step, so the data say nothing about it.
+        data_gradient = np.zeros_like(u_rows)
+        data_gradient[:, :-1] = contract(data.slopes.steps, linearised.slopes)
+
         prior_value, prior_gradient = self._prior_at(u.reshape(self.samples, self.layout.size))
-        return Point(u, x.ravel(), value + prior_value, self.layout.spread(gradient) + prior_gradient.ravel(), local)
+        gradient = self.layout.spread(data_gradient) + prior_gradient.ravel()
+        return Point(u, data.x.ravel(), data.value + prior_value, gradient, linearised)
 
-    @property
-    def _is_joint(self) -> bool:
-        return self.problem.model.objective == "joint"
-
-    def _marginal(self, chain: Chain) -> tuple[Floats, Floats, float, Chain]:
+    def _marginal(self, chain: Chain) -> _DataTerm:
+        """−2 log p(y | u), with f integrated out."""
         posterior = Posterior.observing(chain, self.y, self.precision)
-        return posterior.mean, posterior.multipliers, *evidence(posterior, self.y, self.precision)
+        value, slopes = evidence(posterior, self.y, self.precision)
+        return _DataTerm(posterior.mean, posterior.multipliers, value, slopes)
 
-    def _joint(self, chain: Chain, pull: Pull | None) -> tuple[Floats, Floats, float, Chain]:
+    def _joint(self, chain: Chain, pull: Pull | None) -> _DataTerm:
+        """The squared errors of equation (13) plus Σ log|2πQ|, at the f that minimises them with the `pull`."""
         if pull is None:
             posterior = Posterior.observing(chain, self.y, self.precision)
-            x, r, log_det = posterior.mean, posterior.multipliers, posterior.log_noise
+            x = posterior.mean
+            r = posterior.multipliers
+            log_det = posterior.log_noise
         else:
             x, r = pulled_states(chain, self.y, self.precision, pull)
-            log_det = np.linalg.slogdet(chain.q)[1].sum()
-        value, slopes = misfit(chain, x, r, self.y, self.precision)
-        log_det += x[1:].size * np.log(2 * np.pi) - np.linalg.slogdet(chain.q[0])[1]
-        return x, r, value + log_det, Chain(slopes.a, slopes.q + inverse(chain.q))
+            log_det = np.linalg.slogdet(chain.q).logabsdet.sum()
+        squares, slopes = misfit(chain, x, r, self.y, self.precision)
+        start_log_det = np.linalg.slogdet(chain.q[0]).logabsdet
+        log_det += x[1:].size * np.log(2 * np.pi) - start_log_det
+        # The derivative of log|Q| in Q is Q⁻¹.
+        return _DataTerm(x, r, squares + log_det, Chain(slopes.a, slopes.q + inverse(chain.q)))
 
     def _prior_at(self, u: Floats) -> tuple[float, Floats]:
+        """The prior's term Σ ‖u[k] − A u[k − 1]‖²_Q and its gradient, for u on (sample, entry of the state)."""
         innovations = u - times(self._prior.a, earlier(u))
         gradient = 2 * times(self._prior_precision, innovations)
         value = np.vdot(innovations, gradient) / 2
+        # Each u[k] also enters the next innovation.
         gradient[:-1] -= times(transposed(self._prior.a[1:]), gradient[1:])
         return float(value), gradient
 
     def metric(self, point: Point, stiffness: csr_array) -> Metric:
-        """The prior's precision, plus each step's own share of the curvature that the data add."""
-        a, precision, columns = self._prior.a[1:], 2 * self._prior_precision, self.layout.columns
+        """Invert a banded stand-in for the Hessian: the prior's, plus each step's own share of the data's."""
+        a = self._prior.a[1:]
+        precision = 2 * self._prior_precision
         diagonal = precision.copy()
         diagonal[:-1] += transposed(a) @ precision[1:] @ a
-        curvature = self._step_curvature(point.detail)[:, self.layout.free][:, :, self.layout.free]
-        diagonal[:-1, columns[:, None], columns] += curvature
-        return banded_metric(diagonal, -precision[1:] @ a, stiffness)
+        below_diagonal = -precision[1:] @ a
 
-    def _step_curvature(self, local: Linearised) -> Floats:
-        seen = Posterior.observing(local.chain, self.y, self.precision).log_det_slopes.q[1:]
-        curvature = transposed(local.shifts) @ seen @ local.shifts
+        free = self.layout.free
+        columns = self.layout.columns
+        curvature = self._step_curvature(point.detail)
+        diagonal[:-1, columns[:, None], columns] += curvature[:, free][:, :, free]
+        return banded_metric(diagonal, below_diagonal, stiffness)
+
+    def _step_curvature(self, linearised: Linearised) -> Floats:
+        """The data's curvature in (u^ℓ, u^σ) of each step by itself, of shape (n − 1, 2, 2)."""
+        posterior = Posterior.observing(linearised.chain, self.y, self.precision)
+        # De Jong's N: how sharply the data respond to a shift at the end of a step.
+        information = posterior.log_det_slopes.q[1:]
+        shifts = linearised.shifts
+        from_shifts = transposed(shifts) @ information @ shifts
         if self._is_joint:
-            return curvature
-        relative = inverse(local.chain.q[1:]) @ local.slopes.q
-        return (curvature + np.einsum("akij,bkji->kab", seen @ local.slopes.q, relative)) / 2
-
-
-def estimate(problem: Problem, algorithm: Algorithm, history: bool = False) -> Estimate:
-    """The MAP estimate of u for any state-space model, in time and memory linear in the number of samples."""
-    objective = StateSpaceObjective(problem)
-    found = minimise(algorithm, objective)
-    signal = found.f[:: problem.model.order] + (problem.model.mean or 0.0)
-    return Estimate(
-        u=objective.layout.values(found.u, objective.samples),
-        converged=found.converged,
-        iterations=found.iterations,
-        signal_map=signal if problem.model.penalises_f else None,
-        history=found.history if history else None,
-    )
+            return from_shifts
+        # The marginal objective takes the mean of that and tr(N ∂Q Q⁻¹ ∂Q).
+        q_slopes = linearised.slopes.q
+        relative_slopes = inverse(linearised.chain.q[1:]) @ q_slopes
+        from_noise = np.einsum("akij,bkji->kab", information @ q_slopes, relative_slopes)
+        return (from_shifts + from_noise) / 2

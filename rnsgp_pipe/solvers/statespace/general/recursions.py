@@ -17,6 +17,7 @@ _inlined = njit(inline="always")
 
 @_inlined
 def _multiply(left: Floats, right: Floats, out: Floats) -> None:
+    """Write left @ right into `out`. For matrices this small, loops are faster than a call to BLAS."""
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):
             total = 0.0
@@ -58,39 +59,58 @@ def eliminate(a: Floats, q: Floats, e: Floats, b: Floats) -> tuple[Floats, Float
     `root`, a square root of Cov[xₖ | xₖ₋₁], `stiffness` = S·shrink and `drive` = shrinkᵀs; then Σ log|Q| and
     Σ log|I + QS|. The last is NaN if the energy is not positive definite.
     """
-    n, size = b.shape
-    shrink, root, stiffness, drive = np.empty_like(q), np.empty_like(q), np.empty_like(q), np.empty_like(b)
-    lower, unlower, pivot, unpivot = np.zeros_like(q[0]), np.zeros_like(q[0]), np.zeros_like(q[0]), np.zeros_like(q[0])
-    later, work, pull = np.zeros_like(q[0]), np.zeros_like(q[0]), np.zeros(size)
+    samples, size = b.shape
+    shrink = np.empty_like(q)
+    root = np.empty_like(q)
+    stiffness = np.empty_like(q)
+    drive = np.empty_like(b)
     log_noise = log_gain = 0.0
-    for k in range(n - 1, -1, -1):
+
+    # S and s.
+    information = np.zeros_like(q[0])
+    information_vector = np.zeros(size)
+    # The Cholesky factors L of Q and M of I + LᵀS L, with their inverses.
+    noise_factor = np.zeros_like(q[0])
+    noise_factor_inverse = np.zeros_like(q[0])
+    pivot_factor = np.zeros_like(q[0])
+    pivot_factor_inverse = np.zeros_like(q[0])
+    work = np.zeros_like(q[0])
+
+    for k in range(samples - 1, -1, -1):
+        # Add this sample's own energy.
         for i in range(size):
-            pull[i] += b[k, i]
+            information_vector[i] += b[k, i]
             for j in range(size):
-                later[i, j] += e[k, i, j]
-        log_noise += _factor(q[k], lower, unlower)
-        _multiply(later, lower, work)
-        _multiply(lower.T, work, stiffness[k])
+                information[i, j] += e[k, i, j]
+
+        # Factor Q, and then I + LᵀS L, for which stiffness[k] lends its memory.
+        log_noise += _factor(q[k], noise_factor, noise_factor_inverse)
+        _multiply(information, noise_factor, work)
+        _multiply(noise_factor.T, work, stiffness[k])
         for i in range(size):
             stiffness[k, i, i] += 1.0
-        log_gain += _factor(stiffness[k], pivot, unpivot)
+        log_gain += _factor(stiffness[k], pivot_factor, pivot_factor_inverse)
         if math.isnan(log_noise + log_gain):
             return shrink, root, stiffness, drive, math.nan, math.nan
-        _multiply(lower, unpivot.T, root[k])
-        _multiply(unpivot, unlower, work)
+
+        # root = L M⁻ᵀ, and shrink = root M⁻¹L⁻¹.
+        _multiply(noise_factor, pivot_factor_inverse.T, root[k])
+        _multiply(pivot_factor_inverse, noise_factor_inverse, work)
         _multiply(root[k], work, shrink[k])
-        _multiply(later, shrink[k], work)
+        _multiply(information, shrink[k], work)
         for i in range(size):
             drive[k, i] = 0.0
             for j in range(size):
                 stiffness[k, i, j] = 0.5 * (work[i, j] + work[j, i])
-                drive[k, i] += shrink[k, j, i] * pull[j]
+                drive[k, i] += shrink[k, j, i] * information_vector[j]
+
+        # Carry the information back to the state before: S = Aᵀ·stiffness·A, and s = Aᵀ·drive.
         _multiply(stiffness[k], a[k], work)
-        _multiply(a[k].T, work, later)
+        _multiply(a[k].T, work, information)
         for i in range(size):
-            pull[i] = 0.0
+            information_vector[i] = 0.0
             for j in range(size):
-                pull[i] += a[k, j, i] * drive[k, j]
+                information_vector[i] += a[k, j, i] * drive[k, j]
     return shrink, root, stiffness, drive, log_noise, log_gain
 
 
@@ -109,7 +129,9 @@ def propagate(a: Floats, inputs: Floats) -> Floats:
 @scalar_kernel
 def accumulate(a: Floats, q: Floats) -> Floats:
     """Pₖ = Aₖ Pₖ₋₁ Aₖᵀ + Qₖ: a sum of positive terms, so no variance can come out negative."""
-    covariance, work, carried = q.copy(), np.empty_like(q[0]), np.empty_like(q[0])
+    covariance = q.copy()
+    work = np.empty_like(q[0])
+    carried = np.empty_like(q[0])
     for k in range(1, len(a)):
         _multiply(a[k], covariance[k - 1], work)
         _multiply(work, a[k].T, carried)

@@ -1,4 +1,8 @@
-"""The MAP estimate of u for a model with components: ADMM, with f integrated out by a smoother pass an iteration."""
+"""The MAP estimate of u for a model with components.
+
+Each iteration runs the smoother, which integrates f out and gives a quadratic model of the
+likelihood in u. A few steps of ADMM on that model then move each process.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,7 +11,7 @@ import numpy as np
 
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.kernels.components import SumsSpec
-from rnsgp_pipe.models import ADMM, Algorithm, Floats, StateSpaceNSGP
+from rnsgp_pipe.models import ADMM, Algorithm, Floats, Penalty, StateSpaceNSGP
 from rnsgp_pipe.models.sde import stacked
 from rnsgp_pipe.solvers.fit import Estimate
 from rnsgp_pipe.solvers.series import Problem
@@ -16,112 +20,179 @@ from rnsgp_pipe.solvers.statespace.sums.magnitudes import Prior, Split, admm_ste
 from rnsgp_pipe.solvers.statespace.sums.smoother import Smoother
 from rnsgp_pipe.solvers.statespace.sums.stitching import SumSeries
 
-_TOLERANCE, _MAX_ITERATIONS = 1e-3, 300
-# Unless a tolerance is given, it also stops when the signal's RMS shift is this share of its standard deviation.
+# In u, so about 0.1% of ℓ and of the magnitudes.
+_TOLERANCE = 1e-3
+_MAX_ITERATIONS = 300
+# Unless a tolerance is given, it also stops when the signal's RMS shift is this share of its
+# standard deviation, but not within the first few iterations.
 _SIGNAL_TOLERANCE = 2e-3
+_WARM_UP_ITERATIONS = 3
 # ADMM iterations on each quadratic model. They cost far less than the smoother pass that renews it.
-_INNER = 4
+_STEPS_PER_MODEL = 4
+# About the likelihood's curvature in one sample's u. It only sets the default ρ.
+_TYPICAL_DATA_CURVATURE = 0.2
+# The largest size of u, which keeps its exponential far from overflow.
 _U_LIMIT = 40.0
+# These only keep divisors above zero.
+_TINY_CURVATURE = 1e-30
+_TINY_VARIANCE = 1e-300
+
+
+def estimate(problems: Sequence[Problem], algorithm: Algorithm) -> list[Estimate]:
+    """The MAP estimate of u for each problem. The problems share the vector lanes, so pass many at once."""
+    if not problems:
+        return []
+    if not isinstance(algorithm, ADMM):
+        raise InputError("a model with components is solved by ADMM only; leave out the algorithm")
+    searches = [_SeriesSearch(problem, algorithm) for problem in problems]
+    for smoother, members in stitching.loaded([search.series for search in searches], spec_of):
+        prepare(smoother)
+        by_lane = [searches[number] for number in members]
+        while any(search.is_running for search in by_lane):
+            smoother.run()
+            for lane, search in enumerate(by_lane):
+                if search.is_running:
+                    search.advance(smoother, lane)
+    return [search.result() for search in searches]
 
 
 def spec_of(model: StateSpaceNSGP) -> SumsSpec:
-    """The gradient in ℓ needs the posterior of the first block's whole state."""
-    return stitching.spec_of(model)._replace(probes=model.order if model.length_scale.magnitude else 0)
+    """The kernel for estimating u. If ℓ moves, its gradient needs a probe for each entry of the first block."""
+    probes = model.order if model.length_scale.magnitude else 0
+    return stitching.spec_of(model)._replace(probes=probes)
 
 
 def prepare(smoother: Smoother) -> None:
-    count, size, probes, _ = smoother.spec
+    """Point the smoother's probes, if it has any, at the entries of the first block's state."""
+    blocks, size, probes, _ = smoother.spec
     if probes:
-        smoother.probe(np.eye(probes, count * size).reshape(probes, count, size))
+        smoother.probe(np.eye(probes, blocks * size).reshape(probes, blocks, size))
 
 
-def derivatives(smoother: Smoother, lane: int, given: SumSeries) -> tuple[Floats, Floats]:
+def derivatives(smoother: Smoother, lane: int, series: SumSeries) -> tuple[Floats, Floats]:
     """The gradient of twice the negative log likelihood in each row of u, and a diagonal stand-in for the Hessian."""
-    gradient, curvature = np.zeros((2, *given.u.shape))
-    gradient[1:], curvature[1:] = magnitude_derivatives(smoother.get(lane, "down").T, smoother.get(lane, "up").T)
+    # First in the logarithms of the parameters.
+    gradient, curvature = np.zeros((2, *series.u.shape))
+    down = smoother.get(lane, "down").T
+    up = smoother.get(lane, "up").T
+    gradient[1:], curvature[1:] = magnitude_derivatives(down, up)
     if smoother.spec.probes:
-        gradient[0], curvature[0] = _length_scale_derivatives(smoother, lane, given, curvature[1])
-        # Over short steps ℓ and σ do the same thing, and both move at once.
+        gradient[0], curvature[0] = _length_scale_derivatives(smoother, lane, series, curvature[1])
+        # Over short steps ℓ and σ do the same thing, and both move at once, so each takes half a step.
         curvature[:2] *= 2
-    for row, process in enumerate(given.problem.model.all_processes):
-        slope = process.log_derivatives(given.u[row])[0]
-        gradient[row], curvature[row] = gradient[row] * slope, curvature[row] * slope**2
+
+    # Then in u, by the chain rule.
+    for row, process in enumerate(series.problem.model.all_processes):
+        slope, _ = process.log_derivatives(series.u[row])
+        gradient[row] *= slope
+        curvature[row] *= slope**2
     return gradient, curvature
 
 
 def _length_scale_derivatives(
-    smoother: Smoother, lane: int, given: SumSeries, magnitude: Floats
+    smoother: Smoother, lane: int, series: SumSeries, magnitude_curvature: Floats
 ) -> tuple[Floats, Floats]:
-    """The formulas of `kernels.likelihood`, for the first block."""
-    order, shape, step = smoother.spec.probes, given.u.shape[1:], stitching.first_transition(given)
-    r, n = smoother.get(lane, "first_r")[:, :order], smoother.get(lane, "first_n")[:, :order, :order]
+    """The gradient and the curvature in log ℓ of each step: `kernels.likelihood.derivatives` for the first block.
+
+    ℓ acts through both A and Q. r and N are those of de Jong's backward recursion.
+    """
+    order = smoother.spec.probes
+    shape = series.u.shape[1:]
+    transition = stitching.first_transition(series)
     variance = smoother.get(lane, "variance")[:, :1, None]
-    noise, noise_slope = (stacked(each, shape) * variance for each in (step.noise, step.noise_slope))
-    matrix_slope = stacked(step.matrix_slope, shape)
-    down, up = np.einsum("kij,kij->k", n, noise_slope), np.einsum("ki,kij,kj->k", r, noise_slope, r)
+    noise = stacked(transition.noise, shape) * variance
+    noise_slope = stacked(transition.noise_slope, shape) * variance
+    matrix_slope = stacked(transition.matrix_slope, shape)
+    r = smoother.get(lane, "first_r")[:, :order]
+    n = smoother.get(lane, "first_n")[:, :order, :order]
+
+    # Through Q: tr(N ∂Q) and rᵀ ∂Q r.
+    down = np.einsum("kij,kij->k", n, noise_slope)
+    up = np.einsum("ki,kij,kj->k", r, noise_slope, r)
+    # Through A: tr(N A P ∂Aᵀ) − rᵀ ∂A x̂.
     drift = np.einsum("kij,kj->ki", matrix_slope, smoother.get(lane, "probe_mean"))
     product = smoother.get(lane, "first_product")[..., :order]
     through_matrix = np.einsum("kji,kij->k", product, matrix_slope) - np.sum(r * drift, axis=1)
-    stiffness = np.sum(drift * np.linalg.solve(noise, drift[..., None])[..., 0], axis=1)
-    return up - down - 2 * through_matrix, (down + up) ** 2 / (magnitude + 1e-30) + 2 * stiffness
+    gradient = up - down - 2 * through_matrix
+
+    weighted_drift = np.linalg.solve(noise, drift[..., None])[..., 0]
+    drift_curvature = np.sum(drift * weighted_drift, axis=1)
+    noise_curvature = (down + up) ** 2 / (magnitude_curvature + _TINY_CURVATURE)
+    return gradient, noise_curvature + 2 * drift_curvature
 
 
-class _Course:
-    """One series on its way to the optimum."""
+class _SeriesSearch:
+    """The state of the iterations on one series. They update `series.u` in place."""
 
     def __init__(self, problem: Problem, algorithm: ADMM) -> None:
-        self.algorithm, self.processes = algorithm, problem.model.all_processes
-        self.given = SumSeries(problem, np.zeros((len(self.processes), len(problem.y))))
-        self.priors = {
-            row: Prior.of(problem.steps, process.length_scale, process.magnitude)
-            for row, process in enumerate(self.processes)
-            if process.magnitude
-        }
-        self.splits = {row: Split(*np.zeros((2, len(problem.y)))) for row in self.priors if self.processes[row].penalty}
-        self.signal, self.iterations, self.converged = np.zeros(len(problem.y)), 0, False
+        samples = len(problem.y)
+        self.algorithm = algorithm
+        self.processes = problem.model.all_processes
+        self.series = SumSeries(problem, np.zeros((len(self.processes), samples)))
+        self.signal = np.zeros(samples)
+        self.iterations = 0
+        self.converged = False
+
+        # By row of u: a prior for each process that moves, and a split for those of them with a penalty.
+        self.priors: dict[int, Prior] = {}
+        self.splits: dict[int, Split] = {}
+        for row, process in enumerate(self.processes):
+            if process.magnitude:
+                self.priors[row] = Prior.of(problem.steps, process.length_scale, process.magnitude)
+                if process.penalty:
+                    self.splits[row] = Split(np.zeros(samples), np.zeros(samples))
 
     @property
     def is_running(self) -> bool:
         return not self.converged and self.iterations < (self.algorithm.max_iterations or _MAX_ITERATIONS)
 
     def advance(self, smoother: Smoother, lane: int) -> None:
-        (gradient, curvature), u, residual = derivatives(smoother, lane, self.given), self.given.u, 0.0
-        for row, prior in self.priors.items():
-            if (penalty := self.processes[row].penalty) is None:
-                new = newton_step(prior, u[row], gradient[row], curvature[row])
-            else:
-                # The geometric mean of the extreme curvatures, which are the prior's and about the likelihood's.
-                rho = penalty.rho or self.algorithm.rho or math.sqrt(0.2 * np.median(prior.diagonal))
-                model = u[row], gradient[row], curvature[row]
-                new, self.splits[row] = admm_steps(prior, *model, penalty, self.splits[row], rho, _INNER)
-                residual = max(residual, np.abs(new - self.splits[row].w).max())
-            new = np.clip(new, -_U_LIMIT, _U_LIMIT)
-            residual, u[row] = max(residual, np.abs(new - u[row]).max()), new
+        """Move u after a run of the smoother, and put the new parameters in the lane for the next run."""
+        residual = self._move_u(*derivatives(smoother, lane, self.series))
         signal = smoother.get(lane, "signal")
-        shift = np.mean((signal - self.signal) ** 2 / np.maximum(smoother.get(lane, "spread"), 1e-300))
-        is_still = self.algorithm.tolerance is None and self.iterations > 2 and shift < _SIGNAL_TOLERANCE**2
-        self.signal, self.iterations = signal, self.iterations + 1
+        is_still = self._is_still(signal, smoother.get(lane, "spread"))
         self.converged = bool(residual <= (self.algorithm.tolerance or _TOLERANCE) or is_still)
-        if 0 in self.priors:
-            smoother.reload(lane, stitching.system_of(self.given))
-        smoother.put(lane, variance=stitching.variances(self.given))
+        self.signal = signal
+        self.iterations += 1
+
+        length_scale_moves = 0 in self.priors
+        if length_scale_moves:
+            smoother.reload(lane, stitching.system_of(self.series))
+        smoother.put(lane, variance=stitching.variances(self.series))
 
     def result(self) -> Estimate:
-        u = [self.splits[row].w if row in self.splits else each for row, each in enumerate(self.given.u)]
-        return Estimate(np.array(u), self.converged, self.iterations)
+        """The estimate so far. A process with a penalty reports its copy w, which has exact zeros."""
+        u = self.series.u.copy()
+        for row, split in self.splits.items():
+            u[row] = split.w
+        return Estimate(u, self.converged, self.iterations)
 
+    def _move_u(self, gradient: Floats, curvature: Floats) -> float:
+        """Step each process on the quadratic model. Returns the largest move, or gap between u and its copy w."""
+        u = self.series.u
+        residual = 0.0
+        for row, prior in self.priors.items():
+            penalty = self.processes[row].penalty
+            quadratic = u[row], gradient[row], curvature[row]
+            if penalty is None:
+                new_u = newton_step(prior, *quadratic)
+            else:
+                rho = self._rho(penalty, prior)
+                new_u, split = admm_steps(prior, *quadratic, penalty, self.splits[row], rho, _STEPS_PER_MODEL)
+                self.splits[row] = split
+                residual = max(residual, np.abs(new_u - split.w).max())
+            new_u = np.clip(new_u, -_U_LIMIT, _U_LIMIT)
+            residual = max(residual, np.abs(new_u - u[row]).max())
+            u[row] = new_u
+        return residual
 
-def estimate(problems: Sequence[Problem], algorithm: Algorithm) -> list[Estimate]:
-    """The problems share the vector lanes, so pass many at once."""
-    if not problems:
-        return []
-    if not isinstance(algorithm, ADMM):
-        raise InputError("a model with components is solved by ADMM only; leave out the algorithm")
-    courses = [_Course(problem, algorithm) for problem in problems]
-    for smoother, members in stitching.loaded([course.given for course in courses], spec_of):
-        prepare(smoother)
-        while running := [(lane, courses[i]) for lane, i in enumerate(members) if courses[i].is_running]:
-            smoother.run()
-            for lane, course in running:
-                course.advance(smoother, lane)
-    return [course.result() for course in courses]
+    def _rho(self, penalty: Penalty, prior: Prior) -> float:
+        """The user's ρ, or else the geometric mean of the extreme curvatures: the prior's and the likelihood's."""
+        return penalty.rho or self.algorithm.rho or math.sqrt(_TYPICAL_DATA_CURVATURE * np.median(prior.diagonal))
+
+    def _is_still(self, signal: Floats, variance: Floats) -> bool:
+        """Whether the signal has moved so little since the last iteration that the search may stop."""
+        if self.algorithm.tolerance is not None or self.iterations < _WARM_UP_ITERATIONS:
+            return False
+        squared_shift = np.mean((signal - self.signal) ** 2 / np.maximum(variance, _TINY_VARIANCE))
+        return bool(squared_shift < _SIGNAL_TOLERANCE**2)

@@ -19,10 +19,17 @@ class Prior(NamedTuple):
 
     @classmethod
     def of(cls, steps: Floats, time_scale: float, magnitude: float) -> "Prior":
-        """An infinite step parts independent series. The last step is not used."""
-        decay = np.append(steps[:-1], np.inf) / time_scale
-        memory, bond = np.exp(-decay), -2 / (magnitude**2 * np.expm1(-2 * decay))
-        return cls(np.roll(bond, 1) + bond * memory**2, -bond * memory)
+        """The Hessian for a u with this time scale and standard deviation, at samples that are `steps` seconds apart.
+
+        An infinite step parts independent series. The last step is not used.
+        """
+        relative_steps = np.append(steps[:-1], np.inf) / time_scale
+        # u[k + 1] = memory·u[k] + N(0, Q), which adds weight·(u[k + 1] − memory·u[k])²/2 with weight = 2/Q.
+        memory = np.exp(-relative_steps)
+        weight = -2 / (magnitude**2 * np.expm1(-2 * relative_steps))
+        # The infinite last step rolls round to the front, where it gives the first value its stationary prior.
+        weight_of_step_before = np.roll(weight, 1)
+        return cls(diagonal=weight_of_step_before + weight * memory**2, link=-weight * memory)
 
 
 class Split(NamedTuple):
@@ -33,8 +40,10 @@ class Split(NamedTuple):
 
 
 def _factorised(prior: Prior, curvature: Floats) -> tuple[Floats, Floats]:
+    """The LDLᵀ factors of the prior's Hessian plus a diagonal `curvature`, as LAPACK's `dpttrs` takes them."""
     # LAPACK's wrapper wants one link even for a single value.
-    return dpttrf(prior.diagonal + curvature, prior.link[: max(len(curvature) - 1, 1)])[:2]
+    links = max(len(curvature) - 1, 1)
+    return dpttrf(prior.diagonal + curvature, prior.link[:links])[:2]
 
 
 def newton_step(prior: Prior, u: Floats, gradient: Floats, curvature: Floats) -> Floats:
@@ -45,16 +54,25 @@ def newton_step(prior: Prior, u: Floats, gradient: Floats, curvature: Floats) ->
 def admm_steps(
     prior: Prior, u: Floats, gradient: Floats, curvature: Floats, penalty: Penalty, split: Split, rho: float, count: int
 ) -> tuple[Floats, Split]:
-    """The same with a penalty on u, by `count` iterations of the paper's ADMM (section 3)."""
-    factor, target, (w, dual) = _factorised(prior, curvature + rho), curvature * u - gradient, split
+    """Approach the minimum of `newton_step`'s objective plus a penalty on u, by `count` iterations of ADMM.
+
+    They are the paper's equations (22) to (24). Returns the new u, and the split to go on from.
+    """
+    factors = _factorised(prior, curvature + rho)
+    right_side = curvature * u - gradient
+    w, dual = split
     for _ in range(count):
-        u = dpttrs(*factor, target + rho * (w - dual))[0]
+        u = dpttrs(*factors, right_side + rho * (w - dual))[0]
         w = np.asarray(penalty.prox(u + dual, 1 / rho))
         dual = dual + u - w
     return u, Split(w, dual)
 
 
 def magnitude_derivatives(down: Floats, up: Floats) -> tuple[Floats, Floats]:
-    """The gradient in log magnitude, and a curvature that is never too small, from tr(N Q) and rᵀQ r."""
+    """The gradient in a step's log magnitude, and a curvature that is never too small.
+
+    `down` = tr(N Q) pulls the magnitude down and `up` = rᵀQ r pulls it up; see `kernels.likelihood.derivatives`.
+    """
+    # Rounding can take the trace just below zero.
     down = np.maximum(down, 0.0)
     return 2 * (down - up), 2 * (down + up)

@@ -1,5 +1,9 @@
-"""The smoother for sums of components, on as many series at once as there are lanes."""
+"""The smoother for sums of components, on as many series at once as there are lanes.
 
+`kernels.components` has the formulas, and names the fields of a cell, which is the record of one step.
+"""
+
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -9,6 +13,7 @@ from rnsgp_pipe.kernels import components
 from rnsgp_pipe.kernels.compiler import LANES, Workspace
 from rnsgp_pipe.models import Floats
 
+# This kernel reads and writes only its cells, but every kernel takes rows of input and of output.
 _NO_ROWS = np.zeros((1, 1))
 
 
@@ -27,7 +32,10 @@ class System(NamedTuple):
 
 
 class Boundary(NamedTuple):
-    """The prior of a window's first state, and what later samples say about the state after its last: r and N."""
+    """The prior of a window's first state, and what later samples say about the state after its last.
+
+    `r` and `n` are de Jong's r and N: the gradient and the curvature of those samples' log likelihood.
+    """
 
     mean: Floats
     covariance: Floats
@@ -36,27 +44,34 @@ class Boundary(NamedTuple):
 
 
 def in_lanes(indices: Sequence[int]) -> Iterator[Sequence[int]]:
-    """Groups that fill the lanes."""
+    """Cut a sequence into groups that each fill the lanes once."""
     return (indices[first : first + LANES] for first in range(0, len(indices), LANES))
 
 
 class Smoother:
-    """Series in lanes. Past its end a lane takes steps that change nothing, so lanes do not affect each other."""
+    """A Kalman smoother with one series in each vector lane: `load` the series, `run`, then `get` the results.
+
+    Past its end a lane takes steps that change nothing, so lanes do not affect each other.
+    """
 
     def __init__(self, spec: components.SumsSpec, steps: int) -> None:
-        self.spec, self._space = spec, Workspace(spec.layout, steps)
-        self._start = np.zeros_like(self._space.lane["covariance"])
+        self.spec = spec
+        self._space = Workspace(spec.layout, steps)
+        self._start_covariance = np.zeros_like(self._space.lane["covariance"])
         self._lengths: list[int] = []
         self.cells = self._space.cells
 
     def load(self, systems: Sequence[System], multiple: int = 1) -> None:
         """Put a system in each of the first lanes. `cells` then has the longest's steps, rounded up to `multiple`."""
         self._lengths = [len(system.y) for system in systems]
-        steps = -(-max(self._lengths) // multiple) * multiple
-        self.cells = cells = self._space.cells[:steps]
-        self._space.lane["length"][:], self._start[:] = steps, 0.0
-        for lane, length in enumerate(self._lengths + [0] * (LANES - len(systems))):
-            idle = cells[length:]
+        steps = math.ceil(max(self._lengths) / multiple) * multiple
+        self.cells = self._space.cells[:steps]
+        self._space.lane["length"][:] = steps
+        self._start_covariance[:] = 0.0
+
+        empty_lanes = [0] * (LANES - len(systems))
+        for lane, length in enumerate(self._lengths + empty_lanes):
+            idle = self.cells[length:]
             idle["matrix"][..., lane] = np.eye(self.spec.size)
             for name in ("y", "precision", "noise", "variance"):
                 idle[name][..., lane] = 0.0
@@ -65,42 +80,68 @@ class Smoother:
 
     def reload(self, lane: int, system: System) -> None:
         """Replace a lane's system by one of the same length."""
-        rows, columns = np.tril_indices(self.spec.size)
         self.put(lane, y=system.y, precision=system.precision, matrix=system.matrix)
+        # The kernel takes the lower triangle of Q.
+        rows, columns = np.tril_indices(self.spec.size)
         self.put(lane, noise=system.noise[..., rows, columns])
-        own = np.arange(self.spec.blocks)
-        self._start[own, own, :, :, lane] = system.start
+        # The components start independent, so only the blocks on the diagonal are set.
+        diagonal = np.arange(self.spec.blocks)
+        self._start_covariance[diagonal, diagonal, :, :, lane] = system.start
 
     def put(self, lane: int, **fields: Floats | float) -> None:
+        """Set fields of the cells at every sample of a lane's series."""
         for name, values in fields.items():
             self.cells[name][: self._lengths[lane], ..., lane] = values
 
     def get(self, lane: int, name: str) -> Floats:
+        """A copy of one field of the cells at every sample of a lane's series."""
         return self.cells[name][: self._lengths[lane], ..., lane].copy()
 
     def probe(self, weights: Floats) -> None:
-        """Set the linear functions of the state, on (probe, component, entry), whose posterior is found."""
+        """Ask for the posterior of linear functions of the state, with weights on (probe, component, entry)."""
         self._space.lane["probe"][:] = weights[..., None]
 
     def run(self, boundaries: Sequence[Boundary] = ()) -> None:
         """Smooth every lane: between its boundaries if there are any, or else as a whole series."""
-        state, (count, size) = self._space.lane, self.spec[:2]
-        state["mean"][:] = state["r"][:] = state["n"][:] = 0.0
-        state["covariance"][:] = self._start
-        state["transfer"][:] = np.eye(count * size).reshape(count, size, count, size, 1).swapaxes(1, 2)
+        state = self._space.lane
+        for name in ("mean", "r", "n"):
+            state[name][:] = 0.0
+        state["covariance"][:] = self._start_covariance
+        identity = np.eye(self.spec.blocks * self.spec.size)
+        state["transfer"][:] = self._as_blocks(identity)[..., None]
         for lane, boundary in enumerate(boundaries):
             for name, values in boundary._asdict().items():
-                blocks = values.reshape((count, size) * values.ndim)
-                state[name][..., lane] = blocks.swapaxes(1, 2) if values.ndim == 2 else blocks
+                state[name][..., lane] = self._as_blocks(values)
         self._space.run(components.smooth, self.spec, _NO_ROWS, _NO_ROWS)
 
     def ends(self, lane: int) -> tuple[Floats, Boundary]:
-        """After a run: the product of the steps' L; the state after the last sample, and r and N before the first."""
-        state, states = self._space.lane, self.spec.blocks * self.spec.size
-        mean, r = (state[name][..., lane].flatten() for name in ("mean", "r"))
-        transfer, *lower = (
-            state[name][..., lane].swapaxes(1, 2).reshape(states, states).copy()
-            for name in ("transfer", "covariance", "n")
+        """What a run has left at the two ends of a lane's series.
+
+        That is the product of the steps' L, which carries the first state to the last; and a
+        `Boundary` with the state after the last sample, and r and N before the first.
+        """
+        state = self._space.lane
+        boundary = Boundary(
+            mean=state["mean"][..., lane].flatten(),
+            covariance=_from_lower_triangle(self._as_matrix(state["covariance"][..., lane])),
+            r=state["r"][..., lane].flatten(),
+            n=_from_lower_triangle(self._as_matrix(state["n"][..., lane])),
         )
-        covariance, n = (np.tril(each) + np.tril(each, -1).T for each in lower)
-        return transfer, Boundary(mean, covariance, r, n)
+        return self._as_matrix(state["transfer"][..., lane]), boundary
+
+    def _as_blocks(self, values: Floats) -> Floats:
+        """A vector over the whole state on (block, entry), or a matrix on (block, block, entry, entry)."""
+        split_shape = (self.spec.blocks, self.spec.size)
+        if values.ndim == 1:
+            return values.reshape(split_shape)
+        return values.reshape(*split_shape, *split_shape).swapaxes(1, 2)
+
+    def _as_matrix(self, blocks: Floats) -> Floats:
+        """A copy of blocks on (block, block, entry, entry), as one matrix over the whole state."""
+        state_size = self.spec.blocks * self.spec.size
+        return blocks.swapaxes(1, 2).reshape(state_size, state_size).copy()
+
+
+def _from_lower_triangle(matrix: Floats) -> Floats:
+    """The symmetric matrix with this lower triangle."""
+    return np.tril(matrix) + np.tril(matrix, -1).T

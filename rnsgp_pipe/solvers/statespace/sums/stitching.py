@@ -1,7 +1,8 @@
 """The posterior of a model with components once u is known: of whole series, and of windows stitched exactly.
 
 u has rows for ℓ, for σ, and for each component's magnitude. The paper's process is the first block of the state.
-A window's summary is that of `kernels.smoother`: (A, b, C, η, J), here for a state of any size.
+A window's summary is that of `kernels.smoother`: (A, b, C, η, J), here for a state of any size. Given the window's
+first state x, the state after its last is N(A x + b, C), and its data have the log likelihood ηᵀx − ½ xᵀJ x.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -26,132 +27,213 @@ class SumSeries(NamedTuple):
 
 
 def windows_of(given: Given) -> list[SumSeries]:
+    """Cut samples and their u into their windows."""
     u = np.vstack(list(given.u), dtype=np.float64)
     return [SumSeries(given.problem.part(window), u[:, window]) for window in given.windows]
 
 
 def spec_of(model: StateSpaceNSGP) -> SumsSpec:
-    """Smaller blocks are padded with zeros."""
-    return SumsSpec(1 + len(model.components), max(2, model.order, *(len(each.drift()) for each in model.components)))
+    """The kernel for this model: a block for each process, all as large as the largest and at least 2 × 2."""
+    component_sizes = [len(component.drift()) for component in model.components]
+    return SumsSpec(blocks=1 + len(model.components), size=max(2, model.order, *component_sizes))
 
 
 def _padded(blocks: Sequence[Floats], size: int) -> Floats:
-    result = np.zeros((*blocks[0].shape[:-2], len(blocks), size, size))
-    for i, block in enumerate(blocks):
-        result[..., i, : block.shape[-1], : block.shape[-1]] = block
+    """Square matrices of several sizes, padded with zeros to `size` and stacked on (…, block, row, column)."""
+    leading_shape = blocks[0].shape[:-2]
+    result = np.zeros((*leading_shape, len(blocks), size, size))
+    for number, block in enumerate(blocks):
+        block_size = block.shape[-1]
+        result[..., number, :block_size, :block_size] = block
     return result
 
 
-def first_transition(given: SumSeries) -> Transition:
-    """The steps of the paper's process, at a magnitude of one."""
-    model = given.problem.model
-    return model.sde.transition(given.problem.steps, model.sde.rate(model.length_scale.value(given.u[0])), 1.0, NUMPY)
+def first_transition(series: SumSeries) -> Transition:
+    """The steps of the paper's process, which is the first block, at a magnitude of one."""
+    model = series.problem.model
+    rate = model.sde.rate(model.length_scale.value(series.u[0]))
+    return model.sde.transition(series.problem.steps, rate, 1.0, NUMPY)
 
 
 def start_covariance(model: StateSpaceNSGP, start_variance: float) -> Floats:
-    first = model.sde.stationary_covariance(model.sde.rate(float(model.length_scale.value())), start_variance)
-    others = [each.stationary_covariance() * each.magnitude.value() ** 2 for each in model.components]
-    return _padded([stacked(first), *others], spec_of(model).size)
+    """The prior covariance of each block's first state, on (block, row, column)."""
+    rate = model.sde.rate(float(model.length_scale.value()))
+    blocks = [stacked(model.sde.stationary_covariance(rate, start_variance))]
+    for component in model.components:
+        blocks.append(component.stationary_covariance() * component.magnitude.value() ** 2)
+    return _padded(blocks, spec_of(model).size)
 
 
-def system_of(given: SumSeries) -> System:
-    model, steps, y, noise = given.problem
-    first, (distinct, back) = first_transition(given), np.unique(steps, return_inverse=True)
-    blocks = [(stacked(first.matrix, steps.shape), stacked(first.noise, steps.shape))]
-    blocks += [(a[back], q[back]) for a, q in (each.discretised(distinct) for each in model.components)]
-    matrix, driving = (_padded(each, spec_of(model).size) for each in zip(*blocks, strict=True))
-    seen, start = ~np.isnan(y), start_covariance(model, given.problem.start_variance)
-    return System(np.where(seen, y - (model.mean or 0.0), 0.0), seen / noise, matrix, driving, start)
+def system_of(series: SumSeries) -> System:
+    """The data, and every block's A and Q at a magnitude of one, as the smoother loads them."""
+    model, steps, y, noise_variance = series.problem
+    transition = first_transition(series)
+    matrices = [stacked(transition.matrix, steps.shape)]
+    process_noises = [stacked(transition.noise, steps.shape)]
+    # Most time steps are alike, so a component is discretised once for each distinct one.
+    distinct_steps, step_numbers = np.unique(steps, return_inverse=True)
+    for component in model.components:
+        matrix, process_noise = component.discretised(distinct_steps)
+        matrices.append(matrix[step_numbers])
+        process_noises.append(process_noise[step_numbers])
+
+    size = spec_of(model).size
+    is_measured = ~np.isnan(y)
+    return System(
+        y=np.where(is_measured, y - (model.mean or 0.0), 0.0),
+        precision=is_measured / noise_variance,
+        matrix=_padded(matrices, size),
+        noise=_padded(process_noises, size),
+        start=start_covariance(model, series.problem.start_variance),
+    )
 
 
 def parameters(model: StateSpaceNSGP, u: Floats | Sequence[np.ndarray]) -> dict[str, Floats]:
+    """ℓ and σ at each sample, under the names of `Fit`."""
     return {"length_scale": model.length_scale.value(u[0]), "magnitude": model.magnitude.value(u[1])}
 
 
-def variances(given: SumSeries) -> Floats:
-    """On (sample, component)."""
-    processes = given.problem.model.all_processes
-    return np.transpose([process.value(u) ** 2 for process, u in zip(processes[1:], given.u[1:], strict=True)])
+def variances(series: SumSeries) -> Floats:
+    """The squared magnitude of every block, on (sample, block)."""
+    magnitudes = series.problem.model.all_processes[1:]
+    return np.transpose([process.value(u) ** 2 for process, u in zip(magnitudes, series.u[1:], strict=True)])
 
 
 def loaded(
-    parts: Sequence[SumSeries], spec: Callable[[StateSpaceNSGP], SumsSpec]
+    parts: Sequence[SumSeries], spec_for: Callable[[StateSpaceNSGP], SumsSpec]
 ) -> Iterator[tuple[Smoother, Sequence[int]]]:
-    """A smoother with the next parts of one kind in its lanes, and which parts those are."""
-    specs = [spec(part.problem.model) for part in parts]
-    for kind in dict.fromkeys(specs):
-        alike = [i for i, each in enumerate(specs) if each == kind]
-        smoother = Smoother(kind, max(parts[i].u.shape[1] for i in alike))
+    """Load the parts into smoothers, one filling of the lanes at a time.
+
+    Yields the smoother, which is reused, and the number of the part in each of its lanes.
+    """
+    specs = [spec_for(part.problem.model) for part in parts]
+    for shared_spec in dict.fromkeys(specs):
+        alike = [number for number, spec in enumerate(specs) if spec == shared_spec]
+        longest = max(parts[number].u.shape[1] for number in alike)
+        smoother = Smoother(shared_spec, longest)
         for members in in_lanes(alike):
-            smoother.load([system_of(parts[i]) for i in members])
-            for lane, i in enumerate(members):
-                smoother.put(lane, variance=variances(parts[i]))
+            smoother.load([system_of(parts[number]) for number in members])
+            for lane, number in enumerate(members):
+                smoother.put(lane, variance=variances(parts[number]))
             yield smoother, members
 
 
 def summarise(windows: Sequence[SumSeries]) -> Floats:
-    """A row for each window of one model, from a run whose first state is known to be zero."""
+    """A row (A, b, C, η, J) for each window of one model, from a run whose first state is known to be zero."""
     summaries = []
     for smoother, members in loaded(windows, lambda model: spec_of(model)._replace(transfer=True)):
-        vector = np.zeros(smoother.spec.blocks * smoother.spec.size)
-        smoother.run([Boundary(vector, np.diag(vector), vector, np.diag(vector))] * len(members))
-        for transfer, ends in map(smoother.ends, range(len(members))):
-            summaries.append(np.concatenate([each.ravel() for each in (transfer, *ends)]))
+        state_size = smoother.spec.blocks * smoother.spec.size
+        zero_vector = np.zeros(state_size)
+        zero_matrix = np.zeros((state_size, state_size))
+        known_start = Boundary(mean=zero_vector, covariance=zero_matrix, r=zero_vector, n=zero_matrix)
+        smoother.run([known_start] * len(members))
+        for lane in range(len(members)):
+            transfer, ends = smoother.ends(lane)
+            summaries.append(_as_row(transfer, *ends))
     return np.array(summaries)
 
 
-def states(model: StateSpaceNSGP) -> int:
-    return spec_of(model).blocks * spec_of(model).size
+def _as_row(*arrays: Floats) -> Floats:
+    return np.concatenate([array.ravel() for array in arrays])
 
 
-def _boundary(row: Floats, states: int) -> Boundary:
-    mean, covariance, r, n = np.split(row, np.cumsum([states, states**2, states]))
-    return Boundary(mean, covariance.reshape(states, states), r, n.reshape(states, states))
+def _boundary(row: Floats, state_size: int) -> Boundary:
+    """Unpack a row that holds a vector, a matrix, a vector and a matrix."""
+    square = (state_size, state_size)
+    mean, covariance, r, n = np.split(row, np.cumsum([state_size, state_size**2, state_size]))
+    return Boundary(mean, covariance.reshape(square), r, n.reshape(square))
+
+
+class _FilteredWindow(NamedTuple):
+    """What the filter over windows keeps of one of them for the way back.
+
+    `mean` and `covariance` are the prior of its first state. `score` and `information` are its own
+    data's terms of r and N, and `transfer` is the L that carries r and N back across it.
+    """
+
+    mean: Floats
+    covariance: Floats
+    score: Floats
+    information: Floats
+    transfer: Floats
 
 
 def boundaries(model: StateSpaceNSGP, start_variance: float, summaries: Floats) -> Floats:
     """Each window's `Boundary` as a row: a filter and a backward recursion that take a window at a step."""
     covariance = linalg.block_diag(*start_covariance(model, start_variance))
-    states, steps = len(covariance), []
-    # A state's entries are derivatives, of very different sizes, which would mislead the pivoting.
-    scale = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1.0))[:, None]
-    mean = np.zeros(states)
-    for row in summaries:
-        matrix = row[: states**2].reshape(states, states)
-        offset, noise, eta, information = _boundary(row[states**2 :], states)
-        kept = linalg.inv(scale * (np.eye(states) + information @ covariance) / scale.T) * scale.T / scale
-        score, transfer = kept @ (eta - information @ mean), matrix @ kept.T
-        steps.append((mean, covariance, score, kept @ information, transfer))
-        mean, covariance = offset + matrix @ (mean + covariance @ score), noise + transfer @ covariance @ matrix.T
-        covariance = (covariance + covariance.T) / 2
-    r, n, rows = np.zeros(states), np.zeros((states, states)), []
-    for mean, covariance, score, information, transfer in reversed(steps):
-        rows.append(np.concatenate([mean, covariance.ravel(), r, n.ravel()]))
-        r, n = score + transfer.T @ r, information + transfer.T @ n @ transfer
+    r = np.zeros(len(covariance))
+    n = np.zeros(covariance.shape)
+    rows = []
+    for window in reversed(_filter_windows(covariance, summaries)):
+        rows.append(_as_row(window.mean, window.covariance, r, n))
+        r = window.score + window.transfer.T @ r
+        n = window.information + window.transfer.T @ n @ window.transfer
         n = (n + n.T) / 2
     return np.array(rows[::-1])
 
 
-def smooth(windows: Sequence[SumSeries], edges: Floats | None, derivative: bool) -> tuple[Floats, Floats]:
+def _filter_windows(covariance: Floats, summaries: Floats) -> list[_FilteredWindow]:
+    """A Kalman filter that takes a whole window at a step, from a first state of zero mean and this covariance."""
+    state_size = len(covariance)
+    mean = np.zeros(state_size)
+    # A state's entries are derivatives, of very different sizes, which would mislead the pivoting.
+    start_variances = covariance.diagonal()
+    scale = np.sqrt(np.where(start_variances > 0, start_variances, 1.0))[:, None]
+
+    windows = []
+    for summary in summaries:
+        matrix = summary[: state_size**2].reshape(state_size, state_size)
+        offset, noise, eta, information = _boundary(summary[state_size**2 :], state_size)
+        # (I + J P)⁻¹, inverted in the scaled state.
+        balanced = scale * (np.eye(state_size) + information @ covariance) / scale.T
+        shrink = linalg.inv(balanced) * scale.T / scale
+        score = shrink @ (eta - information @ mean)
+        transfer = matrix @ shrink.T
+        windows.append(_FilteredWindow(mean, covariance, score, shrink @ information, transfer))
+
+        mean = offset + matrix @ (mean + covariance @ score)
+        covariance = noise + transfer @ covariance @ matrix.T
+        covariance = (covariance + covariance.T) / 2
+    return windows
+
+
+def smooth(windows: Sequence[SumSeries], boundary: Floats | None, derivative: bool) -> tuple[Floats, Floats]:
     """Rows of the mean and standard deviation of f − mean (and of f′) over all windows, and the whiteness of each.
 
-    Without `edges`, the rows of `boundaries`, each window is a series of its own.
+    `boundary` has a row from `boundaries` for each window. Without it, each is a series of its own.
     """
-    model, rows, whiteness = windows[0].problem.model, [], []
-    drifts = [np.eye(model.order, k=1), *(np.asarray(each.drift()) for each in model.components)]
+    model = windows[0].problem.model
+    # The first row of a block's drift matrix gives the derivative of its first entry.
+    drifts = [np.eye(model.order, k=1), *(np.asarray(component.drift()) for component in model.components)]
+    fields = ["signal", "spread"]
+    if derivative:
+        fields += ["probe_mean", "probe_spread"]
+
+    moments = []
+    whiteness = []
     for smoother, members in loaded(windows, lambda model: spec_of(model)._replace(probes=int(derivative))):
-        count, size = smoother.spec[:2]
         if derivative:
-            smoother.probe(_padded(drifts, size)[None, :, 0])
-        smoother.run([] if edges is None else [_boundary(edges[i], count * size) for i in members])
+            smoother.probe(_padded(drifts, smoother.spec.size)[None, :, 0])
+        state_size = smoother.spec.blocks * smoother.spec.size
+        smoother.run([] if boundary is None else [_boundary(boundary[number], state_size) for number in members])
         for lane in range(len(members)):
-            names = ("signal", "spread", "probe_mean", "probe_spread")[: 4 if derivative else 2]
-            rows.append([smoother.get(lane, name).ravel() for name in names])
-            information = smoother.get(lane, "information")
-            standard = smoother.get(lane, "score")[information > 0] / np.sqrt(information[information > 0])
-            whiteness.append(standard[1:] @ standard[:-1] / (standard @ standard) if standard.any() else np.nan)
-    result = np.concatenate(rows, axis=1)
+            moments.append([smoother.get(lane, name).ravel() for name in fields])
+            whiteness.append(_whiteness(smoother, lane))
+
+    result = np.concatenate(moments, axis=1)
+    # Every second row is a variance.
     result[1::2] = np.sqrt(np.maximum(result[1::2], 0.0))
-    if min(map(len, drifts)) == 1:
+    is_differentiable = all(len(drift) > 1 for drift in drifts)
+    if not is_differentiable:
         result[2:] = np.nan
     return result, np.array(whiteness)
+
+
+def _whiteness(smoother: Smoother, lane: int) -> float:
+    """The lag-one autocorrelation of a lane's standardised innovations, which is near zero if the model fits."""
+    information = smoother.get(lane, "information")
+    is_measured = information > 0
+    innovations = smoother.get(lane, "score")[is_measured] / np.sqrt(information[is_measured])
+    if not innovations.any():
+        return np.nan
+    return float(innovations[1:] @ innovations[:-1] / (innovations @ innovations))

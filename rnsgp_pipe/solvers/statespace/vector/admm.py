@@ -1,7 +1,9 @@
 """Feed runs of samples to the vector kernels' ADMM, refilling lanes as they converge.
 
-The iterations only have to find u to about 1%, so they run in single precision, with twice the lanes, wherever a run's
-own numbers allow it. The smoother that then gives the signal always runs in double precision.
+A lane is one slot of the processor's vector registers, so each lane solves a run of its own at no
+extra cost. The iterations only have to find u to about 1%, so they run in single precision, with
+twice the lanes, wherever a run's own numbers allow it. The smoother that then gives the signal
+always runs in double precision.
 """
 
 import math
@@ -16,28 +18,27 @@ from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.kernels import admm
 from rnsgp_pipe.kernels.compiler import LANES, Workspace
 from rnsgp_pipe.kernels.frame import Y
-from rnsgp_pipe.kernels.splitting import most_constants
-from rnsgp_pipe.kernels.transforms import most_transform_constants
-from rnsgp_pipe.models import ADMM, Calibration, Floats, Process, StateSpaceNSGP
+from rnsgp_pipe.models import ADMM, Calibration, Floats, StateSpaceNSGP
 from rnsgp_pipe.models.penalties import is_l1
 from rnsgp_pipe.solvers.fit import History, SlowSolverWarning
 from rnsgp_pipe.solvers.statespace.vector.penalties import fits_kernels, hold_of, prox_of, steepness_of
+from rnsgp_pipe.solvers.statespace.vector.settings import TOLERANCE, lane_settings
 from rnsgp_pipe.solvers.statespace.vector.transforms import needs_tracing, transform_fits_kernels, transform_of
 
-# In u, so about 1% of ℓ and σ. By then the signal moves by far less than its standard deviation.
-TOLERANCE = 1e-2
 MAX_ITERATIONS = 500
 # Beyond this many samples a lone series gets one lane, as the idle ones would cost too much memory.
-_LONG = 1 << 15
-# ρ/λ. A large ρ holds u to a w that is zero; a small one lets the two move together where w is not.
-_RHO_ZERO, _RHO_FREE = 8.0, 0.3
-# Under a penalty weaker than this, u is dense and converges slowly, long after the signal has stopped moving.
-_WEAK = 0.25
-# There it stops when the signal's RMS shift in an iteration is this share of its standard deviation.
-_SIGNAL_TOLERANCE = 3e-3
-# Single precision is not used for a tighter tolerance than this, nor for more iterations.
-_SINGLE_TOLERANCE, _SINGLE_ITERATIONS = 1e-3, 60
+_LONG_RUN = 1 << 15
+# Single precision is not used for a tighter tolerance than this, nor for a u whose prior standard
+# deviation is smaller. A run that has not converged in so many iterations starts again in double.
+_SINGLE_TOLERANCE = 1e-3
+_SINGLE_MAGNITUDE = 1e-3
+_SINGLE_ITERATIONS = 60
+# Refilling costs about two iterations, so it waits until only one lane in this many is still running.
+_REFILL_AT_ONE_IN = 8
+# The row of u^σ in u, after that of u^ℓ.
+_MAGNITUDE_ROW = 1
 
+# Says, for the number of a job, at which of its samples the signal is to be reported.
 Probes = Callable[[int], np.ndarray | slice]
 
 
@@ -70,138 +71,43 @@ class LaneOutcome(NamedTuple):
 
 def handles(model: StateSpaceNSGP) -> bool:
     """Whether the vector kernels' ADMM solves this model; the general solver takes the rest."""
-    plain = all(process.nu == 0.5 and fits_kernels(process.penalty) for process in model.processes)
-    if not plain or model.penalty is not None or model.discretisation != "exact":
+    if not all(process.nu == 0.5 and fits_kernels(process.penalty) for process in model.processes):
+        return False
+    if model.penalty is not None or model.discretisation != "exact":
         return False
     # Beside another transform, "exp" is traced too.
     if _has_transforms(model) and not all(map(transform_fits_kernels, model.processes)):
         return False
     if model.objective != "joint" or model.magnitude.magnitude == 0:
         return True
-    # Under a weaker penalty the joint objective drives Q toward zero, where a step in u at fixed f stalls.
+    # The joint objective's log|Q| falls by 2 for each entry of the state as log σ falls by one.
+    # A weaker penalty lets it drive Q toward zero, where a step in u at fixed f stalls.
     slope = transform_of(model.magnitude).steepest if needs_tracing(model.magnitude) else 1.0
-    return _strength(model.magnitude) >= 2 * model.order * slope
+    return steepness_of(model.magnitude.penalty) >= 2 * model.order * slope
 
 
 def warn_if_slow(model: StateSpaceNSGP | Calibration, stacklevel: int = 2) -> None:
     """Say so if a penalty or a transform that is not the paper's sends this model to the general solver."""
-    processes = [each for each in (model.length_scale, model.magnitude) if each is not None]
-    penalties = [process.penalty for process in processes if not fits_kernels(process.penalty)]
-    penalties.append(getattr(model, "penalty", None))
-    names = [type(penalty).__name__ for penalty in penalties if penalty is not None and not is_l1(penalty)]
-    own = [process for process in processes if not isinstance(process.transform, str)]
-    names += [type(process.transform).__name__ for process in own if not transform_fits_kernels(process)]
+    processes = [process for process in (model.length_scale, model.magnitude) if process is not None]
+    slow_penalties = [process.penalty for process in processes if not fits_kernels(process.penalty)]
+    # The kernels take no penalty on f at all.
+    slow_penalties.append(getattr(model, "penalty", None))
+    names = [type(penalty).__name__ for penalty in slow_penalties if penalty is not None and not is_l1(penalty)]
+    for process in processes:
+        is_built_in = isinstance(process.transform, str)
+        if not is_built_in and not transform_fits_kernels(process):
+            names.append(type(process.transform).__name__)
     if names:
+        culprits = " or ".join(dict.fromkeys(names))
         message = (
-            f"the vector kernels cannot take {' or '.join(dict.fromkeys(names))}, so this model runs on the general "
-            "solver, which is much slower"
+            f"the vector kernels cannot take {culprits}, so this model runs on the general solver, which is much slower"
         )
         warnings.warn(message, SlowSolverWarning, stacklevel=stacklevel + 1)
 
 
-def _strength(process: Process) -> float:
-    return steepness_of(process.penalty)
-
-
 def width_for(lengths: Sequence[int]) -> int:
-    return 1 if max(lengths) > _LONG else LANES
-
-
-def baseline_rate(model: StateSpaceNSGP) -> float:
-    return model.sde.rate(float(model.length_scale.value()))
-
-
-def _spec(model: StateSpaceNSGP, history: bool, screening: bool) -> admm.AdmmSpec:
-    # A model in which nothing moves runs as one whose σ is held by an overwhelming prior.
-    free = tuple(i for i, process in enumerate(model.processes) if process.magnitude > 0) or (1,)
-    joint = model.objective == "joint"
-    # Q scales as σ²/ℓ²ᵛ, so under these penalties σ explains a jump more cheaply than ℓ does, and u^ℓ is nearly always
-    # zero throughout. Holding it there halves the work; a run whose gradient then exceeds λ is solved again in full.
-    watch = screening and joint and len(free) == 2 and not _has_transforms(model)
-    watch = watch and hold_of(model.length_scale.penalty) > model.nu * _strength(model.magnitude)
-    if watch:
-        free = (1,)
-    spec = admm.AdmmSpec(model.sde, joint, free, history, watch)
-    penalties = [model.processes[i].penalty for i in free if model.processes[i].magnitude > 0]
-    if not all(penalty is None or is_l1(penalty) for penalty in penalties):
-        spec = spec._replace(proxes=tuple(prox_of(penalty).program for penalty in penalties))
-    if _has_transforms(model):
-        by_process = [transform_of(model.processes[i]).traces for i in free]
-        spec = spec._replace(transforms=tuple(tuple(trace.program for trace in traces) for traces in by_process))
-    return spec
-
-
-def _has_transforms(model: StateSpaceNSGP) -> bool:
-    return any(map(needs_tracing, model.processes))
-
-
-def _constants(model: StateSpaceNSGP, spec: admm.AdmmSpec) -> Floats:
-    """The numbers in each free process's traced prox."""
-    table = np.zeros((len(spec.free), most_constants(spec.proxes)))
-    for row, process in zip(table, spec.free, strict=True):
-        constants = prox_of(model.processes[process].penalty).constants[: len(row)]
-        row[: len(constants)] = constants
-    return table
-
-
-def _transform_settings(model: StateSpaceNSGP, spec: admm.AdmmSpec) -> dict[str, Any]:
-    """The lane's fields that `kernels.transforms.transform_fields` lists."""
-    processes = [model.processes[i] for i in spec.free]
-    transforms = [transform_of(process) for process in processes]
-    width = most_transform_constants(spec.transforms)
-    constants = np.zeros((len(processes), 3, width))
-    for table, transform in zip(constants, transforms, strict=True):
-        for row, trace in zip(table, transform.traces, strict=True):
-            used = trace.constants[:width]
-            row[: len(used)] = used
-    return {
-        "baseline": [process.baseline for process in processes],
-        "log_at_baseline": [math.log(process.value()) for process in processes],
-        "reach": [transform.reach for transform in transforms],
-        "transform_constants": constants,
-    }
-
-
-def _process_settings(process: Process, algorithm: ADMM, time_unit: float) -> dict[str, float]:
-    precision = 2 / max(process.magnitude, 1e-9) ** 2
-    settings = {"u_rate": time_unit / process.length_scale, "u_precision": precision}
-    if process.magnitude == 0:
-        return {**settings, "strength": 1e30, "rho_zero": 1e30, "rho_free": 1e30}
-    if process.penalty is None or _strength(process) == 0:
-        return {**settings, "strength": 1e-30, "rho_zero": 1e-18, "rho_free": 1e-18}
-    strength, given = _strength(process), process.penalty.rho or algorithm.rho
-    zero, free = _RHO_ZERO * strength, _RHO_FREE * strength
-    return {**settings, "strength": strength, "rho_zero": given or zero, "rho_free": given or free}
-
-
-def _pace(model: StateSpaceNSGP, algorithm: ADMM) -> dict[str, float]:
-    """`stiffness` scales the curvature of the Newton step; see `likelihood.derivatives` for `slack`."""
-    penalties = [process.penalty for process in model.processes if process.magnitude > 0 and process.penalty]
-    if model.objective == "joint" or any(steepness_of(each) > _WEAK or each.rho or algorithm.rho for each in penalties):
-        return {"momentum": 0.0, "stiffness": 1.0, "slack": 0.1, "signal_tolerance": 0.0}
-    enough = 0.0 if algorithm.tolerance else _SIGNAL_TOLERANCE
-    return {"momentum": 0.8, "stiffness": 0.65, "slack": 0.03, "signal_tolerance": enough}
-
-
-def _settings(model: StateSpaceNSGP, spec: admm.AdmmSpec, algorithm: ADMM, dtype: type) -> dict[str, Any]:
-    """The fields of a lane that depend on the model alone.
-
-    Single precision has a narrow range, so there the units are the noise and the baseline's time scale.
-    """
-    single, limit = dtype is np.float32, algorithm.max_iterations or MAX_ITERATIONS
-    time_unit, unit = (1 / baseline_rate(model), math.sqrt(np.min(model.noise_variance))) if single else (1.0, 1.0)
-    by_process = [_process_settings(model.processes[i], algorithm, time_unit) for i in spec.free]
-    return {
-        "scales": [1 / time_unit, 1 / unit, unit**2],
-        "rate": baseline_rate(model) * time_unit,
-        "variance": (float(model.magnitude.value()) / unit) ** 2,
-        "tolerance": algorithm.tolerance or TOLERANCE,
-        "max_iterations": min(limit, _SINGLE_ITERATIONS) if single else limit,
-        **_pace(model, algorithm),
-        **({"constants": _constants(model, spec)} if spec.proxes else {}),
-        **(_transform_settings(model, spec) if spec.transforms else {}),
-        **{name: [settings[name] for settings in by_process] for name in by_process[0]},
-    }
+    """The number of double-precision lanes to use for runs of these lengths."""
+    return 1 if max(lengths) > _LONG_RUN else LANES
 
 
 def solve_jobs(
@@ -215,159 +121,267 @@ def solve_jobs(
     """Solve each job, writing u^ℓ and u^σ into `u`, which is as wide as `rows` with one spare column.
 
     `probes(i)` says at which of job i's samples to report the signal.
+
+    Two shortcuts are tried first: holding u^ℓ at zero ("screening"), and single precision. A job
+    for which one of them fails is solved again without it.
     """
     outcomes: dict[int, LaneOutcome] = {}
-    models = {id(job.model): job.model for job in jobs}
     for screening in (True, False):
-        specs = {key: _spec(model, history, screening) for key, model in models.items()}
         for dtype in (np.float32, np.float64):
-            allowed = {key: dtype is np.float64 or _may_be_single(each, algorithm) for key, each in models.items()}
-            groups: dict[tuple[admm.AdmmSpec, bool], dict[int, LaneJob]] = defaultdict(dict)
-            for index, job in enumerate(jobs):
-                is_long = job.length > _LONG
-                if (
-                    index not in outcomes
-                    and allowed[id(job.model)]
-                    and not (dtype is np.float32 and (is_long or history))
-                ):
-                    groups[specs[id(job.model)], is_long][index] = job
-            for (spec, is_long), members in groups.items():
-                width = 1 if is_long else LANES * 8 // np.dtype(dtype).itemsize
-                space = Workspace(spec.layout, max(job.length for job in members.values()), width, dtype)
-                outcomes |= _solve_alike(members, spec, space, rows, u, algorithm, probes)
-        holds = {key: hold_of(model.length_scale.penalty) for key, model in models.items()}
-        pulled = [i for i, outcome in outcomes.items() if outcome.length_pull > holds[id(jobs[i].model)]]
-        if not pulled:
+            unsolved = {index: job for index, job in enumerate(jobs) if index not in outcomes}
+            if dtype is np.float32:
+                unsolved = {} if history else _fit_for_single(unsolved, algorithm)
+            for (spec, is_long), members in _by_kernel(unsolved, history, screening).items():
+                pool = _LanePool(members, spec, dtype, is_long, rows, u, algorithm)
+                outcomes |= pool.solve(probes)
+        wrongly_held = _wrongly_held(jobs, outcomes)
+        if not wrongly_held:
             break
-        outcomes = {index: each for index, each in outcomes.items() if index not in pulled}
+        for index in wrongly_held:
+            del outcomes[index]
     return [outcomes[index] for index in range(len(jobs))]
 
 
+def _models_of(jobs: dict[int, LaneJob]) -> dict[int, StateSpaceNSGP]:
+    """The jobs' distinct models by their `id`, so that work on a model is done once and not for each job."""
+    return {id(job.model): job.model for job in jobs.values()}
+
+
+def _fit_for_single(jobs: dict[int, LaneJob], algorithm: ADMM) -> dict[int, LaneJob]:
+    """Those of the jobs that are worth trying in single precision."""
+    allowed = {key: _may_be_single(model, algorithm) for key, model in _models_of(jobs).items()}
+    return {index: job for index, job in jobs.items() if allowed[id(job.model)] and job.length <= _LONG_RUN}
+
+
 def _may_be_single(model: StateSpaceNSGP, algorithm: ADMM) -> bool:
-    """What the settings say about single precision; the kernel looks at each run's data as it loads them."""
+    """Whether the settings allow single precision. The kernel looks at each run's data as it loads them."""
     # A transform's formula may lose all its digits in single precision.
     if _has_transforms(model):
         return False
+    tolerance = algorithm.tolerance or TOLERANCE
     magnitudes = [process.magnitude for process in model.processes if process.magnitude > 0]
-    return (algorithm.tolerance or TOLERANCE) >= _SINGLE_TOLERANCE and min(magnitudes, default=0.0) >= 1e-3
+    return tolerance >= _SINGLE_TOLERANCE and min(magnitudes, default=0.0) >= _SINGLE_MAGNITUDE
 
 
-def _solve_alike(
-    jobs: dict[int, LaneJob],
-    spec: admm.AdmmSpec,
-    space: Workspace,
-    rows: Floats,
-    u: Floats,
-    algorithm: ADMM,
-    probes: Probes,
-) -> dict[int, LaneOutcome]:
-    """Jobs that share a kernel. Those that single precision turns out not to solve get no outcome."""
-    queue = deque(sorted(jobs, key=lambda index: -jobs[index].length))
-    models = {id(job.model): job.model for job in jobs.values()}
-    settings = {key: _settings(model, spec, algorithm, space.dtype) for key, model in models.items()}
-    lane, width, course, outcomes = space.lane, space.width, defaultdict(list), dict[int, LaneOutcome]()
-    fields: np.ndarray = space.cells.view(space.dtype).reshape(len(space.cells), -1, width)
-    reported = fields[:, -len(admm.REPORTED) :]
-    job_in: dict[int, int] = {}
-    model_in: list[StateSpaceNSGP | None] = [None] * width
-    while queue or job_in:
-        if vacant := [i for i in range(width) if i not in job_in][: len(queue)]:
-            for i in vacant:
-                job_in[i] = queue.popleft()
-                job = jobs[job_in[i]]
-                if job.model is not model_in[i]:
-                    _set_model(lane, i, settings[id(job.model)])
-                    model_in[i] = job.model
-                u[0, job.first + job.core[0] : job.first + job.core[1]] = 0.0
-            _start_jobs(lane, vacant, [jobs[job_in[i]] for i in vacant])
-            _run_on(space, vacant, admm.load, spec, rows, u)
-        # Refilling costs about two iterations, so it waits until nearly all lanes are free.
-        lane["wanted"][:] = width if spec.history else width // 8 if queue else 0
-        if lane["running"].any():
-            space.run(admm.iterate, spec, rows, u)
-        for i, index in job_in.items() if spec.history else ():
-            course[index].append(_progress(space, i, spec, jobs[index]))
-        finished = [i for i in job_in if not lane["running"][i]]
-        if solved := [i for i in finished if not _needs_double(space, i, algorithm)]:
-            _run_on(space, solved, admm.unload, spec, rows, u)
-            for i in solved:
-                outcomes[job_in[i]] = _outcome(lane, reported, i, probes(job_in[i]), course.get(job_in[i]))
-        for i in finished:
-            del job_in[i]
-            lane["length"][i] = 1
-    return outcomes
+def _by_kernel(
+    jobs: dict[int, LaneJob], history: bool, screening: bool
+) -> dict[tuple[admm.AdmmSpec, bool], dict[int, LaneJob]]:
+    """Group the jobs that can share a compiled kernel: by its spec, and by whether they are long."""
+    specs = {key: _spec(model, history, screening) for key, model in _models_of(jobs).items()}
+    groups: dict[tuple[admm.AdmmSpec, bool], dict[int, LaneJob]] = defaultdict(dict)
+    for index, job in jobs.items():
+        is_long = job.length > _LONG_RUN
+        groups[specs[id(job.model)], is_long][index] = job
+    return groups
 
 
-def _progress(space: Workspace, i: int, spec: admm.AdmmSpec, job: LaneJob) -> list[float]:
-    """Lane `i`'s row of the history. The kernel leaves out the cost of traced penalties."""
-    objective, lagrangian, primal, dual = (
-        space.lane[name][i] for name in ("objective", "lagrangian", "primal", "dual")
-    )
-    cells = space.cells[: job.length]
-    for row, process in enumerate(spec.free if spec.proxes else ()):
-        if (penalty := job.model.processes[process].penalty) is not None:
-            at_u = np.sum(penalty.cost(cells["u"][:, row, i].copy()))
-            at_w = np.sum(penalty.cost(cells["split"][:, 0, row, i].copy()))
-            # Until the end, u may lie just outside what the penalty allows.
-            objective += at_u if np.isfinite(at_u) else at_w
-            lagrangian += at_w
-    return [objective, lagrangian, primal, dual]
+def _wrongly_held(jobs: Sequence[LaneJob], outcomes: dict[int, LaneOutcome]) -> list[int]:
+    """The jobs whose u^ℓ was held at zero, though its gradient exceeds what the penalty can hold there."""
+    models = _models_of(dict(enumerate(jobs)))
+    holds = {key: hold_of(model.length_scale.penalty) for key, model in models.items()}
+    return [index for index, outcome in outcomes.items() if outcome.length_pull > holds[id(jobs[index].model)]]
 
 
-def _set_model(lane: dict[str, Floats], i: int, settings: dict[str, Any]) -> None:
-    with np.errstate(over="ignore"):
-        for name, value in settings.items():
-            lane[name][..., i] = value
+def _spec(model: StateSpaceNSGP, history: bool, screening: bool) -> admm.AdmmSpec:
+    """Which kernel solves this model. With `screening`, one that holds u^ℓ at zero where that is likely to do."""
+    free = tuple(row for row, process in enumerate(model.processes) if process.magnitude > 0)
+    holds_length_scale = screening and len(free) == 2 and _length_scale_rarely_moves(model)
+    # A model in which nothing moves runs as one whose σ is held by an overwhelming prior.
+    if holds_length_scale or not free:
+        free = (_MAGNITUDE_ROW,)
+    spec = admm.AdmmSpec(model.sde, model.objective == "joint", free, history, watch=holds_length_scale)
+
+    processes = [model.processes[row] for row in free]
+    penalties = [process.penalty for process in processes if process.magnitude > 0]
+    if not all(penalty is None or is_l1(penalty) for penalty in penalties):
+        spec = spec._replace(proxes=tuple(prox_of(penalty).program for penalty in penalties))
+    if _has_transforms(model):
+        programs = []
+        for process in processes:
+            programs.append(tuple(trace.program for trace in transform_of(process).traces))
+        spec = spec._replace(transforms=tuple(programs))
+    return spec
 
 
-def _start_jobs(lane: dict[str, Floats], chosen: list[int], jobs: list[LaneJob]) -> None:
-    """Give each of the chosen lanes a job, for whose model it is already set."""
-    with np.errstate(over="ignore"):
-        for i, job in zip(chosen, jobs, strict=True):
-            lane["first"][i] = job.first
-            lane["length"][i] = job.length
-            lane["core_start"][i], lane["core_stop"][i] = job.core
-            lane["start_variance"][i] = job.start_variance * lane["scales"][Y, i] ** 2
-            # The first pass only filters and smooths under the first guess, and is not counted.
-            lane["iterations"][i] = -1
-            lane["running"][i] = 1
+def _length_scale_rarely_moves(model: StateSpaceNSGP) -> bool:
+    """Whether u^ℓ is nearly always zero throughout, so that holding it there, which halves the work, pays.
 
-
-def _run_on(
-    space: Workspace, chosen: list[int], formula: Callable, spec: admm.AdmmSpec, rows: Floats, u: Floats
-) -> None:
-    space.lane["chosen"][:] = 0
-    space.lane["chosen"][chosen] = 1
-    space.run(formula, spec, rows, u)
-
-
-def _needs_double(space: Workspace, i: int, algorithm: ADMM) -> bool:
-    if space.dtype is not np.float32:
+    Q scales as σ²/ℓ²ᵛ, so with λ_ℓ > ν·λ_σ the joint objective explains a jump more cheaply by σ than by ℓ.
+    """
+    if model.objective != "joint" or _has_transforms(model):
         return False
-    lane = space.lane
-    gave_up = not lane["converged"][i] and lane["iterations"][i] < (algorithm.max_iterations or MAX_ITERATIONS)
-    return bool(lane["needs_double"][i] or gave_up or not math.isfinite(space.cells["signal"][0, i]))
+    return hold_of(model.length_scale.penalty) > model.nu * steepness_of(model.magnitude.penalty)
 
 
-def _outcome(
-    lane: dict[str, Floats],
-    reported: np.ndarray,
-    i: int,
-    probes: np.ndarray | slice,
-    course: list[list[float]] | None,
-) -> LaneOutcome:
-    """`reported` has the cells' fields `admm.REPORTED`, on (step, field, lane)."""
-    scale = lane["scales"][Y, i]
-    if not math.isfinite(reported[0, 0, i]):
-        raise InputError("the solver diverged; check that the model's baselines and noise are in the data's units")
-    signal, variance, score, noise_share = reported[:, :, i][probes].T.astype(np.float64, order="C")
-    return LaneOutcome(
-        converged=bool(lane["converged"][i]),
-        iterations=int(lane["iterations"][i]),
-        signal=signal / scale,
-        variance=variance / scale**2,
-        score=score * scale,
-        noise_share=noise_share,
-        length_pull=float(lane["length_pull"][i]),
-        history=History(*np.array(course[1:]).T) if course else None,
-    )
+def _has_transforms(model: StateSpaceNSGP) -> bool:
+    """Whether a process that moves has another transform than the built-in "exp"."""
+    return any(map(needs_tracing, model.processes))
+
+
+class _LanePool:
+    """The lanes of one kernel, and the queue of jobs that wait for them, longest first."""
+
+    def __init__(
+        self,
+        jobs: dict[int, LaneJob],
+        spec: admm.AdmmSpec,
+        dtype: type,
+        is_long: bool,
+        rows: Floats,
+        u: Floats,
+        algorithm: ADMM,
+    ) -> None:
+        self._jobs = jobs
+        self._spec = spec
+        self._rows = rows
+        self._u = u
+        self._is_single = dtype is np.float32
+        self._max_iterations = algorithm.max_iterations or MAX_ITERATIONS
+
+        full_width = 2 * LANES if self._is_single else LANES
+        self._width = 1 if is_long else full_width
+        longest = max(job.length for job in jobs.values())
+        self._space = Workspace(spec.layout, longest, self._width, dtype)
+        # A view of the cells' fields `admm.REPORTED`, on (step, field, lane).
+        cells = self._space.cells
+        cell_fields: np.ndarray = cells.view(dtype).reshape(len(cells), -1, self._width)
+        self._reported = cell_fields[:, -len(admm.REPORTED) :]
+
+        self._settings = {key: self._settings_of(model, algorithm) for key, model in _models_of(jobs).items()}
+        self._queue = deque(sorted(jobs, key=lambda index: -jobs[index].length))
+        self._job_in_lane: dict[int, int] = {}
+        self._model_in_lane: list[StateSpaceNSGP | None] = [None] * self._width
+
+    def solve(self, probes: Probes) -> dict[int, LaneOutcome]:
+        """Run every job to its end. Those that single precision turns out not to solve get no outcome."""
+        fields = self._space.lane
+        outcomes = {}
+        history_rows = defaultdict(list)
+        while self._queue or self._job_in_lane:
+            self._refill()
+            self._iterate()
+            if self._spec.history:
+                for lane, index in self._job_in_lane.items():
+                    history_rows[index].append(self._history_row(lane, self._jobs[index]))
+
+            finished = [lane for lane in self._job_in_lane if not fields["running"][lane]]
+            solved = [lane for lane in finished if not self._needs_double(lane)]
+            if solved:
+                self._run_on(solved, admm.unload)
+            for lane in solved:
+                index = self._job_in_lane[lane]
+                outcomes[index] = self._outcome(lane, probes(index), history_rows.get(index))
+            for lane in finished:
+                del self._job_in_lane[lane]
+                # A sweep is as long as the longest lane, so an idle one must be short.
+                fields["length"][lane] = 1
+        return outcomes
+
+    def _settings_of(self, model: StateSpaceNSGP, algorithm: ADMM) -> dict[str, Any]:
+        """The fields of a lane that all jobs of this model share."""
+        limit = self._max_iterations
+        if self._is_single:
+            limit = min(limit, _SINGLE_ITERATIONS)
+        return lane_settings(model, self._spec, algorithm, self._space.dtype) | {"max_iterations": limit}
+
+    def _refill(self) -> None:
+        """Give the next jobs of the queue to the vacant lanes, and load their samples."""
+        vacant = [lane for lane in range(self._width) if lane not in self._job_in_lane]
+        vacant = vacant[: len(self._queue)]
+        if not vacant:
+            return
+        # A setting may overflow single precision. Such a job fails here, and is solved again in double.
+        with np.errstate(over="ignore"):
+            for lane in vacant:
+                index = self._queue.popleft()
+                self._job_in_lane[lane] = index
+                self._start(lane, self._jobs[index])
+        self._run_on(vacant, admm.load)
+
+    def _start(self, lane: int, job: LaneJob) -> None:
+        """Set a lane's fields for a new job."""
+        fields = self._space.lane
+        if job.model is not self._model_in_lane[lane]:
+            for name, value in self._settings[id(job.model)].items():
+                fields[name][..., lane] = value
+            self._model_in_lane[lane] = job.model
+
+        core_start, core_stop = job.core
+        # A kernel that holds u^ℓ does not write it.
+        self._u[0, job.first + core_start : job.first + core_stop] = 0.0
+        fields["first"][lane] = job.first
+        fields["length"][lane] = job.length
+        fields["core_start"][lane] = core_start
+        fields["core_stop"][lane] = core_stop
+        fields["start_variance"][lane] = job.start_variance * fields["scales"][Y, lane] ** 2
+        # The first pass only filters and smooths under the first guess, and is not counted.
+        fields["iterations"][lane] = -1
+        fields["running"][lane] = 1
+
+    def _iterate(self) -> None:
+        """Run the ADMM until it is time to refill, or for one iteration if the history is kept."""
+        fields = self._space.lane
+        # The kernel returns once no more than `wanted` lanes are still running.
+        if self._spec.history:
+            fields["wanted"][:] = self._width
+        elif self._queue:
+            fields["wanted"][:] = self._width // _REFILL_AT_ONE_IN
+        else:
+            fields["wanted"][:] = 0
+        if fields["running"].any():
+            self._space.run(admm.iterate, self._spec, self._rows, self._u)
+
+    def _run_on(self, lanes: list[int], formula: Callable) -> None:
+        """Run `admm.load` or `admm.unload` on these lanes, leaving the others as they are."""
+        self._space.lane["chosen"][:] = 0
+        self._space.lane["chosen"][lanes] = 1
+        self._space.run(formula, self._spec, self._rows, self._u)
+
+    def _needs_double(self, lane: int) -> bool:
+        """Whether single precision has failed on this lane's job, which has stopped running."""
+        if not self._is_single:
+            return False
+        fields = self._space.lane
+        gave_up = not fields["converged"][lane] and fields["iterations"][lane] < self._max_iterations
+        diverged = not math.isfinite(self._space.cells["signal"][0, lane])
+        return bool(fields["needs_double"][lane] or gave_up or diverged)
+
+    def _history_row(self, lane: int, job: LaneJob) -> list[float]:
+        """The objective, the Lagrangian and both residuals after the latest iteration."""
+        fields = self._space.lane
+        objective = fields["objective"][lane]
+        lagrangian = fields["lagrangian"][lane]
+        # The kernel leaves out the cost of traced penalties.
+        if self._spec.proxes:
+            cells = self._space.cells[: job.length]
+            for slot, row in enumerate(self._spec.free):
+                penalty = job.model.processes[row].penalty
+                if penalty is None:
+                    continue
+                cost_of_u = np.sum(penalty.cost(cells["u"][:, slot, lane].copy()))
+                cost_of_w = np.sum(penalty.cost(cells["split"][:, 0, slot, lane].copy()))
+                # Until the end, u may lie just outside what the penalty allows.
+                objective += cost_of_u if np.isfinite(cost_of_u) else cost_of_w
+                lagrangian += cost_of_w
+        return [objective, lagrangian, fields["primal"][lane], fields["dual"][lane]]
+
+    def _outcome(self, lane: int, probes: np.ndarray | slice, history_rows: list[list[float]] | None) -> LaneOutcome:
+        """A solved lane's results at the samples `probes`, in double precision and the data's units."""
+        fields = self._space.lane
+        reported = self._reported[:, :, lane]
+        if not math.isfinite(reported[0, 0]):
+            raise InputError("the solver diverged; check that the model's baselines and noise are in the data's units")
+        signal, variance, score, noise_share = reported[probes].T.astype(np.float64, order="C")
+        scale = fields["scales"][Y, lane]
+        # The first row is that of the pass under the first guess.
+        history = History(*np.array(history_rows[1:]).T) if history_rows else None
+        return LaneOutcome(
+            converged=bool(fields["converged"][lane]),
+            iterations=int(fields["iterations"][lane]),
+            signal=signal / scale,
+            variance=variance / scale**2,
+            score=score * scale,
+            noise_share=noise_share,
+            length_pull=float(fields["length_pull"][lane]),
+            history=history,
+        )

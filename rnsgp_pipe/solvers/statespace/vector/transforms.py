@@ -27,7 +27,7 @@ class TracedTransform(NamedTuple):
 
 
 def needs_tracing(process: Process) -> bool:
-    """The kernels have "exp" built in, and a process that is held needs no transform."""
+    """Whether the kernels need a trace of this transform. They have "exp" built in, and a held process needs none."""
     return process.transform != "exp" and process.magnitude > 0
 
 
@@ -44,17 +44,22 @@ def transform_of(process: Process) -> TracedTransform:
 
 
 def _traced(process: Process) -> TracedTransform | None:
-    """None if a method cannot be traced, or fails somewhere that u may go. The kernels cannot back off from there."""
+    """Trace the transform's three methods, and check the traces wherever u may go.
+
+    None if a method cannot be traced or fails somewhere, as the kernels cannot back off from there.
+    """
     transform = process.as_transform
     reach = max(_REACH_IN_DEVIATIONS * process.magnitude, _LEAST_REACH)
     points = process.baseline + reach * _PROBE
-    traces, results = [], []
+    traces = []
+    results = []
     for method in (transform.value, transform.log_slope, transform.log_curvature):
         trace = record(method, arguments=1)
         if trace is None:
             return None
         with np.errstate(all="ignore"):
             expected = np.asarray(method(points.copy()))
+            # The two may differ by rounding alone.
             agrees = np.allclose(trace.on_arrays(points), expected, rtol=1e-9, atol=1e-12)
         if not (agrees and np.isfinite(expected).all()):
             return None
