@@ -71,6 +71,7 @@ Algorithm = ADMM | Subgradient
 
 
 def checked_algorithm(algorithm: object) -> Algorithm:
+    """The user's algorithm, with `ADMM()` in place of None. Anything else is refused."""
     if not isinstance(algorithm, Algorithm | None):
         raise InputError(f"algorithm must be ADMM(...) or Subgradient(...), not {algorithm!r}")
     return algorithm or ADMM()

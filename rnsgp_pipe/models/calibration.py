@@ -72,20 +72,14 @@ class Calibration(Serialisable):
         checks.number(self, "u_length_scale", above=0.0, optional=True)
         for name in ("u_magnitude", "strength"):
             checks.number(self, name, at_least=0.0, optional=True)
-        for name in ("length_scale", "magnitude"):
-            checks.instance(self, name, Process, optional=True)
-            checks.number(self, f"{name}_baseline", optional=True)
-            if getattr(self, name) is not None and getattr(self, f"{name}_baseline") is not None:
-                raise checks.refusal(self, f"{name}_baseline", f"left out when {name} is given")
-            penalty = getattr(getattr(self, name), "penalty", None)
-            if self.strength is not None and penalty is not None and not is_l1(penalty):
-                raise checks.refusal(self, "strength", f"left out when {name} has a penalty of its own")
+        self._check_process("length_scale")
+        self._check_process("magnitude")
         if self.still is not None:
             self._check_still()
 
     @property
     def switches(self) -> CalibrationSwitches:
-        """Each is as it was pinned, or else on exactly when `restore` is."""
+        """The switches, each as it was pinned, or else on exactly when `restore` is."""
         pinned = (getattr(self, name) for name in CalibrationSwitches._fields)
         return CalibrationSwitches(*(bool(self.restore) if switch is None else switch for switch in pinned))
 
@@ -94,7 +88,21 @@ class Calibration(Serialisable):
         """Whether values that no motion explains are set aside."""
         return bool(self.restore or self.outliers)
 
+    def _check_process(self, name: str) -> None:
+        """Check the pins of ℓ or of σ. A whole `Process` must not contradict the pins of its parts."""
+        baseline_name = f"{name}_baseline"
+        checks.instance(self, name, Process, optional=True)
+        checks.number(self, baseline_name, optional=True)
+        process = getattr(self, name)
+        if process is None:
+            return
+        if getattr(self, baseline_name) is not None:
+            raise checks.refusal(self, baseline_name, f"left out when {name} is given")
+        if self.strength is not None and process.penalty is not None and not is_l1(process.penalty):
+            raise checks.refusal(self, "strength", f"left out when {name} has a penalty of its own")
+
     def _check_still(self) -> None:
+        """Check the still period from which the noise is to be measured, and store it as a tuple."""
         wanted = "(start, end) in seconds after the first sample"
         still = checks.frozen_array(self, "still", ndim=1, wanted=wanted)
         object.__setattr__(self, "still", tuple(still.tolist()))

@@ -14,6 +14,7 @@ Floats = NDArray[np.float64]
 
 
 def refusal(owner: object, name: str, wanted: str) -> InputError:
+    """The error for a field that does not hold what is `wanted`. It names the type, the field and its value."""
     return InputError(f"{type(owner).__name__}: {name} must be {wanted}, not {getattr(owner, name)!r}")
 
 
@@ -46,14 +47,20 @@ def count(owner: object, name: str, *, at_least: int, optional: bool = False) ->
 
 
 def choice(owner: object, name: str, options: Collection[Any], *, optional: bool = False) -> None:
+    """Check that a field is one of `options`, which are texts or numbers."""
     value = getattr(owner, name)
-    if not (value is None and optional) and not (isinstance(value, str | Real) and value in options):
+    if value is None and optional:
+        return
+    if not (isinstance(value, str | Real) and value in options):
         raise refusal(owner, name, "one of " + ", ".join(map(repr, options)))
 
 
 def instance(owner: object, name: str, kind: type, *, optional: bool = False) -> None:
+    """Check that a field is of the type `kind`."""
     value = getattr(owner, name)
-    if not (value is None and optional) and not isinstance(value, kind):
+    if value is None and optional:
+        return
+    if not isinstance(value, kind):
         raise refusal(owner, name, f"a {kind.__name__}" + (" or None" if optional else ""))
 
 
@@ -78,7 +85,8 @@ def frozen_array(owner: object, name: str, *, ndim: int, wanted: str) -> Floats:
 
 def noise_variance(owner: object, *, optional: bool = False) -> None:
     """Check a noise variance: one positive number, or one for each sample."""
-    name, wanted = "noise_variance", "a positive number, or one for each sample"
+    name = "noise_variance"
+    wanted = "a positive number, or one for each sample"
     value = getattr(owner, name)
     if not isinstance(value, list | tuple) and np.ndim(value) == 0:
         number(owner, name, above=0.0, optional=optional)

@@ -11,6 +11,11 @@ from rnsgp_pipe.models.checks import Floats
 from rnsgp_pipe.models.process import Process
 from rnsgp_pipe.models.registry import Serialisable
 
+# The time scale, in seconds, of an oscillator's magnitude that is given as a number.
+_MAGNITUDE_SECONDS = 3.0
+# At this quality an oscillator is critically damped. Below it, it no longer swings.
+_CRITICAL_QUALITY = 0.5
+
 
 class Component(Serialisable):
     """Base of the components: a stable linear SDE, dx = F x dt + noise on the last entry, that adds x[0] to f.
@@ -45,7 +50,10 @@ class Component(Serialisable):
         from scipy import linalg
 
         drift = np.asarray(self.drift(), dtype=np.float64)
-        covariance = linalg.solve_continuous_lyapunov(drift, -np.diag(np.eye(len(drift))[-1]))
+        # White noise drives the last entry alone.
+        diffusion = np.diag(np.eye(len(drift))[-1])
+        covariance = linalg.solve_continuous_lyapunov(drift, -diffusion)
+        # Made exactly symmetric, and scaled so that the first entry has a variance of one.
         return (covariance + covariance.T) / (2 * covariance[0, 0])
 
     def transition(self, steps: Floats) -> Floats:
@@ -56,7 +64,8 @@ class Component(Serialisable):
 
     def discretised(self, steps: Floats) -> tuple[Floats, Floats]:
         """A, and Q at a magnitude of one, for each of `steps`."""
-        matrix, covariance = self.transition(steps), self.stationary_covariance()
+        matrix = self.transition(steps)
+        covariance = self.stationary_covariance()
         return matrix, covariance - matrix @ covariance @ matrix.swapaxes(1, 2)
 
 
@@ -98,7 +107,7 @@ class Oscillator(Component):
         checks.number(self, "quality", above=0.0)
         if not isinstance(self.magnitude, Process):
             checks.number(self, "magnitude", above=0.0)
-            object.__setattr__(self, "magnitude", Process(math.log(self.magnitude), length_scale=3.0))
+            object.__setattr__(self, "magnitude", Process(math.log(self.magnitude), length_scale=_MAGNITUDE_SECONDS))
 
     def drift(self) -> Floats:
         omega = 2 * math.pi * self.frequency
@@ -108,29 +117,38 @@ class Oscillator(Component):
         return np.diag([1.0, (2 * math.pi * self.frequency) ** 2])
 
     def transition(self, steps: Floats) -> Floats:
+        """exp(F Δt) for each of `steps`, in closed form."""
         if type(self).drift is not Oscillator.drift:
+            # The closed form does not hold for a subclass with another F.
             return super().transition(steps)
         omega = 2 * math.pi * self.frequency
         damping = omega / (2 * self.quality)
-        beat = math.sqrt(abs(omega**2 - damping**2))
-        if self.quality >= 0.5:
+        damped_omega = math.sqrt(abs(omega**2 - damping**2))
+        # With β for that damped ω, `cosine` is cos(β Δt) and `sine` is sin(β Δt)/β, both times the decay.
+        if self.quality >= _CRITICAL_QUALITY:
             decay = np.exp(-damping * steps)
-            cosine, sine = decay * np.cos(beat * steps), decay * steps * np.sinc(beat * steps / math.pi)
+            cosine = decay * np.cos(damped_omega * steps)
+            sine = decay * steps * np.sinc(damped_omega * steps / math.pi)
         else:
-            slow, change = np.exp(-(omega**2) / (damping + beat) * steps), np.expm1(-2 * beat * steps)
-            cosine, sine = slow * (1 + change / 2), -slow * change / (2 * beat)
+            # Here they are cosh and sinh, written with the slower of the two decays so that nothing overflows.
+            slow_decay = np.exp(-(omega**2) / (damping + damped_omega) * steps)
+            fast_over_slow_minus_one = np.expm1(-2 * damped_omega * steps)
+            cosine = slow_decay * (1 + fast_over_slow_minus_one / 2)
+            sine = -slow_decay * fast_over_slow_minus_one / (2 * damped_omega)
         entries = [cosine + damping * sine, sine, -(omega**2) * sine, cosine - damping * sine]
         return np.stack(entries, axis=-1).reshape(-1, 2, 2)
 
 
 def check_components(owner: object) -> None:
     """Check a `components` field, and make it a tuple."""
-    given = owner.components  # type: ignore[attr-defined]
-    given = (given,) if isinstance(given, Component) else given
-    if not (isinstance(given, tuple | list) and all(isinstance(each, Component) for each in given)):
+    components = owner.components  # type: ignore[attr-defined]
+    if isinstance(components, Component):
+        components = (components,)
+    is_sequence = isinstance(components, tuple | list)
+    if not (is_sequence and all(isinstance(component, Component) for component in components)):
         raise checks.refusal(owner, "components", "a tuple of components, such as (Oscillator(2.0),)")
-    object.__setattr__(owner, "components", tuple(given))
-    for component in given:
+    object.__setattr__(owner, "components", tuple(components))
+    for component in components:
         checks.implements(component, Component, "drift")
         checks.instance(component, "magnitude", Process)
         drift = np.asarray(component.drift(), dtype=np.float64)

@@ -17,6 +17,8 @@ from rnsgp_pipe.models.sde import SDE, MaternSDE
 OBJECTIVES = ("marginal", "joint")
 STATE_SPACE_NU = (0.5, 1.5, 2.5)
 DISCRETISATIONS = ("exact", "euler", "tme2")
+# The state of a u has at most this many entries, as its ν is at most 3/2.
+_LARGEST_U_STATE = 2
 
 
 @dataclass(frozen=True)
@@ -74,11 +76,12 @@ class NSGP(Serialisable):
 
     @property
     def processes(self) -> tuple[Process, Process]:
+        """ℓ and σ, in the order of the rows of u."""
         return self.length_scale, self.magnitude
 
     @property
     def penalties(self) -> list[Penalty]:
-        """Those on f, u^ℓ and u^σ that there are."""
+        """The model's penalties: on f, on u^ℓ and on u^σ, leaving out any that is None."""
         return [owner.penalty for owner in (self, self.length_scale, self.magnitude) if owner.penalty is not None]
 
     def __str__(self) -> str:
@@ -101,6 +104,7 @@ def _describe_penalty(penalty: Penalty) -> str:
 
 
 def _describe(process: Process, unit: str) -> str:
+    """One line on a process for the printed model. `unit` follows its value at the baseline."""
     level = f"{float(process.value()):.4g}{unit}"
     if process.magnitude == 0:
         return f"{level}, fixed"
@@ -185,6 +189,7 @@ class StateSpaceNSGP(NSGP):
             self._check_sum()
 
     def _check_sum(self) -> None:
+        """Refuse the options that the solver for models with components does not have."""
         for name, wanted in {"objective": "marginal", "discretisation": "exact"}.items():
             if getattr(self, name) != wanted:
                 raise checks.refusal(self, name, f"{wanted!r} in a model with components")
@@ -212,13 +217,13 @@ class StateSpaceNSGP(NSGP):
 
     @property
     def penalties(self) -> list[Penalty]:
-        """Those on f and on every process that there are."""
-        found = self.penalty, *(process.penalty for process in self.all_processes)
-        return [penalty for penalty in found if penalty is not None]
+        """The model's penalties: on f and on every process, the components' too, leaving out any that is None."""
+        penalties = [self.penalty, *(process.penalty for process in self.all_processes)]
+        return [penalty for penalty in penalties if penalty is not None]
 
     @property
     def sde(self) -> SDE:
-        """That of f. The vector kernels, the general solver, sampling and stitching all take their steps from it."""
+        """The linear SDE that f follows. Every solver, and sampling and stitching, take their steps from it."""
         return MaternSDE.of(self.nu)
 
     @property
@@ -228,10 +233,15 @@ class StateSpaceNSGP(NSGP):
 
     @property
     def penalises_f(self) -> bool:
-        """Whether the MAP f is a result of its own. A process's Ψ reaches f if it is wider than any state of u."""
-        matrices = [getattr(process.penalty, "operator", None) for process in self.processes]
-        wide = [psi for psi in matrices if isinstance(psi, np.ndarray) and psi.shape[1] > 2]
-        return self.penalty is not None or any(psi[:, : self.order].any() for psi in wide)
+        """Whether a penalty acts on f, which makes the MAP f differ from the posterior mean."""
+        if self.penalty is not None:
+            return True
+        # A process's penalty reaches f too, if its Ψ spans the whole state and has entries in f's columns.
+        for process in self.processes:
+            psi = getattr(process.penalty, "operator", None)
+            if isinstance(psi, np.ndarray) and psi.shape[1] > _LARGEST_U_STATE and psi[:, : self.order].any():
+                return True
+        return False
 
 
 @dataclass(frozen=True, kw_only=True)

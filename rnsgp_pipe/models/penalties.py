@@ -120,6 +120,7 @@ class Penalty(Serialisable):
 
 
 def _soft_threshold(x: Floats, threshold: float) -> Floats:
+    """Move each value toward zero by `threshold`, and no further than zero: equations (19) and (23) of the paper."""
     return x - np.clip(x, -threshold, threshold)
 
 
@@ -231,6 +232,7 @@ class OneSidedL1(Penalty):
 
 
 def _check_operator_and_rho(penalty: Penalty) -> None:
+    """Check the two fields that any penalty may have. A matrix is stored as a read-only array."""
     checks.number(penalty, "rho", above=0.0, optional=True)
     if not isinstance(penalty.operator, Difference | Derivative | None):
         checks.frozen_array(penalty, "operator", ndim=2, wanted="None, a Difference, a Derivative or a finite matrix")
@@ -251,6 +253,7 @@ def check_penalty(owner: Any) -> None:
 
 
 def _depth(kind: type, method: str) -> int:
+    """How many base classes above `kind` a method is defined. Zero if `kind` defines it itself."""
     return next(depth for depth, base in enumerate(kind.__mro__) if method in vars(base))
 
 
@@ -263,16 +266,30 @@ def strength_of(penalty: Penalty | None, size: int = 1, scale: float = 1.0) -> f
     """The λ of the L1 penalty that is as steep as this one between 0 and ±`scale`, for a vector of `size` values."""
     if penalty is None or is_l1(penalty):
         return getattr(penalty, "strength", 0.0)
-    at_zero, *away = (float(np.sum(penalty.cost(np.full(size, value)))) for value in (0.0, scale, -scale))
-    return max((abs(cost - at_zero) for cost in away if np.isfinite(cost - at_zero)), default=0.0) / (size * scale)
+    at_zero, above, below = (float(np.sum(penalty.cost(np.full(size, value)))) for value in (0.0, scale, -scale))
+    # A side that the penalty forbids has no slope.
+    rises = [abs(cost - at_zero) for cost in (above, below) if np.isfinite(cost - at_zero)]
+    return max(rises, default=0.0) / (size * scale)
 
 
 def is_separable(penalty: Penalty) -> bool:
-    """Whether the proximal step of a probe is that of its halves, so that windows can be solved apart."""
-    probe = np.sin(np.arange(120.0)) * np.geomspace(1e-3, 1e3, 120)
+    """Whether the penalty acts on the parts of a series independently, so that windows can be solved apart.
+
+    It is put to the test: the proximal step of a trial vector must equal those of its two halves, joined.
+    """
+    # Values of both signs over six decades, at a stiff ρ and at a slack one.
+    length = 120
+    trial = np.sin(np.arange(length, dtype=float)) * np.geomspace(1e-3, 1e3, length)
+    steps = (1e-3, 1.0)
+
+    def prox_by_halves(step: float) -> Floats:
+        return np.concatenate([penalty.prox(half.copy(), step) for half in np.split(trial, 2)])
+
     try:
-        whole = [penalty.prox(probe.copy(), step) for step in (1e-3, 1.0)]
-        halves = [np.concatenate([penalty.prox(x.copy(), step) for x in np.split(probe, 2)]) for step in (1e-3, 1.0)]
-        return np.allclose(whole, halves, rtol=1e-7, atol=1e-12, equal_nan=True)
-    except (ValueError, IndexError):  # It holds something for each sample of one series.
+        whole = [penalty.prox(trial.copy(), step) for step in steps]
+        by_halves = [prox_by_halves(step) for step in steps]
+        # The two may differ by rounding alone.
+        return np.allclose(whole, by_halves, rtol=1e-7, atol=1e-12, equal_nan=True)
+    except (ValueError, IndexError):
+        # The penalty holds something for each sample of one particular series.
         return False

@@ -13,6 +13,9 @@ from rnsgp_pipe.models.registry import Serialisable
 from rnsgp_pipe.models.sde import SDE, MaternSDE
 from rnsgp_pipe.models.transforms import TRANSFORMS, Transform, check_transform
 
+# Under "exp", so large a baseline gives about 1e65. A larger one is likelier the parameter itself than its logarithm.
+_LARGEST_LOG_BASELINE = 150
+
 
 @dataclass(frozen=True)
 class Process(Serialisable):
@@ -59,12 +62,13 @@ class Process(Serialisable):
             check_transform(self.transform, self.baseline)
         elif not (isinstance(self.transform, str) and self.transform in TRANSFORMS):
             raise checks.refusal(self, "transform", f"one of {', '.join(map(repr, TRANSFORMS))}, or a Transform")
-        if abs(self.baseline) > 150 and self.transform == "exp":
-            raise checks.refusal(self, "baseline", "within ±150 (it is the logarithm of the parameter)")
+        if abs(self.baseline) > _LARGEST_LOG_BASELINE and self.transform == "exp":
+            wanted = f"within ±{_LARGEST_LOG_BASELINE} (it is the logarithm of the parameter)"
+            raise checks.refusal(self, "baseline", wanted)
 
     @property
     def sde(self) -> SDE:
-        """That of u."""
+        """The linear SDE that u follows."""
         return MaternSDE.of(self.nu)
 
     @property
@@ -82,5 +86,8 @@ class Process(Serialisable):
 
     def log_derivatives(self, u: Floats) -> tuple[Floats, Floats]:
         """The first and second derivative of the parameter's logarithm at `u`."""
-        at, zeros = u + self.baseline, np.zeros(np.shape(u))
-        return zeros + self.as_transform.log_slope(at), zeros + self.as_transform.log_curvature(at)
+        transform = self.as_transform
+        shifted = u + self.baseline
+        # A transform may give one number for a derivative that is constant.
+        zeros = np.zeros(np.shape(u))
+        return zeros + transform.log_slope(shifted), zeros + transform.log_curvature(shifted)

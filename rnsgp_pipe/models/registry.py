@@ -20,13 +20,16 @@ class Serialisable:
 
     def __init_subclass__(cls) -> None:
         # A class that is unpickled by value starts as an empty shell, which must not displace the finished one.
-        if any(not name.startswith("__") or name == "__annotations__" for name in vars(cls)) or not _is_known(cls):
+        has_body = any(not name.startswith("__") or name == "__annotations__" for name in vars(cls))
+        if has_body or not _is_known(cls):
             register(cls)
         # `dataclass` would otherwise write versions that fail on arrays.
-        for name in ("__eq__", "__hash__") if "__eq__" not in vars(cls) else ():
-            setattr(cls, name, vars(Serialisable)[name])
+        if "__eq__" not in vars(cls):
+            for name in ("__eq__", "__hash__"):
+                setattr(cls, name, vars(Serialisable)[name])
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[Any, ...]:
+        """Pickle the state as protocol 2 does, but have `_unpickled` make the instance."""
         return _unpickled, (type(self),), *super().__reduce_ex__(2)[2:]
 
     def __eq__(self, other: object) -> bool:
@@ -37,18 +40,21 @@ class Serialisable:
 
 
 def _unpickled(kind: type) -> Any:
-    """A worker that has been sent an object must find that very class under its name."""
+    """An empty instance to unpickle into. Its class is registered, so that a worker finds that very one by its name."""
     register(kind)
     return object.__new__(kind)
 
 
 def _values(settings: Any) -> tuple[Any, ...]:
-    if has_only_fields(type(settings)):
-        return tuple(_hashable(getattr(settings, field.name)) for field in fields_of(type(settings)) if field.compare)
+    """The values by which an instance is compared and hashed."""
+    kind = type(settings)
+    if has_only_fields(kind):
+        return tuple(_hashable(getattr(settings, field.name)) for field in fields_of(kind) if field.compare)
     return tuple(map(_hashable, vars(settings).values()))
 
 
 def _hashable(value: object) -> object:
+    """An array as a tuple of its shape and its numbers, and anything else as it is."""
     return (value.shape, *value.ravel().tolist()) if isinstance(value, np.ndarray) else value
 
 
@@ -64,8 +70,11 @@ def has_only_fields(kind: type) -> bool:
 
 
 def _module(kind: type) -> str:
+    """The module under which a type is registered, which is "" for the package's own."""
+    if kind.__module__.partition(".")[0] == _PACKAGE:
+        return ""
     # A spawned worker process knows the main script under two names.
-    return "" if kind.__module__.partition(".")[0] == _PACKAGE else kind.__module__.replace("__mp_main__", "__main__")
+    return kind.__module__.replace("__mp_main__", "__main__")
 
 
 def _is_known(kind: type) -> bool:
@@ -79,23 +88,23 @@ def register(kind: type) -> None:
 
 def name_of(kind: type) -> str:
     """The class's name, with its module in front if the name alone would mean another type."""
-    is_shared = _module(kind) and _TYPES.get(kind.__name__, {}).keys() - {_module(kind)}
-    return f"{_module(kind)}.{kind.__name__}" if is_shared else kind.__name__
+    module = _module(kind)
+    other_modules = _TYPES.get(kind.__name__, {}).keys() - {module}
+    return f"{module}.{kind.__name__}" if module and other_modules else kind.__name__
 
 
 def named(name: object, where: str) -> type:
     """The type that `name_of` calls `name`. A name that the package uses always means the package's type."""
-    module, _, short = str(name).rpartition(".")
-    by_module = _TYPES.get(short, {})
+    module, _, class_name = str(name).rpartition(".")
+    by_module = _TYPES.get(class_name, {})
     if module in by_module:
         return by_module[module]
     if not module and len(by_module) == 1:
         return next(iter(by_module.values()))
     if not module and by_module:
-        raise InputError(
-            f"{where}: several types are called {name}; write " + " or ".join(f"{m}.{name}" for m in by_module)
-        )
-    known = ", ".join(sorted(each for each in _TYPES if not each.startswith("_")))
+        full_names = " or ".join(f"{home}.{name}" for home in by_module)
+        raise InputError(f"{where}: several types are called {name}; write {full_names}")
+    known = ", ".join(sorted(type_name for type_name in _TYPES if not type_name.startswith("_")))
     raise InputError(
         f"{where}: type must be one of {known}, not {name!r}. "
         "If it is a type of your own, import the module that defines it first; a file never imports anything"

@@ -9,6 +9,9 @@ from rnsgp_pipe.models import checks
 from rnsgp_pipe.models.checks import Floats
 from rnsgp_pipe.models.registry import Serialisable
 
+# The share of their trace that is added to the diagonal of an autoregression's moments. It only keeps them regular.
+_RIDGE = 1e-10
+
 
 class Window(NamedTuple):
     """A few thousand consecutive samples of all the channels that share their time stamps.
@@ -80,7 +83,8 @@ class StraightLine(Restorer):
             is_measured = ~np.isnan(y)
             if is_measured.sum() < 2:
                 continue
-            times, values = window.t[is_measured], y[is_measured]
+            times = window.t[is_measured]
+            values = y[is_measured]
             signal[:, channel] = np.interp(window.t, times, values)
             diffusion = np.mean(np.diff(values) ** 2 / np.diff(times))
             variance = diffusion * _bridge_variance(window.t, times) + window.noise_variance[:, channel]
@@ -135,20 +139,26 @@ class Janssen(Restorer):
     def restore(self, window: Window) -> tuple[Floats, Floats]:
         is_damaged = np.isnan(window.y) | (window.side != 0)
         line, line_std = StraightLine().restore(window._replace(y=np.where(is_damaged, np.nan, window.y)))
-        signal, signal_std = line.copy(), line_std.copy()
+        signal = line.copy()
+        signal_std = line_std.copy()
         samples = len(window.t)
-        for first in range(0, samples, self.segment // 2):
-            start = max(min(first - self.segment // 4, samples - self.segment), 0)
+        # The cores tile the window. Each is the middle half of its segment, except near the window's ends.
+        core_length = self.segment // 2
+        for core_start in range(0, samples, core_length):
+            core_stop = core_start + core_length
+            start = max(min(core_start - self.segment // 4, samples - self.segment), 0)
             segment = slice(start, start + self.segment)
-            for channel in np.flatnonzero(is_damaged[first : first + self.segment // 2].any(axis=0)):
-                guess, unknown = line[segment, channel], np.flatnonzero(is_damaged[segment, channel])
-                if len(guess) <= 2 * self.order or not np.ptp(guess) > 0:
+            for channel in np.flatnonzero(is_damaged[core_start:core_stop].any(axis=0)):
+                guess = line[segment, channel]
+                can_fit = len(guess) > 2 * self.order and np.ptp(guess) > 0
+                if not can_fit:
                     continue
+                unknown = np.flatnonzero(is_damaged[segment, channel])
                 values, std = self._solve_segment(guess, unknown)
                 rows = start + unknown
-                is_own = (rows >= first) & (rows < first + self.segment // 2)
-                signal[rows[is_own], channel] = values[is_own]
-                signal_std[rows[is_own], channel] = std[is_own]
+                in_core = (rows >= core_start) & (rows < core_stop)
+                signal[rows[in_core], channel] = values[in_core]
+                signal_std[rows[in_core], channel] = std[in_core]
         # A saturated sample lay at or beyond the limit.
         is_inside_limit = window.side * (signal - window.y) < 0
         return np.where(is_inside_limit, window.y, signal), signal_std
@@ -157,33 +167,51 @@ class Janssen(Restorer):
         """The values and standard deviations of the `unknown` samples, starting from a `guess` for all."""
         from scipy import linalg
 
-        order, level = self.order, guess.mean()
+        order = self.order
+        level = guess.mean()
         x = guess - level
-        # Only unknown samples within `order` of each other are tied, so their precision matrix is a band.
-        width = np.max(np.searchsorted(unknown, unknown + order, side="right") - np.arange(len(unknown)))
-        later = np.append(unknown, np.full(width, len(x) + order))[np.arange(width)[:, None] + np.arange(len(unknown))]
-        lags = np.minimum(later - unknown, order + 1)
+        lags = _band_lags(unknown, order, len(x))
         for _ in range(self.iterations):
+            # Fit the autoregression by least squares, predicting forward and backward in time alike.
             lagged = np.lib.stride_tricks.sliding_window_view(x, order + 1)
             moments = lagged.T @ lagged
-            # Predict forward and backward in time alike, with a ridge that only keeps the matrix regular.
             moments = moments + moments[::-1, ::-1]
-            moments += 1e-10 * np.trace(moments) * np.eye(order + 1)
-            whitening = np.append(1.0, -linalg.cho_solve(linalg.cho_factor(moments[1:, 1:]), moments[1:, 0]))
-            band = np.correlate(whitening, whitening, "full")
-            root = linalg.cholesky_banded(np.append(band[order:], 0.0)[lags], lower=True)
+            moments += _RIDGE * np.trace(moments) * np.eye(order + 1)
+            coefficients = linalg.cho_solve(linalg.cho_factor(moments[1:, 1:]), moments[1:, 0])
+            whitening = np.append(1.0, -coefficients)
+
+            # The precision of two samples is the whitening filter's autocorrelation at their lag.
+            autocorrelation = np.correlate(whitening, whitening, "full")
+            precision_by_lag = np.append(autocorrelation[order:], 0.0)
+            root = linalg.cholesky_banded(precision_by_lag[lags], lower=True)
             x[unknown] = 0.0
-            x[unknown] = -linalg.cho_solve_banded((root, True), np.convolve(x, band, "same")[unknown])
+            from_known = np.convolve(x, autocorrelation, "same")[unknown]
+            x[unknown] = -linalg.cho_solve_banded((root, True), from_known)
+
         innovation_variance = whitening @ moments @ whitening / (2 * len(lagged))
         inverse_root = linalg.lapack.dtbtrs(root, np.eye(len(unknown), order="F"), uplo="L")[0]
         variance = innovation_variance * np.einsum("ij,ij->j", inverse_root, inverse_root)
         return level + x[unknown], np.sqrt(variance)
 
 
+def _band_lags(unknown: np.ndarray, order: int, samples: int) -> np.ndarray:
+    """The lag from each unknown sample to itself and to the next ones, in LAPACK's storage of a lower band.
+
+    Only samples within `order` of each other are tied, so their precision matrix is a band. Any longer lag is given
+    as `order + 1`.
+    """
+    positions = np.arange(len(unknown))
+    width = np.max(np.searchsorted(unknown, unknown + order, side="right") - positions)
+    # Past the last unknown sample, the band is filled with one that is too far away to be tied.
+    padded = np.append(unknown, np.full(width, samples + order))
+    later = padded[np.arange(width)[:, None] + positions]
+    return np.minimum(later - unknown, order + 1)
+
+
 def check_restore(owner: object) -> None:
     """Check a `restore` field, which is a flag or a restorer."""
-    given = owner.restore  # type: ignore[attr-defined]
-    if isinstance(given, Restorer):
-        checks.implements(given, Restorer, "restore")
-    elif not isinstance(given, bool):
+    restore = owner.restore  # type: ignore[attr-defined]
+    if isinstance(restore, Restorer):
+        checks.implements(restore, Restorer, "restore")
+    elif not isinstance(restore, bool):
         raise checks.refusal(owner, "restore", "True, False or a Restorer, such as Janssen()")

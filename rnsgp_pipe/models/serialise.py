@@ -46,7 +46,9 @@ def to_mapping(settings: Any) -> dict[str, Any]:
     mapping: dict[str, Any] = {"type": registry.name_of(kind)}
     for field in registry.fields_of(kind):
         value = getattr(settings, field.name)
-        if (value is None and field.default is None) or (field.name in _ADDED and value == field.default):
+        is_unset = value is None and field.default is None
+        is_unused_addition = field.name in _ADDED and value == field.default
+        if is_unset or is_unused_addition:
             continue
         mapping[field.name] = _plain(value, f"{kind.__name__}.{field.name}")
         if type(value) is _IMPLIED.get(field.name):
@@ -59,12 +61,13 @@ def _is_settings(value: object) -> bool:
 
 
 def _plain(value: object, where: str) -> Any:
+    """A field's value as numbers, text, lists and mappings. `where` names the field in the error."""
     if _is_settings(value):
         return to_mapping(value)
     if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufU":
         return value.tolist()
     if isinstance(value, tuple | list):
-        return [_plain(each, where) for each in value]
+        return [_plain(entry, where) for entry in value]
     if not isinstance(value, bool | int | float | str | None):
         raise InputError(
             f"{where} holds a {type(value).__name__}, which cannot be saved; use numbers, text, arrays and tuples"
@@ -76,20 +79,26 @@ def from_mapping(mapping: object, where: str, default: type | None = None) -> An
     """Build the type that `mapping` names under "type", or else `default`. Errors start with `where`."""
     if not isinstance(mapping, Mapping):
         raise InputError(f"{where}: expected `key: value` settings, not {mapping!r}")
-    given = dict(mapping)
-    kind = default if default and "type" not in given else registry.named(given.pop("type", None), where)
+    arguments = dict(mapping)
+    names_its_type = "type" in arguments
+    kind = default if default and not names_its_type else registry.named(arguments.pop("type", None), where)
+
     fields = {field.name: field for field in registry.fields_of(kind)}
-    for key, value in given.items():
+    for key, value in arguments.items():
         if key not in fields:
             raise unknown_key(key, fields, where)
-        given[key] = _rebuilt(value, f"{where}.{key}", fields[key])
-    required = [key for key, field in fields.items() if field.default is field.default_factory is dataclasses.MISSING]
-    if missing := [key for key in required if key not in given]:
+        arguments[key] = _rebuilt(value, f"{where}.{key}", fields[key])
+    missing = [key for key, field in fields.items() if _is_required(field) and key not in arguments]
+    if missing:
         raise InputError(f"{where}: {kind.__name__} needs {', '.join(missing)}")
     try:
-        return kind(**given)
+        return kind(**arguments)
     except (TypeError, ValueError) as error:
         raise InputError(f"{where}: {error}") from None
+
+
+def _is_required(field: dataclasses.Field[Any]) -> bool:
+    return field.default is dataclasses.MISSING and field.default_factory is dataclasses.MISSING
 
 
 def _rebuilt(value: object, where: str, field: dataclasses.Field[Any]) -> Any:
@@ -100,7 +109,7 @@ def _rebuilt(value: object, where: str, field: dataclasses.Field[Any]) -> Any:
         if re.search("ndarray|Floats", str(field.type), re.I):
             with suppress(TypeError, ValueError):
                 return np.array(value, dtype=np.float64)
-        items = [_rebuilt(each, f"{where}[{i}]", field) for i, each in enumerate(value)]
+        items = [_rebuilt(entry, f"{where}[{index}]", field) for index, entry in enumerate(value)]
         return items if "list" in str(field.type) else tuple(items)
     return float(value) if isinstance(value, str) and _EXPONENT.fullmatch(value) else value
 
@@ -128,7 +137,7 @@ def save_model(model: Any, path: str | os.PathLike[str]) -> None:
       mean: 0.0
     """
     if isinstance(model, Mapping):
-        body = {"channels": {str(name): to_mapping(each) for name, each in model.items()}}
+        body = {"channels": {str(name): to_mapping(channel_model) for name, channel_model in model.items()}}
     else:
         body = {"model": to_mapping(model)}
     text = yaml.safe_dump({"version": MODEL_FILE_VERSION, **body}, sort_keys=False, allow_unicode=True)
@@ -176,5 +185,5 @@ def from_document(document: object, where: str) -> Any:
     if set(document) == {"version", "model"}:
         return from_mapping(document["model"], f"{where}: model")
     if set(document) == {"version", "channels"} and isinstance(document["channels"], Mapping):
-        return {str(name): from_mapping(each, f"{where}: {name}") for name, each in document["channels"].items()}
+        return {str(name): from_mapping(mapping, f"{where}: {name}") for name, mapping in document["channels"].items()}
     raise InputError(f"{where}: expected the keys version and either model or channels, not {list(document)}")

@@ -7,6 +7,12 @@ from rnsgp_pipe.models import checks
 from rnsgp_pipe.models.checks import Floats
 from rnsgp_pipe.models.registry import Serialisable
 
+# A user's transform is tried at these distances from the baseline. The outer two are not round numbers, as a transform
+# may well have a kink at one.
+_TRIAL_OFFSETS = np.array([-0.0371, 0.0, 0.0593])
+# The step in u of the central difference with which its slope is compared.
+_NUDGE = 1e-5
+
 
 class Transform(Serialisable):
     """Base of the maps g from a process to a positive parameter.
@@ -46,6 +52,8 @@ class Transform(Serialisable):
 
 
 class _Exp(Transform):
+    """g(u) = eᵘ."""
+
     def value(self, u: Floats) -> Floats:
         return np.exp(u)
 
@@ -57,6 +65,8 @@ class _Exp(Transform):
 
 
 class _Softplus(Transform):
+    """g(u) = log(1 + eᵘ)."""
+
     def value(self, u: Floats) -> Floats:
         return np.logaddexp(0.0, u)
 
@@ -69,6 +79,8 @@ class _Softplus(Transform):
 
 
 class _Logistic(Transform):
+    """g(u) = eᵘ/(1 + eᵘ), which the paper calls the softplus."""
+
     def value(self, u: Floats) -> Floats:
         return _logistic(u)
 
@@ -80,6 +92,7 @@ class _Logistic(Transform):
 
 
 def _logistic(u: Floats) -> Floats:
+    """1/(1 + e⁻ᵘ), in a form that cannot overflow."""
     return np.exp(-np.logaddexp(0.0, -u))
 
 
@@ -89,14 +102,19 @@ TRANSFORMS = {"exp": _Exp(), "softplus": _Softplus(), "logistic": _Logistic()}
 def check_transform(transform: Transform, baseline: float) -> None:
     """Try a transform around a baseline. With a wrong slope the solver would stop at a wrong answer."""
     checks.implements(transform, Transform, "value", "log_slope", "log_curvature")
-    name, nudge = type(transform).__name__, 1e-5
-    u = baseline + np.array([-0.0371, 0.0, 0.0593])
-    below, values, above = (np.asarray(transform.value(u + shift)) for shift in (-nudge, 0.0, nudge))
+    name = type(transform).__name__
+    u = baseline + _TRIAL_OFFSETS
+    below, values, above = (np.asarray(transform.value(u + shift)) for shift in (-_NUDGE, 0.0, _NUDGE))
     if values.shape != u.shape or not (np.isfinite(values) & (values > 0)).all():
         raise InputError(f"{name}.value must give a positive number for each u, but gives {values} for {u}")
-    # The baseline itself is left out, as a transform may well have a kink at a round number.
-    given, found = np.broadcast_to(transform.log_slope(u), 3)[::2], np.log(above / below)[::2] / (2 * nudge)
-    if not np.allclose(given, found, rtol=1e-3, atol=1e-6):
+
+    # The baseline itself may lie at a kink, so its slope is not compared.
+    off_baseline = _TRIAL_OFFSETS != 0
+    stated = np.broadcast_to(transform.log_slope(u), u.shape)[off_baseline]
+    measured = np.log(above / below)[off_baseline] / (2 * _NUDGE)
+    # The tolerances are loose, since a mistake in a formula is far larger than the error of a difference.
+    if not np.allclose(stated, measured, rtol=1e-3, atol=1e-6):
         raise InputError(
-            f"{name}.log_slope must be the derivative of log(value): at u = {u[::2]} that is {found}, not {given}"
+            f"{name}.log_slope must be the derivative of log(value): "
+            f"at u = {u[off_baseline]} that is {measured}, not {stated}"
         )

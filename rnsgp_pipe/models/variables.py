@@ -9,7 +9,10 @@ import numpy as np
 from rnsgp_pipe.models import StateSpaceNSGP
 
 # A variable's axis. MEASURED is the input's time stamps, which differ from TIME only beside an even grid.
-TIME, MEASURED, WINDOW, CHANNEL = "time", "observed_time", "window", "channel"
+TIME = "time"
+MEASURED = "observed_time"
+WINDOW = "window"
+CHANNEL = "channel"
 # The attribute that lists the variables which a run computed for each sample, but was told not to store.
 NOT_STORED = "not_stored"
 MIXED_UNITS = "see the units coordinate"
@@ -18,7 +21,10 @@ TOLERANCE = 1 / 512
 # In a lean store. Spread evenly, such errors add about 0.002% to the noise's variance.
 LEAN_TOLERANCE = 1 / 128
 
+# Those of a double.
 _MANTISSA_BITS = 52
+# Values are rounded only if at least so many of their bits lie below the allowed error.
+_LEAST_SPARE_BITS = 3
 
 
 class Condition(NamedTuple):
@@ -37,7 +43,7 @@ _PENALTY_ON_F = Condition("a penalty on f", lambda settings: getattr(settings, "
 
 
 class Variable(NamedTuple):
-    """One output. In the template `units`, {} stands for the unit of the data.
+    """One output. In the template `units`, {} stands for the unit of the data. `given` says when a result has it.
 
     A stored float is within `TOLERANCE` of the noise, and also keeps `bits` of its mantissa. With None it is exact.
     In a lean store it keeps only `lean_bits`, or with 0 is within `LEAN_TOLERANCE`. With None it is as in any store.
@@ -108,7 +114,7 @@ VARIABLES = {
 
 def on_axes(*axes: str) -> list[str]:
     """The names of the data variables on any of `axes`, in the registry's order."""
-    return [name for name, each in VARIABLES.items() if each.axis in axes and not each.is_coordinate]
+    return [name for name, variable in VARIABLES.items() if variable.axis in axes and not variable.is_coordinate]
 
 
 FOR_EACH_SAMPLE = tuple(on_axes(TIME, MEASURED))
@@ -123,7 +129,9 @@ def outputs(settings: Sequence[Any], derivative: bool) -> list[str]:
     """The variables that are computed for each sample, when the channels have these models or calibration settings."""
 
     def is_given(condition: Condition) -> bool:
-        return derivative if condition is _ON_REQUEST else any(condition.holds(each) for each in settings)
+        if condition is _ON_REQUEST:
+            return derivative
+        return any(condition.holds(channel_settings) for channel_settings in settings)
 
     return [name for name in on_axes(TIME, MEASURED) if name != "observed" and is_given(VARIABLES[name].given)]
 
@@ -131,9 +139,12 @@ def outputs(settings: Sequence[Any], derivative: bool) -> list[str]:
 def attributes(name: str, units: str | Iterable[str]) -> dict[str, str]:
     """The `long_name` and `units` of a variable, for data in one unit or for channels in these `units`."""
     variable = VARIABLES[name]
-    spelled = {variable.units.format(unit) for unit in ([units] if isinstance(units, str) else units)}
-    described = {"units": spelled.pop() if len(spelled) == 1 else MIXED_UNITS} if variable.units else {}
-    return {"long_name": variable.long_name, **described}
+    described = {"long_name": variable.long_name}
+    if variable.units:
+        data_units = [units] if isinstance(units, str) else units
+        distinct = {variable.units.format(unit) for unit in data_units}
+        described["units"] = distinct.pop() if len(distinct) == 1 else MIXED_UNITS
+    return described
 
 
 def model_values(model: StateSpaceNSGP) -> dict[str, float]:
@@ -148,31 +159,48 @@ def model_values(model: StateSpaceNSGP) -> dict[str, float]:
 
 def round_result(name: str, values: np.ndarray, noise_std: float, lean: bool = False) -> None:
     """Zero, in place, the bits of one channel's values that mean nothing, so that they compress."""
-    if (least_bits := VARIABLES[name].bits) is None:
+    variable = VARIABLES[name]
+    if variable.bits is None:
         return
-    lean_bits = VARIABLES[name].lean_bits if lean else None
-    error = (LEAN_TOLERANCE if lean_bits == 0 else TOLERANCE) * noise_std
+    lean_bits = variable.lean_bits if lean else None
+    allowed_error = (LEAN_TOLERANCE if lean_bits == 0 else TOLERANCE) * noise_std
+    # The largest absolute value that is not NaN, without a temporary array.
     largest = max(np.fmax.reduce(values, initial=0.0), -np.fmin.reduce(values, initial=0.0))
-    if not 0 < largest < error * 2.0 ** (_MANTISSA_BITS - 3):
+    if not 0 < largest < allowed_error * 2.0 ** (_MANTISSA_BITS - _LEAST_SPARE_BITS):
         return
-    if least_bits == 0:
-        # At the size of this number, floats are spaced by the largest power of two that is at most twice the error.
-        shift = 1.5 * 2.0 ** (_MANTISSA_BITS + math.floor(math.log2(2 * error)))
-        values += shift
-        values -= shift
+    if variable.bits == 0:
+        _round_to_grid(values, allowed_error)
     else:
-        kept = lean_bits or max(least_bits, math.ceil(math.log2(largest) - math.log2(error)))
-        dropped = _MANTISSA_BITS - kept
-        bits = values.view(np.int64)
-        bits += 1 << (dropped - 1)
-        bits &= -1 << dropped
+        bits_for_error = math.ceil(math.log2(largest) - math.log2(allowed_error))
+        _round_mantissa(values, lean_bits or max(variable.bits, bits_for_error))
+
+
+def _round_to_grid(values: np.ndarray, allowed_error: float) -> None:
+    """Round doubles in place to multiples of the largest power of two that is at most twice the allowed error."""
+    # At the size of this number, doubles are spaced by just that power of two.
+    shift = 1.5 * 2.0 ** (_MANTISSA_BITS + math.floor(math.log2(2 * allowed_error)))
+    values += shift
+    values -= shift
+
+
+def _round_mantissa(values: np.ndarray, kept_bits: int) -> None:
+    """Round doubles in place to the nearest that have only `kept_bits` in their mantissa."""
+    dropped_bits = _MANTISSA_BITS - kept_bits
+    bits = values.view(np.int64)
+    # Add half of the last place that is kept, and then clear all below it.
+    bits += 1 << (dropped_bits - 1)
+    bits &= -1 << dropped_bits
 
 
 def table() -> str:
     """The registry as the Markdown table of docs/results.md."""
     lines = ["| variable | along | unit | meaning | only with |", "|---|---|---|---|---|"]
-    for name, each in VARIABLES.items():
-        unit = "flag" if each.dtype is np.bool_ else each.units.replace("({})", "{}").format("data's")
-        along = "samples" if each.axis == MEASURED else each.axis
-        lines.append(f"| `{name}` | {along} | {'' if unit == '1' else unit} | {each.long_name} | {each.given.words} |")
+    for name, variable in VARIABLES.items():
+        along = "samples" if variable.axis == MEASURED else variable.axis
+        unit = variable.units.replace("({})", "{}").format("data's")
+        if variable.dtype is np.bool_:
+            unit = "flag"
+        elif unit == "1":
+            unit = ""
+        lines.append(f"| `{name}` | {along} | {unit} | {variable.long_name} | {variable.given.words} |")
     return "\n".join(lines)

@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 from rnsgp_pipe.models import checks
 
+# How many times the usual overlap a window gets on its second try.
+_WIDENING = 4
+
 
 @dataclass(frozen=True)
 class Windows:
@@ -24,7 +27,8 @@ class Windows:
     @property
     def wide_overlap(self) -> int:
         """The overlap with which a window is solved again when it disagrees with a neighbour."""
-        return 4 * self.overlap
+        return _WIDENING * self.overlap
 
     def count(self, samples: int) -> int:
+        """The number of windows in a recording of so many samples. The last may be short."""
         return -(-samples // self.window)
