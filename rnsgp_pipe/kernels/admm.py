@@ -18,7 +18,7 @@ from rnsgp_pipe.kernels.compiler import Layout
 from rnsgp_pipe.kernels.elementary import exp, exp_and_expm1, log
 from rnsgp_pipe.kernels.frame import PRECISION, STEP, Frame, Record, Step, Y
 from rnsgp_pipe.kernels.gaussian import Gaussian, factorise, from_triangle, triangle
-from rnsgp_pipe.kernels.lanes import Lane, Traced, array, clip, each, maximum, minimum, where, zeros
+from rnsgp_pipe.kernels.lanes import Lane, Traced, array, clip, elementwise, maximum, minimum, where, zeros
 from rnsgp_pipe.kernels.likelihood import Message
 from rnsgp_pipe.kernels.rest import RestTracker
 from rnsgp_pipe.kernels.sde import LaneTransition, stationary_factor
@@ -196,7 +196,7 @@ def unload(frame: Frame, spec: AdmmSpec) -> None:
 
 
 def _limited(log_ratios: Traced) -> Traced:
-    return each(lambda value: clip(value, _LARGEST_LOG_RATIO), log_ratios)
+    return elementwise(lambda value: clip(value, _LARGEST_LOG_RATIO), log_ratios)
 
 
 def _parameters(lane: Record, spec: AdmmSpec, u: Traced) -> tuple[Lane, Lane]:
@@ -216,7 +216,7 @@ def _forward(frame: Frame, spec: AdmmSpec, running: Lane, momentum: Lane) -> Tra
         cell = at.cell
         newton = cell.target + from_triangle(cell.gain) @ pulled
         u = newton if spec.joint else newton + cell.movement * momentum
-        u = each(clip, u, lane.reach) if spec.transforms else _limited(u)
+        u = elementwise(clip, u, lane.reach) if spec.transforms else _limited(u)
         split = splitting.advance(u, cell.split)
         u, split = where(running, (u, split), (cell.u, cell.split))
         w, eta, rho = splitting.coupling(split)

@@ -23,7 +23,7 @@ from rnsgp_pipe.kernels.lanes import INT32, Lane
 
 
 def _has_avx512() -> bool:
-    """Whether the code that Numba writes may use it; NUMBA_CPU_FEATURES can take it away."""
+    """Whether the code that Numba writes may use AVX-512. NUMBA_CPU_FEATURES can take that away."""
     chosen = numba.config.CPU_FEATURES  # type: ignore[attr-defined]
     return bool(binding.get_host_cpu_features().get("avx512f")) if chosen is None else "+avx512f" in chosen
 

@@ -25,7 +25,9 @@ from rnsgp_pipe.kernels.tables import Index, LaneTable, loop
 
 
 class SumsSpec(NamedTuple):
-    """`probes` counts further linear functions of the state whose posterior is wanted, such as f′.
+    """What a kernel is compiled for: a state of `blocks` components, each with `size` entries.
+
+    `probes` counts further linear functions of the state whose posterior is wanted, such as f′.
 
     With `transfer`, the product of all steps' L is kept, which tells how a window's end depends on its start.
     """

@@ -12,7 +12,7 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 
-from rnsgp_pipe.kernels.lanes import DOUBLE, INT32, INT64, SINGLE, Lane, Traced, array, each, where
+from rnsgp_pipe.kernels.lanes import DOUBLE, INT32, INT64, SINGLE, Lane, Traced, array, elementwise, where
 
 Fields = Mapping[str, tuple[int, ...]]
 
@@ -68,7 +68,7 @@ class Record:
         """Write fields in the lanes of `mask` only."""
         for name, value in values.items():
             # Adding zero keeps LLVM from making this a masked store, which is very slow on AMD's processors.
-            kept = each(lambda old: old.like(old.builder.fadd(old.value, old.operand(0.0))), getattr(self, name))
+            kept = elementwise(lambda old: old.like(old.builder.fadd(old.value, old.operand(0.0))), getattr(self, name))
             setattr(self, name, where(mask, value, kept))
 
 
@@ -105,8 +105,8 @@ class Step:
         vector = ir.Constant(ir.VectorType(DOUBLE, frame.width), None)
         for i, address in enumerate(self._addresses(frame.inputs, row, columns)):
             vector = builder.insert_element(vector, builder.load(address), INT32(i))
-        found = Lane(builder, vector)
-        return (found * frame.lane.scales[row] if scaled else found).to(frame.zero.real)
+        sample = Lane(builder, vector)
+        return (sample * frame.lane.scales[row] if scaled else sample).to(frame.zero.real)
 
     def write(self, row: int, value: Traced, mask: Lane) -> None:
         """Put this step's sample in an output row. Lanes outside `mask` write to the row's spare last column."""
@@ -152,13 +152,13 @@ class Frame:
     def sweep(self, body: Callable[[Step, Traced], Traced], carry: Traced = (), *, backward: bool = False) -> Traced:
         """Loop over time: `carry = body(step, carry)`, where carry is made of tuples and arrays of lanes."""
         builder = self.builder
-        places = each(lambda _: cgutils.alloca_once(builder, self.vector), carry)
+        places = elementwise(lambda _: cgutils.alloca_once(builder, self.vector), carry)
 
         def save(values: Traced) -> None:
-            each(lambda place, value: builder.store(self.zero.operand(value), place), places, values)
+            elementwise(lambda place, value: builder.store(self.zero.operand(value), place), places, values)
 
         def load() -> Traced:
-            return each(lambda place: self.zero.like(builder.load(place)), places)
+            return elementwise(lambda place: self.zero.like(builder.load(place)), places)
 
         save(carry)
         with cgutils.for_range(builder, self._steps) as loop:

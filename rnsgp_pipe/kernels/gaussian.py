@@ -37,7 +37,7 @@ class Factor(NamedTuple):
 
 
 class Gaussian(NamedTuple):
-    """`mean` may have several columns, which are carried along alike."""
+    """A Gaussian state. `mean` may have several columns, which are carried along alike."""
 
     mean: Traced
     covariance: Factor

@@ -133,11 +133,11 @@ def _is(value: Traced, constant: int) -> bool:
     return isinstance(value, int | float) and value == constant
 
 
-def each(function: Callable[..., Traced], *trees: Traced) -> Traced:
+def elementwise(function: Callable[..., Traced], *trees: Traced) -> Traced:
     """Apply `function` to the matching numbers of arrays and (named) tuples of one shape."""
     first = trees[0]
     if isinstance(first, tuple):
-        parts = [each(function, *part) for part in zip(*trees, strict=True)]
+        parts = [elementwise(function, *part) for part in zip(*trees, strict=True)]
         return type(first)(*parts) if hasattr(first, "_fields") else tuple(parts)
     if isinstance(first, np.ndarray):
         return np.frompyfunc(function, len(trees), 1)(*trees)
@@ -150,7 +150,7 @@ def where(mask: Lane, chosen: Traced, otherwise: Traced) -> Traced:
             return a
         return mask.like(mask.builder.select(mask.value, mask.operand(a), mask.operand(b)))
 
-    return each(select, chosen, otherwise)
+    return elementwise(select, chosen, otherwise)
 
 
 def maximum(a: Traced, b: Traced) -> Traced:

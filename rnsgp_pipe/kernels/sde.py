@@ -14,13 +14,14 @@ class LaneTransition:
     """A, Q and their slopes in log(rate), for one step in each lane. The compiler drops what a kernel does not use."""
 
     def __init__(self, sde: SDE, step: Traced, rate: Traced, variance: Traced, costly: Sequence[Traced] | None = None):
-        found = sde.transition(step, rate, variance, VECTOR, costly)
-        self._found, self.costly = found, array(found.costly)
-        self.matrix, self.noise = array(found.matrix), array(found.noise)
+        self._transition = sde.transition(step, rate, variance, VECTOR, costly)
+        self.costly = array(self._transition.costly)
+        self.matrix = array(self._transition.matrix)
+        self.noise = array(self._transition.noise)
 
     @property
     def slopes(self) -> tuple[Traced, Traced]:
-        return array(self._found.matrix_slope), array(self._found.noise_slope)
+        return array(self._transition.matrix_slope), array(self._transition.noise_slope)
 
 
 def stationary_factor(sde: SDE, rate: Traced, variance: Traced) -> Factor:

@@ -13,13 +13,13 @@ from rnsgp_pipe.kernels import gaussian, likelihood
 from rnsgp_pipe.kernels.compiler import Layout
 from rnsgp_pipe.kernels.frame import PRECISION, RATE, STEP, VARIANCE, Frame, Step, Y
 from rnsgp_pipe.kernels.gaussian import Factor, Gaussian, factorise, from_triangle, pack, packed_size, triangle, unpack
-from rnsgp_pipe.kernels.lanes import Traced, array, each, where, zeros
+from rnsgp_pipe.kernels.lanes import Traced, array, elementwise, where, zeros
 from rnsgp_pipe.kernels.sde import LaneTransition, stationary_factor
 from rnsgp_pipe.models.sde import SDE
 
 
 class SmootherSpec(NamedTuple):
-    """With `explicit`, the RATE and VARIANCE rows hold a and Q of a scalar state."""
+    """What a kernel is compiled for. With `explicit`, the RATE and VARIANCE rows hold a and Q of a scalar state."""
 
     sde: SDE
     explicit: bool = False
@@ -57,7 +57,7 @@ def summarise(frame: Frame, spec: SmootherSpec) -> None:
         weighted = innovation[:n] * (precision * noise_share)
         mean, covariance = gaussian.predict(filtered, *_transition(at, spec))
         # A decays without end, and subnormal numbers are slow.
-        mean[:, :n] = each(lambda value: where(abs(value) < 1e-100, 0.0, value), mean[:, :n])
+        mean[:, :n] = elementwise(lambda value: where(abs(value) < 1e-100, 0.0, value), mean[:, :n])
         information = information + triangle(np.outer(weighted, innovation[:n]))
         return where(at.inside, (Gaussian(mean, covariance), eta - weighted * innovation[n], information), carry)
 
@@ -68,9 +68,9 @@ def summarise(frame: Frame, spec: SmootherSpec) -> None:
 
 def _condition(state: Gaussian, eta: Traced, information: Traced) -> Gaussian:
     """Multiply by exp(ηᵀx − xᵀJx/2). With P = S Sᵀ the new covariance is S (I + SᵀJS)⁻¹ Sᵀ."""
-    root = state.covariance.lower * each(lambda d: d.sqrt(), state.covariance.d)
+    root = state.covariance.lower * elementwise(lambda d: d.sqrt(), state.covariance.d)
     inner = factorise(np.eye(len(eta)).astype(object) + root.T @ information @ root)
-    weights = each(lambda d: 1 / where(d > 1.0, d, 1.0), inner.d)
+    weights = elementwise(lambda d: 1 / where(d > 1.0, d, 1.0), inner.d)
     covariance = gaussian.orthogonalise(root @ gaussian.invert_unit_lower(inner.lower).T, weights)
     return Gaussian(state.mean + covariance.matrix @ (eta - information @ state.mean), covariance)
 

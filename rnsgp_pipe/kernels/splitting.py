@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rnsgp_pipe.kernels.frame import Record
-from rnsgp_pipe.kernels.lanes import Lane, Traced, array, clip, each, maximum, minimum, where, zeros
+from rnsgp_pipe.kernels.lanes import Lane, Traced, array, clip, elementwise, maximum, minimum, where, zeros
 from rnsgp_pipe.kernels.tracing import Program, count_constants, on_lanes
 
 # The slope of a prox is measured over this share of its argument, which single precision still resolves.
@@ -29,7 +29,10 @@ class Coupling(NamedTuple):
 
 
 class SoftThreshold:
-    """L1. The sparse copy w and the multiplier η share one number, w + η/λ, since |η| = λ wherever w ≠ 0."""
+    """The w-step and the dual step under L1.
+
+    The sparse copy w and the multiplier η share one number, w + η/λ, since |η| = λ wherever w ≠ 0.
+    """
 
     def __init__(self, lane: Record) -> None:
         self._strength, self._rhos = lane.strength, (lane.rho_free, lane.rho_zero)
@@ -38,7 +41,7 @@ class SoftThreshold:
 
     def start(self, u: Traced) -> Traced:
         """The state for a first guess."""
-        return u + each(_is_positive, u) - each(_is_positive, -u)
+        return u + elementwise(_is_positive, u) - elementwise(_is_positive, -u)
 
     def coupling(self, split: Traced) -> Coupling:
         pull = _pull(split)
@@ -52,14 +55,17 @@ class SoftThreshold:
             pull = clip(inside, 1.0)
             return where(abs(inside) > 1.0, point - threshold * pull + pull, pull)
 
-        return each(shrink, point, threshold, inside)
+        return elementwise(shrink, point, threshold, inside)
 
     def cost(self, values: Traced) -> Traced:
         return self._strength @ abs(values)
 
 
 class TracedProx:
-    """Any elementwise penalty, with a program for each free process. The state has a row each for w, η and ρ."""
+    """The w-step and the dual step under any elementwise penalty, from a traced program for each free process.
+
+    The state has a row each for w, η and ρ.
+    """
 
     def __init__(self, lane: Record, programs: tuple[Program, ...]) -> None:
         self._programs = programs
@@ -68,7 +74,7 @@ class TracedProx:
 
     def start(self, u: Traced) -> Traced:
         """The state for a first guess, which is not negative."""
-        is_away = each(_is_positive, u)
+        is_away = elementwise(_is_positive, u)
         rho = self._rho_free * is_away + self._rho_zero * (1.0 - is_away)
         return array([u, self._strength * is_away, rho])
 
@@ -100,7 +106,7 @@ class TracedProx:
         return w, eta, minimum(rho_free + maximum(curvature, 0.0), ceiling)
 
     def cost(self, values: Traced) -> Traced:
-        """Nothing: a penalty's `cost` is not traced, so the caller adds it to the history."""
+        """Zero. A penalty's `cost` is not traced, so the caller adds it to the history."""
         return 0.0
 
 
@@ -115,9 +121,9 @@ def _is_positive(u: Traced) -> Traced:
 
 def _pull(split: Traced) -> Traced:
     """η/λ under L1."""
-    return each(lambda value: clip(value, 1.0), split)
+    return elementwise(lambda value: clip(value, 1.0), split)
 
 
 def _by_branch(split: Traced, where_free: Traced, where_zero: Traced) -> Traced:
     """One of two settings, by whether w is away from zero."""
-    return each(lambda value, free, zero: where(abs(value) > 1.0, free, zero), split, where_free, where_zero)
+    return elementwise(lambda value, free, zero: where(abs(value) > 1.0, free, zero), split, where_free, where_zero)

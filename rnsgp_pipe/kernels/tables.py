@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba.core import cgutils
 
 from rnsgp_pipe.kernels.frame import Frame, Record
-from rnsgp_pipe.kernels.lanes import INT64, Lane, Traced, array, each
+from rnsgp_pipe.kernels.lanes import INT64, Lane, Traced, array, elementwise
 
 Index: TypeAlias = ir.Value | int
 
@@ -47,13 +47,13 @@ class LaneTable:
 def loop(frame: Frame, count: Index, body: Callable[[ir.Value, Traced], Traced], carry: Traced = ()) -> Traced:
     """`carry = body(i, carry)` for i from 0 to `count` − 1."""
     builder = frame.builder
-    places = each(lambda _: cgutils.alloca_once(builder, frame.vector), carry)
+    places = elementwise(lambda _: cgutils.alloca_once(builder, frame.vector), carry)
 
     def save(values: Traced) -> None:
-        each(lambda place, value: builder.store(frame.zero.operand(value), place), places, values)
+        elementwise(lambda place, value: builder.store(frame.zero.operand(value), place), places, values)
 
     def load() -> Traced:
-        return each(lambda place: Lane(builder, builder.load(place)), places)
+        return elementwise(lambda place: Lane(builder, builder.load(place)), places)
 
     save(carry)
     with cgutils.for_range(builder, _integer(count)) as running:

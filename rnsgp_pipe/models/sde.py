@@ -37,11 +37,11 @@ class Transition(Protocol):
 
     @property
     def matrix(self) -> Matrix:
-        """A."""
+        """The transition matrix A."""
 
     @property
     def noise(self) -> Matrix:
-        """Q, which is proportional to the variance."""
+        """The covariance Q of the process noise, which is proportional to the variance."""
 
     @property
     def matrix_slope(self) -> Matrix:
@@ -72,14 +72,19 @@ class SDE(Protocol):
     def transition(
         self, step: Number, rate: Number, variance: Number, xp: Functions, costly: Sequence[Number] | None = None
     ) -> Transition:
-        """The exact step over `step` seconds in which the parameters are held. `costly` is that of the same step."""
+        """The exact step over `step` seconds in which the parameters are held.
+
+        Passing `costly` from an earlier transition over the same step saves computing it again.
+        """
 
 
 def polynomial(x: Number, coefficients: Sequence[Number]) -> Number:
     """Σ coefficients[i] xⁱ by Estrin's scheme, whose chain of dependent operations is short."""
     terms = [float(c) if isinstance(c, int | np.number) else c for c in coefficients]
     while len(terms) > 1:
-        terms = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)] + terms[len(terms) & ~1 :]
+        # Join neighbouring terms into the coefficients of a polynomial in x².
+        unpaired = terms[-1:] if len(terms) % 2 else []
+        terms = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)] + unpaired
         x = x * x
     return terms[0]
 
@@ -95,6 +100,10 @@ def stacked(matrix: Matrix, shape: tuple[int, ...] = ()) -> np.ndarray:
 
 # Beyond this many time constants nothing is remembered.
 _LONGEST = 60.0
+# The incomplete gamma function P(n, z) is one minus a sum, which loses its digits for a small z.
+# Below this z its power series is summed instead, to so many terms.
+_SERIES_BELOW = 0.8
+_SERIES_TERMS = 13
 
 
 @dataclass(frozen=True)
@@ -112,6 +121,7 @@ class MaternSDE:
 
     @classmethod
     def of(cls, nu: float) -> "MaternSDE":
+        """The SDE for a half-integer ν."""
         return cls(round(nu + 0.5))
 
     def rate(self, length_scale: Number) -> Number:
@@ -119,26 +129,40 @@ class MaternSDE:
 
     def stationary_covariance(self, rate: Number, variance: Number) -> Matrix:
         terms = _coefficients(self.size)
-        return _symmetric(self.size, lambda i, j: variance * round(sum(terms[i, j].moments), 15) * rate ** (i + j))
+
+        def entry(i: int, j: int) -> Number:
+            # The rounding makes an entry that should be zero exactly so.
+            integral = round(sum(terms[i, j].moments), 15)
+            return variance * integral * rate ** (i + j)
+
+        return _symmetric(self.size, entry)
 
     def transition(
         self, step: Number, rate: Number, variance: Number, xp: Functions, costly: Sequence[Number] | None = None
     ) -> "MaternTransition":
         x = xp.maximum(xp.shortest, xp.minimum(_LONGEST, rate * step))
-        return MaternTransition(self.size, rate, variance, x, *(self._costly(x, xp) if costly is None else costly))
+        decay, tail = self._costly(x, xp) if costly is None else costly
+        return MaternTransition(self.size, rate, variance, x, decay, tail)
 
     def _costly(self, x: Number, xp: Functions) -> tuple[Number, Number]:
+        """e⁻ˣ and the regularised incomplete gamma function P(2·size − 1, 2x), both accurate for a tiny x."""
         decay, decay_minus_one = xp.exp_and_expm1(-x)
         if self.size == 1:
+            # P(1, 2x) = 1 − e⁻²ˣ.
             return decay, -decay_minus_one * (1 + decay)
-        shape, z = 2 * self.size - 1, 2 * x
-        series = z**shape * polynomial(z, [1 / math.factorial(shape + i) for i in range(13)])
+        shape = 2 * self.size - 1
+        z = 2 * x
+        # Split the series of eᶻ before its term in z^shape. Then P is e⁻ᶻ·rest, and also 1 − e⁻ᶻ·head.
+        rest = z**shape * polynomial(z, [1 / math.factorial(shape + i) for i in range(_SERIES_TERMS)])
         head = polynomial(z, [1 / math.factorial(i) for i in range(shape)])
-        return decay, xp.where(z < 0.8, decay**2 * series, 1 - decay**2 * head)
+        return decay, xp.where(z < _SERIES_BELOW, decay**2 * rest, 1 - decay**2 * head)
 
 
 class MaternTransition(NamedTuple):
-    """`decay` is e⁻ˣ, and `tail` the regularised incomplete gamma function P(2·size − 1, 2x)."""
+    """One step of a `MaternSDE`, whose docstring has the formulas. Each matrix is computed when it is asked for.
+
+    `decay` is e⁻ˣ, and `tail` the regularised incomplete gamma function P(2·size − 1, 2x).
+    """
 
     size: int
     rate: Number
@@ -163,7 +187,9 @@ class MaternTransition(NamedTuple):
 
     @property
     def noise(self) -> Matrix:
-        terms, gammas = _coefficients(self.size), [self.tail]
+        terms = _coefficients(self.size)
+        # P(m, 2x) for m = 1, 2, …, by a recurrence down from `tail` that only adds.
+        gammas = [self.tail]
         for m in range(2 * self.size - 2, 0, -1):
             gammas.insert(0, gammas[0] + self.decay**2 * self.x**m * (2**m / math.factorial(m)))
 
@@ -175,15 +201,27 @@ class MaternTransition(NamedTuple):
 
     @property
     def noise_slope(self) -> Matrix:
-        terms, noise, edge = _coefficients(self.size), self.noise, self.variance * self.x * self.decay
-        return _symmetric(self.size, lambda i, j: (i + j) * noise[i][j] + edge * self._decaying(terms[i, j].q, i + j))
+        terms = _coefficients(self.size)
+        noise = self.noise
+        edge = self.variance * self.x * self.decay
+
+        def entry(i: int, j: int) -> Number:
+            # The rate enters through its power, and through the integral's upper limit.
+            return (i + j) * noise[i][j] + edge * self._decaying(terms[i, j].q, i + j)
+
+        return _symmetric(self.size, entry)
 
     def _decaying(self, coefficients: list[float], power: int) -> Number:
+        """e⁻ˣ times a power of the rate, times the polynomial in x with these coefficients."""
         return self.decay * self.rate**power * polynomial(self.x, coefficients)
 
 
 class _MatrixEntry(NamedTuple):
-    """The coefficients of a, of its counterpart in ∂A/∂log(rate), and of q; and each term's part of ∫₀^∞ e⁻²ˢ q ds."""
+    """The polynomials behind one entry of A and of Q, as lists of coefficients.
+
+    `a` and `q` are those of `MaternSDE`, and `a_slope` takes the place of a in ∂A/∂log(rate). `moments` has each
+    term's part of ∫₀^∞ e⁻²ˢ q ds.
+    """
 
     a: list[float]
     a_slope: list[float]
@@ -193,8 +231,14 @@ class _MatrixEntry(NamedTuple):
 
 @cache
 def _coefficients(size: int) -> dict[tuple[int, int], _MatrixEntry]:
-    """The drift matrix plus the identity is nilpotent, so the series of its exponential ends."""
-    nilpotent, x, last = np.eye(size) + np.eye(size, k=1), Polynomial([0.0, 1.0]), size - 1
+    """The polynomials for each entry (i, j) of a Matérn state of this size.
+
+    At a rate of one, the drift matrix F plus the identity is nilpotent. So in exp(F x) = e⁻ˣ exp((F + I) x), the
+    series of the second factor ends, and that is the polynomial a.
+    """
+    x = Polynomial([0.0, 1.0])
+    last = size - 1
+    nilpotent = np.eye(size) + np.eye(size, k=1)
     nilpotent[-1] -= [math.comb(size, j) for j in range(size)]
     terms = np.array([np.linalg.matrix_power(nilpotent, n) / math.factorial(n) for n in range(size)])
     a = {(i, j): Polynomial(terms[:, i, j]) for i, j in np.ndindex(size, size)}
@@ -206,6 +250,7 @@ def _coefficients(size: int) -> dict[tuple[int, int], _MatrixEntry]:
         return [c * math.factorial(m) / 2 ** (m + 1) for m, c in enumerate(floats(q))]
 
     def entry(i: int, j: int) -> _MatrixEntry:
+        # Noise drives the last entry of the state, with the intensity that gives f a variance of one.
         q = a[i, last] * a[j, last] / sum(moments(a[0, last] ** 2))
         slope = (i - j - x) * a[i, j] + x * a[i, j].deriv()
         return _MatrixEntry(floats(a[i, j]), floats(slope), floats(q), moments(q))
@@ -214,9 +259,11 @@ def _coefficients(size: int) -> dict[tuple[int, int], _MatrixEntry]:
 
 
 def _matrix(size: int, entry: Callable[[int, int], Number]) -> Matrix:
+    """The matrix with the entries `entry(i, j)`."""
     return [[entry(i, j) for j in range(size)] for i in range(size)]
 
 
 def _symmetric(size: int, entry: Callable[[int, int], Number]) -> Matrix:
+    """The symmetric matrix with the entries `entry(i, j)`, which is called for the lower triangle alone."""
     lower = [[entry(i, j) for j in range(i + 1)] for i in range(size)]
     return _matrix(size, lambda i, j: lower[max(i, j)][min(i, j)])
