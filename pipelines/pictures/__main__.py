@@ -9,7 +9,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from pipelines.pictures import method, repairs, reports
+from pipelines.pictures import accuracy, method, repairs, reports
 from pipelines.pictures.drawing import (
     ROOT,
     RUNNING,
@@ -29,6 +29,9 @@ DRAWINGS: tuple[Callable[[], Figure | bytes], ...] = (
     method.fillers,
     reports.report,
     reports.days,
+    accuracy.gap_errors,
+    accuracy.noise_errors,
+    accuracy.study_errors,
 )
 PICTURES = {drawing.__name__: drawing for drawing in DRAWINGS}
 
