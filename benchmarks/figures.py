@@ -1,6 +1,6 @@
 """Damage real recordings, and see how often the 95% interval of a published figure holds its undamaged value.
 
-`python -m benchmarks.figures` prints the tables of docs/error-bars.md.
+`python -m benchmarks.figures` prints the tables of docs/accuracy-intervals.md.
 """
 
 import warnings

@@ -1,4 +1,4 @@
-"""Noise that is not white and steady, and motion that looks like noise: the tables of docs/calibration.md.
+"""Noise that is not white and steady, and motion that looks like noise: tables of docs/accuracy.md.
 
 python -m benchmarks.noise [bands] [motion] [recordings] [quadrotor]
 """

@@ -1,6 +1,6 @@
 """How many saturated samples are found with no option, and how many others are taken for saturated.
 
-`python -m benchmarks.rails` prints the tables on finding rails in docs/saturation.md.
+`python -m benchmarks.rails` prints the tables on saturated samples in docs/accuracy-detection.md.
 """
 
 import warnings

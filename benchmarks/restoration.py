@@ -1,7 +1,7 @@
 """Take samples out of real recordings, restore them with no settings, and compare with what was there.
 
-`python -m benchmarks.restoration [gaps neighbours cost]` prints the tables of docs/restoration.md. With no argument it
-goes on to saturation, the intervals of a study's figures, and noise.
+`python -m benchmarks.restoration [gaps neighbours cost]` prints the tables of docs/accuracy-gaps.md, and the cost in
+docs/performance.md. With no argument it goes on to saturation, the intervals of a study's figures, and noise.
 """
 
 import subprocess

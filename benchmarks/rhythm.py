@@ -1,6 +1,6 @@
 """Find bouts in labelled and in simulated recordings, with no settings.
 
-`python -m benchmarks.rhythm [bouts cadence look_alikes steps_or_strides]` prints the tables of docs/bouts.md.
+`python -m benchmarks.rhythm [bouts cadence look_alikes steps_or_strides]` prints docs/accuracy-bouts.md's tables.
 """
 
 import sys

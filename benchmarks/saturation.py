@@ -1,6 +1,6 @@
 """Rebuild saturated peaks with no settings, and compare with what was there.
 
-`python -m benchmarks.saturation [--no-peers]` prints the tables on rebuilding in docs/saturation.md.
+`python -m benchmarks.saturation [--no-peers]` prints the tables of docs/accuracy-saturation.md.
 """
 
 import sys

@@ -65,7 +65,7 @@ def gap_errors() -> Figure:
     coverage.set_xlim(85, 100)
     losses = table["loss"].drop_duplicates()
     _label_rows(errors, losses, "error divided by a straight line's (lower is better)")
-    _label_rows(coverage, losses, "coverage of the 95% interval (%)")
+    _label_rows(coverage, losses, "coverage of 95% interval (%)")
     figure.legend(loc="outside upper center", ncols=2, frameon=False)
     add_credit(figure, "Scores on ClassyGlass (CC BY 4.0), UCI HAPT, SisFall, BROAD and other public recordings")
     return figure
@@ -89,7 +89,7 @@ def noise_errors() -> Figure:
     _draw_dots(coverage, table["least coverage"], label="lowest", fillstyle="none", **OURS)
     coverage.axvline(95, **REFERENCE_LINE)
     _label_rows(errors, table["label"], "error divided by the stationary GP's (lower is better)")
-    _label_rows(coverage, table["label"], "coverage of the 95% interval (%)")
+    _label_rows(coverage, table["label"], "coverage of 95% interval (%)")
     for ax in (errors, coverage):
         ax.legend(loc="upper left")
     add_credit(figure, "Scores on UCI HAPT (waist), ClassyGlass (cohort, CC BY 4.0), x-io (foot) and simulated signals")
