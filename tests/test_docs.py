@@ -10,8 +10,10 @@ from pathlib import Path
 
 import pytest
 
+from pipelines import commands
+
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.M | re.S)
 # A call of our command that needs nothing of a shell, and so no process of its own.
 PLAIN_CALL = re.compile(r"rnsgp(?P<words>( +([\w./:=,+@%-]+|'[^']*'))*)(?P<may_fail> +\|\| echo .*)?( +#.*)?")
@@ -20,7 +22,10 @@ PLAIN_CALL = re.compile(r"rnsgp(?P<words>( +([\w./:=,+@%-]+|'[^']*'))*)(?P<may_f
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda p: p.name
 )
-def test_the_examples_run(page, tmp_path, monkeypatch, rnsgp):
+def test_the_examples_run(page, tmp_path, monkeypatch, rnsgp, request):
+    if page.parent.name == "start":
+        # These pages work on the public recordings, where `make data` puts them.
+        (tmp_path / "data").symlink_to(request.getfixturevalue("imu").resolve())
     shutil.copy(ROOT / "data_catalog.yaml", tmp_path)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
@@ -47,3 +52,7 @@ def test_links_lead_somewhere(page):
         if anchor:
             titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
+
+
+def test_the_page_of_commands_is_what_the_parser_says():
+    assert commands.PAGE.read_text("utf-8") == commands.page(), "run `python -m pipelines.commands`"

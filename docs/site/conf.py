@@ -29,7 +29,7 @@ html_theme = "pydata_sphinx_theme"
 html_static_path, html_css_files = ["static"], ["site.css"]
 html_title = project
 html_show_copyright = html_show_sourcelink = False
-html_sidebars: dict[str, list[str]] = {"index": [], "tutorial": [], "development": []}
+html_sidebars: dict[str, list[str]] = {"index": []}
 html_theme_options = {"navbar_align": "left", "show_toc_level": 2}
 
 
@@ -65,12 +65,12 @@ def signature_of_fields(app: Any, what: str, name: str, thing: Any, *rest: Any) 
     """Sphinx would show the `__new__` that all our settings inherit, in place of their fields."""
     if what != "class" or not is_dataclass(thing):
         return None
-    fields = [each.replace(annotation=each.empty) for each in inspect.signature(thing).parameters.values()]
+    fields = [field.replace(annotation=field.empty) for field in inspect.signature(thing).parameters.values()]
     return str(inspect.Signature(fields)), None
 
 
 def link_readme_as_home(app: Any, page: str, source: list[str]) -> None:
-    source[0] = source[0].replace("](../README.md", "](index.md")
+    source[0] = source[0].replace("../README.md", "index.md")
 
 
 def setup(app: Any) -> None:

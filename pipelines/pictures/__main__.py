@@ -9,7 +9,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from pipelines.pictures import accuracy, method, repairs, reports
+from pipelines.pictures import accuracy, method, repairs, reports, tutorial
 from pipelines.pictures.drawing import (
     ROOT,
     RUNNING,
@@ -32,6 +32,8 @@ DRAWINGS: tuple[Callable[[], Figure | bytes], ...] = (
     accuracy.gap_errors,
     accuracy.noise_errors,
     accuracy.study_errors,
+    tutorial.legs,
+    tutorial.legs_report,
 )
 PICTURES = {drawing.__name__: drawing for drawing in DRAWINGS}
 
