@@ -145,5 +145,7 @@ def _is_group(document: dict | None) -> bool:
         return False
     blank = group_document({}, {})
     listing = document.get("consolidated_metadata")
+    if listing and not isinstance(listing, dict):
+        return False
     is_listing_sound = not listing or {**listing, "metadata": {}} == blank["consolidated_metadata"]
     return document["node_type"] == "group" and document.keys() <= blank.keys() and is_listing_sound

@@ -1,5 +1,6 @@
 """Damage is found by every reader, and mended by a run."""
 
+import json
 import random
 import shutil
 
@@ -142,3 +143,11 @@ def test_a_tree_from_before_a_replacement_raises(pair):
         with pytest.raises(rp.RnsgpError, match=f"{WALK} has been replaced.*open the store again"):
             stale[WALK].signal.compute()
     assert np.isfinite(stale["subjects/bob/walk"].signal).all()
+
+
+def test_a_listing_that_is_no_mapping_is_reported_as_damage(pair, rnsgp):
+    file = pair.store / WALK / "zarr.json"
+    file.write_text(json.dumps(json.loads(file.read_text()) | {"consolidated_metadata": "garbled"}))
+    finished = rnsgp("verify", pair.store)
+    assert finished.code == 1
+    assert "zarr.json is missing or altered" in finished.out + finished.err
