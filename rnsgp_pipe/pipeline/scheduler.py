@@ -123,7 +123,7 @@ class Scheduler:
 
     def _begin(self, active: _Active) -> None:
         """Start on a recording that has been read."""
-        is_short = active.job.found.tiling.shards == 1
+        is_short = active.job.source_facts.tiling.shards == 1
         self._enter(active, SHORT if is_short else step_after(SHORT))
 
     def _enter(self, active: _Active, step: RunStep) -> None:

@@ -66,12 +66,12 @@ def _values_in_source(job: Job) -> int:
 
 
 def _values_in_recording(job: Job) -> int:
-    return job.found.tiling.rows * len(job.found.channels)
+    return job.source_facts.tiling.rows * len(job.source_facts.channels)
 
 
 def _values_in_block(job: Job) -> int:
-    tiling = job.found.tiling
-    return min(tiling.rows, tiling.shard) * len(job.found.channels)
+    tiling = job.source_facts.tiling
+    return min(tiling.rows, tiling.shard) * len(job.source_facts.channels)
 
 
 @contextmanager

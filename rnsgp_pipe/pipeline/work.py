@@ -92,8 +92,8 @@ class Job:
         return work_folder(self.path)
 
     @property
-    def found(self) -> Ingested:
-        """`ingested`, for the stages that come after the reading."""
+    def source_facts(self) -> Ingested:
+        """What reading the source told, for the stages that come after it. It is `ingested`, and never None."""
         assert self.ingested is not None, "the recording has not been read"
         return self.ingested
 

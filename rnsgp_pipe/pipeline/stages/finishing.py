@@ -32,7 +32,7 @@ def finish(job: Job, result: Result) -> Node:
     if result.summing is not None:
         result.summing.add_to(node)
 
-    if job.found.tiling.shards > 1:
+    if job.source_facts.tiling.shards > 1:
         # Its first blocks may have been written long ago, by a run that was killed.
         check_files(job.folder, job.path, node)
     publish(job.folder, job.path, node._replace(arrays=dict(sorted(node.arrays.items()))))
@@ -41,9 +41,9 @@ def finish(job: Job, result: Result) -> Node:
 
 def _describe_samples(job: Job, result: Result, node: Node) -> None:
     """Add to the `node` the arrays with a row for each time, which the stages wrote, and note those not stored."""
-    input_tiling = job.found.tiling
+    input_tiling = job.source_facts.tiling
     output_tiling = input_tiling if result.grid is None else result.grid.tiling
-    channels = len(job.found.channels)
+    channels = len(job.source_facts.channels)
     stamps, observed = job.inputs(input_tiling, channels)
     # Without a grid this is "time" too, and the first two entries below are one.
     input_time = stamps.path.rpartition("/")[2]
@@ -86,7 +86,7 @@ def _in_place(job: Job, name: str, blocks: Array, written: dict[str, str]) -> tu
 
 def _write_small(job: Job, result: Result, node: Node) -> None:
     """Write the arrays that have a value for each channel or window, and add them to the `node`."""
-    ingested = job.found
+    ingested = job.source_facts
     rows = ingested.tiling.rows
     window = job.spec.windows.window
     starts = np.arange(0, rows, window, dtype=np.int64)
@@ -104,7 +104,7 @@ def _write_small(job: Job, result: Result, node: Node) -> None:
 
 def _attributes(job: Job, name: str) -> dict[str, str]:
     """A variable's meaning and unit and, unless it is a coordinate itself, the coordinates that go with it."""
-    attributes = variables.attributes(name, job.found.units)
+    attributes = variables.attributes(name, job.source_facts.units)
     if name not in ("channel", *_COORDINATES):
         is_on_windows = variables.VARIABLES[name].axis == variables.WINDOW
         attributes["coordinates"] = " ".join(_COORDINATES if is_on_windows else _CHANNEL_COORDINATES)
@@ -113,14 +113,14 @@ def _attributes(job: Job, name: str) -> dict[str, str]:
 
 def _time_attributes(job: Job) -> dict[str, str]:
     """The attributes by which xarray decodes the stored nanoseconds, as dates or else as elapsed times."""
-    if not job.found.absolute:
+    if not job.source_facts.absolute:
         return {"long_name": "elapsed time", "units": "nanoseconds", "dtype": "timedelta64[ns]"}
     attributes = {
         "long_name": "time",
         "units": "nanoseconds since 1970-01-01 00:00:00",
         "calendar": "proleptic_gregorian",
     }
-    if zone := job.found.reader.get("time_zone"):
+    if zone := job.source_facts.reader.get("time_zone"):
         attributes["time_zone"] = zone
     return attributes
 
@@ -128,7 +128,7 @@ def _time_attributes(job: Job) -> dict[str, str]:
 def _provenance(job: Job, models: Sequence[StateSpaceNSGP]) -> dict[str, Any]:
     """The attributes that say where a result came from, and with what settings and models it was made."""
     spec = job.spec
-    ingested = job.found
+    ingested = job.source_facts
     attributes = {
         "subject": spec.subject,
         "recording": spec.name,
@@ -154,7 +154,7 @@ def _provenance(job: Job, models: Sequence[StateSpaceNSGP]) -> dict[str, Any]:
 
 def _figures(job: Job, result: Result) -> dict[str, Any]:
     """The recording's figures for the summary, whose columns `store.summary` explains. Unknown ones are left out."""
-    ingested = job.found
+    ingested = job.source_facts
     windows = result.windows
     totals = result.totals
     value_count = totals["samples"].sum()

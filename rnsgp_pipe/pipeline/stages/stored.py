@@ -84,7 +84,7 @@ class StoredRecording(Recording):
     @classmethod
     def of(cls, job: Job) -> Self:
         """The recording of a job whose source has been read."""
-        ingested = job.found
+        ingested = job.source_facts
         spec = job.spec
         channels = ingested.channels
         whole = Sensor(None, range(len(channels)), ingested.tiling, ingested.starts, ingested.reader["sample_rate"])
@@ -113,7 +113,7 @@ class StoredRecording(Recording):
 
     @property
     def end(self) -> int:
-        return self.job.found.end
+        return self.job.source_facts.end
 
     def time(self, sensor: Sensor, start: int, stop: int) -> np.ndarray:
         stamps, _ = input_arrays(self.job, sensor.number, sensor.tiling, len(sensor.channels))
