@@ -71,7 +71,8 @@ def _spelling(action: argparse.Action) -> str:
     if action.nargs == 0:
         return ", ".join(action.option_strings)
     choices = "|".join(map(str, action.choices or ()))
-    value = str(action.metavar or choices or action.dest.upper())
+    metavar = " ".join(action.metavar) if isinstance(action.metavar, tuple) else action.metavar
+    value = metavar or choices or action.dest.upper()
     if action.nargs in ("+", "*"):
         value += " ..."
     if not action.option_strings:

@@ -144,7 +144,7 @@ def test_the_command_takes_processes_for_many_short_files(data, monkeypatch, fla
     monkeypatch.setattr(running, "_usable_cores", lambda: 8)
     monkeypatch.setattr(running, "_executor", stop)
     monkeypatch.setattr(running, "ThreadAndChildren", stop_children)
-    arguments = cli._parser().parse_args(["run", "data", "-o", "out.zarr", *flags])
+    arguments = cli.build_parser().parse_args(["run", "data", "-o", "out.zarr", *flags])
     for arguments.is_own_process, expected in (True, workers), (False, None):
         with pytest.raises(rp.RnsgpError, match=f"^{expected} workers"):
             arguments.command(arguments)

@@ -20,7 +20,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     Without `argv` this is the `rnsgp` program itself, which may tune the process, start children and exit at once.
     """
-    arguments = _parser().parse_args(argv)
+    arguments = build_parser().parse_args(argv)
     arguments.is_own_process = argv is None
     if argv is None:
         process.dedicate()
@@ -53,7 +53,7 @@ def _exit_status_of(arguments: Arguments) -> int:
     return code
 
 
-def _parser() -> Parser:
+def build_parser() -> Parser:
     """The parser of all commands. Each is a module with `add_arguments`, `main` and a `DESCRIPTION` for its help.
 
     The docstring of `main` is the command's line in the list of commands.
