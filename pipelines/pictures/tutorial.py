@@ -2,6 +2,7 @@
 
 import tempfile
 from pathlib import Path
+from typing import Any
 
 from matplotlib.figure import Figure
 
@@ -9,6 +10,11 @@ import rnsgp_pipe as rp
 from pipelines.pictures.drawing import DATA, DOT_CREDIT, add_credit
 from pipelines.pictures.reports import in_browser
 from rnsgp_pipe.cli import main as rnsgp
+
+_SHORTEN_PATHS = """folder => {
+    const texts = document.createTreeWalker(document.getElementById("recording"), NodeFilter.SHOW_TEXT);
+    while (texts.nextNode()) texts.currentNode.data = texts.currentNode.data.replaceAll(folder, "data");
+}"""
 
 
 def legs() -> Figure:
@@ -23,9 +29,14 @@ def legs() -> Figure:
 
 
 def legs_report() -> bytes:
-    """The report's first screen."""
+    """The report's first screen, with the files named as the tutorial names them."""
+
+    def first_screen(page: Any) -> bytes:
+        page.evaluate(_SHORTEN_PATHS, str(DATA.absolute()))
+        return page.screenshot()
+
     with tempfile.TemporaryDirectory() as scratch:
-        return in_browser(str(_restored(scratch) / "report.html"), lambda page: page.screenshot())
+        return in_browser(str(_restored(scratch) / "report.html"), first_screen)
 
 
 def _restored(scratch: str) -> Path:
