@@ -63,9 +63,10 @@ def find_sensor(result: xr.Dataset, name: str | None = None) -> tuple[ChosenSens
     if not candidates:
         return None, ""
     if name is not None:
-        if name not in names:
+        # The names are in lower case, whereas a user copies the channels' own spelling.
+        if name.lower() not in names:
             return None, f"there is no accelerometer {name!r}, only {', '.join(map(repr, names))}"
-        return _examined(result, candidates[names.index(name)])
+        return _examined(result, candidates[names.index(name.lower())])
 
     used = 0
     sensor, note = _examined(result, candidates[used])

@@ -58,7 +58,7 @@ def test_one_of_two_accelerometers_is_chosen_by_name():
     both = result_of(np.hstack([moving(100), moving(100, 1)]), stamps(100, 10), names)
     with pytest.warns(UserWarning, match="'left_acc' is used"):
         np.testing.assert_allclose(figures(both).mad, by_pandas(moving(100), stamps(100, 10), "1min")[1])
-    found = figures(both, sensor="right_acc")
+    found = figures(both, sensor="Right_Acc")
     np.testing.assert_allclose(found.mad, by_pandas(moving(100, 1), stamps(100, 10), "1min")[1])
     with pytest.raises(rp.InputError, match="no recording has an accelerometer 'hip'"), pytest.warns(match="left_acc"):
         figures(both, sensor="hip")
