@@ -26,8 +26,8 @@ when they are an unknown local clock or elapsed), `utc_offset` (as the file stat
 `longest_gap_s`, `lost` (the share of the samples that the file lacks, as a mean over the channels), `repairs` ({name:
 count}, only those that were made) and `warnings` (list of sentences). Only where they apply, there are also
 `channel_lost` ({channel: share}, if they differ), `sensor_range`, `left_out` (numeric columns that were not read),
-`held_channels` ({channel: rows to a sample}), `channel_rates` (of a union) and `local_zone` (the option
-`time_zone`).
+`held_channels` ({channel: rows to a sample}), `channel_rates` (of a union), `local_zone` (the option
+`time_zone`), `idle` ("keep", if that option says so) and `long_gaps` ("idle sleep", where the format tells of it).
 
 The way of a file: `formats` makes tables of it; `rows` finds their subjects, clocks (`time`) and channels (`columns`);
 `repair` puts each subject's rows in order; `join` merges several clocks; `stream` drives all that.

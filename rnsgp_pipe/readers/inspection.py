@@ -12,8 +12,14 @@ from rnsgp_pipe.readers.options import ReadOptions
 from rnsgp_pipe.readers.stream import Stream, open_recording
 from rnsgp_pipe.readers.table import SampleBlock
 
+# An inspection shows this many rows from the start of a recording, and as many from its end.
 _SHOWN_ROWS = 3
-_Row = tuple[int, list[float]]
+_LABEL_WIDTH = 10
+# True rates scatter by a few per cent around the nominal one. Two rates within the first ratio are alike, and a rate
+# is odd if it is further than the second from the usual one.
+_ALIKE_RATE_RATIO = 1.05
+_ODD_RATE_RATIO = 1.08
+_Row = tuple[int, list[float]]  # a time in ns, and the values
 
 
 def inspect(
@@ -28,19 +34,24 @@ def inspect(
 
 
 def inspect_stream(stream: Any) -> dict[str, Any]:
-    """The same for a stream that is open, which may be a simulation's."""
-    tallies: dict[str | None, _Preview] = {}
+    """What `inspect` gives, for a stream that is already open. It may be a simulation's."""
+    previews: dict[str | None, _Preview] = {}
     for block in stream:
-        if block.restart or block.subject not in tallies:
-            tallies[block.subject] = _Preview(len(stream.channels))
-        tallies[block.subject].add(block)
-    accounts = {subject: stream.attributes(subject) | tally.account(stream) for subject, tally in tallies.items()}
+        if block.restart or block.subject not in previews:
+            previews[block.subject] = _Preview(len(stream.channels))
+        previews[block.subject].add(block)
+    accounts = {subject: stream.attributes(subject) | preview.account(stream) for subject, preview in previews.items()}
+
     readings = stream.readings if isinstance(stream, Stream) else []
+    layout: dict[str, Any] = {}
+    # Where the tables differ, the first one's layout is shown.
+    for reading in reversed(readings):
+        layout.update(reading.table.layout)
     unused = [name for reading in readings for name in reading.unused + reading.left_out]
-    found = {
+    inspection = {
         "source": getattr(stream, "name", "simulation"),
         "format": next(iter(accounts.values()))["format"],
-        "layout": {key: value for reading in readings[::-1] for key, value in reading.table.layout.items()},
+        "layout": layout,
         "time": "; ".join(dict.fromkeys(reading.clock.description for reading in readings)),
         "channels": list(stream.channels),
         "units": list(stream.units),
@@ -48,12 +59,13 @@ def inspect_stream(stream: Any) -> dict[str, Any]:
         "unused_columns": list(dict.fromkeys(unused)),
     }
     if stream.has_subjects:
-        return found | {"subject_column": ",".join(each.name for each in readings[0].subjects), "subjects": accounts}
-    return found | accounts[None]
+        subject_column = ",".join(column.name for column in readings[0].subjects)
+        return inspection | {"subject_column": subject_column, "subjects": accounts}
+    return inspection | accounts[None]
 
 
 class _Preview:
-    """The first and last rows of a recording, and its missing values."""
+    """Keeps the first and last rows of a recording, and counts its missing values, block after block."""
 
     def __init__(self, channels: int) -> None:
         self._first: list[_Row] = []
@@ -61,81 +73,116 @@ class _Preview:
         self._missing = np.zeros(channels, np.int64)
 
     def add(self, block: SampleBlock) -> None:
+        """Take note of the next block."""
+
         def rows(part: slice) -> list[_Row]:
             return list(zip(block.time[part].tolist(), block.values[part].tolist(), strict=True))
 
-        self._first = (self._first + rows(slice(_SHOWN_ROWS)))[:_SHOWN_ROWS]
-        self._last = (self._last + rows(slice(-_SHOWN_ROWS, None)))[-_SHOWN_ROWS:]
+        head = slice(_SHOWN_ROWS)
+        tail = slice(-_SHOWN_ROWS, None)
+        self._first = (self._first + rows(head))[head]
+        self._last = (self._last + rows(tail))[tail]
         self._missing += np.isnan(block.values).sum(axis=0)
 
     def account(self, stream: Stream) -> dict[str, Any]:
-        def shown(row: _Row) -> dict[str, Any]:
-            time = str(np.datetime64(row[0], "ns")) if stream.absolute else row[0] / 1e9
-            return {"time": time, "values": [None if math.isnan(value) else value for value in row[1]]}
+        """The duration, the counts of missing values and the rows that were kept, ready for JSON."""
 
+        def shown(row: _Row) -> dict[str, Any]:
+            nanoseconds, values = row
+            time = str(np.datetime64(nanoseconds, "ns")) if stream.absolute else nanoseconds / 1e9
+            return {"time": time, "values": [None if math.isnan(value) else value for value in values]}
+
+        start, _ = self._first[0]
+        end, _ = self._last[-1]
         return {
-            "duration_s": (self._last[-1][0] - self._first[0][0]) / 1e9,
+            "duration_s": (end - start) / 1e9,
             "missing": self._missing.tolist(),
             "first_rows": [shown(row) for row in self._first],
             "last_rows": [shown(row) for row in self._last],
         }
 
 
-def render_inspection(found: Mapping[str, Any]) -> str:
+def _accounts(inspection: Mapping[str, Any]) -> Mapping[str | None, Mapping[str, Any]]:
+    """The figures of every recording in a file, by subject. The only one of a plain file is under None."""
+    return inspection.get("subjects", {None: inspection})
+
+
+def render_inspection(inspection: Mapping[str, Any]) -> str:
     """The result of `inspect` as plain text, with no control character of the file's left in it."""
-    channels = [
-        f"{name} [{unit}]" if unit else name for name, unit in zip(found["channels"], found["units"], strict=True)
-    ]
+    channels = inspection["channels"]
+    with_units = [_with_unit(name, unit) for name, unit in zip(channels, inspection["units"], strict=True)]
     lines = [
-        *_fact("file", found["source"]),
-        *_fact("format", found["format"]),
-        *_fact("layout", ", ".join(f"{key}={value!r}" for key, value in found["layout"].items())),
-        *_fact("time", found["time"]),
-        *_fact("channels", ", ".join(channels)),
-        *_fact("not read", ", ".join(found["unused_columns"])),
+        *_fact("file", inspection["source"]),
+        *_fact("format", inspection["format"]),
+        *_fact("layout", ", ".join(f"{key}={value!r}" for key, value in inspection["layout"].items())),
+        *_fact("time", inspection["time"]),
+        *_fact("channels", ", ".join(with_units)),
+        *_fact("not read", ", ".join(inspection["unused_columns"])),
     ]
-    for subject, account in found.get("subjects", {None: found}).items():
-        lines += [] if subject is None else ["", *_fact("subject", subject)]
-        lines += _account_lines(account, found["channels"])
+    for subject, account in _accounts(inspection).items():
+        if subject is not None:
+            lines += ["", *_fact("subject", subject)]
+        lines += _account_lines(account, channels)
     return "\n".join(map(_printable, lines))
 
 
+def _with_unit(name: str, unit: str) -> str:
+    return f"{name} [{unit}]" if unit else name
+
+
 def _printable(line: str) -> str:
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in line)
+    """The line with its control characters written as escapes, so that a file cannot steer the terminal."""
+    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in line)
 
 
 def _fact(label: str, text: str) -> list[str]:
-    return [f"{label:<10}{text}"] if text else []
+    """A labelled line, or none if there is nothing to say."""
+    return [f"{label:<{_LABEL_WIDTH}}{text}"] if text else []
 
 
 def _account_lines(account: Mapping[str, Any], channels: list[str]) -> Iterator[str]:
-    dated = isinstance(account["first_rows"][0]["time"], str)
-    offset = f", stated as UTC{account['utc_offset']}" if account["utc_offset"] else ""
-    yield from _fact("clock", account["time_zone"] or (f"the device's own{offset}" if dated else "elapsed seconds"))
-    yield from _fact(
-        "samples", f"{account['samples']:,} from {account['rows']:,} rows, over {account['duration_s']:g} s"
-    )
-    nominal = f" (nominal {account['nominal_rate']:g} Hz)" if account["nominal_rate"] else ""
-    yield from _fact("rate", f"{account['sample_rate']:.6g} Hz{nominal}" if account["sample_rate"] else "")
-    rates = account.get("channel_rates", {})
-    yield from _fact("rates", ", ".join(f"{name} {rate:.6g} Hz" for name, rate in rates.items() if rate))
+    """The lines that describe one recording: its figures, repairs and warnings, and then its first and last rows."""
+    yield from _fact("clock", _clock_text(account))
+    size = f"{account['samples']:,} from {account['rows']:,} rows, over {account['duration_s']:g} s"
+    yield from _fact("samples", size)
+
+    if account["sample_rate"]:
+        nominal = f" (nominal {account['nominal_rate']:g} Hz)" if account["nominal_rate"] else ""
+        yield from _fact("rate", f"{account['sample_rate']:.6g} Hz{nominal}")
+    channel_rates = account.get("channel_rates", {})
+    yield from _fact("rates", ", ".join(f"{name} {rate:.6g} Hz" for name, rate in channel_rates.items() if rate))
     ranges = account.get("sensor_range", {})
     yield from _fact("range", ", ".join(f"{name} {low:g} to {high:g}" for name, (low, high) in ranges.items()))
-    yield from _fact(
-        "gaps", f"{account['gaps']:,}, the longest {account['longest_gap_s']:g} s" if account["gaps"] else "none"
-    )
+
+    gaps = f"{account['gaps']:,}, the longest {account['longest_gap_s']:g} s" if account["gaps"] else "none"
+    yield from _fact("gaps", gaps)
     yield from _fact("lost", _lost_text(account))
     # In a union of clocks, most NaN only mean that another sensor took a sample.
-    missing = (f"{name} {count:,}" for name, count in zip(channels, account["missing"], strict=True) if count)
-    yield from _fact("missing", "" if rates else ", ".join(missing))
-    yield from _fact("repairs", ", ".join(f"{name} {count:,}" for name, count in account["repairs"].items()) or "none")
+    if not channel_rates:
+        missing = zip(channels, account["missing"], strict=True)
+        yield from _fact("missing", ", ".join(f"{name} {count:,}" for name, count in missing if count))
+
+    repairs = ", ".join(f"{name} {count:,}" for name, count in account["repairs"].items())
+    yield from _fact("repairs", repairs or "none")
     for warning in account["warnings"]:
         yield from _fact("warning", warning)
     yield ""
     yield from _row_lines(account, channels)
 
 
+def _clock_text(account: Mapping[str, Any]) -> str:
+    """What a recording's times are: UTC, the dates of the device's own clock, or elapsed seconds."""
+    if account["time_zone"]:
+        return account["time_zone"]
+    has_dates = isinstance(account["first_rows"][0]["time"], str)
+    if not has_dates:
+        return "elapsed seconds"
+    offset = f", stated as UTC{account['utc_offset']}" if account["utc_offset"] else ""
+    return f"the device's own{offset}"
+
+
 def _lost_text(account: Mapping[str, Any]) -> str:
+    """The lost share of a recording, and that of its channels where they differ."""
     if not account["lost"]:
         return "none"
     shares = account.get("channel_lost", {})
@@ -148,85 +195,119 @@ def _percent(share: float) -> str:
 
 
 def _row_lines(account: Mapping[str, Any], channels: list[str]) -> Iterator[str]:
-    def cells(row: Mapping[str, Any]) -> list[str]:
-        return [str(row["time"]), *("NaN" if value is None else f"{value:.8g}" for value in row["values"])]
+    """The first and last rows as an aligned table, with dots for those between."""
 
-    hidden = account["samples"] - 2 * _SHOWN_ROWS
-    table = [
-        ["time", *channels],
-        *map(cells, account["first_rows"]),
-        *([["..."] * (len(channels) + 1)] if hidden > 0 else []),
-        *map(cells, account["last_rows"][max(0, -hidden) :] if account["samples"] > _SHOWN_ROWS else []),
-    ]
+    def cells(row: Mapping[str, Any]) -> list[str]:
+        values = ["NaN" if value is None else f"{value:.8g}" for value in row["values"]]
+        return [str(row["time"]), *values]
+
+    table = [["time", *channels]]
+    table += map(cells, account["first_rows"])
+    hidden_rows = account["samples"] - 2 * _SHOWN_ROWS
+    if hidden_rows > 0:
+        table.append(["..."] * (len(channels) + 1))
+    if account["samples"] > _SHOWN_ROWS:
+        already_shown = max(0, -hidden_rows)
+        table += map(cells, account["last_rows"][already_shown:])
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     for row in table:
         yield "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True))
 
 
-def overview_rows(name: str, found: Mapping[str, Any]) -> list[dict[str, Any]]:
+def overview_rows(name: str, inspection: Mapping[str, Any]) -> list[dict[str, Any]]:
     """What an overview of a study keeps of one file's inspection: a row for each recording in it."""
-    facts = ("samples", "duration_s", "sample_rate", "gaps", "lost", "warnings")
-    return [
-        {"recording": name if subject is None else f"{subject}/{name.rpartition('/')[2]}"}
-        | {key: found[key] for key in ("source", "format", "channels", "units")}
-        | {key: account[key] for key in facts}
-        | {"left_out": account.get("left_out", [])}
-        for subject, account in found.get("subjects", {None: found}).items()
-    ]
+    last_part = name.rpartition("/")[2]
+    rows = []
+    for subject, account in _accounts(inspection).items():
+        row: dict[str, Any] = {"recording": name if subject is None else f"{subject}/{last_part}"}
+        row |= {key: inspection[key] for key in ("source", "format", "channels", "units")}
+        row |= {key: account[key] for key in ("samples", "duration_s", "sample_rate", "gaps", "lost", "warnings")}
+        row["left_out"] = account.get("left_out", [])
+        rows.append(row)
+    return rows
 
 
 def mark_odd(rows: Sequence[dict[str, Any]]) -> None:
     """Give each row its `odd`: that it is refused, or how it differs from the usual recording of its sensors."""
     by_channels: dict[frozenset[str], list[dict[str, Any]]] = {}
     for row in rows:
-        row["odd"] = ["refused"] * ("error" in row)
-        if "error" not in row:
+        if "error" in row:
+            row["odd"] = ["refused"]
+        else:
             by_channels.setdefault(frozenset(row["channels"]), []).append(row)
+
     # A study may have a file for each sensor, so several sets of channels are usual if they are common and share none.
-    ranked, usual = sorted(by_channels, key=lambda each: -len(by_channels[each])), list[frozenset[str]]()
-    for channels in ranked:
-        is_common = 2 * len(by_channels[channels]) > len(by_channels[ranked[0]])
-        if is_common and all(map(channels.isdisjoint, usual)):
-            usual.append(channels)
-        peers = by_channels[next((each for each in usual if each & channels), channels)]
-        units = Counter(pair for row in peers for pair in zip(row["channels"], row["units"], strict=True))
-        usual_units, rate = dict(pair for pair, _ in units.most_common()[::-1]), _usual_rate(peers)
+    commonest_first = sorted(by_channels, key=lambda channels: -len(by_channels[channels]))
+    usual_sets: list[frozenset[str]] = []
+    for channels in commonest_first:
+        is_common = len(by_channels[channels]) > len(by_channels[commonest_first[0]]) / 2
+        if is_common and all(map(channels.isdisjoint, usual_sets)):
+            usual_sets.append(channels)
+        nearest_set = next((usual for usual in usual_sets if usual & channels), channels)
+        usual_units = _usual_units(by_channels[nearest_set])
+        usual_rate = _usual_rate(by_channels[nearest_set])
         for row in by_channels[channels]:
-            pairs = zip(row["channels"], row["units"], strict=True)
-            differs = {
-                "channels": channels not in usual,
-                "unit": any(unit != usual_units.get(channel, unit) for channel, unit in pairs),
-                "rate": rate and not 1 / 1.08 < (row["sample_rate"] or 0) / rate < 1.08,
-            }
-            row["odd"] = [what for what, does in differs.items() if does]
+            row["odd"] = []
+            if channels not in usual_sets:
+                row["odd"].append("channels")
+            if any(unit != usual_units.get(channel, unit) for channel, unit in _channel_units(row)):
+                row["odd"].append("unit")
+            if usual_rate and not 1 / _ODD_RATE_RATIO < (row["sample_rate"] or 0) / usual_rate < _ODD_RATE_RATIO:
+                row["odd"].append("rate")
+
+
+def _channel_units(row: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    return zip(row["channels"], row["units"], strict=True)
+
+
+def _usual_units(rows: Sequence[Mapping[str, Any]]) -> dict[str, str]:
+    """The commonest unit of every channel."""
+    counts = Counter(pair for row in rows for pair in _channel_units(row))
+    units: dict[str, str] = {}
+    for (channel, unit), _ in counts.most_common():
+        units.setdefault(channel, unit)
+    return units
 
 
 def _usual_rate(rows: Sequence[Mapping[str, Any]]) -> float | None:
-    """True rates scatter by a few per cent around the nominal one, so this is the rate with the most near it."""
+    """The rate that the most others are alike to; None if no recording has a rate."""
     rates = np.sort([row["sample_rate"] for row in rows if row["sample_rate"]])
-    near = np.searchsorted(rates, 1.05 * rates) - np.searchsorted(rates, rates / 1.05)
-    return float(rates[near.argmax()]) if len(rates) else None
+    if not len(rates):
+        return None
+    alike = np.searchsorted(rates, _ALIKE_RATE_RATIO * rates) - np.searchsorted(rates, rates / _ALIKE_RATE_RATIO)
+    return float(rates[alike.argmax()])
 
 
 def render_overview(rows: Sequence[Mapping[str, Any]]) -> str:
     """One line a recording, with a mark before the odd ones, and a line of totals."""
     width = max(len(row["recording"]) for row in rows)
-    lines = [f"{'!' if row['odd'] else ' '} {row['recording']:<{width}}  {_overview_line(row)}" for row in rows]
-    refused, odd = sum("error" in row for row in rows), sum(bool(row["odd"]) for row in rows)
-    lines += ["", f"recordings: {len(rows):,}; unlike the rest: {odd - refused:,}; refused: {refused:,}"]
+    lines = []
+    for row in rows:
+        mark = "!" if row["odd"] else " "
+        lines.append(f"{mark} {row['recording']:<{width}}  {_overview_line(row)}")
+    refused = sum("error" in row for row in rows)
+    unlike = sum(bool(row["odd"]) for row in rows) - refused
+    lines += ["", f"recordings: {len(rows):,}; unlike the rest: {unlike:,}; refused: {refused:,}"]
     return "\n".join(map(_printable, lines))
 
 
 def _overview_line(row: Mapping[str, Any]) -> str:
+    """A recording's rate, length, gaps and channels, followed by whatever deserves a second look."""
     if "error" in row:
         return f"refused: {row['error']}"
-    by_unit = itertools.groupby(zip(row["channels"], row["units"], strict=True), lambda pair: pair[1])
-    channels = " ".join(",".join(name for name, _ in own) + f" [{unit}]" * bool(unit) for unit, own in by_unit)
-    remarks = [
-        f"another {' and '.join(row['odd']).replace('channels', 'set of channels')} than the rest" * bool(row["odd"]),
-        f"{_percent(row['lost'])} lost" * bool(row["lost"]),
-        f"not read: {', '.join(row['left_out'])}" * bool(row["left_out"]),
-        f"warnings: {len(row['warnings'])}" * bool(row["warnings"]),
-    ]
-    facts = f"{row['sample_rate'] or 0:6.4g} Hz {row['duration_s']:9.1f} s {row['gaps']:4,} gaps  {channels}"
-    return "; ".join(filter(None, [facts, *remarks]))
+    channel_groups = []
+    for unit, pairs in itertools.groupby(_channel_units(row), lambda pair: pair[1]):
+        names = ",".join(name for name, _ in pairs)
+        channel_groups.append(_with_unit(names, unit))
+    channels = " ".join(channel_groups)
+    parts = [f"{row['sample_rate'] or 0:6.4g} Hz {row['duration_s']:9.1f} s {row['gaps']:4,} gaps  {channels}"]
+    if row["odd"]:
+        differences = " and ".join(row["odd"]).replace("channels", "set of channels")
+        parts.append(f"another {differences} than the rest")
+    if row["lost"]:
+        parts.append(f"{_percent(row['lost'])} lost")
+    if row["left_out"]:
+        parts.append(f"not read: {', '.join(row['left_out'])}")
+    if row["warnings"]:
+        parts.append(f"warnings: {len(row['warnings'])}")
+    return "; ".join(parts)

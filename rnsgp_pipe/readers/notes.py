@@ -2,6 +2,10 @@
 
 from collections import Counter
 
+# A message lists at most this many names, and quotes at most this many characters of a user's text.
+MOST_LISTED = 24
+_LONGEST_EXCERPT = 60
+
 # What each count means. A sentence that says `{n}` is also given as a warning.
 REPAIRS = {
     "text_lines_skipped": "lines among or below the data that hold no sample were skipped: {n}",
@@ -62,6 +66,7 @@ class Notes:
         self._unsaid: set[str] = set()
 
     def count(self, repair: str, n: int = 1, place: str = "") -> None:
+        """Add `n` to the count of a repair in `REPAIRS`. The first `place` that is given goes into its warning."""
         if n:
             self.repairs[repair] += int(n)
             if place:
@@ -72,11 +77,13 @@ class Notes:
         self._unsaid.add(repair)
 
     def warn(self, sentence: str) -> None:
+        """Add a warning, unless it has been given already."""
         if sentence not in self._warnings:
             self._warnings.append(sentence)
 
     @property
     def warnings(self) -> list[str]:
+        """The sentences given to `warn`, and then one for every repair that the user should know of."""
         sentences = list(self._warnings)
         for repair, n in self.repairs.items():
             if "{n}" in REPAIRS[repair] and repair not in self._unsaid:
@@ -88,4 +95,6 @@ class Notes:
 def excerpt(text: object) -> str:
     """A user's text, short and quoted, for a message."""
     text = str(text)
-    return repr(text if len(text) <= 60 else text[:57] + "...")
+    if len(text) > _LONGEST_EXCERPT:
+        text = text[: _LONGEST_EXCERPT - len("...")] + "..."
+    return repr(text)

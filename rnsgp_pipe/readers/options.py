@@ -20,6 +20,19 @@ from rnsgp_pipe.readers import registry
 TIME_UNITS = ("s", "ms", "us", "ns", "min", "h", "days", "samples")
 _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " ", "spaces": " ", "pipe": "|"}
 _OFFSET = re.compile(r"(?:UTC|GMT)? ?([-+])(\d\d?)(?::?([0-5]\d))?(?::00)?", re.IGNORECASE)
+# A positive number with no leading zeros, such as the 100 of 100us.
+_MULTIPLE = r"(?=[0.]*[1-9])(0|[1-9]\d{0,5})(\.\d{1,12})?"
+# Up to 18 digits fit in 64 bits.
+_WHOLE_NUMBER = r"[0-9]{1,18}"
+# In Hz. Times are whole nanoseconds, so no rate can be higher; the lowest is a sample in 12 days.
+_LOWEST_RATE = 1e-6
+_HIGHEST_RATE = 1e9
+# The whole years that datetime64[ns] holds.
+_FIRST_YEAR = 1679
+_LAST_YEAR = 2261
+
+# The parsers below take a flag's text, or plain data, and return the option's value in its one standard form.
+# Their errors continue a sentence that begins with the option's name.
 
 
 def _text(value: Any) -> str:
@@ -29,6 +42,8 @@ def _text(value: Any) -> str:
 
 
 def _one_of(*allowed: str) -> Callable[[Any], str]:
+    """A parser that takes one of these words, in any case."""
+
     def parse(value: Any) -> str:
         if not isinstance(value, str) or value.lower() not in allowed:
             raise InputError(f"must be one of {', '.join(allowed)}")
@@ -42,33 +57,37 @@ def _format(value: Any) -> str:
 
 
 def _time_unit(value: Any) -> str:
-    multiple = r"(?=[0.]*[1-9])(0|[1-9]\d{0,5})(\.\d{1,12})?"
-    if not re.fullmatch(rf"{multiple}(s|ms|us|ns)|{'|'.join(TIME_UNITS)}", str(value).lower()):
+    """One of `TIME_UNITS`, or a multiple of a second or less, such as "100us"."""
+    unit = str(value).lower()
+    if unit not in TIME_UNITS and not re.fullmatch(rf"{_MULTIPLE}(s|ms|us|ns)", unit):
         raise InputError(f"must be one of {', '.join(TIME_UNITS)}, or a multiple such as 100us")
-    return str(value).lower()
+    return unit
 
 
 def _count(value: Any) -> int:
-    if not re.fullmatch(r"[0-9]{1,18}", str(value)):
+    if not re.fullmatch(_WHOLE_NUMBER, str(value)):
         raise InputError("must be a whole number, 0 or more")
     return int(value)
 
 
 def _rate(value: Any) -> float:
+    """A sampling rate in Hz, from a number or its text."""
     try:
         rate = float(value) if isinstance(value, str | Real) and not isinstance(value, bool) else math.nan
     except (ValueError, OverflowError):
         rate = math.nan
-    if not 1e-6 <= rate <= 1e9:
+    if not _LOWEST_RATE <= rate <= _HIGHEST_RATE:
         raise InputError("must be a positive number of samples a second")
     return rate
 
 
 def _column(value: Any) -> str | int:
+    """A column's number, or else its name."""
     return _count(value) if re.fullmatch(r"-?[0-9]+", str(value)) else _text(value)
 
 
 def _items(value: Any) -> list[Any]:
+    """The items of a list, of text with commas between them, or a single item."""
     if isinstance(value, str):
         return [item.strip() for item in value.split(",")]
     items = list(value) if isinstance(value, Iterable) and not isinstance(value, Mapping) else [value]
@@ -86,12 +105,14 @@ def _texts(value: Any) -> tuple[str, ...]:
 
 
 def _units(value: Any) -> tuple[str, ...]:
+    """Units as items such as "g" or "acc_*=g". A mapping gives items of the second kind."""
     if isinstance(value, Mapping):
         return tuple(f"{_text(name)}={_text(unit)}" for name, unit in value.items())
     return _texts(value)
 
 
 def _delimiter(value: Any) -> str:
+    """One character that can separate cells, from itself or from its name."""
     delimiter = _DELIMITERS.get(_text(value).lower(), str(value))
     if len(delimiter) != 1 or not delimiter.isascii() or delimiter.isalnum() or delimiter in '\0\r\n"':
         raise InputError("must be one character, or comma, semicolon, tab, space or pipe")
@@ -99,6 +120,7 @@ def _delimiter(value: Any) -> str:
 
 
 def _encoding(value: Any) -> str:
+    """Python's own name for a text encoding. Codecs that give no text, such as base64, are refused."""
     try:
         b" ".decode(_text(value), "ignore")
     except (LookupError, ValueError):
@@ -107,12 +129,13 @@ def _encoding(value: Any) -> str:
 
 
 def _start_time(value: Any) -> str:
+    """A date and time, in the full ISO spelling."""
     try:
         moment = datetime.datetime.fromisoformat(str(value))
     except ValueError:
         raise InputError("must be an ISO date and time, such as 2024-03-01T09:30:00") from None
-    if not 1678 < moment.year < 2262:
-        raise InputError("must lie between the years 1679 and 2261")
+    if not _FIRST_YEAR <= moment.year <= _LAST_YEAR:
+        raise InputError(f"must lie between the years {_FIRST_YEAR} and {_LAST_YEAR}")
     return moment.isoformat()
 
 
@@ -122,8 +145,9 @@ def zone_of(name: str) -> datetime.tzinfo:
         return datetime.UTC
     try:
         if match := _OFFSET.fullmatch(name):
-            offset = datetime.timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
-            return datetime.timezone(-offset if match[1] == "-" else offset)
+            sign, hours, minutes = match.groups()
+            offset = datetime.timedelta(hours=int(hours), minutes=int(minutes or 0))
+            return datetime.timezone(-offset if sign == "-" else offset)
         return zoneinfo.ZoneInfo(name)
     except (KeyError, ValueError, OSError):
         raise InputError("must be a zone such as Europe/Helsinki, or an offset in quotes such as '+02:00'") from None
@@ -135,6 +159,7 @@ def _time_zone(value: Any) -> str:
 
 
 def _option(parse: Callable[[Any], Any], help: str) -> Any:
+    """A field of `ReadOptions`, with its parser and the text that --help shows for it."""
     return dataclasses.field(default=None, metadata={"parse": parse, "help": help})
 
 
@@ -142,55 +167,121 @@ def _option(parse: Callable[[Any], Any], help: str) -> Any:
 class ReadOptions:
     """How to read a recording. None leaves the choice to the reader. Columns are named, or numbered from 0."""
 
-    format: str | None = _option(_format, f"kind of file: {', '.join(each.name for each in registry.BUILT_IN)}")
-    encoding: str | None = _option(_encoding, "text encoding, such as utf-8, utf-16 or cp1252")
-    delimiter: str | None = _option(_delimiter, "column separator: a character, or comma, semicolon, tab, space, pipe")
-    decimal: str | None = _option(_one_of(".", ","), "decimal mark: . or ,")
-    skip_rows: int | None = _option(_count, "lines to ignore at the top of the file")
-    header_rows: int | None = _option(_count, "lines of column names and units above the data; 0 for none")
-    names: tuple[str, ...] | None = _option(_texts, "a name for every column, in order, separated by commas")
-    missing: tuple[str, ...] | None = _option(_texts, "further values that mean missing, such as -9999")
+    format: str | None = _option(
+        _format,
+        f"read the file as this kind, whatever its name: {', '.join(kind.name for kind in registry.BUILT_IN)}",
+    )
+    encoding: str | None = _option(
+        _encoding, "read a text file in this character encoding, such as utf-8, utf-16 or cp1252"
+    )
+    delimiter: str | None = _option(
+        _delimiter, "split the columns at this character, or at a comma, semicolon, tab, space or pipe given by name"
+    )
+    decimal: str | None = _option(
+        _one_of(".", ","), "say whether numbers have a decimal point (give .) or a decimal comma (give ,)"
+    )
+    skip_rows: int | None = _option(_count, "ignore this many lines at the top of the file")
+    header_rows: int | None = _option(
+        _count, "take this many lines above the data as the columns' names and units; give 0 if there are none"
+    )
+    names: tuple[str, ...] | None = _option(
+        _texts, "name all the file's columns yourself, from left to right, as in time,acc_x,acc_y,acc_z"
+    )
+    missing: tuple[str, ...] | None = _option(
+        _texts, "read these values as missing, such as -9999; empty cells, NaN and NA always are"
+    )
     empty_rows: str | None = _option(
-        _one_of("skip", "missing"), "rows of empty cells where only a rate tells the time: skip or missing"
+        _one_of("skip", "missing"),
+        "in a file without time stamps, say whether a row of empty cells is a lost sample (missing) "
+        "or takes no time (skip)",
     )
     variable: str | None = _option(
-        _text, "variable or group of a MATLAB, netCDF or Zarr file, member of a zip archive, or sensor in JSON"
+        _text,
+        "read this part of a file that holds several: a variable or group of a MATLAB, netCDF or Zarr file, "
+        "a file in a zip archive, or a sensor in a JSON file",
     )
-    sheet: str | None = _option(_text, "sheet of a workbook, by name or number from 0")
+    sheet: str | None = _option(_text, "read this sheet of a workbook; give its name, or its number counted from 0")
     channels: tuple[str | int, ...] | None = _option(
-        _columns, "channels to smooth, by name, pattern (acc_*) or column number from 0, or all"
+        _columns,
+        "read only these columns as signals; give names, patterns such as acc_*, or numbers counted from 0, "
+        "with commas between them, or give all for every numeric column",
     )
-    units: tuple[str, ...] | None = _option(_units, "unit of every channel (g), or of some (acc_*=g,gyr_*=deg/s)")
+    units: tuple[str, ...] | None = _option(
+        _units,
+        "state the unit of all channels (g) or of some (acc_*=g,gyr_*=deg/s); this labels the values and does not "
+        "convert them",
+    )
     sensor_range: tuple[str, ...] | None = _option(
-        parse_ranges, "range at which every channel saturates (8), or each sensor does (acc=8,gyr=2000)"
+        parse_ranges,
+        "state the largest value that the sensor can measure, beyond which peaks are cut off, for all channels (8) "
+        "or for each sensor (acc=8,gyr=2000)",
     )
     subject_column: tuple[str | int, ...] | None = _option(
-        _columns, "column, or columns, that name the subject of each row, or none"
+        _columns,
+        "split the table into subjects by this column, or these columns; give none to read all rows as one recording",
     )
-    time_column: str | int | None = _option(_column, "column of time stamps, by name or number from 0, or none")
+    time_column: str | int | None = _option(
+        _column,
+        "take the time stamps from this column; give its name or its number counted from 0, or give none to time "
+        "the rows by the sampling rate alone",
+    )
     time_unit: str | None = _option(
-        _time_unit, f"unit of numeric time stamps: {', '.join(TIME_UNITS)}, or a multiple such as 100us"
+        _time_unit,
+        f"read numeric time stamps in this unit: {', '.join(TIME_UNITS)}, or a multiple such as 100us",
     )
     time_origin: str | None = _option(
         _one_of("elapsed", "unix", "spreadsheet", "matlab"),
-        "what numeric time stamps count from: elapsed, unix, spreadsheet or matlab",
+        "say whether numeric time stamps are time without a date (elapsed), time since 1970 (unix), "
+        "or the day numbers of Excel (spreadsheet) or MATLAB (matlab)",
     )
-    time_format: str | None = _option(_text, "strptime format of text time stamps")
-    date_order: str | None = _option(_one_of("dmy", "mdy", "ymd"), "order of day, month and year: dmy, mdy or ymd")
-    time_zone: str | None = _option(_time_zone, "zone of time stamps that carry no offset, such as Europe/Helsinki")
-    start_time: str | None = _option(_start_time, "ISO date and time of the first sample, where the file has none")
-    sample_rate: float | None = _option(_rate, "samples a second in the input, where it has no time stamps")
-    time_wrap: int | None = _option(_count, "value at which the time counter returns to zero; 0 for never")
+    time_format: str | None = _option(
+        _text, "read the time stamps by this pattern of Python's strptime codes, such as '%d.%m.%Y %H:%M:%S.%f'"
+    )
+    date_order: str | None = _option(
+        _one_of("dmy", "mdy", "ymd"),
+        "say whether a date such as 03/04/24 begins with the day (dmy), the month (mdy) or the year (ymd)",
+    )
+    time_zone: str | None = _option(
+        _time_zone,
+        "state the time zone of the device's clock, such as Europe/Helsinki or +02:00, if its time stamps do not",
+    )
+    start_time: str | None = _option(
+        _start_time, "put the first sample at this date and time, such as 2024-03-01T09:30:00"
+    )
+    sample_rate: float | None = _option(
+        _rate,
+        "state the file's sampling rate in Hz; it times the rows of a file without time stamps, and nothing is "
+        "resampled",
+    )
+    time_wrap: int | None = _option(
+        _count,
+        "state the value at which the device's time counter starts again from zero, such as 65536; "
+        "give 0 if it never does",
+    )
     shared_stamps: str | None = _option(
-        _one_of("spread", "mean", "first", "refuse"), "different rows on one time stamp: spread, mean, first or refuse"
+        _one_of("spread", "mean", "first", "refuse"),
+        "when different rows have the same time stamp, space them evenly (spread), average them (mean), "
+        "keep only the first (first), or stop with an error (refuse)",
     )
     backward_time: str | None = _option(
-        _one_of("sort", "continue", "refuse"), "when time steps back: sort, continue (the clock was reset) or refuse"
+        _one_of("sort", "continue", "refuse"),
+        "when a time stamp is earlier than the one before it, sort the rows by time (sort), keep their order "
+        "because the clock was reset (continue), or stop with an error (refuse)",
     )
-    idle: str | None = _option(_one_of("missing", "keep"), "zeros, held values and other fillers: missing or keep")
-    bursts: str | None = _option(_one_of("spread", "keep"), "samples stamped on arrival: spread or keep")
+    idle: str | None = _option(
+        _one_of("missing", "keep"),
+        "treat rows that a device filled in while asleep or out of reach, such as zeros or its last value, "
+        "as lost samples (missing) or as real ones (keep)",
+    )
+    bursts: str | None = _option(
+        _one_of("spread", "keep"),
+        "when time stamps come in bunches because a phone or computer took them on arrival, space the samples "
+        "evenly (spread) or leave the stamps as they are (keep)",
+    )
     repeats: str | None = _option(
-        _one_of("skip", "keep"), "in smoothing, the repeats of a slow sensor's values in a faster table: skip or keep"
+        _one_of("skip", "keep"),
+        "when a slow sensor repeats each value over several rows of a faster table, smooth only the first of them "
+        "(skip) or all of them (keep)",
     )
 
     def __post_init__(self) -> None:
@@ -200,7 +291,8 @@ class ReadOptions:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A worker process has not run the code that registered a user's formats, so they travel with the options.
-        return _unpickled, (self.to_mapping(), cloudpickle.dumps(registry.ADDED) if registry.ADDED else b"")
+        added_formats = cloudpickle.dumps(registry.ADDED) if registry.ADDED else b""
+        return _unpickled, (self.to_mapping(), added_formats)
 
     @classmethod
     def from_mapping(cls, mapping: object, where: str = "read options") -> Self:
@@ -217,7 +309,10 @@ class ReadOptions:
             raise InputError(f"{where}: {error}") from None
 
     def or_else(self, defaults: Mapping[str, Any]) -> Self:
-        """With `defaults` for the options that are not set. Those of the time column go together."""
+        """A copy with `defaults` for the options that are not set.
+
+        The defaults' time unit and origin describe their own time column, so they do not apply if another is named.
+        """
         unset = {name: value for name, value in defaults.items() if getattr(self, name) is None}
         if self.time_column is not None:
             unset = {name: value for name, value in unset.items() if name not in ("time_unit", "time_origin")}
@@ -230,6 +325,7 @@ class ReadOptions:
 
 
 def _unpickled(options: Mapping[str, Any], formats: bytes) -> ReadOptions:
+    """Rebuild options in another process, after registering there the formats that travelled with them."""
     registry.ADDED.update(cloudpickle.loads(formats) if formats else {})
     return ReadOptions(**options)
 
@@ -242,7 +338,9 @@ class Option(NamedTuple):
     parse: Callable[[Any], Any]
 
 
-def _described(field: dataclasses.Field[Any]) -> Option:
+def _as_option(field: dataclasses.Field[Any]) -> Option:
+    """A field as an `Option`, whose errors name it and the value that was refused."""
+
     def parse(value: Any) -> Any:
         try:
             return field.metadata["parse"](value)
@@ -252,7 +350,7 @@ def _described(field: dataclasses.Field[Any]) -> Option:
     return Option(field.name, field.metadata["help"], parse)
 
 
-OPTIONS = tuple(_described(field) for field in dataclasses.fields(ReadOptions))
+OPTIONS = tuple(_as_option(field) for field in dataclasses.fields(ReadOptions))
 
 
 def spell(name: str, value: object = None) -> str:

@@ -16,6 +16,7 @@ from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.readers.encoding import is_text
 
 Read = TypeVar("Read", bound=Callable[[IO[bytes]], Any])
+# A format is recognised by this many first bytes.
 HEAD_BYTES = 512
 
 
@@ -81,6 +82,7 @@ BUILT_IN = (
 
 
 def _unread(title: str, suffixes: str, signature: bytes | None, convert: str) -> Format:
+    """A format that is recognised only so that the error can say how to convert it."""
     return Format("", title, tuple(suffixes.split()), signature, convert=convert)
 
 
@@ -112,6 +114,7 @@ NOT_READ = (
 COMPRESSIONS = (".gz", ".bz2", ".xz", ".zip")
 # A study's folder has other files with these suffixes, so there the content decides.
 DOUBTFUL = (".log", ".zip", ".json", ".jsonl", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".mat", ".h5", ".hdf5")
+# Files that come with a data set and are written for people, or for checking the download.
 _PROSE = re.compile(
     r"(read[ _-]?me|licen[cs]e|copying|copyright|notice|citation|change(s|log)|authors|requirements"
     r"|(md5|sha\d+)sums?|checksums?)(?![a-z]).*|(notes?|info|description|manifest)\.txt"
@@ -119,6 +122,7 @@ _PROSE = re.compile(
 # Phone apps and Empatica write these tables, which hold no samples, beside the sensors' files.
 _SIDECAR = re.compile(r"(metadata|annotation|tags)\.csv|meta/(device|time)\.csv")
 
+# The formats that users have registered, by name.
 ADDED: dict[str, Format] = {}
 
 
@@ -161,16 +165,17 @@ def register_format(
     (10, 3)
     """
     endings = [suffixes] if isinstance(suffixes, str) else list(suffixes)
-    if not isinstance(name, str) or not name or name.lower() in (each.name for each in BUILT_IN):
+    if not isinstance(name, str) or not name or name.lower() in (kind.name for kind in BUILT_IN):
         raise InputError(f"a format needs a name that no built-in one has, not {name!r}")
-    if not all(isinstance(each, str) and each.strip(".") for each in endings):
+    if not all(isinstance(ending, str) and ending.strip(".") for ending in endings):
         raise InputError(f"the suffixes of the format {name!r} must be text such as '.acme', not {suffixes!r}")
     if signature is not None and not (isinstance(signature, bytes) and 0 < len(signature) <= HEAD_BYTES):
         raise InputError(f"the signature of the format {name!r} must be 1 to {HEAD_BYTES} bytes, not {signature!r}")
 
     def register(read: Read) -> Read:
-        own = tuple("." + each.lower().lstrip(".") for each in endings)
-        ADDED[name.lower()] = Format(name.lower(), name, own, signature and re.escape(signature), read=read)
+        dotted = tuple("." + ending.lower().lstrip(".") for ending in endings)
+        pattern = re.escape(signature) if signature else None
+        ADDED[name.lower()] = Format(name.lower(), name, dotted, pattern, read=read)
         return read
 
     return register
@@ -178,18 +183,21 @@ def register_format(
 
 @functools.cache
 def _load_installed() -> None:
-    for point in entry_points(group="rnsgp_pipe.formats"):
-        point.load()
+    """Import the modules that other packages name as entry points, so that they register their formats."""
+    for entry_point in entry_points(group="rnsgp_pipe.formats"):
+        entry_point.load()
 
 
 def formats() -> dict[str, Format]:
     """The formats that can be read, by name. A user's come first, so that they can claim a built-in suffix."""
+    # Unlike the cache itself, its count of misses also shows a call that has failed or is still running.
     if not _load_installed.cache_info().misses:
         _load_installed()
-    return ADDED | {each.name: each for each in BUILT_IN}
+    return ADDED | {kind.name: kind for kind in BUILT_IN}
 
 
 def without_compression(name: str) -> str:
+    """A file's name in lower case, less a last suffix such as .gz."""
     stem, suffix = os.path.splitext(name.lower())
     return stem if suffix in COMPRESSIONS else name.lower()
 
@@ -198,16 +206,21 @@ def detect(head: bytes, name: str, members: Collection[str] = ()) -> Format:
     """The format of a file, by its first bytes or its `members` if it is a zip archive, and else by its name."""
     name = without_compression(name)
     # Several formats are SQLite databases, which only the suffix tells apart.
-    known = [*formats().values(), *sorted(NOT_READ, key=lambda each: not name.endswith(each.suffixes))]
-    for each in known:
-        by_bytes = each.signature and re.match(each.signature, head, re.DOTALL)
-        by_name = each.read and not each.signature and name.endswith(each.suffixes)
-        if by_bytes or by_name or any(member in members for member in each.members):
-            return each
-    # Programs save text as .xls, and any maker calls its files .bin.
-    for each in known if not name.endswith(".bin") else ():
-        if name.endswith(each.suffixes) and each.binary != is_text(head) and not each.read:
-            return each
+    unread_by_suffix_first = sorted(NOT_READ, key=lambda kind: not name.endswith(kind.suffixes))
+    known = [*formats().values(), *unread_by_suffix_first]
+    for kind in known:
+        by_bytes = kind.signature and re.match(kind.signature, head, re.DOTALL)
+        by_users_suffix = kind.read and not kind.signature and name.endswith(kind.suffixes)
+        by_member = any(member in members for member in kind.members)
+        if by_bytes or by_users_suffix or by_member:
+            return kind
+    # Any maker calls its files .bin.
+    if name.endswith(".bin"):
+        return TEXT
+    for kind in known:
+        # Programs save text as .xls, so the content must be binary or text as the suffix says.
+        if name.endswith(kind.suffixes) and kind.binary != is_text(head) and not kind.read:
+            return kind
     return TEXT
 
 
@@ -215,22 +228,25 @@ def is_candidate(path: str | os.PathLike[str]) -> bool:
     """Whether the name of a file, or of a *.zarr folder, is that of a recording."""
     parts = os.fspath(path).replace("\\", "/").rstrip("/").lower().split("/")
     name = parts[-1]
-    if name.startswith((".", "~$")) or "__macosx" in parts or _PROSE.fullmatch(name):
+    # Office keeps a lock file called ~$name, and macOS adds the folder __MACOSX to its archives.
+    is_hidden = name.startswith((".", "~$")) or "__macosx" in parts
+    if is_hidden or _PROSE.fullmatch(name):
         return False
-    if _SIDECAR.fullmatch(name) or _SIDECAR.fullmatch("/".join(parts[-2:])):
+    folder_and_name = "/".join(parts[-2:])
+    if _SIDECAR.fullmatch(name) or _SIDECAR.fullmatch(folder_and_name):
         return False
-    suffixes = tuple(suffix for each in formats().values() for suffix in each.suffixes)
+    suffixes = tuple(suffix for kind in formats().values() for suffix in kind.suffixes)
     return name.endswith(".zip") or without_compression(name).endswith(suffixes)
 
 
 def is_doubtful(name: str) -> bool:
     """Whether a candidate's name leaves it open that the file is something else."""
-    inner = without_compression(name)
-    if any(inner.endswith(each.suffixes) and not each.signature for each in ADDED.values()):
+    inner_name = without_compression(name)
+    if any(inner_name.endswith(kind.suffixes) and not kind.signature for kind in ADDED.values()):
         return False
-    if name.lower().endswith(".zip") and not is_candidate(inner):
+    if name.lower().endswith(".zip") and not is_candidate(inner_name):
         return True
-    return inner.endswith(DOUBTFUL)
+    return inner_name.endswith(DOUBTFUL)
 
 
 def markdown_tables() -> tuple[str, str]:
@@ -239,9 +255,10 @@ def markdown_tables() -> tuple[str, str]:
     def code(items: Iterable[str | None]) -> str:
         return ", ".join(f"`{item}`" for item in items if item)
 
-    def table(*rows: tuple[str, ...]) -> str:
-        return "\n".join(f"| {' | '.join(row)} |" for row in (rows[0], ("---",) * len(rows[0]), *rows[1:]))
+    def table(header: tuple[str, ...], rows: Iterable[tuple[str, ...]]) -> str:
+        rule = ("---",) * len(header)
+        return "\n".join(f"| {' | '.join(row)} |" for row in (header, rule, *rows))
 
-    read = [(code([each.name]), each.title, code(each.suffixes), code([each.extra])) for each in BUILT_IN]
-    unread = [(each.title, code(each.suffixes), str(each.convert)) for each in NOT_READ]
-    return table(("`format`", "files", "suffixes", "extra"), *read), table(("files", "suffixes", "remedy"), *unread)
+    read = [(code([kind.name]), kind.title, code(kind.suffixes), code([kind.extra])) for kind in BUILT_IN]
+    unread = [(kind.title, code(kind.suffixes), str(kind.convert)) for kind in NOT_READ]
+    return table(("`format`", "files", "suffixes", "extra"), read), table(("files", "suffixes", "remedy"), unread)

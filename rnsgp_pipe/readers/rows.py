@@ -1,6 +1,7 @@
 """A table, understood: its clock, its channels and its subjects, and a pass over its rows."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -20,9 +21,21 @@ from rnsgp_pipe.readers.table import LOST, Batch, Flags, Floats, Ints, Table, as
 from rnsgp_pipe.readers.time.clock import Clock
 from rnsgp_pipe.readers.time.column import choose_clock
 from rnsgp_pipe.readers.time.numeric import LIMIT
-from rnsgp_pipe.readers.time.several import clock_groups, group_clocks
+from rnsgp_pipe.readers.time.several import Group, clock_groups, group_clocks
 
-_USUAL_CODES = (-99999, -9999, -999, 9999, 99999)
+# Values that loggers write for "missing". They only give a warning, unless the option `missing` names them.
+_USUAL_MISSING_CODES = (-99999, -9999, -999, 9999, 99999)
+_SMALLEST_CODE = min(map(abs, _USUAL_MISSING_CODES))
+# The whole years that lie within `LIMIT` nanoseconds of 1970.
+_FIRST_YEAR = 1824
+_LAST_YEAR = 2115
+_PLAIN_NUMBER = re.compile(r"\s*[-+]?\d+\.?\d*([eE]\+?\d+)?\s*")
+# Four digits at the start of a date, after its day and month, or at its end.
+_YEAR_IN_DATE = re.compile(r"(?<![\d.,+])\d{4}(?=[-/. ])|(?<=\d[-/.]\d\d[-/.])\d{4}\b|(?<=[-/])\d{4}(?= |$)")
+# The usual step between a subject's rows is measured on this many first ones.
+_ROWS_FOR_STEP = 256
+# Two samples have a hole between them if they lie more than this many usual steps apart.
+_HOLE_STEPS = 1.5
 
 
 class SubjectRows(NamedTuple):
@@ -36,61 +49,105 @@ class SubjectRows(NamedTuple):
 def interpret_tables(
     tables: list[Table], file_name: str, options: ReadOptions, among_files: bool
 ) -> tuple[list["Reading"], list[Column]]:
-    """A reading for each clock of a file that has channels to read, and all the file's columns."""
-    notes = [Notes() for _ in tables]
-    described = [describe_columns(table, file_name, options, own) for table, own in zip(tables, notes, strict=True)]
-    moves = [any(c.meaning.role == "motion" or sensor_measured(c.meaning) for c in own) for own in described]
-    readings, unread = list[Reading](), list[Column]()
-    for table, columns, own, has_motion in zip(tables, described, notes, moves, strict=True):
+    """A reading for each clock of a file that has channels to read, and all the file's columns.
+
+    `among_files` says that other files are read with the same options, and may hold some of the channels named there.
+    """
+    notes_by_table = [Notes() for _ in tables]
+    columns_by_table = [
+        describe_columns(table, file_name, options, notes) for table, notes in zip(tables, notes_by_table, strict=True)
+    ]
+    all_columns = [column for columns in columns_by_table for column in columns]
+    file_has_motion = _has_motion(all_columns)
+    one_of_several = among_files or len(tables) > 1
+
+    readings: list[Reading] = []
+    unread: list[Column] = []
+    for table, columns, notes in zip(tables, columns_by_table, notes_by_table, strict=True):
         keys = options.channels
-        if keys not in (None, ("all",)) and (among_files or len(tables) > 1):
-            keys = tuple(key for key in keys or () if matching(columns, key))
-        if keys == () or (keys is None and any(moves) and not has_motion):
+        if one_of_several and keys is not None and keys != ("all",):
+            keys = tuple(key for key in keys if matching(columns, key))
+        is_side_table = keys is None and file_has_motion and not _has_motion(columns)
+        if keys == () or is_side_table:
             unread += columns
         else:
-            readings += _interpreted(table, columns, replace(options, channels=keys), own)
-    for reading in readings[:1]:
-        reading.left_out = reading.left_out + left_out(unread, ())
-    order = (*SENSORS, None)
+            readings += _interpret_table(table, columns, replace(options, channels=keys), notes)
+    if readings:
+        readings[0].left_out = readings[0].left_out + left_out(unread, ())
     if not options.channels:
-        readings.sort(key=lambda reading: order.index(reading.channels[0].meaning.sensor))
-    return readings, [column for columns in described for column in columns]
+        sensor_order = (*SENSORS, None)
+        readings.sort(key=lambda reading: sensor_order.index(reading.channels[0].meaning.sensor))
+    return readings, all_columns
 
 
-def _interpreted(table: Table, columns: list[Column], options: ReadOptions, notes: Notes) -> list["Reading"]:
+def _has_motion(columns: list[Column]) -> bool:
+    return any(column.meaning.role == "motion" or sensor_measured(column.meaning) for column in columns)
+
+
+def _interpret_table(table: Table, columns: list[Column], options: ReadOptions, notes: Notes) -> list["Reading"]:
+    """Find a table's subjects, clocks and channels, and make a reading for every clock."""
     options = options.or_else(table.hints.stated_options)
     for warning in table.hints.warnings:
         notes.warn(warning)
+
     columns = with_leading_labels(table, columns, options, notes)
     subjects = subject_columns(table, columns, options, notes)
     if subjects:
         check_count(table, subjects)
     others = [column for column in columns if column not in subjects]
-    groups, times = clock_groups(table, others, options)
-    clocks = [] if groups else [choose_clock(table, others, options, notes, one_wearer=not subjects)]
-    taken = {column.index for column in subjects + times}.union(*(clock.columns for clock in clocks))
-    channels = channel_columns(columns, taken, options, notes)
-    parts = [(channels, table.hints.rate)]
+
+    # There are groups only if the sensors have clocks of their own.
+    groups, time_columns = clock_groups(table, others, options)
+    taken = {column.index for column in subjects + time_columns}
     if groups:
-        if strays := [each.name for each in channels if not any(each in group.members for group in groups)]:
-            raise InputError(
-                f"column {excerpt(strays[0])} has neither a time column nor a rate; see {spell('channels')}"
-            )
-        groups = [group._replace(members=[each for each in channels if each in group.members]) for group in groups]
-        groups = [group for group in groups if group.members]
-        clocks = group_clocks(table, groups, times, others, options, notes)
-        parts = [(group.members, group.rate or table.hints.rate) for group in groups]
+        channels = channel_columns(columns, taken, options, notes)
+        groups = _groups_of_channels(groups, channels)
+        clocks = group_clocks(table, groups, time_columns, others, options, notes)
+    else:
+        clocks = [choose_clock(table, others, options, notes, one_wearer=not subjects)]
+        taken.update(clocks[0].columns)
+        channels = channel_columns(columns, taken, options, notes)
     if subjects:
         # Each subject's own clock has its own origin, which the first rows cannot give.
-        clocks = [replace(c, offset=0, absolute=False, utc=False) if c.offset else c for c in clocks]
-    used = taken.union((column.index for column in channels), *(clock.columns for clock in clocks))
-    unused = [c.name for c in columns if c.index not in used and (c.header or c.sample.null_count < len(c.sample))]
-    numbers = [Numbers(other_groups=False).normalise(code) for code in options.missing or ()]
-    shared = (subjects, notes, unused, left_out(columns, used), [float(code) for code in numbers if code], bool(groups))
+        clocks = [replace(clock, offset=0, absolute=False, utc=False) if clock.offset else clock for clock in clocks]
+
+    used = taken | {column.index for column in channels}
+    for clock in clocks:
+        used.update(clock.columns)
+    unused = [column.name for column in columns if column.index not in used and not column.is_blank]
+    measurements_left_out = left_out(columns, used)
+    codes = [Numbers(other_groups=False).normalise(code) for code in options.missing or ()]
+    missing_codes = [float(code) for code in codes if code]
     return [
-        Reading(table, own, clock, options.sample_rate or rate, *shared)
-        for (own, rate), clock in zip(parts, clocks, strict=True)
+        Reading(
+            table=table,
+            channels=group.members,
+            clock=clock,
+            rate=options.sample_rate or group.rate or table.hints.rate,
+            subjects=subjects,
+            notes=notes,
+            unused=unused,
+            left_out=measurements_left_out,
+            missing_codes=missing_codes,
+            ends_early=bool(groups),
+        )
+        for group, clock in zip(groups or [Group(channels)], clocks, strict=True)
     ]
+
+
+def _groups_of_channels(groups: list[Group], channels: list[Column]) -> list[Group]:
+    """The groups that hold any of the channels, with only those as their members. Every channel needs a group."""
+    for channel in channels:
+        if not any(channel in group.members for group in groups):
+            raise InputError(
+                f"column {excerpt(channel.name)} has neither a time column nor a rate; "
+                f"leave it out by naming the others with {spell('channels')}"
+            )
+    narrowed = []
+    for group in groups:
+        if members := [channel for channel in channels if channel in group.members]:
+            narrowed.append(group._replace(members=members))
+    return narrowed
 
 
 @dataclass(eq=False)
@@ -113,13 +170,20 @@ class Reading:
         for column in self.channels:
             self.check_spelling(f"{column.name} {column.unit}".strip())
 
+    @property
+    def channel_names(self) -> list[str]:
+        return [column.name for column in self.channels]
+
     def range_of(self, column: Column) -> tuple[float, float] | None:
         """The limits of measurement that the file states for a channel."""
         ranges = self.table.hints.ranges
+        sensor = column.meaning.sensor
         # A range in a preamble is for the sensor's usual unit, and says nothing of counts.
-        in_unit = f"{column.meaning.sensor} {column.meaning.unit or column.unit}"
-        found = ranges.get(column.header) or ranges.get(in_unit) or ranges.get(column.meaning.sensor or "")
-        return found if found and np.isfinite(found).all() and found[0] < found[1] else None
+        sensor_and_unit = f"{sensor} {column.meaning.unit or column.unit}"
+        limits = ranges.get(column.header) or ranges.get(sensor_and_unit) or ranges.get(sensor or "")
+        if limits and np.isfinite(limits).all() and limits[0] < limits[1]:
+            return limits
+        return None
 
     def check_spelling(self, name: str) -> None:
         """Warn of a name that depends on the guess of a code page."""
@@ -133,27 +197,36 @@ class Reading:
 
     def rows(self, notes: Notes) -> Iterator[SubjectRows]:
         """One pass over the table. What concerns the file rather than one subject goes into `notes`."""
-        wanted = dict(self.clock.columns) | {column.index: pa.string() for column in self.subjects}
+        wanted = dict(self.clock.columns)
+        wanted |= {column.index: pa.string() for column in self.subjects}
         wanted |= {column.index: pa.float64() for column in self.channels}
-        count, names, places = 0, SubjectNames(self.subjects, notes), dict[str | None, _EmptyRows]()
+        subject_names = SubjectNames(self.subjects, notes)
+        empty_row_filters: defaultdict[str | None, _EmptyRows] = defaultdict(_EmptyRows)
+        row_count = 0
         for batch in self.table.batches(wanted, notes):
             if LOST in batch and (self.clock.read or self.subjects):
+                # A row holds a lost sample's place only where counting the rows tells the time.
                 batch = {index: column.filter(pc.invert(batch[LOST])) for index, column in batch.items()}
             values = self._values(batch, notes)
-            if len(values):
-                empty = self._empty(batch)
-                ticks, valid = self._ticks(batch, count, values, notes)
-                for subject, rows in _by_subject(names(batch) if self.subjects else None, valid, notes):
-                    if ticks is None:
-                        yield SubjectRows(subject, None, values[rows])
-                        continue
-                    own = places.get(subject) or places.setdefault(subject, _EmptyRows())
-                    kept = own.push(ticks[rows], values[rows], None if empty is None else empty[rows])
-                    yield from [SubjectRows(subject, *kept)] if len(kept[0]) else []
-            count += len(values)
+            if not len(values):
+                continue
+            empty = self._empty(batch)
+            ticks, valid = self._ticks(batch, row_count, values, notes)
+            names = subject_names(batch) if self.subjects else None
+            for subject, rows in _by_subject(names, valid, notes):
+                if ticks is None:
+                    yield SubjectRows(subject, None, values[rows])
+                    continue
+                empty_rows = None if empty is None else empty[rows]
+                kept_ticks, kept_values = empty_row_filters[subject].push(ticks[rows], values[rows], empty_rows)
+                if len(kept_ticks):
+                    yield SubjectRows(subject, kept_ticks, kept_values)
+            row_count += len(values)
+
         if not self.ends_early:
-            notes.count("rows_without_values_dropped", sum(own.dropped for own in places.values()))
-        if 2 * notes.repairs["rows_without_time_dropped"] > count:
+            dropped = sum(row_filter.dropped for row_filter in empty_row_filters.values())
+            notes.count("rows_without_values_dropped", dropped)
+        if 2 * notes.repairs["rows_without_time_dropped"] > row_count:
             raise InputError(
                 f"most time stamps cannot be read ({self.clock.description}): {'; '.join(notes.warnings)}. "
                 f"Check {spell('time_column')}, {spell('time_unit')}, {spell('date_order')} and {spell('time_format')}"
@@ -163,8 +236,10 @@ class Reading:
             del notes.repairs["empty_rows_skipped"], notes.repairs["empty_rows_kept"]
 
     def _values(self, batch: Batch, notes: Notes) -> Floats:
+        """A batch's values on (row, channel), with NaN for infinities and for the user's codes for missing."""
         values = np.column_stack([as_floats(batch[column.index]) for column in self.channels])
-        if (infinite := np.isinf(values)).any():
+        infinite = np.isinf(values)
+        if infinite.any():
             notes.count("infinite_values", int(infinite.sum()))
             values[infinite] = np.nan
         if self.missing_codes:
@@ -172,95 +247,128 @@ class Reading:
             notes.count("missing_codes", int(coded.sum()))
             values[coded] = np.nan
         elif values.shape[1] > 1:
-            extreme = values[np.abs(values[:, 0]) >= 999]
-            for code in np.intersect1d(extreme[(extreme == extreme[:, :1]).all(axis=1), 0], _USUAL_CODES):
-                notes.warn(f"some rows hold {code:g} throughout; if that means missing, give {spell('missing')}")
+            _warn_of_missing_codes(values, notes)
         return values
 
     def _empty(self, batch: Batch) -> Flags | None:
         """The rows in which every channel's cell is empty, if there can be any."""
-        cells = [batch[column.index] for column in self.channels]
-        if not self.table.hints.has_empty_cells or not all(each.null_count for each in cells):
+        columns = [batch[column.index] for column in self.channels]
+        if not self.table.hints.has_empty_cells or not all(cells.null_count for cells in columns):
             return None
-        return np.logical_and.reduce([as_flags(each.is_null()) for each in cells])
+        return np.logical_and.reduce([as_flags(cells.is_null()) for cells in columns])
 
     def _ticks(self, batch: Batch, rows_before: int, values: Floats, notes: Notes) -> tuple[Ints | None, Flags | None]:
-        """The ticks, unless counting rows gives them, and which rows to keep, unless that is all."""
-        number = np.arange(rows_before, rows_before + len(values)) if self.ends_early else None
+        """A batch's ticks (None if counting the rows gives them), and which rows to keep (None for all)."""
+        row_numbers = np.arange(rows_before, rows_before + len(values)) if self.ends_early else None
         if self.clock.read is None:
-            return None if self.subjects else number, None
+            ticks = None if self.subjects else row_numbers
+            return ticks, None
         ticks, readable = self.clock.read(batch)
         valid = readable & (ticks > -LIMIT) & (ticks < LIMIT)
         lost = ~valid
-        if number is not None:
+        if row_numbers is not None:
             # Below a sensor's last sample, its columns are empty or filled up with zeros.
             lost &= ~np.isnan(values).all(axis=1)
-            valid &= (ticks != 0) | values.any(axis=1) | (number == 0)
+            valid &= (ticks != 0) | values.any(axis=1) | (row_numbers == 0)
         if lost.any():
             row = int(lost.argmax())
-            cell = pc.cast(batch[next(iter(self.clock.columns))][row : row + 1], pa.string())[0].as_py() or ""
+            stamps = batch[next(iter(self.clock.columns))]
+            cell = pc.cast(stamps[row : row + 1], pa.string())[0].as_py() or ""
             place = f"data row {rows_before + row + 1}, {excerpt(cell)}"
-            place += ", outside the years 1824 to 2115 that can be read" * bool(readable[row] or _is_out_of_range(cell))
+            if readable[row] or _is_out_of_range(cell):
+                place += f", outside the years {_FIRST_YEAR} to {_LAST_YEAR} that can be read"
             notes.count("rows_without_time_dropped", int(lost.sum()), place)
         return ticks, None if valid.all() else valid
 
 
+def _warn_of_missing_codes(values: Floats, notes: Notes) -> None:
+    """Warn of rows in which all channels hold the same usual code for missing, such as -9999."""
+    extreme_rows = values[np.abs(values[:, 0]) >= _SMALLEST_CODE]
+    all_alike = (extreme_rows == extreme_rows[:, :1]).all(axis=1)
+    for code in np.intersect1d(extreme_rows[all_alike, 0], _USUAL_MISSING_CODES):
+        notes.warn(f"some rows hold {code:g} throughout; if that means missing, give {spell('missing')}")
+
+
 def _is_out_of_range(cell: str) -> bool:
-    if re.fullmatch(r"\s*[-+]?\d+\.?\d*([eE]\+?\d+)?\s*", cell):
+    """Whether a stamp that could not be read is well formed, so that its size must be what is wrong."""
+    if _PLAIN_NUMBER.fullmatch(cell):
         return True
-    years = re.findall(r"(?<![\d.,+])\d{4}(?=[-/. ])|(?<=\d[-/.]\d\d[-/.])\d{4}\b|(?<=[-/])\d{4}(?= |$)", cell)
-    return bool(years) and not 1824 <= int(years[0]) <= 2115
+    years = _YEAR_IN_DATE.findall(cell)
+    return bool(years) and not _FIRST_YEAR <= int(years[0]) <= _LAST_YEAR
 
 
 class _EmptyRows:
     """Drops one subject's rows that have a time and no values, unless they lie in a hole between two samples."""
 
     def __init__(self) -> None:
-        self._last: int | None = None  # the tick of the last row with values
-        self._waiting: list[Ints] = []  # of the empty rows since
-        self._step = 0.0
+        self._last_filled: int | None = None  # the tick of the last row with values
+        self._waiting: list[Ints] = []  # the ticks of the empty rows since
+        self._step = 0.0  # the usual one, in ticks
         self._dropped = 0
 
     @property
     def dropped(self) -> int:
+        """The number of rows dropped, counting those that no sample has followed."""
         return self._dropped + sum(map(len, self._waiting))
 
     def push(self, ticks: Ints, values: Floats, empty: Flags | None) -> tuple[Ints, Floats]:
+        """Take the next rows, and give those to keep. Empty rows at the end wait for the next sample."""
         if not self._step and len(ticks) > 1:
-            self._step = float(np.median(np.abs(np.diff(ticks[:256]))))
-        if empty is None and not self._waiting:
-            self._last = int(ticks[-1])
-            return ticks, values
-        if empty is not None and empty.all():
+            self._step = float(np.median(np.abs(np.diff(ticks[:_ROWS_FOR_STEP]))))
+        if empty is None:
+            if not self._waiting:
+                self._last_filled = int(ticks[-1])
+                return ticks, values
+            empty = np.zeros(len(values), bool)
+        elif empty.all():
             self._waiting.append(ticks)
             return ticks[:0], values[:0]
-        earlier = sum(map(len, self._waiting))
+
+        waiting_rows = sum(map(len, self._waiting))
         ticks = np.concatenate([*self._waiting, ticks])
-        empty = np.concatenate([np.ones(earlier, bool), np.zeros(len(values), bool) if empty is None else empty])
-        values = np.concatenate([np.full((earlier, values.shape[1]), np.nan), values])
-        filled = ticks[~empty]
-        end, passed = int(np.flatnonzero(~empty)[-1]) + 1, np.cumsum(~empty)
-        before = np.append(filled[0] if self._last is None else self._last, filled)[passed[:end]]
-        after = np.append(filled, filled[-1])[passed[:end]]
-        low, high = np.minimum(before, after), np.maximum(before, after)
-        kept = ~empty[:end] | ((low < ticks[:end]) & (ticks[:end] < high) & (high - low > 1.5 * self._step))
-        self._last, self._waiting = int(filled[-1]), [ticks[end:]] if end < len(ticks) else []
+        empty = np.concatenate([np.ones(waiting_rows, bool), empty])
+        values = np.concatenate([np.full((waiting_rows, values.shape[1]), np.nan), values])
+
+        end = int(np.flatnonzero(~empty)[-1]) + 1
+        kept = ~empty[:end] | self._in_holes(ticks[:end], empty[:end])
+        self._last_filled = int(ticks[end - 1])
+        self._waiting = [ticks[end:]] if end < len(ticks) else []
         self._dropped += int((~kept).sum())
         return ticks[:end][kept], values[:end][kept]
+
+    def _in_holes(self, ticks: Ints, empty: Flags) -> Flags:
+        """Which rows lie strictly between the samples above and below them, where those leave room for another."""
+        filled_ticks = ticks[~empty]
+        filled_so_far = np.cumsum(~empty)
+        tick_above_all = filled_ticks[0] if self._last_filled is None else self._last_filled
+        above = np.append(tick_above_all, filled_ticks)[filled_so_far]
+        below = np.append(filled_ticks, filled_ticks[-1])[filled_so_far]
+        # The rows may run backwards in time.
+        earlier = np.minimum(above, below)
+        later = np.maximum(above, below)
+        return (earlier < ticks) & (ticks < later) & (later - earlier > _HOLE_STEPS * self._step)
 
 
 def _by_subject(
     names: pa.Array | None, valid: Flags | None, notes: Notes
 ) -> Iterator[tuple[str | None, Ints | Flags | slice]]:
-    """Each subject of a batch, with its valid rows."""
+    """Each subject of a batch, with an index of its valid rows. `valid` is None if all rows are."""
     if names is None:
-        if valid is None or valid.any():
-            yield None, slice(None) if valid is None else valid
+        if valid is None:
+            yield None, slice(None)
+        elif valid.any():
+            yield None, valid
         return
     named = as_flags(pc.not_equal(names, ""))
-    notes.count("rows_without_subject_dropped", int((~named if valid is None else ~named & valid).sum()))
-    kept = np.flatnonzero(named if valid is None else named & valid)
+    unnamed = ~named
+    if valid is not None:
+        named = named & valid
+        unnamed = unnamed & valid
+    notes.count("rows_without_subject_dropped", int(unnamed.sum()))
+    kept = np.flatnonzero(named)
     encoded = names.take(kept).dictionary_encode()
     codes = encoded.indices.to_numpy()
-    groups = np.split(kept[np.argsort(codes, kind="stable")], np.cumsum(np.bincount(codes))[:-1])
-    yield from zip(encoded.dictionary.to_pylist(), groups, strict=False)
+    sorted_by_subject = kept[np.argsort(codes, kind="stable")]
+    subject_ends = np.cumsum(np.bincount(codes))
+    rows_by_subject = np.split(sorted_by_subject, subject_ends[:-1])
+    yield from zip(encoded.dictionary.to_pylist(), rows_by_subject, strict=False)

@@ -21,13 +21,38 @@ if TYPE_CHECKING:
 
 START_NS = np.datetime64("2025-01-06T09:00:00", "ns").astype(np.int64)
 SCENE_SECONDS = 30.0
+# A block holds as many whole scenes as fit into this many samples, and at least one.
 BLOCK_SAMPLES = 2**18
 
-_MAX_SECONDS = 1e9
-_MAX_RATE = 1e4
+# The largest value of each setting. The duration is in seconds and the rate in Hz; the others are shares.
+_LIMITS = {"duration": 1e9, "rate": 1e4, "activity": 0.8, "dropouts": 0.5}
+# The gap begins at this share of the recording.
+_GAP_START = 0.55
+# Every scene has three random streams, so that drawing the dropouts changes neither motion nor posture.
+_MOTION_STREAM, _POSTURE_STREAM, _DROPOUT_STREAM = range(3)
+
+# The numbers below only make the motion look plausible. Changing one changes every simulated recording.
 _TURN_SECONDS = 1.5
 _IMPACT_SECONDS = 0.5
-_LONGEST_WALK = 24.0
+_IMPACT_CHANCE = 0.5  # in a scene
+_IMPACT_DECAY_SECONDS = 0.06
+_IMPACT_FREQUENCY_RANGE = (9.0, 14.0)  # Hz
+_IMPACT_SIZE_RANGE = (1.0, 2.5)  # g, vertical
+_IMPACT_FORWARD_STD = 0.4  # as a share of the vertical
+_IMPACT_SIDEWAYS_STD = 0.3
+_LONGEST_WALK = 24.0  # seconds
+_WALK_LENGTH_RANGE = (0.6, 1.4)  # times the mean length
+_WALK_RAMP_SECONDS = 0.7
+_CADENCE_RANGE = (0.93, 1.07)  # times the setting
+# Within a walk, the phase and the vigour wander as slow sine waves, whose angular frequencies are in rad/s.
+_PHASE_WANDER = 0.08  # steps
+_PHASE_WANDER_RANGE = (0.5, 1.5)
+_VIGOUR_WANDER = 0.15  # as a share
+_VIGOUR_WANDER_RANGE = (0.7, 2.0)
+# The Dirichlet weights by which the four rests of a scene share its spare time.
+_REST_WEIGHTS = (3.0, 3.0, 3.0, 3.0)
+# The scatter of gravity's direction about upright: forward, sideways and vertical.
+_POSTURE_STD = (0.35, 0.12, 0.05)
 # Forward, sideways and vertical amplitude at multiples of the step rate. The trunk sways once in two steps.
 _GAIT_MULTIPLES = np.array([0.5, 1.0, 2.0, 3.0])
 _GAIT_AMPLITUDES = np.array([[0.0, 0.35, 0.0], [0.55, 0.0, 1.0], [0.25, 0.1, 0.35], [0.1, 0.05, 0.15]])
@@ -56,14 +81,18 @@ class Simulation:
         for name in ("noise", "activity", "vigour", "gap", "dropouts"):
             checks.number(self, name, at_least=0.0)
         checks.number(self, "saturation", above=0.0, optional=True)
-        for name, limit in (("duration", _MAX_SECONDS), ("rate", _MAX_RATE), ("activity", 0.8), ("dropouts", 0.5)):
+        for name, limit in _LIMITS.items():
             if getattr(self, name) > limit:
                 raise checks.refusal(self, name, f"at most {limit:g}")
 
     def to_mapping(self) -> dict[str, Any]:
         """The settings that decide the values, so that damage which is switched off leaves a fingerprint alone."""
-        unused = ["dropouts", "dropout_length"] * (not self.dropouts) + ["saturation"] * (self.saturation is None)
-        return {name: value for name, value in asdict(self).items() if name not in unused}
+        settings = asdict(self)
+        if not self.dropouts:
+            del settings["dropouts"], settings["dropout_length"]
+        if self.saturation is None:
+            del settings["saturation"]
+        return settings
 
     @property
     def ticks(self) -> int:
@@ -71,10 +100,16 @@ class Simulation:
         return max(1, round(self.duration * self.rate))
 
     @property
+    def scene_ticks(self) -> int:
+        """The number of samples in a scene."""
+        return max(1, round(SCENE_SECONDS * self.rate))
+
+    @property
     def lost(self) -> range:
-        """The ticks of the gap."""
-        first = round(0.55 * self.ticks)
-        return range(first, first + min(round(self.gap * self.rate), self.ticks // 10))
+        """The ticks of the gap, which takes at most a tenth of the recording."""
+        first = round(_GAP_START * self.ticks)
+        length = min(round(self.gap * self.rate), self.ticks // 10)
+        return range(first, first + length)
 
 
 @dataclass(frozen=True)
@@ -94,10 +129,12 @@ class SimulatedStream:
         pass
 
     def __iter__(self) -> Iterator["SampleBlock"]:
+        """Blocks of whole scenes, saturated and with their dropouts as NaN, and without the rows of the gap."""
         from rnsgp_pipe.readers import SampleBlock
 
-        simulation, lost = self.simulation, self.simulation.lost
-        scene_ticks = max(1, round(SCENE_SECONDS * simulation.rate))
+        simulation = self.simulation
+        lost = simulation.lost
+        scene_ticks = simulation.scene_ticks
         block_ticks = max(1, BLOCK_SAMPLES // scene_ticks) * scene_ticks
         for first in range(0, simulation.ticks, block_ticks):
             ticks = np.arange(first, min(first + block_ticks, simulation.ticks))
@@ -112,10 +149,13 @@ class SimulatedStream:
                 kept = (ticks < lost.start) | (ticks >= lost.stop)
                 ticks, values = ticks[kept], values[kept]
             if len(ticks):
-                yield SampleBlock(START_NS + np.rint(ticks * (1e9 / simulation.rate)).astype(np.int64), values)
+                elapsed_ns = np.rint(ticks * (1e9 / simulation.rate)).astype(np.int64)
+                yield SampleBlock(START_NS + elapsed_ns, values)
 
     def attributes(self, subject: str | None = None) -> dict[str, Any]:
-        rate, lost = self.simulation.rate, len(self.simulation.lost)
+        """The attributes that a reader gives for a file, worked out from the settings."""
+        rate = self.simulation.rate
+        lost = len(self.simulation.lost)
         samples = self.simulation.ticks - lost
         return {
             "format": "simulated",
@@ -133,15 +173,19 @@ class SimulatedStream:
         }
 
     def _lost_share(self) -> float:
+        """The share of the samples that the dropouts and the gap take. A long gap is a break, and no loss."""
         simulation = self.simulation
         gap = simulation.lost
-        scene_ticks = max(1, round(SCENE_SECONDS * simulation.rate))
-        lost = float(len(gap) if len(gap) + 1 <= LONGEST_LOSS_S * simulation.rate else 0)
+        scene_ticks = simulation.scene_ticks
+        gap_is_a_loss = len(gap) + 1 <= LONGEST_LOSS_S * simulation.rate
+        lost = float(len(gap) if gap_is_a_loss else 0)
         expected = simulation.ticks - len(gap) + lost
-        for first in range(0, simulation.ticks, scene_ticks) if simulation.dropouts else ():
-            ticks = np.arange(first, min(first + scene_ticks, simulation.ticks))
-            dropped = _dropped(simulation, first // scene_ticks, scene_ticks)[: len(ticks)]
-            lost += int(dropped[(ticks < gap.start) | (ticks >= gap.stop)].sum())
+        if simulation.dropouts:
+            for first in range(0, simulation.ticks, scene_ticks):
+                ticks = np.arange(first, min(first + scene_ticks, simulation.ticks))
+                dropped = _dropped(simulation, first // scene_ticks, scene_ticks)[: len(ticks)]
+                outside_gap = (ticks < gap.start) | (ticks >= gap.stop)
+                lost += int(dropped[outside_gap].sum())
         return lost / expected
 
 
@@ -179,65 +223,88 @@ def simulate(seed: int = 0, **settings: float) -> "xr.DataArray":
     stream = SimulatedStream(Simulation(seed=seed, **settings))
     blocks = list(stream)
     time = np.concatenate([block.time for block in blocks]).view("datetime64[ns]")
-    channels, units = np.array(stream.channels, object), np.array(stream.units, object)
+    channels = np.array(stream.channels, object)
+    units = np.array(stream.units, object)
     coords = {"time": time, "channel": channels, "units": ("channel", units)}
     return xr.DataArray(np.concatenate([block.values for block in blocks]), coords, ("time", "channel"))
 
 
 def _scene(simulation: Simulation, index: int, ticks: int) -> Floats:
-    t = np.arange(ticks) / simulation.rate
-    rng = np.random.default_rng([simulation.seed, index, 0])
-    walk = min(simulation.activity * SCENE_SECONDS * rng.uniform(0.6, 1.4), _LONGEST_WALK)
-    rests = rng.dirichlet([3.0] * 4) * (SCENE_SECONDS - _TURN_SECONDS - walk - _IMPACT_SECONDS)
-    turn_start, walk_start, impact_start = np.cumsum(rests[:3] + np.array([0.0, _TURN_SECONDS, walk]))
+    """The noisy values of one scene, on (time, channel): a turn, a walk and perhaps an impact, with rests around."""
+    time = np.arange(ticks) / simulation.rate
+    rng = np.random.default_rng([simulation.seed, index, _MOTION_STREAM])
+    walk_seconds = min(simulation.activity * SCENE_SECONDS * rng.uniform(*_WALK_LENGTH_RANGE), _LONGEST_WALK)
+    rest_seconds = SCENE_SECONDS - _TURN_SECONDS - walk_seconds - _IMPACT_SECONDS
+    rests = rng.dirichlet(_REST_WEIGHTS) * rest_seconds
+    turn_start, walk_start, impact_start = np.cumsum(rests[:3] + np.array([0.0, _TURN_SECONDS, walk_seconds]))
 
-    values = _gravity(t - turn_start, _posture(simulation.seed, index), _posture(simulation.seed, index + 1))
-    during = slice(*np.searchsorted(t, [walk_start, walk_start + walk]))
-    values[during] += simulation.vigour * _walking(t[during] - walk_start, walk, simulation.cadence, rng)
-    if rng.random() < 0.5:
-        during = slice(*np.searchsorted(t, [impact_start, impact_start + _IMPACT_SECONDS]))
-        values[during] += _impact(t[during] - impact_start, rng)
+    posture_before = _posture(simulation.seed, index)
+    posture_after = _posture(simulation.seed, index + 1)
+    values = _gravity(time - turn_start, posture_before, posture_after)
+    walk = slice(*np.searchsorted(time, [walk_start, walk_start + walk_seconds]))
+    values[walk] += simulation.vigour * _walking(time[walk] - walk_start, walk_seconds, simulation.cadence, rng)
+    if rng.random() < _IMPACT_CHANCE:
+        impact = slice(*np.searchsorted(time, [impact_start, impact_start + _IMPACT_SECONDS]))
+        values[impact] += _impact(time[impact] - impact_start, rng)
     return values + simulation.noise * rng.standard_normal(values.shape)
 
 
 def _dropped(simulation: Simulation, index: int, ticks: int) -> np.ndarray:
     """Which of a scene's samples are lost: one run at a random place in each of equal parts of it."""
-    rng = np.random.default_rng([simulation.seed, index, 2])
-    length = min(max(round(simulation.dropout_length * simulation.rate), 1), max(ticks // 2, 1))
+    rng = np.random.default_rng([simulation.seed, index, _DROPOUT_STREAM])
+    wanted_length = max(round(simulation.dropout_length * simulation.rate), 1)
+    half_scene = max(ticks // 2, 1)
+    length = min(wanted_length, half_scene)
     # Rounding at random keeps the share right even where a scene holds less than one run.
     runs = int(simulation.dropouts * ticks / length + rng.random())
     edges = np.linspace(0, ticks, runs + 1).astype(int)
-    starts = edges[:-1] + rng.integers(np.maximum(np.diff(edges) - length, 1))
+    room = np.maximum(np.diff(edges) - length, 1)
+    starts = edges[:-1] + rng.integers(room)
     return np.isin(np.arange(ticks), starts[:, None] + np.arange(length))
 
 
 def _posture(seed: int, index: int) -> Floats:
     """Gravity in the sensor's frame at the start of a scene."""
-    direction = np.array([0.0, 0.0, 1.0]) + np.random.default_rng([seed, index, 1]).normal(0.0, [0.35, 0.12, 0.05])
+    rng = np.random.default_rng([seed, index, _POSTURE_STREAM])
+    upright = np.array([0.0, 0.0, 1.0])
+    direction = upright + rng.normal(0.0, _POSTURE_STD)
     return direction / np.linalg.norm(direction)
 
 
-def _gravity(t: Floats, before: Floats, after: Floats) -> Floats:
-    first, last = np.searchsorted(t, [0.0, _TURN_SECONDS])
-    turning = before + np.outer(_ease(t[first:last] / _TURN_SECONDS), after - before)
-    values = np.empty((len(t), 3))
-    values[:first], values[last:] = before, after
-    values[first:last] = turning / np.linalg.norm(turning, axis=1, keepdims=True)
+def _gravity(time: Floats, before: Floats, after: Floats) -> Floats:
+    """Gravity in g while the trunk turns from one posture to the next. The turn begins at `time` zero."""
+    start, stop = np.searchsorted(time, [0.0, _TURN_SECONDS])
+    progress = _ease(time[start:stop] / _TURN_SECONDS)
+    turning = before + np.outer(progress, after - before)
+    values = np.empty((len(time), 3))
+    values[:start] = before
+    values[start:stop] = turning / np.linalg.norm(turning, axis=1, keepdims=True)
+    values[stop:] = after
     return values
 
 
-def _walking(t: Floats, length: float, cadence: float, rng: np.random.Generator) -> Floats:
-    steps = cadence * rng.uniform(0.93, 1.07) * t + 0.08 * np.sin(rng.uniform(0.5, 1.5) * t)
-    waves = np.sin(2 * np.pi * (np.outer(steps, _GAIT_MULTIPLES) + rng.random(len(_GAIT_MULTIPLES))))
-    envelope = _ease(t / 0.7) * _ease((length - t) / 0.7) * (1 + 0.15 * np.sin(rng.uniform(0.7, 2.0) * t))
-    return np.einsum("t,th,hc->tc", envelope, waves, _GAIT_AMPLITUDES)
+def _walking(time: Floats, seconds: float, cadence: float, rng: np.random.Generator) -> Floats:
+    """The accelerations of a walk that lasts so many `seconds`, at a vigour of 1: harmonics that fade in and out."""
+    step_rate = cadence * rng.uniform(*_CADENCE_RANGE)
+    steps = step_rate * time + _PHASE_WANDER * np.sin(rng.uniform(*_PHASE_WANDER_RANGE) * time)
+    cycles = np.outer(steps, _GAIT_MULTIPLES) + rng.random(len(_GAIT_MULTIPLES))
+    harmonics = np.sin(2 * np.pi * cycles)
+    fade_in = _ease(time / _WALK_RAMP_SECONDS)
+    fade_out = _ease((seconds - time) / _WALK_RAMP_SECONDS)
+    vigour = 1 + _VIGOUR_WANDER * np.sin(rng.uniform(*_VIGOUR_WANDER_RANGE) * time)
+    return np.einsum("t,th,hc->tc", fade_in * fade_out * vigour, harmonics, _GAIT_AMPLITUDES)
 
 
-def _impact(t: Floats, rng: np.random.Generator) -> Floats:
-    ringing = np.exp(-t / 0.06) * np.sin(2 * np.pi * rng.uniform(9.0, 14.0) * t)
-    return np.outer(ringing, rng.uniform(1.0, 2.5) * np.array([rng.normal(0.0, 0.4), rng.normal(0.0, 0.3), 1.0]))
+def _impact(time: Floats, rng: np.random.Generator) -> Floats:
+    """The accelerations of a jolt, in g: a damped oscillation that is mostly vertical."""
+    frequency = rng.uniform(*_IMPACT_FREQUENCY_RANGE)
+    ringing = np.exp(-time / _IMPACT_DECAY_SECONDS) * np.sin(2 * np.pi * frequency * time)
+    size = rng.uniform(*_IMPACT_SIZE_RANGE)
+    direction = np.array([rng.normal(0.0, _IMPACT_FORWARD_STD), rng.normal(0.0, _IMPACT_SIDEWAYS_STD), 1.0])
+    return np.outer(ringing, size * direction)
 
 
-def _ease(x: Floats) -> Floats:
-    x = np.clip(x, 0.0, 1.0)
-    return x * x * (3 - 2 * x)
+def _ease(progress: Floats) -> Floats:
+    """The smoothstep function, which rises from 0 to 1 between those two, and is level at both ends."""
+    progress = np.clip(progress, 0.0, 1.0)
+    return progress * progress * (3 - 2 * progress)

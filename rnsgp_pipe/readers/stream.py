@@ -3,6 +3,7 @@
 import errno
 import itertools
 import lzma
+import operator
 import os
 import tempfile
 import zipfile
@@ -19,9 +20,9 @@ from rnsgp_pipe.damage.stated_ranges import ranges_by_channel
 from rnsgp_pipe.errors import InputError, RnsgpError
 from rnsgp_pipe.files.credentials import scrub
 from rnsgp_pipe.readers import join
-from rnsgp_pipe.readers.columns import find, with_units
+from rnsgp_pipe.readers.columns import Column, find, with_units
 from rnsgp_pipe.readers.formats.source import describe, open_tables
-from rnsgp_pipe.readers.notes import Notes, excerpt
+from rnsgp_pipe.readers.notes import MOST_LISTED, Notes, excerpt
 from rnsgp_pipe.readers.options import ReadOptions, spell
 from rnsgp_pipe.readers.repair.idle import IDLE_SLEEP
 from rnsgp_pipe.readers.repair.losses import overall_share
@@ -33,17 +34,20 @@ from rnsgp_pipe.readers.rows import Reading, SubjectRows, interpret_tables
 from rnsgp_pipe.readers.table import Floats, Ints, SampleBlock
 from rnsgp_pipe.readers.time.column import with_start
 
-_DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException)
+_ERRORS_OF_DAMAGED_FILES = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException)
+# The most characters of another library's error that a message repeats.
+_LONGEST_CAUSE = 300
 StorageOptions = Mapping[str, Any] | None
 
 
 @contextmanager
-def _naming(name: str) -> Iterator[None]:
-    """Turn whatever goes wrong into an error that names the file."""
+def _errors_naming(name: str) -> Iterator[None]:
+    """Turn whatever goes wrong into an `InputError` that begins with the file's name."""
     try:
         yield
     except RnsgpError as error:
-        raise InputError(f"{name}: {str(error).removeprefix(f'{name}: ')}") from None
+        message = str(error).removeprefix(f"{name}: ")
+        raise InputError(f"{name}: {message}") from None
     except FileNotFoundError:
         raise InputError(f"{name}: there is no such file; check the path") from None
     except MemoryError:
@@ -52,33 +56,44 @@ def _naming(name: str) -> Iterator[None]:
     except Exception as error:
         if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
             raise InputError(f"{name}: no room for temporary files; free some, or set TMPDIR") from None
-        damaged = isinstance(error, _DAMAGE) or "zipfile" in _raised_in(error)
-        cause = "the file is damaged or cut short" if damaged else "cannot read the file"
-        raise InputError(f"{name}: {cause} ({type(error).__name__}: {scrub(str(error))[:300]})") from error
+        damaged = isinstance(error, _ERRORS_OF_DAMAGED_FILES) or "zipfile" in _module_that_raised(error)
+        problem = "the file is damaged or cut short" if damaged else "cannot read the file"
+        cause = scrub(str(error))[:_LONGEST_CAUSE]
+        raise InputError(f"{name}: {problem} ({type(error).__name__}: {cause})") from error
 
 
-def _raised_in(error: BaseException) -> str:
+def _module_that_raised(error: BaseException) -> str:
+    """The name of the module in which an error began."""
     frame = error.__traceback__
     while frame and frame.tb_next:
         frame = frame.tb_next
     return frame.tb_frame.f_globals.get("__name__", "") if frame else ""
 
 
+def _scratch_folder() -> tempfile.TemporaryDirectory[str]:
+    return tempfile.TemporaryDirectory(prefix="rnsgp-", ignore_cleanup_errors=True)
+
+
 class _SensorStream:
     """The channels of one file that share a clock, on their way through the repairs."""
 
     def __init__(self, source: str, reading: Reading, options: ReadOptions) -> None:
-        self.source, self.reading, self.options = source, reading, options
+        self.source = source
+        self.reading = reading
+        self.options = options
+        # The file's name, followed by the member, sheet or variable if it has several.
         self.origin = "/".join(filter(None, [source, reading.table.hints.part]))
-        self.tracks: dict[str | None, Track] = {}
-        self._notes = Notes()
+        self.tracks: dict[str | None, Track] = {}  # by subject
+        self._notes = Notes()  # of the latest pass over the file
 
     def blocks(self) -> Iterator[SampleBlock]:
-        with _naming(self.source):
-            self.tracks, disordered = {}, set[str | None]()
+        """The repaired samples. A subject whose rows turn out not to be in time order is read a second time."""
+        with _errors_naming(self.source):
+            self.tracks = {}
+            disordered: set[str | None] = set()
             yield from self._in_file_order(disordered)
             if disordered:
-                with tempfile.TemporaryDirectory(prefix="rnsgp-", ignore_cleanup_errors=True) as folder:
+                with _scratch_folder() as folder:
                     yield from self._sorted(disordered, Path(folder))
             if not self.tracks:
                 raise InputError("; ".join(["no data rows could be read", *self._notes.warnings]))
@@ -91,6 +106,7 @@ class _SensorStream:
         return rows if self.options.backward_time else without_placeholders(rows, self.reading.clock, self._notes)
 
     def _new_track(self, subject: str | None) -> Track:
+        """Start a subject's repairs from the beginning."""
         self.reading.check_spelling(subject or "")
         self.tracks[subject] = Track(self.reading, self.options)
         return self.tracks[subject]
@@ -114,15 +130,19 @@ class _SensorStream:
 
     def _sorted(self, subjects: set[str | None], folder: Path) -> Iterator[SampleBlock]:
         """Read the file again, and sort these subjects' rows on disk."""
-        begun = {subject for subject in subjects if self.tracks[subject].samples}
+        already_begun = {subject for subject in subjects if self.tracks[subject].samples}
         tracks = {subject: self._new_track(subject) for subject in list(self.tracks) if subject in subjects}
-        spills = {subject: Spill(folder / str(n), len(self.reading.channels)) for n, subject in enumerate(tracks)}
+        width = len(self.reading.channels)
+        spills = {subject: Spill(folder / str(number), width) for number, subject in enumerate(tracks)}
         for subject, ticks, values in self._rows():
             if subject in tracks:
-                spills[subject].append(tracks[subject].place(ticks, len(values)), values)
+                time = tracks[subject].place(ticks, len(values))
+                spills[subject].append(time, values)
+
+        rule = self.options.backward_time
         for subject, track in tracks.items():
-            restart = subject in begun
-            for time, values in ordered(spills[subject], self.options.backward_time, self.reading.clock, track.notes):
+            restart = subject in already_begun
+            for time, values in ordered(spills[subject], rule, self.reading.clock, track.notes):
                 for block in _block(*track.push(time, values), subject, restart):
                     yield block
                     restart = False
@@ -134,9 +154,11 @@ class _SensorStream:
         return self.reading.table.hints.sleeps and not self._notes.repairs["damaged_blocks_dropped"]
 
     def attributes(self, subject: str | None) -> dict[str, Any]:
-        track, hints = self.tracks[subject], self.reading.table.hints
+        """What was measured and repaired in one subject's rows of this sensor."""
+        track = self.tracks[subject]
+        hints = self.reading.table.hints
+        # The summary adds warnings of its own, so it is made before they are collected.
         summary = track.summary(self.sleeps)
-        notes = (self.reading.notes, self._notes, track.notes)
         return {
             "format": hints.format,
             **summary,
@@ -144,11 +166,12 @@ class _SensorStream:
             "time_zone": "UTC" if self.reading.clock.utc else None,
             "utc_offset": hints.utc_offset,
             "repairs": dict(self._notes.repairs + track.notes.repairs),
-            "warnings": [warning for each in notes for warning in each.warnings],
+            "warnings": self.reading.notes.warnings + self._notes.warnings + track.notes.warnings,
         }
 
 
 def _block(time: Ints, values: Floats, subject: str | None, restart: bool = False) -> Iterator[SampleBlock]:
+    """Yield one block, or none if there are no samples."""
     if len(time):
         yield SampleBlock(time, values, subject, restart)
 
@@ -162,81 +185,102 @@ class Stream:
         self._several_files = len(sources) > 1
         with ExitStack() as stack:
             # Files that share their options share the names in them: `channels` need not all be in each file.
-            for options, alike in itertools.groupby(sources, lambda each: each[1]):
+            for options, alike in itertools.groupby(sources, operator.itemgetter(1)):
                 self._open([(source, storage) for source, _, storage in alike], options, stack)
             self.readings = [sensor.reading for sensor in self._sensors]
-            with _naming(self.name):
+            with _errors_naming(self.name):
                 self._check_joinable()
             self._stack = stack.pop_all()
-        origins = [sensor.origin for sensor in self._sensors]
-        columns = [(reading, column) for reading in self.readings for column in reading.channels]
-        names = [[column.name for column in reading.channels] for reading in self.readings]
-        clocks = join.on_device_clocks([reading.clock for reading in self.readings], names)
+
+        names_by_sensor = [reading.channel_names for reading in self.readings]
+        clocks = join.on_device_clocks([reading.clock for reading in self.readings], names_by_sensor)
         for reading, clock in zip(self.readings, clocks, strict=True):
             reading.clock = clock
-        self.channels = tuple(names[0] if len(names) == 1 else join.distinct_names(names, origins))
+
+        if len(self._sensors) == 1:
+            self.channels = tuple(names_by_sensor[0])
+        else:
+            origins = [sensor.origin for sensor in self._sensors]
+            self.channels = tuple(join.distinct_names(names_by_sensor, origins))
+        columns = [(reading, column) for reading in self.readings for column in reading.channels]
         self.units = tuple(column.unit for _, column in columns)
-        self.sensors = tuple(self._label(reading) for reading, _ in columns)
-        self.sensor_range = {
-            name: list(limits)
-            for name, (reading, column) in zip(self.channels, columns, strict=True)
-            if (limits := reading.range_of(column))
-        }
-        with _naming(self.name):
+        self.sensors = tuple(self._sensor_label(reading) for reading, _ in columns)
+
+        self.sensor_range: dict[str, list[float]] = {}
+        for name, (reading, column) in zip(self.channels, columns, strict=True):
+            if limits := reading.range_of(column):
+                self.sensor_range[name] = list(limits)
+        with _errors_naming(self.name):
             self._add_stated_ranges([options for _, options, _ in sources])
+
         self.absolute = self.readings[0].clock.absolute
         self.has_subjects = bool(self.readings[0].subjects)
         self.left_out = list(dict.fromkeys(name for reading in self.readings for name in reading.left_out))
-        self._unions: dict[str | None, tuple[int, list[str]]] = {}  # samples and warnings
+        # For every subject whose sensors were joined: the number of samples, and the warnings.
+        self._unions: dict[str | None, tuple[int, list[str]]] = {}
 
     def _add_stated_ranges(self, all_options: list[ReadOptions]) -> None:
-        """The ranges that the user states prevail over the header's."""
-        for stated in dict.fromkeys(options.sensor_range for options in all_options if options.sensor_range):
+        """Add the sensor ranges that the user states, which prevail over the header's."""
+        statements = dict.fromkeys(options.sensor_range for options in all_options if options.sensor_range)
+        for stated in statements:
             ranges = ranges_by_channel(stated, self.channels, self.units)
             self.sensor_range |= ranges
             if not ranges:
                 self.readings[0].notes.warn(
-                    f"{spell('sensor_range')} names none of the channels {', '.join(self.channels[:24])}; "
+                    f"{spell('sensor_range')} names none of the channels {', '.join(self.channels[:MOST_LISTED])}; "
                     "give their names or a pattern"
                 )
 
     def _open(self, sources: list[tuple[object, StorageOptions]], options: ReadOptions, stack: ExitStack) -> None:
-        sensors, columns = [], []
+        """Open files that share their options, and add a sensor for every clock in them."""
+        sensors: list[_SensorStream] = []
+        columns: list[Column] = []
         for source, storage_options in sources:
-            with _naming(name := describe(source)):
+            name = describe(source)
+            with _errors_naming(name):
                 tables = open_tables(source, options, storage_options, stack)
-                readings, own = interpret_tables(tables, os.path.basename(name), options, len(sources) > 1)
+                readings, file_columns = interpret_tables(
+                    tables, os.path.basename(name), options, among_files=len(sources) > 1
+                )
             sensors += [_SensorStream(name, reading, options) for reading in readings]
-            columns += own
-        with _naming(" + ".join(describe(source) for source, _ in sources)):
-            for key in options.channels or () if options.channels != ("all",) else ():
-                find(columns, key, "channels")
-            channels = iter(with_units([each for s in sensors for each in s.reading.channels], options.units or ()))
-        # Beside a sensor that has dates, `start_time` is for those that lack them.
-        some_undated = not all(sensor.reading.clock.absolute for sensor in sensors)
-        for reading in (sensor.reading for sensor in sensors):
-            reading.channels = list(itertools.islice(channels, len(reading.channels)))
-            dated = some_undated and reading.clock.absolute
-            reading.clock = with_start(
-                reading.clock, reading.table, replace(options, start_time=None) if dated else options
-            )
+            columns += file_columns
+
+        readings = [sensor.reading for sensor in sensors]
+        with _errors_naming(" + ".join(describe(source) for source, _ in sources)):
+            if options.channels and options.channels != ("all",):
+                for key in options.channels:
+                    find(columns, key, "channels")  # refuses a channel that none of the files has
+            channels = [column for reading in readings for column in reading.channels]
+            channels_with_units = iter(with_units(channels, options.units or ()))
+
+        some_undated = not all(reading.clock.absolute for reading in readings)
+        for reading in readings:
+            reading.channels = list(itertools.islice(channels_with_units, len(reading.channels)))
+            # Beside a sensor that has dates, `start_time` is for those that lack them.
+            keeps_its_dates = some_undated and reading.clock.absolute
+            clock_options = replace(options, start_time=None) if keeps_its_dates else options
+            reading.clock = with_start(reading.clock, reading.table, clock_options)
         self._sensors += sensors
 
     def _check_joinable(self) -> None:
+        """Refuse sensors whose clocks cannot be compared, or of which only some name their subjects."""
         names = [excerpt(os.path.basename(sensor.origin)) for sensor in self._sensors]
         join.check_comparable([reading.clock for reading in self.readings], names)
         if len({bool(reading.subjects) for reading in self.readings}) > 1:
             raise InputError(f"only some of the tables name their subjects; check {spell('subject_column')}")
 
-    def _label(self, reading: Reading) -> str:
+    def _sensor_label(self, reading: Reading) -> str:
         """The name of a sensor's first channel without its axis, or with it if another sensor's would be the same."""
-        firsts = [self.channels[positions.start] for positions in self._positions()]
-        stems = [name.removesuffix("_x") for name in firsts]
-        return (stems if len(set(stems)) == len(stems) else firsts)[self.readings.index(reading)]
+        first_channels = [self.channels[positions.start] for positions in self._channel_positions()]
+        stems = [name.removesuffix("_x") for name in first_channels]
+        labels = stems if len(set(stems)) == len(stems) else first_channels
+        return labels[self.readings.index(reading)]
 
-    def _positions(self) -> list[range]:
-        edges = itertools.accumulate((len(reading.channels) for reading in self.readings), initial=0)
-        return [range(*pair) for pair in itertools.pairwise(edges)]
+    def _channel_positions(self) -> list[range]:
+        """For every sensor, where its channels lie among those of the recording."""
+        widths = (len(reading.channels) for reading in self.readings)
+        edges = itertools.accumulate(widths, initial=0)
+        return [range(start, stop) for start, stop in itertools.pairwise(edges)]
 
     def __enter__(self) -> Self:
         return self
@@ -248,84 +292,110 @@ class Stream:
         return self._sensors[0].blocks() if len(self._sensors) == 1 else self._joined()
 
     def _joined(self) -> Iterator[SampleBlock]:
-        """Each sensor is repaired alone and kept on disk, so that no two passes over one file interleave."""
-        folder = Path(
-            self._stack.enter_context(tempfile.TemporaryDirectory(prefix="rnsgp-", ignore_cleanup_errors=True))
-        )
-        spills: dict[str | None, list[Spill]] = {}
-        for number, sensor in enumerate(self._sensors):
-            for block in sensor.blocks():
-                if block.subject not in spills:
-                    widths = enumerate(len(reading.channels) for reading in self.readings)
-                    spills[block.subject] = [Spill(folder / f"{len(spills)}-{n}", width) for n, width in widths]
-                with _naming(self.name):
-                    if block.restart:
-                        spills[block.subject][number].remove()
-                    spills[block.subject][number].append(block.time, block.values)
-        for subject, own in spills.items():
-            samples, shifts = 0, self._shifts(subject)
-            for time, values in join.merged(own, shifts):
+        """The samples of several sensors on the union of their time stamps, subject after subject."""
+        for subject, spills in self._spill_sensors().items():
+            shifts = self._shifts(subject)
+            samples = 0
+            for time, values in join.merged(spills, shifts):
                 samples += len(time)
                 yield SampleBlock(time, values, subject)
-            spans = [
-                (spill.time_at(0) + shift, spill.time_at(spill.count - 1) + shift)
-                for spill, shift in zip(own, shifts, strict=True)
-                if spill.count
-            ]
-            apart = max(start for start, _ in spans) > min(end for _, end in spans)
-            self._unions[subject] = samples, ["the sensors do not all overlap in time; is this one wearing?"] * apart
+            warnings = []
+            if not join.all_overlap(spills, shifts):
+                warnings.append("the sensors do not all overlap in time; check that they were recorded together")
+            self._unions[subject] = samples, warnings
+
+    def _spill_sensors(self) -> dict[str | None, list[Spill]]:
+        """Repair the sensors one by one, and keep their samples on disk, in a spill for every subject and sensor.
+
+        In this way no two passes over one file interleave.
+        """
+        folder = Path(self._stack.enter_context(_scratch_folder()))
+        widths = [len(reading.channels) for reading in self.readings]
+        spills: dict[str | None, list[Spill]] = {}
+        for sensor_number, sensor in enumerate(self._sensors):
+            for block in sensor.blocks():
+                if block.subject not in spills:
+                    subject_number = len(spills)
+                    spills[block.subject] = [
+                        Spill(folder / f"{subject_number}-{number}", width) for number, width in enumerate(widths)
+                    ]
+                spill = spills[block.subject][sensor_number]
+                with _errors_naming(self.name):
+                    if block.restart:
+                        spill.remove()
+                    spill.append(block.time, block.values)
+        return spills
 
     def _shifts(self, subject: str | None) -> list[int]:
-        """`start_time` puts every sensor's first sample there. Those that began later are moved back to their place."""
-        moved = {
-            sensor: track.shift
-            for sensor in self._sensors
-            if sensor.options.start_time and sensor.reading.clock.start is not None and not sensor.reading.clock.rate
-            if (track := sensor.tracks.get(subject)) and track.shift is not None
-        }
-        # The sensor that began first was moved furthest.
-        return [
-            max(moved[other] for other in moved if other.options == sensor.options) - moved[sensor]
-            if sensor in moved
-            else 0
-            for sensor in self._sensors
-        ]
+        """The nanoseconds to add to every sensor's times, so that the sensors keep their true offsets.
+
+        `start_time` has put the first sample of every sensor at the same moment, also of those that began later.
+        """
+        moved_by: dict[_SensorStream, int] = {}
+        for sensor in self._sensors:
+            clock = sensor.reading.clock
+            track = sensor.tracks.get(subject)
+            stamps_were_moved = sensor.options.start_time and clock.start is not None and not clock.rate
+            if stamps_were_moved and track and track.shift is not None:
+                moved_by[sensor] = track.shift
+
+        shifts = dict.fromkeys(self._sensors, 0)
+        for sensor, shift in moved_by.items():
+            # The sensor that began first was moved furthest.
+            furthest = max(moved_by[other] for other in moved_by if other.options == sensor.options)
+            shifts[sensor] = furthest - shift
+        return list(shifts.values())
 
     def attributes(self, subject: str | None = None) -> dict[str, Any]:
         """What was found and repaired. Repairs to a long table's text count for each of its subjects."""
-        each, held, rates = [], dict[str, int](), dict[str, float | None]()
+        by_sensor = []
+        # These three are by channel.
+        held_rows: dict[str, int] = {}
+        rates: dict[str, float | None] = {}
         lost: dict[str, float | None] = {}
-        for sensor, positions in zip(self._sensors, self._positions(), strict=True):
-            if subject in sensor.tracks:
-                each.append(own := sensor.attributes(subject))
-                if self._several_files:
-                    own["warnings"] = [f"{os.path.basename(sensor.source)}: {line}" for line in own["warnings"]]
-                own_held = {} if sensor.options.repeats == "keep" else sensor.tracks[subject].held.channels()
-                held |= {self.channels[positions[n]]: rows for n, rows in own_held.items()}
-                rates |= {self.channels[position]: own["sample_rate"] for position in positions}
-                shares = sensor.tracks[subject].losses.shares(sensor.sleeps)
-                lost |= {self.channels[position]: share for position, share in zip(positions, shares, strict=True)}
-        found = each[0]
+        for sensor, positions in zip(self._sensors, self._channel_positions(), strict=True):
+            if subject not in sensor.tracks:
+                continue
+            track = sensor.tracks[subject]
+            names = [self.channels[position] for position in positions]
+            attributes = sensor.attributes(subject)
+            if self._several_files:
+                file_name = os.path.basename(sensor.source)
+                attributes["warnings"] = [f"{file_name}: {warning}" for warning in attributes["warnings"]]
+            by_sensor.append(attributes)
+            if sensor.options.repeats != "keep":
+                held_rows |= {names[channel]: rows for channel, rows in track.held.channels().items()}
+            rates |= dict.fromkeys(names, attributes["sample_rate"])
+            lost.update(zip(names, track.losses.shares(sensor.sleeps), strict=True))
+
+        attributes = by_sensor[0]
         if len(self._sensors) > 1:
             samples, warnings = self._unions[subject]
-            found = join.joint_attributes(each, samples) | {"channel_rates": rates}
-            found["lost"] = overall_share(list(lost.values()))
-            found["warnings"] += warnings
-        if held:
-            found["warnings"].append(
-                f"{', '.join(list(held)[:24])} repeat each value for up to {max(held.values())} rows, as a slower "
+            attributes = join.joint_attributes(by_sensor, samples)
+            attributes["channel_rates"] = rates
+            attributes["lost"] = overall_share(list(lost.values()))
+            attributes["warnings"] += warnings
+        if held_rows:
+            held_names = ", ".join(list(held_rows)[:MOST_LISTED])
+            attributes["warnings"].append(
+                f"{held_names} repeat each value for up to {max(held_rows.values())} rows, as a slower "
                 f"sensor does; only the first is smoothed as a sample (see {spell('repeats')})"
             )
+        return attributes | self._optional_attributes(held_rows, lost)
+
+    def _optional_attributes(self, held_rows: dict[str, int], lost: dict[str, float | None]) -> dict[str, Any]:
+        """The attributes that a recording has only where they apply."""
+        zones = (sensor.options.time_zone for sensor in self._sensors)
         optional: dict[str, Any] = {
             "sensor_range": self.sensor_range,
             "left_out": self.left_out,
-            "held_channels": held,
+            "held_channels": held_rows,
             "idle": "keep" if all(sensor.options.idle == "keep" for sensor in self._sensors) else None,
             "long_gaps": IDLE_SLEEP if all(sensor.sleeps for sensor in self._sensors) else None,
             "channel_lost": lost if len(set(lost.values())) > 1 else None,
-            "local_zone": next(filter(None, (sensor.options.time_zone for sensor in self._sensors)), None),
+            "local_zone": next(filter(None, zones), None),
         }
-        return found | {key: value for key, value in optional.items() if value}
+        return {key: value for key, value in optional.items() if value}
 
 
 def open_recording(
@@ -338,14 +408,16 @@ def open_recording(
     For a list, the options are one for all or one for each.
     """
     sources = list(source) if isinstance(source, list | tuple) else [source]
-    paths = [os.fspath(each) for each in sources if isinstance(each, str | os.PathLike)]
     if not sources:
         raise InputError("the list of files is empty; name at least one")
-    if twice := [path for number, path in enumerate(paths) if path in paths[:number]]:
-        raise InputError(f"{describe(twice[0])}: the list names this file twice")
+    paths = [os.fspath(item) for item in sources if isinstance(item, str | os.PathLike)]
+    for position, path in enumerate(paths):
+        if path in paths[:position]:
+            raise InputError(f"{describe(path)}: the list names this file twice")
 
-    def for_each(given: Any) -> list[Any]:
-        return list(given) if isinstance(given, list | tuple) else [given] * len(sources)
+    def per_source(setting: Any) -> list[Any]:
+        return list(setting) if isinstance(setting, list | tuple) else [setting] * len(sources)
 
-    each = zip(sources, for_each(options or ReadOptions()), for_each(storage_options), strict=True)
-    return Stream(list(each))
+    all_options = per_source(options or ReadOptions())
+    all_storage_options = per_source(storage_options)
+    return Stream(list(zip(sources, all_options, all_storage_options, strict=True)))

@@ -19,8 +19,11 @@ Batch = Mapping[int, pa.Array]
 
 # The key in a batch, if it has one, that flags the rows which only hold a lost sample's place.
 LOST = -1
+# A table's columns are interpreted from this many first rows, its "sample".
 SAMPLE_ROWS = 2000
+# Times are whole nanoseconds throughout the readers.
 SECOND = 10**9
+MINUTE = 60 * SECOND
 HOUR = 3600 * SECOND
 DAY = 24 * HOUR
 YEAR = 365 * DAY
@@ -62,6 +65,7 @@ class Table:
     layout: Mapping[str, Any] = field(default_factory=dict)  # what was guessed, under the names of the options
 
     def hinted(self, **hints: Any) -> "Table":
+        """A copy of the table with some of its hints replaced."""
         return replace(self, hints=replace(self.hints, **hints))
 
 
@@ -76,6 +80,7 @@ class SampleBlock:
 
 
 def is_numeric(column: pa.Array) -> bool:
+    """Whether a column's type is one of numbers. Booleans count, as 0 and 1."""
     tests = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean)
     return any(test(column.type) for test in tests)
 
@@ -86,9 +91,11 @@ def as_floats(column: pa.Array) -> Floats:
 
 
 def as_flags(column: pa.Array) -> Flags:
+    """A boolean column, with False for null."""
     return column.fill_null(False).to_numpy(zero_copy_only=False)
 
 
 def finite(column: pa.Array) -> Floats:
+    """The finite values of a numeric column, without its empty cells."""
     values = as_floats(column)
     return values[np.isfinite(values)]

@@ -12,8 +12,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from rnsgp_pipe.readers.notes import Notes
 from rnsgp_pipe.readers.table import SECOND, Flags, Floats, Ints
 
+# Whether a file was stamped on arrival is decided on this many first rows, which must hold more than so many packets.
 _DECIDING_ROWS = 2048
 _FEWEST_PACKETS = 12
+# Packets come more often than this. A longer wait is a break.
 _LONGEST_INTERVAL = 2.5 * SECOND
 # In a file that is stamped on arrival, at least this share of the rows follows hard on the row before.
 _HURRIED_SHARE = 0.02
@@ -26,6 +28,32 @@ _KNOT_ROWS = 256
 # Rows are placed in pieces of a fixed length, with this much in view on either side, however the file was cut.
 _PIECE_ROWS = 64 * _KNOT_ROWS
 _CONTEXT_ROWS = 16 * _KNOT_ROWS
+
+# Short steps within this share of the stated rate's are the sensor's own.
+_STATED_STEP_TOLERANCE = 0.2
+# The rows of a packet share their stamp if less than this share of its steps advance.
+_ADVANCING_SHARE = 0.1
+# Packets are regular if this share of them is within half of the usual size.
+_REGULAR_SHARE = 0.8
+# The short steps are equal if more than this share of them are.
+_EQUAL_SHARE = 0.9
+# Catching up is judged on more than this many packets. Equal short steps may be the sensor's own, between losses, and
+# it takes more packets to rule that out.
+_PACKETS_TO_JUDGE = 1.25 * _CATCH_UP_PACKETS
+_PACKETS_TO_JUDGE_EQUAL_STEPS = 6 * _CATCH_UP_PACKETS
+# Samples arrive one by one if the usual step of their stamps is within this share of the sensor's.
+_SINGLE_STEP_TOLERANCE = 0.1
+# A coarse clock has more than the first share of its intervals within the second share of a tick from a whole number.
+_ON_TICK_SHARE = 0.8
+_TICK_TOLERANCE = 0.02
+# The sensor's step is first guessed over spans of so many packets, and then refined this many times.
+_PACKET_SPANS = (1, 4)
+_REFINEMENTS = 4
+# A loss takes a whole packet, and must stand out of the jitter. So it lasts at least these multiples of a step, of the
+# usual packet, and of the usual delay that is made up.
+_LOSS_IN_STEPS = 0.75
+_LOSS_IN_PACKETS = 0.6
+_LOSS_IN_DELAYS = 2
 
 
 @dataclass(frozen=True)
@@ -49,10 +77,11 @@ class Bursts:
         self._earlier = np.empty(0, np.int64)  # the stamps of the last rows that were placed
         self._decided = False
         self._link: _Link | None = None
-        self._shift = 0
+        self._shift = 0  # that keeps elapsed time from beginning below zero
         self._latest = np.iinfo(np.int64).min
 
     def push(self, time: Ints, values: Floats, final: bool) -> tuple[Ints, Floats]:
+        """Take the next rows, and give those whose times are settled. With `final`, none are held back."""
         if self._waiting:
             time = np.concatenate([self._waiting[0], time])
             values = np.concatenate([self._waiting[1], values])
@@ -86,7 +115,10 @@ class Bursts:
         return time
 
     def _find_link(self, time: Ints, values: Floats) -> _Link | None:
-        """How the samples arrive, if these first rows were stamped on arrival."""
+        """How the samples arrive, if these first rows were stamped on arrival.
+
+        A step is "hurried" if it is at most half of the mean one. Any other step ends a packet.
+        """
         steps = np.diff(time)
         if len(steps) < 2 * _FEWEST_PACKETS:
             return None
@@ -97,30 +129,37 @@ class Bursts:
         intervals = np.diff(time[ends])
         if np.median(intervals) > _LONGEST_INTERVAL or not _are_samples_of_one_sensor(values, hurried):
             return None
-        within = steps[hurried].mean()
-        if self._rate and abs(within * self._rate / SECOND - 1) < 0.2:
+        short_steps = steps[hurried]
+        mean_short_step = short_steps.mean()
+        if self._rate and abs(mean_short_step * self._rate / SECOND - 1) < _STATED_STEP_TOLERANCE:
             return None
         # Equal stamps at regular intervals come from a coarse clock, and are the matter of `SharedStamps`.
-        equal_stamps = np.mean(steps[hurried] > 0) < 0.1
+        equal_stamps = np.mean(short_steps > 0) < _ADVANCING_SHARE
         if equal_stamps and (self._only_regular or _are_ticks(intervals)):
             return None
+
         link = _measure_link(time, ends)
-        sizes = np.diff(ends)
-        size = np.median(sizes)
-        regular = size >= 2 and np.mean(np.abs(sizes - size) <= size / 2) >= 0.8
-        # Equal short steps may be the sensor's own, between losses. It takes more packets to rule that out.
-        equal_steps = np.mean(steps[hurried] == np.median(steps[hurried])) > 0.9
-        enough = len(ends) > (6 if equal_steps else 1.25) * _CATCH_UP_PACKETS
-        on_arrival = regular or (enough and not self._only_regular and _catches_up(_delays(time, link.step)[ends]))
-        in_packets = within < link.step / 3 and hurried.mean() >= _PACKED_SHARE
-        one_by_one = not equal_steps and abs(np.median(steps) / link.step - 1) < 0.1
+        equal_steps = np.mean(short_steps == np.median(short_steps)) > _EQUAL_SHARE
+        enough_packets = len(ends) > (_PACKETS_TO_JUDGE_EQUAL_STEPS if equal_steps else _PACKETS_TO_JUDGE)
+        on_arrival = _are_regular_packets(np.diff(ends)) or (
+            enough_packets and not self._only_regular and _catches_up(_delays(time, link.step)[ends])
+        )
+        in_packets = mean_short_step < link.step / 3 and hurried.mean() >= _PACKED_SHARE
+        one_by_one = not equal_steps and abs(np.median(steps) / link.step - 1) < _SINGLE_STEP_TOLERANCE
         return link if on_arrival and (in_packets or one_by_one) else None
 
 
+def _are_regular_packets(sizes: Ints) -> bool:
+    """Whether packets of so many rows usually hold several, and mostly about as many."""
+    usual = np.median(sizes)
+    return bool(usual >= 2 and np.mean(np.abs(sizes - usual) <= usual / 2) >= _REGULAR_SHARE)
+
+
 def _are_samples_of_one_sensor(values: Floats, hurried: Flags) -> bool:
-    """Rows also come in quick succession if they are written twice, or if two sensors take turns."""
+    """Whether the hurried rows are new samples, rather than rows written twice or those of sensors that take turns."""
     missing = np.isnan(values)
-    take_turns = np.mean((missing[1:] != missing[:-1]).any(axis=1)) > 0.5
+    fills_other_channels = (missing[1:] != missing[:-1]).any(axis=1)
+    take_turns = np.mean(fills_other_channels) > 0.5
     changes = np.asarray((np.abs(np.diff(values, axis=0)) > 0).any(axis=1))
     written_twice = changes[hurried].mean() < changes[~hurried].mean() / 4
     return not take_turns and not written_twice
@@ -129,7 +168,7 @@ def _are_samples_of_one_sensor(values: Floats, hurried: Flags) -> bool:
 def _are_ticks(intervals: Ints) -> bool:
     """Whether nearly all intervals are whole multiples of the usual one."""
     ticks = intervals / np.quantile(intervals, 0.5, method="lower")
-    return bool(np.mean(np.abs(ticks - np.rint(ticks)) < 0.02) > 0.8)
+    return bool(np.mean(np.abs(ticks - np.rint(ticks)) < _TICK_TOLERANCE) > _ON_TICK_SHARE)
 
 
 def _catches_up(delays: Floats) -> bool:
@@ -154,22 +193,33 @@ def _least_ahead(delays: Floats) -> Floats:
 
 
 def _measure_link(time: Ints, ends: Ints) -> _Link:
-    """The link, from the last row of each packet, which has waited least."""
+    """Measure the link on `ends`, the last row of each packet, which has waited least."""
+
+    def step_over(packets: int) -> float:
+        later = ends[packets:]
+        earlier = ends[:-packets]
+        return float(np.median((time[later] - time[earlier]) / (later - earlier)))
+
     # Spans of a few packets average out the jitter, and single ones seldom hold a loss, which would lengthen the step.
-    step = min(float(np.median((time[ends[n:]] - time[ends[:-n]]) / (ends[n:] - ends[:-n]))) for n in (1, 4))
+    step = min(map(step_over, _PACKET_SPANS))
+    packet_rows = float(np.median(np.diff(ends)))
     # The step shows the losses, and the stretches between them give a better step.
-    for _ in range(4):
+    for _ in range(_REFINEMENTS):
         delays = _delays(time, step)[ends]
         made_up = delays - _least_ahead(delays)
-        # A loss takes a whole packet, and must stand out of the jitter.
-        least_loss = max(0.75 * step, 0.6 * step * float(np.median(np.diff(ends))), 2 * float(np.median(made_up)))
+        least_loss = max(
+            _LOSS_IN_STEPS * step,
+            _LOSS_IN_PACKETS * step * packet_rows,
+            _LOSS_IN_DELAYS * float(np.median(made_up)),
+        )
         # Even a doubtful loss ends a stretch here.
         breaks = _rows_after_losses(time, _Link(step, least_loss, longest_delay=0.0))
         stretch = np.searchsorted(breaks, ends, side="right")
+        # The step is wrong by the least-squares slope of the delays, with an intercept for every stretch.
         mean_rows = np.bincount(stretch, ends) / np.maximum(np.bincount(stretch), 1)
-        rows = ends - mean_rows[stretch]
-        if rows.any():
-            step += float(rows @ delays / (rows @ rows))
+        centred_rows = ends - mean_rows[stretch]
+        if centred_rows.any():
+            step += float(centred_rows @ delays / (centred_rows @ centred_rows))
     return _Link(step, least_loss, float(made_up.max()))
 
 

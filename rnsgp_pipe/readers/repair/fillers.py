@@ -45,6 +45,7 @@ class FillerCount:
         self._first = self._judged = self._rows = 0
 
     def add(self, time: Ints, values: Floats) -> None:
+        """Take the next rows, and judge a batch if enough have come."""
         self._times.append(time.copy())
         self._values.append(values.T.copy())
         self._rows += len(time)
@@ -52,22 +53,25 @@ class FillerCount:
             self._judge(self._rows - REACH)
 
     def finish(self) -> None:
+        """Judge the rows that are left."""
         if self._rows > self._judged:
             self._judge(self._rows)
         keep_quiet_about_chance(self._notes, self._rows)
 
     def _judge(self, until: int) -> None:
+        """Count the fillers before the row `until`, and keep only the rows that later judgements need."""
         time = np.concatenate(self._times)
         values = np.hstack(self._values) if len(self._values) > 1 else self._values[0]
-        slow = self._held.channels()
-        kinds = find_fillers(values, self._sensors, [slow.get(channel, 1) for channel in range(len(values))])
-        own = slice(self._judged - self._first, until - self._first)
-        missing = np.isnan(values[:, own])
+        held_channels = self._held.channels()
+        rows_to_a_sample = [held_channels.get(channel, 1) for channel in range(len(values))]
+        kinds = find_fillers(values, self._sensors, rows_to_a_sample)
+        new_rows = slice(self._judged - self._first, until - self._first)
+        missing = np.isnan(values[:, new_rows])
         if kinds is not None:
-            missing |= kinds[:, own] > 0
-            for kind, rows in rows_by_kind(kinds[:, own]).items():
+            missing |= kinds[:, new_rows] > 0
+            for kind, rows in rows_by_kind(kinds[:, new_rows]).items():
                 self._notes.count(FILLER_REPAIRS[kind], rows)
-        self._count_missing(time[own], missing.T)
+        self._count_missing(time[new_rows], missing.T)
 
         first, _ = span_to_judge(until, until, self._rows)
         self._times = [time[first - self._first :].copy()]

@@ -7,15 +7,30 @@ import numpy as np
 from rnsgp_pipe.damage.runs import LONGEST_LOSS_S, LOSS
 from rnsgp_pipe.readers.table import SECOND, Floats, Ints
 
+# In ns. A longer step is a break in the recording, and no loss.
 LONGEST_LOSS = LONGEST_LOSS_S * SECOND
 # A device that sleeps does so for whole seconds, so any longer step is its own choice.
 LONGEST_LOSS_IF_SLEEPING = SECOND
+# The steps in a bin differ by about 1%.
 _BINS_AN_OCTAVE = 64
 _MILLISECOND = 10**6
 # A step may differ from the usual one by this share of it, just over half, with nothing lost.
 _JITTER = 0.55
 # Steps that lie within this share of a step from its multiples count as such. By chance half of them would.
 _SCATTER = 0.25
+# The quantiles that stand for a short, the usual and a long step.
+_QUANTILES = (0.1, 0.5, 0.95)
+# The sensor's step is known if more than this share of all steps are multiples of it, up to eight times.
+_MULTIPLES_SHARE = 0.9
+_LONGEST_MULTIPLE = 8.5
+# Stamps come in bursts if more than this share of the steps are over so many times the usual one.
+_PAUSE_SHARE = 0.15
+_PAUSE_RATIO = 4
+# They are uneven if a short step is below this share of the usual one.
+_UNEVEN_RATIO = 0.6
+# Where steps differ with nothing lost, a gap is this many times a long step.
+_GAP_RATIO_OF_ROUNDED_STAMPS = 1.25
+_GAP_RATIO_OF_UNEVEN_STAMPS = 2
 
 
 class Spacing(NamedTuple):
@@ -28,12 +43,12 @@ class Spacing(NamedTuple):
 
 
 def _bin_of(steps: Floats) -> Ints:
-    # Losses and breaks never share a bin.
+    """The logarithmic bin of every step. Breaks are moved up by one, so that they never share a bin with losses."""
     return (np.log2(steps) * _BINS_AN_OCTAVE).astype(np.int64) + (steps > LONGEST_LOSS)
 
 
 class StepHistogram:
-    """Takes strictly increasing times, block after block."""
+    """Counts the steps between strictly increasing times, which it takes block after block."""
 
     def __init__(self) -> None:
         self._bins: dict[int, Floats] = {}  # the number and the sum of the steps in each
@@ -42,6 +57,7 @@ class StepHistogram:
         self.samples = 0
 
     def add(self, time: Ints) -> None:
+        """Count the steps up to and between the next times."""
         if not len(time):
             return
         self.samples += len(time)
@@ -70,6 +86,7 @@ class StepHistogram:
         return histogram
 
     def _count(self, steps: Ints) -> None:
+        """Add steps, in ns, to their bins."""
         if not len(steps):
             return
         # With jitter all steps differ, but most often too little to leave one bin.
@@ -104,19 +121,28 @@ class StepHistogram:
 
 
 def _regular_steps(steps: Floats, counts: Floats) -> tuple[float, float]:
-    """The shortest and the longest step that is the sensor's own. Above them there is a gap."""
-    low, median, high = steps[np.searchsorted(np.cumsum(counts), np.array([0.1, 0.5, 0.95]) * counts.sum())]
-    if low == _MILLISECOND and high == 2 * _MILLISECOND:
+    """The shortest and the longest step that is the sensor's own. Above them there is a gap.
+
+    `steps` are the mean steps of a histogram's bins, in rising order, and `counts` their numbers.
+    """
+    total = counts.sum()
+    short, usual, long = steps[np.searchsorted(np.cumsum(counts), np.array(_QUANTILES) * total)]
+    if short == _MILLISECOND and long == 2 * _MILLISECOND:
         # Between 500 and 1,000 Hz, stamps in whole milliseconds.
-        return 0.0, 1.25 * high
+        return 0.0, _GAP_RATIO_OF_ROUNDED_STAMPS * long
+
     # Lost packets leave whole multiples of the true step, and may outnumber it.
-    single = (steps > (1 - _JITTER) * low) & (steps < LOSS * low)
-    own = float(np.average(steps[single], weights=counts[single]))
-    multiples = (np.abs(steps / own - np.rint(steps / own)) < _SCATTER) & (steps > own / 2) & (steps < 8.5 * own)
-    if counts[multiples].sum() > 0.9 * counts.sum():
-        return (1 - _JITTER) * own, LOSS * own
+    single = (steps > (1 - _JITTER) * short) & (steps < LOSS * short)
+    true_step = float(np.average(steps[single], weights=counts[single]))
+    ratios = steps / true_step
+    in_range = (steps > true_step / 2) & (steps < _LONGEST_MULTIPLE * true_step)
+    multiples = in_range & (np.abs(ratios - np.rint(ratios)) < _SCATTER)
+    if counts[multiples].sum() > _MULTIPLES_SHARE * total:
+        return (1 - _JITTER) * true_step, LOSS * true_step
+
     # Stamps taken on arrival come in bursts, whose long steps are no gaps.
-    in_bursts = high > 4 * median > 0 and counts[steps > 4 * median].sum() > 0.15 * counts.sum()
-    if low < 0.6 * median or in_bursts:
-        return 0.0, 2 * high
-    return (1 - _JITTER) * median, (1 + _JITTER) * median
+    pause = _PAUSE_RATIO * usual
+    in_bursts = long > pause > 0 and counts[steps > pause].sum() > _PAUSE_SHARE * total
+    if short < _UNEVEN_RATIO * usual or in_bursts:
+        return 0.0, _GAP_RATIO_OF_UNEVEN_STAMPS * long
+    return (1 - _JITTER) * usual, (1 + _JITTER) * usual

@@ -9,11 +9,19 @@ from rnsgp_pipe.damage.runs import runs_of
 from rnsgp_pipe.readers.notes import Notes
 from rnsgp_pipe.readers.table import SECOND, Floats, Ints
 
+# A run of zeros is idle from this many rows on. One of any other value must last so many rows, and so long.
 _ZERO_ROWS = 10
 _HELD_ROWS = 20
 _HELD_TIME = 2 * SECOND
 # A sensor with fewer levels than this up to its usual reading really does repeat itself at rest.
 _FINE_LEVELS = 150
+# Whole, positive readings below this are the counts of a converter of up to 10 bits.
+_SMALL_CONVERTER_LEVELS = 1024
+# A row within this many levels of zero, which is two with room for rounding, may really be followed by zeros.
+_SETTLING_LEVELS = 2.5
+# The resolution is measured on this many rows at the start, middle and end of a block, in this many channels.
+_ROWS_TO_MEASURE = 512
+_CHANNELS_TO_MEASURE = 3
 
 # The attribute `long_gaps` of a recording whose format tells that its gaps of a second or more are no losses.
 IDLE_SLEEP = "idle sleep"
@@ -28,83 +36,111 @@ def device_sleeps(attributes: Mapping[Any, Any]) -> bool:
 class Idle:
     """Sets long runs of identical rows to NaN. `watched` are the channels that must all stand still."""
 
-    def __init__(self, watched: list[int], notes: Notes, *, zero_is_a_reading: bool, held: bool | None) -> None:
-        """`held` says whether held values are idle; None leaves that to the sensor's resolution."""
-        self._watched, self._notes = watched, notes
-        self._zero_is_a_reading, self._held_is_idle = zero_is_a_reading, held
-        self._held: tuple[Ints, Floats] | None = None
+    def __init__(self, watched: list[int], notes: Notes, *, zero_is_a_reading: bool, held_is_idle: bool | None) -> None:
+        """Where `zero_is_a_reading`, as of a still gyroscope, zeros must last as long as held values to be idle.
+
+        `held_is_idle` may be None, which leaves it to the sensor's resolution.
+        """
+        self._watched = watched
+        self._notes = notes
+        self._zero_is_a_reading = zero_is_a_reading
+        self._held_is_idle = held_is_idle
+        self._waiting: tuple[Ints, Floats] | None = None
         self._asleep_at: Floats | None = None  # the row of a run that is already known to be idle and may go on
-        self._row_before = np.full(len(watched), np.nan)
-        self._resolution, self._size, self._signed = np.inf, 0.0, False
+        self._row_before = np.full(len(watched), np.nan)  # the last that was passed on
+        self._resolution = np.inf
+        self._usual_size = 0.0
+        self._has_negatives = False
 
     def push(self, time: Ints, values: Floats, final: bool) -> tuple[Ints, Floats]:
-        if self._held and len(self._held[0]):
-            time, values = np.concatenate([self._held[0], time]), np.concatenate([self._held[1], values])
+        """Take the next rows, and give those that have been judged. With `final`, none are held back."""
+        if self._waiting and len(self._waiting[0]):
+            time = np.concatenate([self._waiting[0], time])
+            values = np.concatenate([self._waiting[1], values])
         if not len(time):
             return time, values
-        same = np.ones(len(time) - 1, bool)
-        for channel in self._watched:
-            same &= values[1:, channel] == values[:-1, channel]
-            if not same.any():
-                break
-        starts, last_rows = runs_of(same).T
-        ends = last_rows + 1
-        self._learn(values)
-        done = self._continue_sleep(values)
-        long = (ends - starts >= _ZERO_ROWS) & (starts >= done)
-        for start, end in zip(starts[long], ends[long], strict=True):
-            if self._mask(time, values, start, end):
-                done = end
-        if done < len(time):
+        starts, stops = self._runs_of_equal_rows(values)
+        self._measure_sensor(values)
+
+        masked_until = self._continue_sleep(values)
+        long_enough = (stops - starts >= _ZERO_ROWS) & (starts >= masked_until)
+        for start, stop in zip(starts[long_enough], stops[long_enough], strict=True):
+            if self._mask_if_idle(time, values, start, stop):
+                masked_until = stop
+        ends_asleep = masked_until == len(time)
+        if not ends_asleep:
             self._asleep_at = None
-        # A run that is still too short to judge waits for the next rows.
-        last_run = int(starts[-1]) if len(ends) and ends[-1] == len(time) else len(time) - 1
-        judged = time[-1] - time[last_run] >= _HELD_TIME and len(time) - last_run >= _HELD_ROWS
-        end = len(time) if final or judged or done == len(time) else last_run
-        self._row_before = values[end - 1, self._watched] if end else self._row_before
-        self._held = time[end:].copy(), values[end:].copy()
+
+        # A run that is still too short to judge waits for the next rows. A single last row may begin one.
+        ends_in_run = len(stops) and stops[-1] == len(time)
+        last_run = int(starts[-1]) if ends_in_run else len(time) - 1
+        end = len(time) if final or ends_asleep or _lasts_long(time, last_run, len(time)) else last_run
+        if end:
+            self._row_before = values[end - 1, self._watched]
+        self._waiting = time[end:].copy(), values[end:].copy()
         return time[:end], values[:end]
 
-    def _learn(self, values: Floats) -> None:
-        """Keep the smallest change of any channel, and the largest usual reading."""
+    def _runs_of_equal_rows(self, values: Floats) -> tuple[Ints, Ints]:
+        """The first row of every run in which the watched channels stand still, and the row after its last."""
+        same_as_next = np.ones(len(values) - 1, bool)
+        for channel in self._watched:
+            same_as_next &= values[1:, channel] == values[:-1, channel]
+            if not same_as_next.any():
+                break
+        starts, last_rows = runs_of(same_as_next).T
+        return starts, last_rows + 1
+
+    def _measure_sensor(self, values: Floats) -> None:
+        """Keep the smallest change of any channel, the largest usual reading, and whether any is negative."""
         middle = len(values) // 2
-        for rows in (values[:512], values[middle : middle + 512], values[-512:]):
-            rows = rows[:, self._watched[:3]]
+        parts = (values[:_ROWS_TO_MEASURE], values[middle : middle + _ROWS_TO_MEASURE], values[-_ROWS_TO_MEASURE:])
+        for part in parts:
+            rows = part[:, self._watched[:_CHANNELS_TO_MEASURE]]
             changes = np.abs(np.diff(rows, axis=0))
             self._resolution = min(self._resolution, changes[changes > 0].min(initial=np.inf))
-            self._size = max(self._size, float(np.median(np.fmax.reduce(np.abs(rows), axis=1, initial=0))))
-            self._signed |= bool((rows < 0).any())
+            largest_in_row = np.fmax.reduce(np.abs(rows), axis=1, initial=0)
+            self._usual_size = max(self._usual_size, float(np.median(largest_in_row)))
+            self._has_negatives |= bool((rows < 0).any())
 
     def _holding_is_idle(self) -> bool:
+        """Whether held values are idle: as was stated, or else if the sensor is too fine to repeat itself at rest."""
         if self._held_is_idle is not None:
             return self._held_is_idle
         # The counts of a small converter sit in the middle of its range, so their size says nothing of its resolution.
-        raw_counts = not self._signed and self._resolution >= 1 and self._size < 1024
-        return not raw_counts and self._size > _FINE_LEVELS * self._resolution
+        raw_counts = not self._has_negatives and self._resolution >= 1 and self._usual_size < _SMALL_CONVERTER_LEVELS
+        return not raw_counts and self._usual_size > _FINE_LEVELS * self._resolution
 
     def _continue_sleep(self, values: Floats) -> int:
+        """Set to NaN the first rows, as far as they go on with an idle run of the block before. Gives their number."""
         if self._asleep_at is None:
             return 0
         awake = (values[:, self._watched] != self._asleep_at).any(axis=1)
-        end = int(awake.argmax()) if awake.any() else len(values)
-        self._notes.count("idle_held_rows" if self._asleep_at.any() else "idle_zero_rows", end)
-        values[:end, self._watched] = np.nan
-        return end
+        stop = int(awake.argmax()) if awake.any() else len(values)
+        self._notes.count("idle_held_rows" if self._asleep_at.any() else "idle_zero_rows", stop)
+        values[:stop, self._watched] = np.nan
+        return stop
 
-    def _mask(self, time: Ints, values: Floats, start: int, end: int) -> bool:
+    def _mask_if_idle(self, time: Ints, values: Floats, start: int, stop: int) -> bool:
+        """Set a run of equal rows to NaN if it is idle, and say whether it was."""
         row = values[start, self._watched]
-        lasting = end - start >= _HELD_ROWS and time[end - 1] - time[start] >= _HELD_TIME
-        before = values[start - 1, self._watched] if start else self._row_before
+        all_zero = not row.any()
+        lasts_long = _lasts_long(time, start, stop)
+        row_before = values[start - 1, self._watched] if start else self._row_before
         # A coarse sensor at rest, with gravity taken off, comes down to zero by single levels.
-        settles = np.abs(before).max() < 2.5 * self._resolution and self._held_is_idle is not True
-        if not row.any() and not settles and (lasting or not self._zero_is_a_reading):
-            self._notes.count("idle_zero_rows", end - start)
-        elif row.any() and lasting and self._holding_is_idle():
+        settles = np.abs(row_before).max() < _SETTLING_LEVELS * self._resolution and self._held_is_idle is not True
+        if all_zero and not settles and (lasts_long or not self._zero_is_a_reading):
+            self._notes.count("idle_zero_rows", stop - start)
+        elif not all_zero and lasts_long and self._holding_is_idle():
             # The first of the held rows was measured.
             start += 1
-            self._notes.count("idle_held_rows", end - start)
+            self._notes.count("idle_held_rows", stop - start)
         else:
             return False
-        values[start:end, self._watched] = np.nan
+        values[start:stop, self._watched] = np.nan
         self._asleep_at = row
         return True
+
+
+def _lasts_long(time: Ints, start: int, stop: int) -> bool:
+    """Whether a run of rows is long enough, both in rows and in time, for a held value to be idle."""
+    return bool(stop - start >= _HELD_ROWS and time[stop - 1] - time[start] >= _HELD_TIME)

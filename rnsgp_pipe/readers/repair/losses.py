@@ -10,10 +10,16 @@ from rnsgp_pipe.readers.table import Flags, Ints
 # The columns of `step_table`. The channel `_ALL_ROWS` stands for the rows themselves, with or without values.
 STEP_COLUMNS = ("period", "channel", "first", "last", "bin", "steps", "sum")
 _ALL_ROWS = -1
+_CHANNEL, _FIRST, _LAST, _BIN = map(STEP_COLUMNS.index, ("channel", "first", "last", "bin"))
+# A span that rounding leaves short of a whole number of steps, by up to this share of one, counts as whole.
+_ROUNDING = 0.01
 
 
 class Losses:
-    """Counts by each channel's own step, so that the empty cells between a slower sensor's samples are no losses."""
+    """Counts the lost samples of every channel, block after block.
+
+    It goes by each channel's own step, so that the empty cells between a slower sensor's samples are no losses.
+    """
 
     def __init__(self, channels: int) -> None:
         self.rows = StepHistogram()
@@ -35,9 +41,9 @@ class Losses:
             for channel in channels:
                 by_pattern.setdefault(missing[:, channel].tobytes(), []).append(channel)
             for alike in by_pattern.values():
-                own = copy.deepcopy(histogram)
-                own.add(time[~missing[:, alike[0]]])
-                self._incomplete.append((alike, own))
+                continued = copy.deepcopy(histogram)
+                continued.add(time[~missing[:, alike[0]]])
+                self._incomplete.append((alike, continued))
         self.rows.add(time)
 
     @classmethod
@@ -45,9 +51,11 @@ class Losses:
         """The losses in the stretches that some rows of `step_table` describe."""
         histograms = []
         for channel in range(_ALL_ROWS, channels):
-            own = table[table[:, 1] == channel]
-            stretches = own[np.unique(own[:, 2], return_index=True)[1]]
-            histograms.append(StepHistogram.joined(stretches[:, 2], stretches[:, 3], own[:, 4:]))
+            rows = table[table[:, _CHANNEL] == channel]
+            # A stretch has a row for every bin, and all of them give its first and last time.
+            _, one_of_every_stretch = np.unique(rows[:, _FIRST], return_index=True)
+            stretches = rows[one_of_every_stretch]
+            histograms.append(StepHistogram.joined(stretches[:, _FIRST], stretches[:, _LAST], rows[:, _BIN:]))
         losses = cls(channels)
         losses.rows = histograms[0]
         losses._complete = []
@@ -56,8 +64,11 @@ class Losses:
 
     def histograms(self) -> list[StepHistogram]:
         """Each channel's steps between the rows in which it has a value."""
-        own = {channel: histogram for channels, histogram in self._incomplete for channel in channels}
-        return [own.get(channel, self.rows) for channel in range(self._channels)]
+        histograms = [self.rows] * self._channels
+        for channels, histogram in self._incomplete:
+            for channel in channels:
+                histograms[channel] = histogram
+        return histograms
 
     def shares(self, sleeps: bool = False) -> list[float | None]:
         """The lost share of each channel; None for a channel with no values at all. Idle sleep is no loss."""
@@ -65,6 +76,7 @@ class Losses:
         return [self._share(histogram, longest_loss) for histogram in self.histograms()]
 
     def _share(self, measured: StepHistogram, longest_loss: float) -> float | None:
+        """The lost share of one channel: the samples absent from its gaps, before its first and after its last."""
         if measured.first is None or measured.last is None or self.rows.first is None or self.rows.last is None:
             return None
         spacing = measured.spacing(longest_loss)
@@ -72,7 +84,7 @@ class Losses:
             return 1 - measured.samples / self.rows.samples
         ends = (measured.first - self.rows.first, self.rows.last - measured.last)
         # A slower sensor begins and ends up to one of its steps within the table, with nothing lost.
-        at_ends = sum(np.floor(end / spacing.step + 0.01) for end in ends if end <= longest_loss)
+        at_ends = sum(np.floor(end / spacing.step + _ROUNDING) for end in ends if end <= longest_loss)
         absent = round(spacing.absent + at_ends)
         return absent / (absent + measured.samples)
 
@@ -82,14 +94,14 @@ def step_table(time: Ints, missing: Flags, period: int) -> Ints:
     periods = time // period
     cuts = np.flatnonzero(periods[1:] != periods[:-1]) + 1
     parts = []
-    for own_time, own_missing in zip(np.split(time, cuts), np.split(missing, cuts), strict=True):
+    for period_time, period_missing in zip(np.split(time, cuts), np.split(missing, cuts), strict=True):
         losses = Losses(missing.shape[1])
-        losses.add(own_time, own_missing)
+        losses.add(period_time, period_missing)
         for channel, histogram in enumerate([losses.rows, *losses.histograms()], _ALL_ROWS):
             if histogram.samples:
                 # A lone sample has no step, and takes a row with an empty bin.
                 bins = histogram.bins() if histogram.samples > 1 else np.zeros((1, 3), np.int64)
-                stretch = np.array([own_time[0] // period, channel, histogram.first, histogram.last], np.int64)
+                stretch = np.array([period_time[0] // period, channel, histogram.first, histogram.last], np.int64)
                 parts.append(np.hstack([np.tile(stretch, (len(bins), 1)), bins]))
     return np.vstack(parts)
 

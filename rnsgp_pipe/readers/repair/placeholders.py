@@ -26,9 +26,9 @@ def without_placeholders(batches: Iterable[SubjectRows], clock: Clock, notes: No
         ticks, values = filters[subject].push(ticks, values)
         if len(ticks):
             yield SubjectRows(subject, ticks, values)
-    for subject, own in filters.items():
-        if own.waiting:
-            yield SubjectRows(subject, *own.waiting)
+    for subject, row_filter in filters.items():
+        if row_filter.waiting:
+            yield SubjectRows(subject, *row_filter.waiting)
 
 
 class _Placeholders:
@@ -41,6 +41,7 @@ class _Placeholders:
         self._earlier = np.empty(0, np.int64)  # the last two ticks that were passed on
 
     def push(self, ticks: Ints, values: Floats) -> tuple[Ints, Floats]:
+        """Take the next rows, and give those to keep. It takes three to judge the first, and one after a zero."""
         if self.waiting:
             ticks = np.concatenate([self.waiting[0], ticks])
             values = np.concatenate([self.waiting[1], values])
@@ -60,6 +61,7 @@ class _Placeholders:
         return ticks[:end], values[:end]
 
     def _begins_with_placeholder(self, ticks: Ints, values: Floats) -> bool:
+        """Whether the first row has a stamp or values of zero, and stands long before the second."""
         blank = ticks[0] == 0 or not np.nan_to_num(values[0]).any()
         wait = int(ticks[1]) - int(ticks[0])
         step = abs(int(ticks[2]) - int(ticks[1]))

@@ -10,6 +10,10 @@ from rnsgp_pipe.readers.table import Floats, Ints
 
 # Rows fit into a span that leaves each this share of a step, since the stamps at its ends are rounded.
 _TIGHTEST = 0.75
+# The ticks of a coarse clock are equally long, whereas a gap is longer than the time since the last stamp. So a span
+# is a tick if it is under this many times that, and leaves each row at most this many steps.
+_LONGEST_TICK_RATIO = 1.5
+_MOST_STEPS_TO_A_ROW = 4
 
 
 class Slots:
@@ -45,8 +49,8 @@ class Slots:
         room_after = np.inf if after is None else after - stamp
         since = np.inf if stamp_before is None else stamp - stamp_before
         offsets: NDArray[np.floating]
-        # The ticks of a coarse clock are equally long, whereas a gap is longer than the time since the last stamp.
-        if needed <= room_after < 1.5 * since and room_after <= 4 * rows * self._step:
+        is_tick = room_after < _LONGEST_TICK_RATIO * since and room_after <= _MOST_STEPS_TO_A_ROW * rows * self._step
+        if is_tick and room_after >= needed:
             offsets = self._within_tick(rows, room_after)
         elif room_before >= needed and room_after < needed:
             offsets = np.arange(1 - rows, 1) * min(self._step, room_before / rows)
@@ -65,8 +69,12 @@ class Slots:
         return (np.arange(rows) * slots // rows) * (tick / slots)
 
 
+def groups_disagree(values: Floats, starts: Ints) -> np.ndarray:
+    """Which groups of rows have different values in one channel. Rows that fill different channels do not disagree."""
+    return np.asarray((np.fmax.reduceat(values, starts) > np.fmin.reduceat(values, starts)).any(axis=1))
+
+
 def _hold_different_samples(values: Floats, starts: Ints, stops: Ints) -> np.ndarray:
     """Which groups of rows disagree, and fill the same channels. Others are copies, or rows of several sensors."""
-    disagree = (np.fmax.reduceat(values, starts) > np.fmin.reduceat(values, starts)).any(axis=1)
     filled = np.add.reduceat(~np.isnan(values), starts, dtype=np.int64)
-    return disagree & (filled.max(axis=1) == stops - starts)
+    return groups_disagree(values, starts) & (filled.max(axis=1) == stops - starts)

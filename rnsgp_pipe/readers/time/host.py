@@ -15,6 +15,7 @@ from rnsgp_pipe.readers.time.timeline import Timeline
 
 # Of this many rows, one has usually arrived with next to no delay.
 _ROWS_A_POINT = 32
+# The least delayed row of every such group is a point, and it takes this many to fit a line.
 _FEWEST_POINTS = 6
 # A host's clock that was set once, by a jump, gives a slope of up to six times the scatter about the line.
 _DRIFT_OVER_SCATTER = 10
@@ -34,42 +35,55 @@ class HostLine(NamedTuple):
     skips: bool  # whether the sensor's ticks ever skip a count or start again
 
 
-def fit_host_line(table: Table, own: Clock, host: Clock) -> HostLine | None:
-    """The line, from a pass over both columns; None for a recording that is too short for one."""
-    assert own.read
+def fit_host_line(table: Table, sensor: Clock, host: Clock) -> HostLine | None:
+    """The least-squares line through the least delayed rows of the whole file; None if it is too short for one."""
+    assert sensor.read
     assert host.read
-    own_times = Timeline(own, Notes())
+    sensor_times = Timeline(sensor, Notes())
     host_times = Timeline(host, Notes())
+    # These hold pairs of the sensor's time and the host's lead over it, both less those of the first row.
     points = []
     waiting = np.empty((0, 2))
     first_row: tuple[int, int] | None = None
     last_tick = np.empty(0, np.int64)
     skips = False
-    for batch in table.batches({**own.columns, **host.columns}, Notes()):
-        ticks = own.read(batch)
+    for batch in table.batches({**sensor.columns, **host.columns}, Notes()):
+        ticks = sensor.read(batch)
         stamps = host.read(batch)
         valid = ticks.valid & stamps.valid
         if not (count := int(valid.sum())):
             continue
         skips |= bool((np.diff(ticks.ns[valid], prepend=last_tick) != 1).any())
         last_tick = ticks.ns[valid][-1:]
-        time = own_times.place(ticks.ns[valid], count)
+
+        time = sensor_times.place(ticks.ns[valid], count)
         offsets = host_times.place(stamps.ns[valid], count) - time
         first_row = first_row or (int(time[0]), int(offsets[0]))
-        rows = np.concatenate([waiting, np.column_stack([time - first_row[0], offsets - first_row[1]])])
-        whole = len(rows) - len(rows) % _ROWS_A_POINT
-        groups = rows[:whole].reshape(-1, _ROWS_A_POINT, 2)
-        points.append(groups[np.arange(len(groups)), groups[:, :, 1].argmin(axis=1)])
-        waiting = rows[whole:]
+        first_time, first_offset = first_row
+        rows = np.concatenate([waiting, np.column_stack([time - first_time, offsets - first_offset])])
+
+        grouped_rows = len(rows) - len(rows) % _ROWS_A_POINT
+        groups = rows[:grouped_rows].reshape(-1, _ROWS_A_POINT, 2)
+        least_delayed = groups[:, :, 1].argmin(axis=1)
+        points.append(groups[np.arange(len(groups)), least_delayed])
+        waiting = rows[grouped_rows:]
     if first_row is None or sum(map(len, points)) < _FEWEST_POINTS:
         return None
+
     elapsed, lead = np.concatenate(points).T
     centred = elapsed - elapsed.mean()
     if not centred.any():
         return None
     slope = float(centred @ lead / (centred @ centred))
-    misses = lead - lead.mean() - slope * centred
-    return HostLine(*first_row, slope, float(np.ptp(elapsed)), float(misses.std()), float(np.abs(misses).max()), skips)
+    residuals = lead - lead.mean() - slope * centred
+    return HostLine(
+        *first_row,
+        slope=slope,
+        span=float(np.ptp(elapsed)),
+        scatter=float(residuals.std()),
+        furthest=float(np.abs(residuals).max()),
+        skips=skips,
+    )
 
 
 def with_drift(clock: Clock, line: HostLine | None, step: float, notes: Notes) -> Clock:
@@ -79,7 +93,7 @@ def with_drift(clock: Clock, line: HostLine | None, step: float, notes: Notes) -
     if not clock.rate:
         notes.warn(
             f"the sensor's clock runs {-line.slope * 1e6:+.0f} ppm from the host's, and its stamps were brought to "
-            "the host's pace"
+            "the pace of the host, which is the phone or computer that logged them"
         )
     return replace(clock, drift=line.slope, dated_at=line.first)
 

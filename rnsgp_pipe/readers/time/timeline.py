@@ -14,22 +14,28 @@ from rnsgp_pipe.readers.time.zone import LocalZone
 # A step back is a wrap if the counter goes on within this many steps, and within this share of its range.
 _WRAP_STEPS = 32
 _WRAP_SLACK = 1 / 16
+# The counter's step is this quantile of its steps forward, in this many first rows of a batch.
+_STEP_QUANTILE = 0.9
+_ROWS_FOR_STEP = 256
+# A 12-hour clock runs from 1 to 13, so the last stamp before a wrap may be up to this many times the modulus.
+_MOST_OVERSHOOT = 1.1
 
 
 class Timeline:
     """Turns the ticks of one subject's rows, batch after batch, into times."""
 
     def __init__(self, clock: Clock, notes: Notes) -> None:
-        self._clock, self._notes = clock, notes
+        self._clock = clock
+        self._notes = notes
         self._rows = 0
         self._last_tick: int | None = None
-        self._wrapped = 0
-        self._step = np.inf
-        self._modulus: int | None = None
+        self._wrapped = 0  # the ticks that the wraps so far have taken off the counter
+        self._step = np.inf  # in ticks
+        self._modulus: int | None = None  # the counter's range, once it has gone round
         self._zone = LocalZone(clock.zone, notes) if clock.zone else None
 
     def place(self, ticks: Ints | None, count: int) -> Ints:
-        """The times of the next `count` rows."""
+        """The times of the next `count` rows, in ns. Without `ticks`, each row is one tick after the last."""
         clock = self._clock
         if ticks is None:
             ticks = np.arange(self._rows, self._rows + count)
@@ -47,13 +53,16 @@ class Timeline:
         return self._zone.in_utc(time) if self._zone else time
 
     def _unwrapped(self, ticks: Ints) -> Ints:
+        """The ticks as if the counter had never returned to zero."""
         before = np.concatenate([ticks[:1] if self._last_tick is None else [self._last_tick], ticks[:-1]])
         self._last_tick = int(ticks[-1])
         steps = ticks - before
         first_wrap = 0
         if self._modulus is None:
-            if len(moving := steps[:256][steps[:256] > 0]):
-                self._step = float(np.quantile(moving, 0.9, method="lower"))
+            first_steps = steps[:_ROWS_FOR_STEP]
+            steps_forward = first_steps[first_steps > 0]
+            if len(steps_forward):
+                self._step = float(np.quantile(steps_forward, _STEP_QUANTILE, method="lower"))
             if steps.min() >= 0 or not (wrap := self._first_wrap(before, steps)):
                 return ticks
             first_wrap, self._modulus = wrap
@@ -69,17 +78,19 @@ class Timeline:
         return ticks
 
     def _slack(self, modulus: int) -> float:
+        """The most ticks by which a counter of this range goes on, from the row before a wrap to that after."""
         return min(modulus * _WRAP_SLACK, _WRAP_STEPS * self._step)
 
     def _first_wrap(self, before: Ints, steps: Ints) -> tuple[int, int] | None:
-        """The row at which the counter first goes round, and its range."""
+        """The row at which the counter first goes round, and its range; None if no step back is a wrap."""
         wraps = []
         for modulus in self._clock.wraps:
             if len(self._clock.wraps) == 1:
                 forward = self._goes_round(before + steps, steps, modulus)
             else:
-                # A 12-hour clock runs from 1 to 13, so the last stamp may lie a little above the modulus.
-                forward = (steps + modulus > 0) & (steps + modulus <= self._slack(modulus)) & (before < 1.1 * modulus)
+                unwrapped_steps = steps + modulus
+                goes_on = (unwrapped_steps > 0) & (unwrapped_steps <= self._slack(modulus))
+                forward = goes_on & (before < _MOST_OVERSHOOT * modulus)
             if forward.any():
                 wraps.append((int(forward.argmax()), modulus))
         return min(wraps, default=None)

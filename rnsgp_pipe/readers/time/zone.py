@@ -25,6 +25,7 @@ class LocalZone:
         self._kept_offset: int | None = None  # of a clock that has not followed the zone
 
     def in_utc(self, local: Ints) -> Ints:
+        """The next stamps in UTC. A stamp that the start of summer time skips is refused."""
         if self._kept_offset is not None:
             return local - self._kept_offset
         steps = np.diff(local, prepend=local[0] if self._last_local is None else self._last_local)
@@ -47,6 +48,10 @@ class LocalZone:
         return local - offsets
 
     def _keep_offset(self, stamp: int, offset: int) -> None:
+        """Keep `offset` for good, as the clock did not go back at `stamp`, and warn of it.
+
+        If the recording began in the hour that occurs twice, the clock may have gone back before. Then only warn.
+        """
         moment = np.datetime64(stamp, "ns").astype("M8[s]")
         remedy = f"give {spell('time_zone')} as a fixed offset, such as +01:00"
         if self._began_in_repeated_hour:
@@ -70,15 +75,18 @@ class LocalZone:
         readings = [index.tz_localize(self._zone, np.full(len(local), summer), "NaT") for summer in (True, False)]
         exists = ~readings[0].isna()
         utc = np.where(exists, [reading.to_numpy("M8[ns]").view(np.int64) for reading in readings], local)
-        first = utc.min(axis=0)
-        second = utc.max(axis=0)
-        twice = second > first
+        earlier_utc = utc.min(axis=0)
+        later_utc = utc.max(axis=0)
+        occurs_twice = later_utc > earlier_utc
         if self._last_local is None:
-            self._began_in_repeated_hour = bool(twice[0])
+            self._began_in_repeated_hour = bool(occurs_twice[0])
+        turned_back = occurs_twice & (steps < (earlier_utc - later_utc) // 2)
+
+        # Rows are numbered from 1, so that 0 can stand for an earlier batch and -1 for never.
         rows = np.arange(1, len(local) + 1)
-        turned = twice & (steps < (first - second) // 2)
-        last_turn = np.maximum.accumulate(np.where(turned, rows, 0 if self._in_second_hour else -1))
-        later = last_turn > np.maximum.accumulate(np.where(twice, -1, rows))
-        self._notes.count("summer_time_changes", int(turned.sum()))
-        self._in_second_hour = bool(later[-1])
-        return local - np.where(later, second, first), exists
+        last_turn = np.maximum.accumulate(np.where(turned_back, rows, 0 if self._in_second_hour else -1))
+        last_plain_row = np.maximum.accumulate(np.where(occurs_twice, -1, rows))
+        in_second_hour = last_turn > last_plain_row
+        self._notes.count("summer_time_changes", int(turned_back.sum()))
+        self._in_second_hour = bool(in_second_hour[-1])
+        return local - np.where(in_second_hour, later_utc, earlier_utc), exists
