@@ -39,7 +39,9 @@ def rows_to_a_sample(column: Floats) -> int:
     Chance makes runs of every length, with single rows the most common, whereas holding makes runs of one length.
     """
     column = column[~np.isnan(column)][:_DECIDING_ROWS]
-    jumps = np.diff(column)
+    # Infinite values are refused or set aside later.
+    with np.errstate(invalid="ignore"):
+        jumps = np.diff(column)
     changes = np.flatnonzero(jumps)
     if not _FEWEST_RUNS < len(changes) < _MOST_CHANGING_SHARE * len(jumps):
         return 1
