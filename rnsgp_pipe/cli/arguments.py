@@ -62,8 +62,12 @@ def reader_arguments(parser: Parser, variable_flag: str = "--variable") -> None:
             dest=option.name,
             type=_checked(option.parse),
             metavar=last_word.upper(),
-            help=option.help.replace("%", "%%"),
+            help=_as_sentence(option.help).replace("%", "%%"),
         )
+
+
+def _as_sentence(clause: str) -> str:
+    return f"{clause[0].upper()}{clause[1:]}."
 
 
 def _checked(parse: Callable[[str], Any]) -> Callable[[str], Any]:
