@@ -1,4 +1,8 @@
-"""Choose each channel's model from a bounded sample of the data."""
+"""Choose each channel's model from a bounded sample of the data.
+
+`draw_sample` takes the sample. `choose_models` cleans it of damage, estimates the noise (`noise.py`), checks that this
+is not motion (`motion.py`), and searches for the model that predicts held-out samples best (`search.py`).
+"""
 
 import math
 import warnings
@@ -10,9 +14,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rnsgp_pipe.calibration.evidence import Evidence
 from rnsgp_pipe.calibration.lockstep import Pending, resolve
-from rnsgp_pipe.calibration.motion import Evidence, review
-from rnsgp_pipe.calibration.noise import Noise, estimate_noise, is_switch, quantile
+from rnsgp_pipe.calibration.motion import review
+from rnsgp_pipe.calibration.noise import (
+    FEWEST_NOISE_SAMPLES,
+    LEAST_NOISE_SHARE,
+    Noise,
+    estimate_noise,
+    is_switch,
+    quantile,
+)
 from rnsgp_pipe.calibration.noise_level import noise_scale
 from rnsgp_pipe.calibration.sampling import ChannelSample, Sample, Settings, draw_sample
 from rnsgp_pipe.calibration.search import search
@@ -21,15 +33,23 @@ from rnsgp_pipe.damage import saturation
 from rnsgp_pipe.damage.fillers.finding import fillers_in_series, without_fillers
 from rnsgp_pipe.damage.outliers import find_corrupt, wild_variance
 from rnsgp_pipe.errors import InputError
-from rnsgp_pipe.models import Calibration, Floats, StateSpaceNSGP, from_mapping
+from rnsgp_pipe.models import Calibration, Floats, Outliers, StateSpaceNSGP, from_mapping
 from rnsgp_pipe.solvers.series import Series, checked_series, observed_mean
 
 __all__ = ["Choice", "NoiseWarning", "Settings", "calibrate", "can_differentiate", "choose_models", "draw_sample"]
 
 # Below this rate, in Hz, a stretch of walking can pass for a stretch of noise.
 _FOLLOWS_NOISE_FROM = 20.0
-# Jitter this much smaller than the noise cannot be found in it, so the band allows for it: more so on a rough signal.
-_UNSEEN = {0.5: 0.27, 1.5: 0.15, 2.5: 0.15}
+# Jitter below this share of the noise's standard deviation cannot be seen in it, so the band allows for that much.
+# By ν, since it matters more on a rough signal.
+_UNSEEN_JITTER = {0.5: 0.27, 1.5: 0.15, 2.5: 0.15}
+# The ordinary values lie between these quantiles. One that is so many of their ranges from the median may be corrupt.
+_ORDINARY_QUANTILES = (0.02, 0.98)
+_CORRUPT_RANGES = 3
+# A constant channel shows no noise, but a variance must be positive. Its deviation is this share of its value.
+_CONSTANT_NOISE_SHARE = 1e-9
+# Where the estimate of the noise variance is only an upper bound, the search may go down to this share of it.
+_LEAST_NOISE_SCALE = 0.05
 
 
 class NoiseWarning(UserWarning):
@@ -93,19 +113,21 @@ def calibrate(t: ArrayLike, y: ArrayLike, **pinned: Any) -> StateSpaceNSGP:
     (1.5, 0.02)
     """
     series = checked_series(t, y)
-    settings, steps = from_mapping(pinned, "calibrate", Calibration), series.steps
+    settings = from_mapping(pinned, "calibrate", Calibration)
+    steps = series.steps
+    values = series.y
     if settings.restore:
-        series = Series(series.t, without_fillers(series.y, fillers_in_series(series.y)))
-    limits = saturation.limits(series.y, stated=settings.outliers)
-    sample = draw_sample(lambda span: (steps[span], series.y[None, span]), len(steps), [settings], limits=[limits])
-    [[(model, warning)]] = choose_models([sample])
-    if warning:
-        warnings.warn(warning, NoiseWarning, stacklevel=2)
-    return model
+        values = without_fillers(values, fillers_in_series(values))
+    limits = saturation.limits(values, stated=settings.outliers)
+    sample = draw_sample(lambda span: (steps[span], values[None, span]), len(steps), [settings], limits=[limits])
+    [[choice]] = choose_models([sample])
+    if choice.warning:
+        warnings.warn(choice.warning, NoiseWarning, stacklevel=2)
+    return choice.model
 
 
 def can_differentiate(settings: Settings) -> Settings:
-    """Settings whose model has a derivative."""
+    """The settings, restricted to models that have a derivative."""
     if settings.nu == 0.5:
         raise InputError("a signal with nu = 0.5 has no derivative; use nu = 1.5 or 2.5")
     return replace(settings, differentiable=True) if isinstance(settings, Calibration) else settings
@@ -115,63 +137,83 @@ def choose_models(samples: Sequence[Sample]) -> list[list[Choice]]:
     """The model of each channel of each recording. A complete model comes back as it is, with its mean filled in."""
     searches = []
     for sample in samples:
-        searches += _searches([_without_damage(channel) for channel in sample])
+        searches += _begin_searches([_without_damage(channel) for channel in sample])
     choices = iter(resolve(searches))
     return [list(islice(choices, len(sample))) for sample in samples]
 
 
-def _searches(sample: Sample) -> list[Pending[Choice]]:
+def _begin_searches(sample: Sample) -> list[Pending[Choice]]:
     """Settle the noise of a recording's channels, each in view of the others, and begin each one's search."""
-    noises = {i: _noise(each) for i, each in enumerate(sample) if isinstance(each.settings, Calibration)}
-    evidence = {
-        i: Evidence(observed, sample[i].unit, noise)
-        for i, noise in noises.items()
-        if _reviews_noise(sample[i]) and not _knows_noise(sample[i]) and (observed := _observed(sample[i]))
-    }
-    reviewed = dict(zip(evidence, review(list(evidence.values())), strict=True))
+    first_noises: dict[int, Noise] = {}
+    evidence: dict[int, Evidence] = {}
+    for number, channel in enumerate(sample):
+        if not isinstance(channel.settings, Calibration):
+            continue
+        first_noises[number] = _first_noise(channel)
+        if _reviews_noise(channel) and not _knows_noise(channel) and (observed := _observed_stretches(channel)):
+            evidence[number] = Evidence(observed, channel.unit, first_noises[number])
+    verdicts = dict(zip(evidence, review(list(evidence.values())), strict=True))
+    following = {number for number in evidence if evidence[number].rate >= _FOLLOWS_NOISE_FROM}
 
-    def choice(i: int, channel: ChannelSample, follows: bool) -> Pending[Choice]:
+    def choose(number: int, channel: ChannelSample) -> Pending[Choice]:
         if not isinstance(channel.settings, Calibration):
             return Choice(replace(channel.settings, mean=_mean(channel)))
-        noise, warning = reviewed.get(i, (noises[i], None))
-        model = yield from _calibrated(channel, channel.settings, noise, follows)
+        noise, warning = verdicts.get(number, (first_noises[number], None))
+        model = yield from _calibrated(channel, channel.settings, noise, follow_noise=number in following)
         return Choice(model, warning)
 
-    following = {i for i in evidence if evidence[i].rate >= _FOLLOWS_NOISE_FROM}
-    return [choice(i, channel, i in following) for i, channel in enumerate(sample)]
+    return [choose(number, channel) for number, channel in enumerate(sample)]
 
 
 def _without_damage(channel: ChannelSample) -> ChannelSample:
     """The sample with corrupt and saturated values as missing."""
-    if not channel.settings.screens_values or not len(y := _values(channel)):
+    if not channel.settings.screens_values:
         return channel
-    low, centre, high = (quantile(y, share) for share in (0.02, 0.5, 0.98))
+    y = _observed_values(channel)
+    if not len(y):
+        return channel
+    median = quantile(y)
+    low, high = (quantile(y, share) for share in _ORDINARY_QUANTILES)
+    # Values that are nearly all the same give no range to judge by.
+    reach = _CORRUPT_RANGES * (high - low) or np.inf
 
     def cleaned(stretch: Series) -> Series:
         values = stretch.y.copy()
-        values[find_corrupt(values, centre, 3 * (high - low) or np.inf)] = np.nan
-        if np.count_nonzero(~(clipped := saturation.is_clipped(values, channel.limits))) > len(values) / 2:
-            values[clipped] = np.nan
+        values[find_corrupt(values, median, reach)] = np.nan
+        is_clipped = saturation.is_clipped(values, channel.limits)
+        # A stretch that is mostly saturated stays whole, or too little of it would be left.
+        if np.count_nonzero(~is_clipped) > len(values) / 2:
+            values[is_clipped] = np.nan
         return Series(stretch.t, values)
 
-    still = channel.still and cleaned(channel.still)
-    still = still if still and np.count_nonzero(np.isfinite(still.y)) >= 8 else channel.still
-    return channel._replace(stretches=[cleaned(each) for each in channel.stretches], still=still)
+    still = channel.still
+    if still is not None:
+        cleaned_still = cleaned(still)
+        if np.count_nonzero(np.isfinite(cleaned_still.y)) >= FEWEST_NOISE_SAMPLES:
+            still = cleaned_still
+    return channel._replace(stretches=[cleaned(stretch) for stretch in channel.stretches], still=still)
 
 
-def _values(channel: ChannelSample) -> Floats:
+def _observed_values(channel: ChannelSample) -> Floats:
     y = np.concatenate([np.empty(0), *(stretch.y for stretch in channel.stretches)])
     return y[np.isfinite(y)]
 
 
-def _observed(channel: ChannelSample) -> list[Series]:
+def _observed_stretches(channel: ChannelSample) -> list[Series]:
     """The stretches without their missing samples, where that leaves a step."""
-    masks = [np.isfinite(stretch.y) for stretch in channel.stretches]
-    return [Series(t[seen], y[seen]) for (t, y), seen in zip(channel.stretches, masks, strict=True) if seen.sum() > 1]
+    stretches = []
+    for t, y in channel.stretches:
+        is_observed = np.isfinite(y)
+        if is_observed.sum() > 1:
+            stretches.append(Series(t[is_observed], y[is_observed]))
+    return stretches
 
 
 def _mean(channel: ChannelSample) -> float:
-    return observed_mean(_values(channel)) if channel.settings.mean is None else channel.settings.mean
+    """The pinned mean, or else that of the sample."""
+    if channel.settings.mean is not None:
+        return channel.settings.mean
+    return observed_mean(_observed_values(channel))
 
 
 def _reviews_noise(channel: ChannelSample) -> bool:
@@ -182,57 +224,87 @@ def _knows_noise(channel: ChannelSample) -> bool:
     return channel.settings.noise_variance is not None or channel.still is not None
 
 
-def _noise(channel: ChannelSample) -> Noise:
+def _first_noise(channel: ChannelSample) -> Noise:
+    """The noise that is pinned, or that the channel shows by itself, before it is told from motion."""
     if channel.settings.noise_variance is not None:
-        return Noise(float(np.mean(channel.settings.noise_variance)), 0.0)
-    if _reviews_noise(channel) and channel.still is None and is_switch(y := _values(channel)):
-        return Noise(1e-12 * float(y.var()), 1e-12 * float(y.var()))
+        return Noise(float(np.mean(channel.settings.noise_variance)), floor=0.0)
+    if _reviews_noise(channel) and channel.still is None:
+        y = _observed_values(channel)
+        if is_switch(y):
+            next_to_none = LEAST_NOISE_SHARE * float(y.var())
+            return Noise(next_to_none, floor=next_to_none)
     noise = estimate_noise(channel.stretches, channel.still)
-    # A constant channel shows no noise at all, but a variance must be positive.
-    least = (1e-9 * (abs(_mean(channel)) or 1.0)) ** 2
-    return noise if noise.variance > 0 else Noise(least, least)
+    if noise.variance > 0:
+        return noise
+    size = abs(_mean(channel)) or 1.0
+    next_to_none = (_CONSTANT_NOISE_SHARE * size) ** 2
+    return Noise(next_to_none, floor=next_to_none)
 
 
-def _calibrated(channel: ChannelSample, settings: Calibration, noise: Noise, follows: bool) -> Pending[StateSpaceNSGP]:
-    mean, stretches = _mean(channel), []
-    for (t, y), variances in zip(channel.stretches, _variances(channel, noise.variance, follows), strict=True):
-        if np.count_nonzero(seen := np.isfinite(y)) > 1:
-            y, variances = y[seen], variances[seen]
-            extra = wild_variance(settings.outliers, y, variances) if settings.outliers else np.zeros(len(y))
-            stretches.append(TrialStretch(Series(t[seen], y).steps, y - mean, variances, extra))
-    # With next to no data every candidate is alike, and the search only has to honour the pins.
-    level = TrialStretch(
-        np.full(2, channel.stretches[0].steps[0]), np.zeros(2), np.full(2, noise.variance), np.zeros(2)
-    )
-    least = max(noise.floor / noise.variance, 0.05) if noise.is_bound else 1.0
-    trials = Trials(stretches or [level], quick=settings.switches.quick_search)
-    model, scale = yield from search(settings, trials, least)
-    has_floor = settings.switches.floor_error and model.objective == "marginal"
-    unseen = _UNSEEN[model.nu] * math.sqrt(noise.variance) if has_floor else 0.0
-    outliers = settings.outliers and replace(settings.outliers, **_limit_fields(channel))
+def _calibrated(
+    channel: ChannelSample, settings: Calibration, noise: Noise, follow_noise: bool
+) -> Pending[StateSpaceNSGP]:
+    """Search for a channel's processes under this noise, and complete the model with its other settings."""
+    mean = _mean(channel)
+    stretches = _trial_stretches(channel, mean, noise.variance, follow_noise)
+    trials = Trials(stretches, quick=settings.switches.quick_search)
+    least_scale = max(noise.floor / noise.variance, _LEAST_NOISE_SCALE) if noise.is_bound else 1.0
+    model, scale = yield from search(settings, trials, least_scale)
+
+    unseen_jitter = 0.0
+    if settings.switches.floor_error and model.objective == "marginal" and not channel.noises:
+        unseen_jitter = _UNSEEN_JITTER[model.nu] * math.sqrt(noise.variance)
     return replace(
         model,
         mean=mean,
         noise_variance=noise.variance * scale if settings.noise_variance is None else settings.noise_variance,
-        outliers=outliers,
+        outliers=settings.outliers and _with_limits(settings.outliers, channel.limits),
         restore=settings.restore,
         components=settings.components,
-        follow_noise=follows,
-        error_floor=max(noise.error_floor, 0.0 if channel.noises else unseen),
+        follow_noise=follow_noise,
+        error_floor=max(noise.error_floor, unseen_jitter),
     )
 
 
-def _variances(channel: ChannelSample, least: float, follows: bool) -> list[Floats]:
+def _trial_stretches(
+    channel: ChannelSample, mean: float, noise_variance: float, follow_noise: bool
+) -> list[TrialStretch]:
+    """The observed samples as the trials take them: about their mean, with the variance of each one's noise."""
+    outliers = channel.settings.outliers
+    variances_by_stretch = _noise_variances(channel, noise_variance, follow_noise)
+    stretches = []
+    for (t, y), variances in zip(channel.stretches, variances_by_stretch, strict=True):
+        is_observed = np.isfinite(y)
+        if np.count_nonzero(is_observed) > 1:
+            observed = Series(t[is_observed], y[is_observed])
+            noise = variances[is_observed]
+            extra = wild_variance(outliers, observed.y, noise) if outliers else np.zeros(len(noise))
+            stretches.append(TrialStretch(observed.steps, observed.y - mean, noise, extra))
+    if stretches:
+        return stretches
+    # With next to no data every candidate is alike, and the search only has to honour the pins. Two zeros will do.
+    steps = np.full(2, channel.stretches[0].steps[0])
+    return [TrialStretch(steps, y=np.zeros(2), noise=np.full(2, noise_variance), extra=np.zeros(2))]
+
+
+def _noise_variances(channel: ChannelSample, least_variance: float, follow_noise: bool) -> list[Floats]:
     """The noise variance of each sample of each stretch."""
     if channel.noises:
         return channel.noises
-    y = np.concatenate([each.y for each in channel.stretches])
-    variances = np.full(len(y), least)
-    if follows:
-        variances *= noise_scale(np.concatenate([each.steps for each in channel.stretches]), y, least)
-    return np.split(variances, np.cumsum([len(each.y) for each in channel.stretches[:-1]], dtype=int))
+    y = np.concatenate([stretch.y for stretch in channel.stretches])
+    variances = np.full(len(y), least_variance)
+    if follow_noise:
+        steps = np.concatenate([stretch.steps for stretch in channel.stretches])
+        variances *= noise_scale(steps, y, least_variance)
+    joints = np.cumsum([len(stretch.y) for stretch in channel.stretches[:-1]], dtype=int)
+    return np.split(variances, joints)
 
 
-def _limit_fields(channel: ChannelSample) -> dict[str, float]:
-    named = zip(("clip_low", "clip_high"), channel.limits, strict=True)
-    return {name: limit for name, limit in named if limit is not None}
+def _with_limits(outliers: Outliers, limits: saturation.Limits) -> Outliers:
+    """The settings for outliers with the sensor's limits, as far as it has any."""
+    low, high = limits
+    return replace(
+        outliers,
+        clip_low=outliers.clip_low if low is None else low,
+        clip_high=outliers.clip_high if high is None else high,
+    )

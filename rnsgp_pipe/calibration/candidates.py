@@ -1,48 +1,93 @@
-"""The models that calibration chooses from, in units of the typical step and of a stationary fit."""
+"""The models that calibration chooses from, in units of the typical step and of a stationary fit.
+
+Their numbers are fixed starting points. The search decides between them on each channel's own data.
+"""
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from rnsgp_pipe.calibration.trials import Trials
 from rnsgp_pipe.models import L1, Calibration, Process, StateSpaceNSGP
 
+# λ for ordinary motion. It is so weak that u is hardly ever exactly zero.
+_STRENGTH = 0.02
+# The band of a smooth model is a little narrow, and a stronger penalty widens it by keeping σ from dipping.
+_FIRM_STRENGTH = 0.04
+# The time scale, in steps, of a u that can follow bursts.
+_BRISK_U_STEPS = 15.0
+# A u of this magnitude moves ℓ and σ by about 15%, which leaves the model nearly stationary.
+_CALM_U_MAGNITUDE = 0.15
+
+# At a jump, σ spikes for one sample. So its u forgets within this share of a step, and is large.
+_SPIKE_STEPS = 1 / 4
+_SPIKE_MAGNITUDE = 5.0
+# The `steady_steps` of the jumping candidates, from the steadiest on.
+STEADY_STEPS = (1e5, 3e3, 1e2)
+# These are tried too when the joint objective is pinned, as it must then serve for ordinary motion.
+LIVELY_STEPS = (10.0, 1.0, 0.1, 0.01)
+
+# The settings that pin something of the two processes.
+_PROCESS_PINS = (
+    "length_scale",
+    "magnitude",
+    "length_scale_baseline",
+    "magnitude_baseline",
+    "u_length_scale",
+    "u_magnitude",
+    "strength",
+)
+
 
 class Moving(NamedTuple):
-    """Ordinary motion under the marginal objective. The baselines are shares of the stationary fit's ℓ and σ."""
+    """Ordinary motion under the marginal objective. Each pair has a value for ℓ and one for σ.
+
+    `u_steps` is the time scale of both u in steps, and `shares` are the baselines as shares of the stationary fit.
+    """
 
     nu: float
     u_magnitudes: tuple[float, float]
     u_steps: float
     shares: tuple[float, float]
-    strength: float = 0.02
+    strength: float = _STRENGTH
 
     @property
     def brisk(self) -> "Moving":
         """The variant with a faster u, for bursts."""
-        return self._replace(u_steps=15.0)
+        return self._replace(u_steps=_BRISK_U_STEPS)
 
     @property
     def calm(self) -> "Moving":
-        """The variant that is nearly stationary."""
-        return self._replace(u_magnitudes=(0.15, 0.15), shares=(1.0, 1.0))
+        """The variant that is nearly the stationary fit."""
+        return self._replace(u_magnitudes=(_CALM_U_MAGNITUDE, _CALM_U_MAGNITUDE), shares=(1.0, 1.0))
 
     def model(self, trials: Trials) -> StateSpaceNSGP:
+        """This candidate in a channel's units. The trials bring their own noise variances."""
+
+        def process(baseline: float, u_magnitude: float) -> Process:
+            return Process(math.log(baseline), self.u_steps * trials.step, u_magnitude, L1(self.strength))
+
         fit = trials.stationary(self.nu)
-        length_scale, magnitude = (
-            Process(math.log(value * share), self.u_steps * trials.step, u_magnitude, L1(self.strength))
-            for value, share, u_magnitude in zip(fit, self.shares, self.u_magnitudes, strict=False)
+        return StateSpaceNSGP(
+            nu=self.nu,
+            noise_variance=1.0,
+            length_scale=process(fit.length_scale * self.shares[0], self.u_magnitudes[0]),
+            magnitude=process(fit.magnitude * self.shares[1], self.u_magnitudes[1]),
         )
-        return StateSpaceNSGP(nu=self.nu, noise_variance=1.0, length_scale=length_scale, magnitude=magnitude)
 
 
+# By ν, from the roughest on.
 MOVING = {
-    0.5: Moving(0.5, (1.0, 1.0), 100.0, (1.0, 0.7)),
-    1.5: Moving(1.5, (0.7, 0.8), 60.0, (0.6, 0.7)),
-    2.5: Moving(2.5, (0.5, 0.8), 60.0, (0.6, 0.7)),
+    0.5: Moving(nu=0.5, u_magnitudes=(1.0, 1.0), u_steps=100.0, shares=(1.0, 0.7)),
+    1.5: Moving(nu=1.5, u_magnitudes=(0.7, 0.8), u_steps=60.0, shares=(0.6, 0.7)),
+    2.5: Moving(nu=2.5, u_magnitudes=(0.5, 0.8), u_steps=60.0, shares=(0.6, 0.7)),
 }
-# The band of a smooth model is a little narrow, and a stronger penalty widens it by keeping σ from dipping.
-FIRM = {nu: each._replace(strength=0.04) if nu > 0.5 else each for nu, each in MOVING.items()}
+# The same with the switch `firm_penalty`.
+FIRM = {
+    0.5: MOVING[0.5],
+    1.5: MOVING[1.5]._replace(strength=_FIRM_STRENGTH),
+    2.5: MOVING[2.5]._replace(strength=_FIRM_STRENGTH),
+}
 
 
 class Jumping(NamedTuple):
@@ -55,42 +100,37 @@ class Jumping(NamedTuple):
     steady_steps: float
 
     def model(self, trials: Trials) -> StateSpaceNSGP:
-        length_scale = 2 * self.steady_steps * trials.step * (trials.spread / trials.noise_std) ** (1 / self.nu)
+        """This candidate in a channel's units. ℓ is constant, and σ spikes at the jumps."""
+        signal_to_noise = trials.spread / trials.noise_std
+        length_scale = 2 * self.steady_steps * trials.step * signal_to_noise ** (1 / self.nu)
         # Below 2 for each state of f, λ would let σ collapse.
-        strength = 2 * (self.nu + 0.5) + 2
+        states = self.nu + 0.5
+        strength = 2 * states + 2
         return StateSpaceNSGP(
             nu=self.nu,
             noise_variance=1.0,
             objective="joint",
             length_scale=Process(math.log(length_scale), trials.step, 0.0),
-            magnitude=Process(math.log(trials.spread), trials.step / 4, 5.0, L1(strength)),
+            magnitude=Process(math.log(trials.spread), _SPIKE_STEPS * trials.step, _SPIKE_MAGNITUDE, L1(strength)),
         )
-
-
-STEADY_STEPS = (1e5, 3e3, 1e2)
-# These are tried too when the joint objective is pinned, as it must then serve for ordinary motion.
-LIVELY_STEPS = (10.0, 1.0, 0.1, 0.01)
 
 
 def with_pins(model: StateSpaceNSGP, settings: Calibration) -> StateSpaceNSGP:
     """`model` with what `settings` pin of its two processes."""
-    pins = "length_scale", "magnitude", "length_scale_baseline", "magnitude_baseline", "u_length_scale", "u_magnitude"
-    if all(getattr(settings, name) is None for name in (*pins, "strength")):
+    if all(getattr(settings, name) is None for name in _PROCESS_PINS):
         return model
+    length_scale = settings.length_scale or _pinned(model.length_scale, settings.length_scale_baseline, settings)
+    magnitude = settings.magnitude or _pinned(model.magnitude, settings.magnitude_baseline, settings)
+    return replace(model, length_scale=length_scale, magnitude=magnitude)
 
-    def pinned(process: Process, baseline: float | None) -> Process:
-        return replace(
-            process,
-            baseline=process.baseline if baseline is None else baseline,
-            length_scale=settings.u_length_scale or process.length_scale,
-            magnitude=process.magnitude
-            if settings.u_magnitude is None or not process.magnitude
-            else settings.u_magnitude,
-            penalty=process.penalty if settings.strength is None or not process.magnitude else L1(settings.strength),
-        )
 
-    return replace(
-        model,
-        length_scale=settings.length_scale or pinned(model.length_scale, settings.length_scale_baseline),
-        magnitude=settings.magnitude or pinned(model.magnitude, settings.magnitude_baseline),
-    )
+def _pinned(process: Process, baseline: float | None, settings: Calibration) -> Process:
+    """One process with its pinned `baseline` and the pins of u. A process that is constant stays so."""
+    pins: dict[str, Any] = {"length_scale": settings.u_length_scale or process.length_scale}
+    if baseline is not None:
+        pins["baseline"] = baseline
+    if process.magnitude and settings.u_magnitude is not None:
+        pins["magnitude"] = settings.u_magnitude
+    if process.magnitude and settings.strength is not None:
+        pins["penalty"] = L1(settings.strength)
+    return replace(process, **pins)

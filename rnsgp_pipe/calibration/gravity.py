@@ -25,19 +25,45 @@ USUAL_SCALES = (1.0, STANDARD_GRAVITY)
 
 Rows = Sequence[Floats] | Floats
 
+# In nanoseconds. Stillness is judged a second at a time, in those that have at least so many samples.
 _SECOND = 10**9
 _FEWEST_SAMPLES = 5
+# Still seconds are one posture if their means round to the same multiples of this, in g.
 _POSTURE_WIDTH = 0.05
 # A posture that was held for this many seconds has its full weight, so that one night does not outvote the rest.
 _FULL_WEIGHT = 10
+# No fault moves the gain, or the offset in g, by this much. A second that is further from 1 g does not count as still.
 _LARGEST_FAULT = 0.25
+# A fit is declined if it leaves the postures further than this from 1 g on average, in g,
 _LARGEST_ERROR = 0.01
+# or if an error in the postures would be amplified by more than this factor in a gain or an offset.
 _LARGEST_AMPLIFICATION = 6.0
+
+# The Gauss-Newton steps in all, those before robust weights set in, and the most that one may move a coefficient.
+_ITERATIONS = 40
+_PLAIN_ITERATIONS = 15
+_LARGEST_STEP = 0.02
+# A posture has half its weight at this many median residuals from 1 g, or at the second figure in g if that is more.
+_CAUCHY_MEDIANS = 4
+_LEAST_CAUCHY_SCALE = 0.002
+# With less information than this in some direction, the coefficients are not determined.
+_LEAST_INFORMATION = 1e-9
+
+# The columns of `moments` for three axes. The first, the number of the second, is the key by which rows are pooled.
+_SAMPLES, _SUMS, _SQUARES = 1, slice(2, 5), slice(5, 8)
+_MOMENT_COLUMNS = 8
+# The columns of `_postures`. The first four are the key.
+_ONE_G, _SECONDS, _TOTALS = 0, 4, slice(5, 10)
+_POSTURE_KEYS, _POSTURE_COLUMNS = 4, 10
+
+# A lower-case name in three parts: what comes before the axis, the axis, and what follows. The axis is a letter that
+# stands alone, or is joined to "acc", "accel" or a leading "a".
 
 _AXIS = re.compile(r"(.*)(?:(?<![a-z])|(?<=acc)|(?<=accel)|(?<=^a))([xyz])(?=$|[^a-z]|acc)(.*)")
 # An angle may be named after the accelerometer that it was worked out from.
 _OTHER_SENSOR = re.compile(r"gyr|(?<![a-z])(mag|angle|angular)|compass")
-_WITHOUT_GRAVITY = re.compile(r"(?<![a-z])(lin|free|user|grav)")
+# Linear or free acceleration, and a gravity vector, were computed from an accelerometer and are not its own reading.
+_IS_DERIVED = re.compile(r"(?<![a-z])(lin|free|user|grav)")
 
 
 class Accelerometer(NamedTuple):
@@ -62,6 +88,7 @@ class GravityFit(NamedTuple):
 
     @classmethod
     def declined(cls, error_before: float = np.nan) -> "GravityFit":
+        """The fit that changes nothing."""
         return cls(np.ones(3), np.zeros(3), error_before)
 
     @property
@@ -70,6 +97,7 @@ class GravityFit(NamedTuple):
 
     @property
     def verdict(self) -> str:
+        """Whether the fit was applied, or why not, in words for the user."""
         if np.isnan(self.error_before):
             return "declined: no still periods"
         return "applied" if self.is_applied else "declined: the still periods do not cover the sphere"
@@ -82,17 +110,30 @@ def accelerometers(channels: Sequence[str], units: Sequence[str]) -> list[Accele
     """
     groups: dict[tuple[str, str], list[tuple[str, int]]] = {}
     for number, (channel, unit) in enumerate(zip(channels, units, strict=True)):
+        # "accX" becomes "acc_x".
         name = re.sub(r"(?<=[a-z])(?=[XYZ])", "_", channel).lower()
         if not _OTHER_SENSOR.search(name):
-            match = _AXIS.fullmatch(name)
-            stem, axis = (f"{match[1].rstrip('_ .')}{match[3]}".strip("_ ."), match[2]) if match else ("", "")
-            groups.setdefault((stem, "" if unit == "1" else unit), []).append((axis, number))
-    found = [
-        Accelerometer(stem or "acc", tuple(number for _, number in sorted(members)), unit, one_g_in(unit))
-        for (stem, unit), members in groups.items()
-        if len(members) == 3 and (one_g_in(unit) or "acc" in stem or (not unit and stem in ("", "a")))
-    ]
-    return sorted(found, key=lambda each: (bool(_WITHOUT_GRAVITY.search(each.name)), each.one_g is None))
+            stem, axis = _stem_and_axis(name)
+            stated_unit = "" if unit == "1" else unit
+            groups.setdefault((stem, stated_unit), []).append((axis, number))
+
+    sensors = []
+    for (stem, unit), members in groups.items():
+        one_g = one_g_in(unit)
+        is_anonymous = not unit and stem in ("", "a")
+        if len(members) == 3 and (one_g or "acc" in stem or is_anonymous):
+            axes = tuple(number for _, number in sorted(members))
+            sensors.append(Accelerometer(stem or "acc", axes, unit, one_g))
+    return sorted(sensors, key=lambda sensor: (bool(_IS_DERIVED.search(sensor.name)), sensor.one_g is None))
+
+
+def _stem_and_axis(name: str) -> tuple[str, str]:
+    """Split "hip_acc_x" into "hip_acc" and "x". Both are empty if the name shows no axis."""
+    match = _AXIS.fullmatch(name)
+    if not match:
+        return "", ""
+    before, axis, after = match.groups()
+    return (before.rstrip("_ .") + after).strip("_ ."), axis
 
 
 def survey(
@@ -110,10 +151,14 @@ def survey(
     arrays = {}
     for number, sensor in enumerate(accelerometers(channels, units)):
         rows = np.stack([signal[axis] for axis in sensor.axes])
-        used = np.isfinite(rows).all(axis=0)
-        for axis in () if observed is None else sensor.axes:
-            used &= np.isfinite(observed[axis])  # type: ignore[index]
-        seconds = moments(time, rows, _SECOND) if used.all() else moments(time[used], rows[:, used], _SECOND)
+        is_measured = np.isfinite(rows).all(axis=0)
+        if observed is not None:
+            for axis in sensor.axes:
+                is_measured &= np.isfinite(observed[axis])
+        if is_measured.all():
+            seconds = moments(time, rows, _SECOND)
+        else:
+            seconds = moments(time[is_measured], rows[:, is_measured], _SECOND)
         # The outer seconds may go on in other blocks, so they are judged later.
         arrays[f"ends.{number}"] = seconds[[0, -1]] if len(seconds) > 1 else seconds
         arrays[f"postures.{number}"] = _postures(seconds[1:-1], sensor)
@@ -127,15 +172,20 @@ def calibrate(
 
     Channels that are not calibrated have gain 1 and offset 0.
     """
-    sensors, count = accelerometers(channels, units), len(channels)
-    ends, postures = [np.empty((0, 8))] * len(sensors), [np.empty((0, 10))] * len(sensors)
-    for each in surveys:
+    sensors = accelerometers(channels, units)
+    end_seconds = [np.empty((0, _MOMENT_COLUMNS))] * len(sensors)
+    postures = [np.empty((0, _POSTURE_COLUMNS))] * len(sensors)
+    for block in surveys:
         for number in range(len(sensors)):
-            ends[number] = np.vstack([ends[number], each[f"ends.{number}"]])
-            postures[number] = pooled(np.vstack([postures[number], each[f"postures.{number}"]]), 4)
-    table = np.array([np.ones(count), np.zeros(count), np.full(count, np.nan), np.full(count, np.nan)])
-    for sensor, own_ends, own in zip(sensors, ends, postures, strict=True):
-        fit = _fit(pooled(np.vstack([own, _postures(pooled(own_ends, 1), sensor)]), 4))
+            end_seconds[number] = np.vstack([end_seconds[number], block[f"ends.{number}"]])
+            postures[number] = _merged_postures([postures[number], block[f"postures.{number}"]])
+
+    # A row for each field of `GravityFit`, and a column for each channel.
+    table = np.repeat([[1.0], [0.0], [np.nan], [np.nan]], len(channels), axis=1)
+    for number, sensor in enumerate(sensors):
+        # The seconds that were cut between two blocks are whole again.
+        end_postures = _postures(pooled(end_seconds[number], keys=1), sensor)
+        fit = _fit(_merged_postures([postures[number], end_postures]))
         for row, values in zip(table, fit, strict=True):
             row[list(sensor.axes)] = values
     return {f"gravity_{name}": row for name, row in zip(GravityFit._fields, table, strict=True)}
@@ -149,10 +199,13 @@ def moments(time: np.ndarray, rows: Floats, length: int) -> Floats:
     if not len(time):
         return np.empty((0, 2 + 2 * len(rows)))
     first, last = time[0] // length, time[-1] // length
+    # Counting through the stretches is quicker, unless long gaps make them more than the samples.
     numbers = np.arange(first, last + 1) if last - first < len(time) else np.unique(time // length)
-    edges = np.unique(np.searchsorted(time, numbers * length))
-    sums = [np.add.reduceat(values, edges, axis=1).T for values in (rows, rows * rows)]
-    return np.column_stack([time[edges] // length, np.diff(edges, append=len(time)), *sums])
+    starts = np.unique(np.searchsorted(time, numbers * length))
+    counts = np.diff(starts, append=len(time))
+    sums = np.add.reduceat(rows, starts, axis=1).T
+    squares = np.add.reduceat(rows * rows, starts, axis=1).T
+    return np.column_stack([time[starts] // length, counts, sums, squares])
 
 
 def pooled(table: Floats, keys: int) -> Floats:
@@ -160,52 +213,80 @@ def pooled(table: Floats, keys: int) -> Floats:
     if not len(table):
         return table
     table = table[np.lexsort(table[:, :keys].T[::-1])]
-    edges = np.r_[0, np.flatnonzero((table[1:, :keys] != table[:-1, :keys]).any(axis=1)) + 1]
-    return np.hstack([table[edges, :keys], np.add.reduceat(table[:, keys:], edges)])
+    has_new_key = (table[1:, :keys] != table[:-1, :keys]).any(axis=1)
+    starts = np.r_[0, np.flatnonzero(has_new_key) + 1]
+    return np.hstack([table[starts, :keys], np.add.reduceat(table[:, keys:], starts)])
 
 
 def spread(table: Floats) -> Floats:
     """The sample standard deviation of each axis, from rows of `moments`."""
-    count, sums, squares = table[:, 1:2], table[:, 2:5], table[:, 5:8]
-    return np.sqrt(np.maximum(squares - sums**2 / count, 0) / np.maximum(count - 1, 1))
+    count = table[:, _SAMPLES, None]
+    squares_about_mean = table[:, _SQUARES] - table[:, _SUMS] ** 2 / count
+    return np.sqrt(np.maximum(squares_about_mean, 0) / np.maximum(count - 1, 1))
 
 
 def _postures(seconds: Floats, sensor: Accelerometer) -> Floats:
-    """Still seconds, pooled by posture.
+    """The still ones among `seconds`, which are rows of `moments`, pooled by posture.
 
     The columns: what 1 g reads and the posture's three numbers; then the count of seconds, and the sums of their mean
     acceleration in g (three), of its norm less 1 g, and of that squared.
     """
-    seconds = seconds[seconds[:, 1] >= _FEWEST_SAMPLES]
-    tables = [np.empty((0, 10))]
-    for one_g in [sensor.one_g] if sensor.one_g else [] if sensor.unit else USUAL_SCALES:
-        mean = seconds[:, 2:5] / seconds[:, 1:2] / one_g
-        excess, ones = np.linalg.norm(mean, axis=1) - 1, np.ones(len(mean))
-        table = np.column_stack([one_g * ones, np.rint(mean / _POSTURE_WIDTH), ones, mean, excess, excess**2])
-        tables.append(table[(np.abs(excess) < _LARGEST_FAULT) & (spread(seconds) < STILL * one_g).all(axis=1)])
-    return pooled(np.vstack(tables), 4)
+    seconds = seconds[seconds[:, _SAMPLES] >= _FEWEST_SAMPLES]
+    tables = [np.empty((0, _POSTURE_COLUMNS))]
+    for one_g in _possible_scales(sensor):
+        mean = seconds[:, _SUMS] / seconds[:, _SAMPLES, None] / one_g
+        excess = np.linalg.norm(mean, axis=1) - 1
+        posture = np.rint(mean / _POSTURE_WIDTH)
+        ones = np.ones(len(mean))
+        table = np.column_stack([one_g * ones, posture, ones, mean, excess, excess**2])
+        is_still = (spread(seconds) < STILL * one_g).all(axis=1)
+        tables.append(table[is_still & (np.abs(excess) < _LARGEST_FAULT)])
+    return _merged_postures(tables)
+
+
+def _possible_scales(sensor: Accelerometer) -> Sequence[float]:
+    """What 1 g may read: what the unit says, nothing in an unknown unit, and the usual values without a unit."""
+    if sensor.one_g:
+        return [sensor.one_g]
+    return [] if sensor.unit else USUAL_SCALES
+
+
+def _merged_postures(tables: list[Floats]) -> Floats:
+    return pooled(np.vstack(tables), _POSTURE_KEYS)
 
 
 def _fit(postures: Floats) -> GravityFit:
+    """The gain and offset that bring a table of `_postures` to 1 g. It is declined unless they are well determined."""
     if not len(postures):
         return GravityFit.declined()
-    one_g = max(np.unique(postures[:, 0]), key=lambda size: postures[postures[:, 0] == size, 4].sum())
-    postures = postures[postures[:, 0] == one_g]
-    means, weights = postures[:, 5:] / postures[:, 4:5], np.minimum(postures[:, 4], _FULL_WEIGHT)
-    points, scatter = means[:, :3], np.maximum(means[:, 4] - means[:, 3] ** 2, 0)
+    # Without a unit, 1 g is the scale at which most seconds look still.
+    scales = postures[:, _ONE_G]
+    one_g = max(np.unique(scales), key=lambda scale: postures[scales == scale, _SECONDS].sum())
+    postures = postures[scales == one_g]
+    weights = np.minimum(postures[:, _SECONDS], _FULL_WEIGHT)
+    means = postures[:, _TOTALS] / postures[:, _SECONDS, None]
+    points = means[:, :3]
+    mean_excess, mean_squared_excess = means[:, 3:].T
+    scatter = np.maximum(mean_squared_excess - mean_excess**2, 0)
 
-    def distances(points: Floats) -> Floats:
+    def distances_from_one_g(points: Floats) -> Floats:
+        """The root mean square over each posture's seconds."""
         return np.sqrt((np.linalg.norm(points, axis=1) - 1) ** 2 + scatter)
 
-    before = float(np.sqrt(np.average(distances(points) ** 2, weights=weights)))
+    def root_mean_square(distances: Floats) -> float:
+        return float(np.sqrt(np.average(distances**2, weights=weights)))
+
+    error_before = root_mean_square(distances_from_one_g(points))
     if (points.min(axis=0) > -SPHERE).any() or (points.max(axis=0) < SPHERE).any():
-        return GravityFit.declined(before)
+        return GravityFit.declined(error_before)
+
     gain, offset, amplification = _onto_sphere(points, weights)
-    left = distances((points - offset) / gain)
+    distances_after = distances_from_one_g((points - offset) / gain)
     is_plausible = np.abs(np.r_[gain - 1, offset]).max() < _LARGEST_FAULT
-    if not is_plausible or amplification > _LARGEST_AMPLIFICATION or np.average(left, weights=weights) > _LARGEST_ERROR:
-        return GravityFit.declined(before)
-    return GravityFit(gain, offset * one_g, before, float(np.sqrt(np.average(left**2, weights=weights))))
+    fits_poorly = np.average(distances_after, weights=weights) > _LARGEST_ERROR
+    if not is_plausible or fits_poorly or amplification > _LARGEST_AMPLIFICATION:
+        return GravityFit.declined(error_before)
+    return GravityFit(gain, offset * one_g, error_before, root_mean_square(distances_after))
 
 
 def _onto_sphere(points: Floats, weights: Floats) -> tuple[Floats, Floats, float]:
@@ -213,19 +294,26 @@ def _onto_sphere(points: Floats, weights: Floats) -> tuple[Floats, Floats, float
 
     Two opposite postures can pass the test of the sphere, yet leave four of the six coefficients free.
     """
-    gain, offset, trust = np.ones(3), np.zeros(3), weights
-    for iteration in range(40):
-        true = (points - offset) / gain
-        norm = np.linalg.norm(true, axis=1, keepdims=True)
+    gain = np.ones(3)
+    offset = np.zeros(3)
+    robust_weights = weights
+    for iteration in range(_ITERATIONS):
+        corrected = (points - offset) / gain
+        norm = np.linalg.norm(corrected, axis=1, keepdims=True)
         residual = norm[:, 0] - 1
-        if iteration >= 15:
+        if iteration >= _PLAIN_ITERATIONS:
             # Cauchy weights: a lift or a bend in the road is still too, but not at 1 g.
-            trust = weights / (1 + (residual / max(4 * np.median(np.abs(residual)), 0.002)) ** 2)
-        slopes = np.hstack([true * true, true]) / norm / np.tile(gain, 2)
-        information = slopes.T @ (trust[:, None] * slopes) / _FULL_WEIGHT
-        if not (least := np.linalg.eigvalsh(information)[0]) > 1e-9:
+            scale = max(_CAUCHY_MEDIANS * np.median(np.abs(residual)), _LEAST_CAUCHY_SCALE)
+            robust_weights = weights / (1 + (residual / scale) ** 2)
+        # How fast each residual falls with the three gains and the three offsets.
+        slopes = np.hstack([corrected * corrected, corrected]) / norm / np.tile(gain, 2)
+        information = slopes.T @ (robust_weights[:, None] * slopes) / _FULL_WEIGHT
+        least_information = np.linalg.eigvalsh(information)[0]
+        if not least_information > _LEAST_INFORMATION:
             return gain, offset, np.inf
-        step = np.linalg.solve(information, slopes.T @ (trust * residual) / _FULL_WEIGHT)
-        step *= min(1.0, 0.02 / (np.abs(step).max() + 1e-300))
-        gain, offset = gain + step[:3], offset + step[3:]
-    return gain, offset, float(least**-0.5)
+        step = np.linalg.solve(information, slopes.T @ (robust_weights * residual) / _FULL_WEIGHT)
+        # The small term keeps the quotient finite once the fit is exact.
+        step *= min(1.0, _LARGEST_STEP / (np.abs(step).max() + 1e-300))
+        gain = gain + step[:3]
+        offset = offset + step[3:]
+    return gain, offset, float(least_information**-0.5)

@@ -6,7 +6,7 @@ depends on which trials share a call.
 """
 
 from collections.abc import Generator, Sequence
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -59,6 +59,7 @@ def resolve(searches: Sequence[Pending[Value]]) -> list[Value]:
 def in_lockstep(searches: Sequence[Pending[Value]]) -> Pending[list[Value]]:
     """The values of several searches, whose trials are asked for together."""
     values: dict[int, Value] = {}
+    # What each unfinished search is sent next. A generator is started with None.
     answers: dict[int, Any] = dict.fromkeys(range(len(searches)))
     while True:
         wanted: dict[int, list[Trial]] = {}
@@ -69,26 +70,28 @@ def in_lockstep(searches: Sequence[Pending[Value]]) -> Pending[list[Value]]:
                 values[number] = end.value
         if not wanted:
             return [values[number] for number in range(len(searches))]
-        solved = iter((yield [trial for trials in wanted.values() for trial in trials]))
+        solutions = yield list(chain.from_iterable(wanted.values()))
+        solved = iter(solutions)
         answers = {number: list(islice(solved, len(trials))) for number, trials in wanted.items()}
 
 
 def _solve(trials: Sequence[Trial]) -> list[SolvedTrial]:
+    """Lay the trials' rows side by side, solve all their runs in one call, and hand each trial its own part."""
     rows = np.hstack([trial.rows for trial in trials])
     u = np.zeros((2, rows.shape[1] + 1))
     jobs: list[LaneJob] = []
     probes: list[np.ndarray | slice] = []
-    places = []
+    columns_by_trial = []
     offset = 0
     for trial in trials:
         jobs += _lane_jobs(trial, offset)
         probes += trial.probes
-        places.append(slice(offset, offset + trial.rows.shape[1]))
+        columns_by_trial.append(slice(offset, offset + trial.rows.shape[1]))
         offset += trial.rows.shape[1]
     outcomes = iter(solve_jobs(jobs, rows, u, _QUICK, probes.__getitem__))
     return [
-        SolvedTrial(list(islice(outcomes, len(trial.runs))), u[:, place].copy())
-        for trial, place in zip(trials, places, strict=True)
+        SolvedTrial(list(islice(outcomes, len(trial.runs))), u[:, columns].copy())
+        for trial, columns in zip(trials, columns_by_trial, strict=True)
     ]
 
 
@@ -97,6 +100,7 @@ def _lane_jobs(trial: Trial, offset: int) -> list[LaneJob]:
     variance = float(trial.model.magnitude.value()) ** 2
     jobs = []
     for first, length in trial.runs:
+        # The filter starts with a variance that takes in the run's first two samples.
         opening = trial.rows[Y, first : first + min(length, 2)].tolist()
         start_variance = max(variance, *(y * y for y in opening))
         jobs.append(LaneJob(trial.model, offset + first, length, (0, length), start_variance))

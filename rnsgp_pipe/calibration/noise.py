@@ -2,6 +2,7 @@
 
 Maximum likelihood will not do: sensors low-pass their noise, and the likelihood then calls all of it signal. So the
 power is measured octave by octave. White noise is level, low-passed noise rises and then stays, motion goes on rising.
+The octaves are counted from the top one, which ends at half the sample rate.
 """
 
 import math
@@ -13,23 +14,73 @@ import numpy as np
 from rnsgp_pipe.models import Floats
 from rnsgp_pipe.solvers.series import Series
 
+# No noise can be measured in fewer samples than this.
+FEWEST_NOISE_SAMPLES = 8
+# No noise variance is taken to be below this share of the data's variance.
+LEAST_NOISE_SHARE = 1e-12
+# Below this share of the data's power, a value is held or clipped, and says nothing about the noise.
+HELD_POWER_SHARE = 1e-14
+
+# The samples in a block, which is quiet or not as a whole.
 _BLOCK = 32
 # Slower octaves get fewer samples to a block, so that a rest of a few seconds still holds several.
 _BLOCK_BY_OCTAVE = (_BLOCK, _BLOCK, 16, 8, 8)
+# Among fewer blocks than this, none is picked as quiet, and all are used.
 _FEWEST_BLOCKS = 12
+# The quietest blocks are the lowest tenth, but at least those up to this rank.
+_LEAST_QUIET_RANK = 8
 # Two powers within this factor count as equal.
 _ALIKE = 1.35
-# In steady Gaussian noise, the power of eight samples is seldom this many times its median.
-_STEADY = 5.5
+# In steady Gaussian noise, the power of so many samples seldom (at this quantile) is so many times its median.
+_STEADY_SAMPLES = 8
+_STEADY_QUANTILE = 0.95
+_STEADY_RATIO = 5.5
+
+# The pass band of low-passed noise ends in one of this many top octaves.
+_PASS_BAND_OCTAVES = 3
+# It is wide if the second octave already has its power, to within this factor.
+_WIDE_BAND_RATIO = 3
+# The power has levelled off if it grows by less than this factor an octave, and less than this share of its steepest.
+_LEVEL_GROWTH = 2.0
+_LEVEL_SHARE_OF_STEEPEST = 0.85
 # White noise as strong as low-passed noise is in its pass band would also swamp motion above that band.
 _MOST_INFLATION = 1.8
 
+# A switch has at most so many levels, and fewer than this share of its changes are followed at once by another.
+_SWITCH_LEVELS = 3
+_SWITCH_FLICKER = 0.05
+# A change of less than this many quanta is one between nearby values of the sensor's scale.
+_SMALL_CHANGE_QUANTA = 2.5
+# A scale shows in at least so many such changes, and at least one in so many samples.
+_FEWEST_SMALL_CHANGES = 8
+_SAMPLES_A_SMALL_CHANGE = 200
+# Steps that differ by less than this share are even.
+_EVEN_STEPS = 1e-6
+
+# Of the square of a standard Gaussian: its median, a limit at 3.5 deviations, and its mean below that limit.
+_MEDIAN_SQUARE = 0.455
+_LARGEST_SQUARE = 3.5**2
+_TRIMMED_MEAN_SQUARE = 0.9939
+_TRIMMING_ROUNDS = 3
+
 
 class Noise(NamedTuple):
-    """`variance` is at least `floor`, and only an upper bound if motion reaches the highest frequencies all the time.
+    """An estimate of a channel's noise.
 
-    `top_octave` is what it would be were the noise not low-passed, `quantum` the spacing of the sensor's values, and
-    `error_floor` the size of an error that averaging does not reduce.
+    Attributes
+    ----------
+    variance
+        That of the white noise which the model assumes.
+    floor
+        The least that the variance can be, which is mostly that of rounding.
+    is_bound
+        Whether the variance is only an upper bound, because motion reaches the highest frequencies all the time.
+    top_octave
+        What the variance would be were the noise not low-passed.
+    quantum
+        The spacing of the sensor's values, or zero.
+    error_floor
+        The standard deviation of an error that averaging does not reduce.
     """
 
     variance: float
@@ -41,9 +92,44 @@ class Noise(NamedTuple):
 
 
 class _Octave(NamedTuple):
+    """The power of an octave's quietest blocks. Noise is Gaussian and steady; the vibration of a step is neither."""
+
     power: float
-    # Noise is Gaussian and steady, and the vibration of a step is neither.
     is_steady: bool
+
+
+def estimate_noise(stretches: Sequence[Series], still: Series | None = None) -> Noise:
+    """The noise of a `still` stretch, or else of the quietest parts of the `stretches`."""
+    t, y = _joined(stretches)
+    quantum = _quantisation_step(y)
+    data_variance = float(np.var(y)) if len(y) else 0.0
+    rounding_variance = quantum**2 / 12
+    floor = max(rounding_variance, LEAST_NOISE_SHARE * data_variance)
+    if still is not None:
+        return Noise(max(_variance_about_line(still), floor), floor)
+    if len(y) < FEWEST_NOISE_SAMPLES:
+        # With nothing to go by, the noise is taken to be half as large as the data.
+        return Noise(max(data_variance / 4, floor), floor)
+
+    octaves = _octaves(t, y, quantum)
+    top_power = max(octaves[0].power, floor)
+    white = Noise(top_power, floor, top_octave=top_power, quantum=quantum)
+    if _is_white(octaves):
+        return white
+    if low_passed := _low_passed_variance(octaves):
+        return white._replace(variance=max(low_passed, floor))
+    rises_steeply = octaves[1].power > _ALIKE**2 * octaves[0].power
+    return white._replace(is_bound=not octaves[0].is_steady or rises_steeply)
+
+
+def is_switch(y: Floats) -> bool:
+    """Whether a few exact levels are each held for a while, as in a square wave. A coarse sensor would flicker."""
+    changes = np.flatnonzero(np.diff(y))
+    # A level lasts more than three samples on average.
+    if not 2 <= len(changes) < len(y) / 3:
+        return False
+    levels = np.unique(y[changes + 1])
+    return len(levels) <= _SWITCH_LEVELS and bool(np.mean(np.diff(changes) == 1) < _SWITCH_FLICKER)
 
 
 def quantile(values: Floats, share: float = 0.5) -> float:
@@ -55,125 +141,146 @@ def quantile(values: Floats, share: float = 0.5) -> float:
     return float(below + (place - low) * (parted[high] - below))
 
 
-def estimate_noise(stretches: Sequence[Series], still: Series | None = None) -> Noise:
-    """The noise of a `still` stretch, or else of the quietest parts of the `stretches`."""
-    t, y = _joined(stretches)
-    quantum, spread = _quantisation_step(y), float(np.var(y)) if len(y) else 0.0
-    floor = max(quantum**2 / 12, 1e-12 * spread)
-    if still is not None:
-        t, y = _joined([still])
-        line = np.polynomial.Polynomial.fit(t, y, 1)
-        return Noise(max(float(np.sum((y - line(t)) ** 2)) / (len(y) - 2), floor), floor)
-    if len(y) < 8:
-        return Noise(max(spread / 4, floor), floor)
-    # High differences are blind to the curve of ordinary motion, but a short series cannot spare their samples.
-    order = 4 if len(y) >= _BLOCK * _FEWEST_BLOCKS else 2
-    octaves = [_octave(t, y, order, quantum, _BLOCK)]
-    while len(octaves) < len(_BLOCK_BY_OCTAVE) and len(y) >= 4 * _BLOCK:
-        t, y = (values[: len(values) // 2 * 2].reshape(-1, 2).sum(axis=1) for values in (t / 2, y / np.sqrt(2)))
-        octaves.append(_octave(t, y, order, quantum, _BLOCK_BY_OCTAVE[len(octaves)]))
-        if octaves[1].power <= _ALIKE * octaves[0].power:
-            break
-    top = max(octaves[0].power, floor)
-    white = Noise(top, floor, top_octave=top, quantum=quantum)
-    if len(octaves) == 1 or octaves[1].power <= _ALIKE * octaves[0].power:
-        return white
-    if low_passed := _low_passed(octaves):
-        return white._replace(variance=max(low_passed, floor))
-    return white._replace(is_bound=not octaves[0].is_steady or octaves[1].power > _ALIKE**2 * octaves[0].power)
-
-
-def is_switch(y: Floats) -> bool:
-    """Whether a few exact levels are each held for a while, as in a square wave. A coarse sensor would flicker."""
-    changes = np.flatnonzero(np.diff(y))
-    if not 2 <= len(changes) < len(y) / 3:
-        return False
-    return len(np.unique(y[changes + 1])) <= 3 and bool(np.mean(np.diff(changes) == 1) < 0.05)
-
-
-def _low_passed(octaves: list[_Octave]) -> float | None:
-    """The variance that stands for low-passed noise, if the powers level off while they are still steady."""
-    powers = np.array([octave.power for octave in octaves]) + np.finfo(float).tiny
-    growth = powers[1:] / powers[:-1]
-    for last in range(1, min(3, len(growth))):
-        if not all(octave.is_steady for octave in octaves[: last + 1]):
-            return None
-        # A body at rest trembles at 5 to 12 Hz. That peak also looks level for an octave, so a narrow pass band counts
-        # only if it goes on being level.
-        is_wide = 3 * powers[1] > powers[last]
-        goes_on = last + 1 < len(growth) and 1 / _ALIKE < growth[last + 1] < _ALIKE
-        if (is_wide or goes_on) and 1 / _ALIKE < growth[last] < min(2.0, 0.85 * growth[:last].max()):
-            variance = powers[: last + 2] @ 0.5 ** np.minimum(np.arange(1, last + 3), last + 1)
-            return float(min(powers[last + 1], _MOST_INFLATION * variance))
-    return None
+def mean_of_neighbours(values: Floats) -> Floats:
+    """For every value, the mean of its two neighbours on either side. The series is mirrored at its ends."""
+    mirrored = np.concatenate([values[2:0:-1], values, values[-2:-4:-1]])
+    return np.convolve(mirrored, [0.25, 0.25, 0, 0.25, 0.25], "valid")
 
 
 def _joined(stretches: Sequence[Series]) -> Series:
-    """The observed samples, one stretch after another. A joint looks like a jump, which the statistics pass over."""
+    """The observed samples less the first, one stretch after another.
+
+    A joint looks like a jump, which the statistics pass over.
+    """
     steps = np.concatenate([stretch.steps for stretch in stretches])
-    t, y = np.cumsum(steps) - steps, np.concatenate([stretch.y for stretch in stretches])
-    seen = np.isfinite(y)
-    return Series(t[seen], y[seen] - y[seen][:1])
+    t = np.cumsum(steps) - steps
+    y = np.concatenate([stretch.y for stretch in stretches])
+    is_observed = np.isfinite(y)
+    observed = y[is_observed]
+    return Series(t[is_observed], observed - observed[:1])
+
+
+def _variance_about_line(still: Series) -> float:
+    """The residual variance of a still stretch, whose straight line allows for drift."""
+    t, y = _joined([still])
+    line = np.polynomial.Polynomial.fit(t, y, 1)
+    return float(np.sum((y - line(t)) ** 2)) / (len(y) - 2)
 
 
 def _quantisation_step(y: Floats) -> float:
-    """The spacing of the values that the sensor can report; zero if they do not repeat."""
-    values = np.unique(y)
-    # A few levels are a clean signal, not a scale.
-    if len(values) < 2 or len(values) > 0.5 * len(y):
+    """The spacing of the values that the sensor can report; zero if they do not repeat, twice on average."""
+    levels = np.unique(y)
+    if len(levels) < 2 or len(levels) > 0.5 * len(y):
         return 0.0
+    # The lower quartile of the spacings, since rare values lie further apart.
+    step = float(np.sort(np.diff(levels))[(len(levels) - 2) // 4])
+    # A few levels with jumps between them are a clean signal, not a scale.
     changes = np.abs(np.diff(y))
-    step = float(np.sort(np.diff(values))[(len(values) - 2) // 4])
-    return step if np.count_nonzero((changes > 0) & (changes < 2.5 * step)) >= max(8, len(y) / 200) else 0.0
+    small_changes = np.count_nonzero((changes > 0) & (changes < _SMALL_CHANGE_QUANTA * step))
+    return step if small_changes >= max(_FEWEST_SMALL_CHANGES, len(y) / _SAMPLES_A_SMALL_CHANGE) else 0.0
 
 
-def _octave(t: Floats, y: Floats, order: int, quantum: float, block: int) -> _Octave:
-    squares = _quiet(_differences(t, y, order) ** 2, quantum, block)
+def _octaves(t: Floats, y: Floats, quantum: float) -> list[_Octave]:
+    """The octaves from the top one down, as far as the samples last. Two are enough if they show white noise."""
+    # High differences are blind to the curve of ordinary motion, but a short series cannot spare their samples.
+    order = 4 if len(y) >= _BLOCK * _FEWEST_BLOCKS else 2
+    octaves = [_top_octave(t, y, order, quantum, _BLOCK)]
+    while len(octaves) < len(_BLOCK_BY_OCTAVE) and len(y) >= 4 * _BLOCK:
+        # Halve the rate, so that white noise keeps its variance.
+        t = _sums_of_pairs(t / 2)
+        y = _sums_of_pairs(y / np.sqrt(2))
+        octaves.append(_top_octave(t, y, order, quantum, _BLOCK_BY_OCTAVE[len(octaves)]))
+        if _is_white(octaves):
+            break
+    return octaves
+
+
+def _sums_of_pairs(values: Floats) -> Floats:
+    return values[: len(values) // 2 * 2].reshape(-1, 2).sum(axis=1)
+
+
+def _is_white(octaves: list[_Octave]) -> bool:
+    """Whether the second octave, if there is one, is no stronger than the top one."""
+    return len(octaves) == 1 or octaves[1].power <= _ALIKE * octaves[0].power
+
+
+def _low_passed_variance(octaves: list[_Octave]) -> float | None:
+    """The white variance that stands for low-passed noise, if the powers level off while they are still steady."""
+    powers = np.array([octave.power for octave in octaves]) + np.finfo(float).tiny
+    growth = powers[1:] / powers[:-1]
+    # `knee` is the octave from which the power may be level.
+    for knee in range(1, min(_PASS_BAND_OCTAVES, len(growth))):
+        if not all(octave.is_steady for octave in octaves[: knee + 1]):
+            return None
+        most_growth = min(_LEVEL_GROWTH, _LEVEL_SHARE_OF_STEEPEST * growth[:knee].max())
+        levels_off = 1 / _ALIKE < growth[knee] < most_growth
+        # A body at rest trembles at 5 to 12 Hz. That peak also looks level for an octave, so a narrow pass band counts
+        # only if it goes on being level.
+        is_wide = _WIDE_BAND_RATIO * powers[1] > powers[knee]
+        stays_level = knee + 1 < len(growth) and 1 / _ALIKE < growth[knee + 1] < _ALIKE
+        if levels_off and (is_wide or stays_level):
+            # The octaves hold 1/2, 1/4, ... of the band, and the last one stands for all that lies below it.
+            band_shares = 0.5 ** np.minimum(np.arange(1, knee + 3), knee + 1)
+            variance = powers[: knee + 2] @ band_shares
+            return float(min(powers[knee + 1], _MOST_INFLATION * variance))
+    return None
+
+
+def _top_octave(t: Floats, y: Floats, order: int, quantum: float, block: int) -> _Octave:
+    """Measure the finest detail of a series, by its differences of this `order` in its quietest blocks."""
+    squares = _in_quietest_blocks(_differences(t, y, order) ** 2, quantum, block)
     power = _trimmed_mean(squares, quantum)
-    blocks = squares[: len(squares) // 8 * 8].reshape(-1, 8).mean(axis=1)
-    return _Octave(power, len(blocks) > 0 and bool(quantile(blocks, 0.95) < _STEADY * quantile(blocks)))
+    whole = len(squares) // _STEADY_SAMPLES * _STEADY_SAMPLES
+    brief_powers = squares[:whole].reshape(-1, _STEADY_SAMPLES).mean(axis=1)
+    if not len(brief_powers):
+        return _Octave(power, is_steady=False)
+    is_steady = quantile(brief_powers, _STEADY_QUANTILE) < _STEADY_RATIO * quantile(brief_powers)
+    return _Octave(power, is_steady)
 
 
 def _differences(t: Floats, y: Floats, order: int) -> Floats:
     """Divided differences, scaled so that white noise keeps its variance on any grid."""
-    count = len(y) - order
-    if np.ptp(steps := np.diff(t)) < 1e-6 * steps[0]:
+    steps = np.diff(t)
+    if np.ptp(steps) < _EVEN_STEPS * steps[0]:
         return np.diff(y, order) / math.sqrt(math.comb(2 * order, order))
+    count = len(y) - order
     times = [t[i : i + count] for i in range(order + 1)]
-    total, gain = np.zeros(count), np.zeros(count)
+    total = np.zeros(count)
+    noise_gain = np.zeros(count)
     for i, time in enumerate(times):
         weight = 1 / np.prod([time - other for other in times if other is not time], axis=0)
         total += weight * y[i : i + count]
-        gain += weight * weight
-    return total / np.sqrt(gain)
+        noise_gain += weight * weight
+    return total / np.sqrt(noise_gain)
 
 
 def _trimmed_mean(squares: Floats, quantum: float) -> float:
     """The variance of Gaussians from their squares, without those beyond 3.5 deviations that a jump made."""
-    variance = quantile(squares) / 0.455
-    for _ in range(3):
-        kept = squares[squares <= 12.25 * max(variance, quantum**2 / 4)]
-        variance = float(kept.sum()) / len(kept) / 0.9939
+    variance = quantile(squares) / _MEDIAN_SQUARE
+    # A coarse sensor's median may be zero, so the deviation is taken as at least half a quantum.
+    least_variance = quantum**2 / 4
+    for _ in range(_TRIMMING_ROUNDS):
+        kept = squares[squares <= _LARGEST_SQUARE * max(variance, least_variance)]
+        variance = float(kept.sum()) / len(kept) / _TRIMMED_MEAN_SQUARE
     return variance
 
 
-def around_each(values: Floats) -> Floats:
-    """The mean of each value's two neighbours on either side."""
-    return np.convolve(np.concatenate([values[2:0:-1], values, values[-2:-4:-1]]), [0.25, 0.25, 0, 0.25, 0.25], "valid")
+def _in_quietest_blocks(squares: Floats, quantum: float, block: int) -> Floats:
+    """The `squares` of the quietest tenth of the blocks, and of all that are about as quiet.
 
-
-def _quiet(squares: Floats, quantum: float, block: int) -> Floats:
-    """Those of the quietest blocks. A block is judged by its neighbours, or chance lows would be picked."""
+    A block is judged by its neighbours, or chance lows would be picked.
+    """
     count = len(squares) // block
-    blocks = squares[: count * block].reshape(count, block)
     if count < _FEWEST_BLOCKS:
         return squares
-    energy = blocks.mean(axis=1)
-    # A value that is held or clipped says nothing about the noise.
-    alive = energy > 1e-14 * energy.mean()
-    if np.count_nonzero(alive) < _FEWEST_BLOCKS:
+    blocks = squares[: count * block].reshape(count, block)
+    power = blocks.mean(axis=1)
+    varies = power > HELD_POWER_SHARE * power.mean()
+    if np.count_nonzero(varies) < _FEWEST_BLOCKS:
         return squares
-    blocks, energy = blocks[alive], energy[alive]
-    around = around_each(energy)
-    lowest = around <= np.sort(around)[max(8, len(around) // 10)]
-    return blocks[lowest | (around <= _ALIKE * _trimmed_mean(blocks[lowest], quantum))].ravel()
+    blocks = blocks[varies]
+    power_around = mean_of_neighbours(power[varies])
+    rank = max(_LEAST_QUIET_RANK, len(power_around) // 10)
+    is_quietest = power_around <= np.sort(power_around)[rank]
+    is_as_quiet = power_around <= _ALIKE * _trimmed_mean(blocks[is_quietest], quantum)
+    return blocks[is_quietest | is_as_quiet].ravel()

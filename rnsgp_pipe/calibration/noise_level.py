@@ -10,40 +10,40 @@ from numpy.lib.stride_tricks import sliding_window_view
 from rnsgp_pipe.kernels.compiler import scalar_kernel
 from rnsgp_pipe.models import Floats
 
-# In samples, and then in such frames: the stretch that is tested, and how far its level may carry into motion.
-FRAME, _STRETCH, _REACH = 32, 16, 40
+# The samples in a frame, which has one level of noise, and the fewest of them that give it a power.
+FRAME = 32
+FEWEST_IN_FRAME = FRAME // 4
+# In frames: the stretch that is tested, and how far its level may carry into motion.
+_STRETCH = 16
+_REACH = 40
 # In samples: more than the `_REACH` frames that a level is carried, plus the stretch that it was measured in.
 HALO = 2048
-# A smaller rise costs the band little, and could be chance.
+# A smaller rise of the variance than by this factor costs the band little, and could be chance.
 _LEAST_RISE = 1.8
-# (mean |x|)² / mean x² is 0.64 for a Gaussian, 0.81 for a tone, and below 0.55 for heel strikes.
-_GAUSSIAN = 0.595, 0.69
-_LEVEL = 0.55, 2.0
+# The shape (mean |x|)² / mean x² is 0.64 for a Gaussian, 0.81 for a tone, and below 0.55 for heel strikes.
+_LEAST_SHAPE, _MOST_SHAPE = 0.595, 0.69
+# The tilt is the power of the second octave over that of the top one, which is 1 for white noise.
+_LEAST_TILT, _MOST_TILT = 0.55, 2.0
+# A frame holds an impact if it has this many times the power that a third of its stretch's frames stay below.
+_IMPACT_RATIO = 3.5
+# A frame with less than this share of a level's power is too quiet to hold that noise.
+_TOO_QUIET_SHARE = 0.15
+# A sample whose step differs from the one before by more than this share is not evenly spaced.
+_UNEVEN_SHARE = 0.4
+
+# The weights of a fourth difference, and the sum of their squares, by which it amplifies white noise.
+_FOURTH_DIFFERENCE = (1, -4, 6, -4, 1)
+_NOISE_GAIN = 70.0
+# That of sums in pairs spans ten samples, so a series is padded with so many NaN before it, and so many in all.
+_PADDING_BEFORE, _PADDING = 4, 9
 
 
 def noise_scale(steps: Floats, y: Floats, variance: float, start: int = 0) -> np.ndarray:
-    """By how much each sample's noise variance exceeds `variance`; `y[0]` is sample `start` of its recording."""
+    """By what factor each sample's noise variance exceeds `variance`; `y[0]` is sample `start` of its recording."""
+    # Frames are counted from the recording's first sample, so this many of the first one lie before `y`.
     lead = start % FRAME
     sums = _frame_sums(np.ascontiguousarray(steps), np.ascontiguousarray(y), lead)
-    count, _, power, _ = sums
-    scale = np.ones(len(count), np.float32)
-    if len(count) >= _STRETCH:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            own = np.where(count >= FRAME // 4, power / count, np.nan)
-            # Noise shows between the impacts, so a stretch is judged without its loudest frames.
-            kept = _stretches(own) <= 3.5 * np.sort(_stretches(own), axis=1)[:, [_STRETCH // 3]]
-            weights = kept.astype(np.float64)
-            n, size, total, below = (np.einsum("ij,ij->i", _stretches(row), weights) for row in sums)
-            level, shape, tilt = total / n, size**2 / (n * total), below / total
-        is_noise = (n >= FRAME * _STRETCH // 4) & (shape > _GAUSSIAN[0]) & (shape < _GAUSSIAN[1])
-        is_noise &= (tilt > _LEVEL[0]) & (tilt < _LEVEL[1])
-        if (level[is_noise] > _LEAST_RISE * variance).any():
-            level = _nearest(level, is_noise)
-            # The level stops short of frames that are too quiet to hold it, which gives a sudden change a sharp edge.
-            around = np.pad(own, 1, mode="edge")
-            is_quiet = np.fmax(own, np.fmin(around[:-2], around[2:])) < 0.15 * level
-            scale[:] = np.where((level > _LEAST_RISE * variance) & ~is_quiet, level / variance, 1.0)
-    return np.repeat(scale, FRAME)[lead : lead + len(y)]
+    return np.repeat(_scale_by_frame(sums, variance), FRAME)[lead : lead + len(y)]
 
 
 def octaves(y: Floats, lead: int = 0) -> tuple[Floats, Floats]:
@@ -51,10 +51,76 @@ def octaves(y: Floats, lead: int = 0) -> tuple[Floats, Floats]:
 
     They are fourth differences, of the samples and of their sums in pairs, and NaN near a NaN or an end.
     """
-    table = np.full(-(-(lead + len(y)) // FRAME) * FRAME + 9, np.nan)
-    table[lead + 4 : lead + 4 + len(y)] = y
-    weights = np.array([1, -4, 6, -4, 1]) / np.sqrt(70)
-    return np.correlate(table[2:-3], weights), np.correlate(table, np.repeat(weights, 2) / np.sqrt(2))
+    frames = -(-(lead + len(y)) // FRAME)
+    first = lead + _PADDING_BEFORE
+    padded = np.full(frames * FRAME + _PADDING, np.nan)
+    padded[first : first + len(y)] = y
+    weights = np.array(_FOURTH_DIFFERENCE) / np.sqrt(_NOISE_GAIN)
+    top = np.correlate(padded[2:-3], weights)
+    second = np.correlate(padded, np.repeat(weights, 2) / np.sqrt(2))
+    return top, second
+
+
+def _scale_by_frame(sums: Floats, variance: float) -> np.ndarray:
+    """Each frame's factor on the noise `variance`, from its `_frame_sums`. It is 1 unless the noise clearly rose."""
+    count, _, squares, _ = sums
+    scale = np.ones(len(count), np.float32)
+    if len(count) < _STRETCH:
+        return scale
+    with np.errstate(divide="ignore", invalid="ignore"):
+        frame_power = np.where(count >= FEWEST_IN_FRAME, squares / count, np.nan)
+        stretch_level, is_noise = _judge_stretches(sums, frame_power)
+    if not (stretch_level[is_noise] > _LEAST_RISE * variance).any():
+        return scale
+
+    level = _level_by_frame(stretch_level, is_noise)
+    # The level stops short of frames that are too quiet to hold it, which gives a sudden change a sharp edge.
+    padded_power = np.pad(frame_power, 1, mode="edge")
+    quieter_neighbour = np.fmin(padded_power[:-2], padded_power[2:])
+    is_too_quiet = np.fmax(frame_power, quieter_neighbour) < _TOO_QUIET_SHARE * level
+    has_risen = (level > _LEAST_RISE * variance) & ~is_too_quiet
+    scale[:] = np.where(has_risen, level / variance, 1.0)
+    return scale
+
+
+def _judge_stretches(sums: Floats, frame_power: Floats) -> tuple[Floats, np.ndarray]:
+    """For the stretch that begins at each frame: the power of its top octave, and whether that is white noise."""
+    # Noise shows between the impacts, so a stretch is judged without its loudest frames.
+    powers = _stretches(frame_power)
+    calm_power = np.sort(powers, axis=1)[:, [_STRETCH // 3]]
+    is_kept = (powers <= _IMPACT_RATIO * calm_power).astype(np.float64)
+    count, sizes, squares, second_squares = (np.einsum("ij,ij->i", _stretches(row), is_kept) for row in sums)
+
+    shape = sizes**2 / (count * squares)
+    tilt = second_squares / squares
+    is_noise = count >= FEWEST_IN_FRAME * _STRETCH
+    is_noise &= (shape > _LEAST_SHAPE) & (shape < _MOST_SHAPE)
+    is_noise &= (tilt > _LEAST_TILT) & (tilt < _MOST_TILT)
+    return squares / count, is_noise
+
+
+def _level_by_frame(stretch_level: Floats, is_noise: np.ndarray) -> Floats:
+    """For each frame, the mean level of the stretches of noise that hold it.
+
+    A frame in none takes that of the nearest frame that is, or zero if that lies beyond `_REACH`.
+    """
+
+    def sum_over_holders(values: Floats | int) -> Floats:
+        return _stretches(np.pad(np.where(is_noise, values, 0), _STRETCH - 1)).sum(axis=1)
+
+    total = sum_over_holders(stretch_level)
+    count = sum_over_holders(1)
+    frames = np.arange(len(count))
+    in_noise = np.flatnonzero(count)
+    following = np.searchsorted(in_noise, frames)
+    left = in_noise[np.maximum(following - 1, 0)]
+    right = in_noise[np.minimum(following, len(in_noise) - 1)]
+    nearest = np.where(np.abs(frames - left) <= np.abs(right - frames), left, right)
+    return np.where(np.abs(nearest - frames) <= _REACH, total[nearest] / count[nearest], 0.0)
+
+
+def _stretches(by_frame: Floats) -> Floats:
+    return sliding_window_view(by_frame, _STRETCH)
 
 
 @scalar_kernel
@@ -64,40 +130,33 @@ def _frame_sums(steps: Floats, y: Floats, lead: int) -> Floats:
     The octaves are those of `octaves`, which are here summed as they are made.
     """
     frames = -(-(lead + len(y)) // FRAME)
-    table = np.full(frames * FRAME + 9, np.nan)
-    table[lead + 4 : lead + 4 + min(len(y), 1)] = y[:1]
-    later, later_y, later_steps = table[lead + 5 :], y[1:], steps[1:]
+    first = lead + _PADDING_BEFORE
+    padded = np.full(frames * FRAME + _PADDING, np.nan)
+    padded[first : first + min(len(y), 1)] = y[:1]
+    # Slices, since an index with an offset keeps a loop from being vectorised.
+    later_padded = padded[first + 1 :]
+    later_y, later_steps = y[1:], steps[1:]
     for k in range(len(y) - 1):
-        later[k] = np.nan if abs(later_steps[k] - steps[k]) > 0.4 * later_steps[k] else later_y[k]
+        is_uneven = abs(later_steps[k] - steps[k]) > _UNEVEN_SHARE * later_steps[k]
+        later_padded[k] = np.nan if is_uneven else later_y[k]
 
     sums = np.zeros((4, frames))
     for frame in range(frames):
-        near = table[frame * FRAME :]
-        count, size, power, power_below = 0, 0.0, 0.0, 0.0
+        near = padded[frame * FRAME :]
+        count = 0
+        sizes = squares = second_squares = 0.0
         for k in range(FRAME):
             top = near[k + 2] + near[k + 6] - 4 * (near[k + 3] + near[k + 5]) + 6 * near[k + 4]
             outer = (near[k] + near[k + 1]) + (near[k + 8] + near[k + 9])
             inner = (near[k + 2] + near[k + 3]) + (near[k + 6] + near[k + 7])
-            below = outer - 4 * inner + 6 * (near[k + 4] + near[k + 5])
-            if below == below:
+            second = outer - 4 * inner + 6 * (near[k + 4] + near[k + 5])
+            if not np.isnan(second):
                 count += 1
-                size += abs(top)
-                power += top * top
-                power_below += below * below
-        sums[0, frame], sums[1, frame] = count, size / np.sqrt(70.0)
-        sums[2, frame], sums[3, frame] = power / 70, power_below / 140
+                sizes += abs(top)
+                squares += top * top
+                second_squares += second * second
+        sums[0, frame] = count
+        sums[1, frame] = sizes / np.sqrt(_NOISE_GAIN)
+        sums[2, frame] = squares / _NOISE_GAIN
+        sums[3, frame] = second_squares / (2 * _NOISE_GAIN)
     return sums
-
-
-def _stretches(values: Floats) -> Floats:
-    return sliding_window_view(values, _STRETCH)
-
-
-def _nearest(level: Floats, is_noise: np.ndarray) -> Floats:
-    """For each frame, the mean level of the stretches of noise that hold it, or else of the nearest; or zero."""
-    total, count = (_stretches(np.pad(np.where(is_noise, each, 0), _STRETCH - 1)).sum(axis=1) for each in (level, 1))
-    known, frames = np.flatnonzero(count), np.arange(len(count))
-    after = np.searchsorted(known, frames)
-    left, right = known[np.maximum(after - 1, 0)], known[np.minimum(after, len(known) - 1)]
-    nearest = np.where(np.abs(frames - left) <= np.abs(right - frames), left, right)
-    return np.where(np.abs(nearest - frames) <= _REACH, total[nearest] / count[nearest], 0.0)

@@ -1,4 +1,8 @@
-"""The bounded sample of a recording that calibration sees, whether the recording is in memory, lazy or stored."""
+"""The bounded sample of a recording that calibration sees, whether the recording is in memory, lazy or stored.
+
+The sample is some spans, spread evenly over the recording. Where those miss all of a channel's data, spare stretches
+from the places where it does change take their place.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from itertools import islice, tee
@@ -6,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rnsgp_pipe.calibration.noise import FEWEST_NOISE_SAMPLES
 from rnsgp_pipe.damage.saturation import Limits
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Calibration, Floats, StateSpaceNSGP
@@ -15,14 +20,26 @@ Settings = Calibration | StateSpaceNSGP
 # The steps, and the values on (channel, time), of some consecutive samples.
 Excerpt = tuple[Floats, Any]
 
-_SPANS, _SPAN = 32, 1024
+# The most spans, and the most samples in one. They bound calibration's cost, however long the recording is.
+_SPANS = 32
+_SPAN = 1024
 # A sample with fewer changes of value than this may have missed the only part of a channel that has data.
 _FEW_CHANGES = 32
+# The recording is then searched in pieces of this many samples, and every piece may give one spare stretch.
 PIECE = 1 << 18
+# In samples: the length of a spare stretch, its lead before the first change, and the head of a piece that is
+# searched before the whole.
+_SPARE_LENGTH = 4 * _SPAN
+_SPARE_LEAD = _SPAN // 4
+_PIECE_HEAD = 8 * _SPAN
+_NO_LIMITS: Limits = (None, None)
 
 
 class ChannelSample(NamedTuple):
-    """What calibration sees of one channel. Each stretch's times start anew; `noises` are its pinned variances."""
+    """What calibration sees of one channel. Each stretch's times start anew.
+
+    `noises` are the stretches' variances if one was pinned for every sample, and `still` is the stretch named as still.
+    """
 
     settings: Settings
     unit: str
@@ -47,27 +64,41 @@ def draw_sample(
 ) -> Sample:
     """What `choose_models` needs of one recording of `samples` samples. The sequences have an entry for each channel.
 
-    `locate` finds the samples from one time to another, in seconds after the first. With `call=dask.delayed`, `read`
-    may give Dask arrays, and the result is delayed.
+    `read` gives some consecutive samples. `locate` finds those from one time to another, in seconds after the first.
+    With `call=dask.delayed`, `read` may give Dask arrays, and the result is delayed.
     """
-    for each in settings:
-        check_noise(each.noise_variance, samples)
-    if all(isinstance(each, StateSpaceNSGP) and each.mean is not None for each in settings):
-        return [ChannelSample(each, "", (None, None), [], None, None) for each in settings]
+    for channel_settings in settings:
+        check_noise(channel_settings.noise_variance, samples)
+    if all(map(_is_complete_model, settings)):
+        return [ChannelSample(model, "", _NO_LIMITS, [], None, None) for model in settings]
 
-    def still(row: int, seconds: tuple[float, float]) -> Excerpt:
-        span = locate(seconds) if locate else _between(read(slice(0, samples))[0], seconds)
-        steps, y = read(span) if span.stop > span.start else (np.empty(0), np.empty((len(settings), 0)))
-        return steps, y[row]
+    def read_still(channel: int) -> Excerpt | None:
+        seconds = getattr(settings[channel], "still", None)
+        if not seconds:
+            return None
+        if locate:
+            span = locate(seconds)
+        else:
+            all_steps, _ = read(slice(0, samples))
+            span = _span_between(all_steps, seconds)
+        if span.stop <= span.start:
+            return np.empty(0), np.empty(0)
+        steps, y = read(span)
+        return steps, y[channel]
 
-    named = [getattr(each, "still", None) for each in settings]
-    stills = [seconds and still(row, seconds) for row, seconds in enumerate(named)]
+    stills = [read_still(channel) for channel in range(len(settings))]
     excerpts = [read(span) for span in sample_spans(samples)]
-    starts = range(0, samples, PIECE) if samples >= _SPANS * _SPAN else ()
-    pieces = (read(slice(start, min(start + PIECE, samples))) for start in starts)
-    # A graph must name all that it might need, whereas the generator is read only if the spans miss a channel's data.
-    spares = [call(_spares)(*piece) for piece in pieces] if call else (_spares(*piece) for piece in pieces)
-    return (call(_gather) if call else _gather)(list(settings), units, limits, excerpts, stills, spares)
+
+    # The spans of a shorter recording cover it whole.
+    piece_starts = range(0, samples, PIECE) if samples >= _SPANS * _SPAN else ()
+    pieces = (read(slice(start, min(start + PIECE, samples))) for start in piece_starts)
+    if call:
+        # A graph must name all that it might need.
+        delayed_spares = [call(_spares_by_channel)(*piece) for piece in pieces]
+        return call(_gather)(list(settings), units, limits, excerpts, stills, delayed_spares)
+    # The generator is read only if the spans miss a channel's data.
+    spares = (_spares_by_channel(*piece) for piece in pieces)
+    return _gather(list(settings), units, limits, excerpts, stills, spares)
 
 
 def sample_spans(samples: int) -> list[slice]:
@@ -80,25 +111,37 @@ def sample_spans(samples: int) -> list[slice]:
 
 def spare_stretch(steps: Floats, y: np.ndarray) -> Series:
     """The observed samples around the first change of value, or only the first if there is none."""
-    for head in (y[: 8 * _SPAN], y):
-        seen = np.flatnonzero(np.isfinite(head))
-        changes = np.flatnonzero(np.diff(head[seen]))
-        keep = seen[max(changes[0] - _SPAN // 4, 0) :][: 4 * _SPAN] if len(changes) else seen[:1]
-        if len(keep) == 4 * _SPAN:
+    for searched in (y[:_PIECE_HEAD], y):
+        observed = np.flatnonzero(np.isfinite(searched))
+        changes = np.flatnonzero(np.diff(searched[observed]))
+        if len(changes):
+            first = max(changes[0] - _SPARE_LEAD, 0)
+            kept = observed[first : first + _SPARE_LENGTH]
+        else:
+            kept = observed[:1]
+        if len(kept) == _SPARE_LENGTH:
             break
-    return Series(_times(steps[: keep.max(initial=0) + 1])[keep], y[keep].astype(np.float64))
+    t = _times(steps[: kept.max(initial=0) + 1])
+    return Series(t[kept], y[kept].astype(np.float64))
 
 
-def _between(steps: Floats, seconds: tuple[float, float]) -> slice:
-    return slice(*np.searchsorted(_times(steps).round(6), seconds).tolist())
+def _is_complete_model(settings: Settings) -> bool:
+    return isinstance(settings, StateSpaceNSGP) and settings.mean is not None
+
+
+def _span_between(steps: Floats, seconds: tuple[float, float]) -> slice:
+    """The samples from one time to another. Times are rounded to microseconds, since summed steps are not exact."""
+    first, stop = np.searchsorted(_times(steps).round(6), seconds).tolist()
+    return slice(first, stop)
 
 
 def _times(steps: Floats) -> Floats:
+    """Seconds from the first sample, from each sample's step to the next."""
     return np.append(0.0, np.cumsum(steps[:-1]))[: len(steps)]
 
 
-def _spares(steps: Floats, y: np.ndarray) -> list[Series]:
-    return [spare_stretch(steps, row) for row in y]
+def _spares_by_channel(steps: Floats, y: np.ndarray) -> list[Series]:
+    return [spare_stretch(steps, values) for values in y]
 
 
 def _gather(
@@ -109,34 +152,56 @@ def _gather(
     stills: list[Excerpt | None],
     spares: Iterable[list[Series]],
 ) -> Sample:
-    times, sample = [_times(steps) for steps, _ in excerpts], []
-    for row, (each, reserve) in enumerate(zip(settings, tee(spares, len(settings)), strict=True)):
-        stretches = [Series(t, np.array(y[row], dtype=np.float64)) for t, (_, y) in zip(times, excerpts, strict=True)]
-        noise = each.noise_variance
-        noises = [noise[span] for span in sample_spans(len(noise))] if isinstance(noise, np.ndarray) else None
-        if _changes(stretches) < _FEW_CHANGES:
-            found = list(islice((piece[row] for piece in reserve if len(piece[row].y)), _SPANS))
-            if found and (_changes(found) > _changes(stretches) or not _has_data(stretches)):
-                stretches, noises = found, None
-        excerpt = stills[row]
-        still = _checked_still(each, *excerpt) if excerpt and _has_data(stretches) else None
-        unit, bounds = units[row] if units else "", limits[row] if limits else (None, None)
-        sample.append(ChannelSample(each, unit, bounds, stretches, noises, still))
+    """Sort what was read into a sample for each channel. `spares` has, piece by piece, a stretch for each channel."""
+    times = [_times(steps) for steps, _ in excerpts]
+    # Every channel may go through the pieces, but none is read twice.
+    piece_readers = tee(spares, len(settings))
+    sample = []
+    for channel, channel_settings in enumerate(settings):
+        values = [np.array(y[channel], dtype=np.float64) for _, y in excerpts]
+        stretches = [Series(t, y) for t, y in zip(times, values, strict=True)]
+        noises = _noises_in_spans(channel_settings)
+
+        if _count_changes(stretches) < _FEW_CHANGES:
+            with_data = (piece[channel] for piece in piece_readers[channel] if len(piece[channel].y))
+            spare_stretches = list(islice(with_data, _SPANS))
+            show_more = _count_changes(spare_stretches) > _count_changes(stretches) or not _has_data(stretches)
+            if spare_stretches and show_more:
+                stretches = spare_stretches
+                noises = None
+
+        still = None
+        if (still_excerpt := stills[channel]) and _has_data(stretches):
+            still = _checked_still(channel_settings, *still_excerpt)
+        unit = units[channel] if units else ""
+        channel_limits = limits[channel] if limits else _NO_LIMITS
+        sample.append(ChannelSample(channel_settings, unit, channel_limits, stretches, noises, still))
     return sample
 
 
+def _noises_in_spans(settings: Settings) -> list[Floats] | None:
+    """The noise variances in each span, if one was pinned for every sample."""
+    variances = settings.noise_variance
+    if not isinstance(variances, np.ndarray):
+        return None
+    return [variances[span] for span in sample_spans(len(variances))]
+
+
 def _checked_still(settings: Any, steps: Floats, y: np.ndarray) -> Series:
-    if (count := np.count_nonzero(np.isfinite(y))) < 8:
+    """The stretch that the user named as still, if it is long enough to measure the noise in."""
+    count = np.count_nonzero(np.isfinite(y))
+    if count < FEWEST_NOISE_SAMPLES:
         raise InputError(
-            f"the still stretch {settings.still} holds {count} samples; name one of at least 8, "
-            "in seconds after the first sample"
+            f"the still stretch {settings.still} holds {count} samples, but needs at least {FEWEST_NOISE_SAMPLES}; "
+            "give its start and end in seconds after the first sample"
         )
     return Series(_times(steps), np.array(y, dtype=np.float64))
 
 
 def _has_data(stretches: Sequence[Series]) -> bool:
-    return any(np.isfinite(each.y).any() for each in stretches)
+    return any(np.isfinite(stretch.y).any() for stretch in stretches)
 
 
-def _changes(stretches: Sequence[Series]) -> int:
-    return sum(int(np.count_nonzero(np.diff(each.y[np.isfinite(each.y)]))) for each in stretches)
+def _count_changes(stretches: Sequence[Series]) -> int:
+    """How often an observed value differs from the one before it."""
+    return sum(int(np.count_nonzero(np.diff(y[np.isfinite(y)]))) for _, y in stretches)

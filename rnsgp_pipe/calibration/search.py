@@ -1,4 +1,7 @@
-"""Pick a candidate. Each stage keeps what it has unless a challenger is clearly better."""
+"""Pick a candidate. Each stage keeps what it has unless a challenger is clearly better.
+
+The stages choose the smoothness ν, the size of the noise, the pace of u, and last whether the signal jumps.
+"""
 
 import math
 from collections.abc import Sequence
@@ -17,18 +20,38 @@ from rnsgp_pipe.calibration.candidates import (
     with_pins,
 )
 from rnsgp_pipe.calibration.lockstep import Pending, in_lockstep
-from rnsgp_pipe.calibration.trials import Trials, gain
+from rnsgp_pipe.calibration.trials import Trials, mean_gain
 from rnsgp_pipe.models import L1, Calibration, Floats, Process, StateSpaceNSGP
 from rnsgp_pipe.models.penalties import strength_of
 from rnsgp_pipe.solvers.statespace.vector import admm as vector_admm
 
-# Where a smoother ν predicts no better than a rougher one, its band is too narrow. So it must win, by this many
-# standard errors and nats a sample.
-_SMOOTHER_BY = {1.5: (0.0, 0.002), 2.5: (1.5, 0.02)}
+
+class _WinningMargin(NamedTuple):
+    """By how much a challenger's held-out scores must be better: in standard errors, and in nats a sample."""
+
+    standard_errors: float
+    nats: float = 0.0
+
+
+# The usual two standard errors.
+_CLEAR_WIN = _WinningMargin(2.0)
+# Where a smoother ν predicts no better than a rougher one, its band is too narrow. So it must win.
+_SMOOTHER_WIN = {1.5: _WinningMargin(0.0, nats=0.002), 2.5: _WinningMargin(1.5, nats=0.02)}
+# A quick search does not look for jumps in a signal on which a smooth model beats the roughest by this much.
+_TOO_SMOOTH_TO_JUMP = _WinningMargin(2.5)
+# It tries ν = 5/2 only if that fits the spectrum better than 3/2 does, by this many nats a sample.
+_STEEP_SPECTRUM_NATS = 0.005
+# Where the noise is known only by an upper bound, its variance is lowered by this factor at a time.
 _LESS_NOISE = 0.4
+
 # A quick search tries the brisk variant only where the fitted log σ/ℓᵛ changes by more than this from one sample to the
 # next, and the calm one only where its standard deviation is below this. Elsewhere they hardly ever win.
-_BRISK_FROM, _CALM_BELOW = 0.06, 0.45
+_BRISK_FROM = 0.06
+_CALM_BELOW = 0.45
+# No change counts for more than this, since the few largest are those from one stretch to the next.
+_LARGEST_CHANGE = 0.5
+# A livelier baseline between jumps is one more fitted number, and must shorten the description by this much.
+_PRICE_OF_BASELINE = 4
 
 
 class Winner(NamedTuple):
@@ -39,99 +62,136 @@ class Winner(NamedTuple):
 
 
 class _Contender(NamedTuple):
+    """A candidate that has been tried, with the score of each held-out sample and the u that was fitted."""
+
     candidate: Moving
     trials: Trials
     scores: Floats
     u: Floats
 
-    def beats(self, holder: "_Contender", errors: float, margin: float = 0.0) -> bool:
-        mean, error = gain(self.scores, holder.scores)
-        return mean > max(margin, errors * error)
+    def beats(self, holder: "_Contender", margin: _WinningMargin) -> bool:
+        gain, standard_error = mean_gain(self.scores, holder.scores)
+        return gain > max(margin.nats, margin.standard_errors * standard_error)
 
 
 def search(settings: Calibration, trials: Trials, least_noise_scale: float) -> Pending[Winner]:
-    """The noise in `trials` may be scaled down as far as `least_noise_scale`."""
-    choices = [nu for nu in MOVING if nu > 0.5 or not settings.differentiable] if settings.nu is None else [settings.nu]
+    """The best model for a channel within its pins. The noise may be scaled down as far as `least_noise_scale`."""
+    nus = _allowed_nus(settings)
     best: Moving | Jumping
     if settings.objective == "joint":
-        candidates = [Jumping(nu, steps) for nu in choices[:2] for steps in STEADY_STEPS + LIVELY_STEPS]
-        lengths = yield from _description_lengths(candidates, trials, settings)
-        best = candidates[lengths.index(min(lengths))]
+        best = yield from _best_joint(settings, trials, nus)
     else:
-        entry, may_jump = yield from _moving(settings, trials, choices, least_noise_scale)
-        best, trials = entry.candidate, entry.trials
-        if may_jump and choices[0] == 0.5 and _leaves_objective_free(settings):
-            best = (yield from _jumping(settings, trials, best)) or best
+        contender, may_jump = yield from _best_moving(settings, trials, nus, least_noise_scale)
+        best = contender.candidate
+        trials = contender.trials
+        if may_jump and nus[0] == 0.5 and _leaves_objective_free(settings):
+            jumping = yield from _jumping_if_better(settings, trials, best)
+            best = jumping or best
     return Winner(with_pins(best.model(trials), settings), trials.noise_scale)
 
 
-def _moving(
-    settings: Calibration, trials: Trials, choices: list[float], least_scale: float
+def _allowed_nus(settings: Calibration) -> list[float]:
+    """The values of ν to choose from, the roughest first. At 1/2 a signal has no derivative."""
+    if settings.nu is not None:
+        return [settings.nu]
+    return [nu for nu in MOVING if nu > 0.5 or not settings.differentiable]
+
+
+def _best_joint(settings: Calibration, trials: Trials, nus: list[float]) -> Pending[Jumping]:
+    """Under a pinned joint objective, the briefest description of the sample at the two roughest ν."""
+    candidates: list[Jumping] = []
+    for nu in nus[:2]:
+        candidates += [Jumping(nu, steps) for steps in STEADY_STEPS + LIVELY_STEPS]
+    lengths = yield from _description_lengths(candidates, trials, settings)
+    return candidates[lengths.index(min(lengths))]
+
+
+def _best_moving(
+    settings: Calibration, trials: Trials, nus: list[float], least_noise_scale: float
 ) -> Pending[tuple[_Contender, bool]]:
     """The best model of ordinary motion, and whether the signal is rough enough that it may jump instead."""
 
-    def enter(candidate: Moving, trials: Trials) -> Pending[_Contender]:
+    def tried(candidate: Moving, trials: Trials) -> Pending[_Contender]:
         scores, u = yield from trials.held_out(_on_trial(candidate, trials, settings))
         return _Contender(candidate, trials, scores, u)
 
-    moving = FIRM if settings.switches.firm_penalty else MOVING
-    best = roughest = yield from enter(moving[choices[0]], trials)
-    for nu in choices[1:]:
+    # Ever smoother, while that predicts better.
+    candidates = FIRM if settings.switches.firm_penalty else MOVING
+    best = roughest = yield from tried(candidates[nus[0]], trials)
+    for nu in nus[1:]:
         if trials.quick and nu == 2.5 and not _spectrum_is_steep(trials):
             break
-        smoother = yield from enter(moving[nu], trials)
-        if not smoother.beats(best, *_SMOOTHER_BY[nu]):
+        smoother = yield from tried(candidates[nu], trials)
+        if not smoother.beats(best, _SMOOTHER_WIN[nu]):
             break
         best = smoother
-    may_jump = not (trials.quick and best.beats(roughest, 2.5))
-    while (scale := best.trials.noise_scale * _LESS_NOISE) >= least_scale:
-        quieter = yield from enter(best.candidate, Trials(trials.stretches, scale))
-        if not quieter.beats(best, 2.0):
+    may_jump = not (trials.quick and best.beats(roughest, _TOO_SMOOTH_TO_JUMP))
+
+    # Ever less noise, likewise.
+    while (noise_scale := best.trials.noise_scale * _LESS_NOISE) >= least_noise_scale:
+        quieter = yield from tried(best.candidate, Trials(trials.stretches, noise_scale))
+        if not quieter.beats(best, _CLEAR_WIN):
             break
         best = quieter
-    for candidate in _variants(best):
-        variant = yield from enter(candidate, best.trials)
-        if variant.beats(best, 2.0):
+
+    for candidate in _variants_to_try(best):
+        variant = yield from tried(candidate, best.trials)
+        if variant.beats(best, _CLEAR_WIN):
             best = variant
     return best, may_jump
 
 
 def _spectrum_is_steep(trials: Trials) -> bool:
-    rougher, smoother = (trials.periodogram.matern(nu)[2] for nu in (1.5, 2.5))
-    return smoother < rougher - 0.005
+    """Whether ν = 5/2 fits the spectrum clearly better than 3/2."""
+    rougher = trials.periodogram.matern(1.5)
+    smoother = trials.periodogram.matern(2.5)
+    return smoother.cost < rougher.cost - _STEEP_SPECTRUM_NATS
 
 
-def _variants(entry: _Contender) -> list[Moving]:
-    candidate, quick = entry.candidate, entry.trials.quick
-    liveliness = entry.u[1] - candidate.nu * entry.u[0]
-    changes = np.abs(np.diff(liveliness))
-    # The few largest changes are those from one stretch to the next.
-    is_brisk = math.sqrt(np.mean(np.minimum(changes, 0.5) ** 2)) > _BRISK_FROM
-    promising = {candidate.brisk: is_brisk, candidate.calm: liveliness.std() < _CALM_BELOW}
-    return [variant for variant, promises in promising.items() if promises or not quick]
+def _variants_to_try(contender: _Contender) -> list[Moving]:
+    """The brisk and the calm variant. A quick search takes only those that the fitted u makes promising."""
+    candidate = contender.candidate
+    if not contender.trials.quick:
+        return [candidate.brisk, candidate.calm]
+    u_length_scale, u_magnitude = contender.u
+    # This is log σ/ℓᵛ about its baseline, which sets how far the signal moves in a step.
+    liveliness = u_magnitude - candidate.nu * u_length_scale
+    changes = np.minimum(np.abs(np.diff(liveliness)), _LARGEST_CHANGE)
+    variants = []
+    if math.sqrt(np.mean(changes**2)) > _BRISK_FROM:
+        variants.append(candidate.brisk)
+    if liveliness.std() < _CALM_BELOW:
+        variants.append(candidate.calm)
+    return variants
 
 
-def _jumping(settings: Calibration, trials: Trials, moving: Moving) -> Pending[Jumping | None]:
+def _jumping_if_better(settings: Calibration, trials: Trials, moving: Moving) -> Pending[Jumping | None]:
     """The model of levels and jumps, if it describes the sample more briefly than motion does."""
     candidates = [Jumping(0.5, steps) for steps in STEADY_STEPS]
     lengths = yield from _description_lengths(candidates, trials, settings)
     shortest = min(lengths)
-    if shortest < trials.stationary_length(moving.nu):
+    # The stationary model is the cheaper rival, so it is asked first.
+    if shortest < trials.stationary_description_length(moving.nu):
         [moving_length] = yield from _description_lengths([moving], trials, settings)
         if shortest < moving_length:
-            # A livelier baseline is one more fitted number, and must pay for itself.
-            return next(each for each, length in zip(candidates, lengths, strict=True) if length <= shortest + 4)
+            is_good_enough = [length <= shortest + _PRICE_OF_BASELINE for length in lengths]
+            steadiest = is_good_enough.index(True)
+            return candidates[steadiest]
     return None
 
 
 def _description_lengths(
     candidates: Sequence[Moving | Jumping], trials: Trials, settings: Calibration
 ) -> Pending[list[float]]:
-    return in_lockstep([trials.description_length(_on_trial(candidate, trials, settings)) for candidate in candidates])
+    models = [_on_trial(candidate, trials, settings) for candidate in candidates]
+    return in_lockstep([trials.description_length(model) for model in models])
 
 
 def _leaves_objective_free(settings: Calibration) -> bool:
-    """Settings of u mean different things in the two objectives; pinned ones are taken to be the marginal's."""
+    """Whether the pins allow the joint objective.
+
+    Settings of u mean different things in the two objectives, and pinned ones are taken to be the marginal's.
+    """
     names = "objective", "length_scale", "magnitude", "u_magnitude", "strength"
     return not settings.components and all(getattr(settings, name) is None for name in names)
 

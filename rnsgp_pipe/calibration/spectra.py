@@ -3,86 +3,143 @@
 import math
 from collections.abc import Sequence
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from rnsgp_pipe.models import Floats
 
+# The samples in one of Welch's segments. Where no run is so long, it is the largest power of two that fits.
 _SEGMENT = 256
-# Length-scales in steps.
-_LENGTHS = np.exp(np.arange(-0.75, 9.3, 1 / 4))
-_MATERN = {0.5: [1.0], 1.5: [1.0, 1.0], 2.5: [1 / 3, 1.0, 1.0]}
+# Frequencies are pooled into at most this many bands, evenly on a logarithmic scale.
+_BANDS = 31
+# A longer gap is filled as if it had this many steps.
+_LONGEST_FILLED_STEPS = 32
+
+# The length-scales that are tried, from half a step to ten thousand, in quarters of their logarithm.
+_LENGTH_SCALES = np.exp(np.arange(-0.75, 9.3, 1 / 4))
+# By ν, the polynomial in the Matérn correlation, with its highest power first.
+_MATERN_POLYNOMIALS = {0.5: [1.0], 1.5: [1.0, 1.0], 2.5: [1 / 3, 1.0, 1.0]}
+# The steps of Fisher scoring for σ², and the range of the factor by which one step may change it.
+_SCORING_STEPS = 6
+_STEP_FACTORS = (0.02, 50)
+# In noise variances: the least σ² to start from, and the least to end at, as in the exact fit of `Trials.stationary`.
+_LEAST_FIRST_VARIANCE = 1e-3
+_LEAST_VARIANCE = 4e-4
+# Rounding leaves no digits where a smooth process has next to no power, so its spectrum is held above this.
+_LEAST_POWER = 1e-13
+
+# Capon's spectrum is read from a transform of this length.
+_CAPON_TRANSFORM = 128
+# An eigenvalue below this share of the largest is rounding, and is raised to it.
+_LEAST_EIGENVALUE_SHARE = 1e-14
+
+
+class WhittleFit(NamedTuple):
+    """A Matérn process's ℓ in steps, its σ, and its negative log likelihood for each sample, up to a constant."""
+
+    length_scale: float
+    magnitude: float
+    cost: float
 
 
 class Periodogram:
-    """Welch's estimate over runs of (steps, values), pooled into bands. Short gaps are filled by straight lines."""
+    """Welch's estimate over runs of (steps, values), pooled into bands, and the Matérn processes that fit it.
 
-    def __init__(self, runs: Sequence[tuple[Floats, Floats]], step: float, noise: float, most: float) -> None:
-        self.noise, self.most = noise, most
+    Gaps are filled by straight lines. `step` is the usual one, and no fitted σ exceeds `largest_magnitude`.
+    """
+
+    def __init__(
+        self, runs: Sequence[tuple[Floats, Floats]], step: float, noise_variance: float, largest_magnitude: float
+    ) -> None:
+        self.noise_variance = noise_variance
+        self.largest_magnitude = largest_magnitude
         self.matern = cache(self._matern)
-        even = [_evened(steps / step, y) for steps, y in runs]
-        self.size = min(_SEGMENT, 1 << (max(map(len, even)).bit_length() - 1))
-        starts = [(y, at) for y in even for at in range(0, len(y) - self.size + 1, self.size // 2)]
-        segments = np.array([y[at : at + self.size] for y, at in starts])
-        power = np.mean(np.abs(np.fft.rfft(segments * _taper(self.size))) ** 2, axis=0)
+
+        even_runs = [_evenly_spaced(steps / step, y) for steps, y in runs]
+        longest = max(map(len, even_runs))
+        self.segment_size = size = min(_SEGMENT, 1 << (longest.bit_length() - 1))
+        segments: list[Floats] = []
+        for y in even_runs:
+            segments += [y[start : start + size] for start in range(0, len(y) - size + 1, size // 2)]
+        transforms = np.fft.rfft(np.array(segments) * _taper(size))
+        power = np.mean(np.abs(transforms) ** 2, axis=0)
         self.power = _pooled(power)
-        self.weights = np.diff(_edges(len(power)), append=len(power)) * np.append(0.5, np.ones(len(self.power) - 1))
 
-    def _matern(self, nu: float) -> tuple[float, float, float]:
-        """ℓ in steps and σ up to `most` by Whittle's likelihood, which is far cheaper than the exact one.
+        # A band weighs as many frequencies as it holds. Frequency zero has no imaginary part, and counts half.
+        self.weights = np.diff(_band_edges(len(power)), append=len(power)).astype(np.float64)
+        self.weights[0] *= 0.5
 
-        Also gives their negative log likelihood for each sample, up to a constant.
-        """
-        shapes, noise, power = _matern_spectra(nu, self.size), self.noise, self.power / self.noise
-        variance = np.maximum((power / shapes) @ self.weights / self.weights.sum(), 1e-3)[:, None]
-        for _ in range(6):
-            signal = variance * shapes
-            share = signal / (signal + 1)
+    def _matern(self, nu: float) -> WhittleFit:
+        """The best ℓ and σ by Whittle's likelihood, which is far cheaper than the exact one."""
+        # Powers are in noise variances, and on (length-scale, band).
+        unit_spectra = _matern_spectra(nu, self.segment_size)
+        power = self.power / self.noise_variance
+        weights = self.weights
+        largest_variance = self.largest_magnitude**2 / self.noise_variance
+
+        variance = np.maximum((power / unit_spectra) @ weights / weights.sum(), _LEAST_FIRST_VARIANCE)[:, None]
+        for _ in range(_SCORING_STEPS):
             # Fisher scoring of σ² for every ℓ at once.
-            factor = (share * (power - 1) / (signal + 1)) @ self.weights / (share**2 @ self.weights)
-            variance = np.clip(variance * np.clip(factor, 0.02, 50)[:, None], 4e-4, self.most**2 / noise)
-        total = variance * shapes + 1
-        costs = (np.log(total) + power / total) @ self.weights / (2 * self.weights.sum())
+            signal = variance * unit_spectra
+            signal_share = signal / (signal + 1)
+            factor = (signal_share * (power - 1) / (signal + 1)) @ weights / (signal_share**2 @ weights)
+            factor = np.clip(factor, *_STEP_FACTORS)
+            variance = np.clip(variance * factor[:, None], _LEAST_VARIANCE, largest_variance)
+
+        expected = variance * unit_spectra + 1
+        costs = (np.log(expected) + power / expected) @ weights / (2 * weights.sum())
         best = np.argmin(costs)
-        return float(_LENGTHS[best]), math.sqrt(variance[best, 0] * noise), float(costs[best])
+        magnitude = math.sqrt(variance[best, 0] * self.noise_variance)
+        return WhittleFit(float(_LENGTH_SCALES[best]), magnitude, float(costs[best]))
 
 
-def _evened(steps: Floats, y: Floats) -> Floats:
-    places = np.append(0, np.cumsum(np.clip(np.round(steps[:-1]), 1, 32)))
-    return y if places[-1] < len(y) else np.interp(np.arange(places[-1] + 1), places, y)
+def _evenly_spaced(steps_in_samples: Floats, y: Floats) -> Floats:
+    """The values with a straight line through each gap."""
+    whole_steps = np.clip(np.round(steps_in_samples[:-1]), 1, _LONGEST_FILLED_STEPS)
+    places = np.append(0, np.cumsum(whole_steps))
+    if places[-1] < len(y):
+        return y
+    return np.interp(np.arange(places[-1] + 1), places, y)
 
 
 def _taper(size: int) -> Floats:
+    """Hann's window, at a length of one."""
     window = np.sin(np.pi * (np.arange(size) + 0.5) / size) ** 2
     return window / np.linalg.norm(window)
 
 
 @cache
-def _edges(bins: int) -> np.ndarray:
-    return np.unique(np.geomspace(1, bins, 32).astype(int)[:-1]) - 1
+def _band_edges(frequencies: int) -> np.ndarray:
+    """The index of the first frequency in each band."""
+    return np.unique(np.geomspace(1, frequencies, _BANDS + 1).astype(int)[:-1]) - 1
 
 
 def _pooled(power: Floats) -> Floats:
-    edges = _edges(power.shape[-1])
+    """The mean in each band, along the last axis."""
+    edges = _band_edges(power.shape[-1])
     return np.add.reduceat(power, edges, axis=-1) / np.diff(edges, append=power.shape[-1])
 
 
 @cache
 def _matern_spectra(nu: float, size: int) -> Floats:
-    """What the periodogram of a process with σ = 1 is expected to be, for each length-scale."""
-    x = math.sqrt(2 * nu) * np.arange(size) / _LENGTHS[:, None]
-    lagged = np.polyval(_MATERN[nu], x) * np.exp(-x) * np.correlate(_taper(size), _taper(size), "full")[size - 1 :]
-    # Rounding leaves no digits where a smooth process has next to no power.
-    return _pooled(np.maximum(2 * np.fft.rfft(lagged).real - 1, 1e-13))
+    """What the periodogram of a process with σ = 1 is expected to be, on (length-scale, band)."""
+    distance = math.sqrt(2 * nu) * np.arange(size) / _LENGTH_SCALES[:, None]
+    correlation = np.polyval(_MATERN_POLYNOMIALS[nu], distance) * np.exp(-distance)
+    taper_correlation = np.correlate(_taper(size), _taper(size), "full")[size - 1 :]
+    # Every lag but zero stands for its negative too.
+    power = 2 * np.fft.rfft(correlation * taper_correlation).real - 1
+    return _pooled(np.maximum(power, _LEAST_POWER))
 
 
-def capon(windows: Floats) -> Floats:
-    """Capon's spectrum from rows of consecutive samples, at 65 frequencies from zero to half the rate.
+def capon(runs: Floats) -> Floats:
+    """Capon's minimum-variance spectrum from rows of consecutive samples, at 65 frequencies up to half the rate.
 
     A strong tone does not leak into it, and it needs only short runs of samples between gaps.
     """
-    count, size = windows.shape
-    covariance = windows.T @ windows / count
-    values, vectors = np.linalg.eigh(covariance)
-    gains = np.abs(np.fft.rfft(vectors, 128, axis=0)) ** 2
-    return size / (gains @ (1 / np.maximum(values, 1e-14 * values[-1] + np.finfo(float).tiny ** 0.5)))
+    count, size = runs.shape
+    covariance = runs.T @ runs / count
+    eigenvalues, eigenvectors = np.linalg.eigh(covariance)
+    least_eigenvalue = _LEAST_EIGENVALUE_SHARE * eigenvalues[-1] + np.finfo(float).tiny ** 0.5
+    gains = np.abs(np.fft.rfft(eigenvectors, _CAPON_TRANSFORM, axis=0)) ** 2
+    return size / (gains @ (1 / np.maximum(eigenvalues, least_eigenvalue)))

@@ -11,13 +11,26 @@ from rnsgp_pipe.calibration.lockstep import Pending, Trial
 from rnsgp_pipe.calibration.noise import quantile
 from rnsgp_pipe.calibration.spectra import Periodogram
 from rnsgp_pipe.kernels.frame import PRECISION, STEP, Y
-from rnsgp_pipe.models import Floats, StateSpaceNSGP
+from rnsgp_pipe.models import Floats, Process, StateSpaceNSGP
 from rnsgp_pipe.models.penalties import strength_of
 from rnsgp_pipe.solvers.stationary.likelihood import Likelihood, Stationary
 
 # Every eighth sample is held out at a time; a short series goes through more of the eight folds.
 _FOLDS = 8
-_SAMPLES_IN_ALL_FOLDS, _SAMPLES_IN_QUICK_FOLDS = 24576, 4096
+# It goes through as many as hold this many samples together.
+_SAMPLES_IN_ALL_FOLDS = 24576
+_SAMPLES_IN_QUICK_FOLDS = 4096
+# Each fold begins this many samples after the last, so that even a few are spread over the eight.
+_FOLD_SHIFT = 3
+# A step of more than this many median ones is a gap, and is left out of the typical step.
+_LONGEST_TYPICAL_STEP = 4.3
+
+# The bounds of a stationary fit: ℓ in steps, the least σ in noise deviations, and the largest in the data's spreads.
+_LENGTH_SCALE_BOUNDS = (0.5, 1e4)
+_LEAST_MAGNITUDE = 0.02
+_LARGEST_MAGNITUDE = 30
+# The exact fit starts from an ℓ of this many steps, divided by ν.
+_FIRST_LENGTH_SCALE = 30.0
 # Fitted logarithms are rounded to this, so that rounding in the data's unit or clock cannot move them.
 _LATTICE = 1 / 8
 
@@ -32,67 +45,107 @@ class TrialStretch(NamedTuple):
 
 
 class Trials:
-    """Independent stretches, whose noise variances can be scaled.
+    """A channel's stretches, on which models are fitted and scored. Their noise variances are times `noise_scale`.
 
     `quick` trials take the stationary fits from the spectrum, and hold out fewer samples of a short series.
+
+    Attributes
+    ----------
+    rows, runs
+        The stretches side by side, as the kernels take them, and each one's first column and length.
+    noise_std, spread
+        The median standard deviation of the noise, and the root mean square of the values that are not wild.
     """
 
     def __init__(self, stretches: Sequence[TrialStretch], noise_scale: float = 1.0, *, quick: bool = False) -> None:
-        self.stretches, self.noise_scale, self.quick = stretches, noise_scale, quick
+        self.stretches = stretches
+        self.noise_scale = noise_scale
+        self.quick = quick
+        self._fits: dict[float, Stationary] = {}
+
         steps, y, noise, extra = (np.concatenate(parts) for parts in zip(*stretches, strict=True))
         self.rows = np.empty((3, len(y)))
-        self.rows[STEP], self.rows[Y], self.rows[PRECISION] = steps, y, 1 / (noise * noise_scale + extra)
+        self.rows[STEP] = steps
+        self.rows[Y] = y
+        self.rows[PRECISION] = 1 / (noise * noise_scale + extra)
         lengths = [len(stretch.y) for stretch in stretches]
-        self.runs = list(zip(np.cumsum([0, *lengths[:-1]]).tolist(), lengths, strict=True))
+        first_columns = np.cumsum([0, *lengths[:-1]]).tolist()
+        self.runs = list(zip(first_columns, lengths, strict=True))
+
         self.noise_std = math.sqrt(quantile(noise) * noise_scale)
-        self.spread = max(math.sqrt(np.mean(y[extra == 0] ** 2)) if (extra == 0).any() else 0.0, self.noise_std)
-        self._fits: dict[float, Stationary] = {}
+        tame = y[extra == 0]
+        root_mean_square = math.sqrt(np.mean(tame**2)) if len(tame) else 0.0
+        self.spread = max(root_mean_square, self.noise_std)
 
     @cached_property
     def step(self) -> float:
         """The typical step; a mean, as the median of jittered or rounded stamps jumps between their few values."""
         steps = self.rows[STEP]
-        return float(steps[steps <= 4.3 * quantile(steps)].mean())
+        return float(steps[steps <= _LONGEST_TYPICAL_STEP * quantile(steps)].mean())
 
     @cached_property
     def periodogram(self) -> Periodogram:
-        tame = [(steps, y if not extra.any() else _bridged(y, extra > 0)) for steps, y, _, extra in self.stretches]
-        noise = float(np.mean(np.concatenate([each.noise for each in self.stretches])))
-        return Periodogram(tame, self.step, noise, 30 * self.spread)
+        """The spectrum of the stretches, without their wild samples."""
+        tame_runs = [(stretch.steps, _without_wild(stretch)) for stretch in self.stretches]
+        noise_variance = float(np.mean(np.concatenate([stretch.noise for stretch in self.stretches])))
+        return Periodogram(tame_runs, self.step, noise_variance, _LARGEST_MAGNITUDE * self.spread)
 
     def stationary(self, nu: float) -> Stationary:
-        """The stationary model of maximum likelihood."""
+        """The stationary model of maximum likelihood, in the data's units."""
         if nu not in self._fits:
-            unit = self.noise_std
-            if self.quick:
-                length_scale, magnitude, _ = self.periodogram.matern(nu)
-                best = Stationary(length_scale, magnitude / unit)
-            else:
-                scaled = self.rows / np.array([[self.step], [unit], [unit**-2]])
-                bounds = {"length_scale": (0.5, 1e4), "magnitude": (0.02, 30 * self.spread / unit)}
-                best, _ = Likelihood(scaled, self.runs, nu).maximise(Stationary(30.0 / nu, self.spread / unit), bounds)
-            length_scale, magnitude = np.exp(np.round(np.log(best[:2]) / _LATTICE) * _LATTICE).tolist()
-            self._fits[nu] = Stationary(length_scale * self.step, magnitude * unit)
+            fit = self._spectral_fit(nu) if self.quick else self._exact_fit(nu)
+            logarithms = np.log([fit.length_scale, fit.magnitude])
+            length_scale, magnitude = np.exp(np.round(logarithms / _LATTICE) * _LATTICE).tolist()
+            self._fits[nu] = Stationary(length_scale * self.step, magnitude * self.noise_std)
         return self._fits[nu]
 
-    def stationary_length(self, nu: float) -> float:
+    def _spectral_fit(self, nu: float) -> Stationary:
+        """ℓ in steps and σ in noise deviations, by Whittle's likelihood."""
+        fit = self.periodogram.matern(nu)
+        return Stationary(fit.length_scale, fit.magnitude / self.noise_std)
+
+    def _exact_fit(self, nu: float) -> Stationary:
+        """ℓ in steps and σ in noise deviations, by the Kalman filter's likelihood."""
+        unit = self.noise_std
+        scaled_rows = self.rows / np.array([[self.step], [unit], [unit**-2]])
+        start = Stationary(_FIRST_LENGTH_SCALE / nu, self.spread / unit)
+        bounds = {
+            "length_scale": _LENGTH_SCALE_BOUNDS,
+            "magnitude": (_LEAST_MAGNITUDE, _LARGEST_MAGNITUDE * self.spread / unit),
+        }
+        best, _ = Likelihood(scaled_rows, self.runs, nu).maximise(start, bounds)
+        return best
+
+    def stationary_description_length(self, nu: float) -> float:
         """−2 log p(y) under the stationary model."""
         return Likelihood(self.rows, self.runs, nu)(self.stationary(nu))
 
     def held_out(self, model: StateSpaceNSGP) -> Pending[tuple[Floats, Floats]]:
         """The negative log predictive density of each held-out sample with u estimated from the others, and that u."""
-        n = self.rows.shape[1]
-        folds = min(max((_SAMPLES_IN_QUICK_FOLDS if self.quick else _SAMPLES_IN_ALL_FOLDS) // n, 1), _FOLDS)
-        phases = [(1 + 3 * fold) % _FOLDS for fold in range(folds)]
-        runs = [(fold * n + first, length) for fold in range(folds) for first, length in self.runs]
-        probes = [np.arange(phase, length, _FOLDS) for phase in phases for _, length in self.runs]
-        held = np.concatenate([first + each for (first, _), each in zip(runs, probes, strict=True)])
+        samples = self.rows.shape[1]
+        budget = _SAMPLES_IN_QUICK_FOLDS if self.quick else _SAMPLES_IN_ALL_FOLDS
+        folds = min(max(budget // samples, 1), _FOLDS)
+
+        # Each fold has its own copy of the stretches.
         rows = np.tile(self.rows, folds)
-        y, noise = rows[Y, held], 1 / rows[PRECISION, held]
+        runs, probes, held_by_run = [], [], []
+        for fold in range(folds):
+            phase = (1 + _FOLD_SHIFT * fold) % _FOLDS
+            for first, length in self.runs:
+                first_column = fold * samples + first
+                held_in_run = np.arange(phase, length, _FOLDS)
+                runs.append((first_column, length))
+                probes.append(held_in_run)
+                held_by_run.append(first_column + held_in_run)
+        held = np.concatenate(held_by_run)
+        y = rows[Y, held]
+        noise = 1 / rows[PRECISION, held]
         rows[Y, held] = rows[PRECISION, held] = 0.0
+
         [(outcomes, u)] = yield [Trial(model, rows, runs, probes)]
         error = y - np.concatenate([outcome.signal for outcome in outcomes])
-        variance = noise + np.maximum(np.concatenate([outcome.variance for outcome in outcomes]), 0.0)
+        signal_variance = np.concatenate([outcome.variance for outcome in outcomes])
+        variance = noise + np.maximum(signal_variance, 0.0)
         return 0.5 * (np.log(variance) + error**2 / variance), u
 
     def description_length(self, model: StateSpaceNSGP) -> Pending[float]:
@@ -100,28 +153,45 @@ class Trials:
 
         Holding out cannot judge jumps: a sample next to one may belong to either side.
         """
-        [(outcomes, u)] = yield [Trial(model, self.rows, self.runs, [slice(length) for _, length in self.runs])]
+        every_sample = [slice(length) for _, length in self.runs]
+        [(outcomes, u)] = yield [Trial(model, self.rows, self.runs, every_sample)]
+        # The inverse variance of each innovation, and the innovation times that.
         information = self.rows[PRECISION] * np.concatenate([outcome.noise_share for outcome in outcomes])
         score = np.concatenate([outcome.score for outcome in outcomes])
         cost = float(np.sum(score**2 / information - np.log(information / (2 * math.pi))))
+
         if model.objective == "joint":
-            return cost + np.count_nonzero(u) * (2 * math.log(len(score)) + 2)
+            # Its place is one of all the samples, and its size one more fitted number.
+            price_of_spike = 2 * math.log(len(score)) + 2
+            return cost + np.count_nonzero(u) * price_of_spike
         for process, path in zip(model.processes, u, strict=True):
             if process.magnitude > 0:
-                memory = np.exp(-self.rows[STEP, :-1] / process.length_scale)
-                memory[[first - 1 for first, _ in self.runs[1:]]] = 0.0
-                squares = path[0] ** 2 + np.sum((path[1:] - memory * path[:-1]) ** 2 / (1 - memory**2 + 1e-12))
-                cost += squares / process.magnitude**2
+                cost += self._prior_cost(process, path)
                 cost += strength_of(process.penalty) * np.abs(path).sum()
         return cost
 
+    def _prior_cost(self, process: Process, path: Floats) -> float:
+        """−2 log p of a `path` of u under its Ornstein–Uhlenbeck prior, up to a constant. Each run starts afresh."""
+        memory = np.exp(-self.rows[STEP, :-1] / process.length_scale)
+        joints = [first - 1 for first, _ in self.runs[1:]]
+        memory[joints] = 0.0
+        innovations = path[1:] - memory * path[:-1]
+        # The small term keeps the quotient finite where the memory rounds to one.
+        squares = path[0] ** 2 + np.sum(innovations**2 / (1 - memory**2 + 1e-12))
+        return squares / process.magnitude**2
 
-def _bridged(y: Floats, is_wild: np.ndarray) -> Floats:
-    places = np.arange(len(y))
-    return y if is_wild.all() else np.interp(places, places[~is_wild], y[~is_wild])
+
+def _without_wild(stretch: TrialStretch) -> Floats:
+    """A stretch's values, with straight lines in the place of the wild ones."""
+    is_wild = stretch.extra > 0
+    if not stretch.extra.any() or is_wild.all():
+        return stretch.y
+    places = np.arange(len(stretch.y))
+    return np.interp(places, places[~is_wild], stretch.y[~is_wild])
 
 
-def gain(challenger: Floats, holder: Floats) -> tuple[float, float]:
+def mean_gain(challenger: Floats, holder: Floats) -> tuple[float, float]:
     """How much lower the challenger's held-out scores are on average, and the standard error of that."""
     differences = holder - challenger
-    return float(differences.mean()), float(differences.std()) / math.sqrt(max(len(differences) - 1, 1))
+    standard_error = float(differences.std()) / math.sqrt(max(len(differences) - 1, 1))
+    return float(differences.mean()), standard_error
