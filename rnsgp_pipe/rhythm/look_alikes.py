@@ -18,7 +18,10 @@ from rnsgp_pipe.rhythm.cadence import Frames
 
 # Periods are the median of this many frames on either side, or 5 s. Each frame's own would follow chance.
 _STEADY_FRAMES = 20
-# In standard errors. It is above the usual two, since the stretch and its period were chosen for correlating.
+# That median is renewed at every this many frames, which saves time.
+_MEDIAN_STRIDE = 4
+# How well the detail must repeat, in standard errors. It is above the usual two, since the stretch and its period were
+# chosen for correlating.
 _DETAIL_REPEATS = 3.0
 # The same for the vertical alone, where a step's detail may be all. It is one more try, and so is held to more.
 _VERTICAL_DETAIL_REPEATS = 3.5
@@ -38,7 +41,8 @@ _LEAST_ON_GRID = 0.25
 # A stretch with this many times the evidence that it needs vouches for others. A bounce that passes does so narrowly.
 _VOUCHES = 1.3
 # They lie within so many seconds of it, and have its period, or half or twice that, to within this share.
-_BESIDE, _SAME_PERIOD = 4.0, 0.12
+_BESIDE_S = 4.0
+_SAME_PERIOD = 0.12
 
 
 class _BoutStretch(NamedTuple):
@@ -63,11 +67,11 @@ def drop_look_alikes(frames: Frames, is_on: np.ndarray) -> None:
             evidence = _evidence(frames, periods.repeat(per_frame), *points)
             stretches.append(_BoutStretch(first, stop, float(np.median(periods)), evidence))
 
-    plain = [stretch for stretch in stretches if stretch.evidence > _VOUCHES]
-    reach = _BESIDE * frames.rate / per_frame
+    vouching = [stretch for stretch in stretches if stretch.evidence > _VOUCHES]
+    reach = _BESIDE_S * frames.rate / per_frame
     is_on[:] = False
     for stretch in stretches:
-        if stretch.evidence > 1 or any(_carries_on(stretch, other, reach) for other in plain):
+        if stretch.evidence > 1 or any(_carries_on(stretch, other, reach) for other in vouching):
             is_on[stretch.first : stretch.stop] = True
 
 
@@ -79,64 +83,87 @@ def _carries_on(stretch: _BoutStretch, other: _BoutStretch, reach: float) -> boo
 
 
 def _is_alias(frames: Frames, first: int, stop: int) -> bool:
+    """Whether the motion from point `first` to `stop` is too fast for the grid, and only shows on it as a rhythm."""
     motion = frames.motion[:, first:stop]
     energy = np.einsum("ij,ij", motion, motion)
-    neighbours = np.einsum("ij,ij", motion[:, 1:], motion[:, :-1])
-    if neighbours <= _FASTEST * energy:
+    neighbour_products = np.einsum("ij,ij", motion[:, 1:], motion[:, :-1])
+    if neighbour_products <= _FASTEST * energy:
         return True
-    return bool(neighbours < 0 and energy < _LEAST_ON_GRID * frames.fine[first:stop].sum())
+    is_in_upper_half_of_band = neighbour_products < 0
+    return bool(is_in_upper_half_of_band and energy < _LEAST_ON_GRID * frames.fine[first:stop].sum())
 
 
 def _evidence(frames: Frames, periods: Floats, first: int, stop: int) -> float:
-    """That of a lasting phase or of a repeating detail, whichever is stronger, in multiples of what is enough."""
-    motion = frames.motion[:, first:stop]
-    row_energy = np.einsum("ij,ij->i", motion, motion)
-    axes = len(frames.is_moving)
-    moving = row_energy[:axes] > _MOVING * row_energy[:axes].max()
-    two_periods_on = float(_correlations(frames.motion[:axes], periods, 2, first, stop)[moving].mean())
-    seconds = (stop - first) / frames.rate
-    of_phase = math.atanh(min(max(two_periods_on, 0), _MOST_CORRELATION)) * math.sqrt(seconds) / _PHASE_HOLDS
+    """The evidence of a true rhythm from point `first` to `stop`, in multiples of what is enough.
+
+    It is that of a lasting phase or of a repeating detail, whichever is stronger. `periods` has one for each point.
+    """
+    of_phase = _evidence_of_phase(frames, periods, first, stop)
     if of_phase > _VOUCHES:
         return of_phase
+    return max(of_phase, *_evidence_of_detail(frames, periods, first, stop))
 
-    detail = _correlations(_drive(frames.motion, first, stop), periods, 1, first, stop) - _CHOSEN
+
+def _evidence_of_phase(frames: Frames, periods: Floats, first: int, stop: int) -> float:
+    """How clearly the moving axes still correlate with themselves two periods on."""
+    axes = len(frames.is_moving)
+    motion = frames.motion[:, first:stop]
+    energy = np.einsum("ij,ij->i", motion, motion)[:axes]
+    is_moving = energy > _MOVING * energy.max()
+    correlations = _correlations(frames.motion[:axes], periods, 2, first, stop)
+    correlation = float(correlations[is_moving].mean())
+    fishers_z = math.atanh(min(max(correlation, 0), _MOST_CORRELATION))
+    seconds = (stop - first) / frames.rate
+    return fishers_z * math.sqrt(seconds) / _PHASE_HOLDS
+
+
+def _evidence_of_detail(frames: Frames, periods: Floats, first: int, stop: int) -> tuple[float, float]:
+    """How clearly the motion repeats once its resonance is taken out: in all rows, and in the vertical alone."""
+    axes = len(frames.is_moving)
+    points = stop - first
+    drive = _drive(frames.motion, first, stop)
+    correlations = _correlations(drive, periods, 1, first, stop) - _CHOSEN
     # The norm is the vertical axis over again, whose variance so counts four times.
-    has_norm = len(detail) > axes
-    variance = axes + 3 * has_norm
-    of_detail = detail.sum() * math.sqrt((stop - first) / variance) / _DETAIL_REPEATS
-    of_vertical = detail[-1] * math.sqrt(stop - first) / _VERTICAL_DETAIL_REPEATS if has_norm else 0.0
-    return max(of_phase, of_detail, of_vertical)
+    has_norm = len(correlations) > axes
+    variance_of_sum = axes + 3 * has_norm
+    in_all_rows = correlations.sum() * math.sqrt(points / variance_of_sum) / _DETAIL_REPEATS
+    in_vertical = correlations[-1] * math.sqrt(points) / _VERTICAL_DETAIL_REPEATS if has_norm else 0.0
+    return in_all_rows, in_vertical
 
 
 @scalar_kernel
 def _running_median(values: Floats, reach: int) -> Floats:
     """The median within `reach` on either side, renewed at every fourth value. It is always one of the values."""
     medians = np.empty(len(values))
-    for first in range(0, len(values), 4):
-        near = values[max(first + 2 - reach, 0) : first + 2 + reach]
+    for first in range(0, len(values), _MEDIAN_STRIDE):
+        middle = first + _MEDIAN_STRIDE // 2
+        near = values[max(middle - reach, 0) : middle + reach]
         for candidate in near:
-            below, above = 0, 0
+            below = above = 0
             for value in near:
-                below, above = below + (value < candidate), above + (value > candidate)
+                below += value < candidate
+                above += value > candidate
             if 2 * max(below, above) <= len(near):
-                medians[first : first + 4] = candidate
+                medians[first : first + _MEDIAN_STRIDE] = candidate
                 break
     return medians
 
 
 @scalar_kernel
 def _correlations(motion: Floats, periods: Floats, repeats: int, first: int, stop: int) -> Floats:
-    """Of each row with itself so many periods later, over the pairs whose middle lies from `first` to `stop`.
+    """The correlation of each row with itself `repeats` periods later.
 
-    `periods` has one for each of those points.
+    It is taken over the pairs whose middle lies from point `first` to `stop`. `periods` has one for each of those.
     """
     correlations = np.zeros(len(motion))
     for row in range(len(motion)):
-        product, early_energy, late_energy = 0.0, 0.0, 0.0
+        product = early_energy = late_energy = 0.0
         for point in range(first, stop):
             lag = repeats * periods[point - first]
             early = point - int(lag / 2)
-            late, share = early + int(lag), lag - int(lag)
+            # The later value is read off a straight line between two points.
+            late = early + int(lag)
+            share = lag - int(lag)
             if lag > 0 and early >= 0 and late + 1 < motion.shape[1]:
                 later = (1 - share) * motion[row, late] + share * motion[row, late + 1]
                 product += motion[row, early] * later
@@ -153,7 +180,8 @@ def _drive(motion: Floats, first: int, stop: int) -> Floats:
     drive = np.zeros(motion.shape)
     for row in range(len(motion)):
         y = motion[row]
-        energy, one_on, two_on = 0.0, 0.0, 0.0
+        # The autocovariances at lags of zero, one and two points, each centred on the same point.
+        energy = one_on = two_on = 0.0
         for point in range(max(first, 2), stop):
             energy += (y[point] ** 2 + 2 * y[point - 1] ** 2 + y[point - 2] ** 2) / 4
             one_on += (y[point] + y[point - 2]) * y[point - 1] / 2
