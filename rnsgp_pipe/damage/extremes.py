@@ -19,11 +19,17 @@ _COARSE_BITS = 8
 COARSE_STEP = 2.0**-_COARSE_BITS
 # Below this many values, a table of their levels is not worth making.
 _MANY_VALUES = 2048
+# The highest values are sought among the maxima of groups of this many samples.
+_GROUP = 16
 _NO_TAIL = np.empty((4, 0))
 
 
 class Survey(NamedTuple):
-    """The extremes of consecutive samples. `lower` is the upper tail of their negatives."""
+    """The extremes of consecutive finite samples.
+
+    `repeats` counts those that equal the one before, and `first` and `last` are the values at the two ends.
+    `upper` is the tail of the highest values, and `lower` that of their negatives.
+    """
 
     samples: int
     repeats: int
@@ -40,8 +46,9 @@ class Survey(NamedTuple):
     def from_array(cls, array: ArrayLike) -> Self:
         """The inverse of `to_array`."""
         head, tails = np.split(np.asarray(array, dtype=np.float64), [5])
-        upper, lower = (tail.reshape(4, -1) for tail in np.split(tails, [4 * int(head[4])]))
-        return cls(int(head[0]), int(head[1]), float(head[2]), float(head[3]), upper, lower)
+        samples, repeats, first, last, upper_levels = head.tolist()
+        upper, lower = (tail.reshape(4, -1) for tail in np.split(tails, [4 * int(upper_levels)]))
+        return cls(int(samples), int(repeats), first, last, upper, lower)
 
 
 EMPTY = Survey(0, 0, 0.0, 0.0, _NO_TAIL, _NO_TAIL)
@@ -57,7 +64,7 @@ def survey(y: np.ndarray) -> Survey:
 
 
 def coarse_survey(y: np.ndarray, floor: float) -> Survey:
-    """The same for values rounded toward zero, whose tails reach far down. They hold only from ±`floor` outward."""
+    """A `survey` of values rounded toward zero, whose tails reach far down. They hold only from ±`floor` outward."""
     if floor == np.inf or not len(y := _finite(y)):
         return EMPTY
     ends = _coarsened(y[[0, -1]])
@@ -75,6 +82,7 @@ def merge(surveys: Iterable[Survey]) -> Survey:
     for piece in surveys:
         if whole.samples and piece.samples:
             drop = whole.last - piece.first
+            # Neither piece saw the step between them. It comes in as two more columns of a tail, which count no sample.
             joint = np.array([[whole.last, piece.first], [0, 0], np.sign([drop, -drop]), [drop, -drop]])
             upper = _by_value(np.hstack([whole.upper, piece.upper, joint]))
             lower = _by_value(np.hstack([whole.lower, piece.lower, -joint]))
@@ -92,14 +100,16 @@ def _finite(y: np.ndarray) -> Floats:
 
 
 def _coarsened(y: Floats) -> Floats:
+    """The values rounded toward zero, by clearing all but the first `_COARSE_BITS` of their mantissas."""
     dropped_bits = np.finfo(np.float64).nmant - _COARSE_BITS
     return (np.ascontiguousarray(y).view(np.int64) & -(1 << dropped_bits)).view(np.float64)
 
 
 def _highest(y: Floats) -> Floats:
-    # The maxima of short runs give a threshold that spares sorting the whole piece.
-    peaks = np.unique(y[: len(y) // 16 * 16].reshape(16, -1).max(axis=0))
-    threshold = peaks[-LEVELS] if len(peaks) >= LEVELS else -np.inf
+    """The tail of a piece's highest values."""
+    # The maxima of small groups give a threshold that spares sorting the whole piece.
+    maxima = np.unique(y[: len(y) // _GROUP * _GROUP].reshape(_GROUP, -1).max(axis=0))
+    threshold = maxima[-LEVELS] if len(maxima) >= LEVELS else -np.inf
     return _tail(y, np.flatnonzero(y >= threshold))
 
 

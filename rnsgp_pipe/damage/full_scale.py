@@ -34,7 +34,7 @@ def usual_ranges(unit: str) -> Floats:
 
 @functools.lru_cache(maxsize=64)
 def possible_ranges(unit: str) -> Floats:
-    """The same, but where the unit says nothing, the full scales in all the usual units and in counts."""
+    """The `usual_ranges`, or where the unit says nothing, the full scales in all the usual units and in counts."""
     if len(ranges := usual_ranges(unit)):
         return ranges
     acceleration = [RANGES_IN_G, STANDARD_GRAVITY * RANGES_IN_G]

@@ -36,11 +36,15 @@ class LossCount(NamedTuple):
 def count_losses(y: Floats, steps_in_samples: Floats | None = None) -> LossCount:
     """Count the NaN in `y`, on (channel, time), and with each row's step to the next also the rows that are absent."""
     channels, rows = y.shape
-    is_lost, positions = np.isnan(y), None
+    is_lost = np.isnan(y)
+    # Where each row lies once the absent ones are counted, if there are any.
+    positions = None
     if steps_in_samples is not None and steps_in_samples.max() > LOSS:
         rows_in_step = np.where(steps_in_samples > LOSS, np.rint(steps_in_samples), 1).astype(np.int64)
-        positions, rows = np.cumsum(rows_in_step) - rows_in_step, int(rows_in_step.sum())
-    first, last = np.zeros(channels, np.int64), np.full(channels, rows - 1)
+        positions = np.cumsum(rows_in_step) - rows_in_step
+        rows = int(rows_in_step.sum())
+    first = np.zeros(channels, np.int64)
+    last = np.full(channels, rows - 1)
     spacings = np.zeros((channels, LONGEST_GAP + 2), np.int64)
     if positions is None and not is_lost.any():
         spacings[:, 1] = rows - 1
@@ -51,7 +55,9 @@ def count_losses(y: Floats, steps_in_samples: Floats | None = None) -> LossCount
         apart = np.diff(measured)
         spacings[channel] = np.bincount(apart[apart < spacings.shape[1]], minlength=spacings.shape[1])
     lost_rows = is_lost[:, is_lost.any(axis=0)].astype(np.float64)
-    return LossCount(rows, first, last, spacings, lost_rows @ lost_rows.T + (rows - y.shape[1]))
+    absent_rows = rows - y.shape[1]
+    together = lost_rows @ lost_rows.T + absent_rows
+    return LossCount(rows, first, last, spacings, together)
 
 
 class LossPattern(NamedTuple):
@@ -65,28 +71,38 @@ def pattern_of(counts: Iterable[LossCount]) -> LossPattern:
     """The pattern of a whole recording, from the counts of its blocks in order."""
     counts = list(counts)
     channels = len(counts[0].first)
-    spacings, together = np.zeros((channels, LONGEST_GAP + 2), np.int64), np.zeros((channels, channels))
-    last_measured, offset = np.full(channels, -1), 0
+    spacings = np.zeros((channels, LONGEST_GAP + 2), np.int64)
+    together = np.zeros((channels, channels))
+    last_measured = np.full(channels, -1)
+    offset = 0
     for count in counts:
         spacings[:, : count.spacings.shape[1]] += count.spacings
         together += count.together
         has_data = count.first >= 0
+        # The spacing from an earlier block's last measured row to this one's first.
         across = offset + count.first - last_measured
         is_counted = has_data & (last_measured >= 0) & (across < spacings.shape[1])
         spacings[is_counted, across[is_counted]] += 1
         last_measured = np.where(has_data, offset + count.last, last_measured)
         offset += count.rows
-    gaps = np.array([_gaps_in_own_samples(own) for own in spacings])
+    gaps = np.array([_gaps_in_own_samples(channel_spacings) for channel_spacings in spacings])
+    with_gaps = np.flatnonzero(gaps.any(axis=1)).tolist()
+    return LossPattern(gaps, _vanishing_together(with_gaps, together))
 
+
+def _vanishing_together(channels: list[int], together: Floats) -> list[list[int]]:
+    """Put each channel in the first group whose first channel shares most of its lost rows, or else in a new one."""
     groups: list[list[int]] = []
-    for channel in np.flatnonzero(gaps.any(axis=1)).tolist():
+    for channel in channels:
         for group in groups:
-            if together[channel, group[0]] > _TOGETHER * max(together[channel, channel], together[group[0], group[0]]):
+            leader = group[0]
+            most_lost = max(together[channel, channel], together[leader, leader])
+            if together[channel, leader] > _TOGETHER * most_lost:
                 group.append(channel)
                 break
         else:
             groups.append([channel])
-    return LossPattern(gaps, groups)
+    return groups
 
 
 def _gaps_in_own_samples(spacings: np.ndarray) -> np.ndarray:

@@ -8,8 +8,19 @@ from rnsgp_pipe.models import Floats, Outliers, StateSpaceNSGP
 # How many increments on each side say how lively the signal is there.
 _NEARBY = 4
 # A sample that no motion explains lies this many baseline σ from the mean, and this many ranges of its neighbours.
-_FAR, _APART = 40.0, 10.0
+_FAR = 40.0
+_APART = 10.0
+# Its neighbours are the samples within so many on either side.
 _NEIGHBOURS = 32
+# The first and last sample have neighbours on one side only, and may be the end of an impact. They must lie this many
+# times as far.
+_FARTHER_AT_ENDS = 5
+# A wild or corrupt sample's noise variance grows by this many times the square of its error, so it has next to no say.
+_DISTRUST = 100
+# No error counts for more than this, whose square does not yet overflow.
+_LARGEST_ERROR = 1e150
+# A sample is at a limit if it lies within this share of the standard deviation that it would be given as a wild one.
+_AT_LIMIT_SHARE = 0.01
 
 
 def corrupt_variance(model: StateSpaceNSGP, y: Floats, noise: Floats) -> Floats:
@@ -18,16 +29,17 @@ def corrupt_variance(model: StateSpaceNSGP, y: Floats, noise: Floats) -> Floats:
     magnitude = max(float(model.magnitude.value()), float(np.sqrt(noise[0])))
     corrupt = find_corrupt(y, mean, _FAR * magnitude)
     extra = np.zeros(len(y))
-    extra[corrupt] = 100 * np.minimum(np.abs(y[corrupt] - mean), 1e150) ** 2
+    error = np.minimum(np.abs(y[corrupt] - mean), _LARGEST_ERROR)
+    extra[corrupt] = _DISTRUST * error**2
     return extra
 
 
 def find_corrupt(y: Floats, centre: float, reach: float) -> np.ndarray:
     """Where values such as −32768 are: beyond `reach` from `centre`, among neighbours that show no sign of it."""
     is_far = np.abs(y - centre) > reach
-    # The first and last sample have neighbours on one side only, and may be the end of an impact.
-    is_far[[0, -1]] = np.abs(y[[0, -1]] - centre) > 5 * reach
+    is_far[[0, -1]] = np.abs(y[[0, -1]] - centre) > _FARTHER_AT_ENDS * reach
     far = np.flatnonzero(is_far)
+    # How many far samples lie around each. Where they outnumber the ordinary ones, they are the signal.
     crowd = np.searchsorted(far, far + _NEIGHBOURS, side="right") - np.searchsorted(far, far - _NEIGHBOURS)
     far, crowd = far[crowd <= _NEIGHBOURS], crowd[crowd <= _NEIGHBOURS]
     if not len(far):
@@ -42,26 +54,33 @@ def find_corrupt(y: Floats, centre: float, reach: float) -> np.ndarray:
 def wild_variance(settings: Outliers, y: Floats, noise: Floats, limits: Limits = (None, None)) -> Floats:
     """What to add to each sample's noise variance: zero for ordinary samples, and for a peak that is cut off."""
     extra = np.zeros(len(y))
-    seen = np.isfinite(y)
-    if seen.sum() > 2:
-        extra[seen] = _wild(y[seen], noise[seen], settings.threshold)
-    at = np.flatnonzero(extra)
+    is_observed = np.isfinite(y)
+    if is_observed.sum() > 2:
+        extra[is_observed] = _wild(y[is_observed], noise[is_observed], settings.threshold)
+    wild = np.flatnonzero(extra)
+    values = y[wild]
     for low, high in (limits, (settings.clip_low, settings.clip_high)):
         # A wild sample may lie far beyond a limit, but a clipped one is at it.
-        is_near = np.abs(y[at] - y[at].clip(-np.inf if low is None else low, high)) < 0.01 * np.sqrt(extra[at])
-        extra[at[is_clipped(y[at], (low, high)) & is_near]] = 0.0
+        beyond = np.abs(values - values.clip(-np.inf if low is None else low, high))
+        is_at_limit = is_clipped(values, (low, high)) & (beyond < _AT_LIMIT_SHARE * np.sqrt(extra[wild]))
+        extra[wild[is_at_limit]] = 0.0
     return extra
 
 
 def _wild(y: Floats, noise: Floats, threshold: float) -> Floats:
-    """A wild sample leaves both neighbours on the same side, by far more than the increments around it.
+    """The extra noise variance of each of some samples without NaN, which is zero unless it is wild.
 
+    A wild sample leaves both neighbours on the same side, by `threshold` times the increments around it.
     An impact that lasts several samples has large increments next to each of its samples, and so passes.
     """
     increments = np.diff(y, prepend=y[1], append=y[-2])
     rise, fall = increments[:-1], -increments[1:]
     height = np.where(rise * fall > 0, np.minimum(np.abs(rise), np.abs(fall)), 0.0)
     squares = np.pad(np.diff(y) ** 2, _NEARBY + 1)
+    # The two increments that touch a sample are left out of its liveliness.
     offsets = [*range(_NEARBY), *range(_NEARBY + 2, 2 * _NEARBY + 2)]
     liveliness = sum(squares[offset : offset + len(y)] for offset in offsets) / len(offsets)
-    return np.where(height**2 > threshold**2 * np.maximum(liveliness / 2, noise), 100 * height**2, 0.0)
+    # An increment has the variance of two samples.
+    local_variance = np.maximum(liveliness / 2, noise)
+    is_wild = height**2 > threshold**2 * local_variance
+    return np.where(is_wild, _DISTRUST * height**2, 0.0)

@@ -13,11 +13,15 @@ import numpy as np
 from rnsgp_pipe.models import Floats, Restorer
 
 # In samples: a page, how far it sees on either side, and the longest run of damage that is restored.
-PAGE, REACH, LONGEST = 2048, 2048, 512
+PAGE = 2048
+REACH = 2048
+LONGEST = 512
 # A run that reaches a block may begin in the page before it, so a block needs this many samples on either side.
 HALO = LONGEST + PAGE + REACH
 # Gaps are bridged on larger pages, since the more a method sees, the better the analogues that it finds.
-GAP_PAGE, GAP_REACH, LONGEST_GAP = 4096, 6144, 2048
+GAP_PAGE = 4096
+GAP_REACH = 6144
+LONGEST_GAP = 2048
 GAP_HALO = LONGEST_GAP + GAP_PAGE + GAP_REACH
 # Fewer samples than this say too little to restore anything by.
 FEWEST_SAMPLES = 16
@@ -31,6 +35,7 @@ class Wanted(NamedTuple):
     results: dict[str, np.ndarray]
 
     def between(self, first: int, stop: int) -> slice:
+        """The wanted times that belong to the rows from `first` to `stop`."""
         return slice(self.row.searchsorted(first), self.row.searchsorted(stop))
 
 
@@ -70,7 +75,10 @@ class Page:
     """Rows `first` to `stop` of some channels on the same time stamps, and the rows `view` that they may look at."""
 
     def __init__(self, channels: list[Channel], first: int, size: int = PAGE, reach: int = REACH) -> None:
-        self.channels, self.first, self.stop, self.reach = channels, first, first + size, reach
+        self.channels = channels
+        self.first = first
+        self.stop = first + size
+        self.reach = reach
         self.view = slice(max(first - reach, 0), min(self.stop + reach, len(channels[0].y)))
 
     @cached_property
@@ -79,6 +87,7 @@ class Page:
         return np.concatenate([[0.0], self.channels[0].steps[self.view][:-1].cumsum()])
 
     def times(self, wanted: Wanted, part: slice) -> Floats:
+        """Some of the wanted times, in seconds from the first of the view."""
         times = self.t[wanted.row[part] - self.view.start]
         return times if wanted.delay is None else times + wanted.delay[part]
 
@@ -88,19 +97,22 @@ def pages_of(channels: list[Channel], origin: int, start: int, stop: int) -> Ite
 
     The channels begin at sample `origin` of their recording.
     """
-    for first in range(max(start - LONGEST - 1, origin) // PAGE * PAGE, _after_last_step(channels, origin, stop), PAGE):
+    first_page = max(start - LONGEST - 1, origin) // PAGE
+    for first in range(first_page * PAGE, _after_last_step(channels, origin, stop), PAGE):
         yield Page(channels, first - origin)
 
 
 def gap_pages_of(channels: list[Channel], origin: int, start: int, stop: int) -> Iterator[Page]:
-    """Likewise, the larger pages on which gaps are bridged."""
-    for first in range(
-        max(start - LONGEST_GAP, origin) // GAP_PAGE * GAP_PAGE, _after_last_step(channels, origin, stop), GAP_PAGE
-    ):
+    """As `pages_of`, but the larger pages on which gaps are bridged."""
+    first_page = max(start - LONGEST_GAP, origin) // GAP_PAGE
+    for first in range(first_page * GAP_PAGE, _after_last_step(channels, origin, stop), GAP_PAGE):
         yield Page(channels, first - origin, GAP_PAGE, GAP_REACH)
 
 
 def _after_last_step(channels: list[Channel], origin: int, stop: int) -> int:
-    """Times that are wanted within a block's last step lie beside the next sample, and so need its page too."""
+    """The sample after the last whose page is needed for a block that ends at `stop`.
+
+    Times that are wanted within a block's last step lie beside the next sample, and so need its page too.
+    """
     has_times_between = any(channel.wanted.delay is not None for channel in channels)
     return min(stop + has_times_between, origin + len(channels[0].y))

@@ -2,6 +2,9 @@
 
 Samples pile up at a rail, and the signal runs into it at an angle. A quantised plateau is entered by single counts, a
 square wave by jumps, and a held value is no more frequent than its neighbours, so none of those passes.
+
+A tail is a table of a channel's highest values, as `extremes` makes it. A quantum is the spacing of those values, and
+the span is the distance from the channel's lowest value to its highest. Chance moves a count n by about √n.
 """
 
 import math
@@ -12,21 +15,60 @@ import numpy as np
 from rnsgp_pipe.damage.extremes import COARSE_STEP, COUNT, VALUE, Survey
 from rnsgp_pipe.models import Floats
 
-# Calibration against temperature or the other axes spreads a rail by up to this share of the channel's span.
-_WOBBLE = 0.015
-# The crest of a quantised sine holds up to 2.41 times as many samples as the level below it.
-_CREST = 2.6
+# The quantum is this quantile of the distances between a tail's values, since rare values lie further apart.
+_QUANTUM_QUANTILE = 0.1
+# A cut peak is left by more than this many quanta on average, whereas a plateau is left by one.
+_LEAST_DROP_QUANTA = 1.2
+# A step of this share of the span is the jump of a square wave.
+_JUMP_SHARE = 0.5
+# A top's length times the step off it is at most one span for each top that there is, within these limits.
+_CUT_PEAK_SPANS = (1.5, 6)
+# A top of fewer samples than this has no shape to judge.
+_SHORTEST_TOP = 2.5
+
+# A sensor repeats its readings if this share of its samples equal the one before. A rail must then be left so often.
+_REPEATING_SHARE = 0.5
+_EXITS_IF_REPEATING = 6
 # A level that holds over a third of the samples is often a rest. It is a rail only if it is left this many times.
 _EXITS_OF_A_LARGE_PILE = 6
 # Even a badly chosen range leaves this share of the samples unsaturated.
 _LEAST_UNSATURATED = 0.2
-# The steps off a top, times its length, over its depth. That is 4 for a parabola, and more for a top that was cut off.
-# A single top must pass it by a margin, which shrinks with the root of their number.
-_FLATNESS, _FLATNESS_MARGIN = 4.5, 5.0
+
+# The crest of a quantised sine holds up to 2.41 times as many samples as the level below it.
+_CREST = 2.6
+# A pile on one value exceeds that by so many standard deviations of chance, and is so many times the next four's mean.
+_PILE_DEVIATIONS = 4
+_PILE_OVER_NEXT = 2.5
+# The counts below a rail are a slope if they stay at this share of the first, which has at least so many samples,
+_SLOPE_SHARE = 0.9
+_FEWEST_ON_SLOPE = 8
+# and the rail is left by fewer than so many quanta. A pile then needs only so many times the count below it.
+_GENTLE_DROP_QUANTA = 12
+_PILE_OVER_SLOPE = 1.5
+
+# Calibration against temperature or the other axes spreads a rail by up to this share of the channel's span.
+_WOBBLE = 0.015
+# Such a band of values is compared with a layer so many times as wide below it.
+_LAYER_WIDTHS = 3
+# It holds at least so many samples, and so many times those of the layer, beside two deviations of chance.
+_FEWEST_IN_BAND = 6
+_BAND_OVER_LAYER = 2
+# It is left by steps of at least so many times its width, and this share of the span.
+_BAND_DROP_WIDTHS = 4
+_BAND_DROP_SHARE = 0.02
+# At the bottom of the layer, a top's length times the step off it is below this many spans.
+_LAYER_PEAK_SPANS = 2.5
+# If the highest value holds this share of the band, the band is that value, which has been judged already.
+_ONE_VALUE_SHARE = 0.8
+
 # A filter or a calibration matrix spreads a rail over at most this share of its value.
 _BLUR = 0.04
-# A top of fewer samples than this has no shape to judge.
-_SHORTEST_TOP = 2.5
+# A blurred rail holds this many times the samples of the next band, beside two deviations of chance.
+_BLUR_OVER_NEXT_BAND = 1.5
+# The steps off a top, times its length, over its depth. That is 4 for a parabola, and more for a top that was cut off.
+# A single top must pass it by a margin, which shrinks with the root of their number.
+_FLATNESS = 4.5
+_FLATNESS_MARGIN = 5.0
 
 
 class _Tops(NamedTuple):
@@ -42,50 +84,78 @@ class _Tops(NamedTuple):
 
     def is_cut_peak(self, span: float) -> np.ndarray:
         """Whether the signal, going on as steeply as it arrives, would peak within reason, unlike a square wave."""
-        return self.run * self.drop < np.clip(self.exits / 2, 1.5, 6) * span
+        return self.run * self.drop < np.clip(self.exits / 2, *_CUT_PEAK_SPANS) * span
 
 
 def _tops(tail: Floats) -> _Tops:
+    """Add up a tail from its highest level down. Each top has two exits."""
     size, exits, drop = np.cumsum(tail[COUNT:], axis=1)
     exits = np.maximum(exits, 1)
     return _Tops(size, exits, 2 * size / exits, drop / exits)
 
 
 def pile(whole: Survey, tail: Floats, span: float) -> float | None:
-    """The lowest of the highest values that together hold a pile of saturated samples."""
-    values, counts = tail[VALUE], tail[COUNT]
-    quantum = float(np.quantile(-np.diff(values), 0.1, method="lower"))
+    """The lowest of the highest values that together hold a pile of saturated samples, or None if there is no pile."""
+    values = tail[VALUE]
     tops = _tops(tail)
-    size, exits, run, drop = tops
-    width = values[0] - values + quantum
-    is_peak = (drop > 1.2 * quantum) & tops.is_cut_peak(span) & (-np.diff(values, append=-np.inf) < 0.5 * span)
+    quantum = float(np.quantile(-np.diff(values), _QUANTUM_QUANTILE, method="lower"))
+    distance_to_next = -np.diff(values, append=-np.inf)
+    is_peak = tops.is_cut_peak(span) & (tops.drop > _LEAST_DROP_QUANTA * quantum)
+    is_peak &= distance_to_next < _JUMP_SHARE * span
     # A sensor that repeats its readings piles them up at every value.
-    repeats_itself = whole.repeats - size[0] > 0.5 * whole.samples
-    is_peak &= exits >= (6 if repeats_itself else 0)
-    # Zero is where a rectified signal rests, such as a force under the foot.
-    may_be_large = (exits >= _EXITS_OF_A_LARGE_PILE) & (size < (1 - _LEAST_UNSATURATED) * whole.samples) & (values != 0)
-    is_small = size < whole.samples / 3
+    repeats_itself = whole.repeats - tops.size[0] > _REPEATING_SHARE * whole.samples
+    if repeats_itself:
+        is_peak &= tops.exits >= _EXITS_IF_REPEATING
+    is_small = tops.size < whole.samples / 3
 
-    reach = np.maximum((values[0] - values[1:5]) / quantum, [1, 2, 3, 4])
-    expected = max(counts[1] / reach[0], counts[1:5].sum() / reach[-1])
-    enough = max(_CREST * expected + 4 * math.sqrt(expected), 2.5 * counts[1:5].mean())
-    # A rail close to a rest cuts into a slope of ever more frequent values. That is no crest, so less will do.
-    if counts[2:6].mean() >= 0.9 * counts[1] >= 8 and drop[0] < 12 * quantum and not repeats_itself and is_small[0]:
-        nearest = max(counts[1], counts[1:3].mean())
-        enough = min(enough, 1.5 * nearest + 4 * math.sqrt(nearest))
-    if is_peak[0] and size[0] >= enough and (is_small[0] or may_be_large[0]):
+    may_cut_a_slope = is_small[0] and not repeats_itself and tops.drop[0] < _GENTLE_DROP_QUANTA * quantum
+    is_piled = tops.size[0] >= _least_pile(tail, quantum, may_cut_a_slope)
+    if is_peak[0] and is_piled and (is_small[0] or _is_large_rail(tops, values[0], whole.samples)):
         return float(values[0])
+    if repeats_itself:
+        return None
+    return _spread_pile(tail, tops, is_peak & is_small, quantum, span)
 
-    is_peak &= is_small
-    floor = values - 3 * width
-    lowest = np.searchsorted(-values, -floor, side="right") - 1
-    below = size[lowest] - size
-    is_dense = (size >= 6) & (size > 2 * below + 2 * np.sqrt(below)) & (floor > values[-1])
-    is_flat = (width <= _WOBBLE * span) & (drop > np.maximum(4 * width, 0.02 * span)) & (run >= _SHORTEST_TOP)
+
+def _least_pile(tail: Floats, quantum: float, may_cut_a_slope: bool) -> float:
+    """How many samples the highest value must hold to be more than a crest, in view of the four values below it."""
+    values, counts = tail[VALUE], tail[COUNT]
+    # Levels that no sample fell on count too.
+    quanta_below = np.maximum((values[0] - values[1:5]) / quantum, [1, 2, 3, 4])
+    per_level = max(counts[1] / quanta_below[0], counts[1:5].sum() / quanta_below[-1])
+    least = max(_CREST * per_level + _PILE_DEVIATIONS * math.sqrt(per_level), _PILE_OVER_NEXT * counts[1:5].mean())
+    # A rail close to a rest cuts into a slope of ever more frequent values. That is no crest, so less will do.
+    if counts[2:6].mean() >= _SLOPE_SHARE * counts[1] >= _FEWEST_ON_SLOPE and may_cut_a_slope:
+        on_slope = max(counts[1], counts[1:3].mean())
+        least = min(least, _PILE_OVER_SLOPE * on_slope + _PILE_DEVIATIONS * math.sqrt(on_slope))
+    return least
+
+
+def _is_large_rail(tops: _Tops, highest: float, samples: int) -> bool:
+    """Whether a highest value that holds over a third of the samples is a rail, and not a rest."""
+    # Zero is where a rectified signal rests, such as a force under the foot.
+    leaves_enough = tops.size[0] < (1 - _LEAST_UNSATURATED) * samples
+    return bool(highest != 0 and leaves_enough and tops.exits[0] >= _EXITS_OF_A_LARGE_PILE)
+
+
+def _spread_pile(tail: Floats, tops: _Tops, is_peak: np.ndarray, quantum: float, span: float) -> float | None:
+    """The lowest value of a pile that calibration has spread over a thin band. Each level is tried as its bottom."""
+    values = tail[VALUE]
+    width = values[0] - values + quantum
+    layer_bottom = values - _LAYER_WIDTHS * width
+    lowest = np.searchsorted(-values, -layer_bottom, side="right") - 1
+    in_layer = tops.size[lowest] - tops.size
+
+    is_rail = is_peak & (layer_bottom > values[-1]) & (width <= _WOBBLE * span)
+    is_rail &= tops.size >= _FEWEST_IN_BAND
+    is_rail &= tops.size > _BAND_OVER_LAYER * in_layer + 2 * np.sqrt(in_layer)
+    is_rail &= tail[COUNT, 0] < _ONE_VALUE_SHARE * tops.size
+    is_rail &= tops.run >= _SHORTEST_TOP
+    is_rail &= tops.drop > np.maximum(_BAND_DROP_WIDTHS * width, _BAND_DROP_SHARE * span)
     # The noise of a plateau crosses a line near its edge again and again, so its shape is judged from well below.
-    is_flat &= is_peak[lowest] & (run[lowest] * drop[lowest] < 2.5 * span)
-    piles = np.flatnonzero(is_peak & is_dense & is_flat & (counts[0] < 0.8 * size) & (not repeats_itself))
-    return float(values[piles[np.argmax((size - 2 * below)[piles])]]) if len(piles) else None
+    is_rail &= is_peak[lowest] & (tops.run[lowest] * tops.drop[lowest] < _LAYER_PEAK_SPANS * span)
+    crowding = tops.size - _BAND_OVER_LAYER * in_layer
+    return _most_crowded(values, crowding, is_rail)
 
 
 def shoulder(coarse_tail: Floats, span: float) -> float | None:
@@ -93,15 +163,23 @@ def shoulder(coarse_tail: Floats, span: float) -> float | None:
     tail = coarse_tail[:, coarse_tail[COUNT] > 0]
     if not tail.shape[1]:
         return None
-    values, tops = tail[VALUE], _tops(tail)
+    values = tail[VALUE]
+    tops = _tops(tail)
     depth = values[0] - values + COARSE_STEP * values[0]
     next_band_end = np.searchsorted(-values, depth - values, side="right") - 1
     in_next_band = tops.size[next_band_end] - tops.size
-    crowding = tops.size - 1.5 * in_next_band
+    crowding = tops.size - _BLUR_OVER_NEXT_BAND * in_next_band
     is_rail = (depth <= _BLUR * values[0]) & (crowding > 2 * np.sqrt(in_next_band))
     flatness = tops.run * tops.drop / depth
     is_rail &= (tops.run >= _SHORTEST_TOP) & (flatness > _FLATNESS + _FLATNESS_MARGIN / np.sqrt(tops.exits))
     # The noise of a plateau crosses a line near its edge again and again, so its shape is judged from below too.
-    is_cut_peak = tops.is_cut_peak(span) & (tops.drop < 0.5 * span)
+    is_cut_peak = tops.is_cut_peak(span) & (tops.drop < _JUMP_SHARE * span)
     is_rail &= is_cut_peak & is_cut_peak[next_band_end]
-    return float(values[np.where(is_rail, crowding, -np.inf).argmax()]) if is_rail.any() else None
+    return _most_crowded(values, crowding, is_rail)
+
+
+def _most_crowded(values: Floats, crowding: Floats, is_rail: np.ndarray) -> float | None:
+    """Of the values at which a rail may begin, the one whose band is most crowded."""
+    if not is_rail.any():
+        return None
+    return float(values[np.where(is_rail, crowding, -np.inf).argmax()])

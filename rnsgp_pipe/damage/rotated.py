@@ -60,16 +60,18 @@ def tilted_faces(furthest: Floats, ranges: Floats) -> Floats:
     beneath = (depths <= 3 * _THICKNESS * levels[:, None]).sum(axis=1) - in_face
     crowded = np.flatnonzero(in_face >= _FEWEST_IN_FACE + _CROWDING * beneath)
     for plane in crowded[np.argsort(-in_face[crowded], kind="stable")]:
-        if (
-            range_near(levels[plane], ranges, _MOVED, _MOVED) is None
-            or (faces[:, :3] @ normals[plane] > _SAME_FACE).any()
-        ):
+        is_at_a_range = range_near(levels[plane], ranges, _MOVED, _MOVED) is not None
+        is_new = not (faces[:, :3] @ normals[plane] > _SAME_FACE).any()
+        if not (is_at_a_range and is_new):
             continue
-        own, thickness = points[is_in_face[plane]], _THICKNESS * levels[plane]
-        variances, directions = np.linalg.eigh(np.cov(own.T))
+        face_points = points[is_in_face[plane]]
+        thickness = _THICKNESS * levels[plane]
+        # The direction in which the samples spread least is the normal, and the other two lie in the face.
+        variances, directions = np.linalg.eigh(np.cov(face_points.T))
         if variances[1] >= (_LEAST_SPREAD * thickness) ** 2:
             normal = directions[:, 0] * np.sign(directions[:, 0] @ normals[plane])
-            faces = np.vstack([faces, [*normal, np.mean(own @ normal) - thickness]])
+            level = np.mean(face_points @ normal) - thickness
+            faces = np.vstack([faces, [*normal, level]])
     return faces
 
 

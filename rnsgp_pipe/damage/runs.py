@@ -26,9 +26,20 @@ def runs_of(mask: np.ndarray) -> np.ndarray:
 
 def run_lengths(mask: np.ndarray) -> np.ndarray:
     """The length of the run that each True lies in, and zero for each False."""
-    runs, lengths = runs_of(mask), np.zeros(len(mask), np.int64)
-    lengths[mask] = np.repeat(runs[:, 1] - runs[:, 0], runs[:, 1] - runs[:, 0])
+    starts, stops = runs_of(mask).T
+    lengths = np.zeros(len(mask), np.int64)
+    lengths[mask] = np.repeat(stops - starts, stops - starts)
     return lengths
+
+
+def subdivided(times: Floats, steps: Floats, parts: np.ndarray) -> tuple[np.ndarray, np.ndarray, Floats]:
+    """Divide the step after each of the `times` into its number of equal `parts`.
+
+    Returns, for each new time, the number of the old one at or before it, its place in that step from 0, and the time.
+    """
+    origin = np.repeat(np.arange(len(parts)), parts)
+    place_in_step = np.arange(len(origin)) - (np.cumsum(parts) - parts)[origin]
+    return origin, place_in_step, times[origin] + place_in_step * (steps / parts)[origin]
 
 
 def usual_step(t: np.ndarray) -> float:
@@ -40,7 +51,7 @@ def usual_step(t: np.ndarray) -> float:
 
 
 def usual_of_steps(steps: np.ndarray) -> float:
-    """The same, from the steps between the times."""
+    """`usual_step`, from the steps between the times."""
     steps = np.sort(steps)
     short_step = steps[_WHOLE_STEPS_IN_TEN * len(steps) // 10]
     shortest_step = steps[len(steps) // 10]

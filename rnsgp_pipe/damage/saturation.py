@@ -30,8 +30,15 @@ _LEVELS_FOR_A_STEP = 32
 _STEPS_BEYOND_DOUBT = 4000
 # Up to this many distinct values at either end may be wild ones.
 _MOST_WILD = 16
+# A value is wild if it lies this many times the span of the others above the next. A pile is also sought below every
+# leap of the second share of that span.
+_WILD_SPANS = 4
+_LEAP_SHARE = 0.5
+# A coarse survey begins at this share of the least usual range, well below any blurred rail.
+_COARSE_FLOOR_SHARE = 0.85
 # A sensor's gain and offset move its rail from the nominal one: inward and outward, as shares of that.
-_INSIDE, _OUTSIDE = 0.02, 0.05
+_INSIDE = 0.02
+_OUTSIDE = 0.05
 # Rails of one chip agree to this share.
 _SAME_RAIL = 0.012
 # A crest is left in steps as small as the converter's. A peak that was cut off is left by at least this many.
@@ -80,7 +87,8 @@ class _End:
         self.coarse_tail = coarse.upper if is_upper else coarse.lower
         self.rated = top if is_upper else -bottom
         self.rated_span = top - bottom
-        self.reach, self.span = -np.inf, 0.0
+        self.reach = -np.inf
+        self.span = 0.0
         if self.tail.shape[1] >= _FEWEST_LEVELS:
             self.reach = _highest_tame(self.tail[VALUE], self.opposite[VALUE])
             self.span = self.reach + _highest_tame(self.opposite[VALUE], self.tail[VALUE])
@@ -89,18 +97,22 @@ class _End:
 
 
 class _Rail(NamedTuple):
+    """The value from which one end of a channel is saturated, mirrored as that end is."""
+
     level: float
     is_blurred: bool = False
 
 
 def coarse_floor(unit: str) -> float:
     """From where outward a coarse survey is needed: well inside the least usual range, and nowhere if there is none."""
-    return 0.85 * full_scale.usual_ranges(unit).min(initial=np.inf)
+    return _COARSE_FLOOR_SHARE * full_scale.usual_ranges(unit).min(initial=np.inf)
 
 
 def sensor_rails(axes: Sequence[ChannelExtremes]) -> list[Rails]:
     """The rails of each axis of one sensor."""
-    ends = [_End(axis, is_upper) for axis in axes for is_upper in (False, True)]
+    ends = []
+    for axis in axes:
+        ends += [_End(axis, is_upper=False), _End(axis, is_upper=True)]
     reaches = [end.reach for end in ends]
     own_rails = [_own_rail(end, max(reaches)) for end in ends]
     # Only a rail at the sensor's furthest values can be its range, and so be shared.
@@ -131,9 +143,12 @@ def with_tilted_faces(rails: list[Rails], furthest: Floats, axes: list[int], uni
         "with a wide band; use the raw recording if there is one"
     )
     shared = []
-    for axis, own in enumerate(rails):
-        own_faces = faces[np.abs(faces[:, axis]) >= rotated.LEAST_SHARE]
-        shared.append(own._replace(warning=warning, axes=axes, faces=own_faces) if len(own_faces) else own)
+    for axis, axis_rails in enumerate(rails):
+        axis_faces = faces[np.abs(faces[:, axis]) >= rotated.LEAST_SHARE]
+        if len(axis_faces):
+            shared.append(axis_rails._replace(warning=warning, axes=axes, faces=axis_faces))
+        else:
+            shared.append(axis_rails)
     return shared
 
 
@@ -150,12 +165,14 @@ def is_clipped(y: np.ndarray, limits: Limits) -> np.ndarray:
 
 
 def _is_furthest(reach: float, reaches: Sequence[float]) -> bool:
+    """Whether no end of the sensor goes further than `reach`, but for what gain and offset explain."""
     return reach > 0 and max(reaches) <= (1 + _OUTSIDE) * reach
 
 
 def _own_rail(end: _End, sensor_reach: float) -> _Rail | None:
     """The rail that one end of a channel shows by itself. No axis of its sensor goes beyond `sensor_reach`."""
-    reach, piled = end.reach, _pile(end)
+    reach = end.reach
+    piled = _pile(end)
     if piled == reach:
         return _Rail(reach)
     if reach > 0:
@@ -173,19 +190,22 @@ def _own_rail(end: _End, sensor_reach: float) -> _Rail | None:
 
 
 def _pile(end: _End) -> float | None:
+    """The level at which samples pile up, at the highest values or just below a few wild ones."""
     values = end.tail[VALUE]
     if len(values) < _FEWEST_LEVELS:
         return None
     # Wild samples at either end must neither hide a rail nor stretch the span.
     spans = values + _highest_tame(end.opposite[VALUE], values)
-    below_wild = 1 + np.flatnonzero(-np.diff(values) > 0.5 * spans[1:])
-    for first in (0, *below_wild[below_wild <= min(_MOST_WILD, len(values) - _FEWEST_LEVELS)]):
+    below_leap = 1 + np.flatnonzero(-np.diff(values) > _LEAP_SHARE * spans[1:])
+    most_skipped = min(_MOST_WILD, len(values) - _FEWEST_LEVELS)
+    for first in (0, *below_leap[below_leap <= most_skipped]):
         if (level := piles.pile(end.channel.survey, end.tail[:, first:], spans[first])) is not None:
             return level
     return None
 
 
 def _shoulder(end: _End) -> float | None:
+    """Where a blurred rail begins, if the end lies near a usual range or the stated one."""
     ranges = full_scale.usual_ranges(end.channel.unit)
     if full_scale.range_near(end.reach, np.append(ranges, end.rated), _INSIDE, _OUTSIDE) is None:
         return None
@@ -196,27 +216,33 @@ def _shoulder(end: _End) -> float | None:
 
 def _is_converter_end(end: _End) -> bool:
     """Whether the highest value is the last that a converter gives, and was reached by vigorous motion."""
-    tail, span, step = end.tame_tail, end.span, end.step
+    tail = end.tame_tail
+    step = end.step
     value, count = tail[VALUE, 0], tail[COUNT, 0]
-    if tail.shape[1] < _LEVELS_FOR_A_STEP or span < value / 2 or count > end.channel.survey.samples / 3:
+    is_vigorous = end.span >= value / 2
+    is_a_rest = count > end.channel.survey.samples / 3
+    if tail.shape[1] < _LEVELS_FOR_A_STEP or not is_vigorous or is_a_rest:
         return False
     drop = tail[DROP, 0] / max(tail[EXITS, 0], 1)
     # A value that stands far above all others is a sentinel or a square wave's top, and no cut peak.
-    if drop < _STEEP * step or value - tail[VALUE, 1] > _FURTHEST_LEAP * span:
+    if drop < _STEEP * step or value - tail[VALUE, 1] > _FURTHEST_LEAP * end.span:
         return False
     ranges = full_scale.possible_ranges(end.channel.unit)
     if full_scale.is_last_step(value, step, ranges):
         return True
     is_near_range = full_scale.range_near(value, ranges, _SAME_RAIL / 2, _SAME_RAIL / 2) is not None
     # An offset moves the end by a few counts, but it is still one value that comes again.
-    if is_near_range and count > tail[COUNT, 1:5].max() and len(full_scale.usual_ranges(end.channel.unit)):
+    has_known_unit = len(full_scale.usual_ranges(end.channel.unit)) > 0
+    if is_near_range and has_known_unit and count > tail[COUNT, 1:5].max():
         return True
     # Data that were scaled to fill their integers also end at the last count, but once, and at no usual range.
     return (is_near_range or count > 1) and full_scale.is_last_count(value, step, tail[VALUE])
 
 
 def _at_stated_range(end: _End) -> float | None:
-    values, half_span = end.tail[VALUE], end.rated_span / 2
+    """The lowest value of a rail that lies at the stated range, if the end reaches that range and keeps to it."""
+    values = end.tail[VALUE]
+    half_span = end.rated_span / 2
     near = values[(values >= end.rated - _INSIDE * half_span) & (values <= end.rated + _OUTSIDE * half_span)]
     if not len(near) or _passes_stated_range(end):
         return None
@@ -232,11 +258,15 @@ def _passes_stated_range(end: _End) -> bool:
 def _highest_tame(values: Floats, opposite: Floats) -> float:
     """The highest of `values` that is not cut off from the others by many times their span."""
     highest = values[: _MOST_WILD + 1]
-    apart = np.flatnonzero(-np.diff(highest) > 4 * np.abs(highest[1:] + opposite[_FEWEST_LEVELS // 2]))
-    return float(values[apart[-1] + 1 if len(apart) else 0])
+    # The span is measured from a few values inside the other end, which may have wild ones too.
+    span_below = np.abs(highest[1:] + opposite[_FEWEST_LEVELS // 2])
+    cut_off = np.flatnonzero(-np.diff(highest) > _WILD_SPANS * span_below)
+    first_tame = cut_off[-1] + 1 if len(cut_off) else 0
+    return float(values[first_tame])
 
 
 def _limits(lower: _Rail | None, upper: _Rail | None, stated: Outliers | None) -> Limits:
+    """A channel's two rails in its own sign. Limits that the user `stated` prevail."""
     low = None if lower is None else -lower.level
     high = None if upper is None else upper.level
     if stated is not None:
@@ -246,6 +276,7 @@ def _limits(lower: _Rail | None, upper: _Rail | None, stated: Outliers | None) -
 
 
 def _warning(ends: Sequence[_End], rails: Sequence[_Rail | None]) -> str:
+    """What the user should know about a channel's rails, or nothing."""
     if any(rail and rail.is_blurred for rail in rails):
         return (
             "the sensor saturates, and a filter or a calibration has blurred its limit; the flat tops are rebuilt with "
@@ -262,11 +293,17 @@ def _stops_at_its_end(end: _End) -> bool:
     ranges = full_scale.possible_ranges(end.channel.unit)
     if len(values) < _LEVELS_FOR_A_STEP or not full_scale.is_last_step(end.reach, end.step, ranges):
         return False
-    return bool(counts[0] > 2 * counts[1:5].max() or values[4] < (1 - _SAME_RAIL) * end.reach)
+    # Against the four values below it, it is twice as frequent, or else those are sparse.
+    is_frequent = counts[0] > 2 * counts[1:5].max()
+    stands_apart = values[4] < (1 - _SAME_RAIL) * end.reach
+    return bool(is_frequent or stands_apart)
 
 
 def _wrapping_range(lower: _End, upper: _End, sensor_reaches: Sequence[float]) -> float | None:
-    """Values that wrap round come close to one end of a range, lie far out on the other side, and never pass it."""
+    """The range at which a channel's values may have wrapped round, or None.
+
+    Such values come close to one end of a range, lie far out on the other side, and never pass it.
+    """
     reach = max(lower.reach, upper.reach)
     if min(lower.reach, upper.reach) < reach / 2 or not _is_furthest(reach, sensor_reaches):
         return None

@@ -24,6 +24,7 @@ def sensors_of(names: Sequence[str], units: Sequence[str]) -> list[list[int]]:
 
 @functools.lru_cache(maxsize=256)
 def _sensors_of(names: tuple[str, ...], units: tuple[str, ...]) -> list[list[int]]:
+    """Group by unit and stem. An axis is named by a letter if possible, and else by a number."""
     keys = [unit_key(unit) for unit in units]
     names = tuple(name.lower() for name in names)
     stems_by_letter = _shared_stems(names, keys, _LETTER)
@@ -51,7 +52,7 @@ def _shared_stems(names: Sequence[str], unit_keys: Sequence[str], axis: re.Patte
         sharing.update(candidates[-1])
 
     shared = []
-    for own in candidates:
-        likeliest = max(own, key=sharing.__getitem__, default=("", ""))
+    for channel_stems in candidates:
+        likeliest = max(channel_stems, key=sharing.__getitem__, default=("", ""))
         shared.append(likeliest[1] if sharing[likeliest] > 1 else "")
     return shared

@@ -13,7 +13,10 @@ from rnsgp_pipe.errors import InputError
 # A study may name these for all its files, though some of the files hold only one of them.
 KINDS = ("acc", "gyr", "mag")
 # No sensor's range is so small in m/s² or mg, or so large in rad/s. Such a figure is the data sheet's, in g or deg/s.
-_MOST_IN_G, _LEAST_IN_DEG_PER_S = 16.0, 100.0
+_MOST_IN_G = 16.0
+_LEAST_IN_DEG_PER_S = 100.0
+# An error lists no more channels than this.
+_MOST_LISTED = 24
 _FORM = "must be a positive number or low:high, for all channels or by sensor, such as acc=8,gyr=2000"
 
 
@@ -28,10 +31,16 @@ def parse_ranges(given: Any) -> tuple[str, ...]:
         pairs = [("", given)]
     if not pairs:
         raise InputError(_FORM)
-    return tuple("{}={!r}:{!r}".format(str(key).strip() or "*", *_ends(value)) for key, value in pairs)
+    parsed = []
+    for key, value in pairs:
+        low, high = _ends(value)
+        channels = str(key).strip() or "*"
+        parsed.append(f"{channels}={low!r}:{high!r}")
+    return tuple(parsed)
 
 
 def _ends(value: Any) -> tuple[float, float]:
+    """The lowest and highest value of a range that is given as r for ±r, as a pair, or as the text low:high."""
     parts = value.lstrip(" ±").split(":") if isinstance(value, str) else value
     try:
         ends = np.asarray(parts, np.float64).ravel().tolist()
@@ -51,8 +60,8 @@ def ranges_by_channel(items: Sequence[str], names: Sequence[str], units: Sequenc
         named = [(name, unit) for name, unit in zip(names, units, strict=True) if _is_named(key.lower(), name, unit)]
         if not named and key.lower() not in KINDS:
             raise InputError(
-                f"sensor_range (--sensor-range): there is no channel {key!r}; name acc, gyr or mag, or by name or "
-                f"pattern some of {', '.join(names[:24])}"
+                f"sensor_range (--sensor-range): there is no channel {key!r}; name acc, gyr or mag, or give "
+                f"a name or pattern that matches some of {', '.join(names[:_MOST_LISTED])}"
             )
         low, high = _ends(ends)
         for name, unit in named:
@@ -62,6 +71,7 @@ def ranges_by_channel(items: Sequence[str], names: Sequence[str], units: Sequenc
 
 
 def _is_named(key: str, name: str, unit: str) -> bool:
+    """Whether a lower-case `key` means this channel: as its kind of sensor, its name, its prefix, or a pattern."""
     if key in KINDS:
         has_its_unit = (key == "acc" and one_g_in(unit)) or (key == "gyr" and one_degree_per_second_in(unit))
         return bool(has_its_unit) or key in name.lower()

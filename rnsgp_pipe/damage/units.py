@@ -7,6 +7,7 @@ import unicodedata
 
 STANDARD_GRAVITY = 9.80665
 
+# What 1 g, and below 1 deg/s, reads in the units whose plain spelling matches each pattern.
 _ONE_G = {
     r"g|gs|g's|g-?force|g0|gn": 1.0,
     r"mg|milli-?g": 1000.0,
@@ -51,6 +52,7 @@ def unit_key(unit: str) -> str:
 
 
 def _plain(unit: str) -> str:
+    """A unit in lower case, with superscripts as digits, and without spaces, brackets and signs of multiplication."""
     folded = unicodedata.normalize("NFKC", unit).lower().replace("−", "-")
     return re.sub(r"[\s()\[\]^*·.]", "", folded)
 

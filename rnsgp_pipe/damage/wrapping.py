@@ -12,13 +12,16 @@ import numpy as np
 from rnsgp_pipe.models import Floats
 
 # In samples: the longest wrapped run, and how far back the signal must have been well inside the range.
-_LONGEST, _APPROACH = 128, 32
+_LONGEST = 128
+_APPROACH = 32
 REACH = 2 * _LONGEST + _APPROACH + 2
 # As shares of R: one of a run's two jumps is at least this large, and "well inside" is within the second.
-_CLEAR_JUMP, _INSIDE = 1.6, 0.9
+_CLEAR_JUMP = 1.6
+_INSIDE = 0.9
 # Unwrapping must leave at most this share of the squared second differences. The ringing of an impact can throw
 # a lone sample across the range, so that needs more.
-_ROUGHNESS_LEFT, _ROUGHNESS_LEFT_IF_LONE = 0.25, 0.03
+_ROUGHNESS_LEFT = 0.25
+_ROUGHNESS_LEFT_IF_LONE = 0.03
 # The steps off a run, times its length, over its height above R. A parabola gives 4, so above this it was cut off too.
 _CUT_OFF = 6.0
 
@@ -42,7 +45,8 @@ def unwrapped(y: Floats, full_scale: float | None) -> tuple[Floats, Overrange]:
         return y, IN_RANGE
     # A run begins at the sample after a jump, and stops at the sample after the next.
     edges = 1 + np.flatnonzero(np.abs(np.diff(y)) > full_scale)
-    mended, rows, sides = y.copy(), [], []
+    mended = y.copy()
+    rows, sides = [], []
     follows_a_wrap = False
     for start, stop in pairwise(edges.tolist()):
         has_wrapped = _has_wrapped(y, start, stop, full_scale)
@@ -54,10 +58,13 @@ def unwrapped(y: Floats, full_scale: float | None) -> tuple[Floats, Overrange]:
             rows.append(np.arange(start, stop))
             sides.append(np.full(stop - start, side * is_cut_off, np.int8))
         follows_a_wrap = has_wrapped
-    return (mended, Overrange(np.concatenate(rows), np.concatenate(sides))) if rows else (y, IN_RANGE)
+    if not rows:
+        return y, IN_RANGE
+    return mended, Overrange(np.concatenate(rows), np.concatenate(sides))
 
 
 def _has_wrapped(y: Floats, start: int, stop: int, full_scale: float) -> bool:
+    """Whether the run between two jumps is an overflow. It is judged with two samples on either side."""
     if stop - start > _LONGEST or start < 2 or stop + 2 > len(y):
         return False
     # In units of the range, with the end that the signal heads for at +1.
@@ -77,6 +84,9 @@ def _has_wrapped(y: Floats, start: int, stop: int, full_scale: float) -> bool:
 
 
 def _is_cut_off(peak: Floats, full_scale: float) -> bool:
-    """`peak` is an upright run with the sample on either side. An offset after a saturating converter wraps so."""
+    """Whether an unwrapped peak is too flat to be whole, as when an offset is added after a converter saturated.
+
+    `peak` is an upright run with the sample on either side.
+    """
     drop = (peak[1] - peak[0] + peak[-2] - peak[-1]) / 2
     return bool(drop * (len(peak) - 2) > _CUT_OFF * (peak.max() - full_scale))

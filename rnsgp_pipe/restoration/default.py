@@ -31,7 +31,8 @@ def bridge_gaps(window: Window) -> tuple[Floats, Floats]:
     if is_wanted.any():
         blends = np.array([blend.DEFAULT_BLENDS] * window.y.shape[1]) if window.blends is None else window.blends
         guesses = guesses_for(window, is_wanted)
-        mean, std = blend.blended(guesses, blend.blends_for(guesses, np.nonzero(is_wanted)[1], blends))
+        _, channel_of_sample = np.nonzero(is_wanted)
+        mean, std = blend.blended(guesses, blend.blends_for(guesses, channel_of_sample, blends))
         signal[is_wanted] = mean
         signal_std[is_wanted] = np.maximum(std, np.sqrt(window.noise_variance[is_wanted]))
     return signal, signal_std

@@ -11,7 +11,8 @@ from rnsgp_pipe.restoration.intervals import value_at_score
 from rnsgp_pipe.restoration.scores import PEAK_REACH, Restored, Shocks, scores_of, shared_weights, with_shared_error
 
 # In rows. The fade is long beside most gaps: it lowers the correlation of errors 200 rows apart by a twentieth.
-DRAW_PAGE, _FADE = 8192, 1024
+DRAW_PAGE = 8192
+_FADE = 1024
 # A page's autoregression sees this many further rows on either side, so that gaps at its ends have their far side.
 _CONTEXT = 256
 # The rows that a block of whole pages needs on either side.
@@ -27,25 +28,31 @@ def draw_rows(restored: Restored, shocks: Shocks, rows: slice | None = None, fir
     start, stop = (first_row, last_row) if rows is None else (rows.start, rows.stop)
     scores = np.zeros((len(shocks.draws), stop - start, restored.signal.shape[1]))
     for page in range(start // DRAW_PAGE, (stop - 1 + _FADE) // DRAW_PAGE + 1):
-        page_start, page_stop = page * DRAW_PAGE - _FADE, (page + 1) * DRAW_PAGE
-        view = slice(max(page_start - _CONTEXT, 0), min(page_stop + _CONTEXT, last_row))
-        own = np.arange(max(page_start, start), min(page_stop, stop))
-        if len(own):
+        page_start = page * DRAW_PAGE - _FADE
+        page_stop = (page + 1) * DRAW_PAGE
+        # The rows that are asked for and that this page has a part in.
+        low, high = max(page_start, start), min(page_stop, stop)
+        if low < high:
+            view = slice(max(page_start - _CONTEXT, 0), min(page_stop + _CONTEXT, last_row))
             stretch = restored.part(slice(view.start - first_row, view.stop - first_row))
-            page_scores = scores_of(stretch, shocks.at(page))[own[0] - view.start : own[-1] + 1 - view.start]
-            page_scores *= (_faded(own - page_start) * _faded(page_stop - own))[:, None, None]
-            scores[:, own[0] - start : own[-1] + 1 - start] += page_scores.transpose(2, 0, 1)
+            page_scores = scores_of(stretch, shocks.at(page))[low - view.start : high - view.start]
+            page_rows = np.arange(low, high)
+            page_scores *= (_faded(page_rows - page_start) * _faded(page_stop - page_rows))[:, None, None]
+            scores[:, low - start : high - start] += page_scores.transpose(2, 0, 1)
 
-    wanted = restored.part(slice(start - first_row, stop - first_row))
+    # Restored peaks also err together. Whether a sample is at one depends on the rows around it.
     lead = min(2 * PEAK_REACH, start - first_row)
     around = restored.part(slice(start - first_row - lead, stop - first_row + 2 * PEAK_REACH))
     weights = shared_weights(around)[lead : lead + stop - start]
     is_shared = weights.any(axis=1)
     scores[:, is_shared] = with_shared_error(scores[:, is_shared], weights[is_shared], shocks)
+
+    wanted = restored.part(slice(start - first_row, stop - first_row))
     for draw in scores:
         draw[:] = value_at_score(draw, wanted.signal, wanted.signal_std, wanted.rail)
     return scores
 
 
 def _faded(rows_from_end: np.ndarray) -> Floats:
+    """The weight of a page's scores, which rises from 0 at its end to 1 along a quarter of a sine."""
     return np.sin(np.pi / 2 * np.minimum(rows_from_end / _FADE, 1))

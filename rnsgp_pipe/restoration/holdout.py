@@ -21,21 +21,25 @@ from rnsgp_pipe.restoration.gaps.methods import GOES_ON, LINE, METHODS, Guesses,
 from rnsgp_pipe.restoration.windows import PageWindow, by_restorer, checked_answer, windows_of
 
 # The rounds of a trial, each on one page. It ends early once it has hidden this many gaps of every length that matters.
-MOST_ROUNDS, _ENOUGH_GAPS = 12, 100
+MOST_ROUNDS = 12
+_ENOUGH_GAPS = 100
 # A long recording has at least a round for so many pages, up to the most, so that its activities are all seen.
-_PAGES_A_ROUND, _FEWEST_ROUNDS = 8, 3
+_PAGES_A_ROUND = 8
+_FEWEST_ROUNDS = 3
 # A class of gap lengths matters if it holds this share of the lost samples.
 _MATTERS = 0.1
 # The share of a page that a round hides. More would leave the methods less to learn from than they really have.
 _HIDDEN_SHARE = 0.08
 # No hidden gap is longer than this share of a page, and at least this share of it must have been measured.
-_LONGEST_SHARE, _LEAST_MEASURED = 0.25, 1 / 3
+_LONGEST_SHARE = 0.25
+_LEAST_MEASURED = 1 / 3
 # Fewer hidden gaps than this give no figure that is worth reporting.
 _FEWEST_GAPS = 6
 # Nor does a trial whose classes of length hold less than this share of the samples that were really lost.
 _LEAST_TRIED = 0.75
 # The halves of the cross-validation are alternate parts, so many to a page. Rounds that overlap so share no samples.
 _PARTS = 8
+# Multiples of this, less their whole part, are evenly spread however many are taken.
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
@@ -56,14 +60,25 @@ class _Hidden(NamedTuple):
     guesses: Guesses
 
     def where(self, chosen: np.ndarray) -> "_Hidden":
-        guesses = Guesses(*(field[..., chosen] for field in self.guesses))
-        return _Hidden(self.channel[chosen], self.gap[chosen], self.truth[chosen], guesses)
+        return _Hidden(self.channel[chosen], self.gap[chosen], self.truth[chosen], self.guesses.where(chosen))
+
+
+def _joined(parts: list[_Hidden]) -> _Hidden:
+    """The hidden samples of several rounds, one after another."""
+    guess_fields = zip(*(part.guesses for part in parts), strict=True)
+    return _Hidden(
+        channel=np.concatenate([part.channel for part in parts]),
+        gap=np.concatenate([part.gap for part in parts]),
+        truth=np.concatenate([part.truth for part in parts]),
+        guesses=Guesses(*(np.concatenate(field, axis=-1) for field in guess_fields)),
+    )
 
 
 def trial_starts(rows: int) -> list[int]:
     """The first row of each round's page. However many rounds are taken, they are spread over the recording."""
     shares = (0.5 + _GOLDEN_RATIO * np.arange(MOST_ROUNDS)) % 1
-    return np.clip(np.rint(shares * rows) - GAP_PAGE // 2, 0, max(rows - GAP_PAGE, 0)).astype(np.int64).tolist()
+    middles = np.rint(shares * rows)
+    return np.clip(middles - GAP_PAGE // 2, 0, max(rows - GAP_PAGE, 0)).astype(np.int64).tolist()
 
 
 @one_blas_thread()
@@ -73,29 +88,34 @@ def hold_out(pages: Iterable[Page], pattern: LossPattern, rows: int) -> list[Cha
     if not pattern.groups:
         return trials
     lengths = np.arange(pattern.gaps.shape[1])
+    # On (channel, class of length): the samples that were really lost, and the gaps that are still to be hidden.
     lost_by_class = np.array([np.bincount(blend.class_of(lengths), gaps * lengths) for gaps in pattern.gaps], float)
-    still_wanted = _ENOUGH_GAPS * (lost_by_class > _MATTERS * lost_by_class.sum(axis=1, keepdims=True))
+    matters = lost_by_class > _MATTERS * lost_by_class.sum(axis=1, keepdims=True)
+    still_wanted = _ENOUGH_GAPS * matters
     fewest_rounds = max(_FEWEST_ROUNDS, rows // (GAP_PAGE * _PAGES_A_ROUND))
-    starts, part_rows = trial_starts(rows), max(min(rows, GAP_PAGE) // _PARTS, 1)
+    starts = trial_starts(rows)
+    part_rows = max(min(rows, GAP_PAGE) // _PARTS, 1)
+
     rounds: list[_Hidden] = []
-    gaps_so_far, restorers = 0, []
+    gaps_so_far = 0
+    restorers = []
     for number, page in enumerate(pages):
         restorers = [channel.restore for channel in page.channels]
         for view in windows_of(page):
             for hidden in _round(page, view, pattern, np.random.default_rng(number), starts[number], part_rows):
                 rounds.append(hidden._replace(gap=hidden.gap + gaps_so_far))
-                first_samples = np.unique(hidden.gap * len(trials) + hidden.channel, return_index=True)[1]
+                # Every gap counts once in each of its channels.
+                _, first_samples = np.unique(hidden.gap * len(trials) + hidden.channel, return_index=True)
                 classes = blend.class_of(hidden.guesses.gap_length[first_samples])
                 np.subtract.at(still_wanted, (hidden.channel[first_samples], classes), 1)
+                # By an even number, so that each gap stays in its half.
                 gaps_so_far += int(hidden.gap.max()) // 2 * 2 + 2
         if number + 1 >= fewest_rounds and still_wanted.max() <= 0:
             break
     if not rounds:
         return trials
 
-    channel, gap, truth = (np.concatenate([hidden[field] for hidden in rounds]) for field in range(3))
-    guesses = Guesses(*(np.concatenate(parts, axis=-1) for parts in zip(*(own.guesses for own in rounds), strict=True)))
-    everything = _in_units_of_the_lines_error(_Hidden(channel, gap, truth, guesses))
+    everything = _in_units_of_the_lines_error(_joined(rounds))
     for group in pattern.groups:
         is_default = [restorers[member] is True for member in group]
         for member, trial in zip(group, _judge(everything, group, is_default, lost_by_class), strict=True):
@@ -110,25 +130,33 @@ def _round(
 
     The page begins at row `start` of the recording. A gap's number is even or odd as is the part that it begins in.
     """
-    window, numbers = view.window, np.array([page.channels.index(channel) for channel in view.channels])
-    own_rows = slice(*np.searchsorted(view.row, [page.first, page.stop]))
+    window = view.window
+    numbers = np.array([page.channels.index(channel) for channel in view.channels])
+    page_rows = slice(*np.searchsorted(view.row, [page.first, page.stop]))
+    # On (time, channel), the number of the gap that hides a sample, or −1.
     gap_of = np.full(window.y.shape, -1)
     for group in pattern.groups:
         if len(columns := np.flatnonzero(np.isin(numbers, group))):
-            is_measured = np.asarray(~np.isnan(window.y[own_rows, columns]).all(axis=1))
+            is_measured = np.asarray(~np.isnan(window.y[page_rows, columns]).all(axis=1))
             gaps = _place_gaps(is_measured, pattern.gaps[group].sum(axis=0), rng)
-            _, first_rows, place = np.unique(gaps, return_index=True, return_inverse=True)
-            half = (start + view.row[own_rows][first_rows] - page.first) // part_rows % 2
-            numbered = 2 * (gaps + gap_of.max() // 2 + 1) + half[place]
-            gap_of[own_rows, columns] = np.where(gaps < 0, -1, numbered)[:, None]
+            _, first_rows, gap_index = np.unique(gaps, return_index=True, return_inverse=True)
+            rows_in_recording = start + view.row[page_rows][first_rows] - page.first
+            half = rows_in_recording // part_rows % 2
+            numbered = 2 * (gaps + gap_of.max() // 2 + 1) + half[gap_index]
+            gap_of[page_rows, columns] = np.where(gaps < 0, -1, numbered)[:, None]
+
     is_hidden = gap_of >= 0
-    damaged = window._replace(y=np.where(is_hidden, np.nan, window.y), side=np.where(is_hidden, 0, window.side))
-    damaged = damaged._replace(neighbours=_neighbours_in_real_gaps(window))
+    damaged = window._replace(
+        y=np.where(is_hidden, np.nan, window.y),
+        side=np.where(is_hidden, 0, window.side),
+        neighbours=_neighbours_in_real_gaps(window),
+    )
     for restore, channels in by_restorer(view.channels):
         is_wanted = is_hidden & np.array([channel in channels for channel in view.channels])
         if is_wanted.any():
             guesses = _guess(restore, damaged._replace(is_wanted=is_wanted), is_wanted)
-            hidden = _Hidden(numbers[np.nonzero(is_wanted)[1]], gap_of[is_wanted], window.y[is_wanted], guesses)
+            _, wanted_columns = np.nonzero(is_wanted)
+            hidden = _Hidden(numbers[wanted_columns], gap_of[is_wanted], window.y[is_wanted], guesses)
             is_judged = np.isfinite(hidden.truth) & (window.side[is_wanted] == 0)
             # Another restorer's NaN stay in, or it would be judged only where it chose to answer.
             methods = [LINE] if isinstance(restore, Restorer) else slice(None)
@@ -138,11 +166,15 @@ def _round(
 
 
 def _neighbours_in_real_gaps(window: Window) -> Floats | None:
-    """Those that went on in the window's real gaps. Sensors that drop out together must not help in the trial."""
+    """The other sensors' channels that went on in the window's real gaps.
+
+    Sensors that drop out together must not help each other in the trial.
+    """
     in_long_gap = run_lengths(np.asarray(np.isnan(window.y).all(axis=1))) > SHORT_GAP
     if window.neighbours is None or not in_long_gap.any():
         return window.neighbours
-    return window.neighbours[:, np.mean(~np.isnan(window.neighbours[in_long_gap]), axis=0) >= GOES_ON]
+    measured_share = np.mean(~np.isnan(window.neighbours[in_long_gap]), axis=0)
+    return window.neighbours[:, measured_share >= GOES_ON]
 
 
 def _guess(restore: bool | Restorer, window: Window, is_wanted: np.ndarray) -> Guesses:
@@ -164,9 +196,11 @@ def _place_gaps(is_measured: np.ndarray, real_gaps: np.ndarray, rng: np.random.G
     lengths = _draw_lengths(real_gaps[: int(_LONGEST_SHARE * rows) + 1], _HIDDEN_SHARE * rows, rng)
     if not len(lengths):
         return gap_of
-    # Each gap has a slot of its own, so that they lie apart.
-    edges = np.rint(np.concatenate([[0], np.cumsum(lengths + 2)]) * (rows - 1) / np.sum(lengths + 2)).astype(np.int64)
-    measured_so_far, chance = np.concatenate([[0], np.cumsum(is_measured)]), rng.random(rows)
+    # Each gap has a slot of its own, so that they lie apart. It has room for a row on either side.
+    slots = lengths + 2
+    edges = np.rint(np.concatenate([[0], np.cumsum(slots)]) * (rows - 1) / np.sum(slots)).astype(np.int64)
+    measured_so_far = np.concatenate([[0], np.cumsum(is_measured)])
+    chance = rng.random(rows)
     for number, length in enumerate(lengths.tolist()):
         starts = np.arange(edges[number] + 1, edges[number + 1] - length)
         measured_share = (measured_so_far[starts + length] - measured_so_far[starts]) / length
@@ -182,16 +216,18 @@ def _place_gaps(is_measured: np.ndarray, real_gaps: np.ndarray, rng: np.random.G
 def _draw_lengths(real_gaps: np.ndarray, hidden_rows: float, rng: np.random.Generator) -> np.ndarray:
     """Lengths like the real ones that add up to about `hidden_rows`, with at least one of each class that there is."""
     lengths = np.flatnonzero(real_gaps)
+    lost_rows = real_gaps[lengths] @ lengths
     drawn = [np.empty(0, np.int64)]
     for length_class in np.unique(blend.class_of(lengths)):
-        own = lengths[blend.class_of(lengths) == length_class]
-        count = max(round(hidden_rows * real_gaps[own].sum() / (real_gaps[lengths] @ lengths)), 1)
-        drawn.append(rng.choice(own, count, p=real_gaps[own] / real_gaps[own].sum()))
+        class_lengths = lengths[blend.class_of(lengths) == length_class]
+        class_gaps = real_gaps[class_lengths]
+        count = max(round(hidden_rows * class_gaps.sum() / lost_rows), 1)
+        drawn.append(rng.choice(class_lengths, count, p=class_gaps / class_gaps.sum()))
     return rng.permutation(np.concatenate(drawn))
 
 
 def _in_units_of_the_lines_error(hidden: _Hidden) -> _Hidden:
-    """Channels of any unit can then be pooled."""
+    """The guesses as errors, over the root mean square error of a straight line. All channels can then be pooled."""
     guesses = hidden.guesses
     squares = np.bincount(hidden.channel, (guesses.mean[LINE] - hidden.truth) ** 2)
     unit = np.sqrt(squares / np.maximum(np.bincount(hidden.channel), 1))[hidden.channel]
@@ -204,15 +240,20 @@ def _judge(everything: _Hidden, group: list[int], is_default: list[bool], lost_b
     """The trials of channels that vanish together, and so share their blends."""
     pooled = everything.where(np.isin(everything.channel, np.compress(is_default, group)))
     blends = blend.fit_blends(pooled.guesses, pooled.truth, pooled.gap)
+    # The reported figures are honest only if each half is judged under the blends of the other.
     other_halves = [pooled.where(pooled.gap % 2 != half) for half in (0, 1)]
     by_half = np.array([blend.fit_blends(other.guesses, other.truth, other.gap) for other in other_halves])
     trials = []
     for channel, uses_blends in zip(group, is_default, strict=True):
-        own = everything.where(everything.channel == channel)
-        mean, std = own.guesses.mean[-1], np.sqrt(own.guesses.variance[-1])
+        hidden = everything.where(everything.channel == channel)
         if uses_blends:
-            mean, std = blend.blended(own.guesses, blend.blends_for(own.guesses, own.gap % 2, by_half))
-        error, coverage = _score(own, mean, std, lost_by_class[channel])
+            sample_blends = blend.blends_for(hidden.guesses, hidden.gap % 2, by_half)
+            mean, std = blend.blended(hidden.guesses, sample_blends)
+        else:
+            # Another restorer's answer stands in the place of every method but the line.
+            mean = hidden.guesses.mean[-1]
+            std = np.sqrt(hidden.guesses.variance[-1])
+        error, coverage = _score(hidden, mean, std, lost_by_class[channel])
         trials.append(ChannelTrial(error, coverage, blends if uses_blends else None))
     return trials
 
@@ -226,7 +267,7 @@ def _score(hidden: _Hidden, mean: Floats, std: Floats, lost_by_class: Floats) ->
     has_enough_gaps = len(np.unique(hidden.gap[weights > 0])) >= _FEWEST_GAPS
     if not (is_representative and has_enough_gaps and line_error > 0 and np.isfinite(mean + std).all()):
         return np.nan, np.nan
-    is_covered = np.abs(mean - hidden.truth) <= blend.HALF_WIDTH * std
-    return float(np.sqrt(weights @ (mean - hidden.truth) ** 2 / line_error)), float(
-        weights @ is_covered / weights.sum()
-    )
+    errors = mean - hidden.truth
+    error_ratio = np.sqrt(weights @ errors**2 / line_error)
+    is_covered = np.abs(errors) <= blend.HALF_WIDTH * std
+    return float(error_ratio), float(weights @ is_covered / weights.sum())

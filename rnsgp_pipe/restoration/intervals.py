@@ -36,10 +36,14 @@ def value_at_score(score: ArrayLike, signal: ArrayLike, signal_std: ArrayLike, r
 
 
 def _beyond_rail(score: Floats, signal: Floats, signal_std: Floats, recorded: Floats) -> Floats:
+    """`value_at_score` for saturated samples, whose excess over the rail is a gamma variable."""
     distance = np.abs(signal - recorded)
-    side = np.where(distance > _AT_RAIL * np.abs(recorded), np.sign(signal - recorded), np.copysign(1.0, recorded))
+    # A signal that was left at the rail is taken to lie beyond it on the side away from zero.
+    is_off_rail = distance > _AT_RAIL * np.abs(recorded)
+    side = np.where(is_off_rail, np.sign(signal - recorded), np.copysign(1.0, recorded))
     # A value that wrapped round was recorded at the other end of the range, which mirrors its rail.
-    has_wrapped = (side * signal >= -side * recorded) & (side * recorded < 0) & (distance > _WRAPPED_SCORE * signal_std)
+    is_beyond_mirror = (side * recorded < 0) & (side * signal >= -side * recorded)
+    has_wrapped = is_beyond_mirror & (distance > _WRAPPED_SCORE * signal_std)
     rail = np.where(has_wrapped, -recorded, recorded)
 
     mean = np.maximum(side * (signal - rail), signal_std)

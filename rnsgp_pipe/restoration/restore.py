@@ -30,21 +30,27 @@ def restore(pages: Sequence[Page], gap_pages: Sequence[Page]) -> None:
             saturated_pages.append((page, saturated))
     for page in gap_pages:
         for restorer, channels in by_restorer(page.channels):
-            is_given = isinstance(restorer, Restorer)
-            damaged = [own for own in channels if _may_have_losses(page, own) or (is_given and _saturates(page, own))]
+            # A user's restorer is handed the saturated samples too. The default one rebuilds them below.
+            with_peaks = isinstance(restorer, Restorer)
+            damaged = [
+                channel
+                for channel in channels
+                if _may_have_losses(page, channel) or (with_peaks and _saturates(page, channel))
+            ]
             if damaged:
                 method = partial(checked_answer, restorer) if isinstance(restorer, Restorer) else bridge_gaps
-                restore_page(method, page, damaged, with_peaks=is_given)
+                restore_page(method, page, damaged, with_peaks)
     # The peaks of all pages are rebuilt side by side, in the vector lanes.
     rebuild_peaks(saturated_pages)
 
 
 def _saturates(page: Page, channel: Channel) -> bool:
+    """Whether a sample on the page, or next to it, is at a rail."""
     return bool(channel.side[max(page.first - 1, 0) : page.stop + 1].any())
 
 
 def _may_have_losses(page: Page, channel: Channel) -> bool:
-    """A quick test that spares whole pages all further work."""
+    """Whether a channel may have a NaN or a gap to restore on this page. It spares most pages all further work."""
     reach = slice(max(page.first - 1, 0), page.stop + 1)
     if not channel.restore:
         return False
@@ -55,13 +61,15 @@ def _may_have_losses(page: Page, channel: Channel) -> bool:
 
 def _mark_lost(page: Page, channel: Channel) -> None:
     """Set `bridged`. In a gap too long to restore the smoother's own guess stays, within what was seen nearby."""
-    results, own = channel.wanted.results, channel.wanted.between(page.first, page.stop)
-    seen = page.t[~np.isnan(channel.recorded[page.view])]
-    y, signal = channel.y[page.view], results["signal"][own]
-    step = usual_step(seen) if len(seen) > 1 else 0.0
-    times = page.times(channel.wanted, own)
-    lost = is_lost(seen, step, times)
-    marked = lost if channel.wanted.delay is None else is_nearest_to_lost(seen, step, times)
-    results["bridged"][own] = marked & ~np.isnan(signal)
+    results = channel.wanted.results
+    on_page = channel.wanted.between(page.first, page.stop)
+    times = page.times(channel.wanted, on_page)
+    signal = results["signal"][on_page]
+    measured_times = page.t[~np.isnan(channel.recorded[page.view])]
+    step = usual_step(measured_times) if len(measured_times) > 1 else 0.0
+    in_loss = is_lost(measured_times, step, times)
+    is_bridged = in_loss if channel.wanted.delay is None else is_nearest_to_lost(measured_times, step, times)
+    results["bridged"][on_page] = is_bridged & ~np.isnan(signal)
+    y = channel.y[page.view]
     if np.isfinite(y).sum() >= FEWEST_SAMPLES:
-        signal[lost] = signal[lost].clip(np.nanmin(y), np.nanmax(y))
+        signal[in_loss] = signal[in_loss].clip(np.nanmin(y), np.nanmax(y))

@@ -29,7 +29,8 @@ _UNFITTED_CORRELATION = 0.95
 # recording shares has this weight, which is half of the variance. It was set by the coverage of peaks in gait.
 _SHARED_AT_PEAK = 0.7
 # In a gap, a peak lies at least so many standard deviations from the mean of so many rows on either side.
-_PEAK_STDS, PEAK_REACH = 1.5, 128
+_PEAK_STDS = 1.5
+PEAK_REACH = 128
 
 
 class Restored(NamedTuple):
@@ -48,6 +49,7 @@ class Restored(NamedTuple):
     noise_std: Floats | None = None
 
     def part(self, rows: slice | np.ndarray, channels: slice | list[int] = slice(None)) -> "Restored":
+        """Some of the rows and channels."""
         arrays = (self.signal, self.signal_std, self.rail, self.is_damaged, self.is_sampled)
         signal, signal_std, rail, is_damaged, is_sampled = (array[rows][:, channels] for array in arrays)
         noise_std = None if self.noise_std is None else self.noise_std[channels]
@@ -73,9 +75,8 @@ class Shocks(NamedTuple):
         """`count` numbers for each draw, on (number, draw)."""
         numbers = np.empty((len(self.draws), count))
         for row, draw in zip(numbers, self.draws, strict=True):
-            np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(*self.place, draw))).standard_normal(
-                out=row
-            )
+            seed = np.random.SeedSequence(self.seed, spawn_key=(*self.place, draw))
+            np.random.default_rng(seed).standard_normal(out=row)
         return np.ascontiguousarray(numbers.T)
 
 
@@ -93,8 +94,11 @@ def scores_of(stretch: Restored, shocks: Shocks, damage_only: bool = False) -> F
     for channels in _sensors(stretch):
         sensor = stretch.part(slice(None), channels)
         rows = _own_rows(sensor)
-        own = _sensor_scores(sensor.part(rows), shocks.at(channels[0]), damage_only)
-        scores[:, channels] = own.values if len(rows) == len(scores) else _between(own, sensor.time[rows], sensor.time)
+        sensor_scores = _sensor_scores(sensor.part(rows), shocks.at(channels[0]), damage_only)
+        if len(rows) == len(scores):
+            scores[:, channels] = sensor_scores.values
+        else:
+            scores[:, channels] = _between(sensor_scores, sensor.time[rows], sensor.time)
     return scores
 
 
@@ -116,7 +120,9 @@ def shared_weights(stretch: Restored) -> Floats:
     with np.errstate(divide="ignore", invalid="ignore"):
         count = nearby(np.ones(is_known.shape))
         deviation = stretch.signal - nearby(stretch.signal) / count
-        height = np.nan_to_num(deviation / (_PEAK_STDS * np.sqrt(nearby(deviation**2) / count))).clip(-1, 1)
+        local_std = np.sqrt(nearby(deviation**2) / count)
+        height = np.nan_to_num(deviation / (_PEAK_STDS * local_std)).clip(-1, 1)
+    # A saturated sample is at a peak for certain.
     side = np.sign(np.nan_to_num(stretch.signal - stretch.rail))
     return _SHARED_AT_PEAK * np.where(np.isnan(stretch.rail), height, side) * stretch.is_damaged
 
@@ -126,7 +132,8 @@ def _sensors(stretch: Restored) -> list[list[int]]:
 
     def share_stamps(first: int, second: int) -> bool:
         is_intact = ~(stretch.is_damaged[:, first] | stretch.is_damaged[:, second])
-        one, other = stretch.is_sampled[:, first] & is_intact, stretch.is_sampled[:, second] & is_intact
+        one = stretch.is_sampled[:, first] & is_intact
+        other = stretch.is_sampled[:, second] & is_intact
         return bool(np.count_nonzero(one & other) >= _SAME_STAMPS * np.count_nonzero(one | other))
 
     groups: list[list[int]] = []
@@ -145,7 +152,8 @@ def _own_rows(sensor: Restored) -> np.ndarray:
 
     The rest belong to a finer grid or to a joined sensor, and would mislead an autoregression.
     """
-    is_sampled, is_damaged = sensor.is_sampled.any(axis=1), sensor.is_damaged.any(axis=1)
+    is_sampled = sensor.is_sampled.any(axis=1)
+    is_damaged = sensor.is_damaged.any(axis=1)
     is_foreign = ~is_sampled & ~is_damaged & np.isfinite(sensor.signal).any(axis=1)
     if not is_foreign.any() or is_sampled.sum() < 2:
         return np.arange(len(sensor.time))
@@ -154,7 +162,8 @@ def _own_rows(sensor: Restored) -> np.ndarray:
     step = usual_step(sampled)
     # The place of each row, counted in the sensor's samples, is whole where one was taken or lost.
     counts = np.r_[0, np.cumsum(np.maximum(np.rint(np.diff(sampled) / step), 1))]
-    place = np.interp(seconds, sampled, counts) + (seconds - seconds.clip(sampled[0], sampled[-1])) / step
+    beyond_ends = seconds - seconds.clip(sampled[0], sampled[-1])
+    place = np.interp(seconds, sampled, counts) + beyond_ends / step
     whole = np.rint(place)
     nearest_first = np.lexsort((np.abs(place - whole), whole))
     return nearest_first[np.diff(whole[nearest_first], prepend=-np.inf) > 0]
@@ -163,13 +172,15 @@ def _own_rows(sensor: Restored) -> np.ndarray:
 def _between(own: _Scores, own_time: np.ndarray, time: np.ndarray) -> Floats:
     """Scores at all times, by straight lines between a sensor's own that are scaled back to a variance of one."""
     before = (np.searchsorted(own_time, time, "right") - 1).clip(0, len(own_time) - 2)
-    later = ((time - own_time[before]) / (own_time[before + 1] - own_time[before])).clip(0, 1)[:, None]
+    step = own_time[before + 1] - own_time[before]
+    later = ((time - own_time[before]) / step).clip(0, 1)[:, None]
     earlier = 1 - later
     std = np.sqrt(earlier**2 + later**2 + 2 * earlier * later * own.next_correlation[before])
     return (earlier / std)[..., None] * own.values[before] + (later / std)[..., None] * own.values[before + 1]
 
 
 def _sensor_scores(sensor: Restored, shocks: Shocks, damage_only: bool) -> _Scores:
+    """The scores of one sensor at its own rate: the smoother's where measured, and else an autoregression's."""
     shape = sensor.signal.shape
     if damage_only:
         scores = _Scores(np.zeros((*shape, len(shocks.draws))), np.zeros(shape))
@@ -179,7 +190,8 @@ def _sensor_scores(sensor: Restored, shocks: Shocks, damage_only: bool) -> _Scor
         is_unknown = sensor.is_damaged | ~np.isfinite(sensor.signal)
         values, next_correlation = _unknown_scores(sensor.signal, is_unknown, shocks.at(1))
         scores.next_correlation[:-1][is_unknown[1:]] = 0.0
-        scores.values[is_unknown], scores.next_correlation[is_unknown] = values, next_correlation
+        scores.values[is_unknown] = values
+        scores.next_correlation[is_unknown] = next_correlation
     return scores
 
 
@@ -206,6 +218,7 @@ def _chain(next_correlation: Floats, shocks: Shocks) -> _Scores:
 
 @scalar_kernel
 def _correlate_in_time(values: Floats, next_correlation: Floats) -> None:
+    """Turn independent standard normal `values` into a first-order autoregression of variance one, in place."""
     for row in range(1, len(values)):
         for channel in range(values.shape[1]):
             kept = next_correlation[row - 1, channel]
@@ -224,6 +237,7 @@ def _unknown_scores(signal: Floats, is_unknown: np.ndarray, shocks: Shocks) -> t
 
     std = np.sqrt(gaussian.variance)
     unknown = np.flatnonzero(is_unknown)
+    # Pairs of unknown samples that lie a row apart in one channel, by their numbers among the unknown.
     first = np.flatnonzero(is_followed)
     second = np.searchsorted(unknown, unknown[first] + signal.shape[1])
     middle = gaussian.covariance.shape[1] // 2

@@ -8,7 +8,7 @@ from scipy.interpolate import CubicSpline
 
 from rnsgp_pipe.damage.losses import ADJACENT_SHARE
 from rnsgp_pipe.damage.pages import LONGEST_GAP, Channel, Page
-from rnsgp_pipe.damage.runs import LOSS, SAME_TIME, runs_of, usual_step
+from rnsgp_pipe.damage.runs import LOSS, SAME_TIME, runs_of, subdivided, usual_step
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Floats, Restorer
 from rnsgp_pipe.models.restorers import Window
@@ -25,7 +25,11 @@ _SAME_ROWS = 0.6
 
 
 class PageWindow(NamedTuple):
-    """A window of some `channels` of a page. `row` is the channels' row at or before each of its times."""
+    """A window of some `channels` of a page. `row` is the channels' row at or before each of its times.
+
+    `is_absent` marks the times that were put in for rows which the recording lacks. `is_slow` says that the channels
+    fill only some rows of their table.
+    """
 
     window: Window
     channels: list[Channel]
@@ -41,8 +45,8 @@ def windows_of(page: Page) -> Iterator[PageWindow]:
     slow_sensors: list[tuple[np.ndarray, list[Channel]]] = []
     for channel in page.channels:
         is_measured = ~np.isnan(channel.recorded[page.view])
-        apart = np.diff(np.flatnonzero(is_measured))
-        if not len(apart) or np.mean(apart == 1) >= ADJACENT_SHARE:
+        spacings = np.diff(np.flatnonzero(is_measured))
+        if not len(spacings) or np.mean(spacings == 1) >= ADJACENT_SHARE:
             at_full_rate.append(channel)
             continue
         for has_values, channels in slow_sensors:
@@ -62,20 +66,15 @@ def windows_of(page: Page) -> Iterator[PageWindow]:
 def _window(page: Page, channels: list[Channel], rows: np.ndarray) -> PageWindow:
     """Some rows of a page's view, with a row of NaN for each absent one unless its gap is too long to restore."""
     times = page.t[rows - page.view.start]
-    step, steps = usual_step(times), np.diff(times, append=times[-1])
-    rows_in_step = np.where(steps > (LOSS + SAME_TIME) * step, np.rint(steps / step), 1).astype(np.int64)
-    in_order = np.sort(rows_in_step)
-    affordable = in_order[np.cumsum(in_order) <= (1 + _MOST_ABSENT) * len(rows) + LONGEST_GAP]
-    longest = affordable[-1] if len(affordable) == len(rows) else max(in_order[len(affordable)] - 1, 1)
-    rows_in_step[rows_in_step > min(longest, LONGEST_GAP + 1)] = 1
-    origin = np.repeat(np.arange(len(rows)), rows_in_step)
-    place_in_step = np.arange(len(origin)) - (np.cumsum(rows_in_step) - rows_in_step)[origin]
-    t = times[origin] + place_in_step * (steps / rows_in_step)[origin]
-
-    row, is_absent = rows[origin], place_in_step > 0
+    step = usual_step(times)
+    steps = np.diff(times, append=times[-1])
+    origin, place_in_step, t = subdivided(times, steps, _rows_in_steps(steps, step))
+    row = rows[origin]
+    is_absent = place_in_step > 0
     y = np.column_stack([channel.y[row] for channel in channels])
     side = np.column_stack([channel.side[row] for channel in channels])
-    y[is_absent], side[is_absent] = np.nan, 0
+    y[is_absent] = np.nan
+    side[is_absent] = 0
     window = Window(
         t=t,
         y=y,
@@ -87,11 +86,24 @@ def _window(page: Page, channels: list[Channel], rows: np.ndarray) -> PageWindow
     return PageWindow(window, channels, row, is_absent, step)
 
 
+def _rows_in_steps(steps: Floats, usual: float) -> np.ndarray:
+    """How many rows each step takes in a window. The longest gaps stay one step if memory or `LONGEST_GAP` says so."""
+    rows_in_step = np.where(steps > (LOSS + SAME_TIME) * usual, np.rint(steps / usual), 1).astype(np.int64)
+    shortest_first = np.sort(rows_in_step)
+    most_rows = (1 + _MOST_ABSENT) * len(steps) + LONGEST_GAP
+    affordable = np.count_nonzero(np.cumsum(shortest_first) <= most_rows)
+    # Gaps of one length are all filled, or none of them.
+    longest = shortest_first[-1] if affordable == len(steps) else max(shortest_first[affordable] - 1, 1)
+    rows_in_step[rows_in_step > min(longest, LONGEST_GAP + 1)] = 1
+    return rows_in_step
+
+
 def _neighbours_at(page: Page, t: Floats, step: float) -> Floats | None:
     """The channels of the sensors on other time stamps, read off straight lines at the times `t` of a page's view."""
     if (neighbours := page.channels[0].neighbours) is None:
         return None
-    columns, first_stamp = [], neighbours.own_stamps[page.view.start]
+    columns = []
+    first_stamp = neighbours.own_stamps[page.view.start]
     for stamps, values in neighbours.sensors:
         # In integers, so that the times do not depend on where the block begins.
         seconds = (stamps - first_stamp) / 1e9
@@ -114,7 +126,8 @@ def restore_page(
     for view in windows_of(page):
         window = view.window
         is_damaged = np.isnan(window.y) | (with_peaks & (window.side != 0))
-        is_wanted, targets = np.zeros(window.y.shape, bool), {}
+        is_wanted = np.zeros(window.y.shape, bool)
+        targets = {}
         for column, channel in enumerate(view.channels):
             if channel in channels:
                 is_wanted[:, column] = _own_runs(page, view, channel, is_damaged[:, column])
@@ -130,18 +143,22 @@ def restore_page(
 
 def _own_runs(page: Page, view: PageWindow, channel: Channel, is_damaged: np.ndarray) -> np.ndarray:
     """The runs of damage that begin on this page, are short enough to restore, and hold a time that can be wanted."""
-    runs = runs_of(is_damaged)
-    first_row = view.row[runs[:, 0]]
-    is_own = (first_row >= page.first) & (first_row < page.stop) & (runs[:, 1] - runs[:, 0] <= LONGEST_GAP)
+    starts, stops = runs_of(is_damaged).T
+    first_row = view.row[starts]
+    is_own = (first_row >= page.first) & (first_row < page.stop)
+    is_own &= stops - starts <= LONGEST_GAP
     # A run that goes on beyond the view is longer than it looks.
-    is_own &= (runs[:, 1] < len(is_damaged)) | (page.view.stop < page.stop + page.reach)
+    sees_the_end = page.view.stop < page.stop + page.reach
+    is_own &= (stops < len(is_damaged)) | sees_the_end
     # A slow sensor's run must also be short in the table's rows, by which a block's halo is counted.
-    is_own &= view.row[np.minimum(runs[:, 1], len(is_damaged) - 1)] - first_row <= LONGEST_GAP
+    following_row = view.row[np.minimum(stops, len(is_damaged) - 1)]
+    is_own &= following_row - first_row <= LONGEST_GAP
     if channel.wanted.delay is None and not view.is_slow:
+        # Results are wanted only at the recording's own rows, so a run must hold one.
         rows_so_far = np.concatenate([[0], np.cumsum(~view.is_absent)])
-        is_own &= rows_so_far[runs[:, 1]] > rows_so_far[runs[:, 0]]
+        is_own &= rows_so_far[stops] > rows_so_far[starts]
     is_wanted = np.zeros(len(is_damaged), bool)
-    is_wanted[is_damaged] = np.repeat(is_own, runs[:, 1] - runs[:, 0])
+    is_wanted[is_damaged] = np.repeat(is_own, stops - starts)
     return is_wanted
 
 
@@ -156,21 +173,26 @@ class _Targets(NamedTuple):
 
 def _targets(page: Page, view: PageWindow, channel: Channel, is_restored: np.ndarray) -> _Targets:
     """Those of a channel's wanted times that lie at or beside restored samples."""
-    t, tolerance = view.window.t, SAME_TIME * view.step
+    t = view.window.t
+    tolerance = SAME_TIME * view.step
     restored = np.flatnonzero(is_restored)
     if not len(restored):
         return _Targets(restored, t[restored], restored, restored)
-    near = channel.wanted.between(view.row[max(restored[0] - 1, 0)], view.row[min(restored[-1] + 1, len(t) - 1)] + 1)
+    first_row = view.row[max(restored[0] - 1, 0)]
+    last_row = view.row[min(restored[-1] + 1, len(t) - 1)]
+    near = channel.wanted.between(first_row, last_row + 1)
     times = page.times(channel.wanted, near)
     before = np.searchsorted(t, times + tolerance) - 1
     after = np.searchsorted(t, times - tolerance).clip(max=len(t) - 1)
-    is_target = (is_restored[before] | is_restored[after]) & (t[after] - t[before] <= LOSS * view.step + tolerance)
+    is_target = is_restored[before] | is_restored[after]
+    is_target &= t[after] - t[before] <= LOSS * view.step + tolerance
     return _Targets(near.start + np.flatnonzero(is_target), times[is_target], before[is_target], after[is_target])
 
 
 def _put(channel: Channel, targets: _Targets, t: Floats, signal: Floats, signal_std: Floats) -> None:
     """Write a window's restored samples into a channel's results, by a spline where times lie between them."""
-    is_known, results = np.isfinite(signal) & np.isfinite(signal_std), channel.wanted.results
+    results = channel.wanted.results
+    is_known = np.isfinite(signal) & np.isfinite(signal_std)
     has_answer = is_known[targets.before] & is_known[targets.after]
     places, times, before, after = (field[has_answer] for field in targets)
     if not len(places):
@@ -194,13 +216,18 @@ def by_restorer(channels: list[Channel]) -> list[tuple[bool | Restorer, list[Cha
     for channel in channels:
         if channel.restore and channel.restore not in restorers:
             restorers.append(channel.restore)
-    return [(restore, [channel for channel in channels if channel.restore == restore]) for restore in restorers]
+    groups = []
+    for restorer in restorers:
+        users = [channel for channel in channels if channel.restore == restorer]
+        groups.append((restorer, users))
+    return groups
 
 
 def checked_answer(restorer: Restorer, window: Window) -> tuple[Floats, Floats]:
     """What a restorer gives for a window. It gets copies, so that it may work in place."""
     name = type(restorer).__name__
-    answer = restorer.restore(Window(*(None if field is None else field.copy() for field in window)))  # type: ignore[arg-type]
+    copies = [None if field is None else field.copy() for field in window]
+    answer = restorer.restore(Window(*copies))  # type: ignore[arg-type]
     try:
         signal, signal_std = (np.asarray(values, np.float64) for values in answer)
         signal_std = np.broadcast_to(signal_std, window.y.shape)

@@ -20,13 +20,15 @@ _SENTINEL_RANGES = 3.0
 # A code on all axes at once is suspicious by itself, and need not lie so far.
 _SHARED_CODE_RANGES = 0.5
 # A drop to zero of this many usual steps is no motion. One or two axes cross zero by themselves, and need more.
-_JUMP_STEPS, _JUMP_STEPS_OF_FEW_AXES = 3.0, 8.0
+_JUMP_STEPS = 3.0
+_JUMP_STEPS_OF_FEW_AXES = 8.0
 # Calibration moves an axis's zero a little, by up to this share of a usual step.
 _NEAR_ZERO_STEPS = 0.02
 # A coarse sensor at rest stays within this many of its levels of zero.
 _LEVELS_ABOVE_REST = 12
 # A field makes the mean at least this share of the rms, and a drop of that share of the field is no slow arrival.
-_FIELD_SHARE, _FIELD_DROP = 0.7, 0.25
+_FIELD_SHARE = 0.7
+_FIELD_DROP = 0.25
 # From this many rows on, zeros may be a rest that the device has rounded off.
 _RESTING_ROWS = 10
 
@@ -51,6 +53,7 @@ def zero_runs(y: Floats, is_zero: np.ndarray, is_ordinary: np.ndarray) -> np.nda
     steps = np.linalg.norm(np.diff(around), axis=0)
     changes = (steps > 0).sum(axis=(1, 2))
     usual_step = np.nansum(steps, axis=(1, 2)) / np.maximum(changes, 1)
+    # From the nearest ordinary row to zero, on the side where that is less.
     drop = np.fmin.reduce(np.linalg.norm(around[..., 0], axis=0), axis=1)
     is_short = lengths(runs) < _RESTING_ROWS
     if len(y) < 3:
@@ -84,10 +87,11 @@ def _is_out_of_place(
 def is_sentinel(y: Floats, codes: np.ndarray, is_shared: np.ndarray, is_zero: np.ndarray) -> np.ndarray:
     """Which values are a code far from their neighbours. A value that `is_shared` by all axes may be a scaled code."""
     apart = np.zeros(y.shape)
-    for axis, own_codes, own_apart in zip(y, codes, apart, strict=True):
-        is_suspect = own_codes | is_shared
+    for number, axis in enumerate(y):
+        is_suspect = codes[number] | is_shared
         if is_suspect.any():
-            own_apart[is_suspect] = _ranges_apart(axis, is_suspect, ~(is_suspect | is_zero | np.isnan(axis)))
+            is_ordinary = ~(is_suspect | is_zero | np.isnan(axis))
+            apart[number, is_suspect] = _ranges_apart(axis, is_suspect, is_ordinary)
     least = np.where(codes.all(axis=0), _SHARED_CODE_RANGES, _SENTINEL_RANGES)
     sentinels = (codes & (apart > _SENTINEL_RANGES)) | (apart > least).all(axis=0)
     return sentinels | _in_lasting_code(y, codes) if codes.any() else sentinels

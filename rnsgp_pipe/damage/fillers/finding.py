@@ -76,6 +76,7 @@ def rows_by_kind(kinds: np.ndarray | None) -> Counter[FillerKind]:
 
 
 def _in_sensor(y: Floats, held: int) -> np.ndarray:
+    """The `FillerKind` of each of one sensor's values on (axis, row). Where several kinds fit, the last prevails."""
     kinds = np.zeros(y.shape, np.int8)
     codes = constants.is_code(y)
     is_alike = (y[1:] == y[0]).all(axis=0)
@@ -99,5 +100,6 @@ def _in_sensor(y: Floats, held: int) -> np.ndarray:
 
 
 def _rows_in(runs: np.ndarray) -> np.ndarray:
+    """The numbers of all the rows in some runs."""
     sizes = lengths(runs)
     return np.arange(sizes.sum()) + np.repeat(runs[:, 1] - sizes.cumsum(), sizes)

@@ -58,4 +58,5 @@ def nearby(is_usable: np.ndarray, runs: np.ndarray) -> Nearby:
 
 
 def lengths(runs: np.ndarray) -> np.ndarray:
+    """The number of rows in each of some runs, as `runs_of` gives them."""
     return runs[:, 1] - runs[:, 0]

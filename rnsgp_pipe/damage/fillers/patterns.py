@@ -34,7 +34,8 @@ _LEAST_CHANCE_BY_SIZE = 1e-5
 # With fewer rows of motion on either side, a run is not amid motion.
 _FEWEST_NEIGHBOURS = 4
 # From this many rows to a new value on, the sensor is slow or upsampled. A loss then outlasts several of its samples.
-_SLOW_ROWS, _SLOW_SAMPLES = 1.75, 3
+_SLOW_ROWS = 1.75
+_SLOW_SAMPLES = 3
 # A sensor that is read a little faster than it measures makes runs of up to this many rows, again and again.
 _BRIEF_ROWS = 3
 _MOST_BRIEF_RUNS_A_ROW = 0.02
@@ -42,6 +43,8 @@ _MOST_BRIEF_RUNS_A_ROW = 0.02
 _SKIPPING_DEVIATIONS = 4.5
 # Calibration hides a sensor's steps, so a brief run may be chance where values span under this share of their size.
 _RESTING_SPAN = 0.05
+# Every fifth neighbour is enough to measure that span.
+_SPAN_STRIDE = 5
 
 
 class Bends(NamedTuple):
@@ -51,25 +54,31 @@ class Bends(NamedTuple):
     rounding: Floats
 
     def rounding_at(self, rows: np.ndarray) -> Floats:
+        """The step of rounding on (axis, row)."""
         return self.rounding.take(rows // ROUNDING_ROWS, axis=1)
 
 
 def bends_of(y: Floats) -> Bends:
-    """`y` must begin at a multiple of `ROUNDING_ROWS` in its recording. The sizes are padded to whole pages."""
+    """How much a sensor's values bend at each row, and how finely they are rounded.
+
+    `y` must begin at a multiple of `ROUNDING_ROWS` in its recording. The sizes are padded to whole pages.
+    """
     axes, rows = y.shape
     page_count = -(-rows // ROUNDING_ROWS)
     # Single precision is enough for a difference, and halves the time of every pass over them.
     size = np.empty((axes, page_count * ROUNDING_ROWS), np.float32)
-    for axis, own in zip(y, size, strict=True):
+    for axis, axis_size in zip(y, size, strict=True):
         steps = np.diff(axis)
-        np.subtract(steps[1:], steps[:-1], out=own[1 : rows - 1])
+        np.subtract(steps[1:], steps[:-1], out=axis_size[1 : rows - 1])
     size[:, 0] = size[:, rows - 1 :] = np.nan
     pages = np.abs(size, out=size).reshape(axes, page_count, ROUNDING_ROWS)
 
-    some = np.zeros((axes, page_count * _SIZE_VALUES))
+    # No rounding is finer than the precision of a page's values.
+    value_sizes = np.zeros((axes, page_count * _SIZE_VALUES))
     spaced = y[:, :: ROUNDING_ROWS // _SIZE_VALUES]
-    some[:, : spaced.shape[1]] = np.fmax(np.abs(spaced), 0.0)
-    floor = _PRECISION * np.sort(some.reshape(axes, page_count, _SIZE_VALUES))[:, :, -3]
+    value_sizes[:, : spaced.shape[1]] = np.fmax(np.abs(spaced), 0.0)
+    third_largest = np.sort(value_sizes.reshape(axes, page_count, _SIZE_VALUES))[:, :, -3]
+    floor = _PRECISION * third_largest
     # The smallest bend is one step of the rounding.
     floor = floor.astype(np.float32)
     smallest = _smallest_above(pages[:, :, ::_ROUNDING_STRIDE], floor)
@@ -99,9 +108,11 @@ def repeat_runs(y: Floats, bends: Bends, held: int) -> np.ndarray:
     # A coarse sensor comes to rest by single steps, whereas a loss cuts in anywhere.
     last = runs[:, 0] - 1
     arrival = np.abs(y.take(last, axis=1) - y.take(last - 1, axis=1, mode="clip"))
-    runs = runs.compress(~(arrival <= _ROUNDING_STEPS * bends.rounding_at(last)).all(axis=0), axis=0)
+    arrives_gently = (arrival <= _ROUNDING_STEPS * bends.rounding_at(last)).all(axis=0)
+    runs = runs.compress(~arrives_gently, axis=0)
     if (is_habit := _is_habit(runs, y.shape[1])).any():
         runs = runs[~is_habit | _skips_motion(y, runs)]
+    # Two values are rounded to the same if they differ by up to half a step.
     pattern = _VanishingDifference(is_same, lambda rows: np.abs(y[:, rows] - y[:, rows - 1]), steps=0.5)
     runs = _unexplained(y, pattern, runs, bends, held)
     return runs[~_is_plateau(y, runs)] if len(runs) else runs
@@ -157,7 +168,7 @@ def _unexplained(y: Floats, pattern: _VanishingDifference, runs: np.ndarray, ben
 
 def _is_moving(y: Floats, runs: np.ndarray) -> np.ndarray:
     """Whether a few rows around each run span more than a resting sensor's noise."""
-    outwards = np.arange(0, NEIGHBOURS, 5)[:, None]
+    outwards = np.arange(0, NEIGHBOURS, _SPAN_STRIDE)[:, None]
     around = y.take(np.vstack([runs[:, 0] - 1 - outwards, runs[:, 1] + outwards]), axis=1, mode="clip")
     span = np.fmax.reduce(around, axis=1) - np.fmin.reduce(around, axis=1)
     return span.max(axis=0) > _RESTING_SPAN * np.linalg.norm(y[:, runs[:, 0]], axis=0)

@@ -15,21 +15,28 @@ from rnsgp_pipe.models import Floats
 from rnsgp_pipe.restoration.gaps.guess import Guess, matern, sum_nearby
 
 # The bins: so many single samples, then each this much wider than the last, out to about the length of a stride.
-_SINGLE_BINS, _BIN_GROWTH, _SURROUNDINGS_S = 4, 1.6, 1.0
+_SINGLE_BINS = 4
+_BIN_GROWTH = 1.6
+_SURROUNDINGS_S = 1.0
 # The level at a place, which tells the posture, counts this much beside the motion around it.
 _LEVEL_WEIGHT = 0.3
 # A bin's part in the distance falls by a factor of e over this many seconds, plus this share of the gap's length.
-_MEMORY_S, _MEMORY_SHARE = 0.04, 0.65
+_MEMORY_S = 0.04
+_MEMORY_SHARE = 0.65
 # The regression favours places within about this many seconds, since a person's activity changes.
 _SAME_ACTIVITY_S = 30.0
 # It weighs a place by its local energy to this power, so that a few impacts do not decide it.
 _ENERGY_POWER = -0.4
+# This share of the mean energy is added to every place's, so that a perfect rest does not decide it either.
+_LEAST_ENERGY_SHARE = 0.01
 # Its ridge, for each squared sample of a gap's length: adjacent places repeat each other, the more so the longer it is.
 _RIDGE = 0.2
 # The ridge has doubled for a bin that lies this many seconds from the gap.
 _RIDGE_DOUBLES_S = 0.1
 # Adjacent places say nearly the same, so the regression takes at most this many, and the search this many a second.
-_MOST_PLACES, _PLACES_A_SECOND = 4096, 150.0
+_MOST_PLACES = 4096
+_PLACES_A_SECOND = 150.0
+# With fewer intact places than this, the method gives no answer.
 _FEWEST_PLACES = 32
 # Long gaps get fewer, so that their fillings hold at most this many values, which is 16 MB.
 _MOST_VALUES = 1 << 22
@@ -41,12 +48,16 @@ _ANALOGUES = 64
 _NUGGET = 0.4
 # Distances are taken along this many directions, those in which places differ most.
 _DIRECTIONS = 32
+# They are taken from at most this many places.
+_PLACES_FOR_DIRECTIONS = 512
 # Each length of gap needs a regression of its own. Beyond this many, lengths are rounded up to powers of this ratio.
-_MOST_LENGTHS, _LENGTH_RATIO = 4, 1.3
+_MOST_LENGTHS = 4
+_LENGTH_RATIO = 1.3
 # From this length in seconds on, each half of a gap also has analogues of its own, which match on its side alone.
 _LONG_GAP_S = 0.25
 # Those count this much, and for them the far side and the first guess count this little in the distance.
-_ONE_SIDED_SHARE, _FAR_SIDE_WEIGHT = 0.6, 0.05
+_ONE_SIDED_SHARE = 0.6
+_FAR_SIDE_WEIGHT = 0.05
 # No axis counts as more than this many times quieter than its sensor, in case the three are not one sensor at all.
 _QUIETEST_AXIS = 4.0
 # Keeps matrices regular when channels are constant or copies of each other.
@@ -57,13 +68,18 @@ class Surroundings:
     """The bins on either side of every place in some channels, which have no NaN. Single precision is ample here."""
 
     def __init__(self, z: Floats, rate: float) -> None:
-        edges, width = list(range(_SINGLE_BINS + 1)), 1.0
+        # The edges of the bins, in samples from the place.
+        edges = list(range(_SINGLE_BINS + 1))
+        width = 1.0
         while edges[-1] < _SURROUNDINGS_S * rate:
             width *= _BIN_GROWTH
             edges.append(edges[-1] + round(width))
-        reach, (rows, channels) = edges[-1], z.shape
+        reach = edges[-1]
+        rows, channels = z.shape
         sums = np.cumsum(np.pad(z, ((reach + 1, reach), (0, 0)), mode="edge"), axis=0)
-        self.z, self.rate = z.astype(np.float32), rate
+        self.z = z.astype(np.float32)
+        self.rate = rate
+        # On (row, bin, channel): the means before a place that begins at a row, and after one that stops there.
         self.before, self.after = np.empty((2, rows + 1, len(edges) - 1, channels), np.float32)
         for number, (near, far) in enumerate(pairwise(edges)):
             means = (sums[far - near :] - sums[: near - far]) / (far - near)
@@ -97,12 +113,14 @@ class Surroundings:
 
 
 def analogues(filled: Floats, is_doubtful: np.ndarray, gaps: np.ndarray, rate: float) -> Guess:
-    """The samples in `gaps`, which has each one's first row and the row after its last.
+    """A guess for the samples in `gaps`, which has each one's first row and the row after its last.
 
     `filled` is on (time, channel) and has a first guess for all that was lost. Its `is_doubtful` rows teach nothing.
     """
-    guess, rows = Guess.blank(filled.shape), len(filled)
-    level, spread = filled.mean(axis=0), _spreads(filled)
+    guess = Guess.blank(filled.shape)
+    rows = len(filled)
+    level = filled.mean(axis=0)
+    spread = _spreads(filled)
     surroundings = Surroundings((filled - level) / np.where(spread > 0, spread, 1.0), rate)
     doubtful_so_far = np.concatenate([[0], np.cumsum(is_doubtful)])
     lengths = gaps[:, 1] - gaps[:, 0]
@@ -110,13 +128,14 @@ def analogues(filled: Floats, is_doubtful: np.ndarray, gaps: np.ndarray, rate: f
     has_both_ends = (gaps[:, 0] > 0) & (gaps[:, 0] + rounded < rows)
     for length in np.unique(rounded[has_both_ends]).tolist():
         places = np.arange(1, rows - length, max(round(rate / _PLACES_A_SECOND), 1))
-        places = places[doubtful_so_far[places + length + 1] - doubtful_so_far[places - 1] <= _MOST_LOST * length]
+        doubtful_rows = doubtful_so_far[places + length + 1] - doubtful_so_far[places - 1]
+        places = places[doubtful_rows <= _MOST_LOST * length]
         places = places[~is_doubtful[places - 1] & ~is_doubtful[places + length]]
         if len(places) < _FEWEST_PLACES:
             continue
-        own = gaps[has_both_ends & (rounded == length)]
-        means, variances = _bridge(surroundings, places, own[:, 0], length)
-        for (start, stop), mean, variance in zip(own.tolist(), means, variances, strict=True):
+        like_gaps = gaps[has_both_ends & (rounded == length)]
+        means, variances = _bridge(surroundings, places, like_gaps[:, 0], length)
+        for (start, stop), mean, variance in zip(like_gaps.tolist(), means, variances, strict=True):
             if (count := stop - start) < length:
                 # The gap is shorter than its rounded length, and must meet the sample that follows it.
                 miss = surroundings.z[stop] - mean[count]
@@ -129,39 +148,45 @@ def analogues(filled: Floats, is_doubtful: np.ndarray, gaps: np.ndarray, rate: f
 
 def _spreads(filled: Floats) -> Floats:
     """Each channel's unit: the spread of the three axes that it is one of, so that a quiet axis counts for less."""
-    own = filled.std(axis=0)
-    if len(own) % 3:
-        return own
-    of_three = np.repeat(np.sqrt(np.mean(own.reshape(-1, 3) ** 2, axis=1)), 3)
-    return np.minimum(of_three, _QUIETEST_AXIS * own)
+    std = filled.std(axis=0)
+    if len(std) % 3:
+        return std
+    of_three = np.repeat(np.sqrt(np.mean(std.reshape(-1, 3) ** 2, axis=1)), 3)
+    return np.minimum(of_three, _QUIETEST_AXIS * std)
 
 
 def _rounded_lengths(lengths: np.ndarray) -> np.ndarray:
+    """The gaps' lengths, rounded up to a geometric ladder if there are too many different ones."""
     if len(np.unique(lengths)) <= _MOST_LENGTHS:
         return lengths
-    ladder = np.unique(np.ceil(_LENGTH_RATIO ** np.arange(np.log(lengths.max()) / np.log(_LENGTH_RATIO) + 2)))
+    rungs = np.log(lengths.max()) / np.log(_LENGTH_RATIO) + 2
+    ladder = np.unique(np.ceil(_LENGTH_RATIO ** np.arange(rungs)))
     return ladder[np.searchsorted(ladder, lengths)].astype(np.int64)
 
 
 def _bridge(surroundings: Surroundings, places: np.ndarray, starts: np.ndarray, length: int) -> tuple[Floats, Floats]:
     """Means and variances on (gap, time, channel), for gaps of one length, learnt from the intact `places`."""
-    descriptions, wanted = surroundings.describe(places, length), surroundings.describe(starts, length)
+    descriptions = surroundings.describe(places, length)
+    wanted = surroundings.describe(starts, length)
     most_places = min(_MOST_PLACES, _MOST_VALUES // (length * surroundings.z.shape[1]))
-    some = slice(None, None, -(-len(places) // most_places))
-    coefficients = _regression(surroundings, descriptions[some], places[some], starts.mean(), length)
+    thinned = slice(None, None, -(-len(places) // most_places))
+    coefficients = _regression(surroundings, descriptions[thinned], places[thinned], starts.mean(), length)
 
     def missed_by_analogues(weight_before: float, weight_after: float) -> tuple[np.ndarray, np.ndarray]:
         """The Gaussian process's correction of the first guess, and the mean square of the analogues' own errors."""
         sides = np.repeat([weight_before, weight_after], len(coefficients) // 2)
-        directions = _directions(surroundings, descriptions[some], coefficients, sides, length)
+        directions = _directions(surroundings, descriptions[thinned], coefficients, sides, length)
         positions, wanted_positions = descriptions @ directions, wanted @ directions
         nearest = np.empty((len(starts), min(_ANALOGUES, len(places))), np.int64)
-        _select_least(np.einsum("ij,ij->i", positions, positions), -2 * wanted_positions @ positions.T, nearest)
+        # These two terms add up to the squared distance, but for a third that is the same for all places.
+        squared_norms = np.einsum("ij,ij->i", positions, positions)
+        _select_least(squared_norms, -2 * wanted_positions @ positions.T, nearest)
         shares = _kriging_weights(positions[nearest] - wanted_positions[:, None]).astype(np.float32)
         chosen = nearest.reshape(-1)
         missed = surroundings.fillings(places[chosen], length) - descriptions[chosen] @ coefficients
         missed = missed.reshape(*nearest.shape, -1)
-        return (shares[:, None] @ missed)[:, 0], np.einsum("gkj,gkj->gj", missed, missed) / nearest.shape[1]
+        mean_square = np.einsum("gkj,gkj->gj", missed, missed) / nearest.shape[1]
+        return (shares[:, None] @ missed)[:, 0], mean_square
 
     correction, variance = missed_by_analogues(1.0, 1.0)
     if length >= _LONG_GAP_S * surroundings.rate:
@@ -183,7 +208,7 @@ def _regression(
     rows_apart = (places[-1] - places[0]) / (len(places) - 1)
     reach = (length + 2 * _SINGLE_BINS) / rows_apart
     local_energy = sum_nearby(energy, reach) / sum_nearby(np.ones(len(energy)), reach)
-    weights = (local_energy + 0.01 * energy.mean() + _JITTER**2) ** _ENERGY_POWER
+    weights = (local_energy + _LEAST_ENERGY_SHARE * energy.mean() + _JITTER**2) ** _ENERGY_POWER
     weights *= np.exp(-np.abs(places - centre) / (_SAME_ACTIVITY_S * surroundings.rate)) + _JITTER
     weights /= weights.sum()
 
@@ -206,25 +231,27 @@ def _directions(
     first_guess = coefficients.astype(np.float64)
     root = np.linalg.cholesky(np.diag(bin_weights) + sides.min() * first_guess @ first_guess.T)
     # At unit length, so that quiet places have their say in the choice of directions.
-    stretched = descriptions[:: len(descriptions) // 512 + 1] @ root
+    stretched = descriptions[:: len(descriptions) // _PLACES_FOR_DIRECTIONS + 1] @ root
     stretched /= np.linalg.norm(stretched, axis=1, keepdims=True) + _JITTER
     axes = linalg.eigh(stretched.T @ stretched, driver="evd", check_finite=False)[1]
     return (root @ axes[:, -_DIRECTIONS:]).astype(np.float32)
 
 
 @scalar_kernel
-def _select_least(common: np.ndarray, own: np.ndarray, nearest: np.ndarray) -> None:
-    """Fill each row of `nearest` with the places where `common` plus that row of `own` is least."""
+def _select_least(common: np.ndarray, by_gap: np.ndarray, nearest: np.ndarray) -> None:
+    """Fill each row of `nearest` with the places where `common` plus that row of `by_gap` is least."""
     count = nearest.shape[1]
     for gap in range(len(nearest)):
-        row, kept = own[gap], nearest[gap]
+        row = by_gap[gap]
+        kept = nearest[gap]
         kept[:] = np.arange(count)
         distances = common[:count] + row[:count]
         worst = np.argmax(distances)
         limit = distances[worst]
         for place in range(count, len(common)):
             if common[place] + row[place] < limit:
-                kept[worst], distances[worst] = place, common[place] + row[place]
+                kept[worst] = place
+                distances[worst] = common[place] + row[place]
                 worst = np.argmax(distances)
                 limit = distances[worst]
 

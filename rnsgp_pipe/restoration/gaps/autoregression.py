@@ -26,7 +26,8 @@ _WEIGHT_POWER = -0.7
 # The local variance is taken over about this many rows on either side: the length of a heel strike at 100 Hz.
 _LOCAL_ROWS = 8.0
 # Inside a gap the nearest rows are a poor guide, so a far wider average has this small weight beside them.
-_WIDE_ROWS, _WIDE_WEIGHT = 64.0, 0.02
+_WIDE_ROWS = 64.0
+_WIDE_WEIGHT = 0.02
 # A coarse sensor can stand perfectly still, so no local variance is taken to be below this share of their mean.
 _LEAST_VARIANCE = 1e-3
 # The innovation after a lost row is too small, since that row was chosen to make it so. It counts this much.
@@ -66,12 +67,15 @@ def posterior(lines: Floats, is_lost: np.ndarray) -> tuple[BandedGaussian, Float
     lagged = sliding_window_view(x.reshape(-1), (ORDER + 1) * channels)[::channels]
 
     measured_share = 1 - is_lost.mean(axis=1)
+    # How much each equation's innovation says about the local variance: by its own row, and by the one before.
     trust = measured_share[ORDER:] * np.interp(measured_share[ORDER - 1 : -1], [0, 1], [_TRUST_AFTER_LOSS, 1])
     is_near_measured = sum_nearby(measured_share, _NEAR_MEASURED_ROWS)[ORDER:] > 0.5
     local_variance = _local_variance(np.diff(x, axis=0)[ORDER - 1 :], trust)
-    innovation_variance, gaussian = np.ones(channels), None
+    innovation_variance = np.ones(channels)
+    gaussian = None
     runs = runs_of(measured_share < 1)
-    for _ in range(1 if np.mean(runs[:, 1] - runs[:, 0]) > _LONG_RUN else _ROUNDS):
+    has_long_runs = np.mean(runs[:, 1] - runs[:, 0]) > _LONG_RUN
+    for _ in range(1 if has_long_runs else _ROUNDS):
         # Straight lines would teach the first round that nothing moves, so it learns from measured rows alone.
         takes_part = measured_share[ORDER:] if gaussian is None else is_near_measured
         weights = _row_weights(local_variance, trust) * takes_part
@@ -116,7 +120,8 @@ def _fit(
     random_walk = np.eye(ORDER * channels, channels, k=-(ORDER - 1) * channels)
     past = moments[:-channels, :-channels]
     past = past + np.diag(ridge + _JITTER**2 * past.diagonal())
-    coefficients = np.linalg.solve(past, moments[:-channels, -channels:] + ridge[:, None] * random_walk)
+    past_with_present = moments[:-channels, -channels:]
+    coefficients = np.linalg.solve(past, past_with_present + ridge[:, None] * random_walk)
     to_residual = np.vstack([-coefficients, np.eye(channels)])
     covariance = to_residual.T @ moments @ to_residual / (effective_rows + _JITTER)
     covariance += _JITTER * (np.trace(covariance) + _JITTER) * np.eye(channels)

@@ -70,11 +70,15 @@ class Equations:
 def _add_forms(
     band: Floats, form: Floats, weights: Floats, unknown: np.ndarray, first: np.ndarray, stop: np.ndarray, channels: int
 ) -> None:
+    """Add to the band each equation's weight times the entries of `form` that concern its unknown samples."""
     for equation in range(len(first)):
         places = unknown[first[equation] : stop[equation]]
-        start, weight = equation * channels, weights[equation]
+        start = equation * channels
+        weight = weights[equation]
         for i in range(len(places)):
-            entries, coefficients, later = band[first[equation] + i], form[places[i] - start], places[i:]
+            entries = band[first[equation] + i]
+            coefficients = form[places[i] - start]
+            later = places[i:]
             for j in range(len(later)):
                 entries[j] += weight * coefficients[np.uint64(later[j] - start)]
 
@@ -89,12 +93,16 @@ def _sum_covariances(
     stop: np.ndarray,
     channels: int,
 ) -> None:
+    """Add to the `upper` triangle each equation's weight times the covariance of its unknown samples."""
     middle = covariance.shape[1] // 2
     for equation in range(len(first)):
         places = unknown[first[equation] : stop[equation]]
-        start, weight = equation * channels, weights[equation]
+        start = equation * channels
+        weight = weights[equation]
         for i in range(len(places) if weight > 0 else 0):
-            entries, sums, later = covariance[first[equation] + i, middle:], upper[places[i] - start], places[i:]
+            entries = covariance[first[equation] + i, middle:]
+            sums = upper[places[i] - start]
+            later = places[i:]
             for j in range(len(later)):
                 sums[np.uint64(later[j] - start)] += weight * entries[j]
 
@@ -105,7 +113,9 @@ def _factorise_and_solve(band: Floats, widths: np.ndarray, x: Floats) -> None:
     for i in range(len(band)):
         row = band[i]
         for k in range(1, widths[i]):
-            factor, below, rest = row[k] / row[0], band[i + k], row[k : widths[i]]
+            factor = row[k] / row[0]
+            below = band[i + k]
+            rest = row[k : widths[i]]
             for j in range(len(rest)):
                 below[j] -= factor * rest[j]
             x[i + k] -= factor * x[i]
@@ -120,12 +130,16 @@ def _factorise_and_solve(band: Floats, widths: np.ndarray, x: Floats) -> None:
 
 @scalar_kernel
 def _invert_within_band(factors: Floats, widths: np.ndarray, inverse: Floats) -> None:
-    """The recursion of Takahashi, Fagan and Chin (1973), which needs no entry of the inverse outside the band."""
+    """Fill in the entries of the inverse that lie within the band.
+
+    This is the recursion of Takahashi, Fagan and Chin (1973), which needs none of those outside it.
+    """
     middle = inverse.shape[1] // 2
     for i in range(len(factors) - 1, -1, -1):
         right = inverse[i, middle + 1 : middle + widths[i]]
         for k in range(1, widths[i]):
-            factor, below = factors[i, k], inverse[i + k, middle + 1 - k :]
+            factor = factors[i, k]
+            below = inverse[i + k, middle + 1 - k :]
             for j in range(len(right)):
                 right[j] -= factor * below[j]
         diagonal = 1 / factors[i, 0]
@@ -141,6 +155,7 @@ def _substitute_back(factors: Floats, widths: np.ndarray, x: Floats) -> None:
     for i in range(len(factors) - 1, -1, -1):
         row = x[i]
         for k in range(1, widths[i]):
-            factor, below = factors[i, k], x[i + k]
+            factor = factors[i, k]
+            below = x[i + k]
             for j in range(len(row)):
                 row[j] -= factor * below[j]

@@ -27,15 +27,19 @@ _PRIOR_GAPS = 4.0
 _LEAST_FIRST_WEIGHT = 0.05
 # So heavy a row of the least-squares problem holds the weights' sum at one.
 _SUM_TO_ONE = 1e3
+# Methods that agree exactly count as differing by this much, which keeps that problem regular.
+_LEAST_DISAGREEMENT = 1e-9
 
 
 def class_of(gap_length: np.ndarray) -> np.ndarray:
+    """The class of each gap's length, from 0 for the shortest."""
     return np.searchsorted(CLASS_LIMITS, gap_length)
 
 
 def blended(guesses: Guesses, blends: Floats) -> tuple[Floats, Floats]:
     """The mean and the standard deviation of each sample, under its own row of `blends`."""
-    weights, factor = blends[:, :-1].T, blends[:, -1]
+    weights = blends[:, :-1].T
+    factor = blends[:, -1]
     mean = np.sum(weights * guesses.mean, axis=0)
     # Where the methods disagree, some of them are wrong.
     variance = np.sum(weights * (guesses.variance + (guesses.mean - mean) ** 2), axis=0)
@@ -49,17 +53,19 @@ def blends_for(guesses: Guesses, channel: np.ndarray, blends: Floats) -> Floats:
 
 def fit_blends(guesses: Guesses, truth: Floats, gap: np.ndarray) -> Floats:
     """The blends on (has neighbours, class) that would have done best on hidden samples, in the gaps numbered `gap`."""
-    blends, classes = DEFAULT_BLENDS.copy(), class_of(guesses.gap_length)
+    blends = DEFAULT_BLENDS.copy()
+    classes = class_of(guesses.gap_length)
     for length_class in np.unique(classes):
         # Neighbours add a guess and change no other, so every gap also shows what would be best without them.
         in_class = classes == length_class
         for has_neighbours, chosen in enumerate((in_class, in_class & guesses.has_neighbours)):
             if chosen.any():
-                own = Guesses(*(field[..., chosen] for field in guesses))
+                class_guesses = guesses.where(chosen)
                 blend = blends[has_neighbours, length_class]
                 methods = len(METHODS) if has_neighbours else NEIGHBOURS
-                blend[:methods] = _best_weights(own.mean[:methods] - truth[chosen], gap[chosen], blend[:methods])
-                blend[-1] = _band_factor(own, truth[chosen], gap[chosen], blend)
+                errors = class_guesses.mean[:methods] - truth[chosen]
+                blend[:methods] = _best_weights(errors, gap[chosen], blend[:methods])
+                blend[-1] = _band_factor(class_guesses, truth[chosen], gap[chosen], blend)
     return blends
 
 
@@ -78,11 +84,15 @@ def _best_weights(errors: Floats, gap: np.ndarray, first_weights: Floats) -> Flo
     moments = errors @ errors.T / by_gap.sum()
     # The pull toward the first weights is scaled by how much the methods differ, so that it yields to a clear winner.
     disagreement = np.mean(np.sum((errors - first_errors) ** 2, axis=1)) / by_gap.sum()
-    pull = np.sqrt(_PRIOR_GAPS / effective_gaps * np.clip(disagreement, 1e-9, 1.0))
-    values, axes = np.linalg.eigh(moments)
+    pull = np.sqrt(_PRIOR_GAPS / effective_gaps * np.clip(disagreement, _LEAST_DISAGREEMENT, 1.0))
+
+    # Non-negative least squares, with rows for the errors, for the pull, and for the sum.
+    eigenvalues, eigenvectors = np.linalg.eigh(moments)
+    root_of_moments = (eigenvectors * np.sqrt(eigenvalues.clip(0))).T
     count = len(first_weights)
-    rows = np.vstack([(axes * np.sqrt(values.clip(0))).T, pull * np.eye(count), np.full(count, _SUM_TO_ONE)])
-    weights = optimize.nnls(rows, np.concatenate([np.zeros(count), pull * first_weights, [_SUM_TO_ONE]]))[0]
+    rows = np.vstack([root_of_moments, pull * np.eye(count), np.full(count, _SUM_TO_ONE)])
+    targets = np.concatenate([np.zeros(count), pull * first_weights, [_SUM_TO_ONE]])
+    weights, _ = optimize.nnls(rows, targets)
     return weights / weights.sum()
 
 

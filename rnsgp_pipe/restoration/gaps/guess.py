@@ -24,7 +24,8 @@ class Guess(NamedTuple):
 
 def straight_lines(y: Floats) -> Floats:
     """Evenly spaced samples on (time, channel), with lines through their NaN. A channel without data is zero."""
-    rows, lines = np.arange(len(y)), np.zeros(y.shape)
+    rows = np.arange(len(y))
+    lines = np.zeros(y.shape)
     for channel, values in enumerate(y.T):
         is_measured = ~np.isnan(values)
         if is_measured.any():
@@ -35,7 +36,8 @@ def straight_lines(y: Floats) -> Floats:
 @scalar_kernel
 def sum_nearby(values: Floats, reach: float) -> Floats:
     """Each value plus those on either side, with weights that fall by a factor of e every `reach` places."""
-    memory, sums = np.exp(-1 / reach), values.copy()
+    memory = np.exp(-1 / reach)
+    sums = values.copy()
     for k in range(1, len(values)):
         sums[k] += memory * sums[k - 1]
     later = 0.0

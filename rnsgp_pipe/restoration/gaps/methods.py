@@ -17,13 +17,15 @@ METHODS = ("straight line", "autoregression", "analogues", "neighbours")
 LINE, AUTOREGRESSION, ANALOGUES, NEIGHBOURS = range(len(METHODS))
 
 # Channels are modelled together in bundles: at least a sensor's axes, at most an accelerometer's and a gyroscope's.
-_FEWEST_CHANNELS, _MOST_CHANNELS = 3, 6
+_FEWEST_CHANNELS = 3
+_MOST_CHANNELS = 6
 # The autoregression learns from this many rows on either side of the gaps.
 _MARGIN_ROWS = 1024
 # Analogues are sought for at most this many gaps, the longest. Scattered loss has more, and gains little from them.
 _MOST_GAPS = 256
 # Another channel is a neighbour if it goes on in this share of the longer gaps, and the nearest so many are taken.
-GOES_ON, _MOST_NEIGHBOURS = 0.7, 24
+GOES_ON = 0.7
+_MOST_NEIGHBOURS = 24
 
 
 class Guesses(NamedTuple):
@@ -37,29 +39,42 @@ class Guesses(NamedTuple):
     gap_length: np.ndarray
     has_neighbours: np.ndarray
 
+    def where(self, chosen: np.ndarray) -> "Guesses":
+        """Those for the `chosen` samples."""
+        return Guesses(*(field[..., chosen] for field in self))
+
 
 def guesses_for(window: Window, is_wanted: np.ndarray) -> Guesses:
     """Run all methods for some of a window's lost samples. `is_wanted` is on (time, channel)."""
-    is_lost, rate = np.isnan(window.y), 1 / usual_step(window.t)
+    is_lost = np.isnan(window.y)
+    rate = 1 / usual_step(window.t)
     gap_length = np.column_stack([run_lengths(lost) for lost in is_lost.T])
     lines = straight_lines(window.y)
     groups = _lost_together(is_lost)
-    by_method = [_autoregressions(window, lines, is_wanted, groups), Guess.blank(lines.shape), Guess.blank(lines.shape)]
-    filled = np.where(is_lost & ~np.isnan(by_method[0].mean), by_method[0].mean, lines)
+    by_autoregression = _autoregressions(window, lines, is_wanted, groups)
+    # The other two methods learn from the series as the autoregression has filled it.
+    filled = np.where(is_lost & ~np.isnan(by_autoregression.mean), by_autoregression.mean, lines)
 
+    by_analogues = Guess.blank(lines.shape)
+    by_neighbours = Guess.blank(lines.shape)
     for group in groups:
-        rows = np.asarray(is_wanted[:, group].any(axis=1))
-        if not rows.any():
+        is_wanted_row = np.asarray(is_wanted[:, group].any(axis=1))
+        if not is_wanted_row.any():
             continue
-        own_length = gap_length[:, group[0]]
-        if len(gaps := _longest_gaps(rows, own_length)):
-            is_doubtful = own_length >= min(SHORT_GAP + 1, int((gaps[:, 1] - gaps[:, 0]).min()))
-            _place(by_method[1], group, analogues(filled[:, group], is_doubtful, gaps, rate))
-        if (neighbours := _neighbours(window, filled, gap_length, group, rows & (own_length > SHORT_GAP))) is not None:
-            _place(by_method[2], group, from_neighbours(window.y[:, group], *neighbours, rows, rate))
+        group_gap_length = gap_length[:, group[0]]
+        if len(gaps := _longest_gaps(is_wanted_row, group_gap_length)):
+            # Only gaps that are short, and shorter than all of these, are filled well enough to learn from.
+            shortest_gap = int((gaps[:, 1] - gaps[:, 0]).min())
+            is_doubtful = group_gap_length >= min(SHORT_GAP + 1, shortest_gap)
+            _place(by_analogues, group, analogues(filled[:, group], is_doubtful, gaps, rate))
+        in_long_gap = is_wanted_row & (group_gap_length > SHORT_GAP)
+        if (neighbours := _neighbours(window, filled, gap_length, group, in_long_gap)) is not None:
+            _place(by_neighbours, group, from_neighbours(window.y[:, group], *neighbours, is_wanted_row, rate))
 
-    mean = np.array([lines[is_wanted], *(guess.mean[is_wanted] for guess in by_method)])
-    variance = np.array([guess.variance[is_wanted] for guess in (by_method[0], *by_method)])
+    # A straight line has no variance of its own, and borrows the autoregression's.
+    by_method = [Guess(lines, by_autoregression.variance), by_autoregression, by_analogues, by_neighbours]
+    mean = np.array([guess.mean[is_wanted] for guess in by_method])
+    variance = np.array([guess.variance[is_wanted] for guess in by_method])
     has_answer = np.isfinite(mean) & np.isfinite(variance)
     return Guesses(
         mean=np.where(has_answer, mean, mean[AUTOREGRESSION]),
@@ -80,11 +95,10 @@ def _lost_together(is_lost: np.ndarray) -> list[list[int]]:
     for channel, lost in enumerate(is_lost.T):
         if np.count_nonzero(~lost) >= FEWEST_SAMPLES:
             by_pattern.setdefault(np.packbits(lost).tobytes(), []).append(channel)
-    return [
-        channels[first : first + _MOST_CHANNELS]
-        for channels in by_pattern.values()
-        for first in range(0, len(channels), _MOST_CHANNELS)
-    ]
+    groups: list[list[int]] = []
+    for channels in by_pattern.values():
+        groups += [channels[first : first + _MOST_CHANNELS] for first in range(0, len(channels), _MOST_CHANNELS)]
+    return groups
 
 
 def bundles_of(groups: list[list[int]]) -> list[list[int]]:
@@ -100,11 +114,13 @@ def bundles_of(groups: list[list[int]]) -> list[list[int]]:
 
 
 def _autoregressions(window: Window, lines: Floats, is_wanted: np.ndarray, groups: list[list[int]]) -> Guess:
+    """The guess of an autoregression for each bundle of channels, fitted to the rows around its wanted samples."""
     guess = Guess.blank(lines.shape)
     for bundle in bundles_of(groups):
         if len(wanted_rows := np.flatnonzero(is_wanted[:, bundle].any(axis=1))):
             rows = slice(max(wanted_rows[0] - _MARGIN_ROWS, 0), wanted_rows[-1] + _MARGIN_ROWS)
-            _place(guess, bundle, autoregression(lines[rows, bundle], np.isnan(window.y[rows, bundle])), rows)
+            is_lost = np.isnan(window.y[rows, bundle])
+            _place(guess, bundle, autoregression(lines[rows, bundle], is_lost), rows)
     return guess
 
 
@@ -113,7 +129,8 @@ def _longest_gaps(is_wanted: np.ndarray, gap_length: np.ndarray) -> np.ndarray:
     gaps = runs_of(is_wanted)
     lengths = gaps[:, 1] - gaps[:, 0]
     too_short = max(np.sort(lengths)[-_MOST_GAPS - 1], SHORT_GAP) if len(gaps) > _MOST_GAPS else 1
-    return gaps[(lengths > too_short) & (lengths == gap_length[gaps[:, 0]])]
+    is_whole_gap = lengths == gap_length[gaps[:, 0]]
+    return gaps[(lengths > too_short) & is_whole_gap]
 
 
 def _neighbours(
@@ -124,9 +141,13 @@ def _neighbours(
         return None
     others = [channel for channel in range(filled.shape[1]) if channel not in group]
     others.sort(key=lambda channel: abs(channel - np.mean(group)))
-    values, is_usable = filled[:, others], gap_length[:, others] <= SHORT_GAP
+    values = filled[:, others]
+    is_usable = gap_length[:, others] <= SHORT_GAP
     if window.neighbours is not None:
         values = np.hstack([values, straight_lines(window.neighbours)])
         is_usable = np.hstack([is_usable, ~np.isnan(window.neighbours)])
-    chosen = np.flatnonzero(is_usable[in_long_gap].mean(axis=0) >= GOES_ON)[:_MOST_NEIGHBOURS]
-    return (values[:, chosen], np.asarray(is_usable[:, chosen].all(axis=1))) if len(chosen) else None
+    goes_on = is_usable[in_long_gap].mean(axis=0) >= GOES_ON
+    chosen = np.flatnonzero(goes_on)[:_MOST_NEIGHBOURS]
+    if not len(chosen):
+        return None
+    return values[:, chosen], np.asarray(is_usable[:, chosen].all(axis=1))

@@ -13,9 +13,11 @@ from rnsgp_pipe.restoration.gaps.guess import Guess, matern
 # The other sensors are read at these offsets in seconds, which span the delay of a movement along a limb.
 _OFFSETS_S = np.linspace(-0.06, 0.06, 13)
 # The moments that are learnt from. The cost grows with the cube of their number.
-_MOST_MOMENTS, _FEWEST_MOMENTS = 1536, 32
+_MOST_MOMENTS = 1536
+_FEWEST_MOMENTS = 32
 # The variance of the linear part and of what the others cannot tell, beside a Matérn part with a variance of one.
-_LINEAR, _NUGGET = 0.3, 0.01
+_LINEAR = 0.3
+_NUGGET = 0.01
 # The length-scale, for descriptions whose mean square is one: two moments at random lie 1.4 apart.
 _LENGTH_SCALE = 2.0
 # Keeps divisions finite for channels that are constant.
@@ -26,28 +28,33 @@ def from_neighbours(y: Floats, others: Floats, is_usable: np.ndarray, is_wanted:
     """The wanted rows of `y`, which is NaN where lost. `others` has no NaN, but is trusted only in its usable rows."""
     guess = Guess.blank(y.shape)
     is_measured = ~np.isnan(y).any(axis=1)
-    candidates, wanted = np.flatnonzero(is_measured & is_usable), np.flatnonzero(is_wanted & is_usable)
+    candidates = np.flatnonzero(is_measured & is_usable)
+    wanted = np.flatnonzero(is_wanted & is_usable)
     if len(candidates) < _FEWEST_MOMENTS or not len(wanted):
         return guess
     z = ((others - others.mean(axis=0)) / (others.std(axis=0) + _TINY)).astype(np.float32)
     offsets = np.unique(np.rint(_OFFSETS_S * rate).astype(np.int64))
 
     def describe(rows: np.ndarray) -> np.ndarray:
+        """What the other sensors read around each row, scaled to a length of about one."""
         values = z[np.clip(rows[:, None] + offsets, 0, len(z) - 1)].reshape(len(rows), -1)
         return values / np.float32(values.shape[1] ** 0.5)
 
     moments = _spread_over_motion(candidates, z)
     learnt = describe(moments).astype(np.float64)
     level = y[moments].mean(axis=0)
-    root = linalg.cholesky(_covariance(learnt, learnt) + _NUGGET * np.eye(len(moments)), lower=True, check_finite=False)
+    covariance = _covariance(learnt, learnt) + _NUGGET * np.eye(len(moments))
+    root = linalg.cholesky(covariance, lower=True, check_finite=False)
     whitened = linalg.solve_triangular(root, y[moments] - level, lower=True, check_finite=False)
 
     descriptions = describe(wanted)
-    crossed = _covariance(learnt.astype(np.float32), descriptions)
-    reach = linalg.solve_triangular(root.astype(np.float32), crossed, lower=True, check_finite=False)
+    cross = _covariance(learnt.astype(np.float32), descriptions)
+    whitened_cross = linalg.solve_triangular(root.astype(np.float32), cross, lower=True, check_finite=False)
     prior = 1 + _LINEAR * np.einsum("ij,ij->i", descriptions, descriptions)
-    unexplained = np.maximum(prior - np.einsum("ij,ij->j", reach, reach), 0) + _NUGGET
-    guess.mean[wanted] = level + reach.T @ whitened
+    explained = np.einsum("ij,ij->j", whitened_cross, whitened_cross)
+    unexplained = np.maximum(prior - explained, 0) + _NUGGET
+    guess.mean[wanted] = level + whitened_cross.T @ whitened
+    # Each channel's scale is that of maximum likelihood.
     guess.variance[wanted] = np.outer(unexplained, np.mean(whitened**2, axis=0))
     return guess
 
@@ -63,6 +70,7 @@ def _spread_over_motion(candidates: np.ndarray, z: np.ndarray) -> np.ndarray:
 
 
 def _covariance(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Linear plus Matérn 3/2, between the descriptions in the rows of the two arrays."""
     products = first @ second.T
     squares = np.einsum("ij,ij->i", first, first)[:, None] + np.einsum("ij,ij->i", second, second) - 2 * products
     return _LINEAR * products + matern(np.sqrt(np.maximum(squares, 0)) / _LENGTH_SCALE)

@@ -13,27 +13,42 @@ from rnsgp_pipe.kernels.compiler import scalar_kernel
 from rnsgp_pipe.models import Floats, Oscillator, Process
 from rnsgp_pipe.solvers.statespace.sums.magnitudes import magnitude_derivatives
 
-BROAD, NARROW = 8, 3
+# The bank holds one slow oscillator, so many broad ones, and so many narrow ones, in this order.
+BROAD = 8
+NARROW = 3
 COUNT = 1 + BROAD + NARROW
-# Magnitudes are held over this many samples.
+# Magnitudes are held over this many samples, which are here called a stride.
 STRIDE = 4
 
-# The lowest broad oscillator lies just below the slowest stride, or lower where the rate leaves too little above that.
-_LOWEST_HZ, _LOWEST_OF_RATE = 0.7, 0.02
+# The lowest broad oscillator lies just below the slowest gait, or lower where the rate leaves too little above that.
+_LOWEST_HZ = 0.7
+_LOWEST_OF_RATE = 0.02
 # The highest lies just below the Nyquist frequency. An exponent below 1 crowds the rest toward it, where impacts ring.
-_HIGHEST_OF_RATE, _CROWDING = 0.4, 0.6
+_HIGHEST_OF_RATE = 0.4
+_CROWDING = 0.6
 # Posture is overdamped, neighbouring broad oscillators overlap, and a narrow one rings for a few cycles, as gait does.
-_SLOW_QUALITY, _BROAD_QUALITIES, _NARROW_QUALITY = 0.3, (1.3, 2.0), 8.0
+_SLOW_QUALITY = 0.3
+_BROAD_QUALITIES = (1.3, 2.0)
+_NARROW_QUALITY = 8.0
 # As multiples of the lowest broad frequency: the slow oscillator, where the first band begins, and the lowest peak.
-_SLOW_OF_LOWEST, _FIRST_EDGE, _LEAST_PEAK = 0.3, 0.55, 0.7
+_SLOW_OF_LOWEST = 0.3
+_FIRST_EDGE = 0.55
+_LEAST_PEAK = 0.7
 # Likewise, the width of a peak, and that of the background against which it stands, which takes in a few harmonics.
-_PEAK_WIDTH, _BACKGROUND_WIDTH = 0.1, 3.0
+_PEAK_WIDTH = 0.1
+_BACKGROUND_WIDTH = 3.0
 # As the broad oscillators overlap, each starts with this share of the power in its band.
 _BROAD_SHARE = 0.7
-# Above 1, so that of two peaks that are equally clear the stronger is taken.
-_STRENGTH = 1.3
-# A segment of the spectrum holds several strides, and is padded so that a peak's frequency can be read closely.
-_SEGMENT_SECONDS, _LEAST_SEGMENT, _PADDING = 8.0, 256, 4
+# The weight of a peak's own log power. Above 1, so that of two peaks that are equally clear the stronger is taken.
+_PEAK_POWER_WEIGHT = 1.3
+# A segment of the spectrum holds several cycles of gait, and at least so many samples.
+_SEGMENT_SECONDS = 8.0
+_LEAST_SEGMENT = 256
+# It is padded to this many times its length, so that a peak's frequency can be read closely.
+_PADDING = 4
+# Floors that keep the logarithm of a spectrum finite: a share of its highest power, and one for a constant series.
+_LEAST_POWER_SHARE = 1e-14
+_LEAST_POWER = 1e-200
 # The curvature is an upper bound, so a Newton step on this share of it converges sooner.
 CURVATURE_SHARE = 0.8
 
@@ -52,22 +67,30 @@ class _Level(NamedTuple):
     magnitude: float
 
 
+# In strides, longer than any stretch.
+_FOR_EVER = 1 << 20
 _LEVELS = (
-    # Each oscillator's own size, the strength of the whole motion, that of a step's phases, and a drifting spectrum.
-    _Level(0, COUNT, False, 1 << 20, 1.0, 2.0),
-    _Level(0, COUNT, True, 8, 500.0, 0.6),
-    _Level(0, 1 + BROAD, True, 1, 30.0, 0.5),
-    _Level(0, COUNT, False, 8, 300.0, 0.7),
-    # An impact stirs the high frequencies for a moment, and a change of posture the low ones for longer.
-    _Level(1 + BROAD // 2, 1 + BROAD, True, 1, 15.0, 0.7),
-    _Level(0, 3, True, 4, 60.0, 0.7),
+    # Each oscillator's own size.
+    _Level(0, COUNT, is_shared=False, hold=_FOR_EVER, time_scale=1.0, magnitude=2.0),
+    # The strength of the whole motion.
+    _Level(0, COUNT, is_shared=True, hold=8, time_scale=500.0, magnitude=0.6),
+    # That of a step's phases, in all but the narrow oscillators.
+    _Level(0, 1 + BROAD, is_shared=True, hold=1, time_scale=30.0, magnitude=0.5),
+    # A drifting spectrum.
+    _Level(0, COUNT, is_shared=False, hold=8, time_scale=300.0, magnitude=0.7),
+    # An impact stirs the upper half of the broad oscillators for a moment.
+    _Level(1 + BROAD // 2, 1 + BROAD, is_shared=True, hold=1, time_scale=15.0, magnitude=0.7),
+    # A change of posture stirs the three lowest for longer.
+    _Level(0, 3, is_shared=True, hold=4, time_scale=60.0, magnitude=0.7),
 )
+# The same as an array for the kernel, and its columns.
 _TABLE = np.array(_LEVELS)
-_UNIT = Process(0.0)
+_FIRST, _STOP, _IS_SHARED, _HOLD, _TIME_SCALE, _MAGNITUDE = range(len(_Level._fields))
+_UNIT_MAGNITUDE = Process(0.0)
 
 
 class Tuning(NamedTuple):
-    """Of one oscillator."""
+    """An oscillator's frequency in Hz, and its quality factor, which is the higher the longer it rings."""
 
     frequency: float
     quality: float
@@ -79,50 +102,75 @@ def choose(y: Floats, step: float) -> tuple[list[Tuning], Floats]:
     They are a slow one for posture, broad ones that span the spectrum, and narrow ones at its clearest peaks.
     """
     frequency, power = _spectrum(y, step)
-    spacing, log_power = frequency[1], np.log(power)
     lowest = min(_LOWEST_HZ, _LOWEST_OF_RATE / step)
+    highest = _HIGHEST_OF_RATE / step
     slow = Tuning(_SLOW_OF_LOWEST * lowest, _SLOW_QUALITY)
+    # Posture starts with half of the variance, and never with none.
     slow_variance = y.var() / 2 + power.min()
-
-    centres = lowest * (_HIGHEST_OF_RATE / step / lowest) ** np.linspace(0, 1, BROAD) ** _CROWDING
-    broad = list(map(Tuning, centres, np.geomspace(*_BROAD_QUALITIES, BROAD)))
-    edges = np.concatenate([[_FIRST_EDGE * lowest], np.sqrt(centres[1:] * centres[:-1]), frequency[-1:]])
-    # The geometric mean of a band's power leaves its peaks to the narrow oscillators.
-    log_areas = np.interp(edges, frequency, np.cumsum(log_power) * spacing)
-    broad_variances = _BROAD_SHARE * np.exp(np.diff(log_areas) / np.diff(edges)) * np.diff(edges)
-
-    background = ndimage.uniform_filter1d(log_power, int(_BACKGROUND_WIDTH * lowest / spacing) | 1, mode="nearest")
-    least_frequency = _LEAST_PEAK * lowest
-    is_peak = (log_power > np.roll(log_power, 1)) & (log_power > np.roll(log_power, -1)) & (frequency > least_frequency)
-    clearness = np.where(is_peak, _STRENGTH * log_power - background, -np.inf)
-    peaks = np.argsort(-clearness, kind="stable")[:NARROW]
-    narrow = [Tuning(max(peak, least_frequency), _NARROW_QUALITY) for peak in frequency[peaks]]
-    narrow_variances = _PEAK_WIDTH * lowest * power[peaks]
+    broad, broad_variances = _broad_oscillators(frequency, power, lowest, highest)
+    narrow, narrow_variances = _narrow_oscillators(frequency, power, lowest)
     return [slow, *broad, *narrow], np.concatenate([[slow_variance], broad_variances, narrow_variances])
 
 
+def _broad_oscillators(frequency: Floats, power: Floats, lowest: float, highest: float) -> tuple[list[Tuning], Floats]:
+    """Oscillators from the `lowest` to the `highest` frequency, and their variances from the power in their bands."""
+    positions = np.linspace(0, 1, BROAD) ** _CROWDING
+    centres = lowest * (highest / lowest) ** positions
+    qualities = np.geomspace(*_BROAD_QUALITIES, BROAD)
+    between_centres = np.sqrt(centres[1:] * centres[:-1])
+    edges = np.concatenate([[_FIRST_EDGE * lowest], between_centres, frequency[-1:]])
+    widths = np.diff(edges)
+    # The geometric mean of a band's power leaves its peaks to the narrow oscillators.
+    spacing = frequency[1]
+    log_areas = np.interp(edges, frequency, np.cumsum(np.log(power)) * spacing)
+    band_power = np.exp(np.diff(log_areas) / widths)
+    return list(map(Tuning, centres, qualities)), _BROAD_SHARE * band_power * widths
+
+
+def _narrow_oscillators(frequency: Floats, power: Floats, lowest: float) -> tuple[list[Tuning], Floats]:
+    """Oscillators at the peaks that stand highest above the spectrum around them, and those peaks' variances."""
+    spacing = frequency[1]
+    log_power = np.log(power)
+    odd_width = int(_BACKGROUND_WIDTH * lowest / spacing) | 1
+    background = ndimage.uniform_filter1d(log_power, odd_width, mode="nearest")
+    least_frequency = _LEAST_PEAK * lowest
+    is_peak = (log_power > np.roll(log_power, 1)) & (log_power > np.roll(log_power, -1))
+    is_peak &= frequency > least_frequency
+    clearness = np.where(is_peak, _PEAK_POWER_WEIGHT * log_power - background, -np.inf)
+    clearest = np.argsort(-clearness, kind="stable")[:NARROW]
+    oscillators = [Tuning(max(peak, least_frequency), _NARROW_QUALITY) for peak in frequency[clearest]]
+    return oscillators, _PEAK_WIDTH * lowest * power[clearest]
+
+
 def _spectrum(y: Floats, step: float) -> tuple[Floats, Floats]:
-    """Welch's, with a floor that keeps its logarithm finite."""
+    """The frequencies and Welch's one-sided power density, with a floor that keeps its logarithm finite."""
     length = min(len(y), max(round(_SEGMENT_SECONDS / step), _LEAST_SEGMENT))
-    starts = np.linspace(0, len(y) - length, max(2 * len(y) // length - 1, 1)).astype(np.int64)
-    segments, taper = y[starts[:, None] + np.arange(length)], np.hanning(length + 2)[1:-1]
-    size = fft.next_fast_len(max(_PADDING * length, _LEAST_SEGMENT), real=True)
+    # The segments overlap by about half.
+    count = max(2 * len(y) // length - 1, 1)
+    starts = np.linspace(0, len(y) - length, count).astype(np.int64)
+    segments = y[starts[:, None] + np.arange(length)]
+    taper = np.hanning(length + 2)[1:-1]
     centred = segments - (segments @ taper / taper.sum())[:, None]
+    size = fft.next_fast_len(max(_PADDING * length, _LEAST_SEGMENT), real=True)
     power = np.abs(fft.rfft(centred * taper, size)) ** 2
-    power = power.mean(axis=0) * (2 * step / (taper @ taper))
-    return fft.rfftfreq(size, step), power + 1e-14 * power.max() + 1e-200
+    density = power.mean(axis=0) * (2 * step / (taper @ taper))
+    return fft.rfftfreq(size, step), density + _LEAST_POWER_SHARE * density.max() + _LEAST_POWER
 
 
 def discretised(oscillators: list[Tuning], steps: Floats) -> tuple[Floats, Floats, Floats]:
     """A and Q on (step, component, row, column), and each component's stationary covariance, at a magnitude of one."""
-    matrix, noise, start = zip(*(_discretised(tuning, steps.tobytes()) for tuning in oscillators), strict=True)
-    return np.stack(matrix, axis=1), np.stack(noise, axis=1), np.array(start)
+    by_oscillator = [_discretised(tuning, steps.tobytes()) for tuning in oscillators]
+    transitions, process_noises, covariances = zip(*by_oscillator, strict=True)
+    return np.stack(transitions, axis=1), np.stack(process_noises, axis=1), np.array(covariances)
 
 
 @lru_cache(maxsize=64)
 def _discretised(tuning: Tuning, steps: bytes) -> tuple[Floats, Floats, Floats]:
-    """All but the narrow oscillators are the same in every window of an evenly sampled recording."""
-    oscillator = Oscillator(*tuning, _UNIT)
+    """The same for one oscillator. The steps come as bytes, so that they can be a key of the cache.
+
+    All but the narrow oscillators are the same in every window of an evenly sampled recording.
+    """
+    oscillator = Oscillator(*tuning, _UNIT_MAGNITUDE)
     return *oscillator.discretised(np.frombuffer(steps)), oscillator.stationary_covariance()
 
 
@@ -130,47 +178,72 @@ class Magnitudes:
     """The log magnitudes on (stride, component): a first guess plus the levels of the hierarchy."""
 
     def __init__(self, variances: Floats, samples: int) -> None:
-        self.log = np.tile(0.5 * np.log(variances), (-(-samples // STRIDE), 1))
+        strides = -(-samples // STRIDE)
+        self.log = np.tile(0.5 * np.log(variances), (strides, 1))
         self._u = np.zeros((len(_LEVELS), *self.log.shape))
 
     def improve(self, down: Floats, up: Floats) -> None:
-        """One Newton step for each level in turn, each on what the ones before it have left of the gradient."""
+        """One Newton step for each level in turn, each on what the ones before it have left of the gradient.
+
+        `down` and `up` are the smoother's tr(N Q) and rᵀQ r, which pull a magnitude down and up.
+        """
         gradient, curvature = magnitude_derivatives(down[: len(self.log)], up[: len(self.log)])
         _newton_steps(_TABLE, self._u, self.log, gradient, CURVATURE_SHARE * curvature)
 
 
 @scalar_kernel
 def _newton_steps(levels: Floats, u: Floats, log: Floats, gradient: Floats, curvature: Floats) -> None:
-    """`magnitudes.newton_step` for every process of the hierarchy, by the Thomas algorithm."""
+    """`magnitudes.newton_step` for every process of the hierarchy, by the Thomas algorithm.
+
+    It updates `u`, the log magnitudes and their gradient in place. A cell is the strides over which a level is held.
+    """
     strides = len(log)
     for level in range(len(levels)):
-        first, stop, hold = int(levels[level, 0]), int(levels[level, 1]), int(levels[level, 3])
-        spread = 0 if levels[level, 2] else 1
-        count, cells = (stop - first if spread else 1), (strides - 1) // hold + 1
-        pivot, target = np.zeros((cells, count)), np.zeros((cells, count))
+        first = int(levels[level, _FIRST])
+        components = int(levels[level, _STOP]) - first
+        hold = int(levels[level, _HOLD])
+        cells = (strides - 1) // hold + 1
+        # Component j belongs to the process `j * is_separate`.
+        is_separate = 0 if levels[level, _IS_SHARED] else 1
+        processes = components if is_separate else 1
+
+        # What the data say of each cell.
+        pivot = np.zeros((cells, processes))
+        target = np.zeros((cells, processes))
         for k in range(strides):
             cell = k // hold
-            for j in range(stop - first):
-                pivot[cell, j * spread] += curvature[k, first + j]
-                target[cell, j * spread] -= gradient[k, first + j]
-        memory, precision = np.exp(-hold * STRIDE / levels[level, 4]), 2 / levels[level, 5] ** 2
-        bond = precision / (1 - memory**2)
-        link = bond * memory
+            for j in range(components):
+                pivot[cell, j * is_separate] += curvature[k, first + j]
+                target[cell, j * is_separate] -= gradient[k, first + j]
+
+        # The prior's precision is tridiagonal, with −link beside its diagonal. Eliminate forward.
+        memory = np.exp(-hold * STRIDE / levels[level, _TIME_SCALE])
+        precision = 2 / levels[level, _MAGNITUDE] ** 2
+        innovation_precision = precision / (1 - memory**2)
+        link = innovation_precision * memory
         for cell in range(cells):
-            prior = (bond if cell else precision) + (link * memory if cell < cells - 1 else 0.0)
-            for j in range(count):
+            from_before = innovation_precision if cell else precision
+            from_after = link * memory if cell < cells - 1 else 0.0
+            prior = from_before + from_after
+            for j in range(processes):
                 target[cell, j] += pivot[cell, j] * u[level, cell, j]
                 pivot[cell, j] += prior
                 if cell:
                     target[cell, j] += link * pivot[cell - 1, j] * target[cell - 1, j]
                     pivot[cell, j] -= link * link * pivot[cell - 1, j]
                 pivot[cell, j] = 1 / pivot[cell, j]
+
+        # Substitute back. The change of u takes the place of the target.
+        change = target
         for cell in range(cells - 1, -1, -1):
-            for j in range(count):
-                new = pivot[cell, j] * (target[cell, j] + (link * u[level, cell + 1, j] if cell < cells - 1 else 0.0))
-                target[cell, j], u[level, cell, j] = new - u[level, cell, j], new
+            for j in range(processes):
+                pull_of_next = link * u[level, cell + 1, j] if cell < cells - 1 else 0.0
+                new_u = pivot[cell, j] * (target[cell, j] + pull_of_next)
+                change[cell, j] = new_u - u[level, cell, j]
+                u[level, cell, j] = new_u
+
         for k in range(strides):
             cell = k // hold
-            for j in range(stop - first):
-                log[k, first + j] += target[cell, j * spread]
-                gradient[k, first + j] += curvature[k, first + j] * target[cell, j * spread]
+            for j in range(components):
+                log[k, first + j] += change[cell, j * is_separate]
+                gradient[k, first + j] += curvature[k, first + j] * change[cell, j * is_separate]

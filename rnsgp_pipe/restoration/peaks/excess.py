@@ -17,20 +17,25 @@ _FEWEST_IN_TAIL = 10
 # Tails of motion thin out faster than an exponential, so an excess is doubted from this share of its scale on.
 _TAIL_SHARE = 0.7
 # An impact rises above the oscillators' answer by this share of the steepest step within so many samples of it.
-_IMPACT_SHARE, _FLANK = 0.3, 3
+_IMPACT_SHARE = 0.3
+_FLANK = 3
 # The band adds, in squares, the oscillators' own and what they cannot know: that their magnitudes are estimates, an
 # error that grows with the height, and the part by which the tail disagrees. These three shares are the likeliest,
 # rounded, on whole recordings that were cut again. An impact's addition is exponential, so as wide as it is high.
-_BANK_SHARE, _HEIGHT_SHARE, _LOWERING_SHARE = 1.2, 0.3, 0.8
+_BANK_SHARE = 1.2
+_HEIGHT_SHARE = 0.3
+_LOWERING_SHARE = 0.8
 # Of a run that is too long to rebuild, little is known but that ranges are chosen to about suit the motion. Its
 # standard deviation is this share of the rail, or of the measured values' span if that is more.
 _UNKNOWN_SHARE = 0.5
 # A signal lies at least this share of its standard deviation beyond the rail, which so shows its side.
 _LEAST_EXCESS = 0.01
+# Keeps the division by a tail's scale finite where the tail has no depth.
+_LEAST_TAIL_SCALE = 1e-150
 
 
 def excess_over_rail(series: Filled, runs: np.ndarray, fitted: Floats, fitted_std: Floats) -> tuple[Floats, Floats]:
-    """The mean and standard deviation at the samples of the `runs`, one run after another.
+    """The mean and standard deviation of the excess at the samples of the `runs`, one run after another.
 
     `fitted` is how far the oscillators put those samples beyond their rails.
     """
@@ -40,15 +45,18 @@ def excess_over_rail(series: Filled, runs: np.ndarray, fitted: Floats, fitted_st
     impact = np.empty(len(runs))
     steps = np.abs(np.diff(series.joined))
     for side in np.unique(sides):
-        own = sides == side
-        tail_scale[own] = _TAIL_SHARE * _tail_scale(series, side)
-        steepest = [steps[max(start - _FLANK, 0) : stop + _FLANK - 1].max() for start, stop in runs[own]]
+        on_side = sides == side
+        tail_scale[on_side] = _TAIL_SHARE * _tail_scale(series, side)
+        steepest = [steps[max(start - _FLANK, 0) : stop + _FLANK - 1].max() for start, stop in runs[on_side]]
         # Peaks that come again are no surprise to the oscillators, so this fades quickly with their number.
-        impact[own] = _IMPACT_SHARE * np.array(steepest) / _peaks_on(series, side) ** 2
-    tail_scale, impact = np.repeat(tail_scale, lengths), np.repeat(impact, lengths)
+        impact[on_side] = _IMPACT_SHARE * np.array(steepest) / _peaks_on(series, side) ** 2
+    tail_scale = np.repeat(tail_scale, lengths)
+    impact = np.repeat(impact, lengths)
 
+    # An excess far beyond the tail's scale is compressed, but by no more than its own standard deviation.
     fitted = fitted.clip(0)
-    lowered = np.maximum(tail_scale * np.arcsinh(fitted / tail_scale), fitted - fitted_std)
+    compressed = tail_scale * np.arcsinh(fitted / tail_scale)
+    lowered = np.maximum(compressed, fitted - fitted_std)
     mean = lowered + impact
     parts = [_BANK_SHARE * fitted_std, _HEIGHT_SHARE * mean, _LOWERING_SHARE * (fitted - lowered), impact]
     std = np.linalg.norm(parts, axis=0)
@@ -56,7 +64,7 @@ def excess_over_rail(series: Filled, runs: np.ndarray, fitted: Floats, fitted_st
 
 
 def unknown_excess(series: Filled, rails: Floats) -> tuple[Floats, Floats]:
-    """The same for samples that cannot be rebuilt. They stay at their `rails`, with a band that says so."""
+    """The excess and its standard deviation for samples that cannot be rebuilt: next to none, with a wide band."""
     std = _UNKNOWN_SHARE * np.maximum(np.abs(rails), np.ptp(series.joined))
     return _LEAST_EXCESS * std, std
 
@@ -73,5 +81,7 @@ def _tail_scale(series: Filled, side: int) -> float:
     others = side * series.y[~is_saturated & ~np.isnan(series.y)]
     saturated = int(np.count_nonzero(is_saturated))
     count = min(max(saturated, _FEWEST_IN_TAIL), len(others))
-    depth = (side * series.y[is_saturated]).min() - np.partition(others, -count)[-count]
-    return max(depth / math.log1p(count / saturated), 1e-150)
+    rail = (side * series.y[is_saturated]).min()
+    # Over this depth below the rail, the number of samples beyond grows from `saturated` by `count`.
+    depth = rail - np.partition(others, -count)[-count]
+    return max(depth / math.log1p(count / saturated), _LEAST_TAIL_SCALE)

@@ -16,11 +16,13 @@ from rnsgp_pipe.solvers.statespace.sums.smoother import Smoother, System, in_lan
 # A fit has converged when a pass moves the peaks by less than this share of their height above the rail.
 _TOLERANCE = 0.01
 # A long run starts slowly, which must not pass for convergence. The second figure only bounds the cost.
-_FEWEST_PASSES, _MOST_PASSES = 6, 100
+_FEWEST_PASSES = 6
+_MOST_PASSES = 100
 # Steps are rounded to this fraction of the usual one, which leaves few distinct ones also where time stamps jitter.
 _STEP_FRACTIONS = 256
 # Floors that keep the smoother regular: for the noise as a share of the variance, and for an oscillator of the noise.
-_LEAST_NOISE, _LEAST_VARIANCE = 1e-10, 1e-3
+_LEAST_NOISE = 1e-10
+_LEAST_VARIANCE = 1e-3
 
 
 class Stretch(NamedTuple):
@@ -40,7 +42,10 @@ class BankFit(NamedTuple):
 
 
 class _StretchFit:
-    """One stretch while it is being fitted."""
+    """One stretch while it is being fitted. Its values are taken about their mean `level`.
+
+    `peaks` are the samples to rebuild, and `heights` is how far the latest pass put them from their `rails`.
+    """
 
     def __init__(self, stretch: Stretch) -> None:
         series, span = stretch.series, stretch.span
@@ -53,22 +58,28 @@ class _StretchFit:
         self.heights = np.zeros(len(self.peaks))
         self.has_converged = False
 
+        # To four digits, so that the stretches of a recording have the same oscillators, and share their matrices.
         step = float(f"{series.step:.4g}")
         oscillators, variances = bank.choose(y, step)
         variances = variances + _LEAST_VARIANCE * self.noise.min()
         self.magnitudes = bank.Magnitudes(variances, len(y))
-        steps = np.diff(series.t[span], append=series.t[span][-1] + series.step)
-        fractions = np.maximum(np.rint(steps * (_STEP_FRACTIONS / step)), 1)
-        distinct, of_sample = np.unique(fractions, return_inverse=True)
-        matrix, noise, start = bank.discretised(oscillators, distinct * (step / _STEP_FRACTIONS))
-        if len(distinct) > 1:
-            matrix, noise = matrix[of_sample], noise[of_sample]
-        precision = ~np.isnan(series.y[span]) / self.noise
-        self.system = System(y, precision, matrix, noise, start * variances[:, None, None])
 
-    def movement(self, peaks: Floats) -> float:
-        """How far the latest pass has moved the `peaks`, as a share of their height."""
-        earlier, self.heights = self.heights, np.abs(peaks - self.rails)
+        t = series.t[span]
+        steps = np.diff(t, append=t[-1] + series.step)
+        fractions = np.maximum(np.rint(steps * (_STEP_FRACTIONS / step)), 1)
+        distinct, place_of_sample = np.unique(fractions, return_inverse=True)
+        transition, process_noise, covariance = bank.discretised(oscillators, distinct * (step / _STEP_FRACTIONS))
+        if len(distinct) > 1:
+            transition = transition[place_of_sample]
+            process_noise = process_noise[place_of_sample]
+        is_measured = ~np.isnan(series.y[span])
+        precision = is_measured / self.noise
+        self.system = System(y, precision, transition, process_noise, covariance * variances[:, None, None])
+
+    def update_heights(self, peak_signal: Floats) -> float:
+        """Take in a pass's signal at the peaks, and return how far that moved them, as a share of their height."""
+        earlier = self.heights
+        self.heights = np.abs(peak_signal - self.rails)
         return float(np.abs(self.heights - earlier).sum() / (self.heights.sum() + np.finfo(float).tiny))
 
 
@@ -77,8 +88,10 @@ def fit(stretches: Sequence[Stretch], derivative: bool = False) -> Iterator[tupl
     lengths = [stretch.span.stop - stretch.span.start for stretch in stretches]
     smoother = Smoother(SumsSpec(bank.COUNT, probes=int(derivative)), max(lengths) + bank.STRIDE)
     if derivative:
+        # The derivative is the sum of every oscillator's second state.
         smoother.probe(np.tile([0.0, 1.0], (1, bank.COUNT, 1)))
-    for members in in_lanes(sorted(range(len(stretches)), key=lengths.__getitem__)):
+    shortest_first = sorted(range(len(stretches)), key=lengths.__getitem__)
+    for members in in_lanes(shortest_first):
         lanes = [_StretchFit(stretches[number]) for number in members]
         _converge(smoother, lanes)
         for place, (number, lane) in enumerate(zip(members, lanes, strict=True)):
@@ -99,15 +112,17 @@ def _converge(smoother: Smoother, lanes: list[_StretchFit]) -> None:
             break
         for place, lane in moving:
             variances[: len(lane.magnitudes.log), :, place] = np.exp(2 * lane.magnitudes.log)
-            cells["y"][lane.inequalities.at, place] = lane.inequalities.value
-            cells["precision"][lane.inequalities.at, place] = lane.inequalities.precision
+            cells["y"][lane.inequalities.rows, place] = lane.inequalities.value
+            cells["precision"][lane.inequalities.rows, place] = lane.inequalities.precision
         strides["variance"] = variances[:, None]
         smoother.run()
-        down, up = (reduce(np.add, strides[name].swapaxes(0, 1)) for name in ("down", "up"))
+        # What pulls the magnitudes down and up, summed over the samples of each stride.
+        down = reduce(np.add, strides["down"].swapaxes(0, 1))
+        up = reduce(np.add, strides["up"].swapaxes(0, 1))
         for place, lane in moving:
-            movement = lane.movement(cells["signal"][lane.peaks, place])
+            movement = lane.update_heights(cells["signal"][lane.peaks, place])
             lane.has_converged = movement < _TOLERANCE and passes >= _FEWEST_PASSES
             if not lane.has_converged:
-                saturated = lane.inequalities.at
+                saturated = lane.inequalities.rows
                 lane.magnitudes.improve(down[..., place], up[..., place])
                 lane.inequalities.improve(cells["error"][saturated, place], cells["weight"][saturated, place])

@@ -13,21 +13,30 @@ _DAMPING = 0.7
 _FIRST_DOUBT = 30.0
 # This many standard deviations beyond the rail, an inequality says nothing more.
 _SURELY_BEYOND = 5.0
+# The share of the variance that truncation takes stays this far from 0 and 1, where the update would divide by zero.
 _TINY = 1e-9
 
 
 class Inequalities:
-    """A Gaussian sample, of a `value` and `precision` to be found, stands in for each saturated one `at` its index."""
+    """The saturated samples of a series, each with a Gaussian sample that stands in for it in the smoother.
+
+    `rows` says where they are. The stand-ins' `value` and `precision` are what is fitted.
+    """
 
     def __init__(self, y: Floats, side: np.ndarray, noise: Floats) -> None:
-        self.at = np.flatnonzero(side)
-        self.rail, self.side, self.noise = y[self.at], side[self.at], noise[self.at]
+        self.rows = np.flatnonzero(side)
+        self.rail = y[self.rows]
+        self.side = side[self.rows]
+        self.noise = noise[self.rows]
         self.precision = 1 / (self.noise + _FIRST_DOUBT * np.diff(y).var())
         self.value = self.rail.copy()
 
     def improve(self, error: Floats, weight: Floats) -> None:
-        """`error` and `weight` are the samples' entries of K⁻¹y and of the diagonal of K⁻¹."""
-        # What all the other samples say of each.
+        """One damped update of every stand-in, toward the moments of the posterior that is truncated at its rail.
+
+        `error` and `weight` are the samples' entries of K⁻¹y and of the diagonal of K⁻¹.
+        """
+        # The cavity distribution: what all the other samples say of each.
         mean = self.value - error / weight
         variance = np.maximum(1 / weight - 1 / self.precision, 0.0)
         spread = np.sqrt(variance + self.noise)
@@ -35,8 +44,9 @@ class Inequalities:
         score = np.minimum(self.side * (mean - self.rail) / spread, _SURELY_BEYOND)
         hazard = math.sqrt(2 / math.pi) / special.erfcx(-score / math.sqrt(2))
         share = np.clip(hazard * (hazard + score), _TINY, 1 - _TINY)
-        value = mean + self.side * hazard * spread / share
-        taken = _DAMPING * share / (spread**2 - share * variance)
-        kept = (1 - _DAMPING) * self.precision
-        self.precision = taken + kept
-        self.value = (taken * value + kept * self.value) / self.precision
+        # The sample that would do the same, blended with the present one.
+        new_value = mean + self.side * hazard * spread / share
+        new_precision = _DAMPING * share / (spread**2 - share * variance)
+        kept_precision = (1 - _DAMPING) * self.precision
+        self.precision = new_precision + kept_precision
+        self.value = (new_precision * new_value + kept_precision * self.value) / self.precision

@@ -16,14 +16,17 @@ from rnsgp_pipe.restoration.peaks.series import Filled, series_in
 from rnsgp_pipe.solvers.series import steps_of
 
 # A stretch has at least this many samples on either side of its peaks, and at least the second number in all.
-_MARGIN, _SHORTEST_STRETCH = 128, 1024
+_MARGIN = 128
+_SHORTEST_STRETCH = 1024
 # This many stretches are held at once: enough to fill the lanes with ones of like length.
 _STRETCHES_AT_ONCE = 64
 
 
 def rebuild_peaks(pages: Sequence[tuple[Page, list[Channel]]]) -> None:
     """Change these channels' results in place, in their saturated peaks and at the wanted times beside those."""
-    channels = [(page, channel) for page, damaged in pages for channel in damaged]
+    channels: list[tuple[Page, Channel]] = []
+    for page, damaged in pages:
+        channels += [(page, channel) for channel in damaged]
     derivative = any("derivative" in channel.wanted.results for _, channel in channels)
     work = _stretches(channels)
     while batch := list(islice(work, _STRETCHES_AT_ONCE)):
@@ -34,11 +37,13 @@ def rebuild_peaks(pages: Sequence[tuple[Page, list[Channel]]]) -> None:
 def peaks_in(window: Window) -> tuple[Floats, Floats]:
     """The signal and its standard deviation in a window's saturated peaks, and NaN elsewhere."""
     signal, signal_std = np.full((2, *window.y.shape), np.nan)
-    steps, rows = steps_of(window.t), np.arange(len(window.t))
+    steps = steps_of(window.t)
+    rows = np.arange(len(window.t))
     channels = []
     for column, y in enumerate(window.y.T):
         wanted = Wanted(rows, None, {"signal": signal[:, column], "signal_std": signal_std[:, column]})
-        side, noise = window.side[:, column], window.noise_variance[:, column]
+        side = window.side[:, column]
+        noise = window.noise_variance[:, column]
         channels.append(Channel(steps=steps, recorded=y, y=y, side=side, noise=noise, wanted=wanted))
     rebuild_peaks([(page, channels) for page in pages_of(channels, 0, 0, len(rows))])
     return signal, signal_std
@@ -58,10 +63,15 @@ def _stretches(channels: list[tuple[Page, Channel]]) -> Iterator[tuple[Page, Cha
         can_rebuild &= np.count_nonzero((series.side == 0) & ~np.isnan(series.y)) >= FEWEST_SAMPLES
         if not can_rebuild.all():
             _put_unknown(page, channel, series, runs[~can_rebuild])
-        runs = runs[can_rebuild & (first_rows >= page.first) & (first_rows < page.stop)]
-        if len(runs) and len(_wanted_beside(page, channel, series, runs)[0]):
-            margin = max(_MARGIN, (_SHORTEST_STRETCH - runs[-1, 1] + runs[0, 0]) // 2)
-            span = slice(max(runs[0, 0] - margin, 0), min(runs[-1, 1] + margin, len(series.t)))
+        begins_on_page = (first_rows >= page.first) & (first_rows < page.stop)
+        runs = runs[can_rebuild & begins_on_page]
+        if not len(runs):
+            continue
+        places, _ = _wanted_beside(page, channel, series, runs)
+        if len(places):
+            first, stop = runs[0, 0], runs[-1, 1]
+            margin = max(_MARGIN, (_SHORTEST_STRETCH - (stop - first)) // 2)
+            span = slice(max(first - margin, 0), min(stop + margin, len(series.t)))
             yield page, channel, Stretch(series, span, runs)
 
 
@@ -77,31 +87,43 @@ def _wanted_beside(page: Page, channel: Channel, series: Filled, runs: np.ndarra
     times = page.times(channel.wanted, part)
     is_in_run = np.zeros(len(series.t), bool)
     is_in_run[_samples_of(runs)] = True
-    before = (np.searchsorted(series.t, times + SAME_TIME * series.step) - 1).clip(0)
-    after = np.searchsorted(series.t, times - SAME_TIME * series.step).clip(max=len(series.t) - 1)
-    is_beside = (is_in_run[before] | is_in_run[after]) & (series.t[after] - series.t[before] <= LOSS * series.step)
-    is_beside &= times <= series.t[-1] + SAME_TIME * series.step
+    # The samples on either side of each time, which are the same one if it lies on a sample.
+    tolerance = SAME_TIME * series.step
+    before = (np.searchsorted(series.t, times + tolerance) - 1).clip(0)
+    after = np.searchsorted(series.t, times - tolerance).clip(max=len(series.t) - 1)
+    is_beside = is_in_run[before] | is_in_run[after]
+    is_beside &= series.t[after] - series.t[before] <= LOSS * series.step
+    is_beside &= times <= series.t[-1] + tolerance
     return part.start + np.flatnonzero(is_beside), times[is_beside]
 
 
 def _put_unknown(page: Page, channel: Channel, series: Filled, runs: np.ndarray) -> None:
-    """Such a run may outlast the view, so each page answers for its own times."""
+    """Write the results for runs that cannot be rebuilt: about the rail, with a wide band.
+
+    Such a run may outlast the view, so each page answers for its own times.
+    """
     samples = _samples_of(runs)
     excess, excess_std = unknown_excess(series, series.y[samples])
-    signal, signal_std = series.joined.copy(), np.sqrt(series.noise)
+    signal = series.joined.copy()
+    signal_std = np.sqrt(series.noise)
     signal[samples] += series.side[samples] * excess
     signal_std[samples] = np.maximum(excess_std, signal_std[samples])
     places, times = _wanted_beside(page, channel, series, runs)
-    own = channel.wanted.between(page.first, page.stop)
-    is_own = (places >= own.start) & (places < own.stop)
-    places, times, results = places[is_own], times[is_own], channel.wanted.results
+    on_page = channel.wanted.between(page.first, page.stop)
+    is_on_page = (places >= on_page.start) & (places < on_page.stop)
+    places, times = places[is_on_page], times[is_on_page]
+    results = channel.wanted.results
     results["signal"][places] = np.interp(times, series.t, signal)
     results["signal_std"][places] = np.interp(times, series.t, signal_std).clip(channel.error_floor)
 
 
 def _put_rebuilt(page: Page, channel: Channel, stretch: Stretch, fitted: BankFit) -> None:
+    """Weigh the oscillators' peaks against the recording, and write them into the channel's results."""
     series, span, runs = stretch
-    t, side, rails = series.t[span], series.side[span], series.joined[span]
+    t = series.t[span]
+    side = series.side[span]
+    # A saturated sample was recorded as its rail.
+    rails = series.joined[span]
     peaks = _samples_of(runs) - span.start
     signal, signal_std = fitted.signal, fitted.signal_std
     fitted_excess = side[peaks] * (signal[peaks] - rails[peaks])
@@ -109,11 +131,13 @@ def _put_rebuilt(page: Page, channel: Channel, stretch: Stretch, fitted: BankFit
     signal[peaks] = rails[peaks] + side[peaks] * excess
 
     places, times = _wanted_beside(page, channel, series, runs)
-    curve, results = CubicSpline(t, signal), channel.wanted.results
+    results = channel.wanted.results
+    curve = CubicSpline(t, signal)
     values = curve(times)
     # Between two saturated samples a spline could dip inside the rail, and a straight line cannot.
-    dips = np.interp(times, t, side) * (values - np.interp(times, t, rails)) <= 0
-    dips &= np.abs(np.interp(times, t, side)) == 1
+    side_at_times = np.interp(times, t, side)
+    excess_at_times = side_at_times * (values - np.interp(times, t, rails))
+    dips = (np.abs(side_at_times) == 1) & (excess_at_times <= 0)
     results["signal"][places] = np.where(dips, np.interp(times, t, signal), values)
     results["signal_std"][places] = np.interp(times, t, signal_std).clip(channel.error_floor)
     if fitted.derivative_std is not None and not np.isnan(results["derivative"][places]).all():

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rnsgp_pipe.damage.pages import LONGEST, Channel, Page
-from rnsgp_pipe.damage.runs import LOSS, usual_step
+from rnsgp_pipe.damage.runs import LOSS, subdivided, usual_step
 from rnsgp_pipe.models import Floats
 
 # The most samples that one series gains by filling its gaps, which bounds the memory.
@@ -37,21 +37,22 @@ def series_in(page: Page, channel: Channel) -> Filled | None:
     rows = page.view.start + np.flatnonzero(~np.isnan(channel.y[page.view]))
     if len(rows) < 2:
         return None
-    times, values = page.t[rows - page.view.start], channel.y[rows]
+    times = page.t[rows - page.view.start]
     step = usual_step(times)
-    gaps = np.diff(times, append=times[-1])
-    lost = np.where(gaps > LOSS * step, np.rint(gaps / step).clip(2, LONGEST + 2) - 1, 0)
+    steps = np.diff(times, append=times[-1])
+    lost_after = np.where(steps > LOSS * step, np.rint(steps / step).clip(2, LONGEST + 2) - 1, 0)
     # Across a longer gap nothing carries over, and it stays one step.
-    lost[lost > LONGEST] = 0
-    counts = 1 + np.ceil(lost * min(1.0, _MOST_FILLED / max(lost.sum(), 1))).astype(np.int64)
+    lost_after[lost_after > LONGEST] = 0
+    affordable_share = min(1.0, _MOST_FILLED / max(lost_after.sum(), 1))
+    samples_in_step = 1 + np.ceil(lost_after * affordable_share).astype(np.int64)
 
-    origin = np.repeat(np.arange(len(counts)), counts)
-    place_in_gap = np.arange(len(origin)) - (np.cumsum(counts) - counts)[origin]
-    is_lost, row = place_in_gap > 0, rows[origin]
-    t = times[origin] + place_in_gap * (gaps / counts)[origin]
-    joined, side = np.interp(t, times, values), channel.side[rows]
-    is_within_peak = (side != 0) & (side == np.roll(side, -1)) & (lost <= _MOST_LOST_IN_PEAK) & bool(channel.restore)
-    is_lost &= ~is_within_peak[origin]
+    origin, place_in_step, t = subdivided(times, steps, samples_in_step)
+    row = rows[origin]
+    joined = np.interp(t, times, channel.y[rows])
+    side = channel.side[rows]
+    is_before_same_rail = (side != 0) & (side == np.roll(side, -1))
+    is_within_peak = is_before_same_rail & (lost_after <= _MOST_LOST_IN_PEAK) & bool(channel.restore)
+    is_lost = (place_in_step > 0) & ~is_within_peak[origin]
     return Filled(
         row=row,
         t=t,
