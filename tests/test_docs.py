@@ -8,8 +8,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
+import rnsgp_pipe as rp
 from pipelines import commands
 
 ROOT = Path(__file__).parents[1]
@@ -56,3 +58,19 @@ def test_links_lead_somewhere(page):
 
 def test_the_page_of_commands_is_what_the_parser_says():
     assert commands.PAGE.read_text("utf-8") == commands.page(), "run `python -m pipelines.commands`"
+
+
+@pytest.mark.skipif(shutil.which("bash") is None, reason="needs bash")
+def test_the_script_for_a_job_array_restores_a_study(tmp_path):
+    (script,) = re.findall(r"^```bash\n(#!.*?)^```", (ROOT / "docs/clusters.md").read_text("utf-8"), re.M | re.S)
+    script = script.replace("/shared", str(tmp_path)).replace("shards=200", "shards=2")
+    (tmp_path / "venv/bin").mkdir(parents=True)
+    (tmp_path / "venv/bin/activate").write_text(f'PATH="{Path(sys.executable).parent}:$PATH"')
+    for seed, subject in enumerate(["S01", "S02"]):
+        (tmp_path / "recordings" / subject).mkdir(parents=True)
+        samples = rp.simulate(seed=seed, duration=5).to_pandas().add_suffix(" (g)")
+        samples.to_csv(tmp_path / "recordings" / subject / "walk.csv")
+
+    for task in "21":
+        subprocess.run(["bash", "-ec", script], env=os.environ | {"SLURM_ARRAY_TASK_ID": task}, check=True)
+    assert list(pd.read_csv(tmp_path / "results/people.csv")["subject"]) == ["S01", "S02"]
