@@ -14,11 +14,12 @@ from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.files.exported import looks_exported
 from rnsgp_pipe.files.location import Location, file_system, is_folder, reading, split_url
 from rnsgp_pipe.readers import ReadOptions, is_recording
-from rnsgp_pipe.readers.encoding import LEGACY, decode_text, detect_encoding
 from rnsgp_pipe.readers.formats.bids_sidecars import beside_the_recordings
 from rnsgp_pipe.readers.registry import is_doubtful
 
 MAX_FOLDER_DEPTH = 32
+# A look into a remote file is mostly waiting, so this many threads do it side by side.
+REMOTE_LOOKS_AT_ONCE = 16
 
 # Why a file in a folder is passed over.
 UNLIKE = "they do not look like recordings"
@@ -27,11 +28,15 @@ EMPTY = "they are empty"
 COPY = "a recording of the same name lies beside them"
 NOT_MOTION = "they are not among the motion recordings of their BIDS study"
 
+# The suffix of a format, of a compression, or both. The first starts with a letter, so `trial.2` has none.
 _EXTENSION = re.compile(r"(?<=.)(\.[a-z][a-z0-9]{0,7})?(\.(gz|bz2|xz|zst|zip))?$", re.IGNORECASE)
-_MAGIC = re.compile(r"[*?\[]")
+_GLOB_CHARACTER = re.compile(r"[*?\[]")
+# A Zarr store with any of these in it holds the results of a run, and is no recording.
 _RESULT_PARTS = ("subjects", "summary", ".work")
+# Hidden files, and the folders that operating systems and file servers keep for themselves.
 _HOUSEKEEPING = re.compile(r"\..*|__MACOSX|__pycache__|\$RECYCLE\.BIN|System Volume Information|@eaDir")
 
+# A path, split at its slashes.
 Parts = tuple[str, ...]
 
 
@@ -50,53 +55,49 @@ class FoundFile(NamedTuple):
         return self.location.parts
 
 
-def read_bytes(location: Location, limit: int) -> bytes:
-    with reading(location):
-        fs, path = file_system(location)
-        with fs.open(path, "rb") as file:
-            content: bytes = file.read(limit + 1)
-    if len(content) > limit:
-        raise InputError(f"{location}: larger than the limit of {limit // 2**20} MiB; is it the right file?")
-    return content
-
-
-def read_text(location: Location, limit: int, notes: list[str]) -> str:
-    """A small text file in any encoding. A code page cannot be told for sure, so that guess goes into `notes`."""
-    content = read_bytes(location, limit)
-    text = decode_text(content, str(location))
-    if detect_encoding(content + b"\n") == LEGACY:
-        if not content.decode("utf-8", "ignore").isascii():
-            line = content.decode("utf-8", "replace").partition("\ufffd")[0].count("\n") + 1
-            raise InputError(f"{location}, line {line}: part of the file is not UTF-8 text; save all of it as UTF-8")
-        notes.append(f"{location} is not UTF-8 and was read as {LEGACY}; save it as UTF-8 if names look wrong")
-    return re.sub(r"(?m)^```\w*$", "", text.rstrip("\x00\x1a"))
-
-
 def find(location: Location, options: ReadOptions) -> tuple[list[FoundFile], dict[str, list[FoundFile]]]:
-    """The recordings that `location` names, and the other files by their reason. A file named outright counts."""
+    """The recordings in a file, folder or glob, and the other files there by the reason that they are passed over.
+
+    A file that is named outright always counts as a recording.
+    """
     with reading(location):
         fs, path = file_system(location)
-        if (exists := fs.exists(path)) and (not is_folder(location) or _is_store(location.name)):
+        exists = fs.exists(path)
+        if exists and (not is_folder(location) or _is_store(location.name)):
             return [FoundFile(location, (location.name,))], {}
-        base, pattern = (location, ()) if exists else _fixed_part(location)
-        search = _FolderWalk(base, *file_system(base), options)
-        search.match((), pattern)
-    files: dict[str | None, list[FoundFile]] = {}
-    for parts, reason in sorted(search.verdicts().items()):
-        files.setdefault(reason, []).append(FoundFile(base.child(*parts), parts))
-    return files.get(None, []), {reason: each for reason, each in files.items() if reason}
+        base, pattern = (location, ()) if exists else _split_glob(location)
+        walk = _FolderWalk(base, *file_system(base), options)
+        walk.collect((), pattern)
+
+    recordings = []
+    passed_over: dict[str, list[FoundFile]] = {}
+    for parts, reason in sorted(walk.reasons().items()):
+        file = FoundFile(base.child(*parts), parts)
+        if reason is None:
+            recordings.append(file)
+        else:
+            passed_over.setdefault(reason, []).append(file)
+    return recordings, passed_over
 
 
-def _fixed_part(location: Location) -> tuple[Location, Parts]:
-    """A glob's folder and the pattern under it. Brackets in the name of a folder that exists are no pattern."""
+def _split_glob(location: Location) -> tuple[Location, Parts]:
+    """A glob's fixed folder and the pattern under it. Brackets in the name of a folder that exists are no pattern.
+
+    Raises FileNotFoundError if `location`, which does not exist as it is written, is no glob either.
+    """
     head, path, tail = split_url(location.url)
+
+    def with_path(other_path: str) -> Location:
+        return Location(head + other_path + tail, location.storage_options)
+
     parts = path.rstrip("/").split("/")
     for index, part in enumerate(parts):
-        if _MAGIC.search(part) and not location.is_web:
-            fs, literal = file_system(Location(head + "/".join(parts[: index + 1]) + tail, location.storage_options))
-            if not fs.exists(literal):
-                folder = "/".join(parts[:index]) or ("" if head else "/")
-                return Location(head + folder + tail, location.storage_options), tuple(parts[index:])
+        if _GLOB_CHARACTER.search(part) and not location.is_web:
+            fs, literal_path = file_system(with_path("/".join(parts[: index + 1])))
+            if not fs.exists(literal_path):
+                top = "" if head else "/"
+                folder = "/".join(parts[:index]) or top
+                return with_path(folder), tuple(parts[index:])
     raise FileNotFoundError
 
 
@@ -109,10 +110,13 @@ def _stem(parts: Parts) -> Parts:
 
 
 def _is_store(name: str) -> bool:
+    """Whether this is a Zarr store, which is a folder that counts as one file."""
     return name.lower().endswith(".zarr")
 
 
 class _Listed(NamedTuple):
+    """An item in the listing of a folder."""
+
     name: str
     is_folder: bool
     is_empty: bool
@@ -120,7 +124,10 @@ class _Listed(NamedTuple):
 
 @dataclass
 class _FolderWalk:
-    """One walk under `base`. Links are followed, but not in circles."""
+    """Collects the `files` under the folder `base`, and judges which are recordings.
+
+    `root` is the path of `base` on the file system `fs`. Links are followed, but not in circles.
+    """
 
     base: Location
     fs: Any
@@ -128,62 +135,91 @@ class _FolderWalk:
     options: ReadOptions
     files: dict[Parts, _Listed] = field(default_factory=dict)
 
-    def match(self, folder: Parts, pattern: Parts) -> None:
-        """Collect what `pattern` matches in `folder`; a folder that matches is taken whole."""
-        step, rest = (pattern[0], pattern[1:]) if pattern else ("*", ())
+    def collect(self, folder: Parts, pattern: Parts) -> None:
+        """Add to `files` what `pattern` matches in `folder`. A folder that matches is taken whole."""
+        step = pattern[0] if pattern else "*"
+        rest = pattern[1:]
         if step == "**":
-            self.match(folder, rest)
-        for each in self._listing(folder):
-            parts, is_walked = (*folder, each.name), each.is_folder and not _is_store(each.name)
-            if _HOUSEKEEPING.fullmatch(each.name) and each.name != step:
+            # It may stand for no folder at all.
+            self.collect(folder, rest)
+        for item in self._listing(folder):
+            if _HOUSEKEEPING.fullmatch(item.name) and item.name != step:
                 continue
+            parts = (*folder, item.name)
+            is_walked = item.is_folder and not _is_store(item.name)
             if step == "**":
                 if rest and is_walked:
-                    self.match(parts, pattern)
-            elif each.name == step or fnmatch.fnmatchcase(each.name.lower(), step.lower()):
+                    self.collect(parts, pattern)
+            elif item.name == step or fnmatch.fnmatchcase(item.name.lower(), step.lower()):
                 if is_walked:
-                    self.match(parts, rest)
+                    self.collect(parts, rest)
                 elif not rest:
-                    self.files[parts] = each
+                    self.files[parts] = item
 
-    def verdicts(self) -> dict[Parts, str | None]:
-        """Why each file is passed over, or None. An empty one with no good one beside it counts, and so will fail."""
-        sidecars, others = beside_the_recordings(self.files, self.base.parts)
-        files = {parts: listed for parts, listed in self.files.items() if parts not in sidecars and parts not in others}
-        # A look into a remote file is mostly waiting.
-        with ThreadPoolExecutor(1 if self.base.is_local else 16) as pool:
+    def reasons(self) -> dict[Parts, str | None]:
+        """Why each collected file is passed over, or None for a recording. BIDS sidecars are left out."""
+        sidecars, not_motion = beside_the_recordings(self.files, self.base.parts)
+        files = {parts: item for parts, item in self.files.items() if parts not in sidecars and parts not in not_motion}
+        with ThreadPoolExecutor(1 if self.base.is_local else REMOTE_LOOKS_AT_ONCE) as pool:
             reasons = dict(zip(files, pool.map(self._reason, files, files.values()), strict=True))
-        reasons |= dict.fromkeys(others, NOT_MOTION)
-        # A workbook or an archive named like a recording is taken for a copy of it, lest it be counted twice.
-        originals = {_stem(parts) for parts, reason in reasons.items() if reason is None and not is_doubtful(parts[-1])}
-        reasons |= {
-            parts: COPY
-            for parts, reason in reasons.items()
-            if reason is None and is_doubtful(parts[-1]) and _stem(parts) in originals
-        }
-        filled = {parts[:-1] for parts, reason in reasons.items() if reason is None}
-        return {
-            parts: None if reason == EMPTY and parts[:-1] not in filled else reason for parts, reason in reasons.items()
-        }
+        reasons |= dict.fromkeys(not_motion, NOT_MOTION)
 
-    def _reason(self, parts: Parts, listed: _Listed) -> str | None:
+        recordings = [parts for parts, reason in reasons.items() if reason is None]
+        reasons |= dict.fromkeys(_copies(recordings), COPY)
+
+        # An empty file with no recording beside it counts as one, so that it fails and the loss is seen.
+        folders_with_recordings = {parts[:-1] for parts, reason in reasons.items() if reason is None}
+        for parts, reason in reasons.items():
+            if reason == EMPTY and parts[:-1] not in folders_with_recordings:
+                reasons[parts] = None
+        return reasons
+
+    def _reason(self, parts: Parts, item: _Listed) -> str | None:
+        """Why one file is passed over, whatever lies beside it, or None if it looks like a recording."""
         path = posixpath.join(self.root, *parts)
-        is_result = _is_store(listed.name) and any(self.fs.exists(f"{path}/{group}") for group in _RESULT_PARTS)
+        is_result = _is_store(item.name) and any(self.fs.exists(f"{path}/{group}") for group in _RESULT_PARTS)
         if is_result or not is_recording("/".join(parts), lambda: self.fs.open(path, "rb"), self.options):
             return UNLIKE
-        return EMPTY if listed.is_empty else EXPORTED if looks_exported(self.base.child(*parts)) else None
+        if item.is_empty:
+            return EMPTY
+        if looks_exported(self.base.child(*parts)):
+            return EXPORTED
+        return None
 
     def _listing(self, folder: Parts) -> list[_Listed]:
-        path = posixpath.join(self.root, *folder)
+        """What is in a folder. A link back to a folder above it has nothing."""
         if len(folder) > MAX_FOLDER_DEPTH:
-            raise InputError(f"{self.base.child(*folder)}: more than {MAX_FOLDER_DEPTH} folders deep; name it itself")
-        if self.base.is_local:
-            above = {os.path.realpath(posixpath.join(self.root, *folder[:depth])) for depth in range(len(folder))}
-            found = [] if os.path.realpath(path) in above else list(os.scandir(path))
-            return [_Listed(each.name, each.is_dir(), each.is_file() and not each.stat().st_size) for each in found]
-        entries = [(each["name"].rstrip("/"), each["type"], each.get("size")) for each in self.fs.ls(path, detail=True)]
-        return [
-            _Listed(posixpath.basename(name), kind == "directory", kind == "file" and size == 0)
-            for name, kind, size in entries
-            if name != path.rstrip("/")
-        ]
+            raise InputError(
+                f"{self.base.child(*folder)}: more than {MAX_FOLDER_DEPTH} folders deep; "
+                "give this folder itself as the source"
+            )
+        path = posixpath.join(self.root, *folder)
+        if not self.base.is_local:
+            return _remote_listing(self.fs, path)
+        above = {os.path.realpath(posixpath.join(self.root, *folder[:depth])) for depth in range(len(folder))}
+        return [] if os.path.realpath(path) in above else _local_listing(path)
+
+
+def _local_listing(path: str) -> list[_Listed]:
+    listing = []
+    for entry in list(os.scandir(path)):
+        is_empty = entry.is_file() and not entry.stat().st_size
+        listing.append(_Listed(entry.name, entry.is_dir(), is_empty))
+    return listing
+
+
+def _remote_listing(fs: Any, path: str) -> list[_Listed]:
+    """What is in a folder of an fsspec file system, some of which list the folder itself too."""
+    listing = []
+    for entry in fs.ls(path, detail=True):
+        entry_path = entry["name"].rstrip("/")
+        if entry_path != path.rstrip("/"):
+            is_empty = entry["type"] == "file" and entry.get("size") == 0
+            listing.append(_Listed(posixpath.basename(entry_path), entry["type"] == "directory", is_empty))
+    return listing
+
+
+def _copies(recordings: list[Parts]) -> list[Parts]:
+    """The workbooks and archives named like a recording beside them, which would otherwise be counted twice."""
+    originals = {_stem(parts) for parts in recordings if not is_doubtful(parts[-1])}
+    return [parts for parts in recordings if is_doubtful(parts[-1]) and _stem(parts) in originals]

@@ -1,16 +1,14 @@
 """The sections of a catalog that hold settings, and how each layer overrides the one below."""
 
 import dataclasses
-import os
-import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from rnsgp_pipe.catalog import document as catalog_yaml
 from rnsgp_pipe.catalog.document import YamlNode
-from rnsgp_pipe.catalog.search import read_text
-from rnsgp_pipe.catalog.specs import JOBQUEUE_OPTIONS, TLS, ClusterSettings, JobQueue, ModelSettings, Output
+from rnsgp_pipe.catalog.small_files import read_text
+from rnsgp_pipe.catalog.specs import ModelSettings, Output
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.files.location import Location, locate
 from rnsgp_pipe.models import ADMM, Algorithm, Calibration, StateSpaceNSGP, Windows, from_mapping, to_mapping
@@ -19,12 +17,13 @@ from rnsgp_pipe.readers import OPTIONS, ReadOptions
 
 SECTIONS = ("model", "algorithm", "windows", "output", "read", "metadata", "storage_options", "join")
 
-_SHELL_SAFE = re.compile(r"[\w/.][\w.,:=+@%/-]*")
-
 
 @dataclass(frozen=True)
 class Settings:
-    """What `defaults`, an entry and the caller can each set. Only the caller sets the last two."""
+    """What a catalog's `defaults`, an entry and the caller can each set.
+
+    Only the caller sets `join_synchronised` and `subject_from`.
+    """
 
     model: ModelSettings = field(default_factory=Calibration)
     algorithm: Algorithm = field(default_factory=ADMM)
@@ -43,7 +42,7 @@ def load_yaml(location: Location, notes: list[str]) -> YamlNode:
 
 
 def layered(base: Settings, sections: Mapping[str, YamlNode], catalog: Location) -> Settings:
-    """`base`, with each key that the sections give put in its place. An empty one gets the built-in default."""
+    """`base`, with each key that the sections give put in its place. An empty section gets the built-in default."""
     changes: dict[str, Any] = {}
     for name, node in sections.items():
         if name in SECTIONS and node.is_null:
@@ -53,29 +52,30 @@ def layered(base: Settings, sections: Mapping[str, YamlNode], catalog: Location)
         elif name == "model":
             changes[name] = _model(base.model, node, catalog)
         elif name == "algorithm":
-            changes[name] = pinned(base.algorithm, _typed(node), node.where)
-            if not isinstance(changes[name], Algorithm):
-                raise InputError(f"{node.where}: the algorithm's type must be ADMM or Subgradient")
+            changes[name] = _algorithm(base.algorithm, node)
         elif name in ("windows", "output"):
             changes[name] = with_fields(getattr(base, name), node)
         elif name == "read":
             changes[name] = _read_options(base.read, node)
         elif name in ("metadata", "storage_options"):
-            changes[name] = {**getattr(base, name), **{key: each.data() for key, each in node.mapping().items()}}
+            added = {key: value.data() for key, value in node.mapping().items()}
+            changes[name] = {**getattr(base, name), **added}
     return replace(base, **changes)
 
 
 def with_fields(settings: Any, node: YamlNode) -> Any:
-    """A frozen type whose fields are numbers and flags, with those that `node` gives. An empty one is reset."""
-    defaults = {each.name: each.default for each in dataclasses.fields(settings)}
-    for name, each in node.fields(defaults).items():
-        value = defaults[name] if each.is_null and defaults[name] is not dataclasses.MISSING else _typed(each)
-        settings = built(each.where, replace, settings, **{name: value})
+    """A copy of the dataclass `settings`, with the fields that `node` gives. One left empty gets its default."""
+    defaults = {setting.name: setting.default for setting in dataclasses.fields(settings)}
+    # One at a time, so that a refusal names the line at fault.
+    for name, child in node.fields(defaults).items():
+        is_reset = child.is_null and defaults[name] is not dataclasses.MISSING
+        value = defaults[name] if is_reset else _typed(child)
+        settings = built(child.where, replace, settings, **{name: value})
     return settings
 
 
 def built(where: str, build: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
-    """The result of `build`, whose refusal starts with `where`."""
+    """Call `build`. If it refuses its input, put `where` (a file and a line) in front of its message."""
     try:
         return build(*arguments, **keywords)
     except InputError as error:
@@ -83,57 +83,79 @@ def built(where: str, build: Callable[..., Any], /, *arguments: Any, **keywords:
 
 
 def pinned(settings: Any, pins: Any, where: str) -> Any:
-    """A model or algorithm with some fields replaced. Pins that name a `type` replace all of it."""
+    """A model or algorithm with the fields in `pins` replaced. Pins that name a `type` replace all of it.
+
+    If `settings` has a model for each channel, all of them get the pins.
+    """
     if not isinstance(pins, Mapping):
         raise InputError(f"{where}: expected `key: value` lines, not {pins!r}")
     if isinstance(pins.get("outliers"), bool):
+        # `true` is short for the outlier model with its default settings.
         pins = {**pins, "outliers": {} if pins["outliers"] else None}
     if "type" in pins:
         return from_mapping(pins, where)
     if isinstance(settings, Mapping):
-        return {channel: pinned(each, pins, where) for channel, each in settings.items()}
+        return {channel: pinned(model, pins, where) for channel, model in settings.items()}
     # An empty value stands for the default, except where None is itself a setting.
-    reset = {each.name for each in dataclasses.fields(settings) if "None" not in str(each.type)}
-    given = to_mapping(settings) | dict(pins)
-    merged = {key: each for key, each in given.items() if each is not None or key not in reset}
-    return from_mapping(merged, where) if pins else settings
+    never_none = {setting.name for setting in dataclasses.fields(settings) if "None" not in str(setting.type)}
+    merged = to_mapping(settings) | dict(pins)
+    kept = {key: value for key, value in merged.items() if value is not None or key not in never_none}
+    return from_mapping(kept, where) if pins else settings
 
 
 def checked_model(model: Any, where: str) -> ModelSettings:
-    """`model`, if the windowed pipeline can run it."""
-    for each in model.values() if isinstance(model, Mapping) and model else [model]:
-        if not isinstance(each, Calibration | StateSpaceNSGP):
-            raise InputError(f"{where}: a run takes a StateSpaceNSGP or settings to pin, not {type(each).__name__}")
-    return dict(model) if isinstance(model, Mapping) else model
+    """`model`, which may be a mapping of models by channel, if the windowed pipeline can run it."""
+    is_by_channel = isinstance(model, Mapping) and len(model) > 0
+    channel_models = model.values() if is_by_channel else [model]
+    for channel_model in channel_models:
+        if not isinstance(channel_model, Calibration | StateSpaceNSGP):
+            kind = type(channel_model).__name__
+            raise InputError(f"{where}: a run takes a StateSpaceNSGP or settings to pin, not {kind}")
+    return dict(model) if is_by_channel else model
 
 
 def model_file(location: Location) -> ModelSettings:
+    """The model, or the models by channel, that a file holds."""
     document = load_yaml(location, []).data()
-    return checked_model(from_document(document, str(location)), str(location))
+    model = from_document(document, str(location))
+    return checked_model(model, str(location))
 
 
 def path_in(node: YamlNode, catalog: Location, storage_options: Mapping[str, Any] | None = None) -> Location:
     """A path relative to the catalog, which may have been written on Windows."""
     if node.is_null:
         raise node.refusal("a path")
-    text = node.text() if "://" in node.text() else node.text().replace("\\", "/")
-    return built(node.where, locate, text, storage_options or {}, catalog)
+    path = node.text()
+    is_url = "://" in path
+    if not is_url:
+        path = path.replace("\\", "/")
+    return built(node.where, locate, path, storage_options or {}, catalog)
 
 
 def _model(base: ModelSettings, node: YamlNode, catalog: Location) -> ModelSettings:
+    """The `model` section: settings to pin on `base`, the word `auto`, or the path of a model file."""
     if isinstance(node.value, dict):
-        return checked_model(pinned(base, _typed(node), node.where), node.where)
+        model = pinned(base, _typed(node), node.where)
+        return checked_model(model, node.where)
     if node.text().lower() == "auto":
         return Calibration()
     return built(node.where, model_file, path_in(node, catalog))
 
 
+def _algorithm(base: Algorithm, node: YamlNode) -> Algorithm:
+    """The `algorithm` section: settings to change in `base`, or a `type` with its own."""
+    algorithm = pinned(base, _typed(node), node.where)
+    if not isinstance(algorithm, Algorithm):
+        raise InputError(f"{node.where}: the algorithm's type must be ADMM or Subgradient")
+    return algorithm
+
+
 def _typed(node: YamlNode) -> Any:
     """Data in which every scalar that can be a number or a flag is one, and keys are in lower case."""
     if isinstance(node.value, dict):
-        return {name: _typed(each) for name, each in node.fields(None).items()}
+        return {name: _typed(child) for name, child in node.fields(None).items()}
     if isinstance(node.value, list):
-        return [_typed(each) for each in node.value]
+        return [_typed(child) for child in node.value]
     for convert in (node.number, node.flag):
         try:
             return convert()
@@ -143,70 +165,24 @@ def _typed(node: YamlNode) -> Any:
 
 
 def _read_options(base: ReadOptions, node: YamlNode) -> ReadOptions:
-    for name, each in node.fields([option.name for option in OPTIONS]).items():
-        value = _typed(each) if name == "sample_rate" else _as_text(each)
-        base = built(each.where, replace, base, **{name: None if each.is_null else value})
-    return base
+    """The `read` section. All but the sample rate stays text, since a column may be called `1` or `no`."""
+    option_names = [option.name for option in OPTIONS]
+    options = base
+    for name, child in node.fields(option_names).items():
+        if child.is_null:
+            value = None
+        elif name == "sample_rate":
+            value = _typed(child)
+        else:
+            value = _as_text(child)
+        options = built(child.where, replace, options, **{name: value})
+    return options
 
 
 def _as_text(node: YamlNode) -> Any:
+    """Text, or a list or mapping of texts, with nothing read as a number or a flag."""
     if isinstance(node.value, dict):
-        return {name: each.text() for name, each in node.value.items()}
-    return [each.text() for each in node.value] if isinstance(node.value, list) else node.value
-
-
-def cluster_settings(node: YamlNode, catalog: Location) -> ClusterSettings:
-    readers: dict[str, Callable[[YamlNode], Any]] = {
-        "scheduler": YamlNode.text,
-        "workers": YamlNode.number,
-        "patience": YamlNode.number,
-        "host": _shell_safe,
-        "jobqueue": _jobqueue,
-        "tls": lambda tls: _tls(tls, catalog),
-    }
-    given = {name: readers[name](each) for name, each in node.fields(readers).items() if not each.is_null}
-    return built(node.where, ClusterSettings, **given)
-
-
-def _jobqueue(node: YamlNode) -> JobQueue:
-    for name, each in node.fields(None).items():
-        if re.search("prologue|epilogue|extra|command|python|shebang|scheduler_options", name):
-            raise InputError(
-                f"{each.where}: {name} can run commands, and nothing in a catalog is executed; "
-                "set it in Dask's own jobqueue.yaml"
-            )
-    given = node.fields(("kind", "jobs", *JOBQUEUE_OPTIONS))
-    if "kind" not in given:
-        raise InputError(f"{node.where}: jobqueue needs a kind, such as slurm, pbs or sge")
-    kind = given.pop("kind").text().lower()
-    jobs = given.pop("jobs").number() if "jobs" in given else 1
-    counts = ("cores", "death_timeout", "job_cpu", "ncpus", "processes")
-    readers = dict.fromkeys(counts, YamlNode.number) | dict.fromkeys(("local_directory", "log_directory"), _job_folder)
-    options = {name: readers.get(name, _shell_safe)(each) for name, each in given.items()}
-    return built(node.where, JobQueue, kind, jobs, options)
-
-
-def _shell_safe(node: YamlNode) -> str:
-    """Text that goes into a job script, where it must stay one word of data."""
-    text = re.sub(r"(?i)(?<=\d) (?=[kmgt]i?b$)", "", node.text())
-    if not _SHELL_SAFE.fullmatch(text):
-        raise node.refusal("one word of letters, digits and . , : = + @ % / - _")
-    return text
-
-
-def _job_folder(node: YamlNode) -> str:
-    """A path that goes into a job script in quotes, so it may hold spaces."""
-    if not _SHELL_SAFE.fullmatch(node.text().replace(" ", "_")):
-        raise node.refusal("a path of letters, digits, spaces and . , : = + @ % / - _")
-    return node.text()
-
-
-def _tls(node: YamlNode, catalog: Location) -> TLS:
-    given = node.fields(("ca_file", "cert", "key"))
-    if not {"ca_file", "cert"} <= set(given):
-        raise InputError(f"{node.where}: tls needs ca_file and cert, and key unless the certificate holds it")
-    paths = {name: path_in(each, catalog).url for name, each in given.items()}
-    for name, path in paths.items():
-        if not os.path.isfile(path):
-            raise InputError(f"{given[name].where}: {name} must be the path of a PEM file on this machine")
-    return TLS(**paths)
+        return {name: child.text() for name, child in node.value.items()}
+    if isinstance(node.value, list):
+        return [child.text() for child in node.value]
+    return node.value

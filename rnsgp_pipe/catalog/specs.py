@@ -9,6 +9,7 @@ from rnsgp_pipe.models import ADMM, Algorithm, Calibration, StateSpaceNSGP, Wind
 from rnsgp_pipe.readers import ReadOptions
 from rnsgp_pipe.readers.simulate import Simulation
 
+# Settings to calibrate with, a finished model, or either of them for each channel.
 ModelSettings = Calibration | StateSpaceNSGP | Mapping[str, Calibration | StateSpaceNSGP]
 Metadata = Mapping[str, Any]
 
@@ -38,15 +39,21 @@ Source = Location | Joined | Simulation
 
 
 def files_of(source: Source) -> tuple[Location, ...]:
-    return source.files if isinstance(source, Joined) else (source,) if isinstance(source, Location) else ()
+    """The files that a recording is read from. A simulation has none."""
+    if isinstance(source, Joined):
+        return source.files
+    if isinstance(source, Location):
+        return (source,)
+    return ()
 
 
 @dataclass(frozen=True)
 class Output:
-    """`rate` (Hz) asks for an even grid, and `fill` for the rows that a file lacks.
+    """At which times a run gives its results, and which of them it stores.
 
-    With either, gaps longer than `max_gap` (seconds) stay missing. A store keeps only the `results` that are named
-    for each sample, or by default all. If it is `lean`, it keeps fewer digits of them.
+    `rate` (Hz) asks for an even grid, and `fill` for the rows that a file lacks. With either, gaps longer than
+    `max_gap` (seconds) stay missing. A store keeps only the `results` that are named for each sample, or by
+    default all. If it is `lean`, it keeps fewer digits of them.
     """
 
     rate: float | None = None
@@ -77,7 +84,7 @@ class Output:
 
     @property
     def longest_fill(self) -> float | None:
-        """The longest gap, in seconds, whose rows are put back. None are on a grid, which has rows of its own."""
+        """The longest gap, in seconds, whose rows are put back. None without `fill`, or on an even grid."""
         if not self.fill or self.rate is not None:
             return None
         return self.max_gap or FILL_SECONDS
@@ -87,7 +94,8 @@ class Output:
 class RecordingSpec:
     """One recording and everything that decides its result. `subject` and `name` are the user's own text.
 
-    `is_subject_chosen` if the user said where subjects' names come from.
+    It is `from_catalog` if a catalog's entry asked for it, and `is_subject_chosen` if the user or a BIDS study
+    said where subjects' names come from. Neither counts when two specs are compared.
     """
 
     subject: str
@@ -104,6 +112,7 @@ class RecordingSpec:
 
     @property
     def channel_settings(self) -> list[Calibration | StateSpaceNSGP]:
+        """The model settings of every channel, or the one that they all share."""
         return list(self.model.values()) if isinstance(self.model, Mapping) else [self.model]
 
     def stores(self, name: str) -> bool:
@@ -147,8 +156,9 @@ class TLS:
 
 @dataclass(frozen=True, kw_only=True)
 class ClusterSettings:
-    """At most one of `scheduler`, `workers` and `jobqueue` is set. `host` is where a scheduler of ours listens.
+    """The Dask cluster on which a run computes.
 
+    At most one of `scheduler`, `workers` and `jobqueue` is set. `host` is where a scheduler of ours listens.
     A run ends after `patience` seconds in which nothing has run and no job is known to be queued.
     """
 
@@ -162,9 +172,9 @@ class ClusterSettings:
     def __post_init__(self) -> None:
         checks.count(self, "workers", at_least=1, optional=True)
         checks.number(self, "patience", above=0.0)
-        given = [name for name in ("scheduler", "workers", "jobqueue") if getattr(self, name) is not None]
-        if len(given) > 1:
-            raise checks.refusal(self, given[1], f"left out when {given[0]} is given")
+        chosen = [name for name in ("scheduler", "workers", "jobqueue") if getattr(self, name) is not None]
+        if len(chosen) > 1:
+            raise checks.refusal(self, chosen[1], f"left out when {chosen[0]} is given")
 
 
 @dataclass(frozen=True)

@@ -32,6 +32,7 @@ from rnsgp_pipe.catalog.specs import (
     ClusterSettings,
     JobQueue,
     Joined,
+    Metadata,
     ModelSettings,
     Output,
     RecordingSpec,
@@ -61,19 +62,20 @@ __all__ = [
     "open_source",
 ]
 
-Given = Mapping[str, Any] | None
+# Settings by name that the caller lays over a catalog's.
+Overrides = Mapping[str, Any] | None
 
 
 def load_study(
     sources: PathLike | Iterable[PathLike],
     *,
     model: ModelSettings | PathLike | None = None,
-    pins: Given = None,
+    pins: Overrides = None,
     algorithm: Algorithm | None = None,
-    windows: Given = None,
-    read: Given = None,
-    output: Given = None,
-    storage_options: Given = None,
+    windows: Overrides = None,
+    read: Overrides = None,
+    output: Overrides = None,
+    storage_options: Overrides = None,
     join: bool | None = None,
     subject_from: str | None = None,
     defaults: Settings | None = None,
@@ -87,7 +89,7 @@ def load_study(
     storage_options = storage_options or {}
     if isinstance(model, str | os.PathLike):
         model = model_file(locate(os.fspath(model), storage_options))
-    chosen = None if model is None else checked_model(model, "model")
+    chosen_model = None if model is None else checked_model(model, "model")
     if not isinstance(algorithm, Algorithm | None):
         raise InputError(f"algorithm must be ADMM(...) or Subgradient(...), not {algorithm!r}")
     if not isinstance(join, bool | None):
@@ -97,28 +99,30 @@ def load_study(
     defaults = defaults or Settings()
 
     def overridden(settings: Settings) -> Settings:
+        """`settings`, with the caller's keywords laid over them."""
         return replace(
             settings,
-            model=pinned(chosen or settings.model, _given(pins), "model"),
+            model=pinned(chosen_model or settings.model, _without_none(pins), "model"),
             algorithm=algorithm or settings.algorithm,
-            windows=replace(settings.windows, **_given(windows)),
-            output=replace(settings.output, **_given(output)),
-            read=ReadOptions.from_mapping(settings.read.to_mapping() | _given(read)),
+            windows=replace(settings.windows, **_without_none(windows)),
+            output=replace(settings.output, **_without_none(output)),
+            read=ReadOptions.from_mapping(settings.read.to_mapping() | _without_none(read)),
             storage_options={**settings.storage_options, **storage_options},
             join=settings.join if join is None else join,
             subject_from=subject_from,
         )
 
-    gathered, plain = Gathered(), overridden(defaults)
+    settings_without_catalog = overridden(defaults)
     paths = _paths(sources)
-    for source in paths:
-        location = locate(source, storage_options)
-        if str(location).partition("::")[0].lower().endswith((".yaml", ".yml")):
+    gathered = Gathered()
+    for path in paths:
+        location = locate(path, storage_options)
+        if _is_catalog(location):
             gather_catalog(location, defaults, overridden, gathered)
-        else:
-            origin = f"from {location}"
-            found = gathered.search(location, plain, is_alone=len(paths) == 1)
-            gathered.candidates += [file_candidate(each, plain, origin, {}) for each in found]
+            continue
+        origin = f"from {location}"
+        for file in gathered.search(location, settings_without_catalog, is_alone=len(paths) == 1):
+            gathered.candidates.append(file_candidate(file, settings_without_catalog, origin, {}))
     return _study(gathered, defaults.join_synchronised)
 
 
@@ -126,43 +130,86 @@ def open_source(spec: RecordingSpec) -> Any:
     """The stream of a recording's blocks, as `readers.open_recording` describes it."""
     if isinstance(spec.source, Simulation):
         return SimulatedStream(spec.source)
-    urls = [each.url for each in files_of(spec.source)]
+    files = files_of(spec.source)
+    urls = [file.url for file in files]
     source = urls if isinstance(spec.source, Joined) else urls[0]
-    return readers.open_recording(source, spec.read, files_of(spec.source)[0].storage_options)
+    return readers.open_recording(source, spec.read, files[0].storage_options)
 
 
-def _given(values: Given) -> dict[str, Any]:
-    return {key: value for key, value in (values or {}).items() if value is not None}
+def _without_none(overrides: Overrides) -> dict[str, Any]:
+    return {key: value for key, value in (overrides or {}).items() if value is not None}
 
 
 def _paths(sources: PathLike | Iterable[PathLike]) -> list[str]:
+    """One source or several, as a list of paths and URLs."""
     listed = list(sources) if isinstance(sources, Iterable) and not isinstance(sources, str) else [sources]
-    if not listed or not all(isinstance(each, str | os.PathLike) for each in listed):
+    if not listed or not all(isinstance(source, str | os.PathLike) for source in listed):
         raise InputError("give at least one source, each the path or URL of a catalog, a file, a folder or a glob")
-    return [os.fspath(each) for each in listed]  # type: ignore[arg-type]
+    return [os.fspath(source) for source in listed]  # type: ignore[arg-type]
+
+
+def _is_catalog(location: Location) -> bool:
+    """Whether this is a YAML file. In a chained URL, such as `zip://a.yaml::b.zip`, the first link names the file."""
+    first_link = str(location).partition("::")[0]
+    return first_link.lower().endswith((".yaml", ".yml"))
 
 
 def _study(gathered: Gathered, join_synchronised: bool) -> Study:
+    """Join the candidates, give each a name of its own and its subject's metadata, and collect the notes."""
     if not gathered.candidates:
         raise InputError("these sources hold only exports of results; name the folder of the recordings")
-    candidates, joins = joined(gathered.candidates)
+    candidates, notes_on_joins = joined(gathered.candidates)
     if join_synchronised:
-        candidates, synchronised = joined_by_clock(candidates)
-        joins += synchronised
-    specs, notes = distinct(candidates)
-    specs = [
-        replace(spec, metadata={**spec.metadata, **gathered.subjects.get(plain_label(spec.subject), {})})
-        for spec in specs
-    ]
-    if any(cluster != gathered.clusters[0] for cluster in gathered.clusters):
+        candidates, notes_on_clocks = joined_by_clock(candidates)
+        notes_on_joins += notes_on_clocks
+    specs, notes_on_names = distinct(candidates)
+    specs = [_with_subject_metadata(spec, gathered.subjects) for spec in specs]
+    cluster = _shared_cluster(gathered.clusters)
+
+    notes = (
+        *gathered.notes,
+        *notes_on_names,
+        *_notes_on_passed_over(specs, gathered.passed_over),
+        *_notes_on_unmatched_subjects(specs, gathered.subjects),
+        *notes_on_case(specs, gathered.subjects),
+        *notes_on_joins,
+    )
+    return Study(tuple(specs), cluster, notes, gathered.subjects)
+
+
+def _with_subject_metadata(spec: RecordingSpec, subjects: Mapping[str, Metadata]) -> RecordingSpec:
+    subject_metadata = subjects.get(plain_label(spec.subject), {})
+    return replace(spec, metadata={**spec.metadata, **subject_metadata})
+
+
+def _shared_cluster(clusters: list[ClusterSettings]) -> ClusterSettings:
+    """The `cluster` section, on which all the catalogs that have one must agree."""
+    if not clusters:
+        return ClusterSettings()
+    if any(cluster != clusters[0] for cluster in clusters):
         raise InputError("the catalogs have different `cluster` settings; keep them in one, or run each by itself")
-    taken = {each.url for spec in specs for each in files_of(spec.source)}
-    for reason, locations in gathered.passed_over.items():
-        notes += note(f"passed over, as {reason}", (str(each) for each in locations if each.url not in taken))
-    present = {plain_label(spec.subject) for spec in specs}
-    if gathered.subjects:
-        notes += note("listed under `subjects`, but with no file of their own", set(gathered.subjects) - present)
-        notes += note("not listed under `subjects`", present - set(gathered.subjects))
-    notes += notes_on_case(specs, gathered.subjects)
-    cluster = gathered.clusters[0] if gathered.clusters else ClusterSettings()
-    return Study(tuple(specs), cluster, (*gathered.notes, *notes, *joins), gathered.subjects)
+    return clusters[0]
+
+
+def _notes_on_passed_over(specs: list[RecordingSpec], passed_over: Mapping[str, list[Location]]) -> list[str]:
+    """A note for each reason to pass files over. It leaves out the files that another source brought in."""
+    urls_in_use: set[str] = set()
+    for spec in specs:
+        urls_in_use.update(file.url for file in files_of(spec.source))
+    notes = []
+    for reason, files in passed_over.items():
+        unused = [str(file) for file in files if file.url not in urls_in_use]
+        notes += note(f"passed over, as {reason}", unused)
+    return notes
+
+
+def _notes_on_unmatched_subjects(specs: list[RecordingSpec], subjects: Mapping[str, Metadata]) -> list[str]:
+    """If the catalog lists subjects, notes on those with no recording, and on the recorded ones that it omits."""
+    if not subjects:
+        return []
+    listed = set(subjects)
+    recorded = {plain_label(spec.subject) for spec in specs}
+    return [
+        *note("listed under `subjects`, but with no file of their own", listed - recorded),
+        *note("not listed under `subjects`", recorded - listed),
+    ]

@@ -14,7 +14,10 @@ from rnsgp_pipe.files.location import Location, file_system, reading
 
 # The app starts its sensors one after another, which takes a few seconds over Bluetooth.
 _STARTED_TOGETHER_SECONDS = 10.0
+# The start of a file that is searched for the header and the first row.
 _HEAD_BYTES = 2**12
+# SampleTimeFine counts microseconds.
+_TICKS_PER_SECOND = 1e6
 
 _IS_SYNCED = re.compile(r"^\"?SyncStatus\W+Synced\b", re.MULTILINE)
 _DEVICE = re.compile(r"^\"?DeviceTag:?\"?[,;\t]([^,;\t\r\n]*)", re.MULTILINE)
@@ -30,14 +33,17 @@ class SyncedStart(NamedTuple):
     device: str
 
     def goes_with(self, other: "SyncedStart") -> bool:
-        """The shared clock starts again whenever the sensors are switched on, so the dates must agree too."""
+        """Whether `other` is another device's, and was started together with this one.
+
+        The shared clock starts again whenever the sensors are switched on, so the dates must agree too.
+        """
         by_date = abs((self.date - other.date).total_seconds())
         by_clock = abs(self.clock - other.clock)
         return self.device != other.device and max(by_date, by_clock) <= _STARTED_TOGETHER_SECONDS
 
 
 def synced_start(location: Location) -> SyncedStart | None:
-    """What a file's header says, or None unless it says that the sensor was synchronised."""
+    """The start that a file's header states, or None unless it says that the sensor was synchronised."""
     if not re.search(r"\.(csv|txt)(\.\w+)?$", location.name.lower()):
         return None
     try:
@@ -45,7 +51,9 @@ def synced_start(location: Location) -> SyncedStart | None:
             fs, path = file_system(location)
             with fs.open(path, "rb", compression="infer") as file:
                 head = file.read(_HEAD_BYTES).decode("utf-8", "replace")
-        device, started, stamp = (pattern.search(head) for pattern in (_DEVICE, _STARTED, _FIRST_STAMP))
+        device = _DEVICE.search(head)
+        started = _STARTED.search(head)
+        stamp = _FIRST_STAMP.search(head)
         if not (_IS_SYNCED.search(head) and device and started and stamp):
             return None
         date = datetime.fromisoformat(" ".join(started.groups()))
@@ -54,7 +62,8 @@ def synced_start(location: Location) -> SyncedStart | None:
         return None
     # Sensors that were never given a tag all have the same one, which then tells nothing.
     is_tagged = not re.fullmatch(r"(?i)((xsens|movella) dot)?", device[1].strip())
-    return SyncedStart(date, int(stamp[1]) / 1e6, device[1] if is_tagged else location.url)
+    device_name = device[1] if is_tagged else location.url
+    return SyncedStart(date, int(stamp[1]) / _TICKS_PER_SECOND, device_name)
 
 
 def started_together(starts: Sequence[SyncedStart | None]) -> list[list[int]]:

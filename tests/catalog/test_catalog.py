@@ -224,7 +224,7 @@ def test_an_empty_setting_of_the_model_restores_the_default(folder):
 def column_of(folder, cells):
     (folder / "people.csv").write_text("subject,bmi\n" + "".join(f'S{k},"{cell}"\n' for k, cell in enumerate(cells)))
     study = load(folder, SIMULATED + "subjects: people.csv")
-    return [each["bmi"] for each in study.subjects.values()], "\n".join(study.notes)
+    return [metadata["bmi"] for metadata in study.subjects.values()], "\n".join(study.notes)
 
 
 @pytest.mark.parametrize("cell", ["#DIV/0!", "#N/A", "#NAME?", "#WERT!", "#¡VALOR!", "#NV", "Err:502", "#####"])

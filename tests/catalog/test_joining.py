@@ -6,7 +6,7 @@ from rnsgp_pipe.catalog.study import files_of, load_study
 
 
 def files(study):
-    return {f"{s.subject}/{s.name}": [each.name for each in files_of(s.source)] for s in study.recordings}
+    return {f"{s.subject}/{s.name}": [file.name for file in files_of(s.source)] for s in study.recordings}
 
 
 def made(root, names, entry=None, **options):
@@ -29,8 +29,8 @@ def made(root, names, entry=None, **options):
     ],
 )
 def test_files_that_differ_only_in_the_sensor(tmp_path, names, name):
-    paths = [f"S1/{each}" for each in names] + ["S1/run_acc.csv", "S2/walk_gyro.csv"]
-    expected = {f"S1/{name}": [each.rpartition("/")[2] for each in names]}
+    paths = [f"S1/{file}" for file in names] + ["S1/run_acc.csv", "S2/walk_gyro.csv"]
+    expected = {f"S1/{name}": [file.rpartition("/")[2] for file in names]}
     expected |= {"S1/run_acc": ["run_acc.csv"], "S2/walk_gyro": ["walk_gyro.csv"]}
     assert files(made(tmp_path, paths, join=True)) == expected
     assert files(made(tmp_path, paths, "{path: data, join: yes}")) == expected
