@@ -2,7 +2,7 @@
 
 import posixpath
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -96,6 +96,12 @@ def counted_twice(results: Mapping[str, Attributes]) -> list[list[str]]:
 
     groups = {tuple(sorted(labels)) for labels in labels_by_data.values() if len(labels) > 1}
     return sorted(map(list, groups))
+
+
+def share_a_file(results: Iterable[Attributes]) -> bool:
+    """Whether any two of these results were read from the very same file, rather than from copies of it."""
+    files = [file for result in results for file in set(fingerprint.described_files(result["source"]))]
+    return len(set(files)) < len(files)
 
 
 def _file_checksums(result: Attributes) -> list[str]:

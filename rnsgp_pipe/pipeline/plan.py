@@ -12,7 +12,7 @@ from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.files.folder import WORK, to_json
 from rnsgp_pipe.models import variables
 from rnsgp_pipe.pipeline.fingerprint import SIMULATED, describe, fingerprint, is_gone, size, unchanged_stamp
-from rnsgp_pipe.pipeline.matching import Attributes, counted_twice, former_keys, has_settings, origin
+from rnsgp_pipe.pipeline.matching import Attributes, counted_twice, former_keys, has_settings, origin, share_a_file
 from rnsgp_pipe.pipeline.shards import Share
 from rnsgp_pipe.pipeline.tables import TABLES, LongTable, read_table
 from rnsgp_pipe.pipeline.work import INGESTED, JOBS, Ingested, Job, Part, read_destination, retire, work_folder
@@ -184,10 +184,17 @@ class Planner:
             f"{len(outdated)} of {len(results)} results come from an earlier method than this release's and are kept"
             f"{if_mixed}; run their sources with --overwrite to redo them",
         )
+        duplicates = counted_twice(results)
+        of_one_file = [names for names in duplicates if share_a_file(results[name] for name in names)]
         warn_of(
-            [" and ".join(names) for names in counted_twice(results)],
-            "the same data is counted twice; to drop one, delete its source and its folder in the store, and run with "
-            "--overwrite",
+            [" and ".join(names) for names in of_one_file],
+            "the same data is counted twice, as one file is in the store under two names; keep the file, and run "
+            "again into a new output, with each file named once",
+        )
+        warn_of(
+            [" and ".join(names) for names in duplicates if names not in of_one_file],
+            "the same data is counted twice, as one file is a copy of another; move the copy out of the study, delete "
+            "its result's folder under subjects/ in the store, and run with --overwrite",
         )
         has_new_recordings = not self.keys <= self._stored_metadata.keys()
         if has_new_recordings:

@@ -115,13 +115,36 @@ def test_what_may_be_counted_twice_is_warned_of(run, study, write_csv):
     assert any("sources are gone" in str(each.message) and "bob/walk" in str(each.message) for each in said)
 
 
+def test_a_copy_is_dropped_as_the_warning_says(run, study, store, tmp_path):
+    run(study)
+    shutil.copytree(study / "ann", study / "ann2")
+    with pytest.warns(UserWarning, match="a copy of another; move the copy out of the study"):
+        run(study)
+    shutil.move(study / "ann2", tmp_path / "aside")
+    shutil.rmtree(store / "subjects/ann2/walk")
+    with pytest.warns(UserWarning, match="ann2/walk has left the summary"):
+        assert run(study, overwrite=True) == (0, 2, {})
+    assert summary(store).subject.tolist() == ["ann", "bob"]
+
+
+def test_the_only_file_of_two_results_is_to_be_kept(run, write_csv, tmp_path, pinned):
+    study = write_csv("ann/walk.csv").parent
+    run(study)
+    changes = {"subject_from": "file", "units": "g"}
+    with pytest.warns(UserWarning, match="under two names; keep the file.*new output.*ann/walk and walk/walk") as said:
+        run(study, overwrite=True, **changes)
+    assert not any("delete" in str(warning.message) for warning in said)
+    rp.run(study, tmp_path / "new.zarr", model=pinned, threads=1, **changes)
+    assert summary(tmp_path / "new.zarr").subject.tolist() == ["walk"]
+
+
 def test_sensors_that_are_there_apart_and_joined_are_counted_twice(run, write_csv):
     y = np.random.default_rng(0).normal(size=(2, 300))
     write_csv("ann/walk_acc.csv", acc_x=y[0])
     folder = write_csv("ann/walk_gyro.csv", gyr_x=y[1]).parent
     with pytest.warns(UserWarning, match="all 2 recordings count as one subject, ann"):
         run(folder)
-    with pytest.warns(UserWarning, match="counted twice.*ann/walk and ann/walk_acc, ann/walk and ann/walk_gyro"):
+    with pytest.warns(UserWarning, match="keep the file.*ann/walk and ann/walk_acc, ann/walk and ann/walk_gyro"):
         assert run(folder, join=True) == (1, 0, {})
 
 
