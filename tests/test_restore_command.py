@@ -48,6 +48,21 @@ def test_restore_fills_joins_and_resumes_and_a_failure_leaves_the_others_their_t
     assert code == 0 and "0 solved, 1 already current" in printed
 
 
+def test_only_a_subject_without_any_accelerometer_is_warned_of(tmp_path, rnsgp):
+    write_dot(tmp_path / "study/ann/walk.csv", "A")
+    for seed, name in enumerate(("ann", "bob")):
+        turning = pd.DataFrame(np.random.default_rng(seed).normal(size=(300, 3)), columns=["gyr_x", "gyr_y", "gyr_z"])
+        (tmp_path / "study" / name).mkdir(exist_ok=True)
+        turning.assign(time=np.arange(300) / 60).to_csv(tmp_path / "study" / name / "turn.csv", index=False)
+
+    code, _, warned = rnsgp("restore", tmp_path / "study", "-o", tmp_path / "out")
+
+    (line,) = [line for line in warned.splitlines() if "no accelerometer" in line]
+    assert code == 0 and line.startswith("rnsgp: warning: bob: no ENMO")
+    # The folder is easily mistaken for its store.
+    assert "out/results.zarr" in rnsgp("status", tmp_path / "out").err.replace("\\", "/")
+
+
 def test_idle_sleep_is_neither_tried_nor_marked_as_damage(tmp_path, rnsgp):
     counts = np.random.default_rng(0).normal([0, 0, 256], 3, (300, 30, 3)).astype("<i2")
     awake = [second for second in range(300) if second % 20 > 2 and not 100 < second < 150]
@@ -119,4 +134,15 @@ def test_remarks_that_differ_only_in_their_counts_take_one_line(tmp_path, rnsgp)
         file.write_text(file.read_text() + "301,55000100\n" * repeats)
     printed = rnsgp("run", tmp_path / "study", "-o", tmp_path / "out.zarr", "--no-restore").out
     (line,) = [line for line in printed.splitlines() if "too few cells" in line]
-    assert line.startswith("warning: ann/walk: ") and line.endswith("and the like in 2 more")
+    assert line.startswith("warning: ann/walk: ") and line.endswith("applies to 2 more recordings")
+
+
+def test_remarks_that_name_an_option_take_one_line_too(tmp_path, rnsgp, write_csv):
+    for swaps, name in enumerate(("ann", "bob"), start=1):
+        time = np.arange(300) / 100
+        for row in range(50, 50 + 50 * swaps, 50):
+            time[[row, row + 1]] = time[[row + 1, row]]
+        study = write_csv(f"{name}/walk.csv", time, seed=swaps).parents[1]
+    printed = rnsgp("run", study, "-o", tmp_path / "out.zarr", "--no-restore").out
+    (line,) = [line for line in printed.splitlines() if "rows were sorted" in line]
+    assert "sorted: 1 time; " in line and "(--backward-time continue)" in line and line.endswith("1 more recording")

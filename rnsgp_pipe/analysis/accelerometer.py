@@ -24,6 +24,7 @@ from rnsgp_pipe.calibration.gravity import Accelerometer, GravityFit
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Floats
 from rnsgp_pipe.models.variables import attributes
+from rnsgp_pipe.readers.options import spell
 
 COEFFICIENTS = tuple(f"gravity_{name}" for name in GravityFit._fields)
 
@@ -39,7 +40,13 @@ _MEAN_WITH_GRAVITY = (0.5, 5.0)
 # A start that seems to lack gravity is checked against this many later stretches.
 _FURTHER_LOOKS = 4
 _NO_GRAVITY = (
-    "the acceleration does not average 1 g, so it has no ENMO or MAD: gravity was taken out, or the unit is wrong"
+    "the acceleration does not average 1 g, so it has no ENMO or MAD; if the device took gravity out, export its raw "
+    f"acceleration, and if the unit is wrong, restore the recording again with the right {spell('units')}"
+)
+# Stating a unit only labels the values, so it is no remedy for raw counts.
+_UNIT_REMEDY = (
+    f"restore the recording again with {spell('units')} such as g or m/s2; raw counts must first be converted to g, "
+    "by the factor in the sensor's data sheet"
 )
 
 
@@ -78,8 +85,8 @@ def find_sensor(result: xr.Dataset, name: str | None = None) -> tuple[ChosenSens
                 break
     if sensor is None or len(names) == 1:
         return sensor, note
-    others = ", ".join(map(repr, names[:used] + names[used + 1 :]))
-    choice = f"the accelerometer {names[used]!r} is used; the option `sensor` picks {others}"
+    choices = ", ".join(map(repr, names))
+    choice = f"the tables describe the accelerometer {names[used]!r}; {spell('sensor')} chooses among {choices}"
     return sensor, "; ".join(filter(None, [choice, note]))
 
 
@@ -95,10 +102,13 @@ def _examined(result: xr.Dataset, candidate: Accelerometer) -> tuple[ChosenSenso
         fitting = [scale for scale in gravity.USUAL_SCALES if _PLAUSIBLE[0] < size / scale < _PLAUSIBLE[1]]
         if candidate.unit or not fitting:
             unit = f"unit {candidate.unit!r} is not known" if candidate.unit else "unit is not stated"
-            return None, f"the accelerometer's {unit}, so it has no figures in g; give the reader's option `units`"
+            return None, f"the accelerometer's {unit}, so it has no figures in g; {_UNIT_REMEDY}"
         one_g = fitting[0]
         unit = "g" if one_g == 1 else "m/s²"
-        notes.append(f"no unit is stated, and by its size {unit} is assumed; the reader's option `units` settles it")
+        notes.append(
+            f"no unit is stated, and by its size {unit} is assumed; if that is wrong, restore the recording again "
+            f"with the right {spell('units')}"
+        )
     has_gravity = _senses_gravity(result, candidate.axes, one_g, (time, values))
     if not has_gravity:
         notes.append(_NO_GRAVITY)

@@ -292,7 +292,10 @@ def _warn_of_declined_calibration(tallies: _Tallies) -> None:
     verdicts = [tally.days[0].verdict for tally in tallies.values() if tally.has_sensor]
     if declined := len(verdicts) - verdicts.count("applied"):
         message = f"gravity calibration declined for {declined} of {len(verdicts)} recordings"
-        reason = "whose still periods do not cover the sphere; their figures keep the sensor's gain and offset"
+        reason = (
+            "in which the sensor did not rest in enough orientations, as is usual in short recordings; their figures "
+            "are not corrected for the sensor's gain and offset, which can bias ENMO"
+        )
         warnings.warn(f"{message}, {reason}", stacklevel=3)
 
 

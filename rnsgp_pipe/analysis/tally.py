@@ -23,16 +23,21 @@ from rnsgp_pipe.analysis.times import BLOCK_SAMPLES, DAY, NOT_A_TIME, Epochs, In
 from rnsgp_pipe.calibration.gravity import GravityFit, pooled
 from rnsgp_pipe.damage.shares import flagged_and_present
 from rnsgp_pipe.models import Floats
+from rnsgp_pipe.readers.options import spell
 from rnsgp_pipe.store.nodes import SumsName
 from rnsgp_pipe.store.sums import sums_of
 
 # With samples in less than this share of a recording's span, the user is warned that gaps may bias its figures.
 _LEAST_RECORDED_SHARE = 0.8
 _MOSTLY_GAPS_NOTE = (
-    "over a fifth of the time has no samples and counts in no figure; if that is idle sleep, wear time is too short "
-    "and mean ENMO too high"
+    "over a fifth of the time has no samples, and long gaps count in no figure; if packets were lost, report "
+    "lost_share beside the figures; if the device slept while at rest, wear time is too short and mean ENMO too high, "
+    "so turn its idle sleep off for future recordings"
 )
-_NO_DATES_NOTE = "there are no dates, so the day is left empty; the reader's option `start_time` gives them"
+_NO_DATES_NOTE = (
+    "there are no dates, so the day is left empty; for figures by day, restore the recording again with its first "
+    f"sample's date and time as {spell('start_time')}"
+)
 # For the progress bar alone: how much of a recording's work is the pass for ENMO, and the pass for each flag.
 _ACTIVITY_WORK = 0.6
 _FLAG_WORK = 0.15

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from rnsgp_pipe.damage.runs import usual_step
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Floats
-from rnsgp_pipe.readers.options import zone_of
+from rnsgp_pipe.readers.options import spell, zone_of
 
 # A recording is read this many rows at a time, which bounds memory: 44 minutes at 100 Hz, and 2 MB a channel.
 BLOCK_SAMPLES = 2**18
@@ -28,7 +28,10 @@ NOT_A_TIME = np.iinfo(np.int64).min
 
 # This stands in for the local zone of stamps in UTC where none is known. It is recognised by its identity.
 UNKNOWN_ZONE = datetime.timezone(datetime.timedelta(0), "unknown")
-NO_ZONE_NOTE = "the times are in UTC and no local zone is known, so days begin at midnight UTC; give time_zone"
+NO_ZONE_NOTE = (
+    "the times are in UTC and no local zone is known, so days begin at midnight UTC; "
+    f"give {spell('time_zone')}, such as Europe/Helsinki"
+)
 
 # In seconds, the lengths that an epoch may have: from a microsecond to about 30 years.
 _SHORTEST_EPOCH = 1e-6

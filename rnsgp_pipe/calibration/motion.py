@@ -77,13 +77,14 @@ _LEFT_OVER_FLOOR = 1.6
 # Noise of this variance, in squared quanta, dithers the rounding fully.
 _FULL_DITHER = 0.25
 
+_NOISE_REMEDY = "give the seconds of a rest as `still` (--still START END), or in Python pin `noise_variance`"
 _WHITE_WARNING = (
     "the whole channel looks like white noise, and has been smoothed as such; if it is motion sampled slowly, "
-    "name a `still` stretch or pin `noise_variance`"
+    f"{_NOISE_REMEDY}"
 )
 _LOW_PASSED_WARNING = (
     "the whole channel looks like low-passed noise, but may be motion and has been kept; if it is noise, "
-    "name a `still` stretch or pin `noise_variance`"
+    f"{_NOISE_REMEDY}"
 )
 
 

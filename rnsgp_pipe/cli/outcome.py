@@ -47,7 +47,7 @@ def _table(rows: Sequence[Row]) -> Table:
     table = Table(box=None, pad_edge=False)
     for title in ("subject", "recording"):
         table.add_column(title, overflow="fold")
-    for title in ("samples", "duration", "Hz", "lost", "repairs", "noise", "in events"):
+    for title in ("samples", "duration", "Hz", "lost", "reader's\nrepairs", "noise", "in events"):
         table.add_column(title, justify="right", no_wrap=True)
     for row in rows:
         figures = row.figures

@@ -1,6 +1,7 @@
 """`rnsgp restore`: `run` with the defaults that suit most studies, followed by the tables and the report."""
 
 import sys
+import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -21,8 +22,6 @@ DESCRIPTION = (
     "interrupted, or recordings are added, the same command does only what is left."
 )
 
-STORE = "results.zarr"
-
 Progress = Callable[..., None]
 
 
@@ -41,11 +40,12 @@ def main(arguments: Arguments) -> int:
     from rnsgp_pipe.catalog.specs import Output
     from rnsgp_pipe.cli import terminal
     from rnsgp_pipe.files.location import locate
+    from rnsgp_pipe.store.root import RESTORED_STORE
     from rnsgp_pipe.store.summary import DONE
 
     folder = locate(arguments.output)
     _check_folder(folder)
-    store = folder.child(STORE)
+    store = folder.child(RESTORED_STORE)
     defaults = Settings(output=Output(fill=True, lean=True), join=True, join_synchronised=True)
     outcome = run.run_and_print(arguments, store.url, defaults)
     code = run.exit_status(outcome, arguments.allow_failures)
@@ -92,6 +92,20 @@ def _check_folder(folder: "Location") -> None:
         raise InputError(f"{folder}: this is a file; name a folder for the results")
 
 
+def _warn_of_missing_accelerometers(people: "pd.DataFrame") -> None:
+    """Name the subjects of whom no recording has a usable accelerometer, since their rows are largely empty."""
+    from rnsgp_pipe.analysis.selection import listed
+
+    subjects = people["subject"][people["recorded_hours"].isna()]
+    if len(subjects):
+        warnings.warn(
+            f"{listed(subjects)}: no ENMO or wear time, as there is no accelerometer in a known unit; if the files "
+            "have one, name its columns acc_x,acc_y,acc_z among --names, and give --units such as 'acc_*=g'; raw "
+            "counts must first be converted to g",
+            stacklevel=2,
+        )
+
+
 class _FolderFiles:
     """Writes the files beside a store. The table of people is computed once, for its own file and for the methods."""
 
@@ -101,7 +115,9 @@ class _FolderFiles:
         self._people: pd.DataFrame | None = None
 
     def write_people(self, target: "Location", progress: Progress) -> None:
-        self._write_table(self._table_of_people(progress), target)
+        people = self._table_of_people(progress)
+        _warn_of_missing_accelerometers(people)
+        self._write_table(people, target)
 
     def write_days(self, target: "Location", progress: Progress) -> None:
         from rnsgp_pipe.analysis.summarise import summarise

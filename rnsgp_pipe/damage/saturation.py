@@ -283,7 +283,10 @@ def _warning(ends: Sequence[_End], rails: Sequence[_Rail | None]) -> str:
             "a wide band, but the samples beside them may be too low; use the raw recording if there is one"
         )
     if any(_passes_stated_range(end) for end in ends):
-        return "the values go beyond the stated range of the sensor, which is not used there; check sensor_range"
+        return (
+            "the values go beyond the stated range of the sensor, which is not used there; check "
+            "sensor_range (--sensor-range), which must be in the unit of the values"
+        )
     return ""
 
 

@@ -6,14 +6,17 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from rnsgp_pipe.damage.shares import percent
+from rnsgp_pipe.readers.options import spell
 from rnsgp_pipe.store.summary import DONE, Row
 from rnsgp_pipe.store.writer import Store
 
 # A text, and the name of its warning's class. The readers' notes and our own advice have none.
 Remark = tuple[str, str | None]
 
-# What differs between the readers' remarks of one kind: the name of a joined file, and a closing count with its place.
-_PARTICULARS = re.compile(r"^[^:]+\.\w+: |: \d+( \(first: .*\))?$")
+# What differs between the readers' remarks of one kind: the name of a joined file, and all from the count on.
+_PARTICULARS = re.compile(r"^[^:]+\.\w+: |: \d+( \(first: .*\))?$|: \d+ (row|sample|time)s?[ ;].*$")
+# A remark names this many columns, and counts the rest.
+_COLUMNS_SHOWN = 5
 
 
 class _Mention(NamedTuple):
@@ -47,7 +50,11 @@ def _remarks_on(row: Row, store: Store, lost: str | None) -> list[Remark]:
     noted = list(zip(attributes.get("warnings", ()), attributes.get("warning_categories", ()), strict=True))
     noted += [(text, None) for text in reader.get("warnings", ())]
     if left_out := reader.get("left_out"):
-        noted.append((f"numeric columns left out: {', '.join(left_out)}; --channels can name them", None))
+        names = ", ".join(left_out[:_COLUMNS_SHOWN])
+        if len(left_out) > _COLUMNS_SHOWN:
+            names += f" and {len(left_out) - _COLUMNS_SHOWN} more, which `rnsgp inspect FILE` lists"
+        remedy = f"to restore them too, list all the columns that you want in {spell('channels')}"
+        noted.append((f"numeric columns left out: {names}; {remedy}", None))
     if lost is not None:
         noted.append((f"{lost} of the samples are lost; --fill (fill=True) puts the absent rows back", None))
     unconverged_share = 1 - row.figures["converged"]
@@ -63,8 +70,11 @@ def _in_one_line(mentions: list[_Mention]) -> str:
     if all(other.text == first.text for other in others):
         and_more = f" and {more_recordings} more" if more_recordings else ""
         return f"{first.recording}{and_more}: {first.text}"
-    elsewhere = f"{more_recordings} more" if more_recordings else "its other files"
-    return f"{first.recording}: {first.text}; and the like in {elsewhere}"
+    if more_recordings:
+        elsewhere = f"{more_recordings} more recording{'s' if more_recordings > 1 else ''}"
+    else:
+        elsewhere = "this recording's other files"
+    return f"{first.recording}: {first.text}; a similar warning applies to {elsewhere}"
 
 
 def _lacks_rows(row: Row, store: Store) -> bool:

@@ -288,6 +288,8 @@ def render_overview(rows: Sequence[Mapping[str, Any]]) -> str:
     refused = sum("error" in row for row in rows)
     unlike = sum(bool(row["odd"]) for row in rows) - refused
     lines += ["", f"recordings: {len(rows):,}; unlike the rest: {unlike:,}; refused: {refused:,}"]
+    if any(row.get("warnings") for row in rows):
+        lines.insert(-1, "to read a recording's warnings, run `rnsgp inspect` on its file alone, or add --json")
     return "\n".join(map(_printable, lines))
 
 

@@ -379,7 +379,8 @@ class Stream:
             held_names = ", ".join(list(held_rows)[:MOST_LISTED])
             attributes["warnings"].append(
                 f"{held_names} repeat each value for up to {max(held_rows.values())} rows, as a slower "
-                f"sensor does; only the first is smoothed as a sample (see {spell('repeats')})"
+                f"sensor does; only the first is smoothed as a sample; "
+                f"to use every row, give {spell('repeats', 'keep')}"
             )
         return attributes | self._optional_attributes(held_rows, lost)
 

@@ -77,8 +77,8 @@ class DamageError(RnsgpError):
 def damage(folder: Folder, path: str, problem: str) -> DamageError:
     """The error for a `problem` in the node at `path`."""
     error = DamageError(
-        f"{folder.location}: {path} is damaged: {problem}. Run the `rnsgp run` command that made it again, with "
-        "--overwrite; `rnsgp verify` lists all that is damaged"
+        f"{folder.location}: {path} is damaged: {problem}. Repeat the `rnsgp restore` or `rnsgp run` command that "
+        "made it, with --overwrite; `rnsgp verify` lists all that is damaged"
     )
     error.problem = problem
     return error

@@ -24,6 +24,8 @@ from rnsgp_pipe.version import __version__
 # Format 2 added the manifests. Format 3 only allows more: a recording may lack variables, and be compressed densely.
 FORMAT_VERSION = 3
 VERSION_KEY = "rnsgp_format_version"
+# The name of the store in the folder that `rnsgp restore` writes.
+RESTORED_STORE = "results.zarr"
 UNLISTED_REMEDY = (
     "to list a recording that was copied in by hand, call `rnsgp merge` with this store as both source and output"
 )
@@ -63,6 +65,11 @@ def format_of(folder: Folder) -> int | None:
         return None
     if head is None and folder.get(METADATA, 0, 1):
         return format_of(folder)  # Another shard has made the store since the first look.
+    if folder.exists(f"{RESTORED_STORE}/{METADATA}"):
+        raise InputError(
+            f"{folder.location}: this folder is not a store, but has one in it; "
+            f"name {folder.location.child(RESTORED_STORE)}"
+        )
     raise InputError(
         f"{folder.location}: this holds something other than rnsgp results, and is left as it is; name another path"
     )

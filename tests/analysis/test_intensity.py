@@ -56,7 +56,7 @@ def test_a_unit_is_never_guessed_in_silence(unit, one_g, message, is_known):
 def test_one_of_two_accelerometers_is_chosen_by_name():
     names = [f"{side}_{axis}" for side in ("left", "right") for axis in AXES]
     both = result_of(np.hstack([moving(100), moving(100, 1)]), stamps(100, 10), names)
-    with pytest.warns(UserWarning, match="'left_acc' is used"):
+    with pytest.warns(UserWarning, match="describe the accelerometer 'left_acc'.*--sensor"):
         np.testing.assert_allclose(figures(both).mad, by_pandas(moving(100), stamps(100, 10), "1min")[1])
     found = figures(both, sensor="Right_Acc")
     np.testing.assert_allclose(found.mad, by_pandas(moving(100, 1), stamps(100, 10), "1min")[1])

@@ -120,5 +120,5 @@ def test_a_recording_without_gravity_does_not_dilute_the_others():
 def test_of_two_accelerometers_the_one_with_gravity_is_used():
     names = [f"{sensor}_{axis}" for sensor in ("acc", "total_acc") for axis in "xyz"]
     both = result_of(np.hstack([moving(500) - [0, 0, 1], moving(500)]), stamps(500, 50), names)
-    with pytest.warns(UserWarning, match="'total_acc' is used"):
+    with pytest.warns(UserWarning, match="describe the accelerometer 'total_acc'"):
         assert rp.summarise(both).enmo_mg[0] > 50

@@ -100,7 +100,10 @@ def test_every_file_reads_to_its_stated_values(imu, expected, folder, capsys):
     [
         (COUNTS, "activity counts summed over epochs of 5 s"),
         ("formats/gaitmap/imu_sample.csv", "no sampling rate; give sample_rate"),
-        ("formats/scikit_kinematics/data_polulu.txt", r"time_column.*time_unit.*rise as a clock does: 9"),
+        (
+            "formats/scikit_kinematics/data_polulu.txt",
+            r"time_column.*time_unit.*rise as a clock does: 9.*--time-column 9",
+        ),
     ],
 )
 def test_a_refusal_says_why(imu, name, message):

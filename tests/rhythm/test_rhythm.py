@@ -88,7 +88,7 @@ def seconds_in_bouts(y, **labels):
     return rp.bouts(rp.smooth(recording(y, **labels))).duration.sum()
 
 
-@pytest.mark.filterwarnings("ignore:gravity calibration", "ignore:.*is used")
+@pytest.mark.filterwarnings("ignore:gravity calibration", "ignore:.*the tables describe")
 def test_each_sensor_has_its_own_bouts():
     fidgeting = UPRIGHT + signal.lfilter(np.hanning(30), 1, np.random.default_rng(1).normal(0, 0.12, (3, 3000)))
     names = [f"{place}_{axis}" for place in ("wrist", "hip") for axis in ACCELEROMETER]

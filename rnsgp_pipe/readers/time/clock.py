@@ -110,7 +110,12 @@ class Clocks:
         """The clock that counts samples at the stated rate: by a `counter` column, or else by the rows."""
         if not self.rate:
             rising = [column for column in self.columns if column.rises and not column.counts_rows]
-            hint = f" (these columns rise as a clock does: {listing(rising)})" if rising else ""
+            hint = ""
+            if rising:
+                hint = (
+                    f"; these columns rise as a clock does: {listing(rising)}; "
+                    f"try {spell('time_column', rising[0].index)}"
+                )
             raise InputError(
                 f"there is no time column and no sampling rate; give {spell('sample_rate')} in Hz, or "
                 f"{spell('time_column')} and {spell('time_unit')}{hint}"
