@@ -3,6 +3,9 @@
 Short recordings spend most of their time in Python, where threads must take turns. Dask's workers would do too, but
 they take as long to start and stop as a hundred such recordings take. Here work begins at once, each child joins in
 when it has loaded, and no socket is opened.
+
+A task is the name of a step of the run, with some units for it. A unit is one piece of that step's work, such as a
+block of one recording.
 """
 
 import logging
@@ -65,7 +68,7 @@ class ThreadAndChildren(Threads):
                 child = self._new_child()
 
     def _new_child(self) -> "_Child | None":
-        """A child that is ready for tasks. If none can be had, the others do its share."""
+        """A child that is ready for tasks, or None if none can be had. The other threads then do its share."""
         try:
             with self._starting:
                 if self._is_closed:
@@ -92,6 +95,7 @@ class _Child:
             self._process.start()
 
     def wait_until_ready(self) -> None:
+        """Wait for the empty message that the child sends once it has loaded the solver."""
         self._pipe.recv_bytes()
 
     def perform(self, stage: str, units: Sequence[Any]) -> Any:

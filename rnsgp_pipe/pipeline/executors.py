@@ -1,4 +1,8 @@
-"""Where tasks run: what the driver needs from an executor, and the one that uses this process's threads."""
+"""Where tasks run: what the scheduler needs from an executor, and the executor that uses this process's threads.
+
+A task is the name of a step of the run, with some units for it. A unit is one piece of that step's work, such as a
+block of one recording.
+"""
 
 import threading
 from collections.abc import Callable, Sequence

@@ -1,6 +1,8 @@
 """Put back the rows that a file lacks, as rows of NaN at each sensor's own sample times. Times are nanoseconds.
 
 The stages then bridge them like any missing sample, and the measured rows stay exactly as they are.
+
+A page is a fixed number of consecutive rows that are judged together. A step is the time from one sample to the next.
 """
 
 from collections.abc import Hashable, Iterable, Iterator, Sequence
@@ -44,10 +46,11 @@ def absent_times(time: Ints, spacing: Spacing, max_gap: float) -> Ints:
 
 
 def _lost_in(gaps: Ints, room: Floats) -> Ints:
-    """How many samples each gap lost, from the `room` that it has for them. `gaps` are the steps' numbers.
+    """How many samples each gap lost.
 
-    Gaps that follow one another are rounded together, since a late stamp between two adds to one what it takes from
-    the other.
+    `gaps` has each gap's place among the steps, and `room` how many samples would fit into it, before rounding. Gaps
+    that follow one another are rounded together, since a late stamp between two gaps adds to one what it takes from the
+    other.
     """
     # The first gap begins a run, also at step 0.
     begins_run = np.diff(gaps, prepend=-2) > 1
@@ -114,7 +117,11 @@ class _Filler:
         return all_times[:settled], values[:settled]
 
     def _with_absent(self, all_times: Ints, own_time: Ints, histogram: StepHistogram) -> Ints:
-        """`all_times` with those that one sensor lacks, up to the last of its next samples, which are at `own_time`."""
+        """`all_times` with the times added at which one sensor lost a sample.
+
+        `own_time` has the times of that sensor's samples in this page. They are added to its `histogram` of steps,
+        which also remembers its last sample of the pages before.
+        """
         previous = histogram.last
         histogram.add(own_time)
         spacing = histogram.spacing()
@@ -148,6 +155,7 @@ def filled_blocks(
                 must_restart = False
 
     for block in blocks:
+        # The reader begins again from the first row, and the next block that is yielded must say so too.
         if block.restart:
             filler = _Filler(sensors, max_gap)
             must_restart = True

@@ -31,9 +31,10 @@ _FOLDER_BYTES = 2**40
 
 
 def fingerprint(spec: RecordingSpec, results_version: int | None = None) -> str:
-    """A digest of everything but the data that decides a result, under this method or an earlier one.
+    """A digest of all the settings that decide a result.
 
-    A setting that a later release adds must stay out of `to_mapping` at its default, or older results look changed.
+    `results_version` names an earlier version of the method; None is the present one. A setting that a later release
+    adds must stay out of `to_mapping` at its default, or older results look changed.
     """
     by_channel = spec.model if isinstance(spec.model, Mapping) else {"": spec.model}
     models = {name: to_mapping(by_channel[name]) for name in sorted(by_channel)}
@@ -83,7 +84,7 @@ def _protocol(url: str) -> str:
 
 
 def stamp(source: Source) -> str | None:
-    """A digest that is cheap to take and changes when the source does, or None if the source has no such mark."""
+    """A cheap digest that changes when the source does, or None if its file system tells nothing of changes."""
     if isinstance(source, Simulation):
         return checksum(source)
     if isinstance(source, Joined):

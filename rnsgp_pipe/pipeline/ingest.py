@@ -1,4 +1,8 @@
-"""The first stage: one pass over a source writes its time stamps and values into the store, block by block."""
+"""The first stage: one pass over a source writes its time stamps and values into the store, block by block.
+
+A job is one recording to be done, and a block is the stretch of rows that goes into one file. A long table is a file
+with a subject column, which holds the recordings of several subjects.
+"""
 
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -199,9 +203,13 @@ class _Writer:
             self._writing.result()
 
     def stop_if_superseded(self) -> None:
-        """Stop a straggler whose task has been finished elsewhere: its rows may not be in their final order yet."""
+        """Raise if another worker has finished reading this recording, or if its work folder has been removed.
+
+        This task must then write no more, since its rows may not be in their final order yet.
+        """
         job = self._job
         if job.folder.exists(f"{job.work}/{INGESTED}") or not job.folder.exists(f"{job.work}/{DESTINATION}"):
+            # If the cause is that the run has lost its lock on the store, that is the error to give.
             job.lease.check()
             raise CancelledError
 

@@ -66,6 +66,7 @@ def _time_dimension(data: xr.DataArray | xr.Dataset, dim: Hashable) -> Hashable:
     if dim in data.dims:
         return dim
     timed = [name for name in data.dims if name in data.coords and data[name].dtype.kind in _CLOCK_KINDS]
+    # "time" is the default of `dim`. Any other name is the caller's choice, and is never replaced.
     if dim != "time" or len(timed) != 1:
         raise InputError(f"there is no dimension {dim!r} among {tuple(data.dims)}; name the time dimension with dim=")
     return timed[0]

@@ -1,4 +1,8 @@
-"""Know a recording again under another name, so that it is neither solved nor counted twice."""
+"""Know a recording again under another name, so that it is neither solved nor counted twice.
+
+A key is a pair (subject, recording name). A long table is a file with a subject column: it is one recording of the
+study, but gives a result for each subject. A joined recording is read from several files, one for each sensor.
+"""
 
 import posixpath
 from collections import defaultdict
@@ -30,7 +34,7 @@ def has_settings(result: Attributes, spec: RecordingSpec) -> bool:
 
 
 def former_keys(newcomers: Mapping[Key, RecordingSpec], unclaimed: Mapping[Key, Attributes]) -> dict[Key, Key]:
-    """Find the key under which each new recording is in the store already, for those that are.
+    """Map the key of each new recording to the key under which the store has its result already, if it does.
 
     `newcomers` are the recordings without a result, and `unclaimed` the results that the run does not name. Two match
     if the file and the settings are the same, or if the content is the same and the result's own file is gone.

@@ -1,4 +1,8 @@
-"""Join stores that were made apart. The sources are only read."""
+"""Join stores that were made apart. The sources are only read.
+
+A key is a pair (subject, recording name), and a row is a recording's line in a store's summary. A node describes one
+result: its attributes, arrays and checksums. The manifest is the file that holds the node.
+"""
 
 import os
 from collections.abc import Callable, Sequence
@@ -69,6 +73,7 @@ def merge(sources: Sequence[Folder], output: Folder, progress: Callable[[int, in
         store = Store(output)
         own_contents = Contents(output, format_of(output) or FORMAT_VERSION)
         present = [_Holding(own_contents, path, node) for path, node in store.recordings.items()]
+        # The output's own results come first, so what follows them is what it lacks.
         newcomers = _one_of_each([*present, *results])[len(present) :]
         store.prepare(list(store.recordings), thorough=False)
         names = Names([(row.key, row.path) for row in store.rows.values()], store.taken)
@@ -174,7 +179,7 @@ def _copy(result: _Holding, output: Folder, path: str) -> Node:
 
 
 def _carry_over(store: Store, unfinished: Sequence[Row], paths: dict[Key, str]) -> None:
-    """List the recordings that no store has finished. A failure says more than that one is pending."""
+    """Give the summary a row for each recording that no store has finished. A failed row replaces a pending one."""
     for row in unfinished:
         known = store.rows.get(row.key)
         if known is None or (known.status != DONE and row.status == FAILED):
@@ -182,7 +187,7 @@ def _carry_over(store: Store, unfinished: Sequence[Row], paths: dict[Key, str]) 
 
 
 def _call_done(store: Store, merged: set[Key]) -> None:
-    """Bring the rows in line with the results, of which an earlier merge may have copied some before it was killed."""
+    """Mark the rows of the `merged` keys as done, also those whose results an earlier, killed merge had copied."""
     for path, node in list(store.recordings.items()):
         if Row.finished(path, node).key in merged:
             store.add(path, node, is_new=False)
@@ -213,7 +218,7 @@ def _warnings(sources: Sequence[Contents], store: Store) -> list[str]:
 
 
 def _added_outside(contents: Contents) -> list[str]:
-    """The user's own groups, and columns of the summary."""
+    """The paths of what the user has added outside the recordings: groups, and columns of the summary."""
     folder = contents.folder
     groups = [name for name in member_names(folder, "") if name not in (SUBJECTS, SUMMARY)]
     for path in contents.paths():

@@ -1,6 +1,11 @@
 """What the stages leave to one another, and how that is written into a file.
 
 A product is a typed key. Its value consists of records, models and arrays, within lists and mappings.
+
+A sensor is a group of channels that share their time stamps. A window is the stretch of samples that is solved as one
+problem, and a block is a run of windows. Rails are the limits at which a sensor saturates, and a filler is a value that
+a file holds in the place of a lost sample. The scan is the pass over all windows that gives each its boundary
+conditions.
 """
 
 import json
@@ -41,9 +46,11 @@ class ProductRecord:
 
 @dataclass(frozen=True)
 class ChannelSurvey(ProductRecord):
-    """What one block shows of a channel's damage. Both kinds of extremes are an `extremes.Survey`, as an array.
+    """What one block shows of a channel's damage.
 
-    The first of a sensor's three axes has the `furthest` samples of all three, on (axis, sample).
+    `extremes` and `coarse_extremes` are each an `extremes.Survey` as an array: of the values as they are, and of the
+    values rounded toward zero. `furthest` has the samples of a three-axis sensor that lie furthest from zero, on (axis,
+    sample). Only the first axis has it, and it is None in the others.
     """
 
     extremes: Floats
@@ -53,10 +60,11 @@ class ChannelSurvey(ProductRecord):
 
 @dataclass(frozen=True)
 class ChannelModel(ProductRecord):
-    """A channel's model, and the lowest and highest value that its sensor can report, where it reaches them.
+    """A channel's model, and the lowest and highest value that its sensor can report.
 
-    `wraps_at` is the range at which its values may wrap round. `faces` are the rails that it shares with the
-    channels `axes`, if those were rotated: see `damage.rotated`.
+    A limit is None if the channel does not saturate on that side. `wraps_at` is the range at which its values may wrap
+    round, or None if they do not. If the three channels `axes` were rotated after they saturated, `faces` are the
+    tilted planes in which their saturated samples lie: see `damage.rotated`.
     """
 
     model: StateSpaceNSGP
@@ -79,7 +87,11 @@ class BlockLosses(ProductRecord):
 
 @dataclass(frozen=True)
 class SensorTrial(ProductRecord):
-    """How a sensor's restoration did on hidden samples, and the blends that this set, by channel."""
+    """How a sensor's restoration did on samples that were hidden from it, with an entry for each channel.
+
+    `error` is relative to that of a straight line, and `coverage` is the share that the 95% band covered. `blends` say
+    how the methods that bridge gaps are to be combined, or are None where the default holds.
+    """
 
     has_losses: bool
     error: Floats
@@ -91,7 +103,8 @@ class SensorTrial(ProductRecord):
 class WindowSummaries(ProductRecord):
     """A channel's solved windows in one block, with a row for each.
 
-    `has_data` tells a channel without data from one that diverged. `sightings` is empty unless results are resampled.
+    `summary` is what the scan needs of each window. `has_data` tells a channel without data from one that diverged.
+    `sightings` has the first and last time at which each window has a value, and is empty unless results are resampled.
     """
 
     summary: Floats
@@ -104,7 +117,8 @@ class WindowSummaries(ProductRecord):
 class WindowEdges(ProductRecord):
     """What a channel's windows in one block need to know of the rest of the recording, with a row for each.
 
-    `has_data` is about the whole channel. `neighbours` is empty unless results are resampled.
+    `boundary` has the boundary conditions from the scan. `has_data` is about the whole channel. `neighbours` has the
+    nearest times with a value before and after each window, and is empty unless results are resampled.
     """
 
     boundary: Floats
@@ -131,7 +145,7 @@ class WindowRun(ProductRecord):
 
 @dataclass(frozen=True)
 class SmoothedBlock(ProductRecord):
-    """A block of the output. `runs` has a list for each channel. Only a store gives a `receipt`."""
+    """A block of the output. `runs` has a list for each channel. `receipt` is None unless it went into a store."""
 
     receipt: WriteReceipt | None
     runs: list[list[WindowRun]]
@@ -147,6 +161,7 @@ class FlaggedBlock(ProductRecord):
 
 # By the number in `Recording.blocks`, with an entry for each of the sensor's channels:
 SURVEYS = Product[list[ChannelSurvey]]("survey")
+# The solver's arrays by sample. Among them is u, how far log ℓ(t) and log σ(t) depart from their baselines.
 ESTIMATES = Product[list[Arrays]]("u")
 SUMMARIES = Product[list[WindowSummaries]]("solve")
 EDGES = Product[list[WindowEdges]]("edges")

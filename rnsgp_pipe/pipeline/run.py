@@ -1,4 +1,8 @@
-"""Smooth a study into a store."""
+"""Smooth a study into a store.
+
+A job is one recording that is left to do. A shard is one of several runs that divide a study among them, and write to
+one store at once.
+"""
 
 import logging
 import warnings
@@ -271,7 +275,7 @@ def run_study(
                 executor = stack.enter_context(closing(ThreadAndChildren(_processes_worth_having(jobs))))
             opening = nullcontext(executor) if executor else _executor(cluster, resources)
             with diverted_warnings(), opening as chosen:
-                Scheduler(store, planner, chosen, report or (lambda *progress: None)).run(jobs)
+                Scheduler(store, planner, chosen, report=report or (lambda *progress: None)).run(jobs)
 
     rows = [store.rows[key] for key in sorted(planner.keys)]
     awaits_other_shards = any(row.status == PENDING and share.is_foreign(row) for row in store.rows.values())
@@ -281,9 +285,10 @@ def run_study(
 
 @contextmanager
 def _writing(study: Study, share: Share, folder: Folder, overwrite: bool) -> Iterator[tuple[Planner, Store, list[Job]]]:
-    """Claim the store and plan the jobs. Once they are done, whoever is alone in the store puts it in order."""
+    """Claim the store and plan the jobs. Once they are done, a run that is alone in the store clears up in it."""
     seat = share.seat()
-    # A run of the whole study locks the store for itself. Shards share it, and take turns at its summary.
+    # A run of the whole study has no seat, and locks the store for itself. Shards each have a seat in the lock, and
+    # take turns at writing the summary.
     if seat is None:
         with locked(folder) as lease:
             store = Store(folder)

@@ -1,6 +1,9 @@
 """Feed the units of all jobs to an executor, a bounded amount at a time, and publish what they finish.
 
-Later stages go first, so few recordings are in progress at once, whatever the size of the cohort.
+A job is one recording to be done. It goes through steps, each cut into units such as one block of samples, and a task
+is some units of one step. A marker is a file in the job's work folder which shows that a unit is done.
+
+Later steps go first, so few recordings are in progress at once, whatever the size of the cohort.
 """
 
 import math
@@ -36,10 +39,12 @@ from rnsgp_pipe.store.writer import Store
 
 # A task takes units until it has about a block's worth of values, or this many.
 MOST_UNITS = 24
-# An expiring batch job and a recording that crashes its worker look the same, so a lost unit gets more chances.
+# A recording fails once its worker has died this often with one unit. An expiring batch job and a recording that
+# crashes its worker look the same, so once is not enough.
 MOST_LOSSES = 3
 # Workers publish recordings. The summary is rewritten whole, so that is spaced to take at most this share of the time.
 PUBLISHING_SHARE = 0.03
+# The shortest time between two rewritings of the summary.
 PUBLISHING_SECONDS = 1.0
 
 # How often progress is reported, and a silent executor is checked.
@@ -68,7 +73,7 @@ class _Active:
 
 
 class _Item(NamedTuple):
-    """A unit in the queue, and how many workers have died with it."""
+    """The unit with this `number` in a job's present step. `losses` is how many workers have died with it."""
 
     active: _Active
     number: int
@@ -122,7 +127,7 @@ class Scheduler:
                 self._begin(_Active(job, set(job.folder.names(job.work))))
 
     def _begin(self, active: _Active) -> None:
-        """Start on a recording that has been read."""
+        """Start on a recording that has been read. If it has just one block, one task takes it through all stages."""
         is_short = active.job.source_facts.tiling.shards == 1
         self._enter(active, SHORT if is_short else step_after(SHORT))
 
@@ -151,7 +156,10 @@ class Scheduler:
         self._returns.put((items, result))
 
     def _take(self, step: RunStep) -> list[_Item]:
-        """A task's worth of units, leaving enough for the workers that are idle. A unit that was lost goes alone."""
+        """Take a task's worth of units from the queue, leaving enough for the workers that are idle.
+
+        A unit whose worker has died goes alone, so that it cannot take other recordings down with it again.
+        """
         ready = self._ready[step]
         idle_threads = max(1, self._executor.threads() - self._tasks_out)
         most_units = min(MOST_UNITS, math.ceil(len(ready) / idle_threads))
@@ -184,13 +192,14 @@ class Scheduler:
             if not active.failed:
                 self._advance(item, outcome)
             if active.failed and not active.running:
+                # No task of the failed recording is left, so its work folder and unpublished chunks can be deleted.
                 retire(active.job.folder, active.job.work)
 
     def _advance(self, item: _Item, outcome: Any) -> None:
         """Act on one unit's outcome: queue it again, fail its recording, or take the recording further."""
         active = item.active
         if active.step is TIDY:
-            return  # The result is published whatever happened, and the run ends by retiring all that is left.
+            return  # The result is published whatever happened, and the run ends by deleting leftover work.
         if isinstance(outcome, Lost) and item.losses + 1 < MOST_LOSSES:
             self._ready[active.step].appendleft(item._replace(losses=item.losses + 1))
         elif isinstance(outcome, Lost):
@@ -217,6 +226,7 @@ class Scheduler:
                 self._begin(active)
             else:
                 self._admit(self._planner.split(active.job, reading))
+                # The table itself no longer counts as a recording.
                 self._total -= 1
                 self._is_summary_stale = True
         except InputError as error:
@@ -267,7 +277,7 @@ def _finished_share(active: _Active) -> float:
 
 
 def _unit(item: _Item) -> Unit | Published:
-    """What a worker is told about an item of the queue."""
+    """What a worker is told about an item of the queue. A recording that has its result is left only to tidy up."""
     active = item.active
     if active.node is None:
         return Unit(active.job, item.number)

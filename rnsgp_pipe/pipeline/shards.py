@@ -1,4 +1,8 @@
-"""Divide a study among the tasks of a job array, which write to one store at once."""
+"""Divide a study among the tasks of a job array, which write to one store at once.
+
+Each of those runs is a shard. A key is a pair (subject, recording name), a row is a recording's line in the store's
+summary, and "foreign" means another shard's.
+"""
 
 import re
 from collections.abc import Sequence

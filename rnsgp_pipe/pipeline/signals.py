@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from types import FrameType
 from typing import Any
 
-# Ctrl-C, a batch system's warning shot, and a lost terminal, in place of which Windows has Ctrl-Break.
+# Ctrl-C, a batch system's request to stop, and a lost terminal. Windows has Ctrl-Break in place of the last.
 _STOPPING = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
 
 
@@ -28,6 +28,7 @@ def interrupted_once() -> Iterator[None]:
             if not callable(handler):
                 raise KeyboardInterrupt
             handler(number, frame)
+            # The program's handler has returned without raising, so the run goes on.
             is_stopping = False
 
     with _handled_by(stop):

@@ -1,4 +1,9 @@
-"""Smooth data that are in memory or backed by Dask."""
+"""Smooth data that are in memory or backed by Dask.
+
+A series is the samples of one channel along time, and the series that differ only in `channel` are one recording.
+Throughout, `ordered` is the input transposed to (any further dimensions, channel, time). A joined sensor is a group of
+channels with time stamps of its own. To pin a setting is to give it, so that calibration does not choose it.
+"""
 
 import json
 import warnings
@@ -151,7 +156,7 @@ def _coordinate_by_series(ordered: xr.DataArray, name: Hashable) -> list[Any] | 
 
 
 def _settings(ordered: xr.DataArray, model: Any, pinned: dict[str, Any]) -> list[Settings]:
-    """For each series, the model that is given, or else what is pinned of its calibration."""
+    """For each series, the model that is given, or else a `Calibration` with the pinned settings."""
     series_count = _count_series(ordered)
     pinned = {name: value for name, value in pinned.items() if value is not None or name not in _SWITCHES}
     if model is None:
@@ -212,7 +217,7 @@ def _recordings(
     sensor_labels = _coordinate_by_series(ordered, "sensor") or []
 
     sensor_channels = channels_by_sensor(sensor_labels[:channel_count])
-    whole = sensor_of(stamps, plan, None, range(channel_count))
+    whole = sensor_of(stamps, plan, number=None, channels=range(channel_count))
     recording_class = ArrayRecording if ordered.chunks is None else LazyRecording
     recordings = []
     for key, values in enumerate(data):
@@ -266,7 +271,7 @@ def _warn_of_fillers(recordings: Sequence[ArrayRecording], attrs: Mapping[Hashab
 
 
 def _sensor_ranges(ordered: xr.DataArray, given: Any, channels: list[Any], units: list[str]) -> list[Any]:
-    """Each series' range: the one that is `given`, or else that of the recording's header."""
+    """Each series' range: the one that is `given`, or else that of the recording's header, or else None."""
     in_header = _ranges_in_header(ordered.attrs)
     stated: dict[str, list[float]] = {}
     if given is not None:

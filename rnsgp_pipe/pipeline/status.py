@@ -60,6 +60,7 @@ def _progress(folder: Folder, work: str) -> str:
     document = folder.get_json(f"{work}/{INGESTED}")
     if document is None:
         return "being read"
+    # A stage leaves a file such as "solve.3" for each block that it has done.
     products = [name.partition(".")[0] for name in folder.names(work)]
     ingested = Ingested.from_json(document)
     # A joined sensor is stored as the fields of a `Sensor`, of which the third is its tiling.

@@ -1,4 +1,7 @@
-"""A long table with a subject column is read once, and its rows are set aside by subject."""
+"""A long table with a subject column is read once, and its rows are set aside by subject.
+
+A job is one recording to be done. Here that is the whole table, and each subject later gets a job of its own.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -31,7 +34,7 @@ class LongTable(NamedTuple):
 
 
 class _SpilledRows(NamedTuple):
-    """Rows that are read back from such a file, with the fields of a reader's block."""
+    """Rows that are read back from one of a subject's files, with the fields of a reader's block."""
 
     time: np.ndarray
     values: np.ndarray
@@ -43,7 +46,7 @@ def table_folder(key: Key) -> str:
 
 
 def spill(job: Job, blocks: Iterable[Any]) -> dict[str, list[int]]:
-    """Write the blocks to numbered files, and return each subject's numbers in time order."""
+    """Write a reader's blocks to numbered files, and return the numbers of each subject's files in time order."""
     folder = table_folder(job.key)
     pieces: dict[str, list[int]] = {}
     held_blocks: dict[str, list[Any]] = defaultdict(list)
@@ -63,6 +66,7 @@ def spill(job: Job, blocks: Iterable[Any]) -> dict[str, list[int]]:
         held_blocks.clear()
         held_values = 0
 
+    # An earlier description would mark the splitting as complete while its files are being replaced.
     job.folder.remove([f"{folder}/table"])
     for block in blocks:
         if block.restart or block.subject not in pieces:

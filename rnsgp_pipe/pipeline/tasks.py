@@ -1,4 +1,9 @@
-"""The steps in which a run takes a recording through the stages, and the task that runs any of them on a worker."""
+"""The steps in which a run takes a recording through the stages, and the task that runs any of them on a worker.
+
+A job is one recording to be done. A step's work on it is cut into units, such as one block of samples or one sensor,
+and a task is some units of one step. The stages leave their findings, the products, as files in the job's work folder.
+A node describes a finished result, and a lease is the run's right to write to the store.
+"""
 
 import threading
 import warnings
@@ -33,7 +38,7 @@ class Failure(NamedTuple):
 
 
 class Published(NamedTuple):
-    """The unit of the step after publication."""
+    """A job whose result `node` has been published. It is the unit of the step that tidies up."""
 
     job: Job
     node: Node
@@ -42,8 +47,9 @@ class Published(NamedTuple):
 class RunStep(NamedTuple):
     """A kind of task: one of the stages, or what a store needs before and after them.
 
-    `run` gives the outcome of each of some units, which it takes together if it `is_batched`. `weight` is one unit's
-    work as a number of values, and `cost` is the step's rough share of a run's time.
+    `run` takes some units and gives the outcome of each. It gets several at once only if the step `is_batched`.
+    `weight` gives one unit's work as a number of values, and `cost` is the step's rough share of a run's time. `stage`
+    is None for a step that is not one of the stages; such a step has one unit for each recording.
     """
 
     name: str
@@ -106,6 +112,7 @@ def start_solver() -> None:
 def _run_stage(stage: Stage, units: Sequence[Unit]) -> list[None]:
     """Do some units of one stage, and write its products into their work folders."""
     with _opened(units) as recordings:
+        # `function()` imports the stage's function, which takes pairs of a recording and a unit's number.
         stage.function()([(recordings[job.path], number) for job, number in units])
     for recording in recordings.values():
         recording.commit(stage.makes)
@@ -119,6 +126,7 @@ def _finish(units: Sequence[Unit]) -> list[Node]:
 
 
 def _run_stages_and_finish(units: Sequence[Unit]) -> list[Node]:
+    """Take recordings of one block through all the stages, and publish them."""
     with _opened(units) as recordings:
         run_stages(list(recordings.values()))
         return [finish(recording.job, recording.result()) for recording in recordings.values()]
@@ -169,7 +177,8 @@ def version_refusal(worker: str, installed: str, wanted: str) -> InputError:
 def perform(wanted_version: str, step_name: str, units: Sequence[Any]) -> list[Any] | RnsgpError:
     """The outcome of each unit, or the error that must stop the run.
 
-    Nothing is raised, since Dask would log the task's arguments, which may hold credentials.
+    A unit that was done already has the outcome None. Nothing is raised, since Dask would log the task's arguments,
+    which may hold credentials.
     """
     if wanted_version != own_version():
         return version_refusal("a worker", own_version(), wanted_version)
@@ -205,6 +214,7 @@ def reason_for(error: BaseException, job: Job) -> str:
 
 
 def _is_done(step: RunStep, unit: Unit) -> bool:
+    """Whether the file that a stage writes last for this unit exists."""
     return step.stage is not None and unit.job.folder.exists(unit.job.file_of(step.stage.marker, unit.number))
 
 
@@ -248,7 +258,10 @@ class _Warnings:
 
     @contextmanager
     def kept_with(self, recordings: dict[str, StoredRecording]) -> Iterator[None]:
-        """Keep this thread's warnings with these recordings. One that might concern any of several is raised."""
+        """Note this thread's warnings in these recordings, which are given by path.
+
+        A warning that might concern any of several is raised as an error, so that `_outcomes` does each alone.
+        """
         self._thread.recordings = recordings
         try:
             with self.diverted():

@@ -2,6 +2,9 @@
 
 Each unit of each stage ends by writing a marker, so the names in a recording's work folder say what is left to do.
 Every file's content depends only on the source and the settings, which makes every task safe to repeat.
+
+A unit is one piece of a stage's work, such as a block of samples, and its marker is the last file that it writes. A
+job's lease is its run's right to write to the store. A shard, here, is one file of a Zarr array.
 """
 
 from collections.abc import Mapping, Sequence
@@ -67,7 +70,9 @@ class Ingested:
 class Job:
     """A recording that is to be solved and published at `path`. It holds locations, never data.
 
-    Its chunk keys take the `separator` that any earlier result there does not use.
+    `separator` is "." or "/", and stands in the names of its chunk files. It is the one that any earlier result at
+    `path` does not use, so that old and new chunks lie side by side until the new result is published. `part` is None
+    unless the recording is one subject of a long table, and `ingested` is None until its source has been read.
     """
 
     spec: RecordingSpec
@@ -118,13 +123,19 @@ class Job:
         return Array(f"{self.path}/{name}", self.separator, np.dtype(dtype), tiling, columns, compression=compression)
 
     def blocks(self, name: str, dtype: Any, tiling: Tiling, columns: int | None = None) -> Array:
-        """A variable of each sample, as the stages write it. It is part of the work if it will be packed or dropped."""
+        """The array of a variable that has a value for each sample, as the stages write it a block at a time.
+
+        It lies in the work folder if it will later be packed into fewer files, or is not to be kept at all.
+        """
         array = self.array(name, dtype, tiling, columns)
         is_final = self.stores(name) and (tiling.shards == 1 or not self.spec.output.is_packed)
         return array if is_final else replace(array, path=f"{self.work}/blocks/{name}")
 
     def stores(self, name: str) -> bool:
-        """Whether the result keeps a variable. Beside a grid, the input's stamps stay only if something is on them."""
+        """Whether the result keeps a variable.
+
+        `MEASURED` names the input's time stamps beside an even grid. They are kept only if a kept variable is on them.
+        """
         if name == MEASURED:
             return any(map(self.spec.stores, on_axes(MEASURED)))
         return self.spec.stores(name)
@@ -142,7 +153,8 @@ class Job:
     def write_shard(self, array: Array, shard: int, values: np.ndarray) -> dict[str, str]:
         """Write one file of an array, and return its checksums for the recording's manifest.
 
-        A blank shard of a result needs no file. The stages read the inputs back, and must be able to miss those.
+        The checksums are given by the file's key. A blank shard of a result, which has only the fill value, needs no
+        file. The inputs are always written: the stages read them back, and must be able to tell that a file is lost.
         """
         checksums = array.checksums(values)
         name = array.path.rpartition("/")[2]
@@ -153,7 +165,7 @@ class Job:
 
 
 class Unit(NamedTuple):
-    """A piece of one stage: a block, a channel, or the whole recording."""
+    """A piece of one step's work on a recording: the block or sensor of that `number`, or the whole recording."""
 
     job: Job
     number: int
@@ -175,7 +187,8 @@ def read_destination(folder: Folder, work: str) -> dict[str, Any] | None:
 def retire(folder: Folder, work: str) -> None:
     """Remove a work folder, with the chunks that it wrote unless they were published.
 
-    What was ingested goes first and the destination last, so that being killed here leaves work that is retired again.
+    The record of the reading goes first and the destination last. If this is killed half way, the next run therefore
+    cannot resume the work, but still knows which chunks to remove.
     """
     if (destination := read_destination(folder, work)) is not None:
         folder.remove([f"{work}/{INGESTED}"])

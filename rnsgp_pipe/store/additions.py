@@ -1,4 +1,8 @@
-"""What the user has added to a store with xarray or Zarr. It is found by listing, has no checksums, and is kept."""
+"""What the user has added to a store with xarray or Zarr. It is found by listing, has no checksums, and is kept.
+
+A node describes the arrays that this package wrote into a group. To set an addition aside is to move it to the group
+/set_aside. A journal step is a set of files to write or remove.
+"""
 
 from collections.abc import Collection, Container, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -19,7 +23,7 @@ from rnsgp_pipe.store.nodes import (
 
 # The group to which additions are moved when they no longer fit the results.
 SET_ASIDE = "set_aside"
-# Of a path that names a group there. File systems allow a name about 255 bytes.
+# A group there is named after this much of the path that it came from. File systems allow a name about 255 bytes.
 _MOST_NAME_CHARACTERS = 100
 
 
@@ -101,7 +105,8 @@ def set_aside(
 ) -> list[Step]:
     """Copy the additions called `names` to a new group in /set_aside, with the coordinates that they have now.
 
-    Returns the journal's steps: the first makes that group visible, and unless `keep` the others remove the originals.
+    `node` is the result at `path`, or None if the group holds none. Returns the journal's steps: the first makes the
+    new group visible, and unless `keep` the others remove the originals.
     """
     names = set(names)
     target = _unused_group(folder, path)

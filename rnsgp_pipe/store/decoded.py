@@ -74,6 +74,7 @@ def open_decoded(source: FileToDecode) -> xr.Dataset:
 
 
 def _unit_attribute(unit: str) -> dict[str, str]:
+    """The attributes of a channel with this unit. One whose unit is not known gets none."""
     return {"units": unit} if unit else {}
 
 
@@ -120,12 +121,12 @@ class _ChunkFile:
         return vars(self) | {"remove": None}
 
     def _write(self, file: Any, columns: np.ndarray, fewest: int) -> np.ndarray:
-        """Write chunks while there are `fewest` rows left, and return the rest."""
+        """Write chunks of `columns`, on (column, row), while at least `fewest` rows are left, and return the rest."""
         while columns.shape[1] >= fewest:
             chunk = columns[:, :CHUNK_ROWS].copy()
             columns = columns[:, CHUNK_ROWS:]
             self.checksum = hash((self.checksum, crc(chunk.tobytes())))
-            # Steps compress far better than stamps.
+            # The differences between time stamps compress far better than the stamps.
             chunk[_TIME_COLUMN] = np.diff(chunk[_TIME_COLUMN], prepend=0)
             places = []
             for column in chunk:

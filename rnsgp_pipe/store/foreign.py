@@ -1,4 +1,8 @@
-"""Arrays that this package did not write, such as the user's additions, read and written through xarray."""
+"""Arrays that this package did not write, such as the user's additions, read and written through xarray.
+
+Zarr allows "." or "/" as the separator in the names of chunk files. An array's replacement takes the one that the array
+does not use, so that both lie side by side until its zarr.json is switched.
+"""
 
 import asyncio
 import json

@@ -1,4 +1,8 @@
-"""Stores of format 1, whose one record is the root's consolidated metadata. They have no manifests and no checksums."""
+"""Stores of format 1, whose one record is the root's consolidated metadata. They have no manifests and no checksums.
+
+A node describes a recording or the summary: its attributes, arrays and checksums. Later formats keep it in a file, the
+manifest. A shard is one file of an array, and is blank if it holds only the fill value.
+"""
 
 import functools
 from collections.abc import Set
@@ -11,7 +15,7 @@ from rnsgp_pipe.store.arrays import CHECKSUM_DIGITS, DamageError, Document
 from rnsgp_pipe.store.nodes import METADATA, RESULT_NAMES, SUBJECTS, SUMMARY, Node, consolidated, read_document
 from rnsgp_pipe.store.summary import Row, is_own_column, read_rows
 
-# When xarray writes an array again, it deletes the chunks that hold only the fill value, as these may.
+# These arrays may hold only the fill value. When xarray writes such an array again, it deletes the chunks.
 _OFTEN_BLANK = (
     "window_start", "units", "converged", "widened", "seam_disagreement", "whiteness", "active_samples", "outlier",
     "reason",
@@ -80,7 +84,10 @@ def _attributes_from(row: Row) -> dict[str, Any]:
 
 
 def _blank_shards(folder: Folder, path: str, node: Node) -> dict[str, list[str | None]]:
-    """Checksums that excuse the files which xarray may have deleted: "" (blank) if one is missing, else None."""
+    """Checksums, by array and shard, that excuse the files which xarray may have deleted.
+
+    A missing file gets "", which says that it is blank. Any other gets None, which leaves its values unchecked.
+    """
     checksums: dict[str, list[str | None]] = {}
     for name in node.arrays:
         array = node.array(folder, path, name)
@@ -97,7 +104,10 @@ def node_paths(folder: Folder) -> Set[str]:
 
 
 def with_checksums(folder: Folder, path: str, node: Node) -> tuple[Node, str | None]:
-    """The node with the checksums of what it holds now, and the first problem in reading that. Damage stays damage."""
+    """The node with the checksums of what it holds now, and the first problem in reading that, or None.
+
+    A shard that cannot be read gets a checksum that nothing matches, so that it still counts as damaged.
+    """
     checksums: dict[str, list[str | None]] = {}
     problem = None
     for name in node.arrays:
@@ -140,7 +150,7 @@ def _cached_record(root: _Root) -> _StoreContents:
         path, _, name = member.rpartition("/")
         if _is_own(path, name, document):
             attributes = {} if path == SUMMARY else members.get(path, {}).get("attributes", {})
-            node = nodes.setdefault(path, Node(attributes, {}, {}))
+            node = nodes.setdefault(path, Node(attributes, arrays={}, checksums={}))
             node.arrays[name] = document
     rewritten = root.folder.get(METADATA, 0, len(_INDENTED_START)) == _INDENTED_START
     return _StoreContents(nodes, is_from_root, rewritten)

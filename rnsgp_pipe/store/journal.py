@@ -1,6 +1,9 @@
 """Changes to several files that must all be made, even if the run is killed half way.
 
 The steps are written down first, in one file, and the next run carries out any that it finds.
+
+Each node, which is a recording, the summary or another group, has at most one such file. A key is a file's path in the
+store.
 """
 
 from collections.abc import Iterable, Sequence
@@ -14,7 +17,7 @@ JOURNAL = f"{WORK}/journal"
 _NAME_DIGITS = 20
 
 Step = dict[str, bytes | None]
-"""Files of JSON to write, or with None any files to remove, in no set order."""
+"""The JSON to write into each file, by key, or None to remove the file. Within a step the order is not fixed."""
 
 
 def removal(keys: Iterable[str]) -> Step:

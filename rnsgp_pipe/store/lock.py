@@ -5,6 +5,10 @@ A claim is dead when its process is gone or, on another machine, when its heartb
 Tasks check their run's claim before they write, so the stragglers of a run that was taken over stop.
 
 The shards of a job array hold their claims side by side, and use the same method to take turns at the summary.
+
+A claim is a small file that names a process, and its heartbeat is the regular rewriting of that file. A lease is the
+handle by which a run and its tasks check their claim. A shard is one of several runs that divide a study among them,
+and its seat says which one it is. A rival is a claim beside which a run may not write.
 """
 
 import json
@@ -41,7 +45,7 @@ REVOKED = f"{WORK}/revoked"
 # Runs that claim the store together all step back. Each tries this often, after a random pause of up to so long.
 _ATTEMPTS = 3
 _LONGEST_RETRY_SECONDS = 0.5
-# A process with a claim's id is the claim's own if their starts agree to within this.
+# Process ids are used again, so a process is the claim's own only if their start times also agree to within this.
 _START_TOLERANCE_SECONDS = 2
 # How often the claims of other machines are read, in each of their heartbeats, while waiting for a sign of life.
 _LOOKS_PER_HEARTBEAT = 4
@@ -54,7 +58,10 @@ _logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Lease:
-    """The right to write to a store. One that is lent to a `task` can be revoked for that task alone."""
+    """The right to write to a store, which lasts while the claim's file, at `key`, exists.
+
+    A lease that names a `task` can also be revoked for that task alone.
+    """
 
     folder: Folder
     key: str
@@ -84,7 +91,7 @@ class Seat(NamedTuple):
 
 @contextmanager
 def locked(folder: Folder, seat: Seat | None = None) -> Iterator[Lease]:
-    """Claim the store, or refuse if another run has it."""
+    """Claim the store, or refuse if another run has it. Without a `seat`, the run must have the store to itself."""
     # The seat is in the claim's name, so that one listing tells a shard its rivals.
     prefix = "" if seat is None else f"{seat.array}-{seat.number}-"
     lease = Lease(folder, f"{CLAIMS}/{prefix}{uuid.uuid4().hex}")
@@ -94,7 +101,7 @@ def locked(folder: Folder, seat: Seat | None = None) -> Iterator[Lease]:
 
 @contextmanager
 def turn(folder: Folder) -> Iterator[Lease]:
-    """Wait until no other shard is changing what they all share."""
+    """Wait until no other shard is changing the summary, and keep the others from it within this context."""
     lease = Lease(folder, f"{TURNS}/{uuid.uuid4().hex}")
     with _held(lease, partial(_wait_for_turn, lease)):
         yield lease
@@ -161,7 +168,7 @@ def _seems_alive(claim: dict[str, Any]) -> bool:
 
 
 def is_running(claim: dict[str, Any]) -> bool | None:
-    """Whether the claim's process is alive, or None if it is on another machine."""
+    """Whether the claim's process is alive, or None if that cannot be told, as on another machine."""
     if claim["machine"] != _machine():
         return None
     try:
@@ -180,7 +187,7 @@ def _acquire(lease: Lease, seat: Seat | None) -> None:
     folder = lease.folder
     for _ in range(_ATTEMPTS):
         refuse_rivals(folder, seat)
-        folder.write({lease.key: _claim(0)})
+        folder.write({lease.key: _claim(beat=0)})
         if _rival_keys(folder, seat) == [lease.key]:
             return
         folder.remove([lease.key])
@@ -197,7 +204,7 @@ def _wait_for_turn(lease: Lease) -> None:
     while True:
         keys = _keys(folder, TURNS)
         if not keys:
-            folder.write({lease.key: _claim(0)})
+            folder.write({lease.key: _claim(beat=0)})
             if _keys(folder, TURNS) == [lease.key]:
                 return
             folder.remove([lease.key])

@@ -1,4 +1,8 @@
-"""A recording or the summary as one value, its manifest, and the names that groups may have."""
+"""A recording or the summary as one value, its manifest, and the names that groups may have.
+
+That value is a node, and the manifest is the file that holds it. A shard is one file of an array. A path is a group's
+place in the store, and a file's key is its place there.
+"""
 
 import hashlib
 import json
@@ -55,7 +59,8 @@ _MARK_DIGITS = 8
 class Node(NamedTuple):
     """What a recording or the summary consists of: attributes, each array's zarr.json, and each shard's checksums.
 
-    An array has no checksums in a store of format 1.
+    `arrays` and `checksums` are by the array's name. A shard's checksums are "" if it holds only the fill value and
+    needs no file, and None if they are not known. An array has no checksums in a store of format 1.
     """
 
     attributes: dict[str, Any]
@@ -211,7 +216,10 @@ def _marked(likeness: str, name: str) -> str:
 
 
 class Names:
-    """Gives each recording a path that no other has, even where the file system ignores case."""
+    """Gives each recording a path that no other has, even where the file system ignores case.
+
+    `known` pairs recordings with the paths that they have already, and `taken` are further paths to avoid.
+    """
 
     def __init__(self, known: Iterable[tuple[Key, str]], taken: Iterable[str] = ()) -> None:
         self._paths: dict[tuple[str, ...], str] = {}

@@ -69,7 +69,7 @@ class RowsOnDemand(BackendArray):
 
 
 class _NumpyIndexed:
-    """Takes the plain tuples with which Dask indexes, in place of xarray's indexers."""
+    """Wraps a `RowsOnDemand` for Dask, which indexes with plain tuples in place of xarray's indexers."""
 
     def __init__(self, rows: RowsOnDemand) -> None:
         self._rows = rows

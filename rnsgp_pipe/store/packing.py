@@ -1,6 +1,8 @@
 """Join the files of an array that was written a block at a time into a few large ones.
 
 The chunks are copied as they are, so nothing is compressed twice, and their checksums still hold.
+
+A shard is one file of an array. A file or a chunk is blank if it holds only the fill value, and is then not stored.
 """
 
 from collections.abc import Iterator, Mapping

@@ -1,6 +1,11 @@
 """Make a recording visible, replace it, move it and remove it, so that readers only ever see a whole one.
 
-A node's manifest is the record of it, and this package reads by that. The zarr.json files repeat it for other readers.
+A node describes a recording or the summary: its attributes, arrays and checksums. Its manifest is the file that records
+it, and this package reads by that. The zarr.json files repeat it for other readers.
+
+A step is a set of files to write or remove, which the journal completes if the run is killed. Additions are what the
+user has added to a group; to set one aside is to move it to /set_aside. The separator in the names of chunk files is
+"." or "/". A replacement takes the one that the old result does not use, so that both lie side by side.
 """
 
 from collections.abc import Iterable, Mapping
@@ -42,7 +47,7 @@ def publish(folder: Folder, path: str, node: Node) -> None:
     describe_subject(folder, path, node.attributes["subject"])
     if not folder.exists(manifest_key(path)) and not folder.exists(f"{path}/{METADATA}"):
         # The next run completes this from the manifest, so it needs no journal.
-        journal.apply(folder, _first_steps(path, node, Additions({}, {})))
+        journal.apply(folder, _first_steps(path, node, Additions(attributes={}, members={})))
         return
     old = published(folder, path)
     added = additions_to(folder, path, old)
@@ -56,7 +61,7 @@ def publish(folder: Folder, path: str, node: Node) -> None:
 
 
 def published(folder: Folder, path: str) -> Node | None:
-    """The recording at `path`. If its manifest is damaged, the zarr.json files say as much as they can."""
+    """The recording at `path`, or None. If its manifest is damaged, the zarr.json files say as much as they can."""
     with suppress(DamageError):
         if (node := read_manifest(folder, path)) is not None:
             return node
@@ -68,7 +73,7 @@ def published(folder: Folder, path: str) -> Node | None:
     if not arrays:
         return None
     attributes = {key: value for key, value in read_attributes(folder, path).items() if key in _ATTRIBUTES}
-    return Node(attributes, arrays, {})
+    return Node(attributes, arrays, checksums={})
 
 
 def replacement_steps(folder: Folder, path: str, old: Node | None, new: Node, added: Additions) -> list[Step]:
@@ -192,7 +197,7 @@ def agrees(stored: Document | None, wanted: Document) -> bool:
 def additions_to(folder: Folder, path: str, node: Node | None) -> Additions:
     """What the user has added to a node. Where there is no node, that is all that the group holds."""
     if node is None:
-        return find_additions(folder, path, (), ())
+        return find_additions(folder, path, own=(), attributes=())
     return find_additions(folder, path, node.arrays, node.attributes)
 
 

@@ -1,4 +1,8 @@
-"""Open what a store has published, as lazy xarray objects that check every value they read."""
+"""Open what a store has published, as lazy xarray objects that check every value they read.
+
+A node describes a recording or the summary: its attributes, arrays and checksums. Its manifest is the file that records
+it. Additions are the arrays and attributes that the user has added to a group.
+"""
 
 import uuid
 import warnings
@@ -39,7 +43,7 @@ _TIMES = (TIME, MEASURED)
 # The attributes of stored time stamps that xarray keeps in a variable's encoding.
 _TIME_ENCODING = ("units", "calendar", "dtype")
 # Stands for a group that is neither a recording nor the summary, and so has only what the user added.
-_PLAIN_GROUP = Node({}, {}, {})
+_PLAIN_GROUP = Node(attributes={}, arrays={}, checksums={})
 
 
 def open_results(
@@ -184,6 +188,7 @@ def _open_group(contents: Contents, path: str, node: Node, lazy_index: bool, chu
         return _dataset(contents, path, latest, lazy_index=False, chunked=False).load()
 
     if path == SUMMARY and node.arrays:
+        # `steadily` tries again if a run replaces the summary during the reading.
         return contents.steadily(load_summary)
     return _dataset(contents, path, node, lazy_index, chunked)
 
@@ -273,7 +278,7 @@ def _additions(folder: Folder, path: str, node: Node) -> Additions:
                 arrays[name] = document
     # For a moment in a replacement, the group's file still has the attributes of the result before.
     if node.arrays and attributes.get("fingerprint") not in (None, node.attributes.get("fingerprint")):
-        return Additions({}, arrays)
+        return Additions(attributes={}, members=arrays)
     own_attributes = node.attributes if path else [VERSION_KEY]
     return Additions(added_attributes(attributes, own_attributes), arrays)
 
@@ -349,7 +354,7 @@ class _Stored(RowsOnDemand):
         return values.view(self.dtype) if self.dtype.kind in "Mm" else values.astype(self.dtype, copy=False)
 
     def _refuse_if_replaced(self) -> None:
-        """After a failed read, raise another error if the cause is no damage, but a run that changed the recording."""
+        """After a failed read, raise a clearer error if nothing is damaged, but a run has changed the recording."""
         path, _, name = self.array.path.rpartition("/")
         with suppress(DamageError):
             node = read_manifest(self.folder, path)

@@ -1,6 +1,10 @@
 """A store as one shard of a job array sees it, while other shards write to it too.
 
 Each recording has one shard, which alone touches its files. The summary belongs to all, so they take turns at it.
+
+A shard is one of several runs that divide a study among them, and its seat says which one it is. Its claim is its share
+in the store's lock, which it holds throughout. The turn is a second lock, on the summary alone, which one shard holds
+at a time.
 """
 
 from collections.abc import Iterator, Mapping
@@ -62,6 +66,7 @@ class SharedStore(Store):
         self.commit()
         self.is_alone = lock.is_alone(self.lease)
         if self.is_alone:
+            # Opening the store anew now reads the other shards' recordings too.
             super().__init__(self.folder)
 
     def leave(self) -> None:

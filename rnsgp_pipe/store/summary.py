@@ -1,4 +1,8 @@
-"""The cohort's table, one row a recording, and its form as Zarr arrays."""
+"""The cohort's table, one row a recording, and its form as Zarr arrays.
+
+A node describes the table's arrays. A figure is a number about a finished recording, and metadata is what the user has
+said of a recording or its subject.
+"""
 
 import json
 import re
@@ -97,7 +101,7 @@ class Row:
 
 def encode_summary(rows: Sequence[Row], separator: str, taken: Iterable[str]) -> tuple[Node, dict[str, bytes]]:
     """The table's description and its chunk files. Metadata columns avoid the names that the user has `taken`."""
-    node = Node({}, {}, {})
+    node = Node(attributes={}, arrays={}, checksums={})
     files: dict[str, bytes] = {}
     for name, (values, attributes) in _columns(rows, set(taken)).items():
         files |= node.add_whole(f"{SUMMARY}/{name}", separator, values, [RECORDING], attributes)
@@ -162,6 +166,7 @@ def _columns(rows: Sequence[Row], taken: set[str]) -> dict[str, tuple[np.ndarray
     for key in sorted(keys):
         is_free = _PLAIN_KEY.fullmatch(key) and key.lower() not in _OWN_COLUMNS and key not in taken
         wanted_name = key if is_free else f"metadata_{key}"
+        # `Names` gives a whole path, of which only the last part is wanted.
         name = folder_names.path((wanted_name,)).rpartition("/")[2]
         while name in columns or name in taken:
             name += "_"

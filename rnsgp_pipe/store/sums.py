@@ -57,6 +57,7 @@ class StoredSums:
         table = self._tables[name]
 
         def first_key(row: int) -> Any:
+            # The key of a row is its value in the first column.
             if (name, row) not in self._first_keys:
                 self._first_keys[name, row] = table[row, 0].values
             return self._first_keys[name, row]

@@ -46,7 +46,7 @@ class LazyTimeIndex(PandasIndex, metaclass=EqualToBase):
     """
 
     def __init__(self, name: Hashable, stamps: xr.Variable, chunk: int, rows: range | None = None) -> None:
-        """The index covers these `rows` of the `stamps`, or all. They are read `chunk` rows at a time."""
+        """The index covers these `rows` of the `stamps`, or with None all. They are read `chunk` rows at a time."""
         self._name = name
         self._stamps = stamps
         self._chunk = chunk
@@ -154,6 +154,7 @@ class LazyTimeIndex(PandasIndex, metaclass=EqualToBase):
 
         def row_of(label: Any, is_end: bool) -> int:
             if isinstance(label, xr.DataArray | xr.Variable | np.ndarray):
+                # pandas needs the scalar within an array of no dimensions.
                 label = np.asarray(label)[()]
 
             def row_in_chunk(chunk_start: int) -> int:

@@ -1,4 +1,8 @@
-"""Check a store against its manifests."""
+"""Check a store against its manifests.
+
+A node describes a recording or the summary: its attributes, its arrays, and the checksums of each shard, which is one
+file of an array. The manifest is the file that records a node.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -62,6 +66,7 @@ def verify(folder: Folder, progress: Callable[[int, int], None] | None = None) -
         try:
             if (node := contents.node(path)) is None:
                 return contents.lost(path).problem if path in done else None
+            # `steadily` tries again, with the node read anew, if a run replaces the summary meanwhile.
             contents.steadily(lambda: check_values(folder, path, contents.node(path) or node))
         except DamageError as error:
             return error.problem

@@ -1,4 +1,13 @@
-"""A store as the run that holds its lock sees it: the recordings that it has, and the summary, which the run keeps."""
+"""A store as the run that holds its lock sees it: the recordings that it has, and the summary, which the run keeps.
+
+A node describes a recording or the summary: its attributes, arrays and checksums. Its manifest is the file that records
+it. A row is a recording's line in the summary, and its label, such as S01/walk, is its coordinate there. To commit is
+to write the rows as the summary, through the journal, whose steps the next run completes after a kill.
+
+Additions are what the user has added to a group; to set one aside is to move it to /set_aside. The separator in the
+names of chunk files is "." or "/". A replacement takes the one that the old node does not use, so that both lie side by
+side. A shard is one of several runs that write to the store at once, and take turns at the summary.
+"""
 
 import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -38,8 +47,9 @@ _logger = logging.getLogger(__name__)
 class Store:
     """The recordings and the summary of a store that this run may write. Opening it changes nothing that a reader sees.
 
-    `recordings` has the published ones in brief, and `damaged` the problems, by path; one whose manifest is lost is
-    only in the second. `taken` are the user's groups among the recordings. `rows` are edited, and then committed.
+    `recordings` has the brief node of each published recording, and `damaged` the problem of each damaged one, both by
+    path. A recording whose manifest is lost is only in `damaged`. `taken` has the paths of the user's own groups among
+    the recordings. `rows` are edited in memory, and then committed.
     """
 
     # Whether no other shard is at work in the store.
@@ -189,7 +199,8 @@ class Store:
         """Commit for the last time, and leave files that do not depend on how often that was done."""
         self.commit()
         assert self._summary is not None
-        # Each commit changes the separator, so one more is forced if it is not the first.
+        # Each commit changes the separator, and the last must have `FIRST_SEPARATOR`. Calling the summary damaged
+        # forces one more commit.
         if self._summary.separator != FIRST_SEPARATOR:
             self._is_summary_whole = False
             self.commit()
@@ -232,7 +243,7 @@ class Store:
             columns = {name: document for name, document in members if is_own_column(name, document)}
             if not columns:
                 return
-            node = Node({}, columns, {})
+            node = Node(attributes={}, arrays=columns, checksums={})
         if self._contents.format == 1:
             node, _ = format1.with_checksums(folder, SUMMARY, node)
             self._migrated[SUMMARY] = node
@@ -285,7 +296,7 @@ class Store:
                 self.damaged[path] = problem
 
     def _read_recording(self, path: str) -> tuple[Node | None, str | None]:
-        """A recording in brief, if its manifest can be read, and its first problem."""
+        """The brief node of the recording at `path`, or None if it cannot be read, and its first problem, or None."""
         node = None
         problem = None
         try:
@@ -360,9 +371,9 @@ class Store:
             document = read_document(self.folder, name)
             if document and "shape" in document:
                 arrays[name] = document
-        added = Additions({}, arrays)
+        added = Additions(attributes={}, members=arrays)
         if unfit := added.along([RECORDING]):
-            journal.carry_out(self.folder, "", set_aside(self.folder, "", None, added, unfit))
+            journal.carry_out(self.folder, "", set_aside(self.folder, "", node=None, added=added, names=unfit))
 
     def _realign(self, added: Additions, old: list[str], new: list[str]) -> tuple[Additions, list[Step]]:
         """Write the user's columns for the labels `new`, beside those for `old`. One that loses values is copied aside.
@@ -396,7 +407,10 @@ def _separator_beside(old: Node | None) -> str:
 
 
 def _after_renaming(labels: list[str], renamed: Mapping[str, str]) -> list[str]:
-    """The labels with their new names. A pending row gives way to the result that is renamed to it."""
+    """The `labels` with their new names, which `renamed` gives by the old ones.
+
+    If a pending row has the label to which a result is renamed, it gets one that no row will have, and so drops out.
+    """
     displaced = {label: f"{label}/displaced" for label in renamed.values()}
     new_labels = {**displaced, **renamed}
     return [new_labels.get(label, label) for label in labels]

@@ -1,4 +1,7 @@
-"""Workers in the jobs of a batch system, through dask-jobqueue."""
+"""Workers in the jobs of a batch system, through dask-jobqueue.
+
+A job, here, is a batch job, and a node is one of the cluster's machines.
+"""
 
 import asyncio
 import logging
@@ -126,6 +129,7 @@ class _BatchSystem:
         return InputError(f"cannot submit {self._kind} jobs ({said}); {remedy}")
 
     def may_pass(self, error: Exception) -> bool:
+        """Whether a failed submission is worth trying again. It is not if the command to submit does not exist."""
         return not isinstance(error, FileNotFoundError)
 
     def _job(self, name: str) -> Any:
@@ -200,7 +204,7 @@ def _options(queue: JobQueue, host: str | None, tls: TLS | None) -> dict[str, An
 
 
 def _configured(kind: str) -> dict[str, Any]:
-    """Dask's own settings for a batch system. It takes their names with hyphens or with underscores."""
+    """Dask's own settings for a batch system, with hyphens in their names, where Dask also allows underscores."""
     return {name.replace("_", "-"): value for name, value in dask.config.get(f"jobqueue.{kind}", {}).items()}
 
 

@@ -1,4 +1,9 @@
-"""Run tasks on dask.distributed: a given client, an existing scheduler, worker processes here, or batch jobs."""
+"""Run tasks on dask.distributed: a given client, an existing scheduler, worker processes here, or batch jobs.
+
+A task is the name of a step of the run, with some units, which are pieces of that step's work. Each unit has a lease,
+which is the right to write to the store. A supervisor keeps up the workers of a cluster that was started here. "The
+scheduler" is Dask's.
+"""
 
 import logging
 import signal
@@ -40,6 +45,7 @@ _SHORT_TASK_LOG = {"distributed.admin.low-level-log-length": 10}
 _PAUSE_SECONDS = 30.0
 # Workers report at least every 5 s. Dask itself would wait for minutes before it gave up on a suspended one.
 _SILENCE_SECONDS = 15.0
+# The logger on which the kernels say that they are being compiled.
 _KERNELS = "rnsgp_pipe.kernels"
 _logger = logging.getLogger(__name__)
 
@@ -71,6 +77,7 @@ class Distributed:
         # While some workers do not answer, these are the others.
         self._preferred_workers: list[str] | None = None
         _refuse_other_versions(client)
+        # An event is a pair of its time and its message.
         client.subscribe_topic(self._topic, lambda event: logging.getLogger(_KERNELS).info("%s", event[1]))
 
     def threads(self) -> int:
@@ -131,7 +138,10 @@ class Distributed:
         self._refuse_to_hang(len(workers), len(paused))
 
     def _avoid_silent_workers(self, workers: dict[str, Any], free: set[str]) -> None:
-        """Send new tasks to the workers that answer, and the silent ones' tasks too if one of those is `free`."""
+        """Send new tasks to the workers that answer.
+
+        The tasks that silent workers hold are moved too, if a worker that answers is `free`: neither busy nor paused.
+        """
         silent = self._silence.silent_among(workers)
         responsive = [name for name in workers if name not in silent]
         self._preferred_workers = responsive if silent and responsive else None
@@ -245,7 +255,7 @@ class _SilenceWatch:
 
 
 def _lent_to(task: str, unit: Any) -> Any:
-    """The unit with a lease that can be revoked for this task alone."""
+    """A copy of the unit whose lease can be revoked for this task alone. `task` is the task's key in Dask."""
     lease = replace(unit.job.lease, task=task)
     return unit._replace(job=replace(unit.job, lease=lease))
 

@@ -21,7 +21,8 @@ class _Query(NamedTuple):
     """A command, the pattern that finds a job's state in its answer, and patterns for that state.
 
     ID is one job's number. In a command, IDS gives all the numbers as words, and ID,ID as one list; a command with no
-    number lists all the user's jobs. `forgotten` fits the answer if a job that it lacks ended a while ago.
+    number lists all the user's jobs. The fields named after a `JobStatus` state match the start of what `state` found.
+    If the answer does not list the job, `forgotten` matching it means that the job ended a while ago.
     """
 
     command: tuple[str, ...]
@@ -34,12 +35,12 @@ class _Query(NamedTuple):
     impossible: str = _NOTHING
 
 
-# SLURM lists these as pending for ever.
+# The reasons for which SLURM keeps a job pending for ever.
 _NEVER_STARTS = (
     "Partition(TimeLimit|Config)|BadConstraints|DependencyNeverSatisfied|Invalid(Account|QOS)"
     r"|Max\w+Per(Job|Node)|QOSMin|(QOS|Account)NotAllowed|MaxMemPerLimit"
 )
-# These last until someone acts. Too few nodes in a partition may also mean that some are down for a while.
+# Reasons that last until someone acts. Too few nodes in a partition may also mean that some are down for a while.
 _HELD = "JobHeld|requeued.in.held|SPECIAL_EXIT|_HOLD|PartitionNodeLimit"
 _QUERIES = {
     "slurm": _Query(
@@ -113,9 +114,9 @@ _QUERIES = {
 
 
 async def job_statuses(kind: str, job_ids: Sequence[str]) -> list[JobStatus]:
-    """Each job's status, from one question where the batch system allows: it serves a whole site.
+    """Each job's status. Where it can, this asks about all at once, to spare a batch system that serves a whole site.
 
-    The state is "unknown" unless it gives an answer that we understand.
+    The state is "unknown" unless the batch system gives an answer that we understand.
     """
     query = _QUERIES.get(kind)
     if query is None or not job_ids:
@@ -144,7 +145,10 @@ async def _ask(query: _Query, job_ids: Sequence[str]) -> list[JobStatus]:
 
 
 def _status_in(query: _Query, job_id: str, code: int | None, out: str, err: str) -> JobStatus:
-    """What an answer says of one job. A command may fail over one job and still tell of the others."""
+    """What a command's exit `code`, output and errors say of one job.
+
+    A command may fail over one job and still tell of the others.
+    """
     program = query.command[0]
     said = (out + err).strip()
     if listing := re.search(query.state.replace("ID", re.escape(job_id)), out):

@@ -2,6 +2,9 @@
 
 A job is a batch job, or one local worker process. Dask's own `scale` and `adapt` are not used: they hide a refused
 submission, wait for ever for a job that died before its workers connected, and miss jobs of several processes.
+
+A replica is the place of one job, which is filled again whenever its job ends. Its keeper is the coroutine that does
+so, and it is spent once it has used up its attempts.
 """
 
 import asyncio
@@ -19,8 +22,8 @@ from dask.utils import parse_timedelta
 from rnsgp_pipe.errors import InputError, RnsgpError
 from rnsgp_pipe.pipeline.signals import uninterrupted
 
-# Attempts in a row that may come to nothing. Once a worker has connected the settings are known to be right, so an
-# outage gets longer. The waits between them add up to 30 s and to 122 s.
+# How many attempts in a row may come to nothing, before any worker has connected and after. By then the settings are
+# known to be right, so an outage is given longer to pass. The waits between the attempts add up to 30 s and to 122 s.
 FIRST_ATTEMPTS = 5
 LATER_ATTEMPTS = 7
 FIRST_WAIT_SECONDS = 2.0
@@ -75,8 +78,9 @@ class Launcher(Protocol):
 class _Replica:
     """One of the jobs that should be running, through all its replacements.
 
-    `news` is an answer about its job that it has not acted on yet. `failures` counts the attempts in a row that came
-    to nothing, `error` says why the last one ended, and `is_hopeless` that another would end alike.
+    `job` is None between jobs. `news` is the batch system's answer about the job, until the keeper acts on it.
+    `failures` counts the attempts in a row that came to nothing, `error` says why the last attempt ended, and
+    `is_hopeless` means that another would end alike.
     """
 
     job: Any = None
@@ -120,6 +124,7 @@ class Supervisor:
         """Raise if no job is left, and no more will be started."""
         for keeper in self._keepers:
             if keeper.done():
+                # This raises whatever ended the keeper.
                 keeper.result()
         if all(replica.job is None and self._is_spent(replica) for replica in self._replicas):
             first = self._replicas[0]

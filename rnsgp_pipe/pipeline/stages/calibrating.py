@@ -1,4 +1,9 @@
-"""The stage that chooses each channel's limits and model."""
+"""The stage that chooses each channel's limits and model.
+
+A sensor is a group of channels that share their time stamps, and a unit is a recording with the number of one of its
+sensors. Rails are the limits at which a channel saturates. The survey has noted the extreme values of each block of
+samples. `recording.call(f)` is `f` itself, or for a recording that Dask backs, a deferred `f`.
+"""
 
 import sys
 import traceback
@@ -69,13 +74,13 @@ def _rails(
 
 
 def _sample(recording: Recording, sensor: Sensor, settings: list[Any], rails: Any) -> Any:
-    """The stretches of a sensor's samples from which its models are chosen."""
+    """The stretches of a sensor's samples from which its models are chosen. `rails` has an entry for each channel."""
 
     def read(span: slice) -> tuple[Floats, Any]:
         values = recording.call(_unwrapped)(recording.samples(sensor, span.start, span.stop), rails)
         return recording.steps(sensor, span.start, span.stop), values
 
-    # A recording that computes at once is read only as far as calibration needs.
+    # Without `call`, `draw_sample` computes at once, and so reads only as much as calibration needs.
     call = recording.call if recording.is_lazy else None
     units = sensor.select(recording.units)
     limits = [rails[channel].limits for channel in range(len(units))]
@@ -93,7 +98,7 @@ def _unwrapped(values: np.ndarray, rails: list[saturation.Rails]) -> np.ndarray:
 
 
 def _still_span(recording: Recording, sensor: Sensor, seconds: tuple[float, float]) -> slice:
-    """The samples in the stretch that the user named as still."""
+    """The samples in the stretch that the user named as still, whose ends are in `seconds` from the first sample."""
     origin = sensor.starts[0]
     times = [min(origin + round(second * 1e9), recording.end + 1) for second in seconds]
     start, stop = (recording.samples_before(sensor, time) for time in times)
@@ -149,6 +154,7 @@ def _with_limits(model: StateSpaceNSGP, limits: saturation.Limits) -> StateSpace
     outliers = model.outliers
     if outliers is None:
         return model
-    low = limits[0] if outliers.clip_low is None else outliers.clip_low
-    high = limits[1] if outliers.clip_high is None else outliers.clip_high
+    lowest, highest = limits
+    low = lowest if outliers.clip_low is None else outliers.clip_low
+    high = highest if outliers.clip_high is None else outliers.clip_high
     return replace(model, outliers=replace(outliers, clip_low=low, clip_high=high))

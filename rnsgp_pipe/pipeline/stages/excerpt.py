@@ -1,4 +1,9 @@
-"""Some windows of a sensor's samples, on their way from the recording to the solver."""
+"""Some windows of a sensor's samples, on their way from the recording to the solver.
+
+A sensor is a group of channels that share their time stamps. The halo is the further samples on either side that the
+solver may look at. A filler is a value that stands in for a lost sample, and a rail is a limit at which a channel
+saturates. A sensor's trial is the test of its restoration on hidden samples.
+"""
 
 from collections.abc import Hashable
 from typing import Any, NamedTuple
@@ -17,8 +22,12 @@ from rnsgp_pipe.pipeline.stages.recording import Recording, Sensor
 class Excerpt(NamedTuple):
     """A sensor's samples `start` to `stop`, with `lead` more before them and a halo after them too.
 
-    `time` leaves out the halo, and is there only for resampling. In a lazy recording `models` and `values` are
-    deferred, so the solver's blocks can be made only within `Recording.call`.
+    `steps`, `values` and `fillers` include the halo, and `fillers` is None if there are none. `time` leaves out the
+    halo, and is None unless results are resampled. `neighbours` has the samples of the other joined sensors, if they
+    are needed. `trial` is None until the trial has been made.
+
+    In a recording that Dask backs, `models` and `values` are deferred, so `channel_blocks` can be used only within a
+    function that is passed to `Recording.call`.
     """
 
     sensor_key: Hashable
@@ -70,7 +79,10 @@ class Excerpt(NamedTuple):
 
 
 def _in_and_out_of_range(recorded: Floats, channel: int, chosen: ChannelModel) -> tuple[Floats, Overrange]:
-    """One channel of `recorded`, with any wrapped values put back, and where it was out of range without a rail."""
+    """One channel of `recorded`, with any wrapped values put back, and where it was out of range without a rail.
+
+    No rail shows where values wrapped round, or where a sensor saturated before its three axes were rotated.
+    """
     if chosen.axes is None or chosen.faces is None:
         return unwrapped(recorded[channel], chosen.wraps_at)
     side = side_beyond_faces(recorded[chosen.axes], chosen.faces, chosen.axes.index(channel))

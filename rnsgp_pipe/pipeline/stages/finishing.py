@@ -1,4 +1,8 @@
-"""The last stage: write the small arrays, describe all of them, and publish the recording."""
+"""The last stage: write the small arrays, describe all of them, and publish the recording.
+
+A job is the recording to be done. A node describes its result: the attributes, the arrays and their checksums. A tiling
+says how an array's rows are cut into files, and the grid is the even times of a resampled result.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -24,9 +28,9 @@ _COORDINATES = (*_CHANNEL_COORDINATES, "window_start", "window_stop")
 
 
 def finish(job: Job, result: Result) -> Node:
-    """Publish a recording whose samples have all been written, and return it in brief."""
+    """Publish a recording whose samples have all been written, and return the little of its node that a run keeps."""
     attributes = _provenance(job, result.models) | {"summary": _figures(job, result)} | result.attributes
-    node = Node(attributes, {}, {})
+    node = Node(attributes, arrays={}, checksums={})
     _describe_samples(job, result, node)
     _write_small(job, result, node)
     if result.summing is not None:
@@ -69,9 +73,10 @@ def _describe_samples(job: Job, result: Result, node: Node) -> None:
 
 
 def _in_place(job: Job, name: str, blocks: Array, written: dict[str, str]) -> tuple[Array, dict[str, str]]:
-    """The array as it is published, and its files' checksums. Blocks that lie in the work are packed into it.
+    """The array as it is published, and its files' checksums by key. `written` has those of the `blocks`.
 
-    They stay there until the recording is published, so this can be repeated after a kill.
+    Blocks that lie in the work folder are packed into fewer files at the array's final place. They stay in the work
+    folder until the recording is published, so this can be repeated after a kill.
     """
     path = f"{job.path}/{name}"
     if blocks.path == path:

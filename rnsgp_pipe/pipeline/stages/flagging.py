@@ -1,4 +1,10 @@
-"""The stage that writes the results about measured samples, which resampling leaves on the input's time stamps."""
+"""The stage that writes the results about measured samples, which resampling leaves on the input's time stamps.
+
+These are flags such as `clipped` and `outlier`. A sensor is a group of channels that share their time stamps, and is
+cut into blocks of its own samples; the input's blocks cut the time stamps of all sensors together. A unit is a
+recording with the number of one of the input's blocks. `recording.call(f)` is `f` itself, or for a recording that Dask
+backs, a deferred `f`.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,7 +18,10 @@ from rnsgp_pipe.pipeline.stages.recording import Outputs, Recording, Units, rows
 
 
 class _FlagSource(NamedTuple):
-    """The `estimates` of a sensor's block. Those from `offset` on belong at these `rows` of the input's block."""
+    """The solver's arrays by sample, `estimates`, for each of the `channels` in one block of a sensor.
+
+    The samples from `offset` on belong at these `rows` of the input's block.
+    """
 
     channels: Sequence[int]
     estimates: list[Arrays]

@@ -22,7 +22,10 @@ _LATEST = np.iinfo(np.int64).max
 
 
 class Grid(NamedTuple):
-    """The whole multiples of `period`, from multiple number `first`. All grids of one rate therefore line up."""
+    """The whole multiples of `period` nanoseconds, beginning at `first` × `period`.
+
+    All grids of one rate therefore line up. `tiling` has the number of times, and how they are cut into blocks.
+    """
 
     first: int
     period: Fraction
@@ -54,18 +57,18 @@ def grid_over(start: int, end: int, rate: float, samples: int) -> Grid:
         )
     if (first + points) * period > _LATEST:
         raise InputError(f"a grid of {rate:g} Hz has no time near this recording; raise the rate, which is in Hz")
-    return Grid(first, period, Tiling(points, points, points))
+    return Grid(first, period, Tiling(rows=points, chunk=points, shard=points))
 
 
 def _period_in_seconds(rate: float) -> Fraction:
-    """The exact period of a rate in Hz. The larger of the two is the one that is made a simple fraction."""
+    """The exact period of a rate in Hz. Whichever of rate and period is above 1 is taken as a simple fraction."""
     if rate > 1:
         return 1 / Fraction(rate).limit_denominator(_LARGEST_DENOMINATOR)
     return Fraction(1 / rate).limit_denominator(_LARGEST_DENOMINATOR)
 
 
 def sightings(time: np.ndarray, y: np.ndarray, window: int) -> dict[str, np.ndarray]:
-    """The first and last time at which each window has a value."""
+    """The first and last time at which each window has a value. An empty one gets `_LATEST` and `_EARLIEST`."""
     has_value = np.isfinite(y)
     starts = np.arange(0, len(y), window)
     return {
@@ -87,7 +90,8 @@ def neighbours(first_seen: np.ndarray, last_seen: np.ndarray) -> dict[str, np.nd
 def in_long_gap(times: np.ndarray, seen: np.ndarray, max_gap: float, max_beyond: float) -> np.ndarray:
     """Which `times` lie in a gap of over `max_gap` seconds, or over `max_beyond` seconds beyond the data.
 
-    `seen` has the times with a value, in order, from a `seen_before` to a `seen_after`.
+    `seen` has the times with a value, in order. Its first entry is the last such time before all `times`, or
+    `_EARLIEST` if there is none. Its last entry is likewise the next one after them, or `_LATEST`.
     """
     before = seen[np.searchsorted(seen, times, side="right") - 1]
     after = seen[np.searchsorted(seen, times)]

@@ -1,4 +1,9 @@
-"""Recordings that are arrays: solved at once, or, if Dask backs them, built into its graph."""
+"""Recordings that are arrays: solved at once, or, if Dask backs them, built into its graph.
+
+A sensor is a group of channels that share their time stamps; the one whose number is None has all channels and all
+stamps. A block is a run of whole windows, and a product is what one stage saves for later ones. A filler is a value
+that stands in for a lost sample, and a trial is the test of a sensor's restoration on hidden samples.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -72,7 +77,7 @@ class ArrayTimes:
         return time.astype(f"{time.dtype.kind}8[ns]", copy=False).view(np.int64)
 
     def like(self, nanoseconds: np.ndarray) -> np.ndarray:
-        """Other times, as datetimes, timedeltas or seconds, whichever these are."""
+        """Other times, from `nanoseconds` to the form of these stamps: datetimes, timedeltas or seconds."""
         kind = self.time.dtype.kind
         return nanoseconds.view(f"{kind}8[ns]") if kind in "mM" else nanoseconds / 1e9
 
@@ -94,7 +99,7 @@ class _Starts(Sequence[int]):
 def sensor_of(
     stamps: ArrayTimes, plan: Windows, number: int | None, channels: Sequence[int], rows: Any = None
 ) -> Sensor:
-    """The sensor that has these `rows` of the stamps, or all, cut into blocks of whole windows."""
+    """The sensor that has these `rows` of the stamps, or with None all rows, cut into blocks of whole windows."""
     most_samples = min(_BLOCK_SAMPLES, BLOCK_VALUES // len(channels))
     block_samples = max(most_samples // plan.window, _FEWEST_BLOCK_WINDOWS) * plan.window
     rate: float | None
@@ -111,7 +116,8 @@ def sensor_of(
 class ArrayRecording(Recording):
     """A recording that is an array, `data`, on (channel, time). Its results go into the arrays in `results`.
 
-    `rows` has each joined sensor's rows of it. `filler_rows` counts the fillers that were set aside, once concluded.
+    `rows` has, for each joined sensor, the places along time at which it has a sample. `filler_rows` is filled by
+    `conclude`, with the number of rows that held each kind of filler.
     """
 
     stamps: ArrayTimes
@@ -152,7 +158,7 @@ class ArrayRecording(Recording):
             stack(name, outputs[name], out=self.results[name][:, start:stop])
 
     def conclude(self) -> Any:
-        """The variables that each channel has once. All else that was saved is let go."""
+        """Return the variables `PER_SERIES` once all stages have run, and free all that the stages saved."""
         models = self.load_by_sensor(MODELS)
         diagnostics = self.load_by_sensor(DIAGNOSTICS)
         trials = self.load_by_sensor(TRIALS)
@@ -161,6 +167,7 @@ class ArrayRecording(Recording):
                 self.filler_rows += rows_by_kind(self.load(FILLERS, block))
         self._saved.clear()
         order = list(chain.from_iterable(sensor.channels for sensor in self.sensors))
+        # `call` defers `_per_series` if Dask backs the recording, and otherwise leaves it as it is.
         return self.call(_per_series)(order, models, diagnostics, trials)
 
 

@@ -1,4 +1,8 @@
-"""Fill a block of results from the arrays of single channels."""
+"""Fill a block of results from the arrays of single channels.
+
+A block is a stretch of the result's rows. `Outputs` has each variable's values in each channel, or None where they are
+all blank, which means that they have the variable's value for "nothing", such as NaN.
+"""
 
 from itertools import chain
 
@@ -13,6 +17,7 @@ from rnsgp_pipe.pipeline.stages.recording import Outputs, Recording
 def output_names(recording: Recording, axes: tuple[str, ...]) -> list[str]:
     """The variables that a recording's results have on these axes. That depends on the models that were chosen."""
     models = recording.load_by_sensor(MODELS)
+    # If Dask backs the recording, the models are deferred, and `call` defers `_names` too.
     return recording.call(_names)(list(recording.settings), models, recording.output.derivative, axes)
 
 
@@ -34,7 +39,7 @@ def blank_outputs(names: list[str], channels: int) -> Outputs:
 
 
 def put_channel(outputs: Outputs, channel: int, arrays: Arrays, rows: np.ndarray | None, length: int) -> None:
-    """Place one channel's arrays at some `rows` of a block of that `length`, or with None, at all."""
+    """Place one channel's arrays at some `rows` of a block of that `length`. If `rows` is None, they fill it."""
     for name in arrays.keys() & outputs.keys():
         if rows is None:
             outputs[name][channel] = arrays[name]

@@ -1,4 +1,11 @@
-"""What the stages know of a recording, whether it is in memory, in a Dask graph or in a store."""
+"""What the stages know of a recording, whether it is in memory, in a Dask graph or in a store.
+
+A sensor is a group of channels that share their time stamps. A recording has one, unless the files of several were
+joined. Its samples are solved in windows, and a block is a run of windows; a tiling says how rows are cut into blocks,
+which it calls shards. A filler is a value that a file holds in the place of a lost sample. A product is what one stage
+saves for later ones. A lazy recording is one that Dask backs, and the grid is the even times at which results are
+wanted if a rate is given.
+"""
 
 import bisect
 from abc import ABC, abstractmethod
@@ -21,7 +28,8 @@ from rnsgp_pipe.readers.repair.held import without_repeats
 from rnsgp_pipe.solvers.series import default_max_gap, steps_of
 from rnsgp_pipe.store.arrays import Tiling
 
-# A block is the unit of work and of resumption: enough windows to fill the vector lanes, and a few megabytes.
+# A block is the unit of work and of resumption. It has up to this many windows, enough to fill the processor's vector
+# lanes, which solve one window each. It has up to this many values too, which take a few megabytes.
 BLOCK_WINDOWS = 64
 BLOCK_VALUES = 3 * 2**18
 # A chunk is the unit of reading: under three minutes at 100 Hz.
@@ -63,10 +71,15 @@ class Sensor(NamedTuple):
 class Recording(ABC):
     """Samples to read, and a place for what each stage leaves to the next. Times are nanoseconds.
 
-    `whole` has every channel, and `sensors` is just that unless several were joined. The sequences before them have
-    an entry for each channel: `held` is how many rows a slow sensor fills with each of its samples.
-    With `keeps_fillers`, every value is taken for a measurement. If it `sleeps`, long gaps are no losses.
-    `key` tells this recording from the others that are solved beside it.
+    `channels`, `units`, `settings`, `sensor_ranges` and `held` have an entry for each channel. `held` is how many rows
+    repeat each sample of a channel that is slower than the rows, and otherwise 1.
+
+    `whole` is the sensor that has every channel and every time stamp. `sensors` is `[whole]`, or has each sensor if
+    several were joined. `plan` says how the samples are cut into windows.
+
+    With `keeps_fillers`, every value is taken for a measurement. `sleeps` means that the device stops recording while
+    it is idle, so that long gaps are not lost samples. `key` tells this recording from the others that are solved
+    beside it.
     """
 
     is_lazy: ClassVar[bool] = False
@@ -91,7 +104,7 @@ class Recording(ABC):
 
     @abstractmethod
     def values(self, sensor: Sensor, start: int, stop: int) -> Any:
-        """Their values, on (channel, time)."""
+        """The values of a sensor's samples `start` to `stop`, on (channel, time), with any fillers among them."""
 
     @abstractmethod
     def save(self, product: Product[Value], number: int, value: Value) -> None:
@@ -103,7 +116,7 @@ class Recording(ABC):
 
     @abstractmethod
     def write(self, axis: str, block: int, outputs: Outputs) -> WriteReceipt | None:
-        """Take one block of results."""
+        """Take one block of the results that lie on `axis`, `TIME` or `MEASURED`. Only a store returns a receipt."""
 
     @property
     @abstractmethod
@@ -129,11 +142,11 @@ class Recording(ABC):
         return [by_channel[channel] for channel in range(len(self.channels))]
 
     def samples(self, sensor: Sensor, start: int, stop: int) -> Any:
-        """The values without the fillers and the repeats of a slow sensor, which are no measurements."""
+        """A sensor's values `start` to `stop`, with NaN for fillers and repeats, which are no measurements."""
         return self.measured(sensor, self.values(sensor, start, stop), self.fillers(sensor, start, stop))
 
     def measured(self, sensor: Sensor, values: Any, fillers: Any) -> Any:
-        """`samples`, from values and fillers that are at hand."""
+        """What `samples` gives, but from `values` and `fillers` that the caller has read already."""
         return self.call(_measured)(values, fillers, self.held_by(sensor))
 
     def held_by(self, sensor: Sensor) -> list[int]:
@@ -141,11 +154,16 @@ class Recording(ABC):
         return [self.held[channel] for channel in sensor.channels]
 
     def fillers(self, sensor: Sensor, start: int, stop: int) -> Any:
-        """What the survey found in the place of lost samples: a `FillerKind` on (channel, time), or None."""
+        """Which of a sensor's values `start` to `stop` the survey stage found to be fillers.
+
+        The result has a `FillerKind` for each value, on (channel, time). It is None if none of the blocks in which
+        these samples lie has any filler.
+        """
         parts = []
         for low, high in sensor.cut_at_blocks(start, stop):
             block, offset = self.locate(sensor, low)
             parts.append((self.load(FILLERS, block), offset, high - low))
+        # In a lazy recording the parts are deferred, and `call` defers their joining too.
         return self.call(_joined_fillers)(parts, len(sensor.channels))
 
     def steps(self, sensor: Sensor, start: int, stop: int) -> Floats:
@@ -166,7 +184,10 @@ class Recording(ABC):
 
     @cached_property
     def blocks(self) -> list[tuple[Sensor, int]]:
-        """Every sensor's blocks. Their places in this list name what is saved for them."""
+        """Every block of every sensor, as the sensor and the block's number in it.
+
+        A block's place in this list is the number under which its products are saved.
+        """
         blocks = []
         for sensor in self.sensors:
             blocks += [(sensor, block) for block in range(sensor.tiling.shards)]
@@ -216,9 +237,10 @@ class Recording(ABC):
         return self.max_beyond(sensor)
 
     def max_beyond(self, sensor: Sensor) -> float:
-        """How far such a result reaches before a sensor's first sample and after its last, in seconds.
+        """How far a resampled result reaches before a sensor's first sample and after its last, in seconds.
 
-        Filling leaves this short, since a sensor that was started after another has lost nothing.
+        `fill` does not lengthen this as it does `max_gap`, since a sensor that was started after another has lost
+        nothing.
         """
         return self.output.max_gap or default_max_gap(1 / sensor.rate if sensor.rate else 0.0)
 
@@ -266,11 +288,14 @@ def block_tiling(plan: Windows, channels: int) -> Tiling:
     chunk_windows = max(1, min(block_windows, CHUNK_SAMPLES // plan.window))
     chunk_rows = chunk_windows * plan.window
     chunks_in_block = block_windows // chunk_windows
-    return Tiling(0, chunk_rows, chunks_in_block * chunk_rows)
+    return Tiling(rows=0, chunk=chunk_rows, shard=chunks_in_block * chunk_rows)
 
 
 def stack(name: str, channels: Sequence[np.ndarray | None], out: np.ndarray) -> np.ndarray:
-    """Fill `out`, on (channel, time), with the `channels` of the variable `name` in `Outputs`, and return it."""
+    """Fill `out`, on (channel, time), with each channel's values of the variable `name`, and return it.
+
+    A channel that is None gets the variable's blank value.
+    """
     for row, values in zip(out, channels, strict=True):
         row[:] = VARIABLES[name].blank if values is None else values
     return out
@@ -282,7 +307,7 @@ def rows_of(arrays: Arrays, rows: slice) -> Arrays:
 
 
 def channels_by_sensor(labels: Iterable[Hashable]) -> list[list[int]]:
-    """The channels of each sensor, from each channel's label; none if there is only one sensor."""
+    """The channel numbers of each sensor, from the sensor's label of each channel. Empty if there is one sensor."""
     groups: dict[Hashable, list[int]] = {}
     for channel, label in enumerate(labels):
         groups.setdefault(label, []).append(channel)
@@ -290,12 +315,15 @@ def channels_by_sensor(labels: Iterable[Hashable]) -> list[list[int]]:
 
 
 def usual_rate(time: np.ndarray) -> float | None:
-    """A sensor's own rate in Hz, from its first samples."""
+    """A sensor's own rate in Hz, from its first samples, or None if it has fewer than two."""
     return 1e9 / usual_step(time[:CHUNK_SAMPLES]) if len(time) > 1 else None
 
 
 def batches(items: Iterable[Item], size: Callable[[Item], int], kind: Callable[[Item], Any]) -> Iterator[list[Item]]:
-    """Runs of items of one `kind`, of about a block's values in all. Short recordings so share the vector lanes."""
+    """Cut the items into runs of one `kind`, whose `size` adds up to about `BLOCK_VALUES` at most.
+
+    A batch is solved in one call, so that the windows of short recordings together fill the processor's vector lanes.
+    """
     for _, alike in groupby(items, key=kind):
         batch: list[Item] = []
         values = 0

@@ -2,6 +2,10 @@
 
 `rp.smooth` and a run's short recordings walk this table in `run_stages`. For a long recording the scheduler walks it,
 with a few blocks in each task.
+
+A sensor is a group of channels that share their time stamps, and a block is a run of windows. A unit is one piece of a
+stage's work: a recording, with the number of a block or a sensor. A product is what a stage saves for later ones, and a
+filler is a value that stands in for a lost sample.
 """
 
 from collections.abc import Callable, Sequence
@@ -34,7 +38,10 @@ class Division(NamedTuple):
 
 
 def _resampled_input_blocks(recording: Recording) -> int:
-    """The number of blocks of the input, if the results lie on other times. Otherwise the output's blocks are those."""
+    """The number of the input's blocks that need a stage of their own for the results about measured samples.
+
+    That is 0 unless the results are resampled, since the smoothing stage then writes those too.
+    """
     return recording.tiling(MEASURED).shards if recording.is_resampled else 0
 
 
@@ -70,9 +77,9 @@ class Stage(NamedTuple):
 STAGES = (
     # Fillers are set aside first. Saturation may lie anywhere, so the sensor's limits come from all the samples.
     Stage("survey", "surveying", SENSOR_BLOCKS, needs=(), makes=(FILLERS, LOSSES, SURVEYS), cost=0.02),
-    # Each channel's model comes from a bounded number of them.
+    # Each channel's model comes from a bounded number of its samples.
     Stage("calibrate", "calibrating", SENSORS, needs=(FILLERS, SURVEYS), makes=(MODELS,), cost=0.03),
-    # Stretches that are hidden like the real losses show how well those are restored, and set the band.
+    # Stretches that are hidden like the real losses show how well those are restored, and set the error band.
     Stage("hold_out", "trying", SENSORS, needs=(FILLERS, LOSSES, MODELS), makes=(TRIALS,)),
     # ADMM finds ℓ(t) and σ(t) in each overlapping window, and sums the window up in a few numbers.
     Stage("solve", "solving", SENSOR_BLOCKS, needs=(FILLERS, MODELS), makes=(ESTIMATES, SUMMARIES), cost=0.55),
@@ -99,4 +106,5 @@ def run_stages(recordings: Sequence[Recording]) -> None:
         for recording in recordings:
             units += [(recording, number) for number in range(stage.over.count(recording))]
         if units:
+            # `function()` imports the stage's function and returns it.
             stage.function()(units)

@@ -2,6 +2,11 @@
 
 A result is resampled if it is wanted on an even grid, or if sensors with time stamps of their own were joined. Each
 sensor is still solved on its own samples, and the smoother is then read at the output's times.
+
+A sensor is a group of channels that share their time stamps, and a block is a run of rows: the output and each sensor
+are cut into blocks of their own. A unit is a recording with the number of a block of its output, and a piece is what
+that needs of one block of a sensor. The solver's `blocks.Block` is one channel of a piece, whose `core` leaves out the
+further samples on either side. `recording.call(f)` is `f` itself, or for a recording that Dask backs, a deferred `f`.
 """
 
 from collections.abc import Iterator, Sequence
@@ -37,8 +42,10 @@ _OutputBlock = tuple[Recording, int]
 class _SensorPiece(NamedTuple):
     """What a block of the output needs of one block of a sensor: whole windows, from `offset` samples into it.
 
-    If results are resampled, they are wanted at `times`, which begin at `first_row` of the output's block. A piece
-    that lies wholly in a gap of over `max_gap` seconds is skipped, unless it `is_diagnosed` with this block.
+    `times` is None unless results are resampled. They are then wanted at `times`, which begin at `first_row` of the
+    output's block. They stay blank in gaps of over `max_gap` seconds, and over `max_beyond` seconds beyond the data. A
+    piece that gives only blanks is skipped unless it `is_diagnosed`, which means that this block of the output is the
+    one to report on its windows.
     """
 
     excerpt: Excerpt
@@ -65,9 +72,11 @@ class _SensorPiece(NamedTuple):
 
 
 class _Resampling(NamedTuple):
-    """The smoother is read `at` the sensor's times and the output's, among which `measured` and `wanted` find them.
+    """Where the smoother is read in a resampled piece: at the sensor's times and the output's, merged in order.
 
-    The wanted times belong at `rows` of the output's block, and `in_gap` marks, by channel, those to leave blank.
+    `at` gives each merged time as the sample at or before it, and the seconds since that sample. `measured` and
+    `wanted` are the places of the sensor's times and of the output's among the merged ones. The wanted times belong at
+    `rows` of the output's block, and `in_gap` marks, by channel, those to leave blank.
     """
 
     at: tuple[np.ndarray, Floats]
@@ -78,7 +87,7 @@ class _Resampling(NamedTuple):
 
 
 class _SmoothedChannel(NamedTuple):
-    """One channel of a piece. Its `arrays` belong at some `rows` of the output's block, or with None, at all."""
+    """One channel of a piece. Its `arrays` belong at some `rows` of the output's block, or fill it if that is None."""
 
     channel: int
     arrays: Arrays
@@ -93,7 +102,7 @@ def smooth(units: Units) -> None:
         start, stop = recording.tiling(TIME).span(number)
         names = output_names(recording, (TIME,) if recording.is_resampled else (TIME, MEASURED))
         assembled = recording.call(_assemble)(pieces, names, len(recording.channels), stop - start)
-        # A deferred pair can be indexed, but not unpacked.
+        # `assembled` is the pair (variables, runs of windows). If deferred, it can be indexed, but not unpacked.
         receipt = recording.write(TIME, number, assembled[0])
         recording.save(SMOOTHED, number, SmoothedBlock(receipt, runs=assembled[1]))
 
@@ -132,7 +141,7 @@ def _pieces(recording: Recording, number: int) -> Iterator[_SensorPiece]:
     times = recording.output_times(first, after)
     window = recording.plan.window
     for sensor in recording.sensors:
-        # The samples from this block's first time to the next block's are its to diagnose.
+        # This block reports on the samples `low` to `high`, which lie from its first time to the next block's.
         low = recording.samples_before(sensor, times[0]) if first else 0
         high = sensor.tiling.rows
         if after < tiling.rows:
@@ -153,7 +162,7 @@ def _pieces(recording: Recording, number: int) -> Iterator[_SensorPiece]:
 
 
 def _times_before(times: np.ndarray, recording: Recording, sensor: Sensor, sample: int) -> int:
-    """How many of `times` come before one of a sensor's samples. All come before the one after its last."""
+    """How many of `times` come before the sensor's sample number `sample`. Past its last sample, that is all."""
     if sample == sensor.tiling.rows:
         return len(times)
     return int(np.searchsorted(times, recording.time(sensor, sample, sample + 1)[0]))
@@ -172,7 +181,7 @@ def _read_piece(recording: Recording, sensor: Sensor, start: int, stop: int) -> 
 
 
 def _smooth(pieces: list[_SensorPiece], derivative: bool) -> list[list[_SmoothedChannel]]:
-    """Smooth all pieces in one call, and give each one's channels, or none for a piece that is skipped."""
+    """Smooth all pieces in one call, and give each piece's channels, or an empty list for a piece that is skipped."""
     all_blocks: list[blocks.Block] = []
     estimates: list[Arrays] = []
     boundaries: list[Floats] = []

@@ -1,4 +1,13 @@
-"""The stages that solve the windows one by one, and then scan them for their boundary conditions."""
+"""The stages that solve the windows one by one, and then scan them for their boundary conditions.
+
+Solving finds u, which is how far the log length-scale ℓ(t) and the log magnitude σ(t) depart from their baselines. The
+scan is one pass over all windows of a channel, which tells each what the rest of the recording knows at its edges.
+
+A sensor is a group of channels that share their time stamps, and a block is a run of its windows. A unit is a recording
+with the number of a block or a sensor. The solver's `blocks.Block` is one channel of a block, whose `core` leaves out
+the further samples on either side. `recording.call(f)` is `f` itself, or for a recording that Dask backs, a deferred
+`f`.
+"""
 
 from collections.abc import Iterator, Sequence
 from itertools import chain
@@ -65,13 +74,13 @@ def _read_blocks(units: Units) -> Iterator[_BlockToSolve]:
 
 
 def _solve(excerpts: list[Excerpt], algorithm: Algorithm) -> list[_SolvedExcerpt]:
-    """Solve every channel of these excerpts in one call, so that their windows share the vector lanes."""
+    """Solve every channel of these excerpts in one call, so that their windows fill the processor's vector lanes."""
     by_excerpt = [excerpt.channel_blocks() for excerpt in excerpts]
     all_blocks = list(chain.from_iterable(by_excerpt))
     solutions = iter(blocks.solve_blocks(all_blocks, algorithm))
     results = []
     for excerpt, channel_blocks in zip(excerpts, by_excerpt, strict=True):
-        result = _SolvedExcerpt([], [])
+        result = _SolvedExcerpt(estimates=[], summaries=[])
         for block in channel_blocks:
             solution = next(solutions)
             result.estimates.append({"clipped": _is_clipped(block, solution.samples)} | solution.samples)
@@ -81,7 +90,7 @@ def _solve(excerpts: list[Excerpt], algorithm: Algorithm) -> list[_SolvedExcerpt
 
 
 def _is_clipped(block: blocks.Block, estimates: Arrays) -> np.ndarray:
-    """Which samples of a block's core are saturated. A wild one may lie beyond a limit, but does not count."""
+    """Which samples of a block's core are saturated. An outlier may lie beyond a limit, but does not count."""
     has_limits = tuple(block.limits) != (None, None)
     is_clipped = saturation.is_clipped(block.y, block.limits) if has_limits else np.zeros(len(block.y), bool)
     is_clipped[block.overrange.rows] = True
@@ -111,7 +120,7 @@ def scan(units: Units) -> None:
 
 
 class _ScannedSensor(NamedTuple):
-    """`edges` are by block and channel, and `diagnostics` by channel."""
+    """What the scan gives for a sensor. `edges` are by block and channel, and `diagnostics` by channel."""
 
     edges: list[list[WindowEdges]]
     diagnostics: list[Arrays]
@@ -119,7 +128,7 @@ class _ScannedSensor(NamedTuple):
 
 def _scan(models: list[ChannelModel], summaries: list[list[WindowSummaries]]) -> _ScannedSensor:
     """Scan each channel of a sensor, given `summaries` by block and channel, and deal the edges out to the blocks."""
-    result = _ScannedSensor([[] for _ in summaries], [])
+    result = _ScannedSensor(edges=[[] for _ in summaries], diagnostics=[])
     for channel, chosen in enumerate(models):
         parts = [block[channel] for block in summaries]
         scanned = blocks.scan(chosen.model, np.concatenate([part.summary for part in parts]))
@@ -138,5 +147,5 @@ def _scan(models: list[ChannelModel], summaries: list[list[WindowSummaries]]) ->
 
 
 def _end_to_end(parts: Sequence[Arrays]) -> Arrays:
-    """Named arrays, from consecutive parts of them."""
+    """Concatenate the arrays of the same name in consecutive parts."""
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

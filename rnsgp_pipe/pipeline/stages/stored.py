@@ -1,4 +1,10 @@
-"""A recording in a store. Its samples are read a chunk at a time, and the stages' findings are files of its work."""
+"""A recording in a store. Its samples are read a chunk at a time, and the stages' findings are files.
+
+Those findings, the products, lie in the work folder of the recording's job until the result is published. A sensor is a
+group of channels that share their time stamps; a recording has several if their files were joined. A block is a run of
+windows, and goes into one file, or shard, of each array. A flag is a boolean variable such as `clipped`, and the sums
+are the tables by second that a long recording keeps for analyses.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -52,9 +58,10 @@ _COUNTS = {"observed": "observed_samples", "active": "active_samples"}
 class Result(NamedTuple):
     """All that is left to store once the stages have written the variables `names`.
 
-    `windows` is on (channel, window). `totals` has, for each channel, its own `samples`, the count of each flag, and
-    two sums of squares over the measured values: their `residual` from the signal and their `spread` about their
-    mean. `files` has the checksums of every shard that was written.
+    `windows` has the diagnostics on (channel, window). `totals` has, for each channel, the number of its own `samples`,
+    the count of each flag, and two sums of squares over the measured values: their `residual` from the signal and their
+    `spread` about their mean. `files` has the checksums of every shard that was written. `grid` is None unless results
+    are on an even grid, and `summing` is None unless the recording keeps sums.
     """
 
     models: list[StateSpaceNSGP]
@@ -87,7 +94,13 @@ class StoredRecording(Recording):
         ingested = job.source_facts
         spec = job.spec
         channels = ingested.channels
-        whole = Sensor(None, range(len(channels)), ingested.tiling, ingested.starts, ingested.reader["sample_rate"])
+        whole = Sensor(
+            number=None,
+            channels=range(len(channels)),
+            tiling=ingested.tiling,
+            starts=ingested.starts,
+            rate=ingested.reader["sample_rate"],
+        )
         joined = []
         for fields in ingested.sensors:
             sensor = Sensor(*fields)
@@ -150,7 +163,10 @@ class StoredRecording(Recording):
         return value
 
     def commit(self, products: Sequence[Product[Any]]) -> None:
-        """Write the warnings, and then these products in their order. So a marker follows all that it stands for."""
+        """Write the warnings, and then what was saved, in the order of `products`.
+
+        The file of a stage's last product shows that the work is done, so it must come after all the others.
+        """
         for warning in self.warnings.items():
             name = _WARNING + digest(warning)[:_WARNING_DIGITS]
             self.job.write({f"{self.job.work}/{name}": to_json(warning)})
@@ -342,9 +358,10 @@ def _enter_run(windows: Arrays, run: WindowRun) -> None:
 
 
 def _spread(name: str, values: np.ndarray, reached: np.ndarray, window: int) -> np.ndarray:
-    """A sensor's values by window, for windows that end where it has `reached` so many of its samples.
+    """A joined sensor's `values` on its own windows, carried over to the windows of the whole recording.
 
-    Counts are shared out by the number of samples, and anything else is that of the window of the last sample.
+    `reached` is how many samples the sensor has had by the end of each of the recording's windows. Counts are shared
+    out by the number of samples. Anything else is taken from the sensor's window that has the last of those samples.
     """
     if name not in _COUNTS.values():
         return values[(reached - 1) // window]
@@ -367,7 +384,10 @@ def _settings(model: Any, channel: str) -> Any:
 
 
 def input_arrays(job: Job, sensor: int | None, tiling: Tiling, channels: int) -> tuple[Array, Array]:
-    """The arrays of time stamps and of values: the result's own, or a joined sensor's, which are part of the work."""
+    """The arrays of time stamps and of values for the joined sensor of that number, which lie in the work folder.
+
+    If `sensor` is None they are those of the whole recording, which become part of the result.
+    """
     time, values = job.inputs(tiling, channels)
     if sensor is None:
         return time, values

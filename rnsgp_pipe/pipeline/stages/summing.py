@@ -3,6 +3,10 @@
 Each block leaves its tables in a file of the recording's work. An epoch may lie across two blocks, and whether a
 sample counts depends on those around it. So a block also leaves its first and last few seconds, which are summed
 when the blocks are joined. No sum therefore depends on where the blocks were cut.
+
+A block is a stretch of rows that one task writes. An epoch is the five seconds over which activity is measured. A seam
+is the rows around the border of two blocks: the tail of one and the head of the next. A filler is a value that stands
+in for a lost sample, and a node describes a result's arrays.
 """
 
 from collections.abc import Iterator, Mapping
@@ -151,7 +155,7 @@ class Summing:
             writer.close(node, self._attributes(name))
 
     def _without_fillers(self, block: int, observed: Any, stored: Arrays) -> np.ndarray:
-        """A block of `observed`, with NaN for the fillers that it keeps from the file."""
+        """A block of `observed` with NaN for its fillers. The stored `observed` keeps them as the file had them."""
         recording = self.recording
         if not recording.is_resampled:
             return measured_only(observed, stored.get("bridged"))
@@ -228,7 +232,11 @@ def _marks_from(starts: Ints, marks: np.ndarray) -> Ints:
 def _motion_in_block(
     sensor: _SummedSensor, time: Ints, signal: np.ndarray, is_missing: np.ndarray | None
 ) -> dict[str, Any]:
-    """The tables of the `inner` epochs, which no other block bears on, and the rows that the seams need."""
+    """The accelerometer's tables for the epochs that no other block bears on, and the rows that the seams need.
+
+    "inner" has the times at which those epochs start and stop, and "head" and "tail" the rows around them. A block too
+    short for such an epoch is all "head". `is_missing` is None on a grid, which has no measured values.
+    """
     values = signal[list(sensor.axes)]
     measured = np.isfinite(values).all(axis=0)
     if is_missing is not None:
@@ -261,7 +269,7 @@ class _TableWriter:
         if not len(rows):
             return
         if self._name in (SumsName.SIGNAL, SumsName.OBSERVED) and self._waiting:
-            # The last second of one block may go on in the next.
+            # The last second of one block may go on in the next, so rows of the same second are added up.
             last_row = self._waiting[-1][-1:]
             rows = pooled(np.vstack([last_row, rows]), 1)
             self._waiting[-1] = self._waiting[-1][:-1]
@@ -269,7 +277,8 @@ class _TableWriter:
         while sum(map(len, self._waiting)) > SHARD_ROWS:
             table = np.vstack(self._waiting)
             self._waiting = [table[SHARD_ROWS:].copy()]
-            self._write(table[:SHARD_ROWS], Tiling(0, CHUNK_ROWS, SHARD_ROWS))
+            # The table's length is not known yet, and a full file does not depend on it.
+            self._write(table[:SHARD_ROWS], Tiling(rows=0, chunk=CHUNK_ROWS, shard=SHARD_ROWS))
 
     def close(self, node: Node, attributes: Mapping[str, Any]) -> None:
         """Write the rows that still wait, and add the table to the `node`. A table without rows is left out."""

@@ -1,4 +1,9 @@
-"""The stage that looks at every sample before any model is chosen."""
+"""The stage that looks at every sample before any model is chosen.
+
+A sensor is a group of channels that share their time stamps, and a block is a stretch of its samples. A unit is a
+recording with the number of a block. A filler is a value that stands in for a lost sample, and rails are the limits at
+which a sensor saturates. `recording.call(f)` is `f` itself, or for a recording that Dask backs, a deferred `f`.
+"""
 
 from dataclasses import replace
 from typing import Any

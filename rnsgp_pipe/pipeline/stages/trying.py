@@ -1,4 +1,9 @@
-"""The stage in which a recording that lost samples checks its own restoration."""
+"""The stage in which a recording that lost samples checks its own restoration.
+
+That check is the trial. A sensor is a group of channels that share their time stamps, and a unit is a recording with
+the number of one of its sensors. `recording.call(f)` is `f` itself, or for a lazy recording, which Dask backs, a
+deferred `f`.
+"""
 
 from collections.abc import Iterable
 
@@ -22,7 +27,8 @@ def hold_out(units: Units) -> None:
         longest = _gap_limit(recording, sensor)
         restores = any(setting.restore for setting in sensor.select(recording.settings))
         starts = trial_starts(rows) if restores else []
-        # A recording that computes at once is read only as far as the trial goes.
+        # Each round of the trial works on `GAP_PAGE` samples. They are read only if that round is reached, unless the
+        # recording is lazy: Dask must know all its inputs beforehand.
         excerpts = (read_for_restoring(recording, sensor, start, min(start + GAP_PAGE, rows)) for start in starts)
         trial = recording.call(_try)(list(excerpts) if recording.is_lazy else excerpts, losses, longest, rows)
         recording.save(TRIALS, number, trial)
@@ -43,6 +49,7 @@ def _gap_limit(recording: Recording, sensor: Sensor) -> float:
 def _try(excerpts: Iterable[Excerpt], losses: list[BlockLosses], longest: float, rows: int) -> SensorTrial:
     """The trial of a sensor with that many `rows`, on gaps like its `losses` that are under `longest` samples."""
     pattern = pattern_of(LossCount(**vars(block)) for block in losses)
+    # `pattern.gaps` counts the gaps of each length, with the length as its second index.
     gap_lengths = np.arange(pattern.gaps.shape[1])
     pattern.gaps[:, gap_lengths >= longest] = 0
     trials = try_restoration((excerpt.channel_blocks() for excerpt in excerpts), pattern, rows)
