@@ -1,4 +1,10 @@
-"""Compare a study with a store: what is current, what must be replaced, and what is left to do."""
+"""Compare a study with a store: what is current, what must be replaced, and what is left to do.
+
+A job is one recording that is left to do. Its work folder holds what has been done of it so far, and to retire that
+folder is to delete it with the chunks that it has not published. A row is a recording's line in the store's summary. A
+shard is one of several runs that divide a study among them; its share is its own recordings, and a foreign row is
+another shard's. The lease is the run's right to write to the store.
+"""
 
 from collections import defaultdict
 from collections.abc import Mapping
@@ -74,7 +80,8 @@ class Planner:
         """What is left to do. If results would have to be replaced without `overwrite`, nothing is changed."""
         renamed = self._recognise()
         own_paths = self._paths_of_own_results()
-        # Results that are about to be renamed must not be claimed by another shard meanwhile.
+        # Checking the sources is slow, so other shards may write the summary meanwhile. They must wait, though, if
+        # results are about to be renamed, since one of them might claim those results.
         with nullcontext() if renamed else self._store.out_of_turn():
             verdicts = dict(zip(self._specs, side_by_side(self._verdict, self._specs), strict=True))
             self._store.check(own_paths, thorough=self._overwrite)
@@ -108,6 +115,7 @@ class Planner:
             return self._split(job, table)
 
     def _split(self, job: Job, table: LongTable) -> list[Job]:
+        """The work of `split`, which is done while no other shard may write the summary."""
         store = self._store
         subject_keys = [(printable(subject), job.spec.name) for subject, _ in table.pieces]
         earlier_paths = {Row.finished(path, store.recordings[path]).key: path for path in self._result_paths[job.key]}
@@ -252,10 +260,10 @@ class Planner:
         return len(paths) >= table.get("subjects", 1)
 
     def _recognise(self) -> dict[Key, Key]:
-        """Match recordings with the results that they have under other names. Return the old key for each new one.
+        """Match recordings with the results that they have under other names, and map each new key to the old one.
 
-        A file that has not moved, and is merely reached in another way, such as by one subject's folder, keeps the
-        name that it has in the store. It is then not among those returned.
+        A file that has not moved, and is merely reached in another way, such as by one subject's folder, keeps the name
+        that it has in the store. It is then not among those returned.
         """
         newcomers = {key: spec for key, spec in self._specs.items() if key not in self._result_paths}
         unclaimed = {
@@ -294,7 +302,11 @@ class Planner:
         return row.path in self._store.recordings or row.status == DONE
 
     def _rename(self, renamed: Mapping[Key, Key]) -> None:
-        """Give the results of renamed recordings their new labels, and move them to the paths of their new names."""
+        """Give the results of renamed recordings their new labels, and move them to the paths of their new names.
+
+        `renamed` maps each recording's new key, which the study uses, to the old key, which is still in the store. Only
+        the new keys are needed here, since `_recognise` has already listed the results' paths under them.
+        """
         store = self._store
         moves = []
         announcements = []
@@ -309,6 +321,8 @@ class Planner:
                 if new_path == path:
                     store.relabel(path, labels)
                     continue
+                # A work folder is named after its path. What an interrupted run began at the old path is of no more
+                # use, and what it began at the new one would clash with the result that moves there, so both go.
                 for work in {work_folder(path), work_folder(new_path)} & self._begun_work:
                     retire(store.folder, work)
                 moves.append((path, new_path, labels))
@@ -364,7 +378,10 @@ class Planner:
         return []
 
     def _keep(self, path: str, spec: RecordingSpec, stamp: str | None) -> None:
-        """Count a published result as done, and bring its metadata and its source's description up to date."""
+        """Count a published result as done, and bring its metadata and its source's description up to date.
+
+        `stamp` is the digest of the source's size and dates now, or None to keep the stored one.
+        """
         attributes = self._attributes(path)
         labels = {
             "source": describe(spec.source),
@@ -400,7 +417,10 @@ class Planner:
         return Job(spec, fingerprint(spec), path, self._store.free_separator(path), self._lease, part)
 
     def _pending_job(self, spec: RecordingSpec, part: Part | None = None) -> Job:
-        """Make a job and list it as pending. It takes up earlier work of the same source, settings and layout."""
+        """Make a job and list it as pending. It takes up earlier work of the same source, settings and layout.
+
+        `part` says which subject of a long table it is, and is None for any other recording.
+        """
         store = self._store
         folder = store.folder
         if not spec.from_catalog:
@@ -418,6 +438,7 @@ class Planner:
             retire(folder, job.work)
 
         was_listed = job.key in self._stored_metadata
+        # Something may lie at the path already: the user's arrays with a result's name, or an unfinished run's chunks.
         if was_listed or job.path in store.damaged:
             publish.make_room(folder, job.path, _names_written(spec))
             publish.discard(folder, job.path, job.separator)

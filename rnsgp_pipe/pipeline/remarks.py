@@ -1,4 +1,7 @@
-"""Gather what was noted about a run's finished recordings into a few lines for the user."""
+"""Gather what was noted about a run's finished recordings into a few lines for the user.
+
+A row is a recording's line in the store's summary.
+"""
 
 import re
 from collections import defaultdict

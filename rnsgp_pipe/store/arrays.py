@@ -3,6 +3,9 @@
 zarr-python cannot write to an array that readers do not see yet, takes a lost file for fill values, and its cost a
 chunk would rival the solver's. So shards are packed and unpacked here, following the Zarr 3 specification.
 In memory an array is (channel, time), as the kernels want it; the transpose codec keeps that order in each chunk.
+
+A chunk is the rows that are compressed together, and a shard is one file of chunks. Either is blank if it holds only
+the fill value. A key is a file's path in the store.
 """
 
 import math

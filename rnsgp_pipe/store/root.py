@@ -1,4 +1,8 @@
-"""Tell what a folder holds, and find the nodes that a store has published, in any format."""
+"""Tell what a folder holds, and find the nodes that a store has published, in any format.
+
+A node describes a recording or the summary: its attributes, arrays and checksums. From format 2 on, it is recorded in a
+file, its manifest.
+"""
 
 import re
 from collections.abc import Callable, Iterable
