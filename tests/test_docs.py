@@ -13,6 +13,7 @@ import pytest
 
 import rnsgp_pipe as rp
 from pipelines import commands
+from rnsgp_pipe.catalog.study import load_study
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -44,6 +45,41 @@ def test_the_examples_run(page, tmp_path, monkeypatch, rnsgp, request):
         else:
             run = subprocess.run(["bash", "-euc", code], capture_output=True, text=True, timeout=600)
             assert run.returncode == 0, f"{code}\n{run.stderr}"
+    run_r_examples(page)
+
+
+def run_r_examples(page):
+    """They read what the page's other examples wrote. GGIR is not installed, and the page says that it is not run."""
+    blocks = re.findall(r"^```r\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+    code = "\n".join(block for block in blocks if "library(GGIR)" not in block)
+    if not code:
+        return
+    if not shutil.which("Rscript") or subprocess.run(["Rscript", "-e", "library(data.table)"]).returncode:
+        pytest.skip("the examples in Python ran, but those in R need Rscript and the package data.table")
+    Path("examples.R").write_text(code, "utf-8")
+    run = subprocess.run(["Rscript", "examples.R"], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+
+
+@pytest.mark.parametrize("page", ["catalog.md", "clusters.md"])
+def test_the_example_catalogs_load(page, tmp_path):
+    walk = rp.simulate(duration=5)
+    samples = walk.to_pandas().to_csv()
+    files = dict.fromkeys(["study/ann/trial1_left.csv", "study/ann/trial1_right.csv", "lab/1/ann_walk.csv"], samples)
+    files |= dict.fromkeys(["wrist/ann/week.cwa", "tls/cert.pem", "tls/key.pem"], "not read while loading")
+    files["participants.csv"] = "subject,group\nann,control\n"
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    rp.save_model(rp.calibrate(walk.time, walk[:, 0]), tmp_path / "lab-model.yaml")
+
+    blocks = re.findall(r"^```yaml\n(.*?)^```", (ROOT / "docs" / page).read_text("utf-8"), re.M | re.S)
+    assert blocks
+    for block in blocks:
+        version = "" if "version:" in block else "version: 1\n"
+        entries = "" if "entries:" in block else "entries: {all: study}\n"
+        (tmp_path / "catalog.yaml").write_text(version + entries + block, "utf-8")
+        assert load_study(tmp_path / "catalog.yaml").recordings
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
