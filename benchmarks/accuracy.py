@@ -62,7 +62,8 @@ def summary(rows: pd.DataFrame) -> pd.DataFrame:
     groups = rows.groupby(["data", "noise"], sort=False)
     table = groups[["GP RMSE", *METHODS]].agg(lambda values: np.exp(np.log(values).mean()))
     table["our worst"] = groups["rnsgp"].max()
-    table["coverage"], table["least coverage"] = groups["coverage"].mean(), groups["coverage"].min()
+    table["coverage"] = groups["coverage"].mean()
+    table["least coverage"] = groups["coverage"].min()
     return table.reset_index()
 
 
@@ -79,9 +80,10 @@ def rectangular_run(rng: np.random.Generator) -> tuple[float, bool]:
     """The RMSE, and whether the events are the two jumps and nothing else."""
     _, t, f = signals.rectangular()
     result = smoothed(t, f + signals.PAPER_NOISE_VARIANCE**0.5 * rng.standard_normal(len(f)))
-    events, jumps = rp.events(result), np.flatnonzero(np.diff(f))
-    found = np.array_equal(events["start"], t[jumps]) and np.array_equal(events["end"], t[jumps + 1])
-    return peers.rmse(result.signal.values, f), found
+    events = rp.events(result)
+    jumps = np.flatnonzero(np.diff(f))
+    is_exact = np.array_equal(events["start"], t[jumps]) and np.array_equal(events["end"], t[jumps + 1])
+    return peers.rmse(result.signal.values, f), is_exact
 
 
 def main() -> None:
@@ -102,8 +104,8 @@ def main() -> None:
     ours, theirs = np.transpose([held_out(signal, rng) for signal in signals.cohort()])
     print(f"\nRaw recordings, held-out NLPD: lower than the stationary GP's on {np.sum(ours < theirs)} of {len(ours)}")
     print(f"  mean {ours.mean():.2f} against {theirs.mean():.2f} nats a sample")
-    errors, found = np.transpose([rectangular_run(rng) for _ in range(100)])
-    print(f"Rectangular signal, 100 runs: RMSE {errors.mean():.5f}; events are its two jumps in {found.sum():.0f}")
+    errors, is_exact = np.transpose([rectangular_run(rng) for _ in range(100)])
+    print(f"Rectangular signal, 100 runs: RMSE {errors.mean():.5f}; events are its two jumps in {is_exact.sum():.0f}")
 
 
 if __name__ == "__main__":

@@ -34,8 +34,9 @@ import sys, numpy as np, polars as pl
 from wristpy.core.models import Measurement
 from wristpy.processing import metrics
 given = np.load(sys.argv[1])
-found = getattr(metrics, sys.argv[2])(Measurement(measurements=given["values"], time=pl.Series("time", given["time"])))
-np.savez(sys.argv[1], values=found.measurements.ravel(), time=found.time.to_numpy())
+measurement = Measurement(measurements=given["values"], time=pl.Series("time", given["time"]))
+metric = getattr(metrics, sys.argv[2])(measurement)
+np.savez(sys.argv[1], values=metric.measurements.ravel(), time=metric.time.to_numpy())
 """
 RATE = 10
 
@@ -46,13 +47,14 @@ def wristpy(python: str, function: str, values: xr.DataArray) -> pd.Series:
         np.savez(file, values=values.values, time=values["time"].values)
         if subprocess.run([python, "-c", PEER, file, function]).returncode:
             raise SystemExit("this needs wristpy: install it, or name a Python that has it with --python")
-        with np.load(file) as found:
-            return pd.Series(found["values"], found["time"].astype("M8[ns]"))
+        with np.load(file) as answer:
+            return pd.Series(answer["values"], answer["time"].astype("M8[ns]"))
 
 
 def ours(result: xr.Dataset, name: str, length: str) -> pd.Series:
-    found = rp.epochs(result, length, align="clock", gravity_calibration=False)[name].isel(recording=0).compute()
-    return pd.Series(found.values, found["local_time"].values)
+    epochs = rp.epochs(result, length, align="clock", gravity_calibration=False)
+    figure = epochs[name].isel(recording=0).compute()
+    return pd.Series(figure.values, figure["local_time"].values)
 
 
 def intensity_rows(python: str) -> pd.DataFrame:
@@ -62,7 +64,8 @@ def intensity_rows(python: str) -> pd.DataFrame:
         result = rp.smooth(rp.read(data_folder() / "formats" / name).isel(channel=slice(3)).dropna("time"))
         row: dict[str, object] = {"file": Path(name).name}
         for figure, function in (("enmo", "euclidean_norm_minus_one"), ("mad", "mean_amplitude_deviation")):
-            theirs, own = wristpy(python, function, result["signal"]), ours(result, figure, "5s").dropna()
+            theirs = wristpy(python, function, result["signal"])
+            own = ours(result, figure, "5s").dropna()
             row |= {"epochs": len(theirs), figure.upper(): f"{1000 * (own - theirs).abs().max(skipna=False):.1e}"}
         rows.append(row)
     return pd.DataFrame(rows)
@@ -74,7 +77,8 @@ def week(days: int, rng: np.random.Generator, twitches: bool) -> tuple[xr.DataAr
     With `twitches`, the sleeper turns only every few hours, and jerks by 0.3 g for half a second three times an hour.
     """
     minutes = np.arange(days * 1440)
-    is_off, is_night = np.zeros(len(minutes), bool), minutes % 1440 < 420
+    is_off = np.zeros(len(minutes), bool)
+    is_night = minutes % 1440 < 420
     for day in range(days):
         first = day * 1440 + rng.integers(1000)
         is_off[first : first + rng.integers(80, 400)] = True

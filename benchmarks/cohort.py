@@ -65,7 +65,9 @@ def cpu_seconds(action: Callable[[], object], repeats: int = 1) -> float:
 
 
 def costs(scratch: Path, recordings: int) -> dict[str, float]:
-    folder, store, path = scratch / str(recordings), scratch / f"{recordings}.zarr", "subjects/S0001/walk"
+    folder = scratch / str(recordings)
+    store = scratch / f"{recordings}.zarr"
+    path = "subjects/S0001/walk"
     write_cohort(folder, recordings, 0, 2.0)
     return {
         "run, ms a recording": 1e3 * cpu_seconds(lambda: rp.run(folder, store, model=PINNED)) / recordings,
@@ -74,7 +76,7 @@ def costs(scratch: Path, recordings: int) -> dict[str, float]:
         "open one with plain xarray, ms": 1e3 * cpu_seconds(lambda: xr.open_dataset(store, group=path).load(), 10),
         "open the summary, ms": 1e3 * cpu_seconds(lambda: rp.open_results(store, "summary"), 10),
         "bytes in the root's zarr.json": (store / "zarr.json").stat().st_size,
-        "files a recording": sum(each.is_file() for each in (store / path).rglob("*")),
+        "files a recording": sum(entry.is_file() for entry in (store / path).rglob("*")),
     }
 
 

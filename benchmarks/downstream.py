@@ -32,7 +32,8 @@ Damage = Callable[[Floats, float, np.random.Generator], Floats]
 
 def dropouts(seconds: float, values: Floats, rate: float, rng: np.random.Generator) -> Floats:
     """One loss on all channels at a random place in every ten lengths."""
-    length, damaged = max(1, round(seconds * rate)), values.copy()
+    length = max(1, round(seconds * rate))
+    damaged = values.copy()
     for start in range(1, len(values) - 10 * length, 10 * length):
         first = start + rng.integers(9 * length - 1)
         damaged[first : first + length] = np.nan
@@ -59,9 +60,9 @@ def recordings() -> Iterator[tuple[str, Floats, float]]:
     """The group, the values in g and deg/s, and the rate. Samples are taken to be evenly spaced, as vqf takes them."""
 
     def read(path: Any, **options: Any) -> tuple[Floats, float]:
-        found = rp.read(path, **options)
-        seconds = (found.time[-1] - found.time[0]).values / np.timedelta64(1, "s")
-        return found.values[:, :6], (len(found) - 1) / seconds
+        recording = rp.read(path, **options)
+        seconds = (recording.time[-1] - recording.time[0]).values / np.timedelta64(1, "s")
+        return recording.values[:, :6], (len(recording) - 1) / seconds
 
     folder = data_folder()
     for path in cohort_files()[::2]:
@@ -90,22 +91,21 @@ def labelled(values: Floats, rate: float) -> xr.DataArray:
 def figures(values: Floats, rate: float) -> dict[str, Floats]:
     epochs = rp.epochs(labelled(values, rate).to_dataset(name="signal"), 5, gravity_calibration=False)
     epochs = epochs[["enmo", "mad"]].compute()
-    found = {"ENMO": 1000 * epochs["enmo"].values[0], "MAD": 1000 * epochs["mad"].values[0]}
+    by_name = {"ENMO": 1000 * epochs["enmo"].values[0], "MAD": 1000 * epochs["mad"].values[0]}
     if values.shape[1] == 6:
-        acc, gyr = (
-            np.ascontiguousarray(each) for each in (values[:, :3] * STANDARD_GRAVITY, np.radians(values[:, 3:]))
-        )
-        found["orientation"] = vqf.VQF(1 / rate).updateBatch(gyr, acc)["quat6D"]
-    return found
+        acc = np.ascontiguousarray(values[:, :3] * STANDARD_GRAVITY)
+        gyr = np.ascontiguousarray(np.radians(values[:, 3:]))
+        by_name["orientation"] = vqf.VQF(1 / rate).updateBatch(gyr, acc)["quat6D"]
+    return by_name
 
 
-def errors(found: dict[str, Floats], truth: dict[str, Floats]) -> dict[str, float]:
+def errors(estimates: dict[str, Floats], truth: dict[str, Floats]) -> dict[str, float]:
     """Root-mean-square errors: in mg over the epochs, and in degrees of rotation over the samples."""
-    apart = {name: found[name] - truth[name] for name in ("ENMO", "MAD")}
+    apart = {name: estimates[name] - truth[name] for name in ("ENMO", "MAD")}
     if "orientation" in truth:
-        cosines = np.abs((found["orientation"] * truth["orientation"]).sum(axis=1))
+        cosines = np.abs((estimates["orientation"] * truth["orientation"]).sum(axis=1))
         apart["orientation"] = np.degrees(2 * np.arccos(cosines.clip(max=1)))
-    return {name: float(np.sqrt(np.mean(each**2))) for name, each in apart.items()}
+    return {name: float(np.sqrt(np.mean(difference**2))) for name, difference in apart.items()}
 
 
 def rows(seconds: float, rng: np.random.Generator) -> Iterator[dict[str, Any]]:
@@ -118,7 +118,8 @@ def rows(seconds: float, rng: np.random.Generator) -> Iterator[dict[str, Any]]:
             ours = rp.smooth(labelled(damaged, rate))["signal"].values
             row: dict[str, Any] = {"damage": name, "sensor on": group, "ENMO": truth["ENMO"].mean()}
             for method, restored in (("line", line), ("ours", ours)):
-                row |= {f"{each}, {method}": error for each, error in errors(figures(restored, rate), truth).items()}
+                for figure, error in errors(figures(restored, rate), truth).items():
+                    row[f"{figure}, {method}"] = error
             yield row
 
 

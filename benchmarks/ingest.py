@@ -110,18 +110,21 @@ def compare(folder: Path, layout: str, size: float, repeats: int) -> bool:
     for _ in range(repeats):
         own.append(apart(ours, path))
         theirs += [apart(peer, path, layout, *setting) for setting in PEER_SETTINGS]
-    if {each.rows for each in own + theirs} != {rows}:
+    if {run.rows for run in own + theirs} != {rows}:
         sys.exit(f"{layout}: not every pass read all {rows:,} rows")
-    wall, cpu = ([min(getattr(each, name) for each in runs) for runs in (own, theirs)] for name in ("wall", "cpu"))
-    peak = max(each.peak for each in own)
+    own_wall = min(run.wall for run in own)
+    own_cpu = min(run.cpu for run in own)
+    peer_wall = min(run.wall for run in theirs)
+    peer_cpu = min(run.cpu for run in theirs)
+    peak = max(run.peak for run in own)
     print(
         f"{layout:<9} {path.stat().st_size / 1e9:.2f} GB, {rows:>10,} rows: peak {peak / 1e6:.0f} MB; "
-        f"wall {wall[0]:.2f} s, pyarrow {wall[1]:.2f} s, ratio {wall[0] / wall[1]:.2f}; "
-        f"CPU {cpu[0]:.2f} s, pyarrow {cpu[1]:.2f} s, ratio {cpu[0] / cpu[1]:.2f}",
+        f"wall {own_wall:.2f} s, pyarrow {peer_wall:.2f} s, ratio {own_wall / peer_wall:.2f}; "
+        f"CPU {own_cpu:.2f} s, pyarrow {peer_cpu:.2f} s, ratio {own_cpu / peer_cpu:.2f}",
         flush=True,
     )
     path.unlink()
-    return peak < 1e9 and wall[0] <= 2 * wall[1]
+    return peak < 1e9 and own_wall <= 2 * peer_wall
 
 
 def _axes(minutes: float) -> np.ndarray:
@@ -204,7 +207,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory(prefix="rnsgp-ingest-") as folder:
         if arguments.memory:
             return print_memory(Path(folder), arguments.scale)
-        met = [compare(Path(folder), each, arguments.gigabytes * 1e9, arguments.repeats) for each in arguments.only]
+        size = arguments.gigabytes * 1e9
+        met = [compare(Path(folder), layout, size, arguments.repeats) for layout in arguments.only]
     print("target (under 1 GB, at most twice pyarrow's wall time):", "met" if all(met) else "MISSED")
 
 

@@ -134,9 +134,9 @@ def print_cost(title: str, catalog: Path) -> None:
     def timed(function: Callable[..., Any]) -> Callable[..., Any]:
         def call(*arguments: Any) -> Any:
             began = time.thread_time()
-            found = function(*arguments)
+            result = function(*arguments)
             spent[0] += time.thread_time() - began
-            return found
+            return result
 
         return call
 
@@ -155,9 +155,13 @@ def print_cost(title: str, catalog: Path) -> None:
 
 def damage_every_file(folder: Path, seed: int) -> None:
     """Each file in each way. The reader must give the original values or our error, and a run must restore them."""
-    catalog, store, original = simulated(folder, 1, 5), folder / "damaged.zarr", folder / "original.zarr"
+    catalog = simulated(folder, 1, 5)
+    store = folder / "damaged.zarr"
+    original = folder / "original.zarr"
     rp.run(catalog, original)
-    whole, rng, seen = rp.open_results(original).load(), random.Random(seed), Counter[str]()
+    whole = rp.open_results(original).load()
+    rng = random.Random(seed)
+    seen = Counter[str]()
     for file in sorted(path.relative_to(original) for path in original.rglob("*") if path.is_file()):
         for kind, damage in DAMAGES.items():
             shutil.rmtree(store, ignore_errors=True)

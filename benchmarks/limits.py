@@ -42,8 +42,11 @@ def multiply_and_add(frame: Frame, spec: tuple[int]) -> None:
 
 def peak_instructions() -> float:
     """Vector instructions a second in independent chains, at the best mix: adds may have units of their own."""
-    space, steps, rows = Workspace(Layout({"factor": (), "sums": (CHAINS,)}, {}), 0), 10**7, np.zeros((1, 1))
-    space.lane["factor"][:], space.lane["length"][:] = 0.5, steps
+    space = Workspace(Layout({"factor": (), "sums": (CHAINS,)}, {}), 0)
+    steps = 10**7
+    rows = np.zeros((1, 1))
+    space.lane["factor"][:] = 0.5
+    space.lane["length"][:] = steps
     runs = [partial(space.run, multiply_and_add, (fused,), rows, rows) for fused in (CHAINS, CHAINS // 2)]
     return CHAINS * steps / min(seconds(run) for run in runs * 6)
 
@@ -55,17 +58,21 @@ def peak_bytes(size: int) -> float:
 
 
 def row(nu: float, objective: str, arithmetic: float) -> dict[str, Any]:
-    process, length, rounds = Process(0.0, 1.0, 1.0, L1(8.0)), Windows().window + 2 * Windows().overlap, 50
+    process = Process(0.0, 1.0, 1.0, L1(8.0))
+    length = Windows().window + 2 * Windows().overlap
+    rounds = 50
     model = StateSpaceNSGP(nu=nu, objective=objective, noise_variance=1.0, length_scale=process, magnitude=process)
     rows = np.array([np.full(length, 0.01), np.random.default_rng(0).normal(0, 4, length), np.ones(length)])
-    jobs, u = [vector_admm.LaneJob(model, 0, length, (0, length), 1.0)] * LANES, np.zeros((2, length + 1))
+    jobs = [vector_admm.LaneJob(model, 0, length, (0, length), 1.0)] * LANES
+    u = np.zeros((2, length + 1))
 
     def timed(iterations: int) -> float:
         return seconds(lambda: vector_admm.solve_jobs(jobs, rows, u, ADMM(tolerance=1e-300, max_iterations=iterations)))
 
     step = median(timed(rounds + 1) - timed(1) for _ in range(9)) / rounds / length
     spec = vector_admm._spec(model, history=False, screening=True)
-    (vector, scalar), scratch = instructions(spec), Workspace(spec.layout, length).cells.nbytes
+    vector, scalar = instructions(spec)
+    scratch = Workspace(spec.layout, length).cells.nbytes
     # Each of the two sweeps reads every step's record, and writes about half of it.
     moved = 3 * scratch / length / step
     return {

@@ -21,7 +21,8 @@ from rnsgp_pipe.models import Floats
 
 SETTINGS: dict[str, dict[str, Any]] = {"default": {}, "restore=False": {"restore": False}}
 # A stretch of this many seconds is plain motion if its standard deviation is at least this many g.
-STRETCH, MOTION = 5.0, 0.05
+STRETCH = 5.0
+MOTION = 0.05
 
 
 def smoothed(t: Floats, y: Floats, unit: str = "", **settings: Any) -> tuple[Floats, Floats, bool]:
@@ -29,7 +30,8 @@ def smoothed(t: Floats, y: Floats, unit: str = "", **settings: Any) -> tuple[Flo
     recording = xr.DataArray(y, {"time": t}, ("channel", "time")[-y.ndim :], attrs={"units": unit} if unit else {})
     with warnings.catch_warnings(record=True, action="always") as caught:
         result = rp.smooth(recording, **settings)
-    return result.signal.values, result.signal_std.values, any(each.category is rp.NoiseWarning for each in caught)
+    warned = any(warning.category is rp.NoiseWarning for warning in caught)
+    return result.signal.values, result.signal_std.values, warned
 
 
 def _low_passed(corner: float) -> Callable[[Floats, Floats], Floats]:
@@ -50,7 +52,9 @@ NOISES: dict[str, Callable[[Floats, Floats], Floats]] = {
 
 def bands() -> pd.DataFrame:
     """The percentage of the truth in the 95% band, over the second half of each of the cohort's series."""
-    rng, rows, cohort = np.random.default_rng(0), [], signals.cohort()
+    rng = np.random.default_rng(0)
+    cohort = signals.cohort()
+    rows = []
     for name, spoil in NOISES.items():
         cases = [(t, f, spoil(f, rng.standard_normal(len(f)))) for _, t, f in cohort]
         rows.append({"noise": name})
@@ -59,7 +63,7 @@ def bands() -> pd.DataFrame:
             for t, f, y in cases:
                 estimate, std, _ = smoothed(t, y, "g", **settings)
                 covered.append(100 * np.mean((np.abs(estimate - f) <= 1.96 * std)[len(f) // 2 :]))
-            summary = f"{np.median(covered):.0f} ({min(covered):.0f}); {sum(each < 85 for each in covered)}"
+            summary = f"{np.median(covered):.0f} ({min(covered):.0f}); {sum(percent < 85 for percent in covered)}"
             rows[-1][f"{label}: median (least); series below 85"] = summary
     return pd.DataFrame(rows)
 
@@ -67,8 +71,11 @@ def bands() -> pd.DataFrame:
 def _kept(t: Floats, y: Floats, estimate: Floats, least: float) -> float:
     """The least share of its spread that any stretch of plain motion keeps."""
     size = max(min(round(STRETCH / np.median(np.diff(t))), len(t)), 2)
-    before, after = (each[..., : len(t) // size * size].reshape(-1, size).std(axis=1) for each in (y, estimate))
-    return float(np.min(after[before > least] / before[before > least], initial=1.0))
+    in_whole_stretches = len(t) // size * size
+    before = y[..., :in_whole_stretches].reshape(-1, size).std(axis=1)
+    after = estimate[..., :in_whole_stretches].reshape(-1, size).std(axis=1)
+    is_motion = before > least
+    return float(np.min(after[is_motion] / before[is_motion], initial=1.0))
 
 
 def _axes(path: Any, **options: Any) -> tuple[Floats, Floats]:
@@ -79,7 +86,8 @@ def _axes(path: Any, **options: Any) -> tuple[Floats, Floats]:
 def motion() -> pd.DataFrame:
     """The least share of its spread that a stretch keeps, where motion fills the band."""
     full = [_axes(path) for path in signals.cohort_files() if "100.000Hz" in path.name]
-    t, rng = np.arange(4000) / 100, np.random.default_rng(0)
+    t = np.arange(4000) / 100
+    rng = np.random.default_rng(0)
     tones = [np.sin(2 * np.pi * frequency * t + 0.7) + rng.normal(0, 0.01, len(t)) for frequency in range(17, 50, 4)]
     groups = {
         "the cohort at 12.5 Hz, three axes in g": [(t[::8], y[:, ::8], "g") for t, y in full],
@@ -108,7 +116,8 @@ def _accelerometers() -> Iterator[tuple[str, Floats, Floats, str, float]]:
                 recording = rp.read(path, channels="acc_*")
         except rp.InputError:
             continue
-        unit, y = str(recording.units.values[0]), recording.values.T
+        unit = str(recording.units.values[0])
+        y = recording.values.T
         t = (recording.time - recording.time[0]).values / np.timedelta64(1, "s")
         yield path.name, t, y, unit, one_g_in(unit) or float(np.nanmedian(np.linalg.norm(y, axis=0)))
 
@@ -135,10 +144,13 @@ def quadrotor() -> pd.DataFrame:
                 fits = (peers.celerite(t, nu, peers.celerite_fit(t, row, nu), row.mean()).predict(row) for row in y)
                 estimates[f"stationary GP, ν = {nu}"] = np.array(list(fits))
             truth = np.delete(values, i, axis=0).mean(axis=0)
-            ratios = {name: (each - truth).std(axis=1) / (y - truth).std(axis=1) for name, each in estimates.items()}
+            raw_error = (y - truth).std(axis=1)
+            ratios = {name: (estimate - truth).std(axis=1) / raw_error for name, estimate in estimates.items()}
             rows.append(pd.DataFrame(ratios, index=["x", "y", "z"]))
     logs = np.log(pd.concat(rows))
-    return np.exp(pd.concat([logs.groupby(level=0).mean(), logs.mean().to_frame("all").T])).reset_index(names="axis")
+    by_axis = logs.groupby(level=0).mean()
+    overall = logs.mean().to_frame("all").T
+    return np.exp(pd.concat([by_axis, overall])).reset_index(names="axis")
 
 
 def main() -> None:

@@ -33,7 +33,11 @@ def celerite_fit(
     t: Floats, y: Floats, nu: float, noise: float | None = None, starts: Iterable[int] = (3, 100)
 ) -> Floats:
     """ℓ, σ and, unless given, the noise variance by maximum likelihood, from each of `starts` (ℓ in samples)."""
-    step, spread, mean, rough = np.median(np.diff(t)), y.std(), y.mean(), np.mean(np.diff(y, 2) ** 2) / 6
+    step = np.median(np.diff(t))
+    spread = y.std()
+    mean = y.mean()
+    # The second differences of white noise have six times its variance.
+    rough = np.mean(np.diff(y, 2) ** 2) / 6
     noise_bounds = (rough * 1e-6, 4 * spread**2) if noise is None else (noise, noise)
 
     def cost(logs: Floats) -> float:
@@ -41,7 +45,9 @@ def celerite_fit(
 
     bounds = np.log([(step / 10, step * 1e5), (spread / 100, spread * 100), noise_bounds])
     firsts = [np.log([start * step, spread, noise or rough / 2]) for start in starts]
-    return np.exp(min((optimize.minimize(cost, first, bounds=bounds) for first in firsts), key=lambda fit: fit.fun).x)
+    fits = (optimize.minimize(cost, first, bounds=bounds) for first in firsts)
+    best = min(fits, key=lambda fit: fit.fun)
+    return np.exp(best.x)
 
 
 def stationary_gp(t: Floats, y: Floats, truth: Floats, noise: float) -> Floats:
@@ -75,14 +81,17 @@ def savitzky_golay(y: Floats, truth: Floats) -> Floats:
 
 def _total_variation(y: Floats, weight: float) -> Floats:
     """Minimise ‖x − y‖²/2 + weight·‖Dx‖₁ by an interior-point method on the dual, whose Hessian is tridiagonal."""
-    z, slopes, bands = np.zeros(len(y) - 1), np.diff(y) / weight, np.full((2, len(y) - 1), -1.0)
+    z = np.zeros(len(y) - 1)
+    slopes = np.diff(y) / weight
+    bands = np.full((2, len(y) - 1), -1.0)
     upper, lower = np.ones_like(z), np.ones_like(z)
     while (gap := np.mean(upper * (1 - z) + lower * (1 + z))) > 1e-8:
         centre = 0.05 * gap
         bands[0] = 2 + upper / (1 - z) + lower / (1 + z)
         pull = slopes + np.diff(z, 2, prepend=0, append=0) - centre / (1 - z) + centre / (1 + z)
         dz = linalg.solveh_banded(bands, pull, lower=True)
-        d_upper, d_lower = (centre + upper * dz) / (1 - z) - upper, (centre - lower * dz) / (1 + z) - lower
+        d_upper = (centre + upper * dz) / (1 - z) - upper
+        d_lower = (centre - lower * dz) / (1 + z) - lower
         worst = max((dz / (1 - z)).max(), (-dz / (1 + z)).max(), (-d_upper / upper).max(), (-d_lower / lower).max())
         size = 1 / max(1.0, worst / 0.99)
         z, upper, lower = z + size * dz, upper + size * d_upper, lower + size * d_lower

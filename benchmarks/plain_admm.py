@@ -18,8 +18,10 @@ def _smooth_part(z: Floats, steps: Floats, y: Floats, settings: Floats, noise: f
     value = np.sum((f - y) ** 2) / noise + f[0] ** 2 / start
     for k in range(len(steps)):
         x = steps[k] * np.exp(-settings[0, 0] - z[1, k])
-        a, lost = np.exp(-x), -np.expm1(-2 * x)
-        q, move = np.exp(2 * (settings[1, 0] + z[2, k])) * lost, f[k + 1] - a * f[k]
+        a = np.exp(-x)
+        lost = -np.expm1(-2 * x)
+        q = np.exp(2 * (settings[1, 0] + z[2, k])) * lost
+        move = f[k + 1] - a * f[k]
         value += move * move / q + np.log(q)
         slope[0, k + 1] += 2 * move / q
         slope[0, k] -= 2 * a * move / q
@@ -32,7 +34,8 @@ def _smooth_part(z: Floats, steps: Floats, y: Floats, settings: Floats, noise: f
         slope[row, 0] += 2 * u[0] / magnitude**2
         for k in range(len(steps)):
             a = np.exp(-steps[k] / time_scale)
-            q, move = magnitude**2 * (1 - a * a), u[k + 1] - a * u[k]
+            q = magnitude**2 * (1 - a * a)
+            move = u[k + 1] - a * u[k]
             value += move * move / q
             slope[row, k + 1] += 2 * move / q
             slope[row, k] -= 2 * a * move / q
@@ -41,11 +44,13 @@ def _smooth_part(z: Floats, steps: Floats, y: Floats, settings: Floats, noise: f
 
 class PlainADMM:
     def __init__(self, model: rp.StateSpaceNSGP, t: Floats, y: Floats) -> None:
-        settings = np.array([[each.baseline, each.length_scale, each.magnitude] for each in model.processes])
+        settings = np.array(
+            [[process.baseline, process.length_scale, process.magnitude] for process in model.processes]
+        )
         start = model.initial_variance or float(model.magnitude.value()) ** 2
         self.y = y
         self.given: tuple = (np.diff(t), y, settings, model.noise_variance, start)
-        self.strengths = np.array([[strength_of(each.penalty)] for each in model.processes])
+        self.strengths = np.array([[strength_of(process.penalty)] for process in model.processes])
 
     def objective(self, z: Floats) -> float:
         return _smooth_part(z, *self.given)[0] + float(np.sum(self.strengths * np.abs(z[1:])))
@@ -57,12 +62,14 @@ class PlainADMM:
 
         def lagrangian(flat: Floats) -> tuple[float, Floats]:
             point = flat.reshape(z.shape)
-            (value, slope), slack = _smooth_part(point, *self.given), point[1:] - w
+            value, slope = _smooth_part(point, *self.given)
+            slack = point[1:] - w
             slope[1:] += eta + rho * slack
             return value + np.sum(slack * (eta + rho / 2 * slack)), slope.ravel()
 
         for _ in range(max_iterations):
-            before, z = z, minimize(lagrangian, z.ravel(), jac=True, method="L-BFGS-B").x.reshape(z.shape)
+            before = z
+            z = minimize(lagrangian, z.ravel(), jac=True, method="L-BFGS-B").x.reshape(z.shape)
             shifted = z[1:] + eta / rho
             w[:] = np.sign(shifted) * np.maximum(np.abs(shifted) - self.strengths / rho, 0.0)
             eta += rho * (z[1:] - w)

@@ -64,7 +64,8 @@ class Comparison:
 def _scores(comparison: Comparison) -> dict[str, float]:
     recording, channels = comparison.recording, comparison.channels
     result = smoothed(recording, comparison.damaged)
-    errors, std = comparison.errors(result.signal.values), result.signal_std.values[comparison.lost, :channels]
+    errors = comparison.errors(result.signal.values)
+    std = result.signal_std.values[comparison.lost, :channels]
     error = comparison.ratio(result.signal.values)
     scores = {
         "error": error,

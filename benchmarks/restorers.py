@@ -43,10 +43,13 @@ def mims(t: Floats, y: Floats, seconds: float) -> Floats:
     Both flanks of a peak, `seconds` long, are smoothed and carried on in a straight line to its middle. A spline then
     passes through the mean of the two and the measured samples.
     """
-    seen, step = ~np.isnan(y), np.median(np.diff(t))
-    count, points = max(round(seconds / step), 2), [(t[seen], y[seen])]
+    seen = ~np.isnan(y)
+    step = np.median(np.diff(t))
+    count = max(round(seconds / step), 2)
+    points = [(t[seen], y[seen])]
     for start, stop in runs_of(~seen):
-        middle, guesses = (t[start] + t[stop - 1]) / 2, []
+        middle = (t[start] + t[stop - 1]) / 2
+        guesses = []
         for flank in (np.arange(start - 1, start - count - 1, -1), np.arange(stop, stop + count)):
             flank = flank[(flank >= 0) & (flank < len(y))]
             if len(flank := flank[seen[flank]]) > 1:

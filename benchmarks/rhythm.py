@@ -55,9 +55,11 @@ def autocorrelation_bouts(y: Floats, rate: float) -> np.ndarray:
 
 
 def _in_bouts(y: Floats) -> np.ndarray:
+    """Which samples of a recording at 50 Hz lie in one of our bouts."""
     t = np.arange(y.shape[1]) / 50
-    found = rp.bouts(_smoothed(t, y))
-    return ((found.start.to_numpy() <= t[:, None]) & (t[:, None] <= found.end.to_numpy())).any(axis=1)
+    table = rp.bouts(_smoothed(t, y))
+    in_bout = (table.start.to_numpy() <= t[:, None]) & (t[:, None] <= table.end.to_numpy())
+    return in_bout.any(axis=1)
 
 
 def _without_penalty(y: Floats) -> np.ndarray:
@@ -66,13 +68,14 @@ def _without_penalty(y: Floats) -> np.ndarray:
 
 
 def bouts() -> pd.DataFrame:
-    recordings, rows = list(_hapt()), []
+    recordings = list(_hapt())
+    rows = []
     methods: dict[str, Callable[[Floats], np.ndarray]] = {OURS: _in_bouts, "with λ = 0": _without_penalty}
     methods["autocorrelation"] = lambda y: autocorrelation_bouts(y, 50.0)
     kinds = {"walking": (1, 3), "rest": (4, 6), "changes of posture": (7, 12)}
     for name, method in methods.items():
-        found = [np.array([method(y), labels]) for y, labels in recordings]
-        for people, part in (("all four", found), ("the two not tuned on", found[2:])):
+        marks_and_labels = [np.array([method(y), labels]) for y, labels in recordings]
+        for people, part in (("all four", marks_and_labels), ("the two not tuned on", marks_and_labels[2:])):
             marked, labels = np.hstack(part)
             shares = {kind: f"{marked[(labels >= a) & (labels <= b)].mean():.1%}" for kind, (a, b) in kinds.items()}
             rows.append({"method": name, "people": people, **shares})
@@ -81,15 +84,16 @@ def bouts() -> pd.DataFrame:
 
 def cadence() -> pd.DataFrame:
     """Simulated steps whose cadence drifts over five minutes."""
-    rows, rng = [], np.random.default_rng(0)
+    rng = np.random.default_rng(0)
+    rows = []
     for rate, first, last in ((100.0, 1.5, 2.2), (100.0, 3.2, 2.4), (12.5, 1.5, 2.2)):
         t = np.arange(round(300 * rate)) / rate
         truth = np.linspace(first, last, len(t))
         phase = 2 * np.pi * np.cumsum(truth) / rate
         y = 1 + 0.3 * np.sin(phase) + 0.12 * np.sin(2 * phase + 1) + 0.06 * np.sin(phase / 2)
         errors = np.abs(_smoothed(t, y + rng.normal(0, 0.03, len(t))).frequency.values / truth - 1)
-        found = {"rhythmic": f"{np.isfinite(errors).mean():.1%}", "largest error": f"{np.nanmax(errors):.1%}"}
-        rows.append({"rate": f"{rate:g} Hz", "cadence": f"{first} to {last} Hz", **found})
+        scores = {"rhythmic": f"{np.isfinite(errors).mean():.1%}", "largest error": f"{np.nanmax(errors):.1%}"}
+        rows.append({"rate": f"{rate:g} Hz", "cadence": f"{first} to {last} Hz", **scores})
     return pd.DataFrame(rows)
 
 
@@ -102,7 +106,8 @@ def _in_g(y: Floats, rate: float) -> xr.Dataset:
 
 def look_alikes() -> pd.DataFrame:
     """Ten simulated minutes each of motion that has no cadence to find."""
-    rng, gravity = np.random.default_rng(11), np.array([[0.0], [0.0], [1.0]])
+    rng = np.random.default_rng(11)
+    gravity = np.array([[0.0], [0.0], [1.0]])
     cases = {}
     for hertz, quality, size in ((1.3, 1.7, 0.05), (2.0, 1.7, 0.1), (1.0, 2.0, 0.08)):
         bounce = signal.lfilter(*signal.iirpeak(hertz, quality, 100), rng.normal(size=(3, 60_000)))

@@ -42,7 +42,8 @@ def falls() -> Iterator[tuple[str, Trial]]:
     """Each person's falls by the ±8 g chip, with the ±16 g chip beside it for the truth."""
     for path in sorted(signals.data_folder().glob("damaged/sisfall/*.txt")):
         counts = rails.fall_counts(path)
-        given, wide = counts[:, 6:] / 1024, counts[:, :3] / 256
+        given = counts[:, 6:] / 1024
+        wide = counts[:, :3] / 256
         side = (counts[:, 6:] == 8191).astype(np.int8) - (counts[:, 6:] == -8192)
         is_whole = side == 0
         truth = np.empty_like(given)
@@ -178,7 +179,9 @@ def long_runs_table(with_peers: bool) -> pd.DataFrame:
 
 def two_percent_table(with_peers: bool) -> pd.DataFrame:
     groups = two_percent()
-    rows = {name: figures([scored_samples(trial, with_peers) for trial in trials]) for name, trials in groups.items()}
+    rows = {}
+    for name, trials in groups.items():
+        rows[name] = figures([scored_samples(trial, with_peers) for trial in trials])
     if with_peers:
         screened = [scored_samples(trial, outliers=True) for trial in groups["cohort and foot"]]
         rows["cohort and foot, outliers=True"] = figures(screened)

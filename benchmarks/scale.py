@@ -24,7 +24,8 @@ from typing import Any, NamedTuple
 
 import psutil
 
-RATE, CHANNELS = 100, 3
+RATE = 100
+CHANNELS = 3
 CHUNKS_A_DAY = 32
 
 
@@ -68,11 +69,14 @@ def repeat_day(day: Path, days: int) -> Path:
 
 
 def measure(*arguments: object) -> Measured:
-    began, peaks = time.perf_counter(), Counter[int]()
+    """Run `python -m` with these arguments, and watch the memory of all its processes."""
+    began = time.perf_counter()
+    peaks = Counter[int]()
     with subprocess.Popen([sys.executable, "-m", *map(str, arguments)], stdout=subprocess.PIPE, text=True) as run:
         while True:
             with suppress(psutil.Error):
-                for process in (own := psutil.Process(run.pid), *own.children(recursive=True)):
+                parent = psutil.Process(run.pid)
+                for process in (parent, *parent.children(recursive=True)):
                     peaks[process.pid] = max(peaks[process.pid], peak_bytes(process))
             with suppress(subprocess.TimeoutExpired):
                 output = run.communicate(timeout=0.25)[0]
@@ -85,7 +89,9 @@ def measure(*arguments: object) -> Measured:
 def peak_bytes(process: psutil.Process) -> int:
     """The kernel's own high-water mark where there is one, since sampling misses short peaks."""
     with suppress(OSError, IndexError):
-        return 1024 * int(Path(f"/proc/{process.pid}/status").read_text().split("VmHWM:")[1].split()[0])
+        status = Path(f"/proc/{process.pid}/status").read_text()
+        kibibytes = status.split("VmHWM:")[1].split()[0]
+        return 1024 * int(kibibytes)
     return process.memory_info().rss
 
 
@@ -93,7 +99,8 @@ def smooth(source: Path, kind: str | None = None, count: int = 0, name: str = "o
     store = source.with_name(name)
     shutil.rmtree(store, ignore_errors=True)
     program = "benchmarks.scale" if (kind, count) == ("threads", 1) else "rnsgp_pipe"
-    return measure(program, "run", source, "-o", store, "--quiet", *([f"--{kind}", count] if kind else []))
+    options = [f"--{kind}", count] if kind else []
+    return measure(program, "run", source, "-o", store, "--quiet", *options)
 
 
 def run_with_timed_kernels() -> None:
@@ -104,7 +111,8 @@ def run_with_timed_kernels() -> None:
     process.dedicate()
     from rnsgp_pipe.kernels.compiler import Workspace
 
-    spent, run = Counter[str](), Workspace.run
+    spent = Counter[str]()
+    run = Workspace.run
 
     def timed(space: Workspace, formula: Any, spec: tuple, *rows: Any) -> None:
         space.compiled(formula, spec)
@@ -119,7 +127,7 @@ def run_with_timed_kernels() -> None:
 
 def print_overhead(runs: list[Measured], start_up: float) -> None:
     figures = [(run.seconds, *map(float, run.output.split())) for run in runs]
-    elapsed, processor, kernels, admm = (median(each) for each in zip(*figures, strict=True))
+    elapsed, processor, kernels, admm = (median(column) for column in zip(*figures, strict=True))
     print(f"a day with --threads 1: {kernels:.1f} s in the compiled kernels, {admm:.1f} s of it in ADMM's iterations")
     print(f"  the run: {elapsed:.1f} s, {elapsed / kernels:.2f} times the kernels")
     print(f"  less {start_up:.1f} s of start-up: {(elapsed - start_up) / kernels:.2f} times")
@@ -130,15 +138,17 @@ def print_bytes(store: Path, rows: int) -> None:
     sizes = Counter[str]()
     for file in store.glob("subjects/*/*/*/*"):
         sizes[file.parent.name] += file.stat().st_size
-    each = ", ".join(f"{name} {size / rows / CHANNELS:.1f}" for name, size in sizes.most_common(6))
-    print(f"bytes a sample and channel: {sizes.total() / rows / CHANNELS:.1f} ({each})")
+    largest = ", ".join(f"{name} {size / rows / CHANNELS:.1f}" for name, size in sizes.most_common(6))
+    print(f"bytes a sample and channel: {sizes.total() / rows / CHANNELS:.1f} ({largest})")
 
 
 def print_length(kind: str, days: int, long: Measured, short: list[Measured]) -> None:
     ratio = long.seconds / median(run.seconds for run in short)
-    print(f"{days} days with --{kind} 2: {long.seconds:.1f} s, {ratio:.1f} times a day (target: {1.1 * days:.3g})")
-    for k, title in enumerate(("client and scheduler", "largest worker") if kind == "workers" else ("the process",)):
-        small, large = median(run.peaks[k] for run in short), long.peaks[k]
+    print(f"{days} days with --{kind} 2: {long.seconds:.1f} s, {ratio:.1f} times a day")
+    titles = ("client and scheduler", "largest worker") if kind == "workers" else ("the process",)
+    for k, title in enumerate(titles):
+        small = median(run.peaks[k] for run in short)
+        large = long.peaks[k]
         print(f"  peak of {title}: {small / 1e6:.0f} MB, then {large / 1e6:.0f} MB ({large / small - 1:+.0%})")
 
 
@@ -153,11 +163,14 @@ def print_short(day: Path, seconds: int, count: int) -> None:
     """With no option, as a user would run either."""
     from benchmarks.cohort import write_cohort
 
-    write_cohort(cohort := day.with_name("cohort"), count, broken=0, seconds=60)
-    long, short = smooth(day).seconds / seconds, smooth(cohort).seconds / (60 * count)
+    cohort = day.with_name("cohort")
+    write_cohort(cohort, count, broken=0, seconds=60)
+    # Both in seconds of the run for a second of data.
+    long = smooth(day).seconds / seconds
+    short = smooth(cohort).seconds / (60 * count)
     files = sum(path.is_file() for path in day.with_name("out.zarr").glob("subjects/**/*")) / count
     print(f"{count} one-minute CSV files: {60 * short * count:.1f} s, and {files:.0f} files in the store for each")
-    print(f"  a sample costs {short / long:.1f} times one in a day's recording (target: at most 4.5)")
+    print(f"  a sample costs {short / long:.1f} times one in a day's recording")
 
 
 def main() -> None:
@@ -173,23 +186,30 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         # An installed package has its bytecode.
         os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
-        os.environ |= {"NUMBA_CACHE_DIR": scratch} if arguments.cold else {}
-        day, brief = (write_recording(Path(scratch, f"{each}.zarr"), each) for each in (seconds, 10))
+        if arguments.cold:
+            os.environ["NUMBA_CACHE_DIR"] = scratch
+        day = write_recording(Path(scratch, f"{seconds}.zarr"), seconds)
+        brief = write_recording(Path(scratch, "10.zarr"), 10)
         first = smooth(day, "threads", 2).seconds
         print(f"a day's first run{', with an empty cache' * arguments.cold}, --threads 2: {first:.1f} s")
         print_bytes(day.with_name("out.zarr"), seconds * RATE)
-        print(f"rnsgp --help: {median(measure('rnsgp_pipe', '--help').seconds for _ in range(3)):.2f} s (target: 1)")
+        help_seconds = median(measure("rnsgp_pipe", "--help").seconds for _ in range(3))
+        print(f"rnsgp --help: {help_seconds:.2f} s")
         if arguments.short:
             print_short(day, seconds, arguments.short)
         long = repeat_day(day, arguments.days)
         for kind in arguments.on:
-            pairs = [[smooth(day, kind, count) for count in (1, 2)] for _ in range(arguments.repeats)]
-            ones, twos = ([pair[k] for pair in pairs] for k in (0, 1))
+            ones = []
+            twos = []
+            for _ in range(arguments.repeats):
+                ones.append(smooth(day, kind, 1))
+                twos.append(smooth(day, kind, 2))
             idle = [median(smooth(brief, kind, count).seconds for _ in range(arguments.repeats)) for count in (1, 2)]
             if kind == "threads":
                 print_overhead(ones, idle[0])
-            one, two = (median(run.seconds for run in runs) for runs in (ones, twos))
-            print(f"a day with --{kind} 1: {one:.1f} s, 2: {two:.1f} s, speed-up {one / two:.2f} (target: 1.7)")
+            one = median(run.seconds for run in ones)
+            two = median(run.seconds for run in twos)
+            print(f"a day with --{kind} 1: {one:.1f} s, 2: {two:.1f} s, speed-up {one / two:.2f}")
             print(f"  less {idle[0]:.1f} s and {idle[1]:.1f} s of start-up: {(one - idle[0]) / (two - idle[1]):.2f}")
             if kind == "workers":
                 print_ceiling(day, one)
@@ -198,4 +218,7 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    run_with_timed_kernels() if sys.argv[1:2] == ["run"] else main()
+    if sys.argv[1:2] == ["run"]:
+        run_with_timed_kernels()
+    else:
+        main()

@@ -147,7 +147,7 @@ def against_maximum_likelihood(samples: int, repeats: int) -> None:
     # evaluations varies fourfold with the samples, so it gets the quickest of three choices.
     seen = np.concatenate([np.arange(samples)[span] for span in sample_spans(samples)])
     choices = [(t[seen], y[seen]), (t[: len(seen)], y[seen]), (t[: len(seen)], y[: len(seen)])]
-    fit = min((partial(peers.celerite_fit, *each, 1.5, starts=(10,)) for each in choices), key=seconds)
+    fit = min((partial(peers.celerite_fit, *choice, 1.5, starts=(10,)) for choice in choices), key=seconds)
 
     def stationary() -> None:
         peers.celerite(t, 1.5, fit(), mean=y.mean()).predict(y)

@@ -71,15 +71,18 @@ SETTINGS: dict[str, Callable[[Floats, Floats], dict[str, Method]]] = {
 
 
 def held_out(y: Floats, offset: int = HELD_OUT_EVERY // 2) -> NDArray[np.bool_]:
+    """A mask of the samples to hide from a fit. Another `offset` gives a set that shares none with it."""
     return (np.arange(len(y)) % HELD_OUT_EVERY == offset) & np.isfinite(y)
 
 
 def scores(method: Method, t: Floats, y: Floats, hidden: NDArray[np.bool_]) -> tuple[float, float, float]:
     """How a fit without the hidden samples predicts them: RMSE, NLPD per sample, and the share in the 95% band."""
     fit = rp.solve(method.model, t, np.where(hidden, np.nan, y), method.algorithm)
-    squares, variance = (y - fit.signal)[hidden] ** 2, fit.signal_std[hidden] ** 2 + method.model.noise_variance
+    squares = (y - fit.signal)[hidden] ** 2
+    variance = fit.signal_std[hidden] ** 2 + method.model.noise_variance
     nlpd = np.mean(np.log(2 * np.pi * variance) + squares / variance) / 2
-    return math.sqrt(squares.mean()), float(nlpd), float(np.mean(squares < 1.96**2 * variance))
+    covered = np.mean(squares < 1.96**2 * variance)
+    return math.sqrt(squares.mean()), float(nlpd), float(covered)
 
 
 def load(path: str, name: str | None, start: float, end: float, options: dict[str, Any]) -> Channel:
@@ -95,14 +98,18 @@ def load(path: str, name: str | None, start: float, end: float, options: dict[st
         raise rp.InputError(f"{path} has no channel {name!r}; give --channel one of {', '.join(names)}")
     series = recording.sel(channel=name)
     t = (series["time"].values - series["time"].values[0]) / np.timedelta64(1, "s")
-    kept, unit, y = (start <= t) & (t <= end), str(series["units"].item()), series.values.astype(np.float64)
-    if (count := np.isfinite(y[kept]).sum()) < FEWEST_SAMPLES:
+    y = series.values.astype(np.float64)
+    unit = str(series["units"].item())
+    kept = (start <= t) & (t <= end)
+    count = np.isfinite(y[kept]).sum()
+    if count < FEWEST_SAMPLES:
         raise rp.InputError(
             f"{path} has {count} samples of {name} between --start and --end, and {FEWEST_SAMPLES} are needed; "
             f"it lasts {t[-1]:.4g} s"
         )
     if unit in TO_METRES_PER_SECOND_SQUARED and not name.startswith("mag"):
-        y, unit = y * TO_METRES_PER_SECOND_SQUARED[unit], "m/s²"
+        y = y * TO_METRES_PER_SECOND_SQUARED[unit]
+        unit = "m/s²"
     return Channel(name, unit or "unit unknown", t[kept], y[kept])
 
 
@@ -114,14 +121,16 @@ def figure_of(channel: Channel, fits: dict[str, rp.Fit], title: str) -> Figure:
     axes[0].set(ylabel=f"data ({channel.unit})", title=title)
     axes[0].set_ylim(axes[0].get_ylim())
     for ax, (name, fit) in zip(axes[1:3], fits.items(), strict=True):
-        low, high = fit.signal - 1.96 * fit.signal_std, fit.signal + 1.96 * fit.signal_std
+        low = fit.signal - 1.96 * fit.signal_std
+        high = fit.signal + 1.96 * fit.signal_std
         ax.plot(channel.t, channel.y, color="#bbbbbb", linewidth=0.5, zorder=0, label="data")
         ax.fill_between(channel.t, low, high, alpha=0.3, linewidth=0, label="95% band")
         ax.plot(channel.t, fit.signal, color="C0", linewidth=0.7, label="estimate")
         ax.set(ylabel=f"{name} ({channel.unit})", ylim=axes[0].get_ylim())
     axes[1].legend(loc="lower right", bbox_to_anchor=(1, 0.97), ncols=3, frameon=False, borderaxespad=0)
-    moving = fits["R-SS-NSGP"]
-    for ax, label, u in ((axes[3], r"$u^\ell$", moving.u_length_scale), (axes[4], r"$u^\sigma$", moving.u_magnitude)):
+    hierarchical = fits["R-SS-NSGP"]
+    processes = {r"$u^\ell$": hierarchical.u_length_scale, r"$u^\sigma$": hierarchical.u_magnitude}
+    for ax, (label, u) in zip(axes[3:], processes.items(), strict=True):
         ax.plot(channel.t, u, color="C1", linewidth=0.6)
         ax.set(ylabel=label, ylim=(min(1.1 * u.min(), 0.0) - 0.2, max(1.1 * u.max(), 0.0) + 0.2))
     for ax in axes:
@@ -134,7 +143,8 @@ def figure_of(channel: Channel, fits: dict[str, rp.Fit], title: str) -> Figure:
 
 def compare(channel: Channel, folder: Path) -> str:
     """Draw a figure for each choice of settings, and return the table. No setting sees the held-out samples."""
-    t, y, hidden = channel.t, channel.y, held_out(channel.y)
+    t, y = channel.t, channel.y
+    hidden = held_out(y)
     header = ["settings", "model", "ν", "noise std", "held-out RMSE", "held-out NLPD", "in the 95% band", "u ≠ 0"]
     rows = [header, ["---"] * len(header)]
     for label, choose in SETTINGS.items():

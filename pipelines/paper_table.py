@@ -27,6 +27,7 @@ TRUTH = np.select([TIMES < 1 / 3, TIMES < 2 / 3], [0.0, 1.0], 0.5)
 
 
 def hierarchical(construction: Any, strength: float | None) -> Any:
+    """A batch or state-space NSGP with the settings of section 5.1, and an L1 penalty of `strength` if given."""
     penalty = None if strength is None else rp.L1(strength)
     return construction(
         nu=0.5,
@@ -72,14 +73,17 @@ class Run(NamedTuple):
 
     @classmethod
     def seeded(cls, seed: int) -> "Run":
-        return cls(*(TRUTH + np.random.default_rng(seed).normal(0.0, NOISE_VARIANCE**0.5, (2, len(TIMES)))))
+        noise = np.random.default_rng(seed).normal(0.0, NOISE_VARIANCE**0.5, (2, len(TIMES)))
+        return cls(y=TRUTH + noise[0], test=TRUTH + noise[1])
 
 
 def rmse(signal: Floats) -> float:
+    """The root-mean-square error, in the table's unit of 10⁻²."""
     return 100 * float(np.sqrt(np.mean((signal - TRUTH) ** 2)))
 
 
 def nlpd(signal: Floats, signal_std: Floats, test: Floats) -> float:
+    """The negative log predictive density of the second measurement, summed over the samples."""
     variance = signal_std**2 + NOISE_VARIANCE
     return float(np.sum(np.log(2 * np.pi * variance) + (test - signal) ** 2 / variance) / 2)
 
@@ -91,9 +95,13 @@ def fitted(name: str, y: Floats, **changes: Any) -> rp.Fit:
 
 def scores(name: str, runs: Sequence[Run]) -> tuple[Floats, int]:
     """The three measures in each run, and the number of runs that did not converge. Those count like the others."""
-    pairs = [(fitted(name, run.y), run.test) for run in runs]
-    rows = [(rmse(fit.signal_map), rmse(fit.signal), nlpd(fit.signal, fit.signal_std, test)) for fit, test in pairs]
-    return np.array(rows), sum(not fit.converged for fit, _ in pairs)
+    rows = []
+    unconverged = 0
+    for run in runs:
+        fit = fitted(name, run.y)
+        rows.append((rmse(fit.signal_map), rmse(fit.signal), nlpd(fit.signal, fit.signal_std, run.test)))
+        unconverged += not fit.converged
+    return np.array(rows), unconverged
 
 
 def spread(mean: float, std: float) -> str:
@@ -101,8 +109,10 @@ def spread(mean: float, std: float) -> str:
 
 
 def verdict(ours: float, mean: float, std: float) -> str:
-    """Lower is better in every measure."""
-    return "within" if abs(ours - mean) <= 2 * std else "better" if ours < mean else "worse"
+    """How our mean compares with the paper's `mean`, give or take two of its `std`. Lower is better."""
+    if abs(ours - mean) <= 2 * std:
+        return "within"
+    return "better" if ours < mean else "worse"
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
@@ -110,16 +120,25 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 
 def table(runs: Sequence[Run]) -> str:
-    rows, unconverged = [], []
+    """Table 1 in Markdown, with the paper's figure beside every one of ours."""
+    rows = []
+    unconverged = []
     for name in METHODS:
         print(f"solving {name}", file=sys.stderr, flush=True)
-        found, missed = scores(name, runs)
-        ours, theirs = np.array([found.mean(axis=0), found.std(axis=0)]).T, PUBLISHED[name]
-        cells = [spread(*each) for pair in zip(ours, theirs, strict=True) for each in pair]
-        verdicts = [verdict(mean, *published) for mean, published in zip(ours[:, 0], theirs, strict=True)]
+        measured, unconverged_runs = scores(name, runs)
+        cells = []
+        verdicts = []
+        for mean, std, published in zip(measured.mean(axis=0), measured.std(axis=0), PUBLISHED[name], strict=True):
+            cells += [spread(mean, std), spread(*published)]
+            verdicts.append(verdict(mean, *published))
         rows.append([name, *cells, ", ".join(verdicts)])
-        unconverged += [f"{name} ({missed})"] * bool(missed)
-    header = ["method", *(cell for measure in MEASURES for cell in (measure, "paper")), "against two of the paper's sd"]
+        if unconverged_runs:
+            unconverged.append(f"{name} ({unconverged_runs})")
+
+    header = ["method"]
+    for measure in MEASURES:
+        header += [measure, "paper"]
+    header.append("against two of the paper's sd")
     footer = f"Runs: {len(runs)}. Not converged: {', '.join(unconverged) or 'none'}."
     return f"{markdown(header, rows)}\n\n{footer}"
 
@@ -143,8 +162,10 @@ def dtc_with_exact_settings(y: Floats) -> tuple[Floats, Floats]:
 
 
 def level_means(y: Floats) -> tuple[Floats, Floats]:
-    same = TRUTH[:, None] == TRUTH
-    return same @ y / same.sum(axis=1), np.sqrt(NOISE_VARIANCE / same.sum(axis=1))
+    """The mean of the data on each of the signal's three levels, and its standard error."""
+    same_level = TRUTH[:, None] == TRUTH
+    counts = same_level.sum(axis=1)
+    return same_level @ y / counts, np.sqrt(NOISE_VARIANCE / counts)
 
 
 EXPERIMENTS: dict[str, Callable[[Floats], tuple[Floats, Floats]]] = {
@@ -163,9 +184,11 @@ def causes(runs: Sequence[Run]) -> str:
     rows = []
     for name, estimate in EXPERIMENTS.items():
         print(f"solving {name}", file=sys.stderr, flush=True)
-        pairs = [(estimate(run.y), run.test) for run in runs]
-        found = np.array([(rmse(signal), nlpd(signal, std, test), 100 * std.mean()) for (signal, std), test in pairs])
-        rows.append([name, *map(spread, found.mean(axis=0), found.std(axis=0))])
+        measured = []
+        for run in runs:
+            signal, std = estimate(run.y)
+            measured.append((rmse(signal), nlpd(signal, std, run.test), 100 * std.mean()))
+        rows.append([name, *map(spread, np.mean(measured, axis=0), np.std(measured, axis=0))])
     return markdown(["experiment", "RMSE ×10⁻²", "NLPD", "mean `signal_std` ×10⁻²"], rows)
 
 
@@ -217,9 +240,8 @@ def hierarchy_figure(y: Floats, *names: str) -> Figure:
         fit = fitted(name, y)
         draw_signal(row[0], f"{name}: MAP f", y, fit.signal_map)
         draw_signal(row[1], "f with uncertainty", y, *posterior(fit))
-        for ax, title, u in zip(
-            row[2:], (r"$u^\ell$", r"$u^\sigma$"), (fit.u_length_scale, fit.u_magnitude), strict=True
-        ):
+        processes = {r"$u^\ell$": fit.u_length_scale, r"$u^\sigma$": fit.u_magnitude}
+        for ax, (title, u) in zip(row[2:], processes.items(), strict=True):
             ax.plot(TIMES, u, color="C1", linewidth=1.2)
             ax.set(title=title, ylim=(min(1.1 * u.min(), 0.0) - 0.2, max(1.1 * u.max(), 0.0) + 0.2))
     return with_legend(figure, axes[0, 1])
@@ -250,7 +272,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except OSError as error:
         parser.error(f"cannot make the folder {options.output} ({error.strerror}); name another with -o")
 
-    started, runs = time.perf_counter(), [Run.seeded(seed) for seed in range(options.runs)]
+    started = time.perf_counter()
+    runs = [Run.seeded(seed) for seed in range(options.runs)]
     with warnings.catch_warnings(action="ignore", category=rp.ConvergenceWarning):
         text = table(runs)
     if options.causes:
