@@ -2,6 +2,10 @@
 
 `draw_sample` takes the sample. `choose_models` cleans it of damage, estimates the noise (`noise.py`), checks that this
 is not motion (`motion.py`), and searches for the model that predicts held-out samples best (`search.py`).
+
+A pin is a setting that the user has fixed. The sample is some stretches of each channel, and a trial is a fit of one
+candidate model to them. The band is the signal's error bar. A `Pending` result is a generator, which yields the fits
+that it needs (see `lockstep`).
 """
 
 import math
@@ -119,6 +123,7 @@ def calibrate(t: ArrayLike, y: ArrayLike, **pinned: Any) -> StateSpaceNSGP:
     if settings.restore:
         values = without_fillers(values, fillers_in_series(values))
     limits = saturation.limits(values, stated=settings.outliers)
+    # The first argument reads a span: its time steps, and its values as a table of one channel.
     sample = draw_sample(lambda span: (steps[span], values[None, span]), len(steps), [settings], limits=[limits])
     [[choice]] = choose_models([sample])
     if choice.warning:
@@ -138,6 +143,7 @@ def choose_models(samples: Sequence[Sample]) -> list[list[Choice]]:
     searches = []
     for sample in samples:
         searches += _begin_searches([_without_damage(channel) for channel in sample])
+    # `resolve` runs all the searches to their ends, with their fits solved together.
     choices = iter(resolve(searches))
     return [list(islice(choices, len(sample))) for sample in samples]
 
@@ -152,14 +158,17 @@ def _begin_searches(sample: Sample) -> list[Pending[Choice]]:
         first_noises[number] = _first_noise(channel)
         if _reviews_noise(channel) and not _knows_noise(channel) and (observed := _observed_stretches(channel)):
             evidence[number] = Evidence(observed, channel.unit, first_noises[number])
+    # By the channel's number: its noise after the review, and a warning or None.
     verdicts = dict(zip(evidence, review(list(evidence.values())), strict=True))
-    following = {number for number in evidence if evidence[number].rate >= _FOLLOWS_NOISE_FROM}
+    # The channels whose level of noise may change in time.
+    follows_noise = {number for number in evidence if evidence[number].rate >= _FOLLOWS_NOISE_FROM}
 
     def choose(number: int, channel: ChannelSample) -> Pending[Choice]:
+        """One channel's search. A model that the user gave needs none, and only gets its mean."""
         if not isinstance(channel.settings, Calibration):
             return Choice(replace(channel.settings, mean=_mean(channel)))
         noise, warning = verdicts.get(number, (first_noises[number], None))
-        model = yield from _calibrated(channel, channel.settings, noise, follow_noise=number in following)
+        model = yield from _calibrated(channel, channel.settings, noise, follow_noise=number in follows_noise)
         return Choice(model, warning)
 
     return [choose(number, channel) for number, channel in enumerate(sample)]
@@ -200,7 +209,7 @@ def _observed_values(channel: ChannelSample) -> Floats:
 
 
 def _observed_stretches(channel: ChannelSample) -> list[Series]:
-    """The stretches without their missing samples, where that leaves a step."""
+    """The stretches without their missing samples, leaving out those that then have fewer than two."""
     stretches = []
     for t, y in channel.stretches:
         is_observed = np.isfinite(y)
@@ -230,6 +239,7 @@ def _first_noise(channel: ChannelSample) -> Noise:
         return Noise(float(np.mean(channel.settings.noise_variance)), floor=0.0)
     if _reviews_noise(channel) and channel.still is None:
         y = _observed_values(channel)
+        # A few exact levels, each held for a while, have no noise to measure.
         if is_switch(y):
             next_to_none = LEAST_NOISE_SHARE * float(y.var())
             return Noise(next_to_none, floor=next_to_none)
@@ -244,7 +254,10 @@ def _first_noise(channel: ChannelSample) -> Noise:
 def _calibrated(
     channel: ChannelSample, settings: Calibration, noise: Noise, follow_noise: bool
 ) -> Pending[StateSpaceNSGP]:
-    """Search for a channel's processes under this noise, and complete the model with its other settings."""
+    """Search for a channel's processes under this noise, and complete the model with its other settings.
+
+    With `follow_noise`, the model lets the level of the noise change in time.
+    """
     mean = _mean(channel)
     stretches = _trial_stretches(channel, mean, noise.variance, follow_noise)
     trials = Trials(stretches, quick=settings.switches.quick_search)
@@ -288,7 +301,10 @@ def _trial_stretches(
 
 
 def _noise_variances(channel: ChannelSample, least_variance: float, follow_noise: bool) -> list[Floats]:
-    """The noise variance of each sample of each stretch."""
+    """The noise variance of each sample of each stretch.
+
+    That is the one pinned for the sample, or else `least_variance`, raised in noisier parts if `follow_noise`.
+    """
     if channel.noises:
         return channel.noises
     y = np.concatenate([stretch.y for stretch in channel.stretches])
@@ -301,7 +317,7 @@ def _noise_variances(channel: ChannelSample, least_variance: float, follow_noise
 
 
 def _with_limits(outliers: Outliers, limits: saturation.Limits) -> Outliers:
-    """The settings for outliers with the sensor's limits, as far as it has any."""
+    """The settings for outliers, with the values at which the sensor saturates as their limits where those are known."""
     low, high = limits
     return replace(
         outliers,

@@ -1,6 +1,10 @@
 """The models that calibration chooses from, in units of the typical step and of a stationary fit.
 
 Their numbers are fixed starting points. The search decides between them on each channel's own data.
+
+u holds, at each sample, the departures of the signal's length-scale ℓ and magnitude σ from their baselines, by default
+on a log scale. λ is the strength of the L1 penalty on u, and ν is the signal's smoothness. `Trials` holds the channel's
+sample, with its typical step and its stationary fits. A pin is a setting that the user has fixed.
 """
 
 import math
@@ -65,7 +69,10 @@ class Moving(NamedTuple):
         """This candidate in a channel's units. The trials bring their own noise variances."""
 
         def process(baseline: float, u_magnitude: float) -> Process:
-            return Process(math.log(baseline), self.u_steps * trials.step, u_magnitude, L1(self.strength))
+            time_scale = self.u_steps * trials.step
+            return Process(
+                math.log(baseline), length_scale=time_scale, magnitude=u_magnitude, penalty=L1(self.strength)
+            )
 
         fit = trials.stationary(self.nu)
         return StateSpaceNSGP(
@@ -110,8 +117,13 @@ class Jumping(NamedTuple):
             nu=self.nu,
             noise_variance=1.0,
             objective="joint",
-            length_scale=Process(math.log(length_scale), trials.step, 0.0),
-            magnitude=Process(math.log(trials.spread), _SPIKE_STEPS * trials.step, _SPIKE_MAGNITUDE, L1(strength)),
+            length_scale=Process(math.log(length_scale), length_scale=trials.step, magnitude=0.0),
+            magnitude=Process(
+                math.log(trials.spread),
+                length_scale=_SPIKE_STEPS * trials.step,
+                magnitude=_SPIKE_MAGNITUDE,
+                penalty=L1(strength),
+            ),
         )
 
 
@@ -125,7 +137,7 @@ def with_pins(model: StateSpaceNSGP, settings: Calibration) -> StateSpaceNSGP:
 
 
 def _pinned(process: Process, baseline: float | None, settings: Calibration) -> Process:
-    """One process with its pinned `baseline` and the pins of u. A process that is constant stays so."""
+    """One process with the pins of its u, and with `baseline` unless that is None. A constant process stays so."""
     pins: dict[str, Any] = {"length_scale": settings.u_length_scale or process.length_scale}
     if baseline is not None:
         pins["baseline"] = baseline

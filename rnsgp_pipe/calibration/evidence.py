@@ -1,6 +1,7 @@
 """The statistics by which `motion.review` tells a channel's noise from its motion.
 
-The sample is cut into frames of `FRAME` samples. The top octave is its finest detail, up to half the sample rate.
+The sample is cut into frames of `FRAME` samples. The top octave is its finest detail, up to half the sample rate,
+and the second octave lies just below it. The shape of some values is (mean |x|)² / mean x², which tells a Gaussian.
 Low-passed noise is modelled by a white stand-in, which is as strong as its pass band.
 
 The thresholds are empirical. `python -m benchmarks.noise` shows what they do to noise and to motion.
@@ -142,7 +143,7 @@ class Evidence:
 
     @cached_property
     def poor_noise(self) -> float | None:
-        """The noise variance of a poor sensor, if the unit is known."""
+        """The noise variance of a poor sensor, in the channel's unit. None if that unit is not known."""
         if one_g := one_g_in(self.unit):
             return (_POOR_NOISE_G * one_g) ** 2
         if match := _ANGULAR_RATE.fullmatch(self.unit.lower()):
@@ -215,6 +216,7 @@ class Evidence:
             return LowPassedNoise()
 
         frequencies = np.linspace(0, 0.5, len(spectrum))
+        # The power at 1/18, 1/9, 1/7 and 1/6 of the sample rate, and near half of it.
         lowest, ninth, seventh, sixth, top = np.interp(_LOW_PASS_FREQUENCIES, frequencies, spectrum).tolist()
         if sixth < _STEEP_FALL * top:
             is_noise = sixth > _LEAST_FALL * top and is_gaussian(quiet_detail, _SHAPE_ABOVE_WALKING)

@@ -5,6 +5,9 @@ local gravity and temperature" (J Appl Physiol, 2014). Here measured = gain × t
 
 A recording is surveyed a block at a time. Still seconds are pooled by posture, so a survey's size does not grow with
 the recording, and the calibration does not depend on where the blocks were cut.
+
+A block is the part of a long recording that is processed at once. A posture is a direction of gravity in the sensor's
+axes. Still readings should lie on the sphere of radius 1 g.
 """
 
 import re
@@ -58,7 +61,6 @@ _POSTURE_KEYS, _POSTURE_COLUMNS = 4, 10
 
 # A lower-case name in three parts: what comes before the axis, the axis, and what follows. The axis is a letter that
 # stands alone, or is joined to "acc", "accel" or a leading "a".
-
 _AXIS = re.compile(r"(.*)(?:(?<![a-z])|(?<=acc)|(?<=accel)|(?<=^a))([xyz])(?=$|[^a-z]|acc)(.*)")
 # An angle may be named after the accelerometer that it was worked out from.
 _OTHER_SENSOR = re.compile(r"gyr|(?<![a-z])(mag|angle|angular)|compass")
@@ -76,8 +78,9 @@ class Accelerometer(NamedTuple):
 
 
 class GravityFit(NamedTuple):
-    """`offset` is in the channels' unit. The errors are the root-mean-square distance from 1 g when still, in g.
+    """An accelerometer's `gain` and `offset` on each axis, and its error before and after they are taken out.
 
+    `offset` is in the channels' unit. The errors are the root-mean-square distance from 1 g when still, in g.
     `error_before` is NaN without still periods, and `error_after` whenever the calibration is declined.
     """
 
@@ -267,10 +270,11 @@ def _fit(postures: Floats) -> GravityFit:
     means = postures[:, _TOTALS] / postures[:, _SECONDS, None]
     points = means[:, :3]
     mean_excess, mean_squared_excess = means[:, 3:].T
+    # The variance of the norm among a posture's seconds, which its mean point does not show.
     scatter = np.maximum(mean_squared_excess - mean_excess**2, 0)
 
     def distances_from_one_g(points: Floats) -> Floats:
-        """The root mean square over each posture's seconds."""
+        """For each posture at these `points`, the root-mean-square distance of its seconds from 1 g."""
         return np.sqrt((np.linalg.norm(points, axis=1) - 1) ** 2 + scatter)
 
     def root_mean_square(distances: Floats) -> float:

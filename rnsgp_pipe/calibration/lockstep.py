@@ -3,6 +3,10 @@
 A one-minute channel has six stretches, and so would leave most lanes idle. Which model it tries next depends on its
 last scores, so its search is a generator: it yields the trials that it needs, and is sent their solutions. No result
 depends on which trials share a call.
+
+A trial is a fit of one candidate model to the stretches that were sampled from a channel. A lane is one slot of the
+processor's vector registers, in which a compiled kernel works on a series of its own. u holds, at each sample, the
+departures of the signal's length-scale ℓ and magnitude σ from their baselines, by default on a log scale.
 """
 
 from collections.abc import Generator, Sequence
@@ -22,7 +26,11 @@ _MOST_SEARCHES = 32
 
 
 class Trial(NamedTuple):
-    """A model on some `runs` of (first column, length) in `rows`. Each run's `probes` say where to give the signal."""
+    """A model to fit to some `runs`, each given by its first column in `rows` and its length.
+
+    `rows` is the kernels' table of time steps, values and precisions. `probes` has, for each run, the samples at which
+    the signal is to be reported.
+    """
 
     model: StateSpaceNSGP
     rows: Floats
@@ -78,6 +86,7 @@ def in_lockstep(searches: Sequence[Pending[Value]]) -> Pending[list[Value]]:
 def _solve(trials: Sequence[Trial]) -> list[SolvedTrial]:
     """Lay the trials' rows side by side, solve all their runs in one call, and hand each trial its own part."""
     rows = np.hstack([trial.rows for trial in trials])
+    # A kernel's output needs one spare column.
     u = np.zeros((2, rows.shape[1] + 1))
     jobs: list[LaneJob] = []
     probes: list[np.ndarray | slice] = []
@@ -96,12 +105,12 @@ def _solve(trials: Sequence[Trial]) -> list[SolvedTrial]:
 
 
 def _lane_jobs(trial: Trial, offset: int) -> list[LaneJob]:
-    """A job for each run of a trial whose rows begin at the column `offset`."""
+    """What a lane needs to solve each run of a trial, whose rows begin at the column `offset` of the shared table."""
     variance = float(trial.model.magnitude.value()) ** 2
     jobs = []
     for first, length in trial.runs:
         # The filter starts with a variance that takes in the run's first two samples.
         opening = trial.rows[Y, first : first + min(length, 2)].tolist()
         start_variance = max(variance, *(y * y for y in opening))
-        jobs.append(LaneJob(trial.model, offset + first, length, (0, length), start_variance))
+        jobs.append(LaneJob(trial.model, offset + first, length, core=(0, length), start_variance=start_variance))
     return jobs

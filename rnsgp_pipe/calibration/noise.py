@@ -3,6 +3,9 @@
 Maximum likelihood will not do: sensors low-pass their noise, and the likelihood then calls all of it signal. So the
 power is measured octave by octave. White noise is level, low-passed noise rises and then stays, motion goes on rising.
 The octaves are counted from the top one, which ends at half the sample rate.
+
+A block is here a few dozen consecutive samples, and the quantum is the spacing of the values that the sensor can
+report.
 """
 
 import math
@@ -99,7 +102,7 @@ class _Octave(NamedTuple):
 
 
 def estimate_noise(stretches: Sequence[Series], still: Series | None = None) -> Noise:
-    """The noise of a `still` stretch, or else of the quietest parts of the `stretches`."""
+    """The noise of the `still` stretch, or of the quietest parts of the `stretches` if that is None."""
     t, y = _joined(stretches)
     quantum = _quantisation_step(y)
     data_variance = float(np.var(y)) if len(y) else 0.0
@@ -133,7 +136,10 @@ def is_switch(y: Floats) -> bool:
 
 
 def quantile(values: Floats, share: float = 0.5) -> float:
-    """The same as NumPy's, without its overhead, which counts when dozens are taken of each short recording."""
+    """The same as `np.quantile`, by default the median, but without its overhead.
+
+    That counts when dozens are taken of each short recording.
+    """
     place = share * (values.size - 1)
     low, high = math.floor(place), math.ceil(place)
     parted = np.partition(values.ravel(), high)
@@ -148,9 +154,9 @@ def mean_of_neighbours(values: Floats) -> Floats:
 
 
 def _joined(stretches: Sequence[Series]) -> Series:
-    """The observed samples less the first, one stretch after another.
+    """The observed samples, one stretch after another, with the first one's value subtracted from all.
 
-    A joint looks like a jump, which the statistics pass over.
+    Where two stretches meet there seems to be a jump, which the statistics pass over.
     """
     steps = np.concatenate([stretch.steps for stretch in stretches])
     t = np.cumsum(steps) - steps
@@ -205,7 +211,10 @@ def _is_white(octaves: list[_Octave]) -> bool:
 
 
 def _low_passed_variance(octaves: list[_Octave]) -> float | None:
-    """The white variance that stands for low-passed noise, if the powers level off while they are still steady."""
+    """The variance of the white noise that stands for low-passed noise, or None if the noise is not low-passed.
+
+    It is low-passed if the powers level off while they are still steady.
+    """
     powers = np.array([octave.power for octave in octaves]) + np.finfo(float).tiny
     growth = powers[1:] / powers[:-1]
     # `knee` is the octave from which the power may be level.

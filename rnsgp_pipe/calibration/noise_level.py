@@ -2,6 +2,9 @@
 
 A stretch counts as noisier only if its finest detail is Gaussian, and about as strong as the octave below. The finest
 detail of motion comes in bursts, or is far weaker than that octave.
+
+A block is the part of a long recording that is processed at once. The top octave is the finest detail, from a quarter
+to half of the sample rate, and the second octave lies just below it.
 """
 
 import numpy as np
@@ -50,6 +53,8 @@ def octaves(y: Floats, lead: int = 0) -> tuple[Floats, Floats]:
     """The top octave and the one below it, after `lead` places and in whole frames. White noise keeps its variance.
 
     They are fourth differences, of the samples and of their sums in pairs, and NaN near a NaN or an end.
+
+    `lead` is how many places of the first frame lie before `y`.
     """
     frames = -(-(lead + len(y)) // FRAME)
     first = lead + _PADDING_BEFORE
@@ -142,6 +147,7 @@ def _frame_sums(steps: Floats, y: Floats, lead: int) -> Floats:
 
     sums = np.zeros((4, frames))
     for frame in range(frames):
+        # `near[k + 4]` is the frame's sample k, and the weights below are those of `_FOURTH_DIFFERENCE`.
         near = padded[frame * FRAME :]
         count = 0
         sizes = squares = second_squares = 0.0

@@ -2,6 +2,9 @@
 
 The sample is some spans, spread evenly over the recording. Where those miss all of a channel's data, spare stretches
 from the places where it does change take their place.
+
+A span is a slice of consecutive samples, and an excerpt is what was read there. A piece is a far longer slice, which is
+searched for a spare stretch.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -38,7 +41,8 @@ _NO_LIMITS: Limits = (None, None)
 class ChannelSample(NamedTuple):
     """What calibration sees of one channel. Each stretch's times start anew.
 
-    `noises` are the stretches' variances if one was pinned for every sample, and `still` is the stretch named as still.
+    `limits` are the values at which it saturates. `noises` are the stretches' noise variances if the user gave one for
+    every sample, and `still` is the stretch that the user named as still. Otherwise each is None.
     """
 
     settings: Settings
@@ -65,14 +69,20 @@ def draw_sample(
     """What `choose_models` needs of one recording of `samples` samples. The sequences have an entry for each channel.
 
     `read` gives some consecutive samples. `locate` finds those from one time to another, in seconds after the first.
+    If it is None, they are found by adding up all the time steps. Without `units` or `limits`, none are known.
     With `call=dask.delayed`, `read` may give Dask arrays, and the result is delayed.
     """
     for channel_settings in settings:
         check_noise(channel_settings.noise_variance, samples)
     if all(map(_is_complete_model, settings)):
-        return [ChannelSample(model, "", _NO_LIMITS, [], None, None) for model in settings]
+        # Nothing is left to choose, so nothing is read.
+        return [
+            ChannelSample(model, unit="", limits=_NO_LIMITS, stretches=[], noises=None, still=None)
+            for model in settings
+        ]
 
     def read_still(channel: int) -> Excerpt | None:
+        """The stretch that the user named as still for this channel, or None if none was named."""
         seconds = getattr(settings[channel], "still", None)
         if not seconds:
             return None
@@ -93,7 +103,8 @@ def draw_sample(
     piece_starts = range(0, samples, PIECE) if samples >= _SPANS * _SPAN else ()
     pieces = (read(slice(start, min(start + PIECE, samples))) for start in piece_starts)
     if call:
-        # A graph must name all that it might need.
+        # `call(f)(...)` puts a call of f in Dask's graph, to be run later. A graph must name all that it might need,
+        # so here every piece is searched.
         delayed_spares = [call(_spares_by_channel)(*piece) for piece in pieces]
         return call(_gather)(list(settings), units, limits, excerpts, stills, delayed_spares)
     # The generator is read only if the spans miss a channel's data.
@@ -110,7 +121,7 @@ def sample_spans(samples: int) -> list[slice]:
 
 
 def spare_stretch(steps: Floats, y: np.ndarray) -> Series:
-    """The observed samples around the first change of value, or only the first if there is none."""
+    """The observed samples around the first change of value in `y`, or only the first sample if it never changes."""
     for searched in (y[:_PIECE_HEAD], y):
         observed = np.flatnonzero(np.isfinite(searched))
         changes = np.flatnonzero(np.diff(searched[observed]))
@@ -180,7 +191,7 @@ def _gather(
 
 
 def _noises_in_spans(settings: Settings) -> list[Floats] | None:
-    """The noise variances in each span, if one was pinned for every sample."""
+    """The noise variances in each span, if the user gave one for every sample, and otherwise None."""
     variances = settings.noise_variance
     if not isinstance(variances, np.ndarray):
         return None

@@ -1,6 +1,12 @@
 """Pick a candidate. Each stage keeps what it has unless a challenger is clearly better.
 
 The stages choose the smoothness ν, the size of the noise, the pace of u, and last whether the signal jumps.
+
+u holds, at each sample, the departures of the signal's length-scale ℓ and magnitude σ from their baselines, by default
+on a log scale. A moving candidate models ordinary motion, and a jumping one models levels with jumps between them.
+`Trials` fits and scores candidates on the channel's sample. A description length is −2 log p of that sample plus a
+price for u, so that less is better. A pin is a setting that the user has fixed. A `Pending` result is a generator,
+which yields the fits that it needs (see `lockstep`).
 """
 
 import math
@@ -70,6 +76,7 @@ class _Contender(NamedTuple):
     u: Floats
 
     def beats(self, holder: "_Contender", margin: _WinningMargin) -> bool:
+        """Whether this candidate predicts the held-out samples better than `holder`, the best so far, by the `margin`."""
         gain, standard_error = mean_gain(self.scores, holder.scores)
         return gain > max(margin.nats, margin.standard_errors * standard_error)
 
@@ -166,8 +173,8 @@ def _variants_to_try(contender: _Contender) -> list[Moving]:
 
 
 def _jumping_if_better(settings: Calibration, trials: Trials, moving: Moving) -> Pending[Jumping | None]:
-    """The model of levels and jumps, if it describes the sample more briefly than motion does."""
-    candidates = [Jumping(0.5, steps) for steps in STEADY_STEPS]
+    """The model of levels and jumps if it describes the sample more briefly than motion does, and otherwise None."""
+    candidates = [Jumping(nu=0.5, steady_steps=steps) for steps in STEADY_STEPS]
     lengths = yield from _description_lengths(candidates, trials, settings)
     shortest = min(lengths)
     # The stationary model is the cheaper rival, so it is asked first.
@@ -183,6 +190,7 @@ def _jumping_if_better(settings: Calibration, trials: Trials, moving: Moving) ->
 def _description_lengths(
     candidates: Sequence[Moving | Jumping], trials: Trials, settings: Calibration
 ) -> Pending[list[float]]:
+    """The description length of the sample under each candidate. Their fits are solved together."""
     models = [_on_trial(candidate, trials, settings) for candidate in candidates]
     return in_lockstep([trials.description_length(model) for model in models])
 
@@ -197,7 +205,11 @@ def _leaves_objective_free(settings: Calibration) -> bool:
 
 
 def _on_trial(candidate: Moving | Jumping, trials: Trials, settings: Calibration) -> StateSpaceNSGP:
-    """The candidate with its pins. A pinned process that the vector kernels do not solve gets a plain stand-in."""
+    """The model that is fitted to score a candidate: the candidate with the user's pins.
+
+    If the fast, compiled solver cannot take a pinned process, or its transform is not "exp", both processes get plain
+    stand-ins, with "exp" and at most an L1 penalty.
+    """
 
     def plain(process: Process) -> Process:
         penalty = process.penalty and L1(strength_of(process.penalty))

@@ -1,4 +1,8 @@
-"""Spectra of calibration's sample, in units in which white noise has its variance as its level."""
+"""Spectra of calibration's sample, in units in which white noise has its variance as its level.
+
+The sample is the stretches of a channel on which its model is chosen. A Matérn process has the smoothness ν, the
+length-scale ℓ and the magnitude σ.
+"""
 
 import math
 from collections.abc import Sequence
@@ -54,6 +58,7 @@ class Periodogram:
     ) -> None:
         self.noise_variance = noise_variance
         self.largest_magnitude = largest_magnitude
+        # `matern(nu)` gives the fit for that ν, which is computed only once.
         self.matern = cache(self._matern)
 
         even_runs = [_evenly_spaced(steps / step, y) for steps, y in runs]
@@ -98,6 +103,7 @@ def _evenly_spaced(steps_in_samples: Floats, y: Floats) -> Floats:
     """The values with a straight line through each gap."""
     whole_steps = np.clip(np.round(steps_in_samples[:-1]), 1, _LONGEST_FILLED_STEPS)
     places = np.append(0, np.cumsum(whole_steps))
+    # Every step is one sample long, so there is no gap.
     if places[-1] < len(y):
         return y
     return np.interp(np.arange(places[-1] + 1), places, y)

@@ -1,4 +1,9 @@
-"""Score models on a sample of a recording, with no truth in hand."""
+"""Score models on a sample of a recording, with no truth in hand.
+
+The sample is some stretches of one channel, and a trial is a fit of one model to them. u holds, at each sample, the
+departures of the signal's length-scale ℓ and magnitude σ from their baselines, by default on a log scale. A wild sample
+is a lone outlier. A `Pending` result is a generator, which yields the fits that it needs (see `lockstep`).
+"""
 
 import math
 from collections.abc import Sequence
@@ -45,7 +50,7 @@ class TrialStretch(NamedTuple):
 
 
 class Trials:
-    """A channel's stretches, on which models are fitted and scored. Their noise variances are times `noise_scale`.
+    """A channel's stretches, on which models are fitted and scored. `noise_scale` multiplies their noise variances.
 
     `quick` trials take the stationary fits from the spectrum, and hold out fewer samples of a short series.
 
@@ -121,7 +126,10 @@ class Trials:
         return Likelihood(self.rows, self.runs, nu)(self.stationary(nu))
 
     def held_out(self, model: StateSpaceNSGP) -> Pending[tuple[Floats, Floats]]:
-        """The negative log predictive density of each held-out sample with u estimated from the others, and that u."""
+        """Score a model on samples that are held out while u is estimated from the others.
+
+        The result is the negative log predictive density of each held-out sample, and that u.
+        """
         samples = self.rows.shape[1]
         budget = _SAMPLES_IN_QUICK_FOLDS if self.quick else _SAMPLES_IN_ALL_FOLDS
         folds = min(max(budget // samples, 1), _FOLDS)
@@ -140,8 +148,10 @@ class Trials:
         held = np.concatenate(held_by_run)
         y = rows[Y, held]
         noise = 1 / rows[PRECISION, held]
+        # A precision of zero hides a sample from the fit.
         rows[Y, held] = rows[PRECISION, held] = 0.0
 
+        # The fit comes back with an outcome for each run, which has the signal at that run's `probes`.
         [(outcomes, u)] = yield [Trial(model, rows, runs, probes)]
         error = y - np.concatenate([outcome.signal for outcome in outcomes])
         signal_variance = np.concatenate([outcome.variance for outcome in outcomes])

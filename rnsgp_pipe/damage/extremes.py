@@ -1,4 +1,9 @@
-"""The highest and lowest values of a channel, gathered piece by piece. It does not matter where the pieces are cut."""
+"""The highest and lowest values of a channel, gathered piece by piece. It does not matter where the pieces are cut.
+
+A survey is what is kept of a piece. Its tail is a table of the highest distinct values, or levels, with the rows
+`VALUE`, `COUNT`, `EXITS` and `DROP`. An exit is an end of a stretch of samples that lie at or above a level, and the
+drop is the step down from that end to the sample beside it.
+"""
 
 from collections.abc import Iterable
 from typing import NamedTuple, Self
@@ -39,7 +44,7 @@ class Survey(NamedTuple):
     lower: Floats
 
     def to_array(self) -> Floats:
-        """Finite numbers, for storing."""
+        """The survey as one vector for storing: its four numbers, the number of levels in `upper`, and both tails."""
         return np.concatenate([self[:4], [self.upper.shape[1]], self.upper.ravel(), self.lower.ravel()])
 
     @classmethod
@@ -51,7 +56,7 @@ class Survey(NamedTuple):
         return cls(int(samples), int(repeats), first, last, upper, lower)
 
 
-EMPTY = Survey(0, 0, 0.0, 0.0, _NO_TAIL, _NO_TAIL)
+EMPTY = Survey(samples=0, repeats=0, first=0.0, last=0.0, upper=_NO_TAIL, lower=_NO_TAIL)
 
 
 def survey(y: np.ndarray) -> Survey:
@@ -64,16 +69,20 @@ def survey(y: np.ndarray) -> Survey:
 
 
 def coarse_survey(y: np.ndarray, floor: float) -> Survey:
-    """A `survey` of values rounded toward zero, whose tails reach far down. They hold only from ±`floor` outward."""
+    """A `survey` of values rounded toward zero, whose tails so reach much further from the extremes.
+
+    The tails hold only the values from ±`floor` outward, and an infinite `floor` gives the empty survey. Repeats are
+    not counted.
+    """
     if floor == np.inf or not len(y := _finite(y)):
         return EMPTY
-    ends = _coarsened(y[[0, -1]])
+    first, last = _coarsened(y[[0, -1]])
     if max(y.max(), -y.min()) < floor:
-        return Survey(len(y), 0, ends[0], ends[1], _NO_TAIL, _NO_TAIL)
+        return Survey(len(y), repeats=0, first=first, last=last, upper=_NO_TAIL, lower=_NO_TAIL)
     coarse = _coarsened(y)
     upper = _tail(coarse, np.flatnonzero(coarse >= floor))
     lower = _tail(-coarse, np.flatnonzero(coarse <= -floor))
-    return Survey(len(y), 0, ends[0], ends[1], upper, lower)
+    return Survey(len(y), repeats=0, first=first, last=last, upper=upper, lower=lower)
 
 
 def merge(surveys: Iterable[Survey]) -> Survey:
@@ -150,6 +159,7 @@ def _places_among(levels: Floats, values: Floats) -> np.ndarray:
     """
     if len(values) > _MANY_VALUES and len(levels) > 1:
         with np.errstate(over="ignore", invalid="ignore"):
+            # At two slots to the smallest spacing, no two levels share a slot.
             scale = 2 / np.diff(levels).min()
             slots = (levels - levels[0]) * scale
         if 0 < slots[-1] < len(values):

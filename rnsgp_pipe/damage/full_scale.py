@@ -1,4 +1,7 @@
-"""The ranges in which motion sensors are sold, and the values at which their converters end."""
+"""The ranges in which motion sensors are sold, and the values at which their converters end.
+
+A range, or full scale, is the largest value that a sensor can report. A step, or count, is the spacing of its values.
+"""
 
 import functools
 import math
@@ -43,7 +46,10 @@ def possible_ranges(unit: str) -> Floats:
 
 
 def range_near(value: float, ranges: Floats, inside: float, outside: float) -> float | None:
-    """The range that `value` falls short of by at most the share `inside`, or passes by at most `outside`."""
+    """The nearest of the `ranges` that `value` is close to, or None if it is close to none.
+
+    The value may fall short of a range by the share `inside`, or pass it by the share `outside`.
+    """
     near = ranges[(value >= (1 - inside) * ranges) & (value <= (1 + outside) * ranges)]
     return float(near[np.abs(near - value).argmin()]) if len(near) else None
 

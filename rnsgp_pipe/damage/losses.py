@@ -1,6 +1,9 @@
 """The pattern of a sensor's losses: how long its gaps are, and which channels vanish together.
 
 It is counted a block at a time, and does not depend on where the blocks were cut.
+
+A block is the part of a long recording that is processed at once. A row is absent if the time stamps skip it. A slow
+channel fills only some rows of its table.
 """
 
 from collections.abc import Iterable
@@ -34,7 +37,10 @@ class LossCount(NamedTuple):
 
 
 def count_losses(y: Floats, steps_in_samples: Floats | None = None) -> LossCount:
-    """Count the NaN in `y`, on (channel, time), and with each row's step to the next also the rows that are absent."""
+    """Count the NaN in `y`, on (channel, time), and the absent rows.
+
+    `steps_in_samples` is each row's time step to the next, in usual steps. If it is None, no row counts as absent.
+    """
     channels, rows = y.shape
     is_lost = np.isnan(y)
     # Where each row lies once the absent ones are counted, if there are any.
@@ -47,6 +53,7 @@ def count_losses(y: Floats, steps_in_samples: Floats | None = None) -> LossCount
     last = np.full(channels, rows - 1)
     spacings = np.zeros((channels, LONGEST_GAP + 2), np.int64)
     if positions is None and not is_lost.any():
+        # Nothing is lost, so every sample comes one row after the last.
         spacings[:, 1] = rows - 1
         return LossCount(rows, first, last, spacings[:, :2], np.zeros((channels, channels)))
     for channel, lost in enumerate(is_lost):
@@ -106,7 +113,10 @@ def _vanishing_together(channels: list[int], together: Floats) -> list[list[int]
 
 
 def _gaps_in_own_samples(spacings: np.ndarray) -> np.ndarray:
-    """The number of gaps of each length. The empty rows between a slow channel's samples are none."""
+    """The number of gaps of each length in a channel's own samples, from its row of `LossCount.spacings`.
+
+    The empty rows between a slow channel's samples are no gaps.
+    """
     own_spacing = 1
     if spacings[1] < ADJACENT_SHARE * spacings.sum():
         own_spacing = int(np.argmax(spacings))

@@ -1,4 +1,8 @@
-"""Find wild and corrupt samples. Each verdict needs only nearby samples, so blocks do not change it."""
+"""Find wild and corrupt samples. Each verdict needs only nearby samples, so blocks do not change it.
+
+A wild sample is a lone spike. A corrupt one lies so far off that no motion explains it. Limits are the values at which
+the sensor saturates, and σ is the model's magnitude. A block is the part of a long recording that is processed at once.
+"""
 
 import numpy as np
 
@@ -35,7 +39,7 @@ def corrupt_variance(model: StateSpaceNSGP, y: Floats, noise: Floats) -> Floats:
 
 
 def find_corrupt(y: Floats, centre: float, reach: float) -> np.ndarray:
-    """Where values such as −32768 are: beyond `reach` from `centre`, among neighbours that show no sign of it."""
+    """The indices of values such as −32768: beyond `reach` from `centre`, among neighbours that show no sign of it."""
     is_far = np.abs(y - centre) > reach
     is_far[[0, -1]] = np.abs(y[[0, -1]] - centre) > _FARTHER_AT_ENDS * reach
     far = np.flatnonzero(is_far)

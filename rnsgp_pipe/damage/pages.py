@@ -1,6 +1,9 @@
 """A recording is examined in pages of a fixed number of samples, counted from its first.
 
 Each page sees only a fixed number of samples around it, so no result depends on where blocks are cut.
+
+A block is the part of a long recording that is processed at once. The hold-out trial hides intact samples and restores
+them, to set `blends`, the weights of the methods that bridge gaps. A wild sample is a lone outlier.
 """
 
 from collections.abc import Iterator
@@ -28,7 +31,11 @@ FEWEST_SAMPLES = 16
 
 
 class Wanted(NamedTuple):
-    """Times, each `delay` seconds after the sample `row` of a channel, and the results for them."""
+    """The times at which results are wanted, and the arrays in `results` that have an entry for each of them.
+
+    Each time lies `delay` seconds after the channel's sample `row`. If `delay` is None, they are those samples' own
+    times.
+    """
 
     row: np.ndarray
     delay: Floats | None
@@ -110,7 +117,7 @@ def gap_pages_of(channels: list[Channel], origin: int, start: int, stop: int) ->
 
 
 def _after_last_step(channels: list[Channel], origin: int, stop: int) -> int:
-    """The sample after the last whose page is needed for a block that ends at `stop`.
+    """The number of the sample after the last one whose page is needed, for a block that ends at `stop`.
 
     Times that are wanted within a block's last step lie beside the next sample, and so need its page too.
     """

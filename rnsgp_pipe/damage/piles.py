@@ -5,6 +5,9 @@ square wave by jumps, and a held value is no more frequent than its neighbours, 
 
 A tail is a table of a channel's highest values, as `extremes` makes it. A quantum is the spacing of those values, and
 the span is the distance from the channel's lowest value to its highest. Chance moves a count n by about √n.
+
+A rail is the value at which a sensor saturates. A top is a stretch of the signal that lies at or above some level, and
+its exits are its two ends. A crest is the smooth top of a peak that was not cut off.
 """
 
 import math
@@ -95,7 +98,10 @@ def _tops(tail: Floats) -> _Tops:
 
 
 def pile(whole: Survey, tail: Floats, span: float) -> float | None:
-    """The lowest of the highest values that together hold a pile of saturated samples, or None if there is no pile."""
+    """The lowest of the highest values that together hold a pile of saturated samples, or None if there is no pile.
+
+    `whole` is the survey of the channel that `tail` comes from.
+    """
     values = tail[VALUE]
     tops = _tops(tail)
     quantum = float(np.quantile(-np.diff(values), _QUANTUM_QUANTILE, method="lower"))
@@ -108,6 +114,7 @@ def pile(whole: Survey, tail: Floats, span: float) -> float | None:
         is_peak &= tops.exits >= _EXITS_IF_REPEATING
     is_small = tops.size < whole.samples / 3
 
+    # These arrays have an entry for each level of the tail, so index 0 is the highest value alone.
     may_cut_a_slope = is_small[0] and not repeats_itself and tops.drop[0] < _GENTLE_DROP_QUANTA * quantum
     is_piled = tops.size[0] >= _least_pile(tail, quantum, may_cut_a_slope)
     if is_peak[0] and is_piled and (is_small[0] or _is_large_rail(tops, values[0], whole.samples)):
@@ -139,7 +146,10 @@ def _is_large_rail(tops: _Tops, highest: float, samples: int) -> bool:
 
 
 def _spread_pile(tail: Floats, tops: _Tops, is_peak: np.ndarray, quantum: float, span: float) -> float | None:
-    """The lowest value of a pile that calibration has spread over a thin band. Each level is tried as its bottom."""
+    """The lowest value of a pile that calibration has spread over a thin band, or None if there is no such pile.
+
+    Each level is tried as the band's bottom. `is_peak` says, by level, whether its tops look like peaks that were cut.
+    """
     values = tail[VALUE]
     width = values[0] - values + quantum
     layer_bottom = values - _LAYER_WIDTHS * width
@@ -159,7 +169,11 @@ def _spread_pile(tail: Floats, tops: _Tops, is_peak: np.ndarray, quantum: float,
 
 
 def shoulder(coarse_tail: Floats, span: float) -> float | None:
-    """Where a blurred rail begins: a thin band at the top, more crowded than the next, whose tops are flat."""
+    """The value at which a blurred rail begins, or None if there is no such rail.
+
+    It shows as a thin band at the top, more crowded than the next, whose tops are flat. `coarse_tail` comes from
+    `extremes.coarse_survey`.
+    """
     tail = coarse_tail[:, coarse_tail[COUNT] > 0]
     if not tail.shape[1]:
         return None
@@ -179,7 +193,7 @@ def shoulder(coarse_tail: Floats, span: float) -> float | None:
 
 
 def _most_crowded(values: Floats, crowding: Floats, is_rail: np.ndarray) -> float | None:
-    """Of the values at which a rail may begin, the one whose band is most crowded."""
+    """Of the values at which a rail may begin, the one whose band is most crowded. None if there are none."""
     if not is_rail.any():
         return None
     return float(values[np.where(is_rail, crowding, -np.inf).argmax()])

@@ -2,6 +2,9 @@
 
 A sensor's range is a cube. A rotation tilts its faces, so that no axis shows a rail, but the saturated samples still
 lie in a plane: at the full scale's distance from the origin, with no sample beyond it and few just inside it.
+
+A rail is the value at which a sensor saturates. `ranges` are the full scales that the sensor may have. A table of faces
+has a row for each: three numbers of its unit normal, and its level, which is its distance from the origin.
 """
 
 import numpy as np
@@ -60,7 +63,7 @@ def tilted_faces(furthest: Floats, ranges: Floats) -> Floats:
     beneath = (depths <= 3 * _THICKNESS * levels[:, None]).sum(axis=1) - in_face
     crowded = np.flatnonzero(in_face >= _FEWEST_IN_FACE + _CROWDING * beneath)
     for plane in crowded[np.argsort(-in_face[crowded], kind="stable")]:
-        is_at_a_range = range_near(levels[plane], ranges, _MOVED, _MOVED) is not None
+        is_at_a_range = range_near(levels[plane], ranges, inside=_MOVED, outside=_MOVED) is not None
         is_new = not (faces[:, :3] @ normals[plane] > _SAME_FACE).any()
         if not (is_at_a_range and is_new):
             continue
@@ -76,7 +79,7 @@ def tilted_faces(furthest: Floats, ranges: Floats) -> Floats:
 
 
 def side_beyond_faces(samples: Floats, faces: Floats, axis: int) -> np.ndarray:
-    """For one axis of `samples` on (axis, time): ±1 where the truth lies above or below it, and else 0.
+    """For one axis of `samples` on (axis, time): 1 where the truth lies above the sample, −1 below it, and else 0.
 
     What was cut off points along a face's normal. Where two faces pull opposite ways, the stronger prevails.
     """

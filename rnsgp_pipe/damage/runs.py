@@ -64,7 +64,7 @@ def usual_of_steps(steps: np.ndarray) -> float:
 
 
 def is_lost(measured: Floats, step: float, times: Floats) -> np.ndarray:
-    """Which of `times` lie in a loss between the `measured` times, or beyond them."""
+    """Which of `times` lie in a loss between the `measured` times, or beyond them. `step` is the sensor's usual one."""
     edges = np.concatenate([[-np.inf], measured, [np.inf]])
     following = np.searchsorted(edges, times)
     since = times - edges[following - 1]

@@ -1,4 +1,7 @@
-"""The one rule for which channels are the axes of a sensor."""
+"""The one rule for which channels are the axes of a sensor.
+
+A channel's stem is its name with a star for the axis, such as "acc_*".
+"""
 
 import functools
 import re
@@ -33,6 +36,7 @@ def _sensors_of(names: tuple[str, ...], units: tuple[str, ...]) -> list[list[int
 
     sensors = defaultdict(list)
     for number, name in enumerate(names):
+        # A name that shows an axis, but shares its stem with no other, is a sensor by itself.
         lone_axis = name if _LETTER_ALONE.search(name) else ""
         stem = stems_by_letter[number] or lone_axis or stems_by_number[number]
         sensors[keys[number], stem].append(number)

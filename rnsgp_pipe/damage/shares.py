@@ -2,6 +2,9 @@
 
 The bridged share is that of the signal's values which lie in a loss. The rebuilt share is that of the measured values
 which were saturated. Both pool the channels, and a NaN is no value. Sums and counts add up over blocks.
+
+A value was bridged if it was lost and then estimated. A filler is a value that a logger or an exporter wrote in the
+place of a lost sample. A block is the part of a long recording that is processed at once.
 """
 
 import numpy as np
@@ -35,7 +38,7 @@ def measured_only(observed: Floats, bridged: np.ndarray | None) -> Floats:
 
 
 def flagged_and_present(values: Floats, flags: np.ndarray | bool) -> tuple[np.ndarray, np.ndarray]:
-    """Which values count in the part of a flag's share, and which in its whole."""
+    """Two masks: the values that are present and flagged, and all that are present. A share is their counts' ratio."""
     present = np.isfinite(values)
     if isinstance(flags, bool):
         # NumPy is many times slower with a scalar than with an array here.

@@ -21,11 +21,15 @@ _FORM = "must be a positive number or low:high, for all channels or by sensor, s
 
 
 def parse_ranges(given: Any) -> tuple[str, ...]:
-    """Items of the form ``key=low:high``, from a number, a mapping, text, or such items."""
+    """The ranges that the user gave, as items of the form ``key=low:high``, in which the key ``*`` means all channels.
+
+    `given` is a number, a mapping, text, or such items.
+    """
     if isinstance(given, Mapping):
         pairs = list(given.items())
     elif isinstance(given, str) or (isinstance(given, list | tuple) and all(isinstance(item, str) for item in given)):
         items = given.split(",") if isinstance(given, str) else given
+        # What stands before and after the last "=". The key is empty if there is none.
         pairs = [item.rpartition("=")[::2] for item in items]
     else:
         pairs = [("", given)]

@@ -2,6 +2,9 @@
 
 A run has wrapped if the signal heads for one end of the range, jumps to the other and back, and is far smoother with
 the run moved by 2R. Each verdict needs only nearby samples, so blocks do not change it.
+
+R is the sensor's full scale. A rail is the value at which a sensor saturates. A block is the part of a long recording
+that is processed at once.
 """
 
 from itertools import pairwise
@@ -40,7 +43,10 @@ IN_RANGE = Overrange(np.empty(0, np.int64), np.empty(0, np.int8))
 
 
 def unwrapped(y: Floats, full_scale: float | None) -> tuple[Floats, Overrange]:
-    """The values with their wrapped runs put back beyond ±`full_scale`, and where those are."""
+    """The values with their wrapped runs put back beyond ±`full_scale`, and where those are.
+
+    A `full_scale` of None says that the channel is not known to wrap, and the values come back as they are.
+    """
     if full_scale is None:
         return y, IN_RANGE
     # A run begins at the sample after a jump, and stops at the sample after the next.
@@ -78,6 +84,7 @@ def _has_wrapped(y: Floats, start: int, stop: int, full_scale: float) -> bool:
     if not came_from_inside or around[0] == around[1] or around[-1] == around[-2]:
         return False
     roughness = np.sum(np.diff(around, 2) ** 2)
+    # Unwrap the run, which in these units moves it up by 2.
     around[2:-2] += 2
     share = _ROUGHNESS_LEFT if len(run) > 1 else _ROUGHNESS_LEFT_IF_LONE
     return bool(np.sum(np.diff(around, 2) ** 2) < share * roughness)

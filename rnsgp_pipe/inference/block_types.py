@@ -1,4 +1,11 @@
-"""A block, which is a run of whole windows of one channel, and what is computed for it."""
+"""A block, which is a run of whole windows of one channel, and what is computed for it.
+
+A window is a stretch of samples on which the length-scale and the magnitude are estimated at once. A block's core is
+its own samples, and its halo is the samples on either side that it only reads. A filler is a value that a logger or an
+exporter wrote in the place of a lost sample. A rail is the value at which a sensor saturates. The hold-out trial hides
+intact samples, restores them and compares, and so sets the blends, which are the weights of the methods that bridge
+gaps.
+"""
 
 from collections.abc import Hashable
 from typing import NamedTuple
@@ -24,6 +31,8 @@ class Block(NamedTuple):
     `fillers` has the `FillerKind` that the recording holds in the place of each of `y`, which is NaN there.
     `overrange` are the rows of `y` that had wrapped round and were put back, or that lie at a rotated sensor's rail.
     `neighbours` are the samples of the recording's other sensors, and `blends` is what the hold-out trial set.
+    Where they are None, there are no fillers, there are no other sensors, and the default blends serve.
+    A block whose `recording` is None shares its time stamps with no other.
     """
 
     model: StateSpaceNSGP

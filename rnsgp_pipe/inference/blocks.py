@@ -1,6 +1,11 @@
 """The three steps that smooth a long channel in pieces: solve the windows, scan their summaries, smooth.
 
 A block is a run of whole windows. No result depends on how windows are grouped into blocks, or blocks into calls.
+
+A window is a stretch of samples on which u is estimated at once, and a seam is where two windows meet. u holds, at each
+sample, the departures of the signal's length-scale ℓ and magnitude σ from their baselines, by default on a log scale. A
+block's core is its own samples, and its halo is the samples on either side that it only reads. A lane is one slot of
+the processor's vector registers, in which a compiled kernel works on a series of its own.
 """
 
 import math
@@ -45,7 +50,10 @@ def solving_halo(plan: Windows) -> int:
 
 
 def halo(plan: Windows) -> int:
-    """How many samples are enough on either side of a block for every step, since they also hold its pages."""
+    """How many samples are enough on either side of a block for every step.
+
+    That includes what restoration reads around the fixed stretches, called pages, that it works on.
+    """
     return max(solving_halo(plan), max(pages.HALO, pages.GAP_HALO) + wrapping.REACH)
 
 
@@ -82,13 +90,14 @@ def solve_blocks(blocks: Sequence[Block], algorithm: Algorithm | None = None) ->
 
     backends = [backend_for(block.model) for block in blocks]
     givens = list(map(_given, blocks, samples))
+    # Each backend is called once, with its share of the blocks.
     summaries = by_backend(backends, givens, lambda backend, share: backend.summarise(share))
     windows = map(_kept_by_window, blocks, problems, estimates, summaries)
     return list(map(Solved, samples, windows))
 
 
 def _kept_by_sample(block: Block, weights: Weights, windows: list[seams.WindowEstimate]) -> Arrays:
-    """What the smoother will need of a block's core."""
+    """The arrays, with a value for each sample of a block's core, that `smooth_blocks` will need."""
     u = np.concatenate([window.estimate.u for window in windows], axis=1, dtype=np.float32)
     samples = {"u_length_scale": u[0], "u_magnitude": u[1]}
     samples |= {name: values[block.core] for name, values in weights._asdict().items() if values is not None}
@@ -151,13 +160,14 @@ def smooth_blocks(
     ν = 1/2); `outlier` (bool) if the model has outliers; `signal_map` if it has a penalty on f; `bridged`, `rhythmic`
     and `frequency` if it restores.
     windows: `observed` and `active` (counts of samples), `whiteness` (lag-one correlation of the innovations).
-    `at` gives the samples at other times instead, for each block.
+    `at` has, for each block, other times at which those arrays are wanted. With None they are at the block's samples.
     """
     givens = list(map(_given, blocks, samples, boundaries))
     times: Sequence[Times | None] = at or [None] * len(blocks)
     queries = list(map(PosteriorQuery, blocks, givens, times))
     solved = []
     for query, kept, answer in zip(queries, samples, posterior(queries, derivative), strict=True):
+        # Another time takes the values of the last sample at or before it, which `at[0]` numbers.
         rows = slice(None) if query.at is None else query.at[0]
         if "outlier_variance" in kept:
             answer.samples["outlier"] = kept["outlier_variance"][rows] > 0
@@ -168,7 +178,10 @@ def smooth_blocks(
 
 
 def _given(block: Block, samples: Mapping[str, np.ndarray], boundary: Floats | None = None) -> Given:
-    """A block's core as the backends take it, from what step 1 kept."""
+    """A block's core as the solver backends take it, from the `samples` that `solve_blocks` kept.
+
+    `boundary` has the block's rows from `scan`, and is None before that step has run.
+    """
     weights = Weights(samples.get("noise_scale"), samples.get("outlier_variance"))
     noise = weights.applied_to(block.noise[block.core])
     problem = Problem(block.model, block.steps[block.core], block.y[block.core], noise)
@@ -179,7 +192,7 @@ def _given(block: Block, samples: Mapping[str, np.ndarray], boundary: Floats | N
 
 
 def _counts(query: PosteriorQuery) -> Arrays:
-    """How many samples of each window were measured, and how many lie in an event."""
+    """How many samples of each window were measured, and how many are active, with over twice the increments at rest."""
     block = query.block
     model = block.model
     edges = block.window_edges

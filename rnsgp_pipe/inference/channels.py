@@ -1,4 +1,8 @@
-"""Turn the solver's blocks into the channels that restoration sees, and try the restoration on them."""
+"""Turn the solver's blocks into the channels that restoration sees, and try the restoration on them.
+
+A block is a stretch of one channel with its model, and a wild sample is a lone outlier. The hold-out trial hides intact
+samples, restores them and compares, and so sets the blends, which are the weights of the methods that bridge gaps.
+"""
 
 from collections.abc import Iterable
 
@@ -12,7 +16,10 @@ from rnsgp_pipe.restoration.holdout import ChannelTrial, hold_out
 
 
 def channel_of(block: Block, wanted: Wanted) -> Channel:
-    """A block with its wild samples taken out and its saturated ones marked."""
+    """A block with its wild samples taken out and its saturated ones marked.
+
+    `wanted` has the times at which results are needed, and the arrays that restoration writes them to.
+    """
     y = block.y
     outlier_variance = weigh(block, follow_noise=False).outlier_variance
     if outlier_variance is not None and outlier_variance.any():
@@ -50,7 +57,8 @@ def try_restoration(excerpts: Iterable[list[Block]], pattern: LossPattern, rows:
     """
 
     def page_of(blocks: list[Block]) -> Page:
-        nothing = Wanted(np.empty(0, np.int64), None, {})
+        # A page is the stretch that one round of the trial works on. The trial writes no results, so none are wanted.
+        nothing = Wanted(row=np.empty(0, np.int64), delay=None, results={})
         return Page([channel_of(block, nothing) for block in blocks], blocks[0].lead, GAP_PAGE, GAP_REACH)
 
     return hold_out(map(page_of, excerpts), pattern, rows)

@@ -1,6 +1,12 @@
 """The posterior once u is known: smooth, restore what was damaged, and mark rhythm.
 
 `solve`, `predict` and the windows of a long recording all come this way.
+
+u holds, at each sample, the departures of the signal's length-scale ℓ and magnitude σ from their baselines, by default
+on a log scale. A block is a stretch of one channel, and its core is the part of it whose results are wanted.
+Restoration works on pages, which are stretches of a fixed length. A filler is a value that a logger or an exporter
+wrote in the place of a lost sample. A lane is one slot of the processor's vector registers, in which a compiled kernel
+works on a series of its own.
 """
 
 from collections import defaultdict
@@ -26,7 +32,8 @@ Times = tuple[np.ndarray, Floats]
 class PosteriorQuery(NamedTuple):
     """Asks for the posterior on a block's core, whose weighted samples and u are `given`.
 
-    It is wanted at the samples, or else `at` other times. A `signal_std` stands in for the smoother's own.
+    It is wanted `at` other times, or at the samples if that is None.
+    A `signal_std` other than None replaces the smoother's own, as under the Laplace approximation.
     """
 
     block: Block
@@ -56,19 +63,24 @@ def _mark_fillers(query: PosteriorQuery, results: Arrays) -> None:
     """
     block = query.block
     if block.fillers is not None and "bridged" in results:
+        # Another time takes the flag of the last sample at or before it, which `at[0]` numbers.
         rows = slice(None) if query.at is None else query.at[0]
         is_filler = block.fillers[block.core][rows] > 0
         results["bridged"] |= is_filler & ~np.isnan(results["signal"])
 
 
 def smooth(givens: Sequence[Given], times: Sequence[Times | None], derivative: bool) -> list[Smoothed]:
-    """The paper's smoother alone, without restoration. Each problem is read at its `times`, or else at its samples."""
+    """The paper's smoother alone, without restoration.
+
+    Each problem is read at its entry of `times`, or at its own samples if that entry is None.
+    """
     givens = list(givens)
     wanted_rows: list[np.ndarray | slice] = [slice(None)] * len(givens)
     for number, at in enumerate(times):
         if at is not None:
             givens[number], wanted_rows[number] = _with_times(givens[number], at)
     backends = [backend_for(given.problem.model) for given in givens]
+    # Each backend is called once, with its share of the problems.
     smoothed = by_backend(backends, givens, lambda backend, share: backend.smooth(share, derivative))
     answers = []
     for (samples, whiteness), rows in zip(smoothed, wanted_rows, strict=True):
@@ -77,7 +89,10 @@ def smooth(givens: Sequence[Given], times: Sequence[Times | None], derivative: b
 
 
 def _with_times(given: Given, at: Times) -> tuple[Given, np.ndarray]:
-    """The problem with other times among its samples as missing ones, and their rows. u is held over each step."""
+    """The problem with the times `at` inserted as missing samples, and the rows at which those times then lie.
+
+    An inserted sample takes the u of the sample before it.
+    """
     merged, original_sample, rows = interleave(given.problem, *at)
     u = [process[original_sample] for process in given.u]
     edges = None if given.edges is None else np.searchsorted(original_sample, given.edges)
@@ -111,10 +126,13 @@ def _pages(queries: Sequence[PosteriorQuery], results: Sequence[Arrays]) -> tupl
 
 
 def _channel(query: PosteriorQuery, results: Arrays) -> Channel:
-    """The channel that restoration sees. Adds blank marks to its `results`."""
+    """The query's block as the channel that restoration sees, which writes into `results`.
+
+    If the model restores, `bridged`, `rhythmic` and `frequency` are added to `results`, with nothing marked yet.
+    """
     block = query.block
     rows, delays = query.at or (np.arange(block.stop - block.start), None)
     if block.model.restore:
         results["bridged"], results["rhythmic"] = np.zeros((2, len(rows)), bool)
         results["frequency"] = np.full(len(rows), np.nan)
-    return channel_of(block, Wanted(block.lead + rows, delays, results))
+    return channel_of(block, Wanted(row=block.lead + rows, delay=delays, results=results))

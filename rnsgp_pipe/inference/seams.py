@@ -1,4 +1,10 @@
-"""Estimate u window by window, compare neighbours where they meet, and solve again with more overlap if they differ."""
+"""Estimate u window by window, compare neighbours where they meet, and solve again with more overlap if they differ.
+
+u holds, at each sample, the departures of the signal's length-scale ℓ and magnitude σ from their baselines, by default
+on a log scale. A block is a run of whole windows of one channel, and its halo is the samples on either side of it. A
+window's core is its own samples, and its span is the core with the overlap on either side. A seam is where two cores
+meet.
+"""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -42,7 +48,10 @@ def disagreement(at_seams: Floats) -> Floats:
 
 
 def span_of(number: int, block: Block, window: int, overlap: int) -> Span:
-    """A window of block `number`. Window −1, and the one past the last, are its neighbours in the halo."""
+    """The span of one `window` of a block, which is at place `number` in the caller's list of blocks.
+
+    Window −1, and the one past the last, are the block's neighbours in the halo.
+    """
     start = block.lead + window * block.plan.window
     core = slice(start, min(start + block.plan.window, len(block.y)))
     samples = slice(max(start - overlap, 0), min(core.stop + overlap, len(block.y)))
@@ -52,7 +61,7 @@ def span_of(number: int, block: Block, window: int, overlap: int) -> Span:
 
 @lru_cache(maxsize=64)
 def _probes(core_start: int, core_stop: int, samples: int) -> np.ndarray:
-    """The samples of a span that lie around its two seams. Nearly all spans share one answer."""
+    """The samples of a span that lie around its two seams. Nearly all spans have the same, so they are cached."""
     around_seams = np.concatenate([core_start + _AROUND_SEAM, core_stop + _AROUND_SEAM])
     probes = np.clip(around_seams, 0, samples - 1)
     probes.flags.writeable = False
@@ -69,6 +78,7 @@ def estimate_windows(
     backends = [backend_for(block.model, algorithm) for block in blocks]
 
     def solve(places: list[_Place], widened: bool) -> dict[_Place, WindowEstimate]:
+        """Estimate u in the windows at these places, with the wide overlap if `widened`."""
         spans = []
         for number, window in places:
             plan = blocks[number].plan

@@ -1,4 +1,11 @@
-"""`solve`, `predict` and `sample` for the state-space model. One whole series is a block with a single window."""
+"""`solve`, `predict` and `sample` for the state-space model. One whole series is a block with a single window.
+
+A block is what the steps for long recordings work on: a stretch of one channel, with its model. f is the signal without
+its noise. u holds, at each sample, the departures of f's length-scale ℓ and magnitude σ from their baselines, by
+default on a log scale. A filler is a value that a logger or an exporter wrote in the place of a lost sample. The
+hold-out trial hides intact samples, restores them and compares, and so sets the blends, which are the weights of the
+methods that bridge gaps.
+"""
 
 from typing import Any, NamedTuple
 
@@ -42,7 +49,7 @@ def estimate_series(
     request: Request,
     bridges_absent_rows: bool = False,
 ) -> EstimatedSeries:
-    """Find a series' limits, weigh its samples, and estimate u.
+    """Find the values at which a series saturates, down-weight its doubtful samples, and estimate u.
 
     With `bridges_absent_rows`, long steps between samples count as losses in the hold-out trial, as missing values do.
     """
@@ -65,12 +72,13 @@ def estimate_series(
 
 
 def _trial(block: Block, bridges_absent_rows: bool) -> ChannelTrial:
-    """The hold-out trial of a whole series."""
+    """The hold-out trial of a whole series. With `bridges_absent_rows`, long time steps count as losses too."""
     rows = len(block.y)
     steps_in_samples = None
     if bridges_absent_rows and rows > 1:
         steps_in_samples = block.steps / usual_step(np.cumsum(block.steps))
     pattern = pattern_of([count_losses(block.y[None], steps_in_samples)])
+    # Every excerpt holds the whole series. Its `lead` says at which row the round of the trial begins.
     excerpts = ([block._replace(start=start, lead=start)] for start in trial_starts(rows))
     return try_restoration(excerpts, pattern, rows)[0]
 
@@ -123,6 +131,7 @@ def _between_steps(
     request = Request(derivative=derivative)
     query, _, estimate = estimate_series(model, series, algorithm, request, bridges_absent_rows=True)
     warn_unless_converged(estimate, stacklevel=4)
+    # The early times lie before the first sample, and so in no step of the series.
     early, late = np.split(times, [np.searchsorted(times, series.t[0])])
     sample_before = np.searchsorted(series.t, late, "right") - 1
     at = (sample_before, late - series.t[sample_before])
@@ -134,7 +143,10 @@ def _between_steps(
 
 
 def _before_first_sample(given: Given, delays: Floats, lead_time: float, derivative: bool) -> dict[str, Floats]:
-    """The posterior `delays` after a time that lies `lead_time` before the series. There u is at its baseline."""
+    """The posterior at times before the series' first sample, where u is zero.
+
+    The earliest of them lies `lead_time` seconds before that sample, and `delays` are seconds after the earliest.
+    """
     # A missing sample is put first. Its noise is never used.
     problem = given.problem
     extended = problem._replace(
@@ -143,6 +155,7 @@ def _before_first_sample(given: Given, delays: Floats, lead_time: float, derivat
         noise=np.insert(problem.noise, 0, 1.0),
     )
     u = np.insert(np.asarray(given.u), 0, 0.0, axis=1)
+    # Each time is given as the number of the sample before it, here the one just put first, and its delay.
     after_first_sample = (np.zeros(len(delays), np.int64), delays)
     return smooth([Given(extended, u)], [after_first_sample], derivative)[0].samples
 
@@ -166,9 +179,11 @@ def _sample(
     problem = query.given.problem
     rng = np.random.default_rng(seed)
     signal = draw_given_u(problem, t, estimate.u, draws, rng)
+    # Only the rows of ℓ and σ are reported, and they are the same in every draw.
     drawn = draws_of(problem.model, signal, np.tile(estimate.u[:2], (draws, 1, 1)))
     restored = _restored_series(query, weights)
     if restored.is_damaged.any():
+        # The series is the only channel of `restored`, and so has the index 0.
         is_damaged = restored.is_damaged[:, 0]
         restorer_seed = int(rng.integers(2**63))
         shocks = Shocks(restorer_seed, range(draws))
@@ -194,6 +209,6 @@ def _restored_series(query: PosteriorQuery, weights: Weights) -> Restored:
 
 
 def _clipped(block: Block, weights: Weights) -> np.ndarray:
-    """The saturated samples, but for those that were taken as wild."""
+    """Which samples are saturated, leaving out those that were down-weighted as outliers."""
     clipped = saturation.is_clipped(block.y, block.limits)
     return clipped if weights.outlier_variance is None else clipped & ~(weights.outlier_variance > 0)

@@ -1,4 +1,9 @@
-"""Weigh samples by how far they can be trusted. Each verdict needs only nearby samples, so blocks do not change it."""
+"""Weigh samples by how far they can be trusted. Each verdict needs only nearby samples, so blocks do not change it.
+
+A block is the stretch of a channel that is processed at once, with a halo of further samples on either side. A wild
+sample is a lone outlier. A corrupt one lies so far off that no motion explains it, and a sentinel is a code such as
+−32768 that stands for a lost sample.
+"""
 
 from typing import NamedTuple
 
@@ -25,7 +30,7 @@ class Weights(NamedTuple):
 
 
 def weigh(block: Block, follow_noise: bool) -> Weights:
-    """The weights of all of a block's samples, with its halo.
+    """The weights of all of a block's samples, with its halo. `follow_noise` lets the noise's level change in time.
 
     Corrupt values are found first, so that they upset neither the level of the noise nor the search for wild ones.
     """
@@ -41,7 +46,8 @@ def weigh(block: Block, follow_noise: bool) -> Weights:
     if follow_noise:
         scale = noise_scale(block.steps, y, float(noise[0]), block.start - block.lead)
     if model.outliers and outlier_variance is not None:
-        outlier_variance += wild_variance(model.outliers, y, Weights(scale).applied_to(noise), block.limits)
+        scaled_noise = Weights(noise_scale=scale).applied_to(noise)
+        outlier_variance += wild_variance(model.outliers, y, scaled_noise, block.limits)
     if outlier_variance is not None and block.fillers is not None:
         # A sentinel is a wild value too, and is flagged as one.
         outlier_variance = np.where(block.fillers == FillerKind.SENTINEL, noise, outlier_variance)

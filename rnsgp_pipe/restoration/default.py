@@ -1,4 +1,8 @@
-"""The default restorer, which learns from the recording itself."""
+"""The default restorer, which learns from the recording itself.
+
+Its `Window` is a stretch of a sensor's samples on (time, channel), in which `side` is not zero where they saturated. A
+blend is a set of weights for the methods that bridge gaps.
+"""
 
 from dataclasses import dataclass
 
@@ -25,7 +29,10 @@ class LearningRestorer(Restorer):
 
 
 def bridge_gaps(window: Window) -> tuple[Floats, Floats]:
-    """The signal and its standard deviation at a window's lost samples, and NaN elsewhere."""
+    """The signal and its standard deviation at a window's lost samples, and NaN elsewhere.
+
+    If the window's `is_wanted` is None, all lost samples are wanted. If its `blends` is None, the default ones serve.
+    """
     signal, signal_std = np.full((2, *window.y.shape), np.nan)
     is_wanted = np.isnan(window.y) if window.is_wanted is None else window.is_wanted & np.isnan(window.y)
     if is_wanted.any():

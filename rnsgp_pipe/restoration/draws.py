@@ -2,6 +2,10 @@
 
 Each page has scores of its own, independent of all others. Over the last rows before a page its scores fade in as
 those of the page before fade out, by a sine and a cosine. So the variance stays one, and a gap there stays continuous.
+
+A page is a stretch of `DRAW_PAGE` rows, counted from the recording's first. A block is the part of a long recording
+that is processed at once. A score is a standard normal number that says where in its distribution a sample is drawn,
+and `Shocks` gives the independent random numbers that scores are made from.
 """
 
 import numpy as np
@@ -20,7 +24,7 @@ DRAW_HALO = DRAW_PAGE + _CONTEXT
 
 
 def draw_rows(restored: Restored, shocks: Shocks, rows: slice | None = None, first_row: int = 0) -> Floats:
-    """Draws on (draw, time, channel) of some `rows` of a recording, or else of all.
+    """Draws on (draw, time, channel) of some `rows` of a recording, or of all of `restored` if `rows` is None.
 
     `restored` begins at the recording's `first_row`, and reaches `DRAW_HALO` beyond the pages of `rows` or to its ends.
     """
@@ -48,6 +52,7 @@ def draw_rows(restored: Restored, shocks: Shocks, rows: slice | None = None, fir
     scores[:, is_shared] = with_shared_error(scores[:, is_shared], weights[is_shared], shocks)
 
     wanted = restored.part(slice(start - first_row, stop - first_row))
+    # The scores are turned into values in place.
     for draw in scores:
         draw[:] = value_at_score(draw, wanted.signal, wanted.signal_std, wanted.rail)
     return scores

@@ -2,6 +2,10 @@
 
 For the default restorer the trial also sets the weight of each method and the width of the band. The error and the
 coverage that it reports are cross-validated: each half of the hidden gaps is judged under what the other half set.
+
+Each round of the trial works on one page, a stretch of `GAP_PAGE` rows. Gaps are sorted into classes by their length. A
+blend has the weights of the methods and the factor on the band, which is the signal's error bar, for one class. A group
+is channels that tend to be lost together.
 """
 
 from collections.abc import Iterable
@@ -44,7 +48,11 @@ _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
 class ChannelTrial(NamedTuple):
-    """A channel's error over a straight line's, the share that its 95% band covered, and the blends that were set."""
+    """A channel's error over a straight line's, the share that its 95% band covered, and the blends that were set.
+
+    The two figures are NaN if the trial had too little to go by. `blends` is None if it set none, as for a channel
+    without gaps or with a restorer of the user's own.
+    """
 
     error: float = np.nan
     coverage: float = np.nan
@@ -83,7 +91,10 @@ def trial_starts(rows: int) -> list[int]:
 
 @one_blas_thread()
 def hold_out(pages: Iterable[Page], pattern: LossPattern, rows: int) -> list[ChannelTrial]:
-    """Each channel's trial. `pages` begin at `trial_starts`, and only as many are taken as are needed."""
+    """The trial of each channel of a sensor that has `rows` rows, and whose real losses are `pattern`.
+
+    `pages` begin at `trial_starts`, and only as many are taken as are needed.
+    """
     trials = [ChannelTrial()] * len(pattern.gaps)
     if not pattern.groups:
         return trials
@@ -117,6 +128,7 @@ def hold_out(pages: Iterable[Page], pattern: LossPattern, rows: int) -> list[Cha
 
     everything = _in_units_of_the_lines_error(_joined(rounds))
     for group in pattern.groups:
+        # A `restore` of True stands for the default restorer.
         is_default = [restorers[member] is True for member in group]
         for member, trial in zip(group, _judge(everything, group, is_default, lost_by_class), strict=True):
             trials[member] = trial
@@ -128,7 +140,8 @@ def _round(
 ) -> Iterable[_Hidden]:
     """Hide gaps in each group of a window's channels, and restore them by each of their restorers.
 
-    The page begins at row `start` of the recording. A gap's number is even or odd as is the part that it begins in.
+    The page begins at row `start` of the recording, which is cut into parts of `part_rows` rows. A gap's number is even
+    or odd as is the part that it begins in, and that decides its half of the cross-validation.
     """
     window = view.window
     numbers = np.array([page.channels.index(channel) for channel in view.channels])
@@ -142,6 +155,7 @@ def _round(
             _, first_rows, gap_index = np.unique(gaps, return_index=True, return_inverse=True)
             rows_in_recording = start + view.row[page_rows][first_rows] - page.first
             half = rows_in_recording // part_rows % 2
+            # The numbers go on from those of the earlier groups, and their last bit is the half.
             numbered = 2 * (gaps + gap_of.max() // 2 + 1) + half[gap_index]
             gap_of[page_rows, columns] = np.where(gaps < 0, -1, numbered)[:, None]
 
@@ -237,7 +251,11 @@ def _in_units_of_the_lines_error(hidden: _Hidden) -> _Hidden:
 
 
 def _judge(everything: _Hidden, group: list[int], is_default: list[bool], lost_by_class: Floats) -> list[ChannelTrial]:
-    """The trials of channels that vanish together, and so share their blends."""
+    """The trials of channels that vanish together, and so share their blends.
+
+    `is_default` says for each channel of the `group` whether it uses the default restorer. `lost_by_class` has the
+    samples that were really lost, on (channel, class of length).
+    """
     pooled = everything.where(np.isin(everything.channel, np.compress(is_default, group)))
     blends = blend.fit_blends(pooled.guesses, pooled.truth, pooled.gap)
     # The reported figures are honest only if each half is judged under the blends of the other.
@@ -247,6 +265,7 @@ def _judge(everything: _Hidden, group: list[int], is_default: list[bool], lost_b
     for channel, uses_blends in zip(group, is_default, strict=True):
         hidden = everything.where(everything.channel == channel)
         if uses_blends:
+            # `by_half` has a set of blends for each half, so the half takes the place of the channel.
             sample_blends = blend.blends_for(hidden.guesses, hidden.gap % 2, by_half)
             mean, std = blend.blended(hidden.guesses, sample_blends)
         else:
@@ -259,7 +278,10 @@ def _judge(everything: _Hidden, group: list[int], is_default: list[bool], lost_b
 
 
 def _score(hidden: _Hidden, mean: Floats, std: Floats, lost_by_class: Floats) -> tuple[float, float]:
-    """The error over a straight line's and the coverage, with each class of length weighted as in the real losses."""
+    """The error over a straight line's and the coverage, with each class of length weighted as in the real losses.
+
+    Both are NaN if the hidden gaps are too few, or too unlike the real ones, or if an answer is missing.
+    """
     classes = blend.class_of(hidden.guesses.gap_length)
     weights = lost_by_class[classes] / np.bincount(classes, minlength=blend.CLASSES)[classes]
     line_error = weights @ (hidden.guesses.mean[LINE] - hidden.truth) ** 2

@@ -3,6 +3,9 @@
 An interval takes two fixed scores through it, and a draw takes random ones. A sample is Gaussian, unless it was
 saturated. Then its excess over the rail is a gamma variable with the sample's mean and standard deviation: never
 negative, with a long tail, and nearly Gaussian where the peak is well known.
+
+A rail is the value at which a sensor saturates. A value has wrapped round if an integer overflowed, so that it was
+recorded at the other end of the range.
 """
 
 import numpy as np

@@ -1,4 +1,10 @@
-"""Replace the smoother's signal where samples were lost or saturated, by each channel's restorer."""
+"""Replace the smoother's signal where samples were lost or saturated, by each channel's restorer.
+
+A page is a stretch of fixed length that is restored at once, and its view adds the rows around it that it may look at.
+Peaks are rebuilt on `pages`, and gaps are bridged on the larger `gap_pages`. A rail is the value at which a sensor
+saturates. A channel's wanted times are those at which results were asked for. Their `delay` is None if they are the
+samples' own times.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -40,7 +46,7 @@ def restore(pages: Sequence[Page], gap_pages: Sequence[Page]) -> None:
             if damaged:
                 method = partial(checked_answer, restorer) if isinstance(restorer, Restorer) else bridge_gaps
                 restore_page(method, page, damaged, with_peaks)
-    # The peaks of all pages are rebuilt side by side, in the vector lanes.
+    # The peaks of all pages are rebuilt in one call, which fits several at once in the processor's vector registers.
     rebuild_peaks(saturated_pages)
 
 
@@ -55,12 +61,16 @@ def _may_have_losses(page: Page, channel: Channel) -> bool:
     if not channel.restore:
         return False
     steps = channel.steps[reach]
+    # A long time step matters only if results are wanted between the samples.
     has_gaps = channel.wanted.delay is not None and steps.max() > LOSS * steps.min()
     return bool(has_gaps or np.isnan(channel.recorded[reach]).any())
 
 
 def _mark_lost(page: Page, channel: Channel) -> None:
-    """Set `bridged`. In a gap too long to restore the smoother's own guess stays, within what was seen nearby."""
+    """Set `bridged` at a page's wanted times, and keep the smoother's signal in losses within the values seen nearby.
+
+    That signal stays as the result in a gap that is too long to restore.
+    """
     results = channel.wanted.results
     on_page = channel.wanted.between(page.first, page.stop)
     times = page.times(channel.wanted, on_page)

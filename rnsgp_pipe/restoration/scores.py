@@ -3,6 +3,9 @@
 The errors of lost and saturated samples take their correlation from an autoregression, which is fitted to the stretch
 with those samples unknown. That needs nothing but the result, so it serves any restorer. The errors of measured samples
 are what the smoother left of the noise, and are independent of those.
+
+A score says where in its distribution a sample is drawn, and shocks are the independent random numbers that scores are
+made from. A rail is the value at which a sensor saturates.
 """
 
 from typing import NamedTuple
@@ -64,7 +67,9 @@ class Shocks(NamedTuple):
     place: tuple[int, ...] = ()
 
     def at(self, place: int) -> "Shocks":
-        """Other numbers, which are independent of these."""
+        """The shocks for a further `place`, such as a page or a sensor, which are independent of these and of any
+        other.
+        """
         return self._replace(place=(*self.place, place))
 
     def shared(self) -> Floats:
@@ -94,6 +99,7 @@ def scores_of(stretch: Restored, shocks: Shocks, damage_only: bool = False) -> F
     for channels in _sensors(stretch):
         sensor = stretch.part(slice(None), channels)
         rows = _own_rows(sensor)
+        # A sensor's shocks are named by its first channel.
         sensor_scores = _sensor_scores(sensor.part(rows), shocks.at(channels[0]), damage_only)
         if len(rows) == len(scores):
             scores[:, channels] = sensor_scores.values
@@ -185,10 +191,12 @@ def _sensor_scores(sensor: Restored, shocks: Shocks, damage_only: bool) -> _Scor
     if damage_only:
         scores = _Scores(np.zeros((*shape, len(shocks.draws))), np.zeros(shape))
     else:
+        # The measured samples take the shocks at place 0, and the unknown ones those at place 1.
         scores = _chain(_smoother_correlation(sensor), shocks.at(0))
     if sensor.is_damaged.any():
         is_unknown = sensor.is_damaged | ~np.isfinite(sensor.signal)
         values, next_correlation = _unknown_scores(sensor.signal, is_unknown, shocks.at(1))
+        # A measured sample's error is independent of the unknown one that follows it.
         scores.next_correlation[:-1][is_unknown[1:]] = 0.0
         scores.values[is_unknown] = values
         scores.next_correlation[is_unknown] = next_correlation
@@ -229,6 +237,7 @@ def _correlate_in_time(values: Floats, next_correlation: Floats) -> None:
 
 def _unknown_scores(signal: Floats, is_unknown: np.ndarray, shocks: Shocks) -> tuple[Floats, Floats]:
     """The scores of the unknown samples on (sample, draw), and the correlation of each with the one a row later."""
+    # For each unknown sample, whether the next one in its channel is unknown too.
     is_followed = np.vstack([is_unknown[1:], np.zeros_like(is_unknown[:1])])[is_unknown]
     gaussian = _fitted(signal, is_unknown)
     if gaussian is None:

@@ -1,4 +1,10 @@
-"""Hand the damaged parts of some channels to a restorer as windows, and put what it gives in place."""
+"""Hand the damaged parts of some channels to a restorer as windows, and put what it gives in place.
+
+A page is a stretch of fixed length that is restored at once, and its view adds the rows around it that it may look at.
+A window is such a view as a restorer takes it: on (time, channel), with a row of NaN for each absent row, which is one
+that the time stamps skip. A slow sensor fills only some rows of its table. A channel's wanted times are those at which
+results were asked for.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -87,7 +93,10 @@ def _window(page: Page, channels: list[Channel], rows: np.ndarray) -> PageWindow
 
 
 def _rows_in_steps(steps: Floats, usual: float) -> np.ndarray:
-    """How many rows each step takes in a window. The longest gaps stay one step if memory or `LONGEST_GAP` says so."""
+    """How many rows each step takes in a window. That is one, and one more for each sample that was lost in it.
+
+    A gap stays one row if it exceeds `LONGEST_GAP`, or if filling it would take too much memory.
+    """
     rows_in_step = np.where(steps > (LOSS + SAME_TIME) * usual, np.rint(steps / usual), 1).astype(np.int64)
     shortest_first = np.sort(rows_in_step)
     most_rows = (1 + _MOST_ABSENT) * len(steps) + LONGEST_GAP
@@ -99,7 +108,10 @@ def _rows_in_steps(steps: Floats, usual: float) -> np.ndarray:
 
 
 def _neighbours_at(page: Page, t: Floats, step: float) -> Floats | None:
-    """The channels of the sensors on other time stamps, read off straight lines at the times `t` of a page's view."""
+    """The channels of the sensors on other time stamps, read off straight lines at the times `t` of a page's view.
+
+    They are NaN in their own longer gaps. The result is None if no other sensor has samples there.
+    """
     if (neighbours := page.channels[0].neighbours) is None:
         return None
     columns = []
@@ -122,7 +134,11 @@ def _neighbours_at(page: Page, t: Floats, step: float) -> Floats | None:
 def restore_page(
     restore: Callable[[Window], tuple[Floats, Floats]], page: Page, channels: list[Channel], with_peaks: bool
 ) -> None:
-    """Change the results of some of a page's channels in place, in the runs of damage that begin on that page."""
+    """Change the results of some of a page's channels in place, in the runs of damage that begin on that page.
+
+    `restore` gives the signal and its standard deviation for a window. Lost samples count as damage, and saturated ones
+    too if `with_peaks`.
+    """
     for view in windows_of(page):
         window = view.window
         is_damaged = np.isnan(window.y) | (with_peaks & (window.side != 0))
@@ -142,7 +158,7 @@ def restore_page(
 
 
 def _own_runs(page: Page, view: PageWindow, channel: Channel, is_damaged: np.ndarray) -> np.ndarray:
-    """The runs of damage that begin on this page, are short enough to restore, and hold a time that can be wanted."""
+    """A mask of the runs of damage that begin on this page, are short enough to restore, and can hold a wanted time."""
     starts, stops = runs_of(is_damaged).T
     first_row = view.row[starts]
     is_own = (first_row >= page.first) & (first_row < page.stop)
@@ -163,7 +179,10 @@ def _own_runs(page: Page, view: PageWindow, channel: Channel, is_damaged: np.nda
 
 
 class _Targets(NamedTuple):
-    """The `places` in a channel's results that take restored values, their `times`, and the window's rows around."""
+    """The `places` in a channel's results that take restored values, and their `times`.
+
+    `before` and `after` are the window's rows on either side of each time, and are equal if it lies on a row.
+    """
 
     places: np.ndarray
     times: Floats

@@ -1,4 +1,8 @@
-"""When u counts as having left its baseline."""
+"""When u counts as having left its baseline.
+
+u holds, at each sample, the departures of the signal's length-scale ℓ and magnitude σ from their baselines, by default
+on a log scale.
+"""
 
 import numpy as np
 

@@ -2,6 +2,9 @@
 
 A method has the signature of its function. It gets times as increasing floats in seconds, values as floats, and of the
 keyword options only those that differ from their defaults.
+
+f is the signal without its noise. u holds, at each sample, the departures of f's length-scale ℓ and magnitude σ from
+their baselines, by default on a log scale.
 """
 
 import warnings
@@ -69,12 +72,13 @@ def _generic(function: Callable[Arguments, Result]) -> GenericFunction[Arguments
             registry.register(kind)
         return add if method is None else add(method)
 
+    # These become attributes of the function itself, as in `solve.register`.
     vars(function).update(register=register, dispatch=methods.dispatch, registry=methods.registry)
     return cast(GenericFunction[Arguments, Result], function)
 
 
 def _changed(function: Any, **options: Any) -> dict[str, Any]:
-    """The options that are not at their defaults."""
+    """Those of the keyword `options` that differ from their defaults in the signature of `function`."""
     defaults = function.__kwdefaults__
     return {name: value for name, value in options.items() if name not in defaults or value != defaults[name]}
 
@@ -294,6 +298,7 @@ def covariance(
             f"a covariance matrix is limited to {MAX_COVARIANCE_TIMES} times, not {len(times)}; take fewer"
         )
     for name, u in {"u_length_scale": u_length_scale, "u_magnitude": u_magnitude}.items():
+        # A method gets only the options that differ from their defaults.
         is_default = isinstance(u, float) and u == 0
         if not is_default:
             options[name] = u

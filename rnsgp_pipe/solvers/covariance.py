@@ -1,4 +1,9 @@
-"""The prior covariance of f given u, as a matrix."""
+"""The prior covariance of f given u, as a matrix.
+
+f is the signal without its noise. u holds, at each sample, the departures of f's length-scale ℓ and magnitude σ from
+their baselines, by default on a log scale. A chain is a linear Gauss–Markov model, with a transition matrix A and a
+noise covariance Q for each step.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike

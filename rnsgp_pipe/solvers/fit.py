@@ -1,4 +1,8 @@
-"""What the solvers return."""
+"""What the solvers return.
+
+f is the signal without its noise. u holds, at each sample, the departures of f's length-scale ℓ and magnitude σ from
+their baselines, by default on a log scale.
+"""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -187,8 +191,9 @@ class Request(NamedTuple):
 class Estimate(NamedTuple):
     """The MAP parameter processes of a state-space model, before any smoothing.
 
-    `u` has the rows u^ℓ and u^σ. `signal_map` includes the model's mean, and is there only under a penalty on f.
-    `probed` is the signal, less the mean, at the few samples where it was asked for.
+    `u` has a row for ℓ, one for σ, and one for the magnitude of each of the model's components.
+    `signal_map` includes the model's mean, and is there only under a penalty on f.
+    `probed` is the signal, less the mean, at the few samples where it was asked for, to compare neighbouring windows.
     """
 
     u: Floats

@@ -17,9 +17,12 @@ PosteriorAt = Callable[[Any, Series, Floats, Algorithm | None, bool], Mapping[st
 
 
 def predict_method(posterior_at: PosteriorAt) -> Callable[..., Prediction]:
-    """Make a method of `predict` from a function that gives the posterior at sorted, distinct times.
+    """Turn `posterior_at` into a function that `predict.register` accepts for a type of model.
 
-    The method takes times in any order, and leaves long gaps as NaN.
+    `posterior_at` only has to give the posterior at sorted, distinct times. The function that is returned has the
+    signature of `predict`. It takes the times `at` in any order, and gives NaN at those that lie in a gap of more than
+    `max_gap` seconds, or that far beyond the data. With `max_gap=None` that limit is one second, or ten typical time
+    steps if that is longer.
     """
 
     def method(
@@ -48,11 +51,15 @@ def predict_method(posterior_at: PosteriorAt) -> Callable[..., Prediction]:
 
 
 def _in_long_gap(measured_times: Floats, times: Floats, max_gap: float | None) -> np.ndarray:
-    """Which of `times` lie between measurements over `max_gap` seconds apart, or that far beyond the first or last."""
+    """Which of `times` lie between measurements over `max_gap` seconds apart, or that far beyond the first or last.
+
+    A `max_gap` of None is one second, or ten typical time steps if that is longer.
+    """
     if max_gap is None:
         typical_step = float(np.median(np.diff(measured_times))) if len(measured_times) > 1 else 0.0
         max_gap = default_max_gap(typical_step)
     if not len(measured_times):
+        # Without any measurement every time lies in an endless gap, which only an infinite `max_gap` allows.
         return np.full(len(times), max_gap < np.inf)
     previous = np.maximum(np.searchsorted(measured_times, times, "right") - 1, 0)
     following = np.minimum(np.searchsorted(measured_times, times), len(measured_times) - 1)

@@ -1,4 +1,11 @@
-"""Draws from the prior of the whole hierarchy, and from the posterior of f."""
+"""Draws from the prior of the whole hierarchy, and from the posterior of f.
+
+f is the signal without its noise. u holds, at each sample, the departures of f's length-scale ℓ and magnitude σ from
+their baselines, by default on a log scale. Each row of u is a process with a Gaussian prior of its own, and the
+hierarchy is those priors with that of f given u. A chain is a linear Gauss–Markov model, with a transition matrix A and
+a noise covariance Q for each step. A component is a further process, such as an oscillator, that is added to the
+signal.
+"""
 
 from dataclasses import replace
 from functools import singledispatch
@@ -35,7 +42,7 @@ def _sample_stationary(
     draws: int = 1,
     seed: int | Generator | None = None,
 ) -> Draws:
-    """Draws of f under a stationary model. Given data, its open settings are learnt first."""
+    """Draws of f under a stationary model. Given `y`, the settings that are None are first learnt from it."""
     complete = _with_mean(model, y) if y is None else learn(model, t, y, algorithm)
     length_scale, magnitude, _ = settings_of(complete)
     data = None if y is None else Series(t, y)
@@ -88,11 +95,11 @@ def _draw_prior(model: NSGP, t: Floats, draws: int, rng: Generator) -> tuple[Flo
     u = np.zeros((draws, 2, len(t)))
     for row, process in enumerate(model.processes):
         u[:, row] = _draw_process(process, t, draws, rng)
-    signal = np.concatenate([draw_signal(model, t, drawn_u, None, 1, rng) for drawn_u in u])
+    signal = np.concatenate([draw_signal(model, t, drawn_u, data=None, draws=1, rng=rng) for drawn_u in u])
     for component in getattr(model, "components", ()):
         component_u = _draw_process(component.magnitude, t, draws, rng)
         for draw in range(draws):
-            signal[draw] += _draw_forward(component_chain(component, t, component_u[draw]), 1, rng)[0]
+            signal[draw] += _draw_forward(component_chain(component, t, component_u[draw]), draws=1, rng=rng)[0]
     return signal, u
 
 
@@ -112,6 +119,7 @@ def _draw_posterior(
 
 def draw_given_u(problem: Problem, t: Floats, u: Floats, draws: int, rng: Generator) -> Floats:
     """Draws of f, less the mean, from the posterior of a state-space model given u."""
+    # After the rows of ℓ and σ, u has one for each component's magnitude.
     has_components = len(u) > 2
     if has_components:
         return _draw_sum(problem, t, u, draws, rng)
@@ -181,7 +189,10 @@ def _draw_dense(covariance: Floats, draws: int, rng: Generator) -> Floats:
 
 @singledispatch
 def draw_signal(model: Any, t: Floats, u: Floats, data: Series | None, draws: int, rng: Generator) -> Floats:
-    """Draws of f, less the mean, given u and any `data` at the same times. By default, from the dense covariance."""
+    """Draws of f, less the mean, given u and the `data` at the same times, or from the prior if `data` is None.
+
+    This default uses the dense covariance. The methods below are for the types of model that have a faster way.
+    """
     check_size(len(t), f"a draw from this {type(model).__name__}")
     prior = covariance(model, t, *u)
     if data is None:

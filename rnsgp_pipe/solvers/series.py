@@ -1,4 +1,7 @@
-"""One series, checked once at the boundary."""
+"""One series, checked once at the boundary.
+
+The boundary is where a user's arrays enter the package. f is the signal without its noise, and σ is its magnitude.
+"""
 
 import math
 from dataclasses import replace
@@ -54,6 +57,8 @@ class Problem(NamedTuple):
         first = self.y[0]
         if not math.isfinite(first):
             first = self.y[np.argmax(np.isfinite(self.y))]
+        # Unless it was given, the variance is σ² at its baseline, or more if the first sample lies further from the
+        # mean.
         at_baseline = float(self.model.magnitude.value()) ** 2
         # Without any sample `first` is NaN, and `max` then keeps its first argument.
         return max(at_baseline, float((first - self.model.mean) ** 2))

@@ -1,6 +1,10 @@
 """Fillers that are one fixed value: zeros on all axes, and sentinels such as −32768.
 
 `y` is one sensor's values on (axis, row).
+
+A filler is a value that a logger or an exporter wrote in the place of a lost sample. A code is a value that programs
+write for a missing one, and a sentinel is a code that was used so here. An ordinary row is one that is neither
+suspected nor missing. A rail is the value at which a sensor saturates.
 """
 
 import numpy as np
@@ -68,7 +72,12 @@ def zero_runs(y: Floats, is_zero: np.ndarray, is_ordinary: np.ndarray) -> np.nda
 def _is_out_of_place(
     near: Nearby, around: Floats, drop: Floats, usual_step: Floats, is_abrupt: np.ndarray
 ) -> np.ndarray:
-    """Whether zeros are fillers although the motion `around` them is too lively for their `drop` to show it."""
+    """Whether each run of zeros is a filler although the motion around it is too lively for its drop to show that.
+
+    `around` has the nearby values on (axis, run, side, neighbour). By run, `drop` is the distance from the nearest of
+    them to zero, `usual_step` is their mean step, and `is_abrupt` says that the run is short or was entered by more
+    than such a step.
+    """
     least = _NEAR_ZERO_STEPS * usual_step[:, None, None]
     is_near_zero = np.abs(around) < least
     # The sensor's finest level shows in its smallest values and steps.
@@ -85,7 +94,11 @@ def _is_out_of_place(
 
 
 def is_sentinel(y: Floats, codes: np.ndarray, is_shared: np.ndarray, is_zero: np.ndarray) -> np.ndarray:
-    """Which values are a code far from their neighbours. A value that `is_shared` by all axes may be a scaled code."""
+    """Which values are a code far from their neighbours. A value that `is_shared` by all axes may be a scaled code.
+
+    `codes` is the mask from `is_code`. `is_shared` and `is_zero` mark the rows in which all axes have one value other
+    than zero, and those in which all are zero.
+    """
     apart = np.zeros(y.shape)
     for number, axis in enumerate(y):
         is_suspect = codes[number] | is_shared
@@ -114,5 +127,6 @@ def _in_lasting_code(y: Floats, codes: np.ndarray) -> np.ndarray:
     lasting = codes & (codes.all(axis=0) | ~np.isin(np.abs(y), _INTEGER_ENDS))
     for axis in lasting:
         runs = runs_of(axis)
+        # Each axis is a view of `lasting`, in which only the long runs stay marked.
         axis[axis] = np.repeat(lengths(runs) > LONGEST_RUN, lengths(runs))
     return lasting

@@ -1,4 +1,8 @@
-"""Find the fillers in a recording's values, sensor by sensor."""
+"""Find the fillers in a recording's values, sensor by sensor.
+
+A filler is a value that a logger or an exporter wrote in the place of a lost sample. It is a zero on all axes, a repeat
+of the last row, a straight line, or a sentinel, which is a code such as −32768.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -44,7 +48,8 @@ def lost_together(channels: Sequence[str], units: Sequence[str]) -> list[list[in
 def find_fillers(values: Floats, sensors: Sequence[Sequence[int]], held: Sequence[int]) -> np.ndarray | None:
     """The `FillerKind` of each of `values` (channel, row), or None if all were measured.
 
-    `sensors` has the channels of each sensor to judge, and `held` each channel's rows to a sample.
+    `sensors` has the channels of each sensor to judge. `held` says, for each channel, over how many rows it holds each
+    of its samples, which is more than one for a slow sensor in a faster table.
     """
     if values.shape[1] < 3:
         return None
@@ -58,13 +63,13 @@ def find_fillers(values: Floats, sensors: Sequence[Sequence[int]], held: Sequenc
 
 
 def without_fillers(values: Floats, kinds: np.ndarray | None) -> Floats:
-    """`values` with NaN for their fillers."""
+    """`values` with NaN for their fillers. `kinds` is what `find_fillers` gave, and so None if there are none."""
     return values if kinds is None else np.where(kinds, np.nan, values)
 
 
 def fillers_in_series(y: Floats) -> np.ndarray | None:
-    """The `FillerKind` of each value, as far as one series alone shows it."""
-    kinds = find_fillers(y[None], [[0]], [1])
+    """The `FillerKind` of each value, as far as one series alone shows it, or None if all were measured."""
+    kinds = find_fillers(y[None], sensors=[[0]], held=[1])
     return None if kinds is None else kinds[0]
 
 
@@ -72,13 +77,18 @@ def rows_by_kind(kinds: np.ndarray | None) -> Counter[FillerKind]:
     """How many rows of `kinds` (channel, row) hold each kind of filler in some channel."""
     if kinds is None:
         return Counter()
+    # The unary plus drops the kinds whose count is zero.
     return +Counter({kind: int(np.count_nonzero((kinds == kind).any(axis=0))) for kind in FillerKind})
 
 
 def _in_sensor(y: Floats, held: int) -> np.ndarray:
-    """The `FillerKind` of each of one sensor's values on (axis, row). Where several kinds fit, the last prevails."""
+    """The `FillerKind` of each of one sensor's values on (axis, row). Where several kinds fit, the last prevails.
+
+    `held` is the number of rows over which the sensor holds each of its samples.
+    """
     kinds = np.zeros(y.shape, np.int8)
     codes = constants.is_code(y)
+    # By row: all axes have one value, which is zero, or else is shared by three axes or more, as a code would be.
     is_alike = (y[1:] == y[0]).all(axis=0)
     is_zero = is_alike & (y[0] == 0)
     is_shared = is_alike & ~is_zero & (len(y) >= 3)

@@ -1,4 +1,8 @@
-"""The rows on either side of a suspicious run, by which it is judged. They are few, so that blocks change nothing."""
+"""The rows on either side of a suspicious run, by which it is judged. They are few, so that blocks change nothing.
+
+A run is consecutive rows that may have been written in the place of lost samples. Its side 0 lies before it, and its
+side 1 after it. A block is the part of a long recording that is processed at once.
+"""
 
 from typing import NamedTuple
 
@@ -40,7 +44,7 @@ class Nearby(NamedTuple):
 
 
 def _count_true(flags: np.ndarray) -> np.ndarray:
-    """Along the last axis, of `NEIGHBOURS` flags. Over so short an axis, `sum` takes several times as long."""
+    """How many of the `NEIGHBOURS` flags along the last axis are set. On so short an axis, `sum` is far slower."""
     return np.einsum("...i->...", flags.view(np.int8)).astype(np.int64)
 
 

@@ -2,6 +2,10 @@
 
 In both, a difference vanishes on all axes at once: the first in a repeat and the second in a line. That marks a filler
 if it seldom vanishes nearby. `y` is one sensor's values on (axis, row). Runs of rows are as `runs_of` gives them.
+
+A filler is a value that a logger or an exporter wrote in the place of a lost sample. A bend is a second difference. The
+step of rounding is the spacing of the values, which is estimated for each page of `ROUNDING_ROWS` rows. `held` is the
+number of rows over which the sensor holds each of its samples.
 """
 
 from collections.abc import Callable
@@ -97,7 +101,7 @@ def _smallest_above(sizes: np.ndarray, floor: np.ndarray) -> np.ndarray:
 
 
 def repeat_runs(y: Floats, bends: Bends, held: int) -> np.ndarray:
-    """The runs in which the last row is repeated amid motion. `held` is the sensor's rows to a sample."""
+    """The runs in which the last row is repeated amid motion."""
     is_same = np.zeros(y.shape, bool)
     np.equal(y[:, 1:], y[:, :-1], out=is_same[:, 1:])
     runs = runs_of(np.all(is_same, axis=0))
@@ -139,7 +143,11 @@ def line_runs(y: Floats, bends: Bends, held: int) -> np.ndarray:
 
 
 class _VanishingDifference(NamedTuple):
-    """Where a difference `vanishes` on (axis, row), which is when its `size_at` a row is within so many `steps`."""
+    """The pattern that marks one kind of filler: a first or a second difference that is next to zero.
+
+    `vanishes` says where it is, on (axis, row). `size_at(rows)` gives the size of the difference at those rows, and it
+    counts as zero within `steps` steps of the rounding.
+    """
 
     vanishes: np.ndarray
     size_at: Callable[[np.ndarray], Floats]
@@ -186,6 +194,7 @@ def _chance_by_size(pattern: _VanishingDifference, near: Nearby, rounding: Float
 
 def _is_slow_sample(runs: np.ndarray, near: Nearby) -> np.ndarray:
     """Which runs are no longer than a few samples of a sensor that has a new value only every so many rows."""
+    # The row just before each run, and the row just after it.
     beside = runs - [1, 0]
     spanned = 1 + np.max(np.abs(near.rows - beside[:, :, None]), axis=-1, where=near.exists, initial=0)
     rows_to_a_value = (spanned / near.counts).min(axis=1)

@@ -3,6 +3,9 @@
 The surroundings of a place are means over bins that widen with distance. Its filling is what lay there, less a straight
 line. A ridge regression from surroundings to filling gives a first guess, and a Gaussian process over the nearest
 places, the analogues, adds what that regression missed at them.
+
+A place is a stretch as long as the gap. Its description is the vector of its bins, and `z` is the channels, centred and
+scaled.
 """
 
 from itertools import pairwise
@@ -138,6 +141,7 @@ def analogues(filled: Floats, is_doubtful: np.ndarray, gaps: np.ndarray, rate: f
         for (start, stop), mean, variance in zip(like_gaps.tolist(), means, variances, strict=True):
             if (count := stop - start) < length:
                 # The gap is shorter than its rounded length, and must meet the sample that follows it.
+                # The miss at that sample is spread over the gap along a straight line.
                 miss = surroundings.z[stop] - mean[count]
                 mean = mean[:count] + np.outer(np.arange(1, count + 1) / (count + 1), miss)
                 variance = variance[np.linspace(0, length - 1, count).astype(np.int64)]
@@ -159,6 +163,7 @@ def _rounded_lengths(lengths: np.ndarray) -> np.ndarray:
     """The gaps' lengths, rounded up to a geometric ladder if there are too many different ones."""
     if len(np.unique(lengths)) <= _MOST_LENGTHS:
         return lengths
+    # Two spare rungs make sure that the ladder reaches the longest gap.
     rungs = np.log(lengths.max()) / np.log(_LENGTH_RATIO) + 2
     ladder = np.unique(np.ceil(_LENGTH_RATIO ** np.arange(rungs)))
     return ladder[np.searchsorted(ladder, lengths)].astype(np.int64)
@@ -170,6 +175,7 @@ def _bridge(surroundings: Surroundings, places: np.ndarray, starts: np.ndarray, 
     wanted = surroundings.describe(starts, length)
     most_places = min(_MOST_PLACES, _MOST_VALUES // (length * surroundings.z.shape[1]))
     thinned = slice(None, None, -(-len(places) // most_places))
+    # The regression, and the choice of directions below, use only the thinned places.
     coefficients = _regression(surroundings, descriptions[thinned], places[thinned], starts.mean(), length)
 
     def missed_by_analogues(weight_before: float, weight_after: float) -> tuple[np.ndarray, np.ndarray]:
@@ -222,9 +228,10 @@ def _regression(
 def _directions(
     surroundings: Surroundings, descriptions: np.ndarray, coefficients: np.ndarray, sides: Floats, length: int
 ) -> np.ndarray:
-    """Maps descriptions to positions, whose distance is that of the surroundings and of the first guesses together.
+    """The matrix that maps descriptions to the positions among which the nearest places are sought.
 
-    `sides` is the weight of the side that each entry of a description lies on.
+    The distance between positions is that of the surroundings and of the first guesses together. `sides` is the weight
+    of the side that each entry of a description lies on.
     """
     memory = _MEMORY_S + _MEMORY_SHARE * length / surroundings.rate
     bin_weights = sides * surroundings.widths * np.exp(-2 * surroundings.seconds / memory) + _JITTER

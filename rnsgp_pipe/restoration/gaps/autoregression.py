@@ -2,6 +2,8 @@
 
 That magnitude is the paper's σ(t) again. The coefficients and the lost samples are estimated in turn, by expectation
 maximisation. This is the best of the methods for the one or two samples that a radio link loses at a time.
+
+A row is all channels at one time, and an equation predicts one row from the `ORDER` rows before it.
 """
 
 from typing import NamedTuple
@@ -56,7 +58,11 @@ def autoregression(lines: Floats, is_lost: np.ndarray) -> Guess:
 
 
 def posterior(lines: Floats, is_lost: np.ndarray) -> tuple[BandedGaussian, Floats, Floats]:
-    """The Gaussian over the lost samples in units of each channel's typical step, all samples, and those units."""
+    """Fit the autoregression to channels on (time, channel), which have straight `lines` through their gaps.
+
+    Returns the Gaussian over the lost samples, in units of each channel's typical step; all samples in their own units,
+    with the lost ones estimated; and each channel's typical step. The Gaussian's mean is only the last round's change.
+    """
     rows, channels = lines.shape
     level = lines.mean(axis=0)
     scale = np.sqrt(np.mean(np.diff(lines, axis=0) ** 2, axis=0))
@@ -92,7 +98,7 @@ def posterior(lines: Floats, is_lost: np.ndarray) -> tuple[BandedGaussian, Float
 
 
 def _local_variance(innovations: Floats, trust: Floats) -> Floats:
-    """The mean square of the innovations near each row."""
+    """The mean square of the innovations near each row, in which each row counts by its `trust`."""
     squares = np.einsum("ij,ij->i", innovations, innovations) / innovations.shape[1]
 
     def nearby(values: Floats) -> Floats:
@@ -111,7 +117,11 @@ def _row_weights(local_variance: Floats, trust: Floats) -> Floats:
 def _fit(
     lagged: Floats, moments: Floats, innovation_variance: Floats, effective_rows: float, trust: Floats
 ) -> AutoregressionFit:
-    """Regress each row on those before it.
+    """Regress each row on the `ORDER` rows before it.
+
+    `lagged` has each equation's samples, oldest first, and `moments` is the weighted sum of their products.
+    `effective_rows` is what the summed squares of the residuals are divided by, and `trust` is how much each equation
+    says about the local variance. `innovation_variance` is each channel's, from the round before.
 
     The ridge grows with the lag, and pulls toward a random walk. With little to learn from, gaps so get straight lines.
     """

@@ -2,6 +2,8 @@
 
 Samples are numbered row by row, so `unknown` holds row × channels + channel, in order. An equation ties together the
 `size` samples that end with one row. Row i of a band holds the entries (i, i), (i, i + 1) and so on.
+
+The kernels index with unsigned integers in their inner loops, which spares Numba's check for a negative index.
 """
 
 from typing import NamedTuple
@@ -15,7 +17,8 @@ from rnsgp_pipe.models import Floats
 class BandedGaussian(NamedTuple):
     """The mean of the unknown samples, and their covariance within the band. Its diagonal is the middle column.
 
-    `factors` are those of the precision, Uᵀ D U, with D in the first column.
+    `factors` are those of the precision, Uᵀ D U, with D in the first column. `widths` says how many entries of each
+    of their rows are in use.
     """
 
     mean: Floats
@@ -35,7 +38,10 @@ class BandedGaussian(NamedTuple):
 
 
 class Equations:
-    """Which unknown samples each equation holds: those from number `first` to `stop`."""
+    """Which unknown samples each equation holds: equation k has `unknown[first[k] : stop[k]]`.
+
+    `widths[i]` counts the unknown samples, from the i-th on, that share an equation with the i-th.
+    """
 
     def __init__(self, unknown: np.ndarray, rows: int, channels: int, order: int) -> None:
         self.unknown, self.channels = unknown, channels

@@ -2,6 +2,9 @@
 
 A blend is a row: the weight of each method, and then the factor on the band. A channel has one for each class of gap
 length, with and without neighbours.
+
+The trial hides intact samples and compares each method's guesses with them. The band is the error bar of the signal,
+and neighbours are other channels that went on measuring during a gap.
 """
 
 import numpy as np
@@ -47,7 +50,7 @@ def blended(guesses: Guesses, blends: Floats) -> tuple[Floats, Floats]:
 
 
 def blends_for(guesses: Guesses, channel: np.ndarray, blends: Floats) -> Floats:
-    """Each sample's blend, from those on (channel, has neighbours, class)."""
+    """Each sample's blend, picked from `blends` on (channel, has neighbours, class) by the sample's `channel`."""
     return blends[channel, guesses.has_neighbours.astype(np.int64), class_of(guesses.gap_length)]
 
 
@@ -62,6 +65,7 @@ def fit_blends(guesses: Guesses, truth: Floats, gap: np.ndarray) -> Floats:
             if chosen.any():
                 class_guesses = guesses.where(chosen)
                 blend = blends[has_neighbours, length_class]
+                # The neighbours' method comes last, so its index is the number of methods without it.
                 methods = len(METHODS) if has_neighbours else NEIGHBOURS
                 errors = class_guesses.mean[:methods] - truth[chosen]
                 blend[:methods] = _best_weights(errors, gap[chosen], blend[:methods])
@@ -70,7 +74,10 @@ def fit_blends(guesses: Guesses, truth: Floats, gap: np.ndarray) -> Floats:
 
 
 def _best_weights(errors: Floats, gap: np.ndarray, first_weights: Floats) -> Floats:
-    """Weights of at least zero and a sum of one that make the errors on (method, sample) smallest."""
+    """Weights of at least zero and a sum of one that make the errors on (method, sample) smallest.
+
+    `gap` numbers the gap of each sample. The fewer gaps there are, the nearer the result stays to `first_weights`.
+    """
     squares = np.sum(errors**2, axis=1)
     if not squares.min() > 0:
         return np.eye(len(squares))[np.argmin(squares)]
@@ -97,7 +104,10 @@ def _best_weights(errors: Floats, gap: np.ndarray, first_weights: Floats) -> Flo
 
 
 def _band_factor(guesses: Guesses, truth: Floats, gap: np.ndarray, blend: Floats) -> float:
-    """The factor under which the band would have covered the right share of the hidden samples."""
+    """The factor under which the band would have covered the right share of the hidden samples.
+
+    It is averaged with the factor that `blend` has so far, which counts for `_PRIOR_GAPS` gaps.
+    """
     mean, std = blended(guesses, np.append(blend[:-1], 1.0)[None])
     if not (has_band := std > 0).any():
         return blend[-1]

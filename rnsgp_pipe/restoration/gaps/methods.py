@@ -1,4 +1,9 @@
-"""Give each method the channels and the gaps of a window that suit it, and collect their guesses."""
+"""Give each method the channels and the gaps of a window that suit it, and collect their guesses.
+
+A window is a stretch of samples on (time, channel), with NaN where they were lost. A group is channels that lost the
+very same samples, and a bundle is one or more groups that share an autoregression. Analogues are other places of the
+recording that look like a gap's surroundings, and neighbours are channels that went on measuring during it.
+"""
 
 from typing import NamedTuple
 
@@ -85,6 +90,7 @@ def guesses_for(window: Window, is_wanted: np.ndarray) -> Guesses:
 
 
 def _place(whole: Guess, channels: list[int], part: Guess, rows: slice = slice(None)) -> None:
+    """Copy a guess for some `channels` and `rows` into the guess for the `whole` window."""
     whole.mean[rows, channels] = part.mean
     whole.variance[rows, channels] = part.variance
 
@@ -125,7 +131,11 @@ def _autoregressions(window: Window, lines: Floats, is_wanted: np.ndarray, group
 
 
 def _longest_gaps(is_wanted: np.ndarray, gap_length: np.ndarray) -> np.ndarray:
-    """The wanted gaps, without the shortest lengths if there are too many. A lone sample needs no analogues."""
+    """The first row and the row after the last of each wanted gap for which analogues are sought.
+
+    The shortest lengths are left out if there are too many gaps. A lone sample needs no analogues. `gap_length` has,
+    for each row, the length of the gap that it lies in.
+    """
     gaps = runs_of(is_wanted)
     lengths = gaps[:, 1] - gaps[:, 0]
     too_short = max(np.sort(lengths)[-_MOST_GAPS - 1], SHORT_GAP) if len(gaps) > _MOST_GAPS else 1
@@ -136,7 +146,10 @@ def _longest_gaps(is_wanted: np.ndarray, gap_length: np.ndarray) -> np.ndarray:
 def _neighbours(
     window: Window, filled: Floats, gap_length: np.ndarray, group: list[int], in_long_gap: np.ndarray
 ) -> tuple[Floats, np.ndarray] | None:
-    """The values of the channels that go on while a group is lost, and the rows in which they all do."""
+    """The values of the channels that go on while a group is lost, and the rows in which they all do.
+
+    None if the group has no wanted row `in_long_gap`, or if no other channel goes on there.
+    """
     if not in_long_gap.any():
         return None
     others = [channel for channel in range(filled.shape[1]) if channel not in group]

@@ -25,7 +25,10 @@ _TINY = 1e-12
 
 
 def from_neighbours(y: Floats, others: Floats, is_usable: np.ndarray, is_wanted: np.ndarray, rate: float) -> Guess:
-    """The wanted rows of `y`, which is NaN where lost. `others` has no NaN, but is trusted only in its usable rows."""
+    """A guess for the wanted rows of `y`, which is NaN where lost, from the channels `others`.
+
+    Both are on (time, channel), at `rate` Hz. `others` has no NaN, but is trusted only in the rows that are usable.
+    """
     guess = Guess.blank(y.shape)
     is_measured = ~np.isnan(y).any(axis=1)
     candidates = np.flatnonzero(is_measured & is_usable)
@@ -60,7 +63,10 @@ def from_neighbours(y: Floats, others: Floats, is_usable: np.ndarray, is_wanted:
 
 
 def _spread_over_motion(candidates: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """Some of the candidate rows, at even distances along the path that the other sensors travel."""
+    """At most `_MOST_MOMENTS` of the candidate rows, the denser the faster the other sensors' values `z` change.
+
+    The density follows the square root of that speed.
+    """
     if len(candidates) <= _MOST_MOMENTS:
         return candidates
     speed = np.sqrt(np.linalg.norm(np.gradient(z, axis=0), axis=1))[candidates] + _TINY

@@ -1,6 +1,10 @@
 """The oscillators for one stretch, and the hierarchy of their magnitudes.
 
 The constants were chosen on axes of the public cohort that the benchmark does not score.
+
+A stretch is the samples around some saturated peaks, and its signal is modelled as a sum of damped oscillators, the
+bank. Each oscillator's log magnitude is a first guess plus several random processes in time, which are the levels of
+the hierarchy. u holds the values of those processes.
 """
 
 from functools import lru_cache
@@ -97,7 +101,7 @@ class Tuning(NamedTuple):
 
 
 def choose(y: Floats, step: float) -> tuple[list[Tuning], Floats]:
-    """The oscillators for a series without NaN, and a first guess of their variances.
+    """The oscillators for a series without NaN, sampled every `step` seconds, and a first guess of their variances.
 
     They are a slow one for posture, broad ones that span the spectrum, and narrow ones at its clearest peaks.
     """
@@ -166,7 +170,7 @@ def discretised(oscillators: list[Tuning], steps: Floats) -> tuple[Floats, Float
 
 @lru_cache(maxsize=64)
 def _discretised(tuning: Tuning, steps: bytes) -> tuple[Floats, Floats, Floats]:
-    """The same for one oscillator. The steps come as bytes, so that they can be a key of the cache.
+    """`discretised` for one oscillator. The steps come as bytes, so that they can be a key of the cache.
 
     All but the narrow oscillators are the same in every window of an evenly sampled recording.
     """
@@ -208,6 +212,7 @@ def _newton_steps(levels: Floats, u: Floats, log: Floats, gradient: Floats, curv
         processes = components if is_separate else 1
 
         # What the data say of each cell.
+        # `pivot` is the diagonal of the tridiagonal system, and `target` is its right side.
         pivot = np.zeros((cells, processes))
         target = np.zeros((cells, processes))
         for k in range(strides):

@@ -3,6 +3,9 @@
 The oscillators are Gaussian, and know only what was measured. So they overshoot a flat top, such as the flight of a
 running step, and fall short of a lone impact. The recording shows both: the first in how its values thin out toward
 the rail, and the second in the steepness of the flanks.
+
+A rail is the value at which a sensor saturates. A run is consecutive samples at one rail, given by its first index and
+the index after its last. The tail is the measured values nearest to the rail, and the band is the error bar.
 """
 
 import math
@@ -70,7 +73,10 @@ def unknown_excess(series: Filled, rails: Floats) -> tuple[Floats, Floats]:
 
 
 def _peaks_on(series: Filled, side: int) -> int:
-    """How often the series runs into one rail. Samples that were lost within a peak do not split it."""
+    """How often the series runs into the upper rail (`side` 1) or the lower (−1).
+
+    Samples that were lost within a peak do not split it.
+    """
     is_saturated = series.side[~np.isnan(series.y)] == side
     return int(is_saturated[0] + np.count_nonzero(is_saturated[1:] & ~is_saturated[:-1]))
 

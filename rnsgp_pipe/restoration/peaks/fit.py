@@ -1,4 +1,9 @@
-"""Fit the oscillators to stretches with saturated samples, until the peaks no longer move."""
+"""Fit the oscillators to stretches with saturated samples, until the peaks no longer move.
+
+A rail is the value at which a sensor saturates. A saturated sample says only that the signal lay beyond it, and so
+enters as an inequality. The oscillators' magnitudes are held over strides of `bank.STRIDE` samples. A lane is one slot
+of the processor's vector registers, in which a compiled kernel works on a series of its own.
+"""
 
 from collections.abc import Iterator, Sequence
 from functools import reduce
@@ -95,6 +100,7 @@ def fit(stretches: Sequence[Stretch], derivative: bool = False) -> Iterator[tupl
         lanes = [_StretchFit(stretches[number]) for number in members]
         _converge(smoother, lanes)
         for place, (number, lane) in enumerate(zip(members, lanes, strict=True)):
+            # The smoother's "spread" is a variance, and its probe is the derivative.
             signal_std = np.sqrt(smoother.get(place, "spread").clip(0) + lane.noise)
             derivative_std = np.sqrt(smoother.get(place, "probe_spread")[:, 0].clip(0)) if derivative else None
             yield number, BankFit(smoother.get(place, "signal") + lane.level, signal_std, derivative_std)
@@ -103,6 +109,8 @@ def fit(stretches: Sequence[Stretch], derivative: bool = False) -> Iterator[tupl
 def _converge(smoother: Smoother, lanes: list[_StretchFit]) -> None:
     """Improve the magnitudes and the inequalities in turn. A lane that is done rests, so lanes affect no other."""
     smoother.load([lane.system for lane in lanes], multiple=bank.STRIDE)
+    # A cell is the smoother's record of one step, with the lanes along the last axis of each field. `strides` is a view
+    # of the cells on (stride, sample in it).
     cells = smoother.cells
     strides = cells.reshape(-1, bank.STRIDE)
     variances = np.ones(strides["variance"][:, 0].shape)

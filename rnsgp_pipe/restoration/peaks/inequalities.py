@@ -1,4 +1,7 @@
-"""Expectation propagation for saturated samples, each of which says only that the signal lay beyond its value."""
+"""Expectation propagation for saturated samples, each of which says only that the signal lay beyond its value.
+
+That value is the sample's rail. `side` is 1 for a sample at the upper rail, −1 at the lower, and else 0.
+"""
 
 import math
 
@@ -34,7 +37,7 @@ class Inequalities:
     def improve(self, error: Floats, weight: Floats) -> None:
         """One damped update of every stand-in, toward the moments of the posterior that is truncated at its rail.
 
-        `error` and `weight` are the samples' entries of K⁻¹y and of the diagonal of K⁻¹.
+        `error` and `weight` are the samples' entries of K⁻¹y and of the diagonal of K⁻¹, with K the covariance of y.
         """
         # The cavity distribution: what all the other samples say of each.
         mean = self.value - error / weight

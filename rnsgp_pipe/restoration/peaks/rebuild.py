@@ -1,4 +1,10 @@
-"""Rebuild the saturated samples of some pages, and put them among the results."""
+"""Rebuild the saturated samples of some pages, and put them among the results.
+
+A page is a stretch of fixed length that is restored at once, and its view adds the rows around it that it may look at.
+A rail is the value at which a sensor saturates. A run is consecutive samples at one rail, and its `side` is 1 at the
+upper and −1 at the lower. A stretch is the samples around some runs, to which a sum of oscillators is fitted. A
+channel's wanted times are those at which results were asked for, and the band is their error bar.
+"""
 
 from collections.abc import Iterator, Sequence
 from itertools import islice
@@ -18,12 +24,15 @@ from rnsgp_pipe.solvers.series import steps_of
 # A stretch has at least this many samples on either side of its peaks, and at least the second number in all.
 _MARGIN = 128
 _SHORTEST_STRETCH = 1024
-# This many stretches are held at once: enough to fill the lanes with ones of like length.
+# This many stretches are held at once: enough to fit ones of like length side by side in vector registers.
 _STRETCHES_AT_ONCE = 64
 
 
 def rebuild_peaks(pages: Sequence[tuple[Page, list[Channel]]]) -> None:
-    """Change these channels' results in place, in their saturated peaks and at the wanted times beside those."""
+    """Change these channels' results in place, in their saturated peaks and at the wanted times beside those.
+
+    `pages` pairs each page with those of its channels that are to be rebuilt.
+    """
     channels: list[tuple[Page, Channel]] = []
     for page, damaged in pages:
         channels += [(page, channel) for channel in damaged]
@@ -41,11 +50,13 @@ def peaks_in(window: Window) -> tuple[Floats, Floats]:
     rows = np.arange(len(window.t))
     channels = []
     for column, y in enumerate(window.y.T):
-        wanted = Wanted(rows, None, {"signal": signal[:, column], "signal_std": signal_std[:, column]})
+        # These are views, so rebuilding writes straight into the two arrays.
+        results = {"signal": signal[:, column], "signal_std": signal_std[:, column]}
+        wanted = Wanted(row=rows, delay=None, results=results)
         side = window.side[:, column]
         noise = window.noise_variance[:, column]
         channels.append(Channel(steps=steps, recorded=y, y=y, side=side, noise=noise, wanted=wanted))
-    rebuild_peaks([(page, channels) for page in pages_of(channels, 0, 0, len(rows))])
+    rebuild_peaks([(page, channels) for page in pages_of(channels, origin=0, start=0, stop=len(rows))])
     return signal, signal_std
 
 
@@ -80,7 +91,7 @@ def _samples_of(runs: np.ndarray) -> np.ndarray:
 
 
 def _wanted_beside(page: Page, channel: Channel, series: Filled, runs: np.ndarray) -> tuple[np.ndarray, Floats]:
-    """Which of the wanted times lie in the runs or within a step of them, and those times."""
+    """The wanted times that lie in the runs or within a step of them: their places in the results, and the times."""
     first_row = series.row[max(runs[0, 0] - 1, 0)]
     last_row = series.row[min(runs[-1, 1], len(series.t) - 1)]
     part = channel.wanted.between(first_row, last_row + 1)
@@ -140,6 +151,7 @@ def _put_rebuilt(page: Page, channel: Channel, stretch: Stretch, fitted: BankFit
     dips = (np.abs(side_at_times) == 1) & (excess_at_times <= 0)
     results["signal"][places] = np.where(dips, np.interp(times, t, signal), values)
     results["signal_std"][places] = np.interp(times, t, signal_std).clip(channel.error_floor)
+    # A model without a derivative has NaN there, and keeps it.
     if fitted.derivative_std is not None and not np.isnan(results["derivative"][places]).all():
         results["derivative"][places] = curve(times, 1)
         results["derivative_std"][places] = np.interp(times, t, fitted.derivative_std)

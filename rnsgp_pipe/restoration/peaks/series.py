@@ -1,6 +1,9 @@
 """The evenly filled series on which a channel's peaks are rebuilt.
 
 NaN and a gap in the time stamps are the same thing here: only the samples that were measured count.
+
+A page is a stretch of fixed length that is restored at once, and its view adds the rows around it that it may look at.
+A rail is the value at which a sensor saturates. A loss is a place where samples are missing.
 """
 
 from typing import NamedTuple
@@ -33,13 +36,14 @@ class Filled(NamedTuple):
 
 
 def series_in(page: Page, channel: Channel) -> Filled | None:
-    """What a page sees of a channel, unless that is too little to have a step."""
+    """A channel's samples in a page's view, evenly filled. None if fewer than two were measured there."""
     rows = page.view.start + np.flatnonzero(~np.isnan(channel.y[page.view]))
     if len(rows) < 2:
         return None
     times = page.t[rows - page.view.start]
     step = usual_step(times)
     steps = np.diff(times, append=times[-1])
+    # How many samples were lost after each measured one.
     lost_after = np.where(steps > LOSS * step, np.rint(steps / step).clip(2, LONGEST + 2) - 1, 0)
     # Across a longer gap nothing carries over, and it stays one step.
     lost_after[lost_after > LONGEST] = 0

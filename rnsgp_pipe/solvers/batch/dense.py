@@ -58,10 +58,10 @@ def inverse_and_log_det(matrix: Floats) -> tuple[Floats, float]:
 
 
 class Regression:
-    """The posterior of a zero-mean GP with the covariance C, given measurements as `weighted` returns them.
+    """The posterior of a zero-mean GP with the covariance C, given measurements `y` and their `precision`.
 
-    `gain` is (C + R)⁻¹, with zeros for the missing samples, and `tau` is gain·y. `mean` is the posterior mean at the
-    samples, and `evidence` is −2 log p(y).
+    Both are zero at a missing sample, and R is the noise's covariance. `gain` is (C + R)⁻¹, with zeros for the missing
+    samples, and `tau` is gain·y. `mean` is the posterior mean at the samples, and `evidence` is −2 log p(y).
     """
 
     def __init__(self, covariance: Floats, y: Floats, precision: Floats) -> None:

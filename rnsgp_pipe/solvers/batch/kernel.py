@@ -1,4 +1,7 @@
-"""The Matérn correlation for any ν, and the non-stationary covariance C_f of Paciorek and Schervish."""
+"""The Matérn correlation for any ν, and the non-stationary covariance C_f of Paciorek and Schervish.
+
+ν is the smoothness, ℓ the length-scale and σ the magnitude. The equations' numbers are the paper's.
+"""
 
 import math
 from functools import cached_property

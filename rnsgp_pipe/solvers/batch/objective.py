@@ -1,4 +1,11 @@
-"""The batch objective 𝓛^NSGP, equation (5) of the paper, and its marginal counterpart, with f solved for."""
+"""The batch objective 𝓛^NSGP, equation (5) of the paper, and its marginal counterpart, with f solved for.
+
+f is the signal without its noise. u holds, at each sample, the departures of f's length-scale ℓ and magnitude σ from
+their baselines, by default on a log scale. Those two rows are u^ℓ and u^σ. Each row of u is a process, which is free if
+its prior's magnitude is above zero, and otherwise held at zero. The flat u is one vector with the free rows, one after
+the other. C_f is the prior covariance of f given u, R is that of the noise, and the log-parameters are log ℓ and log σ
+at each sample.
+"""
 
 from typing import NamedTuple
 
@@ -90,7 +97,10 @@ class BatchObjective:
         return np.zeros(len(self.free) * self.samples)
 
     def at(self, u: Floats, pull: Pull | None = None) -> Point:
-        """The best f for this u, with the objective's value there and its gradient in u."""
+        """The best f for this u, with the objective's value there and its gradient in u.
+
+        `pull` is a quadratic term by which the penalties act on f, and None if they do not.
+        """
         kernel = signal_kernel(self.model, self.t, self.values(u))
         covariance = kernel.covariance
         np.fill_diagonal(covariance, covariance.diagonal() * (1 + JITTER))
@@ -205,7 +215,10 @@ class BatchObjective:
 
 
 def _phi(name: str, penalty: Penalty, samples: int) -> sparse.csr_array:
-    """The penalty's Φ, with a column for each sample. `name` says in errors what it is a penalty on."""
+    """The matrix Φ that gives the values on which a penalty acts, with a column for each sample.
+
+    `name` says in errors what it is a penalty on.
+    """
     operator = penalty.operator
     if operator is None or isinstance(operator, Difference):
         return differences(samples, operator.order if operator else 0)

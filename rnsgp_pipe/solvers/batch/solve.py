@@ -1,4 +1,8 @@
-"""`solve` and `predict` for `BatchNSGP`: the MAP estimate of u, then the uncertainty (section 3.3 of the paper)."""
+"""`solve` and `predict` for `BatchNSGP`: the MAP estimate of u, then the uncertainty (section 3.3 of the paper).
+
+f is the signal without its noise. u holds, at each sample, the departures of f's length-scale ℓ and magnitude σ from
+their baselines, by default on a log scale.
+"""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -58,9 +62,10 @@ def solve_batch(model: BatchNSGP, t: Floats, y: Floats, algorithm: Algorithm | N
 def laplace(objective: BatchObjective, point: Point, given_u: Regression) -> tuple[Floats, Floats]:
     """The standard deviations of f, and of both u as two rows, by the Laplace approximation at `point`.
 
-    Where the Hessian is indefinite, the average information stands in for it.
+    Where the Hessian is indefinite, the average information stands in for it. `given_u` is the posterior of f there.
     """
     if not objective.free:
+        # Both rows of u are held at zero, so their standard deviations are those same zeros.
         return np.sqrt(given_u.variance), objective.values(point.u)
     log_slopes, _ = objective.log_derivatives(point.u)
     shifts = point.detail.shifts * log_slopes

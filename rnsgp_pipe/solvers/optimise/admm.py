@@ -2,6 +2,9 @@
 
 The equations' numbers are those of the batch construction; (21) to (24) are their state-space
 counterparts. v is the sparse copy of the penalised values, and η (`eta`) its multiplier.
+
+The unknowns are the signal f and u, the departures of its length-scale ℓ and magnitude σ from their baselines. A term
+is one penalty with the values that it acts on. λ is its strength, and ρ its weight in the augmented Lagrangian.
 """
 
 import numpy as np
@@ -84,12 +87,13 @@ def admm(algorithm: ADMM, objective: Objective) -> Minimum:
 class _Schedule:
     """ρ for each term, reviewed at ever longer intervals.
 
-    One that the user left open moves to balance the two residuals (Boyd et al. 2011, section 3.4.1). But the objective
-    is not convex, and below some ρ the iterates circle for ever (the paper's Assumption 4). A ρ that made them do so is
-    never used again, even if the user gave it.
+    A ρ that the user did not give is open, and changes to balance the two residuals (Boyd et al. 2011, section 3.4.1).
+    But the objective is not convex, and below some ρ the iterates circle for ever (the paper's Assumption 4). A ρ that
+    made them do so is never used again, even if the user gave it.
     """
 
     def __init__(self, algorithm: ADMM, terms: Terms) -> None:
+        # NaN marks an open ρ. `Terms` divided each term's matrix by its unit, so a given ρ is scaled to match.
         given_rho = np.array([rho or algorithm.rho or np.nan for rho in terms.given_rho]) * terms.units**2
         default_rho = np.maximum(_FIRST_RHO_PER_STRENGTH * terms.strengths, 1.0)
         self._is_open = np.isnan(given_rho)

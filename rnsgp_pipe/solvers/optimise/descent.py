@@ -1,4 +1,8 @@
-"""The smooth subproblem of ADMM, equations (18) and (22), by L-BFGS on top of the objective's own metric."""
+"""The smooth subproblem of ADMM, equations (18) and (22), by L-BFGS on top of the objective's own metric.
+
+The search is over u, the departures of the length-scale ℓ and the magnitude σ from their baselines. The signal f
+follows at its best value. A metric multiplies by the inverse of a positive definite stand-in for the Hessian in u.
+"""
 
 from collections import deque
 from typing import NamedTuple
@@ -45,7 +49,7 @@ class _Secant(NamedTuple):
 
 
 class Descent:
-    """Lowers objective + Σ ρ/2 ‖A z − target‖² from `point`.
+    """Lowers objective + Σ ρ/2 ‖A z − target‖² from `point`, where z = (f, u) and A z are the penalised values.
 
     A new target leaves the Hessian as it was, so the curvature learnt in one ADMM iteration serves the next.
     """

@@ -1,7 +1,8 @@
 """What an algorithm needs from an objective, and what it gives back.
 
-The unknowns are two flat vectors: f, and u for the parameter processes that are free to move. Given u, every objective
-is quadratic in f, so it solves for f itself and the algorithms search over u alone.
+The unknowns are two flat vectors. f is the signal, and u has the departures of its length-scale and magnitude from
+their baselines, leaving out either one that the model holds constant. Given u, every objective is quadratic in f, so it
+solves for f itself and the algorithms search over u alone.
 """
 
 from collections.abc import Callable
@@ -47,7 +48,10 @@ class Objective(Protocol):
         """The first u."""
 
     def at(self, u: Floats, pull: Pull | None = None) -> Point:
-        """The objective at `u`, with f at its best. Raises `InputError` where the model has no valid covariance."""
+        """The objective at `u`, with f at its best under the `pull`, which is None if no penalty acts on f.
+
+        Raises `InputError` where the model has no valid covariance.
+        """
 
     def metric(self, point: Point, stiffness: csr_array) -> Metric:
         """The metric near `point`, with `stiffness` added to the Hessian."""

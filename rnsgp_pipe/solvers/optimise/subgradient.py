@@ -2,6 +2,9 @@
 
 The subgradient is measured in the objective's metric, as a plain one would barely move under a stiff prior. The step
 is halved whenever the best value has stood for a while, and the best point is the result.
+
+The search is over u, the departures of the length-scale ℓ and the magnitude σ from their baselines, and f is the
+signal. A metric multiplies by the inverse of a positive definite stand-in for the Hessian in u.
 """
 
 import numpy as np
@@ -85,7 +88,7 @@ def subgradient(algorithm: Subgradient, objective: Objective) -> Minimum:
 def _metric(objective: Objective, point: Point, gradient: Floats, kinks: sparse.csr_array) -> Metric:
     """The objective's metric at `point`, stiffened at the kinks and damped where the gradient is large."""
     if not len(gradient):
-        # No process is free, so there is nothing to scale.
+        # The model holds both ℓ and σ constant, so u is empty and there is nothing to scale.
         return np.copy
     damping = sparse.diags_array(np.abs(gradient) / LONGEST_STEP)
     return objective.metric(point, kinks + damping)

@@ -1,4 +1,8 @@
-"""All of a model's penalties as one sum, Σ cost(A_f f + A_u u): equations (6) and (14) of the paper."""
+"""All of a model's penalties as one sum, Σ cost(A_f f + A_u u): equations (6) and (14) of the paper.
+
+f is the signal, and u has the departures of its length-scale and magnitude from their baselines. λ is a penalty's
+strength, and ρ its weight in ADMM's augmented Lagrangian.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -80,7 +84,7 @@ class Terms:
         return self.on_f.nnz > 0
 
     def strength(self, penalty: Penalty | None) -> float:
-        """The λ of one of the penalties in its own units, and zero for any other."""
+        """The λ of `penalty` in the units that the user gave it in, or zero if it is not among the terms."""
         for candidate, strength, unit in zip(self.penalties, self.strengths, self.units, strict=True):
             if candidate is penalty:
                 return float(strength / unit)
@@ -115,7 +119,7 @@ class Terms:
         return result
 
     def stiffness(self, weights: Floats) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """The f block and the u block of Σ weight·AᵀA, with a weight for each term."""
+        """The curvature Σ weight·AᵀA, with a weight for each term, as its block for f and its block for u."""
         size = self._matrix.shape[1]
         total = sparse.csr_array((size, size))
         for weight, gram in zip(weights, self._grams, strict=True):

@@ -1,4 +1,12 @@
-"""The three backends of the state-space model, and the one place that chooses among them."""
+"""The three backends of the state-space model, and the one place that chooses among them.
+
+u holds, at each sample, the departures of the signal's length-scale ℓ and magnitude σ from their baselines, by default
+on a log scale. A component is a further process, such as an oscillator, that is added to the signal.
+
+u is estimated on a span of samples, and kept on its core, which leaves out the overlap at either end. The vector
+kernels are compiled code that solves several runs of samples at once, one in each slot (lane) of the processor's vector
+registers. They read those runs from `rows`, a table with a column for each sample.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -37,13 +45,17 @@ class VectorBackend(Backend):
             part = problems[span.problem].part(span.samples)
             core = span.core_in_span
             first = first_columns[span.problem] + span.samples.start
-            jobs.append(admm.LaneJob(part.model, first, len(part.y), (core.start, core.stop), part.start_variance))
+            job = admm.LaneJob(
+                part.model, first, length=len(part.y), core=(core.start, core.stop), start_variance=part.start_variance
+            )
+            jobs.append(job)
 
         def probes(index: int) -> np.ndarray | slice:
+            """The samples of span number `index` at which the signal is reported. The empty slice asks for none."""
             wanted = spans[index].probes
             return slice(0) if wanted is None else wanted
 
-        # A kernel's output has one spare column.
+        # A kernel's output needs one spare column.
         u = np.zeros((2, rows.shape[1] + 1))
         outcomes = admm.solve_jobs(jobs, rows, u, algorithm, probes, history)
         estimates = []
@@ -141,7 +153,10 @@ _SUMS = SumsBackend()
 
 
 def backend_for(model: StateSpaceNSGP, algorithm: Algorithm | None = None) -> Backend:
-    """The fastest backend that can solve this model. The algorithm matters only for estimating u."""
+    """The fastest backend that can solve this model.
+
+    The algorithm matters only for estimating u, and None stands for ADMM.
+    """
     if model.components:
         return _SUMS
     is_admm = algorithm is None or isinstance(algorithm, ADMM)
@@ -151,7 +166,10 @@ def backend_for(model: StateSpaceNSGP, algorithm: Algorithm | None = None) -> Ba
 def by_backend(
     backends: Sequence[Backend], items: Sequence[Item], step: Callable[[Backend, list[Item]], Sequence[Answer]]
 ) -> list[Answer]:
-    """Take one `step` for all items, in one call to each of their backends. The answers are in the items' order."""
+    """Call `step(backend, its items)` once for each distinct backend, and give the answers in the items' order.
+
+    `backends` has the backend of each item.
+    """
     members = defaultdict(list)
     for number, backend in enumerate(backends):
         members[backend].append(number)
@@ -167,7 +185,7 @@ def smooth_given(problem: Problem, u: Floats, derivative: bool = False) -> dict[
 
 
 def _on_core(estimate: Estimate, part: Problem, span: Span) -> Estimate:
-    """Cut the estimate for a whole span down to its core, and add the signal at its probes."""
+    """Cut the estimate for a whole span down to its core, and add the signal at the samples `span.probes`."""
     core = span.core_in_span
     signal_map = estimate.signal_map
     probed = None
@@ -180,7 +198,11 @@ def _on_core(estimate: Estimate, part: Problem, span: Span) -> Estimate:
 
 
 def _by_kernel(givens: Sequence[Given]) -> Iterator[tuple[SmootherSpec, list[int], Floats, list[slice]]]:
-    """Group what can share a compiled kernel. Yields the members' numbers, their rows, and the columns of each."""
+    """Group the givens that can share a compiled kernel.
+
+    For each group this yields the kernel's spec, the members' numbers in `givens`, their table of rows, and the columns
+    that each member has in it.
+    """
     groups = defaultdict(list)
     for number, given in enumerate(givens):
         groups[smoother.spec_of(given.problem.model)].append(number)

@@ -1,4 +1,10 @@
-"""What every way of solving the state-space model provides, and the types that go in and out."""
+"""What every way of solving the state-space model provides, and the types that go in and out.
+
+f is the signal without its noise. u holds, at each sample, the departures of f's length-scale ℓ and magnitude σ from
+their baselines, by default on a log scale. A component is a further process, such as an oscillator, that is added to
+the signal. A long channel is cut into windows, which are solved apart and then joined through their boundary
+conditions.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -49,7 +55,10 @@ class Given(NamedTuple):
 
 
 class Smoothed(NamedTuple):
-    """The posterior at each sample, under the names of `Fit`, and the whiteness of each window's innovations."""
+    """The posterior at each sample, under the names of `Fit`, and each window's `whiteness`.
+
+    That is the lag-one correlation of the window's innovations, which is near zero if the model fits.
+    """
 
     samples: dict[str, np.ndarray]
     whiteness: Floats
@@ -58,7 +67,7 @@ class Smoothed(NamedTuple):
 class Backend(ABC):
     """The four steps from samples to a posterior: estimate u, then summarise, scan and smooth the windows given it.
 
-    Whatever is passed in one call shares the vector lanes.
+    The series that are passed in one call can be solved side by side, in the processor's vector registers.
     """
 
     @abstractmethod
@@ -84,7 +93,11 @@ class Backend(ABC):
 
 
 def named(rows: Floats, model: StateSpaceNSGP) -> dict[str, Floats]:
-    """Name the rows of means and standard deviations that a smoother gives, and put the model's mean back."""
+    """Name the rows of means and standard deviations that a smoother gives.
+
+    In place, the signal (row 0) gets the model's mean back, and its standard deviation (row 1) is raised to the model's
+    `error_floor`. The derivative's two rows may be absent.
+    """
     rows[0] += model.mean
     if model.error_floor:
         np.maximum(rows[1], model.error_floor, out=rows[1])

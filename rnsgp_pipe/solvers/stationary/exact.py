@@ -1,4 +1,8 @@
-"""`StationaryGP`: in linear time for ν = 1/2, 3/2 and 5/2, and dense for any other."""
+"""`StationaryGP`: in linear time for ν = 1/2, 3/2 and 5/2, and dense for any other.
+
+A setting is open if the model leaves it at None, to be learnt from the data. The settings are the length-scale ℓ, the
+magnitude σ and the noise variance, and f is the signal without its noise.
+"""
 
 from typing import Any
 
@@ -35,7 +39,7 @@ _SEARCH_JITTER = 1e-12
 
 
 def as_state_space(model: StationaryGP) -> StateSpaceNSGP:
-    """The same prior as a hierarchical model in which nothing moves."""
+    """The same prior as a `StateSpaceNSGP`, whose ℓ and σ are held constant."""
     length_scale, magnitude, noise_variance = settings_of(model)
     return StateSpaceNSGP(
         nu=model.nu,
@@ -65,7 +69,8 @@ def learn_exact(model: StationaryGP, series: Series, algorithm: Algorithm) -> Le
 
 def filter_cost(search: Search, data: Series) -> Cost:
     """−2 log p(y) by the Kalman filter, which is so fast that the gradient comes from central differences."""
-    # With every open setting at one, an open noise variance becomes a factor on that in the rows.
+    # The kernel's table of data is made once, with every open setting at one. If the noise variance is open, each value
+    # that is tried is then passed as a factor on the table's.
     unit_model = as_state_space(search.filled(np.zeros(len(search.names))))
     rows, _ = vector_smoother.side_by_side([Problem.of(unit_model, data)], vector_smoother.DATA_ROWS)
     likelihood = Likelihood(rows, [(0, len(data.t))], unit_model.nu)
@@ -113,7 +118,8 @@ def solve_exact(model: StationaryGP, t: Floats, y: Floats, algorithm: Algorithm 
     learnt = learn_exact(model, series, algorithm)
     if model.nu in STATE_SPACE_NU:
         problem = Problem.of(as_state_space(learnt.model), series)
-        posterior = smooth_given(problem, np.zeros((2, len(t))), request.derivative)
+        # u, the departure of ℓ and σ from their baselines, is zero in a stationary model.
+        posterior = smooth_given(problem, u=np.zeros((2, len(t))), derivative=request.derivative)
     else:
         posterior = _dense_posterior(learnt.model, series)
     return stationary_fit(learnt, posterior, request)

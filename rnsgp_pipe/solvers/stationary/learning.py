@@ -1,4 +1,8 @@
-"""Maximum likelihood by L-BFGS, for the settings that a stationary model leaves open (at None)."""
+"""Maximum likelihood by L-BFGS, for the settings that a stationary model leaves open (at None).
+
+The settings are the length-scale ℓ, the magnitude σ and the noise variance. A stationary model has no u, which in the
+other models is the departure of ℓ and σ from their baselines.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -44,7 +48,7 @@ def learnt_model(learnt: Learnt) -> Any:
 
 
 def observed(model: Matern, series: Series) -> tuple[Series, Any]:
-    """The samples that are not missing, less the mean; and the model for just those, whose mean is zero."""
+    """The samples that are not missing, less the mean; and the model for only those samples, with a mean of zero."""
     is_measured = np.isfinite(series.y)
     data = Series(series.t[is_measured], series.y[is_measured] - (model.mean or 0.0))
     noise_variance = model.noise_variance
@@ -85,7 +89,7 @@ class Search:
         self.guesses = np.unique(np.log(scales.guesses())[:, self._open], axis=0)
 
     def filled(self, logs: Floats, model: Matern | None = None) -> Any:
-        """The search's model, or else `model`, with the open settings at these logarithms."""
+        """A copy of `model`, or of the search's own if that is None, with the open settings at the logarithms `logs`."""
         settings: dict[str, Any] = dict(zip(self.names, np.exp(logs).tolist(), strict=True))
         return replace(model or self.model, **settings)
 
@@ -151,7 +155,8 @@ def best_of(cost: Cost, starts: Floats, bounds: Floats, samples: int, algorithm:
 def _descend(cost: Cost, start: Floats, bounds: Floats, samples: int, algorithm: Algorithm) -> Optimum:
     """One run of L-BFGS-B. It sees the cost per sample, so that one tolerance serves any length."""
     if not len(start):
-        return Optimum(0.0, start, True, History(*np.empty((4, 0))))
+        # No setting is open, so there is nothing to search for.
+        return Optimum(value=0.0, point=start, converged=True, history=History(*np.empty((4, 0))))
     points = [start]
     values = []
 

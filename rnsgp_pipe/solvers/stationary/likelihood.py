@@ -1,4 +1,9 @@
-"""The stationary Matérn likelihood in linear time, and its maximum."""
+"""The stationary Matérn likelihood in linear time, and its maximum.
+
+ℓ is the length-scale and σ the magnitude. The compiled filter reads `rows`, a table of time steps, values and
+precisions with a column for each sample. It works on several runs of samples at once, one in each lane, which is a slot
+of the processor's vector registers.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple

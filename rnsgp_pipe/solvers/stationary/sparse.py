@@ -2,6 +2,9 @@
 
 With V = L⁻¹K_zf and LLᵀ = K_zz, y has the covariance VᵀV + D. D is the noise, and in FIC also the prior variance that
 VᵀV misses. The cost is samples × points².
+
+f is the signal, z are the inducing points, and K is the prior covariance between them. A setting is open if the model
+leaves it at None, to be learnt from the data.
 """
 
 from dataclasses import replace
@@ -146,6 +149,7 @@ def learn_sparse(model: SparseGP, series: Series, algorithm: Algorithm) -> Learn
     search = Search(data_model, data)
     setting_count = len(search.names)
     first_points = _first_points(model, data.t if samples else series.t)
+    # A single point has no spacing, so the series' duration stands in, or one second if that is zero too.
     spacing = np.ptp(first_points) / len(first_points) or np.ptp(series.t) or 1.0
 
     def model_at(unknowns: Floats, template: SparseGP) -> SparseGP:
@@ -157,6 +161,7 @@ def learn_sparse(model: SparseGP, series: Series, algorithm: Algorithm) -> Learn
         regression = SparseRegression(model_at(unknowns, data_model), data)
         in_settings, in_points = regression.gradients()
         gradient = np.append(search.select(in_settings), spacing * in_points)
+        # In the first search the points are not among the unknowns, so their gradient is cut off.
         return regression.evidence, gradient[: len(unknowns)]
 
     best = best_of(cost, search.guesses, search.bounds, samples, algorithm)

@@ -2,6 +2,10 @@
 
 That storage has a row for each diagonal: entry (i, j) of the matrix is at [d + i − j, j], where d
 is the row that holds the main diagonal.
+
+A chain is a linear Gauss–Markov model, with a transition matrix A and a noise covariance Q for each step. R is the
+covariance of the measurement noise. A pull is the term ½ xᵀ·stiffness·x − forceᵀx, by which penalties act on the
+chain's states x.
 """
 
 import numpy as np

@@ -1,6 +1,9 @@
 """A linear Gauss–Markov chain, and its posterior.
 
 Matrices and vectors come in stacks, with one for each sample along the leading axis.
+
+A and Q are a step's transition matrix and noise covariance. The signal f is the state's first entry, C_f is its prior
+covariance over all samples, and R is that of the measurement noise.
 """
 
 from functools import cached_property
@@ -16,7 +19,8 @@ from rnsgp_pipe.solvers.statespace.general.recursions import accumulate, elimina
 class Chain(NamedTuple):
     """x[k] = a[k] x[k − 1] + N(0, q[k]). `a[0]` is zero, so that `q[0]` is the covariance of the first state.
 
-    The same pair also holds derivatives: those of a function in each A and Q, or those of A and Q in u.
+    The same pair also holds derivatives: those of a function in each A and Q, or those of A and Q in u,
+    which is the departure of the length-scale and the magnitude from their baselines.
     """
 
     a: Floats
@@ -92,7 +96,7 @@ class Posterior:
 
     @classmethod
     def observing(cls, chain: Chain, y: Floats, precision: Floats) -> "Posterior":
-        """The posterior given measurements of the state's first entry, as `weighted` returns them."""
+        """The posterior given measurements `y` of the state's first entry. A missing one has zero `y` and `precision`."""
         information = np.zeros_like(chain.q)
         information[:, 0, 0] = precision
         drive = np.zeros(chain.q.shape[:2])

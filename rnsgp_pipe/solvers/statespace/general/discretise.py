@@ -1,6 +1,11 @@
 """The paper's a(z) and Q(z), equation (11): how f steps from one sample to the next, given u at the first of them.
 
 The u processes are linear, so they step exactly under every scheme.
+
+f is the signal without its noise. u holds, at each sample, the departures of f's length-scale ℓ and magnitude σ from
+their baselines, by default on a log scale. `u[0]` is u^ℓ and `u[1]` is u^σ, and the transform g maps each, added to its
+baseline, to its parameter. A chain is a linear Gauss–Markov model, with a transition matrix A and a noise covariance Q
+for each step.
 """
 
 from collections.abc import Callable
@@ -58,7 +63,7 @@ def _tme2(model: StateSpaceNSGP, steps: Floats, u: Floats) -> tuple[Floats, Floa
 def _growth(process: Process, u: Floats, power: int) -> Floats:
     """The expected relative growth per second of h = g(u)^power: 𝒜h / h, with 𝒜 the generator of u.
 
-    For a Matérn 3/2 u its mean given u is zero.
+    For a Matérn 3/2 u the growth is proportional to u′, whose mean given u is zero, so this gives zero.
     """
     if process.nu != 0.5 or process.magnitude == 0:
         return np.zeros_like(u)
@@ -110,6 +115,7 @@ def transition_slopes(model: StateSpaceNSGP, steps: Floats, u: Floats, at_u: Cha
     # In log ℓ and log σ. The rate is proportional to 1/ℓ, A does not depend on σ, and Q is proportional to σ².
     a_in_logs = np.stack([-a_in_log_rate, np.zeros_like(a_in_log_rate)])
     q_in_logs = np.stack([-q_in_log_rate, 2 * at_u.q])
+    # The chain rule to u needs the slopes of log ℓ and log σ, which are the first of their two derivatives.
     log_slopes = np.array([process.log_derivatives(row)[0] for process, row in zip(model.processes, u, strict=True)])
     return Chain(a_in_logs * log_slopes[..., None, None], q_in_logs * log_slopes[..., None, None])
 

@@ -2,6 +2,11 @@
 
 Half the Hessian in z = (f, u) is the precision of a linear chain, in which δu shifts the next δf, plus a block at each
 sample. So the diagonal of its inverse is one sweep each way.
+
+f is the signal without its noise. u holds, at each sample, the departures of f's length-scale ℓ and magnitude σ from
+their baselines, by default on a log scale. Each row of u is a process, which is free if its prior's magnitude is above
+zero, and otherwise held at zero. A chain is a linear Gauss–Markov model, with a transition matrix A and a noise
+covariance Q for each step. x is f's state, and r[k] = Q⁻¹(x[k] − A x[k − 1]) is the multiplier of the step into it.
 """
 
 from contextlib import suppress

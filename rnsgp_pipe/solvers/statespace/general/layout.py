@@ -1,4 +1,8 @@
-"""Where each process sits in the state z = (f, u^ℓ, u^σ), and the priors and penalties in those terms."""
+"""Where each process sits in the state z = (f, u^ℓ, u^σ), and the priors and penalties in those terms.
+
+f is the signal without its noise. The processes u^ℓ and u^σ are the departures of its length-scale ℓ and magnitude σ
+from their baselines. A process is free if its prior's magnitude is above zero, and otherwise held at zero.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -65,8 +69,9 @@ class StateLayout:
         """The penalties of equation (14), each with its matrix over all states of f and then the flat u."""
         model = self.model
         samples = len(problem.y)
-        moves = [True, *(process.magnitude > 0 for process in model.processes)]
-        is_unknown = np.repeat(moves, self.orders)
+        # By part of z. f is always unknown, but a held process has no entries among the unknowns.
+        is_free = [True, *(process.magnitude > 0 for process in model.processes)]
+        is_unknown = np.repeat(is_free, self.orders)
 
         penalties = [model.penalty, *(process.penalty for process in model.processes)]
         matrices = []
@@ -98,7 +103,10 @@ class StateLayout:
         return np.tile(f_scale, samples), np.tile(u_scale, samples)
 
     def _psi(self, owner: int, penalty: Penalty) -> Floats:
-        """The Ψ of a penalty on f (`owner` 0), u^ℓ (1) or u^σ (2), with a column for each entry of z."""
+        """The matrix Ψ that gives, from one sample's z, the values on which a penalty acts.
+
+        `owner` is 0 for the penalty on f, 1 for that on u^ℓ, and 2 for that on u^σ.
+        """
         name = _OWNER_NAMES[owner]
         order = self.orders[owner]
         total = sum(self.orders)

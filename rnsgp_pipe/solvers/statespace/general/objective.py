@@ -4,6 +4,11 @@ As in the vector kernels, the value leaves out the constant log-determinants: th
 objective that of f's first state.
 
 Here x is f's state at each sample, and r[k] = Q⁻¹(x[k] − A x[k − 1]) is the multiplier of the step into it.
+
+f is the signal without its noise. u holds, at each sample, the departures of f's length-scale ℓ and magnitude σ from
+their baselines, by default on a log scale. Those two rows are u^ℓ and u^σ, and the flat u is the one vector that the
+algorithms search over. A chain is a linear Gauss–Markov model, with a transition matrix A and a noise covariance Q for
+each step. A pull is a quadratic term by which the penalties act on f, and is None if they do not.
 """
 
 from typing import NamedTuple
@@ -103,6 +108,7 @@ class StateSpaceObjective:
         From zero, that objective might spread a jump over its neighbours.
         """
         u_rows = np.zeros((2, self.samples))
+        # The variance that each step adds to f while u is zero.
         baseline_variance = signal_chain(self.problem, u_rows).q[1:, 0, 0]
         if not self._is_joint:
             return self.layout.spread(u_rows)

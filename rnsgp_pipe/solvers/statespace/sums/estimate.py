@@ -2,6 +2,14 @@
 
 Each iteration runs the smoother, which integrates f out and gives a quadratic model of the
 likelihood in u. A few steps of ADMM on that model then move each process.
+
+The signal f is the paper's process plus components, such as oscillators. Each has a block of the state, and the paper's
+process has the first. u holds, at each sample, how far their parameters depart from their baselines, by default on a
+log scale. Row 0 is for the length-scale ℓ, row 1 for the magnitude σ, and each further row for a component's magnitude.
+A row is free to move if its prior's magnitude is above zero, and otherwise stays zero.
+
+A lane is one slot of the processor's vector registers, in which a compiled kernel works on a series of its own. A probe
+is a linear function of the state whose posterior the smoother reports.
 """
 
 import math
@@ -45,6 +53,7 @@ def estimate(problems: Sequence[Problem], algorithm: Algorithm) -> list[Estimate
     if not isinstance(algorithm, ADMM):
         raise InputError("a model with components is solved by ADMM only; leave out the algorithm")
     searches = [_SeriesSearch(problem, algorithm) for problem in problems]
+    # Each smoother comes loaded with as many series as it has lanes. `members` has the number of each lane's series.
     for smoother, members in stitching.loaded([search.series for search in searches], spec_of):
         prepare(smoother)
         by_lane = [searches[number] for number in members]
@@ -57,7 +66,7 @@ def estimate(problems: Sequence[Problem], algorithm: Algorithm) -> list[Estimate
 
 
 def spec_of(model: StateSpaceNSGP) -> SumsSpec:
-    """The kernel for estimating u. If ℓ moves, its gradient needs a probe for each entry of the first block."""
+    """The kernel for estimating u. If ℓ is free, its gradient needs a probe for each entry of the first block."""
     probes = model.order if model.length_scale.magnitude else 0
     return stitching.spec_of(model)._replace(probes=probes)
 
@@ -73,6 +82,7 @@ def derivatives(smoother: Smoother, lane: int, series: SumSeries) -> tuple[Float
     """The gradient of twice the negative log likelihood in each row of u, and a diagonal stand-in for the Hessian."""
     # First in the logarithms of the parameters.
     gradient, curvature = np.zeros((2, *series.u.shape))
+    # The two terms of the gradient that pull each magnitude down and up; see `magnitude_derivatives`.
     down = smoother.get(lane, "down").T
     up = smoother.get(lane, "up").T
     gradient[1:], curvature[1:] = magnitude_derivatives(down, up)
@@ -95,6 +105,8 @@ def _length_scale_derivatives(
     """The gradient and the curvature in log ℓ of each step: `kernels.likelihood.derivatives` for the first block.
 
     ℓ acts through both A and Q. r and N are those of de Jong's backward recursion.
+
+    `magnitude_curvature` is the curvature in log σ, from which the part that acts through Q is scaled.
     """
     order = smoother.spec.probes
     shape = series.u.shape[1:]
@@ -122,25 +134,30 @@ def _length_scale_derivatives(
 
 
 class _SeriesSearch:
-    """The state of the iterations on one series. They update `series.u` in place."""
+    """The state of the iterations on one series. They update `series.u` in place.
+
+    `signal` is that of the latest iteration, by which the next one judges whether it still changes.
+    """
 
     def __init__(self, problem: Problem, algorithm: ADMM) -> None:
         samples = len(problem.y)
         self.algorithm = algorithm
         self.processes = problem.model.all_processes
-        self.series = SumSeries(problem, np.zeros((len(self.processes), samples)))
+        # The search starts with every parameter at its baseline.
+        self.series = SumSeries(problem, u=np.zeros((len(self.processes), samples)))
         self.signal = np.zeros(samples)
         self.iterations = 0
         self.converged = False
 
-        # By row of u: a prior for each process that moves, and a split for those of them with a penalty.
+        # Both are keyed by the row of u. Each free row has a prior. If it also has a penalty it has a split, which is
+        # ADMM's sparse copy w of that row with its multiplier.
         self.priors: dict[int, Prior] = {}
         self.splits: dict[int, Split] = {}
         for row, process in enumerate(self.processes):
             if process.magnitude:
-                self.priors[row] = Prior.of(problem.steps, process.length_scale, process.magnitude)
+                self.priors[row] = Prior.of(problem.steps, time_scale=process.length_scale, magnitude=process.magnitude)
                 if process.penalty:
-                    self.splits[row] = Split(np.zeros(samples), np.zeros(samples))
+                    self.splits[row] = Split(w=np.zeros(samples), dual=np.zeros(samples))
 
     @property
     def is_running(self) -> bool:
@@ -150,13 +167,15 @@ class _SeriesSearch:
         """Move u after a run of the smoother, and put the new parameters in the lane for the next run."""
         residual = self._move_u(*derivatives(smoother, lane, self.series))
         signal = smoother.get(lane, "signal")
+        # The smoother's "spread" is the signal's posterior variance.
         is_still = self._is_still(signal, smoother.get(lane, "spread"))
         self.converged = bool(residual <= (self.algorithm.tolerance or _TOLERANCE) or is_still)
         self.signal = signal
         self.iterations += 1
 
-        length_scale_moves = 0 in self.priors
-        if length_scale_moves:
+        # A new ℓ (row 0) changes the transition matrices, whereas new magnitudes only scale the process noise.
+        length_scale_is_free = 0 in self.priors
+        if length_scale_is_free:
             smoother.reload(lane, stitching.system_of(self.series))
         smoother.put(lane, variance=stitching.variances(self.series))
 

@@ -1,6 +1,9 @@
 """The step on a process u with an Ornstein–Uhlenbeck prior, given a quadratic model of the likelihood.
 
 Objectives are twice a negative log density, as everywhere in the package.
+
+u is the departure of one parameter, such as a log magnitude, from its baseline at each sample. ρ is ADMM's weight on
+the distance between u and its sparse copy w.
 """
 
 from typing import NamedTuple
@@ -33,7 +36,7 @@ class Prior(NamedTuple):
 
 
 class Split(NamedTuple):
-    """The ADMM's sparse copy w of u, and its multiplier over ρ."""
+    """What ADMM carries between iterations: the sparse copy `w` of u, and `dual`, its multiplier divided by ρ."""
 
     w: Floats
     dual: Floats
@@ -72,6 +75,7 @@ def magnitude_derivatives(down: Floats, up: Floats) -> tuple[Floats, Floats]:
     """The gradient in a step's log magnitude, and a curvature that is never too small.
 
     `down` = tr(N Q) pulls the magnitude down and `up` = rᵀQ r pulls it up; see `kernels.likelihood.derivatives`.
+    Q is the step's process noise, and r and N are those of de Jong's backward recursion.
     """
     # Rounding can take the trace just below zero.
     down = np.maximum(down, 0.0)

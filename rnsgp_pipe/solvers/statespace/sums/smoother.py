@@ -1,6 +1,9 @@
 """The smoother for sums of components, on as many series at once as there are lanes.
 
 `kernels.components` has the formulas, and names the fields of a cell, which is the record of one step.
+
+A lane is one slot of the processor's vector registers, in which a compiled kernel works on a series of its own. The
+signal is a sum of independent processes, the components, and each has a block of the state.
 """
 
 import math
@@ -62,7 +65,10 @@ class Smoother:
         self.cells = self._space.cells
 
     def load(self, systems: Sequence[System], multiple: int = 1) -> None:
-        """Put a system in each of the first lanes. `cells` then has the longest's steps, rounded up to `multiple`."""
+        """Put a system in each of the first lanes.
+
+        `cells` then has as many steps as the longest system, rounded up to a multiple of `multiple`.
+        """
         self._lengths = [len(system.y) for system in systems]
         steps = math.ceil(max(self._lengths) / multiple) * multiple
         self.cells = self._space.cells[:steps]
@@ -71,6 +77,7 @@ class Smoother:
 
         empty_lanes = [0] * (LANES - len(systems))
         for lane, length in enumerate(self._lengths + empty_lanes):
+            # Past its end a lane has no measurement, no process noise, and the identity as its transition.
             idle = self.cells[length:]
             idle["matrix"][..., lane] = np.eye(self.spec.size)
             for name in ("y", "precision", "noise", "variance"):
@@ -117,8 +124,8 @@ class Smoother:
     def ends(self, lane: int) -> tuple[Floats, Boundary]:
         """What a run has left at the two ends of a lane's series.
 
-        That is the product of the steps' L, which carries the first state to the last; and a
-        `Boundary` with the state after the last sample, and r and N before the first.
+        The first result is the product of the steps' L, the filter's map from one predicted state to the next.
+        The second is a `Boundary` with the state after the last sample, and r and N before the first.
         """
         state = self._space.lane
         boundary = Boundary(

@@ -1,8 +1,14 @@
 """The posterior of a model with components once u is known: of whole series, and of windows stitched exactly.
 
-u has rows for ℓ, for σ, and for each component's magnitude. The paper's process is the first block of the state.
+The signal f is the paper's process plus components, such as oscillators. Each has a block of the state, and the paper's
+process has the first. u holds the departures of their parameters from their baselines, with a row for the length-scale
+ℓ, one for the magnitude σ, and one for each component's magnitude.
+
 A window's summary is that of `kernels.smoother`: (A, b, C, η, J), here for a state of any size. Given the window's
 first state x, the state after its last is N(A x + b, C), and its data have the log likelihood ηᵀx − ½ xᵀJ x.
+
+A lane is one slot of the processor's vector registers, in which a compiled kernel works on a series of its own. r and N
+are those of de Jong's backward recursion.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -95,6 +101,7 @@ def parameters(model: StateSpaceNSGP, u: Floats | Sequence[np.ndarray]) -> dict[
 
 def variances(series: SumSeries) -> Floats:
     """The squared magnitude of every block, on (sample, block)."""
+    # The first process, and the first row of u, are the length-scale's.
     magnitudes = series.problem.model.all_processes[1:]
     return np.transpose([process.value(u) ** 2 for process, u in zip(magnitudes, series.u[1:], strict=True)])
 
@@ -104,7 +111,8 @@ def loaded(
 ) -> Iterator[tuple[Smoother, Sequence[int]]]:
     """Load the parts into smoothers, one filling of the lanes at a time.
 
-    Yields the smoother, which is reused, and the number of the part in each of its lanes.
+    `spec_for` says which kernel a model needs. This yields the smoother, which is reused, and the number of the part in
+    each of its lanes.
     """
     specs = [spec_for(part.problem.model) for part in parts]
     for shared_spec in dict.fromkeys(specs):
@@ -183,6 +191,7 @@ def _filter_windows(covariance: Floats, summaries: Floats) -> list[_FilteredWind
     windows = []
     for summary in summaries:
         matrix = summary[: state_size**2].reshape(state_size, state_size)
+        # After A, a summary has b, C, η and J, which have the shapes of a boundary's four fields.
         offset, noise, eta, information = _boundary(summary[state_size**2 :], state_size)
         # (I + J P)⁻¹, inverted in the scaled state.
         balanced = scale * (np.eye(state_size) + information @ covariance) / scale.T
@@ -200,11 +209,13 @@ def _filter_windows(covariance: Floats, summaries: Floats) -> list[_FilteredWind
 def smooth(windows: Sequence[SumSeries], boundary: Floats | None, derivative: bool) -> tuple[Floats, Floats]:
     """Rows of the mean and standard deviation of f − mean (and of f′) over all windows, and the whiteness of each.
 
-    `boundary` has a row from `boundaries` for each window. Without it, each is a series of its own.
+    `boundary` has a row from `boundaries` for each window. If it is None, each window is a series of its own.
+    The whiteness is the lag-one correlation of a window's innovations.
     """
     model = windows[0].problem.model
     # The first row of a block's drift matrix gives the derivative of its first entry.
     drifts = [np.eye(model.order, k=1), *(np.asarray(component.drift()) for component in model.components)]
+    # A spread is a variance. The probe is a linear function of the state, here the derivative.
     fields = ["signal", "spread"]
     if derivative:
         fields += ["probe_mean", "probe_spread"]

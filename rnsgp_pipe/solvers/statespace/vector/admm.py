@@ -4,6 +4,11 @@ A lane is one slot of the processor's vector registers, so each lane solves a ru
 extra cost. The iterations only have to find u to about 1%, so they run in single precision, with
 twice the lanes, wherever a run's own numbers allow it. The smoother that then gives the signal
 always runs in double precision.
+
+u holds, at each sample, the departures of the signal's length-scale ℓ and magnitude σ from their baselines, by default
+on a log scale. Each row of u is a process, which is free if its prior's magnitude is above zero, and otherwise held at
+zero. A job is one run to solve, and `rows` is the table that holds the samples of all runs, a column for each. A
+penalty or a transform is traced when its operations are recorded so that the kernels can compile them.
 """
 
 import math
@@ -56,7 +61,7 @@ class LaneOutcome(NamedTuple):
     """The solver's last values at the samples that were asked for.
 
     `signal` is less the mean. With the innovation v and its variance S, `score` is v/S and `noise_share` is R/S.
-    `length_pull` is the largest gradient in u^ℓ if that was held at zero on trial, and otherwise zero.
+    `length_pull` is the largest gradient in u^ℓ if `solve_jobs` held that at zero as a shortcut, and otherwise zero.
     """
 
     converged: bool
@@ -120,7 +125,7 @@ def solve_jobs(
 ) -> list[LaneOutcome]:
     """Solve each job, writing u^ℓ and u^σ into `u`, which is as wide as `rows` with one spare column.
 
-    `probes(i)` says at which of job i's samples to report the signal.
+    `probes(i)` says at which of job i's samples to report the signal. By default that is at none.
 
     Two shortcuts are tried first: holding u^ℓ at zero ("screening"), and single precision. A job
     for which one of them fails is solved again without it.
@@ -130,6 +135,7 @@ def solve_jobs(
         for dtype in (np.float32, np.float64):
             unsolved = {index: job for index, job in enumerate(jobs) if index not in outcomes}
             if dtype is np.float32:
+                # A history is kept only in double precision.
                 unsolved = {} if history else _fit_for_single(unsolved, algorithm)
             for (spec, is_long), members in _by_kernel(unsolved, history, screening).items():
                 pool = _LanePool(members, spec, dtype, is_long, rows, u, algorithm)
@@ -176,7 +182,7 @@ def _by_kernel(
 
 
 def _wrongly_held(jobs: Sequence[LaneJob], outcomes: dict[int, LaneOutcome]) -> list[int]:
-    """The jobs whose u^ℓ was held at zero, though its gradient exceeds what the penalty can hold there."""
+    """The numbers of the jobs whose u^ℓ was held at zero, though its gradient is too large for the penalty to do that."""
     models = _models_of(dict(enumerate(jobs)))
     holds = {key: hold_of(model.length_scale.penalty) for key, model in models.items()}
     return [index for index, outcome in outcomes.items() if outcome.length_pull > holds[id(jobs[index].model)]]
@@ -186,7 +192,7 @@ def _spec(model: StateSpaceNSGP, history: bool, screening: bool) -> admm.AdmmSpe
     """Which kernel solves this model. With `screening`, one that holds u^ℓ at zero where that is likely to do."""
     free = tuple(row for row, process in enumerate(model.processes) if process.magnitude > 0)
     holds_length_scale = screening and len(free) == 2 and _length_scale_rarely_moves(model)
-    # A model in which nothing moves runs as one whose σ is held by an overwhelming prior.
+    # A kernel needs a free process. A model without one runs as if σ were free, under an overwhelming prior.
     if holds_length_scale or not free:
         free = (_MAGNITUDE_ROW,)
     spec = admm.AdmmSpec(model.sde, model.objective == "joint", free, history, watch=holds_length_scale)
@@ -214,12 +220,15 @@ def _length_scale_rarely_moves(model: StateSpaceNSGP) -> bool:
 
 
 def _has_transforms(model: StateSpaceNSGP) -> bool:
-    """Whether a process that moves has another transform than the built-in "exp"."""
+    """Whether a free process has another transform than the built-in "exp"."""
     return any(map(needs_tracing, model.processes))
 
 
 class _LanePool:
-    """The lanes of one kernel, and the queue of jobs that wait for them, longest first."""
+    """The lanes of one kernel, and the queue of jobs that wait for them, longest first.
+
+    Jobs are known by their keys in `jobs`. The workspace has fields for each lane, and a cell of fields for each step.
+    """
 
     def __init__(
         self,
@@ -249,6 +258,7 @@ class _LanePool:
 
         self._settings = {key: self._settings_of(model, algorithm) for key, model in _models_of(jobs).items()}
         self._queue = deque(sorted(jobs, key=lambda index: -jobs[index].length))
+        # From each busy lane to the key of its job, and for every lane the model whose settings it holds.
         self._job_in_lane: dict[int, int] = {}
         self._model_in_lane: list[StateSpaceNSGP | None] = [None] * self._width
 
@@ -307,7 +317,7 @@ class _LanePool:
             self._model_in_lane[lane] = job.model
 
         core_start, core_stop = job.core
-        # A kernel that holds u^ℓ does not write it.
+        # A kernel that holds u^ℓ at zero does not write it, so its row is cleared here.
         self._u[0, job.first + core_start : job.first + core_stop] = 0.0
         fields["first"][lane] = job.first
         fields["length"][lane] = job.length
@@ -354,6 +364,7 @@ class _LanePool:
         # The kernel leaves out the cost of traced penalties.
         if self._spec.proxes:
             cells = self._space.cells[: job.length]
+            # The kernel stores only the free rows of u, each in a slot. w is ADMM's sparse copy of u.
             for slot, row in enumerate(self._spec.free):
                 penalty = job.model.processes[row].penalty
                 if penalty is None:

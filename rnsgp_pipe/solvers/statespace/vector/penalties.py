@@ -1,4 +1,9 @@
-"""What the vector kernels need to know of a penalty: its traced `prox`, and how steep it is."""
+"""What the vector kernels need to know of a penalty: its traced `prox`, and how steep it is.
+
+The vector kernels are the solver's compiled loops. A penalty's `prox` is its proximal step, and a trace is a record of
+that function's operations, which the kernels can compile. The penalty acts on u, the departure of the length-scale or
+the magnitude from its baseline. λ is the strength of an L1 penalty, and ρ is ADMM's weight.
+"""
 
 from typing import NamedTuple
 
@@ -100,4 +105,5 @@ def hold_of(penalty: Penalty | None) -> float:
 
 
 def _traced_unless_built_in(penalty: Penalty | None) -> TracedPenalty | None:
+    """The penalty as `traced` gives it, or None if there is no penalty or it is L1, which the kernels have built in."""
     return None if penalty is None or is_l1(penalty) else traced(penalty)

@@ -1,4 +1,11 @@
-"""Translate a model and an algorithm into the numbers that a lane of the ADMM kernel holds."""
+"""Translate a model and an algorithm into the numbers that a lane of the ADMM kernel holds.
+
+A lane is one slot of the processor's vector registers, in which a compiled kernel works on a series of its own. u
+holds, at each sample, the departures of the signal's length-scale ℓ and magnitude σ from their baselines, by default on
+a log scale. Each row of u is a process, which is free if its prior's magnitude is above zero, and otherwise held at
+zero. λ is the strength of the penalty on u, and ρ is ADMM's weight on the distance between u and its sparse copy w. A
+traced function is one whose operations were recorded, so that the kernel can compile them.
+"""
 
 import math
 from typing import Any
@@ -72,7 +79,7 @@ def lane_settings(model: StateSpaceNSGP, spec: AdmmSpec, algorithm: ADMM, dtype:
 
 
 def _pace(model: StateSpaceNSGP, algorithm: ADMM) -> dict[str, float]:
-    """How boldly to step and how early to stop. Only a dense u, which converges slowly, is hurried."""
+    """How boldly to step and how early to stop. Only a u with few zeros, which converges slowly, is hurried."""
     penalties = [process.penalty for process in model.processes if process.magnitude > 0 and process.penalty]
     is_strong = any(steepness_of(penalty) > _WEAK_STRENGTH for penalty in penalties)
     is_rho_given = any(penalty.rho or algorithm.rho for penalty in penalties)

@@ -2,6 +2,10 @@
 
 The rows are numbered in `kernels.frame`: three of data (`STEP`, `Y`, `PRECISION`), then two that
 depend on u (`RATE`, `VARIANCE`).
+
+f is the signal without its noise. u holds, at each sample, the departures of f's length-scale ℓ and magnitude σ from
+their baselines, by default on a log scale. A lane is one slot of the processor's vector registers, in which a compiled
+kernel works on a series of its own. A run's whiteness is the lag-one correlation of its innovations.
 """
 
 from collections.abc import Iterator, Sequence
@@ -86,14 +90,14 @@ def _scale(growth: np.ndarray, baseline: float, squared: bool, row: Floats) -> N
 
 
 def _fill(row: Floats, process: Process, u: np.ndarray, squared: bool = False) -> Floats:
-    """Write a process's parameter or its square into `row`, in as few passes over memory as may be."""
+    """Write a process's parameter, ℓ or σ, or its square into `row`, in as few passes over memory as may be."""
     if _is_zero(u):
         row[:] = np.square(process.value()) if squared else process.value()
     elif process.transform == "exp" and u.dtype == np.float32:
         # NumPy's exp is several times faster in single precision, and adds no more than the rounding that u has.
         _scale(np.exp(u), float(process.value()), squared, row)
     else:
-        _scale(np.ascontiguousarray(process.value(u), np.float64), 1.0, squared, row)
+        _scale(np.ascontiguousarray(process.value(u), np.float64), baseline=1.0, squared=squared, row=row)
     return row
 
 

@@ -1,4 +1,9 @@
-"""What the vector kernels need to know of a transform: its three methods, traced."""
+"""What the vector kernels need to know of a transform: its three methods, traced.
+
+A transform maps a baseline plus u, the departure from it, to the length-scale or the magnitude. A process whose prior
+has a magnitude of zero is held, so that its u stays zero. A trace is a record of a method's operations, which the
+vector kernels, the solver's compiled loops, can compile.
+"""
 
 from typing import NamedTuple
 
