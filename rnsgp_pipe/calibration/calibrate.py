@@ -317,7 +317,7 @@ def _noise_variances(channel: ChannelSample, least_variance: float, follow_noise
 
 
 def _with_limits(outliers: Outliers, limits: saturation.Limits) -> Outliers:
-    """The settings for outliers, with the values at which the sensor saturates as their limits where those are known."""
+    """The settings for outliers, with the values at which the sensor saturates as their limits, where known."""
     low, high = limits
     return replace(
         outliers,

@@ -86,7 +86,7 @@ def in_lockstep(searches: Sequence[Pending[Value]]) -> Pending[list[Value]]:
 def _solve(trials: Sequence[Trial]) -> list[SolvedTrial]:
     """Lay the trials' rows side by side, solve all their runs in one call, and hand each trial its own part."""
     rows = np.hstack([trial.rows for trial in trials])
-    # A kernel's output needs one spare column.
+    # A kernel's output needs a spare last column, to which the lanes that have nothing to give write.
     u = np.zeros((2, rows.shape[1] + 1))
     jobs: list[LaneJob] = []
     probes: list[np.ndarray | slice] = []

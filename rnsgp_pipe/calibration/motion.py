@@ -4,6 +4,10 @@ Removing motion is far worse than leaving noise. So a first estimate stands only
 noise is Gaussian, its spectrum never rises with frequency, and it is alike on a sensor's axes and small in its unit.
 
 The thresholds are empirical, and all ratios are of variances. `python -m benchmarks.noise` shows what they do.
+
+A frame is `FRAME` consecutive samples. The top octave is the finest detail, up to half the sample rate, and its shape,
+(mean |x|)² / mean x², is 0.64 for a Gaussian. Low-passed noise is modelled by a white stand-in, as strong as its pass
+band. A channel's siblings are the other channels in its unit, and it is slow if motion can fill its whole band.
 """
 
 import math

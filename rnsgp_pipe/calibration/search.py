@@ -76,7 +76,7 @@ class _Contender(NamedTuple):
     u: Floats
 
     def beats(self, holder: "_Contender", margin: _WinningMargin) -> bool:
-        """Whether this candidate predicts the held-out samples better than `holder`, the best so far, by the `margin`."""
+        """Whether this candidate predicts held-out samples better than `holder`, the best so far, by `margin`."""
         gain, standard_error = mean_gain(self.scores, holder.scores)
         return gain > max(margin.nats, margin.standard_errors * standard_error)
 

@@ -1,4 +1,4 @@
-"""Find the rails at which a sensor saturates, from the extremes of its channels.
+"""Find the rails, which are the values at which a sensor saturates, from the extremes of its channels.
 
 The highest or lowest value of a channel is a rail if
 
@@ -8,6 +8,10 @@ The highest or lowest value of a channel is a rail if
 - it lies at the rail of the other side, or of another axis of the sensor.
 
 The rails of a rotated sensor, and values that wrap round, have modules of their own.
+
+A survey holds a channel's extremes, and a tail is its table of the highest distinct values, highest first (see
+`extremes`). The lower end is mirrored, so that it can be judged as the upper is. A wild value is an outlier far beyond
+the rest, and the span is the distance between the two ends without those.
 """
 
 from collections.abc import Sequence
@@ -19,6 +23,7 @@ from rnsgp_pipe.damage import full_scale, piles, rotated
 from rnsgp_pipe.damage.extremes import COUNT, DROP, EMPTY, EXITS, VALUE, Survey, survey
 from rnsgp_pipe.models import Floats, Outliers
 
+# The lower and the upper rail, each None if the channel does not saturate there.
 Limits = tuple[float | None, float | None]
 SensorRange = float | Sequence[float] | None
 
@@ -153,7 +158,10 @@ def with_tilted_faces(rails: list[Rails], furthest: Floats, axes: list[int], uni
 
 
 def limits(y: np.ndarray, sensor_range: SensorRange = None, stated: Outliers | None = None) -> Limits:
-    """The rails of a lone series without a unit."""
+    """The rails of a lone series without a unit.
+
+    `sensor_range` is r for ±r, or (low, high), if it is known. Limits that the user gave in `stated` prevail.
+    """
     return sensor_rails([ChannelExtremes(survey(y), sensor_range=sensor_range, stated=stated)])[0].limits
 
 
@@ -170,7 +178,7 @@ def _is_furthest(reach: float, reaches: Sequence[float]) -> bool:
 
 
 def _own_rail(end: _End, sensor_reach: float) -> _Rail | None:
-    """The rail that one end of a channel shows by itself. No axis of its sensor goes beyond `sensor_reach`."""
+    """The rail that one end of a channel shows by itself, or None. No axis of its sensor passes `sensor_reach`."""
     reach = end.reach
     piled = _pile(end)
     if piled == reach:
@@ -190,7 +198,7 @@ def _own_rail(end: _End, sensor_reach: float) -> _Rail | None:
 
 
 def _pile(end: _End) -> float | None:
-    """The level at which samples pile up, at the highest values or just below a few wild ones."""
+    """The level at which samples pile up, at the highest values or just below a few wild ones. None if they do not."""
     values = end.tail[VALUE]
     if len(values) < _FEWEST_LEVELS:
         return None
@@ -205,9 +213,9 @@ def _pile(end: _End) -> float | None:
 
 
 def _shoulder(end: _End) -> float | None:
-    """Where a blurred rail begins, if the end lies near a usual range or the stated one."""
+    """Where a blurred rail begins, if the end has one and lies near a usual range or the stated one, and else None."""
     ranges = full_scale.usual_ranges(end.channel.unit)
-    if full_scale.range_near(end.reach, np.append(ranges, end.rated), _INSIDE, _OUTSIDE) is None:
+    if full_scale.range_near(end.reach, np.append(ranges, end.rated), inside=_INSIDE, outside=_OUTSIDE) is None:
         return None
     levels = end.coarse_tail[VALUE]
     is_known = (levels <= end.reach) & (levels >= coarse_floor(end.channel.unit))
@@ -240,7 +248,10 @@ def _is_converter_end(end: _End) -> bool:
 
 
 def _at_stated_range(end: _End) -> float | None:
-    """The lowest value of a rail that lies at the stated range, if the end reaches that range and keeps to it."""
+    """The lowest value of a rail that lies at the stated range, if the end reaches that range and keeps to it.
+
+    Otherwise, and without a stated range, this gives None.
+    """
     values = end.tail[VALUE]
     half_span = end.rated_span / 2
     near = values[(values >= end.rated - _INSIDE * half_span) & (values <= end.rated + _OUTSIDE * half_span)]
@@ -256,7 +267,10 @@ def _passes_stated_range(end: _End) -> bool:
 
 
 def _highest_tame(values: Floats, opposite: Floats) -> float:
-    """The highest of `values` that is not cut off from the others by many times their span."""
+    """The highest of `values` that is not cut off from the others by many times their span.
+
+    `values` are those of one end's tail, and `opposite` those of the other end's, which has the opposite sign.
+    """
     highest = values[: _MOST_WILD + 1]
     # The span is measured from a few values inside the other end, which may have wild ones too.
     span_below = np.abs(highest[1:] + opposite[_FEWEST_LEVELS // 2])
@@ -311,4 +325,4 @@ def _wrapping_range(lower: _End, upper: _End, sensor_reaches: Sequence[float]) -
     if min(lower.reach, upper.reach) < reach / 2 or not _is_furthest(reach, sensor_reaches):
         return None
     ranges = full_scale.possible_ranges(upper.channel.unit) if np.isnan(upper.rated) else np.array([upper.rated])
-    return full_scale.range_near(reach, ranges, _OUTSIDE, _JITTER)
+    return full_scale.range_near(reach, ranges, inside=_OUTSIDE, outside=_JITTER)

@@ -192,7 +192,7 @@ def _given(block: Block, samples: Mapping[str, np.ndarray], boundary: Floats | N
 
 
 def _counts(query: PosteriorQuery) -> Arrays:
-    """How many samples of each window were measured, and how many are active, with over twice the increments at rest."""
+    """How many samples of each window were measured, and how many are active, as `solvers.activity` defines it."""
     block = query.block
     model = block.model
     edges = block.window_edges

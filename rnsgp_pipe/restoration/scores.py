@@ -67,9 +67,7 @@ class Shocks(NamedTuple):
     place: tuple[int, ...] = ()
 
     def at(self, place: int) -> "Shocks":
-        """The shocks for a further `place`, such as a page or a sensor, which are independent of these and of any
-        other.
-        """
+        """The shocks for a further `place`, such as a sensor, which are independent of these and of any other's."""
         return self._replace(place=(*self.place, place))
 
     def shared(self) -> Floats:

@@ -55,7 +55,7 @@ class VectorBackend(Backend):
             wanted = spans[index].probes
             return slice(0) if wanted is None else wanted
 
-        # A kernel's output needs one spare column.
+        # A kernel's output needs a spare last column, to which the lanes that have nothing to give write.
         u = np.zeros((2, rows.shape[1] + 1))
         outcomes = admm.solve_jobs(jobs, rows, u, algorithm, probes, history)
         estimates = []

@@ -89,7 +89,7 @@ class Search:
         self.guesses = np.unique(np.log(scales.guesses())[:, self._open], axis=0)
 
     def filled(self, logs: Floats, model: Matern | None = None) -> Any:
-        """A copy of `model`, or of the search's own if that is None, with the open settings at the logarithms `logs`."""
+        """A copy of `model`, or of the search's own if that is None, with the open settings at exp(`logs`)."""
         settings: dict[str, Any] = dict(zip(self.names, np.exp(logs).tolist(), strict=True))
         return replace(model or self.model, **settings)
 

@@ -96,7 +96,7 @@ class Posterior:
 
     @classmethod
     def observing(cls, chain: Chain, y: Floats, precision: Floats) -> "Posterior":
-        """The posterior given measurements `y` of the state's first entry. A missing one has zero `y` and `precision`."""
+        """The posterior given measurements `y` of the state's first entry. A missing one has a `precision` of zero."""
         information = np.zeros_like(chain.q)
         information[:, 0, 0] = precision
         drive = np.zeros(chain.q.shape[:2])

@@ -182,7 +182,7 @@ def _by_kernel(
 
 
 def _wrongly_held(jobs: Sequence[LaneJob], outcomes: dict[int, LaneOutcome]) -> list[int]:
-    """The numbers of the jobs whose u^ℓ was held at zero, though its gradient is too large for the penalty to do that."""
+    """The numbers of the jobs whose u^ℓ was held at zero, though the penalty could not hold it there."""
     models = _models_of(dict(enumerate(jobs)))
     holds = {key: hold_of(model.length_scale.penalty) for key, model in models.items()}
     return [index for index, outcome in outcomes.items() if outcome.length_pull > holds[id(jobs[index].model)]]

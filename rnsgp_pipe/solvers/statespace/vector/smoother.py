@@ -97,7 +97,8 @@ def _fill(row: Floats, process: Process, u: np.ndarray, squared: bool = False) -
         # NumPy's exp is several times faster in single precision, and adds no more than the rounding that u has.
         _scale(np.exp(u), float(process.value()), squared, row)
     else:
-        _scale(np.ascontiguousarray(process.value(u), np.float64), baseline=1.0, squared=squared, row=row)
+        # These values include the baseline already, so the factor is one.
+        _scale(np.ascontiguousarray(process.value(u), np.float64), 1.0, squared, row)
     return row
 
 
@@ -172,7 +173,7 @@ def boundaries(model: StateSpaceNSGP, start_variance: float, summaries: Floats) 
     space = Workspace(spec.layout, len(summaries), width=1)
     space.lane["length"][:] = len(summaries)
     space.lane["incoming"][:, 0] = gaussian.pack(start)
-    # A kernel's output has one spare column.
+    # A kernel's output needs a spare last column, to which the lanes that have nothing to give write.
     result = np.empty((2 * gaussian.packed_size(model.order), len(summaries) + 1))
     space.run(smoother.chain, spec, np.ascontiguousarray(summaries.T, dtype=np.float64), result)
     return np.ascontiguousarray(result[:, :-1].T)
