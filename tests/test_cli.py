@@ -43,7 +43,7 @@ def test_the_accessor_is_there_whichever_is_imported_first(imports):
 def test_run_prints_progress_and_results_apart(data, capsys):
     assert main(["run", "data", "-o", "out.zarr"]) == 0
     out, err = capsys.readouterr()
-    assert out.splitlines()[1].split()[:5] == ["ann", "walk", "400", "0:00:04", "100"]
+    assert out.splitlines()[2].split()[:5] == ["ann", "walk", "400", "0:00:04", "100"]
     assert "1 done (1 solved, 0 already current), 0 failed" in out and "1 of 1 recordings done" in err
     assert main(["run", "data", "-o", "out.zarr", "--quiet"]) == 0
     assert capsys.readouterr() == ("", "")

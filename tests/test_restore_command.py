@@ -137,12 +137,15 @@ def test_remarks_that_differ_only_in_their_counts_take_one_line(tmp_path, rnsgp)
     assert line.startswith("warning: ann/walk: ") and line.endswith("applies to 2 more recordings")
 
 
-def test_remarks_that_name_an_option_take_one_line_too(tmp_path, rnsgp, write_csv):
+def test_remarks_that_name_an_option_take_one_line_too(tmp_path, rnsgp):
+    study = tmp_path / "study"
     for swaps, name in enumerate(("ann", "bob"), start=1):
         time = np.arange(300) / 100
         for row in range(50, 50 + 50 * swaps, 50):
             time[[row, row + 1]] = time[[row + 1, row]]
-        study = write_csv(f"{name}/walk.csv", time, seed=swaps).parents[1]
+        (study / name).mkdir(parents=True)
+        walk = pd.DataFrame({"time": time, "acc_x": np.random.default_rng(swaps).normal(size=300)})
+        walk.to_csv(study / name / "walk.csv", index=False)
     printed = rnsgp("run", study, "-o", tmp_path / "out.zarr", "--no-restore").out
     (line,) = [line for line in printed.splitlines() if "rows were sorted" in line]
     assert "sorted: 1 time; " in line and "(--backward-time continue)" in line and line.endswith("1 more recording")

@@ -35,7 +35,7 @@ def test_one_posture_is_declined_in_words():
     result = result_of(GAIN * postures([[0, 0, 1]] * 20) + OFFSET, TIME)
     with pytest.warns(UserWarning, match="do not cover the sphere"):
         xr.testing.assert_equal(rp.apply_gravity_calibration(result).signal, result.signal)
-    with pytest.warns(UserWarning, match="do not cover the sphere"):
+    with pytest.warns(UserWarning, match="did not rest in enough orientations"):
         assert "do not cover the sphere" in rp.summarise(result).gravity_calibration[0]
     assert not rp.epochs(result).gravity_calibrated.any()
 

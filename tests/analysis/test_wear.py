@@ -96,11 +96,11 @@ def test_a_night_with_three_twitches_an_hour_is_wear(twitch, wear_hours):
 def test_an_acceleration_that_does_not_average_one_g_has_no_enmo(unit, scale, gravity):
     values = scale * (moving(3000, size=0.6) + np.array([0, 0, gravity - 1]))
     result = result_of(values, stamps(3000, 50), units=unit)
-    with pytest.warns(UserWarning, match="gravity was taken out"):
+    with pytest.warns(UserWarning, match="does not average 1 g.*--units"):
         row = rp.summarise(result).iloc[0]
     assert row[["enmo_mg", "mad_mg", "above_40mg_minutes"]].isna().all() and "no gravity" in row.wear_note
     assert row.recorded_hours == pytest.approx(1 / 60)
-    with pytest.warns(UserWarning, match="gravity was taken out"):
+    with pytest.warns(UserWarning, match="does not average 1 g.*--units"):
         assert rp.epochs(result).enmo.isnull().all()
 
 
@@ -112,7 +112,7 @@ def test_a_start_of_zeros_does_not_hide_gravity():
 
 def test_a_recording_without_gravity_does_not_dilute_the_others():
     linear = result_of(moving(3000) - [0, 0, 1], stamps(3000, 10, MIDNIGHT - np.timedelta64(1, "D")))
-    with pytest.warns(UserWarning, match="gravity was taken out"):
+    with pytest.warns(UserWarning, match="does not average 1 g.*--units"):
         table = rp.summarise(together(days([50.0]), linear.assign_attrs(subject="ann", recording="linear")))
     assert table.enmo_mg[0] == pytest.approx(50)
 
