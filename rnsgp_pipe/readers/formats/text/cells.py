@@ -19,16 +19,24 @@ from rnsgp_pipe.readers.table import Flags, as_flags
 from rnsgp_pipe.readers.time import dates
 
 MISSING = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "-nan", "null", "NULL", "None", "<NA>", "NaT", "-", "--", "?")
+# The mark that opens a comment. A spreadsheet's error, such as #N/A or #DIV/0!, is none.
 COMMENT = re.compile(r"\s*\"?(?:#+(?!N/A|[A-Z/0]+[!?])|//+|%+|```|;(?=[A-Za-z][^;]*,[^;]*$))\s*")
 _MISSING = frozenset(token.lower() for token in MISSING)
 _PLAIN = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _NUMBER = re.compile(rf"{_PLAIN}|[-+]?inf(?:inity)?", re.IGNORECASE)
+# With either decimal mark, grouped thousands, or Fortran's exponent D.
 _ANY_NUMBER = re.compile(r"[-+]?(?:\d+(?:[.,']\d{3})*(?:[.,]\d*)?|[.,]\d+)(?:[ed][-+]?\d+)?|[-+]?inf", re.IGNORECASE)
+_OTHER_MARK = {".": ",", ",": "."}
+# For each mark, the numbers in which it may group thousands.
 _GROUPED = {
-    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}' ]\d{{3}})+(?:[{point}]\d*)?") for mark, point in (",.", ".,")
+    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}' ]\d{{3}})+(?:[{point}]\d*)?")
+    for mark, point in _OTHER_MARK.items()
 }
-_OTHER = {".": ",", ",": "."}
-# Cells that differ only in these digits are values or not alike.
+# No number or time stamp has more characters.
+_LONGEST_VALUE = 64
+# Stands for a cell that is no number, while a column is cleaned.
+_UNREADABLE = "?"
+# A cell's shape has 1 for each of the digits 2 to 9. Cells of one shape are judged once, for speed.
 _TO_SHAPE = str.maketrans("23456789", "1" * 8)
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "’": "'"})
 
@@ -46,6 +54,7 @@ def split(line: str, delimiter: str) -> list[str]:
 
 
 def trimmed(cells: list[str]) -> list[str]:
+    """The cells without the empty ones at the end."""
     end = len(cells)
     while end and not cells[end - 1]:
         end -= 1
@@ -53,6 +62,7 @@ def trimmed(cells: list[str]) -> list[str]:
 
 
 def _plain(cell: str) -> str:
+    """A cell without typographic signs, a trailing delimiter, or the apostrophe that marks text in a spreadsheet."""
     cell = cell if cell.isascii() else unicodedata.normalize("NFKC", cell).translate(_TYPOGRAPHY)
     return cell.strip().removesuffix(";").removesuffix(",").removeprefix("'")
 
@@ -63,7 +73,7 @@ def is_missing(cell: str) -> bool:
 
 def is_value(cell: str) -> bool:
     """Whether a cell is a number, in any dialect, or a time stamp."""
-    return len(cell) <= 64 and _is_value(cell.translate(_TO_SHAPE))
+    return len(cell) <= _LONGEST_VALUE and _is_value(cell.translate(_TO_SHAPE))
 
 
 @functools.lru_cache(maxsize=4096)
@@ -73,6 +83,7 @@ def _is_value(cell: str) -> bool:
 
 
 def is_text(cell: str) -> bool:
+    """Whether a cell holds words: it is no value, nor the mark of a missing one."""
     return not is_missing(cell) and not is_value(cell)
 
 
@@ -87,12 +98,14 @@ class Numbers:
 
     def normalise(self, cell: str) -> str | None:
         """A number as Python spells it; None if the cell holds none."""
-        cell, other = _plain(cell), _OTHER[self.decimal]
+        cell = _plain(cell)
+        other = _OTHER_MARK[self.decimal]
         if _GROUPED[other].fullmatch(cell):
             if self.decimal in cell or cell.count(other) != 1 or self.other_groups:
                 cell = re.sub(rf"[{other}' ]", "", cell)
             elif self.other_groups is None:
                 raise _ambiguous(cell)
+        # Fortran writes 1.5D+03.
         cell = re.sub(r"(?<=\d)[dD](?=[-+]\d)", "e", cell.replace(",", "."))
         return cell if _NUMBER.fullmatch(cell) else None
 
@@ -101,19 +114,24 @@ class Numbers:
         pattern = "^" + _PLAIN.replace(r"\.", re.escape(self.decimal)) + "$"
         if self.decimal == "." and pc.all(pc.match_substring_regex(column, pattern)).as_py():
             return column, np.zeros(len(column), bool)
+        # Only the distinct cells that are not plain numbers go through Python.
         encoded = pc.utf8_trim_whitespace(column).dictionary_encode()
-        cells = encoded.dictionary
-        odd = pc.invert(pc.match_substring_regex(cells, pattern))
-        spelt = [self._odd(cell) for cell in cells.filter(odd).to_pylist()]
-        plain = pc.replace_with_mask(pc.replace_substring(cells, ",", "."), odd, pa.array(spelt, pa.string()))
+        distinct = encoded.dictionary
+        is_odd = pc.invert(pc.match_substring_regex(distinct, pattern))
+        respelt = [self._respelt(cell) for cell in distinct.filter(is_odd).to_pylist()]
+        with_points = pc.replace_substring(distinct, ",", ".")
+        plain = pc.replace_with_mask(with_points, is_odd, pa.array(respelt, pa.string()))
         plain = plain.take(encoded.indices)
-        unreadable = pc.equal(plain, "?")
+        unreadable = pc.equal(plain, _UNREADABLE)
         return pc.if_else(unreadable, "nan", plain), as_flags(unreadable)
 
-    def _odd(self, cell: str) -> str | None:
+    def _respelt(self, cell: str) -> str | None:
+        """What `clean` puts in place of a cell that is not a plain number."""
         if not cell:
             return None
-        return "nan" if is_missing(cell) or cell in self.missing else self.normalise(cell) or "?"
+        if is_missing(cell) or cell in self.missing:
+            return "nan"
+        return self.normalise(cell) or _UNREADABLE
 
 
 def _ambiguous(cell: str) -> InputError:
@@ -127,29 +145,39 @@ def detect_numbers(cells: Iterable[str], delimiter: str, decimal: str | None, mi
     """The decimal mark that `cells` show, unless `decimal` gives it."""
     if decimal:
         return Numbers(decimal, True, missing)
-    sure = {".": 0, ",": 0}
-    unsure: dict[str, str] = {}
-    cells = list(cells)
+    votes, ambiguous = _votes_for_decimal_mark(list(cells))
+    if not any(votes.values()):
+        # Between semicolons, a comma is taken for the decimal mark.
+        if "," in ambiguous and (delimiter != ";" or "." in ambiguous):
+            raise _ambiguous(ambiguous[","])
+        return Numbers("," if "," in ambiguous else ".", None, missing, is_shown=bool(ambiguous))
+
+    decimal = max(votes, key=votes.__getitem__)
+    other = _OTHER_MARK[decimal]
+    if votes[other]:
+        return Numbers(decimal, other_groups=False, missing=missing)
+    # Spreadsheets group thousands in quotes, so that is safe with commas between the cells; elsewhere it is a guess.
+    return Numbers(decimal, other_groups=True if other == delimiter else None, missing=missing)
+
+
+def _votes_for_decimal_mark(cells: list[str]) -> tuple[dict[str, int], dict[str, str]]:
+    """For each mark, how many cells show it to be the decimal one, and a cell such as 1,234 that leaves it open."""
+    votes = {".": 0, ",": 0}
+    ambiguous: dict[str, str] = {}
     # One cell of each shape stands for all.
     shapes = [cell.translate(_TO_SHAPE) for cell in cells]
     examples = dict(zip(shapes, cells, strict=True))
     for shape, count in Counter(shapes).items():
         cell = _plain(examples[shape])
-        if len(cell) > 64 or not _ANY_NUMBER.fullmatch(cell):
+        if len(cell) > _LONGEST_VALUE or not _ANY_NUMBER.fullmatch(cell):
             continue
-        for mark in (mark for mark in sure if mark in cell):
+        for mark, other in _OTHER_MARK.items():
+            if mark not in cell:
+                continue
             if not _GROUPED[mark].fullmatch(cell):
-                sure[mark] += count
-            elif cell.count(mark) > 1 or _OTHER[mark] in cell:
-                sure[_OTHER[mark]] += count
+                votes[mark] += count
+            elif cell.count(mark) > 1 or other in cell:
+                votes[other] += count
             else:
-                unsure[mark] = cell
-    if not any(sure.values()):
-        if "," in unsure and (delimiter != ";" or "." in unsure):
-            raise _ambiguous(unsure[","])
-        return Numbers("," if "," in unsure else ".", None, missing, is_shown=bool(unsure))
-    decimal = max(sure, key=sure.__getitem__)
-    other = _OTHER[decimal]
-    # Spreadsheets group thousands in quotes, so that is safe with commas between the cells; elsewhere it is a guess.
-    groups = False if sure[other] else True if other == delimiter else None
-    return Numbers(decimal, groups, missing)
+                ambiguous[mark] = cell
+    return votes, ambiguous

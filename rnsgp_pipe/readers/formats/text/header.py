@@ -12,10 +12,30 @@ from rnsgp_pipe.readers.notes import excerpt
 from rnsgp_pipe.readers.options import ReadOptions, spell
 from rnsgp_pipe.readers.time import dates
 
+# The header is among the last 30 lines with a word in them, within 200 lines above the data.
 _LOOK_BACK = 30
+_LOOK_BACK_LINES = 200
+# Further above the data than so many lines, only a row with known names of columns can be the header.
+_NEAR_LINES = 3
+# A longer cell is no name, and no more of a line than this is searched for names with units.
+_LONGEST_NAME = 80
+_LONGEST_LINE = 20_000
+# Row numbers rise by less than this within the first lines of a file.
+_ROW_NUMBER_SPAN = 12_000
+# A row of rates is looked for in so many lines, and a rate in Hz outside these bounds is passed over.
+_RATE_LINES = 200
+_LOWEST_RATE = 1e-6
+_HIGHEST_RATE = 1e9
+
 _INTEGER = re.compile(r"[-+]?\d+")
 _RATE = re.compile(r"(\d+(?:[.,]\d+)?) ?(k?hz)?", re.IGNORECASE)
 _RATE_LABEL = re.compile(r"(?i)\W*(sampl\w*[ _])?(rate|freq\w*|fs)\W*(hz)?\W*")
+_PERIOD = re.compile(r"[\d.,eE-]+ ?m?s")
+# As in "# columns: t, x, y, z".
+_NAMES_LABEL = re.compile(r"(?i)^((columns?|fields|format)\s*[:=]|headers,)\s*")
+# A word, with the unit in brackets that may follow it after a space.
+_NAME_WITH_UNIT = re.compile(r"[^\s(\[]+(?:\s*(?:\((?:[^()]|\([^()]*\))*\)|\[[^\[\]]*\]))?")
+_UNDERLINE = re.compile(r"\W*[-=]\W*")
 
 
 @dataclass(frozen=True)
@@ -30,32 +50,37 @@ class Header:
 
 def recognised(cells: list[str]) -> int:
     """How many of the cells name a time or a motion column."""
-    return sum(interpret(cell).role in ("time", "motion") for cell in cells if len(cell) < 80)
+    return sum(interpret(cell).role in ("time", "motion") for cell in cells if len(cell) < _LONGEST_NAME)
 
 
 def _used_width(body: Body) -> int:
+    """The number of cells in a row of data, without the empty ones at its end."""
     return max(len(trimmed(row)) for row in body.rows)
 
 
 def _cells(line: str, body: Body) -> list[str]:
     """The cells of a header line, which may be a comment, and may be spaced otherwise than the data."""
-    if comment := COMMENT.match(line):
-        line = re.sub(
-            r"(?i)^((columns?|fields|format)\s*[:=]|headers,)\s*",
-            "",
-            line[: comment.end()].count('"') * '"' + line[comment.end() :],
-        )
+    comment = COMMENT.match(line)
+    if comment:
+        opening_quote = '"' * comment[0].count('"')
+        line = _NAMES_LABEL.sub("", opening_quote + line[comment.end() :])
     cells = split(line, body.delimiter)
-    if body.delimiter == " " or len(cells) == 1:
-        with_units = re.findall(r"[^\s(\[]+(?:\s*(?:\((?:[^()]|\([^()]*\))*\)|\[[^\[\]]*\]))?", line[:20_000])
-        wide = re.split(r"\s{2,}|\t", line.strip())
-        for other in (cells, wide, split(line, ","), split(line, ";"), with_units):
-            if len(other) == _used_width(body) and not any(
-                cell[:1] in "([" for cell in other if other is cells and len(with_units) > 1
-            ):
-                return other if comment or body.delimiter == " " or recognised(other) > 1 else cells
-        if body.delimiter == " " and '"' not in line and with_units:
-            cells = with_units
+    is_spaced = body.delimiter == " "
+    if not is_spaced and len(cells) != 1:
+        return _aligned(cells, body)
+
+    # Take the first way of splitting the line that gives a name for each column.
+    with_units = _NAME_WITH_UNIT.findall(line[:_LONGEST_LINE])
+    widely_spaced = re.split(r"\s{2,}|\t", line.strip())
+    splittings = [widely_spaced, split(line, ","), split(line, ";"), with_units]
+    tears_off_units = len(with_units) > 1 and any(cell[:1] in "([" for cell in cells)
+    if not tears_off_units:
+        splittings.insert(0, cells)
+    for names in splittings:
+        if len(names) == _used_width(body):
+            return names if comment or is_spaced or recognised(names) > 1 else cells
+    if is_spaced and '"' not in line and with_units:
+        cells = with_units
     return _aligned(cells, body)
 
 
@@ -68,39 +93,47 @@ def _aligned(cells: list[str], body: Body) -> list[str]:
         if kinds[index : index + 2] == ["date", "clock"]:
             return [*cells[: index + 1], "", *cells[index + 1 :]]
     numbers = [int(row[0]) for row in body.rows if re.fullmatch(r"[0-9]{1,6}", row[0])]
-    counts = len(numbers) == len(body.rows) > 1 and numbers == sorted(set(numbers))
-    second_is_time = interpret(cells[0]).role != "time" or not all(_INTEGER.fullmatch(row[1]) for row in body.rows)
-    if counts and second_is_time and numbers[-1] - numbers[0] < 12_000 and _one_apart(numbers):
+    is_rising = len(numbers) == len(body.rows) > 1 and numbers == sorted(set(numbers))
+    # Under a first name such as "time", whole numbers in the second column suggest that the first is the time itself.
+    may_shift = interpret(cells[0]).role != "time" or not all(_INTEGER.fullmatch(row[1]) for row in body.rows)
+    if is_rising and may_shift and numbers[-1] - numbers[0] < _ROW_NUMBER_SPAN and _one_apart(numbers):
         return ["", *cells]
     return cells
 
 
 def _one_apart(numbers: list[int]) -> bool:
+    """Whether numbers from evenly spaced rows may count those rows one by one."""
     # The rows were taken with an odd stride, which a clock in tens of milliseconds does not show.
     steps = {later - earlier for earlier, later in itertools.pairwise(numbers)}
     return len(steps) == 1 and steps.pop() % 2 == 1
 
 
 def _is_units(cells: list[str]) -> bool:
+    """Whether at least half of a row's filled cells are units, and at most half are known names."""
     filled = [cell for cell in cells if cell]
     return bool(filled) and 2 * sum(map(is_unit, filled)) >= len(filled) and recognised(filled) <= len(filled) // 2
 
 
 def _is_garbled(cells: list[str]) -> bool:
     """Whether a row is a sample gone wrong, as the first one from a serial port often is."""
-    return 2 * sum(
-        bool(re.match(r"[-+]?\d", cell) or not re.search(r"[^\W\d]", cell)) for cell in trimmed(cells)
-    ) > len(cells)
+    not_names = [cell for cell in trimmed(cells) if re.match(r"[-+]?\d", cell) or not re.search(r"[^\W\d]", cell)]
+    return 2 * len(not_names) > len(cells)
 
 
 def _may_be_names(cells: list[str], body: Body) -> bool:
+    """Whether a row may be the header: mostly text, and about as wide as the data."""
     filled = [cell for cell in cells if re.search(r"\w", cell)]
-    values = sum(map(is_value, filled))
-    if 2 * values >= len(filled) or (values and body.tally(cells)[0] >= body.tally(cells)[1]):
+    value_count = sum(map(is_value, filled))
+    if 2 * value_count >= len(filled):
         return False
-    if len(trimmed(cells)) > body.width and recognised(cells) < 2:
+    if value_count:
+        values_above_data, texts_above_data = body.tally(cells)
+        if values_above_data >= texts_above_data:
+            return False
+    width = len(trimmed(cells))
+    if width > body.width and recognised(cells) < 2:
         return False
-    return len(trimmed(cells)) > max(body.values) and 2 * len(filled) >= len(body.values)
+    return width > max(body.values) and 2 * len(filled) >= len(body.values)
 
 
 def take_rates(lines: list[str], body: Body) -> tuple[dict[int, float], int]:
@@ -108,70 +141,108 @@ def take_rates(lines: list[str], body: Body) -> tuple[dict[int, float], int]:
 
     Those rows are blanked in `lines`, as they are neither names nor data.
     """
-    for index, line in enumerate(lines[:200]):
+    for index, line in enumerate(lines[:_RATE_LINES]):
         if not re.search(r"(?i)hz|rate", line):
             continue
         cells = split(line, body.delimiter)
-        labelled = _RATE_LABEL.fullmatch(cells[0])
-        found = {
-            n: match for n, cell in enumerate(cells) if (match := _RATE.fullmatch(cell)) and (match[2] or labelled)
-        }
+        rates = _rates_in(cells)
         above = split(lines[index - 1], body.delimiter) if index else []
-        named = all(n < len(above) and is_text(above[n]) for n in found)
-        if len(found) < max(min(2, body.width), sum(map(bool, cells)) - 1) or not named:
+        are_named = all(column < len(above) and is_text(above[column]) for column in rates)
+        # Every filled cell but a label must be a rate.
+        needed = max(min(2, body.width), sum(map(bool, cells)) - 1)
+        if len(rates) < needed or not are_named:
             continue
-        rates = {
-            n: float(m[1].replace(",", ".")) * (1000 if (m[2] or "").lower() == "khz" else 1) for n, m in found.items()
-        }
         below = split(lines[index + 1], body.delimiter) if index + 1 < len(lines) else []
-        end = index + 1 + all(n < len(below) and bool(re.fullmatch(r"[\d.,eE-]+ ?m?s", below[n])) for n in found)
+        has_periods = all(column < len(below) and _PERIOD.fullmatch(below[column]) for column in rates)
+        end = index + (2 if has_periods else 1)
         lines[index:end] = [""] * (end - index)
-        return {n: rate for n, rate in rates.items() if 1e-6 <= rate <= 1e9}, end
+        return {column: rate for column, rate in rates.items() if _LOWEST_RATE <= rate <= _HIGHEST_RATE}, end
     return {}, 0
+
+
+def _rates_in(cells: list[str]) -> dict[int, float]:
+    """The rates of a row in Hz, by column. A bare number counts only if the first cell labels the row as rates."""
+    is_labelled = _RATE_LABEL.fullmatch(cells[0])
+    rates = {}
+    for column, cell in enumerate(cells):
+        if match := _RATE.fullmatch(cell):
+            number, unit = match.groups(default="")
+            if unit or is_labelled:
+                rates[column] = float(number.replace(",", ".")) * (1000 if unit.lower() == "khz" else 1)
+    return rates
 
 
 def find_header(lines: list[str], first: int, body: Body, options: ReadOptions) -> Header:
     """The header above line `first`, which is the first that looks like data."""
     if options.header_rows is not None:
-        return _given(lines, first, body, options)
-    if _is_default_numbering(split(lines[first], body.delimiter), body):
+        return _stated_header(lines, first, body, options)
+    first_cells = split(lines[first], body.delimiter)
+    if _is_default_numbering(first_cells, body):
         return _padded([], [], first, first + 1, body)
-    if _has_numbered_names(cells := split(lines[first], body.delimiter), body):
-        return _padded(cells, [], first, first + 1, body)
-    above = [index for index in range(max(0, first - 200), first) if re.search(r"\w", lines[index])][-_LOOK_BACK:]
+    if _has_numbered_names(first_cells, body):
+        return _padded(first_cells, [], first, first + 1, body)
+
+    in_reach = range(max(0, first - _LOOK_BACK_LINES), first)
+    above = [index for index in in_reach if re.search(r"\w", lines[index])][-_LOOK_BACK:]
     rows = {index: _cells(lines[index], body) for index in above}
-    candidates = [i for i in above if _may_be_names(rows[i], body) and (i in above[-3:] or recognised(rows[i]) > 1)]
+    candidates = [
+        index
+        for index, cells in rows.items()
+        if _may_be_names(cells, body) and (index in above[-_NEAR_LINES:] or recognised(cells) > 1)
+    ]
     if not candidates:
         if options.names is None:
             _refuse_a_misfit([(index, rows[index]) for index in above[-2:]], body)
         return _padded([], [], first, first, body)
-    at = max(candidates, key=lambda i: (not _is_units(rows[i]), recognised(rows[i]), not COMMENT.match(lines[i]), i))
-    names, start, end = rows[at], at, at + 1
-    units: list[str] = []
-    for index in above[above.index(at) + 1 :]:
-        may_be_units = _is_units(rows[index]) or (index in candidates and not units and not _is_garbled(rows[index]))
-        if may_be_units and not _is_units(units) and not any(map(is_value, rows[index])):
-            describes = COMMENT.match(lines[index]) or any(interpret(name).unit for name in names)
-            units, end = rows[index] if _is_units(rows[index]) or not describes else [], index + 1
-        elif (
-            len(trimmed(rows[index])) == 1
-            and len(rows[index]) > 1
-            and not names[0].startswith("Unnamed")
-            and interpret(rows[index][0]).role == "time"
-        ):
-            # pandas writes the name of the index on a line of its own below several header rows.
-            names, end = [rows[index][0], *names[1:]], index + 1
+
+    def merit(index: int) -> tuple[bool, int, bool, int]:
+        return not _is_units(rows[index]), recognised(rows[index]), not COMMENT.match(lines[index]), index
+
+    start = max(candidates, key=merit)
+    names, units, end = _with_rows_below(start, rows, candidates, lines)
     # An underline, or a row of units that are all dashes.
-    end += end < first and bool(re.fullmatch(r"\W*[-=]\W*", lines[end]))
-    if (upper := rows.get(at - 1)) and len(upper) > 1:
+    if end < first and _UNDERLINE.fullmatch(lines[end]):
+        end += 1
+    upper = rows.get(start - 1, [])
+    if len(upper) > 1:
         if not units and _is_units(upper) and len(trimmed(upper)) > max(body.values):
-            units, start = upper, at - 1
+            units = upper
+            start -= 1
         elif _needs_groups(names, upper):
-            names, start = _grouped(upper, names), at - 1
+            names = _grouped(upper, names)
+            start -= 1
     return _padded(names, units, start, end, body)
 
 
-def _given(lines: list[str], first: int, body: Body, options: ReadOptions) -> Header:
+def _with_rows_below(
+    names_line: int, rows: dict[int, list[str]], candidates: list[int], lines: list[str]
+) -> tuple[list[str], list[str], int]:
+    """The names, the units and the line below the header, once the `rows` between names and data are taken in.
+
+    `rows` holds cells by line, and `candidates` are those lines that might have been the names.
+    """
+    names = rows[names_line]
+    units: list[str] = []
+    end = names_line + 1
+    for index, cells in rows.items():
+        if index <= names_line:
+            continue
+        is_units = _is_units(cells)
+        may_be_units = is_units or (index in candidates and not units and not _is_garbled(cells))
+        has_only_first_cell = len(trimmed(cells)) == 1 and len(cells) > 1
+        if may_be_units and not _is_units(units) and not any(map(is_value, cells)):
+            is_description = COMMENT.match(lines[index]) or any(interpret(name).unit for name in names)
+            units = cells if is_units or not is_description else []
+            end = index + 1
+        elif has_only_first_cell and not names[0].startswith("Unnamed") and interpret(cells[0]).role == "time":
+            # pandas writes the name of the index on a line of its own below several header rows.
+            names = [cells[0], *names[1:]]
+            end = index + 1
+    return names, units, end
+
+
+def _stated_header(lines: list[str], first: int, body: Body, options: ReadOptions) -> Header:
+    """The header of as many rows as the user states: any rows of groups, then names, then perhaps units."""
     count = options.header_rows or 0
     start = 0 if options.skip_rows is not None else max(0, first - count)
     rows = [_cells(line, body) for line in lines[start : start + count]]
@@ -197,18 +268,24 @@ def _has_numbered_names(cells: list[str], body: Body) -> bool:
 
 
 def _needs_groups(names: list[str], upper: list[str]) -> bool:
+    """Whether the row `upper` completes the names below it, as "Gyroscope" does above a bare or repeated X, Y, Z."""
     filled = [name for name in names if name]
-    bare = any(interpret(name).axis and not interpret(name).sensor for name in filled)
-    if len(set(filled)) < len(filled) or (bare and any(map(sensor_named, upper[1:]))):
-        return len(trimmed(upper)) <= len(names) and len(trimmed(upper)) > 1
+    has_repeats = len(set(filled)) < len(filled)
+    has_bare_axis = any(interpret(name).axis and not interpret(name).sensor for name in filled)
+    if has_repeats or (has_bare_axis and any(map(sensor_named, upper[1:]))):
+        return 1 < len(trimmed(upper)) <= len(names)
     return not names[0] and interpret(upper[0]).role == "time" and len(upper) == len(names)
 
 
 def _grouped(upper: list[str], names: list[str]) -> list[str]:
-    """Names under group names, each of which reaches to the next."""
-    joined, group = [], ""
+    """Join each name to the group name above it in `upper`. A group reaches to the next, or to an empty name."""
+    joined = []
+    group = ""
     for index, name in enumerate(names):
-        group = upper[index] if index < len(upper) and upper[index] else group if name else ""
+        if index < len(upper) and upper[index]:
+            group = upper[index]
+        elif not name:
+            group = ""
         meaning = interpret(group)
         if interpret(name).role in ("time", "counter", "subject"):
             joined.append(name)
@@ -220,6 +297,7 @@ def _grouped(upper: list[str], names: list[str]) -> list[str]:
 
 
 def _padded(names: list[str], units: list[str], start: int, end: int, body: Body) -> Header:
+    """A header with a name and a unit for every column, empty if need be. Units lose their brackets."""
     width = max(len(trimmed(names)), _used_width(body))
     units = [unit[1:-1] if unit[:1] + unit[-1:] in ("()", "[]") else unit for unit in units]
     units = ["" if unit in ("-", "no_units") else unit for unit in units]
@@ -227,18 +305,26 @@ def _padded(names: list[str], units: list[str], start: int, end: int, body: Body
 
 
 def _refuse_a_misfit(rows: list[tuple[int, list[str]]], body: Body) -> None:
-    """A header with fewer names than there are columns must not be passed over, nor matched by guesswork."""
-    whole = body.delimiter == "," and all(_INTEGER.fullmatch(cell) for cell in trimmed(body.rows[-1])[1:])
+    """Raise if one of the numbered `rows` is a header whose names do not match the columns in number.
+
+    Such a header must not be passed over, nor matched by guesswork.
+    """
+    # Decimal commas between comma-separated cells turn each number into two whole ones.
+    may_be_decimals = body.delimiter == "," and all(map(_INTEGER.fullmatch, trimmed(body.rows[-1])[1:]))
     for index, cells in reversed(rows):
         names = trimmed(cells)
-        split_decimals = whole and body.width == 2 * len(names) and re.fullmatch(r"[\w ()/\[\]]+", names[0])
-        if not any(map(is_value, names)) and ((recognised(names) > 1 and body.delimiter != " ") or split_decimals):
-            remedy = (
-                f"if the commas are decimal marks, give {spell('decimal', ',')} or save the file with semicolons; else "
-                if whole
-                else ""
-            )
+        if any(map(is_value, names)):
+            continue
+        has_known_names = recognised(names) > 1 and body.delimiter != " "
+        has_half_the_names = may_be_decimals and body.width == 2 * len(names)
+        if has_known_names or (has_half_the_names and re.fullmatch(r"[\w ()/\[\]]+", names[0])):
+            remedy = f"name every column with {spell('names')}"
+            if may_be_decimals:
+                remedy = (
+                    f"if the commas are decimal marks, give {spell('decimal', ',')} or save the file with semicolons; "
+                    f"else {remedy}"
+                )
             raise InputError(
                 f"the header in line {index + 1} ({excerpt(body.delimiter.join(names))}) has {len(names)} names, but "
-                f"the rows have {_used_width(body)} cells; {remedy}name every column with {spell('names')}"
+                f"the rows have {_used_width(body)} cells; {remedy}"
             )

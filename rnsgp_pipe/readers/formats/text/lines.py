@@ -12,34 +12,48 @@ from rnsgp_pipe.readers.encoding import LEGACY
 from rnsgp_pipe.readers.options import spell
 
 CHUNK_BYTES = 2 << 20
+# The name of our codec error handler, which reads stray bytes within UTF-8 in the legacy encoding.
 _LEGACY_BYTES = "rnsgp-legacy"
+_DOS_END_OF_FILE = b"\x1a"
 _NEWLINE, _RETURN, _SPACE = b"\n\r "
 
 
 def chunks(file: IO[bytes], encoding: str, size: int | None = None) -> Iterator[bytes]:
-    """Lines end in \\n or \\r\\n. A last line with no line end comes alone, as the last chunk."""
+    """The file in chunks of about `size` bytes, as UTF-8 lines that end in \\n or \\r\\n.
+
+    A last line with no line end comes alone, as the last chunk.
+    """
     file.seek(0)
-    wide = codecs.getincrementaldecoder(encoding)("replace") if encoding.startswith(("utf-16", "utf-32")) else None
+    wide_decoder = None
+    if encoding.startswith(("utf-16", "utf-32")):
+        # In these a line end is not one byte, so they become UTF-8 before the lines are cut.
+        wide_decoder = codecs.getincrementaldecoder(encoding)("replace")
+        encoding = "utf-8"
     rest = b""
     while data := file.read(size or CHUNK_BYTES):
-        data = rest + (wide.decode(data).encode() if wide else data)
-        # A final \r may be the first half of a line end.
+        if wide_decoder:
+            data = wide_decoder.decode(data).encode()
+        data = rest + data
         end = data.rfind(b"\n") + 1
+        # A final \r may be the first half of a line end.
         end = max(end, data.rfind(b"\r", end, -1) + 1)
-        chunk, rest = data[:end], data[end:].replace(b"\0", b"")
+        chunk = data[:end]
+        rest = data[end:].replace(b"\0", b"")
         _check_line_lengths(data if len(rest) > limits.LINE_BYTES else chunk)
         if chunk:
-            yield _cleaned(chunk, "utf-8" if wide else encoding)
-    if rest := rest.rstrip(b"\x1a"):
-        yield _cleaned(rest, "utf-8" if wide else encoding)
+            yield _cleaned(chunk, encoding)
+    if rest := rest.rstrip(_DOS_END_OF_FILE):
+        yield _cleaned(rest, encoding)
 
 
 def _check_line_lengths(data: bytes) -> None:
+    """Raise if a stretch longer than the limit has no line end, nor a NUL byte of padding."""
     start = 0
     while start + limits.LINE_BYTES < len(data):
         stop = start + limits.LINE_BYTES + 1
         end = data.rfind(b"\n", start, stop)
-        end = end if end >= 0 else max(data.rfind(b"\r", start, stop), data.rfind(b"\0", start, stop))
+        if end < 0:
+            end = max(data.rfind(b"\r", start, stop), data.rfind(b"\0", start, stop))
         if end < 0:
             raise InputError(
                 f"a line is longer than the limit of {limits.LINE_BYTES:,} bytes, so this is not a table with one "
@@ -49,6 +63,7 @@ def _check_line_lengths(data: bytes) -> None:
 
 
 def _cleaned(chunk: bytes, encoding: str) -> bytes:
+    """A chunk as UTF-8, without byte-order marks and NUL bytes, and with no line that ends in a lone CR."""
     if not chunk.isascii():
         try:
             text = chunk.decode(encoding)
@@ -82,6 +97,9 @@ def count_lines(chunk: bytes) -> int:
 def single_spaced(chunk: bytes) -> bytes:
     """Each run of spaces and tabs as one space, and none at either end of a line."""
     codes = np.frombuffer(b"\n" + chunk.replace(b"\t", b" ").replace(b"\r", b"") + b"\n", np.uint8)
-    codes = codes[~((codes == _SPACE) & np.roll((codes == _SPACE) | (codes == _NEWLINE), -1))]
-    codes = codes[~((codes == _SPACE) & np.roll(codes == _NEWLINE, 1))]
+    is_space = codes == _SPACE
+    is_before_blank = np.roll(is_space | (codes == _NEWLINE), -1)
+    codes = codes[~(is_space & is_before_blank)]
+    is_line_start = np.roll(codes == _NEWLINE, 1)
+    codes = codes[~((codes == _SPACE) & is_line_start)]
     return codes[1:-1].tobytes()
