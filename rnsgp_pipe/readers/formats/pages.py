@@ -12,10 +12,13 @@ from rnsgp_pipe.readers.notes import Notes
 from rnsgp_pipe.readers.table import SAMPLE_ROWS, SECOND, Batch, Floats, Hints, Ints, Table
 
 CHUNK_BYTES = 1 << 20
+# If the next page comes earlier or later than nominal by this share or more, that is a break, and no drift of the rate.
 _RATE_TOLERANCE = 0.1
 
 
 class Pages(NamedTuple):
+    """Consecutive pages of a file. A page is a run of evenly spaced samples with one time stamp."""
+
     starts: Ints  # ns
     counts: Ints  # samples in each page
     rates: Floats  # nominal, in Hz
@@ -23,15 +26,22 @@ class Pages(NamedTuple):
 
 
 def _sample_times(pages: Pages, next_start: int | None) -> Ints:
-    """A page's samples reach evenly to the next page, since the true rate is a little off the nominal one."""
-    nominal = pages.counts * SECOND / pages.rates
-    lengths = np.diff(pages.starts, append=pages.starts[-1] if next_start is None else next_start)
-    steps = np.where(np.abs(lengths - nominal) < _RATE_TOLERANCE * nominal, lengths, nominal) / pages.counts
-    if (pages.counts == pages.counts[0]).all():
-        offsets = np.rint(steps[:, None] * np.arange(pages.counts[0])).astype(np.int64)
-        return (pages.starts[:, None] + offsets).ravel()
-    position = np.arange(pages.counts.sum()) - np.repeat(np.cumsum(pages.counts) - pages.counts, pages.counts)
-    return np.repeat(pages.starts, pages.counts) + np.rint(position * np.repeat(steps, pages.counts)).astype(np.int64)
+    """The time of every sample, in nanoseconds. `next_start` is that of the page after these, if there is one.
+
+    A page's samples reach evenly to the next page, since the true rate is a little off the nominal one.
+    """
+    starts, counts = pages.starts, pages.counts
+    nominal = counts * SECOND / pages.rates
+    to_next_page = np.diff(starts, append=starts[-1] if next_start is None else next_start)
+    is_unbroken = np.abs(to_next_page - nominal) < _RATE_TOLERANCE * nominal
+    steps = np.where(is_unbroken, to_next_page, nominal) / counts
+    if (counts == counts[0]).all():
+        offsets = np.rint(steps[:, None] * np.arange(counts[0])).astype(np.int64)
+        return (starts[:, None] + offsets).ravel()
+    first_samples = np.cumsum(counts) - counts
+    place_in_page = np.arange(counts.sum()) - np.repeat(first_samples, counts)
+    offsets = np.rint(place_in_page * np.repeat(steps, counts)).astype(np.int64)
+    return np.repeat(starts, counts) + offsets
 
 
 def paged_table(read: Callable[[Notes], Iterator[Pages]], columns: Mapping[str, str], hints: Hints) -> Table:
@@ -42,7 +52,8 @@ def paged_table(read: Callable[[Notes], Iterator[Pages]], columns: Mapping[str, 
         pages = next(source, None)
         while pages is not None:
             following = next(source, None)
-            times = _sample_times(pages, None if following is None else int(following.starts[0]))
+            next_start = None if following is None else int(following.starts[0])
+            times = _sample_times(pages, next_start)
             yield dict(enumerate(map(pa.array, [times.view("M8[ns]"), *pages.values.T])))
             pages = following
 
@@ -54,6 +65,7 @@ def paged_table(read: Callable[[Notes], Iterator[Pages]], columns: Mapping[str, 
 
 
 def triple(sensor: str, unit: str) -> dict[str, str]:
+    """The names of a sensor's three columns, each with its unit."""
     return {f"{sensor}_{axis}": unit for axis in "xyz"}
 
 
