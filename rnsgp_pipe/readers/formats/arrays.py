@@ -6,7 +6,7 @@ import json
 import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -14,33 +14,53 @@ import xarray as xr
 
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.readers import limits
-from rnsgp_pipe.readers.formats.frames import BATCH_ROWS, to_arrow, typed_table, with_attributes
+from rnsgp_pipe.readers.formats.frames import BATCH_ROWS, rows_in_a_batch, to_arrow, typed_table, with_attributes
 from rnsgp_pipe.readers.names import interpret
 from rnsgp_pipe.readers.options import ReadOptions, spell
 from rnsgp_pipe.readers.table import Hints, Table
 
 _LAZILY: dict[str, Any] = {"chunks": None, "cache": False, "create_default_indexes": False, "decode_timedelta": True}
 _PICKLED = "is stored with pickle, which can run code; save it as plain values"
+_CLASSIC_MAGIC = b"CDF"
+# What xarray calls an array that was saved with no name.
+_UNNAMED = "__xarray_dataarray_variable__"
+_MOST_BATCH_ROWS = 4 * BATCH_ROWS
+_MOST_NAMES_LISTED = 24
+_QUOTED_ERROR_CHARACTERS = 300
+
+
+class _VariableColumn(NamedTuple):
+    """A column of the table, and where in the dataset it comes from."""
+
+    variable: Hashable
+    position: int  # among the variable's values at one time, flattened
+    header: str
+    unit: str
 
 
 def open_tables(file: IO[bytes], name: str, options: ReadOptions, stack: ExitStack) -> list[Table]:
+    """The one table of a netCDF file."""
     try:
         groups = _netcdf_groups(file, stack)
     except InputError:
         raise
     except (OSError, ValueError, LookupError, TypeError) as error:
-        raise InputError(f"the file is damaged or cut short, or xarray cannot decode it ({str(error)[:300]})") from None
+        cause = str(error)[:_QUOTED_ERROR_CHARACTERS]
+        raise InputError(f"the file is damaged or cut short, or xarray cannot decode it ({cause})") from None
     return [dataset_table(_chosen(groups, options.variable), Hints("netCDF"))]
 
 
 def _netcdf_groups(file: IO[bytes], stack: ExitStack) -> Mapping[str, xr.Dataset]:
+    """The file's groups by path, opened lazily. The classic format has only one."""
     file.seek(0)
-    classic = file.read(3) == b"CDF"
+    is_classic = file.read(len(_CLASSIC_MAGIC)) == _CLASSIC_MAGIC
     file.seek(0)
-    if classic:
+    if is_classic:
         # Given a path, SciPy maps the file instead of loading it.
-        local = isinstance(path := getattr(file, "name", None), str) and type(file).__name__ == "BufferedReader"
-        dataset = stack.enter_context(xr.open_dataset(path if local else file, engine="scipy", **_LAZILY))  # type: ignore[arg-type]
+        path = getattr(file, "name", None)
+        is_local = isinstance(path, str) and type(file).__name__ == "BufferedReader"
+        source: Any = path if is_local else file
+        dataset = stack.enter_context(xr.open_dataset(source, engine="scipy", **_LAZILY))
         return {"/": dataset}
     if not all(importlib.util.find_spec(module) for module in ("h5netcdf", "h5py")):
         raise ModuleNotFoundError(name="h5netcdf and h5py")
@@ -51,6 +71,7 @@ def _netcdf_groups(file: IO[bytes], stack: ExitStack) -> Mapping[str, xr.Dataset
 
 
 def zarr_table(location: str, storage_options: Mapping[str, Any] | None, options: ReadOptions) -> Table:
+    """The table of a Zarr group. A group with a pickled array is refused before any value is read."""
     import zarr
 
     remote: dict[str, Any] = {"storage_options": dict(storage_options)} if storage_options and "://" in location else {}
@@ -74,20 +95,34 @@ def zarr_table(location: str, storage_options: Mapping[str, Any] | None, options
 
 
 def _chosen(groups: Mapping[str, xr.Dataset], variable: str | None) -> xr.Dataset:
-    filled = {path.strip("/"): group for path, group in groups.items() if group.data_vars}
-    choices = {f"{path}/{name}".strip("/"): group[[name]] for path, group in filled.items() for name in group.data_vars}
-    if variable is None and (len(filled) == 1 or "" in filled):
-        return next(iter(filled.values())) if len(filled) == 1 else filled[""]
-    if variable is not None and (found := (choices | filled).get(variable.strip("/"))) is not None:
-        return found
-    known = ", ".join(list(choices if len(filled) == 1 else filled)[:24]) or "none"
-    raise InputError(f"choose with {spell('variable')} what to read; the file has: {known}")
+    """The group or the variable that `variable` names. By default, the only group with data, or else the root."""
+    with_data = {path.strip("/"): group for path, group in groups.items() if group.data_vars}
+    variables = {}
+    for path, group in with_data.items():
+        for name in group.data_vars:
+            variables[f"{path}/{name}".strip("/")] = group[[name]]
+
+    if variable is not None:
+        chosen = (variables | with_data).get(variable.strip("/"))
+    elif len(with_data) == 1:
+        [chosen] = with_data.values()
+    else:
+        chosen = with_data.get("")
+    if chosen is None:
+        choices = list(variables if len(with_data) == 1 else with_data)
+        listing = ", ".join(choices[:_MOST_NAMES_LISTED]) or "none"
+        raise InputError(f"choose with {spell('variable')} what to read; the file has: {listing}")
+    return chosen
 
 
 def _time_dimension(dataset: xr.Dataset) -> Hashable:
+    """The dimension that is named like a time, or else has dates or durations along it, or else is the longest."""
+
     def rank(dim: Hashable) -> tuple[bool, bool, int]:
-        temporal = any(each.dims == (dim,) and each.dtype.kind in "mM" for each in dataset.variables.values())
-        return interpret(str(dim)).role == "time", temporal, dataset.sizes[dim]
+        is_named_so = interpret(str(dim)).role == "time"
+        along = [variable for variable in dataset.variables.values() if variable.dims == (dim,)]
+        has_stamps = any(variable.dtype.kind in "mM" for variable in along)
+        return is_named_so, has_stamps, dataset.sizes[dim]
 
     if not dataset.sizes:
         raise InputError("no variable has a time dimension")
@@ -99,61 +134,90 @@ def _text(value: Any) -> str:
 
 
 def _labels(dataset: xr.Dataset, dim: Hashable) -> list[str]:
+    """The coordinate of `dim` as text. Without one, three places are x, y and z, and others are numbered."""
     if dim in dataset.variables:
         return [_text(label) for label in dataset.variables[dim].values]
     return list("xyz") if dataset.sizes[dim] == 3 else [str(index) for index in range(dataset.sizes[dim])]
 
 
-def _flattened(dataset: xr.Dataset, name: Hashable, across: list[Hashable], alone: bool) -> list[tuple[str, str]]:
-    """The header and unit of each column that a variable makes."""
+def _flattened(
+    dataset: xr.Dataset, name: Hashable, across: list[Hashable], is_only_matrix: bool
+) -> list[_VariableColumn]:
+    """The columns that a variable makes: one for each place along its dimensions `across` the time."""
     if math.prod(dataset.sizes[dim] for dim in across) > limits.COLUMNS:
         raise InputError(f"{name!r} has more than the limit of {limits.COLUMNS:,} channels")
-    variable = dataset.variables[name]
-    labels = [" ".join(parts) for parts in itertools.product(*(_labels(dataset, dim) for dim in across))]
-    units = [_text(variable.attrs.get("units", ""))] * len(labels)
+    labels_by_dim = [_labels(dataset, dim) for dim in across]
+    labels = [" ".join(parts) for parts in itertools.product(*labels_by_dim)]
+    units = [_text(dataset.variables[name].attrs.get("units", ""))] * len(labels)
     if across and "units" in dataset.variables and list(dataset.variables["units"].dims) == across:
         units = [_text(unit) for unit in dataset.variables["units"].values]
-    self_explaining = alone and across and across[0] in dataset.variables and not set(labels) <= set("xyzXYZ")
-    headers = labels if self_explaining or name == "" else [f"{name} {label}".strip() for label in labels]
-    return list(zip(headers, units, strict=True))
+
+    # Labels such as acc_x need no variable's name before them, but bare axes do.
+    has_coordinate = bool(across) and across[0] in dataset.variables
+    labels_suffice = is_only_matrix and has_coordinate and not set(labels) <= set("xyzXYZ")
+    headers = labels if labels_suffice or name == "" else [f"{name} {label}".strip() for label in labels]
+    return [
+        _VariableColumn(name, position, header, unit)
+        for position, (header, unit) in enumerate(zip(headers, units, strict=True))
+    ]
+
+
+def _columns(dataset: xr.Dataset, time: Hashable, subject: Hashable | None) -> list[_VariableColumn]:
+    """The columns of all the variables that lie along `time`."""
+    other_dims = {}
+    for name, variable in dataset.variables.items():
+        if time in variable.dims:
+            other_dims[name] = [dim for dim in variable.dims if dim not in (time, subject)]
+    is_only_matrix = sum(map(bool, other_dims.values())) == 1
+    columns = []
+    for name, across in other_dims.items():
+        columns += _flattened(dataset, name, across, is_only_matrix)
+    return columns
 
 
 def dataset_table(source: Any, hints: Hints) -> Table:
-    """Every variable along time as columns. A subject dimension becomes a subject column."""
+    """Every variable along time as columns. A subject dimension becomes a last column, of subjects."""
     dataset = source.to_dataset(name=source.name or "") if isinstance(source, xr.DataArray) else source
-    dataset = dataset.rename({name: "" for name in dataset.data_vars if name == "__xarray_dataarray_variable__"})
+    dataset = dataset.rename({name: "" for name in dataset.data_vars if name == _UNNAMED})
+    # Of one of our own results, the recording is read.
     if "observed" in dataset.data_vars and "signal" in dataset.data_vars:
         dataset = dataset[["observed"]]
     time = _time_dimension(dataset)
+    length = dataset.sizes[time]
     subject = next((dim for dim in dataset.sizes if dim != time and interpret(str(dim)).role == "subject"), None)
-    names = [name for name, variable in dataset.variables.items() if time in variable.dims]
-    across = {name: [dim for dim in dataset.variables[name].dims if dim not in (time, subject)] for name in names}
-    alone = sum(map(bool, across.values())) == 1
-    columns = [
-        (name, position, *described)
-        for name in names
-        for position, described in enumerate(_flattened(dataset, name, across[name], alone))
-    ]
+    columns = _columns(dataset, time, subject)
     subjects = _labels(dataset, subject) if subject in dataset.variables else range(dataset.sizes.get(subject, 1))
-    step = max(256, min(4 * BATCH_ROWS, 64 * BATCH_ROWS // max(1, len(columns))))
+    batch_rows = rows_in_a_batch(len(columns), _MOST_BATCH_ROWS)
+
+    def read_batch(positions: Sequence[int], subject_index: int, start: int) -> list[pa.Array]:
+        # Some releases of h5netcdf pad a slice that passes the end.
+        count = min(batch_rows, length - start)
+        selection = {time: slice(start, start + count), subject: subject_index}
+        loaded = {}
+        batch = []
+        for position in positions:
+            if position == len(columns):
+                batch.append(pa.repeat(str(subjects[subject_index]), count))
+                continue
+            column = columns[position]
+            if column.variable not in loaded:
+                part = dataset.variables[column.variable].isel(selection, missing_dims="ignore")
+                loaded[column.variable] = part.load().transpose(time, ...).values.reshape(count, -1)
+            values = loaded[column.variable][:, column.position]
+            batch.append(to_arrow(np.ascontiguousarray(values)))
+        return batch
 
     def read(positions: Sequence[int]) -> Iterator[Sequence[pa.Array]]:
-        needed = {columns[position][0] for position in positions if position < len(columns)}
-        for (row, label), start in itertools.product(enumerate(subjects), range(0, dataset.sizes[time], step)):
-            count = min(step, dataset.sizes[time] - start)
-            # Some releases of h5netcdf pad a slice that passes the end.
-            where = {time: slice(start, start + count), subject: row}
-            parts = {name: dataset.variables[name].isel(where, missing_dims="ignore") for name in needed}
-            loaded = {name: part.load().transpose(time, ...).values.reshape(count, -1) for name, part in parts.items()}
-            yield [
-                to_arrow(np.ascontiguousarray(loaded[columns[p][0]][:, columns[p][1]]))
-                if p < len(columns)
-                else pa.repeat(str(label), count)
-                for p in positions
-            ]
+        for subject_index in range(len(subjects)):
+            for start in range(0, length, batch_rows):
+                yield read_batch(positions, subject_index, start)
 
-    headers, units = [column[2] for column in columns], [column[3] for column in columns]
+    headers = [column.header for column in columns]
+    units = [column.unit for column in columns]
     if subject is not None:
-        headers, units = [*headers, "subject"], [*units, ""]
-    attrs = {key: value for each in (*dataset.data_vars.values(), dataset) for key, value in each.attrs.items()}
+        headers.append("subject")
+        units.append("")
+    attrs: dict[Hashable, Any] = {}
+    for owner in (*dataset.data_vars.values(), dataset):
+        attrs.update(owner.attrs)
     return typed_table(headers, units, read, with_attributes(hints, attrs, headers))

@@ -24,11 +24,15 @@ _SENSOR_OF_TYPE = {"ACCEL": "acc", "GYRO": "gyr", "MAGN": "mag"}
 _OTHER_MOTION_TYPES = ("POS", "VEL", "ORNT", "JNTANG", "ANGACCEL", "ANGACC", "ANGVEL")
 # The years that the reader's clock holds. To hide who was recorded, studies move their dates as far back as 1800.
 _YEARS = range(1825, 2115)
+# The first line is looked for in so much of the file.
+_HEAD_BYTES = 1 << 16
 
 
 def open_table(file: IO[bytes], name: str, sidecars: Sidecars, options: ReadOptions, stack: ExitStack) -> Table:
+    """Read a motion file as a text table, and give its columns the names and meanings in its `sidecars`."""
     stated: dict[str, Any] = {"subject_column": "none", "time_column": "none", **_missing_code(sidecars)}
-    [table] = text.open_tables(file, name, options.or_else(stated | _layout(file, sidecars, options)), stack)
+    text_options = options.or_else(stated | _layout(file, sidecars, options))
+    [table] = text.open_tables(file, name, text_options, stack)
     warnings = list(table.hints.warnings)
     channels = _in_order_of_columns(table, sidecars.channels, warnings)
     meanings = [_meaning(channel, warnings) for channel in channels]
@@ -56,11 +60,15 @@ def open_table(file: IO[bytes], name: str, sidecars: Sidecars, options: ReadOpti
 
 
 def _layout(file: IO[bytes], sidecars: Sidecars, options: ReadOptions) -> dict[str, Any]:
-    """A first line of numbers is a sample, even if it reads 0, 1, 2 or is mostly missing. Some files have a header."""
+    """The options that tell the text reader where the samples begin, and what their columns are called.
+
+    A first line of numbers is a sample, even if it reads 0, 1, 2 or is mostly missing. Some files have a header.
+    """
     file.seek(0)
-    head = file.read(1 << 16)
-    line = re.split(r"[\r\n]", head.decode(options.encoding or detect_encoding(head), "replace").lstrip("\ufeff"))[0]
-    cells = line.rstrip("\t").split("\t")
+    head = file.read(_HEAD_BYTES)
+    head_text = head.decode(options.encoding or detect_encoding(head), "replace").lstrip("\ufeff")
+    first_line = re.split(r"[\r\n]", head_text)[0]
+    cells = first_line.rstrip("\t").split("\t")
     names = {"names": [channel["name"] or "unnamed" for channel in sidecars.channels] or None}
     is_heading = len(cells) < len(sidecars.channels) or sum(map(is_text, cells)) > sum(map(is_value, cells))
     if options.skip_rows or is_heading:
@@ -90,7 +98,10 @@ def _in_order_of_columns(table: Table, channels: list[Channel], warnings: list[s
 
 
 def _meaning(channel: Channel, warnings: list[str]) -> Meaning:
-    name, unit, kind = channel["name"], channel["units"], channel["type"].upper()
+    """What a row of channels.tsv says that its column is. Anything odd about the row is added to `warnings`."""
+    name = channel["name"]
+    unit = channel["units"]
+    kind = channel["type"].upper()
     axis = channel.get("component", "").lower()
     if channel.get("status", "").lower() == "bad":
         warnings.append(f"_channels.tsv marks {excerpt(name)} as bad")
@@ -108,7 +119,7 @@ def _meaning(channel: Channel, warnings: list[str]) -> Meaning:
 
 
 def _rate(sidecars: Sidecars, is_nominal: bool) -> float | None:
-    """Where the rate alone tells the time, the one that was measured comes first."""
+    """The rate in Hz that motion.json states. The measured one comes first, unless the nominal one is wanted."""
     keys = ("SamplingFrequency", "SamplingFrequencyEffective")
     for key in keys if is_nominal else keys[::-1]:
         value = sidecars.fields.get(key)
@@ -125,12 +136,16 @@ def _rate(sidecars: Sidecars, is_nominal: bool) -> float | None:
 
 
 def _missing_code(sidecars: Sidecars) -> dict[str, Any]:
-    """A code of 0 is passed over, since it is a true reading too. Rows of zeros are found as in any file."""
+    """The option for the code with which motion.json says that missing values are marked.
+
+    A code of 0 is passed over, since it is a true reading too. Rows of zeros are found as in any file.
+    """
     code = str(sidecars.fields.get("MissingValues", "")).strip()
     return {} if is_missing(code) or re.fullmatch(r"[-+]?[0.]*", code) else {"missing": [code]}
 
 
 def _start(sidecars: Sidecars, warnings: list[str]) -> dict[str, Any]:
+    """The option for the start time that scans.tsv states, if it states one that the clock can hold."""
     if sidecars.acquired is None:
         return {}
     try:

@@ -56,10 +56,12 @@ def beside_the_recordings(paths: Collection[Parts], above: Parts) -> tuple[set[P
     """
     motion = {path: _study_of((*above, *path)) for path in paths if entities_of(path[-1])}
     studies = {study for study in motion.values() if study is not None}
-    sidecars, others = set(), set()
+    sidecars = set()
+    others = set()
     for path in paths if studies else ():
         whole = (*above, *path)
-        for depth in (depth for depth in range(len(whole)) if whole[:depth] in studies):
+        study_depths = [depth for depth in range(len(whole)) if whole[:depth] in studies]
+        for depth in study_depths:
             is_copy = whole[depth] in _FOLDERS_OF_COPIES
             if not is_copy and _SIDECAR.fullmatch(path[-1]):
                 sidecars.add(path)
@@ -71,12 +73,18 @@ def beside_the_recordings(paths: Collection[Parts], above: Parts) -> tuple[set[P
 def _study_of(path: Parts) -> Parts | None:
     """The folder above the subject's, if a motion file lies where BIDS puts it."""
     subject = f"sub-{entities_of(path[-1])['sub']}"
-    depths = (len(path) - 3, len(path) - 4) if path[-2:-1] == ("motion",) else ()
+    if path[-2:-1] != ("motion",):
+        return None
+    # The path ends in sub-*/motion/file or in sub-*/ses-*/motion/file.
+    depths = (len(path) - 3, len(path) - 4)
     return next((path[:depth] for depth in depths if depth >= 0 and path[depth] == subject), None)
 
 
 def sidecars_of(location: Location) -> Sidecars | None:
-    """None for a file that is no BIDS motion file, or that has no channels.tsv and lies in no folder motion/."""
+    """What the files beside and above a BIDS motion file say about it.
+
+    None for a file that is no BIDS motion file, or that has no channels.tsv and lies in no folder motion/.
+    """
     if not entities_of(location.name):
         return None
     tables = list(_inherited(location, "channels.tsv"))
@@ -104,19 +112,25 @@ def read_rows(location: Location, required: tuple[str, ...]) -> list[dict[str, s
         for delimiter in "\t;,|":
             header = [cell.strip().strip('"').lower() for cell in line.split(delimiter)]
             if set(required) <= set(header):
-                rows = ([cell.strip() for cell in row] for row in csv.reader(lines[number + 1 :], delimiter=delimiter))
-                cleared = (["" if cell.lower() == NOT_AVAILABLE else cell for cell in row] for row in rows if any(row))
-                return [dict(zip(header, row + [""] * len(header), strict=False)) for row in cleared]
+                rows = csv.reader(lines[number + 1 :], delimiter=delimiter)
+                return [_by_column(header, row) for row in rows if any(map(str.strip, row))]
     raise InputError(f"{location.name} has no header with the columns {', '.join(required)}; add them, between tabs")
+
+
+def _by_column(header: list[str], row: list[str]) -> dict[str, str]:
+    """A row's trimmed cells by the names of their columns. One that is absent or not available is empty."""
+    cells = ["" if cell.lower() == NOT_AVAILABLE else cell for cell in map(str.strip, row)]
+    return dict(zip(header, cells + [""] * len(header), strict=False))
 
 
 def _inherited(location: Location, ending: str) -> Iterator[Location]:
     """The sidecars that apply to a file, from the most general to its own: those whose names its own name includes."""
-    own = {f"{key}-{value}" for key, value in entities_of(location.name).items()}
+    file_pairs = {f"{key}-{value}" for key, value in entities_of(location.name).items()}
     if location.is_web:
         # A web server lists no folders.
         beside = location.parent.child(f"{location.name.rpartition('_')[0]}_{ending}")
-        yield from [beside] if exists(beside) else []
+        if exists(beside):
+            yield beside
         return
     for folder in reversed(folders_above(location)):
         with reading(folder):
@@ -124,11 +138,12 @@ def _inherited(location: Location, ending: str) -> Iterator[Location]:
             names = [entry.rstrip("/").rpartition("/")[2] for entry in fs.ls(path, detail=False)]
         for name in sorted(names, key=lambda name: (name.count("_"), name)):
             *pairs, suffix = name.split("_")
-            if suffix == ending and own.issuperset(pairs):
+            if suffix == ending and file_pairs.issuperset(pairs):
                 yield folder.child(name)
 
 
 def _json_fields(location: Location) -> dict[str, Any]:
+    """The fields of a JSON sidecar, which must hold one object."""
     try:
         fields = json.loads(_text(location))
     except (json.JSONDecodeError, RecursionError) as error:
@@ -139,6 +154,7 @@ def _json_fields(location: Location) -> dict[str, Any]:
 
 
 def _acquisition_time(location: Location) -> str | None:
+    """The `acq_time` of a motion file in its visit's scans.tsv, if there is one."""
     entities = entities_of(location.name)
     visit = "".join(f"{key}-{entities[key]}_" for key in ("sub", "ses") if key in entities)
     scans = location.parent.parent.child(f"{visit}scans.tsv")
@@ -149,6 +165,7 @@ def _acquisition_time(location: Location) -> str | None:
 
 
 def _text(location: Location) -> str:
+    """A sidecar's text, without NUL bytes or a DOS end-of-file mark at its end."""
     with reading(location):
         fs, path = file_system(location)
         with fs.open(path, "rb") as file:

@@ -17,6 +17,7 @@ _FIRST_PACKETS = 64
 _STEP_TOLERANCE = Decimal("0.25")
 # The times within a packet are written to this many digits of a step.
 _STEP_DIGITS = 5
+_QUOTED_CHARACTERS = 60
 
 
 class Packet(NamedTuple):
@@ -51,6 +52,7 @@ def packets_in(record: Record) -> list[Packet]:
 
 
 def _with_stamp(inner: Record, outer: Record) -> Record:
+    """An inner object that holds lists, with the stamp of the object around it unless it has its own."""
     if not any(isinstance(value, list) for value in inner.values()) or (name := time_key(outer)) is None:
         return inner
     return {**inner, name: inner.get(name, outer[name])}
@@ -71,16 +73,19 @@ class PacketTimer:
         self._usual_step: Decimal | None = None
 
     def push(self, packet: Packet) -> Iterator[Record]:
+        """Take the next packet, and give the samples of the earlier ones that can now be timed."""
         self._waiting.append(packet)
         if self._usual_step is not None or len(self._waiting) >= _FIRST_PACKETS:
             yield from self._all_but_last()
 
     def finish(self) -> Iterator[Record]:
+        """Give the samples that are left. Those of the last packet are spaced by the usual step."""
         yield from self._all_but_last()
         assert self._usual_step
         yield from _timed(self._waiting.pop(), self._usual_step)
 
     def _all_but_last(self) -> Iterator[Record]:
+        """Time the waiting packets whose successor is known. The first call settles the usual step."""
         steps = [_step(packet, following) for packet, following in pairwise(self._waiting)]
         if self._usual_step is None:
             self._usual_step = _usual(steps)
@@ -91,6 +96,7 @@ class PacketTimer:
 
 
 def _usual(steps: list[Decimal]) -> Decimal:
+    """The median of the steps that go forward."""
     forward = [step for step in steps if step > 0]
     if not forward:
         raise InputError("the packets' stamps never advance, so their samples cannot be timed; save them as CSV")
@@ -98,19 +104,24 @@ def _usual(steps: list[Decimal]) -> Decimal:
 
 
 def _step(packet: Packet, following: Packet) -> Decimal:
+    """The time between the samples of a packet, if they reach evenly to the `following` one."""
     return (_start(following) - _start(packet)) / len(packet.samples)
 
 
 def _start(packet: Packet) -> Decimal:
+    """A packet's stamp as an exact number."""
     try:
         if (start := Decimal(packet.stamp)).is_finite():
             return start
     except InvalidOperation:
         pass
-    raise InputError(f"a packet's stamp must be a number, not {packet.stamp[:60]!r}; save the samples as CSV")
+    raise InputError(
+        f"a packet's stamp must be a number, not {packet.stamp[:_QUOTED_CHARACTERS]!r}; save the samples as CSV"
+    )
 
 
 def _timed(packet: Packet, step: Decimal) -> Iterator[Record]:
+    """The samples of a packet, `step` apart, each with its time as a first field."""
     start = _start(packet)
     decimals = max(0, _STEP_DIGITS - step.adjusted())
     for position, sample in enumerate(packet.samples):

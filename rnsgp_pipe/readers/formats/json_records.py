@@ -14,8 +14,11 @@ from rnsgp_pipe.readers.names import interpret
 Record = dict[str, Any]
 
 NOT_RECORDS = 'this JSON is not a list of records such as {"time": 0.01, "x": 0.1}; save the samples as CSV'
+# What may stand between two records.
 _BETWEEN = re.compile(r"[\s,\[\]\ufeff]*")
-_KEY = re.compile(r'"((?:[^"\\]|\\.){0,200})"\s*:\s*(?=(\S))')
+# A key with its colon, and a look at the first character of its value.
+_KEY = re.compile(r'"(?P<key>(?:[^"\\]|\\.){0,200})"\s*:\s*(?=(?P<opening>\S))')
+_ENCODING_PROBE_BYTES = 4096
 # Sensor Logger's HTTP push wraps its records in this, which names no sensor.
 _PAYLOAD = "payload"
 # Numbers stay text, so that they keep every digit.
@@ -41,6 +44,7 @@ def _is_stamp(key: str, value: Any) -> bool:
 
 
 def _lists_of_objects(entry: Record) -> Iterator[tuple[str, list[Any]]]:
+    """Each list of objects within `entry`, however deep among its objects, after its key."""
     for key, value in entry.items():
         if isinstance(value, dict):
             yield from _lists_of_objects(value)
@@ -49,6 +53,7 @@ def _lists_of_objects(entry: Record) -> Iterator[tuple[str, list[Any]]]:
 
 
 def _is_stamped(entry: Record) -> bool:
+    """Whether an object, or one within it, has a time stamp."""
     inner = (value for value in entry.values() if isinstance(value, dict))
     return time_key(entry) is not None or any(map(_is_stamped, inner))
 
@@ -64,6 +69,7 @@ def _is_wrapper(entry: Record) -> bool:
 
 
 def _unwrapped(wrapper: Record) -> Iterator[tuple[str, Record]]:
+    """The records in a wrapper's lists, each after the key of its list."""
     for key, items in _lists_of_objects(wrapper):
         for item in items:
             if isinstance(item, dict) and _is_wrapper(item):
@@ -78,11 +84,12 @@ def _objects(file: IO[bytes], warnings: dict[str, None]) -> Iterator[tuple[str, 
     A longer object can only be a wrapper, so it is entered, and its own plain fields are passed over.
     """
     file.seek(0)
-    decoder = codecs.getincrementaldecoder(detect_encoding(file.read(4096)))("replace")
+    encoding = detect_encoding(file.read(_ENCODING_PROBE_BYTES))
+    decoder = codecs.getincrementaldecoder(encoding)("replace")
     file.seek(0)
-    pending = ""
-    passed = 0
-    depth = 0
+    pending = ""  # the text that is read but not yet parsed
+    passed = 0  # the number of characters before it
+    depth = 0  # how many long wrappers have been entered
     key = ""
     is_listed = True
     is_read = False
@@ -97,8 +104,8 @@ def _objects(file: IO[bytes], warnings: dict[str, None]) -> Iterator[tuple[str, 
                 depth -= 1
                 position += 1
             elif depth and (field := _KEY.match(pending, position)):
-                key = "" if field[1] == _PAYLOAD else field[1]
-                is_listed = field[2] == "["
+                key = "" if field["key"] == _PAYLOAD else field["key"]
+                is_listed = field["opening"] == "["
                 position = field.end()
             elif parsed := _parse(pending, position):
                 value, end = parsed
@@ -111,6 +118,7 @@ def _objects(file: IO[bytes], warnings: dict[str, None]) -> Iterator[tuple[str, 
                     break
                 position = end
             elif is_overlong and pending[position] == "{" and not (is_listed and passed + position):
+                # A wrapper: it opens the file or is a field's value. An item of a list would be a record.
                 depth += 1
                 position += 1
             elif is_overlong:
@@ -128,6 +136,7 @@ def _objects(file: IO[bytes], warnings: dict[str, None]) -> Iterator[tuple[str, 
 
 
 def _parse(text: str, position: int) -> tuple[Any, int] | None:
+    """The JSON value at `position`, and where it ends; None if it is incomplete or no JSON."""
     try:
         return _PARSER.raw_decode(text, position)
     except (json.JSONDecodeError, RecursionError):

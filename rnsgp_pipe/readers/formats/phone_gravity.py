@@ -6,6 +6,7 @@ there is only `Gravity`, which is added here.
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 import pyarrow as pa
@@ -33,12 +34,16 @@ def chosen_tables(
         gravity_tables = open_part(gravity)
         if _is_from_the_app(gravity_tables):
             tables[linear] = [_with_gravity(tables[linear][0], gravity_tables[0])]
-            warnings = choose_parts([name for name in names if name != gravity], None, "variable", whole)[1]
+            # Gravity is no longer among the parts that were passed over.
+            other_names = [name for name in names if name != gravity]
+            _, warnings = choose_parts(other_names, None, "variable", whole)
             warnings.append(f"Gravity was added to Accelerometer, which lacks it; {spell('variable')} reads one alone")
-    return [table.hinted(warnings=(*warnings, *table.hints.warnings)) for own in tables.values() for table in own]
+    all_tables = chain.from_iterable(tables.values())
+    return [table.hinted(warnings=(*warnings, *table.hints.warnings)) for table in all_tables]
 
 
 def _is_from_the_app(tables: Sequence[Table]) -> bool:
+    """Whether a part is one table of Sensor Logger's, with numbers for its clock and three axes."""
     if len(tables) != 1 or not tables[0].hints.format.startswith("Sensor Logger"):
         return False
     samples = dict(zip(tables[0].names, tables[0].sample, strict=True))
@@ -46,6 +51,7 @@ def _is_from_the_app(tables: Sequence[Table]) -> bool:
 
 
 def _with_gravity(linear: Table, gravity: Table) -> Table:
+    """The table of linear acceleration, with gravity interpolated to its times and added."""
     clock = linear.names.index(_CLOCK)
     axes = [linear.names.index(axis) for axis in _AXES]
 
@@ -74,7 +80,7 @@ class _GravityTrack:
         self._rows = np.empty((0, len(self._columns)))
 
     def at(self, seconds: Floats) -> Floats:
-        """On (axis, time), and NaN where there is no sample of gravity near."""
+        """Gravity at these times, on (axis, time). It is NaN where there is no sample of gravity near."""
         known = seconds[np.isfinite(seconds)]
         if len(known):
             self._cover(known.min() - _REACH, known.max() + _REACH)
@@ -87,6 +93,7 @@ class _GravityTrack:
         return np.where(distance <= _REACH, [np.interp(seconds, time, axis) for axis in axes], np.nan)
 
     def _cover(self, start: float, stop: float) -> None:
+        """Hold the rows from `start` to at least `stop` seconds: forget earlier ones, and read on as needed."""
         rows = self._rows[self._rows[:, 0] >= start]
         while not (rows[:, 0] >= stop).any() and (batch := next(self._batches, None)) is not None:
             fresh = np.column_stack([as_floats(batch[column]) for column in self._columns])

@@ -19,42 +19,59 @@ from rnsgp_pipe.readers.formats.text import table as text
 from rnsgp_pipe.readers.options import ReadOptions
 from rnsgp_pipe.readers.table import Table
 
+# Each sensor takes a temporary file, which moves from memory to disk at this size.
 _MOST_SENSORS = 200
+_SPOOL_BYTES = 1 << 20
+_MOST_WARNINGS = 10
+# The app lists these among its sensors.
 _NO_SAMPLES = ("metadata", "annotation")
 
 
 def open_tables(file: IO[bytes], name: str, options: ReadOptions, stack: ExitStack) -> list[Table]:
-    copies: dict[str, tuple[IO[bytes], list[str]]] = {}
-    warnings: dict[str, None] = {}
-    for sensor, record in _samples(file, warnings):
-        if sensor not in copies:
-            if len(copies) == _MOST_SENSORS:
-                raise InputError(f"the records name more than the limit of {_MOST_SENSORS} sensors")
-            copy: IO[bytes] = stack.enter_context(tempfile.SpooledTemporaryFile(1 << 20))  # noqa: SIM115
-            copies[sensor] = copy, list(record)
-            copy.write(_line(list(record)))
-        copy, keys = copies[sensor]
-        copy.write(_line([record.pop(key, None) for key in keys]))
-        if record and sensor.lower() not in _NO_SAMPLES and len(warnings) < 10:
-            warnings[f"the field {next(iter(record))!r} is not in the first record of its kind and was not read"] = None
+    """A table for each of the sensors in a JSON file that make one recording."""
+    warnings: dict[str, None] = {}  # an ordered set
+    copies = _text_copies(file, warnings, stack)
     sensors = [sensor for sensor in copies if sensor.lower() not in _NO_SAMPLES]
     if not sensors:
         raise InputError(NOT_RECORDS)
     as_text = replace(options, delimiter="\t", encoding="utf-8", decimal=".", skip_rows=0, header_rows=1)
 
     def open_part(sensor: str) -> list[Table]:
-        [table] = text.open_tables(copies[sensor][0], sensor or name, as_text, stack)
+        [table] = text.open_tables(copies[sensor], sensor or name, as_text, stack)
         kind = "Sensor Logger JSON" if table.hints.format.startswith("Sensor Logger") else "JSON"
         return [replace(table.hinted(format=kind, part=sensor, warnings=tuple(warnings)), layout={})]
 
     return chosen_tables(sensors, options.variable, "the file", open_part)
 
 
+def _text_copies(file: IO[bytes], warnings: dict[str, None], stack: ExitStack) -> dict[str, IO[bytes]]:
+    """A temporary tab-separated file for each sensor. Its columns are the fields of the sensor's first record."""
+    copies: dict[str, IO[bytes]] = {}
+    fields: dict[str, list[str]] = {}
+    for sensor, record in _samples(file, warnings):
+        if sensor not in copies:
+            if len(copies) == _MOST_SENSORS:
+                raise InputError(f"the records name more than the limit of {_MOST_SENSORS} sensors")
+            copies[sensor] = stack.enter_context(tempfile.SpooledTemporaryFile(_SPOOL_BYTES))  # noqa: SIM115
+            fields[sensor] = list(record)
+            copies[sensor].write(_line(fields[sensor]))
+        cells = [record.pop(field, None) for field in fields[sensor]]
+        copies[sensor].write(_line(cells))
+        if record and sensor.lower() not in _NO_SAMPLES and len(warnings) < _MOST_WARNINGS:
+            left_over = next(iter(record))
+            warnings[f"the field {left_over!r} is not in the first record of its kind and was not read"] = None
+    return copies
+
+
 def _line(cells: list[Any]) -> bytes:
-    line = "\0".join(
-        cell if isinstance(cell, str) else str(int(cell)) if isinstance(cell, bool) else "" for cell in cells
-    )
+    """The cells as a tab-separated line. Tabs, line ends and quotes within them become spaces."""
+    # Numbers are text already, as the parser leaves them so.
+    line = "\0".join(cell if isinstance(cell, str) else _flag_or_nothing(cell) for cell in cells)
     return re.sub(r'[\t\r\n"]', " ", line).replace("\0", "\t").encode(errors="replace") + b"\n"
+
+
+def _flag_or_nothing(cell: Any) -> str:
+    return str(int(cell)) if isinstance(cell, bool) else ""
 
 
 def _samples(file: IO[bytes], warnings: dict[str, None]) -> Iterator[tuple[str, Record]]:
@@ -77,7 +94,8 @@ def _flat(record: dict[str, Any]) -> dict[str, Any]:
     """With the fields of inner objects beside the others: `values` as they are, and `acc` as acc_x and so on."""
     if "values" in record and "name" in record:
         record["sensor"] = record.pop("name")
-    for key in [key for key, value in record.items() if isinstance(value, dict | list)]:
+    nested_keys = [key for key, value in record.items() if isinstance(value, dict | list)]
+    for key in nested_keys:
         inner = record.pop(key)
         if isinstance(inner, list):
             inner = dict(zip("xyz", inner, strict=True)) if len(inner) == 3 else {}

@@ -28,6 +28,7 @@ from rnsgp_pipe.readers.table import Hints, Table
 
 # A larger workbook or MATLAB file is taken for a recording unseen, as a look would load it.
 _MOST_LOOKED_AT_BYTES = 1 << 20
+_ZIP_MAGIC = b"PK\x03\x04"
 
 
 def describe(source: object) -> str:
@@ -51,10 +52,12 @@ def open_tables(
 
 
 def _module(kind: Format) -> ModuleType:
+    """The module that reads a format. It is imported only now, as it may need an optional library."""
     return import_module(f"{__package__}.{kind.module}")
 
 
 def _memory_table(source: Any, title: str | None = None) -> Table:
+    """The table of a pandas or xarray object. `title` is the name of its format in messages."""
     if isinstance(source, pd.Series | pd.DataFrame):
         return frames_table(lambda: [source], title or "DataFrame")
     if type(source).__module__.startswith("xarray"):
@@ -63,21 +66,24 @@ def _memory_table(source: Any, title: str | None = None) -> Table:
 
 
 def _format_of(file: IO[bytes], name: str) -> Format | None:
-    """None stands for a zip archive of other files."""
+    """The format of a file, by its first bytes and its name. None stands for a zip archive of other files."""
     file.seek(0)
     if not (head := file.read(registry.HEAD_BYTES)):
         raise InputError("the file is empty; export it again")
-    if not head.startswith(b"PK\x03\x04"):
+    if not head.startswith(_ZIP_MAGIC):
         return registry.detect(head, name)
     with zipfile.ZipFile(file) as archive:
-        kind = registry.detect(head, name.lower().removesuffix(".zip"), set(archive.namelist()))
-    is_container = kind.read or kind.convert or (kind.members and not name.lower().endswith(".zip"))
-    return kind if is_container or set(kind.members) & set(archive.namelist()) else None
+        members = set(archive.namelist())
+    kind = registry.detect(head, name.lower().removesuffix(".zip"), members)
+    # Some formats, such as .xlsx and .gt3x, are themselves zip archives.
+    is_claimed = kind.read or kind.convert or (kind.members and not name.lower().endswith(".zip"))
+    return kind if is_claimed or members.intersection(kind.members) else None
 
 
 def _tables_in(
     file: IO[bytes], name: str, options: ReadOptions, stack: ExitStack, is_member: bool = False
 ) -> list[Table]:
+    """The tables of an open file of any format. `is_member` says that it lies in a zip archive."""
     file = decompressed(file, stack)
     kind = _format_of(file, name)
     forced = registry.formats().get(options.format or "")
@@ -100,7 +106,8 @@ def _tables_in(
 
 def _members(archive: zipfile.ZipFile, wanted: str | None) -> list[str]:
     """The members to choose from. Those of a doubtful kind count only if one is `wanted`, or there are no others."""
-    names = [each.filename for each in archive.infolist() if each.file_size and registry.is_candidate(each.filename)]
+    not_empty = [member.filename for member in archive.infolist() if member.file_size]
+    names = [name for name in not_empty if registry.is_candidate(name)]
     if not names:
         raise InputError("the archive holds 0 recordings, going by the names of its members")
     certain = [name for name in names if not registry.is_doubtful(name)]
@@ -108,25 +115,28 @@ def _members(archive: zipfile.ZipFile, wanted: str | None) -> list[str]:
 
 
 def _member_tables(archive: zipfile.ZipFile, options: ReadOptions, stack: ExitStack) -> list[Table]:
+    """The tables of those members of a zip archive that make one recording."""
     # With one member, `variable` is free to choose within it.
-    several = sum(registry.is_candidate(name) for name in archive.namelist()) > 1
-    wanted = options.variable if several else None
+    has_several = sum(registry.is_candidate(name) for name in archive.namelist()) > 1
+    wanted = options.variable if has_several else None
     names = _members(archive, wanted)
-    names_member = several or (options.variable or "").lower() in names[0].lower()
-    inner = replace(options, variable=None) if names_member else options
+    variable_names_member = has_several or (options.variable or "").lower() in names[0].lower()
+    member_options = replace(options, variable=None) if variable_names_member else options
 
     def open_part(name: str) -> list[Table]:
         member = stack.enter_context(open_member(archive, name))
-        own = posixpath.basename(name)
+        file_name = posixpath.basename(name)
         try:
-            return _tables_in(member, own, inner, stack, is_member=True)
+            return _tables_in(member, file_name, member_options, stack, is_member=True)
         except InputError as error:
-            raise InputError(f"in {own!r}, {error}" if several else str(error)) from None
+            raise InputError(f"in {file_name!r}, {error}" if has_several else str(error)) from None
 
     return chosen_tables(names, wanted, "the archive", open_part)
 
 
 def _users_table(kind: Format, file: IO[bytes]) -> Table:
+    """The table of a format that the user registered, whose function gives one object or a series of DataFrames."""
+
     def read() -> Any:
         assert kind.read
         file.seek(0)
@@ -143,7 +153,8 @@ def may_hold_samples(open_file: Callable[[], IO[bytes]], name: str, options: Rea
     with ExitStack() as stack:
         try:
             file = stack.enter_context(open_file())
-            size, kind = file.seek(0, os.SEEK_END), _format_of(decompressed(file, stack), name)
+            size = file.seek(0, os.SEEK_END)
+            kind = _format_of(decompressed(file, stack), name)
             if kind is None:
                 names = _members(stack.enter_context(zipfile.ZipFile(file)), options.variable)
                 return bool(choose_parts(names, options.variable, "variable", "the archive"))
