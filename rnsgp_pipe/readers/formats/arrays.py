@@ -25,6 +25,7 @@ _CLASSIC_MAGIC = b"CDF"
 # What xarray calls an array that was saved with no name.
 _UNNAMED = "__xarray_dataarray_variable__"
 _MOST_BATCH_ROWS = 4 * BATCH_ROWS
+# A message lists so many variables, and quotes so much of a library's error.
 _MOST_NAMES_LISTED = 24
 _QUOTED_ERROR_CHARACTERS = 300
 
@@ -125,7 +126,7 @@ def _time_dimension(dataset: xr.Dataset) -> Hashable:
         return is_named_so, has_stamps, dataset.sizes[dim]
 
     if not dataset.sizes:
-        raise InputError("no variable has a time dimension")
+        raise InputError("no variable has a time dimension; a recording needs an array with a value for each sample")
     return max(dataset.sizes, key=rank)
 
 

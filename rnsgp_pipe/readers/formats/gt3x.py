@@ -66,6 +66,8 @@ _LATEST_START_NS = 2**62
 
 
 class _LogRecord(NamedTuple):
+    """A record of log.bin: its type, its time in Unix seconds, and its payload."""
+
     kind: int
     second: int
     payload: bytes
@@ -116,7 +118,9 @@ def _start(info: str) -> int:
     milliseconds = (ticks + _TICKS_PER_MILLISECOND // 2) // _TICKS_PER_MILLISECOND
     start = milliseconds * 10**6
     if not 0 < start < _LATEST_START_NS:
-        raise InputError("the 'Start Date' in info.txt lies outside the years 1970 to 2115")
+        raise InputError(
+            "the 'Start Date' in info.txt lies outside the years 1970 to 2115; download the file from the device again"
+        )
     return start
 
 

@@ -17,6 +17,7 @@ _FIRST_PACKETS = 64
 _STEP_TOLERANCE = Decimal("0.25")
 # The times within a packet are written to this many digits of a step.
 _STEP_DIGITS = 5
+# A message quotes so much of a bad stamp.
 _QUOTED_CHARACTERS = 60
 
 

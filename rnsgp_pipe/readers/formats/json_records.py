@@ -129,7 +129,9 @@ def _objects(file: IO[bytes], warnings: dict[str, None]) -> Iterator[tuple[str, 
         passed += position
     # Within a wrapper, a packet that is cut short has whole samples in it.
     is_only_cut = pending.count("{") > pending.count("}") if depth else "}" not in pending
-    if pending and (passed < 2 or not is_only_cut):
+    # No more than the opening bracket was understood.
+    failed_at_once = passed < 2
+    if pending and (failed_at_once or not is_only_cut):
         raise InputError(_not_json(passed))
     if pending or depth:
         warnings["the file ends in the middle of a record, which was dropped"] = None
@@ -144,4 +146,4 @@ def _parse(text: str, position: int) -> tuple[Any, int] | None:
 
 
 def _not_json(character: int) -> str:
-    return f"the record at character {character:,} is not JSON, or is too long for one sample"
+    return f"the record at character {character:,} is not JSON, or is too long for one sample; save the samples as CSV"

@@ -35,6 +35,7 @@ _HIGHEST_RATE = 1e7
 _SHORTEST_SERIES = 16
 # A first column that rises over so many rows is taken for the time.
 _RISING_ROWS = 100
+# A message lists so many variables, and quotes so much of a library's error.
 _MOST_NAMES_LISTED = 24
 _QUOTED_ERROR_CHARACTERS = 200
 

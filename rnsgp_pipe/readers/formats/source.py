@@ -109,7 +109,9 @@ def _members(archive: zipfile.ZipFile, wanted: str | None) -> list[str]:
     not_empty = [member.filename for member in archive.infolist() if member.file_size]
     names = [name for name in not_empty if registry.is_candidate(name)]
     if not names:
-        raise InputError("the archive holds 0 recordings, going by the names of its members")
+        raise InputError(
+            "the archive holds 0 recordings, going by the names of its members; unpack it and name the file to read"
+        )
     certain = [name for name in names if not registry.is_doubtful(name)]
     return names if wanted else certain or names
 

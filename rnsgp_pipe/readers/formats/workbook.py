@@ -29,6 +29,7 @@ _ZIP_MAGIC = b"PK"
 # A sheet's text is written in steps of so many characters, and moves from memory to disk at so many bytes.
 _WRITE_CHARACTERS = 1 << 20
 _SPOOL_BYTES = 1 << 22
+# A message quotes so much of the library's error.
 _QUOTED_ERROR_CHARACTERS = 200
 
 

@@ -135,6 +135,7 @@ class Numbers:
 
 
 def _ambiguous(cell: str) -> InputError:
+    """The error for a number such as 1,234 in a file that does not show what its mark means."""
     return InputError(
         f"in {excerpt(cell)} the mark may be a decimal mark or may group thousands; "
         f"give {spell('decimal', ',')} or {spell('decimal', '.')}"

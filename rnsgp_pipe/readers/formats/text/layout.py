@@ -124,7 +124,10 @@ def _is_binary(lines: list[str]) -> bool:
 def find_body(lines: list[str], options: ReadOptions) -> Body:
     """The delimiter of a file that begins with `lines`, and which of its columns hold values."""
     if options.delimiter is None and _is_binary(lines):
-        raise InputError(f"this is neither text nor a known binary format; see {spell('format')}, {spell('encoding')}")
+        raise InputError(
+            f"this is neither text nor a known binary format; if it is a recording, give {spell('format')}, "
+            f"or for text {spell('encoding')}"
+        )
     delimiter, trial = _best_delimiter(lines, options)
     rows = trial.rows
     # The first third may still be metadata.
