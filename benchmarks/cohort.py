@@ -88,7 +88,7 @@ def compare_sizes(recordings: int) -> None:
     print(f"| CPU time | {FEW} recordings | {recordings} recordings | ratio |\n|---|---|---|---|")
     for name in few:
         print(f"| {name} | {few[name]:.3g} | {many[name]:.3g} | {many[name] / few[name]:.2f} |")
-    print("targets: 1.5 for the run, 2 for opening one\n", flush=True)
+    print(flush=True)
 
 
 def main() -> None:
@@ -121,7 +121,7 @@ def run_twice(arguments: argparse.Namespace) -> None:
 
     named = {row["subject"] for row in rows if row["status"] == "failed" and "walk.csv" in row["reason"]}
     print(f"{sum(row['status'] == 'done' for row in rows)} results, {len(named)} reasons that name the file")
-    print(f"second run / first run: {seconds[1] / seconds[0]:.3f} (target: under 0.1)")
+    print(f"second run / first run: {seconds[1] / seconds[0]:.3f}")
     assert named == broken
 
 

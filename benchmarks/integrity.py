@@ -150,7 +150,7 @@ def print_cost(title: str, catalog: Path) -> None:
     began = time.process_time()
     assert not verify(folder_at(catalog.with_suffix(".zarr"))).problems
     checking = (time.process_time() - began) / whole
-    print(f"{title}: checksums take {spent[0] / whole:.1%} of the run (target: 5%); verify takes {checking:.0%} of it")
+    print(f"{title}: checksums take {spent[0] / whole:.1%} of the run; verify takes {checking:.0%} of it")
 
 
 def damage_every_file(folder: Path, seed: int) -> None:

@@ -30,7 +30,7 @@ html_static_path, html_css_files = ["static"], ["site.css"]
 html_title = project
 html_show_copyright = html_show_sourcelink = False
 html_sidebars: dict[str, list[str]] = {"index": []}
-html_theme_options = {"navbar_align": "left", "show_toc_level": 2}
+html_theme_options = {"navbar_align": "left", "header_links_before_dropdown": 6, "show_toc_level": 2}
 
 
 # The heading of a public name, by the package that it is from.
