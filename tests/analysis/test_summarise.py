@@ -86,7 +86,7 @@ def test_time_that_is_counted_twice_is_named():
 def test_a_jump_of_the_clock_by_years_costs_nothing():
     result = evening()
     jumped = result.assign_coords(time=result.time.values + (np.arange(21600) >= 3600) * np.timedelta64(36500, "D"))
-    with pytest.warns(UserWarning, match="has no samples and counts in no figure"):
+    with pytest.warns(UserWarning, match="has no samples, and long gaps count in no figure"):
         np.testing.assert_allclose(rp.summarise(jumped, "day").recorded_hours, [1, 2, 3])
 
 
