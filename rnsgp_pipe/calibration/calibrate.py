@@ -42,15 +42,18 @@ from rnsgp_pipe.solvers.series import Series, checked_series, observed_mean
 
 __all__ = ["Choice", "NoiseWarning", "Settings", "calibrate", "can_differentiate", "choose_models", "draw_sample"]
 
-# Below this rate, in Hz, a stretch of walking can pass for a stretch of noise.
+# The noise level may vary in time only at sample rates of at least this many Hz. At lower rates, a stretch of walking
+# can be mistaken for noise.
 _FOLLOWS_NOISE_FROM = 20.0
-# Jitter below this share of the noise's standard deviation cannot be seen in it, so the band allows for that much.
-# By ν, since it matters more on a rough signal.
+# Jitter below this share of the noise's standard deviation is hidden by the noise, so the error band allows for that
+# much. The share depends on the smoothness ν, since jitter matters more on a rough signal.
 _UNSEEN_JITTER = {0.5: 0.27, 1.5: 0.15, 2.5: 0.15}
-# The ordinary values lie between these quantiles. One that is so many of their ranges from the median may be corrupt.
+# The ordinary range of a channel's values lies between these two quantiles.
 _ORDINARY_QUANTILES = (0.02, 0.98)
+# A value more than this many ordinary ranges from the median may be corrupt.
 _CORRUPT_RANGES = 3
-# A constant channel shows no noise, but a variance must be positive. Its deviation is this share of its value.
+# A constant channel shows no noise, but a variance must be positive. So the noise's standard deviation is set to this
+# share of the channel's value.
 _CONSTANT_NOISE_SHARE = 1e-9
 # Where the estimate of the noise variance is only an upper bound, the search may go down to this share of it.
 _LEAST_NOISE_SCALE = 0.05
@@ -132,14 +135,14 @@ def calibrate(t: ArrayLike, y: ArrayLike, **pinned: Any) -> StateSpaceNSGP:
 
 
 def can_differentiate(settings: Settings) -> Settings:
-    """The settings, restricted to models that have a derivative."""
+    """Return the settings, restricted to models that have a derivative. Raise if ν is pinned at 1/2."""
     if settings.nu == 0.5:
         raise InputError("a signal with nu = 0.5 has no derivative; use nu = 1.5 or 2.5")
     return replace(settings, differentiable=True) if isinstance(settings, Calibration) else settings
 
 
 def choose_models(samples: Sequence[Sample]) -> list[list[Choice]]:
-    """The model of each channel of each recording. A complete model comes back as it is, with its mean filled in."""
+    """Choose the model of each channel of each recording. A model that the user gave only has its mean filled in."""
     searches = []
     for sample in samples:
         searches += _begin_searches([_without_damage(channel) for channel in sample])
@@ -149,7 +152,7 @@ def choose_models(samples: Sequence[Sample]) -> list[list[Choice]]:
 
 
 def _begin_searches(sample: Sample) -> list[Pending[Choice]]:
-    """Settle the noise of a recording's channels, each in view of the others, and begin each one's search."""
+    """Estimate the noise of a recording's channels jointly, and return an unstarted model search for each channel."""
     first_noises: dict[int, Noise] = {}
     evidence: dict[int, Evidence] = {}
     for number, channel in enumerate(sample):
@@ -164,7 +167,7 @@ def _begin_searches(sample: Sample) -> list[Pending[Choice]]:
     follows_noise = {number for number in evidence if evidence[number].rate >= _FOLLOWS_NOISE_FROM}
 
     def choose(number: int, channel: ChannelSample) -> Pending[Choice]:
-        """One channel's search. A model that the user gave needs none, and only gets its mean."""
+        """Search for one channel's model. A model that the user gave needs no search, and only gets its mean."""
         if not isinstance(channel.settings, Calibration):
             return Choice(replace(channel.settings, mean=_mean(channel)))
         noise, warning = verdicts.get(number, (first_noises[number], None))
@@ -175,7 +178,8 @@ def _begin_searches(sample: Sample) -> list[Pending[Choice]]:
 
 
 def _without_damage(channel: ChannelSample) -> ChannelSample:
-    """The sample with corrupt and saturated values as missing."""
+    """Return the channel's sample with NaN in place of its corrupt and saturated values."""
+    # `screens_values` says whether the settings allow a search for corrupt values.
     if not channel.settings.screens_values:
         return channel
     y = _observed_values(channel)
@@ -209,7 +213,7 @@ def _observed_values(channel: ChannelSample) -> Floats:
 
 
 def _observed_stretches(channel: ChannelSample) -> list[Series]:
-    """The stretches without their missing samples, leaving out those that then have fewer than two."""
+    """Return the stretches without their missing samples. A stretch with fewer than two samples left is dropped."""
     stretches = []
     for t, y in channel.stretches:
         is_observed = np.isfinite(y)
@@ -219,7 +223,7 @@ def _observed_stretches(channel: ChannelSample) -> list[Series]:
 
 
 def _mean(channel: ChannelSample) -> float:
-    """The pinned mean, or else that of the sample."""
+    """Return the pinned mean, or else the mean of the observed values."""
     if channel.settings.mean is not None:
         return channel.settings.mean
     return observed_mean(_observed_values(channel))
@@ -230,11 +234,12 @@ def _reviews_noise(channel: ChannelSample) -> bool:
 
 
 def _knows_noise(channel: ChannelSample) -> bool:
+    """Decide whether the user pinned the noise variance, or named a still stretch in which to measure the noise."""
     return channel.settings.noise_variance is not None or channel.still is not None
 
 
 def _first_noise(channel: ChannelSample) -> Noise:
-    """The noise that is pinned, or that the channel shows by itself, before it is told from motion."""
+    """Return the pinned noise, or else a first estimate from this channel alone, which may still include motion."""
     if channel.settings.noise_variance is not None:
         return Noise(float(np.mean(channel.settings.noise_variance)), floor=0.0)
     if _reviews_noise(channel) and channel.still is None:
@@ -261,9 +266,12 @@ def _calibrated(
     mean = _mean(channel)
     stretches = _trial_stretches(channel, mean, noise.variance, follow_noise)
     trials = Trials(stretches, quick=settings.switches.quick_search)
+    # If the estimate is only an upper bound, the search may scale the noise variance down, as far as `noise.floor`.
     least_scale = max(noise.floor / noise.variance, _LEAST_NOISE_SCALE) if noise.is_bound else 1.0
     model, scale = yield from search(settings, trials, least_scale)
 
+    # `error_floor` is the standard deviation of an error that averaging does not reduce, and widens the band.
+    # `channel.noises` is set only if the user gave a noise variance for every sample.
     unseen_jitter = 0.0
     if settings.switches.floor_error and model.objective == "marginal" and not channel.noises:
         unseen_jitter = _UNSEEN_JITTER[model.nu] * math.sqrt(noise.variance)
@@ -282,7 +290,7 @@ def _calibrated(
 def _trial_stretches(
     channel: ChannelSample, mean: float, noise_variance: float, follow_noise: bool
 ) -> list[TrialStretch]:
-    """The observed samples as the trials take them: about their mean, with the variance of each one's noise."""
+    """Prepare the stretches for the trials: drop missing samples, subtract `mean`, and attach the noise variances."""
     outliers = channel.settings.outliers
     variances_by_stretch = _noise_variances(channel, noise_variance, follow_noise)
     stretches = []
@@ -291,6 +299,7 @@ def _trial_stretches(
         if np.count_nonzero(is_observed) > 1:
             observed = Series(t[is_observed], y[is_observed])
             noise = variances[is_observed]
+            # The variance that is added to lone outliers, to down-weight them.
             extra = wild_variance(outliers, observed.y, noise) if outliers else np.zeros(len(noise))
             stretches.append(TrialStretch(observed.steps, observed.y - mean, noise, extra))
     if stretches:
@@ -301,9 +310,10 @@ def _trial_stretches(
 
 
 def _noise_variances(channel: ChannelSample, least_variance: float, follow_noise: bool) -> list[Floats]:
-    """The noise variance of each sample of each stretch.
+    """Return the noise variance of each sample of each stretch.
 
-    That is the one pinned for the sample, or else `least_variance`, raised in noisier parts if `follow_noise`.
+    Variances that the user gave for every sample are used as they are. Otherwise the variance is `least_variance`,
+    which `follow_noise` raises in the noisier parts.
     """
     if channel.noises:
         return channel.noises
@@ -317,7 +327,7 @@ def _noise_variances(channel: ChannelSample, least_variance: float, follow_noise
 
 
 def _with_limits(outliers: Outliers, limits: saturation.Limits) -> Outliers:
-    """The settings for outliers, with the values at which the sensor saturates as their limits, where known."""
+    """Return the outlier settings with their clipping limits replaced by the sensor's `limits`, where known."""
     low, high = limits
     return replace(
         outliers,

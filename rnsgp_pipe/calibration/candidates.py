@@ -23,12 +23,13 @@ _BRISK_U_STEPS = 15.0
 # A u of this magnitude moves ℓ and σ by about 15%, which leaves the model nearly stationary.
 _CALM_U_MAGNITUDE = 0.15
 
-# At a jump, σ spikes for one sample. So its u forgets within this share of a step, and is large.
+# At a jump, σ spikes for one sample. So the time scale of σ's u is only this share of a step.
 _SPIKE_STEPS = 1 / 4
+# The prior standard deviation of σ's u in a jumping candidate, which is large to allow for the spikes.
 _SPIKE_MAGNITUDE = 5.0
-# The `steady_steps` of the jumping candidates, from the steadiest on.
+# The values of `Jumping.steady_steps` to try, the steadiest first.
 STEADY_STEPS = (1e5, 3e3, 1e2)
-# These are tried too when the joint objective is pinned, as it must then serve for ordinary motion.
+# Further values to try when the joint objective is pinned, as `Jumping` must then model ordinary motion too.
 LIVELY_STEPS = (10.0, 1.0, 0.1, 0.01)
 
 # The settings that pin something of the two processes.
@@ -83,13 +84,13 @@ class Moving(NamedTuple):
         )
 
 
-# By ν, from the roughest on.
+# The candidate for ordinary motion at each ν, the roughest first.
 MOVING = {
     0.5: Moving(nu=0.5, u_magnitudes=(1.0, 1.0), u_steps=100.0, shares=(1.0, 0.7)),
     1.5: Moving(nu=1.5, u_magnitudes=(0.7, 0.8), u_steps=60.0, shares=(0.6, 0.7)),
     2.5: Moving(nu=2.5, u_magnitudes=(0.5, 0.8), u_steps=60.0, shares=(0.6, 0.7)),
 }
-# The same with the switch `firm_penalty`.
+# The candidates that replace `MOVING` when the setting `firm_penalty` is on.
 FIRM = {
     0.5: MOVING[0.5],
     1.5: MOVING[1.5]._replace(strength=_FIRM_STRENGTH),
@@ -109,8 +110,11 @@ class Jumping(NamedTuple):
     def model(self, trials: Trials) -> StateSpaceNSGP:
         """This candidate in a channel's units. ℓ is constant, and σ spikes at the jumps."""
         signal_to_noise = trials.spread / trials.noise_std
+        # Over a time t ≪ ℓ, a process with ν = 1/2 drifts by a variance of 2σ²t/ℓ. This ℓ makes that drift equal to the
+        # noise variance after `steady_steps` steps. The exponent extends the rule roughly to other ν.
         length_scale = 2 * self.steady_steps * trials.step * signal_to_noise ** (1 / self.nu)
-        # Below 2 for each state of f, λ would let σ collapse.
+        # The signal has ν + 1/2 states. A λ below 2 for each state would let σ collapse, so λ is set 2 above that
+        # limit.
         states = self.nu + 0.5
         strength = 2 * states + 2
         return StateSpaceNSGP(
@@ -128,7 +132,7 @@ class Jumping(NamedTuple):
 
 
 def with_pins(model: StateSpaceNSGP, settings: Calibration) -> StateSpaceNSGP:
-    """`model` with what `settings` pin of its two processes."""
+    """Return `model` with the user's pins applied to its length-scale and magnitude processes."""
     if all(getattr(settings, name) is None for name in _PROCESS_PINS):
         return model
     length_scale = settings.length_scale or _pinned(model.length_scale, settings.length_scale_baseline, settings)
@@ -137,7 +141,10 @@ def with_pins(model: StateSpaceNSGP, settings: Calibration) -> StateSpaceNSGP:
 
 
 def _pinned(process: Process, baseline: float | None, settings: Calibration) -> Process:
-    """One process with the pins of its u, and with `baseline` unless that is None. A constant process stays so."""
+    """Return `process` with the user's pins on u applied, and with `baseline` unless that is None.
+
+    A constant process, whose `magnitude` is zero, stays constant.
+    """
     pins: dict[str, Any] = {"length_scale": settings.u_length_scale or process.length_scale}
     if baseline is not None:
         pins["baseline"] = baseline

@@ -23,11 +23,12 @@ from rnsgp_pipe.damage.units import one_g_in
 from rnsgp_pipe.models import Floats
 from rnsgp_pipe.solvers.series import Series
 
-# At these rates, in Hz, the motion of a body can fill the whole band.
+# Between these sample rates, in Hz, the motion of a body can fill the whole band.
 _SLOW_RATES = (3.0, 35.0)
-# A step of more than this many median ones is a gap.
+# A time step of more than this many median steps is a gap.
 _GAP_STEPS = 1.6
-# The noise of a poor sensor, as a standard deviation. Even a faulty one seldom has five times as much.
+# The noise of a poor accelerometer and of a poor gyroscope, as standard deviations. Even a faulty sensor seldom has
+# five times as much.
 _POOR_NOISE_G = 0.01
 _POOR_NOISE_DEG_PER_S = 1.0
 _ANGULAR_RATE = re.compile(r"(?:(?P<radians>rad(?:ians?)?)|deg(?:rees?)?|°|d)(?:/s(?:ec(?:ond)?)?|ps)")
@@ -35,61 +36,73 @@ _ANGULAR_RATE = re.compile(r"(?:(?P<radians>rad(?:ians?)?)|deg(?:rees?)?|°|d)(?
 # The shape (mean |x|)² / mean x² is 0.64 for a Gaussian, 0.81 for a tone, and below 0.59 for steps.
 LEAST_GAUSSIAN_SHAPE = 0.605
 MOST_GAUSSIAN_SHAPE = 0.69
-# Chance moves the shape of n values by about this over √n. Both limits yield by as much, up to the second figure.
+# The shape of n values varies by chance by about `_SHAPE_CHANCE` / √n. Both limits above are widened by that much.
 _SHAPE_CHANCE = 0.5
+# The most by which chance may widen a limit on the shape.
 _MOST_SHAPE_CHANCE = 0.02
-# Low-passed noise may show only between steps. But the tremor of a body at rest reaches 0.61, and walking under white
-# noise, whose spectrum falls less far, 0.62.
+# The least shape of low-passed noise. The limit is lenient, since such noise may show only between footsteps.
 _SHAPE_BETWEEN_STEPS = 0.595
+# The least shape that rules out the tremor of a body at rest, which reaches 0.61.
 _SHAPE_ABOVE_TREMOR = 0.622
+# The least shape that rules out walking under white noise, which reaches 0.62 and has a less steep spectrum.
 _SHAPE_ABOVE_WALKING = 0.632
 
-# The quietest frames are the lowest tenth, but at least those up to this rank.
+# The quietest frames are the tenth with the least power, but at least the frames up to this zero-based rank.
 _LEAST_QUIET_RANK = 4
-# In multiples of their power: the most that a quiet frame's neighbours may have, and the frame itself.
+# The neighbours of a quiet frame have at most this many times the median power of the quietest frames.
 _QUIET_AROUND = 1.6
+# A quiet frame itself has less than this many times the median power of the quietest frames.
 _QUIET_ITSELF = 4
 
-# A spectrum needs so many runs of samples for each sample in a run, and runs of at least this length.
+# A spectrum is estimated from runs of consecutive samples. Runs of length n must number at least n times this.
 _RUNS_PER_SAMPLE = 30
+# The fewest samples in a run.
 _SHORTEST_RUN = 4
 # About this many runs are enough, so more are thinned out.
 _ENOUGH_RUNS = 4096
 
-# Low-passed noise is sought only if this share of the frames is quiet, and their second octave this many times the top.
+# Low-passed noise is sought only if at least this share of the frames is quiet.
 _LEAST_QUIET_SHARE = 0.1
+# In low-passed noise, the quiet frames' second octave has at least this many times the power of the top octave.
 _LEAST_LOW_PASS_TILT = 1.3
 # A frame whose second octave has this many times the quiet frames' power is not quiet after all.
 _QUIET_IN_SECOND_OCTAVE = 5
-# Its spectrum is taken from runs of this many samples, and read at these shares of the sample rate.
+# The spectrum of low-passed noise is estimated from runs of this many samples.
 _LOW_PASS_RUN = 20
+# The frequencies at which that spectrum is read, as shares of the sample rate.
 _LOW_PASS_FREQUENCIES = (1 / 18, 1 / 9, 1 / 7, 1 / 6, 0.45)
-# From a sixth of the rate to the top, its spectrum falls by at least the first factor, and steeply from the second on.
+# From 1/6 to 0.45 of the sample rate, the spectrum of low-passed noise falls by more than this factor.
 _LEAST_FALL = 2.5
+# A fall by at least this factor, over the same frequencies, counts as steep.
 _STEEP_FALL = 15
-# The step from 1/9 of the rate to 1/18 is this many times that from 1/6 to 1/9, on a logarithmic scale.
+# log(18/9) / log(9/6), which extrapolates the spectrum's rise between 1/6 and 1/9 of the rate on to 1/18.
 _LOWEST_STEP_RATIO = 1.7
-# The stand-in has this share of the power at 1/9 of the rate, which counts up to so many times that at 1/7.
+# The white stand-in has this share of the power at 1/9 of the sample rate.
 _STAND_IN_SHARE = 0.8
+# For the stand-in, the power at 1/9 of the rate is capped at this many times the power at 1/7.
 _MOST_NINTH_OVER_SEVENTH = 2
 # This share of the further rise below 1/9 of the rate is left in the signal.
 _LEFT_SHARE = 0.24
 
-# Over stretches of so many samples, the powers of noise at these two quantiles differ by a factor of about 2.5.
+# To tell steady noise from bursts, the power is measured in sliding stretches of this many samples.
 _BURST_SAMPLES = 16
+# In pure noise, these two quantiles of the stretches' powers differ by a factor of about 2.5.
 _WEAKEST_QUANTILE, _WEAK_QUANTILE = 0.05, 0.4
+# The stretches count as steady if the two quantiles differ by less than this factor.
 _MOST_STEADY_RATIO = 2.8
+# The test of steadiness needs more than this many stretches.
 _FEWEST_BURST_STRETCHES = 1000
 
-# In multiples of a white noise's variance, what stands out of it: in the whole sample, and in two frames.
+# A sample holds more than white noise if its variance exceeds the noise variance by this factor.
 _WHOLE_OVER_WHITE = 1.15
+# A sample also holds more than white noise if its loudest pair of frames exceeds the noise variance by this factor.
 _LOUDEST_OVER_WHITE = 2.5
-# The first of those is raised by this over √n, for what chance does to n samples.
+# For n samples, `_WHOLE_CHANCE` / √n is added to `_WHOLE_OVER_WHITE`, to allow for chance.
 _WHOLE_CHANCE = 4
-# Likewise for low-passed noise, which varies more by chance.
+# The two corresponding factors for low-passed noise, which varies more by chance.
 _WHOLE_OVER_LOW_PASSED = 1.5
 _LOUDEST_OVER_LOW_PASSED = 4
-# Such noise is weaker than its white stand-in, and has at most this many times the median frame's variance.
+# Low-passed noise is weaker than its white stand-in, and has at most this many times the median frame's variance.
 _LOW_PASSED_OVER_MEDIAN = 1.2
 
 
@@ -133,7 +146,7 @@ class Evidence:
 
     @property
     def can_be_judged(self) -> bool:
-        """Whether there are two frames of samples, and more noise than the least that it can be."""
+        """Whether there are at least two frames of samples, and the first noise estimate exceeds its lower bound."""
         return int(np.isfinite(self.y).sum()) >= 2 * FRAME and self.first.variance > self.first.floor
 
     @property
@@ -158,7 +171,11 @@ class Evidence:
 
     @cached_property
     def is_quiet(self) -> np.ndarray:
-        """The frames whose finest detail is about as weak as any. Their neighbours judge, or chance lows would win."""
+        """A mask of the frames whose top octave has about the lowest power in the sample.
+
+        A frame is judged mainly by the power of its neighbours, so that frames that are low by chance are not favoured.
+        """
+        # Frames with next to no power hold a constant or clipped value, and say nothing about the noise.
         varying = np.flatnonzero(self.top_power > HELD_POWER_SHARE * self.variance)
         is_quiet = np.zeros(len(self.top_power), bool)
         if len(varying) <= _LEAST_QUIET_RANK:
@@ -179,10 +196,10 @@ class Evidence:
         return _shape(self.top_octave[self.is_quiet])
 
     def spectrum(self, run_length: int, frames: np.ndarray | None = None) -> Floats | None:
-        """An upper estimate of the spectrum in the `frames` of a mask, or else in all. None if gaps leave too little.
+        """Estimate an upper bound on the spectrum, or return None if gaps leave too few runs of consecutive samples.
 
-        It comes from runs of `run_length` samples, or shorter ones if those are too few. It is divided by how low
-        chance may make its lowest value.
+        `frames` is a mask of the frames to use, and None means all. The runs have `run_length` samples, and are
+        shortened by a quarter at a time until there are enough of them.
         """
         y = self.y
         if frames is not None:
@@ -191,8 +208,11 @@ class Evidence:
         while run_length >= _SHORTEST_RUN:
             starts = np.flatnonzero(missing_so_far[run_length:] == missing_so_far[:-run_length])
             if len(starts) >= _RUNS_PER_SAMPLE * run_length:
+                # Thin the runs out. `| 1` makes the stride odd, and at least 1.
                 odd_stride = len(starts) // _ENOUGH_RUNS | 1
                 starts = starts[::odd_stride]
+                # Chance can lower the estimate to about this share of the truth, so dividing by it gives an upper
+                # bound.
                 lowest_by_chance = 1 - 2 * math.sqrt(run_length / len(starts))
                 return capon(sliding_window_view(y, run_length)[starts]) / lowest_by_chance
             run_length = run_length * 3 // 4
@@ -215,6 +235,7 @@ class Evidence:
         if spectrum is None:
             return LowPassedNoise()
 
+        # In shares of the sample rate, up to the Nyquist frequency.
         frequencies = np.linspace(0, 0.5, len(spectrum))
         # The power at 1/18, 1/9, 1/7 and 1/6 of the sample rate, and near half of it.
         lowest, ninth, seventh, sixth, top = np.interp(_LOW_PASS_FREQUENCIES, frequencies, spectrum).tolist()
@@ -224,7 +245,7 @@ class Evidence:
             is_noise = is_gaussian(quiet_detail, _SHAPE_ABOVE_TREMOR) or _is_steady_between_bursts(self.second_octave)
         if not is_noise:
             return LowPassedNoise()
-        # The pass band is taken to go on rising no more steeply than it was seen to.
+        # The power in the pass band is that at 1/18 of the rate, capped by extrapolating the slope from 1/6 to 1/9.
         pass_band = min(lowest, ninth * (ninth / sixth) ** _LOWEST_STEP_RATIO)
         return LowPassedNoise(
             stand_in=_STAND_IN_SHARE * min(ninth, _MOST_NINTH_OVER_SEVENTH * seventh),
@@ -232,9 +253,10 @@ class Evidence:
         )
 
     def stands_out(self, noise_variance: float) -> bool:
-        """Whether anything in the sample is more than noise of this variance would give."""
+        """Decide whether the whole sample, or its loudest pair of frames, has more power than this noise explains."""
         pairs_of_frames = _frames(self.y[np.isfinite(self.y)], 2 * FRAME)
         loudest = np.mean(pairs_of_frames**2, axis=1).max()
+        # `first.top_octave` is the variance that the noise would have if it were white. Only a stand-in is larger.
         is_white = noise_variance <= self.first.top_octave
         if is_white:
             whole_factor = _WHOLE_OVER_WHITE + _WHOLE_CHANCE / math.sqrt(len(self.y))
@@ -253,7 +275,10 @@ def is_gaussian(frames: Floats, least_shape: float = LEAST_GAUSSIAN_SHAPE) -> bo
 
 
 def _shape(frames: Floats) -> float:
-    """(mean |x|)² / mean x², which is high for a tone and low for impacts. NaN if all values are zero or missing."""
+    """Return (mean |x|)² / mean x², which is high for a tone and low for impacts.
+
+    The result is NaN if all values are zero or missing.
+    """
     values = frames[np.isfinite(frames)]
     if not values.any():
         return math.nan
@@ -261,11 +286,12 @@ def _shape(frames: Floats) -> float:
 
 
 def _frames(y: Floats, size: int) -> Floats:
+    """Cut `y` into rows of `size` samples, and drop the remainder."""
     return y[: len(y) // size * size].reshape(-1, size)
 
 
 def _is_steady_between_bursts(octave: Floats) -> bool:
-    """Whether the weaker stretches of an octave differ in power no more than those of noise do."""
+    """Decide whether the weaker stretches of an octave vary in power as little as pure noise would."""
     power = np.convolve(octave[np.isfinite(octave)] ** 2, np.ones(_BURST_SAMPLES), "valid")
     if len(power) <= _FEWEST_BURST_STRETCHES:
         return False
@@ -273,7 +299,7 @@ def _is_steady_between_bursts(octave: Floats) -> bool:
 
 
 def _mean_squares(frames: Floats) -> Floats:
-    """The mean square of each frame, or NaN if it has too few values."""
+    """Return the mean square of each frame, or NaN for a frame with too few finite values."""
     is_known = np.isfinite(frames)
     count = is_known.sum(axis=1)
     known = np.where(is_known, frames, 0.0)

@@ -20,36 +20,42 @@ from rnsgp_pipe.damage.units import STANDARD_GRAVITY as STANDARD_GRAVITY
 from rnsgp_pipe.damage.units import one_g_in as one_g_in
 from rnsgp_pipe.models import Floats
 
-# The standard deviation below which an axis is still, and how far each axis must point both up and down, in g.
+# An axis is still if its standard deviation is below this many g.
 STILL = 0.013
+# To cover the sphere, the still readings of each axis must reach this many g both upward and downward.
 SPHERE = 0.3
 # What 1 g may read where the file states no unit.
 USUAL_SCALES = (1.0, STANDARD_GRAVITY)
 
 Rows = Sequence[Floats] | Floats
 
-# In nanoseconds. Stillness is judged a second at a time, in those that have at least so many samples.
+# One second in nanoseconds. Stillness is judged a second at a time.
 _SECOND = 10**9
+# A second with fewer samples than this is not judged.
 _FEWEST_SAMPLES = 5
 # Still seconds are one posture if their means round to the same multiples of this, in g.
 _POSTURE_WIDTH = 0.05
 # A posture that was held for this many seconds has its full weight, so that one night does not outvote the rest.
 _FULL_WEIGHT = 10
-# No fault moves the gain, or the offset in g, by this much. A second that is further from 1 g does not count as still.
+# The largest plausible error in a gain, or in an offset in g. A second whose mean is further than this from 1 g does
+# not count as still.
 _LARGEST_FAULT = 0.25
-# A fit is declined if it leaves the postures further than this from 1 g on average, in g,
+# A fit is declined if it leaves the postures further than this many g from the sphere on average.
 _LARGEST_ERROR = 0.01
-# or if an error in the postures would be amplified by more than this factor in a gain or an offset.
+# A fit is declined if an error in the postures would be amplified by more than this factor in a gain or an offset.
 _LARGEST_AMPLIFICATION = 6.0
 
-# The Gauss-Newton steps in all, those before robust weights set in, and the most that one may move a coefficient.
+# The number of Gauss-Newton steps.
 _ITERATIONS = 40
+# The number of steps before the robust weights set in.
 _PLAIN_ITERATIONS = 15
+# The most by which one step may move a gain, or an offset in g.
 _LARGEST_STEP = 0.02
-# A posture has half its weight at this many median residuals from 1 g, or at the second figure in g if that is more.
+# The scale of the robust weights, in median residuals. A posture with that residual has half its weight.
 _CAUCHY_MEDIANS = 4
+# The lower limit of that scale, in g.
 _LEAST_CAUCHY_SCALE = 0.002
-# With less information than this in some direction, the coefficients are not determined.
+# The gains and offsets are undetermined unless every eigenvalue of the information matrix exceeds this.
 _LEAST_INFORMATION = 1e-9
 
 # The columns of `moments` for three axes. The first, the number of the second, is the key by which rows are pooled.
@@ -107,7 +113,7 @@ class GravityFit(NamedTuple):
 
 
 def accelerometers(channels: Sequence[str], units: Sequence[str]) -> list[Accelerometer]:
-    """The triples of channels that are, or may be, accelerometers; the likeliest first.
+    """Find the triples of channels that are, or may be, accelerometers, and return the likeliest first.
 
     A triple has one unit, and names that differ only in x, y and z, or else is all the rest that has this unit.
     """
@@ -117,6 +123,7 @@ def accelerometers(channels: Sequence[str], units: Sequence[str]) -> list[Accele
         name = re.sub(r"(?<=[a-z])(?=[XYZ])", "_", channel).lower()
         if not _OTHER_SENSOR.search(name):
             stem, axis = _stem_and_axis(name)
+            # The unit "1" means that none was stated.
             stated_unit = "" if unit == "1" else unit
             groups.setdefault((stem, stated_unit), []).append((axis, number))
 
@@ -146,7 +153,7 @@ def survey(
     channels: Sequence[str],
     units: Sequence[str],
 ) -> dict[str, Floats]:
-    """The still periods in one block of a recording, as a few small arrays.
+    """Find the still periods in one block of a recording, and return them as a few small arrays.
 
     `time` is in nanoseconds. `signal` and `observed` hold an array for each channel; `observed` is None on an even
     grid. Only measured samples count, since a long gap looks still.
@@ -162,7 +169,7 @@ def survey(
             seconds = moments(time, rows, _SECOND)
         else:
             seconds = moments(time[is_measured], rows[:, is_measured], _SECOND)
-        # The outer seconds may go on in other blocks, so they are judged later.
+        # The first and last second may continue in the neighbouring blocks, so `calibrate` judges them later.
         arrays[f"ends.{number}"] = seconds[[0, -1]] if len(seconds) > 1 else seconds
         arrays[f"postures.{number}"] = _postures(seconds[1:-1], sensor)
     return arrays
@@ -171,7 +178,7 @@ def survey(
 def calibrate(
     surveys: Iterable[Mapping[str, Floats]], channels: Sequence[str], units: Sequence[str]
 ) -> dict[str, Floats]:
-    """The variables that a result holds for each channel, from the surveys of all its blocks.
+    """Fit each accelerometer to the surveys of all blocks, and return the `gravity_*` variables by channel.
 
     Channels that are not calibrated have gain 1 and offset 0.
     """
@@ -186,7 +193,7 @@ def calibrate(
     # A row for each field of `GravityFit`, and a column for each channel.
     table = np.repeat([[1.0], [0.0], [np.nan], [np.nan]], len(channels), axis=1)
     for number, sensor in enumerate(sensors):
-        # The seconds that were cut between two blocks are whole again.
+        # Pooling by the number of the second rejoins the seconds that were cut between two blocks.
         end_postures = _postures(pooled(end_seconds[number], keys=1), sensor)
         fit = _fit(_merged_postures([postures[number], end_postures]))
         for row, values in zip(table, fit, strict=True):
@@ -195,9 +202,10 @@ def calibrate(
 
 
 def moments(time: np.ndarray, rows: Floats, length: int) -> Floats:
-    """For each stretch of `length` ns on the clock that has samples: its number, their count, sums and sums of squares.
+    """Cut the time axis into intervals of `length` ns, and return a row of sums for each interval that has samples.
 
-    `rows` is on (axis, time).
+    `rows` is on (axis, time). The columns of the result are the interval's number, its count of samples, each axis's
+    sum, and each axis's sum of squares.
     """
     if not len(time):
         return np.empty((0, 2 + 2 * len(rows)))
@@ -212,7 +220,7 @@ def moments(time: np.ndarray, rows: Floats, length: int) -> Floats:
 
 
 def pooled(table: Floats, keys: int) -> Floats:
-    """Rows that agree in their first `keys` columns, added up."""
+    """Merge the rows that agree in their first `keys` columns, by adding up their other columns."""
     if not len(table):
         return table
     table = table[np.lexsort(table[:, :keys].T[::-1])]
@@ -222,17 +230,18 @@ def pooled(table: Floats, keys: int) -> Floats:
 
 
 def spread(table: Floats) -> Floats:
-    """The sample standard deviation of each axis, from rows of `moments`."""
+    """Return the sample standard deviation of each axis, from rows of `moments`."""
     count = table[:, _SAMPLES, None]
     squares_about_mean = table[:, _SQUARES] - table[:, _SUMS] ** 2 / count
     return np.sqrt(np.maximum(squares_about_mean, 0) / np.maximum(count - 1, 1))
 
 
 def _postures(seconds: Floats, sensor: Accelerometer) -> Floats:
-    """The still ones among `seconds`, which are rows of `moments`, pooled by posture.
+    """Select the still seconds among `seconds`, which are rows of `moments`, and pool them by posture.
 
-    The columns: what 1 g reads and the posture's three numbers; then the count of seconds, and the sums of their mean
-    acceleration in g (three), of its norm less 1 g, and of that squared.
+    Column 0 of the result is what 1 g reads, and columns 1 to 3 are the posture, in multiples of `_POSTURE_WIDTH`.
+    Column 4 counts the seconds. The rest are sums over those seconds: of the mean acceleration in g (5 to 7), of the
+    excess of its norm over 1 g (8), and of the squared excess (9).
     """
     seconds = seconds[seconds[:, _SAMPLES] >= _FEWEST_SAMPLES]
     tables = [np.empty((0, _POSTURE_COLUMNS))]
@@ -248,7 +257,10 @@ def _postures(seconds: Floats, sensor: Accelerometer) -> Floats:
 
 
 def _possible_scales(sensor: Accelerometer) -> Sequence[float]:
-    """What 1 g may read: what the unit says, nothing in an unknown unit, and the usual values without a unit."""
+    """Return the values that 1 g may read on this sensor.
+
+    A known unit gives one value, an unknown unit gives none, and a sensor without a unit gets `USUAL_SCALES`.
+    """
     if sensor.one_g:
         return [sensor.one_g]
     return [] if sensor.unit else USUAL_SCALES
@@ -259,7 +271,7 @@ def _merged_postures(tables: list[Floats]) -> Floats:
 
 
 def _fit(postures: Floats) -> GravityFit:
-    """The gain and offset that bring a table of `_postures` to 1 g. It is declined unless they are well determined."""
+    """Fit the gain and offset that bring a table of `_postures` to 1 g. Decline unless they are well determined."""
     if not len(postures):
         return GravityFit.declined()
     # Without a unit, 1 g is the scale at which most seconds look still.
@@ -267,6 +279,7 @@ def _fit(postures: Floats) -> GravityFit:
     one_g = max(np.unique(scales), key=lambda scale: postures[scales == scale, _SECONDS].sum())
     postures = postures[scales == one_g]
     weights = np.minimum(postures[:, _SECONDS], _FULL_WEIGHT)
+    # The five means are the acceleration on three axes, the excess of its norm over 1 g, and the squared excess.
     means = postures[:, _TOTALS] / postures[:, _SECONDS, None]
     points = means[:, :3]
     mean_excess, mean_squared_excess = means[:, 3:].T
@@ -294,9 +307,11 @@ def _fit(postures: Floats) -> GravityFit:
 
 
 def _onto_sphere(points: Floats, weights: Floats) -> tuple[Floats, Floats, float]:
-    """Gain and offset by Gauss-Newton steps, and the most that an error in the points is amplified in them.
+    """Fit the gain and offset that put `points` on the unit sphere, by Gauss-Newton steps.
 
-    Two opposite postures can pass the test of the sphere, yet leave four of the six coefficients free.
+    The third result is the largest factor by which an error in the points is amplified in the coefficients. The caller
+    needs it because two opposite postures can reach `SPHERE` on every axis, yet leave four of the six coefficients
+    free.
     """
     gain = np.ones(3)
     offset = np.zeros(3)

@@ -19,7 +19,7 @@ from rnsgp_pipe.kernels.frame import Y
 from rnsgp_pipe.models import ADMM, Floats, StateSpaceNSGP
 from rnsgp_pipe.solvers.statespace.vector.admm import LaneJob, LaneOutcome, solve_jobs
 
-# Later iterations no longer change the order of the candidates.
+# The solver for trials stops early, since more iterations do not change the ranking of the candidates.
 _QUICK = ADMM(max_iterations=12)
 # This many searches fill the lanes well. More would only take more memory.
 _MOST_SEARCHES = 32
@@ -51,7 +51,7 @@ Pending = Generator[list[Trial], list[SolvedTrial], Value]
 
 
 def resolve(searches: Sequence[Pending[Value]]) -> list[Value]:
-    """Take each search to its end, and give their values."""
+    """Run the searches to completion, solving their trials together, and return their results in order."""
     values: list[Value] = []
     for first in range(0, len(searches), _MOST_SEARCHES):
         group = in_lockstep(searches[first : first + _MOST_SEARCHES])
@@ -65,7 +65,7 @@ def resolve(searches: Sequence[Pending[Value]]) -> list[Value]:
 
 
 def in_lockstep(searches: Sequence[Pending[Value]]) -> Pending[list[Value]]:
-    """The values of several searches, whose trials are asked for together."""
+    """Combine several searches into one, which yields all their trials together and returns a list of their results."""
     values: dict[int, Value] = {}
     # What each unfinished search is sent next. A generator is started with None.
     answers: dict[int, Any] = dict.fromkeys(range(len(searches)))
@@ -86,7 +86,7 @@ def in_lockstep(searches: Sequence[Pending[Value]]) -> Pending[list[Value]]:
 def _solve(trials: Sequence[Trial]) -> list[SolvedTrial]:
     """Lay the trials' rows side by side, solve all their runs in one call, and hand each trial its own part."""
     rows = np.hstack([trial.rows for trial in trials])
-    # A kernel's output needs a spare last column, to which the lanes that have nothing to give write.
+    # The rows are u for ℓ and for σ. The kernel needs a spare last column, to which idle lanes write.
     u = np.zeros((2, rows.shape[1] + 1))
     jobs: list[LaneJob] = []
     probes: list[np.ndarray | slice] = []
@@ -105,11 +105,11 @@ def _solve(trials: Sequence[Trial]) -> list[SolvedTrial]:
 
 
 def _lane_jobs(trial: Trial, offset: int) -> list[LaneJob]:
-    """What a lane needs to solve each run of a trial, whose rows begin at the column `offset` of the shared table."""
+    """Build a solver job for each run of a trial, whose data begin at the column `offset` of the shared table."""
     variance = float(trial.model.magnitude.value()) ** 2
     jobs = []
     for first, length in trial.runs:
-        # The filter starts with a variance that takes in the run's first two samples.
+        # The filter's initial variance is σ², or the square of either of the run's first two values if that is larger.
         opening = trial.rows[Y, first : first + min(length, 2)].tolist()
         start_variance = max(variance, *(y * y for y in opening))
         jobs.append(LaneJob(trial.model, offset + first, length, core=(0, length), start_variance=start_variance))

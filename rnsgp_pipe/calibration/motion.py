@@ -19,66 +19,77 @@ from rnsgp_pipe.calibration.evidence import LEAST_GAUSSIAN_SHAPE, MOST_GAUSSIAN_
 from rnsgp_pipe.calibration.noise import HELD_POWER_SHARE, Noise, quantile
 from rnsgp_pipe.calibration.noise_level import FRAME
 
-# The quantiles of the frames that stand for a channel at its calmest, at the floor of its values, and in lively motion.
+# This quantile of the frames' powers or variances represents a channel at its calmest.
 _CALM_QUANTILE = 0.1
+# This quantile is taken as the floor of a spectrum, or of the frames' variances.
 _FLOOR_QUANTILE = 0.15
+# This quantile of the frames' variances represents a channel in lively motion.
 _LIVELY_QUANTILE = 0.9
 
 # White noise below this share of the channel's variance can do no harm, and is not checked against the spectrum.
 _NEGLIGIBLE_SHARE = 0.05
-# That spectrum is taken from runs of this many samples.
+# The spectrum that caps the noise variance is estimated from runs of this many samples.
 _CEILING_RUN = 64
 # The white stand-in for low-passed noise is as strong as its pass band, and so exceeds its mean by up to this factor.
 _STAND_IN_OVER_MEAN = 2.5
-# The noise is at most this many times the variance of the quietest two frames. A stand-in is stronger than its noise.
+# White noise has at most this many times the variance of the quietest two consecutive frames.
 _WHITE_OVER_REST = 6
+# The same limit for a white stand-in, which is stronger than the low-passed noise that it models.
 _STAND_IN_OVER_REST = 30
 # The axes of a sensor have one level of noise if they lie within this factor.
 _AXES_AGREE = 1.7
 
 # Whether a spectrum has a floor is judged from runs of this many samples.
 _FLOOR_RUN = 24
-# Its median may lie above that floor by the first factor, plus the second over √n for chance, up to the third.
+# A spectrum has a flat floor if its median is less than this many times its `_FLOOR_QUANTILE`.
 _MEDIAN_OVER_FLOOR = 1.2
+# For n samples, `_MEDIAN_CHANCE` / √n is added to `_MEDIAN_OVER_FLOOR`, to allow for chance.
 _MEDIAN_CHANCE = 7
+# The cap on that ratio, with the allowance for chance included.
 _MOST_MEDIAN_OVER_FLOOR = 1.5
 
 # From this rate on, in Hz, the top of the band is beyond what a body does.
 _FAST_RATE = 75.0
-# Vibration lasts: it shows in at least so many frames, and in this share of them.
+# Vibration must show in at least this many frames.
 _FEWEST_SHAKING_FRAMES = 16
+# Vibration must also show in at least this share of the frames.
 _LEAST_SHAKING_SHARE = 0.9
-# In most frames, its top octave has this many times the power of the second.
+# In most frames of vibration, the top octave has over this many times the power of the octave below.
 _SHAKING_TILT = 1.25
-# Its calm frames have between these shares of the median power. Bursts have weaker ones, and a tone has none as weak.
+# The calm frames of vibration have between these shares of the median power. The share is lower for bursts, and higher
+# for a steady tone.
 _SHAKING_CALM_SHARES = (0.02, 0.75)
-# No frame counts for more than this many times the median, so that impacts do not add to it.
+# Each frame's power is capped at this many times the median, so that impacts do not count as vibration.
 _LOUDEST_SHAKING = 10
 
-# A noise is harmless at this share of the lively motion, or at the second where the unit is unknown.
+# A noise variance of this share of the variance in lively motion removes little of the motion.
 _HARMLESS_SHARE = 0.01
+# The stricter share that applies where the channel's unit is unknown.
 _HARMLESS_SHARE_WITHOUT_UNIT = 0.005
-# So is one of this share of a poor sensor's, whatever the motion.
+# This share of a poor sensor's noise variance is harmless too, whatever the motion.
 _HARMLESS_SHARE_OF_POOR = 0.1
 
-# No sensor has this many times a poor one's noise, and no axis this many times that of its noisiest sibling.
+# A noise variance of over this many times that of a poor sensor is implausible.
 _MOST_OVER_POOR = 30
+# A noise variance of over this many times that of the noisiest sibling is implausible.
 _MOST_OVER_SIBLINGS = 4
-# A sibling whose noise lies within this factor vouches for a channel's.
+# A channel's noise variance is confirmed if a sibling's lies within this factor of it.
 _LIKE_SIBLING = 2
 # A channel rests at times if its loudest frame has this many times the variance of its calm ones, beside the noise.
 _LOUDEST_OVER_CALM = 4
-# In a slow channel that never rests, an implausible noise is cut down from the first share of its variance on, and
-# any noise is in doubt from the second.
+# In a slow channel that never rests, an implausible noise is reduced if it exceeds this share of the channel's
+# variance.
 _IMPLAUSIBLE_SHARE = 0.1
+# In a slow channel that never rests, any noise above this share of the channel's variance may be motion.
 _DOUBTFUL_SHARE = 0.25
-# A noise in doubt looks low-passed if it is this many times the top octave.
+# A doubtful noise looks low-passed if its variance exceeds this many times the top octave's power.
 _LOW_PASSED_OVER_TOP = 2
 
-# What is left in the signal is at most so many times the noise that is removed, and the floor of the frames' variances.
+# The low-passed noise that stays in the signal has at most this many times the variance of the noise that is removed.
 _LEFT_OVER_NOISE = 3
+# The noise that stays also has at most this many times the `_FLOOR_QUANTILE` of the frames' variances.
 _LEFT_OVER_FLOOR = 1.6
-# Noise of this variance, in squared quanta, dithers the rounding fully.
+# Noise of this variance dithers the sensor's rounding fully. The unit is the squared quantisation step.
 _FULL_DITHER = 0.25
 
 _NOISE_REMEDY = "give the seconds of a rest as `still` (--still START END), or in Python pin `noise_variance`"
@@ -93,7 +104,7 @@ _LOW_PASSED_WARNING = (
 
 
 def review(channels: Sequence[Evidence]) -> list[tuple[Noise, str | None]]:
-    """The noise of each of a recording's channels, and a warning where nothing says whether it is noise or motion.
+    """Return the noise of each of a recording's channels, with a warning where noise cannot be told from motion.
 
     Channels in the same unit are taken to be the axes of one sensor, and are each other's siblings.
     """
@@ -102,18 +113,21 @@ def review(channels: Sequence[Evidence]) -> list[tuple[Noise, str | None]]:
     for channel in judged:
         sensor = [axis for axis in judged if axis.unit == channel.unit]
         variances[channel] = _supported_variance(channel, sensor)
-    # Where something stands out of the noise, the noise is not all of the channel's motion, and can vouch for others.
+    # A channel with signal above its noise has not had all its motion mistaken for noise. Only such channels serve as a
+    # reference for their siblings.
     vouching = [channel for channel in judged if channel.stands_out(variances[channel])]
 
     verdicts = []
     for channel in channels:
+        # After the review, the first estimate is no longer treated as a mere upper bound.
         noise = channel.first._replace(is_bound=False)
         warning = None
         if channel.can_be_judged:
             siblings = [axis for axis in vouching if axis.unit == channel.unit and axis is not channel]
             sibling_variances = [variances[axis] for axis in siblings]
             variance, warning = _noise_or_motion(channel, variances[channel], sibling_variances)
-            # A channel that was kept as motion may be noise through and through.
+            # A channel that was kept as motion may still be pure noise, so the error band must cover its whole
+            # variance.
             is_kept = warning is _LOW_PASSED_WARNING
             left = channel.variance if is_kept else _left_in_signal(channel, variance)
             noise = noise._replace(variance=max(variance, noise.floor), error_floor=math.sqrt(left))
@@ -123,12 +137,16 @@ def review(channels: Sequence[Evidence]) -> list[tuple[Noise, str | None]]:
 
 
 def _supported_variance(channel: Evidence, sensor: Sequence[Evidence]) -> float:
-    """As much of the first noise variance as the evidence supports. `sensor` has the channel and its siblings."""
+    """Revise the channel's first estimate of the noise variance to what the evidence supports.
+
+    `sensor` has the channel and its siblings.
+    """
     first = channel.first
     if vibration := _vibration(channel):
         return max(vibration, first.variance)
 
     variance = max(first.variance, channel.low_passed.stand_in)
+    # `first.top_octave` is the variance that the noise would have if it were white.
     is_low_passed = variance > first.top_octave
     # Written so that a shape of NaN counts too.
     is_tonal = not channel.quiet_shape < MOST_GAUSSIAN_SHAPE
@@ -149,7 +167,7 @@ def _supported_variance(channel: Evidence, sensor: Sequence[Evidence]) -> float:
 
 
 def _most_under_spectrum(channel: Evidence, is_low_passed: bool) -> float:
-    """The largest noise variance that fits under the channel's spectrum. Noise never rises with frequency."""
+    """Return the largest noise variance that fits under the channel's spectrum, if noise never rises with frequency."""
     spectrum = channel.spectrum(_CEILING_RUN)
     if spectrum is None:
         return math.inf
@@ -162,7 +180,10 @@ def _most_under_spectrum(channel: Evidence, is_low_passed: bool) -> float:
 
 
 def _axes_agree(sensor: Sequence[Evidence]) -> bool:
-    """Whether three axes or more have one level of Gaussian noise. Motion that passes for it differs between them."""
+    """Decide whether three or more axes have the same level of Gaussian noise.
+
+    Motion that resembles noise would differ between the axes.
+    """
     levels = [axis.first.top_octave for axis in sensor]
     shape = np.mean([axis.quiet_shape for axis in sensor])
     has_one_level = max(levels) < _AXES_AGREE * min(levels)
@@ -170,7 +191,10 @@ def _axes_agree(sensor: Sequence[Evidence]) -> bool:
 
 
 def _quietest_variance(channel: Evidence) -> float:
-    """The least variance of two frames in a row. A rest that is too short to measure the noise in still bounds it."""
+    """Return the variance of the quietest two consecutive frames, taken as the larger of the two.
+
+    Even a rest that is too short for measuring the noise gives this upper bound. Constant frames are ignored.
+    """
     varies = channel.frame_variances > HELD_POWER_SHARE * channel.variance
     variances = np.where(varies, channel.frame_variances, np.inf)
     return float(np.maximum(variances[1:], variances[:-1]).min())
@@ -187,7 +211,10 @@ def _spectrum_has_floor(channel: Evidence) -> bool:
 
 
 def _vibration(channel: Evidence) -> float:
-    """The power of lasting, irregular shaking near half of a high rate, far above larger and slower motion; or zero."""
+    """Return the power of lasting, irregular vibration near the Nyquist frequency, or zero if there is none.
+
+    Vibration is sought only at high sample rates, where its frequency is far above that of the body's motion.
+    """
     power = channel.top_power[np.isfinite(channel.top_power)]
     fewest_frames = max(_FEWEST_SHAKING_FRAMES, _LEAST_SHAKING_SHARE * len(power))
     if channel.rate < _FAST_RATE or np.count_nonzero(power) < fewest_frames:
@@ -205,11 +232,12 @@ def _vibration(channel: Evidence) -> float:
 
 
 def _harmless_variance(channel: Evidence) -> float:
-    """A noise variance that is too small to take much from the channel's motion."""
+    """Return a noise variance so small that smoothing with it removes little of the channel's motion."""
     lively = quantile(channel.frame_variances, _LIVELY_QUANTILE)
     poor = channel.poor_noise
     if not poor:
         return _HARMLESS_SHARE_WITHOUT_UNIT * lively
+    # `poor` is the noise variance of a poor sensor, in the channel's unit.
     return min(max(_HARMLESS_SHARE * lively, _HARMLESS_SHARE_OF_POOR * poor), poor)
 
 
@@ -242,7 +270,8 @@ def _noise_or_motion(channel: Evidence, variance: float, siblings: list[float]) 
 
 
 def _left_in_signal(channel: Evidence, noise_variance: float) -> float:
-    """The variance of the low-passed noise that smoothing leaves in the signal. The band must allow for it."""
+    """Return the variance of the low-passed noise that smoothing leaves in the signal, which widens the error band."""
+    # A noise that is no stronger than the top octave is white, and none of it is left.
     if not noise_variance > channel.first.top_octave:
         return 0.0
     floor = quantile(channel.frame_variances, _FLOOR_QUANTILE)
@@ -251,7 +280,10 @@ def _left_in_signal(channel: Evidence, noise_variance: float) -> float:
 
 
 def _rounding_error(channel: Evidence) -> float:
-    """The standard deviation of the rounding that averaging leaves, because there is too little noise to dither it."""
+    """Return the standard deviation of the quantisation error that averaging cannot remove.
+
+    The error is zero if there is enough noise to dither the rounding. `quantum` is the sensor's quantisation step.
+    """
     quantum = channel.first.quantum
     power = channel.top_power[np.isfinite(channel.top_power)]
     if not quantum or not len(power):

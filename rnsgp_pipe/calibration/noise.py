@@ -21,7 +21,7 @@ from rnsgp_pipe.solvers.series import Series
 FEWEST_NOISE_SAMPLES = 8
 # No noise variance is taken to be below this share of the data's variance.
 LEAST_NOISE_SHARE = 1e-12
-# Below this share of the data's power, a value is held or clipped, and says nothing about the noise.
+# A stretch with less than this share of the data's power is constant or clipped, and says nothing about the noise.
 HELD_POWER_SHARE = 1e-14
 
 # The samples in a block, which is quiet or not as a whole.
@@ -30,40 +30,49 @@ _BLOCK = 32
 _BLOCK_BY_OCTAVE = (_BLOCK, _BLOCK, 16, 8, 8)
 # Among fewer blocks than this, none is picked as quiet, and all are used.
 _FEWEST_BLOCKS = 12
-# The quietest blocks are the lowest tenth, but at least those up to this rank.
+# The quietest blocks are the tenth with the least power, but at least the blocks up to this zero-based rank.
 _LEAST_QUIET_RANK = 8
 # Two powers within this factor count as equal.
 _ALIKE = 1.35
-# In steady Gaussian noise, the power of so many samples seldom (at this quantile) is so many times its median.
+# To test whether an octave is steady, its power is measured in groups of this many samples.
 _STEADY_SAMPLES = 8
+# The quantile of the groups' powers that is compared with their median.
 _STEADY_QUANTILE = 0.95
+# In steady Gaussian noise, that quantile is less than this many times the median.
 _STEADY_RATIO = 5.5
 
 # The pass band of low-passed noise ends in one of this many top octaves.
 _PASS_BAND_OCTAVES = 3
-# It is wide if the second octave already has its power, to within this factor.
+# The pass band is wide if the second octave already has the pass band's power, to within this factor.
 _WIDE_BAND_RATIO = 3
-# The power has levelled off if it grows by less than this factor an octave, and less than this share of its steepest.
+# The power has levelled off only if it grows by less than this factor from one octave to the next lower one.
 _LEVEL_GROWTH = 2.0
+# That growth must also be less than this share of the steepest growth among the higher octaves.
 _LEVEL_SHARE_OF_STEEPEST = 0.85
-# White noise as strong as low-passed noise is in its pass band would also swamp motion above that band.
+# The white noise that models low-passed noise has at most this many times the true variance. At the pass band's full
+# power, it would swamp motion above that band.
 _MOST_INFLATION = 1.8
 
-# A switch has at most so many levels, and fewer than this share of its changes are followed at once by another.
+# A switch-like signal has at most this many distinct values.
 _SWITCH_LEVELS = 3
+# In a switch-like signal, less than this share of the changes are followed at once by another.
 _SWITCH_FLICKER = 0.05
-# A change of less than this many quanta is one between nearby values of the sensor's scale.
+# A change of less than this many quanta counts as small.
 _SMALL_CHANGE_QUANTA = 2.5
-# A scale shows in at least so many such changes, and at least one in so many samples.
+# Values count as quantised only if they show at least this many small changes.
 _FEWEST_SMALL_CHANGES = 8
+# Quantised values must also show at least one small change in this many samples.
 _SAMPLES_A_SMALL_CHANGE = 200
 # Steps that differ by less than this share are even.
 _EVEN_STEPS = 1e-6
 
-# Of the square of a standard Gaussian: its median, a limit at 3.5 deviations, and its mean below that limit.
+# The median of z², for a standard Gaussian z.
 _MEDIAN_SQUARE = 0.455
+# Values of z² beyond 3.5 standard deviations are trimmed.
 _LARGEST_SQUARE = 3.5**2
+# The mean of z² after that trimming.
 _TRIMMED_MEAN_SQUARE = 0.9939
+# How many times the variance is estimated again from the trimmed squares.
 _TRIMMING_ROUNDS = 3
 
 
@@ -102,16 +111,17 @@ class _Octave(NamedTuple):
 
 
 def estimate_noise(stretches: Sequence[Series], still: Series | None = None) -> Noise:
-    """The noise of the `still` stretch, or of the quietest parts of the `stretches` if that is None."""
+    """Estimate the noise from the `still` stretch if there is one, or else from the quietest parts of `stretches`."""
     t, y = _joined(stretches)
     quantum = _quantisation_step(y)
     data_variance = float(np.var(y)) if len(y) else 0.0
+    # The variance of an error that is uniform over one quantum.
     rounding_variance = quantum**2 / 12
     floor = max(rounding_variance, LEAST_NOISE_SHARE * data_variance)
     if still is not None:
         return Noise(max(_variance_about_line(still), floor), floor)
     if len(y) < FEWEST_NOISE_SAMPLES:
-        # With nothing to go by, the noise is taken to be half as large as the data.
+        # With too few samples to measure, the noise is given half the data's standard deviation.
         return Noise(max(data_variance / 4, floor), floor)
 
     octaves = _octaves(t, y, quantum)
@@ -121,12 +131,16 @@ def estimate_noise(stretches: Sequence[Series], still: Series | None = None) -> 
         return white
     if low_passed := _low_passed_variance(octaves):
         return white._replace(variance=max(low_passed, floor))
+    # The noise is neither white nor low-passed. If motion reaches the top octave, the estimate is only an upper bound.
     rises_steeply = octaves[1].power > _ALIKE**2 * octaves[0].power
     return white._replace(is_bound=not octaves[0].is_steady or rises_steeply)
 
 
 def is_switch(y: Floats) -> bool:
-    """Whether a few exact levels are each held for a while, as in a square wave. A coarse sensor would flicker."""
+    """Decide whether `y` stays at each of a few exact levels for a while, like a square wave.
+
+    A coarsely quantised sensor would flicker between levels instead.
+    """
     changes = np.flatnonzero(np.diff(y))
     # A level lasts more than three samples on average.
     if not 2 <= len(changes) < len(y) / 3:
@@ -136,9 +150,9 @@ def is_switch(y: Floats) -> bool:
 
 
 def quantile(values: Floats, share: float = 0.5) -> float:
-    """The same as `np.quantile`, by default the median, but without its overhead.
+    """Return the same as `np.quantile`, by default the median, but without its overhead.
 
-    That counts when dozens are taken of each short recording.
+    The overhead matters because dozens of quantiles are taken of each short recording.
     """
     place = share * (values.size - 1)
     low, high = math.floor(place), math.ceil(place)
@@ -148,13 +162,13 @@ def quantile(values: Floats, share: float = 0.5) -> float:
 
 
 def mean_of_neighbours(values: Floats) -> Floats:
-    """For every value, the mean of its two neighbours on either side. The series is mirrored at its ends."""
+    """Return, for each value, the mean of the two values before and the two after. The ends are mirrored."""
     mirrored = np.concatenate([values[2:0:-1], values, values[-2:-4:-1]])
     return np.convolve(mirrored, [0.25, 0.25, 0, 0.25, 0.25], "valid")
 
 
 def _joined(stretches: Sequence[Series]) -> Series:
-    """The observed samples, one stretch after another, with the first one's value subtracted from all.
+    """Return the observed samples, one stretch after another, with the first one's value subtracted from all.
 
     Where two stretches meet there seems to be a jump, which the statistics pass over.
     """
@@ -167,27 +181,29 @@ def _joined(stretches: Sequence[Series]) -> Series:
 
 
 def _variance_about_line(still: Series) -> float:
-    """The residual variance of a still stretch, whose straight line allows for drift."""
+    """Return the variance of a still stretch about a fitted straight line, which allows for drift."""
     t, y = _joined([still])
     line = np.polynomial.Polynomial.fit(t, y, 1)
+    # The line uses up two degrees of freedom.
     return float(np.sum((y - line(t)) ** 2)) / (len(y) - 2)
 
 
 def _quantisation_step(y: Floats) -> float:
-    """The spacing of the values that the sensor can report; zero if they do not repeat, twice on average."""
+    """Estimate the spacing of the values that the sensor can report, or return zero if they are not quantised."""
     levels = np.unique(y)
+    # Quantised values occur at least twice each on average.
     if len(levels) < 2 or len(levels) > 0.5 * len(y):
         return 0.0
     # The lower quartile of the spacings, since rare values lie further apart.
     step = float(np.sort(np.diff(levels))[(len(levels) - 2) // 4])
-    # A few levels with jumps between them are a clean signal, not a scale.
+    # A clean signal that jumps between a few levels has few small changes, and is not taken for quantisation.
     changes = np.abs(np.diff(y))
     small_changes = np.count_nonzero((changes > 0) & (changes < _SMALL_CHANGE_QUANTA * step))
     return step if small_changes >= max(_FEWEST_SMALL_CHANGES, len(y) / _SAMPLES_A_SMALL_CHANGE) else 0.0
 
 
 def _octaves(t: Floats, y: Floats, quantum: float) -> list[_Octave]:
-    """The octaves from the top one down, as far as the samples last. Two are enough if they show white noise."""
+    """Measure the octaves from the top one down, while enough samples remain. Stop at two if they show white noise."""
     # High differences are blind to the curve of ordinary motion, but a short series cannot spare their samples.
     order = 4 if len(y) >= _BLOCK * _FEWEST_BLOCKS else 2
     octaves = [_top_octave(t, y, order, quantum, _BLOCK)]
@@ -211,9 +227,9 @@ def _is_white(octaves: list[_Octave]) -> bool:
 
 
 def _low_passed_variance(octaves: list[_Octave]) -> float | None:
-    """The variance of the white noise that stands for low-passed noise, or None if the noise is not low-passed.
+    """Return the variance of the white noise that models low-passed noise, or None if the noise is not low-passed.
 
-    It is low-passed if the powers level off while they are still steady.
+    The noise is low-passed if the power levels off toward lower octaves, and the octaves down to there are steady.
     """
     powers = np.array([octave.power for octave in octaves]) + np.finfo(float).tiny
     growth = powers[1:] / powers[:-1]
@@ -248,9 +264,10 @@ def _top_octave(t: Floats, y: Floats, order: int, quantum: float, block: int) ->
 
 
 def _differences(t: Floats, y: Floats, order: int) -> Floats:
-    """Divided differences, scaled so that white noise keeps its variance on any grid."""
+    """Return the divided differences of this `order`, scaled so that white noise keeps its variance on any grid."""
     steps = np.diff(t)
     if np.ptp(steps) < _EVEN_STEPS * steps[0]:
+        # The squared weights of a difference of order n add up to C(2n, n).
         return np.diff(y, order) / math.sqrt(math.comb(2 * order, order))
     count = len(y) - order
     times = [t[i : i + count] for i in range(order + 1)]
@@ -264,7 +281,7 @@ def _differences(t: Floats, y: Floats, order: int) -> Floats:
 
 
 def _trimmed_mean(squares: Floats, quantum: float) -> float:
-    """The variance of Gaussians from their squares, without those beyond 3.5 deviations that a jump made."""
+    """Estimate the variance of zero-mean Gaussian values from their `squares`, ignoring outliers such as jumps."""
     variance = quantile(squares) / _MEDIAN_SQUARE
     # A coarse sensor's median may be zero, so the deviation is taken as at least half a quantum.
     least_variance = quantum**2 / 4
@@ -275,9 +292,9 @@ def _trimmed_mean(squares: Floats, quantum: float) -> float:
 
 
 def _in_quietest_blocks(squares: Floats, quantum: float, block: int) -> Floats:
-    """The `squares` of the quietest tenth of the blocks, and of all that are about as quiet.
+    """Return the `squares` in the quietest tenth of the blocks, and in all blocks that are about as quiet.
 
-    A block is judged by its neighbours, or chance lows would be picked.
+    A block is judged by the power of its neighbours, so that blocks that are low by chance are not favoured.
     """
     count = len(squares) // block
     if count < _FEWEST_BLOCKS:

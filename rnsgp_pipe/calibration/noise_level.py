@@ -13,36 +13,43 @@ from numpy.lib.stride_tricks import sliding_window_view
 from rnsgp_pipe.kernels.compiler import scalar_kernel
 from rnsgp_pipe.models import Floats
 
-# The samples in a frame, which has one level of noise, and the fewest of them that give it a power.
+# The number of samples in a frame, which has one level of noise.
 FRAME = 32
+# A frame needs at least this many usable samples for its power to be measured.
 FEWEST_IN_FRAME = FRAME // 4
-# In frames: the stretch that is tested, and how far its level may carry into motion.
+# The number of frames in a stretch, which is tested for noise as a whole.
 _STRETCH = 16
+# A measured level of noise is carried this many frames into neighbouring motion.
 _REACH = 40
 # In samples: more than the `_REACH` frames that a level is carried, plus the stretch that it was measured in.
 HALO = 2048
-# A smaller rise of the variance than by this factor costs the band little, and could be chance.
+# A rise of the noise variance by less than this factor is ignored. It hardly affects the error band, and could be
+# chance.
 _LEAST_RISE = 1.8
 # The shape (mean |x|)² / mean x² is 0.64 for a Gaussian, 0.81 for a tone, and below 0.55 for heel strikes.
 _LEAST_SHAPE, _MOST_SHAPE = 0.595, 0.69
 # The tilt is the power of the second octave over that of the top one, which is 1 for white noise.
 _LEAST_TILT, _MOST_TILT = 0.55, 2.0
-# A frame holds an impact if it has this many times the power that a third of its stretch's frames stay below.
+# A frame holds an impact if its power exceeds this many times the lower tercile of the powers in its stretch.
 _IMPACT_RATIO = 3.5
 # A frame with less than this share of a level's power is too quiet to hold that noise.
 _TOO_QUIET_SHARE = 0.15
 # A sample whose step differs from the one before by more than this share is not evenly spaced.
 _UNEVEN_SHARE = 0.4
 
-# The weights of a fourth difference, and the sum of their squares, by which it amplifies white noise.
+# The weights of a fourth difference.
 _FOURTH_DIFFERENCE = (1, -4, 6, -4, 1)
+# The sum of the squared weights, by which a fourth difference multiplies the variance of white noise.
 _NOISE_GAIN = 70.0
-# That of sums in pairs spans ten samples, so a series is padded with so many NaN before it, and so many in all.
+# A fourth difference of pairwise sums spans ten samples. So a series is padded with 9 NaN, 4 of them in front.
 _PADDING_BEFORE, _PADDING = 4, 9
 
 
 def noise_scale(steps: Floats, y: Floats, variance: float, start: int = 0) -> np.ndarray:
-    """By what factor each sample's noise variance exceeds `variance`; `y[0]` is sample `start` of its recording."""
+    """Return the factor by which each sample's noise variance exceeds `variance`.
+
+    `y[0]` is sample number `start` of the recording.
+    """
     # Frames are counted from the recording's first sample, so this many of the first one lie before `y`.
     lead = start % FRAME
     sums = _frame_sums(np.ascontiguousarray(steps), np.ascontiguousarray(y), lead)
@@ -50,24 +57,24 @@ def noise_scale(steps: Floats, y: Floats, variance: float, start: int = 0) -> np
 
 
 def octaves(y: Floats, lead: int = 0) -> tuple[Floats, Floats]:
-    """The top octave and the one below it, after `lead` places and in whole frames. White noise keeps its variance.
+    """Return the top octave and the second octave of `y`, scaled so that white noise keeps its variance.
 
-    They are fourth differences, of the samples and of their sums in pairs, and NaN near a NaN or an end.
-
-    `lead` is how many places of the first frame lie before `y`.
+    The top octave is the fourth difference of the samples, and the second is that of their pairwise sums. Both are NaN
+    near a NaN or an end. They are padded to whole frames, with `lead` places before `y[0]`.
     """
     frames = -(-(lead + len(y)) // FRAME)
     first = lead + _PADDING_BEFORE
     padded = np.full(frames * FRAME + _PADDING, np.nan)
     padded[first : first + len(y)] = y
     weights = np.array(_FOURTH_DIFFERENCE) / np.sqrt(_NOISE_GAIN)
+    # The top octave spans five samples rather than ten, so it needs only two places of padding on either side.
     top = np.correlate(padded[2:-3], weights)
     second = np.correlate(padded, np.repeat(weights, 2) / np.sqrt(2))
     return top, second
 
 
 def _scale_by_frame(sums: Floats, variance: float) -> np.ndarray:
-    """Each frame's factor on the noise `variance`, from its `_frame_sums`. It is 1 unless the noise clearly rose."""
+    """Return each frame's factor on the noise `variance`, from `_frame_sums`. It is 1 unless the noise clearly rose."""
     count, _, squares, _ = sums
     scale = np.ones(len(count), np.float32)
     if len(count) < _STRETCH:
@@ -89,13 +96,14 @@ def _scale_by_frame(sums: Floats, variance: float) -> np.ndarray:
 
 
 def _judge_stretches(sums: Floats, frame_power: Floats) -> tuple[Floats, np.ndarray]:
-    """For the stretch that begins at each frame: the power of its top octave, and whether that is white noise."""
+    """For the stretch that begins at each frame, return the top octave's power and whether it is white noise."""
     # Noise shows between the impacts, so a stretch is judged without its loudest frames.
     powers = _stretches(frame_power)
     calm_power = np.sort(powers, axis=1)[:, [_STRETCH // 3]]
     is_kept = (powers <= _IMPACT_RATIO * calm_power).astype(np.float64)
     count, sizes, squares, second_squares = (np.einsum("ij,ij->i", _stretches(row), is_kept) for row in sums)
 
+    # `sizes` and `squares` are Σ|d| and Σd² of the top octave d, and `second_squares` is Σd² of the second octave.
     shape = sizes**2 / (count * squares)
     tilt = second_squares / squares
     is_noise = count >= FEWEST_IN_FRAME * _STRETCH
@@ -105,12 +113,14 @@ def _judge_stretches(sums: Floats, frame_power: Floats) -> tuple[Floats, np.ndar
 
 
 def _level_by_frame(stretch_level: Floats, is_noise: np.ndarray) -> Floats:
-    """For each frame, the mean level of the stretches of noise that hold it.
+    """Return each frame's noise level, which is the mean level of the stretches of noise that contain the frame.
 
-    A frame in none takes that of the nearest frame that is, or zero if that lies beyond `_REACH`.
+    A frame outside all such stretches takes the level of the nearest frame inside one, or zero if that frame is more
+    than `_REACH` frames away.
     """
 
     def sum_over_holders(values: Floats | int) -> Floats:
+        """For each frame, add up the `values` of the stretches of noise that contain the frame."""
         return _stretches(np.pad(np.where(is_noise, values, 0), _STRETCH - 1)).sum(axis=1)
 
     total = sum_over_holders(stretch_level)
@@ -130,9 +140,10 @@ def _stretches(by_frame: Floats) -> Floats:
 
 @scalar_kernel
 def _frame_sums(steps: Floats, y: Floats, lead: int) -> Floats:
-    """By frame, over its evenly spaced samples: their number, Σ|d| and Σd² of the top octave, and Σd² of the next.
+    """Return four sums over each frame's evenly spaced samples, on (sum, frame).
 
-    The octaves are those of `octaves`, which are here summed as they are made.
+    The sums are the count of samples, Σ|d| and Σd² of the top octave d, and Σd² of the second octave. The octaves are
+    computed as in `octaves`, but not stored. `lead` places of the first frame lie before `y`.
     """
     frames = -(-(lead + len(y)) // FRAME)
     first = lead + _PADDING_BEFORE
@@ -164,5 +175,6 @@ def _frame_sums(steps: Floats, y: Floats, lead: int) -> Floats:
         sums[0, frame] = count
         sums[1, frame] = sizes / np.sqrt(_NOISE_GAIN)
         sums[2, frame] = squares / _NOISE_GAIN
+        # Adding samples in pairs doubles the variance of white noise.
         sums[3, frame] = second_squares / (2 * _NOISE_GAIN)
     return sums

@@ -23,17 +23,19 @@ Settings = Calibration | StateSpaceNSGP
 # The steps, and the values on (channel, time), of some consecutive samples.
 Excerpt = tuple[Floats, Any]
 
-# The most spans, and the most samples in one. They bound calibration's cost, however long the recording is.
+# The most spans in a sample. With `_SPAN`, this bounds calibration's cost, however long the recording is.
 _SPANS = 32
+# The most samples in one span.
 _SPAN = 1024
 # A sample with fewer changes of value than this may have missed the only part of a channel that has data.
 _FEW_CHANGES = 32
-# The recording is then searched in pieces of this many samples, and every piece may give one spare stretch.
+# The search for spare stretches reads pieces of this many samples, and takes at most one stretch from each.
 PIECE = 1 << 18
-# In samples: the length of a spare stretch, its lead before the first change, and the head of a piece that is
-# searched before the whole.
+# The most samples in a spare stretch.
 _SPARE_LENGTH = 4 * _SPAN
+# A spare stretch begins this many samples before the first change of value.
 _SPARE_LEAD = _SPAN // 4
+# This many samples at the start of a piece are searched first, which often spares searching the rest.
 _PIECE_HEAD = 8 * _SPAN
 _NO_LIMITS: Limits = (None, None)
 
@@ -66,7 +68,9 @@ def draw_sample(
     locate: Callable[[tuple[float, float]], slice] | None = None,
     call: Callable[..., Any] | None = None,
 ) -> Sample:
-    """What `choose_models` needs of one recording of `samples` samples. The sequences have an entry for each channel.
+    """Read what `choose_models` needs from a recording of `samples` samples.
+
+    The sequences have an entry for each channel.
 
     `read` gives some consecutive samples. `locate` finds those from one time to another, in seconds after the first.
     If it is None, they are found by adding up all the time steps. Without `units` or `limits`, none are known.
@@ -82,7 +86,7 @@ def draw_sample(
         ]
 
     def read_still(channel: int) -> Excerpt | None:
-        """The stretch that the user named as still for this channel, or None if none was named."""
+        """Return the stretch that the user named as still for this channel, or None if none was named."""
         seconds = getattr(settings[channel], "still", None)
         if not seconds:
             return None
@@ -113,7 +117,7 @@ def draw_sample(
 
 
 def sample_spans(samples: int) -> list[slice]:
-    """The stretches of a recording that calibration sees: bounded in total, and spread over its whole length."""
+    """Choose the spans that calibration reads: a bounded number, spread evenly over a recording of this length."""
     count = min(_SPANS, -(-samples // _SPAN))
     length = min(_SPAN, -(-samples // count))
     starts = np.linspace(0, samples - length, count).round().astype(int).tolist()
@@ -141,13 +145,16 @@ def _is_complete_model(settings: Settings) -> bool:
 
 
 def _span_between(steps: Floats, seconds: tuple[float, float]) -> slice:
-    """The samples from one time to another. Times are rounded to microseconds, since summed steps are not exact."""
+    """Return the samples from one time to another.
+
+    Times are rounded to microseconds, since summed steps are not exact.
+    """
     first, stop = np.searchsorted(_times(steps).round(6), seconds).tolist()
     return slice(first, stop)
 
 
 def _times(steps: Floats) -> Floats:
-    """Seconds from the first sample, from each sample's step to the next."""
+    """Convert the time steps between samples to seconds since the first sample."""
     return np.append(0.0, np.cumsum(steps[:-1]))[: len(steps)]
 
 
@@ -191,7 +198,7 @@ def _gather(
 
 
 def _noises_in_spans(settings: Settings) -> list[Floats] | None:
-    """The noise variances in each span, if the user gave one for every sample, and otherwise None."""
+    """Return the noise variances in each span, if the user gave one for every sample, and otherwise None."""
     variances = settings.noise_variance
     if not isinstance(variances, np.ndarray):
         return None
@@ -199,7 +206,7 @@ def _noises_in_spans(settings: Settings) -> list[Floats] | None:
 
 
 def _checked_still(settings: Any, steps: Floats, y: np.ndarray) -> Series:
-    """The stretch that the user named as still, if it is long enough to measure the noise in."""
+    """Return the stretch that the user named as still. Raise if it is too short for measuring the noise."""
     count = np.count_nonzero(np.isfinite(y))
     if count < FEWEST_NOISE_SAMPLES:
         raise InputError(
@@ -214,5 +221,5 @@ def _has_data(stretches: Sequence[Series]) -> bool:
 
 
 def _count_changes(stretches: Sequence[Series]) -> int:
-    """How often an observed value differs from the one before it."""
+    """Count the observed values that differ from the previous observed value."""
     return sum(int(np.count_nonzero(np.diff(y[np.isfinite(y)]))) for _, y in stretches)

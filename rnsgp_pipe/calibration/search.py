@@ -41,22 +41,25 @@ class _WinningMargin(NamedTuple):
 
 # The usual two standard errors.
 _CLEAR_WIN = _WinningMargin(2.0)
-# Where a smoother ν predicts no better than a rougher one, its band is too narrow. So it must win.
+# The margin by which each ν must beat the next rougher one. A smoother model that predicts no better has too narrow an
+# error band.
 _SMOOTHER_WIN = {1.5: _WinningMargin(0.0, nats=0.002), 2.5: _WinningMargin(1.5, nats=0.02)}
 # A quick search does not look for jumps in a signal on which a smooth model beats the roughest by this much.
 _TOO_SMOOTH_TO_JUMP = _WinningMargin(2.5)
-# It tries ν = 5/2 only if that fits the spectrum better than 3/2 does, by this many nats a sample.
+# A quick search tries ν = 5/2 only if that fits the spectrum better than 3/2 does, by this many nats a sample.
 _STEEP_SPECTRUM_NATS = 0.005
-# Where the noise is known only by an upper bound, its variance is lowered by this factor at a time.
+# Where only an upper bound on the noise is known, each try multiplies the noise variance by this factor.
 _LESS_NOISE = 0.4
 
-# A quick search tries the brisk variant only where the fitted log σ/ℓᵛ changes by more than this from one sample to the
-# next, and the calm one only where its standard deviation is below this. Elsewhere they hardly ever win.
+# A quick search tries the brisk variant, which has a faster u, only if the fitted log σ/ℓᵛ changes by more than this
+# from sample to sample (root mean square). Otherwise that variant hardly ever wins.
 _BRISK_FROM = 0.06
+# A quick search tries the calm, nearly stationary variant only if the standard deviation of log σ/ℓᵛ is below this.
 _CALM_BELOW = 0.45
-# No change counts for more than this, since the few largest are those from one stretch to the next.
+# Each change of log σ/ℓᵛ is capped at this, since the few largest are those from one stretch to the next.
 _LARGEST_CHANGE = 0.5
-# A livelier baseline between jumps is one more fitted number, and must shorten the description by this much.
+# A jumping candidate that drifts faster between jumps counts as one more fitted number. It is preferred to a steadier
+# candidate only if it shortens the description length by more than this.
 _PRICE_OF_BASELINE = 4
 
 
@@ -82,7 +85,7 @@ class _Contender(NamedTuple):
 
 
 def search(settings: Calibration, trials: Trials, least_noise_scale: float) -> Pending[Winner]:
-    """The best model for a channel within its pins. The noise may be scaled down as far as `least_noise_scale`."""
+    """Find a channel's best model within its pins. The noise variance may be scaled down to `least_noise_scale`."""
     nus = _allowed_nus(settings)
     best: Moving | Jumping
     if settings.objective == "joint":
@@ -91,6 +94,7 @@ def search(settings: Calibration, trials: Trials, least_noise_scale: float) -> P
         contender, may_jump = yield from _best_moving(settings, trials, nus, least_noise_scale)
         best = contender.candidate
         trials = contender.trials
+        # The jumping candidates have ν = 1/2 and the joint objective, so the pins must allow both.
         if may_jump and nus[0] == 0.5 and _leaves_objective_free(settings):
             jumping = yield from _jumping_if_better(settings, trials, best)
             best = jumping or best
@@ -98,14 +102,17 @@ def search(settings: Calibration, trials: Trials, least_noise_scale: float) -> P
 
 
 def _allowed_nus(settings: Calibration) -> list[float]:
-    """The values of ν to choose from, the roughest first. At 1/2 a signal has no derivative."""
+    """Return the values of ν to choose from, the roughest first. At ν = 1/2 a signal has no derivative."""
     if settings.nu is not None:
         return [settings.nu]
     return [nu for nu in MOVING if nu > 0.5 or not settings.differentiable]
 
 
 def _best_joint(settings: Calibration, trials: Trials, nus: list[float]) -> Pending[Jumping]:
-    """Under a pinned joint objective, the briefest description of the sample at the two roughest ν."""
+    """Find the jumping candidate with the least description length, among the two roughest of `nus`.
+
+    This search serves when the user has pinned the joint objective.
+    """
     candidates: list[Jumping] = []
     for nu in nus[:2]:
         candidates += [Jumping(nu, steps) for steps in STEADY_STEPS + LIVELY_STEPS]
@@ -116,13 +123,13 @@ def _best_joint(settings: Calibration, trials: Trials, nus: list[float]) -> Pend
 def _best_moving(
     settings: Calibration, trials: Trials, nus: list[float], least_noise_scale: float
 ) -> Pending[tuple[_Contender, bool]]:
-    """The best model of ordinary motion, and whether the signal is rough enough that it may jump instead."""
+    """Find the best model of ordinary motion, and decide whether the signal is rough enough to try jumps as well."""
 
     def tried(candidate: Moving, trials: Trials) -> Pending[_Contender]:
         scores, u = yield from trials.held_out(_on_trial(candidate, trials, settings))
         return _Contender(candidate, trials, scores, u)
 
-    # Ever smoother, while that predicts better.
+    # Raise ν for as long as that improves the prediction of held-out samples.
     candidates = FIRM if settings.switches.firm_penalty else MOVING
     best = roughest = yield from tried(candidates[nus[0]], trials)
     for nu in nus[1:]:
@@ -134,7 +141,7 @@ def _best_moving(
         best = smoother
     may_jump = not (trials.quick and best.beats(roughest, _TOO_SMOOTH_TO_JUMP))
 
-    # Ever less noise, likewise.
+    # Lower the noise variance for as long as that improves the prediction.
     while (noise_scale := best.trials.noise_scale * _LESS_NOISE) >= least_noise_scale:
         quieter = yield from tried(best.candidate, Trials(trials.stretches, noise_scale))
         if not quieter.beats(best, _CLEAR_WIN):
@@ -156,7 +163,7 @@ def _spectrum_is_steep(trials: Trials) -> bool:
 
 
 def _variants_to_try(contender: _Contender) -> list[Moving]:
-    """The brisk and the calm variant. A quick search takes only those that the fitted u makes promising."""
+    """Return the candidate's brisk and calm variants. A quick search keeps only those that suit the fitted u."""
     candidate = contender.candidate
     if not contender.trials.quick:
         return [candidate.brisk, candidate.calm]
@@ -173,11 +180,11 @@ def _variants_to_try(contender: _Contender) -> list[Moving]:
 
 
 def _jumping_if_better(settings: Calibration, trials: Trials, moving: Moving) -> Pending[Jumping | None]:
-    """The model of levels and jumps if it describes the sample more briefly than motion does, and otherwise None."""
+    """Return a jumping candidate if one has a shorter description length than `moving`, and otherwise None."""
     candidates = [Jumping(nu=0.5, steady_steps=steps) for steps in STEADY_STEPS]
     lengths = yield from _description_lengths(candidates, trials, settings)
     shortest = min(lengths)
-    # The stationary model is the cheaper rival, so it is asked first.
+    # The stationary model is cheaper to evaluate than `moving`, so it is compared first.
     if shortest < trials.stationary_description_length(moving.nu):
         [moving_length] = yield from _description_lengths([moving], trials, settings)
         if shortest < moving_length:
@@ -190,22 +197,22 @@ def _jumping_if_better(settings: Calibration, trials: Trials, moving: Moving) ->
 def _description_lengths(
     candidates: Sequence[Moving | Jumping], trials: Trials, settings: Calibration
 ) -> Pending[list[float]]:
-    """The description length of the sample under each candidate. Their fits are solved together."""
+    """Return the description length of the sample under each candidate. Their fits are solved together."""
     models = [_on_trial(candidate, trials, settings) for candidate in candidates]
     return in_lockstep([trials.description_length(model) for model in models])
 
 
 def _leaves_objective_free(settings: Calibration) -> bool:
-    """Whether the pins allow the joint objective.
+    """Decide whether the pins allow a switch from the marginal objective to the joint one.
 
-    Settings of u mean different things in the two objectives, and pinned ones are taken to be the marginal's.
+    The settings of u mean different things under the two, and pinned values are taken to be meant for the marginal.
     """
     names = "objective", "length_scale", "magnitude", "u_magnitude", "strength"
     return not settings.components and all(getattr(settings, name) is None for name in names)
 
 
 def _on_trial(candidate: Moving | Jumping, trials: Trials, settings: Calibration) -> StateSpaceNSGP:
-    """The model that is fitted to score a candidate: the candidate with the user's pins.
+    """Build the model that is fitted to score a candidate, which is the candidate with the user's pins.
 
     If the fast, compiled solver cannot take a pinned process, or its transform is not "exp", both processes get plain
     stand-ins, with "exp" and at most an L1 penalty.

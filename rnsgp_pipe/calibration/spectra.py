@@ -13,24 +13,26 @@ import numpy as np
 
 from rnsgp_pipe.models import Floats
 
-# The samples in one of Welch's segments. Where no run is so long, it is the largest power of two that fits.
+# The samples in one of Welch's segments. If no run is this long, the largest power of two that fits is used.
 _SEGMENT = 256
 # Frequencies are pooled into at most this many bands, evenly on a logarithmic scale.
 _BANDS = 31
 # A longer gap is filled as if it had this many steps.
 _LONGEST_FILLED_STEPS = 32
 
-# The length-scales that are tried, from half a step to ten thousand, in quarters of their logarithm.
+# The length-scales to try, from about half a step to ten thousand steps, a factor of exp(1/4) apart.
 _LENGTH_SCALES = np.exp(np.arange(-0.75, 9.3, 1 / 4))
 # By ν, the polynomial in the Matérn correlation, with its highest power first.
 _MATERN_POLYNOMIALS = {0.5: [1.0], 1.5: [1.0, 1.0], 2.5: [1 / 3, 1.0, 1.0]}
-# The steps of Fisher scoring for σ², and the range of the factor by which one step may change it.
+# The number of Fisher scoring steps for σ².
 _SCORING_STEPS = 6
+# The least and the greatest factor by which one step may multiply σ².
 _STEP_FACTORS = (0.02, 50)
-# In noise variances: the least σ² to start from, and the least to end at, as in the exact fit of `Trials.stationary`.
+# The least σ² from which scoring starts, in noise variances.
 _LEAST_FIRST_VARIANCE = 1e-3
+# The least fitted σ², in noise variances. The exact fit in `Trials.stationary` has the same limit.
 _LEAST_VARIANCE = 4e-4
-# Rounding leaves no digits where a smooth process has next to no power, so its spectrum is held above this.
+# A model's spectrum is kept above this, since rounding error swamps the tiny powers of a smooth process.
 _LEAST_POWER = 1e-13
 
 # Capon's spectrum is read from a transform of this length.
@@ -76,8 +78,9 @@ class Periodogram:
         self.weights[0] *= 0.5
 
     def _matern(self, nu: float) -> WhittleFit:
-        """The best ℓ and σ by Whittle's likelihood, which is far cheaper than the exact one."""
-        # Powers are in noise variances, and on (length-scale, band).
+        """Fit ℓ and σ by Whittle's likelihood, which is far cheaper than the exact likelihood."""
+        # Powers are in noise variances, so the noise contributes each 1 below. `unit_spectra` is on (length-scale,
+        # band).
         unit_spectra = _matern_spectra(nu, self.segment_size)
         power = self.power / self.noise_variance
         weights = self.weights
@@ -100,7 +103,7 @@ class Periodogram:
 
 
 def _evenly_spaced(steps_in_samples: Floats, y: Floats) -> Floats:
-    """The values with a straight line through each gap."""
+    """Return `y` on an even grid, with each gap filled by linear interpolation."""
     whole_steps = np.clip(np.round(steps_in_samples[:-1]), 1, _LONGEST_FILLED_STEPS)
     places = np.append(0, np.cumsum(whole_steps))
     # Every step is one sample long, so there is no gap.
@@ -110,36 +113,36 @@ def _evenly_spaced(steps_in_samples: Floats, y: Floats) -> Floats:
 
 
 def _taper(size: int) -> Floats:
-    """Hann's window, at a length of one."""
+    """Return a Hann window of `size` samples, scaled to unit norm."""
     window = np.sin(np.pi * (np.arange(size) + 0.5) / size) ** 2
     return window / np.linalg.norm(window)
 
 
 @cache
 def _band_edges(frequencies: int) -> np.ndarray:
-    """The index of the first frequency in each band."""
+    """Return the index of the first frequency in each band."""
     return np.unique(np.geomspace(1, frequencies, _BANDS + 1).astype(int)[:-1]) - 1
 
 
 def _pooled(power: Floats) -> Floats:
-    """The mean in each band, along the last axis."""
+    """Average `power` over each frequency band, along the last axis."""
     edges = _band_edges(power.shape[-1])
     return np.add.reduceat(power, edges, axis=-1) / np.diff(edges, append=power.shape[-1])
 
 
 @cache
 def _matern_spectra(nu: float, size: int) -> Floats:
-    """What the periodogram of a process with σ = 1 is expected to be, on (length-scale, band)."""
+    """Return the expected periodogram of a Matérn process with σ = 1, on (length-scale, band)."""
     distance = math.sqrt(2 * nu) * np.arange(size) / _LENGTH_SCALES[:, None]
     correlation = np.polyval(_MATERN_POLYNOMIALS[nu], distance) * np.exp(-distance)
     taper_correlation = np.correlate(_taper(size), _taper(size), "full")[size - 1 :]
-    # Every lag but zero stands for its negative too.
+    # Doubling accounts for the negative lags. Lag zero, whose term is 1, must count only once.
     power = 2 * np.fft.rfft(correlation * taper_correlation).real - 1
     return _pooled(np.maximum(power, _LEAST_POWER))
 
 
 def capon(runs: Floats) -> Floats:
-    """Capon's minimum-variance spectrum from rows of consecutive samples, at 65 frequencies up to half the rate.
+    """Estimate Capon's minimum-variance spectrum from rows of consecutive samples, at 65 frequencies up to Nyquist.
 
     A strong tone does not leak into it, and it needs only short runs of samples between gaps.
     """

@@ -20,23 +20,27 @@ from rnsgp_pipe.models import Floats, Process, StateSpaceNSGP
 from rnsgp_pipe.models.penalties import strength_of
 from rnsgp_pipe.solvers.stationary.likelihood import Likelihood, Stationary
 
-# Every eighth sample is held out at a time; a short series goes through more of the eight folds.
+# Each fold of the cross-validation holds out every eighth sample. A shorter series uses more of the eight folds.
 _FOLDS = 8
-# It goes through as many as hold this many samples together.
+# Each fold fits the whole series. As many folds are used as fit within this many samples, but at least one.
 _SAMPLES_IN_ALL_FOLDS = 24576
+# The same budget for quick trials.
 _SAMPLES_IN_QUICK_FOLDS = 4096
-# Each fold begins this many samples after the last, so that even a few are spread over the eight.
+# The held-out samples shift by this many places from fold to fold, so that even a few folds are well spread.
 _FOLD_SHIFT = 3
 # A step of more than this many median ones is a gap, and is left out of the typical step.
 _LONGEST_TYPICAL_STEP = 4.3
 
-# The bounds of a stationary fit: ℓ in steps, the least σ in noise deviations, and the largest in the data's spreads.
+# The bounds on ℓ in a stationary fit, in time steps.
 _LENGTH_SCALE_BOUNDS = (0.5, 1e4)
+# The least σ of a stationary fit, in standard deviations of the noise.
 _LEAST_MAGNITUDE = 0.02
+# The largest σ of a stationary fit, in multiples of `Trials.spread`.
 _LARGEST_MAGNITUDE = 30
 # The exact fit starts from an ℓ of this many steps, divided by ν.
 _FIRST_LENGTH_SCALE = 30.0
-# Fitted logarithms are rounded to this, so that rounding in the data's unit or clock cannot move them.
+# The fitted log ℓ and log σ are rounded to multiples of this, so that rounding errors in the data's values or times do
+# not move them.
 _LATTICE = 1 / 8
 
 
@@ -84,7 +88,7 @@ class Trials:
 
     @cached_property
     def step(self) -> float:
-        """The typical step; a mean, as the median of jittered or rounded stamps jumps between their few values."""
+        """The mean time step, without gaps. A median would jump between the few values that rounded stamps allow."""
         steps = self.rows[STEP]
         return float(steps[steps <= _LONGEST_TYPICAL_STEP * quantile(steps)].mean())
 
@@ -96,7 +100,7 @@ class Trials:
         return Periodogram(tame_runs, self.step, noise_variance, _LARGEST_MAGNITUDE * self.spread)
 
     def stationary(self, nu: float) -> Stationary:
-        """The stationary model of maximum likelihood, in the data's units."""
+        """Return the stationary model of maximum likelihood, in the data's units."""
         if nu not in self._fits:
             fit = self._spectral_fit(nu) if self.quick else self._exact_fit(nu)
             logarithms = np.log([fit.length_scale, fit.magnitude])
@@ -105,13 +109,14 @@ class Trials:
         return self._fits[nu]
 
     def _spectral_fit(self, nu: float) -> Stationary:
-        """ℓ in steps and σ in noise deviations, by Whittle's likelihood."""
+        """Fit ℓ, in steps, and σ, in standard deviations of the noise, by Whittle's likelihood."""
         fit = self.periodogram.matern(nu)
         return Stationary(fit.length_scale, fit.magnitude / self.noise_std)
 
     def _exact_fit(self, nu: float) -> Stationary:
-        """ℓ in steps and σ in noise deviations, by the Kalman filter's likelihood."""
+        """Fit ℓ, in steps, and σ, in standard deviations of the noise, by the Kalman filter's likelihood."""
         unit = self.noise_std
+        # The three rows are the time steps, the values and the precisions.
         scaled_rows = self.rows / np.array([[self.step], [unit], [unit**-2]])
         start = Stationary(_FIRST_LENGTH_SCALE / nu, self.spread / unit)
         bounds = {
@@ -159,19 +164,21 @@ class Trials:
         return 0.5 * (np.log(variance) + error**2 / variance), u
 
     def description_length(self, model: StateSpaceNSGP) -> Pending[float]:
-        """−2 log p(y | u) plus the price of u, which for the joint objective's spikes is their places and sizes.
+        """Fit the model, and return −2 log p(y | u) plus a cost for u.
 
-        Holding out cannot judge jumps: a sample next to one may belong to either side.
+        Under the joint objective, the cost is that of coding the place and size of each spike in u. This score is used
+        for jumps, which holding out cannot judge: a sample next to a jump may belong to either side.
         """
         every_sample = [slice(length) for _, length in self.runs]
         [(outcomes, u)] = yield [Trial(model, self.rows, self.runs, every_sample)]
-        # The inverse variance of each innovation, and the innovation times that.
+        # `noise_share` is the noise variance over the innovation's variance, so `information` is the inverse variance
+        # of each innovation. `score` is the innovation times `information`.
         information = self.rows[PRECISION] * np.concatenate([outcome.noise_share for outcome in outcomes])
         score = np.concatenate([outcome.score for outcome in outcomes])
         cost = float(np.sum(score**2 / information - np.log(information / (2 * math.pi))))
 
         if model.objective == "joint":
-            # Its place is one of all the samples, and its size one more fitted number.
+            # A spike costs 2 log n for its place among n samples, and 2 for its size, as one more fitted number.
             price_of_spike = 2 * math.log(len(score)) + 2
             return cost + np.count_nonzero(u) * price_of_spike
         for process, path in zip(model.processes, u, strict=True):
@@ -181,7 +188,10 @@ class Trials:
         return cost
 
     def _prior_cost(self, process: Process, path: Floats) -> float:
-        """−2 log p of a `path` of u under its Ornstein–Uhlenbeck prior, up to a constant. Each run starts afresh."""
+        """Return −2 log p of a `path` of u under its Ornstein–Uhlenbeck prior, up to a constant.
+
+        The runs are independent of each other.
+        """
         memory = np.exp(-self.rows[STEP, :-1] / process.length_scale)
         joints = [first - 1 for first, _ in self.runs[1:]]
         memory[joints] = 0.0
@@ -192,7 +202,7 @@ class Trials:
 
 
 def _without_wild(stretch: TrialStretch) -> Floats:
-    """A stretch's values, with straight lines in the place of the wild ones."""
+    """Return a stretch's values, with the wild samples replaced by linear interpolation."""
     is_wild = stretch.extra > 0
     if not stretch.extra.any() or is_wild.all():
         return stretch.y
@@ -201,7 +211,7 @@ def _without_wild(stretch: TrialStretch) -> Floats:
 
 
 def mean_gain(challenger: Floats, holder: Floats) -> tuple[float, float]:
-    """How much lower the challenger's held-out scores are on average, and the standard error of that."""
+    """Return the mean by which the challenger's held-out scores are lower than the holder's, and its standard error."""
     differences = holder - challenger
     standard_error = float(differences.std()) / math.sqrt(max(len(differences) - 1, 1))
     return float(differences.mean()), standard_error
