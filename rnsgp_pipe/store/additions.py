@@ -1,4 +1,6 @@
-"""What the user has added to a store with xarray or Zarr. It is found by listing, has no checksums, and is kept.
+"""Find and keep additions: the arrays, groups and attributes that the user has added with xarray or Zarr.
+
+Additions have no checksums, and are found by listing folders.
 
 A node describes the arrays that this package wrote into a group. To set an addition aside is to move it to the group
 /set_aside. A journal step is a set of files to write or remove.
@@ -23,12 +25,13 @@ from rnsgp_pipe.store.nodes import (
 
 # The group to which additions are moved when they no longer fit the results.
 SET_ASIDE = "set_aside"
-# A group there is named after this much of the path that it came from. File systems allow a name about 255 bytes.
+# A group in /set_aside is named after the additions' original path, cut to this many characters. File systems allow
+# about 255 bytes in a name.
 _MOST_NAME_CHARACTERS = 100
 
 
 class Additions(NamedTuple):
-    """A group's further attributes, and the zarr.json of its further arrays and groups, by their paths below it."""
+    """The attributes that the user added to a group, and the zarr.json of each added member, by relative path."""
 
     attributes: dict[str, Any]
     members: dict[str, Document]
@@ -39,7 +42,7 @@ class Additions(NamedTuple):
         return {_top_name(member) for member in self.members}
 
     def along(self, dimensions: Container[str]) -> set[str]:
-        """The names of the arrays on any of `dimensions`, and of the groups that hold such arrays."""
+        """Return the names of the added arrays that have any of `dimensions`, or of the top groups that hold them."""
         names = set()
         for member, document in self.members.items():
             if any(dimension in dimensions for dimension in dimensions_of(document)):
@@ -47,7 +50,7 @@ class Additions(NamedTuple):
         return names
 
     def without(self, names: Container[str]) -> "Additions":
-        """These additions, less the named arrays and groups and all that those hold."""
+        """Return these additions without the named arrays and groups, or anything inside those groups."""
         kept = {member: document for member, document in self.members.items() if _top_name(member) not in names}
         return Additions(self.attributes, kept)
 
@@ -62,19 +65,20 @@ def dimensions_of(document: Document) -> Sequence[str]:
 
 
 def find_additions(folder: Folder, path: str, own: Container[str], attributes: Collection[str]) -> Additions:
-    """What the user has added to the group at `path`: all but the package's `own` members and its `attributes`."""
+    """Find the additions to the group at `path`, given the names of the package's `own` members and `attributes`."""
     added = added_attributes(read_attributes(folder, path), attributes)
     return Additions(added, dict(members_of(folder, path, own)))
 
 
 def added_attributes(stored: Mapping[str, Any], own: Collection[str]) -> dict[str, Any]:
-    """The user's attributes among those `stored` in a group, given the names of the package's `own`.
+    """Return the `stored` attributes of a group that the user added, given the names of the package's `own`.
 
-    If just one of the package's is missing, a name that differs from it by one letter is damage, and no addition.
+    If exactly one of the package's attributes is missing, a stored name that differs from the missing name by one
+    letter is taken as a corrupted form of that name, and is left out.
     """
     added = {name: value for name, value in stored.items() if name not in own}
     missing = [name for name in own if name not in stored]
-    # When xarray has replaced the attributes, all of a recording's are missing.
+    # Several missing attributes do not suggest corruption: xarray drops them all when it replaces attributes.
     if len(missing) != 1:
         return added
     return {name: value for name, value in added.items() if not _differ_by_one_letter(name, missing[0])}
@@ -85,7 +89,7 @@ def _differ_by_one_letter(one: str, other: str) -> bool:
 
 
 def members_of(folder: Folder, path: str, skipped: Container[str] = ()) -> Iterator[tuple[str, Document]]:
-    """The relative path and zarr.json of every array and group below `path`, as consolidated metadata lists them."""
+    """Yield the relative path and zarr.json of each array and group below `path`, as in consolidated metadata."""
     for name in member_names(folder, path):
         if name in skipped:
             continue
@@ -141,7 +145,7 @@ def set_aside(
 
 
 def _unused_group(folder: Folder, path: str) -> str:
-    """A free path for what is taken from the group at `path`, such as set_aside/S01.walk.2."""
+    """Return an unused path, such as set_aside/S01.walk.2, for additions moved out of the group at `path`."""
     name = path.removeprefix(f"{SUBJECTS}/").replace("/", ".")
     stem = f"{SET_ASIDE}/{name[:_MOST_NAME_CHARACTERS] or 'root'}"
     number = 1

@@ -28,8 +28,9 @@ Document = dict[str, Any]
 FIRST_SEPARATOR = "."
 OTHER_SEPARATOR = {".": "/", "/": "."}
 
-# A shard ends in an index, with each chunk's offset and size as two uint64. Both are `_ABSENT` if it is left out.
+# A shard ends in an index, whose entries give each chunk's offset and size as two uint64.
 _INDEX_ENTRY_BYTES = 16
+# The offset and the size in the index entry of a chunk that is not stored.
 _ABSENT = np.iinfo(np.uint64).max
 _CRC_BYTES = 4
 # Two of Zarr's codecs, as a zarr.json lists them.
@@ -37,7 +38,7 @@ _BYTES = {"name": "bytes", "configuration": {"endian": "little"}}
 _CRC = {"name": "crc32c"}
 # The entries of a zarr.json that decide which values its chunks give.
 _LAYOUT = ("shape", "data_type", "chunk_grid", "chunk_key_encoding", "fill_value", "codecs", "dimension_names")
-# Of Blosc's header, the two sizes in bytes: before compression, and after.
+# Reads two sizes in bytes from Blosc's 16-byte header: uncompressed, then compressed.
 _BLOSC_HEADER = struct.Struct("<4xI4xI")
 # The fill value, by the kind of NumPy's dtype.
 _FILL = {"f": "NaN", "b": False, "i": 0, "O": ""}
@@ -47,18 +48,19 @@ CHECKSUM_DIGITS = 8
 BLANK_CHECKSUM = "-" * CHECKSUM_DIGITS
 # How many values are read at once in a pass over a whole array: a few megabytes.
 _PIECE_VALUES = 2**20
-# Two loose bounds, so that a damaged size cannot ask for gigabytes: the bytes that a stored chunk has beyond twice
-# its values', and how many times larger a chunk of text is than its compressed form.
+# The loose bounds below stop a corrupted size from allocating gigabytes. A stored chunk may take twice its uncompressed
+# size, plus this many bytes.
 _MOST_CHUNK_OVERHEAD = 64
+# The highest compression ratio that is accepted for a chunk of text.
 _MOST_TEXT_COMPRESSION = 2**12
 _SHUFFLES = {"shuffle": blosc.SHUFFLE, "bitshuffle": blosc.BITSHUFFLE}
 
-# Blosc's own threads order its blocks by chance. zarr-python turns them off too.
+# With threads, Blosc writes its blocks in an unpredictable order. zarr-python turns the threads off too.
 blosc.use_threads = False
 
 
 class Compression(NamedTuple):
-    """Blosc's settings. If it `parts_channels`, each channel of a chunk is compressed on its own."""
+    """Blosc's settings. If `parts_channels` is true, each channel of a chunk is compressed separately."""
 
     compressor: str
     level: int
@@ -67,7 +69,7 @@ class Compression(NamedTuple):
 
 
 FAST = Compression("lz4", 5, "shuffle", parts_channels=False)
-# Sensor counts, rounded results and time stamps vary in few of their bits, which sorting by bit brings together.
+# Sensor counts, rounded results and time stamps vary in only a few bits, which bit shuffling groups together.
 DENSE = Compression("zstd", 1, "bitshuffle", parts_channels=True)
 
 
@@ -98,7 +100,7 @@ def crc(data: bytes) -> int:
 
 
 def compress(values: np.ndarray, compression: Compression = FAST, block_bytes: int = 0) -> bytes:
-    """Numbers or texts as Blosc's bytes. It compresses `block_bytes` at a time, or with 0 as much as it chooses."""
+    """Compress numbers or strings with Blosc, in blocks of `block_bytes`. With 0, Blosc chooses the block size."""
     if values.dtype == object:
         values = np.frombuffer(VLenUTF8().encode(values), np.uint8)
     compressor, level, shuffle, _ = compression
@@ -124,7 +126,7 @@ class Tiling(NamedTuple):
 
     @classmethod
     def fitted(cls, rows: int, chunk: int, shard: int) -> Self:
-        """The tiling with no more padding than a short array needs."""
+        """Return a tiling whose `chunk` and `shard` sizes are reduced, where needed, to fit a short array."""
         chunk = max(1, min(chunk, rows))
         chunks = max(1, ceil_div(rows, chunk))
         return cls(rows, chunk, min(shard, chunks * chunk))
@@ -163,14 +165,14 @@ class Array:
 
     @classmethod
     def whole(cls, path: str, separator: str, values: np.ndarray) -> Self:
-        """An array of one chunk that would hold `values`."""
+        """Return the description of an array that holds all of `values` in a single chunk."""
         rows = values.shape[-1]
         columns = len(values) if values.ndim > 1 else None
         return cls(path, separator, values.dtype, Tiling.fitted(rows, rows, rows), columns)
 
     @classmethod
     def from_document(cls, path: str, document: Document) -> Self | None:
-        """The array that a zarr.json describes, or None unless it is laid out as this class would write it."""
+        """Return the array that a zarr.json describes, or None if this class would not have written that layout."""
         # A damaged document may hold anything in any place.
         with suppress(LookupError, TypeError, ValueError, AttributeError):
             dtype = np.dtype(object if document["data_type"] == "string" else document["data_type"])
@@ -195,7 +197,7 @@ class Array:
         return key if self.columns is None else f"{key}{self.separator}0"
 
     def encode(self, shard: int, values: np.ndarray) -> dict[str, bytes]:
-        """The file that holds the `values` of one shard, by its key."""
+        """Encode the `values` of one shard, and return {key: content} for the shard's file."""
         chunks = []
         for chunk in self._split(values):
             compressed = compress(self._padded(chunk), self.compression, self._block_bytes)
@@ -203,7 +205,7 @@ class Array:
         return {self.key(shard): self.file_of(chunks)}
 
     def file_of(self, chunks: Sequence[bytes | None]) -> bytes:
-        """A shard of these compressed chunks. None stands for a blank one, which is left out."""
+        """Join compressed chunks into a shard's file content. None stands for a blank chunk, which is omitted."""
         parts = [chunk for chunk in chunks if chunk is not None]
         if self._is_sharded:
             index = np.full((self.tiling.shard // self.tiling.chunk, 2), _ABSENT, "<u8")
@@ -215,7 +217,7 @@ class Array:
         return b"".join(parts)
 
     def compressed_chunks(self, folder: Folder, shard: int) -> list[bytes | None]:
-        """The inverse of `file_of`. Each chunk's CRC is checked, but it is not decompressed."""
+        """Read a shard's chunks, undoing `file_of`. Check each chunk's CRC, but do not decompress the chunk."""
         try:
             chunks = self._stored(folder, shard, 0, self.tiling.chunks_in(shard))
             for chunk in chunks or ():
@@ -228,7 +230,7 @@ class Array:
         return chunks
 
     def pieces(self) -> Iterator[tuple[int, int]]:
-        """Spans of whole chunks that cover the array, each within one shard and small enough to read at once."""
+        """Yield (start, stop) row ranges that cover the array, each a few megabytes of whole chunks in one shard."""
         chunk = self.tiling.chunk
         values_in_chunk = chunk * (self.columns or 1)
         step = chunk * max(1, _PIECE_VALUES // values_in_chunk)
@@ -238,16 +240,17 @@ class Array:
                 yield first, min(first + step, stop)
 
     def checksums(self, values: np.ndarray) -> str:
-        """The checksums of the chunks of one shard, or "" if the shard is blank and so needs no file.
+        """Return the concatenated checksums of one shard's chunks, or "" if the shard is blank and needs no file.
 
-        They are taken of the values, because xarray writes a group's coordinates again when a variable is added.
+        The checksums cover the values rather than the stored bytes, because xarray rewrites a group's coordinates when
+        a variable is added.
         """
         checksums = "".join(_checksum(chunk) for chunk in self._split(values))
         is_blank = not checksums.strip("-")
         return "" if is_blank else checksums
 
     def read(self, folder: Folder, start: int, stop: int) -> np.ndarray:
-        """Samples `start` to `stop`, from only the chunks that hold them. Anything amiss is a `DamageError`."""
+        """Read rows `start` up to `stop` from only the chunks that hold them. Raise `DamageError` on any corruption."""
         _, chunk_rows, shard_rows = self.tiling
         values = np.empty(self._shape(stop - start), self.dtype)
         if stop == start:
@@ -292,15 +295,15 @@ class Array:
 
     @property
     def _block_bytes(self) -> int:
-        """How much of a chunk Blosc compresses at a time. With 0 it chooses."""
+        """The size of Blosc's blocks: one channel of a chunk, or 0 to let Blosc choose."""
         return self.tiling.chunk * self.dtype.itemsize if self.compression.parts_channels else 0
 
     def _shape(self, rows: int) -> list[int]:
-        """The shape of that many rows in memory. A zarr.json has it reversed, with time first."""
+        """Return the in-memory shape of `rows` rows. A zarr.json gives the shape reversed, with time first."""
         return [rows] if self.columns is None else [self.columns, rows]
 
     def _codecs(self) -> list[Document]:
-        """What is done to a chunk on its way into a file, in order, as a zarr.json lists it."""
+        """Return the codecs that encode a chunk, in order, as a zarr.json lists them."""
         is_text = self.dtype.kind == "O"
         settings = {
             "typesize": 1 if is_text else self.dtype.itemsize,
@@ -335,7 +338,7 @@ class Array:
         return data + crc(data).to_bytes(_CRC_BYTES, "little") if self.has_crc else data
 
     def _unsealed(self, data: bytes) -> bytes:
-        """`data` without the CRC at its end. A wrong one is a ValueError."""
+        """Check the CRC at the end of `data` and strip it off. Raise `ValueError` if the CRC is wrong."""
         if not self.has_crc:
             return data
         body = data[:-_CRC_BYTES]
@@ -344,7 +347,7 @@ class Array:
         return body
 
     def _checked(self, folder: Folder, shard: int, first: int, after: int) -> list[np.ndarray]:
-        """The values of a shard's chunks `first` up to `after`, without padding, and held against their checksums."""
+        """Read a shard's chunks `first` up to `after`, strip their padding, and verify them against their checksums."""
         expected = None if self.expected is None else self.expected[shard]
         try:
             stored = self._stored(folder, shard, first, after)
@@ -390,13 +393,14 @@ class Array:
         low = min(span[0] for span in spans if span)
         high = max(span[1] for span in spans if span)
         uncompressed_bytes = math.prod(self._shape(self.tiling.shard)) * self.dtype.itemsize
+        # Twice the uncompressed size is a loose upper bound on the size of a valid file.
         if high > 2 * uncompressed_bytes + _MOST_CHUNK_OVERHEAD * count:
             raise ValueError("the index points beyond any such file")
         data = folder.get(key, low, high) or b""
         return [None if span is None else data[span[0] - low : span[1] - low] for span in spans]
 
     def _decoded(self, data: bytes | None) -> np.ndarray:
-        """The values of one stored chunk, with its padding. One that was left out has the fill value."""
+        """Decode one stored chunk, including its padding. None, for an omitted chunk, gives the fill value."""
         shape = self._shape(self.tiling.chunk)
         if data is None:
             return np.full(shape, _FILL[self.dtype.kind], self.dtype)
@@ -414,11 +418,12 @@ class Array:
             return size == math.prod(shape) * self.dtype.itemsize
         if size >= _MOST_TEXT_COMPRESSION * len(data):
             return False
+        # The text codec's output begins with the number of strings, as a uint32.
         (text_count,) = struct.unpack_from("<I", blosc.decompress(data))
         return text_count == shape[0]
 
     def _damage(self, folder: Folder, shard: int, what: str) -> DamageError:
-        """The error that says `what` is wrong with a shard's file, and names the recording that it belongs to."""
+        """Return an error that says `what` is wrong with a shard's file, and names the recording that owns the file."""
         node_path = self.path.rpartition("/")[0]
         file = self.key(shard).removeprefix(f"{node_path}/")
         return damage(folder, node_path, f"{file} {what}")
@@ -434,7 +439,10 @@ def is_laid_out_alike(one: Document, other: Document) -> bool:
 
 
 def _without_byte_order(part: Any) -> Any:
-    """A part of a zarr.json without "little endian", which zarr-python leaves out for flags when it consolidates."""
+    """Return part of a zarr.json with the byte order removed from every `bytes` codec.
+
+    zarr-python omits the byte order of Boolean arrays when it consolidates metadata.
+    """
     if part == _BYTES:
         return {"name": "bytes"}
     if isinstance(part, dict):
@@ -456,7 +464,7 @@ def chunk_keys(folder: Folder, path: str, separator: str) -> list[str]:
 
 def _checksum(chunk: np.ndarray) -> str:
     """The checksum of a chunk's values, which is `BLANK_CHECKSUM` if all are the fill value."""
-    # The first value nearly always settles it.
+    # Test the first value before the rest: that nearly always shows that the chunk is not blank.
     if chunk.dtype.kind == "f":
         is_blank = np.isnan(chunk.flat[0]) and np.isnan(chunk).all()
     else:

@@ -29,9 +29,10 @@ from rnsgp_pipe.store.arrays import crc
 from rnsgp_pipe.store.on_demand import RowsOnDemand
 from rnsgp_pipe.store.time_index import time_coordinate
 
-# Eleven minutes at 100 Hz: short enough to unpack for one value, and a week has under a thousand.
+# Rows in a chunk of the temporary file: eleven minutes at 100 Hz. A chunk is quick to decompress for a single value,
+# and a week needs fewer than a thousand chunks.
 CHUNK_ROWS = 2**16
-# What `chunks={}` gives Dask: 16 MB of a channel.
+# Rows in a Dask block when the file is opened with `chunks={}`: 16 MB of one channel.
 _BLOCK_ROWS = 32 * CHUNK_ROWS
 _CODEC = numcodecs.Blosc("lz4", clevel=5, shuffle=numcodecs.Blosc.SHUFFLE)
 _TIME_COLUMN = 0
@@ -50,7 +51,10 @@ class FileToDecode:
 
 
 def open_decoded(source: FileToDecode) -> xr.Dataset:
-    """A variable on time for each channel. The subjects of a long table are loaded, unless one is chosen."""
+    """Open a recording as a lazy Dataset, with one variable along time for each channel.
+
+    A table that holds several subjects is loaded into memory instead, unless `source` selects one subject.
+    """
     with source.open() as stream:
         if stream.has_subjects and source.subject is None:
             return _all_subjects(source)
@@ -74,12 +78,12 @@ def open_decoded(source: FileToDecode) -> xr.Dataset:
 
 
 def _unit_attribute(unit: str) -> dict[str, str]:
-    """The attributes of a channel with this unit. One whose unit is not known gets none."""
+    """Return a channel's `units` attribute, or no attributes if the unit is unknown."""
     return {"units": unit} if unit else {}
 
 
 def _all_subjects(source: FileToDecode) -> xr.Dataset:
-    """A long table with several subjects, read into memory, with a variable for each channel."""
+    """Load a long-format table of several subjects into memory, with one variable for each channel."""
     table = read(source.location.url, storage_options=source.location.storage_options, **source.options.to_mapping())
     dataset = table.drop_vars(["units", "sensor"], errors="ignore").to_dataset("channel")
     for variable, unit in zip(dataset.data_vars.values(), table["units"].values, strict=True):
@@ -103,7 +107,7 @@ class _ChunkFile:
         with open(descriptor, "wb") as file:
             waiting: list[np.ndarray] = []
             for block in blocks:
-                # The reader gives this subject's samples again from the first.
+                # `restart` means that the reader is starting this subject over, so discard the samples so far.
                 if block.restart:
                     waiting.clear()
                     self._places.clear()
@@ -117,7 +121,7 @@ class _ChunkFile:
                 self._write(file, np.hstack(waiting), fewest=1)
 
     def __getstate__(self) -> dict[str, Any]:
-        # Another process may read the file, but it stays its maker's to remove.
+        # Another process may read the file, but only the process that created the file removes it.
         return vars(self) | {"remove": None}
 
     def _write(self, file: Any, columns: np.ndarray, fewest: int) -> np.ndarray:
@@ -137,7 +141,7 @@ class _ChunkFile:
         return columns
 
     def read(self, column: int, start: int, stop: int) -> np.ndarray:
-        """The bits of some rows of a column, as int64."""
+        """Return rows `start` up to `stop` of a column, with each value's bits viewed as int64."""
         bits = np.empty(stop - start, np.int64)
         if stop == start:
             return bits
@@ -179,7 +183,7 @@ class _DecodedSamples:
             self._file.remove()
 
     def read(self, column: int, start: int, stop: int) -> np.ndarray:
-        """The bits of some rows of a column, as int64. If the temporary file is gone, it is made again first."""
+        """Return rows of a column, viewed as int64. Decode the recording again if the temporary file is gone."""
         with self._decoding:
             if not os.path.exists(self._file.path):
                 self._decode_again()

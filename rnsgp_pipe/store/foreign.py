@@ -29,10 +29,10 @@ def open_arrays(folder: Folder, path: str, arrays: Mapping[str, Document], **opt
 def realigned(
     folder: Folder, path: str, columns: Mapping[str, Document], old: Sequence[str], new: Sequence[str]
 ) -> tuple[dict[str, Document], dict[str, bytes], set[str]]:
-    """The user's columns of the summary, whose rows have the labels `old`, encoded for the labels `new`.
+    """Reindex the columns that the user added to the summary, from the row labels `old` to the labels `new`.
 
-    Returns their zarr.json, their chunk files, and the names of those that have values for labels that are gone.
-    New rows are NaN, NaT or empty text, so whole numbers and flags become floats.
+    Returns each column's new zarr.json, the new chunk files, and the names of the columns that lose a value because its
+    row is dropped. New rows hold NaN, NaT or empty text, so integer and Boolean columns become floats.
     """
     table = _load_columns(folder, path, columns).assign_coords({RECORDING: list(old)})
     text_fill = {}
@@ -56,7 +56,7 @@ def realigned(
 
 
 def _load_columns(folder: Folder, path: str, columns: Mapping[str, Document]) -> xr.Dataset:
-    """The values of the user's columns, in memory."""
+    """Load the columns that the user added to the group at `path` into memory."""
     try:
         return open_arrays(folder, path, columns, decode_coords=False).load().drop_encoding()
     except (ValueError, RuntimeError, TypeError, KeyError) as error:
@@ -69,7 +69,7 @@ def _load_columns(folder: Folder, path: str, columns: Mapping[str, Document]) ->
 def _encode_beside(
     table: xr.Dataset, path: str, columns: Mapping[str, Document]
 ) -> tuple[dict[str, Document], dict[str, bytes]]:
-    """The zarr.json and chunk files of a `table`, under the separators that the stored `columns` do not use."""
+    """Encode `table` as zarr.json documents and chunk files that can lie beside those of the stored `columns`."""
     written: dict[str, Any] = {}
     table.to_zarr(MemoryStore(written), zarr_format=3, consolidated=False)  # type: ignore[call-overload]
     documents = {}
@@ -86,7 +86,7 @@ def _encode_beside(
 
 
 class _Described(WrapperStore):
-    """A group that has just the given arrays, and whose bytes come through a `Folder`."""
+    """A read-only Zarr store that presents the given arrays as one group, and reads their files through a `Folder`."""
 
     def __init__(self, folder: Folder, path: str, arrays: Mapping[str, Document]) -> None:
         super().__init__(MemoryStore(read_only=True))

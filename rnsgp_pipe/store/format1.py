@@ -20,7 +20,8 @@ _OFTEN_BLANK = (
     "window_start", "units", "converged", "widened", "seam_disagreement", "whiteness", "active_samples", "outlier",
     "reason",
 )  # fmt: skip
-# What is known of a result whose attributes `to_zarr(mode="a")` has replaced, beside its row in the summary.
+# Placeholder attributes for a recording whose own were replaced by `to_zarr(mode="a")`. The summary's row supplies the
+# other attributes.
 _UNKNOWN: dict[str, Any] = {
     "source_checksum": "",
     "source_stamp": None,
@@ -30,13 +31,13 @@ _UNKNOWN: dict[str, Any] = {
 }
 # A checksum that no values match, so that a damaged chunk is still known as such after the migration.
 _UNREADABLE = "?" * CHECKSUM_DIGITS
-# zarr-python indents its JSON, and this package does not.
+# A zarr.json that starts like this was written by zarr-python, which indents its JSON. This package does not.
 _INDENTED_START = b"{\n"
 
 
 @dataclass(frozen=True)
 class _Root:
-    """One state of the root's file, as the key of the cache."""
+    """A cache key for the root's zarr.json. `stamp` changes whenever that file does."""
 
     url: str
     stamp: str | None
@@ -44,7 +45,7 @@ class _Root:
 
 
 class _StoreContents(NamedTuple):
-    """The nodes by path, from the root or else from their own files, and whether xarray has written to the store."""
+    """The nodes by path, whether the root's metadata listed them, and whether xarray has `rewritten` the root."""
 
     nodes: dict[str, Node]
     is_from_root: bool
@@ -63,6 +64,7 @@ def read_node(folder: Folder, path: str) -> Node | None:
     if node is None:
         return None
     attributes = dict(node.attributes)
+    # Every recording is written with a fingerprint, so one without it has had its attributes replaced.
     if path != SUMMARY and "fingerprint" not in attributes:
         row = next((row for row in _rows(folder) if row.path == path), None)
         if row is None:
@@ -73,7 +75,7 @@ def read_node(folder: Folder, path: str) -> Node | None:
 
 
 def _attributes_from(row: Row) -> dict[str, Any]:
-    """The attributes of a recording that has lost its own, as far as its row in the summary tells them."""
+    """Rebuild a recording's lost attributes, as far as possible, from its row in the summary."""
     return _UNKNOWN | {
         "subject": row.subject,
         "recording": row.name,
@@ -84,14 +86,14 @@ def _attributes_from(row: Row) -> dict[str, Any]:
 
 
 def _blank_shards(folder: Folder, path: str, node: Node) -> dict[str, list[str | None]]:
-    """Checksums, by array and shard, that excuse the files which xarray may have deleted.
+    """Return stand-in checksums, by array and shard, so that files which xarray deleted do not count as damage.
 
-    A missing file gets "", which says that it is blank. Any other gets None, which leaves its values unchecked.
+    A missing file gets "", which marks the shard as blank. An existing file gets None, which leaves it unchecked.
     """
     checksums: dict[str, list[str | None]] = {}
     for name in node.arrays:
         array = node.array(folder, path, name)
-        # With the CRC codec, this is xarray's copy of a later store.
+        # Format 1 has no CRC codec, so an array with one comes from xarray's copy of a store in a later format.
         if name in _OFTEN_BLANK or array.has_crc:
             keys = map(array.key, range(array.tiling.shards))
             checksums[name] = [None if folder.exists(key) else "" for key in keys]
@@ -104,7 +106,7 @@ def node_paths(folder: Folder) -> Set[str]:
 
 
 def with_checksums(folder: Folder, path: str, node: Node) -> tuple[Node, str | None]:
-    """The node with the checksums of what it holds now, and the first problem in reading that, or None.
+    """Checksum a node's stored values. Return the node with these checksums, and the first read problem or None.
 
     A shard that cannot be read gets a checksum that nothing matches, so that it still counts as damaged.
     """
@@ -134,7 +136,7 @@ def _rows(folder: Folder) -> list[Row]:
 
 
 def _record(folder: Folder) -> _StoreContents:
-    """What the store holds. It is read again only when the root's zarr.json has changed."""
+    """Return the store's contents, which are read again only when the root's zarr.json has changed."""
     return _cached_record(_Root(folder.location.url, folder.stamp(METADATA), folder))
 
 
@@ -165,5 +167,6 @@ def _is_own(path: str, name: str, document: Document) -> bool:
         return False
     if path == SUMMARY:
         return is_own_column(name, document)
+    # A recording's path is subjects/<subject>/<recording>.
     is_in_recording = path.startswith(f"{SUBJECTS}/") and path.count("/") == 2
     return is_in_recording and name in RESULT_NAMES

@@ -33,7 +33,7 @@ def carry_out(folder: Folder, path: str, steps: Sequence[Step]) -> None:
 
 
 def write_down(folder: Folder, path: str, steps: Sequence[Step]) -> None:
-    """Leave steps for the next run, in place of any that were left for this node."""
+    """Record `steps` in the journal for the next run to complete, replacing any earlier steps for this node."""
     folder.write({_key(path): to_json([_as_text(step) for step in steps])})
 
 
@@ -48,7 +48,7 @@ def recover(folder: Folder, path: str | None = None) -> None:
 
 
 def apply(folder: Folder, steps: Sequence[Step]) -> None:
-    """Make the changes without writing them down first, and delete the folders that they leave empty."""
+    """Make the changes without recording them in the journal, and delete any folders that end up empty."""
     written: set[str] = set()
     removed: set[str] = set()
     for step in steps:
@@ -70,4 +70,5 @@ def _as_bytes(step: dict[str, Any]) -> Step:
 
 
 def _key(path: str) -> str:
+    """Return the key of the journal file for the node at `path`."""
     return f"{JOURNAL}/{digest(path)[:_NAME_DIGITS]}"

@@ -31,23 +31,28 @@ import psutil
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.files.folder import WORK, Folder, StoreError, to_json
 
-# How often a run writes its claim anew, and how long another machine's may stay unchanged before it counts as dead.
+# The interval at which a run rewrites its claim.
 HEARTBEAT_SECONDS = 2.0
+# A claim from another machine counts as dead once it has stayed unchanged for this long.
 SILENCE_SECONDS = 30.0
-# The age at which a reader, who cannot wait, takes another machine's claim for dead.
-# Only what is shown to the user rests on this, so clocks that differ by less do no harm.
+# A reader cannot wait for a heartbeat, and treats another machine's claim as dead if its time stamp is this old. That
+# compares two machines' clocks, but affects only what is shown to the user.
 LONG_SILENCE_SECONDS = 300.0
 
+# The folder of claims on the store.
 CLAIMS = f"{WORK}/claims"
+# The folder of claims on the turn, which is the lock that a shard holds while changing the summary.
 TURNS = f"{WORK}/turns"
+# The folder with an empty file for each task whose lease has been revoked.
 REVOKED = f"{WORK}/revoked"
 
-# Runs that claim the store together all step back. Each tries this often, after a random pause of up to so long.
+# Runs that claim the store at the same moment all withdraw. Each makes this many attempts.
 _ATTEMPTS = 3
+# The upper limit of the random pause between attempts.
 _LONGEST_RETRY_SECONDS = 0.5
-# Process ids are used again, so a process is the claim's own only if their start times also agree to within this.
+# Process ids are reused, so a process matches a claim only if the start times also agree to within this tolerance.
 _START_TOLERANCE_SECONDS = 2
-# How often the claims of other machines are read, in each of their heartbeats, while waiting for a sign of life.
+# How many times per heartbeat interval another machine's claim is read, while waiting for it to change.
 _LOOKS_PER_HEARTBEAT = 4
 # The pause between two looks at the turn grows, so that thousands of waiting shards do not swamp a file server.
 _FIRST_PAUSE_SECONDS = 0.02
@@ -68,7 +73,7 @@ class Lease:
     task: str | None = None
 
     def revoke(self, task: str) -> None:
-        """Stop a task that has been given to another worker, should its first worker ever go on with it."""
+        """Revoke the lease of a reassigned task, so that its original worker cannot write if that worker resumes."""
         self.folder.write({f"{REVOKED}/{task}": b""})
 
     def check(self) -> None:
@@ -83,7 +88,7 @@ class Lease:
 
 
 class Seat(NamedTuple):
-    """A shard's place in a job array. Its claim admits those of the same `array` that have another `number`."""
+    """A shard's place in a job array. Shards with the same `array` and different numbers may write at the same time."""
 
     array: str
     number: int
@@ -108,7 +113,7 @@ def turn(folder: Folder) -> Iterator[Lease]:
 
 
 def is_alone(lease: Lease) -> bool:
-    """Whether no other shard may be at work. The claims of those that are known to be dead are removed."""
+    """Return whether every other claim is known to be dead, removing the dead claims that are found."""
     for key in _keys(lease.folder, CLAIMS):
         if key != lease.key:
             claim = _read_claim(lease.folder, key)
@@ -119,7 +124,7 @@ def is_alone(lease: Lease) -> bool:
 
 
 def refuse_rivals(folder: Folder, seat: Seat | None) -> None:
-    """Remove the dead claims that stand in the way, and raise if a living one does."""
+    """Remove dead rival claims, and raise `InputError` if a rival is alive."""
     rival = _living_rival(folder, _rival_keys(folder, seat))
     if rival is None:
         return
@@ -154,7 +159,7 @@ def _held(lease: Lease, acquire: Callable[[], None]) -> Iterator[None]:
 
 
 def holders(folder: Folder) -> list[dict[str, Any]]:
-    """The claims that seem alive, for a reader that cannot wait for a heartbeat."""
+    """Return the claims that seem alive, without waiting for a heartbeat."""
     claims = (folder.get_json(f"{CLAIMS}/{name}") for name in folder.names(CLAIMS))
     return [claim for claim in claims if claim and _seems_alive(claim)]
 
@@ -196,7 +201,7 @@ def _acquire(lease: Lease, seat: Seat | None) -> None:
 
 
 def _wait_for_turn(lease: Lease) -> None:
-    """Return once the lease's claim is the only one for the turn. Those of dead shards are removed meanwhile."""
+    """Wait until the lease holds the only claim on the turn (the summary's lock), removing dead shards' claims."""
     folder = lease.folder
     pause = _FIRST_PAUSE_SECONDS
     last_claims: dict[str, dict[str, Any] | None] = {}
@@ -227,7 +232,7 @@ def _keys(folder: Folder, kind: str) -> list[str]:
 
 
 def _rival_keys(folder: Folder, seat: Seat | None) -> list[str]:
-    """The claims beside which a run may not write."""
+    """Return the keys of the claims that conflict with a run in `seat`, including the run's own claim."""
     keys = _keys(folder, CLAIMS)
     if seat is None:
         return keys
@@ -245,7 +250,7 @@ def _read_claim(folder: Folder, key: str) -> dict[str, Any] | None:
 
 
 def _living_rival(folder: Folder, keys: list[str]) -> dict[str, Any] | None:
-    """Remove the dead ones of these claims, and return a living one if there is any."""
+    """Return a living claim among `keys`, or None. Remove the dead claims that are found on the way."""
     elsewhere = {}
     for key in keys:
         claim = _read_claim(folder, key)
@@ -294,7 +299,7 @@ def _beat(lease: Lease, released: threading.Event) -> None:
 
 
 def _claim(beat: int) -> bytes:
-    """The content of this process's claim. The number of the `beat` makes each one differ from the last."""
+    """Return the content of this process's claim. The counter `beat` makes each rewrite differ from the last."""
     return to_json(
         {
             "host": socket.gethostname(),
@@ -308,9 +313,10 @@ def _claim(beat: int) -> bytes:
 
 
 def _start_of(process: psutil.Process) -> float:
-    """When a process started, in seconds. With its id, this tells it from a later one, whatever happens to the clock.
+    """Return a process's start time in seconds, in a form that adjusting the system clock does not change.
 
-    Linux counts a start from the boot. Windows and macOS keep its date, while their time of boot moves with the clock.
+    The start time distinguishes processes that had the same id. Linux records it relative to the boot. Windows and
+    macOS record an absolute time, while their boot time moves with the clock.
     """
     if psutil.LINUX:
         return process.create_time() - psutil.boot_time()
@@ -318,7 +324,10 @@ def _start_of(process: psutil.Process) -> float:
 
 
 def _machine() -> str:
-    """A name that processes share if their ids mean the same. Containers can share a host name but not their ids."""
+    """Return a name for the space in which this process's id is valid: the boot id and PID namespace, or the host.
+
+    The host name is only a fallback, because containers can share a host name without sharing process ids.
+    """
     try:
         with open("/proc/sys/kernel/random/boot_id", encoding="ascii") as boot:
             return f"{boot.read().strip()} {os.readlink('/proc/self/ns/pid')}"

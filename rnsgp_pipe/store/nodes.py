@@ -50,9 +50,9 @@ Key = tuple[str, str]
 _UNSAFE = re.compile(r"[^\w .,()+=@-]|^[ .]|[ .]$")
 # The names of Windows' devices, and of Zarr's own file.
 _RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?|zarr\.json", re.IGNORECASE)
-# File systems allow a name about 255 bytes, and a mark may be added to it.
+# The longest name that is kept. File systems allow about 255 bytes, and a hash suffix may still be appended.
 _LONGEST_BYTES = 200
-# The mark that keeps an altered name unique has this many hexadecimal digits of the original's hash.
+# The length of the suffix that keeps an altered name unique, in hexadecimal digits of the original name's hash.
 _MARK_DIGITS = 8
 
 
@@ -73,7 +73,7 @@ class Node(NamedTuple):
         return separator_of(next(iter(self.arrays.values())))
 
     def array(self, folder: Folder, path: str, name: str) -> Array:
-        """The array `name`, which checks what it reads."""
+        """Return the array `name`, set up to verify what it reads against this node's checksums."""
         array = Array.from_document(f"{path}/{name}", self.arrays.get(name, {}))
         if array is None:
             raise damage(folder, path, f"the description of {name} is missing or altered")
@@ -85,7 +85,7 @@ class Node(NamedTuple):
         return array.read(folder, 0, array.tiling.rows)
 
     def add(self, array: Array, dimensions: Sequence[str], attributes: Mapping[str, Any], written: Mapping) -> None:
-        """Describe an array, given the checksums of the files that were `written`, by key."""
+        """Add an array's zarr.json and checksums to this node. `written` has the checksums of its files, by key."""
         name = array.path.rpartition("/")[2]
         self.arrays[name] = array.document(dimensions, attributes)
         self.checksums[name] = [written.get(array.key(shard), "") for shard in range(array.tiling.shards)]
@@ -93,16 +93,17 @@ class Node(NamedTuple):
     def add_whole(
         self, path: str, separator: str, values: np.ndarray, dimensions: Sequence[str], attributes: Mapping[str, Any]
     ) -> dict[str, bytes]:
-        """Describe a small array, and return the file to be written, if it needs one."""
+        """Add a single-chunk array to this node. Return {key: content} of its file, or {} if it is all fill values."""
         array = Array.whole(path, separator, values)
         checksums = array.checksums(values)
         self.add(array, dimensions, attributes, {array.key(0): checksums})
         return array.encode(0, values) if checksums else {}
 
     def brief(self) -> Self:
-        """Only what planning needs, as a run holds this for every recording of the cohort.
+        """Return a small copy with only what planning needs, since a run keeps one for every recording.
 
-        Of the models just the channels' names are kept, and of the arrays the first, which tells the separator.
+        The `models` attribute keeps only the channels' names. Only the first array is kept, so that `separator` still
+        works, and the checksums are dropped.
         """
         channels = dict.fromkeys(self.attributes.get("models", ()))
         name, document = next(iter(self.arrays.items()))
@@ -167,14 +168,14 @@ def read_attributes(folder: Folder, path: str) -> dict[str, Any]:
 
 
 def consolidated(document: Document | None) -> dict[str, Document]:
-    """The members that a group's zarr.json lists, by their paths below it."""
+    """Return the members in a group's consolidated metadata, by relative path, or {} if there is no such metadata."""
     listing = (document or {}).get("consolidated_metadata")
     members = listing.get("metadata") if isinstance(listing, dict) else None
     return members if isinstance(members, dict) else {}
 
 
 def member_names(folder: Folder, path: str) -> list[str]:
-    """The names in a group's folder that could be arrays or groups. A web server gives no listing, and so none."""
+    """List the names in a group's folder that could be arrays or groups. On a web server the list is empty."""
     names = [] if folder.location.is_web else folder.names(path)
     return [name for name in names if name != METADATA and not name.startswith(".")]
 
@@ -190,7 +191,7 @@ def parent_of(path: str) -> str:
 
 
 def printable(text: str) -> str:
-    """`text` with the stray bytes of a file name spelled out, as UTF-8 cannot hold them."""
+    """Escape the surrogates that stand for undecodable bytes in a file name, which UTF-8 cannot encode."""
     return text.encode(errors="backslashreplace").decode()
 
 
@@ -200,7 +201,7 @@ def digest(value: Any) -> str:
 
 
 def safe_name(name: str) -> str:
-    """`name` if it can name a folder everywhere, and otherwise a likeness of it that is as unique."""
+    """Return `name` if it is a valid folder name everywhere, and otherwise a sanitised form with a hash suffix."""
     likeness = _UNSAFE.sub("_", unicodedata.normalize("NFC", name))
     # Zarr reserves the names that begin with two underscores.
     likeness = re.sub("^__+", "_", likeness)
@@ -211,7 +212,7 @@ def safe_name(name: str) -> str:
 
 
 def _marked(likeness: str, name: str) -> str:
-    """`likeness` with a hash of the `name` that it stands for, so that it stands for no other."""
+    """Append a hash of the original `name` to its sanitised form `likeness`, so that different names stay distinct."""
     return f"{likeness}~{digest(name)[:_MARK_DIGITS]}"
 
 
@@ -227,14 +228,15 @@ class Names:
         self.learn(known)
 
     def learn(self, known: Iterable[tuple[Key, str]]) -> None:
-        """Take in paths that have been given elsewhere."""
+        """Register recordings that already have paths, so that they keep them and no others get them."""
         for key, path in known:
             self._paths[key] = path
+            # `key[:1]` is (subject,), whose group is the recording's parent.
             self._paths[key[:1]] = parent_of(path)
         self._taken |= {_folded(path) for path in self._paths.values()}
 
     def path(self, key: tuple[str, ...]) -> str:
-        """The path of a (subject,) or of a (subject, recording). A key that is new gets a free one, and keeps it."""
+        """Return the path of a (subject,) or a (subject, recording), assigning an unused path to a new key."""
         if not key:
             return SUBJECTS
         if key not in self._paths:
@@ -247,5 +249,5 @@ class Names:
 
 
 def _folded(path: str) -> str:
-    """A form in which two paths are equal if any file system might take them for the same, by case or by Unicode."""
+    """Normalise a path's case and Unicode form, so that paths which a file system might confuse compare equal."""
     return unicodedata.normalize("NFKC", path.upper()).casefold()

@@ -25,11 +25,11 @@ class RowsOnDemand(BackendArray):
         """The rows from `start` up to `stop`."""
 
     def variable(self, dims: Any, attributes: Any = None, encoding: Any = None) -> xr.Variable:
-        """As a lazy xarray variable, without Dask."""
+        """Wrap this array as a lazy xarray variable, without Dask."""
         return xr.Variable(dims, indexing.LazilyIndexedArray(self), attributes, encoding)
 
     def in_blocks(self, rows: int) -> Any:
-        """As a Dask array. Dask passes a slice of it on to `read`, so a short selection reads no whole block."""
+        """Wrap this array as a Dask array with `rows` rows in a block. A short slice reads only its own rows."""
         # Dask takes long to import, and most commands do without it.
         import dask.array
 
@@ -56,7 +56,7 @@ class RowsOnDemand(BackendArray):
         return self._scattered(np.asarray(rows, np.int64))[:, *columns]
 
     def _scattered(self, rows: np.ndarray) -> np.ndarray:
-        """Any rows. They are read a chunk at a time, so that memory follows what is asked for."""
+        """Read arbitrary rows, one chunk at a time, so that the rows between distant ones are never loaded."""
         if not len(rows):
             return self.read(0, 0)
         chunk_changes = np.flatnonzero(np.diff(rows // self.chunk)) + 1

@@ -12,7 +12,8 @@ from typing import NamedTuple
 from rnsgp_pipe.files.folder import Folder
 from rnsgp_pipe.store.arrays import BLANK_CHECKSUM, Array, Tiling
 
-# Ten files for a week of three axes at 100 Hz. Unpacked, one is 150 MB, which still suits Dask as a block.
+# The number of blocks that are joined into one file. A week of three axes at 100 Hz then takes ten files of 150 MB each
+# when decompressed, which is still a suitable size for a Dask block.
 BLOCKS_IN_FILE = 24
 
 
@@ -25,7 +26,7 @@ class PackedFile(NamedTuple):
 
 
 def packed_array(blocks: Array, path: str) -> Array:
-    """The array at `path` that holds the same chunks as `blocks`."""
+    """Describe an array at `path` with the same chunks as `blocks`, but `BLOCKS_IN_FILE` times as many in a file."""
     rows, chunk, block = blocks.tiling
     return replace(blocks, path=path, tiling=Tiling.fitted(rows, chunk, BLOCKS_IN_FILE * block))
 

@@ -42,11 +42,12 @@ _ATTRIBUTES = (
 
 
 def publish(folder: Folder, path: str, node: Node) -> None:
-    """Show a recording whose chunks are written, in place of any that was there. It is safe to repeat."""
+    """Make a recording visible once its chunks are written, replacing any earlier result. This is safe to repeat."""
     journal.recover(folder, path)
     describe_subject(folder, path, node.attributes["subject"])
     if not folder.exists(manifest_key(path)) and not folder.exists(f"{path}/{METADATA}"):
-        # The next run completes this from the manifest, so it needs no journal.
+        # Nothing is being replaced. If this is interrupted, the next run completes it from the manifest, without a
+        # journal.
         journal.apply(folder, _first_steps(path, node, Additions(attributes={}, members={})))
         return
     old = published(folder, path)
@@ -61,7 +62,7 @@ def publish(folder: Folder, path: str, node: Node) -> None:
 
 
 def published(folder: Folder, path: str) -> Node | None:
-    """The recording at `path`, or None. If its manifest is damaged, the zarr.json files say as much as they can."""
+    """Return the node at `path`, or None. If the manifest is lost or damaged, rebuild the node from zarr.json files."""
     with suppress(DamageError):
         if (node := read_manifest(folder, path)) is not None:
             return node
@@ -77,10 +78,10 @@ def published(folder: Folder, path: str) -> Node | None:
 
 
 def replacement_steps(folder: Folder, path: str, old: Node | None, new: Node, added: Additions) -> list[Step]:
-    """The steps that show the node `new` in place of `old`, with the user's additions.
+    """Return the steps that replace the node `old` with `new`, keeping the user's additions.
 
-    The old arrays' zarr.json files are removed first, so that no reader finds old arrays beside new ones.
-    The old chunks stay, but for those of arrays that `new` lacks.
+    The old arrays' zarr.json files are removed first, so that no reader finds old arrays beside new ones. Old chunks
+    are removed only for the arrays that `new` lacks.
     """
     old_arrays = old.arrays if old else {}
     added_to_new = {key: value for key, value in added.attributes.items() if key not in new.attributes}
@@ -103,7 +104,7 @@ def relabel(folder: Folder, path: str, attributes: Mapping[str, Any]) -> None:
 
 
 def moving_steps(folder: Folder, path: str, target: str, attributes: Mapping[str, Any]) -> tuple[list[Step], ...]:
-    """Copy a recording with its additions, and return the steps that show the copy and that remove the original."""
+    """Copy a recording and its additions. Return (steps to publish the copy, steps to remove the original)."""
     node = read_manifest(folder, path)
     assert node is not None
     keys = folder.walk(path)
@@ -117,7 +118,7 @@ def moving_steps(folder: Folder, path: str, target: str, attributes: Mapping[str
 
 
 def import_recording(source: Folder, path: str, node: Node, folder: Folder, target: str) -> None:
-    """Copy a recording with its additions from another store, to a path that holds none, and show it.
+    """Copy a recording and its additions from the store `source` to the unused path `target`, and publish the copy.
 
     The files are not linked, so that damage to one store leaves the other whole.
     """
@@ -125,7 +126,8 @@ def import_recording(source: Folder, path: str, node: Node, folder: Folder, targ
     keys = chunk_keys_of(source, path, node.arrays, node.separator)
     keys += _all_keys_of(source, path, added.names)
     copies = {key: target + key.removeprefix(path) for key in keys}
-    # If this is killed before the last steps replace these, the next writer removes the copies.
+    # Journal the removal of the copies, so that the next writer cleans up after a kill. `carry_out` below replaces this
+    # journal entry.
     journal.write_down(folder, target, [removal(copies.values())])
     for key, copy in copies.items():
         folder.write({copy: source.read(key)})
@@ -143,7 +145,7 @@ def withdrawal_steps(folder: Folder, path: str) -> list[Step]:
 
 
 def make_room(folder: Folder, path: str, names: Iterable[str]) -> None:
-    """Set aside the additions whose files a replacement with these variables would overwrite."""
+    """Set aside the additions that have any of these `names`, before a new result's arrays overwrite their files."""
     node = published(folder, path)
     added = additions_to(folder, path, node)
     in_the_way = added.names.intersection(names)
@@ -163,9 +165,9 @@ def discard(folder: Folder, path: str, separator: str) -> None:
 
 
 def refresh(folder: Folder, path: str, node: Node, thorough: bool = False) -> None:
-    """Bring a node's zarr.json files in line with its manifest and with the user's additions.
+    """Update a node's zarr.json files to match its manifest and the user's additions.
 
-    The arrays' own files are looked at if the group's has changed, or if `thorough`.
+    The arrays' zarr.json files are checked only if the group's zarr.json is out of date, or if `thorough`.
     """
     group = group_file(path, node, additions_to(folder, path, node))
     is_current = all(folder.get(key) == data for key, data in group.items())
@@ -184,7 +186,7 @@ def wrongly_described(folder: Folder, path: str, node: Node) -> list[str]:
 
 
 def agrees(stored: Document | None, wanted: Document) -> bool:
-    """Whether an array's zarr.json says what it should. Further attributes are the user's."""
+    """Return whether an array's `stored` zarr.json matches `wanted`, ignoring any attributes that the user added."""
     if not isinstance(stored, dict):
         return False
     attributes = stored.get("attributes")
@@ -195,14 +197,14 @@ def agrees(stored: Document | None, wanted: Document) -> bool:
 
 
 def additions_to(folder: Folder, path: str, node: Node | None) -> Additions:
-    """What the user has added to a node. Where there is no node, that is all that the group holds."""
+    """Find what the user has added to a node. If `node` is None, everything in the group counts as an addition."""
     if node is None:
         return find_additions(folder, path, own=(), attributes=())
     return find_additions(folder, path, node.arrays, node.attributes)
 
 
 def describe_group(folder: Folder, path: str, attributes: Mapping[str, Any]) -> None:
-    """Write the zarr.json of a group that holds nodes, unless it is right. The user's attributes stay."""
+    """Write the zarr.json of a group above the nodes, unless it is up to date. Keep the user's attributes."""
     stored = read_document(folder, path)
     added = added_attributes(stored["attributes"] if stored else {}, attributes)
     wanted = group_document({**attributes, **added})
@@ -211,7 +213,7 @@ def describe_group(folder: Folder, path: str, attributes: Mapping[str, Any]) -> 
 
 
 def describe_subject(folder: Folder, path: str, subject: str) -> None:
-    """Write the zarr.json of the subject's group above the recording at `path`, unless it is right."""
+    """Write the zarr.json of the subject's group above the recording at `path`, unless that file is up to date."""
     describe_group(folder, parent_of(path), {"subject": subject})
 
 
@@ -237,7 +239,7 @@ def _is_result(name: str, document: Document) -> bool:
 
 
 def _first_steps(path: str, node: Node, added: Additions) -> list[Step]:
-    """The steps that show a node where there was none: its manifest, its arrays, and last the group that lists them."""
+    """Return the steps that publish a node at an unused path: the manifest, the arrays, and finally the group."""
     return [{manifest_key(path): manifest_bytes(node)}, array_files(path, node.arrays), group_file(path, node, added)]
 
 
@@ -258,7 +260,7 @@ def array_files(path: str, arrays: Mapping[str, Document]) -> Step:
 
 
 def _changed_dimensions(old: Node | None, new: Node, added: Additions) -> set[str]:
-    """The dimensions along which additions would no longer line up: by length, or by their coordinate's values."""
+    """Find the dimensions whose length or coordinate values change, so that additions on them no longer line up."""
     before = sizes(added.members | (old.arrays if old else {}))
     after = sizes(new.arrays)
     changed = {name for name in before.keys() & after.keys() if before[name] != after[name]}
@@ -277,7 +279,8 @@ def _is_coordinate_changed(name: str, old: Node, new: Node) -> bool:
 
 
 def _chunk_shape(document: Document) -> list[int]:
-    """The shape of what one checksum covers, however many of these a file holds."""
+    """Return the shape of one chunk, which is what a checksum covers, even if a file holds several chunks."""
+    # If a file holds several chunks, the first codec is Zarr's sharding codec, which gives their shape.
     within_file = document["codecs"][0].get("configuration", {}).get("chunk_shape")
     return within_file or document["chunk_grid"]["configuration"]["chunk_shape"]
 

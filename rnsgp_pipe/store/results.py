@@ -38,7 +38,7 @@ from rnsgp_pipe.store.root import VERSION_KEY, Contents
 from rnsgp_pipe.store.summary import DONE, Row
 from rnsgp_pipe.store.sums import with_sums_aside, without_sums
 
-# The dimensions of time: the results' own, and beside a grid that of the measured samples.
+# The time dimensions: that of the results, and that of the measured samples when the results are on a grid.
 _TIMES = (TIME, MEASURED)
 # The attributes of stored time stamps that xarray keeps in a variable's encoding.
 _TIME_ENCODING = ("units", "calendar", "dtype")
@@ -105,6 +105,7 @@ def open_node(store: Location, path: str) -> xr.Dataset:
 
 
 def _count_stamps(node: Node) -> int:
+    """Count the time stamps of a node, over both of its time dimensions."""
     return sum(node.arrays[name]["shape"][0] for name in _TIMES if name in node.arrays)
 
 
@@ -115,14 +116,15 @@ def _own_node(contents: Contents, path: str) -> Node | None:
         return None
     if path == SUMMARY:
         return contents.summary()
+    # A recording's path is subjects/<subject>/<recording>.
     is_at_depth_of_recordings = path.count("/") == 2
     return contents.node(path) if is_at_depth_of_recordings else None
 
 
 def _find_groups(contents: Contents, top: str) -> dict[str, Node]:
-    """The groups at and below `top`, by path. Those that are not recordings or the summary have an empty node.
+    """Find the groups at and below `top`, by path. A group that is no recording or summary gets an empty node.
 
-    A recording that the summary promises and the store lacks is a `DamageError`.
+    Raise `DamageError` if the summary lists a finished recording that the store lacks.
     """
     folder = contents.folder
     top_node = _own_node(contents, top)
@@ -162,9 +164,9 @@ def _rows_below(contents: Contents, top: str) -> dict[str, Row]:
 
 
 def _promised_members(rows: Iterable[Row]) -> dict[str, set[str]]:
-    """The names that each group above the finished recordings must hold, by its path.
+    """Return the members that each group must have, by the group's path, given the finished recordings in `rows`.
 
-    Listing is not enough, since it shows no folder that is lost, and nothing at all on a web server.
+    A folder listing is not enough: it cannot reveal a lost folder, and a web server gives no listing.
     """
     members: dict[str, set[str]] = {"": {SUMMARY, SUBJECTS}}
     for row in rows:
@@ -194,7 +196,7 @@ def _open_group(contents: Contents, path: str, node: Node, lazy_index: bool, chu
 
 
 def _dataset(contents: Contents, path: str, node: Node, lazy_index: bool, chunked: bool) -> xr.Dataset:
-    """A node's arrays and the user's additions to it, as lazy variables.
+    """Build a Dataset of lazy variables from a node's arrays and the user's additions.
 
     With `lazy_index` the time stamps stay on disk too. If `chunked`, the variables on time are Dask arrays.
     """
@@ -227,7 +229,7 @@ def _coordinate_names(variables: Iterable[xr.Variable]) -> set[Hashable]:
 
 
 def _indexed(variables: Mapping[str, xr.Variable], stored: Mapping[str, "_Stored"], lazy_index: bool) -> xr.Coordinates:
-    """These variables as coordinates, with an index for each that is a dimension's own."""
+    """Turn `variables` into coordinates, and index the dimension coordinates. `lazy_index` leaves times on disk."""
     coordinates: dict[Hashable, Any] = {}
     indexes: dict[Hashable, xr.Index] = {}
     for name, variable in variables.items():
@@ -242,9 +244,10 @@ def _indexed(variables: Mapping[str, xr.Variable], stored: Mapping[str, "_Stored
 
 
 def _with_dask(variables: Mapping[str, xr.Variable], stored: Mapping[str, "_Stored"]) -> dict[str, xr.Variable]:
-    """The variables, with those on time as Dask arrays.
+    """Return `variables`, with those that have a time dimension converted to Dask arrays.
 
-    They have a block for each file: so there are few tasks, and no two write to one file when xarray appends.
+    Each Dask block matches one file, so there are few tasks, and no two tasks write to the same file when xarray
+    appends.
     """
     block_rows: dict[Hashable, int] = {name: stored[name].array.tiling.shard for name in _TIMES if name in stored}
     chunked = dict(variables)
@@ -258,7 +261,7 @@ def _with_dask(variables: Mapping[str, xr.Variable], stored: Mapping[str, "_Stor
 
 
 def _loaded_index(name: Hashable, coordinate: xr.Variable) -> xr.Index:
-    """An ordinary index of a coordinate, which is read for it."""
+    """Load a coordinate, and return an ordinary pandas-backed index of it."""
     values = coordinate.values
     # Integers, times and texts go straight to pandas. Given an array, xarray would first import Dask and Pint, to ask
     # whether it is one of theirs.
@@ -276,7 +279,8 @@ def _additions(folder: Folder, path: str, node: Node) -> Additions:
             document = read_document(folder, below(path, name))
             if document and document["node_type"] == "array":
                 arrays[name] = document
-    # For a moment in a replacement, the group's file still has the attributes of the result before.
+    # Ignore attributes with another result's fingerprint: during a replacement, the group's zarr.json briefly still
+    # describes the old result.
     if node.arrays and attributes.get("fingerprint") not in (None, node.attributes.get("fingerprint")):
         return Additions(attributes={}, members=arrays)
     own_attributes = node.attributes if path else [VERSION_KEY]
@@ -284,9 +288,9 @@ def _additions(folder: Folder, path: str, node: Node) -> Additions:
 
 
 def _added_variables(folder: Folder, path: str, node: Node, added: Additions) -> dict[str, xr.Variable]:
-    """The user's arrays as variables.
+    """Open the arrays that the user added as variables.
 
-    One that cannot be opened is left out, with a warning, so that it does not take the results with it.
+    An array that cannot be opened is skipped with a warning, so that the results can still be read.
     """
     variables = {}
     result_sizes = sizes(node.arrays)
@@ -312,9 +316,10 @@ def _added_variables(folder: Folder, path: str, node: Node, added: Additions) ->
 
 
 def _variable(stored: "_Stored", document: Document) -> xr.Variable:
-    """One of a node's own arrays as a lazy variable, with its attributes and encoding parted as xarray would.
+    """Wrap one of a node's arrays as a lazy variable, splitting its metadata into attrs and encoding as xarray does.
 
-    Zarr's shards stay out of the encoding: `to_zarr` would apply them to other chunks, which race or are refused.
+    Zarr's `shards` setting is left out of the encoding. `to_zarr` would apply it to differently chunked data, and the
+    writes would then race or be refused.
     """
     dimensions = document["dimension_names"]
     attributes = dict(document["attributes"])
@@ -345,7 +350,7 @@ class _Stored(RowsOnDemand):
             self.dtype = array.dtype
 
     def read(self, start: int, stop: int) -> np.ndarray:
-        """Some rows, checked, with time as the first axis and in the dtype that users see."""
+        """Read and verify rows `start` up to `stop`. Return them with time first, in the dtype that users see."""
         try:
             values = self.array.read(self.folder, start, stop).T
         except DamageError:
@@ -354,7 +359,7 @@ class _Stored(RowsOnDemand):
         return values.view(self.dtype) if self.dtype.kind in "Mm" else values.astype(self.dtype, copy=False)
 
     def _refuse_if_replaced(self) -> None:
-        """After a failed read, raise a clearer error if nothing is damaged, but a run has changed the recording."""
+        """After a failed read, raise a clearer error if a run has replaced or removed the recording."""
         path, _, name = self.array.path.rpartition("/")
         with suppress(DamageError):
             node = read_manifest(self.folder, path)

@@ -37,14 +37,15 @@ UNLISTED_REMEDY = (
 Reading = TypeVar("Reading")
 
 _VERSION = re.compile(rb'"%s":\s*(\d+)' % VERSION_KEY.encode())
-# The root's attributes come first in its zarr.json. What follows is huge once xarray has consolidated a cohort.
+# How much of the root's zarr.json is read to find the version. The attributes come first, and the rest is huge once
+# xarray has consolidated a cohort's metadata.
 _HEAD_BYTES = 2**12
 # A folder that holds only these counts as empty.
 _IN_AN_UNUSED_FOLDER = {WORK, "lost+found"}
 
 
 def format_of(folder: Folder) -> int | None:
-    """The store's format, or None where a new store may be made. Anything else is refused.
+    """Return the store's format version, or None if the folder is unused. Raise `InputError` for any other content.
 
     The root's attribute is not enough: xarray may have replaced it, and the root may be damaged.
     """
@@ -60,7 +61,7 @@ def format_of(folder: Folder) -> int | None:
         return 1
     if _has_manifests(folder):
         return 2 if stated == 2 else FORMAT_VERSION
-    # This column shows a summary of ours, and only format 1 has one without manifests.
+    # This column identifies a summary that this package wrote, and only format 1 has a summary without manifests.
     if folder.exists(f"{SUMMARY}/seam_disagreement/{METADATA}"):
         return 1
     if stated is not None:
@@ -87,7 +88,7 @@ def _has_manifests(folder: Folder) -> bool:
 
 
 def describe_root(folder: Folder) -> None:
-    """Write the two groups at the top. They list no members, so they never change as recordings come.
+    """Write the zarr.json of the root and of /subjects. Neither lists members, so new recordings do not change them.
 
     Consolidated metadata must list every member or be left out. Earlier releases wrote an empty object, which breaks
     the specification, and is replaced here.
@@ -121,7 +122,7 @@ class Contents(NamedTuple):
 
     @property
     def is_foreign(self) -> bool:
-        """Whether this is a copy that xarray has made of a whole tree, in its own encoding."""
+        """Whether the store is a copy that xarray wrote in its own encoding, rather than this package's output."""
         return self.format == 1 and SUMMARY not in format1.node_paths(self.folder)
 
     def node(self, path: str) -> Node | None:
@@ -153,19 +154,19 @@ class Contents(NamedTuple):
         return self.steadily(read)
 
     def unlisted(self, listed: Iterable[str]) -> list[str]:
-        """The recordings that lie in the store but not at a path that the summary lists, as after copying by hand."""
+        """Return the paths of the stored recordings that are not `listed` in the summary, as after copying by hand."""
         others = set(self.paths()).difference(listed)
         return sorted(path for path in others if self.folder.exists(manifest_key(path)))
 
     def lost(self, path: str) -> DamageError:
-        """The error for a node that should be at `path` and has no manifest. It says whether the rest is gone too."""
-        # The group's own file, or that of an array which every recording has, or one which the summary has.
+        """Return the error for a missing manifest at `path`, which says whether the node's other files are gone too."""
+        # Look for the group's zarr.json, for a recording's `time` array, and for the summary's `path` column.
         keys = (f"{path}/{METADATA}", f"{path}/time/{METADATA}", f"{path}/path/{METADATA}")
         is_there = any(self.folder.exists(key) for key in keys)
         return damage(self.folder, path, "its manifest is missing" if is_there else "its files are missing")
 
     def steadily(self, read: Callable[[], Reading]) -> Reading:
-        """Call `read`, and again if it meets damage only because the summary was replaced meanwhile.
+        """Return the result of `read()`, retrying if it raises `DamageError` and the summary was replaced meanwhile.
 
         A run in progress replaces the summary every few seconds.
         """

@@ -21,7 +21,7 @@ from rnsgp_pipe.store.writer import Store
 
 
 class Ownership(Protocol):
-    """Whose a row is: this shard's, another's, or neither."""
+    """Tells whether a summary row belongs to this shard (own), to another shard (foreign), or to neither."""
 
     def is_own(self, row: Row) -> bool: ...
 
@@ -29,9 +29,9 @@ class Ownership(Protocol):
 
 
 class SharedStore(Store):
-    """A `Store` that one shard writes beside others. Use it through `shared_store`.
+    """A `Store` that one shard writes while other shards do too. Open it with `shared_store`.
 
-    It is opened with the turn at the summary in hand, and gives that up at `end_turn`.
+    The constructor acquires the turn, and `end_turn` releases it.
     """
 
     def __init__(self, folder: Folder, seat: lock.Seat, ownership: Ownership, cleanup: ExitStack) -> None:
@@ -44,7 +44,7 @@ class SharedStore(Store):
         super().__init__(folder)
 
     def begin_turn(self) -> None:
-        """Wait for the turn, and learn what the other shards have done to the summary since the last one."""
+        """Wait for the turn, then reload the other shards' rows from the summary, keeping this shard's own rows."""
         self._turn_lease = self._turn.enter_context(lock.turn(self.folder))
         self.lease.check()
         own_rows = {key: row for key, row in self.rows.items() if self._ownership.is_own(row)}
@@ -56,12 +56,12 @@ class SharedStore(Store):
         self.rows = other_rows | own_rows
 
     def end_turn(self) -> None:
-        """Let the next shard at the summary."""
+        """Release the turn, so that another shard can change the summary."""
         self._turn_lease = None
         self._turn.close()
 
     def begin_last_turn(self) -> None:
-        """Take the turn and commit. A shard that is left alone then reads the whole store, in order to close it."""
+        """Take the turn and write the summary. If no other shard is left, read the whole store for `close`."""
         self.begin_turn()
         self.commit()
         self.is_alone = lock.is_alone(self.lease)
@@ -76,7 +76,7 @@ class SharedStore(Store):
 
     @contextmanager
     def in_turn(self) -> Iterator[None]:
-        """Hold the turn. If it had to be taken for this, the rows are committed before it is given up again."""
+        """Hold the turn within this context. If it was not already held, write the summary and release it on exit."""
         if self._turn_lease is not None:
             yield
             return
@@ -90,7 +90,8 @@ class SharedStore(Store):
     @contextmanager
     def out_of_turn(self) -> Iterator[None]:
         """Give up the turn during slow work that does not concern the summary, and take it again afterwards."""
-        # A shard that came first keeps the turn: the others count on it to have migrated and mended the store.
+        # Keep the turn if this shard is alone or the store has the old format: later shards rely on the first one to
+        # have migrated and repaired the store.
         if self.is_alone or self._contents.format == 1:
             yield
             return
@@ -99,7 +100,7 @@ class SharedStore(Store):
         self.begin_turn()
 
     def _recover(self) -> None:
-        """Complete interrupted changes. Those to recordings may be another shard's work in progress, and are left."""
+        """Complete interrupted changes, except to recordings while other shards may still be changing them."""
         if self.is_alone:
             super()._recover()
         else:

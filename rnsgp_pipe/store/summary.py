@@ -20,7 +20,7 @@ from rnsgp_pipe.store.nodes import RECORDING, SUBJECTS, SUMMARY, Key, Names, Nod
 DONE = "done"
 PENDING = "pending"
 FAILED = "failed"
-# Ends the reason of a recording whose replacement failed.
+# Appended to a row's `reason` when an attempt to replace an existing result has failed.
 EARLIER_RESULT = " (the earlier result is still in the store)"
 
 # The columns of text, which are fields of `Row`, with their long names.
@@ -56,7 +56,8 @@ _FIGURES = {
     "results_version": ("version of the method that gave the result", "1"),
 }
 _OWN_COLUMNS = (RECORDING, "units", *_LABELS, *_FIGURES)
-# A key of the metadata that can name its column as it is: a letter or digit, then also "_", " " and "-".
+# Matches a metadata key that can be used unchanged as a column name: a letter or digit, followed by any letters,
+# digits, underscores, spaces and hyphens.
 _PLAIN_KEY = re.compile(r"[^\W_][\w -]*")
 # Whole numbers past this, such as serial numbers, would be rounded as floats.
 _LARGEST_EXACT_INTEGER = 2**53
@@ -100,7 +101,7 @@ class Row:
 
 
 def encode_summary(rows: Sequence[Row], separator: str, taken: Iterable[str]) -> tuple[Node, dict[str, bytes]]:
-    """The table's description and its chunk files. Metadata columns avoid the names that the user has `taken`."""
+    """Encode `rows` as a node and its chunk files. `taken` names the user's columns, which metadata must not reuse."""
     node = Node(attributes={}, arrays={}, checksums={})
     files: dict[str, bytes] = {}
     for name, (values, attributes) in _columns(rows, set(taken)).items():
@@ -129,17 +130,17 @@ def read_rows(folder: Folder, node: Node) -> list[Row]:
 
 
 def _filled_cells(columns: Mapping[str, list[Any]], row: int) -> dict[str, Any]:
-    """One row of some columns, without its blank cells."""
+    """Return one row of `columns` as a dict, without the cells that are NaN or empty text."""
     return {name: values[row] for name, values in columns.items() if not _is_blank(values[row])}
 
 
 def _metadata_key(document: Document) -> str | None:
-    """The key of the metadata that a column holds, or None for any other column."""
+    """Return the metadata key whose values a column holds, given its zarr.json, or None for any other column."""
     return document.get("attributes", {}).get("metadata_key")
 
 
 def is_own_column(name: str, document: Document) -> bool:
-    """Whether a column is the run's, not the user's, where there is no manifest to say."""
+    """Decide, without a manifest, whether this package wrote a column rather than the user."""
     key = _metadata_key(document)
     if key is not None:
         # These are the names that `_columns` gives to metadata.
@@ -175,7 +176,7 @@ def _columns(rows: Sequence[Row], taken: set[str]) -> dict[str, tuple[np.ndarray
 
 
 def _metadata_column(values: Sequence[Any]) -> np.ndarray:
-    """Floats, with NaN for None, if that keeps every value exactly. Otherwise texts."""
+    """Return `values` as floats, with NaN for None, if no value would change. Otherwise return them as strings."""
     if all(value is None or _is_exact_as_float(value) for value in values):
         return np.array(values, np.float64)
     return _texts(values)

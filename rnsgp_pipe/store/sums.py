@@ -18,9 +18,9 @@ from rnsgp_pipe.store.nodes import SUMS_NAMES
 if TYPE_CHECKING:
     import xarray as xr
 
-# A chunk of a table by the second holds a little over an hour.
+# Rows in a chunk: a little over an hour, in a table with one row per second.
 CHUNK_ROWS = 2**12
-# A file of a table by the second holds a day and a half.
+# Rows in a file: a day and a half, in a table with one row per second.
 SHARD_ROWS = 2**17
 
 # Where a Dataset's encoding keeps its tables.
@@ -71,7 +71,7 @@ class StoredSums:
         return rows[first_row:after_row]
 
     def describes(self, result: xr.Dataset) -> bool:
-        """Whether `result` is still the whole recording that these tables were taken of, going by its sizes."""
+        """Return whether `result` still has the sizes of the whole recording that the tables were computed from."""
         return all(self._sizes.get(dim) == size for dim, size in result.sizes.items())
 
 
@@ -83,7 +83,7 @@ def without_sums(result: xr.Dataset) -> xr.Dataset:
 
 
 def with_sums_aside(result: xr.Dataset) -> xr.Dataset:
-    """The recording without its tables among the variables, but such that `sums_of` finds them."""
+    """Move a recording's tables of sums from its variables into its encoding, where `sums_of` finds them."""
     plain = without_sums(result)
     if tables := {name: result.variables[name] for name in SUMS_NAMES if name in result.variables}:
         plain.encoding[_KEY] = StoredSums(tables, dict(plain.sizes))
@@ -91,6 +91,6 @@ def with_sums_aside(result: xr.Dataset) -> xr.Dataset:
 
 
 def sums_of(result: xr.Dataset) -> StoredSums | None:
-    """The tables of a recording that `open_node` gave, unless it has none or only a part of it is left."""
+    """Return the tables that `with_sums_aside` attached, or None if there are none or `result` was sliced."""
     sums = result.encoding.get(_KEY)
     return sums if sums is not None and sums.describes(result) else None

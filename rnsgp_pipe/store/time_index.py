@@ -18,7 +18,7 @@ LOADED_STAMPS = 2**21
 
 
 def time_coordinate(name: str, stamps: RowsOnDemand) -> xr.Coordinates:
-    """Sorted stamps as an indexed coordinate. Only a short one is loaded."""
+    """Return sorted time stamps as an indexed coordinate, which stays on disk if it exceeds `LOADED_STAMPS`."""
     if stamps.shape[0] <= LOADED_STAMPS:
         return xr.Coordinates({name: stamps.read(0, stamps.shape[0])})
     return xr.Coordinates.from_xindex(LazyTimeIndex(name, stamps.variable(name), stamps.chunk))
@@ -62,7 +62,7 @@ class LazyTimeIndex(PandasIndex, metaclass=EqualToBase):
 
     @functools.cached_property
     def index(self) -> pd.Index:  # type: ignore[override]
-        """All stamps as a pandas index. Whatever the base class does through this loads them."""
+        """All stamps as a pandas index. Any inherited method that uses this property loads the whole coordinate."""
         return self._loaded(slice(None)).index
 
     def create_variables(self, variables: Mapping[Any, xr.Variable] | None = None) -> dict[Any, xr.Variable]:
@@ -74,7 +74,7 @@ class LazyTimeIndex(PandasIndex, metaclass=EqualToBase):
         return {self._name: coordinate}
 
     def sel(self, labels: dict[Any, Any], method: Any = None, tolerance: Any = None) -> IndexSelResult:
-        """The rows of some labels. A forward slice or a single label reads few chunks, and anything else reads all."""
+        """Find the rows of `labels`. A forward slice or a single label reads a few chunks; anything else reads all."""
         (dim,) = self._stamps.dims
         label = labels[self._name]
         if isinstance(label, slice) and method is None and (label.step or 1) > 0:
@@ -93,7 +93,7 @@ class LazyTimeIndex(PandasIndex, metaclass=EqualToBase):
         return IndexSelResult({dim: rows + first})
 
     def isel(self, indexers: Mapping[Any, Any]) -> PandasIndex | None:
-        """The index of some rows: a lazy one for a long slice, and None if they no longer lie along time."""
+        """Return the index of the selected rows: lazy for a long slice, and None if the time dimension is dropped."""
         (dim,) = self._stamps.dims
         wanted = indexers[dim]
         if isinstance(wanted, slice):
@@ -105,7 +105,7 @@ class LazyTimeIndex(PandasIndex, metaclass=EqualToBase):
         return self._loaded(wanted) if is_vector else None
 
     def equals(self, other: xr.Index, *, exclude: frozenset[Hashable] | None = None) -> bool:
-        """Whether two indexes have the same stamps. They are loaded only if neither origin nor length settles it."""
+        """Compare two indexes' stamps, loading them only if the lengths match and the underlying variables differ."""
         if isinstance(other, LazyTimeIndex) and self._stamps is other._stamps:
             return self._rows == other._rows
         if not isinstance(other, PandasIndex):
@@ -132,7 +132,7 @@ class LazyTimeIndex(PandasIndex, metaclass=EqualToBase):
         return type(self)(name_dict.get(self._name, self._name), stamps, self._chunk, self._rows)
 
     def _copy(self, deep: bool = True, memo: dict[int, Any] | None = None) -> "LazyTimeIndex":
-        """The one private method that is overridden: xarray copies by it, and its base's would load every stamp."""
+        """Return this index itself. xarray copies through this private method, whose base version loads every stamp."""
         return self
 
     def _ordinary(self) -> PandasIndex:
@@ -140,7 +140,7 @@ class LazyTimeIndex(PandasIndex, metaclass=EqualToBase):
         return PandasIndex(self.index, self.dim, self.coord_dtype)
 
     def _loaded(self, wanted: Any) -> PandasIndex:
-        """An ordinary index of the `wanted` rows, which are read for it."""
+        """Load the stamps of the `wanted` rows, and return an ordinary index of them."""
         stamps = self.create_variables()[self._name][wanted]
         return PandasIndex(pd.Index(stamps.values, name=self._name), stamps.dims[0])
 

@@ -57,7 +57,8 @@ def verify(folder: Folder, progress: Callable[[int, int], None] | None = None) -
         unlisted = []
         problems[SUMMARY] = error.problem
     done = {row.path for row in rows if row.status == DONE}
-    # A run that was killed while it published leaves zarr.json files for the next to write.
+    # A journal entry means that publishing is unfinished. The zarr.json files may then be out of date, and are not
+    # checked.
     is_settled = not folder.names(JOURNAL)
     listed_in_root = consolidated(read_document(folder, ""))
 
@@ -95,7 +96,7 @@ def verify(folder: Folder, progress: Callable[[int, int], None] | None = None) -
 
 
 def check_values(folder: Folder, path: str, node: Node) -> None:
-    """Read all of a node, a piece at a time. Anything amiss is a `DamageError`."""
+    """Read and verify all of a node's values, a piece at a time. Raise `DamageError` at the first problem."""
     for name in node.arrays:
         array = node.array(folder, path, name)
         for start, stop in array.pieces():
@@ -103,7 +104,7 @@ def check_values(folder: Folder, path: str, node: Node) -> None:
 
 
 def check_files(folder: Folder, path: str, node: Node) -> None:
-    """The quick check, by one listing: a missing chunk file is a `DamageError`."""
+    """Check, with a single folder listing, that a node's chunk files exist. Raise `DamageError` if one is missing."""
     present = set(folder.walk(path))
     for name, checksums in node.checksums.items():
         # The keys are those of `Array.key`, spelled out to spare the parsing of every array's zarr.json.
@@ -117,7 +118,7 @@ def check_files(folder: Folder, path: str, node: Node) -> None:
 
 
 def side_by_side(function: Callable[[Item], Answer], items: Iterable[Item]) -> Iterator[Answer]:
-    """`map` on threads, for work that mostly waits for files or decompresses them."""
+    """Map `function` over `items` on threads, for work that mostly waits for files or decompresses them."""
     pool = ThreadPoolExecutor(_THREADS)
     try:
         yield from pool.map(function, items)
@@ -126,7 +127,7 @@ def side_by_side(function: Callable[[Item], Answer], items: Iterable[Item]) -> I
 
 
 def _metadata_problems(folder: Folder, path: str, node: Node, listed_in_root: dict[str, dict]) -> Iterator[str]:
-    """Where the zarr.json files, by which other readers go, disagree with the manifest."""
+    """Yield a message for each zarr.json that disagrees with the manifest. Other Zarr readers rely on those files."""
     for name in wrongly_described(folder, path, node):
         yield f"{name}/{METADATA} is missing or altered"
     arrays = node.arrays.items()

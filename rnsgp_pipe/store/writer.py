@@ -39,7 +39,8 @@ from rnsgp_pipe.store.root import FORMAT_VERSION, Contents, describe_root, forma
 from rnsgp_pipe.store.summary import DONE, Row, encode_summary, is_own_column, read_rows
 from rnsgp_pipe.store.verify import check_files, check_values, side_by_side
 
-# Recordings that are moved in one commit. Each commit writes the whole summary, and its journal holds their manifests.
+# The most recordings to move in one commit. Each commit rewrites the whole summary, and its journal holds the manifest
+# of every moved recording.
 _MOVES_AT_ONCE = 200
 _logger = logging.getLogger(__name__)
 
@@ -47,9 +48,10 @@ _logger = logging.getLogger(__name__)
 class Store:
     """The recordings and the summary of a store that this run may write. Opening it changes nothing that a reader sees.
 
-    `recordings` has the brief node of each published recording, and `damaged` the problem of each damaged one, both by
-    path. A recording whose manifest is lost is only in `damaged`. `taken` has the paths of the user's own groups among
-    the recordings. `rows` are edited in memory, and then committed.
+    `recordings` maps the path of each published recording to its abridged node (`Node.brief`). `damaged` maps the path
+    of each damaged recording to a description of the problem. A recording whose manifest is lost is only in `damaged`.
+    `taken` has the paths of the user's own groups among the recordings. `rows` are edited in memory, and then
+    committed.
     """
 
     # Whether no other shard is at work in the store.
@@ -76,15 +78,15 @@ class Store:
         self._read_recordings()
 
     def in_turn(self) -> AbstractContextManager[None]:
-        """Rows are added, removed and committed only within this. It matters to a store that shards share."""
+        """Return the context within which rows may be changed and committed. Only `SharedStore` takes a lock here."""
         return nullcontext()
 
     def out_of_turn(self) -> AbstractContextManager[None]:
-        """Lets other shards at the summary during slow work that does not concern it."""
+        """Return a context for slow work, during which a `SharedStore` lets other shards change the summary."""
         return nullcontext()
 
     def check(self, paths: Sequence[str], thorough: bool) -> None:
-        """Look for damage to some recordings: for missing files or, if `thorough`, in every value."""
+        """Check the recordings at `paths` for missing files, or every value if `thorough`, and update `damaged`."""
 
         check_node = check_values if thorough else check_files
 
@@ -96,15 +98,15 @@ class Store:
                 return error.problem
             return None
 
-        # A store of format 1 has just been read whole.
+        # A store of format 1 needs no check: every value was read when the store was opened.
         if self._contents.format > 1:
             problems = zip(paths, self._map_paths(problem_of, paths, is_heavy=thorough), strict=True)
             self.damaged |= {path: problem for path, problem in problems if problem}
 
     def prepare(self, paths: Sequence[str], thorough: bool) -> None:
-        """Bring the store to the present format, and mend the zarr.json files of these recordings.
+        """Migrate the store to the current format, and repair the zarr.json files of the recordings at `paths`.
 
-        All are looked at if `thorough`, or if xarray has written to the store since the last run.
+        Every recording is checked if `thorough`, or if xarray has written to the store since the last run.
         """
         folder = self.folder
         # Only xarray, or a run in format 1, lists members in the root.
@@ -130,7 +132,7 @@ class Store:
         describe_root(folder)
 
     def add(self, path: str, node: Node, is_new: bool = True) -> None:
-        """Count a published recording as done. If it `is_new`, any damage to the one that it replaced is forgotten."""
+        """Record a published recording as done. If `is_new`, also forget any damage to the result that it replaced."""
         if is_new:
             self.damaged.pop(path, None)
         row = Row.finished(path, node)
@@ -138,7 +140,7 @@ class Store:
         self.rows[row.key] = row
 
     def free_separator(self, path: str) -> str:
-        """The separator for the chunks of a new result at `path`, under which they lie beside those of any old one."""
+        """Return the separator for a new result at `path`: the one that any existing result there does not use."""
         old = self.recordings.get(path)
         if old is None and path in self.damaged:
             old = publish.published(self.folder, path)
@@ -162,7 +164,8 @@ class Store:
         copies = []
         for path, target, _ in moves:
             copies += [target + key.removeprefix(path) for key in self.folder.walk(path)]
-        # If the run is killed before the commit's own steps replace these, the next one removes the copies.
+        # Journal the removal of the copies, so that the next run cleans up after a kill. `_commit` below replaces this
+        # journal entry.
         journal.write_down(self.folder, SUMMARY, [removal(copies)])
 
         showing: list[Step] = []
@@ -196,7 +199,7 @@ class Store:
         self._commit(before=[], after=[], renamed={})
 
     def close(self) -> None:
-        """Commit for the last time, and leave files that do not depend on how often that was done."""
+        """Commit for the last time and clean up, so that the final files do not depend on the number of commits."""
         self.commit()
         assert self._summary is not None
         # Each commit changes the separator, and the last must have `FIRST_SEPARATOR`. Calling the summary damaged
@@ -222,17 +225,17 @@ class Store:
                 journal.apply(folder, [removal([group_key])])
 
     def _map_paths(self, function: Callable[[str], Any], paths: Iterable[str], is_heavy: bool = False) -> Iterator[Any]:
-        """`map`, on threads if the store is remote or the work `is_heavy`. They only slow down small local reads."""
+        """Map `function` over `paths`, on threads if the store is remote or `is_heavy`. Small local reads need none."""
         if self.folder.location.is_local and not is_heavy:
             return map(function, paths)
         return side_by_side(function, paths)
 
     def _recover(self) -> None:
-        """Complete the changes that an earlier run was killed in."""
+        """Complete the changes that were interrupted when an earlier run was killed."""
         journal.recover(self.folder)
 
     def _read_summary(self) -> None:
-        """Read the summary's rows, as far as it is whole. A damaged one is made again from the recordings."""
+        """Read the undamaged parts of the summary. The next commit rebuilds a damaged one from the recordings."""
         folder = self.folder
         node = None
         with suppress(DamageError):
@@ -255,12 +258,13 @@ class Store:
             self._is_summary_whole = has_manifest
 
     def _read_labels(self, summary: Node) -> None:
-        """Learn the order of the summary's rows, which the user's columns follow, even if the rest is damaged."""
+        """Read the order of the summary's rows, which the user's columns follow, even if other columns are damaged."""
         with suppress(DamageError):
             paths = summary.values(self.folder, SUMMARY, "path")
             self._labels = [path.removeprefix(f"{SUBJECTS}/") for path in paths]
         with suppress(DamageError):
-            # With a column in another order, xarray has also written the labels in that order.
+            # If the user added a column with its rows in another order, xarray rewrote the label coordinate in that
+            # order too. So read the coordinate without checksums, and prefer its order.
             unchecked = summary._replace(checksums={})
             labels = unchecked.values(self.folder, SUMMARY, RECORDING).tolist()
             if self._labels is None or sorted(labels) == sorted(self._labels):
@@ -272,7 +276,7 @@ class Store:
         self._read_recordings_at(sorted({*self._contents.paths(), *finished}))
 
     def _read_recordings_at(self, paths: Sequence[str]) -> None:
-        """Sort what lies at these paths into `recordings`, `damaged` and `taken`, and bring `rows` in line with it."""
+        """Classify each of `paths` into `recordings`, `damaged` or `taken`, and update `rows` to match."""
         listed = {row.path: row for row in self.rows.values()}
         readings = self._map_paths(self._read_recording, paths, is_heavy=self._contents.format == 1)
         for path, (node, problem) in zip(paths, readings, strict=True):
@@ -288,6 +292,7 @@ class Store:
                     self.rows[row.key] = row
             elif path in listed and (group or listed[path].status == DONE):
                 problem = problem or self._contents.lost(path).problem
+            # Only recordings have a fingerprint, so this group is the user's.
             elif group and "fingerprint" not in group["attributes"]:
                 self.taken.add(path)
             elif group:
@@ -296,7 +301,7 @@ class Store:
                 self.damaged[path] = problem
 
     def _read_recording(self, path: str) -> tuple[Node | None, str | None]:
-        """The brief node of the recording at `path`, or None if it cannot be read, and its first problem, or None."""
+        """Return (abridged node, first problem) for the recording at `path`. Either may be None."""
         node = None
         problem = None
         try:
@@ -331,7 +336,8 @@ class Store:
             if self._labels is not None and added.along([RECORDING]):
                 added, realigning = self._realign(added, _after_renaming(self._labels, renamed), labels)
 
-        # The summary before last may have had a file where this one is blank.
+        # The summary before last used the same separator, and may have left a chunk file for a column that now holds
+        # only the fill value and so writes no file.
         blank_columns = [name for name, checksums in node.checksums.items() if checksums == [""]]
         journal.apply(folder, [removal(f"{SUMMARY}/{name}/c{separator}0" for name in blank_columns)])
         folder.write(files)
@@ -342,9 +348,9 @@ class Store:
         self._is_summary_whole = True
 
     def _set_aside_unfit(self, added: Additions, node: Node, labels: list[str]) -> Additions:
-        """Set aside the additions to the summary that have the name of a new column, or that cannot follow its rows.
+        """Set aside the summary's additions that share a new column's name, or cannot be reindexed to new `labels`.
 
-        Returns those that stay.
+        Returns the remaining additions.
         """
         unfit = added.names & node.arrays.keys()
         if labels != self._labels:
@@ -365,7 +371,10 @@ class Store:
         return publish.sizes({name: added.members[name]}).get(RECORDING) == len(self._labels)
 
     def _clear_root(self) -> None:
-        """Set aside the root's arrays on the summary's dimension. Once their labels differ, the tree would not open."""
+        """Set aside the user's arrays in the root that lie along `recording`, before the summary's labels change.
+
+        xarray cannot open a tree whose root and summary disagree on that dimension.
+        """
         arrays = {}
         for name in member_names(self.folder, ""):
             document = read_document(self.folder, name)
@@ -376,9 +385,10 @@ class Store:
             journal.carry_out(self.folder, "", set_aside(self.folder, "", node=None, added=added, names=unfit))
 
     def _realign(self, added: Additions, old: list[str], new: list[str]) -> tuple[Additions, list[Step]]:
-        """Write the user's columns for the labels `new`, beside those for `old`. One that loses values is copied aside.
+        """Reindex the user's columns from the row labels `old` to `new`, and write the new chunks beside the old ones.
 
-        Returns the additions as they will be, and the steps that switch to them.
+        A column that loses values is also copied to /set_aside. Returns the updated additions, and the journal steps
+        that switch to the new chunks.
         """
         # xarray takes longer to import than many runs do.
         from rnsgp_pipe.store.foreign import realigned
@@ -407,9 +417,9 @@ def _separator_beside(old: Node | None) -> str:
 
 
 def _after_renaming(labels: list[str], renamed: Mapping[str, str]) -> list[str]:
-    """The `labels` with their new names, which `renamed` gives by the old ones.
+    """Return `labels` after applying `renamed`, which maps old labels to new ones.
 
-    If a pending row has the label to which a result is renamed, it gets one that no row will have, and so drops out.
+    A pending row may already have one of the new labels. That row gets a dummy label, so that reindexing drops it.
     """
     displaced = {label: f"{label}/displaced" for label in renamed.values()}
     new_labels = {**displaced, **renamed}
