@@ -1,4 +1,8 @@
-"""The samples of an accelerometer that count in its figures: those that were measured, or lie in a short gap."""
+"""Select the accelerometer samples that count towards activity figures: those measured, and those in short gaps.
+
+Times are in nanoseconds, and so is `step`, the sensor's usual sampling interval. To bridge a gap is to count its
+restored samples as recorded time.
+"""
 
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -22,7 +26,7 @@ class SignalRows(NamedTuple):
     measured: NDArray[np.bool_]
 
     def part(self, rows: slice) -> "SignalRows":
-        """A copy, which does not keep the whole in memory."""
+        """Return a copy of some rows. A view would keep the full arrays in memory."""
         return SignalRows(self.time[rows].copy(), self.values[:, rows].copy(), self.measured[rows].copy())
 
 
@@ -35,22 +39,23 @@ class Accelerations(NamedTuple):
 
 
 def longest_bridge(step: int) -> int:
-    """The longest gap that still counts as recorded time: the default of `max_gap`, in nanoseconds like `step`."""
+    """Return the longest gap that still counts as recorded time, in nanoseconds. It is the default of `max_gap`."""
     return round(default_max_gap(step / SECOND) * SECOND)
 
 
 def joined_rows(parts: Iterable[SignalRows]) -> SignalRows:
-    """Blocks of rows, end to end."""
+    """Concatenate blocks of rows along time."""
     return SignalRows(*(np.concatenate(columns, axis=-1) for columns in zip(*parts, strict=True)))
 
 
 def counted_samples(blocks: Iterable[SignalRows], step: int, start: int, stop: int) -> Iterator[Accelerations]:
-    """The samples from `start` up to `stop` that count. The `blocks` must reach the longest bridge beyond both.
+    """Yield the samples that count, from time `start` up to `stop`, with the duration that each stands for.
 
-    Joined sensors share a time axis, so the other sensors' stamps count only in a short gap, and at this one's `step`.
+    `blocks` must extend `longest_bridge(step)` beyond both ends. Joined sensors share a time axis, so some rows exist
+    only for other sensors. Such rows count only within a short gap, and at most one per `step`.
     """
     longest = longest_bridge(step)
-    # From the last measured sample on, rows wait for the next block to show how long their gap is.
+    # The rows from the last measured sample onwards are held back until a later block shows where their gap ends.
     waiting = None
     for block in blocks:
         rows = block if waiting is None else joined_rows([waiting, block])
@@ -86,7 +91,8 @@ def _counted(time: Ints, measured: np.ndarray, step: int) -> np.ndarray:
     gap_start = time[measured_rows[gap - 1]]
     gap_length = time[measured_rows[gap]] - gap_start
 
-    # A row's slot is its time into the gap, rounded to whole steps. The lost samples had the slots between the ends.
+    # A row's slot is its time since the gap's start, rounded to whole steps (adding `step // 2` rounds to nearest).
+    # Slots 0 and `end_slot` are the measured samples, so the lost samples had the slots in between.
     slot = (time[gap_rows] - gap_start + step // 2) // step
     end_slot = (gap_length + step // 2) // step
     is_first_in_slot = np.diff(slot, prepend=0).astype(bool) | np.diff(gap, prepend=0).astype(bool)

@@ -1,4 +1,7 @@
-"""The rhythmic samples of a recording as runs, within which nothing changes. Bouts are put together from these."""
+"""Run-length encode the rhythmic samples of a recording. Bouts are assembled from these runs.
+
+A run is a sequence of consecutive rhythmic rows in which no channel's frequency changes.
+"""
 
 from typing import NamedTuple
 
@@ -20,9 +23,10 @@ class RhythmRuns(NamedTuple):
 
 
 def rhythm_runs(time: Ints, rhythmic: np.ndarray, frequency: Floats, first_row: int) -> RhythmRuns:
-    """The runs in a block that begins at `first_row`. `rhythmic` and `frequency` are on (channel, time).
+    """Find the runs in a block of samples whose first row is row `first_row` of the recording.
 
-    A run ends at every gap that could end a bout, whatever the sensor's rate.
+    `rhythmic` and `frequency` are on (channel, time). A run also ends at every gap in `time` that could end a bout,
+    whatever the sensor's rate.
     """
     rows = np.flatnonzero(rhythmic.any(axis=0))
     time = time[rows]
@@ -30,9 +34,10 @@ def rhythm_runs(time: Ints, rhythmic: np.ndarray, frequency: Floats, first_row: 
     # Frequencies are compared by their bits, since NaN does not equal itself.
     bits = frequency.view(np.int64)
     frequency_changes = (bits[:, 1:] != bits[:, :-1]).any(axis=0)
-    # The fastest sensors, with a step of 1 ns, have the shortest gap that ends a bout.
+    # The shortest gap that can end a bout is the one for the shortest possible sampling interval, 1 ns.
     is_gap = np.diff(time) > longest_bridge(1)
     is_break = (np.diff(rows) > 1) | is_gap | frequency_changes
+    # The slices make both arrays empty if no row is rhythmic.
     firsts = np.flatnonzero(np.r_[True, is_break])[: len(rows)]
     lasts = np.flatnonzero(np.r_[is_break, True])[: len(rows)]
     places = np.column_stack([first_row + rows[firsts], first_row + rows[lasts], time[firsts], time[lasts]])

@@ -12,27 +12,32 @@ import numpy as np
 from rnsgp_pipe.activity.counted import SECOND, Accelerations, Ints
 from rnsgp_pipe.models import Floats
 
-# GGIR's default length of an epoch. MAD is about an epoch's own mean, so its sums hold for this length alone.
+# GGIR's default epoch length. MAD measures deviations from each epoch's mean, so its sums are valid only for this
+# length.
 EPOCH = 5 * SECOND
 
-# After these columns come the probes, first all of x, then of y and of z.
+# The first columns of a table. The probes follow: all x values, then all y values, then all z values.
 SUMS = ("second", "samples", "duration", "excess", "deviation")
 NUMBER, SAMPLES, DURATION, EXCESS, DEVIATION = range(len(SUMS))
 
 # A probe takes about 7 bytes, so one in twelve samples keeps the table under a byte a sample.
 _SAMPLES_TO_A_PROBE = 12
+# The limits on the number of probes in a second.
 _FEWEST_PROBES = 4
 _MOST_PROBES = 8
-# Digits finer than these are dropped, so that the table compresses: 0.12 mg in a probe, a millionth in a sum.
+# Values are rounded to these resolutions so that the table compresses well. For a probe this is 0.12 mg.
 _PROBE_RESOLUTION = 2.0**-13
+# About a millionth of a g.
 _SUM_RESOLUTION = 2.0**-20
+# About a nanosecond.
 _DURATION_RESOLUTION = 2.0**-30
-# Multiples of the golden ratio spread evenly, so the probes of successive seconds keep step with no rhythm.
+# Multiples of the golden ratio, modulo 1, spread evenly. Shifting each second's probes by them keeps the probes from
+# locking onto a periodic motion.
 _GOLDEN = (5**0.5 - 1) / 2
 
 
 def probes_at(rate: float) -> int:
-    """How many probes a second keeps, at this many samples a second."""
+    """Return the number of probes to keep per second, for a sampling `rate` in Hz."""
     return int(np.clip(rate // _SAMPLES_TO_A_PROBE, _FEWEST_PROBES, _MOST_PROBES))
 
 
@@ -42,7 +47,7 @@ def column_names(probes: int) -> list[str]:
 
 
 def by_second(samples: Accelerations, probes: int) -> Floats:
-    """The table for some samples in g, which must fill whole epochs.
+    """Build the table, with `probes` probes per second, from samples in g that cover whole epochs.
 
     `excess` sums max(|a| − 1, 0), and `deviation` the distance of |a| from its mean in the epoch.
     """
@@ -64,11 +69,15 @@ def by_second(samples: Accelerations, probes: int) -> Floats:
 
 
 def calibrated(table: Floats, gain: Floats, offset: Floats) -> tuple[Floats, Floats]:
-    """Each second's `excess` and `deviation`, for measured = gain × true + offset in g. It must hold whole epochs."""
+    """Estimate each second's `excess` and `deviation` after the calibration measured = gain × true + offset.
+
+    `offset` is in g, and `table` must hold whole epochs.
+    """
     measured = table[:, len(SUMS) :].reshape(len(table), 3, -1)
     true = (measured - offset[:, None]) / gain[:, None]
     numbers = table[:, NUMBER].astype(np.int64)
     counts = np.full(len(table), measured.shape[-1])
+    # The number of samples that each probe stands for.
     weights = table[:, SAMPLES] / counts
 
     def sums_over(probes: Floats) -> Floats:
@@ -81,9 +90,10 @@ def calibrated(table: Floats, gain: Floats, offset: Floats) -> tuple[Floats, Flo
 
 
 def _sums(norm: Floats, numbers: Ints, counts: Ints, weights: Floats | float = 1.0) -> tuple[Floats, Floats]:
-    """Excess and deviation of the seconds `numbers`, which have `counts` norms each.
+    """Return each second's sum of max(norm − 1 g, 0), and its sum of absolute deviations from the epoch's mean norm.
 
-    In its epoch's mean, each norm of a second counts as so many samples as the second's weight.
+    `numbers` identifies the seconds, and `counts` says how many consecutive entries of `norm` each second has.
+    `weights` gives each second's weight per entry, and affects only the epoch's mean.
     """
     starts = np.cumsum(counts) - counts
     epoch_starts, seconds = _groups(numbers // (EPOCH // SECOND))
@@ -94,7 +104,7 @@ def _sums(norm: Floats, numbers: Ints, counts: Ints, weights: Floats | float = 1
 
 
 def _groups(keys: Ints) -> tuple[Ints, Ints]:
-    """Where each run of equal keys starts, and its length."""
+    """Return the start index and the length of each run of equal keys."""
     starts = np.r_[0, np.flatnonzero(keys[1:] != keys[:-1]) + 1]
     return starts, np.diff(starts, append=len(keys))
 

@@ -1,7 +1,8 @@
-"""When an accelerometer was not worn, by GGIR's rule of 2023: an hour, on the clock's quarters, with two axes at rest.
+"""Find when an accelerometer was not worn, by GGIR's rule of 2023.
 
-The rule works on a table with a row for each quarter of an hour that has samples. Its columns are those of
-`gravity.moments`, and then each axis's least and greatest value.
+An hour that starts on a quarter of the clock counts as non-wear if at least two axes are at rest throughout. The rule
+works on a table with a row for each quarter of an hour that has samples. Column 0 numbers the quarter. Then come the
+sample count, and the three axes' sums, sums of squares, minima and maxima.
 """
 
 from collections.abc import Iterable
@@ -18,16 +19,17 @@ COLUMNS = ("quarter", "samples", *(f"{name}_{axis}" for name in ("sum", "squares
 TOO_SHORT = "too short to judge"
 
 _QUARTERS_IN_HOUR = 4
-# GGIR's limit on the range of an axis at rest, in g. A sleeper's twitches pass the test of the spread, but not this.
+# GGIR's limit on the range (maximum − minimum) of an axis at rest, in g. A sleeper's twitches stay within `STILL`, the
+# limit on the standard deviation, but exceed this one.
 STILL_RANGE = 0.150
-# The groups of `COLUMNS`.
+# Slices of `COLUMNS`. The moments are the columns that `gravity.moments` returns, up to the sums of squares.
 _MOMENTS = slice(0, 8)
 _LEAST = slice(8, 11)
 _GREATEST = slice(11, 14)
 
 
 def by_quarter(time: Ints, values: Floats) -> Floats:
-    """The table of quarters for some samples, whose `values` are on (axis, time)."""
+    """Build the table of quarter hours from time stamps in nanoseconds and `values` on (axis, time)."""
     table = moments(time, values, QUARTER)
     starts = np.searchsorted(time, table[:, 0].astype(np.int64) * QUARTER)
     least = np.minimum.reduceat(values, starts, axis=1)
@@ -42,17 +44,20 @@ def in_g(quarters: Floats, one_g: float) -> Floats:
 
 
 def joined_quarters(parts: Iterable[Floats]) -> Floats:
-    """One table from those of several blocks, which may each hold a part of a quarter."""
+    """Merge the tables of several blocks, combining the rows of any quarter that is split between blocks."""
     table = np.vstack([np.empty((0, len(COLUMNS))), *parts])
     table = table[np.argsort(table[:, 0], kind="stable")]
     starts = np.unique(table[:, 0], return_index=True)[1]
     least = np.minimum.reduceat(table[:, _LEAST], starts)
     greatest = np.maximum.reduceat(table[:, _GREATEST], starts)
+    # `pooled` adds up the rows that agree in the first column, which is the quarter's number.
     return np.hstack([pooled(table[:, _MOMENTS], 1), least, greatest])
 
 
 def unworn_quarters(parts: Iterable[Floats]) -> Floats | None:
-    """The numbers of the quarters of non-wear, from all of a recording's tables in g. None if it is too short to judge.
+    """Return the numbers of the non-wear quarters, given all of a recording's tables in g.
+
+    Returns None if there are fewer than four quarters.
 
     Quarters without samples are skipped, so an hour is any four that follow each other in the table.
     """

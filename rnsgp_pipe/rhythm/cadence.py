@@ -21,18 +21,21 @@ from rnsgp_pipe.rhythm.grid import on_grid, with_norm
 from rnsgp_pipe.rhythm.periods import GRID_RATE, PERIOD_REACH_S, find_periods
 from rnsgp_pipe.solvers.statespace.sums.magnitudes import Prior, Split, admm_steps
 
-# Seconds on either side of a stretch that bear on it.
+# The context, in seconds, that is needed on either side of a stretch to judge its rhythm.
 MARGIN = 5.0
 # In Hz. No rhythm is sought in a sensor that is slower than this.
 SLOWEST_RATE = 4.0
-# The length of a frame, which gets one verdict.
+# The length of a frame in seconds. Each frame is classed as rhythmic or not as a whole.
 _FRAME_S = 0.25
 
-# λ, for a frame. The likelihood's curvature is 2, so a steady correlation must exceed about tanh(λ/2).
+# λ, the weight of the L1 penalty on each frame's u. For u to be nonzero, a steady correlation must exceed about tanh(λ
+# / _CURVATURE).
 STRENGTH = 0.7
+# The second derivative of a measured frame's negative log-likelihood with respect to u.
 _CURVATURE = 2
-# The prior of u: the time over which it forgets its value, and its standard deviation.
+# The time constant of the Ornstein–Uhlenbeck prior on u.
 _U_TIME_SCALE_S = 8.0
+# The standard deviation of that prior.
 _U_MAGNITUDE = 0.7
 # Correlations are clipped to this range, so that no single frame outweighs those around it.
 _CORRELATION_RANGE = (-0.2, 0.7)
@@ -40,17 +43,20 @@ _CORRELATION_RANGE = (-0.2, 0.7)
 _ADMM_RHO = 4.0
 _ADMM_ITERATIONS = 20
 
-# These shares of two variances count against a rhythm. What is too fast for the grid leaks into it, and must not pass
-# for a slower rhythm. Nor may a change of posture.
+# Two variances are added, with the weights below, to the denominator of each correlation. The first is the variance
+# that is too fast for the grid, which can alias into a slower rhythm.
 _FINE_WEIGHT = 0.05
+# The second is the squared change of posture, which must not be mistaken for a rhythm either.
 _POSTURE_WEIGHT = 0.5
-# The correlation that comes by chance, for each unit by which the energy is more concentrated than on three equal axes.
+# The correlation expected by chance, per unit by which the energy's concentration exceeds that of three equal axes.
+# `_spread_over_axes` defines the concentration.
 _CHANCE = 0.5
-# A slow sensor has fewer samples in a frame, so they correlate more by chance. This is what is added at 5 Hz.
+# A slow sensor has fewer samples per frame, so its chance correlation is higher by this factor times (√(GRID_RATE /
+# rate) − 1). At 5 Hz the increase equals the factor.
 _CHANCE_WHEN_SLOW = 0.1
 # An axis takes part in the motion if it has more than this share of the strongest one's energy.
 _MOVING_SHARE = 0.01
-# Keeps divisions finite where a sensor stands perfectly still. Its square does not yet underflow.
+# A floor on the energy, which avoids dividing by zero for a perfectly still sensor. Its square does not underflow.
 _LEAST_ENERGY = 1e-150
 
 
@@ -62,7 +68,7 @@ class Frames(NamedTuple):
     t
         The middle of each frame, in seconds.
     correlation
-        That of the motion with itself a period away, less what chance would give.
+        The motion's correlation with itself one period later, minus the correlation expected by chance.
     weight
         1 where the frame was measured, and else 0.
     frequency, period
@@ -91,15 +97,17 @@ class Frames(NamedTuple):
 def frames(t: Floats, y: Floats, step: float, rest: float, has_gravity: bool = False) -> Frames | None:
     """Measure how well a sensor's motion repeats itself, frame by frame.
 
-    `y` is on (axis, time), and `step` is its usual step in seconds. Motion with less than the variance `rest` counts
-    for little. The result is None if the motion is so small that the penalty would keep u at zero whatever the
-    correlation.
+    `y` is on (axis, time), and `step` is the usual sampling interval in seconds. `rest` is the variance of a sensor at
+    rest; correlations are shrunk towards zero for motion that is small in comparison. With `has_gravity`, the norm of
+    the axes is added as a fourth row. Returns None if the motion is so small that the penalty would keep u at zero
+    whatever the correlation.
     """
     axes = len(y)
     if has_gravity:
         y = with_norm(y)
     rate = min(GRID_RATE, 1 / step)
     per_frame = max(round(_FRAME_S * rate), 1)
+    # The 2 makes room for the grid points on both sides of the last sample, and the 1 rounds up to whole frames.
     frame_count = int((t[-1] - t[0]) * rate + 2) // per_frame + 1
     grid = on_grid(t, y, rate, frame_count * per_frame)
 
@@ -127,9 +135,9 @@ def frames(t: Floats, y: Floats, step: float, rest: float, has_gravity: bool = F
 
 
 def is_on(stretches: Sequence[Frames], strength: float | None = None) -> list[np.ndarray]:
-    """For each stretch, the frames in which u is not zero. `strength` takes the place of the usual λ.
+    """Solve for u, and return for each stretch a Boolean mask of the frames where u is nonzero (rhythmic).
 
-    The stretches are solved together, but do not affect each other.
+    `strength` overrides the default λ. The stretches are solved in one call, but do not affect each other.
     """
     ends = np.cumsum([len(stretch.t) for stretch in stretches])
     t = np.concatenate([stretch.t for stretch in stretches])
@@ -142,19 +150,21 @@ def is_on(stretches: Sequence[Frames], strength: float | None = None) -> list[np
     prior = Prior.of(steps, _U_TIME_SCALE_S, _U_MAGNITUDE)
     penalty = OneSidedL1(STRENGTH if strength is None else strength)
 
-    # The likelihood is least at Fisher's z, so its gradient is zero there.
+    # Expand the negative log-likelihood around its minimum, Fisher's z, where the gradient is zero.
     z = np.arctanh(correlation.clip(*_CORRELATION_RANGE))
     curvature = _CURVATURE * weight
     zero = np.zeros(len(steps))
     _, split = admm_steps(prior, z, zero, curvature, penalty, Split(zero, zero), _ADMM_RHO, _ADMM_ITERATIONS)
+    # `split.w` is ADMM's sparse copy of u, which is exactly zero where the penalty switches the rhythm off.
     return np.split(split.w > 0, ends[:-1])
 
 
 @scalar_kernel
 def _spread_over_axes(motion: Floats, per_frame: int, reach: int) -> tuple[Floats, np.ndarray]:
-    """For each frame, from the energy within `reach` frames: the correlation to expect by chance, and which axes move.
+    """Return each frame's chance correlation, and a mask on (axis, frame) of the axes that move.
 
-    Motion along one axis repeats itself by chance more readily than motion along three.
+    Both come from the axes' energies within `reach` frames on either side. Motion along one axis repeats itself by
+    chance more readily than motion along three. `per_frame` is the number of grid points in a frame.
     """
     frame_count = motion.shape[1] // per_frame
     energy = np.full((len(motion), frame_count), _LEAST_ENERGY)

@@ -8,11 +8,12 @@ import numpy as np
 from rnsgp_pipe.kernels.compiler import scalar_kernel
 from rnsgp_pipe.models import Floats
 
-# The norm counts this many times as much as an axis, since every step shows in the vertical.
+# The factor by which the norm is scaled relative to an axis. The norm follows the vertical, where every step shows.
 _NORM_WEIGHT = 2.5
 # Posture is the running mean over this many seconds on either side, and motion is what is left.
 _POSTURE_REACH_S = 0.6
-# A point of the grid counts as measured if the samples around it weigh more than this. One right on it weighs 1.
+# A grid point counts as measured if the interpolation weights of its samples sum to more than this. A sample that lies
+# exactly on the point has weight 1.
 _LEAST_WEIGHT = 0.01
 
 
@@ -30,7 +31,7 @@ class MotionGrid(NamedTuple):
 
 
 def on_grid(t: Floats, y: Floats, rate: float, points: int) -> MotionGrid:
-    """The motion in `y`, on (row, time), at so many `points` that begin at `t[0]` and follow at `rate` a second."""
+    """Resample `y`, on (row, time), to `points` grid points at `rate` Hz from `t[0]`, and subtract the posture."""
     motion = np.zeros((len(y), points))
     seen, fine, posture_change = np.zeros((3, points))
     places = (t - t[0]) * rate
@@ -40,7 +41,7 @@ def on_grid(t: Floats, y: Floats, rate: float, points: int) -> MotionGrid:
 
 @scalar_kernel
 def with_norm(y: Floats) -> Floats:
-    """An accelerometer's three axes, and their norm as a fourth row. It follows the vertical in any orientation."""
+    """Append the scaled norm to an accelerometer's three axes. The norm follows the vertical in any orientation."""
     rows = np.empty((4, y.shape[1]))
     for k in range(y.shape[1]):
         for axis in range(3):
@@ -53,13 +54,15 @@ def with_norm(y: Floats) -> Floats:
 def _decimate(
     places: Floats, y: Floats, reach: int, motion: Floats, seen: Floats, fine: Floats, posture_change: Floats
 ) -> None:
-    """Fill the four arrays of a `MotionGrid`, which start as zeros.
+    """Average `y` onto the grid, and fill in the four arrays of a `MotionGrid`, which must start as zeros.
 
-    `places` says where each sample lies on the grid, and `reach` is that of the running mean. Both are in points.
+    `places` is each sample's position on the grid, and `reach` is the half-width of the running mean that gives the
+    posture. Both are in grid points.
     """
     points = len(seen)
     for row in range(len(y)):
-        # Share each sample between the two points beside it. Values count from the first, which keeps their digits.
+        # Split each sample linearly between its two neighbouring grid points. The first valid value, `origin`, is
+        # subtracted to limit rounding error.
         mean = np.zeros(points)
         square = np.zeros(points)
         weight = np.zeros(points)
@@ -68,7 +71,7 @@ def _decimate(
             if not math.isnan(y[row, k]):
                 origin = y[row, k] if math.isnan(origin) else origin
                 value = y[row, k] - origin
-                # An unsigned index needs no test for counting from the end.
+                # With an unsigned index, the compiled code skips the check for negative indices.
                 left = np.uint64(places[k])
                 right = left + np.uint64(1)
                 share = places[k] - left
@@ -97,6 +100,7 @@ def _decimate(
                 seen[i] = 1.0
                 fine[i] = fine[i] + square[i] / weight[i] - mean[i] ** 2
 
+                # Compare the means before and after the point, each over a window as wide as the posture's.
                 first = max(i - 2 * reach, 0)
                 stop = min(i + 2 * reach + 1, points)
                 posture_before = (total[i + 1] - total[first]) / (count[i + 1] - count[first])

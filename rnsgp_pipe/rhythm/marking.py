@@ -1,4 +1,9 @@
-"""Mark rhythm in pages. The axes of a sensor are judged together, and each sensor on its own."""
+"""Mark the rhythmic samples of a recording, and their cadence, a page at a time.
+
+A page is a block of rows of some channels, from `page.first` up to `page.stop`. `page.view` also includes the context
+on either side. A channel's `wanted` holds the times at which results are needed, and the arrays for those results. The
+axes of a sensor are judged together, and each sensor separately.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -15,30 +20,34 @@ from rnsgp_pipe.models import Floats
 from rnsgp_pipe.rhythm import cadence
 from rnsgp_pipe.rhythm.look_alikes import drop_look_alikes
 
-# The sway and tremor of a person at rest.
+# The size of the sway and tremor of a person at rest, for an accelerometer and for a gyroscope.
 _SWAY_IN_G = 0.04
 _SWAY_IN_DEGREES_PER_SECOND = 10.0
-# In seconds. A longer loss may hide a stop, so nothing in it is marked, and it ends a bout as a gap in the stamps does.
+# The longest loss of samples, in seconds, that a rhythm is carried across. A longer loss may hide a stop, so it is left
+# unmarked and ends a bout, as a gap in the time stamps does.
 _LONGEST_LOSS = 1.0
-# The usual step of a page is taken from this many steps on either side of its first sample.
+# A page's usual sampling interval is estimated from this many intervals on either side of its first sample.
 _STEP_REACH = 128
-# Motion also counts as rest up to this many times the variance of the noise, which is twice its size.
+# This multiple of the noise variance (twice the standard deviation) is added to the variance that counts as rest.
 _REST_OVER_NOISE = 4
-# A field and a mid-scale are judged from every this many samples.
+# The constant field (usually gravity) and a converter's mid-scale are estimated from one in this many samples.
 _THINNING = 7
-# A field outweighs the motion if its squared length is this many times the mean square of an axis. At rest it is 3.
+# A constant field dominates the motion if its squared length exceeds this multiple of the mean square per axis. The
+# ratio is 3 at rest.
 _STEADY_FIELD = 1.2
 # Frequencies are given in whole multiples of 1/512 Hz.
 _STEPS_PER_HZ = 512
+# The units that are taken for a converter's raw counts.
 _RAW_UNITS = ("", "count", "counts", "lsb", "raw")
 # The mid-scale of an 8-bit converter.
 _LEAST_MID_SCALE = 128
-# No accelerometer has a range below ±2 g, so gravity lies within half of mid-scale. This leaves room for an offset.
+# The furthest that the axes' mean may lie from mid-scale, as a share of mid-scale. No accelerometer has a range below
+# ±2 g, so gravity accounts for at most 0.5. The rest allows for an offset.
 _GRAVITY_OVER_MID_SCALE = 0.6
 
 
 class _SensorFrames(NamedTuple):
-    """A sensor's frames around a page, and the times of the page's own rows among them."""
+    """One sensor's frames for a page and its margins. `t` has the times of the page's rows, on the frames' clock."""
 
     page: Page
     axes: list[Channel]
@@ -58,7 +67,7 @@ def mark_rhythm(pages: Sequence[Page]) -> None:
 
 
 def _moving_sensors(page: Page) -> Iterator[_SensorFrames]:
-    """The frames of each of a page's sensors that is fast enough, and moves enough, to have a rhythm."""
+    """Yield the frames of each sensor on a page that is sampled fast enough, and moves enough, to show a rhythm."""
     channels = []
     for channel in page.channels:
         wanted = channel.wanted.between(page.first, page.stop)
@@ -71,6 +80,7 @@ def _moving_sensors(page: Page) -> Iterator[_SensorFrames]:
     step = usual_of_steps(steps[max(first - _STEP_REACH, 0) : first + _STEP_REACH - 1])
     if step * cadence.SLOWEST_RATE > 1:
         return
+    # A gap of two margins already separates the data on its two sides, so longer gaps are shortened to that.
     view_t = _times(np.ascontiguousarray(steps), 2 * cadence.MARGIN)
     page_t = view_t[first : page.stop - page.view.start]
     near = slice(view_t.searchsorted(page_t[0] - cadence.MARGIN), view_t.searchsorted(page_t[-1] + cadence.MARGIN))
@@ -87,7 +97,7 @@ def _moving_sensors(page: Page) -> Iterator[_SensorFrames]:
 
 @scalar_kernel
 def _times(steps: Floats, longest: float) -> Floats:
-    """Times from zero, with a gap shortened to the `longest` step, so that it takes no room on the grid."""
+    """Accumulate `steps` into times from zero, capping each at `longest` so that long gaps do not inflate the grid."""
     t = np.empty(len(steps) + 1)
     t[0] = time = 0.0
     for k in range(len(steps)):
@@ -97,7 +107,7 @@ def _times(steps: Floats, longest: float) -> Floats:
 
 
 def _frames(t: Floats, y: Floats, step: float, unit: str, noise_variance: float) -> cadence.Frames | None:
-    """A sensor's frames, with what counts as rest and as gravity taken from its unit."""
+    """Compute a sensor's frames. Its `unit` sets the variance at rest, and whether it may sense gravity."""
     one_g = one_g_in(unit)
     is_raw = unit_key(unit) in _RAW_UNITS
     field = 0.0
@@ -110,7 +120,8 @@ def _frames(t: Floats, y: Floats, step: float, unit: str, noise_variance: float)
     if one_degree_per_second := one_degree_per_second_in(unit):
         sway = _SWAY_IN_DEGREES_PER_SECOND * one_degree_per_second
     else:
-        # Three axes in an unknown unit measure a field, most often gravity, which a sway turns by the same angle.
+        # Three axes in an unknown unit are taken to measure a constant field, usually gravity. Sway tilts any field by
+        # the same angle, so the field's length stands in for 1 g.
         sway = _SWAY_IN_G * (one_g or field)
     has_gravity = is_steady and (is_raw or one_g is not None)
     rest_variance = sway**2 + _REST_OVER_NOISE * noise_variance
@@ -118,15 +129,19 @@ def _frames(t: Floats, y: Floats, step: float, unit: str, noise_variance: float)
 
 
 def _whole_rows(y: Floats) -> Floats:
-    """A thinned sample of the times at which every axis has a value."""
+    """Return every `_THINNING`th sample of `y`, on (axis, time), without the samples in which any axis is NaN."""
     thinned = y[:, ::_THINNING]
     is_partial = np.isnan(thinned.sum(axis=0))
     return thinned[:, ~is_partial] if is_partial.any() else np.ascontiguousarray(thinned)
 
 
 def _mid_scale(y: Floats) -> float:
-    """The zero of unsigned counts, which is the power of two that all three axes lie around. Other values have 0."""
+    """Return the count that stands for zero in a converter's unsigned output, or 0 if `y` is not such output.
+
+    That count is the power of two around which all three axes lie.
+    """
     values = _whole_rows(y)
+    # Unsigned counts are non-negative integers, with a mean of at least half the smallest mid-scale.
     if not values.size or values.min() < 0 or values.mean() < _LEAST_MID_SCALE / 2 or (values % 1).any():
         return 0.0
     mid_scale = 2.0 ** round(math.log2(values.mean()))
@@ -135,7 +150,10 @@ def _mid_scale(y: Floats) -> float:
 
 
 def _field(y: Floats) -> tuple[float, bool]:
-    """The length of the axes' mean, and whether it outweighs the motion. If not, the norm would double a frequency."""
+    """Return the length of the mean vector of the axes, and whether that constant field dominates the motion.
+
+    Without a dominant field, the norm of the axes would rectify the motion and double its frequency.
+    """
     values = _whole_rows(y)
     length = math.hypot(*values.sum(axis=1)) / max(values.shape[1], 1)
     is_steady = length**2 * values.size > _STEADY_FIELD * np.vdot(values, values)
@@ -143,13 +161,14 @@ def _field(y: Floats) -> tuple[float, bool]:
 
 
 def _mark(sensor: _SensorFrames, is_on: np.ndarray) -> None:
-    """Write the cadence of the frames that are on into the results of the axes that move in them."""
+    """Write the cadence of the frames in `is_on` into the results of the axes that move in those frames."""
     page, axes, frames, t = sensor
     # Each of the page's rows belongs to the nearest frame.
     between_frames = (frames.t[1:] + frames.t[:-1]) / 2
     edges = np.concatenate([[0], np.searchsorted(t, between_frames), [len(t)]])
     rows_in_frame = edges[1:] - edges[:-1]
-    # The prior carries a rhythm across frames that show no period of their own. They take that of the next which does.
+    # The prior can switch on frames that show no period themselves. These copy the next frame that has a period, or the
+    # last such frame if none follows.
     with_period = np.flatnonzero(frames.frequency)
     following = np.searchsorted(with_period, np.arange(len(is_on)))
     source_frame = with_period[following.clip(max=len(with_period) - 1)]
@@ -161,6 +180,7 @@ def _mark(sensor: _SensorFrames, is_on: np.ndarray) -> None:
         on_page = wanted.between(page.first, page.stop)
         by_row = np.where(is_moving, by_frame, np.nan).repeat(rows_in_frame)
         frequency = by_row.take(wanted.row[on_page] - page.first)
+        # `delay` is set when results are wanted between the samples, and so possibly within a gap.
         if wanted.delay is not None or np.isnan(channel.y[page.view]).any():
             frequency[_in_long_loss(page, channel, on_page)] = np.nan
         wanted.results["frequency"][on_page] = frequency
@@ -168,7 +188,7 @@ def _mark(sensor: _SensorFrames, is_on: np.ndarray) -> None:
 
 
 def _in_long_loss(page: Page, channel: Channel, on_page: slice) -> np.ndarray:
-    """Which of a channel's wanted times lie between two measured samples that are over a second apart."""
+    """Return a mask of the wanted times that lie between measured samples more than `_LONGEST_LOSS` apart."""
     is_lost = np.isnan(channel.y[page.view])
     # A loss that goes on past the view is taken to end just beyond it.
     measured = np.concatenate([[np.nextafter(0, -1)], page.t[~is_lost], [np.nextafter(page.t[-1], np.inf)]])

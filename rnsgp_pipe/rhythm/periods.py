@@ -8,23 +8,26 @@ import numpy as np
 from rnsgp_pipe.kernels.compiler import scalar_kernel
 from rnsgp_pipe.models import Floats
 
-# In Hz. A slower sensor keeps its own rate.
+# The rate, in Hz, of the even grid on which motion is analysed. A slower sensor keeps its own rate.
 GRID_RATE = 20.0
 # The periods that are sought. A faster rhythm shows as a harmonic of one of them.
 _SHORTEST_PERIOD_S = 0.35
 _LONGEST_PERIOD_S = 1.7
-# As a share of the grid's rate. With the longest period, it bounds the number of harmonics, counted from zero.
+# The highest cadence that is reported, as a share of the grid's rate.
 _HIGHEST_CADENCE = 0.45
+# The number of harmonics of the longest period up to that cadence. One lag is added because a period is interpolated
+# between lags, and one entry for harmonic 0.
 _HARMONICS = int(_HIGHEST_CADENCE * (_LONGEST_PERIOD_S * GRID_RATE + 1)) + 1
-# Seconds on either side of a frame over which its correlation is taken, and over which its period is chosen.
+# The half-width, in seconds, of the window over which a frame's correlation is computed.
 _CORRELATION_REACH_S = 0.75
+# The half-width, in seconds, of the window over which correlations are averaged to choose a frame's period.
 PERIOD_REACH_S = 1.75
-# A frame's own correlation counts only up to this much above the mean of those around it.
+# A frame's correlation is capped at this much above the mean correlation of the surrounding frames.
 _MOST_ABOVE_AROUND = 0.2
 
 
 class Periods(NamedTuple):
-    """For each frame, the fields of `cadence.Frames` that have these names. Chance is still in `correlation`."""
+    """The per-frame fields of `cadence.Frames` with the same names, before chance is subtracted from `correlation`."""
 
     correlation: Floats
     weight: Floats
@@ -33,13 +36,14 @@ class Periods(NamedTuple):
 
 
 def find_periods(motion: Floats, seen: Floats, energy_floor: Floats, per_frame: int, rate: float) -> Periods:
-    """Correlate each frame with the motion a lag before and after it, and take the lag that does best around there.
+    """Find each frame's period, as the lag at which the surrounding motion correlates best with itself.
 
-    `motion` is on (row, point), and `seen` is 1 at its measured points. `energy_floor` is added to each point's energy,
-    so that motion which is small beside it correlates little.
+    `motion` is on (row, grid point), and `seen` is 1 at the measured points. A frame has `per_frame` points.
+    `energy_floor` is added to each point's energy, which shrinks the correlation of motion that is small in comparison.
     """
     products, energies = _lagged_sums(motion, seen, energy_floor, per_frame, rate)
     correlation, weight, frequency, period = np.zeros((4, len(products) - 1))
+    # A frame counts as measured if its middle point was.
     weight[:] = seen[per_frame // 2 :: per_frame]
     _choose_periods(products, energies, per_frame, rate, correlation, weight, frequency, period)
     return Periods(correlation, weight, frequency, period)
@@ -49,12 +53,15 @@ def find_periods(motion: Floats, seen: Floats, energy_floor: Floats, per_frame: 
 def _lagged_sums(
     motion: Floats, seen: Floats, energy_floor: Floats, per_frame: int, rate: float
 ) -> tuple[Floats, Floats]:
-    """The products and the energies of pairs of points a lag apart, as running sums on (frame + 1, lag).
+    """Return cumulative sums over frames of the products, and of the energies, of pairs of points a lag apart.
 
-    A pair belongs to the frame in which its middle lies. Over any frames, the one sum over the other is a correlation.
+    Both arrays are on (frame + 1, lag). A pair belongs to the frame that holds its midpoint, and its energy is the mean
+    of its two points' energies plus `energy_floor`. Over any range of frames, the summed products divided by the summed
+    energies give a correlation.
     """
     points = len(seen)
     frame_count = points // per_frame
+    # The 2 adds lag 0, and one lag past the longest period so that a peak there can be recognised.
     lags = int(_LONGEST_PERIOD_S * rate) + 2
     energy = np.zeros(points)
     for row in range(len(motion)):
@@ -69,7 +76,7 @@ def _lagged_sums(
         pairs = points - lag
         point_products[:] = 0.0
         point_energies[:] = 0.0
-        # Slices, since an index with an offset keeps a loop from being vectorised.
+        # Offset by slicing, because adding an offset to the index would stop the loops from being vectorised.
         pair_products, pair_energies = point_products[lag // 2 :], point_energies[lag // 2 :]
         late_energy, late_seen = energy[lag:], seen[lag:]
         for i in range(pairs):
@@ -109,7 +116,11 @@ def _choose_periods(
     frequency: Floats,
     periods: Floats,
 ) -> None:
-    """Fill in each frame's correlation, cadence and period from `_lagged_sums`. One without pairs loses its weight."""
+    """Fill in each frame's `correlation`, `frequency` and period, from the outputs of `_lagged_sums`.
+
+    A frame without a correlation peak is left unchanged. `weight` is set to 0 for a frame that has no measured pairs of
+    points at the chosen lag.
+    """
     frame_count = len(correlation)
     lags = products.shape[1]
     correlation_reach = round(_CORRELATION_REACH_S * rate / per_frame)
@@ -176,7 +187,7 @@ def _choose_periods(
         strongest = -np.inf
         for harmonic in range(1, int(_HIGHEST_CADENCE * period) + 1):
             power = 0.5 * twice_cosine[harmonic] * state[harmonic] - previous_state[harmonic]
-            # A higher harmonic must be the stronger to win.
+            # Penalise higher harmonics, so that one wins only with clearly more power.
             strength = power / math.sqrt(harmonic)
             if strength > strongest:
                 strongest = strength
