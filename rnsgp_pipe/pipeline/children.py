@@ -46,7 +46,7 @@ class ThreadAndChildren(Threads):
             self._add_thread(self._feed_children)
 
     def close(self) -> None:
-        """Kill the children. They hold nothing that is not in the store, so their tasks need not be waited for."""
+        """Kill the child processes without waiting for their tasks, since all finished work is already in the store."""
         super().close()
         with self._starting:
             self._is_closed = True
@@ -54,7 +54,7 @@ class ThreadAndChildren(Threads):
             child.kill()
 
     def _feed_children(self) -> None:
-        """Pass tasks on to a child, and to a new one whenever it has died."""
+        """Pass tasks from the queue to one child process, and replace the child whenever it dies."""
         child = self._new_child()
         while child is not None and (task := self._waiting.get()) is not None:
             stage, units, deliver = task
@@ -68,7 +68,7 @@ class ThreadAndChildren(Threads):
                 child = self._new_child()
 
     def _new_child(self) -> "_Child | None":
-        """A child that is ready for tasks, or None if none can be had. The other threads then do its share."""
+        """Start a child process and wait until it is ready. Return None if that fails or the executor is closed."""
         try:
             with self._starting:
                 if self._is_closed:
@@ -99,7 +99,7 @@ class _Child:
         self._pipe.recv_bytes()
 
     def perform(self, stage: str, units: Sequence[Any]) -> Any:
-        """What `tasks.perform` returns in the child, or `Lost` if the child dies."""
+        """Run a task in the child and return the result of `tasks.perform`, or `Lost` if the child dies."""
         task = cloudpickle.dumps((tasks.own_version(), stage, units))
         try:
             self._pipe.send_bytes(task)
@@ -114,11 +114,12 @@ class _Child:
 
 
 def _serve_parent(pipe: Any) -> None:
-    """The whole life of a child. Ctrl-C reaches it too, but stopping it is the parent's job."""
+    """Run a child's main loop, answering tasks from the pipe. Ctrl-C is ignored, as the parent stops the child."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     process.dedicate()
-    # Blosc's lock between processes is unused without its threads, and would be reported as leaked when this is killed.
+    # Stop Blosc from creating its inter-process lock. The lock is needed only for Blosc's own threads, and would be
+    # reported as leaked when this process is killed.
     blosc._MUTEX_IS_INIT = True
     tasks.start_solver()
     with suppress(EOFError, OSError):
@@ -138,7 +139,7 @@ def _answer(task: bytes) -> bytes:
 
 
 def _exit_with_parent() -> None:
-    """End this child when its parent ends. A killed parent cannot stop it, and it would go on writing to the store."""
+    """Exit this child process when its parent ends, so that an orphan cannot go on writing to the store."""
     parent = multiprocessing.parent_process()
     assert parent is not None
     parent.join()

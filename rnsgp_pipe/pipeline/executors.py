@@ -22,13 +22,16 @@ class Executor(Protocol):
     """Whatever runs a scheduler's tasks. A task is the name of a step, and some units of work for it."""
 
     def threads(self) -> int:
-        """How many tasks can run at once, just now."""
+        """Return how many tasks can run at once at present."""
 
     def most_tasks(self) -> int:
-        """How many tasks to have submitted at a time."""
+        """Return the largest number of tasks that should be submitted and unfinished at one time."""
 
     def submit(self, stage: str, units: Sequence[Any], deliver: Deliver) -> None:
-        """Call `deliver`, from any thread, with what `tasks.perform` returns, a `Lost`, or an exception."""
+        """Start a task, which runs the step named `stage` on `units`.
+
+        `deliver` is later called, from any thread, with the result of `tasks.perform`, a `Lost`, or an exception.
+        """
 
     def check(self) -> None:
         """Raise if no submitted task can ever finish."""

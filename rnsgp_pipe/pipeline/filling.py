@@ -18,21 +18,27 @@ from rnsgp_pipe.pipeline.stages.recording import channels_by_sensor
 from rnsgp_pipe.readers.repair.histogram import Spacing, StepHistogram
 from rnsgp_pipe.readers.table import SECOND, Floats, Ints, SampleBlock
 
-# Rows are judged in pages of this many, counted from the first, so that it does not matter how the blocks came in.
-# A page is long enough to show a sensor's step to a small part of a sample in the longest gap.
+# The rows in a page. Pages are counted from the first row, so the result does not depend on the reader's block sizes. A
+# page is long enough to estimate the sampling step so well that the error across the longest gap is a small fraction of
+# a sample.
 _PAGE_ROWS = 2**16
-# A row that is already there serves for a lost sample that is within a millisecond of it, to which stamps are often
-# rounded, and within this share of a step. Synchronised sensors so keep one row for each instant.
+# A lost sample gets no new row if an existing row is within both of the next two tolerances, so that synchronised
+# sensors keep one row for each instant. The first is a millisecond, to which time stamps are often rounded.
 _SAME_ROW_NANOSECONDS = 10**6
+# The second tolerance, as a fraction of the sampling step.
 _SAME_ROW_STEPS = 0.25
 # A misread clock must not fill the memory: a page may gain this many rows at most.
 _MOST_NEW_ROWS = 100 * _PAGE_ROWS
 
 
 def absent_times(time: Ints, spacing: Spacing, max_gap: float) -> Ints:
-    """The times of the samples that are missing between `time`, spread evenly over each gap of up to `max_gap` s."""
+    """Return the times of the samples missing from `time`, spread evenly over each gap of up to `max_gap` seconds.
+
+    `spacing.step` is the usual step, and any step longer than `spacing.longest_regular` is a gap.
+    """
     steps = np.diff(time)
     gaps = np.flatnonzero((steps > spacing.longest_regular) & (steps <= max_gap * SECOND))
+    # A gap that is n steps long has lost n - 1 samples.
     counts = _lost_in(gaps, steps[gaps] / spacing.step - 1)
     if counts.sum() > _MOST_NEW_ROWS:
         raise InputError(
@@ -46,13 +52,13 @@ def absent_times(time: Ints, spacing: Spacing, max_gap: float) -> Ints:
 
 
 def _lost_in(gaps: Ints, room: Floats) -> Ints:
-    """How many samples each gap lost.
+    """Return the whole number of samples lost in each gap.
 
-    `gaps` has each gap's place among the steps, and `room` how many samples would fit into it, before rounding. Gaps
-    that follow one another are rounded together, since a late stamp between two gaps adds to one what it takes from the
-    other.
+    `gaps` has each gap's index among the steps, and `room` the unrounded number of samples that would fit into the gap.
+    Consecutive gaps are rounded cumulatively, since a late time stamp between two gaps lengthens the first by as much
+    as it shortens the second.
     """
-    # The first gap begins a run, also at step 0.
+    # Prepending -2 makes the first difference exceed 1 even for a gap at index 0, so the first gap always begins a run.
     begins_run = np.diff(gaps, prepend=-2) > 1
     room_before = np.cumsum(room) - room
     before_in_run = room_before - np.maximum.accumulate(np.where(begins_run, room_before, 0.0))
@@ -60,18 +66,20 @@ def _lost_in(gaps: Ints, room: Floats) -> Ints:
 
 
 class _Filler:
-    """Takes a recording's rows in time order, and gives them back later with the absent ones among them.
+    """Takes a recording's rows in time order, and yields them page by page with the absent rows inserted.
 
-    `sensors` has the channels of each joined sensor, whose own rows are those with a value. It is empty for one sensor.
+    `sensors` lists the channel indices of each joined sensor, and is empty if there is only one sensor. A row belongs
+    to a sensor if any of that sensor's channels has a value in the row.
     """
 
     def __init__(self, sensors: Sequence[Sequence[int]], max_gap: float) -> None:
         self._sensors = sensors
         self._max_gap = max_gap
         self._histograms = [StepHistogram() for _ in range(max(1, len(sensors)))]
+        # The rows of the page that is being collected, as (time, values) pieces.
         self._unread: list[tuple[Ints, Floats]] = []
         self._unread_rows = 0
-        # Rows that a gap in one sensor may yet put new ones between.
+        # Processed rows that cannot be yielded yet, since a sensor's gap may still insert new rows among them.
         self._held_back: list[tuple[Ints, Floats]] = []
 
     def push(self, time: Ints, values: Floats) -> Iterator[tuple[Ints, Floats]]:
@@ -92,7 +100,7 @@ class _Filler:
         yield from self._held_back
 
     def _fill_page(self) -> tuple[Ints, Floats]:
-        """Put the absent rows among the unread ones, and return all that no later page can add a row to."""
+        """Insert the absent rows into the collected page, and return the rows that no later page can affect."""
         time, values = _concatenated(self._held_back + self._unread)
         page = slice(len(time) - self._unread_rows, None)
         self._unread = []
@@ -117,10 +125,10 @@ class _Filler:
         return all_times[:settled], values[:settled]
 
     def _with_absent(self, all_times: Ints, own_time: Ints, histogram: StepHistogram) -> Ints:
-        """`all_times` with the times added at which one sensor lost a sample.
+        """Return `all_times` with the times of one sensor's lost samples inserted.
 
-        `own_time` has the times of that sensor's samples in this page. They are added to its `histogram` of steps,
-        which also remembers its last sample of the pages before.
+        `own_time` has the times of the sensor's samples in this page. They are added to `histogram`, which counts the
+        sensor's steps and remembers the time of its last sample in earlier pages.
         """
         previous = histogram.last
         histogram.add(own_time)
@@ -143,7 +151,10 @@ def _concatenated(pieces: Sequence[tuple[Ints, Floats]]) -> tuple[Ints, Floats]:
 def filled_blocks(
     blocks: Iterable[SampleBlock], sensors: Sequence[Sequence[int]], max_gap: float
 ) -> Iterator[SampleBlock]:
-    """One subject's blocks, with the absent rows put back. `sensors` is as `channels_by_sensor` gives it."""
+    """Yield one subject's blocks with the absent rows inserted.
+
+    `sensors` lists the channel indices of each joined sensor, and is empty if there is only one sensor.
+    """
     filler = _Filler(sensors, max_gap)
     must_restart = False
 
@@ -164,7 +175,7 @@ def filled_blocks(
 
 
 def filled_array(array: xr.DataArray, dim: Hashable, max_gap: float) -> xr.DataArray:
-    """A labelled recording with its absent rows put back. One that Dask backs stays lazy."""
+    """Return a labelled recording with its absent rows inserted as NaN. A Dask-backed recording stays lazy."""
     stamps = ArrayTimes(times_of(array, dim))
     presence = _presence(array, dim)
     sensors = channels_by_sensor(range(presence.shape[1]))
@@ -184,9 +195,10 @@ def filled_array(array: xr.DataArray, dim: Hashable, max_gap: float) -> xr.DataA
 
 
 def _presence(array: xr.DataArray, dim: Hashable) -> Floats:
-    """A column for each sensor with time stamps of its own, which is NaN in the rows that are not its own.
+    """Return an array on (row, sensor) that is 0 where a sensor has a sample, and NaN where it has none.
 
-    The recordings along any further dimension, such as a long table's subjects, may each have their own stamps too.
+    If the array is in memory and holds several recordings, such as a long table's subjects, each recording gets its own
+    columns, since its time stamps may differ too. A single sensor gets one column of zeros.
     """
     is_joined = "sensor" in array.coords and array["sensor"].dims == (CHANNEL,)
     sensors = channels_by_sensor(array["sensor"].values) if is_joined else []

@@ -20,18 +20,19 @@ from rnsgp_pipe.store.nodes import digest, printable
 
 SIMULATED = "simulated"
 
-# What fsspec's back ends call the things that change when a file is written. Locally, `created` is the inode's
-# change time, which copying cannot preserve, and `ino` tells apart files that were written in the same instant.
+# The keys of fsspec's file information whose values change when a file is written. For local files, `created` is the
+# inode's change time, which copying cannot preserve, and `ino` tells apart files written in the same instant.
 _CHANGE_MARKS = ("mtime", "created", "ino", "ETag", "etag", "generation", "last_modified")
 # A file is hashed 4 MiB at a time.
 _PIECE_BYTES = 2**22
-# The sizes that are assumed for sources that are not one file: a simulation's for each sample time, and a folder's.
+# The size that is assumed for a simulation, in bytes for each sample time.
 _SIMULATED_BYTES_A_TICK = 24
+# The size that is assumed for a folder: 1 TiB, so that a folder always counts as large.
 _FOLDER_BYTES = 2**40
 
 
 def fingerprint(spec: RecordingSpec, results_version: int | None = None) -> str:
-    """A digest of all the settings that decide a result.
+    """Return a digest of all the settings that determine a result.
 
     `results_version` names an earlier version of the method; None is the present one. A setting that a later release
     adds must stay out of `to_mapping` at its default, or older results look changed.
@@ -44,12 +45,12 @@ def fingerprint(spec: RecordingSpec, results_version: int | None = None) -> str:
 
 
 def describe(source: Source) -> str:
-    """A source as the store names it: its path or URL without credentials, with " + " between joined files."""
+    """Return a source's name in the store: its path or URL without credentials, with " + " between joined files."""
     return SIMULATED if isinstance(source, Simulation) else printable(str(source))
 
 
 def described_files(description: str) -> list[str]:
-    """The paths or URLs in what `describe` gave."""
+    """Split a description from `describe` back into its paths or URLs."""
     if description == SIMULATED:
         return []
     # A file's own name may have " + " in it.
@@ -59,9 +60,10 @@ def described_files(description: str) -> list[str]:
 
 
 def is_gone(description: str, beside: Source | None = None) -> bool:
-    """Whether the source of this description is known to be there no more.
+    """Decide whether the described source is known to have been removed. When in doubt, return False.
 
-    The store keeps no credentials, so a URL is looked up only if a file of `beside` has its protocol and can lend them.
+    The store keeps no credentials, so a URL is checked only if the source `beside` has a file of the same protocol,
+    whose storage options can be borrowed.
     """
     lenders = files_of(beside) if beside else ()
     for path in described_files(description):
@@ -84,7 +86,7 @@ def _protocol(url: str) -> str:
 
 
 def stamp(source: Source) -> str | None:
-    """A cheap digest that changes when the source does, or None if its file system tells nothing of changes."""
+    """Return a digest of the source's sizes and dates, or None if its file system reports nothing about changes."""
     if isinstance(source, Simulation):
         return checksum(source)
     if isinstance(source, Joined):
@@ -104,7 +106,10 @@ def _change_marks(info: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def checksum(source: Source, between: Callable[[], None] = lambda: None) -> str:
-    """The SHA-256 of a file, or of the names and files in a folder. `between` is called after each piece."""
+    """Return the SHA-256 of a file, or of the names and files in a folder.
+
+    `between` is called after each piece is read, and can cancel the hashing by raising.
+    """
     if isinstance(source, Simulation):
         return digest(source.to_mapping())
     if isinstance(source, Joined):
@@ -123,7 +128,7 @@ def checksum(source: Source, between: Callable[[], None] = lambda: None) -> str:
 
 
 def _sidecar_digests(source: Location) -> list[str]:
-    """A digest of what a BIDS file's sidecars say of it, which is part of its data. Any other file has none."""
+    """Return a list with the digest of a BIDS file's sidecar metadata, or an empty list for any other file."""
     try:
         sidecars = sidecars_of(source)
     except InputError:
@@ -132,7 +137,7 @@ def _sidecar_digests(source: Location) -> list[str]:
 
 
 def size(source: Source) -> int:
-    """Roughly how many bytes there are to read. A folder is not walked, and counts as large."""
+    """Estimate the number of bytes in a source. A folder is not walked, and counts as large."""
     if isinstance(source, Simulation):
         return _SIMULATED_BYTES_A_TICK * source.ticks
     if isinstance(source, Joined):
@@ -148,7 +153,10 @@ def size(source: Source) -> int:
 
 
 def unchanged_stamp(source: Source, recorded: Mapping[str, Any]) -> tuple[bool, str | None]:
-    """Whether the source still has the `source_stamp` or the `source_checksum` in `recorded`, and its stamp now."""
+    """Return whether the source is unchanged since `recorded`, and the source's present stamp.
+
+    The checksum is computed only if the stamp does not match. A source that cannot be read counts as changed.
+    """
     try:
         stamp_now = stamp(source)
         has_same_stamp = stamp_now is not None and stamp_now == recorded["source_stamp"]
@@ -159,7 +167,7 @@ def unchanged_stamp(source: Source, recorded: Mapping[str, Any]) -> tuple[bool, 
 
 
 def _files(source: Location) -> dict[str, Mapping[str, Any]]:
-    """The files by their path below the source, which is "" if the source is itself a file."""
+    """Return fsspec's information on each file, by its path below the source ("" if the source is itself a file)."""
     fs, root = file_system(source)
     info = fs.info(root)
     if info["type"] != "directory":

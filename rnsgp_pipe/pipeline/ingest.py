@@ -29,9 +29,9 @@ from rnsgp_pipe.store.publish import discard
 
 
 def ingest(job: Job, once_open: Callable[[], object] = lambda: None) -> Ingested | LongTable:
-    """Read a recording. A long table is split by subject instead, and each subject then comes back as a job.
+    """Read a recording into the store. A long table is split by subject instead, and its description is returned.
 
-    `once_open` is called when the reader has imported what it needs, and begins on the samples.
+    `once_open` is called when the reader has finished its imports and is about to read the samples.
     """
     earlier = job.folder.get_json(f"{job.work}/{INGESTED}")
     if earlier is not None:
@@ -57,7 +57,7 @@ def ingest(job: Job, once_open: Callable[[], object] = lambda: None) -> Ingested
 
 
 def _ingest_subject(job: Job, part: Part) -> Ingested:
-    """Read one subject of a long table, from the rows that were set aside when the table was split."""
+    """Read one subject of a long table, from the temporary files that were written when the table was split."""
     table = read_table(job.folder, part.table)
     assert table is not None
     sensor_labels = [""] * len(table.facts["channels"])
@@ -67,7 +67,8 @@ def _ingest_subject(job: Job, part: Part) -> Ingested:
 
 def _conclude(job: Job, ingested: Ingested) -> Ingested:
     """Write the marker which says that the recording has been read."""
-    # A channel without a model and an absurd grid are refused here, before any solving.
+    # Called only for its checks: it raises, before any solving, if a channel has no model or the output grid is
+    # unreasonable.
     StoredRecording.of(replace(job, ingested=ingested)).tiling(TIME)
     job.write({f"{job.work}/{INGESTED}": ingested.to_json()})
     return ingested
@@ -75,9 +76,10 @@ def _conclude(job: Job, ingested: Ingested) -> Ingested:
 
 @contextmanager
 def _identified(source: fingerprint.Source) -> Iterator[Callable[[], dict[str, Any]]]:
-    """Take the source's checksum on another thread while it is read.
+    """Compute the source's checksum on another thread while the caller reads the source.
 
-    The function that is yielded waits for it and returns it with the stamp. It raises if the source changed meanwhile.
+    Yield a function that waits for the checksum and returns it with the stamp, a digest of the source's size and dates.
+    That function raises if the source has changed in the meantime.
     """
     stamp_before = fingerprint.stamp(source)
     abandoned = threading.Event()
@@ -140,9 +142,10 @@ def _write_samples(job: Job, sensor_labels: Sequence[str], blocks: Iterable[Any]
 
 
 class _Writer:
-    """Cuts one sensor's stream into blocks. Reading is serial, so a helper thread compresses and writes.
+    """Cuts one sensor's rows into blocks and stores them. A helper thread compresses and writes during reading.
 
-    `number` is the sensor's, or None for the whole recording. `files` collects the checksums of what is written.
+    `number` is the sensor's index, or None for the whole recording. `files` collects the written files' checksums.
+    `_tiling.shard` is the number of rows in a full block.
     """
 
     def __init__(self, job: Job, number: int | None, channels: list[int], helper: ThreadPoolExecutor) -> None:
@@ -166,15 +169,18 @@ class _Writer:
         return int(time[-1])
 
     def append_own(self, time: np.ndarray, values: np.ndarray) -> None:
-        """Take from a joined recording the rows that have this sensor's values, and its first row in any case."""
+        """Append the rows of a joined recording in which this sensor has a value.
+
+        The recording's first row is always included, so that all sensors start at the same time.
+        """
         values = values[:, self._channels]
         is_own = ~np.isnan(values).all(axis=1)
         is_own[0] |= not self._rows
         self.append(time[is_own], values[is_own])
 
     def append(self, time: np.ndarray, values: np.ndarray) -> None:
-        """Take further rows, with `values` on (time, channel), and write each block that they overfill."""
-        # A full block waits for one more sample: a recording of a single block gets a tiling of its own size.
+        """Append rows, with `values` on (time, channel), and write each full block once a further row arrives."""
+        # The last block, even if full, is left to `close`, which fits the tiling to a recording of a single block.
         while len(time):
             if not self._room_in_block():
                 self._flush(self._tiling)
@@ -198,7 +204,7 @@ class _Writer:
         return Sensor(self._number, self._channels, tiling, self._starts, self._rate)
 
     def wait(self) -> None:
-        """Wait for the block that is being written, and raise what its writing raised."""
+        """Wait until the block in progress is written, and re-raise any error from the writing thread."""
         if self._writing is not None:
             self._writing.result()
 
@@ -214,7 +220,7 @@ class _Writer:
             raise CancelledError
 
     def _flush(self, tiling: Tiling) -> None:
-        """Pass the held rows to the helper thread as one block, once it has written the one before."""
+        """Wait for the previous block to be written, then pass the buffered rows to the helper thread as one block."""
         self.wait()
         self._writing = self._helper.submit(self._write_block, tiling, len(self._starts), self._held)
         time, _ = self._held[0]

@@ -12,15 +12,20 @@ from rnsgp_pipe.solvers.series import check_times
 
 CHANNEL = "channel"
 
-# NumPy's kinds of dtype: f is float, i and u are integers, m is timedelta and M is datetime.
+# NumPy's dtype kinds for real numbers: float, signed integer and unsigned integer.
 _NUMBER_KINDS = "fiu"
+# The dtype kinds of timedelta and datetime.
 _CLOCK_KINDS = "mM"
-# Whole numbers may be row numbers, counts or milliseconds, so they are not among these.
+# The dtype kinds that are taken for times: floats (seconds), timedeltas and datetimes. Integers are left out, since
+# they may be row numbers, counts or milliseconds.
 _TIME_KINDS = "fmM"
 
 
 def labelled(data: Any, dim: Hashable, sample_rate: float | None) -> tuple[xr.DataArray, Hashable]:
-    """The array and its time dimension. The variables of a Dataset and the columns of a table become `channel`."""
+    """Convert any supported input to a DataArray, and return it with the name of its time dimension.
+
+    The variables of a Dataset and the columns of a table become the dimension `channel`.
+    """
     if sample_rate is not None:
         is_number = isinstance(sample_rate, int | float | np.number)
         if not (is_number and 0 < sample_rate < np.inf):
@@ -51,7 +56,7 @@ def labelled(data: Any, dim: Hashable, sample_rate: float | None) -> tuple[xr.Da
 
 
 def times_of(array: xr.DataArray, dim: Hashable) -> np.ndarray:
-    """Strictly increasing datetimes (in UTC, if they have a zone), timedeltas or seconds."""
+    """Return the times along `dim`, checked to be strictly increasing. Datetimes with a zone are converted to UTC."""
     index: Any = array.indexes.get(dim)
     has_zone = getattr(index, "tz", None)
     time = index.tz_convert(None).to_numpy() if has_zone else np.asarray(array[dim].values)
@@ -62,7 +67,7 @@ def times_of(array: xr.DataArray, dim: Hashable) -> np.ndarray:
 
 
 def _time_dimension(data: xr.DataArray | xr.Dataset, dim: Hashable) -> Hashable:
-    """`dim`, or in place of the default, the only dimension that has datetimes or timedeltas."""
+    """Return `dim` if the data have it. Otherwise, for the default name, find the only date or timedelta dimension."""
     if dim in data.dims:
         return dim
     timed = [name for name in data.dims if name in data.coords and data[name].dtype.kind in _CLOCK_KINDS]
@@ -93,7 +98,7 @@ def _from_array(data: Any, dim: Hashable, sample_rate: float | None) -> xr.DataA
 
 
 def _time_index(index: pd.Index, dim: Hashable, sample_rate: float | None) -> dict[Hashable, Any]:
-    """The time coordinate that a pandas index gives, or no coordinate if `sample_rate` is to give the times."""
+    """Return a pandas index as a time coordinate, or an empty mapping if `sample_rate` is to give the times."""
     if index.dtype.kind in _TIME_KINDS:
         return {dim: index.rename(dim)}
     if sample_rate is None:
@@ -102,7 +107,7 @@ def _time_index(index: pd.Index, dim: Hashable, sample_rate: float | None) -> di
 
 
 def _numbers(table: pd.Series | pd.DataFrame) -> np.ndarray:
-    """The values as floats, with NaN for missing ones. If any column is not numeric, they stay as they are."""
+    """Return the values as floats, with NaN for missing ones, or unconverted if any column is not numeric."""
     dtypes = table.dtypes if isinstance(table, pd.DataFrame) else [table.dtype]
     is_numeric = all(dtype.kind in _NUMBER_KINDS for dtype in dtypes)
     return table.to_numpy(np.float64, na_value=np.nan) if is_numeric else table.to_numpy()
@@ -140,7 +145,7 @@ def _from_frame(frame: pd.DataFrame, dim: Hashable, sample_rate: float | None) -
 
 
 def _column_name(column: Hashable) -> str:
-    """A column's label as text. The levels of a MultiIndex are joined, as in "acc_x"."""
+    """Return a column's label as text. The levels of a MultiIndex are joined, as in "acc_x"."""
     return "_".join(map(str, column)) if isinstance(column, tuple) else str(column)
 
 
@@ -191,6 +196,6 @@ def _channels_of(array: xr.DataArray, shared_dims: list[Hashable]) -> Iterator[t
 
 
 def _scalar_unit(channel: xr.DataArray) -> Any:
-    """The channel's coordinate `units` if that is a single value, and otherwise ""."""
+    """Return the channel's coordinate `units` if it is a single value, and otherwise an empty string."""
     is_scalar = "units" in channel.coords and not channel.coords["units"].ndim
     return channel.coords["units"].values if is_scalar else ""

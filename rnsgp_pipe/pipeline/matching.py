@@ -21,7 +21,7 @@ Attributes = Mapping[str, Any]
 
 
 def origin(result: Attributes) -> Key:
-    """The recording of the study from which a result came: its own key, or that of its long table."""
+    """Return the key of the recording that a result came from: the result's own key, or its long table's."""
     if "table" in result:
         subject, name = result["table"]["key"]
         return subject, name
@@ -29,18 +29,19 @@ def origin(result: Attributes) -> Key:
 
 
 def has_settings(result: Attributes, spec: RecordingSpec) -> bool:
-    """Whether a result was made with these settings, by whichever version of the method."""
+    """Decide whether a result was made with the settings of `spec`, ignoring the version of the method."""
     return result["fingerprint"] == fingerprint.fingerprint(spec, result["results_version"])
 
 
 def former_keys(newcomers: Mapping[Key, RecordingSpec], unclaimed: Mapping[Key, Attributes]) -> dict[Key, Key]:
-    """Map the key of each new recording to the key under which the store has its result already, if it does.
+    """Map the key of each renamed recording to the old key under which the store has its result.
 
-    `newcomers` are the recordings without a result, and `unclaimed` the results that the run does not name. Two match
-    if the file and the settings are the same, or if the content is the same and the result's own file is gone.
+    `newcomers` are the recordings without a result, and `unclaimed` the results that the run does not name. A recording
+    matches a result if the file and the settings are the same, or if the content is the same and the result's own file
+    is gone.
     """
     by_source = defaultdict(list)
-    # Format 1 has no sizes, so its results are listed by their file's name instead.
+    # Stores of format 1 do not record the source's size, so their results are indexed by file name instead.
     by_size_or_name = defaultdict(list)
     for former, result in unclaimed.items():
         if result["source"] != fingerprint.SIMULATED:
@@ -55,7 +56,7 @@ def former_keys(newcomers: Mapping[Key, RecordingSpec], unclaimed: Mapping[Key, 
         same_file = [former for former in by_source.get(source, ()) if has_settings(unclaimed[former], spec)]
         if same_file:
             return same_file
-        # Only a size or a name that matches is worth reading the file for.
+        # A checksum means reading the whole file, so compute one only if some result has the same size or name.
         same_size = by_size_or_name.get(fingerprint.size(spec.source), [])
         same_name = by_size_or_name.get(posixpath.basename(source), [])
         alike = same_size + same_name
@@ -75,12 +76,12 @@ def former_keys(newcomers: Mapping[Key, RecordingSpec], unclaimed: Mapping[Key, 
 
 
 def _differences(first: Key, second: Key) -> int:
-    """In how many of subject and name two keys differ."""
+    """Count the parts (subject and name) in which two keys differ: 0, 1 or 2."""
     return (first[0] != second[0]) + (first[1] != second[1])
 
 
 def counted_twice(results: Mapping[str, Attributes]) -> list[list[str]]:
-    """The labels of results that hold the same channels of the same data, in groups."""
+    """Find the results that hold the same channels of the same data, and return their labels in groups."""
     files_in_joined: set[str] = set()
     for result in results.values():
         checksums = _file_checksums(result)
@@ -92,7 +93,8 @@ def counted_twice(results: Mapping[str, Attributes]) -> list[list[str]]:
         for checksum in _file_checksums(result):
             table_subject = result["subject"] if "table" in result else None
             data = [checksum, table_subject]
-            # One file may well be read for several sensors or sheets, but not also as a part of a joined recording.
+            # A file may rightly give several results, one for each sensor or sheet, so compare the channels (the keys
+            # of "models") and the length too. If the file is part of a joined recording, any second use is a duplicate.
             if checksum not in files_in_joined:
                 channels = result.get("models", ())
                 data += [*channels, result["summary"].get("samples")]
@@ -103,21 +105,21 @@ def counted_twice(results: Mapping[str, Attributes]) -> list[list[str]]:
 
 
 def share_a_file(results: Iterable[Attributes]) -> bool:
-    """Whether any two of these results were read from the very same file, rather than from copies of it."""
+    """Decide whether any two of these results were read from the very same file, rather than from copies of it."""
     files = [file for result in results for file in set(fingerprint.described_files(result["source"]))]
     return len(set(files)) < len(files)
 
 
 def _file_checksums(result: Attributes) -> list[str]:
-    """The checksum of each file from which a result was read. A joined recording has several."""
+    """Return the checksum of each file from which a result was read. A joined recording has several."""
     return [checksum for checksum in result["source_checksum"].split(" + ") if checksum]
 
 
 def _may_take_over(spec: RecordingSpec, result: Attributes, result_key: Key) -> bool:
-    """Whether a recording inherits a result of the same data, rather than standing beside it as a copy.
+    """Decide whether a recording is the renamed source of a result with the same data, rather than a copy.
 
-    It does if the result's own file is gone. A long table of the same name always does, since its subjects' results
-    would have the same keys as the original's.
+    It counts as renamed if the result's own file is gone. A long table with the same name always counts as renamed,
+    since its subjects' results would have the same keys as the original's.
     """
     is_same_table = "table" in result and result_key[1] == spec.name
     return is_same_table or fingerprint.is_gone(result["source"], spec.source)

@@ -22,7 +22,7 @@ from rnsgp_pipe.store.summary import DONE, FAILED, PENDING, Row
 from rnsgp_pipe.store.verify import check_values, side_by_side
 from rnsgp_pipe.store.writer import Store
 
-# Results that agree in these came from the same data by the same settings and method.
+# The attributes that must be equal for two results to count as the same, each with its wording in an error.
 _MAKING = {
     "source_checksum": "their data",
     "fingerprint": "their settings",
@@ -40,7 +40,7 @@ class MergeOutcome(NamedTuple):
 
 
 class _Holding(NamedTuple):
-    """A finished recording in one of the stores: that store's contents, its path there, and its node in brief."""
+    """A finished recording in one store: the store's contents, the recording's path, and its abridged node."""
 
     contents: Contents
     path: str
@@ -55,7 +55,7 @@ class _Holding(NamedTuple):
 
 
 def merge(sources: Sequence[Folder], output: Folder, progress: Callable[[int, int], None]) -> MergeOutcome:
-    """Copy into `output` the recordings that it lacks. If two that differ have one name, nothing is copied."""
+    """Copy into `output` the recordings that it lacks. If two different ones share a name, raise before copying."""
     format_of(output)
     stores = [Contents.of(source) for source in sources]
     if not any(contents.rows() for contents in stores):
@@ -76,6 +76,7 @@ def merge(sources: Sequence[Folder], output: Folder, progress: Callable[[int, in
         # The output's own results come first, so what follows them is what it lacks.
         newcomers = _one_of_each([*present, *results])[len(present) :]
         store.prepare(list(store.recordings), thorough=False)
+        # `store.taken` holds the paths of groups that the user has created, which new results must avoid.
         names = Names([(row.key, row.path) for row in store.rows.values()], store.taken)
         keys = [result.key for result in newcomers] + [row.key for row in unfinished]
         paths = {key: names.path(key) for key in sorted(keys)}
@@ -84,7 +85,7 @@ def merge(sources: Sequence[Folder], output: Folder, progress: Callable[[int, in
             lease.check()
             return _copy(result, output, paths[result.key])
 
-        # Should this be killed, the summary says what is missing.
+        # List the new recordings as pending first, so that if the merge is killed the summary shows what is missing.
         for result in newcomers:
             row = Row.finished(paths[result.key], result.node)
             store.rows[row.key] = replace(row, status=PENDING, figures={})
@@ -107,7 +108,7 @@ def _is_same_place(first: Folder, second: Folder) -> bool:
 
 
 def _results_in(contents: Contents) -> list[_Holding]:
-    """All that a store has published, also what its summary lacks. A lost or damaged manifest is an error."""
+    """Return every result that a store has published, even if its summary lacks it. Raise for a bad manifest."""
     location = contents.folder.location
     if holders(contents.folder):
         raise InputError(f"{location}: a run is writing to this store; wait for it, or stop it")
@@ -124,7 +125,7 @@ def _results_in(contents: Contents) -> list[_Holding]:
 
 
 def _one_of_each(results: Sequence[_Holding]) -> list[_Holding]:
-    """The first result of each name. Any other of that name must hold nothing that the first lacks."""
+    """Keep the first result of each key. Raise if a later one differs, or has user additions that the first lacks."""
     firsts: dict[Key, _Holding] = {}
     clashes = []
     for result in results:
@@ -141,7 +142,7 @@ def _one_of_each(results: Sequence[_Holding]) -> list[_Holding]:
 
 
 def _difference(first: _Holding, second: _Holding) -> str | None:
-    """What keeps `first` from standing for `second`, in words that follow "differ in". None if nothing does."""
+    """Say why `first` cannot replace `second`, in words that follow "differ in". Return None if it can."""
     for attribute, meaning in _MAKING.items():
         if first.node.attributes.get(attribute) != second.node.attributes.get(attribute):
             return meaning
@@ -153,7 +154,7 @@ def _difference(first: _Holding, second: _Holding) -> str | None:
 
 
 def _additions(result: _Holding) -> dict[str, object]:
-    """What the user has added to a recording, in a form that can be compared."""
+    """Return the files (as hashes) and attributes (as text) that the user has added to a recording, by name."""
     folder = result.contents.folder
     added = publish.additions_to(folder, result.path, result.contents.node(result.path))
     comparable: dict[str, object] = {}
@@ -166,11 +167,12 @@ def _additions(result: _Holding) -> dict[str, object]:
 
 
 def _copy(result: _Holding, output: Folder, path: str) -> Node:
-    """Copy one recording, which is checked first. Unfinished work at its place in the output is thrown away."""
+    """Verify one recording and copy it to `path` in `output`, discarding any unfinished work for that path."""
     source = result.contents.folder
     node = result.contents.node(result.path)
     assert node is not None
     if result.contents.format == 1:
+        # Stores of format 1 have no checksums, so compute them now.
         node = format1.with_checksums(source, result.path, node)[0]
     check_values(source, result.path, node)
     retire(output, work_folder(path))
@@ -199,8 +201,9 @@ def _call_done(store: Store, merged: set[Key]) -> None:
 
 
 def _warnings(sources: Sequence[Contents], store: Store) -> list[str]:
-    """What the owner of the merged store should know."""
+    """Return warnings about the merged store: duplicates, additions not copied, damage and mixed versions."""
     results = {Row.finished(path, node).label: node.attributes for path, node in store.recordings.items()}
+    # `store.taken` holds the paths of the user's own groups. A group with a manifest is a copy of a recording.
     copies = [path for path in sorted(store.taken) if read_manifest(store.folder, path) is not None]
     left_behind = []
     for contents in sources:
@@ -218,7 +221,7 @@ def _warnings(sources: Sequence[Contents], store: Store) -> list[str]:
 
 
 def _added_outside(contents: Contents) -> list[str]:
-    """The paths of what the user has added outside the recordings: groups, and columns of the summary."""
+    """Return the paths of the groups and summary columns that the user has added outside the recordings."""
     folder = contents.folder
     groups = [name for name in member_names(folder, "") if name not in (SUBJECTS, SUMMARY)]
     for path in contents.paths():

@@ -38,7 +38,8 @@ _ITEMS_SHOWN = 5
 class Verdict(NamedTuple):
     """Whether a recording's published results are still current.
 
-    `change` says why they are not, or is None. `stamp` is the source's stamp now, if that was taken.
+    `change` says why the results are out of date, and is None if they are current. `stamp` is the digest of the
+    source's present size and dates, or None if no digest was computed.
     """
 
     change: str | None = None
@@ -55,20 +56,31 @@ class Planner:
     """
 
     def __init__(self, study: Study, share: Share, store: Store, lease: Lease, overwrite: bool) -> None:
+        """Index the store's published results. Nothing is written until `jobs` is called.
+
+        `overwrite` allows the run to replace finished results that are damaged or out of date.
+        """
         self._store = store
         self._lease = lease
         self._share = share
         self._overwrite = overwrite
         self._subject_metadata = study.subjects
         self._specs = share.own_specs()
+        # `Names` gives each new result an unused path. `store.taken` holds the paths of groups that the user has
+        # created among the recordings, which must be avoided too.
         self._names = Names([(row.key, row.path) for row in store.rows.values()], store.taken)
+        # The metadata of every row that the summary had before this run.
         self._stored_metadata = {key: row.metadata for key, row in store.rows.items()}
-        # The paths of the published results, by the study's recording that gave them.
+        # The paths of the published results, by the key of the recording that they came from. Other shards' results are
+        # left out.
         self._result_paths: dict[Key, list[str]] = defaultdict(list)
         for path, node in store.recordings.items():
             if not share.is_foreign(Row.finished(path, node)):
                 self._result_paths[origin(node.attributes)].append(path)
+        # Arrays that the user has added are moved to the group /set_aside when they no longer fit the results. Note
+        # what the group holds already, so that `warnings` reports only what this run moves there.
         self._set_aside_earlier = set(member_names(store.folder, SET_ASIDE))
+        # The paths of the results that this run has found up to date, and keeps.
         self._current_paths: set[str] = set()
         # The work folders that interrupted runs have left.
         self._begun_work: set[str] = set()
@@ -77,11 +89,14 @@ class Planner:
         self.kept = 0
 
     def jobs(self) -> list[Job]:
-        """What is left to do. If results would have to be replaced without `overwrite`, nothing is changed."""
+        """Return the jobs that are left to do, and list them as pending in the summary.
+
+        If a finished result would have to be replaced and `overwrite` is off, raise before changing the store.
+        """
         renamed = self._recognise()
         own_paths = self._paths_of_own_results()
-        # Checking the sources is slow, so other shards may write the summary meanwhile. They must wait, though, if
-        # results are about to be renamed, since one of them might claim those results.
+        # Checking the sources is slow, so `out_of_turn` lets other shards write the summary meanwhile. The exception is
+        # when results are about to be renamed, since another shard might claim those results.
         with nullcontext() if renamed else self._store.out_of_turn():
             verdicts = dict(zip(self._specs, side_by_side(self._verdict, self._specs), strict=True))
             self._store.check(own_paths, thorough=self._overwrite)
@@ -109,13 +124,13 @@ class Planner:
         return jobs
 
     def split(self, job: Job, table: LongTable) -> list[Job]:
-        """The jobs of a long table's subjects, which take the table's place in the summary."""
+        """Return a job for each unfinished subject of a long table, and replace the table's row by the subjects'."""
         with self._store.in_turn():
             self._names.learn((row.key, row.path) for row in self._store.rows.values())
             return self._split(job, table)
 
     def _split(self, job: Job, table: LongTable) -> list[Job]:
-        """The work of `split`, which is done while no other shard may write the summary."""
+        """Do the work of `split`. The caller ensures that no other shard writes the summary meanwhile."""
         store = self._store
         subject_keys = [(printable(subject), job.spec.name) for subject, _ in table.pieces]
         earlier_paths = {Row.finished(path, store.recordings[path]).key: path for path in self._result_paths[job.key]}
@@ -147,9 +162,10 @@ class Planner:
             self._store.commit()
 
     def clean_up(self, keep_all: bool = False) -> set[str]:
-        """Remove the work folders that are of no more use, and return the others.
+        """Remove the work folders that are no longer needed, and return the remaining ones.
 
-        Work is of no use once it is published or, unless `keep_all`, if its recording is not pending.
+        A folder is not needed once its work is published. Unless `keep_all` is set, the folders of recordings that are
+        not pending are removed too. Other shards' folders are left alone while any other shard is running.
         """
         store = self._store
         work_folders = {f"{JOBS}/{name}" for name in store.folder.names(JOBS)}
@@ -164,18 +180,22 @@ class Planner:
         return kept_folders
 
     def _is_worth_resuming(self, work: str, keep_all: bool) -> bool:
-        """Whether a work folder holds unpublished work that a job may yet take up."""
+        """Decide whether a work folder holds unpublished work that a job may still resume.
+
+        The work's recording must be pending in the summary, unless `keep_all` is set.
+        """
         destination = read_destination(self._store.folder, work)
         if destination is None:
             return False
         row = self._store.rows.get(tuple(destination["key"]))
         node = self._store.recordings.get(destination["path"])
         is_wanted = keep_all or (row is not None and row.status == PENDING)
-        # A result that has this work's separator in its chunk keys is this work, published.
+        # New work names its chunk files with the separator ("." or "/") that the existing result does not use. So if
+        # the result has the work's separator, the work has been published already.
         return is_wanted and (node is None or node.separator != destination["separator"])
 
     def warnings(self) -> list[str]:
-        """What the owner of the store should know once the run has ended."""
+        """Return the warnings to show at the end of the run, such as of outdated, duplicate or damaged results."""
         store = self._store
         results = {_named(Row.finished(path, node).key): node.attributes for path, node in store.recordings.items()}
         messages = list(self._warnings)
@@ -215,6 +235,7 @@ class Planner:
             [f"{path} ({problem})" for path, problem in store.damaged.items()],
             "damaged, and not redone; run their sources with --overwrite",
         )
+        # Arrays that the user had added are moved to /set_aside when they no longer fit the results.
         set_aside = member_names(store.folder, SET_ASIDE)
         warn_of(
             [f"/{SET_ASIDE}/{name}" for name in set_aside if name not in self._set_aside_earlier],
@@ -223,7 +244,7 @@ class Planner:
         return messages
 
     def _is_orphan(self, attributes: Attributes) -> bool:
-        """Whether a result is none of this run's, and its source is gone."""
+        """Decide whether a result lies outside this run and its source no longer exists."""
         return _key_of(attributes) not in self.keys and is_gone(attributes["source"])
 
     def _announce_other_shards(self) -> None:
@@ -243,7 +264,7 @@ class Planner:
         return self._store.recordings[path].attributes
 
     def _paths_of_own_results(self) -> list[str]:
-        """Where the published results of this run's recordings lie."""
+        """Return the store paths of the published results of this run's recordings."""
         paths: list[str] = []
         for key in self._specs:
             paths += self._result_paths.get(key, ())
@@ -253,17 +274,17 @@ class Planner:
         return {describe(spec.source) for spec in self._specs.values()}
 
     def _are_all_results(self, paths: list[str]) -> bool:
-        """Whether these are all that one recording gives: one result, or one for each subject of a long table."""
+        """Decide whether `paths` covers a whole recording: one result, or one for each subject of a long table."""
         if not paths:
             return False
         table = self._attributes(paths[0]).get("table", {})
         return len(paths) >= table.get("subjects", 1)
 
     def _recognise(self) -> dict[Key, Key]:
-        """Match recordings with the results that they have under other names, and map each new key to the old one.
+        """Find the recordings whose results are stored under another name, and map each new key to the old key.
 
-        A file that has not moved, and is merely reached in another way, such as by one subject's folder, keeps the name
-        that it has in the store. It is then not among those returned.
+        A file that has not moved may get a new default name merely because it was reached through another folder. Such
+        a recording takes back its stored name, unless the user chose the new name, and is not in the mapping.
         """
         newcomers = {key: spec for key, spec in self._specs.items() if key not in self._result_paths}
         unclaimed = {
@@ -289,13 +310,16 @@ class Planner:
         return renamed
 
     def _renamed_key(self, path: str, key: Key) -> Key:
-        """The key that the result at `path` gets when its recording becomes `key`. A table's subjects keep theirs."""
+        """Return the new key of the result at `path` when its recording is renamed to `key`.
+
+        A result from a long table keeps its subject, and only its recording name changes.
+        """
         attributes = self._attributes(path)
         subject = attributes["subject"] if "table" in attributes else key[0]
         return subject, key[1]
 
     def _is_taken(self, key: Key, own_path: str) -> bool:
-        """Whether a finished result other than the one at `own_path` has this key."""
+        """Decide whether a finished result other than the one at `own_path` has this key."""
         row = self._store.rows.get(key)
         if row is None or row.path == own_path:
             return False
@@ -337,11 +361,12 @@ class Planner:
         """Compare a recording's published results with its settings and its source as they are now."""
         spec = self._specs[key]
         results = [self._attributes(path) for path in self._result_paths.get(key, ())]
-        # The subjects of a long table were made alike, so one of them stands for all.
+        # The subjects of a long table usually share their settings and source, so check each combination only once.
         distinct_results = {_made_from(attributes): attributes for attributes in results}
         stamp = None
         for attributes in distinct_results.values():
-            # A result of format 1 has no fingerprint once xarray has replaced its attributes.
+            # In stores of format 1, rewriting a result's attributes with xarray erases the fingerprint (the digest of
+            # the settings), which leaves nothing to compare.
             if not attributes["fingerprint"]:
                 continue
             if not has_settings(attributes, spec):
@@ -352,7 +377,7 @@ class Planner:
         return Verdict(None, stamp)
 
     def _needs_redoing(self, path: str) -> bool:
-        """Whether `overwrite` replaces a result even though its source and settings have not changed."""
+        """Decide whether `overwrite` replaces a result even though its source and settings have not changed."""
         attributes = self._attributes(path)
         has_unknown_settings = not attributes["fingerprint"]
         return (
@@ -362,9 +387,9 @@ class Planner:
         )
 
     def _still_current(self, key: Key) -> list[str]:
-        """The paths of a changed recording's results that are current all the same.
+        """Return the paths of any results that are up to date although their recording as a whole has changed.
 
-        There are some only if the replacement of a long table was interrupted after some of its subjects.
+        This happens only if a run was interrupted after replacing some, but not all, of a long table's subjects.
         """
         spec = self._specs[key]
         paths_by_making = defaultdict(list)
@@ -397,13 +422,16 @@ class Planner:
         self.kept += 1
 
     def _spec_for_subject(self, spec: RecordingSpec, subject: str) -> RecordingSpec:
-        """The recording as one subject's, with that subject's metadata. Only a catalog drops stored metadata."""
+        """Return a copy of `spec` for one subject, with the stored metadata and the subject's metadata merged in.
+
+        For a recording that a catalog lists, the catalog is authoritative and the stored metadata is dropped.
+        """
         stored = {} if spec.from_catalog else self._stored_metadata.get((subject, spec.name), {})
         of_subject = self._subject_metadata.get(plain_label(subject), {})
         return replace(spec, subject=subject, metadata={**stored, **spec.metadata, **of_subject})
 
     def _start(self, spec: RecordingSpec) -> list[Job]:
-        """The recording's job, or its subjects' jobs if it is a long table that an earlier run has split already."""
+        """Return the recording's job or, for a long table that an earlier run has split, its subjects' jobs."""
         table = read_table(self._store.folder, (spec.subject, spec.name)) if self._begun_work else None
         if table and table.fingerprint == fingerprint(spec) and _is_source_unchanged(spec, table.facts):
             try:
@@ -417,7 +445,9 @@ class Planner:
         return Job(spec, fingerprint(spec), path, self._store.free_separator(path), self._lease, part)
 
     def _pending_job(self, spec: RecordingSpec, part: Part | None = None) -> Job:
-        """Make a job and list it as pending. It takes up earlier work of the same source, settings and layout.
+        """Make a job and list it as pending in the summary.
+
+        The job resumes an interrupted run's work if the source, the settings and the work folder's layout match.
 
         `part` says which subject of a long table it is, and is None for any other recording.
         """
@@ -445,9 +475,9 @@ class Planner:
         return job
 
     def _check_is_free(self, key: Key, table: RecordingSpec) -> None:
-        """Refuse a long table's subject if another recording has its key.
+        """Raise if `key`, the key of one subject of the long table `table`, belongs to another recording.
 
-        It may take the place only of a result whose own source is gone, and only with `overwrite`.
+        The subject may replace an existing result only with `overwrite`, and only if that result's source is gone.
         """
         row = self._store.rows.get(key)
         has_result = row is not None and row.path in self._store.recordings
@@ -461,9 +491,11 @@ class Planner:
             raise InputError(f"{clash}; rename one of the files")
 
     def _forget_vanished(self) -> None:
-        """Drop the summary's stale rows. An unfinished one stays only if its source exists and is not this run's.
+        """Drop stale rows from the summary.
 
-        With `overwrite`, a recording goes too if both its source and its folder in the store have been deleted.
+        A pending or failed row is stale if its source is gone, or if this run will list that source afresh. Such a row
+        reverts to the recording's published result, if there is one. With `overwrite`, a finished recording is dropped
+        too if both its source and its folder in the store have been deleted.
         """
         store = self._store
         sources = self._own_sources()
@@ -500,14 +532,14 @@ class Planner:
 
 
 def put_in_order(store: Store) -> None:
-    """Close a store in which nobody else is at work, and remove what interrupted writers have left."""
+    """Write the final summary and delete interrupted runs' temporary files. No other run may be using the store."""
     store.close()
     for leftovers in (TABLES, REVOKED, f"{WORK}/partial"):
         store.folder.remove_tree(leftovers)
 
 
 def _names_written(spec: RecordingSpec) -> set[str]:
-    """The names of the arrays that a recording's result will have in the store."""
+    """Return the names of the arrays that a recording's result will have in the store."""
     optional = set(variables.on_axes(variables.TIME, variables.MEASURED)) - {"observed"}
     computed = (set(RESULT_NAMES) - optional) | set(variables.outputs(spec.channel_settings, spec.output.derivative))
     return {name for name in computed if spec.stores(name)}
@@ -518,7 +550,7 @@ def _key_of(attributes: Attributes) -> Key:
 
 
 def _made_from(attributes: Attributes) -> tuple[str, str]:
-    """The digests of a result's settings and of its data."""
+    """Return the digests of a result's settings and of its source's content."""
     return attributes["fingerprint"], attributes["source_checksum"]
 
 
@@ -532,7 +564,7 @@ def _named(key: Key) -> str:
 
 
 def in_short(items: list[str], between: str) -> str:
-    """The first few of some items, and how many more there are."""
+    """Join the first few items with the separator `between`, and say how many more there are."""
     shown = items[:_ITEMS_SHOWN]
     if len(items) > _ITEMS_SHOWN:
         shown.append(f"and {len(items) - _ITEMS_SHOWN} more")

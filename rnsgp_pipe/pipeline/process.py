@@ -7,9 +7,11 @@ import logging
 import sys
 from contextlib import suppress
 
-# The libraries' imports make a million objects that live for ever, and tasks make next to no cycles.
+# The garbage collector's threshold. It is high because the libraries' imports create a million objects that live for
+# ever, and tasks create almost no reference cycles.
 _NEW_OBJECTS_PER_COLLECTION = 100_000
-# After each call into NumPy, a thread waits this long for one that runs Python. The default outlasts most calls.
+# The thread switch interval: how long a thread that returns from NumPy may wait for the GIL. Python's default of 5 ms
+# is longer than most such calls.
 _SWITCH_SECONDS = 2e-4
 
 # The numbers of the options of glibc's `mallopt`, from <malloc.h>.

@@ -31,7 +31,7 @@ class Product(Generic[Value]):
     name: str
 
     def file(self, number: int) -> str:
-        """Its name in the recording's work folder."""
+        """Return the name of this product's file for block or sensor `number`, within the work folder."""
         return f"{self.name}.{number}"
 
 
@@ -184,7 +184,7 @@ _RECORD = "#"
 
 
 def pack(value: Any) -> bytes:
-    """A product's value as one line of JSON, followed by its arrays' compressed bytes."""
+    """Serialise a product's value as one line of JSON, followed by its arrays' compressed bytes."""
     bodies = []
 
     def describe(part: Any) -> Any:
@@ -202,7 +202,7 @@ def pack(value: Any) -> bytes:
 
 
 def unpack(data: bytes) -> Any:
-    """The inverse of `pack`."""
+    """Rebuild a product's value from the bytes that `pack` gave."""
     position = data.index(b"\n") + 1
 
     def rebuild(part: dict[str, Any]) -> Any:

@@ -13,10 +13,11 @@ from rnsgp_pipe.readers.options import spell
 from rnsgp_pipe.store.summary import DONE, Row
 from rnsgp_pipe.store.writer import Store
 
-# A text, and the name of its warning's class. The readers' notes and our own advice have none.
+# A remark's text, and the name of its warning class. The class is None for readers' notes and for advice.
 Remark = tuple[str, str | None]
 
-# What differs between the readers' remarks of one kind: the name of a joined file, and all from the count on.
+# Matches the parts in which a reader's remarks of one kind differ: a leading file name, and everything from a count
+# onwards. Removing these parts lets similar remarks be grouped.
 _PARTICULARS = re.compile(r"^[^:]+\.\w+: |: \d+( \(first: .*\))?$|: \d+ (row|sample|time)s?[ ;].*$")
 # A remark names this many columns, and counts the rest.
 _COLUMNS_SHOWN = 5
@@ -28,7 +29,7 @@ class _Mention(NamedTuple):
 
 
 def remarks(rows: Iterable[Row], store: Store) -> list[Remark]:
-    """What the user should know about the finished recordings, each thing once. Warnings come first."""
+    """Return the remarks on the finished recordings, with similar ones merged into one line and warnings first."""
     finished = [row for row in rows if row.status == DONE]
     unfilled_shares = {row.key: row.figures["lost"] for row in finished if _lacks_rows(row, store)}
     most_lost = percent(max(unfilled_shares.values(), default=0.0))
@@ -47,7 +48,10 @@ def remarks(rows: Iterable[Row], store: Store) -> list[Remark]:
 
 
 def _remarks_on(row: Row, store: Store, lost: str | None) -> list[Remark]:
-    """All that there is to say of one recording. `lost` is the share to name if filling would put rows back."""
+    """Collect the remarks on one recording: warnings, columns left out, lost samples and failed convergence.
+
+    `lost` is the percentage of lost samples to quote, or None if filling would add no rows.
+    """
     attributes = store.recordings[row.path].attributes
     reader = attributes["reader"]
     noted = list(zip(attributes.get("warnings", ()), attributes.get("warning_categories", ()), strict=True))
@@ -67,7 +71,7 @@ def _remarks_on(row: Row, store: Store, lost: str | None) -> list[Remark]:
 
 
 def _in_one_line(mentions: list[_Mention]) -> str:
-    """One line for all mentions of a kind of remark, so that it does not crowd out the other kinds."""
+    """Merge all mentions of one kind of remark into a line that quotes the first and counts the other recordings."""
     first, *others = mentions
     more_recordings = len({other.recording for other in others} - {first.recording})
     if all(other.text == first.text for other in others):
@@ -81,7 +85,7 @@ def _in_one_line(mentions: list[_Mention]) -> str:
 
 
 def _lacks_rows(row: Row, store: Store) -> bool:
-    """Whether samples were lost in gaps that the result has no rows for."""
+    """Decide whether samples were lost in gaps for which the result has no rows."""
     attributes = store.recordings[row.path].attributes
     is_resampled_or_filled = "rate" in attributes or "filled_up_to" in attributes
     return not is_resampled_or_filled and row.figures.get("gaps", 0) > 0 and row.figures.get("lost", 0) > 0

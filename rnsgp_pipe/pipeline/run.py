@@ -39,9 +39,9 @@ from rnsgp_pipe.store.writer import Store
 # Starting a process costs about as much as this many short recordings.
 RECORDINGS_A_PROCESS = 32
 
-# A study's recordings count as short if the median source is smaller than this, 4 MiB.
+# A study's recordings count as short if the median size of their sources is below 4 MiB.
 _SHORT_BYTES = 2**22
-# That median is taken over about this many sources, since each size is a request to the file system.
+# The median size is estimated from about this many sources, since each size is a request to the file system.
 _SIZES_SAMPLED = 9
 _logger = logging.getLogger(__name__)
 
@@ -73,7 +73,7 @@ class RunResult(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Resources:
-    """Where the caller wants the work done. Any of these takes the place of the catalog's choice."""
+    """The caller's choice of where to do the work. At most one field may be set, and it overrides the catalog."""
 
     client: Any = None
     scheduler: str | None = None
@@ -260,7 +260,7 @@ def run_study(
     _check_outputs(study)
     for note in study.notes:
         _logger.info("%s", note)
-    # Not even the lock may be written into a folder that holds something else.
+    # This raises if the folder holds something other than a store. Check before even the lock is written there.
     format_of(folder)
     cluster = study.cluster
     if resources != Resources():
@@ -285,10 +285,10 @@ def run_study(
 
 @contextmanager
 def _writing(study: Study, share: Share, folder: Folder, overwrite: bool) -> Iterator[tuple[Planner, Store, list[Job]]]:
-    """Claim the store and plan the jobs. Once they are done, a run that is alone in the store clears up in it."""
+    """Lock the store, and yield the planner, the store and the jobs. Then clean up, unless other shards still run."""
     seat = share.seat()
-    # A run of the whole study has no seat, and locks the store for itself. Shards each have a seat in the lock, and
-    # take turns at writing the summary.
+    # A seat is a shard's place in the lock that the shards share; they take turns at writing the summary. A run of the
+    # whole study has no seat, and locks the store for itself.
     if seat is None:
         with locked(folder) as lease:
             store = Store(folder)
@@ -312,7 +312,7 @@ def _writing(study: Study, share: Share, folder: Folder, overwrite: bool) -> Ite
 
 
 def _one_subject_warning(study: Study, store: Store) -> list[str]:
-    """Warn if all recordings were put under one subject by default.
+    """Return a list with one warning if all recordings were put under one subject by default, or else no warning.
 
     A flat folder with a file for each person would otherwise pass for one person, with plausible figures.
     """
@@ -327,7 +327,7 @@ def _one_subject_warning(study: Study, store: Store) -> list[str]:
 
 
 def _check_outputs(study: Study) -> None:
-    """Refuse at once what would fail, or be ignored, in every recording."""
+    """Reject, before any work starts, the output settings and models that would fail or have no effect."""
     for spec in study.recordings:
         if spec.output.max_gap is not None and spec.output.rate is None and not spec.output.fill:
             raise InputError("max_gap (--max-gap) does nothing alone; give fill (--fill) or rate (--rate) too")
@@ -335,7 +335,8 @@ def _check_outputs(study: Study) -> None:
         for name in spec.output.results or ():
             if name not in computed:
                 raise InputError(f"the result {name} (--variable) needs {variables.VARIABLES[name].given.words}")
-        # The solvers take seconds to load, which a run that has nothing to do, or does it elsewhere, is spared.
+        # Import the solvers only if a check needs them. They take seconds to load, and a run that has nothing to do, or
+        # runs on a cluster, may not need them otherwise.
         for settings in spec.channel_settings:
             if spec.output.derivative:
                 from rnsgp_pipe.calibration.calibrate import can_differentiate
@@ -348,7 +349,7 @@ def _check_outputs(study: Study) -> None:
 
 
 def _are_many_and_short(jobs: Sequence[Job]) -> bool:
-    """Whether processes would do these jobs faster than threads.
+    """Decide whether the jobs are many and short enough for processes to be faster than threads.
 
     Short recordings spend most of their time in Python, where threads must take turns, and processes need not.
     """
@@ -359,11 +360,12 @@ def _are_many_and_short(jobs: Sequence[Job]) -> bool:
 
 
 def _processes_worth_having(jobs: Sequence[Job]) -> int:
+    """Return how many processes have enough jobs to repay their start-up, up to one for each core."""
     return min(_usable_cores(), len(jobs) // RECORDINGS_A_PROCESS)
 
 
 def _usable_cores() -> int:
-    """The number of cores, by Dask's count, which heeds the limits of a batch job or a container."""
+    """Return Dask's count of the cores, which respects the limits of a batch job or a container."""
     from dask.system import CPU_COUNT
 
     return CPU_COUNT

@@ -37,17 +37,17 @@ from rnsgp_pipe.store.nodes import Node
 from rnsgp_pipe.store.summary import EARLIER_RESULT, FAILED
 from rnsgp_pipe.store.writer import Store
 
-# A task takes units until it has about a block's worth of values, or this many.
+# The most units in one task. A task is also full once its units have about `BLOCK_VALUES` values in all.
 MOST_UNITS = 24
-# A recording fails once its worker has died this often with one unit. An expiring batch job and a recording that
-# crashes its worker look the same, so once is not enough.
+# A recording fails once this many workers have died while running the same unit. One death is not enough, since a batch
+# job that expires looks the same as a recording that crashes its worker.
 MOST_LOSSES = 3
-# Workers publish recordings. The summary is rewritten whole, so that is spaced to take at most this share of the time.
+# The summary is rewritten whole at each update, so updates are spaced to take at most this fraction of the run time.
 PUBLISHING_SHARE = 0.03
 # The shortest time between two rewritings of the summary.
 PUBLISHING_SECONDS = 1.0
 
-# How often progress is reported, and a silent executor is checked.
+# The interval between progress reports, and between checks of an executor that has returned no result.
 _TICK_SECONDS = 0.2
 
 
@@ -57,9 +57,11 @@ Report = Callable[[float, float, str], None]
 
 @dataclass(eq=False)
 class _Active:
-    """A job in progress. Of its step's `units`, `waiting` are unfinished, and `running` are with the executor.
+    """The state of a job in progress.
 
-    `markers` are the files that an earlier run left in its work folder. `node` is its result, once that is published.
+    `units` counts the units of the present `step`. Of these, `waiting` are unfinished, and `running` are with the
+    executor. `markers` names the files that an earlier run left in the work folder. `node` describes the published
+    result, and is None until the result is published.
     """
 
     job: Job
@@ -73,7 +75,7 @@ class _Active:
 
 
 class _Item(NamedTuple):
-    """The unit with this `number` in a job's present step. `losses` is how many workers have died with it."""
+    """A queue entry: unit `number` of a job's present step. `losses` counts the workers that died running it."""
 
     active: _Active
     number: int
@@ -91,16 +93,18 @@ class Scheduler:
         self._ready: dict[RunStep, deque[_Item]] = {step: deque() for step in STEPS}
         # The executor's threads put each task's items here, with its result.
         self._returns: queue.SimpleQueue[tuple[list[_Item], Any]] = queue.SimpleQueue()
+        # The number of tasks that have been submitted and have not returned.
         self._tasks_out = 0
+        # The jobs that have been read and are not yet counted as done or failed, for the progress report.
         self._begun: set[_Active] = set()
-        # These are published, but not in the summary yet.
+        # The jobs whose results are published, but not yet in the summary.
         self._finished: list[_Active] = []
         self._total = self._done = self._failed = 0
         self._is_summary_stale = False
         self._next_publishing = self._next_report = 0.0
 
     def run(self, jobs: Iterable[Job]) -> None:
-        """Return when every job is done or has failed."""
+        """Run the jobs, and return when every one is done or has failed."""
         self._admit(jobs)
         while self._has_units_left() or self._finished:
             self._submit()
@@ -118,7 +122,7 @@ class Scheduler:
         return self._tasks_out > 0 or any(self._ready.values())
 
     def _admit(self, jobs: Iterable[Job]) -> None:
-        """Queue new jobs. One that an earlier run has read goes on from the markers in its work folder."""
+        """Queue new jobs. If an earlier run has already read a job's source, resume from the job's markers."""
         for job in jobs:
             self._total += 1
             if job.ingested is None:
@@ -127,12 +131,13 @@ class Scheduler:
                 self._begin(_Active(job, set(job.folder.names(job.work))))
 
     def _begin(self, active: _Active) -> None:
-        """Start on a recording that has been read. If it has just one block, one task takes it through all stages."""
+        """Queue the first step after reading. A recording of one block does all its stages in the one step `SHORT`."""
+        # `tiling.shards` is the number of blocks, each of which is stored as one Zarr shard.
         is_short = active.job.source_facts.tiling.shards == 1
         self._enter(active, SHORT if is_short else step_after(SHORT))
 
     def _enter(self, active: _Active, step: RunStep) -> None:
-        """Queue the units of a step that have no marker, or else go on to the next step."""
+        """Move a job to `step` and queue the units that have no marker. If all have one, go on to the next step."""
         active.step = step
         active.units = step.count_units(active.job)
         numbers = [number for number in range(active.units) if step.marker(number) not in active.markers]
@@ -156,9 +161,9 @@ class Scheduler:
         self._returns.put((items, result))
 
     def _take(self, step: RunStep) -> list[_Item]:
-        """Take a task's worth of units from the queue, leaving enough for the workers that are idle.
+        """Take the units for one task from a step's queue, leaving enough for the other idle workers.
 
-        A unit whose worker has died goes alone, so that it cannot take other recordings down with it again.
+        A unit that has already lost a worker gets a task to itself, so that another crash affects no other recording.
         """
         ready = self._ready[step]
         idle_threads = max(1, self._executor.threads() - self._tasks_out)
@@ -196,13 +201,14 @@ class Scheduler:
                 retire(active.job.folder, active.job.work)
 
     def _advance(self, item: _Item, outcome: Any) -> None:
-        """Act on one unit's outcome: queue it again, fail its recording, or take the recording further."""
+        """Act on one unit's outcome: retry the unit, fail its recording, or record the progress."""
         active = item.active
         if active.step is TIDY:
             return  # The result is published whatever happened, and the run ends by deleting leftover work.
         if isinstance(outcome, Lost) and item.losses + 1 < MOST_LOSSES:
             self._ready[active.step].appendleft(item._replace(losses=item.losses + 1))
         elif isinstance(outcome, Lost):
+            # `SHORT` runs all the stages in one task, and is reported to the user as "solve".
             stage = "solve" if active.step is SHORT else active.step.name
             self._fail(active, f"its workers kept dying in the {stage} stage; they may need more memory or time")
         elif isinstance(outcome, Failure):
@@ -219,7 +225,7 @@ class Scheduler:
                 self._enter(active, step_after(active.step))
 
     def _take_up(self, active: _Active, reading: Ingested | LongTable) -> None:
-        """Go on with a recording that has been read. A long table gives way to a job for each of its subjects."""
+        """Continue a job whose source has just been read. A long table is replaced by a job for each subject."""
         try:
             if isinstance(reading, Ingested):
                 active.job = replace(active.job, ingested=reading)
@@ -235,6 +241,7 @@ class Scheduler:
     def _fail(self, active: _Active, reason: str) -> None:
         """Give up on a recording, and note the reason in its row of the summary."""
         if active.job.path in self._store.recordings:
+            # The store still holds an earlier result of this recording, so say that too.
             reason += EARLIER_RESULT
         row = self._store.rows[active.job.key]
         self._store.rows[active.job.key] = replace(row, status=FAILED, reason=reason)
@@ -270,15 +277,17 @@ class Scheduler:
 
 
 def _finished_share(active: _Active) -> float:
-    """How far a recording has come, from 0 to 1."""
+    """Return the fraction of a recording's work that is done. A `node` means that the result is published."""
     if active.node:
         return 1
     return share_done(active.step, 1 - active.waiting / active.units)
 
 
 def _unit(item: _Item) -> Unit | Published:
-    """What a worker is told about an item of the queue. A recording that has its result is left only to tidy up."""
+    """Build the argument that a worker receives for one queue item."""
     active = item.active
+    # `node` describes the job's published result. Until there is one, the worker gets a numbered unit to compute.
+    # Afterwards, the only step left is to delete the work folder, and that step takes a `Published`.
     if active.node is None:
         return Unit(active.job, item.number)
     return Published(active.job, active.node)

@@ -16,9 +16,9 @@ from rnsgp_pipe.store.lock import Seat
 from rnsgp_pipe.store.nodes import Key, digest, printable
 from rnsgp_pipe.store.summary import PENDING, Row
 
-# The reason in a pending row of the summary begins with this, and ends with the shard.
+# The prefix of a pending row's `reason` that names the responsible shard, as in "left to shard 2/8".
 _LEFT_TO = "left to shard "
-# Shards know one another's division of the study by this many digits of its digest.
+# Shards check that they divide the study alike by comparing this many digits of a digest of the division.
 _DIVISION_DIGITS = 16
 
 
@@ -30,7 +30,7 @@ class Shard(NamedTuple):
 
     @classmethod
     def parse(cls, given: str | Sequence[int]) -> Self:
-        """From "2/8" or (2, 8)."""
+        """Parse a shard given as "2/8" or (2, 8)."""
         text = "/".join(map(str, given)) if isinstance(given, tuple | list) else str(given)
         match = re.fullmatch(r"(\d+)/(\d+)", text.strip())
         if match is None or not 1 <= int(match[1]) <= int(match[2]):
@@ -39,7 +39,7 @@ class Shard(NamedTuple):
 
     @classmethod
     def awaited_by(cls, row: Row) -> Self | None:
-        """The shard to which a pending recording is left, if any."""
+        """Return the shard that is to do a pending row's recording, or None if the row names no shard."""
         if row.status == PENDING and row.reason.startswith(_LEFT_TO):
             return cls.parse(row.reason.removeprefix(_LEFT_TO))
         return None
@@ -49,10 +49,10 @@ class Shard(NamedTuple):
 
 
 class Share:
-    """Which of a study's recordings a run does itself. Without a shard, that is all of them.
+    """Decides which of a study's recordings a run does itself. A run that is not a shard does all of them.
 
-    A shard takes a stretch of the sorted recordings. Those that are read from one file stay together, so that the
-    source of a row in the summary tells whose it is, also for the subjects of a long table.
+    A shard takes a contiguous range of the sorted recordings. Recordings from one file go to the same shard, so a
+    summary row's source identifies its shard, even for the subjects of a long table.
     """
 
     def __init__(self, recordings: Sequence[RecordingSpec], shard: Shard | None) -> None:
@@ -70,28 +70,28 @@ class Share:
         return {key: spec for key, spec in self.specs.items() if not self.is_foreign_key(key)}
 
     def is_foreign_key(self, key: Key) -> bool:
-        """Whether the study's recording of this key is another shard's."""
+        """Decide whether the study's recording with this key belongs to another shard."""
         return self._shard_of_key.get(key) not in (None, self.shard)
 
     def is_foreign(self, row: Row) -> bool:
-        """Whether a row is another shard's. One that the study does not name is nobody's."""
+        """Decide whether a row belongs to another shard. A row that the study does not name belongs to no shard."""
         return self._shard_of(row) not in (None, self.shard)
 
     def is_own(self, row: Row) -> bool:
         return self._shard_of(row) == self.shard
 
     def pending_row(self, spec: RecordingSpec, path: str) -> Row:
-        """The summary's row for a recording that is yet to be done."""
+        """Build the summary's row for a recording that is yet to be done."""
         row = Row(subject=spec.subject, name=spec.name, path=path, source=describe(spec.source), metadata=spec.metadata)
         return self.with_shard_named(row)
 
     def with_shard_named(self, row: Row) -> Row:
-        """A pending row that says which shard will do it."""
+        """Return a pending row with its `reason` set to name the shard that will do it, if there is one."""
         shard = self._shard_of(row)
         return row if shard is None else replace(row, reason=f"{_LEFT_TO}{shard}")
 
     def seat(self) -> Seat | None:
-        """This shard's place in the store's lock, or None if the run is not a shard.
+        """Return this shard's identity in the store's shared lock, or None if the run is not a shard.
 
         Shards may write side by side only if they divide the same recordings in the same way.
         """
@@ -104,7 +104,7 @@ class Share:
         return self._shard_of_key.get(row.key) or self._shard_of_source.get(row.source)
 
     def _divide(self, total: int) -> None:
-        """Give each of `total` shards an equal stretch of the sources. Each simulation counts as a source."""
+        """Assign each of `total` shards a contiguous, nearly equal range of the sources. A simulation is one source."""
         keys_by_source: dict[str | Key, list[Key]] = {}
         for key, spec in self.specs.items():
             source = describe(spec.source)

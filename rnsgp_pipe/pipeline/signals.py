@@ -13,9 +13,10 @@ _STOPPING = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "
 
 @contextmanager
 def interrupted_once() -> Iterator[None]:
-    """Any of the signals interrupts as Ctrl-C does. Later ones are ignored, as they would cut the clearing up short.
+    """Make the first stopping signal act like Ctrl-C, and ignore later ones so that the clean-up can finish.
 
-    A handler of the program's own is still called, and a signal that is ignored, as under `nohup`, stays so.
+    If the program has its own handler for the signal, that handler is called instead. A signal that is already ignored,
+    as under `nohup`, stays ignored.
     """
     earlier = {number: signal.getsignal(number) for number in _STOPPING}
     is_stopping = False

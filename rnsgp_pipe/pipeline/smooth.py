@@ -43,11 +43,12 @@ from rnsgp_pipe.readers.repair.fillers import FILLER_REPAIRS, keep_quiet_about_c
 from rnsgp_pipe.readers.repair.held import HEAD_ROWS, held_rows
 from rnsgp_pipe.readers.repair.idle import device_sleeps
 
-# These say what to do about damage and rhythm, so they also apply to a model that is given.
+# The settings for handling damage and rhythm. Unlike other pinned settings, they may be combined with a given model.
 _SWITCHES = ("restore", "outliers", "components")
-# A mistaken rate or clock must not fill the memory. A grid is refused if it has more values than this, which take
-# 240 MB in each variable of float64, and is also this many times the size of the input.
+# A mistaken rate or clock must not fill the memory, so an output grid is refused if it exceeds both of the next two
+# limits. The first is a number of values, which take 240 MB in each float64 variable.
 _MOST_GRID_VALUES = 3 * 10**7
+# The second limit, as a multiple of the number of input values.
 _MOST_GRID_GROWTH = 10
 
 
@@ -145,7 +146,7 @@ def _count_series(ordered: xr.DataArray) -> int:
 
 
 def _coordinate_by_series(ordered: xr.DataArray, name: Hashable) -> list[Any] | None:
-    """A coordinate's value for each series, in the order of the flattened array. None if it is absent or on time."""
+    """Return a coordinate's value for each series, in flattened order, or None if it is absent or varies in time."""
     *series_dims, time_dim = ordered.dims
     if name not in ordered.coords or time_dim in ordered[name].dims:
         return None
@@ -156,7 +157,7 @@ def _coordinate_by_series(ordered: xr.DataArray, name: Hashable) -> list[Any] | 
 
 
 def _settings(ordered: xr.DataArray, model: Any, pinned: dict[str, Any]) -> list[Settings]:
-    """For each series, the model that is given, or else a `Calibration` with the pinned settings."""
+    """Return for each series the given model, or else a `Calibration` with the pinned settings."""
     series_count = _count_series(ordered)
     pinned = {name: value for name, value in pinned.items() if value is not None or name not in _SWITCHES}
     if model is None:
@@ -178,7 +179,7 @@ def _settings(ordered: xr.DataArray, model: Any, pinned: dict[str, Any]) -> list
 
 
 def _with_switches(model: Any, switches: dict[str, Any]) -> Settings:
-    """The model with `restore`, `outliers` and `components` changed as the caller asks."""
+    """Return the model with `restore`, `outliers` and `components` changed as the caller asks."""
     if not isinstance(model, Settings):
         raise InputError(f"smooth needs a StateSpaceNSGP, not a {type(model).__name__}; solve() takes other models")
     if switches.get("outliers") is True:
@@ -189,7 +190,7 @@ def _with_switches(model: Any, switches: dict[str, Any]) -> Settings:
 
 
 def _units(ordered: xr.DataArray) -> list[str] | None:
-    """Each series' unit, from the attribute `units` or else the coordinate. None if there is neither."""
+    """Return each series' unit, from the attribute `units` or else the coordinate, or None if there is neither."""
     if ordered.attrs.get("units"):
         return [str(ordered.attrs["units"])] * _count_series(ordered)
     units = _coordinate_by_series(ordered, "units")
@@ -204,7 +205,7 @@ def _recordings(
     plan: Windows,
     algorithm: Algorithm,
 ) -> list[ArrayRecording]:
-    """Cut the array into recordings for the stages: one for each place along the dimensions but channel and time."""
+    """Split the array into recordings for the stages, one for each index along the further dimensions."""
     stamps = ArrayTimes(times_of(ordered, ordered.dims[-1]))
     channel_count = ordered.sizes.get(CHANNEL, 1)
     data = ordered.data.reshape(-1, channel_count, len(stamps.time))
@@ -238,7 +239,9 @@ def _recordings(
             settings=settings[its_series],
             sensor_ranges=sensor_ranges[its_series],
             held=_rows_per_sample(ordered, channels[its_series], values),
+            # The reader sets this attribute to "keep" if runs of identical rows are to count as real samples.
             keeps_fillers=ordered.attrs.get("idle") == "keep",
+            # Whether the reader found that the long gaps are times when the idle device slept.
             sleeps=device_sleeps(ordered.attrs),
             output=output,
             plan=plan,
@@ -249,7 +252,11 @@ def _recordings(
 
 
 def _rows_per_sample(ordered: xr.DataArray, channels: list[str], values: Any) -> Any:
-    """For how many rows each channel holds a sample, if it is slower than the rows. Lazy if Dask backs the values."""
+    """Find the channels that repeat each value over several rows, and return that number of rows for each.
+
+    Other channels get 1. The numbers come from the reader's attributes if these state them, and otherwise from the
+    first `HEAD_ROWS` rows of `values` (channel, time). If Dask backs the values, the result is delayed.
+    """
     head = values[:, :HEAD_ROWS]
     if ordered.chunks is None:
         return held_rows(ordered.attrs, channels, head)
@@ -265,13 +272,14 @@ def _warn_of_fillers(recordings: Sequence[ArrayRecording], attrs: Mapping[Hashab
         for kind, rows in recording.filler_rows.items():
             if FILLER_REPAIRS[kind] not in str(attrs.get("repairs", "")):
                 notes.count(FILLER_REPAIRS[kind], rows)
+    # Drop the warnings about repeats or straight lines that are rare enough to be chance.
     keep_quiet_about_chance(notes, sum(recording.whole.tiling.rows for recording in recordings))
     for sentence in notes.warnings:
         warnings.warn(sentence, ReadWarning, stacklevel=3)
 
 
 def _sensor_ranges(ordered: xr.DataArray, given: Any, channels: list[Any], units: list[str]) -> list[Any]:
-    """Each series' range: the one that is `given`, or else that of the recording's header, or else None."""
+    """Return each series' saturation range: from `given`, or else from the recording's header, or else None."""
     in_header = _ranges_in_header(ordered.attrs)
     stated: dict[str, list[float]] = {}
     if given is not None:
@@ -283,7 +291,7 @@ def _sensor_ranges(ordered: xr.DataArray, given: Any, channels: list[Any], units
 
 
 def _ranges_in_header(attrs: Mapping[Hashable, Any]) -> Mapping[Any, Any]:
-    """The attribute `sensor_range` by channel name. It may be a mapping, or one written as JSON."""
+    """Return the attribute `sensor_range` as a mapping by channel name, decoding it if it is JSON text."""
     ranges = attrs.get("sensor_range", {})
     if isinstance(ranges, str) and ranges.startswith("{"):
         ranges = json.loads(ranges)
@@ -291,7 +299,7 @@ def _ranges_in_header(attrs: Mapping[Hashable, Any]) -> Mapping[Any, Any]:
 
 
 def _series_names(ordered: xr.DataArray) -> list[str]:
-    """What a warning or an error calls each series, such as "ann/acc_x"."""
+    """Return the name of each series for warnings and errors, such as "ann/acc_x"."""
     labels_by_dim = [list(map(str, ordered[dim].values)) for dim in ordered.dims[:-1]]
     has_scalar_channel = CHANNEL not in ordered.dims and CHANNEL in ordered.coords and not ordered[CHANNEL].ndim
     if has_scalar_channel:
@@ -300,14 +308,14 @@ def _series_names(ordered: xr.DataArray) -> list[str]:
 
 
 def _rows_of_sensor(values: Any) -> np.ndarray:
-    """The rows at which a joined sensor has a value, and the first and last, so that all sensors span one time."""
+    """Return the rows in which a joined sensor has a value, plus the first and last, so all sensors span alike."""
     is_own = np.array(~np.isnan(values).all(axis=0))
     is_own[[0, -1]] = True
     return np.flatnonzero(is_own)
 
 
 def _run_all_stages(recordings: Sequence[ArrayRecording]) -> list[Any]:
-    """Fill in each recording's `results`, and return for each the variables that a series has just once.
+    """Fill in each recording's `results`, and return for each its `PER_SERIES` variables, which have no time axis.
 
     Short recordings go through the stages together.
     """
@@ -319,7 +327,7 @@ def _run_all_stages(recordings: Sequence[ArrayRecording]) -> list[Any]:
 
 
 def _solve_eagerly(recordings: Sequence[ArrayRecording], names: Sequence[str]) -> dict[str, Any]:
-    """The variables `names` on (recording, channel, time), and those of `PER_SERIES`, as NumPy arrays."""
+    """Compute the variables `names` on (recording, channel, time), and those of `PER_SERIES`, as NumPy arrays."""
     _check_grid_fits(recordings)
     first = recordings[0]
     arrays: dict[str, Any] = {}
@@ -356,7 +364,7 @@ def _check_grid_fits(recordings: Sequence[ArrayRecording]) -> None:
 
 
 def _solve_lazily(recordings: Sequence[ArrayRecording], names: Sequence[str]) -> dict[str, Any]:
-    """The variables `names` on (recording, channel, time), and those of `PER_SERIES`, as Dask arrays."""
+    """Build the variables `names` on (recording, channel, time), and those of `PER_SERIES`, as Dask arrays."""
     import dask.array as da
 
     for recording in recordings:
@@ -376,7 +384,10 @@ def _solve_lazily(recordings: Sequence[ArrayRecording], names: Sequence[str]) ->
 
 
 def _dataset(array: xr.DataArray, ordered: xr.DataArray, first: ArrayRecording, arrays: dict[str, Any]) -> xr.Dataset:
-    """The results with the labels of the input `array`, and with its chunks if it has any."""
+    """Assemble the result `arrays` into a Dataset with the labels and any chunks of the input `array`.
+
+    `first` is the first recording. Its `grid` is the even output grid, or None if results are not resampled.
+    """
     *series_dims, dim = ordered.dims
     input_dims = array.dims
     units = _units(ordered) or ["1"]

@@ -26,11 +26,11 @@ class Status(NamedTuple):
     unlisted: list[str]
 
     def awaited_shards(self) -> list[Shard]:
-        """The shards that have recordings left to do."""
+        """Return the shards that have recordings left to do."""
         return sorted({shard for row in self.rows if (shard := Shard.awaited_by(row)) is not None})
 
     def to_mapping(self) -> dict[str, Any]:
-        """What `rnsgp status --json` prints."""
+        """Return the status as the mapping that `rnsgp status --json` prints."""
         counts = Counter(row.status for row in self.rows)
         return {
             **{status: counts[status] for status in (DONE, PENDING, FAILED)},

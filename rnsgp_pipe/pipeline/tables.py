@@ -66,7 +66,7 @@ def spill(job: Job, blocks: Iterable[Any]) -> dict[str, list[int]]:
         held_blocks.clear()
         held_values = 0
 
-    # An earlier description would mark the splitting as complete while its files are being replaced.
+    # The file "table" marks the splitting as complete, so remove any earlier one before replacing the rows' files.
     job.folder.remove([f"{folder}/table"])
     for block in blocks:
         if block.restart or block.subject not in pieces:
@@ -87,7 +87,7 @@ def write_table(job: Job, table: LongTable) -> LongTable:
 
 
 def read_table(folder: Folder, key: Key) -> LongTable | None:
-    """The description of a recording that has been split as a long table, or None if it has not."""
+    """Read the description of a long table that has been split, or return None if there is none for `key`."""
     fields = folder.get_json(f"{table_folder(key)}/table")
     return None if fields is None else LongTable(*fields)
 

@@ -27,7 +27,7 @@ from rnsgp_pipe.pipeline.stages.stored import StoredRecording
 from rnsgp_pipe.pipeline.work import Job, Unit
 from rnsgp_pipe.store.nodes import Node, printable
 
-# About how much of a source file one value takes, to weigh a recording that has not been read yet.
+# The assumed bytes per value in a source file, for estimating the size of a recording that has not been read yet.
 _BYTES_A_VALUE = 16
 
 
@@ -45,11 +45,11 @@ class Published(NamedTuple):
 
 
 class RunStep(NamedTuple):
-    """A kind of task: one of the stages, or what a store needs before and after them.
+    """One step of a run: a processing stage, or a step around the stages, such as reading or publishing.
 
-    `run` takes some units and gives the outcome of each. It gets several at once only if the step `is_batched`.
-    `weight` gives one unit's work as a number of values, and `cost` is the step's rough share of a run's time. `stage`
-    is None for a step that is not one of the stages; such a step has one unit for each recording.
+    `run` takes some units and returns the outcome of each. It gets several at once only if `is_batched` is set.
+    `weight` returns the number of values in one unit of a job, and `cost` is the step's rough fraction of a run's time.
+    `stage` is None for a step that is not one of the stages; such a step has one unit for each recording.
     """
 
     name: str
@@ -60,10 +60,11 @@ class RunStep(NamedTuple):
     stage: Stage | None = None
 
     def count_units(self, job: Job) -> int:
+        """Return the number of units in this step of a job. `stage.over` says what a stage iterates over."""
         return 1 if self.stage is None else self.stage.over.count(StoredRecording.of(job))
 
     def marker(self, number: int) -> str | None:
-        """The file in the work folder which shows that a unit is done. Only the stages leave one."""
+        """Return the name of the file that marks unit `number` as done, or None if this step is not a stage."""
         return None if self.stage is None else self.stage.marker.file(number)
 
 
@@ -76,13 +77,14 @@ def _values_in_recording(job: Job) -> int:
 
 
 def _values_in_block(job: Job) -> int:
+    """Return the number of values in one block. `tiling.shard` is the number of rows in a full block."""
     tiling = job.source_facts.tiling
     return min(tiling.rows, tiling.shard) * len(job.source_facts.channels)
 
 
 @contextmanager
 def _opened(units: Sequence[Unit]) -> Iterator[dict[str, StoredRecording]]:
-    """The units' recordings by path. They keep the warnings that are given meanwhile."""
+    """Open the units' recordings and yield them by path. Warnings issued meanwhile are saved with the recordings."""
     load_solver()
     recordings = {unit.job.path: StoredRecording.of(unit.job) for unit in units}
     with _WARNINGS.kept_with(recordings):
@@ -96,13 +98,14 @@ def _ingest(units: Sequence[Unit]) -> list[Any]:
 
     if _values_in_source(units[0].job) < BLOCK_VALUES:
         return [ingest(unit.job) for unit in units]
-    # The models come from all of a file, so nothing can be solved while it is read. But the solver can load.
+    # Calibration needs the whole file, so solving cannot overlap with reading a large file. Loading the solver can, so
+    # do that on a second thread.
     with ThreadPoolExecutor(1) as helper:
         return [ingest(unit.job, once_open=partial(helper.submit, start_solver)) for unit in units]
 
 
 def start_solver() -> None:
-    """Load the solver and start Numba ahead of their use. If this fails, the stage that needs them gives the reason."""
+    """Load the solver and start Numba ahead of time. A failure is reported later, by the stage that needs them."""
     load_solver()
     from rnsgp_pipe.kernels.starting import start_numba
 
@@ -141,6 +144,7 @@ def _tidy(units: Sequence[Published]) -> list[None]:
 
 
 def _step_of(stage: Stage) -> RunStep:
+    """Wrap a stage as a step, whose units are weighed as one block or as the whole recording."""
     weight = _values_in_block if stage.over.is_by_block else _values_in_recording
     return RunStep(stage.name, partial(_run_stage, stage), weight, stage.cost, is_batched=True, stage=stage)
 
@@ -160,7 +164,7 @@ def step_after(step: RunStep) -> RunStep:
 
 
 def share_done(step: RunStep, share_of_step: float) -> float:
-    """How far a recording has come, by the rough cost of each step."""
+    """Estimate the fraction of a recording's work that is done once `share_of_step` of `step` is done."""
     earlier_steps = STEPS[: STEPS.index(step)]
     return sum(earlier.cost for earlier in earlier_steps) + step.cost * share_of_step
 
@@ -170,12 +174,12 @@ def own_version() -> str:
 
 
 def version_refusal(worker: str, installed: str, wanted: str) -> InputError:
-    """The error for a worker whose version of the package is not the run's."""
+    """Build the error for a worker whose version of the package differs from the run's."""
     return InputError(f"{worker} has rnsgp-pipe {installed}, but this run has {wanted}; install the same everywhere")
 
 
 def perform(wanted_version: str, step_name: str, units: Sequence[Any]) -> list[Any] | RnsgpError:
-    """The outcome of each unit, or the error that must stop the run.
+    """Run one task on a worker, and return the outcome of each unit, or an error that must stop the run.
 
     A unit that was done already has the outcome None. Nothing is raised, since Dask would log the task's arguments,
     which may hold credentials.
@@ -185,7 +189,7 @@ def perform(wanted_version: str, step_name: str, units: Sequence[Any]) -> list[A
     step = _STEPS_BY_NAME[step_name]
     try:
         units[0].job.lease.check()
-        # A worker may have died after doing some of these, but before it could say so.
+        # Skip finished units: an earlier worker may have done some and died before reporting them.
         undone = {position: unit for position, unit in enumerate(units) if not _is_done(step, unit)}
         outcomes = dict(zip(undone, _outcomes(step, list(undone.values())), strict=True))
     except StoreError as error:
@@ -203,7 +207,7 @@ def load_solver() -> None:
 
 
 def reason_for(error: BaseException, job: Job) -> str:
-    """Why a recording failed, in words for the summary, and without credentials."""
+    """Describe why a recording failed, for the summary, with any credentials removed."""
     if isinstance(error, RnsgpError):
         text = str(error)
     elif isinstance(error, MemoryError):
@@ -214,14 +218,15 @@ def reason_for(error: BaseException, job: Job) -> str:
 
 
 def _is_done(step: RunStep, unit: Unit) -> bool:
-    """Whether the file that a stage writes last for this unit exists."""
+    """Decide whether a unit is done, by looking for its marker: the file that its stage writes last."""
     return step.stage is not None and unit.job.folder.exists(unit.job.file_of(step.stage.marker, unit.number))
 
 
 def _outcomes(step: RunStep, units: Sequence[Any]) -> list[Any]:
-    """Run a step on some units, and give each one's outcome, which is a `Failure` if it raised.
+    """Run a step on some units and return each unit's outcome, which is a `Failure` if the unit raised.
 
-    Units are done together if the step allows. If that fails, or a warning names no recording, each is done alone.
+    A batched step first tries all the units together. If that raises, each unit is rerun alone, so that the error (or a
+    warning that names no recording) is attributed to the right recording.
     """
     if len(units) == 1 or (units and step.is_batched):
         try:
@@ -239,9 +244,10 @@ def _outcomes(step: RunStep, units: Sequence[Any]) -> list[Any]:
 
 
 class _Warnings:
-    """Keeps the warnings of a task with its recordings, while other threads' are shown as ever.
+    """Saves the warnings of a task with the task's recordings. Other threads' warnings are shown as usual.
 
-    Python's filters belong to the whole process, so they are changed by the first task and put back by the last.
+    Python's warning filters are global to the process, so the first task to start changes them, and the last task to
+    end restores them.
     """
 
     def __init__(self) -> None:
@@ -250,7 +256,7 @@ class _Warnings:
 
     @contextmanager
     def _divert(self) -> Iterator[None]:
-        """Send every warning of this package to `_show`, also one that has been given before."""
+        """Route warnings to `_show`, and stop Python from suppressing repeats of this package's warnings."""
         with warnings.catch_warnings():
             warnings.filterwarnings("always", category=UserWarning, module=r"rnsgp_pipe\.")
             warnings.showwarning = partial(self._show, warnings.showwarning)
@@ -258,9 +264,10 @@ class _Warnings:
 
     @contextmanager
     def kept_with(self, recordings: dict[str, StoredRecording]) -> Iterator[None]:
-        """Note this thread's warnings in these recordings, which are given by path.
+        """Save the warnings that this thread issues in `recordings`, a mapping by path.
 
-        A warning that might concern any of several is raised as an error, so that `_outcomes` does each alone.
+        If there are several recordings and a warning names none of them, the warning is raised as an error, so that
+        `_outcomes` reruns each recording alone.
         """
         self._thread.recordings = recordings
         try:
@@ -270,7 +277,7 @@ class _Warnings:
             self._thread.recordings = None
 
     def _show(self, show_as_usual: Callable[..., None], warning: Any, category: type, *rest: Any, **named: Any) -> None:
-        """Stands in for `warnings.showwarning`, and notes a task's warning in the recording that it concerns."""
+        """Replace `warnings.showwarning`: save a task's warning in the recording that the warning concerns."""
         recordings = getattr(self._thread, "recordings", None)
         if not recordings or not issubclass(category, UserWarning):
             return show_as_usual(warning, category, *rest, **named)

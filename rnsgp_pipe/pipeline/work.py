@@ -23,8 +23,9 @@ from rnsgp_pipe.store.nodes import Key, digest
 from rnsgp_pipe.store.publish import discard
 
 JOBS = f"{WORK}/jobs"
-# Two files in a work folder: `Job.destination`, which is written first, and `Ingested`, which ends the reading.
+# The file in a work folder that holds `Job.destination`. It is written before any other.
 DESTINATION = "destination"
+# The file in a work folder that holds `Ingested`. It is written once the source has been read completely.
 INGESTED = "ingest.0"
 # A work folder is named by this many digits of a digest, so its name is short and safe whatever the recording's is.
 FOLDER_NAME_DIGITS = 20
@@ -42,9 +43,9 @@ class Part(NamedTuple):
 class Ingested:
     """What is known of a recording once it has been read.
 
-    Times are nanoseconds: `starts` has each block's first, and `end` is the recording's last. They are dates if
-    `absolute`. `reader` is what the reader noted. If several sensors were joined, `sensors` has the fields of each
-    one's `Sensor`.
+    `tiling` says how the rows are divided into blocks. `starts` has the first time of each block and `end` the last
+    time of the recording, in nanoseconds, which represent dates if `absolute` is set. `reader` holds the reader's
+    notes. If several sensors were joined, `sensors` has the fields of each one's `Sensor`.
     """
 
     tiling: Tiling
@@ -70,9 +71,10 @@ class Ingested:
 class Job:
     """A recording that is to be solved and published at `path`. It holds locations, never data.
 
-    `separator` is "." or "/", and stands in the names of its chunk files. It is the one that any earlier result at
-    `path` does not use, so that old and new chunks lie side by side until the new result is published. `part` is None
-    unless the recording is one subject of a long table, and `ingested` is None until its source has been read.
+    `fingerprint` is the digest of the settings. `separator` is the "." or "/" in the names of the chunk files. It
+    differs from the separator of any earlier result at `path`, so that old and new chunks can coexist until the new
+    result is published. `part` is None unless the recording is one subject of a long table, and `ingested` is None
+    until the source has been read.
     """
 
     spec: RecordingSpec
@@ -98,13 +100,13 @@ class Job:
 
     @property
     def source_facts(self) -> Ingested:
-        """What reading the source told, for the stages that come after it. It is `ingested`, and never None."""
+        """Return `ingested`, which must not be None. For use in the stages that follow reading."""
         assert self.ingested is not None, "the recording has not been read"
         return self.ingested
 
     @property
     def destination(self) -> dict[str, Any]:
-        """Written before anything else: whose work this is, how it is laid out, and where its chunks go."""
+        """Return the record that identifies a work folder: its recording, settings, layout and chunk location."""
         return {
             "key": list(self.key),
             "path": self.path,
@@ -118,30 +120,32 @@ class Job:
         return f"{self.work}/{product.file(number)}"
 
     def array(self, name: str, dtype: Any, tiling: Tiling, columns: int | None = None) -> Array:
-        """A variable's array at its final place in the store."""
+        """Describe a variable's array at its final path in the store. Packed output is compressed more densely."""
         compression = DENSE if self.spec.output.is_packed else FAST
         return Array(f"{self.path}/{name}", self.separator, np.dtype(dtype), tiling, columns, compression=compression)
 
     def blocks(self, name: str, dtype: Any, tiling: Tiling, columns: int | None = None) -> Array:
-        """The array of a variable that has a value for each sample, as the stages write it a block at a time.
+        """Describe the array into which the stages write a per-sample variable, one block at a time.
 
-        It lies in the work folder if it will later be packed into fewer files, or is not to be kept at all.
+        This is the final array, unless the variable will later be packed into fewer files or is not to be kept. In
+        those cases it is a temporary array in the work folder.
         """
         array = self.array(name, dtype, tiling, columns)
         is_final = self.stores(name) and (tiling.shards == 1 or not self.spec.output.is_packed)
         return array if is_final else replace(array, path=f"{self.work}/blocks/{name}")
 
     def stores(self, name: str) -> bool:
-        """Whether the result keeps a variable.
+        """Decide whether the published result includes the variable `name`.
 
-        `MEASURED` names the input's time stamps beside an even grid. They are kept only if a kept variable is on them.
+        When results are resampled, `MEASURED` is the axis of the input's own time stamps. That axis is kept only if a
+        kept variable uses it.
         """
         if name == MEASURED:
             return any(map(self.spec.stores, on_axes(MEASURED)))
         return self.spec.stores(name)
 
     def inputs(self, tiling: Tiling, channels: int) -> tuple[Array, Array]:
-        """The arrays of the time stamps and of the measured values."""
+        """Return the arrays that hold the input's time stamps and measured values."""
         name = TIME if self.spec.output.rate is None else MEASURED
         return self.blocks(name, np.int64, tiling), self.blocks("observed", np.float64, tiling, channels)
 
@@ -151,10 +155,10 @@ class Job:
         self.folder.write(files)
 
     def write_shard(self, array: Array, shard: int, values: np.ndarray) -> dict[str, str]:
-        """Write one file of an array, and return its checksums for the recording's manifest.
+        """Write one file of an array, and return the file's checksums by its key, for the recording's manifest.
 
-        The checksums are given by the file's key. A blank shard of a result, which has only the fill value, needs no
-        file. The inputs are always written: the stages read them back, and must be able to tell that a file is lost.
+        A shard that holds only the fill value has empty checksums, and is not written. The exception is the input
+        arrays, which are always written: the stages read them back, and must be able to tell that a file is lost.
         """
         checksums = array.checksums(values)
         name = array.path.rpartition("/")[2]
@@ -172,12 +176,12 @@ class Unit(NamedTuple):
 
 
 def work_folder(path: str) -> str:
-    """Where the unfinished work lies of the recording that will be published at `path`."""
+    """Return the work folder of the recording that will be published at `path`."""
     return f"{JOBS}/{digest(path)[:FOLDER_NAME_DIGITS]}"
 
 
 def read_destination(folder: Folder, work: str) -> dict[str, Any] | None:
-    """The `Job.destination` that a work folder was made for, or None if that file is absent or unreadable."""
+    """Read the `Job.destination` saved in a work folder. Return None if that file is absent or unreadable."""
     try:
         return folder.get_json(f"{work}/{DESTINATION}")
     except ValueError:
@@ -185,10 +189,10 @@ def read_destination(folder: Folder, work: str) -> dict[str, Any] | None:
 
 
 def retire(folder: Folder, work: str) -> None:
-    """Remove a work folder, with the chunks that it wrote unless they were published.
+    """Remove a work folder, and any chunks that its job wrote into the store but did not publish.
 
-    The record of the reading goes first and the destination last. If this is killed half way, the next run therefore
-    cannot resume the work, but still knows which chunks to remove.
+    The `INGESTED` file is deleted first and the `DESTINATION` file last. If the process is killed half way, the next
+    run therefore cannot resume the work, but still knows which chunks to remove.
     """
     if (destination := read_destination(folder, work)) is not None:
         folder.remove([f"{work}/{INGESTED}"])

@@ -33,10 +33,11 @@ LOOPBACK = "127.0.0.1"
 _CLASSES = {"local": "local.LocalCluster", "moab": "moab.MoabCluster", "htcondor": "htcondor.HTCondorCluster"}
 # Our tasks leave no data with Dask, so a worker that paused for memory would have nothing to free, and never resume.
 _NO_PAUSE = "export DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE=False"
-# An error quotes the end of a job's log: this many lines, out of this many bytes.
+# The most lines that an error quotes from the end of a job's log.
 _LOG_LINES = 3
+# The most bytes that are read from the end of the log to find those lines.
 _LOG_BYTES = 600
-# Each system has its own names for logs, but all have the job's number, ID, in them.
+# Matches the names that the batch systems give to log files. ID is replaced by the job's number.
 _LOG_NAME = r"(.*-)?ID(\..*)?\.(err|out|ER|OU)|.*\.[eo]ID"
 # The resources by which a user may have asked SGE for memory already.
 _SGE_MEMORY_REQUEST = re.compile(r"(mem\w*|h_rss|h_data|\bvf)=")
@@ -46,7 +47,7 @@ _logger = logging.getLogger(__name__)
 
 @contextmanager
 def batch_jobs(settings: ClusterSettings, security: distributed.Security | None) -> Iterator[tuple[Any, Supervisor]]:
-    """A scheduler in this process, and the supervisor of its jobs."""
+    """Start a Dask scheduler in this process and submit its batch jobs. Yield the cluster and its supervisor."""
     queue = settings.jobqueue
     assert queue is not None
     cluster_class = _cluster_class(queue.kind)
@@ -76,9 +77,10 @@ def _cluster_class(kind: str) -> Any:
 
 
 def _out_of_the_terminals_reach(job_class: Any) -> Any:
-    """A job class whose commands run in a session of their own.
+    """Subclass a dask-jobqueue job class so that its commands run in their own session, where Ctrl-C misses them.
 
-    Ctrl-C goes to a command's children too. A submission that it killed could leave a job of unknown number.
+    If Ctrl-C killed a submission half way, the job might be queued without its number being known, and could then not
+    be cancelled.
     """
 
     class DetachedJob(job_class):
@@ -109,7 +111,7 @@ class _BatchSystem:
         await job.close()
 
     def last_words(self, job: Any) -> str:
-        """A sentence to add to an error: the end of the job's log, or where to look for it."""
+        """Return a sentence to append to an error: the end of the job's log, or where to look for the log."""
         log_name = re.compile(_LOG_NAME.replace("ID", re.escape(job.job_id)))
         with suppress(OSError):
             logs = [path for path in Path(job.log_directory or ".").iterdir() if log_name.fullmatch(path.name)]
@@ -122,18 +124,18 @@ class _BatchSystem:
         return ". Set log_directory to get its log"
 
     def refusal(self, error: Exception) -> InputError:
-        """The error for a failed submission, with what the batch system wrote to standard error."""
+        """Build the error for a failed submission, quoting what the batch system wrote to standard error."""
         stderr = str(error).rpartition("stderr:")[2]
         said = " ".join(stderr.split() or str(error).split()) or "no answer"
         remedy = "is this a submit node?" if isinstance(error, FileNotFoundError) else "check the jobqueue's options"
         return InputError(f"cannot submit {self._kind} jobs ({said}); {remedy}")
 
     def may_pass(self, error: Exception) -> bool:
-        """Whether a failed submission is worth trying again. It is not if the command to submit does not exist."""
+        """Decide whether a failed submission is worth retrying, which it is unless the submit command is missing."""
         return not isinstance(error, FileNotFoundError)
 
     def _job(self, name: str) -> Any:
-        """A job of dask-jobqueue's, which is submitted when it is awaited."""
+        """Create a dask-jobqueue job, which is submitted when it is awaited."""
         scheduler = self._cluster.scheduler
         # The certificates are among the worker's arguments already, in quotes.
         options = self._cluster.new_spec["options"] | {"security": None}
@@ -173,7 +175,7 @@ class _ScriptsHere(_BatchSystem):
 
 
 def _ending(log: IO[bytes]) -> str:
-    """The last lines of a log, as one line."""
+    """Return the last lines of a log, joined into one line."""
     size = log.seek(0, os.SEEK_END)
     log.seek(max(0, size - _LOG_BYTES))
     lines = log.read().decode(errors="replace").strip().splitlines()
@@ -181,7 +183,10 @@ def _ending(log: IO[bytes]) -> str:
 
 
 def _options(queue: JobQueue, host: str | None, tls: TLS | None) -> dict[str, Any]:
-    """The keywords of a dask-jobqueue cluster. It joins the worker's command without quotes, so paths get them here."""
+    """Build the keyword arguments of a dask-jobqueue cluster.
+
+    Paths are shell-quoted here, since dask-jobqueue joins the worker's command line without quoting.
+    """
     configured = _configured(queue.kind)
     options = {**queue.options, **_listening(queue, host)}
     python = configured.get("python") or sys.executable
@@ -204,17 +209,20 @@ def _options(queue: JobQueue, host: str | None, tls: TLS | None) -> dict[str, An
 
 
 def _configured(kind: str) -> dict[str, Any]:
-    """Dask's own settings for a batch system, with hyphens in their names, where Dask also allows underscores."""
+    """Return Dask's settings for a batch system, with underscores in their names normalised to hyphens."""
     return {name.replace("_", "-"): value for name, value in dask.config.get(f"jobqueue.{kind}", {}).items()}
 
 
 def _own_directives(configured: dict[str, Any]) -> list[str]:
-    """The further directives that the user has set in Dask's settings, under their present or their former name."""
+    """Return the extra job directives from the user's Dask settings, under the present or the former key."""
     return list(configured.get("job-extra-directives") or configured.get("job-extra") or [])
 
 
 def _sge_requests(options: dict[str, Any], configured: dict[str, Any], environment: str) -> list[str]:
-    """Directives that ask for the job's cores and memory, unless the user's own do. SGE counts memory by the core."""
+    """Return the user's SGE directives, plus requests for cores and memory if the user has made none.
+
+    `environment` names SGE's parallel environment. SGE counts memory per core, so the job's memory is divided.
+    """
     directives = _own_directives(configured)
     resource_spec = options.get("resource_spec") or configured.get("resource-spec") or ""
     requested = " ".join([*directives, resource_spec])
@@ -229,7 +237,7 @@ def _sge_requests(options: dict[str, Any], configured: dict[str, Any], environme
 
 
 def _listening(queue: JobQueue, host: str | None) -> dict[str, Any]:
-    """Where the scheduler and the workers listen: on loopback, unless the catalog or Dask's settings say otherwise.
+    """Return the options that bind the scheduler and workers to loopback, unless other addresses are configured.
 
     Left alone, dask-jobqueue opens both, and their dashboards, on every interface.
     """

@@ -37,13 +37,16 @@ CONNECT_SECONDS = 15
 _RECOUNT_SECONDS = 1.0
 # After this long without a worker, the user is told that the run is waiting.
 _NOTICE_SECONDS = 10.0
-# A task in reserve hides the scheduler's latency, and gives an adaptive cluster a reason to grow.
+# Tasks submitted for each worker thread. The spare task hides the scheduler's latency, and gives an adaptive cluster a
+# reason to grow.
 _TASKS_A_THREAD = 2
-# For debugging, a scheduler keeps its last thousand tasks for each worker, and would grow with the run.
+# Shortens the scheduler's debugging log, which by default keeps a thousand tasks for each worker.
 _SHORT_TASK_LOG = {"distributed.admin.low-level-log-length": 10}
-# Dask resumes a worker as soon as its memory falls, so one that stays paused while idle has paused for good.
+# How long to wait when all workers are paused. Dask resumes a worker as soon as its memory use falls, so a worker that
+# stays paused while idle will never resume.
 _PAUSE_SECONDS = 30.0
-# Workers report at least every 5 s. Dask itself would wait for minutes before it gave up on a suspended one.
+# A worker that has not reported for this long counts as silent. Workers normally report at least every 5 s, and Dask
+# itself would wait minutes before giving up on a suspended one.
 _SILENCE_SECONDS = 15.0
 # The logger on which the kernels say that they are being compiled.
 _KERNELS = "rnsgp_pipe.kernels"
@@ -74,7 +77,7 @@ class Distributed:
         self._last_busy = self._last_queued = self._last_checked = time.monotonic()
         self._has_announced_waiting = False
         self._silence = _SilenceWatch()
-        # While some workers do not answer, these are the others.
+        # The workers that still report, while some others are silent. None means no preference.
         self._preferred_workers: list[str] | None = None
         _refuse_other_versions(client)
         # An event is a pair of its time and its message.
@@ -94,7 +97,7 @@ class Distributed:
         """Send a task to the cluster. `deliver` is called with its result, from another thread."""
 
         def conclude(future: distributed.Future) -> None:
-            # A task that was taken from a paused worker is delivered by its successor.
+            # A future is no longer in `_futures` if its task was resubmitted. The new future delivers the result.
             if self._futures.pop(future, None) is not None:
                 self._last_busy = time.monotonic()
                 if self._supervisor:
@@ -122,6 +125,7 @@ class Distributed:
         self._last_checked = now
 
         with self._connected():
+            # `n_workers=-1` asks for all the workers.
             workers = self._client.scheduler_info(n_workers=-1).get("workers", {})
             idle = [name for name, worker in workers.items() if not _is_executing(worker)]
             paused = [name for name in idle if workers[name]["status"] == "paused"]
@@ -138,9 +142,10 @@ class Distributed:
         self._refuse_to_hang(len(workers), len(paused))
 
     def _avoid_silent_workers(self, workers: dict[str, Any], free: set[str]) -> None:
-        """Send new tasks to the workers that answer.
+        """Direct new tasks away from workers that have stopped reporting.
 
-        The tasks that silent workers hold are moved too, if a worker that answers is `free`: neither busy nor paused.
+        `free` names the workers that are neither busy nor paused. If one of these still reports, the silent workers'
+        existing tasks are resubmitted too.
         """
         silent = self._silence.silent_among(workers)
         responsive = [name for name in workers if name not in silent]
@@ -173,7 +178,7 @@ class Distributed:
         )
 
     def _has_queued_jobs(self) -> bool:
-        """Whether the caller's own dask-jobqueue cluster, if that is what the client has, still waits in the queue."""
+        """Decide whether the client belongs to the caller's own dask-jobqueue cluster, and a job of it is queued."""
         jobs = [job for job in getattr(self._client.cluster, "workers", {}).values() if getattr(job, "job_id", None)]
         if not jobs:
             return False
@@ -203,7 +208,7 @@ class Distributed:
                 self._client.unsubscribe_topic(self._topic)
 
     def _result(self, future: distributed.Future) -> Any:
-        """What a finished task returned, `Lost` if its workers died, or else an error for the user."""
+        """Return a finished task's result, or `Lost` if its workers died, or else an error for the user."""
         try:
             return future.result()
         except distributed.KilledWorker:
@@ -227,7 +232,7 @@ class Distributed:
 
 
 class _SilenceWatch:
-    """Tells which workers have stopped reporting to the scheduler. No clocks are compared."""
+    """Finds the workers that have stopped reporting, without comparing clocks of different machines."""
 
     def __init__(self) -> None:
         self._limit = _SILENCE_SECONDS
@@ -236,7 +241,7 @@ class _SilenceWatch:
         self._silent: list[str] = []
 
     def silent_among(self, workers: dict[str, Any]) -> list[str]:
-        """The workers whose last report has stayed the same for longer than the limit."""
+        """Return the workers that have sent no new report for longer than the limit."""
         now = time.monotonic()
         reports = {}
         for name, worker in workers.items():
@@ -245,7 +250,8 @@ class _SilenceWatch:
                 noticed = now
             reports[name] = worker["last_seen"], noticed
         silent = [name for name, (_, noticed) in reports.items() if now > noticed + self._limit]
-        # A library that keeps Python's lock silences its worker too. Such a task must not be passed around for ever.
+        # A long call that holds the GIL silences its worker too. If a silent worker reports again, double the limit, so
+        # that such a task is not moved from worker to worker for ever.
         has_one_come_back = any(name in workers and name not in silent for name in self._silent)
         if has_one_come_back:
             self._limit *= 2
@@ -255,7 +261,7 @@ class _SilenceWatch:
 
 
 def _lent_to(task: str, unit: Any) -> Any:
-    """A copy of the unit whose lease can be revoked for this task alone. `task` is the task's key in Dask."""
+    """Return a copy of the unit whose lease can be revoked for one task alone. `task` is the task's key in Dask."""
     lease = replace(unit.job.lease, task=task)
     return unit._replace(job=replace(unit.job, lease=lease))
 
@@ -268,7 +274,8 @@ class _Task:
         self.topic = topic
 
     def __call__(self) -> Any:
-        # Compiling takes long enough that the user must hear of it, and a worker's own log is out of sight.
+        # Relay the kernels' notices of compiling to the user, who cannot see the worker's log and would wonder at the
+        # delay.
         logger = logging.getLogger(_KERNELS)
         relay = _Relay(self.topic)
         if not logger.isEnabledFor(logging.INFO):
@@ -305,7 +312,7 @@ def _disconnected(cause: object) -> RnsgpError:
 def _refuse_other_versions(client: distributed.Client) -> None:
     """Raise if a worker has another version of the package. Those that join later are checked by their first task."""
 
-    # Sent by value, since a worker may have no such module.
+    # A nested function is pickled by value, so it runs even on a worker that lacks this package.
     def installed_version() -> str:
         try:
             return import_module("rnsgp_pipe.pipeline.tasks").own_version()
@@ -319,7 +326,7 @@ def _refuse_other_versions(client: distributed.Client) -> None:
 
 @contextmanager
 def on_cluster(settings: ClusterSettings, client: distributed.Client | None = None) -> Iterator[Distributed]:
-    """An executor on `client`, or else on the cluster of the settings. What is started here is stopped afterwards."""
+    """Yield an executor on `client`, or else on the cluster of `settings`. Stop afterwards whatever was started."""
     with ExitStack() as stack:
         supervisor = None
         if client is None:
@@ -329,7 +336,10 @@ def on_cluster(settings: ClusterSettings, client: distributed.Client | None = No
 
 @contextmanager
 def _connect(settings: ClusterSettings) -> Iterator[tuple[distributed.Client, Supervisor | None]]:
-    """A client of the settings' scheduler, or of a cluster that is started here. Only the latter has a supervisor."""
+    """Yield a client and a supervisor, starting a cluster unless the settings name an existing scheduler.
+
+    The supervisor is None for an existing scheduler.
+    """
     security = _security(settings.tls)
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(_SHORT_TASK_LOG))
@@ -349,7 +359,7 @@ def _connect(settings: ClusterSettings) -> Iterator[tuple[distributed.Client, Su
 
 
 def _security(tls: TLS | None) -> distributed.Security | None:
-    """Dask's TLS settings, with one certificate for the client, the scheduler and the workers."""
+    """Build Dask's TLS settings, with one certificate for the client, the scheduler and the workers."""
     if tls is None:
         return None
     files: dict[str, str | None] = {}
@@ -360,7 +370,7 @@ def _security(tls: TLS | None) -> distributed.Security | None:
 
 @contextmanager
 def _processes(settings: ClusterSettings, security: distributed.Security | None) -> Iterator[tuple[Any, Supervisor]]:
-    """A scheduler in this process, and the supervisor of its worker processes on this machine."""
+    """Start a scheduler in this process and worker processes on this machine. Yield the cluster and its supervisor."""
     cluster = distributed.LocalCluster(
         n_workers=0,
         threads_per_worker=1,
@@ -402,7 +412,7 @@ class _Processes:
         return ""
 
     def may_pass(self, error: Exception) -> bool:
-        # Each attempt would run the top of an unguarded script once more.
+        # Never retry: in a script without a `__main__` guard, each attempt would run the script's top level again.
         return False
 
     def refusal(self, error: Exception) -> RnsgpError:
@@ -413,10 +423,11 @@ class _Processes:
 
 
 def dask_setup(worker: distributed.Worker) -> None:
-    """Dask calls this in each of our own worker processes. Ctrl-C reaches them too, but stopping them is our job."""
+    """Set up one of our own worker processes; Dask calls this. Ctrl-C is ignored, as the run stops its workers."""
     process.dedicate()
     with suppress(ValueError):
         signal.signal(signal.SIGINT, signal.SIG_IGN)
-    # Blosc's lock between processes is unused without its threads, and would be reported as leaked when we kill this.
+    # Stop Blosc from creating its inter-process lock. The lock is needed only for Blosc's own threads, and would be
+    # reported as leaked when this process is killed.
     blosc._MUTEX_IS_INIT = True
     tasks.load_solver()

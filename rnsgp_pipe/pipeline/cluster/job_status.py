@@ -18,11 +18,12 @@ _LONGEST_QUOTE = 200
 
 
 class _Query(NamedTuple):
-    """A command, the pattern that finds a job's state in its answer, and patterns for that state.
+    """How to ask one kind of batch system about jobs: a command, and regular expressions for its answer.
 
-    ID is one job's number. In a command, IDS gives all the numbers as words, and ID,ID as one list; a command with no
-    number lists all the user's jobs. The fields named after a `JobStatus` state match the start of what `state` found.
-    If the answer does not list the job, `forgotten` matching it means that the job ended a while ago.
+    ID stands for one job's number. In `command`, IDS stands for all the numbers as separate arguments, and ID,ID for
+    one comma-separated list; a command with no placeholder lists all the user's jobs. `state` captures a job's state
+    from the answer, and the fields named after a `JobStatus` state match the start of that text. If the job is not
+    listed and `forgotten` matches the answer, the job ended a while ago.
     """
 
     command: tuple[str, ...]
@@ -40,7 +41,8 @@ _NEVER_STARTS = (
     "Partition(TimeLimit|Config)|BadConstraints|DependencyNeverSatisfied|Invalid(Account|QOS)"
     r"|Max\w+Per(Job|Node)|QOSMin|(QOS|Account)NotAllowed|MaxMemPerLimit"
 )
-# Reasons that last until someone acts. Too few nodes in a partition may also mean that some are down for a while.
+# The SLURM states and reasons that last until someone acts. PartitionNodeLimit is here, and not in `_NEVER_STARTS`,
+# because nodes may only be down for a while.
 _HELD = "JobHeld|requeued.in.held|SPECIAL_EXIT|_HOLD|PartitionNodeLimit"
 _QUERIES = {
     "slurm": _Query(
@@ -101,7 +103,8 @@ _QUERIES = {
         forgotten="invalid job",
         held="Hold",
     ),
-    # A job that is held (5) has met an error, and starts only if someone releases it.
+    # HTCondor's codes: 1 idle, 2 running, 3 removed, 4 completed, 5 held, 6 transferring output, 7 suspended. A held
+    # job has met an error and would wait for someone to release it, so it counts as ended.
     "htcondor": _Query(
         command=("condor_q", "ID", "-af", "JobStatus"),
         state=r"\A\s*(\d)",
@@ -114,7 +117,7 @@ _QUERIES = {
 
 
 async def job_statuses(kind: str, job_ids: Sequence[str]) -> list[JobStatus]:
-    """Each job's status. Where it can, this asks about all at once, to spare a batch system that serves a whole site.
+    """Return each job's status, using one query for all jobs where possible to limit the batch system's load.
 
     The state is "unknown" unless the batch system gives an answer that we understand.
     """
@@ -145,7 +148,9 @@ async def _ask(query: _Query, job_ids: Sequence[str]) -> list[JobStatus]:
 
 
 def _status_in(query: _Query, job_id: str, code: int | None, out: str, err: str) -> JobStatus:
-    """What a command's exit `code`, output and errors say of one job.
+    """Parse one job's status from a query's exit `code`, standard output and standard error.
+
+    The output is searched even if the command failed, since it may fail for one job and still list the others.
 
     A command may fail over one job and still tell of the others.
     """

@@ -22,11 +22,14 @@ from dask.utils import parse_timedelta
 from rnsgp_pipe.errors import InputError, RnsgpError
 from rnsgp_pipe.pipeline.signals import uninterrupted
 
-# How many attempts in a row may come to nothing, before any worker has connected and after. By then the settings are
-# known to be right, so an outage is given longer to pass. The waits between the attempts add up to 30 s and to 122 s.
+# The failed attempts in a row that are allowed before any worker has connected. Their waits add up to 30 s.
 FIRST_ATTEMPTS = 5
+# The failed attempts allowed once a worker has connected. The settings are then known to be right, so an outage gets
+# longer to pass: the waits add up to 122 s.
 LATER_ATTEMPTS = 7
+# The wait after the first failed attempt. It doubles with each further failure.
 FIRST_WAIT_SECONDS = 2.0
+# The upper limit of the wait between attempts.
 LONGEST_WAIT_SECONDS = 60.0
 # How long a command that submits or cancels a job may take.
 COMMAND_SECONDS = 120.0
@@ -37,15 +40,15 @@ _LOOK_SECONDS = 0.25
 _STOP_SECONDS = 10.0
 # The batch system serves a whole site, so each wait between questions about a job is this much longer than the last.
 _QUESTION_BACKOFF = 1.5
-# The wait between attempts has long reached its limit by this many doublings. Many more would overflow a float.
+# A cap on the exponent of the doubling wait, to avoid overflow. The wait reaches its upper limit well before this.
 _MOST_DOUBLINGS = 30
 _logger = logging.getLogger(__name__)
 
 
 class JobStatus(NamedTuple):
-    """What the batch system says of a job, and in which words.
+    """A job's state, with the batch system's own description of it in `words`.
 
-    A job that is held starts only if someone releases it. One that is impossible asks for what it can never get.
+    A "held" job starts only if someone releases it. An "impossible" job requests resources that it can never get.
     """
 
     state: Literal["queued", "held", "impossible", "running", "ended", "unknown"]
@@ -65,22 +68,22 @@ class Launcher(Protocol):
     async def stop(self, job: Any) -> None: ...
 
     def last_words(self, job: Any) -> str:
-        """The end of the job's log, or where to look for it."""
+        """Return text to append to an error: the end of the job's log, or where to look for the log."""
 
     def refusal(self, error: Exception) -> RnsgpError:
-        """The error for the user when no job can be started."""
+        """Build the error for the user when no job can be started."""
 
     def may_pass(self, error: Exception) -> bool:
-        """Whether a failure to start a job is worth waiting out."""
+        """Decide whether a failure to start a job may be temporary, and so is worth retrying."""
 
 
 @dataclass
 class _Replica:
-    """One of the jobs that should be running, through all its replacements.
+    """The place of one job that should be running, kept across the job's replacements.
 
-    `job` is None between jobs. `news` is the batch system's answer about the job, until the keeper acts on it.
-    `failures` counts the attempts in a row that came to nothing, `error` says why the last attempt ended, and
-    `is_hopeless` means that another would end alike.
+    `job` is None between jobs. `news` is a status from the batch system that the keeper has not acted on yet.
+    `failures` counts the failed attempts in a row, `error` says why the last attempt ended, and `is_hopeless` means
+    that another attempt would fail in the same way.
     """
 
     job: Any = None
@@ -112,7 +115,7 @@ class Supervisor:
         self.tasks_returned = 0
 
     def is_waiting(self) -> bool:
-        """Whether a job is known to be on its way: in the queue, or due to be submitted again."""
+        """Return whether any job is known to be queued, or is due to be submitted again."""
         return any(map(self._is_on_its_way, self._replicas))
 
     def _is_on_its_way(self, replica: _Replica) -> bool:
@@ -128,14 +131,14 @@ class Supervisor:
                 keeper.result()
         if all(replica.job is None and self._is_spent(replica) for replica in self._replicas):
             first = self._replicas[0]
-            # Before any worker has connected, a refusal is a fault of the call.
+            # If no worker has ever connected, a refused job points to wrong settings, and stays an `InputError`.
             is_wrong_call = isinstance(first.error, InputError) and not self._has_connected
             error_class = InputError if is_wrong_call else RnsgpError
             attempts = f"Gave up after {first.failures} attempts. " if first.failures > 1 else ""
             raise error_class(f"{first.error}\n{attempts}Once that is mended, run the same command again")
 
     def diagnosis(self) -> str:
-        """What is known of jobs that bring no workers."""
+        """Explain why the jobs provide no workers, from the first job's state or else the last logged failure."""
         noun = self._launcher.noun
         for replica in self._replicas:
             # The event loop may drop the job meanwhile, so it is read only once.
@@ -171,7 +174,7 @@ class Supervisor:
         await asyncio.gather(*map(self._cancel, self._replicas))
 
     async def _keep(self, replica: _Replica, tried: asyncio.Event) -> None:
-        """Submit a job, watch it, and submit another when it is over. `tried` is set after the first submission."""
+        """Submit a job, watch it, and submit another when it ends. Set `tried` after the first submission."""
         while not self._stopping.is_set():
             # A replica that is spent tries again while other jobs have workers, unless its job can never start.
             is_futile = replica.status.state == "impossible"
@@ -198,6 +201,7 @@ class Supervisor:
                 replica.is_hopeless = replica.status.state == "impossible"
             await self._cancel(replica)
             replica.error = problem
+            # An attempt counts as a success only if the job had a worker and some task finished in the meantime.
             was_of_use = has_worked and self.tasks_returned > returned_before
             replica.failures = 0 if was_of_use else replica.failures + 1
             tried.set()
@@ -210,6 +214,7 @@ class Supervisor:
         """
         # A worker that crashed is restarted within its job, which takes a moment.
         restart_seconds = parse_timedelta(dask.config.get("distributed.deploy.lost-worker-timeout"))
+        # The batch system is polled at intervals whose limits are half those of the wait between submissions.
         shortest_wait = FIRST_WAIT_SECONDS / 2
         longest_wait = LONGEST_WAIT_SECONDS / 2
         wait = shortest_wait
@@ -248,7 +253,7 @@ class Supervisor:
         return any(f"{worker.name}-".startswith(f"{job_name}-") for worker in self._scheduler.workers.values())
 
     def _why_it_ended(self, replica: _Replica, has_worked: bool) -> RnsgpError:
-        """The error for the user, should this job turn out to be the last attempt."""
+        """Build the error that explains why a job ended, to be raised if no later attempt succeeds."""
         words = f" ({replica.status.words})" if replica.status.words else ""
         if has_worked:
             cause = f"ended{words} before any task did; it may need more walltime or memory"
@@ -264,7 +269,7 @@ class Supervisor:
         return RnsgpError(f"a {self._launcher.noun} {cause}{self._launcher.last_words(replica.job)}")
 
     async def _before_next(self, replica: _Replica, has_worked: bool) -> None:
-        """Say that another job will be tried. After a failure, wait first, twice as long with each one in a row."""
+        """Log that another job will be tried. If no worker connected, also wait, twice as long with each failure."""
         if has_worked:
             _logger.info("a %s has ended; starting another", self._launcher.noun)
         elif not self._is_spent(replica) or self._scheduler.workers:
@@ -276,12 +281,15 @@ class Supervisor:
             await self._sleep(wait)
 
     def _is_spent(self, replica: _Replica) -> bool:
-        """Whether a replica has used up its attempts."""
+        """Decide whether a replica has used up its attempts, or cannot succeed."""
         attempts = LATER_ATTEMPTS if self._has_connected else FIRST_ATTEMPTS
         return replica.is_hopeless or replica.failures >= attempts
 
     async def _ask(self, asking: _Replica) -> JobStatus:
-        """The status of one replica's job. One question serves all the jobs: the others find their answers as news."""
+        """Return the status of one replica's job.
+
+        One query covers all the jobs. The other replicas' answers are left in their `news`, so they need not ask.
+        """
         async with self._asking:
             if asking.news is None and not self._stopping.is_set():
                 submitted = [(replica, replica.job) for replica in self._replicas if replica.job is not None]
