@@ -125,7 +125,7 @@ def sample_spans(samples: int) -> list[slice]:
 
 
 def spare_stretch(steps: Floats, y: np.ndarray) -> Series:
-    """The observed samples around the first change of value in `y`, or only the first sample if it never changes."""
+    """Return the observed samples around the first change of value in `y`, or only the first if there is no change."""
     for searched in (y[:_PIECE_HEAD], y):
         observed = np.flatnonzero(np.isfinite(searched))
         changes = np.flatnonzero(np.diff(searched[observed]))

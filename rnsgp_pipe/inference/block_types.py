@@ -53,7 +53,7 @@ class Block(NamedTuple):
 
     @property
     def core(self) -> slice:
-        """Where samples `start` to `stop` are in `y`."""
+        """The slice of `y` that holds samples `start` to `stop`, without the halo."""
         return slice(self.lead, self.lead + self.stop - self.start)
 
     @property
@@ -67,7 +67,7 @@ class Block(NamedTuple):
 
     @property
     def window_edges(self) -> np.ndarray:
-        """Where each window's core starts, counted from `start`, and where the last one ends."""
+        """The index of each window's first sample, counted from `start`, followed by the end of the last window."""
         return np.append(np.arange(0, self.stop - self.start, self.plan.window), self.stop - self.start)
 
 

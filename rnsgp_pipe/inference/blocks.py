@@ -45,20 +45,22 @@ __all__ = [
 
 
 def solving_halo(plan: Windows) -> int:
-    """How many samples `solve_blocks` needs on either side of a block, to weigh and solve its neighbours."""
+    """Return how many samples `solve_blocks` needs on either side of a block."""
+    # The first term covers a neighbouring window with its overlap, or a widened overlap. The other two are the context
+    # needed to track the noise level, and to undo the wrap-around of values beyond the sensor's range.
     return max(plan.window + plan.overlap, plan.wide_overlap) + noise_level.HALO + wrapping.REACH
 
 
 def halo(plan: Windows) -> int:
-    """How many samples are enough on either side of a block for every step.
+    """Return how many samples on either side of a block are enough for every step, including restoration.
 
-    That includes what restoration reads around the fixed stretches, called pages, that it works on.
+    Restoration works on fixed stretches, called pages, and reads `pages.HALO` or `pages.GAP_HALO` samples around each.
     """
     return max(solving_halo(plan), max(pages.HALO, pages.GAP_HALO) + wrapping.REACH)
 
 
 def check_model(model: StateSpaceNSGP, windows: int = 1) -> None:
-    """Refuse a model that these steps cannot honour in that many windows, and warn of one that makes them slow."""
+    """Raise if the model cannot be solved in this many `windows`, and warn if solving it will be slow."""
     if solve.dispatch(type(model)) is not solve_state_space:
         raise InputError(
             f"{type(model).__name__} has a solve method of its own, which windows cannot use; call solve()"
@@ -73,7 +75,7 @@ def check_model(model: StateSpaceNSGP, windows: int = 1) -> None:
 
 
 def solve_blocks(blocks: Sequence[Block], algorithm: Algorithm | None = None) -> list[Solved]:
-    """Step 1: estimate u in each window, and sum the window up. All share the vector lanes, so pass many at once.
+    """Step 1: estimate u in each window, and summarise the window. Pass many blocks at once, to fill the vector lanes.
 
     Each block's result has these arrays.
     samples: `u_length_scale` and `u_magnitude` (float32), and with some models `Weights`, `u_components` (2-D)
@@ -97,20 +99,24 @@ def solve_blocks(blocks: Sequence[Block], algorithm: Algorithm | None = None) ->
 
 
 def _kept_by_sample(block: Block, weights: Weights, windows: list[seams.WindowEstimate]) -> Arrays:
-    """The arrays, with a value for each sample of a block's core, that `smooth_blocks` will need."""
+    """Collect the arrays that `smooth_blocks` will need, each with a value for every sample of the block's core."""
     u = np.concatenate([window.estimate.u for window in windows], axis=1, dtype=np.float32)
     samples = {"u_length_scale": u[0], "u_magnitude": u[1]}
     samples |= {name: values[block.core] for name, values in weights._asdict().items() if values is not None}
+    # With a penalty on the signal f, the MAP signal differs from the smoother's mean, and so is kept too.
     if block.model.penalises_f:
         samples["signal_map"] = np.concatenate([np.asarray(window.estimate.signal_map) for window in windows])
+    # Rows 0 and 1 of u belong to ℓ and σ, and any further rows to the model's components.
     if len(u) > 2:
         samples["u_components"] = np.ascontiguousarray(u[2:].T)
     return samples
 
 
 def _kept_by_window(block: Block, problem: Problem, windows: list[seams.WindowEstimate], summaries: Floats) -> Arrays:
-    """The diagnostics of a block's windows, and a row for each with all that `scan` needs."""
+    """Collect the diagnostics of a block's windows, and for each window the `summary` row that `scan` needs."""
     first_window = seams.span_of(0, block, window=0, overlap=block.plan.overlap)
+    # The filter's initial variance. It is repeated in every row, but `scan` reads only that of the channel's first
+    # window.
     start_variance = np.full(len(windows), problem.part(first_window.samples).start_variance)
     y = block.y[block.core]
     has_samples = [has_data(y[start:stop]) for start, stop in pairwise(block.window_edges.tolist())]
@@ -124,21 +130,25 @@ def _kept_by_window(block: Block, problem: Problem, windows: list[seams.WindowEs
 
 
 def has_data(y: Floats) -> bool:
-    """Whether any sample was measured. The first one nearly always settles it."""
+    """Decide whether `y` has any value other than NaN. Testing the first value usually spares a pass over the rest."""
     return not (math.isnan(y[0]) and np.isnan(y).all())
 
 
 def scan(model: StateSpaceNSGP, summary: Floats) -> Arrays:
-    """Step 2: give each of a channel's windows its boundary conditions, from the `summary` rows of all of them.
+    """Step 2: compute each window's boundary conditions, from the `summary` rows of all of a channel's windows.
 
-    Gives, by window, `boundary` (2-D) and `seam_disagreement` with the next window, in standard deviations of noise.
+    The result has two arrays, with a row for each window. `boundary` (2-D) holds what the samples before and after the
+    window say about the state at its edges. `seam_disagreement` is how far the window's signal differs from the next
+    window's at their seam, in standard deviations of the noise, and is 0 for the last window.
     """
     backend = backend_for(model)
-    # The columns are those that `_kept_by_window` stacked. Only the backend's own vary in number.
+    # `_kept_by_window` stacked the backend's summary, whose width varies, then one column each for `has_samples` and
+    # `start_variance`, and then `SEAM_SIZE` values of the signal around the seams. So the cuts count from the right.
     cuts = [-seams.SEAM_SIZE - 2, -seams.SEAM_SIZE - 1, -seams.SEAM_SIZE]
     summaries, has_samples, start_variance, at_seams = np.split(summary, cuts, axis=1)
     boundary = backend.scan(model, start_variance[0, 0], summaries)
-    # The summaries cannot tell: after a long loss, what the samples say of a window's start underflows to zero.
+    # The backend's summaries cannot show whether the channel has data: after a long gap, the information that a
+    # window's samples give about its first state underflows to zero. Hence the separate `has_samples` column.
     if not has_samples.any():
         # A channel without data is better left missing than shown as the prior.
         boundary[:] = np.nan
@@ -178,7 +188,7 @@ def smooth_blocks(
 
 
 def _given(block: Block, samples: Mapping[str, np.ndarray], boundary: Floats | None = None) -> Given:
-    """A block's core as the solver backends take it, from the `samples` that `solve_blocks` kept.
+    """Build the solver backend's input for a block's core, from the `samples` that `solve_blocks` returned.
 
     `boundary` has the block's rows from `scan`, and is None before that step has run.
     """
@@ -192,7 +202,7 @@ def _given(block: Block, samples: Mapping[str, np.ndarray], boundary: Floats | N
 
 
 def _counts(query: PosteriorQuery) -> Arrays:
-    """How many samples of each window were measured, and how many are active, as `solvers.activity` defines it."""
+    """Count each window's measured samples, and its active samples as `solvers.activity` defines them."""
     block = query.block
     model = block.model
     edges = block.window_edges
@@ -205,7 +215,7 @@ def _counts(query: PosteriorQuery) -> Arrays:
 
 @scalar_kernel
 def _count_by_window(flags: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """How many `flags` are set between each of `edges` and the next."""
+    """Count the `flags` that are set between each pair of consecutive `edges`."""
     counts = np.zeros(len(edges) - 1, np.int64)
     for window in range(len(counts)):
         window_flags = flags[edges[window] : edges[window + 1]]

@@ -16,7 +16,7 @@ from rnsgp_pipe.restoration.holdout import ChannelTrial, hold_out
 
 
 def channel_of(block: Block, wanted: Wanted) -> Channel:
-    """A block with its wild samples taken out and its saturated ones marked.
+    """Convert a block to a `Channel`, with its wild samples set to NaN and its saturated samples marked.
 
     `wanted` has the times at which results are needed, and the arrays that restoration writes them to.
     """
@@ -32,6 +32,8 @@ def channel_of(block: Block, wanted: Wanted) -> Channel:
         side[y <= low] = -1
     if high is not None:
         side[y >= high] = 1
+    # `overrange` lists samples that were out of range without lying at a limit, because they wrapped round or because
+    # the sensor's axes were rotated after they saturated.
     side[block.overrange.rows] = block.overrange.side
     side[np.isnan(y)] = 0
     return Channel(
@@ -51,9 +53,10 @@ def channel_of(block: Block, wanted: Wanted) -> Channel:
 
 
 def try_restoration(excerpts: Iterable[list[Block]], pattern: LossPattern, rows: int) -> list[ChannelTrial]:
-    """The hold-out trial of a sensor with that many `rows`.
+    """Run the hold-out trial on a sensor that has `rows` samples, and return the outcome for each channel.
 
-    Each excerpt has a block for every channel, which begins at the next of `holdout.trial_starts`.
+    Samples are hidden in the `pattern` of the real losses. There is an excerpt for each of `holdout.trial_starts`, with
+    a block for every channel.
     """
 
     def page_of(blocks: list[Block]) -> Page:

@@ -43,7 +43,10 @@ class PosteriorQuery(NamedTuple):
 
 
 def posterior(queries: Sequence[PosteriorQuery], derivative: bool = False) -> list[Smoothed]:
-    """Answer many queries at once, so that they share the vector lanes and the channels of a sensor help each other."""
+    """Smooth and restore the block of each query, and return the results in order.
+
+    Queries that are passed together share the vector lanes, and the channels of one sensor help to restore each other.
+    """
     answers = smooth([query.given for query in queries], [query.at for query in queries], derivative)
     for query, answer in zip(queries, answers, strict=True):
         if query.signal_std is not None:
@@ -57,9 +60,10 @@ def posterior(queries: Sequence[PosteriorQuery], derivative: bool = False) -> li
 
 
 def _mark_fillers(query: PosteriorQuery, results: Arrays) -> None:
-    """Flag a block's fillers as `bridged` in its `results`, wherever those have a signal.
+    """Flag a block's fillers as `bridged` (filled in) in `results`, wherever the signal is not NaN.
 
-    Restoration misses the ones where the sensor's spacing shows no loss, as between a slower sensor's samples.
+    Restoration flags only what it sees as a gap. It misses fillers that leave no gap in the sensor's usual spacing,
+    such as those between the samples of a slower sensor.
     """
     block = query.block
     if block.fillers is not None and "bridged" in results:
@@ -70,7 +74,7 @@ def _mark_fillers(query: PosteriorQuery, results: Arrays) -> None:
 
 
 def smooth(givens: Sequence[Given], times: Sequence[Times | None], derivative: bool) -> list[Smoothed]:
-    """The paper's smoother alone, without restoration.
+    """Run the Gaussian-process smoother alone, without restoration.
 
     Each problem is read at its entry of `times`, or at its own samples if that entry is None.
     """
@@ -108,6 +112,7 @@ def _pages(queries: Sequence[PosteriorQuery], results: Sequence[Arrays]) -> tupl
     blocks: dict[Hashable, Block] = {}
     for number, (query, query_results) in enumerate(zip(queries, results, strict=True)):
         block = query.block
+        # `overrange` lists samples that were out of the sensor's range without lying at one of its `limits`.
         may_saturate = tuple(block.limits) != (None, None) or len(block.overrange.rows) > 0
         if not (block.model.restore or may_saturate):
             continue
@@ -126,7 +131,7 @@ def _pages(queries: Sequence[PosteriorQuery], results: Sequence[Arrays]) -> tupl
 
 
 def _channel(query: PosteriorQuery, results: Arrays) -> Channel:
-    """The query's block as the channel that restoration sees, which writes into `results`.
+    """Convert the query's block to a `Channel`, through which restoration writes into `results`.
 
     If the model restores, `bridged`, `rhythmic` and `frequency` are added to `results`, with nothing marked yet.
     """

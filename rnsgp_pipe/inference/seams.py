@@ -21,7 +21,7 @@ from rnsgp_pipe.solvers.statespace.interface import Span
 
 # Neighbours are compared at these samples, counted from the first of the later window.
 _AROUND_SEAM = np.arange(-4, 4)
-# How many numbers a window gives for that: those around its first sample, and those around the next window's.
+# How many signal values a window keeps for the comparison: those around its start, and those around its end.
 SEAM_SIZE = 2 * len(_AROUND_SEAM)
 # Neighbours that differ by more than this many standard deviations of the noise are both solved again.
 LARGE_DISAGREEMENT = 0.05
@@ -39,7 +39,7 @@ class WindowEstimate(NamedTuple):
 
 
 def disagreement(at_seams: Floats) -> Floats:
-    """The root mean square difference of each window's signal from the next one's, around the seam between them.
+    """Return the root mean square difference between each window's signal and the next one's, around their seam.
 
     `at_seams` has a row for each window. Both it and the result are in standard deviations of the noise.
     """
@@ -48,7 +48,7 @@ def disagreement(at_seams: Floats) -> Floats:
 
 
 def span_of(number: int, block: Block, window: int, overlap: int) -> Span:
-    """The span of one `window` of a block, which is at place `number` in the caller's list of blocks.
+    """Return the span of one `window` of a block. `number` is the block's index in the caller's list.
 
     Window −1, and the one past the last, are the block's neighbours in the halo.
     """
@@ -61,7 +61,7 @@ def span_of(number: int, block: Block, window: int, overlap: int) -> Span:
 
 @lru_cache(maxsize=64)
 def _probes(core_start: int, core_stop: int, samples: int) -> np.ndarray:
-    """The samples of a span that lie around its two seams. Nearly all spans have the same, so they are cached."""
+    """Return the indices in a span of the samples around its two seams. Most spans are alike, hence the cache."""
     around_seams = np.concatenate([core_start + _AROUND_SEAM, core_stop + _AROUND_SEAM])
     probes = np.clip(around_seams, 0, samples - 1)
     probes.flags.writeable = False
@@ -84,6 +84,7 @@ def estimate_windows(
             plan = blocks[number].plan
             overlap = plan.wide_overlap if widened else plan.overlap
             spans.append(span_of(number, blocks[number], window, overlap))
+        # `span.problem` is the number of the span's block.
         span_backends = [backends[span.problem] for span in spans]
         estimates = by_backend(
             span_backends, spans, lambda backend, share: backend.estimate(problems, share, algorithm)
@@ -91,6 +92,7 @@ def estimate_windows(
         windows = {}
         for place, span, estimate in zip(places, spans, estimates, strict=True):
             noise = problems[span.problem].noise[span.samples][span.probes]
+            # `estimate.probed` is the signal at the span's probes, which are the samples around its seams.
             windows[place] = WindowEstimate(estimate, estimate.probed / np.sqrt(noise), widened)
         return windows
 
@@ -117,7 +119,7 @@ def _windows_of(block: Block) -> range:
 
 
 def _with_neighbours(block: Block) -> range:
-    """A block's windows, with the one before and the one after them where the recording has those."""
+    """Return the numbers of a block's windows, plus the window before (−1) and the one after if those exist."""
     count = len(_windows_of(block))
     first = -1 if block.start > 0 else 0
     after = count + 1 if block.core.stop < len(block.y) else count
@@ -125,7 +127,10 @@ def _with_neighbours(block: Block) -> range:
 
 
 def _beside_bad_seams(block: Block, at_seams: Floats) -> list[int]:
-    """The block's windows that disagree with a neighbour. `at_seams` has a row for each of `_with_neighbours`."""
+    """Find the block's windows that disagree with a neighbour.
+
+    `at_seams` has a row for each window in `_with_neighbours(block)`.
+    """
     windows = _with_neighbours(block)
     beside = set()
     for seam in np.flatnonzero(disagreement(at_seams) > LARGE_DISAGREEMENT):

@@ -35,7 +35,7 @@ from rnsgp_pipe.solvers.statespace.interface import Given, Span
 
 
 class EstimatedSeries(NamedTuple):
-    """A series that has been weighed and has its u, and so is ready for `posterior`."""
+    """A series whose samples have been weighted and whose u has been estimated, ready for `posterior`."""
 
     query: PosteriorQuery
     weights: Weights
@@ -72,7 +72,7 @@ def estimate_series(
 
 
 def _trial(block: Block, bridges_absent_rows: bool) -> ChannelTrial:
-    """The hold-out trial of a whole series. With `bridges_absent_rows`, long time steps count as losses too."""
+    """Run the hold-out trial on a whole series. With `bridges_absent_rows`, long time steps count as losses too."""
     rows = len(block.y)
     steps_in_samples = None
     if bridges_absent_rows and rows > 1:
@@ -95,7 +95,7 @@ def _check_request(model: StateSpaceNSGP, request: Request) -> None:
 def solve_state_space(
     model: StateSpaceNSGP, t: Floats, y: Floats, algorithm: Algorithm | None = None, **options: Any
 ) -> Fit:
-    """`solve` for the state-space model: estimate u over the whole series, and then smooth and restore it."""
+    """Implement `solve` for the state-space model: estimate u over the whole series, then smooth and restore."""
     request = Request(**options)
     query, weights, estimate = estimate_series(model, Series(t, y), algorithm, request)
     fields: dict[str, Any] = {}
@@ -127,7 +127,10 @@ def solve_state_space(
 def _between_steps(
     model: StateSpaceNSGP, series: Series, times: Floats, algorithm: Algorithm | None, derivative: bool
 ) -> dict[str, Floats]:
-    """`predict` for the state-space model. u is held over each step, so new times change nothing at the samples."""
+    """Implement `predict` for the state-space model.
+
+    u is constant between samples, so adding times does not change the posterior at the samples.
+    """
     request = Request(derivative=derivative)
     query, _, estimate = estimate_series(model, series, algorithm, request, bridges_absent_rows=True)
     warn_unless_converged(estimate, stacklevel=4)
@@ -143,12 +146,13 @@ def _between_steps(
 
 
 def _before_first_sample(given: Given, delays: Floats, lead_time: float, derivative: bool) -> dict[str, Floats]:
-    """The posterior at times before the series' first sample, where u is zero.
+    """Return the posterior at times before the series' first sample, where u is zero.
 
     The earliest of them lies `lead_time` seconds before that sample, and `delays` are seconds after the earliest.
     """
     # A missing sample is put first. Its noise is never used.
     problem = given.problem
+    # Insert a missing sample at the earliest time. Its noise variance, 1.0, is a placeholder that is never used.
     extended = problem._replace(
         steps=np.insert(problem.steps, 0, lead_time),
         y=np.insert(problem.y, 0, np.nan),
@@ -170,7 +174,11 @@ def _sample(
     draws: int = 1,
     seed: int | Generator | None = None,
 ) -> Draws:
-    """`sample` for the state-space model: draws of the signal given u, and of the restorer's where it is damaged."""
+    """Implement `sample` for the state-space model.
+
+    The signal is drawn given u. Where the series is damaged, draws from the restorer's posterior replace the
+    smoother's.
+    """
     has_own_solver = solve.dispatch(type(model)) is not solve_state_space
     if y is None or has_own_solver:
         return sample_hierarchy(model, t, y, algorithm, draws=draws, seed=seed)
@@ -186,13 +194,17 @@ def _sample(
         # The series is the only channel of `restored`, and so has the index 0.
         is_damaged = restored.is_damaged[:, 0]
         restorer_seed = int(rng.integers(2**63))
+        # `Shocks` supplies the random numbers for the restorer's draws.
         shocks = Shocks(restorer_seed, range(draws))
         drawn.signal[:, is_damaged] = draw_rows(restored, shocks)[:, is_damaged, 0]
     return drawn
 
 
 def _restored_series(query: PosteriorQuery, weights: Weights) -> Restored:
-    """What `solve` gives, as one channel. Where it is damaged, the restorer has replaced the smoother's posterior."""
+    """Smooth and restore the series, and return the result as a `Restored` with one channel.
+
+    A sample counts as damaged if it was saturated, or lost and then bridged.
+    """
     block = query.block
     results = posterior([query])[0].samples
     clipped = _clipped(block, weights)
@@ -209,6 +221,6 @@ def _restored_series(query: PosteriorQuery, weights: Weights) -> Restored:
 
 
 def _clipped(block: Block, weights: Weights) -> np.ndarray:
-    """Which samples are saturated, leaving out those that were down-weighted as outliers."""
+    """Return a mask of the saturated samples, leaving out those that were down-weighted as outliers."""
     clipped = saturation.is_clipped(block.y, block.limits)
     return clipped if weights.outlier_variance is None else clipped & ~(weights.outlier_variance > 0)

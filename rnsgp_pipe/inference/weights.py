@@ -24,13 +24,13 @@ class Weights(NamedTuple):
     outlier_variance: Floats | None = None
 
     def applied_to(self, noise: Floats) -> Floats:
-        """The noise variance of each sample under these weights, given the model's."""
+        """Return each sample's noise variance under these weights, given the model's variance `noise`."""
         noise = noise if self.noise_scale is None else noise * self.noise_scale
         return noise if self.outlier_variance is None else noise + self.outlier_variance
 
 
 def weigh(block: Block, follow_noise: bool) -> Weights:
-    """The weights of all of a block's samples, with its halo. `follow_noise` lets the noise's level change in time.
+    """Compute the weights of a block's samples, halo included. `follow_noise` lets the noise level vary in time.
 
     Corrupt values are found first, so that they upset neither the level of the noise nor the search for wild ones.
     """
@@ -39,6 +39,7 @@ def weigh(block: Block, follow_noise: bool) -> Weights:
     noise = block.noise
     scale = None
     outlier_variance = None
+    # `screens_values` says whether the model's settings allow a search for corrupt values.
     if model.screens_values:
         outlier_variance = corrupt_variance(model, y, noise)
         if outlier_variance.any():
@@ -49,12 +50,12 @@ def weigh(block: Block, follow_noise: bool) -> Weights:
         scaled_noise = Weights(noise_scale=scale).applied_to(noise)
         outlier_variance += wild_variance(model.outliers, y, scaled_noise, block.limits)
     if outlier_variance is not None and block.fillers is not None:
-        # A sentinel is a wild value too, and is flagged as one.
+        # A sentinel is already NaN in `y`. Giving it a positive variance only makes it show in the `outlier` flag.
         outlier_variance = np.where(block.fillers == FillerKind.SENTINEL, noise, outlier_variance)
     return Weights(scale, outlier_variance)
 
 
 def weighted_problem(block: Block) -> tuple[Problem, Weights]:
-    """A block's problem with its wild samples and noisier stretches down-weighted, and those weights."""
+    """Return a block's problem with its wild samples and noisier stretches down-weighted, and those weights."""
     weights = weigh(block, block.model.follow_noise)
     return Problem(block.model, block.steps, block.y, weights.applied_to(block.noise)), weights

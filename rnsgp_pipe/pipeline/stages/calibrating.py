@@ -27,7 +27,7 @@ from rnsgp_pipe.pipeline.stages.recording import Recording, Sensor, Units
 
 
 def calibrate(units: Units) -> None:
-    """Choose the limits and the model of every channel of some sensors, side by side."""
+    """Choose the saturation limits and the model of every channel of these sensors, in one batch."""
     samples = []
     rails = []
     labels = []
@@ -52,8 +52,9 @@ def calibrate(units: Units) -> None:
 def _rails(
     surveys: list[list[ChannelSurvey]], names: list[str], units: list[str], ranges: list[Any], settings: list[Any]
 ) -> list[saturation.Rails]:
-    """Each channel's rails, which are the limits at which it saturates, from `surveys` by block and channel."""
+    """Find the rails of each channel, from `surveys`, which is indexed by block and then by channel."""
     rails: dict[int, saturation.Rails] = {}
+    # `axes` has the numbers of the channels that belong to one physical sensor, such as an accelerometer.
     for axes in sensors_of(names, units):
         extremes = []
         for axis in axes:
@@ -64,7 +65,8 @@ def _rails(
             )
         sensor_rails = saturation.sensor_rails(extremes)
 
-        # The first axis has the furthest samples of all three, which show the rails of a sensor that was rotated.
+        # If the axes were rotated after they saturated, the rails are the tilted faces of a cube, and show only in the
+        # samples furthest from zero. The survey stored those samples, for all three axes, under the first axis.
         first_axis = [block[axes[0]] for block in surveys]
         furthest = [survey.furthest for survey in first_axis if survey.furthest is not None]
         if furthest:
@@ -74,7 +76,7 @@ def _rails(
 
 
 def _sample(recording: Recording, sensor: Sensor, settings: list[Any], rails: Any) -> Any:
-    """The stretches of a sensor's samples from which its models are chosen. `rails` has an entry for each channel."""
+    """Read the stretches of a sensor from which its models are chosen. `rails` has an entry for each channel."""
 
     def read(span: slice) -> tuple[Floats, Any]:
         values = recording.call(_unwrapped)(recording.samples(sensor, span.start, span.stop), rails)
@@ -89,7 +91,7 @@ def _sample(recording: Recording, sensor: Sensor, settings: list[Any], rails: An
 
 
 def _unwrapped(values: np.ndarray, rails: list[saturation.Rails]) -> np.ndarray:
-    """`values` on (channel, time), with any that wrapped round at the end of their range put back."""
+    """Return `values`, on (channel, time), with any wrap-around at the end of the sensor's range undone."""
     ranges = [channel_rails.wraps_at for channel_rails in rails]
     if not any(ranges):
         return values
@@ -98,7 +100,11 @@ def _unwrapped(values: np.ndarray, rails: list[saturation.Rails]) -> np.ndarray:
 
 
 def _still_span(recording: Recording, sensor: Sensor, seconds: tuple[float, float]) -> slice:
-    """The samples in the stretch that the user named as still, whose ends are in `seconds` from the first sample."""
+    """Find the samples of the stretch that the user named as still.
+
+    `seconds` has its start and end, counted from the first sample.
+    """
+    # The sensor's first time stamp. Like `recording.end`, it is in nanoseconds.
     origin = sensor.starts[0]
     times = [min(origin + round(second * 1e9), recording.end + 1) for second in seconds]
     start, stop = (recording.samples_before(sensor, time) for time in times)
@@ -113,7 +119,10 @@ def _still_span(recording: Recording, sensor: Sensor, seconds: tuple[float, floa
 def _choose(
     samples: list[Any], rails: list[list[saturation.Rails]], labels: list[tuple[Hashable, list[str]]]
 ) -> list[list[ChannelModel]]:
-    """The models by sensor and channel. `labels` has each sensor's recording and channel names, for warnings."""
+    """Choose the models, by sensor and channel, and issue any warnings.
+
+    `labels` has the recording key and the channel names of each sensor, for the warnings.
+    """
     by_sensor = []
     for choices, sensor_rails, (key, channels) in zip(choose_models(samples), rails, labels, strict=True):
         models = []
@@ -136,7 +145,10 @@ def _warn(category: type[Warning], text: str, channel: str, recording_key: Hasha
 
 
 def _level_of_caller() -> int:
-    """The stack level of the user's own call, or in a run, of the task, which keeps the warning for the user."""
+    """Return the `stacklevel` that attributes a warning to the first caller outside this package.
+
+    In a batch run, the search stops at the task instead, which records the warning for the user.
+    """
     level = 1
     for frame, _ in traceback.walk_stack(sys._getframe(1)):
         module = frame.f_globals.get("__name__", "")
@@ -147,9 +159,9 @@ def _level_of_caller() -> int:
 
 
 def _with_limits(model: StateSpaceNSGP, limits: saturation.Limits) -> StateSpaceNSGP:
-    """The model with the sensor's limits among its settings for outliers, unless those state their own.
+    """Return the model with the sensor's `limits` in its outlier settings, unless those have limits already.
 
-    This matters for a model that was given, and so was never calibrated.
+    This matters for a model that the user gave, which calibration leaves without limits.
     """
     outliers = model.outliers
     if outliers is None:

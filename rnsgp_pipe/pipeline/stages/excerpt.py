@@ -51,8 +51,9 @@ class Excerpt(NamedTuple):
         return (self.stop - self.start) * len(self.channels)
 
     def channel_blocks(self) -> list[blocks.Block]:
-        """The solver's input, one block for each channel."""
+        """Build the solver's input, one block for each channel."""
         recorded = np.ascontiguousarray(self.values, np.float64)
+        # The other sensors help only to restore losses. Until the trial has run, assume that there are some.
         needs_neighbours = self.trial is None or self.trial.has_losses
         channel_blocks = []
         for channel, chosen in enumerate(self.models):
@@ -79,9 +80,11 @@ class Excerpt(NamedTuple):
 
 
 def _in_and_out_of_range(recorded: Floats, channel: int, chosen: ChannelModel) -> tuple[Floats, Overrange]:
-    """One channel of `recorded`, with any wrapped values put back, and where it was out of range without a rail.
+    """Return one channel of `recorded`, with any wrap-around undone, and the samples at which it was out of range.
 
-    No rail shows where values wrapped round, or where a sensor saturated before its three axes were rotated.
+    Only two cases are listed, neither of which shows as a constant value at a rail: values that wrapped round, and
+    three axes that were rotated after they saturated. In the second case, `chosen.faces` has the rotated limits, and
+    `chosen.axes` has the numbers of the three channels.
     """
     if chosen.axes is None or chosen.faces is None:
         return unwrapped(recorded[channel], chosen.wraps_at)
@@ -92,7 +95,7 @@ def _in_and_out_of_range(recorded: Floats, channel: int, chosen: ChannelModel) -
 def read_for_restoring(
     recording: Recording, sensor: Sensor, start: int, stop: int, trial: SensorTrial | None = None
 ) -> Excerpt:
-    """An excerpt with all that restoration may look at, and with what the sensor's `trial` set."""
+    """Read an excerpt with the halo and the other sensors that restoration needs, and attach the sensor's `trial`."""
     excerpt = read_excerpt(recording, sensor, start, stop, blocks.halo(recording.plan))._replace(trial=trial)
     # The other sensors serve only to restore losses. A lazy recording cannot tell yet whether it has any.
     has_no_losses = trial is not None and not recording.is_lazy and not trial.has_losses
@@ -110,7 +113,7 @@ def read_for_restoring(
 
 
 def read_excerpt(recording: Recording, sensor: Sensor, start: int, stop: int, halo: int) -> Excerpt:
-    """A sensor's samples `start` to `stop`, with up to `halo` more on either side, and its channels' models."""
+    """Read a sensor's samples `start` to `stop`, with up to `halo` more on either side, and its channels' models."""
     low = max(0, start - halo)
     high = min(sensor.tiling.rows, stop + halo)
     fillers = recording.fillers(sensor, low, high)

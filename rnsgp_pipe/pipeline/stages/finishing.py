@@ -22,13 +22,13 @@ from rnsgp_pipe.store.packing import packed_array, packed_files
 from rnsgp_pipe.store.publish import publish
 from rnsgp_pipe.store.verify import check_files
 
-# The coordinates that are no dimension's own, which each variable must name for xarray to know them.
+# The non-index coordinates. xarray recognises them only if each variable lists them in its attributes.
 _CHANNEL_COORDINATES = ("units",)
 _COORDINATES = (*_CHANNEL_COORDINATES, "window_start", "window_stop")
 
 
 def finish(job: Job, result: Result) -> Node:
-    """Publish a recording whose samples have all been written, and return the little of its node that a run keeps."""
+    """Publish a recording whose samples have all been written, and return the abridged node that the run keeps."""
     attributes = _provenance(job, result.models) | {"summary": _figures(job, result)} | result.attributes
     node = Node(attributes, arrays={}, checksums={})
     _describe_samples(job, result, node)
@@ -37,19 +37,19 @@ def finish(job: Job, result: Result) -> Node:
         result.summing.add_to(node)
 
     if job.source_facts.tiling.shards > 1:
-        # Its first blocks may have been written long ago, by a run that was killed.
+        # A recording of several blocks may have been resumed after a kill, so verify the files written earlier.
         check_files(job.folder, job.path, node)
     publish(job.folder, job.path, node._replace(arrays=dict(sorted(node.arrays.items()))))
     return node.brief()
 
 
 def _describe_samples(job: Job, result: Result, node: Node) -> None:
-    """Add to the `node` the arrays with a row for each time, which the stages wrote, and note those not stored."""
+    """Add the arrays that have a row for each time to `node`, and list the variables that are not stored."""
     input_tiling = job.source_facts.tiling
     output_tiling = input_tiling if result.grid is None else result.grid.tiling
     channels = len(job.source_facts.channels)
     stamps, observed = job.inputs(input_tiling, channels)
-    # Without a grid this is "time" too, and the first two entries below are one.
+    # The name of the input's time axis. Without a grid it is "time", and the first two keys below coincide.
     input_time = stamps.path.rpartition("/")[2]
     arrays = {
         input_time: (stamps, [input_time], _time_attributes(job)),
@@ -73,7 +73,9 @@ def _describe_samples(job: Job, result: Result, node: Node) -> None:
 
 
 def _in_place(job: Job, name: str, blocks: Array, written: dict[str, str]) -> tuple[Array, dict[str, str]]:
-    """The array as it is published, and its files' checksums by key. `written` has those of the `blocks`.
+    """Put an array in its final place, and return it with its files' checksums.
+
+    `written` has the checksums of the files of `blocks`.
 
     Blocks that lie in the work folder are packed into fewer files at the array's final place. They stay in the work
     folder until the recording is published, so this can be repeated after a kill.
@@ -108,7 +110,7 @@ def _write_small(job: Job, result: Result, node: Node) -> None:
 
 
 def _attributes(job: Job, name: str) -> dict[str, str]:
-    """A variable's meaning and unit and, unless it is a coordinate itself, the coordinates that go with it."""
+    """Return a variable's attributes: its meaning, its unit and, unless it is a coordinate, its coordinates."""
     attributes = variables.attributes(name, job.source_facts.units)
     if name not in ("channel", *_COORDINATES):
         is_on_windows = variables.VARIABLES[name].axis == variables.WINDOW
@@ -117,7 +119,7 @@ def _attributes(job: Job, name: str) -> dict[str, str]:
 
 
 def _time_attributes(job: Job) -> dict[str, str]:
-    """The attributes by which xarray decodes the stored nanoseconds, as dates or else as elapsed times."""
+    """Return the attributes by which xarray decodes the stored nanoseconds, as dates or else as elapsed times."""
     if not job.source_facts.absolute:
         return {"long_name": "elapsed time", "units": "nanoseconds", "dtype": "timedelta64[ns]"}
     attributes = {
@@ -131,7 +133,7 @@ def _time_attributes(job: Job) -> dict[str, str]:
 
 
 def _provenance(job: Job, models: Sequence[StateSpaceNSGP]) -> dict[str, Any]:
-    """The attributes that say where a result came from, and with what settings and models it was made."""
+    """Return the attributes that say where a result came from, and with what settings and models it was made."""
     spec = job.spec
     ingested = job.source_facts
     attributes = {
@@ -158,7 +160,7 @@ def _provenance(job: Job, models: Sequence[StateSpaceNSGP]) -> dict[str, Any]:
 
 
 def _figures(job: Job, result: Result) -> dict[str, Any]:
-    """The recording's figures for the summary, whose columns `store.summary` explains. Unknown ones are left out."""
+    """Compute the recording's row of the summary, leaving out unknown figures. `store.summary` explains the columns."""
     ingested = job.source_facts
     windows = result.windows
     totals = result.totals
@@ -191,15 +193,16 @@ def _figures(job: Job, result: Result) -> dict[str, Any]:
 
 
 def _median_noise(models: Sequence[StateSpaceNSGP], units: Sequence[str]) -> float:
-    """The median standard deviation of the noise, over the channels that have the first one's unit."""
+    """Return the median standard deviation of the noise, over the channels that have the first one's unit."""
     comparable = [model for model, unit in zip(models, units, strict=True) if unit == units[0]]
     return float(np.median([variables.model_values(model)["noise_std"] for model in comparable]))
 
 
 def _worst_whiteness(windows: Arrays) -> float | None:
-    """The innovations' lag-one correlation in the channel where it is furthest from zero, or None if none has one.
+    """Return the lag-one correlation of the innovations in the channel where it is furthest from zero.
 
-    A channel's is the mean over its windows, weighted by their measured samples.
+    A channel's correlation is the mean over its windows, weighted by their counts of measured samples. The result is
+    None if no window has a correlation.
     """
     weights = np.where(np.isfinite(windows["whiteness"]), windows["observed_samples"], 0)
     if not weights.any():
@@ -210,5 +213,5 @@ def _worst_whiteness(windows: Arrays) -> float | None:
 
 
 def _over_channels(figures: np.ndarray) -> float | None:
-    """The mean of a figure over the channels that have it."""
+    """Return the mean of one figure over the channels, ignoring NaN, or None if no channel has the figure."""
     return float(np.nanmean(figures)) if np.isfinite(figures).any() else None

@@ -36,7 +36,11 @@ def flag(units: Units) -> None:
 
 
 def _flag_block(recording: Recording, number: int) -> FlaggedBlock:
-    """Write one block of the input's flags, and note how many samples each sensor has had by each window's end."""
+    """Write the flags of one block of the input.
+
+    The result also has `reached`: for each sensor, its count of samples up to the end of each of the block's windows.
+    """
+    # `recording.whole` stands for all channels, on the time stamps of all sensors together.
     time = recording.time(recording.whole, *recording.whole.tiling.span(number))
     window = recording.plan.window
     window_ends = np.append(time[window - 1 : -1 : window], time[-1])
@@ -60,7 +64,7 @@ def _flag_block(recording: Recording, number: int) -> FlaggedBlock:
 
 
 def _flags(sources: list[_FlagSource], names: list[str], channels: int, length: int) -> Outputs:
-    """The variables `names` for a block of that `length`. They are blank in the rows where a channel has no sample."""
+    """Assemble the variables `names` for a block of `length` rows. Rows in which a channel has no sample stay blank."""
     outputs = blank_outputs(names, channels)
     for source in sources:
         samples = slice(source.offset, source.offset + len(source.rows))

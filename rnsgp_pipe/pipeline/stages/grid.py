@@ -9,7 +9,8 @@ import numpy as np
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.store.arrays import Tiling
 
-# A wrong clock or rate must not fill the disk: the grid may exceed one of these limits, but not both.
+# A wrong clock or rate must not fill the disk. So a grid is refused if it has more than `MOST_POINTS` times, and also
+# more than `MOST_POINTS_A_SAMPLE` times for each input sample.
 MOST_POINTS = 10**8
 MOST_POINTS_A_SAMPLE = 100
 
@@ -32,19 +33,23 @@ class Grid(NamedTuple):
     tiling: Tiling
 
     def times(self, start: int, stop: int) -> np.ndarray:
-        """The grid's times `start` to `stop`, each rounded to the nearest nanosecond."""
+        """Return the grid's times `start` to `stop`, each rounded to the nearest nanosecond."""
         # In integers, since a float cannot hold the nanoseconds since 1970. Remainders count in 1 / denominator ns.
         numerator, denominator = self.period.as_integer_ratio()
         whole_step, step_remainder = divmod(numerator, denominator)
         origin, origin_remainder = divmod((self.first + start) * numerator, denominator)
         steps = np.arange(stop - start)
         remainders = origin_remainder + steps * step_remainder
+        # This is remainders / denominator, rounded half up.
         rounded_remainders = (2 * remainders + denominator) // (2 * denominator)
         return origin + steps * whole_step + rounded_remainders
 
 
 def grid_over(start: int, end: int, rate: float, samples: int) -> Grid:
-    """The grid, in one block, over `samples` samples from time `start` to `end`. It has at least one time."""
+    """Build the grid at `rate` Hz from time `start` to `end`, as one block with at least one time.
+
+    `samples` is the number of input samples, which limits the grid's size.
+    """
     period = 10**9 * _period_in_seconds(rate)
     # Times are rounded, so one that lies within half a nanosecond of the recording belongs to it.
     half = Fraction(1, 2)
@@ -61,14 +66,20 @@ def grid_over(start: int, end: int, rate: float, samples: int) -> Grid:
 
 
 def _period_in_seconds(rate: float) -> Fraction:
-    """The exact period of a rate in Hz. Whichever of rate and period is above 1 is taken as a simple fraction."""
+    """Return the period of a rate in Hz as an exact fraction.
+
+    The rate or the period, whichever is above 1, is rounded to a simple fraction.
+    """
     if rate > 1:
         return 1 / Fraction(rate).limit_denominator(_LARGEST_DENOMINATOR)
     return Fraction(1 / rate).limit_denominator(_LARGEST_DENOMINATOR)
 
 
 def sightings(time: np.ndarray, y: np.ndarray, window: int) -> dict[str, np.ndarray]:
-    """The first and last time at which each window has a value. An empty one gets `_LATEST` and `_EARLIEST`."""
+    """Return the first and the last time at which each window of `y` has a value.
+
+    An empty window gets `_LATEST` as its first time and `_EARLIEST` as its last.
+    """
     has_value = np.isfinite(y)
     starts = np.arange(0, len(y), window)
     return {
@@ -78,7 +89,7 @@ def sightings(time: np.ndarray, y: np.ndarray, window: int) -> dict[str, np.ndar
 
 
 def neighbours(first_seen: np.ndarray, last_seen: np.ndarray) -> dict[str, np.ndarray]:
-    """The nearest times with a value before and after each window, however many windows away."""
+    """For each window, find the nearest times with a value before and after it, however many windows away."""
     last_so_far = np.maximum.accumulate(last_seen)
     first_from_here = np.minimum.accumulate(first_seen[::-1])[::-1]
     return {
@@ -88,7 +99,7 @@ def neighbours(first_seen: np.ndarray, last_seen: np.ndarray) -> dict[str, np.nd
 
 
 def in_long_gap(times: np.ndarray, seen: np.ndarray, max_gap: float, max_beyond: float) -> np.ndarray:
-    """Which `times` lie in a gap of over `max_gap` seconds, or over `max_beyond` seconds beyond the data.
+    """Mark the `times` that lie in a gap of over `max_gap` seconds, or over `max_beyond` seconds outside the data.
 
     `seen` has the times with a value, in order. Its first entry is the last such time before all `times`, or
     `_EARLIEST` if there is none. Its last entry is likewise the next one after them, or `_LATEST`.

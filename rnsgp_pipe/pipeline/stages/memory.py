@@ -46,12 +46,13 @@ PER_SERIES = (
     "holdout_coverage",
 )
 
-# A block of an array has up to this many samples (44 minutes at 100 Hz), but never under so many windows.
+# The most samples in a block of an array (44 minutes at 100 Hz).
 _BLOCK_SAMPLES = 1 << 18
+# The fewest windows in a block, even if that exceeds `_BLOCK_SAMPLES`.
 _FEWEST_BLOCK_WINDOWS = 8
-# A sensor's rate is taken from this fraction of a block at its start: as many samples as in a stored recording.
+# The sample rate is estimated from the first `_BLOCK_SAMPLES` / 16 samples, as many as in a stored recording.
 _RATE_SAMPLES_DIVISOR = 16
-# Just under 2**63, which is 292 years.
+# The limit of int64 time stamps: just under 2**63 nanoseconds, which is 292 years.
 _MOST_NANOSECONDS = 9.2e18
 
 
@@ -77,7 +78,7 @@ class ArrayTimes:
         return time.astype(f"{time.dtype.kind}8[ns]", copy=False).view(np.int64)
 
     def like(self, nanoseconds: np.ndarray) -> np.ndarray:
-        """Other times, from `nanoseconds` to the form of these stamps: datetimes, timedeltas or seconds."""
+        """Convert times in `nanoseconds` to the form of these stamps: datetimes, timedeltas or seconds."""
         kind = self.time.dtype.kind
         return nanoseconds.view(f"{kind}8[ns]") if kind in "mM" else nanoseconds / 1e9
 
@@ -99,7 +100,10 @@ class _Starts(Sequence[int]):
 def sensor_of(
     stamps: ArrayTimes, plan: Windows, number: int | None, channels: Sequence[int], rows: Any = None
 ) -> Sensor:
-    """The sensor that has these `rows` of the stamps, or with None all rows, cut into blocks of whole windows."""
+    """Build the sensor whose samples lie at these `rows` of the stamps, cut into blocks of whole windows.
+
+    If `rows` is None, the sensor has every row.
+    """
     most_samples = min(_BLOCK_SAMPLES, BLOCK_VALUES // len(channels))
     block_samples = max(most_samples // plan.window, _FEWEST_BLOCK_WINDOWS) * plan.window
     rate: float | None
@@ -174,7 +178,7 @@ class ArrayRecording(Recording):
 def _per_series(
     order: list[int], models: list[list[ChannelModel]], diagnostics: list[list[Arrays]], trials: list[SensorTrial]
 ) -> Arrays:
-    """The variables `PER_SERIES`, each with a value for every channel.
+    """Collect the variables in `PER_SERIES`, each with a value for every channel, in the recording's order.
 
     `models`, `diagnostics` and `trials` are by sensor and channel, and `order` has those channels' numbers.
     """
@@ -232,5 +236,5 @@ class LazyRecording(ArrayRecording):
 
 
 def _stacked(outputs: Outputs, name: str, shape: tuple[int, int]) -> np.ndarray:
-    """One variable of a block, as a new array on (channel, time)."""
+    """Stack the channels of one variable of a block into a new array on (channel, time)."""
     return stack(name, outputs[name], np.empty(shape, VARIABLES[name].dtype))

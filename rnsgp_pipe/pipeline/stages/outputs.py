@@ -15,7 +15,7 @@ from rnsgp_pipe.pipeline.stages.recording import Outputs, Recording
 
 
 def output_names(recording: Recording, axes: tuple[str, ...]) -> list[str]:
-    """The variables that a recording's results have on these axes. That depends on the models that were chosen."""
+    """Return the names of the result's variables on these `axes`, which depend on the models that were chosen."""
     models = recording.load_by_sensor(MODELS)
     # If Dask backs the recording, the models are deferred, and `call` defers `_names` too.
     return recording.call(_names)(list(recording.settings), models, recording.output.derivative, axes)
@@ -27,19 +27,22 @@ def _names(
     derivative: bool,
     axes: tuple[str, ...],
 ) -> list[str]:
-    """`output_names`, once the models by sensor and channel are known."""
+    """Do the work of `output_names`, once the models in `by_sensor` have been computed."""
     models = [chosen.model for chosen in chain.from_iterable(by_sensor)]
     names = variables.outputs([*settings, *models], derivative)
     return [name for name in names if VARIABLES[name].axis in axes]
 
 
 def blank_outputs(names: list[str], channels: int) -> Outputs:
-    """A block in which these variables are blank in every channel."""
+    """Return a block in which these variables are blank in every channel."""
     return {name: [None] * channels for name in names}
 
 
 def put_channel(outputs: Outputs, channel: int, arrays: Arrays, rows: np.ndarray | None, length: int) -> None:
-    """Place one channel's arrays at some `rows` of a block of that `length`. If `rows` is None, they fill it."""
+    """Write one channel's `arrays` at `rows` of a block that has `length` rows.
+
+    With None for `rows`, fill the block.
+    """
     for name in arrays.keys() & outputs.keys():
         if rows is None:
             outputs[name][channel] = arrays[name]
@@ -52,7 +55,7 @@ def put_channel(outputs: Outputs, channel: int, arrays: Arrays, rows: np.ndarray
 
 
 def about_measured(estimates: Arrays) -> Arrays:
-    """The results about measured samples, among the arrays that solving the windows gave."""
+    """Select from the solver's `estimates` the variables that describe measured samples, such as `outlier`."""
     results = {}
     if "outlier_variance" in estimates:
         results["outlier"] = estimates["outlier_variance"] > 0

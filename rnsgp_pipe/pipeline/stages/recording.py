@@ -28,9 +28,10 @@ from rnsgp_pipe.readers.repair.held import without_repeats
 from rnsgp_pipe.solvers.series import default_max_gap, steps_of
 from rnsgp_pipe.store.arrays import Tiling
 
-# A block is the unit of work and of resumption. It has up to this many windows, enough to fill the processor's vector
-# lanes, which solve one window each. It has up to this many values too, which take a few megabytes.
+# The most windows in a block, which is the unit of work and of resumption. This many are enough to fill the processor's
+# vector lanes, which solve one window each.
 BLOCK_WINDOWS = 64
+# The most values in a block, over all channels. They take a few megabytes.
 BLOCK_VALUES = 3 * 2**18
 # A chunk is the unit of reading: under three minutes at 100 Hz.
 CHUNK_SAMPLES = 2**14
@@ -57,11 +58,11 @@ class Sensor(NamedTuple):
     rate: float | None
 
     def select(self, by_channel: Sequence[Item]) -> list[Item]:
-        """This sensor's entries, of those for all of the recording's channels."""
+        """Pick this sensor's entries from a sequence that has an entry for each of the recording's channels."""
         return [by_channel[channel] for channel in self.channels]
 
     def cut_at_blocks(self, start: int, stop: int) -> Iterator[tuple[int, int]]:
-        """Samples `start` to `stop`, in spans that each lie within one block."""
+        """Split the samples `start` to `stop` at the block borders, into (start, stop) pairs."""
         size = self.tiling.shard
         next_block = (start // size + 1) * size
         return pairwise([start, *range(next_block, stop, size), stop])
@@ -112,7 +113,7 @@ class Recording(ABC):
 
     @abstractmethod
     def load(self, product: Product[Value], number: int) -> Value:
-        """What was saved. A lazy recording gives a deferred value, which can be indexed or passed to `call`."""
+        """Return a saved product. A lazy recording gives a deferred value, which can be indexed or passed to `call`."""
 
     @abstractmethod
     def write(self, axis: str, block: int, outputs: Outputs) -> WriteReceipt | None:
@@ -124,14 +125,14 @@ class Recording(ABC):
         """The time of the last sample."""
 
     def call(self, function: Callable[..., Item]) -> Callable[..., Item]:
-        """`function` itself, or in a lazy recording a version that defers its work and takes deferred arguments.
+        """Return `function` itself, or in a lazy recording a version that defers its work and takes deferred arguments.
 
-        A stage computes only through this, so that the same code builds Dask's graph.
+        Stages wrap every computation in `call`, so that the same code can also build Dask's graph.
         """
         return function
 
     def load_by_sensor(self, product: Product[Value]) -> list[Value]:
-        """What was saved of a product for each sensor, in the order of `sensors`."""
+        """Load a product for each sensor, in the order of `sensors`."""
         return [self.load(product, number) for number in range(len(self.sensors))]
 
     def in_channel_order(self, by_sensor: Sequence[Sequence[Item]]) -> list[Item]:
@@ -142,19 +143,19 @@ class Recording(ABC):
         return [by_channel[channel] for channel in range(len(self.channels))]
 
     def samples(self, sensor: Sensor, start: int, stop: int) -> Any:
-        """A sensor's values `start` to `stop`, with NaN for fillers and repeats, which are no measurements."""
+        """Read a sensor's values `start` to `stop`, with NaN for fillers and for the repeats of a slower channel."""
         return self.measured(sensor, self.values(sensor, start, stop), self.fillers(sensor, start, stop))
 
     def measured(self, sensor: Sensor, values: Any, fillers: Any) -> Any:
-        """What `samples` gives, but from `values` and `fillers` that the caller has read already."""
+        """Do the same as `samples`, but with `values` and `fillers` that the caller has read already."""
         return self.call(_measured)(values, fillers, self.held_by(sensor))
 
     def held_by(self, sensor: Sensor) -> list[int]:
-        """For each of a sensor's channels, how many rows one of its samples fills."""
+        """Return, for each of a sensor's channels, the number of rows over which it repeats each value."""
         return [self.held[channel] for channel in sensor.channels]
 
     def fillers(self, sensor: Sensor, start: int, stop: int) -> Any:
-        """Which of a sensor's values `start` to `stop` the survey stage found to be fillers.
+        """Load the fillers that the survey stage found among a sensor's samples `start` to `stop`.
 
         The result has a `FillerKind` for each value, on (channel, time). It is None if none of the blocks in which
         these samples lie has any filler.
@@ -167,7 +168,7 @@ class Recording(ABC):
         return self.call(_joined_fillers)(parts, len(sensor.channels))
 
     def steps(self, sensor: Sensor, start: int, stop: int) -> Floats:
-        """The seconds from each of a sensor's samples `start` to `stop` to the next."""
+        """Return the time step, in seconds, from each of a sensor's samples `start` to `stop` to the next sample."""
         # One more stamp on either side gives the steps that the whole recording would give.
         first = max(0, start - 1)
         time = self.time(sensor, first, min(sensor.tiling.rows, stop + 1))
@@ -175,7 +176,7 @@ class Recording(ABC):
         return steps[start - first : stop - first]
 
     def samples_before(self, sensor: Sensor, time: int) -> int:
-        """How many of a sensor's samples lie before a time. Only one block's stamps are read."""
+        """Count a sensor's samples that lie before `time`. Only one block's stamps are read."""
         block = bisect.bisect_left(sensor.starts, time) - 1
         if block < 0:
             return 0
@@ -194,7 +195,7 @@ class Recording(ABC):
         return blocks
 
     def blocks_of(self, sensor: Sensor) -> range:
-        """The numbers in `blocks` of one sensor's blocks."""
+        """Return the indices in `blocks` of one sensor's blocks."""
         first = sum(earlier.tiling.shards for earlier in self.sensors[: sensor.number or 0])
         return range(first, first + sensor.tiling.shards)
 
@@ -215,7 +216,7 @@ class Recording(ABC):
         return grid._replace(tiling=Tiling.fitted(grid.tiling.rows, chunk, block // chunk * chunk))
 
     def _grid_block_rows(self, rate: float, grid_rows: int) -> int:
-        """How many rows a block of a grid at `rate` Hz has, so that it is about as much work as one of the input."""
+        """Choose the rows in a block of the grid, so that it is about as much work as a block of the input."""
         input_tiling = self.whole.tiling
         most_rows = max(1, BLOCK_VALUES // len(self.channels))
         if input_tiling.shards == 1:
@@ -231,21 +232,22 @@ class Recording(ABC):
         return self.output.rate is not None or len(self.sensors) > 1
 
     def max_gap(self, sensor: Sensor) -> float:
-        """The longest gap in a sensor's samples that a resampled result bridges, in seconds."""
+        """Return the longest gap in a sensor's samples that a resampled result bridges, in seconds."""
+        # `output.fill` is the user's request to bridge longer gaps too. An explicit `max_gap` takes precedence.
         if self.output.fill and self.output.max_gap is None:
             return max(self.max_beyond(sensor), FILL_SECONDS)
         return self.max_beyond(sensor)
 
     def max_beyond(self, sensor: Sensor) -> float:
-        """How far a resampled result reaches before a sensor's first sample and after its last, in seconds.
+        """Return how many seconds a resampled result reaches before a sensor's first sample and after its last.
 
-        `fill` does not lengthen this as it does `max_gap`, since a sensor that was started after another has lost
+        Unlike `max_gap`, this is not lengthened by `output.fill`: a sensor that started later than another has lost
         nothing.
         """
         return self.output.max_gap or default_max_gap(1 / sensor.rate if sensor.rate else 0.0)
 
     def tiling(self, axis: str) -> Tiling:
-        """How the variables on an axis, `TIME` or `MEASURED`, are cut into blocks and chunks."""
+        """Return how the variables on an axis, `TIME` or `MEASURED`, are cut into blocks and chunks."""
         return self.whole.tiling if axis == MEASURED or self.grid is None else self.grid.tiling
 
     def output_times(self, start: int, stop: int) -> np.ndarray:
@@ -258,15 +260,18 @@ Units = Sequence[tuple[Recording, int]]
 
 
 def _measured(values: Floats, fillers: np.ndarray | None, held: list[int]) -> Floats:
-    """`values` with NaN for the fillers, and for the repeats of samples that are `held` over several rows."""
+    """Return `values` with NaN for fillers and repeats.
+
+    `held` is the number of rows over which each channel repeats a value.
+    """
     values = without_fillers(values, fillers)
     return values if max(held) == 1 else without_repeats(values, held)
 
 
 def _joined_fillers(parts: list[tuple[np.ndarray | None, int, int]], channels: int) -> np.ndarray | None:
-    """The fillers of a span that lies across blocks, on (channel, time), or None if no block has any.
+    """Join the fillers of consecutive blocks into one array on (channel, time), or return None if there are none.
 
-    Each part has a block's fillers, and the offset and number of the rows that are wanted of them.
+    Each part is a block's fillers or None, the offset of the first row wanted, and the number of rows wanted.
     """
     if all(kinds is None for kinds, _, _ in parts):
         return None
@@ -280,7 +285,7 @@ def _joined_fillers(parts: list[tuple[np.ndarray | None, int, int]], channels: i
 
 
 def block_tiling(plan: Windows, channels: int) -> Tiling:
-    """How a stored recording is cut: into chunks of whole windows, and blocks of whole chunks.
+    """Choose how a stored recording is cut: into chunks of whole windows, and blocks of whole chunks.
 
     The number of rows is left at zero, as it is not known until the source has been read.
     """
@@ -302,12 +307,12 @@ def stack(name: str, channels: Sequence[np.ndarray | None], out: np.ndarray) -> 
 
 
 def rows_of(arrays: Arrays, rows: slice) -> Arrays:
-    """The same rows of each of some named arrays."""
+    """Return the same rows of each of some named arrays."""
     return {name: values[rows] for name, values in arrays.items()}
 
 
 def channels_by_sensor(labels: Iterable[Hashable]) -> list[list[int]]:
-    """The channel numbers of each sensor, from the sensor's label of each channel. Empty if there is one sensor."""
+    """Group the channel numbers by sensor, given each channel's sensor label. Return [] if there is only one sensor."""
     groups: dict[Hashable, list[int]] = {}
     for channel, label in enumerate(labels):
         groups.setdefault(label, []).append(channel)
@@ -315,7 +320,7 @@ def channels_by_sensor(labels: Iterable[Hashable]) -> list[list[int]]:
 
 
 def usual_rate(time: np.ndarray) -> float | None:
-    """A sensor's own rate in Hz, from its first samples, or None if it has fewer than two."""
+    """Return a sensor's own rate in Hz, from its first samples, or None if it has fewer than two."""
     return 1e9 / usual_step(time[:CHUNK_SAMPLES]) if len(time) > 1 else None
 
 

@@ -31,16 +31,20 @@ from rnsgp_pipe.pipeline.stages.recording import Recording, Units
 
 
 class Division(NamedTuple):
-    """How a stage's work is cut into units: how many a recording has, and whether one reads only about a block."""
+    """How a stage's work is cut into units.
+
+    `count` gives a recording's number of units. `is_by_block` says that a unit covers one block, rather than a whole
+    sensor.
+    """
 
     count: Callable[[Recording], int]
     is_by_block: bool
 
 
 def _resampled_input_blocks(recording: Recording) -> int:
-    """The number of the input's blocks that need a stage of their own for the results about measured samples.
+    """Return the number of units of the flag stage, which is one for each block of the input.
 
-    That is 0 unless the results are resampled, since the smoothing stage then writes those too.
+    The number is 0 if the results are not resampled, since the smoothing stage then writes the flags itself.
     """
     return recording.tiling(MEASURED).shards if recording.is_resampled else 0
 
@@ -70,16 +74,19 @@ class Stage(NamedTuple):
         return self.makes[-1]
 
     def function(self) -> Callable[[Units], None]:
-        """The stage's function. It is imported only where it runs, as Numba takes seconds to load."""
+        """Import and return the stage's function.
+
+        The import is put off until needed, as Numba takes seconds to load.
+        """
         return getattr(import_module(f"{__package__}.{self.module}"), self.name)
 
 
 STAGES = (
-    # Fillers are set aside first. Saturation may lie anywhere, so the sensor's limits come from all the samples.
+    # Find the fillers, and note the extreme values of every block, since saturation may lie anywhere.
     Stage("survey", "surveying", SENSOR_BLOCKS, needs=(), makes=(FILLERS, LOSSES, SURVEYS), cost=0.02),
     # Each channel's model comes from a bounded number of its samples.
     Stage("calibrate", "calibrating", SENSORS, needs=(FILLERS, SURVEYS), makes=(MODELS,), cost=0.03),
-    # Stretches that are hidden like the real losses show how well those are restored, and set the error band.
+    # Hide intact stretches in the pattern of the real losses and restore them, to measure the error and set the band.
     Stage("hold_out", "trying", SENSORS, needs=(FILLERS, LOSSES, MODELS), makes=(TRIALS,)),
     # ADMM finds ℓ(t) and σ(t) in each overlapping window, and sums the window up in a few numbers.
     Stage("solve", "solving", SENSOR_BLOCKS, needs=(FILLERS, MODELS), makes=(ESTIMATES, SUMMARIES), cost=0.55),
@@ -94,13 +101,13 @@ STAGES = (
         makes=(SMOOTHED,),
         cost=0.29,
     ),
-    # Beside a resampled result, what concerns the measured samples stays on their own time stamps.
+    # For a resampled result, write the flags of the measured samples on the input's own time stamps.
     Stage("flag", "flagging", RESAMPLED_INPUT_BLOCKS, needs=(MODELS, ESTIMATES), makes=(FLAGGED,)),
 )
 
 
 def run_stages(recordings: Sequence[Recording]) -> None:
-    """Take some recordings through all the stages, side by side."""
+    """Run all the stages in order, each on the units of all these recordings at once."""
     for stage in STAGES:
         units = []
         for recording in recordings:

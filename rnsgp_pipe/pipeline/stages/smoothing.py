@@ -66,7 +66,7 @@ class _SensorPiece(NamedTuple):
 
     @property
     def windows(self) -> slice:
-        """Where it lies among that block's windows."""
+        """Where the piece lies among the windows of the sensor's block."""
         count = self.excerpt.plan.count
         return slice(count(self.samples.start), count(self.samples.stop))
 
@@ -108,7 +108,10 @@ def smooth(units: Units) -> None:
 
 
 def _smoothed_pieces(units: Units) -> Iterator[tuple[_OutputBlock, list[_SmoothedChannel]]]:
-    """The pieces of all units in order, smoothed a batch at a time. Only that batch's input is held."""
+    """Smooth the pieces of all units in batches, and yield each with its unit.
+
+    Only one batch's input is in memory at a time.
+    """
 
     def size(work: tuple[_OutputBlock, _SensorPiece]) -> int:
         _, piece = work
@@ -132,7 +135,7 @@ def _smoothed_pieces(units: Units) -> Iterator[tuple[_OutputBlock, list[_Smoothe
 
 
 def _pieces(recording: Recording, number: int) -> Iterator[_SensorPiece]:
-    """What one block of the output needs of each sensor."""
+    """Yield the pieces of each sensor that are needed for the output's block with this `number`."""
     tiling = recording.tiling(TIME)
     first, after = tiling.span(number)
     if not recording.is_resampled:
@@ -141,12 +144,13 @@ def _pieces(recording: Recording, number: int) -> Iterator[_SensorPiece]:
     times = recording.output_times(first, after)
     window = recording.plan.window
     for sensor in recording.sensors:
-        # This block reports on the samples `low` to `high`, which lie from its first time to the next block's.
+        # This output block reports the diagnostics of the sensor's samples `low` to `high`, which lie from the block's
+        # first time up to the next block's.
         low = recording.samples_before(sensor, times[0]) if first else 0
         high = sensor.tiling.rows
         if after < tiling.rows:
             high = recording.samples_before(sensor, recording.output_times(after, after + 1)[0])
-        # Whole windows are smoothed, from the one with the last sample before this block's times.
+        # Only whole windows can be smoothed. Start with the window that has the last sample before this block's times.
         first_sample = max(0, low - 1) // window * window
         after_sample = min(sensor.tiling.rows, recording.plan.count(high) * window)
         for start, stop in sensor.cut_at_blocks(first_sample, after_sample):
@@ -162,14 +166,14 @@ def _pieces(recording: Recording, number: int) -> Iterator[_SensorPiece]:
 
 
 def _times_before(times: np.ndarray, recording: Recording, sensor: Sensor, sample: int) -> int:
-    """How many of `times` come before the sensor's sample number `sample`. Past its last sample, that is all."""
+    """Count the `times` before the sensor's sample number `sample`. If that is past the last sample, count all."""
     if sample == sensor.tiling.rows:
         return len(times)
     return int(np.searchsorted(times, recording.time(sensor, sample, sample + 1)[0]))
 
 
 def _read_piece(recording: Recording, sensor: Sensor, start: int, stop: int) -> _SensorPiece:
-    """A sensor's samples `start` to `stop`, which lie within one block, with what the earlier stages found for it."""
+    """Read a sensor's samples `start` to `stop`, which lie within one block, and the earlier stages' results."""
     block, offset = recording.locate(sensor, start)
     return _SensorPiece(
         excerpt=read_for_restoring(recording, sensor, start, stop, recording.load(TRIALS, sensor.number or 0)),
@@ -209,12 +213,13 @@ def _smooth(pieces: list[_SensorPiece], derivative: bool) -> list[list[_Smoothed
 
 
 def _resampling(piece: _SensorPiece, channel_blocks: list[blocks.Block]) -> _Resampling | None:
-    """Where to read the smoother, or None if the results are wanted at the samples themselves."""
+    """Work out the times at which to read the smoother, or return None if the piece is not resampled."""
     time = piece.excerpt.time
     if piece.times is None or time is None:
         return None
     in_gap = np.empty((len(channel_blocks), len(piece.times)), bool)
     for channel, (block, edges) in enumerate(zip(channel_blocks, piece.block_edges, strict=True)):
+        # For each window, the nearest times with a value before and after it, which may lie outside the piece.
         nearest = rows_of(edges.neighbours, piece.windows)
         seen_within = time[np.isfinite(block.y[block.core])]
         seen = np.concatenate([nearest["seen_before"][:1], seen_within, nearest["seen_after"][-1:]])
@@ -238,7 +243,7 @@ def _read_out(
     solutions: list[blocks.Solved],
     resampling: _Resampling | None,
 ) -> list[_SmoothedChannel]:
-    """Take from the smoother's arrays what the output keeps."""
+    """Extract each channel's output arrays, and the diagnostics of its windows, from the smoother's `solutions`."""
     results = []
     for place, (block, (samples, windows)) in enumerate(zip(channel_blocks, solutions, strict=True)):
         if piece.block_edges[place].has_data:
@@ -246,6 +251,7 @@ def _read_out(
         signal = samples["signal"]
         if resampling is None:
             estimates = rows_of(piece.block_estimates[place], piece.samples)
+            # The MAP signal equals the smoothed one, unless `samples` has its own, as under a penalty on the signal.
             arrays = {"signal_map": signal} | about_measured(estimates) | samples
             rows = None
         else:
@@ -261,7 +267,7 @@ def _read_out(
 
 
 def _check_finite(channel: str, block: blocks.Block, samples: Arrays) -> None:
-    """Raise if the smoother gave anything but numbers for a channel that has data."""
+    """Raise if the smoothed signal or its standard deviation has a NaN or an infinity."""
     if not (np.isfinite(samples["signal"]).all() and np.isfinite(samples["signal_std"]).all()):
         raise RnsgpError(
             f"the solver diverged in the channel {channel!r}, between samples {block.start} and "
@@ -270,7 +276,7 @@ def _check_finite(channel: str, block: blocks.Block, samples: Arrays) -> None:
 
 
 def _sums(block: blocks.Block, signal: np.ndarray) -> Arrays:
-    """Sums over each window's measured samples, from which the summary tells how much of a recording was changed."""
+    """Return sums over each window's measured samples, from which the summary computes how much was changed."""
     y = np.ascontiguousarray(block.y[block.core])
     mean = float(block.model.mean or 0.0)
     total, squares, residual = _window_sums(y, np.ascontiguousarray(signal), mean, block.window_edges)
@@ -279,7 +285,7 @@ def _sums(block: blocks.Block, signal: np.ndarray) -> Arrays:
 
 @scalar_kernel
 def _window_sums(y: Floats, signal: Floats, mean: float, edges: np.ndarray) -> Floats:
-    """Three sums over each window's measured samples, on (sum, window): y − mean, its square, and (y − signal)²."""
+    """Sum y − mean, its square, and (y − signal)² over each window's measured samples, on (sum, window)."""
     sums = np.zeros((3, len(edges) - 1))
     for window in range(len(edges) - 1):
         window_y = y[edges[window] : edges[window + 1]]
@@ -302,7 +308,10 @@ def _window_sums(y: Floats, signal: Floats, mean: float, edges: np.ndarray) -> F
 def _assemble(
     pieces: list[list[_SmoothedChannel]], names: list[str], channels: int, length: int
 ) -> tuple[Outputs, list[list[WindowRun]]]:
-    """A block's variables, which are blank wherever no piece gives them, and each channel's runs of windows."""
+    """Merge the pieces into one block of variables, and list each channel's `WindowRun` diagnostics.
+
+    Rows that no piece covers stay blank.
+    """
     outputs = blank_outputs(names, channels)
     runs: list[list[WindowRun]] = [[] for _ in range(channels)]
     for piece in pieces:

@@ -65,7 +65,7 @@ def solve(units: Units) -> None:
 
 
 def _read_blocks(units: Units) -> Iterator[_BlockToSolve]:
-    """Each unit with its samples, which are read only when their turn comes."""
+    """Yield each unit's block with its samples, reading one block at a time."""
     for recording, number in units:
         sensor, block = recording.blocks[number]
         start, stop = sensor.tiling.span(block)
@@ -90,9 +90,10 @@ def _solve(excerpts: list[Excerpt], algorithm: Algorithm) -> list[_SolvedExcerpt
 
 
 def _is_clipped(block: blocks.Block, estimates: Arrays) -> np.ndarray:
-    """Which samples of a block's core are saturated. An outlier may lie beyond a limit, but does not count."""
+    """Mark the saturated samples of a block's core. An outlier does not count, even if it lies beyond a limit."""
     has_limits = tuple(block.limits) != (None, None)
     is_clipped = saturation.is_clipped(block.y, block.limits) if has_limits else np.zeros(len(block.y), bool)
+    # These samples were out of range without lying at a limit: they wrapped round, or the sensor's axes were rotated.
     is_clipped[block.overrange.rows] = True
     if "outlier_variance" not in estimates:
         return is_clipped[block.core]
@@ -100,7 +101,10 @@ def _is_clipped(block: blocks.Block, estimates: Arrays) -> np.ndarray:
 
 
 def _summaries(block: blocks.Block, windows: Arrays, time: np.ndarray | None) -> WindowSummaries:
-    """What `scan` needs of a block's solved `windows`. With `time`, that includes when each of them has values."""
+    """Collect what `scan` needs from a block's solved `windows`.
+
+    Given `time`, the result also has the first and last time at which each window has a value.
+    """
     y = block.y[block.core]
     diagnostics = dict(windows)
     summary = diagnostics.pop("summary")
@@ -127,7 +131,10 @@ class _ScannedSensor(NamedTuple):
 
 
 def _scan(models: list[ChannelModel], summaries: list[list[WindowSummaries]]) -> _ScannedSensor:
-    """Scan each channel of a sensor, given `summaries` by block and channel, and deal the edges out to the blocks."""
+    """Scan each channel of a sensor, and split the boundary conditions by block.
+
+    `summaries` is indexed by block and then by channel.
+    """
     result = _ScannedSensor(edges=[[] for _ in summaries], diagnostics=[])
     for channel, chosen in enumerate(models):
         parts = [block[channel] for block in summaries]
@@ -136,6 +143,7 @@ def _scan(models: list[ChannelModel], summaries: list[list[WindowSummaries]]) ->
         result.diagnostics.append(_end_to_end([part.diagnostics for part in parts]) | scanned)
 
         has_data = any(part.has_data for part in parts)
+        # `sightings` has each window's first and last time with a value. It is empty unless results are resampled.
         seen = _end_to_end([part.sightings for part in parts])
         nearest = neighbours(**seen) if seen else {}
         start = 0

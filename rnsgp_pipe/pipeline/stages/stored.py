@@ -48,8 +48,9 @@ from rnsgp_pipe.store.nodes import digest
 # The file in a recording's work that has the checksums of its time stamps and measured values.
 INGESTED_FILES = "checksums"
 
-# Each warning is a file there, named by this prefix and so many digits of its hash, so that it is kept only once.
+# Each warning is a file in the work folder, named by this prefix and a hash, so that it is kept only once.
 _WARNING = "warning."
+# The number of digits of the hash in that name.
 _WARNING_DIGITS = 20
 # The smoother's counts of samples by window, with the names under which they are stored.
 _COUNTS = {"observed": "observed_samples", "active": "active_samples"}
@@ -90,7 +91,8 @@ class StoredRecording(Recording):
 
     @classmethod
     def of(cls, job: Job) -> Self:
-        """The recording of a job whose source has been read."""
+        """Build the recording of a job whose source file has been read into the store."""
+        # What was learnt while reading the source. Its `reader` is the file reader's report, as a dictionary.
         ingested = job.source_facts
         spec = job.spec
         channels = ingested.channels
@@ -137,7 +139,10 @@ class StoredRecording(Recording):
         return self._read(observed, start, stop)
 
     def _read(self, array: Array, start: int, stop: int) -> np.ndarray:
-        """Some rows of an array. The chunks that were read last are kept, since the next read often lies in them."""
+        """Read rows `start` to `stop` of an array.
+
+        The last chunks read are cached, as the next read often lies in them.
+        """
         first, values = self._last_read.get(array.path, (0, np.empty(0)))
         is_at_hand = first <= start < stop <= first + values.shape[-1]
         if not is_at_hand:
@@ -179,7 +184,11 @@ class StoredRecording(Recording):
         return self.in_channel_order(self.load_by_sensor(MODELS))
 
     def write(self, axis: str, block: int, outputs: Outputs) -> WriteReceipt:
-        """Round and store a block. While it is in memory, its flags are counted and its still periods noted."""
+        """Round and store one block of results.
+
+        While the block is in memory, also count its flags, find its still periods for the gravity calibration, and take
+        its sums.
+        """
         job = self.job
         tiling = self.tiling(axis)
         start, stop = tiling.span(block)
@@ -195,7 +204,7 @@ class StoredRecording(Recording):
             if not is_needed or all(values is None for values in channels):
                 continue
             table = self._rounded(name, channels, stop - start)
-            # The sums of joined sensors read `bridged` back.
+            # `bridged` is written even if it is not to be published, since `Summing` reads it back for joined sensors.
             if job.stores(name) or name == "bridged":
                 files |= job.write_shard(job.blocks(name, table.dtype, tiling, len(self.channels)), block, table)
             if name in SUMMED:
@@ -214,14 +223,16 @@ class StoredRecording(Recording):
         return [float(np.sqrt(np.min(chosen.model.noise_variance))) for chosen in self.chosen]
 
     def _rounded(self, name: str, channels: Sequence[np.ndarray | None], rows: int) -> np.ndarray:
-        """One variable of a block as it is stored, on (channel, time)."""
+        """Stack one variable of a block on (channel, time), and round it for storage."""
         table = stack(name, channels, np.empty((len(self.channels), rows), VARIABLES[name].dtype))
         for values, noise_std in zip(table, self._least_noise_std, strict=True):
+            # `output.lean` is the user's request for a smaller store.
             variables.round_result(name, values, noise_std, self.output.lean)
         return table
 
     def _still_periods(self, signal: np.ndarray, outputs: Outputs, start: int, stop: int) -> Arrays | None:
-        """Where the accelerometer lies still in the rows `start` to `stop`, for its calibration against gravity."""
+        """Find where the accelerometer is still in the rows `start` to `stop`, for its calibration against gravity."""
+        # Only measured samples count, since a bridged gap looks still. A grid's rows have no measured values.
         observed: Any = None if self.grid else self.values(self.whole, start, stop)
         if observed is not None and "bridged" in outputs:
             bridged = stack("bridged", outputs["bridged"], np.empty(signal.shape, bool))
@@ -269,7 +280,7 @@ class StoredRecording(Recording):
         return by_channel | gravity.calibrate(still_periods, self.channels, self.units)
 
     def _diagnostics(self, smoothed: Sequence[SmoothedBlock]) -> list[Arrays]:
-        """Each channel's arrays on its own windows: those of the scan, and the runs that each block smoothed."""
+        """Collect each channel's diagnostics by window, from the scan and from the `smoothed` blocks."""
         channels = [dict(windows) for windows in self.in_channel_order(self.load_by_sensor(DIAGNOSTICS))]
         for block in smoothed:
             for windows, runs in zip(channels, block.runs, strict=True):
@@ -278,7 +289,7 @@ class StoredRecording(Recording):
         return channels
 
     def _totals(self, diagnostics: list[Arrays], counts: list[Arrays], names: list[str]) -> Arrays:
-        """`Result.totals`, from each channel's `diagnostics` by window and each block's `counts` of flags."""
+        """Compute `Result.totals`, from each channel's `diagnostics` by window and each block's `counts` of flags."""
 
         def over_windows(name: str) -> np.ndarray:
             return np.array([windows[name].sum() for windows in diagnostics])
@@ -294,12 +305,15 @@ class StoredRecording(Recording):
         return totals
 
     def _for_each_channel(self, by_sensor: Sequence[Any]) -> list[Any]:
-        """For each of the recording's channels, the entry of its sensor."""
+        """Expand a sequence with an entry for each sensor into a list with an entry for each channel."""
         pairs = zip(self.sensors, by_sensor, strict=True)
         return self.in_channel_order([[entry] * len(sensor.channels) for sensor, entry in pairs])
 
     def _on_windows(self, diagnostics: list[Arrays], reached: Sequence[Sequence[np.ndarray]]) -> Arrays:
-        """The diagnostics on (channel, window). A joined sensor has fewer windows, which are spread over these.
+        """Stack the diagnostics on (channel, window).
+
+        A joined sensor has fewer windows than the whole recording, so its diagnostics are mapped onto the recording's
+        windows.
 
         `reached` has, by block and sensor, how many samples the sensor has had by the end of each window.
         """
@@ -319,7 +333,7 @@ class StoredRecording(Recording):
         return on_windows
 
     def _attributes(self) -> dict[str, Any]:
-        """The attributes that the stages settled: the warnings, the sensor's limits, and the form of the output."""
+        """Return the result's attributes for the warnings, the saturation limits and the output options."""
         warnings = self._all_warnings()
         attributes: dict[str, Any] = {"warnings": list(warnings), "warning_categories": list(warnings.values())}
         limits = {channel: list(chosen.limits) for channel, chosen in zip(self.channels, self.chosen, strict=True)}
@@ -335,7 +349,7 @@ class StoredRecording(Recording):
         return attributes
 
     def _all_warnings(self) -> dict[str, str]:
-        """The category of each warning, of earlier tasks and of this one, in the order of their texts."""
+        """Return the warnings of earlier tasks and of this one, as a mapping from text to category, sorted by text."""
         folder = self.job.folder
         work = self.job.work
         files = [f"{work}/{name}" for name in folder.names(work) if name.startswith(_WARNING)]
@@ -348,7 +362,7 @@ def _is_flag(name: str) -> bool:
 
 
 def _enter_run(windows: Arrays, run: WindowRun) -> None:
-    """Enter the diagnostics of a run of windows among those of all of a channel's `windows`."""
+    """Copy the diagnostics of a `run` of consecutive windows into `windows`, the arrays for the whole channel."""
     window_count = len(windows["converged"])
     for name, values in run.diagnostics.items():
         stored_name = _COUNTS.get(name, name)
@@ -358,7 +372,7 @@ def _enter_run(windows: Arrays, run: WindowRun) -> None:
 
 
 def _spread(name: str, values: np.ndarray, reached: np.ndarray, window: int) -> np.ndarray:
-    """A joined sensor's `values` on its own windows, carried over to the windows of the whole recording.
+    """Map a joined sensor's `values` from its own windows onto the windows of the whole recording.
 
     `reached` is how many samples the sensor has had by the end of each of the recording's windows. Counts are shared
     out by the number of samples. Anything else is taken from the sensor's window that has the last of those samples.
@@ -372,7 +386,7 @@ def _spread(name: str, values: np.ndarray, reached: np.ndarray, window: int) -> 
 
 
 def _settings(model: Any, channel: str) -> Any:
-    """One channel's model or calibration, from a `model` that is either one for all or a mapping by channel."""
+    """Return one channel's model or calibration. `model` is either one for all channels, or a mapping by channel."""
     if not isinstance(model, Mapping):
         return model
     if channel not in model:
@@ -384,9 +398,10 @@ def _settings(model: Any, channel: str) -> Any:
 
 
 def input_arrays(job: Job, sensor: int | None, tiling: Tiling, channels: int) -> tuple[Array, Array]:
-    """The arrays of time stamps and of values for the joined sensor of that number, which lie in the work folder.
+    """Return the arrays of time stamps and of values for the joined sensor with this number.
 
-    If `sensor` is None they are those of the whole recording, which become part of the result.
+    A joined sensor's arrays lie in the work folder. If `sensor` is None, the arrays are those of the whole recording,
+    which become part of the result.
     """
     time, values = job.inputs(tiling, channels)
     if sensor is None:

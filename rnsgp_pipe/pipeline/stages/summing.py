@@ -39,9 +39,9 @@ from rnsgp_pipe.store.arrays import Array, Tiling, ceil_div
 from rnsgp_pipe.store.nodes import Node, SumsName
 from rnsgp_pipe.store.sums import CHUNK_ROWS, SHARD_ROWS
 
-# The variables that the sums are taken of, beside the stamps and `observed`.
+# The variables from which the sums are computed, besides the time stamps and `observed`.
 SUMMED = ("signal", "bridged", "clipped", "rhythmic", "frequency")
-# A recording with fewer rows is read in a moment, and is spared the files.
+# A recording with fewer rows than this keeps no sums, since reading its samples is quick.
 FEWEST_ROWS = 2**18
 # Below this rate, in Hz, the sums of a second are hardly smaller than its samples.
 _LOWEST_RATE = 10.0
@@ -73,7 +73,7 @@ class _SummedSensor:
         return seconds.probes_at(SECOND / self.step)
 
     def tables(self, rows: SignalRows, start: int, stop: int) -> Arrays:
-        """The tables by second and by quarter from `start` up to `stop`, which are edges of epochs."""
+        """Compute the tables by second and by quarter of an hour, from time `start` to `stop`, both edges of epochs."""
         parts = list(counted_samples([rows], self.step, start, stop))
         if not parts:
             return {}
@@ -93,7 +93,7 @@ class Summing:
 
     @classmethod
     def of(cls, job: Job, recording: Recording) -> "Summing | None":
-        """How a recording's sums are taken, or None if it is too short or too slow to keep any."""
+        """Set up the sums for a recording, or return None if it is too short or too slowly sampled to keep any."""
         rate = recording.output.rate or max(sensor.rate or 0 for sensor in recording.sensors)
         if recording.tiling(TIME).rows < FEWEST_ROWS or round(rate) < _LOWEST_RATE:
             return None
@@ -107,7 +107,10 @@ class Summing:
         return cls(job, recording, _SummedSensor(axes, candidates[0].one_g, step))
 
     def note_block(self, axis: str, block: int, stored: Arrays) -> None:
-        """Sum up a block, given its variables as they were `stored`, on (channel, time). Blank ones are left out."""
+        """Compute a block's tables, and write them to the work folder.
+
+        `stored` has the block's variables as they were stored, on (channel, time), without those that are all blank.
+        """
         recording = self.recording
         start, stop = recording.tiling(axis).span(block)
         has_input_stamps = axis == MEASURED or recording.grid is None
@@ -128,7 +131,8 @@ class Summing:
         if axis == MEASURED or not recording.is_resampled:
             measured = self._without_fillers(block, observed, stored)
             tables[SumsName.OBSERVED] = _counts_by_second(time, measured, stored.get("clipped", False))
-        # Only `bridged` shows a filler for what it is, so the steps are counted beside it unless it lies on a grid.
+        # Count the time steps between measured samples once for each block of the input. Without a grid, do so on the
+        # TIME axis, where `bridged` reveals the fillers. With a grid, only the MEASURED axis has the input's stamps.
         if is_missing is not None and (axis == TIME or recording.grid is not None):
             tables[SumsName.STEPS] = step_table(time, is_missing.T, wear.QUARTER)
         if axis == TIME:
@@ -155,7 +159,7 @@ class Summing:
             writer.close(node, self._attributes(name))
 
     def _without_fillers(self, block: int, observed: Any, stored: Arrays) -> np.ndarray:
-        """A block of `observed` with NaN for its fillers. The stored `observed` keeps them as the file had them."""
+        """Return a block of `observed` with NaN for its fillers, which the stored array keeps as the file had them."""
         recording = self.recording
         if not recording.is_resampled:
             return measured_only(observed, stored.get("bridged"))
@@ -170,9 +174,10 @@ class Summing:
         return measured_only(observed, bridged.read(self.job.folder, *tiling.span(block)))
 
     def _in_order(self) -> Iterator[Arrays]:
-        """The blocks' tables in the order of time, and between them those of the seams.
+        """Yield the blocks' tables in order of time, with the tables of the seams between them.
 
-        A seam is the "tail" of one block and the "head" of the next. A block with no tail lies wholly within a seam.
+        A block's "inner" entry has the start and stop times of the epochs that it summed itself. Its "head" and "tail"
+        are the rows needed for the seams before and after. A block with no tail lies wholly within a seam.
         """
         seam: list[SignalRows] = []
         summed_until = -_FOREVER
@@ -192,11 +197,11 @@ class Summing:
             yield self.sensor.tables(joined_rows(seam), summed_until, _FOREVER)
 
     def _file(self, axis: str, block: int) -> str:
-        """The key of the file in the recording's work that has one block's tables."""
+        """Return the key of the file in the work folder that has one block's tables."""
         return f"{self.job.work}/sums.{axis}.{block}"
 
     def _attributes(self, name: SumsName) -> dict[str, Any]:
-        """A table's meaning and the names of its columns."""
+        """Return a table's meaning and the names of its columns."""
         columns = {
             SumsName.SIGNAL: ["second", "values", "bridged"],
             SumsName.OBSERVED: ["second", "values", "clipped"],
@@ -213,7 +218,7 @@ class Summing:
 
 
 def _counts_by_second(time: Ints, values: Any, flags: np.ndarray | bool) -> Ints:
-    """For each second with rows: its number, how many values it has in all channels, and how many are flagged."""
+    """Tabulate each second that has rows: its number, its count of values over all channels, and the count flagged."""
     second = time // SECOND
     starts = np.r_[0, np.flatnonzero(second[1:] != second[:-1]) + 1]
     flagged, present = flagged_and_present(values, flags)
@@ -221,7 +226,8 @@ def _counts_by_second(time: Ints, values: Any, flags: np.ndarray | bool) -> Ints
 
 
 def _marks_from(starts: Ints, marks: np.ndarray) -> Ints:
-    """How many of `marks` on (channel, time) are set from each of `starts` to the next. Most often all or none are."""
+    """Count the `marks`, on (channel, time), that are set from each of `starts` to the next, over all channels."""
+    # Usually all the marks are set or none is, so those two cases have shortcuts.
     if marks.all():
         return len(marks) * np.diff(starts, append=marks.shape[1])
     if not marks.any():
@@ -232,7 +238,7 @@ def _marks_from(starts: Ints, marks: np.ndarray) -> Ints:
 def _motion_in_block(
     sensor: _SummedSensor, time: Ints, signal: np.ndarray, is_missing: np.ndarray | None
 ) -> dict[str, Any]:
-    """The accelerometer's tables for the epochs that no other block bears on, and the rows that the seams need.
+    """Compute the accelerometer's tables for the epochs that depend on this block alone, and keep the seams' rows.
 
     "inner" has the times at which those epochs start and stop, and "head" and "tail" the rows around them. A block too
     short for such an epoch is all "head". `is_missing` is None on a grid, which has no measured values.
@@ -265,7 +271,11 @@ class _TableWriter:
         self._files: dict[str, str] = {}
 
     def append(self, rows: np.ndarray) -> None:
-        """Add rows. Some always wait, since the last may still grow and `close` needs a file to describe."""
+        """Add rows to the table, and write any files that are full.
+
+        Some rows always stay in the buffer, because the last second may continue in the next block, and because `close`
+        needs a file to write.
+        """
         if not len(rows):
             return
         if self._name in (SumsName.SIGNAL, SumsName.OBSERVED) and self._waiting:

@@ -27,7 +27,7 @@ def survey(units: Units) -> None:
         sensor, block = recording.blocks[number]
         start, stop = sensor.tiling.span(block)
         values = _set_fillers_aside(recording, number, start, stop)
-        # Absent rows are restored only in a resampled result.
+        # Rows that are absent from the file count as losses only in a resampled result, since no other restores them.
         steps_in_samples = None
         if recording.is_resampled and sensor.rate:
             steps_in_samples = recording.steps(sensor, start, stop) * sensor.rate
@@ -38,9 +38,10 @@ def survey(units: Units) -> None:
 
 
 def _set_fillers_aside(recording: Recording, number: int, start: int, stop: int) -> Any:
-    """Save a block's fillers, which stand in the place of lost samples, and give its samples without them."""
+    """Find and save a block's fillers, and return its values with NaN for the fillers and for repeated samples."""
     sensor, _ = recording.blocks[number]
     groups = _groups_to_search(recording, sensor)
+    # The search for fillers needs some rows of context on either side of the block.
     first, after = span_to_judge(start, stop, sensor.tiling.rows) if groups else (start, stop)
     values = recording.values(sensor, first, after)
     core = slice(start - first, stop - first)
@@ -50,7 +51,10 @@ def _set_fillers_aside(recording: Recording, number: int, start: int, stop: int)
 
 
 def _groups_to_search(recording: Recording, sensor: Sensor) -> list[list[int]]:
-    """The groups of channels in which fillers are sought: those that are lost together, and are all to be restored."""
+    """Return the groups of channels in which to look for fillers.
+
+    A group is channels that lose their samples together, and is searched only if all of them are to be restored.
+    """
     if recording.keeps_fillers:
         return []
     restores = [setting.restore for setting in sensor.select(recording.settings)]
@@ -62,7 +66,10 @@ def _groups_to_search(recording: Recording, sensor: Sensor) -> list[list[int]]:
 
 
 def _fillers_in_core(values: np.ndarray, groups: list[list[int]], held: list[int], core: slice) -> np.ndarray | None:
-    """The `FillerKind` of each value in the rows `core`, judged with the rows around them, or None if all are real."""
+    """Return the `FillerKind` of each value in the rows `core`, or None if there is no filler among them.
+
+    The other rows of `values` serve as context. `held` is the number of rows over which each channel repeats a value.
+    """
     kinds = find_fillers(values, groups, held)
     if kinds is None or not kinds[:, core].any():
         return None
@@ -70,12 +77,12 @@ def _fillers_in_core(values: np.ndarray, groups: list[list[int]], held: list[int
 
 
 def _losses(values: np.ndarray, steps_in_samples: np.ndarray | None) -> BlockLosses:
-    """A block's gaps: its missing values and, if the steps between its rows are given, its absent rows too."""
+    """Count a block's gaps: its missing values and, if `steps_in_samples` is given, its absent rows too."""
     return BlockLosses(*count_losses(np.asarray(values, np.float64), steps_in_samples))
 
 
 def _survey(values: np.ndarray, start: int, names: list[str], units: list[str]) -> list[ChannelSurvey]:
-    """Each channel's extreme values in a block that begins at sample `start`. An infinite value is refused."""
+    """Collect each channel's extreme values in a block that begins at sample `start`. Raise on an infinite value."""
     values = np.ascontiguousarray(values, np.float64)
     surveys = []
     for y, unit in zip(values, units, strict=True):

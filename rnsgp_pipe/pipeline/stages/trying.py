@@ -35,24 +35,25 @@ def hold_out(units: Units) -> None:
 
 
 def _gap_limit(recording: Recording, sensor: Sensor) -> float:
-    """The length in samples from which a sensor's gaps are left out of its trial."""
+    """Return the length, in samples, at or above which a sensor's gaps are left out of its trial."""
     limit = np.inf
     if recording.is_resampled and sensor.rate:
         # A longer gap is left missing in a resampled result, and so is no part of what is being checked.
         limit = recording.max_gap(sensor) * sensor.rate
     if recording.sleeps and sensor.rate:
-        # Idle sleep lasts a second or more, and is no damage to try the restorers on.
+        # The device stops recording while idle, for a second or more at a time. Such gaps are not lost samples.
         limit = min(limit, round(sensor.rate))
     return limit
 
 
 def _try(excerpts: Iterable[Excerpt], losses: list[BlockLosses], longest: float, rows: int) -> SensorTrial:
-    """The trial of a sensor with that many `rows`, on gaps like its `losses` that are under `longest` samples."""
+    """Run the trial on a sensor that has `rows` samples, hiding gaps like its `losses` of under `longest` samples."""
     pattern = pattern_of(LossCount(**vars(block)) for block in losses)
     # `pattern.gaps` counts the gaps of each length, with the length as its second index.
     gap_lengths = np.arange(pattern.gaps.shape[1])
     pattern.gaps[:, gap_lengths >= longest] = 0
     trials = try_restoration((excerpt.channel_blocks() for excerpt in excerpts), pattern, rows)
+    # `pattern.groups` is empty if nothing was lost. `blends` are the weights of the methods that bridge gaps.
     return SensorTrial(
         has_losses=bool(pattern.groups),
         error=np.array([trial.error for trial in trials]),
