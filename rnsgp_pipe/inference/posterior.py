@@ -93,7 +93,7 @@ def smooth(givens: Sequence[Given], times: Sequence[Times | None], derivative: b
 
 
 def _with_times(given: Given, at: Times) -> tuple[Given, np.ndarray]:
-    """The problem with the times `at` inserted as missing samples, and the rows at which those times then lie.
+    """Insert the times `at` as missing samples, and return the new problem and the rows of those times.
 
     An inserted sample takes the u of the sample before it.
     """

@@ -136,7 +136,7 @@ class Recording(ABC):
         return [self.load(product, number) for number in range(len(self.sensors))]
 
     def in_channel_order(self, by_sensor: Sequence[Sequence[Item]]) -> list[Item]:
-        """One entry for each of the recording's channels, from entries by sensor and channel."""
+        """Flatten entries that are nested by sensor and channel into one list, in the recording's channel order."""
         by_channel: dict[int, Item] = {}
         for sensor, entries in zip(self.sensors, by_sensor, strict=True):
             by_channel.update(zip(sensor.channels, entries, strict=True))
@@ -200,7 +200,7 @@ class Recording(ABC):
         return range(first, first + sensor.tiling.shards)
 
     def locate(self, sensor: Sensor, sample: int) -> tuple[int, int]:
-        """The number in `blocks` of the block that has one of a sensor's samples, and the sample's place in it."""
+        """Return the index in `blocks` of the block that has a sensor's `sample`, and the sample's offset in it."""
         block, offset = divmod(sample, sensor.tiling.shard)
         return self.blocks_of(sensor)[block], offset
 
@@ -251,7 +251,7 @@ class Recording(ABC):
         return self.whole.tiling if axis == MEASURED or self.grid is None else self.grid.tiling
 
     def output_times(self, start: int, stop: int) -> np.ndarray:
-        """The times of the results' rows `start` to `stop`: those of the grid if there is one, or else the input's."""
+        """Return the times of the results' rows `start` to `stop`, from the grid if any, or else from the input."""
         return self.time(self.whole, start, stop) if self.grid is None else self.grid.times(start, stop)
 
 

@@ -268,7 +268,7 @@ class StoredRecording(Recording):
         )
 
     def _by_channel(self, models: list[StateSpaceNSGP], receipts: list[WriteReceipt]) -> Arrays:
-        """The variables that each channel has once: from its model, its hold-out trial and its gravity calibration."""
+        """Collect the variables that each channel has once, from its model, hold-out trial and gravity calibration."""
         model_values = [variables.model_values(model) for model in models]
         by_channel = {}
         for name in model_values[0]:
