@@ -11,8 +11,9 @@ _LEAST_LOG_GROWTH = float(np.log(2))
 
 
 def activity(nu: float, log_length_scale: np.ndarray, log_magnitude: np.ndarray) -> np.ndarray:
-    """How active the signal is at each sample: positive where its increments are over twice their size at rest.
+    """Return the log growth of the signal's increments at each sample, minus the least growth of an event.
 
-    The increments scale as σ/ℓ^ν. The arrays are the logarithms of ℓ and σ over their baselines.
+    The result is positive where the increments, which scale as σ/ℓ^ν, are over twice their size at the baselines. `nu`
+    is the Matérn smoothness ν. The two arrays are log(ℓ / baseline ℓ) and log(σ / baseline σ).
     """
     return log_magnitude - nu * log_length_scale - _LEAST_LOG_GROWTH

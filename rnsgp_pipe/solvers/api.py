@@ -22,7 +22,7 @@ from rnsgp_pipe.models import Algorithm, Floats, registry
 from rnsgp_pipe.solvers.fit import Draws, Estimate, Fit, Prediction
 from rnsgp_pipe.solvers.series import check_times, checked_series, seconds
 
-# A matrix of this size takes 200 MB.
+# The most times that `covariance` accepts. A matrix of this size takes 200 MB.
 MAX_COVARIANCE_TIMES = 5000
 
 Arguments = ParamSpec("Arguments")
@@ -36,21 +36,26 @@ class GenericFunction(Protocol[Arguments, Result]):
     def __call__(self, *arguments: Arguments.args, **options: Arguments.kwargs) -> Result: ...
 
     def register(self, kind: type) -> Callable[[Method], Method]:
-        """A decorator that makes a function the method for `kind` and its subclasses. Model files can then name it."""
+        """Return a decorator that registers a method for `kind` and its subclasses.
+
+        Model files can then refer to `kind` by name.
+        """
 
     def dispatch(self, kind: type) -> Callable[..., Result]:
-        """The method for `kind`."""
+        """Return the method that is registered for the model type `kind`."""
 
 
 def _generic(function: Callable[Arguments, Result]) -> GenericFunction[Arguments, Result]:
-    """Give `function` the `register` and `dispatch` of `functools.singledispatch`, but leave its body in charge.
+    """Add the `register` and `dispatch` of `functools.singledispatch` to `function`, without wrapping it.
 
-    So the function can check its input before it dispatches. A type with a method also becomes known to model files.
+    A call still runs the body of `function`, which checks the input and then calls `dispatch` itself. Registering a
+    method also adds the model's type to `registry`, so that model files can refer to the type by name.
     """
     name = function.__name__
 
     @singledispatch
     def methods(model: object, *arguments: object, **options: object) -> Any:
+        """Raise the error for a type of model that has no registered method."""
         known = " or ".join(f"a {kind.__name__}" for kind in methods.registry if kind is not object)
         raise InputError(
             f"expected a model that {name} has a method for, not a {type(model).__name__}: it takes {known}, or a type "
@@ -58,11 +63,13 @@ def _generic(function: Callable[Arguments, Result]) -> GenericFunction[Arguments
         )
 
     def register(kind: type, method: Callable[..., Any] | None = None) -> Any:
+        """Register a method for the type `kind`, in any of the ways that `functools.singledispatch` allows."""
+
         def add(method: Callable[..., Any]) -> Any:
             return methods.register(kind, method)
 
         if not isinstance(kind, type):
-            # As with `functools.singledispatch`, the annotation of the first argument may give the type.
+            # Used as a bare decorator: `kind` is the method, and the annotation of its first argument gives the type.
             known_types = set(methods.registry)
             methods.register(kind)
             for new_type in set(methods.registry) - known_types:
@@ -78,7 +85,7 @@ def _generic(function: Callable[Arguments, Result]) -> GenericFunction[Arguments
 
 
 def _changed(function: Any, **options: Any) -> dict[str, Any]:
-    """Those of the keyword `options` that differ from their defaults in the signature of `function`."""
+    """Return the `options` whose values differ from the keyword-only defaults of `function`."""
     defaults = function.__kwdefaults__
     return {name: value for name, value in options.items() if name not in defaults or value != defaults[name]}
 
@@ -163,7 +170,7 @@ def predict(
     derivative: bool = False,
     **options: Any,
 ) -> Prediction:
-    """The signal behind one series, at other times.
+    """Estimate the signal behind one series at the times `at`.
 
     A model with no method of its own is solved with the new times as missing samples.
 
@@ -262,7 +269,7 @@ def sample(
 def covariance(
     model: Any, t: ArrayLike, u_length_scale: ArrayLike = 0.0, u_magnitude: ArrayLike = 0.0, **options: Any
 ) -> Floats:
-    """The prior covariance of f given u, without the noise.
+    """Return the prior covariance matrix of f given u, without the measurement noise.
 
     For `StateSpaceNSGP` it is the paper's Lemma 1, with u[k] held from t[k] to t[k + 1]. f starts at t[0] with the
     model's `initial_variance`, or else with σ² at its baseline.

@@ -22,12 +22,12 @@ from rnsgp_pipe.solvers.stationary.sparse import Projection
 
 
 def _rows(t: Floats, u_length_scale: ArrayLike = 0.0, u_magnitude: ArrayLike = 0.0) -> Floats:
-    """The caller's u^ℓ and u^σ, checked, as two rows with a value for each time."""
+    """Check the caller's u for ℓ and for σ, and return them as an array of shape (2, len(t))."""
     return np.array([_row("u_length_scale", u_length_scale, len(t)), _row("u_magnitude", u_magnitude, len(t))])
 
 
 def _row(name: str, u: ArrayLike, samples: int) -> Floats:
-    """One u, given as a number or a vector, with a value for each sample. `name` is for the error."""
+    """Check a number or a vector `u`, and return it with one value for each sample. Errors call it `name`."""
     row = numbers(np.full(samples, u) if np.ndim(u) == 0 else u, name)
     if len(row) != samples or not np.isfinite(row).all():
         raise InputError(f"{name} must be a finite number, or one for each of the {samples} times")
@@ -36,16 +36,17 @@ def _row(name: str, u: ArrayLike, samples: int) -> Floats:
 
 @covariance.register(BatchNSGP)
 def _batch(model: BatchNSGP, t: Floats, **u: ArrayLike) -> Floats:
-    """The Paciorek–Schervish covariance, equation (3)."""
+    """Return the non-stationary covariance of Paciorek and Schervish, equation (3) of the paper."""
     return signal_kernel(model, t, _rows(t, **u)).covariance
 
 
 @covariance.register(StateSpaceNSGP)
 def _lemma_1(model: StateSpaceNSGP, t: Floats, **u: ArrayLike) -> Floats:
-    """The paper's Lemma 1, equation (9): Cov[f(tₖ), f(tⱼ)] = H Λ(tₖ, tⱼ) P(tⱼ) Hᵀ for j ≤ k.
+    """Return the covariance by the paper's Lemma 1, equation (9): Cov[f(tₖ), f(tⱼ)] = H Λ(tₖ, tⱼ) P(tⱼ) Hᵀ for j ≤ k.
 
-    Λ is the product of the steps' A, P is the state's covariance, and H picks f from the state.
-    Components are at their baselines.
+    Λ is the product of the transition matrices from tⱼ to tₖ, P is the state's covariance, and H picks f from the
+    state. The model's components (independent added processes, such as oscillators) contribute their covariances at u =
+    0.
     """
     chains = [prior_chain(model, t, _rows(t, **u))]
     chains += [component_chain(component, t, 0.0) for component in model.components]
@@ -53,10 +54,11 @@ def _lemma_1(model: StateSpaceNSGP, t: Floats, **u: ArrayLike) -> Floats:
 
 
 def _of_chain(chain: Chain) -> Floats:
-    """The covariance matrix, over all times, of the first entry of a chain's state."""
+    """Return the covariance matrix, over all times, of the first entry of a chain's state."""
     samples = len(chain.a)
     matrix = np.empty((samples, samples))
-    # Column j starts as P(tⱼ) Hᵀ, and after step k holds the covariance of the state at k with f at j.
+    # `accumulate` gives the state's covariance P at each time. Column j of `crossed` starts as the first column of
+    # P(tⱼ), and after step k holds the covariance of the state at time k with f at time j.
     crossed = accumulate(chain.a, chain.q)[:, :, 0].T.copy()
     for k, step in enumerate(chain.a):
         crossed[:, :k] = step @ crossed[:, :k]
@@ -66,7 +68,7 @@ def _of_chain(chain: Chain) -> Floats:
 
 @covariance.register(StationaryGP)
 def _stationary(model: StationaryGP, t: Floats, **u: ArrayLike) -> Floats:
-    """The Matérn covariance."""
+    """Return the stationary Matérn covariance matrix."""
     _check_no_u(model, _rows(t, **u))
     length_scale, magnitude, _ = settings_of(model)
     return stationary(model.nu, t[:, None] - t, length_scale, magnitude)[0]
@@ -74,7 +76,11 @@ def _stationary(model: StationaryGP, t: Floats, **u: ArrayLike) -> Floats:
 
 @covariance.register(SparseGP)
 def _sparse(model: SparseGP, t: Floats, **u: ArrayLike) -> Floats:
-    """The covariance that the approximation gives the samples: of low rank in DTC, with the exact diagonal in FIC."""
+    """Return the covariance matrix under the model's inducing-point approximation.
+
+    DTC (deterministic training conditional) gives a matrix of low rank. FIC (fully independent conditional) adds the
+    variance that the low-rank matrix misses, so that the diagonal is exact.
+    """
     _check_no_u(model, _rows(t, **u))
     projection = Projection(model)
     features, missed = projection.features(projection.kernel(t)[0])
@@ -82,5 +88,6 @@ def _sparse(model: SparseGP, t: Floats, **u: ArrayLike) -> Floats:
 
 
 def _check_no_u(model: object, u: Floats) -> None:
+    """Refuse a nonzero `u`, as a stationary model holds ℓ and σ constant."""
     if u.any():
         raise InputError(f"{type(model).__name__} has no processes u; leave out u_length_scale and u_magnitude")

@@ -17,7 +17,7 @@ _ABSENT = np.empty(0)
 
 
 class SlowSolverWarning(UserWarning):
-    """A penalty or a transform sends a model to the general solver, as the vector kernels cannot take it.
+    """Warns that the fast compiled solver cannot take a penalty or a transform, so the general solver is used.
 
     Examples
     --------
@@ -118,6 +118,7 @@ class Fit:
     frequency: Floats | None = None
 
     def __post_init__(self) -> None:
+        """Fill each array field that the caller left out with its default, in the shape of `signal`."""
         fills = {
             "signal_map": self.signal,
             "length_scale": np.nan,

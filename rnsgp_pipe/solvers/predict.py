@@ -51,7 +51,9 @@ def predict_method(posterior_at: PosteriorAt) -> Callable[..., Prediction]:
 
 
 def _in_long_gap(measured_times: Floats, times: Floats, max_gap: float | None) -> np.ndarray:
-    """Which of `times` lie between measurements over `max_gap` seconds apart, or that far beyond the first or last.
+    """Return a mask of the `times` that lie in a gap of more than `max_gap` seconds between measurements.
+
+    Times more than `max_gap` before the first measurement, or after the last, are marked too.
 
     A `max_gap` of None is one second, or ten typical time steps if that is longer.
     """

@@ -42,7 +42,7 @@ def _sample_stationary(
     draws: int = 1,
     seed: int | Generator | None = None,
 ) -> Draws:
-    """Draws of f under a stationary model. Given `y`, the settings that are None are first learnt from it."""
+    """Draw f under a stationary model. If `y` is given, first learn the model's settings that are None from `y`."""
     complete = _with_mean(model, y) if y is None else learn(model, t, y, algorithm)
     length_scale, magnitude, _ = settings_of(complete)
     data = None if y is None else Series(t, y)
@@ -67,7 +67,7 @@ def sample_hierarchy(
     draws: int = 1,
     seed: int | Generator | None = None,
 ) -> Draws:
-    """Draws from the prior of the whole hierarchy, equation (1); or given `y`, of f at the estimate of u."""
+    """Draw u and f from their prior, the paper's equation (1). If `y` is given, estimate u and draw only f."""
     model = _with_mean(model, y)
     rng = np.random.default_rng(seed)
     if y is None:
@@ -78,20 +78,27 @@ def sample_hierarchy(
 
 
 def draws_of(model: NSGP, signal: Floats, u: Floats) -> Draws:
-    """Make `Draws` from draws of f, less the mean, and of u, which is on (draw, process, time)."""
+    """Build `Draws` from draws of f and of u, adding the model's mean to f and converting u to ℓ and σ.
+
+    `u` has the axes (draw, process, time), where process 0 is for ℓ and process 1 for σ.
+    """
     length_scale, magnitude = (process.value(u[:, row]) for row, process in enumerate(model.processes))
     return Draws(signal + (model.mean or 0.0), length_scale, magnitude, u[:, 0], u[:, 1])
 
 
 def _with_mean(model: Matern | NSGP, y: Floats | None) -> Any:
-    """The model with a number for its mean, which it takes from `y` if it has none."""
+    """Return the model with a numeric mean. If `model.mean` is None, use the mean of `y`."""
     if y is None and model.mean is None:
         raise InputError("a model whose mean is None takes it from the data; give a mean, or pass y")
     return model if y is None else model_for(model, y)
 
 
 def _draw_prior(model: NSGP, t: Floats, draws: int, rng: Generator) -> tuple[Floats, Floats]:
-    """Draws of f, less the mean, each given its own draw of u; and those u, on (draw, process, time)."""
+    """Draw u from its prior, and then one f for each draw of u.
+
+    Returns f minus the model's mean, with the axes (draw, time), and u, with the axes (draw, process, time). The two
+    processes are those of ℓ and σ.
+    """
     u = np.zeros((draws, 2, len(t)))
     for row, process in enumerate(model.processes):
         u[:, row] = _draw_process(process, t, draws, rng)
@@ -106,7 +113,10 @@ def _draw_prior(model: NSGP, t: Floats, draws: int, rng: Generator) -> tuple[Flo
 def _draw_posterior(
     model: Any, series: Series, algorithm: Algorithm | None, draws: int, rng: Generator
 ) -> tuple[Floats, Floats]:
-    """Draws of f, less the mean, given the data and the estimate of u; and that u, repeated for each draw."""
+    """Estimate u from the data, and draw f given the data and that estimate.
+
+    Returns the draws of f minus the model's mean, and the rows of u for ℓ and σ, repeated for each draw.
+    """
     fit = solve(model, *series, algorithm)
     u = np.array([fit.u_length_scale, fit.u_magnitude], dtype=np.float64)
     if fit.u_components is None:
@@ -118,7 +128,7 @@ def _draw_posterior(
 
 
 def draw_given_u(problem: Problem, t: Floats, u: Floats, draws: int, rng: Generator) -> Floats:
-    """Draws of f, less the mean, from the posterior of a state-space model given u."""
+    """Draw f, minus the model's mean, from the posterior of a state-space model given u."""
     # After the rows of ℓ and σ, u has one for each component's magnitude.
     has_components = len(u) > 2
     if has_components:
@@ -128,12 +138,14 @@ def draw_given_u(problem: Problem, t: Floats, u: Floats, draws: int, rng: Genera
 
 
 def _draw_sum(problem: Problem, t: Floats, u: Floats, draws: int, rng: Generator) -> Floats:
-    """Posterior draws for a model with components, by Matheron's rule.
+    """Draw f from the posterior of a model with components, by Matheron's rule.
 
-    Each is a draw from the prior, plus the posterior mean of what the data add to it.
+    Each draw is a draw from the prior plus a correction. The correction is the posterior mean given the residuals: the
+    data minus the prior draw and minus simulated noise. Rows 0 and 1 of `u` are for ℓ and σ, and each further row is
+    for a component's magnitude.
     """
     model = problem.model
-    # The start's variance would otherwise follow each draw's residuals.
+    # Fix the variance of the first state. By default it depends on y, so it would differ between the residuals.
     problem = problem._replace(model=replace(model, initial_variance=problem.start_variance))
     chains = [signal_chain(problem, u[:2])]
     for component, component_u in zip(model.components, u[2:], strict=True):
@@ -148,7 +160,7 @@ def _draw_sum(problem: Problem, t: Floats, u: Floats, draws: int, rng: Generator
 
 
 def _draw_forward(chain: Chain, draws: int, rng: Generator) -> Floats:
-    """Draws of the first entry of a chain's state, on (draw, time), by running it forward."""
+    """Simulate a chain forward in time, and return the first entry of its state, with the axes (draw, time)."""
     # Q is factored by its eigenvalues, as it may be singular to rounding.
     variances, axes = np.linalg.eigh(chain.q)
     normals = rng.standard_normal((*variances.shape, draws))
@@ -157,29 +169,30 @@ def _draw_forward(chain: Chain, draws: int, rng: Generator) -> Floats:
 
 
 def _draw_process(process: Process, t: Floats, draws: int, rng: Generator) -> Floats:
-    """Draws of a process's u from its GP prior, on (draw, time)."""
+    """Draw a process's u from its GP prior, with the axes (draw, time)."""
     # Drawn at a magnitude of one and then scaled, as a magnitude of zero would make Q singular.
     unit_chain = process_chain(process, np.diff(t), magnitude=1.0)
     return process.magnitude * _draw_chain(_unobserved(unit_chain), draws, rng)
 
 
 def _unobserved(chain: Chain) -> Posterior:
-    """The chain's prior, as the posterior given no measurements."""
+    """Return the chain's prior as a `Posterior`, by conditioning it on no measurements."""
     zeros = np.zeros(len(chain.a))
     return Posterior.observing(chain, y=zeros, precision=zeros)
 
 
 def _draw_chain(posterior: Posterior, draws: int, rng: Generator) -> Floats:
-    """Draws of the first entry of the state from a chain's posterior, on (draw, time)."""
+    """Draw from a chain's posterior, and return the first entry of the state, with the axes (draw, time)."""
+    # The deviations from the mean form a chain too, with the transitions `gain` and the noise factors `root`.
     shocks = posterior.root @ rng.standard_normal((*posterior.mean.shape, draws))
     return posterior.mean[:, 0] + propagate(posterior.gain, shocks)[:, 0].T
 
 
 def _draw_dense(covariance: Floats, draws: int, rng: Generator) -> Floats:
-    """Zero-mean draws with this covariance, on (draw, time).
+    """Draw from a zero-mean Gaussian with this covariance, with the axes (draw, time).
 
-    They use the eigenvalues of the correlation, as a smooth covariance is singular to rounding and σ may span many
-    decades.
+    The matrix is factored by its eigenvalues, because a smooth covariance is numerically singular. It is first scaled
+    to a correlation matrix, because σ may span many decades.
     """
     std = np.sqrt(np.maximum(covariance.diagonal(), np.finfo(float).tiny))
     variances, axes = np.linalg.eigh(covariance / std / std[:, None])
@@ -189,7 +202,7 @@ def _draw_dense(covariance: Floats, draws: int, rng: Generator) -> Floats:
 
 @singledispatch
 def draw_signal(model: Any, t: Floats, u: Floats, data: Series | None, draws: int, rng: Generator) -> Floats:
-    """Draws of f, less the mean, given u and the `data` at the same times, or from the prior if `data` is None.
+    """Draw f minus the model's mean, given u and the `data` at the times t, or from the prior if `data` is None.
 
     This default uses the dense covariance. The methods below are for the types of model that have a faster way.
     """
@@ -221,13 +234,18 @@ def _stationary(model: StationaryGP, t: Floats, u: Floats, data: Series | None, 
 
 @draw_signal.register
 def _sparse(model: SparseGP, t: Floats, u: Floats, data: Series | None, draws: int, rng: Generator) -> Floats:
-    """Draw the weights of the features, and for each time by itself what they miss. DTC's prior leaves that out."""
+    """Draw f as a random weighted sum of the inducing points' features, plus independent noise at each time.
+
+    The noise has the variance `missed`, the part of the prior variance that the features do not explain. The prior of
+    the DTC approximation leaves this noise out.
+    """
     projection = Projection(model)
     features, missed = projection.features(projection.kernel(t)[0])
     weights = rng.standard_normal((draws, len(features)))
     if data is not None:
         measured, data_model = observed(model, data)
         regression = SparseRegression(data_model, measured)
+        # Turn the standard normal draws into posterior ones. `root` is the Cholesky factor of the weights' precision.
         weights = regression.weights + np.linalg.solve(regression.root.T, weights.T).T
     elif model.approximation == "dtc":
         missed[:] = 0.0

@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike
 from rnsgp_pipe.errors import InputError
 from rnsgp_pipe.models import Floats, StateSpaceNSGP
 
-# A second of human motion cannot be guessed from its ends. Slow sensors get ten of their own steps.
+# By default no gap longer than this is filled: so much human motion cannot be guessed from the ends of the gap.
 _MAX_GAP_SECONDS = 1.0
+# For a slow sensor, the limit is raised to this many time steps.
 _MAX_GAP_STEPS = 10
 
 
@@ -42,30 +43,32 @@ class Problem(NamedTuple):
 
     @classmethod
     def of(cls, model: StateSpaceNSGP, series: Series) -> "Problem":
-        """A whole series, with every sample at the model's own noise."""
+        """Build the problem for a whole series, with the model's noise variance at every sample."""
         return cls(model, series.steps, series.y, np.broadcast_to(model.noise_variance, series.y.shape))
 
     def part(self, samples: slice) -> "Problem":
-        """The same problem on some of its samples."""
+        """Return the problem restricted to a slice of its samples."""
         return Problem(self.model, self.steps[samples], self.y[samples], self.noise[samples])
 
     @property
     def start_variance(self) -> float:
-        """The prior variance of f at the first sample; its derivatives' stationary covariance scales with it."""
+        """The prior variance of f at the first sample, which also scales the prior covariance of f's derivatives."""
         if self.model.initial_variance is not None:
             return self.model.initial_variance
         first = self.y[0]
         if not math.isfinite(first):
             first = self.y[np.argmax(np.isfinite(self.y))]
-        # Unless it was given, the variance is σ² at its baseline, or more if the first sample lies further from the
-        # mean.
+        # Use σ² at its baseline, or the squared distance of the first measurement from the mean if that is larger.
         at_baseline = float(self.model.magnitude.value()) ** 2
         # Without any sample `first` is NaN, and `max` then keeps its first argument.
         return max(at_baseline, float((first - self.model.mean) ** 2))
 
 
 def steps_of(time: np.ndarray) -> Floats:
-    """Seconds from each time to the next, the last repeated. Datetimes are subtracted as integers."""
+    """Return the seconds from each time to the next, repeating the last step so that the length is unchanged.
+
+    Datetimes are subtracted before they are converted to floats, so that no precision is lost.
+    """
     steps = np.empty(len(time))
     # A lone sample has no step to repeat, and any will do.
     steps[-1:] = 1.0
@@ -79,14 +82,14 @@ def steps_of(time: np.ndarray) -> Floats:
 
 
 def default_max_gap(typical_step: float) -> float:
-    """The longest gap that is filled by default, in seconds, for samples that are `typical_step` seconds apart."""
+    """Return the longest gap that is filled by default, in seconds, for samples `typical_step` seconds apart."""
     return max(_MAX_GAP_SECONDS, _MAX_GAP_STEPS * typical_step)
 
 
 def numbers(values: ArrayLike, name: str) -> Floats:
-    """`values` as a contiguous vector of floats, with masked entries as NaN."""
+    """Convert `values` to a contiguous vector of floats, with masked entries as NaN. Errors call them `name`."""
     try:
-        # NumPy would convert complex numbers, times and text too.
+        # Refuse complex numbers (c), times (m, M) and text (S, U), which NumPy would convert to floats too.
         if np.asarray(values).dtype.kind in "cmMSU":
             raise TypeError
         array = np.ma.filled(np.ma.asarray(values, dtype=np.float64), np.nan)
@@ -98,7 +101,10 @@ def numbers(values: ArrayLike, name: str) -> Floats:
 
 
 def seconds(times: ArrayLike, name: str, like: ArrayLike) -> Floats:
-    """Times as floats in seconds. Datetimes and timedeltas count from the first of `like`. `name` is for errors."""
+    """Convert `times` to floats in seconds. Errors call them `name`.
+
+    If `like` holds datetimes or timedeltas, `times` must too, and are counted from the first valid time in `like`.
+    """
     stamps = np.atleast_1d(np.asarray(times))
     reference = np.atleast_1d(np.asarray(like))
     if reference.dtype.kind not in "mM" or not reference.size:
@@ -143,7 +149,7 @@ def check_noise(noise_variance: float | Floats | None, samples: int) -> None:
 
 
 def checked_series(t: ArrayLike, y: ArrayLike) -> Series:
-    """A user's times and values as a `Series`, or an error that says what is wrong with them."""
+    """Check a user's times and values, and return them as a `Series`. Raises `InputError` if they are invalid."""
     series = Series(seconds(t, "t", like=t), numbers(y, "y"))
     if len(series.t) != len(series.y):
         raise InputError(f"t has length {len(series.t)} but y has length {len(series.y)}; give one time a value")
@@ -153,7 +159,7 @@ def checked_series(t: ArrayLike, y: ArrayLike) -> Series:
 
 
 def observed_mean(y: Floats) -> float:
-    """The mean of the samples that are not missing, or zero if all are."""
+    """Return the mean of the samples that are not missing, or zero if all are missing."""
     measured = y[np.isfinite(y)]
     if not len(measured):
         return 0.0
@@ -162,7 +168,7 @@ def observed_mean(y: Floats) -> float:
 
 
 def model_for(model: Any, y: Floats) -> Any:
-    """One of the package's models, checked against `y` and with a number for its mean."""
+    """Check the model's noise variances against `y`, and return the model with a mean of None replaced by y's mean."""
     check_noise(model.noise_variance, len(y))
     return replace(model, mean=observed_mean(y)) if model.mean is None else model
 
@@ -170,14 +176,16 @@ def model_for(model: Any, y: Floats) -> Any:
 def interleave(problem: Problem, before: np.ndarray, delay: Floats) -> tuple[Problem, np.ndarray, np.ndarray]:
     """Insert missing samples, so that the posterior can be read at times between the measured ones.
 
-    Each wanted time lies `delay` seconds after the sample numbered `before`, and they are sorted. A delay of zero
-    inserts nothing. Returns the new problem; for each of its samples, the old sample in whose step it lies; and the
-    number of each wanted time among the new samples.
+    Wanted time i lies `delay[i]` seconds after the sample with the index `before[i]`. The wanted times must be sorted.
+    A delay of zero inserts nothing.
+
+    Returns the new problem; `origin`, the index of the old sample at or before each new sample; and `wanted`, the index
+    of each wanted time among the new samples.
     """
     is_new = delay > 0
     insert_at = before[is_new] + 1
     origin = np.insert(np.arange(len(problem.y)), insert_at, before[is_new])
-    # Each sample's step starts and ends so many seconds after its origin.
+    # `step_start` and `step_end` bound each new sample's time step, in seconds after the old sample `origin`.
     step_start = np.insert(np.zeros(len(problem.y)), insert_at, delay[is_new])
     next_is_inserted = np.append(np.diff(origin) == 0, False)
     step_end = np.where(next_is_inserted, np.append(step_start[1:], 0.0), problem.steps[origin])

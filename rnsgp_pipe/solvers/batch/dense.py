@@ -28,12 +28,12 @@ def check_size(samples: int, what: str) -> None:
 
 
 def pieces(count: int) -> list[slice]:
-    """Cut `count` new times into runs, so that the matrix of a run's covariances with the samples stays small."""
+    """Split `count` prediction times into slices, so that each slice's covariance with the samples stays small."""
     return [slice(start, start + _PIECE) for start in range(0, count, _PIECE)]
 
 
 def cholesky(matrix: Floats) -> Floats:
-    """The lower Cholesky factor of a covariance. Raises `NotPositiveDefinite` if there is none."""
+    """Return the lower Cholesky factor of a covariance. Raises `NotPositiveDefinite` if there is none."""
     if not len(matrix):
         return matrix
     factor, failed = lapack.dpotrf(matrix, lower=True)
@@ -45,7 +45,7 @@ def cholesky(matrix: Floats) -> Floats:
 
 
 def inverse_and_log_det(matrix: Floats) -> tuple[Floats, float]:
-    """The inverse and the log-determinant of a symmetric positive definite matrix."""
+    """Return the inverse and the log-determinant of a symmetric positive definite matrix."""
     if not len(matrix):
         return matrix, 0.0
     factor = cholesky(matrix)
@@ -78,7 +78,10 @@ class Regression:
 
     @cached_property
     def residual_map(self) -> Floats:
-        """I − C (C + R)⁻¹. A measured sample's row is that of R (C + R)⁻¹, which loses no digits to a difference."""
+        """The matrix I − C (C + R)⁻¹, which maps y to y minus the posterior mean.
+
+        The rows of measured samples are computed as R (C + R)⁻¹, which is equal but avoids cancellation.
+        """
         is_measured = self._precision > 0
         rows = np.eye(len(is_measured))
         rows[is_measured] = self.gain[is_measured] / self._precision[is_measured, None]
@@ -96,8 +99,11 @@ class Regression:
         return self.residual_map @ self.covariance
 
     def elsewhere(self, crossed: Floats, prior_variance: Floats | float) -> tuple[Floats, Floats]:
-        """The mean and variance at new times, whose covariances with the samples are the rows of `crossed`."""
-        # Through `gain` the difference would lose every digit when the noise is small.
+        """Return the posterior mean and variance at new times.
+
+        `crossed` has a row for each new time, with its prior covariances with the samples.
+        """
+        # Use a Cholesky factor here. With `gain`, the subtraction below would lose every digit when the noise is small.
         whitened = linalg.solve_triangular(self._factor, (crossed * np.sqrt(self._precision)).T, lower=True)
         explained_variance = np.square(whitened).sum(axis=0)
         return crossed @ self.tau, np.maximum(prior_variance - explained_variance, 0.0)

@@ -16,10 +16,11 @@ _LEAST_DISTANCE = 1e-150
 
 
 def matern(nu: float, s: Floats) -> tuple[Floats, Floats]:
-    """The Matérn correlation M(s) = 2¹⁻ᵛ sᵛ K_ν(s) / Γ(ν) at the scaled distances s, and its slope s·M′(s).
+    """Return the Matérn correlation M(s) = 2¹⁻ᵛ sᵛ K_ν(s) / Γ(ν) at the scaled distances s, and its slope s·M′(s).
 
-    ν is raised from (0, 1] by a recurrence that only adds, so that a large ν cannot overflow, and from ν = 1/2 it gives
-    the closed forms of the half-integers.
+    K_ν is the modified Bessel function of the second kind. Both results are first computed for an order `base` in (0,
+    1], which a recurrence then raises by one at a time to ν. The recurrence only adds positive terms, so a large ν
+    cannot overflow. From a base of 1/2 it gives the closed forms of the half-integer orders.
     """
     rises = math.ceil(nu) - 1
     base = nu - rises
@@ -33,7 +34,7 @@ def matern(nu: float, s: Floats) -> tuple[Floats, Floats]:
         value = np.where(apart, factor * kv(base, safe), 1.0)
         slope = np.where(apart, -factor * safe * kv(base - 1, safe), 0.0)
     for order in base + np.arange(rises):
-        # From this order to the next.
+        # M_{ν+1} = M_ν − s·M_ν′/(2ν), and s·M_{ν+1}′ = −s²·M_ν/(2ν), with ν = `order`.
         next_value = value - slope / (2 * order)
         slope = -(s**2) * value / (2 * order)
         value = next_value
@@ -41,7 +42,7 @@ def matern(nu: float, s: Floats) -> tuple[Floats, Floats]:
 
 
 def stationary(nu: float, lags: Floats, length_scale: float, magnitude: float) -> tuple[Floats, Floats]:
-    """The Matérn covariance at `lags`, and its derivative in log|lag|."""
+    """Return the Matérn covariance at the time differences `lags`, and its derivative with respect to log|lag|."""
     value, slope = matern(nu, np.abs(lags) * (math.sqrt(2 * nu) / length_scale))
     return magnitude**2 * value, magnitude**2 * slope
 
@@ -59,6 +60,7 @@ class Paciorek:
         total = length_scale[:, None] + length_scale
         self._share = length_scale[:, None] / total
         self._s = np.abs(t[:, None] - t) * np.sqrt(8 * nu / total)
+        # σᵢσⱼ (ℓᵢℓⱼ)^¼ / √((ℓᵢ + ℓⱼ)/2), written in terms of the shares.
         prefactor = np.outer(magnitude, magnitude) * np.sqrt(2 * np.sqrt(self._share * self._share.T))
         correlation, slope = matern(nu, self._s)
         self.covariance = prefactor * correlation
@@ -68,10 +70,11 @@ class Paciorek:
     @cached_property
     def row_slope(self) -> Floats:
         """The derivative of entry (i, j) in log ℓᵢ."""
+        # In log ℓᵢ, the prefactor's logarithm has the slope 1/4 − share/2, and log s has the slope −share/2.
         return self.covariance / 4 - self._share * (self.covariance + self._slope) / 2
 
     def second_derivatives(self) -> tuple[Floats, Floats]:
-        """The derivatives of `row_slope` in log ℓᵢ and in log ℓⱼ.
+        """Return the derivatives of entry (i, j) of `row_slope` with respect to log ℓᵢ and to log ℓⱼ.
 
         Each has three terms, as ℓ enters through the prefactor, through s, and through the share ℓᵢ/(ℓᵢ + ℓⱼ).
         """

@@ -20,7 +20,7 @@ from rnsgp_pipe.solvers.optimise import Metric, Point, Pull, Terms, differences
 from rnsgp_pipe.solvers.series import Series
 from rnsgp_pipe.solvers.statespace.general.chain import weighted
 
-# The metric takes a flatter direction of an indefinite Hessian to have this curvature, which bounds the step along it.
+# Where the Hessian is indefinite, the metric raises each |eigenvalue| to at least this, which bounds the step.
 _LEAST_CURVATURE = 1e-2
 # The row of u^ℓ in u, before that of u^σ.
 _LENGTH_SCALE_ROW = 0
@@ -53,13 +53,13 @@ class Expansion(NamedTuple):
 
 
 def process_covariance(process: Process, t: Floats) -> Floats:
-    """The prior covariance of a process's u at the times t, the paper's C_ℓ or C_σ, with jitter."""
+    """Return the prior covariance of a process's u at the times t (the paper's C_ℓ or C_σ), with diagonal jitter."""
     covariance, _ = stationary(process.nu, t[:, None] - t, process.length_scale, process.magnitude)
     return covariance + JITTER * process.magnitude**2 * np.eye(len(t))
 
 
 def signal_kernel(model: BatchNSGP, t: Floats, u: Floats) -> Paciorek:
-    """C_f at the times t, given u^ℓ and u^σ there as two rows."""
+    """Return the kernel that holds C_f at the times t, given the two rows u^ℓ and u^σ at those times."""
     return Paciorek(model.nu, t, model.length_scale.value(u[0]), model.magnitude.value(u[1]))
 
 
@@ -87,17 +87,17 @@ class BatchObjective:
         self.prior_precision = linalg.block_diag(*precisions)
 
     def values(self, u: Floats) -> Floats:
-        """u^ℓ and u^σ as two rows, from the flat u. A process that is held is zero."""
+        """Unpack the flat u into the two rows u^ℓ and u^σ. The row of a process that is not free is zero."""
         values = np.zeros((2, self.samples))
         values[self.free] = u.reshape(len(self.free), self.samples)
         return values
 
     def start(self) -> Floats:
-        """The first u, with every process at its baseline."""
+        """Return the initial flat u, which is zero, so that ℓ and σ start at their baselines."""
         return np.zeros(len(self.free) * self.samples)
 
     def at(self, u: Floats, pull: Pull | None = None) -> Point:
-        """The best f for this u, with the objective's value there and its gradient in u.
+        """Solve for the best f given this u, and return f with the objective's value and its gradient in u.
 
         `pull` is a quadratic term by which the penalties act on f, and None if they do not.
         """
@@ -118,7 +118,8 @@ class BatchObjective:
             f = given_u.mean
             data_value = given_u.evidence
 
-        # σ only scales rows and columns, so its matrix D is C_f itself.
+        # The derivatives of C_f, as `Expansion` describes them. Entry (i, j) is proportional to σᵢσⱼ, so its derivative
+        # in log σᵢ is the entry itself.
         row_slopes = [kernel.row_slope if row == _LENGTH_SCALE_ROW else covariance for row in self.free]
         expansion = Expansion(kernel, tau, inverse, row_slopes)
         log_slopes, _ = self.log_derivatives(u)
@@ -128,30 +129,40 @@ class BatchObjective:
         return Point(u, f, float(value), gradient, expansion)
 
     def _tau(self, covariance: Floats, pull: Pull | None) -> Floats:
-        """τ = C_f⁻¹f for the best f, from (I + R⁻¹C_f) τ = R⁻¹y and any pull. This needs no inverse of C_f."""
+        """Solve (I + R⁻¹C_f) τ = R⁻¹y for τ = C_f⁻¹f at the best f, without inverting C_f.
+
+        A `pull` adds the term ½ fᵀ·stiffness·f − forceᵀf to the objective, to represent the penalties on f.
+        """
         system = np.eye(self.samples) + self.precision[:, None] * covariance
         right_side = self.precision * self.y
         if pull is not None:
+            # The system is half the gradient of the objective's squared errors, so the pull's gradient is halved too.
             system = system + pull.stiffness @ covariance / 2
             right_side = right_side + pull.force / 2
         return np.asarray(np.linalg.solve(system, right_side), dtype=np.float64)
 
     def _log_gradient(self, expansion: Expansion) -> Floats:
-        """The data's gradient in the log-parameters: tr[(W − ττᵀ) ∂C_f] of appendix E, for all samples at once."""
+        """Return the gradient of the objective's data term in the log-parameters, for all samples at once.
+
+        Each entry is tr[(W − ττᵀ) ∂C_f] of the paper's appendix E, with W and τ as in `Expansion`.
+        """
         weights = expansion.weights
+        # A sample's parameter affects both a row and a column of the symmetric C_f, hence the factor 2.
         return 2 * np.ravel([np.einsum("ij,ij->i", weights, slopes) for slopes in expansion.row_slopes])
 
     def log_derivatives(self, u: Floats) -> Floats:
-        """The slopes and the curvatures of the log-parameters in the flat u, as two rows."""
+        """Return the first and second derivatives of the log-parameters with respect to the flat u, as two rows."""
         values = self.values(u)
         by_process = [np.array(self.model.processes[row].log_derivatives(values[row])) for row in self.free]
         return np.hstack([np.zeros((2, 0)), *by_process])
 
     def hessian(self, point: Point) -> Floats:
-        """The Hessian in u, with f following u and no pull on it."""
+        """Return the objective's Hessian in u, with f kept at its best value as u varies, ignoring penalties on f."""
+        # `at` stored the `Expansion` for this u in `point.detail`.
         expansion = point.detail
         shifts = expansion.shifts
         gain = Regression(expansion.kernel.covariance, self.y, self.precision).gain
+        # The objective is twice a negative log density, hence the factors 2 here and on the prior's precision below.
         in_logs = self._trace_terms(expansion) + 2 * shifts.T @ gain @ shifts
         # The chain rule, from the log-parameters to u.
         slope, curvature = self.log_derivatives(point.u)
@@ -159,13 +170,16 @@ class BatchObjective:
         return np.outer(slope, slope) * in_logs + from_transform + 2 * self.prior_precision
 
     def _trace_terms(self, expansion: Expansion) -> Floats:
-        """The part tr[(W − ττᵀ) ∂²C_f] − tr[W ∂C_f W ∂C_f] of the Hessian in the log-parameters."""
+        """Return the part tr[(W − ττᵀ) ∂²C_f] − tr[W ∂C_f W ∂C_f] of the Hessian in the log-parameters.
+
+        W is `expansion.inverse`, and W − ττᵀ is `expansion.weights`.
+        """
         weights = expansion.weights
         row_slopes = expansion.row_slopes
         solved = [slopes @ expansion.inverse for slopes in row_slopes]
 
         def block(i: int, j: int) -> Floats:
-            """The block for the i-th and the j-th free process, with i ≤ j."""
+            """Return the block for the i-th and the j-th free process, with i ≤ j."""
             if self.free[i] == self.free[j] == _LENGTH_SCALE_ROW:
                 same_sample, other_sample = expansion.kernel.second_derivatives()
             else:
@@ -173,6 +187,7 @@ class BatchObjective:
                 same_sample = other_sample = row_slopes[i]
             fisher = solved[i] * solved[j].T + expansion.inverse * (solved[i] @ row_slopes[j].T)
             diagonal = (weights * same_sample).sum(axis=1)
+            # A sample's parameter affects both a row and a column of the symmetric C_f, hence the factor 2.
             return 2 * (np.diag(diagonal) + weights * other_sample - fisher)
 
         if len(self.free) == 1:
@@ -181,7 +196,11 @@ class BatchObjective:
         return np.block([[block(0, 0), mixed], [mixed.T, block(1, 1)]])
 
     def metric(self, point: Point, stiffness: sparse.csr_array) -> Metric:
-        """Invert the Hessian plus `stiffness`, with the sign of any negative curvature turned."""
+        """Return a function that multiplies a vector by the inverse of (the Hessian at `point` + `stiffness`).
+
+        `stiffness` is the curvature that the algorithm adds for its penalties and for damping. If the sum is not
+        positive definite, its eigenvalues are replaced by their absolute values, so that a step still goes downhill.
+        """
         matrix = self.hessian(point) + stiffness.toarray()
         try:
             factor = linalg.cho_factor(matrix)
@@ -192,14 +211,15 @@ class BatchObjective:
         return lambda vector: linalg.cho_solve(factor, vector, check_finite=False)
 
     def _terms(self) -> Terms:
-        """The penalties of equation (6), each with its Φ widened to a matrix over f and the flat u."""
+        """Collect the penalties of equation (6), widening each one's matrix Φ to act on f followed by the flat u."""
         model = self.model
         penalties = {
             "f": model.penalty,
             "length_scale": model.length_scale.penalty,
             "magnitude": model.magnitude.penalty,
         }
-        # A row for each of those three, which picks its block of the unknowns. A held process has no block.
+        # `selectors` has a row for each of the three penalties, and a column for each block of the unknowns: f, then
+        # each free process. A row picks the block that its penalty acts on, and is zero if that process is not free.
         unknown_blocks = [0, *(row + 1 for row in self.free)]
         selectors = np.eye(len(penalties))[:, unknown_blocks]
         matrices = []
@@ -208,6 +228,7 @@ class BatchObjective:
                 matrix = sparse.kron(selector[None], _phi(name, penalty, self.samples), format="csr")
                 matrices.append((penalty, sparse.csr_array(matrix)))
 
+        # What counts as a change of one unit: the smallest standard deviation of the noise for f, and one for u.
         noise_std = self.precision.max() ** -0.5 if self.precision.any() else 1.0
         f_scale = np.full(self.samples, noise_std)
         u_scale = np.ones(len(self.free) * self.samples)
@@ -215,9 +236,9 @@ class BatchObjective:
 
 
 def _phi(name: str, penalty: Penalty, samples: int) -> sparse.csr_array:
-    """The matrix Φ that gives the values on which a penalty acts, with a column for each sample.
+    """Return the matrix Φ that maps the samples to the values on which a penalty acts.
 
-    `name` says in errors what it is a penalty on.
+    `name` is the penalised quantity, for error messages.
     """
     operator = penalty.operator
     if operator is None or isinstance(operator, Difference):

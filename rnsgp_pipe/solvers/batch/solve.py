@@ -26,7 +26,7 @@ from rnsgp_pipe.solvers.statespace.general.chain import NotPositiveDefinite, wei
 
 @solve.register(BatchNSGP)
 def solve_batch(model: BatchNSGP, t: Floats, y: Floats, algorithm: Algorithm | None = None, **options: Any) -> Fit:
-    """The paper's batch problem, equations (7) and (15): the MAP estimate of u, and the posterior of f given it."""
+    """Find the MAP estimate of u, and the posterior of f given that u: the paper's equations (7) and (15)."""
     model = model_for(model, y)
     algorithm = checked_algorithm(algorithm)
     request = Request(**options)
@@ -60,17 +60,21 @@ def solve_batch(model: BatchNSGP, t: Floats, y: Floats, algorithm: Algorithm | N
 
 
 def laplace(objective: BatchObjective, point: Point, given_u: Regression) -> tuple[Floats, Floats]:
-    """The standard deviations of f, and of both u as two rows, by the Laplace approximation at `point`.
+    """Return the standard deviations of f, and of the two rows of u, by the Laplace approximation at `point`.
 
-    Where the Hessian is indefinite, the average information stands in for it. `given_u` is the posterior of f there.
+    `given_u` is the posterior of f given `point.u`. If the Hessian is indefinite, the precision of u is instead that of
+    its prior plus the likelihood's average information (the mean of the observed and the expected information).
     """
     if not objective.free:
         # Both rows of u are held at zero, so their standard deviations are those same zeros.
         return np.sqrt(given_u.variance), objective.values(point.u)
     log_slopes, _ = objective.log_derivatives(point.u)
+    # `point.detail` is the objective's `Expansion`. Its `shifts` are (∂C_f/∂θ) C_f⁻¹f, with C_f the prior covariance of
+    # f, for each θ among log ℓ and log σ. `log_slopes` converts them to derivatives in u.
     shifts = point.detail.shifts * log_slopes
     u_covariance = None
     with suppress(NotPositiveDefinite):
+        # The objective is twice the negative log posterior, so half its Hessian is the precision of u.
         u_covariance, _ = inverse_and_log_det(objective.hessian(point) / 2)
     if u_covariance is None:
         average_information = shifts.T @ given_u.gain @ shifts / 2
@@ -87,7 +91,7 @@ def laplace(objective: BatchObjective, point: Point, given_u: Regression) -> tup
 def _posterior_at(
     model: BatchNSGP, series: Series, times: Floats, algorithm: Algorithm | None, derivative: bool
 ) -> dict[str, Floats]:
-    """f at `times` given u at the samples. Between them u takes its prior's conditional mean."""
+    """Return the posterior of f at `times`, with u estimated at the samples and interpolated by its GP prior."""
     t, y = series
     model = model_for(model, y)
     fit = solve(model, t, y, algorithm, derivative=derivative)
@@ -107,7 +111,7 @@ def _posterior_at(
 
 
 def _interpolated(process: Process, t: Floats, u: Floats, times: Floats) -> Floats:
-    """The mean of a process's u at `times` under its prior, given its values at the samples' times t."""
+    """Interpolate a process's `u` from the sample times t to `times`, by the conditional mean of its GP prior."""
     values = np.zeros(len(times))
     if process.magnitude > 0:
         factor = cholesky(process_covariance(process, t))
@@ -116,6 +120,6 @@ def _interpolated(process: Process, t: Floats, u: Floats, times: Floats) -> Floa
             lags = times[piece, None] - t
             crossed, _ = stationary(process.nu, lags, process.length_scale, process.magnitude)
             values[piece] = crossed @ weights
-    # The jitter would move u at the samples themselves, so there it is copied.
+    # At a sample's own time, copy u: the jitter on the covariance's diagonal makes the interpolation inexact.
     next_sample = np.minimum(np.searchsorted(t, times), len(t) - 1)
     return np.where(t[next_sample] == times, u[next_sample], values)

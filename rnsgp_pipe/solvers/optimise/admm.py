@@ -15,7 +15,8 @@ from rnsgp_pipe.solvers.optimise.descent import Descent, largest
 from rnsgp_pipe.solvers.optimise.interface import Minimum, Objective, minimise
 from rnsgp_pipe.solvers.optimise.terms import Terms
 
-# For both residuals, in the units of `Terms`: about 0.1% of ℓ and σ, or of the noise for f.
+# The default tolerance on the primal and dual residuals, in the scaled units of `Terms`. It amounts to about 0.1% of ℓ
+# and σ, or for a penalty on f, 0.1% of the noise's standard deviation.
 TOLERANCE = 1e-3
 MAX_ITERATIONS = 5000
 
@@ -23,12 +24,13 @@ MAX_ITERATIONS = 5000
 _FIRST_RHO_PER_STRENGTH = 2.0
 # ρ is first reviewed after this many iterations. Each later interval is one longer, so that ρ settles.
 _FIRST_REVIEW = 10
-# ρ moves only when one residual is this many times the other, and by no more than this factor.
+# ρ is rebalanced only when one residual is more than this many times the other.
 _IMBALANCE = 5.0
+# One rebalancing multiplies or divides ρ by at most this factor.
 _LARGEST_RHO_CHANGE = 4.0
-# A primal residual that keeps more than this share of itself from one review to the next has stalled.
+# A primal residual has stalled if it is still above this fraction of its value at the previous review.
 _STALLED_SHARE = 0.7
-# Once the iterates have circled under some ρ, it stays at least this many times as large.
+# If the iterates oscillate without converging, ρ is from then on kept at least this many times its current value.
 _RISE_AFTER_CIRCLING = 1.5
 # Keeps the ratio of two residuals defined when they are zero.
 _TINY_RESIDUAL = 1e-12
@@ -64,10 +66,11 @@ def admm(algorithm: ADMM, objective: Objective) -> Minimum:
         lagrangian = point.value + terms.cost(v) + float((eta + rho / 2 * gap) @ gap)
         cost = terms.cost(penalised)
         if not np.isfinite(cost):
-            # Until the end, the values may lie just outside what a penalty allows.
+            # Before convergence the values may violate a penalty's constraint, so use the cost of v, which cannot.
             cost = terms.cost(v)
 
         primal_by_term = terms.largest(gap)
+        # The multipliers are of the size of λ, so the dual residual is taken relative to any λ above one.
         dual_by_term = terms.largest(rho * (v - previous_v)) / np.maximum(terms.strengths, 1.0)
         primal = largest(primal_by_term)
         # The smooth subproblem is not solved fully, so its remaining distance counts too.
@@ -85,11 +88,11 @@ def admm(algorithm: ADMM, objective: Objective) -> Minimum:
 
 
 class _Schedule:
-    """ρ for each term, reviewed at ever longer intervals.
+    """Holds the ρ of each term, and reviews it at ever longer intervals.
 
-    A ρ that the user did not give is open, and changes to balance the two residuals (Boyd et al. 2011, section 3.4.1).
-    But the objective is not convex, and below some ρ the iterates circle for ever (the paper's Assumption 4). A ρ that
-    made them do so is never used again, even if the user gave it.
+    A ρ that the user did not give is called open, and is adapted to balance the primal and dual residuals (Boyd et al.
+    2011, section 3.4.1). The objective is not convex, so with too small a ρ the iterates circle, that is, oscillate for
+    ever (the paper's Assumption 4). When they do, ρ is raised for good, even if the user gave it.
     """
 
     def __init__(self, algorithm: ADMM, terms: Terms) -> None:
@@ -105,7 +108,7 @@ class _Schedule:
         self._recent: list[tuple[float, Floats, Floats]] = []
 
     def revised(self, lagrangian: float, primal: Floats, dual: Floats) -> bool:
-        """Record an iteration with the residuals of each term, review ρ if that is due, and say whether it changed."""
+        """Record one iteration's Lagrangian and residuals, review ρ if that is due, and return whether ρ changed."""
         self._recent.append((lagrangian, primal, dual))
         if len(self._recent) < self._interval:
             return False
@@ -113,7 +116,7 @@ class _Schedule:
         self._recent = []
         self._interval += 1
 
-        # The first half of the interval still shows the last change of ρ.
+        # Use only the second half of the interval, as the first is still disturbed by the last change of ρ.
         half = len(lagrangians) // 2
         primal = primals[half:].max(axis=0)
         dual = duals[half:].max(axis=0)
@@ -127,15 +130,19 @@ class _Schedule:
         return not np.array_equal(old_rho, self.rho)
 
     def _is_circling(self, lagrangians: Floats, primal: Floats) -> np.ndarray:
-        """For each term, whether its primal residual has stalled while the Lagrangian goes to and fro."""
+        """Decide for each term whether its primal residual has stalled while the Lagrangian oscillates."""
         changes = np.diff(lagrangians)
+        # The Lagrangian oscillates if its net change is less than half of the total distance that it moved.
         goes_to_and_fro = abs(changes.sum()) < np.abs(changes).sum() / 2
         has_stalled = primal > np.maximum(_STALLED_SHARE * self._last_primal, self._tolerance)
         return goes_to_and_fro & has_stalled
 
 
 def _balancing_factor(primal: Floats, dual: Floats) -> Floats:
-    """The factor on each term's ρ that brings its residuals together. A larger ρ shrinks the primal one."""
+    """Return the factor on each term's ρ that brings its primal and dual residuals closer together.
+
+    A larger ρ shrinks the primal residual and enlarges the dual one, so the factor is the square root of their ratio.
+    """
     ratio = (primal + _TINY_RESIDUAL) / (dual + _TINY_RESIDUAL)
     is_imbalanced = np.maximum(ratio, 1 / ratio) > _IMBALANCE
     factor = np.clip(np.sqrt(ratio), 1 / _LARGEST_RHO_CHANGE, _LARGEST_RHO_CHANGE)

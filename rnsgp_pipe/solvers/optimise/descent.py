@@ -18,25 +18,25 @@ from rnsgp_pipe.solvers.optimise.interface import Metric, Objective, Point, Pull
 LONGEST_STEP = 1.0
 # How many of its latest steps L-BFGS remembers.
 _MEMORY = 8
-# It remembers only a step along which the slope changed by this share of itself, as the curvature must be positive.
+# L-BFGS needs positive curvature, so it keeps a step only if the slope along it rose by this fraction of its size.
 _LEAST_SLOPE_CHANGE = 1e-3
-# The metric is made anew once an entry of u is this far from where it was made.
+# The metric is rebuilt once any entry of u has moved this far since the metric was last built.
 _STALE_AFTER = 0.25
-# The line search halves a step this often, to a millionth of it, before it gives up.
+# The line search halves a step this many times, to about a millionth of its length, before it gives up.
 _HALVINGS = 20
-# Armijo's condition, with its usual constant: the value must fall by this share of what the slope promises.
+# The usual constant of Armijo's condition: the value must fall by this fraction of the fall that the slope predicts.
 _SUFFICIENT_DECREASE = 1e-4
 # The relative rounding error that the line search allows the objective's value.
 _ROUNDING = 1e-12
 
 
 def largest(vector: Floats) -> float:
-    """The largest absolute value, or zero for an empty vector."""
+    """Return the largest absolute value, or zero for an empty vector."""
     return float(np.abs(vector).max(initial=0.0))
 
 
 def capped(step: Floats) -> Floats:
-    """The step, shortened if need be so that no entry exceeds `LONGEST_STEP`."""
+    """Scale the step down, if necessary, so that no entry exceeds `LONGEST_STEP`."""
     return step * (LONGEST_STEP / max(largest(step), LONGEST_STEP))
 
 
@@ -63,19 +63,24 @@ class Descent:
         self.set_rho(rho)
 
     def set_rho(self, rho: Floats) -> None:
-        """Take a new ρ for each term. That changes the Hessian, so the metric is dropped."""
+        """Set the ADMM weight ρ of each penalty, and discard the metric, since ρ changes the Hessian."""
         self._rho = self.terms.by_row(rho)
+        # The Hessian Σ ρ AᵀA of the quadratic terms, as its block for f and its block for u.
         self._f_stiffness, self._u_stiffness = self.terms.stiffness(rho)
         self._metric: Metric | None = None
 
     def aim(self, target: Floats) -> None:
-        """Set the target of the penalised values. If they involve f, the best f moves with it."""
+        """Set the target of the penalised values A z. If a penalty involves f, solve for the best f again."""
         self._target = target
         if self.terms.act_on_f:
             self.point = self._at(self.point.u)
 
     def step(self) -> float:
-        """Take one step. Returns how far the minimum was: the full step's largest entry, in u or in √objective."""
+        """Take one L-BFGS step, and return an estimate of how far the minimum was before the step.
+
+        The estimate is the largest entry of the full step in u, or the square root of the largest decrease of the
+        objective that the gradient predicts from one entry, whichever is larger.
+        """
         if not len(self.point.u):
             return 0.0
         value, gradient = self._augmented(self.point)
@@ -98,26 +103,31 @@ class Descent:
         return distance
 
     def _at(self, u: Floats) -> Point:
-        """The objective at `u`, with f pulled toward the target if a penalty involves it."""
+        """Evaluate the objective at `u`, with f pulled toward the target if a penalty involves f."""
         if not self.terms.act_on_f:
             return self.objective.at(u)
+        # With A z = A_f f + A_u u, `on_u` is A_u and `to_f` is A_fᵀ.
         target_for_f = self._target - self.terms.on_u @ u
         force = self.terms.to_f @ (self._rho * target_for_f)
         return self.objective.at(u, Pull(self._f_stiffness, force))
 
     def _augmented(self, point: Point) -> tuple[float, Floats]:
-        """The value and the gradient at `point`, with the quadratic terms added."""
+        """Return the value and the gradient in u at `point`, including the terms ρ/2 ‖A z − target‖²."""
         gap = self.terms.apply(point.f, point.u) - self._target
         force = self._rho * gap
         value = point.value + float(force @ gap) / 2
+        # `to_u` is the transpose of the columns of A that act on u.
         gradient = point.gradient + self.terms.to_u @ force
         return value, gradient
 
     def _line_search(self, step: Floats, value: float, gradient: Floats) -> Point | None:
-        """Halve the step until the value falls enough, and give the point there; or None if it never does.
+        """Halve the step until Armijo's condition holds, and return the point reached, or None if it never holds.
+
+        `value` and `gradient` are those at the current point.
 
         If even the shortest step leaves the model without a valid covariance, that error is raised.
         """
+        # The number of unknowns is added so that the allowance does not vanish where the value is near zero.
         rounding = _ROUNDING * (abs(value) + len(step))
         for attempt in range(_HALVINGS):
             try:
@@ -132,9 +142,10 @@ class Descent:
         return None
 
     def _inverse_hessian(self, gradient: Floats) -> Floats:
-        """Multiply the gradient by L-BFGS's inverse Hessian: the two-loop recursion, around the objective's metric."""
+        """Multiply the gradient by L-BFGS's inverse Hessian, by the two-loop recursion with the metric as its seed."""
         if self._metric is None or largest(self.point.u - self._u_of_metric) > _STALE_AFTER:
-            # Damping each entry by its own gradient keeps one wild sample from shortening the step of all the others.
+            # Add |gradient| to the Hessian's diagonal, which keeps each entry of the step near `LONGEST_STEP` or below.
+            # Otherwise one extreme sample would make `capped` shorten the step of all the others.
             damping = sparse.diags_array(np.abs(gradient) / LONGEST_STEP)
             self._metric = self.objective.metric(self.point, self._u_stiffness + damping)
             self._u_of_metric = self.point.u

@@ -20,7 +20,10 @@ Metric = Callable[[Floats], Floats]
 
 
 class Pull(NamedTuple):
-    """The term ½ fᵀ·stiffness·f − forceᵀf, through which an algorithm's penalties act on f."""
+    """The quadratic term ½ fᵀ·stiffness·f − forceᵀf, which an algorithm adds to represent the penalties on f.
+
+    `stiffness` is the term's Hessian in f, and `force` is its negative gradient at f = 0.
+    """
 
     stiffness: csr_array
     force: Floats
@@ -45,16 +48,21 @@ class Objective(Protocol):
     terms: Terms
 
     def start(self) -> Floats:
-        """The first u."""
+        """Return the u from which the search starts."""
 
     def at(self, u: Floats, pull: Pull | None = None) -> Point:
-        """The objective at `u`, with f at its best under the `pull`, which is None if no penalty acts on f.
+        """Evaluate the objective at `u`, with the f that minimises the objective plus the term `pull`.
+
+        `pull` is None if no penalty acts on f.
 
         Raises `InputError` where the model has no valid covariance.
         """
 
     def metric(self, point: Point, stiffness: csr_array) -> Metric:
-        """The metric near `point`, with `stiffness` added to the Hessian."""
+        """Return a function that multiplies a vector by (H + `stiffness`)⁻¹, where H approximates the Hessian in u.
+
+        H is taken at `point`. `stiffness` is the curvature that the algorithm adds for its penalties and for damping.
+        """
 
 
 class Minimum(NamedTuple):
@@ -69,5 +77,5 @@ class Minimum(NamedTuple):
 
 @singledispatch
 def minimise(algorithm: object, objective: Objective) -> Minimum:
-    """A local minimum of the objective plus its penalties."""
+    """Find a local minimum of the objective plus its penalties, by the method registered for the algorithm's type."""
     raise NotImplementedError(type(algorithm).__name__)

@@ -19,12 +19,12 @@ from rnsgp_pipe.solvers.optimise.interface import Metric, Minimum, Objective, Po
 
 # The first step size. In the objective's metric, one is a full Newton step.
 STEP = 1.0
-# For the largest move in an iteration, in the units of `Terms`: about 0.1% of ℓ and σ.
+# The default tolerance on the largest move in an iteration, in the scaled units of `Terms`: about 0.1% of ℓ and σ.
 TOLERANCE = 1e-3
 MAX_ITERATIONS = 5000
 # The step is halved after this many iterations without progress. The metric is renewed just as often.
 _PATIENCE = 20
-# A move that leaves the model without a valid covariance is halved this often, to a thousandth of it.
+# A move that gives an invalid covariance is halved up to this many times, to about a thousandth of its length.
 _HALVINGS = 10
 
 
@@ -37,7 +37,7 @@ def subgradient(algorithm: Subgradient, objective: Objective) -> Minimum:
             raise InputError(f"Subgradient knows the slopes of L1 only, not of {type(penalty).__name__}; use ADMM")
     step = algorithm.step or STEP
     tolerance = algorithm.tolerance or TOLERANCE
-    # Σ λ AᵀA stands in for the curvature of the penalties, which is all at their kinks.
+    # An L1 penalty λ‖A z‖₁ has no curvature except at its kinks, so Σ λ AᵀA stands in: one block for f, one for u.
     f_kinks, u_kinks = terms.stiffness(terms.strengths)
 
     point = best_point = objective.at(objective.start())
@@ -55,7 +55,8 @@ def subgradient(algorithm: Subgradient, objective: Objective) -> Minimum:
         move = step * metric(gradient)
         pull = None
         if terms.act_on_f:
-            # f feels the subgradient as a force. Tied to its last value, it cannot run away where samples are missing.
+            # f is solved for under the penalties' subgradient, as a linear term. A quadratic term ties f to its last
+            # value, so that f cannot run away where samples are missing.
             force = f_kinks @ point.f / step - terms.to_f @ slopes
             pull = Pull(f_kinks / step, force)
         point = _moved(objective, point.u, capped(move), pull)
@@ -64,7 +65,8 @@ def subgradient(algorithm: Subgradient, objective: Objective) -> Minimum:
         penalised = terms.apply(point.f, point.u)
         total = point.value + terms.cost(penalised)
         largest_move = max(largest(move), largest(penalised - previous))
-        # There is no sparse copy, so the Lagrangian is the objective and the primal residual is zero.
+        # The fields of `History`. Unlike ADMM, this method has no constraint, so the Lagrangian equals the objective
+        # and the primal residual is zero.
         history_rows.append((total, total, 0.0, largest_move))
         if total < best_total:
             best_point = point
@@ -86,7 +88,11 @@ def subgradient(algorithm: Subgradient, objective: Objective) -> Minimum:
 
 
 def _metric(objective: Objective, point: Point, gradient: Floats, kinks: sparse.csr_array) -> Metric:
-    """The objective's metric at `point`, stiffened at the kinks and damped where the gradient is large."""
+    """Return the objective's metric at `point`, with two terms added to the Hessian.
+
+    `kinks` stands in for the curvature of the L1 penalties. A diagonal damping shortens the step in the entries whose
+    gradient is large.
+    """
     if not len(gradient):
         # The model holds both ℓ and σ constant, so u is empty and there is nothing to scale.
         return np.copy
@@ -95,7 +101,7 @@ def _metric(objective: Objective, point: Point, gradient: Floats, kinks: sparse.
 
 
 def _moved(objective: Objective, u: Floats, move: Floats, pull: Pull | None) -> Point:
-    """The point at u − `move`. The move is shortened if it leaves the region where the model is valid."""
+    """Evaluate the objective at u − `move`, halving the move while the model has no valid covariance there."""
     for _ in range(_HALVINGS):
         try:
             return objective.at(u - move, pull)

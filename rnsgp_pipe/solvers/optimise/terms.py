@@ -17,7 +17,7 @@ from rnsgp_pipe.models.penalties import is_l1, strength_of
 
 
 def differences(samples: int, order: int) -> sparse.csr_array:
-    """The matrix of `np.diff(x, order)`."""
+    """Return the sparse matrix D for which D @ x equals `np.diff(x, order)`, where x has `samples` entries."""
     matrix = sparse.eye_array(samples, format="csr")
     for _ in range(min(order, samples)):
         matrix = matrix[1:] - matrix[:-1]
@@ -25,7 +25,7 @@ def differences(samples: int, order: int) -> sparse.csr_array:
 
 
 def _has_effect(penalty: Penalty, matrix: sparse.csr_array) -> bool:
-    """False for a term that is zero whatever f and u are."""
+    """Decide whether a term can be nonzero. It cannot if its matrix is zero, or if it is L1 with λ = 0."""
     is_switched_off = is_l1(penalty) and not strength_of(penalty)
     return matrix.count_nonzero() > 0 and not is_switched_off
 
@@ -84,7 +84,7 @@ class Terms:
         return self.on_f.nnz > 0
 
     def strength(self, penalty: Penalty | None) -> float:
-        """The λ of `penalty` in the units that the user gave it in, or zero if it is not among the terms."""
+        """Return the λ of `penalty` in the user's own units, or zero if the penalty is not among the terms."""
         for candidate, strength, unit in zip(self.penalties, self.strengths, self.units, strict=True):
             if candidate is penalty:
                 return float(strength / unit)
@@ -95,23 +95,24 @@ class Terms:
         return np.repeat(by_term, self.sizes)
 
     def largest(self, by_row: Floats) -> Floats:
-        """The largest absolute value within each term."""
+        """Return the largest absolute value within each term, given a value for each row of A."""
         return np.array([np.abs(by_row[rows]).max() for rows in self.rows])
 
     def apply(self, f: Floats, u: Floats) -> Floats:
-        """The values that are penalised, A_f f + A_u u."""
+        """Return the values that the penalties act on, A_f f + A_u u."""
         return self.on_f @ f + self.on_u @ u if self.act_on_f else self.on_u @ u
 
     def cost(self, values: Floats) -> float:
-        """The sum of the penalties, for values such as `apply` gives."""
+        """Return the sum of the penalties on `values`, which are in the scaled units that `apply` returns."""
         terms = zip(self.penalties, self.rows, self.units, strict=True)
         return float(sum(np.sum(penalty.cost(values[rows] * unit)) for penalty, rows, unit in terms))
 
     def prox(self, values: Floats, rho: Floats) -> Floats:
-        """Each penalty's proximal step on its rows, with a ρ for each term."""
+        """Apply each penalty's proximal operator to its rows of `values`. `rho` has one ρ for each term."""
         result = np.empty_like(values)
         for penalty, rows, unit, term_rho in zip(self.penalties, self.rows, self.units, rho, strict=True):
             before = values[rows]
+            # The penalty works in the user's units, in which the step size 1/ρ becomes unit²/ρ.
             after = np.asarray(penalty.prox(before * unit, unit**2 / term_rho))
             if after.shape != before.shape or (np.isfinite(before) & ~np.isfinite(after)).any():
                 raise InputError(f"{type(penalty).__name__}.prox must give a finite number for each entry of x")
@@ -119,7 +120,10 @@ class Terms:
         return result
 
     def stiffness(self, weights: Floats) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """The curvature Σ weight·AᵀA, with a weight for each term, as its block for f and its block for u."""
+        """Return the Hessian Σ weight·AᵀA of the quadratic Σ weight/2·‖A (f, u)‖², with one weight for each term.
+
+        The result is the diagonal block for f and the diagonal block for u. The blocks that mix the two are left out.
+        """
         size = self._matrix.shape[1]
         total = sparse.csr_array((size, size))
         for weight, gram in zip(weights, self._grams, strict=True):
@@ -132,10 +136,11 @@ class Terms:
         return [(self._matrix[rows].T @ self._matrix[rows]).tocsr() for rows in self.rows]
 
     def snapped(self, f: Floats, u: Floats, values: Floats) -> tuple[Floats, Floats]:
-        """f and u with the exact zeros and bounds of ADMM's sparse copy `values`, which they only approach.
+        """Return f and u with the exact zeros and bounds of `values` copied in, which ADMM's iterates only approach.
 
-        This is possible for each row that picks a single unknown. Under L1 only its zeros are taken. Another penalty
-        may have bounds or kinks anywhere, so all of its values are.
+        `values` is the result of the proximal step, with an entry for each row of A. An entry can be copied only if its
+        row involves a single unknown. For an L1 penalty only the zeros are copied. Any other penalty may have bounds or
+        kinks anywhere, so all of its entries are copied.
         """
         row_starts = self._matrix.indptr
         picks_one_unknown = np.diff(row_starts) == 1

@@ -26,7 +26,8 @@ from rnsgp_pipe.solvers.statespace.vector import admm, smoother
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
-# The smoother's rows are written and then read at once, which is quicker while they fit in the processor's cache.
+# The smoother takes about this many samples at a time. Its table is read right after it is written, which is quicker
+# while the table fits in the processor's cache.
 _CACHED_SAMPLES = 1 << 17
 
 
@@ -36,6 +37,7 @@ class VectorBackend(Backend):
     def estimate(
         self, problems: Sequence[Problem], spans: Sequence[Span], algorithm: Algorithm, history: bool = False
     ) -> list[Estimate]:
+        """Estimate u on each span's core, by running the compiled ADMM on all the spans side by side."""
         assert isinstance(algorithm, ADMM)
         numbers = sorted({span.problem for span in spans})
         rows, places = smoother.side_by_side([problems[number] for number in numbers], smoother.DATA_ROWS)
@@ -51,7 +53,7 @@ class VectorBackend(Backend):
             jobs.append(job)
 
         def probes(index: int) -> np.ndarray | slice:
-            """The samples of span number `index` at which the signal is reported. The empty slice asks for none."""
+            """Return the samples of span `index` at which to report the signal, or an empty slice for none."""
             wanted = spans[index].probes
             return slice(0) if wanted is None else wanted
 
@@ -68,6 +70,7 @@ class VectorBackend(Backend):
         return estimates
 
     def summarise(self, givens: Sequence[Given]) -> list[Floats]:
+        """Return a table for each of `givens`, with a summary row for each window, as `scan` takes them."""
         summaries: dict[int, Floats] = {}
         for spec, members, rows, places in _by_kernel(givens):
             runs = []
@@ -82,6 +85,7 @@ class VectorBackend(Backend):
         return smoother.boundaries(model, start_variance, summaries)
 
     def smooth(self, givens: Sequence[Given], derivative: bool) -> list[Smoothed]:
+        """Return the posterior of f for each of `givens`, smoothing together those that share a compiled kernel."""
         smoothed: dict[int, Smoothed] = {}
         for spec, members, rows, places in _by_kernel(givens):
             runs = []
@@ -115,7 +119,7 @@ class GeneralBackend(VectorBackend):
     def estimate(
         self, problems: Sequence[Problem], spans: Sequence[Span], algorithm: Algorithm, history: bool = False
     ) -> list[Estimate]:
-        # It takes a second to load, which the paper's usual model is spared.
+        # Imported here because it takes a second to load, and most models do not need it.
         from rnsgp_pipe.solvers.statespace import general
 
         parts = [problems[span.problem].part(span.samples) for span in spans]
@@ -153,7 +157,7 @@ _SUMS = SumsBackend()
 
 
 def backend_for(model: StateSpaceNSGP, algorithm: Algorithm | None = None) -> Backend:
-    """The fastest backend that can solve this model.
+    """Return the fastest backend that can solve this model.
 
     The algorithm matters only for estimating u, and None stands for ADMM.
     """
@@ -180,7 +184,7 @@ def by_backend(
 
 
 def smooth_given(problem: Problem, u: Floats, derivative: bool = False) -> dict[str, Floats]:
-    """The Kalman smoother over one whole series, under the names of `Fit`."""
+    """Run the Kalman smoother over one whole series given u, and return its arrays by their field names in `Fit`."""
     return backend_for(problem.model).smooth([Given(problem, u)], derivative)[0].samples
 
 
@@ -198,10 +202,10 @@ def _on_core(estimate: Estimate, part: Problem, span: Span) -> Estimate:
 
 
 def _by_kernel(givens: Sequence[Given]) -> Iterator[tuple[SmootherSpec, list[int], Floats, list[slice]]]:
-    """Group the givens that can share a compiled kernel.
+    """Group the `givens` (series with a known u) that can share a compiled kernel.
 
-    For each group this yields the kernel's spec, the members' numbers in `givens`, their table of rows, and the columns
-    that each member has in it.
+    For each group, yield the kernel's spec, the members' indices in `givens`, the table of their data and parameters,
+    and the slice of the table's columns that each member occupies.
     """
     groups = defaultdict(list)
     for number, given in enumerate(givens):
@@ -216,7 +220,7 @@ def _by_kernel(givens: Sequence[Given]) -> Iterator[tuple[SmootherSpec, list[int
 
 
 def _cache_sized(numbers: list[int], givens: Sequence[Given]) -> Iterator[list[int]]:
-    """Cut the `numbers` of some givens into groups, each of which ends once its samples reach `_CACHED_SAMPLES`."""
+    """Split `numbers`, the indices of some `givens`, into groups that each end on reaching `_CACHED_SAMPLES`."""
     members: list[int] = []
     samples = 0
     for number in numbers:
@@ -234,5 +238,5 @@ def _split(table: Floats, counts: list[int]) -> list[Floats]:
 
 
 def _runs(given: Given, place: slice) -> list[tuple[int, int]]:
-    """The first column and the length of each window, for samples that lie at `place` in the kernels' rows."""
+    """Return the first column and the length of each window of `given`, whose samples occupy the columns `place`."""
     return [(place.start + window.start, window.stop - window.start) for window in given.windows]

@@ -74,19 +74,23 @@ class Backend(ABC):
     def estimate(
         self, problems: Sequence[Problem], spans: Sequence[Span], algorithm: Algorithm, history: bool = False
     ) -> list[Estimate]:
-        """The MAP estimate of u on the core of each span."""
+        """Return the MAP estimate of u on the core of each span, which is the span without its overlaps."""
 
     @abstractmethod
     def summarise(self, givens: Sequence[Given]) -> list[Floats]:
-        """A row for each window: how it maps its first state to its last, and what its data say about the first."""
+        """Reduce each window to one row of numbers, and return a table of these rows for each of `givens`.
+
+        A row describes how the window's last state depends on its first, and the likelihood of the window's data as a
+        function of the first state.
+        """
 
     @abstractmethod
     def scan(self, model: StateSpaceNSGP, start_variance: float, summaries: Floats) -> Floats:
-        """A row of boundary conditions for each of a channel's windows, from the summaries of all of them."""
+        """Combine the summaries of all of a channel's windows into a row of boundary conditions for each window."""
 
     @abstractmethod
     def smooth(self, givens: Sequence[Given], derivative: bool) -> list[Smoothed]:
-        """The posterior of f given u, and on request that of f′."""
+        """Return the posterior of f given u for each of `givens`, and that of f′ too if `derivative` is true."""
 
     def warn_if_slow(self, model: StateSpaceNSGP, stacklevel: int = 2) -> None:  # noqa: B027
         """Warn if a penalty or a transform of the user's own sends this model to a much slower solver."""

@@ -33,14 +33,15 @@ from rnsgp_pipe.solvers.stationary.likelihood import Likelihood, Stationary
 
 # The step of a central difference, in the logarithm of a setting.
 _NUDGE = 1e-4
-# The share of σ² that is added to the diagonal of the dense covariance. It keeps the search clear of
-# settings at which a smooth covariance swamps the noise in rounding.
+# This fraction of σ² is added to the diagonal of the dense covariance during the search. Without it, the covariance
+# plus a very small noise could be numerically singular.
 _SEARCH_JITTER = 1e-12
 
 
 def as_state_space(model: StationaryGP) -> StateSpaceNSGP:
-    """The same prior as a `StateSpaceNSGP`, whose ℓ and σ are held constant."""
+    """Return the `StateSpaceNSGP` that has the same prior as `model`."""
     length_scale, magnitude, noise_variance = settings_of(model)
+    # A `Process` takes the logarithm of its baseline, and `magnitude=0.0` holds it constant.
     return StateSpaceNSGP(
         nu=model.nu,
         noise_variance=noise_variance,
@@ -68,9 +69,12 @@ def learn_exact(model: StationaryGP, series: Series, algorithm: Algorithm) -> Le
 
 
 def filter_cost(search: Search, data: Series) -> Cost:
-    """−2 log p(y) by the Kalman filter, which is so fast that the gradient comes from central differences."""
-    # The kernel's table of data is made once, with every open setting at one. If the noise variance is open, each value
-    # that is tried is then passed as a factor on the table's.
+    """Return a function from the logarithms of the open settings to −2 log p(y) and its gradient.
+
+    The value comes from a Kalman filter, which is fast enough for the gradient to be taken by central differences.
+    """
+    # Build the compiled filter's table of data only once, with every open setting at one (a logarithm of zero). If the
+    # noise variance is open, each trial value is then passed as a factor on the table's noise variance.
     unit_model = as_state_space(search.filled(np.zeros(len(search.names))))
     rows, _ = vector_smoother.side_by_side([Problem.of(unit_model, data)], vector_smoother.DATA_ROWS)
     likelihood = Likelihood(rows, [(0, len(data.t))], unit_model.nu)
@@ -88,7 +92,11 @@ def filter_cost(search: Search, data: Series) -> Cost:
 
 
 def dense_cost(search: Search, data: Series) -> Cost:
-    """−2 log p(y) from the dense covariance C, with its exact gradient tr[((C + R)⁻¹ − ττᵀ) ∂(C + R)]."""
+    """Return a function from the logarithms of the open settings to −2 log p(y) and its exact gradient.
+
+    With C the dense covariance of f, R that of the noise and τ = (C + R)⁻¹y, the gradient is tr[((C + R)⁻¹ − ττᵀ) ∂(C +
+    R)].
+    """
 
     def cost(logs: Floats) -> tuple[float, Floats]:
         length_scale, magnitude, noise_variance = settings_of(search.filled(logs))
@@ -97,6 +105,7 @@ def dense_cost(search: Search, data: Series) -> Cost:
         regression = Regression(covariance + jitter, *weighted(data.y, noise_variance))
 
         weights = regression.gain - np.outer(regression.tau, regression.tau)
+        # C depends on lag/ℓ, hence the minus sign, and is proportional to σ², hence the factor 2.
         in_length_scale = -np.vdot(weights, in_log_lag)
         in_magnitude = 2 * np.vdot(weights, regression.covariance)
         in_noise = np.sum(weights.diagonal() * noise_variance)
@@ -126,7 +135,7 @@ def solve_exact(model: StationaryGP, t: Floats, y: Floats, algorithm: Algorithm 
 
 
 def _dense_posterior(model: StationaryGP, series: Series) -> dict[str, Floats]:
-    """The posterior of f at every time of the series, from the dense covariance of the measured samples."""
+    """Return the posterior of f at every time of the series, from the dense covariance of the measured samples."""
     data, data_model = observed(model, series)
     length_scale, magnitude, noise_variance = settings_of(data_model)
 

@@ -19,10 +19,10 @@ from rnsgp_pipe.solvers.fit import Fit, History, Request
 from rnsgp_pipe.solvers.series import Series
 
 SETTINGS = ("length_scale", "magnitude", "noise_variance")
-# For the gradient of the cost per sample, in the logarithms of the settings.
+# The default tolerance on the gradient of the cost per sample, taken in the logarithms of the settings.
 TOLERANCE = 1e-5
 MAX_ITERATIONS = 2000
-# SciPy also limits the evaluations of the cost. So many let the limit on iterations come first.
+# SciPy also limits the evaluations of the cost. Allow enough of them that the limit on iterations is reached first.
 _EVALUATIONS_PER_ITERATION = 50
 # The status with which L-BFGS-B reports that it has reached either limit.
 _LIMIT_REACHED = 1
@@ -40,15 +40,16 @@ class Learnt(NamedTuple):
 
 
 def learnt_model(learnt: Learnt) -> Any:
-    """The model, with a warning to the caller of `learn` if its search did not converge."""
+    """Return the learnt model, and warn if the search for its settings did not converge."""
     if not learnt.converged:
         message = "the likelihood's maximum was not reached; raise the algorithm's max_iterations"
+        # Level 4 is the caller of `learn`, above this function, the registered method and `learn` itself.
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
     return learnt.model
 
 
 def observed(model: Matern, series: Series) -> tuple[Series, Any]:
-    """The samples that are not missing, less the mean; and the model for only those samples, with a mean of zero."""
+    """Return the measured samples minus the model's mean, and a zero-mean copy of the model for those samples."""
     is_measured = np.isfinite(series.y)
     data = Series(series.t[is_measured], series.y[is_measured] - (model.mean or 0.0))
     noise_variance = model.noise_variance
@@ -59,7 +60,10 @@ def observed(model: Matern, series: Series) -> tuple[Series, Any]:
 
 
 def settings_of(model: Matern) -> tuple[float, float, Any]:
-    """ℓ, σ and the noise variance. The prior needs no noise, so 1 stands in for an open one."""
+    """Return the model's ℓ, σ and noise variance. Raises `InputError` if ℓ or σ is None.
+
+    A noise variance of None is returned as 1, so that callers that need only the prior can accept such a model.
+    """
     if model.length_scale is None or model.magnitude is None:
         raise InputError(
             f"{type(model).__name__} needs a length_scale and a magnitude; learn(model, t, y) fills them in"
@@ -89,12 +93,12 @@ class Search:
         self.guesses = np.unique(np.log(scales.guesses())[:, self._open], axis=0)
 
     def filled(self, logs: Floats, model: Matern | None = None) -> Any:
-        """A copy of `model`, or of the search's own if that is None, with the open settings at exp(`logs`)."""
+        """Return a copy of `model` (by default `self.model`) with the open settings set to exp(`logs`)."""
         settings: dict[str, Any] = dict(zip(self.names, np.exp(logs).tolist(), strict=True))
         return replace(model or self.model, **settings)
 
     def select(self, gradient: Floats) -> Floats:
-        """The open entries of a gradient in the logarithms of `SETTINGS`."""
+        """Keep the open settings' entries of a gradient that has an entry for each of `SETTINGS`."""
         return gradient[self._open]
 
 
@@ -112,12 +116,16 @@ class _DataScales(NamedTuple):
 
     @classmethod
     def of(cls, data: Series) -> "_DataScales":
+        """Measure the scales of `data`. A power of zero is replaced by one, and a roughness of zero by the power."""
         power = float(np.mean(data.y**2)) or 1.0
         roughness = float(np.mean(np.diff(data.y) ** 2)) / 2 or power
         return cls(float(np.median(np.diff(data.t))), float(np.ptp(data.t)), power, roughness)
 
     def bounds(self) -> list[tuple[float, float]]:
-        """The least and the largest value of each of `SETTINGS`: decades beyond what these data can tell apart."""
+        """Return the lower and upper bound of each of `SETTINGS`.
+
+        The factors are loose: they put the bounds decades beyond the values that these data can tell apart.
+        """
         rms = np.sqrt(self.power)
         length_scale = (self.step / 100, 1e4 * self.duration)
         magnitude = (1e-6 * rms, 1e3 * rms)
@@ -125,10 +133,11 @@ class _DataScales(NamedTuple):
         return [length_scale, magnitude, noise_variance]
 
     def guesses(self) -> list[tuple[float, float, float]]:
-        """Three starts for `SETTINGS`.
+        """Return three starting points for the search, each as (ℓ, σ, noise variance).
 
-        The likelihood often has one peak that calls the fast part of the data signal, and one that calls it noise.
-        So one start is near each, and the third lies between them.
+        The likelihood often has two peaks. One explains the data's fast variation as signal, with a short ℓ and little
+        noise. The other explains it as noise, with a long ℓ. One start is aimed at each peak, and the third lies
+        between them. The factors are only rough guesses.
         """
         rms = np.sqrt(self.power)
         fast_part_is_signal = (3 * self.step, rms, 0.01 * self.roughness)
@@ -147,15 +156,15 @@ class Optimum(NamedTuple):
 
 
 def best_of(cost: Cost, starts: Floats, bounds: Floats, samples: int, algorithm: Algorithm) -> Optimum:
-    """Descend from each row of `starts`, and keep the lowest end."""
+    """Minimise `cost` from each row of `starts`, and return the result with the lowest cost."""
     optima = [_descend(cost, start, bounds, samples, algorithm) for start in starts]
     return min(optima, key=lambda optimum: optimum.value)
 
 
 def _descend(cost: Cost, start: Floats, bounds: Floats, samples: int, algorithm: Algorithm) -> Optimum:
-    """One run of L-BFGS-B. It sees the cost per sample, so that one tolerance serves any length."""
+    """Run L-BFGS-B from `start`. The cost is divided by `samples`, so that one tolerance serves any length."""
     if not len(start):
-        # No setting is open, so there is nothing to search for.
+        # No setting is open, so there is nothing to search for. All four fields of the history are empty.
         return Optimum(value=0.0, point=start, converged=True, history=History(*np.empty((4, 0))))
     points = [start]
     values = []
@@ -181,13 +190,14 @@ def _descend(cost: Cost, start: Floats, bounds: Floats, samples: int, algorithm:
         primal_residual=np.zeros(len(values)),
         dual_residual=np.abs(np.diff(points, axis=0)).max(axis=1),
     )
-    # A line search that ends at a kink, as ν = 1/2 has wherever an inducing point meets a sample, has arrived.
+    # A failed line search also counts as converged, because the minimum may lie at a kink of the cost. For ν = 1/2, a
+    # sparse GP's cost has a kink wherever an inducing point coincides with a sample.
     converged = result.status != _LIMIT_REACHED
     return Optimum(result.fun * samples, result.x, converged, history)
 
 
 def stationary_fit(learnt: Learnt, posterior: dict[str, Any], request: Request) -> Fit:
-    """A stationary model's posterior as a `Fit`, in which ℓ and σ are constant and both u are zero."""
+    """Wrap a stationary model's posterior in a `Fit`, in which ℓ and σ are constant and both rows of u are zero."""
     signal = posterior["signal"]
     fields = posterior | {
         "signal_map": signal,

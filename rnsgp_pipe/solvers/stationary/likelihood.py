@@ -16,8 +16,8 @@ from rnsgp_pipe.kernels.compiler import LANES, Workspace
 from rnsgp_pipe.models import Floats
 from rnsgp_pipe.models.sde import MaternSDE
 
-# For SciPy's L-BFGS-B, on the cost per sample in the logarithms of the settings: the step of its finite differences,
-# and the relative fall of the cost and the gradient at either of which it stops.
+# Options of SciPy's L-BFGS-B, which minimises the cost per sample over the logarithms of the settings. `eps` is the
+# finite-difference step. The search stops once the cost's relative fall is below `ftol`, or the gradient below `gtol`.
 _SEARCH_OPTIONS = {"eps": 1e-6, "ftol": 1e-12, "gtol": 1e-5}
 
 
@@ -44,7 +44,7 @@ class Likelihood:
         self.space = Workspace(smoother.STATIONARY, 0)
 
     def __call__(self, setting: Stationary) -> float:
-        """The cost of all runs under one setting."""
+        """Return −2 log p(y), summed over all runs, for the ℓ, σ and noise scale in `setting`."""
         lane = self.space.lane
         variance = setting.magnitude**2
         lane["rate"][:] = self.sde.rate(setting.length_scale)
@@ -61,7 +61,10 @@ class Likelihood:
         return total
 
     def maximise(self, start: Stationary, bounds: dict[str, tuple[float, float]]) -> tuple[Stationary, float]:
-        """The likeliest setting that differs from `start` only in the fields of `bounds`, and its cost."""
+        """Maximise the likelihood over the fields named in `bounds`, keeping the other fields as in `start`.
+
+        Returns the best setting and its cost, −2 log p(y).
+        """
         if not bounds:
             return start, self(start)
         samples = sum(lengths.sum() for _, lengths in self.groups)

@@ -32,7 +32,7 @@ from rnsgp_pipe.solvers.stationary.learning import (
 
 
 class Projection:
-    """The process as its inducing points z see it, for a model with every setting.
+    """The projection of f onto its inducing points z, for a model that has no open settings.
 
     `covariance` is K_zz, `covariance_slope` its derivative in log|lag|, and `root` its Cholesky factor L.
     """
@@ -48,11 +48,11 @@ class Projection:
         self.root = cholesky(self.covariance)
 
     def kernel(self, t: Floats) -> tuple[Floats, Floats]:
-        """K_zf, the covariance of the inducing points with f at the times t, and its derivative in log|lag|."""
+        """Return K_zf, the covariance of the inducing points with f at the times t, and its derivative in log|lag|."""
         return stationary(self.nu, self.points[:, None] - t, self.length_scale, self.magnitude)
 
     def features(self, crossed: Floats) -> tuple[Floats, Floats]:
-        """The features V = L⁻¹K_zf for `crossed` = K_zf, and the prior variance at each time that they miss."""
+        """Return the features V = L⁻¹K_zf for `crossed` = K_zf, and the variance σ² − diag(VᵀV) that they miss."""
         features = solve_triangular(self.root, crossed, lower=True, check_finite=False)
         explained = np.square(features).sum(axis=0)
         return features, np.maximum(self.magnitude**2 - explained, 0.0)
@@ -84,14 +84,15 @@ class SparseRegression:
         self.evidence = float(residual @ self._tau + self.weights @ self.weights + log_det)
 
     def gradients(self) -> tuple[Floats, Floats]:
-        """The gradients of `evidence`: in the logarithms of ℓ, σ and the noise variance, and in the inducing points.
+        """Return the gradient of `evidence` in (log ℓ, log σ, log noise variance), and that in the inducing points.
 
-        The chain rule is followed backward, and each `in_x` is the derivative of `evidence` in x.
+        This is reverse-mode differentiation by hand. Each `in_x` is the derivative of `evidence` with respect to x, and
+        `half_in_x` is half of that derivative.
         """
         projection = self.projection
 
         def through_root(matrix: Floats) -> Floats:
-            """L⁻ᵀ times the matrix."""
+            """Multiply the matrix by L⁻ᵀ."""
             return solve_triangular(projection.root, matrix, lower=True, trans="T", check_finite=False)
 
         # In D and in V.
@@ -112,20 +113,21 @@ class SparseRegression:
         through_kernels = np.vdot(in_crossed, self._crossed) + np.vdot(in_covariance, projection.covariance)
         in_variance = through_kernels + projection.magnitude**2 * in_missed.sum()
         in_noise = np.sum(in_diagonal * projection.noise_variance)
+        # `in_variance` is the derivative in log σ², so that in log σ is twice as large.
         in_settings = np.array([in_length_scale, 2 * in_variance, in_noise])
 
-        # A point has both a row and a column of K_zz.
+        # Each inducing point affects both a row and a column of the symmetric K_zz, hence the factor 2.
         in_points = self._in_points(in_crossed_lags, self._t) + 2 * self._in_points(in_point_lags, projection.points)
         return in_settings, in_points
 
     def _in_points(self, in_log_lags: Floats, t: Floats) -> Floats:
-        """The derivative in each inducing point, from those in the logarithms of its lags to the times t."""
+        """Convert derivatives in log|z − t|, on (inducing point, time), to the derivative in each inducing point z."""
         lags = self.projection.points[:, None] - t
         in_lags = np.divide(in_log_lags, lags, out=np.zeros_like(lags), where=lags != 0)
         return in_lags.sum(axis=1)
 
     def at(self, t: Floats) -> tuple[Floats, Floats]:
-        """The posterior mean and variance of f at the times t. A sample's own time is predicted like any other."""
+        """Return the posterior mean and variance of f at the times t, treating sample times like any others."""
         crossed, _ = self.projection.kernel(t)
         features, missed = self.projection.features(crossed)
         whitened = solve_triangular(self.root, features, lower=True, check_finite=False)
@@ -153,6 +155,7 @@ def learn_sparse(model: SparseGP, series: Series, algorithm: Algorithm) -> Learn
     spacing = np.ptp(first_points) / len(first_points) or np.ptp(series.t) or 1.0
 
     def model_at(unknowns: Floats, template: SparseGP) -> SparseGP:
+        """Return `template` with the settings and the inducing points that `unknowns` encodes."""
         logs, shifts = np.split(unknowns, [setting_count])
         points = first_points + spacing * shifts if len(shifts) else first_points
         return replace(search.filled(logs, template), inducing=points)
@@ -175,7 +178,11 @@ def learn_sparse(model: SparseGP, series: Series, algorithm: Algorithm) -> Learn
 
 
 def _first_points(model: SparseGP, t: Floats) -> Floats:
-    """The inducing points to start from: the user's, or else spread evenly among the times t, at most one for each."""
+    """Return the inducing points from which the search starts.
+
+    `model.inducing` is either their times or their number. A number of points is placed at the midpoints of as many
+    equal quantile ranges of t, but there are never more points than times.
+    """
     if not isinstance(model.inducing, int):
         points = model.inducing
     elif model.inducing < len(t):

@@ -15,7 +15,7 @@ from rnsgp_pipe.models import Floats
 from rnsgp_pipe.solvers.optimise import Metric, Pull
 from rnsgp_pipe.solvers.statespace.general.chain import Chain, NotPositiveDefinite, transposed
 
-# The share by which a metric's diagonal is raised, as a very smooth prior is singular to rounding.
+# `banded_metric` raises the diagonal by this fraction, as a very smooth prior is numerically singular.
 _JITTER = 1e-13
 
 
@@ -31,13 +31,14 @@ def _add_blocks(band: Floats, main_diagonal: int, blocks: Floats, row: int, colu
 
 
 def banded_metric(diagonal: Floats, below: Floats, extra: sparse.csr_array) -> Metric:
-    """The inverse of a positive definite block-tridiagonal matrix plus the symmetric banded matrix `extra`.
+    """Return a function that solves (M + `extra`) x = vector, for a positive definite block-tridiagonal M.
 
-    `diagonal` has the blocks on the diagonal, and `below` those just below it.
+    `diagonal` has M's blocks on the diagonal, and `below` those just below it. `extra` is symmetric and banded.
     """
     samples, size, _ = diagonal.shape
     lower = sparse.tril(extra, format="coo")
     offsets = lower.row - lower.col
+    # Only the lower triangle is stored, with the main diagonal in row 0. M's two blocks span 2·size diagonals.
     band_rows = max(2 * size, offsets.max(initial=0) + 1)
     band = np.zeros((band_rows, samples * size))
     band[offsets, lower.col] = lower.data
@@ -49,7 +50,9 @@ def banded_metric(diagonal: Floats, below: Floats, extra: sparse.csr_array) -> M
 
 
 def pulled_states(chain: Chain, y: Floats, precision: Floats, pull: Pull) -> tuple[Floats, Floats]:
-    """The best states x under a pull that may tie distant samples, and their multipliers r.
+    """Return the most probable states x given `y` and a pull, and the multipliers r[k] = Q⁻¹(x[k] − A x[k − 1]).
+
+    The pull may couple distant samples. Its terms are halved below, as the equations are half the objective's gradient.
 
     With (D x)[k] = x[k] − A x[k − 1], they solve a saddle-point system that needs no Q⁻¹:
 
@@ -92,6 +95,6 @@ def pulled_states(chain: Chain, y: Floats, precision: Floats, pull: Pull) -> tup
 
 
 def _interleaved(index: np.ndarray, size: int) -> np.ndarray:
-    """Where entries of x₀, x₁, … lie among the unknowns r₀, x₀, r₁, x₁, …, each of which has `size` entries."""
+    """Convert indices into x₀, x₁, … to indices into r₀, x₀, r₁, x₁, …, where each vector has `size` entries."""
     multipliers_before = index // size + 1
     return index + multipliers_before * size

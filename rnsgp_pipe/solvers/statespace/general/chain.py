@@ -32,7 +32,7 @@ class Chain(NamedTuple):
         return Chain(self.a[1:], self.q[1:])
 
     def after(self, start: Floats) -> "Chain":
-        """These steps, preceded by a first state with the covariance `start`."""
+        """Return a chain with these steps, preceded by a first state with the covariance `start`."""
         a = np.concatenate([np.zeros_like(start)[None], self.a])
         q = np.concatenate([start[None], self.q])
         return Chain(a, q)
@@ -44,7 +44,7 @@ def transposed(matrices: Floats) -> Floats:
 
 
 def times(matrices: Floats, vectors: Floats) -> Floats:
-    """Each matrix times its vector."""
+    """Multiply each matrix in a stack by the corresponding vector."""
     return np.einsum("...ij,...j->...i", matrices, vectors)
 
 
@@ -61,12 +61,12 @@ def inverse(matrices: Floats) -> Floats:
 
 
 def earlier(values: Floats) -> Floats:
-    """The values one sample earlier: entry k − 1 in place k, and zero in place 0."""
+    """Shift the values along the first axis, so that place k holds entry k − 1 and place 0 holds zero."""
     return np.concatenate([np.zeros_like(values[:1]), values[:-1]])
 
 
 def weighted(y: Floats, noise: Floats | float) -> tuple[Floats, Floats]:
-    """y and its precision, which is one over the noise variance. Both are zero where a sample is missing."""
+    """Return y and its precision, 1 / `noise` (a variance), with both set to zero where a sample is missing."""
     is_measured = np.isfinite(y)
     return np.where(is_measured, y, 0.0), is_measured / noise
 
@@ -86,6 +86,8 @@ class Posterior:
     def __init__(self, chain: Chain, information: Floats, drive: Floats) -> None:
         self.chain = chain
         arrays = map(np.ascontiguousarray, (chain.a, chain.q, information, drive))
+        # `stiffness[k]` and `_drive[k]` are the information matrix and vector that samples k, k + 1, … hold about the
+        # predicted state A x[k − 1].
         shrink, self.root, self.stiffness, self._drive, self.log_noise, self.log_gain = eliminate(*arrays)
         if not np.isfinite(self.log_gain):
             raise NotPositiveDefinite(
@@ -96,7 +98,7 @@ class Posterior:
 
     @classmethod
     def observing(cls, chain: Chain, y: Floats, precision: Floats) -> "Posterior":
-        """The posterior given measurements `y` of the state's first entry. A missing one has a `precision` of zero."""
+        """Condition a chain on measurements `y` of its state's first entry. A missing one has a `precision` of zero."""
         information = np.zeros_like(chain.q)
         information[:, 0, 0] = precision
         drive = np.zeros(chain.q.shape[:2])
@@ -116,23 +118,28 @@ class Posterior:
 
     @cached_property
     def multipliers(self) -> Floats:
-        """r = Q⁻¹(x[k] − A x[k − 1]) at the mean, computed without that difference, which would lose digits."""
+        """The Lagrange multipliers r[k] = Q⁻¹(x[k] − A x[k − 1]) of the steps, at the posterior mean x.
+
+        They are computed from the information about the predicted state, as the difference would lose digits.
+        """
         predicted = times(self.chain.a, earlier(self.mean))
         return self._drive - times(self.stiffness, predicted)
 
     @cached_property
     def log_det_slopes(self) -> Chain:
         """The derivatives of log|C_f + R| in each A and Q."""
-        # With S the stiffness and P the covariance of the state before: 2 S A P, and S − S A P AᵀS.
+        # The derivatives are 2 S A P in A, and S − S A P AᵀS in Q. S (`stiffness`) is the information that this and
+        # later samples hold about the predicted state, and P is the smoothed covariance of the previous state.
         s_a = self.stiffness @ self.chain.a
         s_a_p = s_a @ earlier(self.covariance)
         return Chain(a=2 * s_a_p, q=self.stiffness - s_a_p @ transposed(s_a))
 
 
 def misfit(chain: Chain, x: Floats, r: Floats, y: Floats, precision: Floats) -> tuple[float, Chain]:
-    """‖y − f‖²_R + Σ ‖x[k] − A x[k − 1]‖²_Q, and its derivatives in each A and Q at fixed x.
+    """Return the squared errors ‖y − f‖²_R + Σ ‖x[k] − A x[k − 1]‖²_Q, and their derivatives in each A and Q.
 
-    x are the states, whose first entry is f, and r their `Posterior.multipliers`.
+    ‖v‖²_Q means vᵀQ⁻¹v. `x` holds the states, which are kept fixed in the derivatives, and r[k] = Q⁻¹(x[k] − A x[k −
+    1]).
     """
     of_measurements = precision @ (y - x[:, 0]) ** 2
     of_steps = np.vdot(r, times(chain.q, r))
@@ -141,16 +148,21 @@ def misfit(chain: Chain, x: Floats, r: Floats, y: Floats, precision: Floats) -> 
 
 
 def evidence(posterior: Posterior, y: Floats, precision: Floats) -> tuple[float, Chain]:
-    """−2 log p(y), and its derivatives in each A and Q."""
+    """Return −2 log p(y), and its derivatives in each A and Q."""
     squares, slopes = misfit(posterior.chain, posterior.mean, posterior.multipliers, y, precision)
     noise_log_det = np.log(2 * np.pi / precision[precision > 0]).sum()
+    # `log_gain` is log|C_f + R| − log|R|, so the sum is log|2π(C_f + R)|.
     log_det = posterior.log_gain + noise_log_det
     log_det_slopes = posterior.log_det_slopes
     return squares + log_det, Chain(slopes.a + log_det_slopes.a, slopes.q + log_det_slopes.q)
 
 
 def contract(slopes: Chain, change: Chain) -> Floats:
-    """The chain rule: what `change` in the A and Q of each step does to a function with these `slopes`."""
+    """Apply the chain rule, to find the derivative of a function in some parameter of each step.
+
+    `slopes` holds the function's derivatives in each A and Q, and `change` the derivatives of A and Q in the parameter.
+    `change` may have leading axes for several parameters.
+    """
     through_a = np.einsum("kij,...kij->...k", slopes.a, change.a)
     through_q = np.einsum("kij,...kij->...k", slopes.q, change.q)
     return through_a + through_q

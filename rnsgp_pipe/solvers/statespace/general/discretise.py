@@ -19,54 +19,59 @@ from rnsgp_pipe.models.sde import NUMPY, SDE, Transition, stacked
 from rnsgp_pipe.solvers.series import Problem, steps_of
 from rnsgp_pipe.solvers.statespace.general.chain import Chain
 
-# The step in u of a central difference. Near the cube root of the rounding error, its own error is least.
+# The step in u of a central difference, whose error is least for a step near the cube root of machine epsilon.
 _NUDGE = 1e-5
 
 
 def _exact(sde: SDE, steps: Floats, length_scale: Floats | float, magnitude: Floats | float) -> Transition:
-    """The solution of the SDE over each time step, with ℓ and σ held within it."""
+    """Discretise the SDE exactly over each time step, with ℓ and σ constant within a step."""
     return sde.transition(steps, sde.rate(length_scale), np.square(magnitude), NUMPY)
 
 
 def exact_steps(sde: SDE, steps: Floats, length_scale: Floats | float, magnitude: Floats | float) -> Chain:
-    """A and Q for each of the time steps, with ℓ and σ held within it."""
+    """Return the exact A and Q of each time step as stacks of matrices, with ℓ and σ constant within a step."""
     exact = _exact(sde, steps, length_scale, magnitude)
     return Chain(stacked(exact.matrix, steps.shape), stacked(exact.noise, steps.shape))
 
 
 def process_chain(process: Process, steps: Floats, magnitude: float) -> Chain:
-    """The prior of a process's u over `len(steps) + 1` samples, with `magnitude` in place of its own."""
+    """Return the prior chain of a process's u over `len(steps) + 1` samples, with `magnitude` in place of its own."""
     sde = process.sde
     start = sde.stationary_covariance(sde.rate(process.length_scale), magnitude**2)
     return exact_steps(sde, steps, process.length_scale, magnitude).after(stacked(start))
 
 
 def _euler(model: StateSpaceNSGP, steps: Floats, u: Floats) -> tuple[Floats, Floats]:
-    """Euler–Maruyama for ν = 1/2: a = 1 − Δt/ℓ and Q = 2σ²Δt/ℓ."""
+    """Return the Euler–Maruyama step for ν = 1/2: a = 1 − Δt/ℓ and Q = 2σ²Δt/ℓ."""
     relative_step = steps / model.length_scale.value(u[0])
     variance = model.magnitude.value(u[1]) ** 2
     return 1 - relative_step, 2 * variance * relative_step
 
 
 def _tme2(model: StateSpaceNSGP, steps: Floats, u: Floats) -> tuple[Floats, Floats]:
-    """The Taylor moment expansion for ν = 1/2: a and Q to second order in Δt, with the motion of u within the step."""
+    """Return a and Q for ν = 1/2 by the Taylor moment expansion, to second order in Δt.
+
+    Unlike the other schemes, this one accounts for the expected motion of u within a step.
+    """
     relative_step = steps / model.length_scale.value(u[0])
-    # By what share 1/ℓ and σ² are expected to grow within the step.
+    # The expected relative growth of 1/ℓ and of σ² over the step.
     rate_growth = steps * _growth(model.length_scale, u[0], power=-1)
     variance_growth = steps * _growth(model.magnitude, u[1], power=2)
     euler_a, euler_q = _euler(model, steps, u)
+    # Add the second-order Taylor terms to Euler's. The growth is halved, as its mean over the step is what counts.
     a = euler_a + relative_step * (relative_step - rate_growth) / 2
     q = euler_q * (1 - relative_step + (rate_growth + variance_growth) / 2)
     return a, q
 
 
 def _growth(process: Process, u: Floats, power: int) -> Floats:
-    """The expected relative growth per second of h = g(u)^power: 𝒜h / h, with 𝒜 the generator of u.
+    """Return the expected relative growth per second of h = g(u)^power: 𝒜h / h, with 𝒜 the generator of u's SDE.
 
     For a Matérn 3/2 u the growth is proportional to u′, whose mean given u is zero, so this gives zero.
     """
     if process.nu != 0.5 or process.magnitude == 0:
         return np.zeros_like(u)
+    # The first two derivatives of log h. Itô's formula for the Ornstein–Uhlenbeck process u then gives two terms.
     slope, curvature = (power * derivative for derivative in process.log_derivatives(u))
     from_diffusion = process.magnitude**2 * (slope**2 + curvature)
     from_drift = -u * slope
@@ -81,7 +86,7 @@ _SCHEMES: dict[str, Callable[[StateSpaceNSGP, Floats, Floats], tuple[Floats, Flo
 
 
 def transitions(model: StateSpaceNSGP, steps: Floats, u: Floats) -> Chain:
-    """A and Q for each of `steps` under the model's discretisation, with u of shape (2, len(steps))."""
+    """Return A and Q for each of `steps` under the model's discretisation. `u` has the shape (2, len(steps))."""
     if model.discretisation == "exact":
         return exact_steps(model.sde, steps, model.length_scale.value(u[0]), model.magnitude.value(u[1]))
     if model.order > 1:
@@ -102,11 +107,11 @@ def transitions(model: StateSpaceNSGP, steps: Floats, u: Floats) -> Chain:
 
 
 def transition_slopes(model: StateSpaceNSGP, steps: Floats, u: Floats, at_u: Chain) -> Chain:
-    """The derivatives of `at_u = transitions(model, steps, u)` in u^ℓ and u^σ, along a new first axis."""
+    """Return the derivatives of `at_u = transitions(model, steps, u)` in u^ℓ and u^σ, along a new first axis."""
     if model.discretisation != "exact":
         scheme = _SCHEMES[model.discretisation]
         slopes = central_differences(lambda nudged: np.array(scheme(model, steps, nudged)), u)
-        # They are on (row of u, a or Q, step), and become 1 × 1 matrices.
+        # `slopes` has the axes (row of u, a or Q, step). Each scalar becomes a 1 × 1 matrix.
         return Chain(slopes[:, 0, :, None, None], slopes[:, 1, :, None, None])
 
     exact = _exact(model.sde, steps, model.length_scale.value(u[0]), model.magnitude.value(u[1]))
@@ -121,14 +126,17 @@ def transition_slopes(model: StateSpaceNSGP, steps: Floats, u: Floats, at_u: Cha
 
 
 def central_differences(function: Callable[[Floats], Floats], u: Floats, nudge: float = _NUDGE) -> Floats:
-    """The derivatives in both rows of u, along a new first axis, for a function that treats each column by itself."""
+    """Differentiate `function` numerically in each of the two rows of u, and stack the results on a new first axis.
+
+    A whole row is nudged at once, so each step's result must depend only on that step's column of u.
+    """
     shifts = nudge * np.eye(2)[..., None]
     changes = [function(u + shift) - function(u - shift) for shift in shifts]
     return np.array(changes) / (2 * nudge)
 
 
 def signal_chain(problem: Problem, u: Floats) -> Chain:
-    """The prior of f's state at every sample, given u of shape (2, n)."""
+    """Return the prior chain of f's state over all samples, given u of shape (2, n)."""
     model = problem.model
     baseline_rate = model.sde.rate(model.length_scale.value())
     start = stacked(model.sde.stationary_covariance(baseline_rate, problem.start_variance))
@@ -136,13 +144,14 @@ def signal_chain(problem: Problem, u: Floats) -> Chain:
 
 
 def prior_chain(model: StateSpaceNSGP, t: Floats, u: Floats) -> Chain:
-    """The prior of f's state at the times t, given u, when there are no data to widen its start."""
+    """Return the prior chain of f's state at the times t, given u, without any data."""
+    # By default the first state's variance grows with y's distance from the mean, so use dummy data at the mean.
     at_the_mean = Problem(replace(model, mean=0.0), steps_of(t), y=np.zeros(len(t)), noise=np.ones(len(t)))
     return signal_chain(at_the_mean, u)
 
 
 def component_chain(component: Component, t: Floats, u: Floats | float) -> Chain:
-    """The prior of a component's state at every time, given the u of its magnitude."""
+    """Return the prior chain of a component, such as an oscillator, given the u of its magnitude at the times t."""
     matrix, unit_noise = component.discretised(np.diff(t))
     variance = np.broadcast_to(component.magnitude.value(u) ** 2, t.shape)
     noise = unit_noise * variance[:-1, None, None]
@@ -151,9 +160,10 @@ def component_chain(component: Component, t: Floats, u: Floats | float) -> Chain
 
 
 def scalar_transitions(model: StateSpaceNSGP, steps: Floats, u: Floats) -> tuple[Floats, Floats]:
-    """For ν = 1/2, the coefficient and the noise variance of each step k → k + 1.
+    """Return the scalar a and Q of each step k → k + 1, for ν = 1/2.
 
-    The last step may be a dummy, so where the scheme fails on it, the exact one stands in.
+    The last step may be a placeholder with no sample after it. So if the model's discretisation gives no valid Q for
+    that step, the exact discretisation is used instead of raising an error.
     """
     body = transitions(model, steps[:-1], u[:, :-1])
     try:

@@ -36,18 +36,22 @@ from rnsgp_pipe.solvers.statespace.general.discretise import (
 from rnsgp_pipe.solvers.statespace.general.layout import StateLayout
 from rnsgp_pipe.solvers.statespace.general.objective import Linearised
 
-# The step in u for differences of a gradient, which may itself come from differences with a tenth of this step.
+# The step in u for central differences of a gradient. That gradient may itself be a difference with a tenth of the
+# step.
 _NUDGE = 1e-4
 
 
 def laplace(problem: Problem, estimate: Estimate) -> tuple[Floats, Floats]:
-    """The standard deviations of f, and of u^ℓ and u^σ as two rows, around `estimate.u` and the mean of f given it.
+    """Return the Laplace standard deviations of f, and of u^ℓ and u^σ as two rows.
 
-    The joint objective takes the Hessian of its smooth part, as the paper proposes. An L1 estimate is no minimum of
-    that part, so its Hessian is often indefinite. Then, and for the marginal objective, whose own Hessian is dense,
-    u takes the precision prior + ½ Gᵀ(C_f + R)⁻¹G, with G the response of f to the shift that u gives each step. In u^σ
-    that is the likelihood's average information; in u^ℓ it leaves out a term that runs backward in time.
-    f adds to its variance given u what the uncertainty of u causes through the steps.
+    The expansion is around `estimate.u` and the mean of f given that u. The variance of f is its variance given u, plus
+    the variance that the uncertainty of u causes through the steps.
+
+    The joint objective uses its Hessian without the penalties, as the paper proposes. That Hessian is often indefinite,
+    because an estimate under an L1 penalty does not minimise the unpenalised objective. The marginal objective's
+    Hessian is dense. In both of these cases u gets the precision prior + ½ Gᵀ(C_f + R)⁻¹G instead. C_f and R are the
+    covariances of f and of the noise, and G is the response of f to the shift that u gives each step. For u^σ the
+    second term is the likelihood's average information; for u^ℓ it omits a term that runs backward in time.
     """
     expansion = _StateExpansion(problem, estimate.u)
     variances = None
@@ -82,13 +86,17 @@ class _StateExpansion:
         self._u_values = self.order + self.layout.columns
 
     def exact_variances(self) -> Floats:
-        """The variances under the joint objective's own Hessian. Raises `NotPositiveDefinite` if that is indefinite."""
+        """Return the variances of z from the joint objective's exact Hessian.
+
+        Raises `NotPositiveDefinite` if the Hessian is indefinite.
+        """
         free = self.layout.free
         # The second derivatives in x and u: −(∂A)ᵀr, for the step out of each sample.
         by_process = times(transposed(self.linearised.slopes.a), self.linearised.r[1:])
         mixed = -np.moveaxis(by_process, 0, -1)[:, :, free]
         in_u = self._step_hessians()[:, free][:, :, free]
 
+        # The precision is half the Hessian. `mixed` is already halved, and `in_u` is halved below.
         blocks = self._data_blocks()
         blocks[:-1, self._f_entries, self._u_values] = mixed
         blocks[:-1, self._u_values, self._f_entries] = transposed(mixed)
@@ -96,23 +104,26 @@ class _StateExpansion:
         return self._variances(blocks, prior_weight=1.0)
 
     def average_information_variances(self) -> Floats:
-        """The variances when u has the precision prior + ½ Gᵀ(C_f + R)⁻¹G, which is always positive definite."""
-        # The chain alone gives u the precision prior + Gᵀ(C_f + R)⁻¹G. To halve the second term, double the first,
-        # and then double every variance that stems from u.
+        """Return the variances of z when u has the positive definite precision prior + ½ Gᵀ(C_f + R)⁻¹G.
+
+        G is the response of f to u, and C_f and R are the covariances of f and of the noise.
+        """
+        # `_variances` gives u the precision weight·prior + Gᵀ(C_f + R)⁻¹G. With a weight of 2 that is twice the wanted
+        # precision, so the part of each variance that stems from u comes out halved, and is added a second time.
         variances = self._variances(self._data_blocks(), prior_weight=2.0)
         from_u = variances.copy()
         from_u[:, self._f_entries] -= _diagonals(self.given_u.covariance)
         return variances + np.maximum(from_u, 0.0)
 
     def _data_blocks(self) -> Floats:
-        """What each sample's measurement adds to the precision of its z."""
+        """Return, for each sample, the matrix that its measurement of f (entry 0 of z) adds to the precision of z."""
         size = self.order + self.layout.size
         blocks = np.zeros((len(self.y), size, size))
         blocks[:, 0, 0] = self.precision
         return blocks
 
     def _step_hessians(self) -> Floats:
-        """The second derivatives in (u^ℓ, u^σ) of log|Q| − rᵀQ r − 2 rᵀA x for each step, at fixed x and r."""
+        """Return each step's Hessian in (u^ℓ, u^σ) of log|Q| − rᵀQ r − 2 rᵀA x, at fixed x and r."""
         model = self.problem.model
         steps = self.problem.steps[:-1]
         chain, x, r, _ = self.linearised
@@ -128,7 +139,7 @@ class _StateExpansion:
         return (hessians + transposed(hessians)) / 2
 
     def _variances(self, blocks: Floats, prior_weight: float) -> Floats:
-        """The variances of the linear chain in z, with `blocks` added to its precision at each sample.
+        """Return the variances of z under the linearised chain, with `blocks` added to its precision at each sample.
 
         The precision of u's prior is multiplied by `prior_weight`.
         """
@@ -140,10 +151,12 @@ class _StateExpansion:
         a[f_block], q[f_block] = self.linearised.chain
         a[u_block] = prior.a
         q[u_block] = prior.q / prior_weight
+        # The linearised effect of each sample's u on the next state of f.
         a[1:, self._f_entries, self._u_values] = self.linearised.shifts[:, :, self.layout.free]
         posterior = Posterior(Chain(a, q), information=blocks, drive=np.zeros(blocks.shape[:2]))
         return _diagonals(posterior.covariance)
 
 
 def _diagonals(matrices: Floats) -> Floats:
+    """Return the diagonal of each matrix in a stack."""
     return np.einsum("kii->ki", matrices)

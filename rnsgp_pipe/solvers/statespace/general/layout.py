@@ -45,19 +45,19 @@ class StateLayout:
         self.columns = np.cumsum([0, *free_sizes])[:-1]
 
     def values(self, u: Floats, samples: int) -> Floats:
-        """u^ℓ and u^σ as two rows, from the flat u. A process that is held is zero."""
+        """Unpack the flat u into the two rows u^ℓ and u^σ. The row of a process that is not free is zero."""
         values = np.zeros((2, samples))
         values[self.free] = u.reshape(samples, self.size)[:, self.columns].T
         return values
 
     def spread(self, values: Floats) -> Floats:
-        """The flat u with these two rows as its values, and zero for their derivatives."""
+        """Pack the two rows u^ℓ and u^σ into a flat u, with zeros for any derivatives in the processes' states."""
         u = np.zeros((values.shape[1], self.size))
         u[:, self.columns] = values[self.free].T
         return u.ravel()
 
     def prior(self, steps: Floats) -> Chain:
-        """The free processes as one chain over `len(steps) + 1` samples."""
+        """Return the prior of the free processes, as one block-diagonal chain over `len(steps) + 1` samples."""
         a, q = np.zeros((2, len(steps) + 1, self.size, self.size))
         for row, column in zip(self.free, self.columns, strict=True):
             process = self.model.processes[row]
@@ -66,10 +66,10 @@ class StateLayout:
         return Chain(a, q)
 
     def terms(self, problem: Problem) -> Terms:
-        """The penalties of equation (14), each with its matrix over all states of f and then the flat u."""
+        """Collect the penalties of the paper's equation (14), each with a matrix over f's states and the flat u."""
         model = self.model
         samples = len(problem.y)
-        # By part of z. f is always unknown, but a held process has no entries among the unknowns.
+        # Mark the entries of z that are unknowns: all of f's state, and the states of the free processes.
         is_free = [True, *(process.magnitude > 0 for process in model.processes)]
         is_unknown = np.repeat(is_free, self.orders)
 
@@ -87,10 +87,11 @@ class StateLayout:
         return Terms(matrices, *self._typical_changes(problem, is_unknown))
 
     def _typical_changes(self, problem: Problem, is_unknown: np.ndarray) -> tuple[Floats, Floats]:
-        """What counts as a change of one unit in each entry of f's states, and of the flat u.
+        """Return the size of a unit change in each entry of f's states, and in each entry of the flat u.
 
-        That is the least noise for f, and one for u. An n-th derivative has that over the n-th
-        power of the typical time step.
+        For f the unit is the smallest standard deviation of the noise, and for u it is one. For an n-th derivative, the
+        unit is divided by the n-th power of the median time step. `is_unknown` marks the entries of z that are
+        estimated.
         """
         samples = len(problem.y)
         typical_step = np.median(problem.steps[:-1]) if samples > 1 else 1.0
@@ -103,7 +104,7 @@ class StateLayout:
         return np.tile(f_scale, samples), np.tile(u_scale, samples)
 
     def _psi(self, owner: int, penalty: Penalty) -> Floats:
-        """The matrix Ψ that gives, from one sample's z, the values on which a penalty acts.
+        """Return the matrix Ψ that maps one sample's state z to the values on which a penalty acts.
 
         `owner` is 0 for the penalty on f, 1 for that on u^ℓ, and 2 for that on u^σ.
         """
@@ -136,6 +137,6 @@ class StateLayout:
 
 
 def _kron(across_time: sparse.csr_array, within_state: Floats) -> sparse.csr_array:
-    """The sparse matrix that applies `within_state` at each sample, and then `across_time` to the results."""
+    """Return the sparse matrix that applies `within_state` at each sample, and then `across_time` to the results."""
     product = sparse.kron(across_time, sparse.csr_array(within_state), format="csr")
     return sparse.csr_array(product, dtype=float)

@@ -28,7 +28,10 @@ def _multiply(left: Floats, right: Floats, out: Floats) -> None:
 
 @njit(error_model="numpy")
 def _factor(matrix: Floats, lower: Floats, inverse: Floats) -> float:
-    """Write the Cholesky factor and its inverse. Returns log|matrix|, or NaN unless it is positive definite."""
+    """Write the Cholesky factor of `matrix` into `lower`, and the factor's inverse into `inverse`.
+
+    Returns log|matrix|, or NaN if the matrix is not positive definite.
+    """
     log_det = 0.0
     for i in range(len(matrix)):
         for j in range(i + 1):
@@ -53,7 +56,7 @@ def _factor(matrix: Floats, lower: Floats, inverse: Floats) -> float:
 
 @scalar_kernel
 def eliminate(a: Floats, q: Floats, e: Floats, b: Floats) -> tuple[Floats, Floats, Floats, Floats, float, float]:
-    """Sweep from the last state to the first, leaving each conditional on the one before.
+    """Run a backward information filter, which gives the distribution of each state given the previous one.
 
     With (Sₖ, sₖ) the information that samples k, k + 1, … hold on xₖ, this returns for each k `shrink` = (I + QS)⁻¹,
     `root`, a square root of Cov[xₖ | xₖ₋₁], `stiffness` = S·shrink and `drive` = shrinkᵀs; then Σ log|Q| and
@@ -83,7 +86,7 @@ def eliminate(a: Floats, q: Floats, e: Floats, b: Floats) -> tuple[Floats, Float
             for j in range(size):
                 information[i, j] += e[k, i, j]
 
-        # Factor Q, and then I + LᵀS L, for which stiffness[k] lends its memory.
+        # Factor Q, and then I + LᵀS L, using stiffness[k] as scratch space.
         log_noise += _factor(q[k], noise_factor, noise_factor_inverse)
         _multiply(information, noise_factor, work)
         _multiply(noise_factor.T, work, stiffness[k])
@@ -116,7 +119,7 @@ def eliminate(a: Floats, q: Floats, e: Floats, b: Floats) -> tuple[Floats, Float
 
 @scalar_kernel
 def propagate(a: Floats, inputs: Floats) -> Floats:
-    """xₖ = Aₖ xₖ₋₁ + inputsₖ, for each column of the inputs."""
+    """Run the recursion xₖ = Aₖ xₖ₋₁ + inputsₖ on each column of `inputs`, of shape (samples, state, columns)."""
     states = inputs.copy()
     for k in range(1, len(a)):
         for i in range(a.shape[1]):
@@ -128,7 +131,7 @@ def propagate(a: Floats, inputs: Floats) -> Floats:
 
 @scalar_kernel
 def accumulate(a: Floats, q: Floats) -> Floats:
-    """Pₖ = Aₖ Pₖ₋₁ Aₖᵀ + Qₖ: a sum of positive terms, so no variance can come out negative."""
+    """Return the state covariances Pₖ = Aₖ Pₖ₋₁ Aₖᵀ + Qₖ. Nothing is subtracted, so no variance can be negative."""
     covariance = q.copy()
     work = np.empty_like(q[0])
     carried = np.empty_like(q[0])

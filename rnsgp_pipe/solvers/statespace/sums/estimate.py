@@ -28,26 +28,28 @@ from rnsgp_pipe.solvers.statespace.sums.magnitudes import Prior, Split, admm_ste
 from rnsgp_pipe.solvers.statespace.sums.smoother import Smoother
 from rnsgp_pipe.solvers.statespace.sums.stitching import SumSeries
 
-# In u, so about 0.1% of ℓ and of the magnitudes.
+# The default tolerance on u, which is about 0.1% of ℓ and of the magnitudes.
 _TOLERANCE = 1e-3
 _MAX_ITERATIONS = 300
-# Unless a tolerance is given, it also stops when the signal's RMS shift is this share of its
-# standard deviation, but not within the first few iterations.
+# Unless the user gave a tolerance, the search also stops once the signal's RMS change in an iteration is below this
+# fraction of its standard deviation.
 _SIGNAL_TOLERANCE = 2e-3
+# The test on the signal's change is skipped in this many first iterations.
 _WARM_UP_ITERATIONS = 3
 # ADMM iterations on each quadratic model. They cost far less than the smoother pass that renews it.
 _STEPS_PER_MODEL = 4
-# About the likelihood's curvature in one sample's u. It only sets the default ρ.
+# A rough value of the likelihood's curvature in one sample's u. It is used only to set ADMM's default weight ρ.
 _TYPICAL_DATA_CURVATURE = 0.2
 # The largest size of u, which keeps its exponential far from overflow.
 _U_LIMIT = 40.0
-# These only keep divisors above zero.
+# Added to a curvature before dividing by it.
 _TINY_CURVATURE = 1e-30
+# The floor on a variance before dividing by it.
 _TINY_VARIANCE = 1e-300
 
 
 def estimate(problems: Sequence[Problem], algorithm: Algorithm) -> list[Estimate]:
-    """The MAP estimate of u for each problem. The problems share the vector lanes, so pass many at once."""
+    """Return the MAP estimate of u for each problem. The problems share the vector lanes, so pass many at once."""
     if not problems:
         return []
     if not isinstance(algorithm, ADMM):
@@ -66,20 +68,26 @@ def estimate(problems: Sequence[Problem], algorithm: Algorithm) -> list[Estimate
 
 
 def spec_of(model: StateSpaceNSGP) -> SumsSpec:
-    """The kernel for estimating u. If ℓ is free, its gradient needs a probe for each entry of the first block."""
+    """Return the specification of the kernel that estimates u for this model.
+
+    If ℓ is free, the gradient in ℓ needs one probe for each entry of the first block's state.
+    """
     probes = model.order if model.length_scale.magnitude else 0
     return stitching.spec_of(model)._replace(probes=probes)
 
 
 def prepare(smoother: Smoother) -> None:
-    """Point the smoother's probes, if it has any, at the entries of the first block's state."""
+    """Set the smoother's probes, if it has any, so that probe i reports entry i of the first block's state."""
     blocks, size, probes, _ = smoother.spec
     if probes:
         smoother.probe(np.eye(probes, blocks * size).reshape(probes, blocks, size))
 
 
 def derivatives(smoother: Smoother, lane: int, series: SumSeries) -> tuple[Floats, Floats]:
-    """The gradient of twice the negative log likelihood in each row of u, and a diagonal stand-in for the Hessian."""
+    """Return the gradient of −2 log p(y) in each row of u, and a diagonal approximation of the Hessian.
+
+    The smoother must just have been run, with `series` in the lane `lane`.
+    """
     # First in the logarithms of the parameters.
     gradient, curvature = np.zeros((2, *series.u.shape))
     # The two terms of the gradient that pull each magnitude down and up; see `magnitude_derivatives`.
@@ -88,7 +96,8 @@ def derivatives(smoother: Smoother, lane: int, series: SumSeries) -> tuple[Float
     gradient[1:], curvature[1:] = magnitude_derivatives(down, up)
     if smoother.spec.probes:
         gradient[0], curvature[0] = _length_scale_derivatives(smoother, lane, series, curvature[1])
-        # Over short steps ℓ and σ do the same thing, and both move at once, so each takes half a step.
+        # Only a model whose ℓ is free has probes. Over short time steps ℓ and σ have the same effect, and both are
+        # updated at once, so their curvatures are doubled to halve each one's step.
         curvature[:2] *= 2
 
     # Then in u, by the chain rule.
@@ -102,12 +111,13 @@ def derivatives(smoother: Smoother, lane: int, series: SumSeries) -> tuple[Float
 def _length_scale_derivatives(
     smoother: Smoother, lane: int, series: SumSeries, magnitude_curvature: Floats
 ) -> tuple[Floats, Floats]:
-    """The gradient and the curvature in log ℓ of each step: `kernels.likelihood.derivatives` for the first block.
+    """Return the gradient and the approximate curvature of −2 log p(y) in each step's log ℓ.
 
-    ℓ acts through both A and Q. r and N are those of de Jong's backward recursion.
-
-    `magnitude_curvature` is the curvature in log σ, from which the part that acts through Q is scaled.
+    This is `kernels.likelihood.derivatives` for the first block. ℓ acts through both the transition matrix A and the
+    process noise Q. r and N are the gradient and the information of de Jong's backward smoothing recursion. The part of
+    the curvature that acts through Q is scaled from `magnitude_curvature`, the curvature in log σ.
     """
+    # There is one probe for each entry of the first block's state. The "first_" fields below belong to that block.
     order = smoother.spec.probes
     shape = series.u.shape[1:]
     transition = stitching.first_transition(series)
@@ -125,6 +135,7 @@ def _length_scale_derivatives(
     drift = np.einsum("kij,kj->ki", matrix_slope, smoother.get(lane, "probe_mean"))
     product = smoother.get(lane, "first_product")[..., :order]
     through_matrix = np.einsum("kji,kij->k", product, matrix_slope) - np.sum(r * drift, axis=1)
+    # The slopes ∂A and ∂Q are in the log of the SDE's rate, which is proportional to 1/ℓ, so the sign is reversed.
     gradient = up - down - 2 * through_matrix
 
     weighted_drift = np.linalg.solve(noise, drift[..., None])[..., 0]
@@ -180,14 +191,17 @@ class _SeriesSearch:
         smoother.put(lane, variance=stitching.variances(self.series))
 
     def result(self) -> Estimate:
-        """The estimate so far. A process with a penalty reports its copy w, which has exact zeros."""
+        """Return the current estimate. A penalised row is taken from ADMM's sparse copy w, which has exact zeros."""
         u = self.series.u.copy()
         for row, split in self.splits.items():
             u[row] = split.w
         return Estimate(u, self.converged, self.iterations)
 
     def _move_u(self, gradient: Floats, curvature: Floats) -> float:
-        """Step each process on the quadratic model. Returns the largest move, or gap between u and its copy w."""
+        """Update each free row of u, given the likelihood's gradient and diagonal curvature in u.
+
+        Returns the residual: the largest change in u, or the largest gap between u and ADMM's sparse copy w if larger.
+        """
         u = self.series.u
         residual = 0.0
         for row, prior in self.priors.items():
@@ -206,11 +220,11 @@ class _SeriesSearch:
         return residual
 
     def _rho(self, penalty: Penalty, prior: Prior) -> float:
-        """The user's ρ, or else the geometric mean of the extreme curvatures: the prior's and the likelihood's."""
+        """Return ADMM's weight ρ: the user's, or else the geometric mean of the likelihood's and prior's curvatures."""
         return penalty.rho or self.algorithm.rho or math.sqrt(_TYPICAL_DATA_CURVATURE * np.median(prior.diagonal))
 
     def _is_still(self, signal: Floats, variance: Floats) -> bool:
-        """Whether the signal has moved so little since the last iteration that the search may stop."""
+        """Decide whether the signal has changed so little since the last iteration that the search may stop."""
         if self.algorithm.tolerance is not None or self.iterations < _WARM_UP_ITERATIONS:
             return False
         squared_shift = np.mean((signal - self.signal) ** 2 / np.maximum(variance, _TINY_VARIANCE))

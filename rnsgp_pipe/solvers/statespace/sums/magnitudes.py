@@ -22,12 +22,13 @@ class Prior(NamedTuple):
 
     @classmethod
     def of(cls, steps: Floats, time_scale: float, magnitude: float) -> "Prior":
-        """The Hessian for a u with this time scale and standard deviation, at samples that are `steps` seconds apart.
+        """Build the Hessian for a u with this time scale and standard deviation, at samples `steps` seconds apart.
 
-        An infinite step parts independent series. The last step is not used.
+        An infinite step separates independent series. The last step is not used.
         """
         relative_steps = np.append(steps[:-1], np.inf) / time_scale
-        # u[k + 1] = memory·u[k] + N(0, Q), which adds weight·(u[k + 1] − memory·u[k])²/2 with weight = 2/Q.
+        # u[k + 1] = memory·u[k] + N(0, Q), with Q = magnitude²·(1 − memory²). Each step adds weight·(u[k + 1] −
+        # memory·u[k])²/2 to the objective, with weight = 2/Q.
         memory = np.exp(-relative_steps)
         weight = -2 / (magnitude**2 * np.expm1(-2 * relative_steps))
         # The infinite last step rolls round to the front, where it gives the first value its stationary prior.
@@ -43,14 +44,14 @@ class Split(NamedTuple):
 
 
 def _factorised(prior: Prior, curvature: Floats) -> tuple[Floats, Floats]:
-    """The LDLᵀ factors of the prior's Hessian plus a diagonal `curvature`, as LAPACK's `dpttrs` takes them."""
+    """Return the LDLᵀ factors of the prior's Hessian plus a diagonal `curvature`, as LAPACK's `dpttrs` takes them."""
     # LAPACK's wrapper wants one link even for a single value.
     links = max(len(curvature) - 1, 1)
     return dpttrf(prior.diagonal + curvature, prior.link[:links])[:2]
 
 
 def newton_step(prior: Prior, u: Floats, gradient: Floats, curvature: Floats) -> Floats:
-    """The u that minimises the prior's term plus the likelihood's, which has this gradient and curvature at `u`."""
+    """Return the minimiser of the prior's term plus a quadratic with this gradient and diagonal curvature at `u`."""
     return dpttrs(*_factorised(prior, curvature), curvature * u - gradient)[0]
 
 
@@ -72,11 +73,12 @@ def admm_steps(
 
 
 def magnitude_derivatives(down: Floats, up: Floats) -> tuple[Floats, Floats]:
-    """The gradient in a step's log magnitude, and a curvature that is never too small.
+    """Return the gradient of the objective in a step's log magnitude, and a cautious (large) curvature.
 
     `down` = tr(N Q) pulls the magnitude down and `up` = rᵀQ r pulls it up; see `kernels.likelihood.derivatives`.
     Q is the step's process noise, and r and N are those of de Jong's backward recursion.
     """
     # Rounding can take the trace just below zero.
     down = np.maximum(down, 0.0)
+    # Q is proportional to the squared magnitude, so its derivative in the log magnitude is 2Q.
     return 2 * (down - up), 2 * (down + up)

@@ -47,7 +47,7 @@ class Boundary(NamedTuple):
 
 
 def in_lanes(indices: Sequence[int]) -> Iterator[Sequence[int]]:
-    """Cut a sequence into groups that each fill the lanes once."""
+    """Split `indices` into consecutive groups of at most `LANES`, one index for each lane."""
     return (indices[first : first + LANES] for first in range(0, len(indices), LANES))
 
 
@@ -101,19 +101,21 @@ class Smoother:
             self.cells[name][: self._lengths[lane], ..., lane] = values
 
     def get(self, lane: int, name: str) -> Floats:
-        """A copy of one field of the cells at every sample of a lane's series."""
+        """Return a copy of the cell field `name` at every sample of a lane's series."""
         return self.cells[name][: self._lengths[lane], ..., lane].copy()
 
     def probe(self, weights: Floats) -> None:
-        """Ask for the posterior of linear functions of the state, with weights on (probe, component, entry)."""
+        """Set the linear functions of the state whose posterior `run` reports. `weights` is (probe, block, entry)."""
         self._space.lane["probe"][:] = weights[..., None]
 
     def run(self, boundaries: Sequence[Boundary] = ()) -> None:
-        """Smooth every lane: between its boundaries if there are any, or else as a whole series."""
+        """Smooth every lane, either as a window with the given `Boundary`, or as a whole series if none are given."""
         state = self._space.lane
+        # A whole series starts at a mean of zero. No samples follow it, so the backward recursion's r and N are zero.
         for name in ("mean", "r", "n"):
             state[name][:] = 0.0
         state["covariance"][:] = self._start_covariance
+        # "transfer" accumulates a product of matrices over the steps (see `ends`), so it starts as the identity.
         identity = np.eye(self.spec.blocks * self.spec.size)
         state["transfer"][:] = self._as_blocks(identity)[..., None]
         for lane, boundary in enumerate(boundaries):
@@ -122,10 +124,11 @@ class Smoother:
         self._space.run(components.smooth, self.spec, _NO_ROWS, _NO_ROWS)
 
     def ends(self, lane: int) -> tuple[Floats, Boundary]:
-        """What a run has left at the two ends of a lane's series.
+        """Return the quantities that `run` has left at the two ends of a lane's series.
 
-        The first result is the product of the steps' L, the filter's map from one predicted state to the next.
-        The second is a `Boundary` with the state after the last sample, and r and N before the first.
+        The first result is the product, over all steps, of the filter's map from one predicted state to the next. The
+        second is a `Boundary` that holds the predicted state after the last sample, and the backward recursion's r and
+        N before the first sample.
         """
         state = self._space.lane
         boundary = Boundary(
@@ -137,18 +140,18 @@ class Smoother:
         return self._as_matrix(state["transfer"][..., lane]), boundary
 
     def _as_blocks(self, values: Floats) -> Floats:
-        """A vector over the whole state on (block, entry), or a matrix on (block, block, entry, entry)."""
+        """Reshape a vector over the whole state to (block, entry), or a matrix to (block, block, entry, entry)."""
         split_shape = (self.spec.blocks, self.spec.size)
         if values.ndim == 1:
             return values.reshape(split_shape)
         return values.reshape(*split_shape, *split_shape).swapaxes(1, 2)
 
     def _as_matrix(self, blocks: Floats) -> Floats:
-        """A copy of blocks on (block, block, entry, entry), as one matrix over the whole state."""
+        """Copy an array with the axes (block, block, entry, entry) into one matrix over the whole state."""
         state_size = self.spec.blocks * self.spec.size
         return blocks.swapaxes(1, 2).reshape(state_size, state_size).copy()
 
 
 def _from_lower_triangle(matrix: Floats) -> Floats:
-    """The symmetric matrix with this lower triangle."""
+    """Return the symmetric matrix that has the same lower triangle as `matrix`."""
     return np.tril(matrix) + np.tril(matrix, -1).T

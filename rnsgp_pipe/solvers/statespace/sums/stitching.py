@@ -39,13 +39,16 @@ def windows_of(given: Given) -> list[SumSeries]:
 
 
 def spec_of(model: StateSpaceNSGP) -> SumsSpec:
-    """The kernel for this model: a block for each process, all as large as the largest and at least 2 × 2."""
+    """Return the kernel's specification: one block for the paper's process, and one for each component.
+
+    All blocks have the size of the largest, and at least two entries.
+    """
     component_sizes = [len(component.drift()) for component in model.components]
     return SumsSpec(blocks=1 + len(model.components), size=max(2, model.order, *component_sizes))
 
 
 def _padded(blocks: Sequence[Floats], size: int) -> Floats:
-    """Square matrices of several sizes, padded with zeros to `size` and stacked on (…, block, row, column)."""
+    """Pad square matrices with zeros to `size`, and stack them with the axes (…, block, row, column)."""
     leading_shape = blocks[0].shape[:-2]
     result = np.zeros((*leading_shape, len(blocks), size, size))
     for number, block in enumerate(blocks):
@@ -55,14 +58,14 @@ def _padded(blocks: Sequence[Floats], size: int) -> Floats:
 
 
 def first_transition(series: SumSeries) -> Transition:
-    """The steps of the paper's process, which is the first block, at a magnitude of one."""
+    """Return A, Q and their slopes for each step of the first block, the paper's process, at a magnitude of one."""
     model = series.problem.model
     rate = model.sde.rate(model.length_scale.value(series.u[0]))
     return model.sde.transition(series.problem.steps, rate, 1.0, NUMPY)
 
 
 def start_covariance(model: StateSpaceNSGP, start_variance: float) -> Floats:
-    """The prior covariance of each block's first state, on (block, row, column)."""
+    """Return the prior covariance of each block's first state, with the axes (block, row, column)."""
     rate = model.sde.rate(float(model.length_scale.value()))
     blocks = [stacked(model.sde.stationary_covariance(rate, start_variance))]
     for component in model.components:
@@ -71,7 +74,7 @@ def start_covariance(model: StateSpaceNSGP, start_variance: float) -> Floats:
 
 
 def system_of(series: SumSeries) -> System:
-    """The data, and every block's A and Q at a magnitude of one, as the smoother loads them."""
+    """Build the `System` that the smoother loads: the data, and every block's A and Q at a magnitude of one."""
     model, steps, y, noise_variance = series.problem
     transition = first_transition(series)
     matrices = [stacked(transition.matrix, steps.shape)]
@@ -95,12 +98,12 @@ def system_of(series: SumSeries) -> System:
 
 
 def parameters(model: StateSpaceNSGP, u: Floats | Sequence[np.ndarray]) -> dict[str, Floats]:
-    """ℓ and σ at each sample, under the names of `Fit`."""
+    """Return ℓ and σ at each sample, by their field names in `Fit`."""
     return {"length_scale": model.length_scale.value(u[0]), "magnitude": model.magnitude.value(u[1])}
 
 
 def variances(series: SumSeries) -> Floats:
-    """The squared magnitude of every block, on (sample, block)."""
+    """Return the squared magnitude of every block, with the axes (sample, block)."""
     # The first process, and the first row of u, are the length-scale's.
     magnitudes = series.problem.model.all_processes[1:]
     return np.transpose([process.value(u) ** 2 for process, u in zip(magnitudes, series.u[1:], strict=True)])
@@ -109,10 +112,10 @@ def variances(series: SumSeries) -> Floats:
 def loaded(
     parts: Sequence[SumSeries], spec_for: Callable[[StateSpaceNSGP], SumsSpec]
 ) -> Iterator[tuple[Smoother, Sequence[int]]]:
-    """Load the parts into smoothers, one filling of the lanes at a time.
+    """Load the parts into a smoother in batches, with one part in each lane.
 
-    `spec_for` says which kernel a model needs. This yields the smoother, which is reused, and the number of the part in
-    each of its lanes.
+    `spec_for` returns the kernel that a model needs. For each batch, yield the smoother and the index of the part in
+    each lane. The smoother is reused, so read its results before taking the next batch.
     """
     specs = [spec_for(part.problem.model) for part in parts]
     for shared_spec in dict.fromkeys(specs):
@@ -127,7 +130,10 @@ def loaded(
 
 
 def summarise(windows: Sequence[SumSeries]) -> Floats:
-    """A row (A, b, C, η, J) for each window of one model, from a run whose first state is known to be zero."""
+    """Return the summary (A, b, C, η, J) of each window as a row. All windows must have the same model.
+
+    Smoothing a window from a first state of exactly zero leaves b and C as the final state, and η and J as r and N.
+    """
     summaries = []
     for smoother, members in loaded(windows, lambda model: spec_of(model)._replace(transfer=True)):
         state_size = smoother.spec.blocks * smoother.spec.size
@@ -142,11 +148,12 @@ def summarise(windows: Sequence[SumSeries]) -> Floats:
 
 
 def _as_row(*arrays: Floats) -> Floats:
+    """Flatten the arrays and join them into one vector."""
     return np.concatenate([array.ravel() for array in arrays])
 
 
 def _boundary(row: Floats, state_size: int) -> Boundary:
-    """Unpack a row that holds a vector, a matrix, a vector and a matrix."""
+    """Unpack a row into the mean, the covariance, r and N of a `Boundary`."""
     square = (state_size, state_size)
     mean, covariance, r, n = np.split(row, np.cumsum([state_size, state_size**2, state_size]))
     return Boundary(mean, covariance.reshape(square), r, n.reshape(square))
@@ -167,7 +174,11 @@ class _FilteredWindow(NamedTuple):
 
 
 def boundaries(model: StateSpaceNSGP, start_variance: float, summaries: Floats) -> Floats:
-    """Each window's `Boundary` as a row: a filter and a backward recursion that take a window at a step."""
+    """Return each window's `Boundary` as a row, from the summaries of all windows.
+
+    A forward filter gives the prior of each window's first state, and a backward recursion gives the r and N of the
+    later windows. Both treat a whole window as one step.
+    """
     covariance = linalg.block_diag(*start_covariance(model, start_variance))
     r = np.zeros(len(covariance))
     n = np.zeros(covariance.shape)
@@ -181,10 +192,11 @@ def boundaries(model: StateSpaceNSGP, start_variance: float, summaries: Floats) 
 
 
 def _filter_windows(covariance: Floats, summaries: Floats) -> list[_FilteredWindow]:
-    """A Kalman filter that takes a whole window at a step, from a first state of zero mean and this covariance."""
+    """Run a Kalman filter that treats each window as one step, starting from the state N(0, `covariance`)."""
     state_size = len(covariance)
     mean = np.zeros(state_size)
-    # A state's entries are derivatives, of very different sizes, which would mislead the pivoting.
+    # The state's entries are derivatives of very different sizes, which would mislead the pivoting in the inverse
+    # below. So each entry is scaled by its initial standard deviation.
     start_variances = covariance.diagonal()
     scale = np.sqrt(np.where(start_variances > 0, start_variances, 1.0))[:, None]
 
@@ -207,7 +219,10 @@ def _filter_windows(covariance: Floats, summaries: Floats) -> list[_FilteredWind
 
 
 def smooth(windows: Sequence[SumSeries], boundary: Floats | None, derivative: bool) -> tuple[Floats, Floats]:
-    """Rows of the mean and standard deviation of f − mean (and of f′) over all windows, and the whiteness of each.
+    """Smooth the windows, and return the posterior over all their samples and the whiteness of each window.
+
+    The posterior has rows for the mean and the standard deviation of f minus the model's mean. With `derivative`, two
+    more rows hold those of f′, which are NaN if any block has no derivative.
 
     `boundary` has a row from `boundaries` for each window. If it is None, each window is a series of its own.
     The whiteness is the lag-one correlation of a window's innovations.
@@ -241,7 +256,8 @@ def smooth(windows: Sequence[SumSeries], boundary: Floats | None, derivative: bo
 
 
 def _whiteness(smoother: Smoother, lane: int) -> float:
-    """The lag-one autocorrelation of a lane's standardised innovations, which is near zero if the model fits."""
+    """Return the lag-one autocorrelation of a lane's standardised innovations, near zero if the model fits."""
+    # For an innovation v with the variance S, "information" is 1/S (zero at a missing sample) and "score" is v/S.
     information = smoother.get(lane, "information")
     is_measured = information > 0
     innovations = smoother.get(lane, "score")[is_measured] / np.sqrt(information[is_measured])

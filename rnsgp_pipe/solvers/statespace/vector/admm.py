@@ -33,17 +33,18 @@ from rnsgp_pipe.solvers.statespace.vector.transforms import needs_tracing, trans
 MAX_ITERATIONS = 500
 # Beyond this many samples a lone series gets one lane, as the idle ones would cost too much memory.
 _LONG_RUN = 1 << 15
-# Single precision is not used for a tighter tolerance than this, nor for a u whose prior standard
-# deviation is smaller. A run that has not converged in so many iterations starts again in double.
+# Single precision is not used for a tolerance tighter than this.
 _SINGLE_TOLERANCE = 1e-3
+# Single precision is not used if a free process's prior standard deviation is below this.
 _SINGLE_MAGNITUDE = 1e-3
+# A run that has not converged after this many iterations in single precision starts again in double.
 _SINGLE_ITERATIONS = 60
 # Refilling costs about two iterations, so it waits until only one lane in this many is still running.
 _REFILL_AT_ONE_IN = 8
 # The row of u^σ in u, after that of u^ℓ.
 _MAGNITUDE_ROW = 1
 
-# Says, for the number of a job, at which of its samples the signal is to be reported.
+# Maps the index of a job to the samples at which its signal is to be reported.
 Probes = Callable[[int], np.ndarray | slice]
 
 
@@ -75,24 +76,26 @@ class LaneOutcome(NamedTuple):
 
 
 def handles(model: StateSpaceNSGP) -> bool:
-    """Whether the vector kernels' ADMM solves this model; the general solver takes the rest."""
+    """Decide whether the vector kernels' ADMM can solve this model. If not, the general solver is used."""
     if not all(process.nu == 0.5 and fits_kernels(process.penalty) for process in model.processes):
         return False
     if model.penalty is not None or model.discretisation != "exact":
         return False
-    # Beside another transform, "exp" is traced too.
+    # If any transform has to be traced, the kernel needs traces of all, even of the built-in "exp".
     if _has_transforms(model) and not all(map(transform_fits_kernels, model.processes)):
         return False
+    # `model.magnitude.magnitude` is the prior standard deviation of u^σ. If it is zero, σ is constant.
     if model.objective != "joint" or model.magnitude.magnitude == 0:
         return True
-    # The joint objective's log|Q| falls by 2 for each entry of the state as log σ falls by one.
-    # A weaker penalty lets it drive Q toward zero, where a step in u at fixed f stalls.
+    # As log σ falls by one, the joint objective's log|Q| falls by 2 for each of the state's `order` entries. A penalty
+    # that rises more slowly lets the process noise Q collapse toward zero, where the kernel's steps in u stall. `slope`
+    # is the largest derivative of log σ in u.
     slope = transform_of(model.magnitude).steepest if needs_tracing(model.magnitude) else 1.0
     return steepness_of(model.magnitude.penalty) >= 2 * model.order * slope
 
 
 def warn_if_slow(model: StateSpaceNSGP | Calibration, stacklevel: int = 2) -> None:
-    """Say so if a penalty or a transform that is not the paper's sends this model to the general solver."""
+    """Warn if a penalty other than L1, or a custom transform, forces this model onto the slower general solver."""
     processes = [process for process in (model.length_scale, model.magnitude) if process is not None]
     slow_penalties = [process.penalty for process in processes if not fits_kernels(process.penalty)]
     # The kernels take no penalty on f at all.
@@ -111,7 +114,7 @@ def warn_if_slow(model: StateSpaceNSGP | Calibration, stacklevel: int = 2) -> No
 
 
 def width_for(lengths: Sequence[int]) -> int:
-    """The number of double-precision lanes to use for runs of these lengths."""
+    """Return the number of double-precision lanes to use for runs of these lengths."""
     return 1 if max(lengths) > _LONG_RUN else LANES
 
 
@@ -149,18 +152,18 @@ def solve_jobs(
 
 
 def _models_of(jobs: dict[int, LaneJob]) -> dict[int, StateSpaceNSGP]:
-    """The jobs' distinct models by their `id`, so that work on a model is done once and not for each job."""
+    """Return the jobs' distinct models, keyed by `id`, so that work on a model is not repeated for each job."""
     return {id(job.model): job.model for job in jobs.values()}
 
 
 def _fit_for_single(jobs: dict[int, LaneJob], algorithm: ADMM) -> dict[int, LaneJob]:
-    """Those of the jobs that are worth trying in single precision."""
+    """Select the jobs that are worth trying in single precision."""
     allowed = {key: _may_be_single(model, algorithm) for key, model in _models_of(jobs).items()}
     return {index: job for index, job in jobs.items() if allowed[id(job.model)] and job.length <= _LONG_RUN}
 
 
 def _may_be_single(model: StateSpaceNSGP, algorithm: ADMM) -> bool:
-    """Whether the settings allow single precision. The kernel looks at each run's data as it loads them."""
+    """Decide whether the settings allow single precision. The kernel checks each run's data later, on loading."""
     # A transform's formula may lose all its digits in single precision.
     if _has_transforms(model):
         return False
@@ -182,14 +185,22 @@ def _by_kernel(
 
 
 def _wrongly_held(jobs: Sequence[LaneJob], outcomes: dict[int, LaneOutcome]) -> list[int]:
-    """The numbers of the jobs whose u^ℓ was held at zero, though the penalty could not hold it there."""
+    """Return the indices of the jobs for which the shortcut of holding u^ℓ at zero was not valid.
+
+    Zero is optimal only if the largest gradient in u^ℓ (`length_pull`) is within what the penalty can balance at zero
+    (`hold_of`, which is λ for an L1 penalty).
+    """
     models = _models_of(dict(enumerate(jobs)))
     holds = {key: hold_of(model.length_scale.penalty) for key, model in models.items()}
     return [index for index, outcome in outcomes.items() if outcome.length_pull > holds[id(jobs[index].model)]]
 
 
 def _spec(model: StateSpaceNSGP, history: bool, screening: bool) -> admm.AdmmSpec:
-    """Which kernel solves this model. With `screening`, one that holds u^ℓ at zero where that is likely to do."""
+    """Return the specification of the compiled kernel that solves this model.
+
+    With `screening`, the kernel holds u^ℓ at zero if u^ℓ is likely to stay there anyway. It then records the largest
+    gradient in u^ℓ (`watch`), so that the caller can check the shortcut.
+    """
     free = tuple(row for row, process in enumerate(model.processes) if process.magnitude > 0)
     holds_length_scale = screening and len(free) == 2 and _length_scale_rarely_moves(model)
     # A kernel needs a free process. A model without one runs as if σ were free, under an overwhelming prior.
@@ -210,9 +221,10 @@ def _spec(model: StateSpaceNSGP, history: bool, screening: bool) -> admm.AdmmSpe
 
 
 def _length_scale_rarely_moves(model: StateSpaceNSGP) -> bool:
-    """Whether u^ℓ is nearly always zero throughout, so that holding it there, which halves the work, pays.
+    """Decide whether u^ℓ is likely to stay zero throughout. Holding it at zero then halves the work.
 
-    Q scales as σ²/ℓ²ᵛ, so with λ_ℓ > ν·λ_σ the joint objective explains a jump more cheaply by σ than by ℓ.
+    The process noise Q scales as σ²/ℓ²ᵛ. So if the strengths of the two penalties satisfy λ_ℓ > ν·λ_σ, the joint
+    objective explains a jump more cheaply by σ than by ℓ.
     """
     if model.objective != "joint" or _has_transforms(model):
         return False
@@ -220,7 +232,7 @@ def _length_scale_rarely_moves(model: StateSpaceNSGP) -> bool:
 
 
 def _has_transforms(model: StateSpaceNSGP) -> bool:
-    """Whether a free process has another transform than the built-in "exp"."""
+    """Return whether any free process has a transform other than the built-in "exp"."""
     return any(map(needs_tracing, model.processes))
 
 
@@ -263,7 +275,7 @@ class _LanePool:
         self._model_in_lane: list[StateSpaceNSGP | None] = [None] * self._width
 
     def solve(self, probes: Probes) -> dict[int, LaneOutcome]:
-        """Run every job to its end. Those that single precision turns out not to solve get no outcome."""
+        """Run all jobs, and return their outcomes by key. A job that fails in single precision is left out."""
         fields = self._space.lane
         outcomes = {}
         history_rows = defaultdict(list)
@@ -283,12 +295,12 @@ class _LanePool:
                 outcomes[index] = self._outcome(lane, probes(index), history_rows.get(index))
             for lane in finished:
                 del self._job_in_lane[lane]
-                # A sweep is as long as the longest lane, so an idle one must be short.
+                # The kernel takes as many steps as its longest lane has, so give an idle lane the least length.
                 fields["length"][lane] = 1
         return outcomes
 
     def _settings_of(self, model: StateSpaceNSGP, algorithm: ADMM) -> dict[str, Any]:
-        """The fields of a lane that all jobs of this model share."""
+        """Return the values of the lane fields that are the same for all jobs of this model."""
         limit = self._max_iterations
         if self._is_single:
             limit = min(limit, _SINGLE_ITERATIONS)
@@ -323,13 +335,14 @@ class _LanePool:
         fields["length"][lane] = job.length
         fields["core_start"][lane] = core_start
         fields["core_stop"][lane] = core_stop
+        # `scales[Y]` converts the data's values to the kernel's units, so a variance takes its square.
         fields["start_variance"][lane] = job.start_variance * fields["scales"][Y, lane] ** 2
         # The first pass only filters and smooths under the first guess, and is not counted.
         fields["iterations"][lane] = -1
         fields["running"][lane] = 1
 
     def _iterate(self) -> None:
-        """Run the ADMM until it is time to refill, or for one iteration if the history is kept."""
+        """Run the ADMM until enough lanes have finished to refill them, or for one iteration if the history is kept."""
         fields = self._space.lane
         # The kernel returns once no more than `wanted` lanes are still running.
         if self._spec.history:
@@ -348,43 +361,46 @@ class _LanePool:
         self._space.run(formula, self._spec, self._rows, self._u)
 
     def _needs_double(self, lane: int) -> bool:
-        """Whether single precision has failed on this lane's job, which has stopped running."""
+        """Decide whether this lane's finished job failed in single precision, and must be solved again in double."""
         if not self._is_single:
             return False
         fields = self._space.lane
+        # An unconverged job that stopped before the user's limit has hit the lower limit for single precision.
         gave_up = not fields["converged"][lane] and fields["iterations"][lane] < self._max_iterations
         diverged = not math.isfinite(self._space.cells["signal"][0, lane])
         return bool(fields["needs_double"][lane] or gave_up or diverged)
 
     def _history_row(self, lane: int, job: LaneJob) -> list[float]:
-        """The objective, the Lagrangian and both residuals after the latest iteration."""
+        """Return the objective, the Lagrangian, and the primal and dual residuals after the lane's latest iteration."""
         fields = self._space.lane
         objective = fields["objective"][lane]
         lagrangian = fields["lagrangian"][lane]
         # The kernel leaves out the cost of traced penalties.
         if self._spec.proxes:
             cells = self._space.cells[: job.length]
-            # The kernel stores only the free rows of u, each in a slot. w is ADMM's sparse copy of u.
+            # The kernel stores only the free rows of u, and `slot` counts those. Entry 0 of "split" is w, ADMM's sparse
+            # copy of u.
             for slot, row in enumerate(self._spec.free):
                 penalty = job.model.processes[row].penalty
                 if penalty is None:
                     continue
                 cost_of_u = np.sum(penalty.cost(cells["u"][:, slot, lane].copy()))
                 cost_of_w = np.sum(penalty.cost(cells["split"][:, 0, slot, lane].copy()))
-                # Until the end, u may lie just outside what the penalty allows.
+                # Before convergence u may violate the penalty's constraint, and then the cost of w is used.
                 objective += cost_of_u if np.isfinite(cost_of_u) else cost_of_w
                 lagrangian += cost_of_w
         return [objective, lagrangian, fields["primal"][lane], fields["dual"][lane]]
 
     def _outcome(self, lane: int, probes: np.ndarray | slice, history_rows: list[list[float]] | None) -> LaneOutcome:
-        """A solved lane's results at the samples `probes`, in double precision and the data's units."""
+        """Collect a solved lane's results at the samples `probes`, in double precision and in the data's units."""
         fields = self._space.lane
         reported = self._reported[:, :, lane]
+        # `reported` has the axes (sample, field). Entry [0, 0] is the signal at the first sample.
         if not math.isfinite(reported[0, 0]):
             raise InputError("the solver diverged; check that the model's baselines and noise are in the data's units")
         signal, variance, score, noise_share = reported[probes].T.astype(np.float64, order="C")
         scale = fields["scales"][Y, lane]
-        # The first row is that of the pass under the first guess.
+        # Drop the first row, which comes from the pass under the initial guess and is not an iteration.
         history = History(*np.array(history_rows[1:]).T) if history_rows else None
         return LaneOutcome(
             converged=bool(fields["converged"][lane]),

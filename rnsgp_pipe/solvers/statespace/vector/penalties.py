@@ -13,14 +13,15 @@ from rnsgp_pipe.kernels.tracing import Trace, record
 from rnsgp_pipe.models import Penalty
 from rnsgp_pipe.models.penalties import is_l1, strength_of
 
-# The sizes of value at which a prox is tried: twenty in each of eight decades.
+# The magnitudes of the values on which a prox is tested: twenty in each of eight decades.
 _SIZES = np.geomspace(1e-4, 1e4, 161)
-# Where a trace is compared with its prox: values of both signs, and steps from a stiff ρ to a slack one.
+# The values at which a trace is compared with its prox: both signs, and zero.
 _PROBE = np.concatenate([-_SIZES, [0.0], _SIZES])
+# The step sizes 1/ρ at which they are compared, from a large ρ to a small one.
 _PROBE_STEPS = (1e-3, 0.3, 50.0)
 # A penalty that forbids u = ±1 has its steepness measured over this shorter distance.
 _NEAR = 1e-3
-# A pure constraint has no slope at all, yet ρ is set in proportion to one.
+# The lower limit on a penalty's steepness. A pure constraint has no slope, but ρ is a multiple of the steepness.
 _LEAST_STEEPNESS = 0.01
 
 # The prox of no penalty returns its argument.
@@ -38,14 +39,16 @@ class TracedPenalty(NamedTuple):
     hold: float
 
 
-# The prox is recorded anew at every use, which is quick and notices any change. Only the verdict on a trace is kept.
+# Caches the result of `_examine` by type of penalty and trace. The trace itself is recorded at every use, which is
+# quick and notices any change to the penalty.
 _verdicts: dict[tuple[type, Trace], TracedPenalty | None] = {}
-# Beyond this many they are all forgotten, which bounds the memory.
+# The cache is cleared when it exceeds this many entries, which bounds its memory.
 _MOST_VERDICTS = 1000
 
 
 def traced(penalty: Penalty) -> TracedPenalty | None:
-    """The penalty as the kernels take it, or None if they cannot."""
+    """Trace the penalty's prox and measure its slopes. Returns None if the kernels cannot compile the penalty."""
+    # A prox takes two arguments, the values and the step size. The kernels cannot apply a penalty's `operator`.
     trace = record(penalty.prox, arguments=2) if penalty.operator is None else None
     if trace is None:
         return None
@@ -61,7 +64,7 @@ def traced(penalty: Penalty) -> TracedPenalty | None:
 
 
 def _examine(penalty: Penalty, trace: Trace) -> TracedPenalty | None:
-    """Check that the trace reproduces the penalty's prox, and measure its slopes. None if it does not."""
+    """Check the trace against the penalty's prox, and measure the penalty's slopes. Returns None if they disagree."""
     for step in _PROBE_STEPS:
         expected = np.asarray(penalty.prox(_PROBE.copy(), step))
         if expected.shape != _PROBE.shape or not np.isfinite(expected).all():
@@ -69,7 +72,8 @@ def _examine(penalty: Penalty, trace: Trace) -> TracedPenalty | None:
         # The two may differ by rounding alone.
         if not np.allclose(trace.on_arrays(_PROBE, step), expected, rtol=1e-9, atol=1e-12):
             return None
-    # At a step of one, the prox maps to zero just those values that the penalty could hold there as gradients.
+    # With a step of one, prox(g) = 0 exactly if the penalty can balance a gradient of size g at u = 0. `hold` is the
+    # largest tested size up to which that is true for both signs.
     is_held = (penalty.prox(_SIZES.copy(), 1.0) == 0) & (penalty.prox(-_SIZES, 1.0) == 0)
     hold = _SIZES[np.logical_and.accumulate(is_held)].max(initial=0.0)
     steepness = strength_of(penalty) or strength_of(penalty, scale=_NEAR)
@@ -77,7 +81,7 @@ def _examine(penalty: Penalty, trace: Trace) -> TracedPenalty | None:
 
 
 def fits_kernels(penalty: Penalty | None) -> bool:
-    """Whether the vector kernels can apply this penalty to u. It must act on each value by itself."""
+    """Decide whether the vector kernels can apply this penalty to u, which requires it to act elementwise."""
     if penalty is None:
         return True
     if is_l1(penalty):
@@ -86,24 +90,24 @@ def fits_kernels(penalty: Penalty | None) -> bool:
 
 
 def prox_of(penalty: Penalty | None) -> Trace:
-    """The trace of a penalty that fits the kernels."""
+    """Return the trace of the penalty's prox. The penalty must pass `fits_kernels`."""
     trace = NO_PENALTY if penalty is None else record(penalty.prox, arguments=2)
     assert trace is not None
     return trace
 
 
 def steepness_of(penalty: Penalty | None) -> float:
-    """The penalty's λ, or for another penalty than L1 the λ that is as steep. Zero without a penalty."""
+    """Return the λ of an L1 penalty, an equally steep λ for any other penalty, or zero for None."""
     measured = _traced_unless_built_in(penalty)
     return strength_of(penalty) if measured is None else measured.steepness
 
 
 def hold_of(penalty: Penalty | None) -> float:
-    """The largest gradient that is sure to leave u at zero, which under L1 is λ."""
+    """Return the largest gradient under which the penalty is sure to keep u at zero. For L1 this is λ."""
     measured = _traced_unless_built_in(penalty)
     return strength_of(penalty) if measured is None else measured.hold
 
 
 def _traced_unless_built_in(penalty: Penalty | None) -> TracedPenalty | None:
-    """The penalty as `traced` gives it, or None if there is no penalty or it is L1, which the kernels have built in."""
+    """Return `traced(penalty)`, or None if the penalty is None or L1, which the kernels have built in."""
     return None if penalty is None or is_l1(penalty) else traced(penalty)

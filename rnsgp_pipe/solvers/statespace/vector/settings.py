@@ -19,41 +19,46 @@ from rnsgp_pipe.models import ADMM, Floats, Process, StateSpaceNSGP
 from rnsgp_pipe.solvers.statespace.vector.penalties import prox_of, steepness_of
 from rnsgp_pipe.solvers.statespace.vector.transforms import transform_of
 
-# In u, so about 1% of ℓ and σ. By then the signal moves by far less than its standard deviation.
+# The default tolerance on u, which is about 1% of ℓ and σ. At that point the signal moves by far less than its standard
+# deviation.
 TOLERANCE = 1e-2
 
-# The default ρ, as a multiple of λ. A large ρ holds u to its sparse copy w where that is zero;
-# a small one lets the two move together where it is not.
+# The default ρ where w is zero, as a multiple of λ. It is large, to hold u close to zero there.
 _RHO_WHERE_ZERO = 8.0
+# The default ρ where w is not zero, as a multiple of λ. It is small, to let u and w move together.
 _RHO_WHERE_FREE = 0.3
 
-# The kernel always applies a prior and a penalty, so extreme values stand in for a process that is
-# held and for one without a penalty. All of them are within the range of single precision.
+# The kernel always applies a prior and a penalty, so the three extreme settings below stand in for special cases. All
+# are within the range of single precision. This one is the prior standard deviation of a process held at zero.
 _LEAST_MAGNITUDE = 1e-9
+# The penalty of a process that is held at zero.
 _OVERWHELMING_PENALTY = {"strength": 1e30, "rho_zero": 1e30, "rho_free": 1e30}
+# The penalty of a process that has none.
 _NEGLIGIBLE_PENALTY = {"strength": 1e-30, "rho_zero": 1e-18, "rho_free": 1e-18}
 
-# Under a λ up to this, u is dense and converges slowly, long after the signal has stopped moving.
+# A λ up to this is weak: u then has few zeros, and converges long after the signal has stopped moving.
 _WEAK_STRENGTH = 0.25
-# There it stops when the signal's RMS shift in an iteration is this share of its standard deviation.
+# Under a weak λ, stop once the signal's RMS change in an iteration is below this fraction of its standard deviation.
 _SIGNAL_TOLERANCE = 3e-3
 
-# How boldly u steps. `momentum` is the share of the last step that is added to the next, and
-# `stiffness` scales the curvature of the Newton step, so that less than one lengthens the step.
-# `slack` is the share of σ's curvature that ℓ gets; see `kernels.likelihood.derivatives`.
+# The settings of the step in u, without acceleration. `momentum` is the fraction of the last step that is added to the
+# next. `stiffness` scales the curvature in the Newton step, so that a value below one lengthens the step. `slack` is
+# the fraction of σ's curvature that ℓ gets; see `kernels.likelihood.derivatives`.
 _PLAIN_PACE = {"momentum": 0.0, "stiffness": 1.0, "slack": 0.1}
+# The same settings with acceleration, for a weak λ.
 _BOLD_PACE = {"momentum": 0.8, "stiffness": 0.65, "slack": 0.03}
 
 
 def baseline_rate(model: StateSpaceNSGP) -> float:
-    """The rate √(2ν)/ℓ of f's SDE where u is zero, per second."""
+    """Return the rate √(2ν)/ℓ of the signal's SDE at the baseline ℓ, in 1/s."""
     return model.sde.rate(float(model.length_scale.value()))
 
 
 def lane_settings(model: StateSpaceNSGP, spec: AdmmSpec, algorithm: ADMM, dtype: type) -> dict[str, Any]:
-    """The fields of a lane that do not depend on its data, by their names in `AdmmSpec.layout`."""
+    """Return the fields of a lane that do not depend on its data, by their names in `AdmmSpec.layout`."""
     if dtype is np.float32:
-        # Single precision has a narrow range, so the units are the baseline's time scale and the noise.
+        # Single precision has a narrow range, so measure time in units of 1 / the baseline rate, and values in units of
+        # the noise's smallest standard deviation.
         time_unit = 1 / baseline_rate(model)
         value_unit = math.sqrt(np.min(model.noise_variance))
     else:
@@ -79,7 +84,11 @@ def lane_settings(model: StateSpaceNSGP, spec: AdmmSpec, algorithm: ADMM, dtype:
 
 
 def _pace(model: StateSpaceNSGP, algorithm: ADMM) -> dict[str, float]:
-    """How boldly to step and how early to stop. Only a u with few zeros, which converges slowly, is hurried."""
+    """Choose the settings of the step in u, and the tolerance on the signal's change (zero turns that test off).
+
+    Acceleration and early stopping are used only under the marginal objective with weak penalties and the default ρ,
+    where u has few zeros and converges slowly.
+    """
     penalties = [process.penalty for process in model.processes if process.magnitude > 0 and process.penalty]
     is_strong = any(steepness_of(penalty) > _WEAK_STRENGTH for penalty in penalties)
     is_rho_given = any(penalty.rho or algorithm.rho for penalty in penalties)
@@ -90,9 +99,10 @@ def _pace(model: StateSpaceNSGP, algorithm: ADMM) -> dict[str, float]:
 
 
 def _process_settings(process: Process, algorithm: ADMM, time_unit: float) -> dict[str, float]:
-    """The prior of one process's u, and the λ and ρ of its penalty."""
+    """Return the lane fields for one process: the prior of its u, and the λ and ρ of its penalty."""
     prior = {
         "u_rate": time_unit / process.length_scale,
+        # The objective is twice a negative log density, so its curvature is twice the prior's precision.
         "u_precision": 2 / max(process.magnitude, _LEAST_MAGNITUDE) ** 2,
     }
     if process.magnitude == 0:
@@ -109,7 +119,7 @@ def _process_settings(process: Process, algorithm: ADMM, time_unit: float) -> di
 
 
 def _prox_constants(model: StateSpaceNSGP, spec: AdmmSpec) -> Floats:
-    """The numbers that the traced proximal steps use, with a zero-padded row for each free process."""
+    """Return a table of the constants in the traced proximal steps, with a zero-padded row for each free process."""
     width = most_constants(spec.proxes)
     table = np.zeros((len(spec.free), width))
     for table_row, process_row in zip(table, spec.free, strict=True):
@@ -120,7 +130,7 @@ def _prox_constants(model: StateSpaceNSGP, spec: AdmmSpec) -> Floats:
 
 
 def _transform_settings(model: StateSpaceNSGP, spec: AdmmSpec) -> dict[str, Any]:
-    """The lane's fields for traced transforms, as `kernels.transforms.transform_fields` lists them."""
+    """Return the lane's fields for traced transforms, as `kernels.transforms.transform_fields` lists them."""
     processes = [model.processes[row] for row in spec.free]
     transforms = [transform_of(process) for process in processes]
     width = most_transform_constants(spec.transforms)

@@ -25,31 +25,38 @@ from rnsgp_pipe.solvers.statespace.vector.settings import baseline_rate
 # The first column and the number of columns of each run.
 Runs = Sequence[tuple[int, int]]
 
-# How many rows hold the data alone, and how many there are with the parameters.
+# The number of rows in a table that holds only the data.
 DATA_ROWS = 3
+# The number of rows in a table that also holds the two parameters that depend on u.
 ALL_ROWS = 5
 
-# So many samples take no longer to look at than the call to NumPy does.
+# `_is_zero` checks this many samples first, which takes no longer than the overhead of a call to NumPy.
 _GLANCE = 4096
-# Rows that are a multiple of 4 kB (512 doubles) apart would all compete for one set of the
-# processor's cache. So each starts nine cache lines (72 doubles) later than such a multiple.
+# Rows that are a multiple of this many doubles (4 kB) apart would all compete for one set of the processor's cache.
 _CACHE_PERIOD = 512
+# So the distance between rows exceeds such a multiple by this many doubles, which is nine cache lines.
 _CACHE_STAGGER = 72
 
 
 def spec_of(model: StateSpaceNSGP) -> smoother.SmootherSpec:
-    """Which compiled smoother serves this model."""
+    """Return the specification of the compiled smoother for this model.
+
+    An `explicit` smoother reads each step's transition and noise variance from the rows, instead of computing them.
+    """
     return smoother.SmootherSpec(model.sde, explicit=model.discretisation != "exact")
 
 
 def _empty_rows(rows: int, columns: int) -> Floats:
-    """An uninitialised table whose rows are spaced to suit the processor's cache."""
+    """Allocate an uninitialised table whose rows are spaced to suit the processor's cache."""
     padding = (_CACHE_STAGGER - columns) % _CACHE_PERIOD
     return np.empty((rows, columns + padding))[:, :columns]
 
 
 def side_by_side(problems: Sequence[Problem], rows: int) -> tuple[Floats, list[slice]]:
-    """A table of `rows` rows with the problems' data one after another, and the columns of each problem."""
+    """Copy the problems' data, one after another, into the columns of a new table with `rows` rows.
+
+    Returns the table and each problem's slice of columns. Any rows after the three of data are left uninitialised.
+    """
     lengths = [len(problem.y) for problem in problems]
     edges = np.cumsum([0, *lengths]).tolist()
     places = [slice(start, stop) for start, stop in pairwise(edges)]
@@ -62,7 +69,7 @@ def side_by_side(problems: Sequence[Problem], rows: int) -> tuple[Floats, list[s
 def _put_data(rows: Floats, problem: Problem) -> None:
     """Fill the rows of the data. A missing sample becomes a zero with a precision of zero."""
     rows[STEP] = problem.steps
-    # One variance for all samples comes as a broadcast, and needs one division.
+    # A single variance for all samples arrives as a broadcast array (a stride of zero), and needs only one division.
     is_broadcast = problem.noise.strides[0] == 0
     rows[PRECISION] = 1.0 / (problem.noise[:1] if is_broadcast else problem.noise)
     missing_count = _centre(np.ascontiguousarray(problem.y), float(problem.model.mean or 0.0), rows[Y])
@@ -72,7 +79,7 @@ def _put_data(rows: Floats, problem: Problem) -> None:
 
 @scalar_kernel
 def _centre(y: Floats, mean: float, centred: Floats) -> int:
-    """Write y less its mean, with zero for a missing sample, and count those."""
+    """Write y − `mean` into `centred`, with zero for each NaN, and return the number of NaNs."""
     missing = 0
     for k in range(len(y)):
         is_missing = y[k] != y[k]
@@ -90,7 +97,10 @@ def _scale(growth: np.ndarray, baseline: float, squared: bool, row: Floats) -> N
 
 
 def _fill(row: Floats, process: Process, u: np.ndarray, squared: bool = False) -> Floats:
-    """Write a process's parameter, ℓ or σ, or its square into `row`, in as few passes over memory as may be."""
+    """Write a process's parameter (ℓ or σ) at `u`, or its square, into `row`, and return `row`.
+
+    The special cases only save time.
+    """
     if _is_zero(u):
         row[:] = np.square(process.value()) if squared else process.value()
     elif process.transform == "exp" and u.dtype == np.float32:
@@ -103,13 +113,13 @@ def _fill(row: Floats, process: Process, u: np.ndarray, squared: bool = False) -
 
 
 def _is_zero(u: np.ndarray) -> bool:
-    """Whether u is zero throughout. A u that moves at all mostly does so early on, so its start is looked at first."""
+    """Return whether u is zero throughout. The start is checked first, as a nonzero u usually shows there."""
     # A comparison is vectorised, which `any` on floats is not.
     return not ((u[:_GLANCE] != 0).any() or (u != 0).any())
 
 
 def parameters(model: StateSpaceNSGP, u: Floats | Sequence[np.ndarray]) -> dict[str, Floats]:
-    """ℓ and σ at each sample, under the names of `Fit`."""
+    """Return ℓ and σ at each sample, by their field names in `Fit`."""
     length_scale, magnitude = np.empty((2, len(u[0])))
     _fill(length_scale, model.length_scale, u[0])
     _fill(magnitude, model.magnitude, u[1])
@@ -136,7 +146,10 @@ def put_parameters(rows: Floats, model: StateSpaceNSGP, u: Floats | Sequence[np.
 
 
 def _groups(space: Workspace, runs: Runs) -> Iterator[np.ndarray]:
-    """Point the lanes at one group of runs after another, with like lengths together. Yields the runs' numbers."""
+    """Assign the runs to the workspace's lanes, one group of similar lengths at a time.
+
+    After setting the lanes for a group, yield the index of the run in each lane.
+    """
     firsts, lengths = np.transpose(runs)
     longest_first = np.argsort(-lengths, kind="stable")
     # Spare lanes repeat the last run, and so write the same numbers to the same place.
@@ -149,13 +162,17 @@ def _groups(space: Workspace, runs: Runs) -> Iterator[np.ndarray]:
 
 
 def _workspace(layout: Layout, runs: Runs) -> Workspace:
-    """A kernel's memory, large enough for the longest of the runs."""
+    """Allocate a kernel's working memory, large enough for the longest of the runs."""
     lengths = [length for _, length in runs]
     return Workspace(layout, max(lengths), width_for(lengths))
 
 
 def summarise(spec: smoother.SmootherSpec, rows: Floats, runs: Runs) -> Floats:
-    """A row for each run: how it maps its first state to its last, and what its data say about the first."""
+    """Reduce each run to one row of numbers, from which `boundaries` joins the runs.
+
+    A row describes how the run's last state depends on its first, and the likelihood of the run's data as a function of
+    the first state.
+    """
     # A summary needs only a forward sweep, so nothing is kept for each step.
     space = _workspace(spec.layout._replace(cell={}), runs)
     summaries = np.empty((len(runs), spec.summary_size))
@@ -166,7 +183,11 @@ def summarise(spec: smoother.SmootherSpec, rows: Floats, runs: Runs) -> Floats:
 
 
 def boundaries(model: StateSpaceNSGP, start_variance: float, summaries: Floats) -> Floats:
-    """For each of a channel's windows, its incoming prior and the smoothed state at the start of the next."""
+    """Compute a row of boundary conditions for each of a channel's windows, from the summaries of all windows.
+
+    A row holds two packed Gaussians: the prior of the window's first state given the earlier windows, and the smoothed
+    state at the start of the next window.
+    """
     spec = spec_of(model)
     start_factor = stationary_factor(model.sde, baseline_rate(model), start_variance)
     start = gaussian.Gaussian(np.zeros(model.order), start_factor)
@@ -182,7 +203,10 @@ def boundaries(model: StateSpaceNSGP, start_variance: float, summaries: Floats) 
 def smooth(
     spec: smoother.SmootherSpec, rows: Floats, runs: Runs, boundary: Floats, derivative: bool
 ) -> tuple[Floats, Floats]:
-    """Rows of the mean and standard deviation of f − mean (and of f′), and the whiteness of each run.
+    """Smooth the runs, and return the posterior and the whiteness of each run.
+
+    The posterior has rows for the mean and the standard deviation of f minus the model's mean. With `derivative`, two
+    more rows hold those of f′.
 
     `boundary` has a row from `boundaries` for each run. With ν = 1/2 there is no f′, and its rows are NaN.
     """

@@ -12,11 +12,13 @@ import numpy as np
 from rnsgp_pipe.kernels.tracing import Trace, record
 from rnsgp_pipe.models import Process
 
-# The kernels keep u within this many of its prior's standard deviations, or within `_LEAST_REACH` if that is more.
+# The reach is the largest |u| that the kernels allow. It is this many standard deviations of u's prior.
 _REACH_IN_DEVIATIONS = 10.0
+# The reach is never less than this.
 _LEAST_REACH = 20.0
-# Where a trace is compared with its method, as shares of the reach on either side of the baseline.
+# The distances from the baseline, as fractions of the reach, at which a trace is compared with its method.
 _SHARES = np.geomspace(1e-4, 1.0, 60)
+# The same distances on both sides of the baseline, and the baseline itself.
 _PROBE = np.concatenate([-_SHARES, [0.0], _SHARES])
 
 
@@ -32,26 +34,27 @@ class TracedTransform(NamedTuple):
 
 
 def needs_tracing(process: Process) -> bool:
-    """Whether the kernels need a trace of this transform. They have "exp" built in, and a held process needs none."""
+    """Decide whether the kernels need a trace of the process's transform. "exp" and held processes need none."""
     return process.transform != "exp" and process.magnitude > 0
 
 
 def transform_fits_kernels(process: Process) -> bool:
-    """Whether the kernels can trace this process's transform, or need none."""
+    """Decide whether the process's transform can be traced, or needs no trace because the process is held."""
     return process.magnitude == 0 or _traced(process) is not None
 
 
 def transform_of(process: Process) -> TracedTransform:
-    """The transform of a process that fits the kernels."""
+    """Return the traced transform of a process whose transform is known to be traceable."""
     transform = _traced(process)
     assert transform is not None
     return transform
 
 
 def _traced(process: Process) -> TracedTransform | None:
-    """Trace the transform's three methods, and check the traces wherever u may go.
+    """Trace the transform's three methods, and check the traces over the whole range that u may take.
 
-    None if a method cannot be traced or fails somewhere, as the kernels cannot back off from there.
+    Returns None if a method cannot be traced, disagrees with its trace or is not finite, or if the transform's value is
+    not positive. The kernels could not recover from stepping to such a u.
     """
     transform = process.as_transform
     reach = max(_REACH_IN_DEVIATIONS * process.magnitude, _LEAST_REACH)
