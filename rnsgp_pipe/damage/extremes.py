@@ -16,13 +16,15 @@ from rnsgp_pipe.models import Floats
 
 # How many distinct values are kept at either end.
 LEVELS = 256
-# A tail has a column for each value, highest first. Over the samples at that value it sums 1, and the sign and the size
-# of the drop to either neighbour. Summed over the highest columns, the drops among them cancel, and the exits remain.
+# The rows of a tail, which has one column per level, highest first. `COUNT` is the number of samples at the level.
+# `EXITS` sums the signs of their differences from both adjacent samples, and `DROP` sums those differences. In a
+# cumulative sum over the highest levels, steps within a stretch cancel, and only the steps at its exits remain.
 VALUE, COUNT, EXITS, DROP = range(4)
 # A coarse survey keeps this many binary digits of each value, so that its levels are 0.2 to 0.4% apart.
 _COARSE_BITS = 8
+# The largest relative spacing of a coarse survey's levels.
 COARSE_STEP = 2.0**-_COARSE_BITS
-# Below this many values, a table of their levels is not worth making.
+# `_places_among` builds a lookup table only for more values than this.
 _MANY_VALUES = 2048
 # The highest values are sought among the maxima of groups of this many samples.
 _GROUP = 16
@@ -44,7 +46,7 @@ class Survey(NamedTuple):
     lower: Floats
 
     def to_array(self) -> Floats:
-        """The survey as one vector for storing: its four numbers, the number of levels in `upper`, and both tails."""
+        """Pack the survey into one vector: its four scalars, the number of levels in `upper`, and both tails."""
         return np.concatenate([self[:4], [self.upper.shape[1]], self.upper.ravel(), self.lower.ravel()])
 
     @classmethod
@@ -60,7 +62,7 @@ EMPTY = Survey(samples=0, repeats=0, first=0.0, last=0.0, upper=_NO_TAIL, lower=
 
 
 def survey(y: np.ndarray) -> Survey:
-    """The extremes of one piece of a channel."""
+    """Collect the extremes of one piece of a channel, ignoring NaN and infinities."""
     y = _finite(y)
     if not len(y):
         return EMPTY
@@ -69,7 +71,7 @@ def survey(y: np.ndarray) -> Survey:
 
 
 def coarse_survey(y: np.ndarray, floor: float) -> Survey:
-    """A `survey` of values rounded toward zero, whose tails so reach much further from the extremes.
+    """Survey the values after rounding them toward zero, so that the same number of levels covers a wider range.
 
     The tails hold only the values from ±`floor` outward, and an infinite `floor` gives the empty survey. Repeats are
     not counted.
@@ -86,7 +88,7 @@ def coarse_survey(y: np.ndarray, floor: float) -> Survey:
 
 
 def merge(surveys: Iterable[Survey]) -> Survey:
-    """The survey of consecutive pieces as one."""
+    """Combine the surveys of consecutive pieces, given in order, into the survey of the whole."""
     whole = EMPTY
     for piece in surveys:
         if whole.samples and piece.samples:
@@ -115,7 +117,7 @@ def _coarsened(y: Floats) -> Floats:
 
 
 def _highest(y: Floats) -> Floats:
-    """The tail of a piece's highest values."""
+    """Return the tail of the `LEVELS` highest distinct values in `y`."""
     # The maxima of small groups give a threshold that spares sorting the whole piece.
     maxima = np.unique(y[: len(y) // _GROUP * _GROUP].reshape(_GROUP, -1).max(axis=0))
     threshold = maxima[-LEVELS] if len(maxima) >= LEVELS else -np.inf
@@ -123,7 +125,7 @@ def _highest(y: Floats) -> Floats:
 
 
 def _tail(y: Floats, rows: np.ndarray) -> Floats:
-    """The tail that is made of the samples at `rows`."""
+    """Build a tail from the samples of `y` at the indices `rows`."""
     negatives = -y.take(rows)
     levels = np.unique(negatives)
     sums = _sums_by_level(np.ascontiguousarray(y), rows, _places_among(levels, negatives), len(levels))
@@ -132,7 +134,7 @@ def _tail(y: Floats, rows: np.ndarray) -> Floats:
 
 @scalar_kernel
 def _sums_by_level(y: Floats, rows: np.ndarray, level_of_row: np.ndarray, levels: int) -> Floats:
-    """The count, the exits and the drop of each level. The first and last sample have no drop outwards."""
+    """Sum a tail's `COUNT`, `EXITS` and `DROP` rows over the samples at `rows`. Steps beyond the ends of `y` are 0."""
     sums = np.zeros((3, levels))
     for place in range(len(rows)):
         row = rows[place]
@@ -146,16 +148,17 @@ def _sums_by_level(y: Floats, rows: np.ndarray, level_of_row: np.ndarray, levels
 
 
 def _by_value(columns: Floats) -> Floats:
-    """A tail in which the columns of equal value are added up."""
+    """Build a tail from unsorted `columns`, adding up those with the same value."""
     levels, level_of_column = np.unique(-columns[VALUE], return_inverse=True)
     sums = [np.bincount(level_of_column, row) for row in columns[1:]]
     return np.array([-levels, *sums])[:, :LEVELS]
 
 
 def _places_among(levels: Floats, values: Floats) -> np.ndarray:
-    """Where each value is among its sorted levels.
+    """Return the index of each value in the sorted `levels`, which must contain all the values.
 
-    Most of a coarse sensor's samples lie in a tail. Its levels are about evenly spaced, so a table spares the search.
+    A coarse sensor puts most of its samples in a tail, at about evenly spaced levels. A lookup table is then faster
+    than a binary search.
     """
     if len(values) > _MANY_VALUES and len(levels) > 1:
         with np.errstate(over="ignore", invalid="ignore"):

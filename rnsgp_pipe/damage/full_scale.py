@@ -17,9 +17,10 @@ RANGES_IN_DEG_PER_S = np.array([125.0, 250, 500, 1000, 2000, 4000])
 _RANGES_IN_COUNTS = 2.0 ** np.array([9, 10, 11, 12, 13, 14, 15, 23])
 # With fewer steps than this in the range, an ordinary peak would too often fall on its end by chance.
 _FEWEST_STEPS = 250
-# Values that lie closer than this were computed, not read from a converter of 16 bits and printed.
+# With more steps than this in the range, the values were computed, not read from a 16-bit converter and printed.
 _MOST_STEPS = 1 << 17
-# A converter's top value is one step short of the range, and rounding in a text file adds up to half a step.
+# A value within this many steps of a range is its last step. A converter's top value is one step short of the range,
+# and rounding in a text file adds up to half a step.
 _END_STEPS = 1.6
 # How far from a whole number of steps a printed value may lie.
 _ROUNDING_STEPS = 0.25
@@ -37,7 +38,7 @@ def usual_ranges(unit: str) -> Floats:
 
 @functools.lru_cache(maxsize=64)
 def possible_ranges(unit: str) -> Floats:
-    """The `usual_ranges`, or where the unit says nothing, the full scales in all the usual units and in counts."""
+    """Return the `usual_ranges` of `unit`, or for an unknown unit those in g, m/s², deg/s, rad/s and counts."""
     if len(ranges := usual_ranges(unit)):
         return ranges
     acceleration = [RANGES_IN_G, STANDARD_GRAVITY * RANGES_IN_G]
@@ -61,9 +62,10 @@ def is_last_step(value: float, step: float, ranges: Floats) -> bool:
 
 
 def is_last_count(value: float, step: float, others: Floats) -> bool:
-    """Whether `value` is 2ⁿ or 2ⁿ − 1 counts, of a size in which all the `others` are whole numbers too.
+    """Decide whether `value` is a converter's top count, 2ⁿ or 2ⁿ − 1, in any unit and at any gain.
 
-    This holds in any unit and at any gain. `step` is the least distance between two of the values.
+    `step`, the smallest spacing of the channel's values, gives n. That fixes the size of one count, and the channel's
+    `others` values must all be whole multiples of that size.
     """
     if not _FEWEST_STEPS * step <= value <= 2 * _RANGES_IN_COUNTS[-1] * step:
         return False

@@ -17,7 +17,7 @@ from rnsgp_pipe.models import Floats
 
 # A channel is a slow one in a faster table if less than this share of its samples lie in adjacent rows.
 ADJACENT_SHARE = 0.05
-# Channels vanish together if they share more than this much of the losses of either.
+# Two channels vanish together if the rows that both lack exceed this fraction of each one's lost rows.
 _TOGETHER = 0.5
 
 
@@ -68,14 +68,18 @@ def count_losses(y: Floats, steps_in_samples: Floats | None = None) -> LossCount
 
 
 class LossPattern(NamedTuple):
-    """`gaps[channel, k]` is the number of a channel's gaps of k of its own samples, and `groups` vanish together."""
+    """The losses of a whole recording.
+
+    `gaps[channel, k]` counts the channel's gaps that are k of its own samples long. Each of the `groups` lists channels
+    that tend to be lost together.
+    """
 
     gaps: np.ndarray
     groups: list[list[int]]
 
 
 def pattern_of(counts: Iterable[LossCount]) -> LossPattern:
-    """The pattern of a whole recording, from the counts of its blocks in order."""
+    """Combine the counts of a recording's blocks, given in order, into its pattern of losses."""
     counts = list(counts)
     channels = len(counts[0].first)
     spacings = np.zeros((channels, LONGEST_GAP + 2), np.int64)
@@ -120,7 +124,8 @@ def _gaps_in_own_samples(spacings: np.ndarray) -> np.ndarray:
     own_spacing = 1
     if spacings[1] < ADJACENT_SHARE * spacings.sum():
         own_spacing = int(np.argmax(spacings))
-    # Rounded down, since a slow sensor whose rate does not divide the table's is now and then a row late.
+    # Convert each spacing to a number of lost samples. A spacing of up to `LOSS` times the usual one loses none, since
+    # a slow sensor whose rate does not divide the table's is sometimes a row late.
     lengths = np.maximum(np.ceil(np.arange(len(spacings)) / own_spacing - LOSS), 0).astype(np.int64)
     gaps = np.bincount(lengths, spacings, minlength=LONGEST_GAP + 1).astype(np.int64)
     gaps[0] = 0

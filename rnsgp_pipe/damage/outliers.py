@@ -9,26 +9,27 @@ import numpy as np
 from rnsgp_pipe.damage.saturation import Limits, is_clipped
 from rnsgp_pipe.models import Floats, Outliers, StateSpaceNSGP
 
-# How many increments on each side say how lively the signal is there.
+# The local variance around a sample is estimated from this many increments on each side.
 _NEARBY = 4
-# A sample that no motion explains lies this many baseline σ from the mean, and this many ranges of its neighbours.
+# A corrupt sample lies more than this many times the model's baseline σ from the mean.
 _FAR = 40.0
+# A corrupt sample also lies outside the range of its neighbours by more than this many times that range.
 _APART = 10.0
-# Its neighbours are the samples within so many on either side.
+# The neighbours of a possibly corrupt sample are this many samples on either side.
 _NEIGHBOURS = 32
-# The first and last sample have neighbours on one side only, and may be the end of an impact. They must lie this many
-# times as far.
+# The first and last sample must lie this many times further from the mean to be corrupt. They have neighbours on one
+# side only, and may be the end of an impact.
 _FARTHER_AT_ENDS = 5
 # A wild or corrupt sample's noise variance grows by this many times the square of its error, so it has next to no say.
 _DISTRUST = 100
-# No error counts for more than this, whose square does not yet overflow.
+# Errors are capped at this size, so that their squares do not overflow.
 _LARGEST_ERROR = 1e150
 # A sample is at a limit if it lies within this share of the standard deviation that it would be given as a wild one.
 _AT_LIMIT_SHARE = 0.01
 
 
 def corrupt_variance(model: StateSpaceNSGP, y: Floats, noise: Floats) -> Floats:
-    """What to add to each sample's noise variance: zero, except where no motion under this model explains the value."""
+    """Return the variance to add to each sample's `noise`, which is huge for corrupt samples and zero for the rest."""
     mean = model.mean or 0.0
     magnitude = max(float(model.magnitude.value()), float(np.sqrt(noise[0])))
     corrupt = find_corrupt(y, mean, _FAR * magnitude)
@@ -39,7 +40,7 @@ def corrupt_variance(model: StateSpaceNSGP, y: Floats, noise: Floats) -> Floats:
 
 
 def find_corrupt(y: Floats, centre: float, reach: float) -> np.ndarray:
-    """The indices of values such as −32768: beyond `reach` from `centre`, among neighbours that show no sign of it."""
+    """Return the indices of the values that lie beyond `reach` of `centre` and also far from their neighbours."""
     is_far = np.abs(y - centre) > reach
     is_far[[0, -1]] = np.abs(y[[0, -1]] - centre) > _FARTHER_AT_ENDS * reach
     far = np.flatnonzero(is_far)
@@ -56,7 +57,7 @@ def find_corrupt(y: Floats, centre: float, reach: float) -> np.ndarray:
 
 
 def wild_variance(settings: Outliers, y: Floats, noise: Floats, limits: Limits = (None, None)) -> Floats:
-    """What to add to each sample's noise variance: zero for ordinary samples, and for a peak that is cut off."""
+    """Return the variance to add to each sample's `noise`: zero, except at lone spikes that are not clipped peaks."""
     extra = np.zeros(len(y))
     is_observed = np.isfinite(y)
     if is_observed.sum() > 2:
@@ -72,16 +73,16 @@ def wild_variance(settings: Outliers, y: Floats, noise: Floats, limits: Limits =
 
 
 def _wild(y: Floats, noise: Floats, threshold: float) -> Floats:
-    """The extra noise variance of each of some samples without NaN, which is zero unless it is wild.
+    """Return the extra noise variance of each sample of `y`, which has no NaN. It is zero unless the sample is wild.
 
-    A wild sample leaves both neighbours on the same side, by `threshold` times the increments around it.
-    An impact that lasts several samples has large increments next to each of its samples, and so passes.
+    A wild sample lies above both its neighbours, or below both, by more than `threshold` local standard deviations. An
+    impact that lasts several samples raises that standard deviation, and so is not marked.
     """
     increments = np.diff(y, prepend=y[1], append=y[-2])
     rise, fall = increments[:-1], -increments[1:]
     height = np.where(rise * fall > 0, np.minimum(np.abs(rise), np.abs(fall)), 0.0)
     squares = np.pad(np.diff(y) ** 2, _NEARBY + 1)
-    # The two increments that touch a sample are left out of its liveliness.
+    # Average the squared increments around each sample, leaving out the two that touch the sample itself.
     offsets = [*range(_NEARBY), *range(_NEARBY + 2, 2 * _NEARBY + 2)]
     liveliness = sum(squares[offset : offset + len(y)] for offset in offsets) / len(offsets)
     # An increment has the variance of two samples.

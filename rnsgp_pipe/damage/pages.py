@@ -15,18 +15,23 @@ import numpy as np
 
 from rnsgp_pipe.models import Floats, Restorer
 
-# In samples: a page, how far it sees on either side, and the longest run of damage that is restored.
+# The number of samples in a page.
 PAGE = 2048
+# The number of samples that a page may look at on either side.
 REACH = 2048
+# The longest run of saturated samples that is rebuilt.
 LONGEST = 512
 # A run that reaches a block may begin in the page before it, so a block needs this many samples on either side.
 HALO = LONGEST + PAGE + REACH
 # Gaps are bridged on larger pages, since the more a method sees, the better the analogues that it finds.
 GAP_PAGE = 4096
+# The number of samples that such a page may look at on either side.
 GAP_REACH = 6144
+# The longest gap that is bridged, in samples.
 LONGEST_GAP = 2048
+# As `HALO`, for the pages on which gaps are bridged.
 GAP_HALO = LONGEST_GAP + GAP_PAGE + GAP_REACH
-# Fewer samples than this say too little to restore anything by.
+# Nothing is restored from fewer measured samples than this.
 FEWEST_SAMPLES = 16
 
 
@@ -42,14 +47,15 @@ class Wanted(NamedTuple):
     results: dict[str, np.ndarray]
 
     def between(self, first: int, stop: int) -> slice:
-        """The wanted times that belong to the rows from `first` to `stop`."""
+        """Return the slice of the wanted times whose `row` is at least `first` and below `stop`."""
         return slice(self.row.searchsorted(first), self.row.searchsorted(stop))
 
 
 class Neighbours(NamedTuple):
-    """The person's other sensors around some channels, which have `own_stamps`. All stamps are in nanoseconds.
+    """The other sensors that the same person wore, whose data can help to bridge a channel's gaps.
 
-    Each sensor has its stamps, and its values on (channel, time).
+    `own_stamps` are the channel's time stamps. `sensors` has each other sensor's time stamps, and its values on
+    (channel, time). All stamps are in nanoseconds.
     """
 
     own_stamps: np.ndarray
@@ -94,13 +100,13 @@ class Page:
         return np.concatenate([[0.0], self.channels[0].steps[self.view][:-1].cumsum()])
 
     def times(self, wanted: Wanted, part: slice) -> Floats:
-        """Some of the wanted times, in seconds from the first of the view."""
+        """Return the `part` of the wanted times, in seconds from the start of the view."""
         times = self.t[wanted.row[part] - self.view.start]
         return times if wanted.delay is None else times + wanted.delay[part]
 
 
 def pages_of(channels: list[Channel], origin: int, start: int, stop: int) -> Iterator[Page]:
-    """The pages that hold samples `start` to `stop`, and the one before if a run that began there can reach them.
+    """Yield the pages that hold samples `start` to `stop`, and the previous page if its runs can reach `start`.
 
     The channels begin at sample `origin` of their recording.
     """
@@ -117,7 +123,7 @@ def gap_pages_of(channels: list[Channel], origin: int, start: int, stop: int) ->
 
 
 def _after_last_step(channels: list[Channel], origin: int, stop: int) -> int:
-    """The number of the sample after the last one whose page is needed, for a block that ends at `stop`.
+    """Return the sample index up to which pages are needed, exclusive, for a block that ends at `stop`.
 
     Times that are wanted within a block's last step lie beside the next sample, and so need its page too.
     """

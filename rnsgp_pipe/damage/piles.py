@@ -24,13 +24,15 @@ _QUANTUM_QUANTILE = 0.1
 _LEAST_DROP_QUANTA = 1.2
 # A step of this share of the span is the jump of a square wave.
 _JUMP_SHARE = 0.5
-# A top's length times the step off it is at most one span for each top that there is, within these limits.
+# For a cut peak, a top's length times the step off it must stay below a number of spans. That number is the count of
+# tops, clipped to these limits.
 _CUT_PEAK_SPANS = (1.5, 6)
 # A top of fewer samples than this has no shape to judge.
 _SHORTEST_TOP = 2.5
 
-# A sensor repeats its readings if this share of its samples equal the one before. A rail must then be left so often.
+# A sensor is taken to repeat its readings if more than this share of its samples equal the previous one.
 _REPEATING_SHARE = 0.5
+# In such a sensor, the tops at a rail must have at least this many exits.
 _EXITS_IF_REPEATING = 6
 # A level that holds over a third of the samples is often a rest. It is a rail only if it is left this many times.
 _EXITS_OF_A_LARGE_PILE = 6
@@ -39,25 +41,30 @@ _LEAST_UNSATURATED = 0.2
 
 # The crest of a quantised sine holds up to 2.41 times as many samples as the level below it.
 _CREST = 2.6
-# A pile on one value exceeds that by so many standard deviations of chance, and is so many times the next four's mean.
+# A pile on one value must exceed the count of such a crest by this many standard deviations.
 _PILE_DEVIATIONS = 4
+# The pile must also hold this many times the mean count of the next four values.
 _PILE_OVER_NEXT = 2.5
-# The counts below a rail are a slope if they stay at this share of the first, which has at least so many samples,
+# The histogram below a rail is a slope if its counts stay at this share of the count just below the rail.
 _SLOPE_SHARE = 0.9
+# For a slope, that share of the count just below the rail must be at least this many samples.
 _FEWEST_ON_SLOPE = 8
-# and the rail is left by fewer than so many quanta. A pile then needs only so many times the count below it.
+# A rail can cut into a slope only if the mean step off the rail is under this many quanta.
 _GENTLE_DROP_QUANTA = 12
+# On a slope, a pile needs only this many times the count below it, plus the margin for chance.
 _PILE_OVER_SLOPE = 1.5
 
 # Calibration against temperature or the other axes spreads a rail by up to this share of the channel's span.
 _WOBBLE = 0.015
 # Such a band of values is compared with a layer so many times as wide below it.
 _LAYER_WIDTHS = 3
-# It holds at least so many samples, and so many times those of the layer, beside two deviations of chance.
+# The band must hold at least this many samples.
 _FEWEST_IN_BAND = 6
+# The band must hold this many times the samples of the layer, plus two standard deviations of the layer's count.
 _BAND_OVER_LAYER = 2
-# It is left by steps of at least so many times its width, and this share of the span.
+# The mean step off the band must exceed this many times the band's width.
 _BAND_DROP_WIDTHS = 4
+# That step must also exceed this share of the span.
 _BAND_DROP_SHARE = 0.02
 # At the bottom of the layer, a top's length times the step off it is below this many spans.
 _LAYER_PEAK_SPANS = 2.5
@@ -66,11 +73,11 @@ _ONE_VALUE_SHARE = 0.8
 
 # A filter or a calibration matrix spreads a rail over at most this share of its value.
 _BLUR = 0.04
-# A blurred rail holds this many times the samples of the next band, beside two deviations of chance.
+# A blurred rail holds over this many times the samples of the next band, plus two standard deviations of that count.
 _BLUR_OVER_NEXT_BAND = 1.5
-# The steps off a top, times its length, over its depth. That is 4 for a parabola, and more for a top that was cut off.
-# A single top must pass it by a margin, which shrinks with the root of their number.
+# The least flatness of a cut top. Flatness is the step off a top, times its length, over its depth: 4 for a parabola.
 _FLATNESS = 4.5
+# The flatness must pass that threshold by this margin, divided by the square root of the number of exits.
 _FLATNESS_MARGIN = 5.0
 
 
@@ -86,19 +93,23 @@ class _Tops(NamedTuple):
     drop: Floats
 
     def is_cut_peak(self, span: float) -> np.ndarray:
-        """Whether the signal, going on as steeply as it arrives, would peak within reason, unlike a square wave."""
+        """Decide for each level whether its tops could be cut peaks, as opposed to the plateaus of a square wave.
+
+        Length times step measures how high a peak would rise at the slope of its flanks. That must be a few spans at
+        most.
+        """
         return self.run * self.drop < np.clip(self.exits / 2, *_CUT_PEAK_SPANS) * span
 
 
 def _tops(tail: Floats) -> _Tops:
-    """Add up a tail from its highest level down. Each top has two exits."""
+    """Describe the tops at each level by summing the tail from its highest level down. Each top has two exits."""
     size, exits, drop = np.cumsum(tail[COUNT:], axis=1)
     exits = np.maximum(exits, 1)
     return _Tops(size, exits, 2 * size / exits, drop / exits)
 
 
 def pile(whole: Survey, tail: Floats, span: float) -> float | None:
-    """The lowest of the highest values that together hold a pile of saturated samples, or None if there is no pile.
+    """Return the value from which saturated samples pile up at the top of `tail`, or None if there is no pile.
 
     `whole` is the survey of the channel that `tail` comes from.
     """
@@ -112,6 +123,7 @@ def pile(whole: Survey, tail: Floats, span: float) -> float | None:
     repeats_itself = whole.repeats - tops.size[0] > _REPEATING_SHARE * whole.samples
     if repeats_itself:
         is_peak &= tops.exits >= _EXITS_IF_REPEATING
+    # A level that holds a third of all samples or more may be a rest.
     is_small = tops.size < whole.samples / 3
 
     # These arrays have an entry for each level of the tail, so index 0 is the highest value alone.
@@ -125,13 +137,14 @@ def pile(whole: Survey, tail: Floats, span: float) -> float | None:
 
 
 def _least_pile(tail: Floats, quantum: float, may_cut_a_slope: bool) -> float:
-    """How many samples the highest value must hold to be more than a crest, in view of the four values below it."""
+    """Return the count that the highest value needs to be a pile and not a crest, given the counts just below it."""
     values, counts = tail[VALUE], tail[COUNT]
     # Levels that no sample fell on count too.
     quanta_below = np.maximum((values[0] - values[1:5]) / quantum, [1, 2, 3, 4])
     per_level = max(counts[1] / quanta_below[0], counts[1:5].sum() / quanta_below[-1])
     least = max(_CREST * per_level + _PILE_DEVIATIONS * math.sqrt(per_level), _PILE_OVER_NEXT * counts[1:5].mean())
-    # A rail close to a rest cuts into a slope of ever more frequent values. That is no crest, so less will do.
+    # If the rail is near the resting value, the counts rise steadily below it. That rules out a crest, so a smaller
+    # pile suffices.
     if counts[2:6].mean() >= _SLOPE_SHARE * counts[1] >= _FEWEST_ON_SLOPE and may_cut_a_slope:
         on_slope = max(counts[1], counts[1:3].mean())
         least = min(least, _PILE_OVER_SLOPE * on_slope + _PILE_DEVIATIONS * math.sqrt(on_slope))
@@ -146,7 +159,7 @@ def _is_large_rail(tops: _Tops, highest: float, samples: int) -> bool:
 
 
 def _spread_pile(tail: Floats, tops: _Tops, is_peak: np.ndarray, quantum: float, span: float) -> float | None:
-    """The lowest value of a pile that calibration has spread over a thin band, or None if there is no such pile.
+    """Return the lowest value of a pile that calibration has spread over a thin band, or None if there is none.
 
     Each level is tried as the band's bottom. `is_peak` says, by level, whether its tops look like peaks that were cut.
     """
@@ -169,10 +182,10 @@ def _spread_pile(tail: Floats, tops: _Tops, is_peak: np.ndarray, quantum: float,
 
 
 def shoulder(coarse_tail: Floats, span: float) -> float | None:
-    """The value at which a blurred rail begins, or None if there is no such rail.
+    """Return the value at which a rail begins that filtering or calibration has blurred, or None if there is none.
 
-    It shows as a thin band at the top, more crowded than the next, whose tops are flat. `coarse_tail` comes from
-    `extremes.coarse_survey`.
+    Such a rail is a thin band of the highest values that has flat tops, and more samples than the equally wide band
+    below it. `coarse_tail` comes from `extremes.coarse_survey`.
     """
     tail = coarse_tail[:, coarse_tail[COUNT] > 0]
     if not tail.shape[1]:
@@ -193,7 +206,7 @@ def shoulder(coarse_tail: Floats, span: float) -> float | None:
 
 
 def _most_crowded(values: Floats, crowding: Floats, is_rail: np.ndarray) -> float | None:
-    """Of the values at which a rail may begin, the one whose band is most crowded. None if there are none."""
+    """Return the value with the highest `crowding` among those marked in `is_rail`, or None if none is marked."""
     if not is_rail.any():
         return None
     return float(values[np.where(is_rail, crowding, -np.inf).argmax()])

@@ -18,7 +18,7 @@ _KEPT = 512
 _MOVED = 0.03
 # A face is this thick, as a share of the full scale, which allows for rounding to three or four digits.
 _THICKNESS = 1e-3
-# Any three samples lie in a plane, and the smooth crest of a few more nearly does.
+# A face needs at least this many samples, since any three lie in a plane, and a smooth crest of a few more nearly does.
 _FEWEST_IN_FACE = 10
 # A face holds this many times the samples of a layer twice as thick beneath it. A smooth crest holds at most 1.4 times.
 _CROWDING = 4.0
@@ -26,14 +26,15 @@ _CROWDING = 4.0
 _LEAST_SPREAD = 5.0
 # Two faces whose normals have a larger cosine than this are the same one.
 _SAME_FACE = 0.9
-# An axis that takes less than this share of the excess over a face is as good as measured.
+# A face affects an axis only if the component of its unit normal along that axis is at least this large.
 LEAST_SHARE = 0.1
 
 
 def furthest_samples(samples: Floats, ranges: Floats) -> Floats:
-    """The samples that could lie on a face, furthest first. They are on (axis, time), and `ranges` are ascending.
+    """Return up to `_KEPT` samples that are far enough from the origin to lie on a face, furthest first.
 
-    Those of several pieces, joined and passed again, are those of the whole.
+    `samples` is on (axis, time), and `ranges` is ascending. Applying this function to the joined results of several
+    pieces gives the result for the whole recording.
     """
     squares = np.einsum("at,at->t", samples, samples)
     far = np.flatnonzero(squares >= ((1 - _MOVED) * ranges[0]) ** 2)
@@ -44,7 +45,7 @@ def furthest_samples(samples: Floats, ranges: Floats) -> Floats:
 
 
 def tilted_faces(furthest: Floats, ranges: Floats) -> Floats:
-    """A row for each face that the samples reach: its normal, and the level along that where saturation begins."""
+    """Find the faces on which the `furthest` samples (axis, sample) saturate, and return them as a table of faces."""
     points = np.unique(furthest.T, axis=0)
     faces = np.empty((0, 4))
     if len(points) < _FEWEST_IN_FACE:
@@ -60,6 +61,7 @@ def tilted_faces(furthest: Floats, ranges: Floats) -> Floats:
     depths = levels[:, None] - normals @ points.T
     is_in_face = depths <= _THICKNESS * levels[:, None]
     in_face = is_in_face.sum(axis=1)
+    # Count the samples in a layer twice as thick as the face, which ends three thicknesses deep.
     beneath = (depths <= 3 * _THICKNESS * levels[:, None]).sum(axis=1) - in_face
     crowded = np.flatnonzero(in_face >= _FEWEST_IN_FACE + _CROWDING * beneath)
     for plane in crowded[np.argsort(-in_face[crowded], kind="stable")]:
@@ -79,9 +81,10 @@ def tilted_faces(furthest: Floats, ranges: Floats) -> Floats:
 
 
 def side_beyond_faces(samples: Floats, faces: Floats, axis: int) -> np.ndarray:
-    """For one axis of `samples` on (axis, time): 1 where the truth lies above the sample, −1 below it, and else 0.
+    """Return 1 where saturation made `axis` read too low, −1 where too high, and 0 elsewhere.
 
-    What was cut off points along a face's normal. Where two faces pull opposite ways, the stronger prevails.
+    `samples` is on (axis, time). The part that was cut off points along the face's normal. For a sample on several
+    faces, the sum of their normals decides.
     """
     is_on_face = faces[:, :3] @ samples >= faces[:, 3:]
     return np.sign(faces[:, axis] @ is_on_face).astype(np.int8)

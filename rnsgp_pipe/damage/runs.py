@@ -8,17 +8,19 @@ from rnsgp_pipe.models import Floats
 LOSS = 1.5
 # A longer step, in seconds, is a break in the recording, in which the sensor was off, and no loss.
 LONGEST_LOSS_S = 60
-# At least this many steps in ten are taken to have lost nothing, which holds until most of the samples are gone.
+# At least this many time steps in ten are assumed to contain no loss, which is true unless most samples are lost.
 _WHOLE_STEPS_IN_TEN = 3
-# Where even more is lost, the steps are whole multiples of the shortest tenth: nearly all, to this share of it.
+# Under heavier loss, the step at the 10th percentile is the sensor's own if nearly all steps are whole multiples of it.
+# A ratio within this distance of a whole number counts as whole.
 _OFF_A_MULTIPLE = 0.1
+# The share of the steps that must be such whole multiples.
 _NEARLY_ALL = 0.9
 # Two times this close, as a share of the usual step, are one and the same.
 SAME_TIME = 1e-3
 
 
 def runs_of(mask: np.ndarray) -> np.ndarray:
-    """A row for each run of True: its first index, and the index after its last."""
+    """Return a (start, stop) row for each run of True in `mask`, with `stop` exclusive."""
     padded = np.zeros(len(mask) + 2, bool)
     padded[1:-1] = mask
     return (padded[1:] != padded[:-1]).nonzero()[0].reshape(-1, 2)
@@ -35,7 +37,8 @@ def run_lengths(mask: np.ndarray) -> np.ndarray:
 def subdivided(times: Floats, steps: Floats, parts: np.ndarray) -> tuple[np.ndarray, np.ndarray, Floats]:
     """Divide the step after each of the `times` into its number of equal `parts`.
 
-    Returns, for each new time, the number of the old one at or before it, its place in that step from 0, and the time.
+    Return three arrays with an entry per new time: the index of the original time at or before it, its position within
+    that step (0 for an original time), and the new time itself.
     """
     origin = np.repeat(np.arange(len(parts)), parts)
     place_in_step = np.arange(len(origin)) - (np.cumsum(parts) - parts)[origin]
@@ -64,7 +67,7 @@ def usual_of_steps(steps: np.ndarray) -> float:
 
 
 def is_lost(measured: Floats, step: float, times: Floats) -> np.ndarray:
-    """Which of `times` lie in a loss between the `measured` times, or beyond them. `step` is the sensor's usual one."""
+    """Mark the `times` that lie in a gap between the `measured` times, or outside them. `step` is the usual step."""
     edges = np.concatenate([[-np.inf], measured, [np.inf]])
     following = np.searchsorted(edges, times)
     since = times - edges[following - 1]
@@ -73,9 +76,9 @@ def is_lost(measured: Floats, step: float, times: Floats) -> np.ndarray:
 
 
 def is_nearest_to_lost(measured: Floats, step: float, times: Floats) -> np.ndarray:
-    """Which of `times` are nearer to a lost sample than to a `measured` one.
+    """Mark the `times` that are nearer to a lost sample than to a `measured` one.
 
-    Each sample so stands for one step of time, and the share of any even grid that is marked is the share lost.
+    Each sample thus stands for one `step` of time, so the marked share of any even grid is the share of lost samples.
     """
     edges = np.concatenate([[-np.inf], measured, [np.inf]])
     following = np.searchsorted(edges, times)

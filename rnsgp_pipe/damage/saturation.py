@@ -31,22 +31,23 @@ SensorRange = float | Sequence[float] | None
 _FEWEST_LEVELS = 8
 # It takes this many distinct values to see the converter's step in them.
 _LEVELS_FOR_A_STEP = 32
-# In a range of this many steps, fewer than one ordinary peak in a thousand falls on the last.
+# If the range has at least this many steps, under one ordinary peak in a thousand falls on the last step by chance.
 _STEPS_BEYOND_DOUBT = 4000
 # Up to this many distinct values at either end may be wild ones.
 _MOST_WILD = 16
-# A value is wild if it lies this many times the span of the others above the next. A pile is also sought below every
-# leap of the second share of that span.
+# A value is wild if its distance from the next lower value exceeds this many times the span of the values below it.
 _WILD_SPANS = 4
+# A pile is also sought below any jump between successive values that exceeds this share of the remaining span.
 _LEAP_SHARE = 0.5
 # A coarse survey begins at this share of the least usual range, well below any blurred rail.
 _COARSE_FLOOR_SHARE = 0.85
-# A sensor's gain and offset move its rail from the nominal one: inward and outward, as shares of that.
+# Gain and offset errors can move a rail inside the nominal range by this share of that range.
 _INSIDE = 0.02
+# They can move it outside the nominal range by this share.
 _OUTSIDE = 0.05
 # Rails of one chip agree to this share.
 _SAME_RAIL = 0.012
-# A crest is left in steps as small as the converter's. A peak that was cut off is left by at least this many.
+# The mean step down from a clipped peak is at least this many converter steps. A smooth peak is left by single steps.
 _STEEP = 4.0
 # Even in a fall, the next highest value lies within this share of the span below the rail.
 _FURTHEST_LEAP = 0.8
@@ -55,7 +56,10 @@ _JITTER = 0.001
 
 
 class ChannelExtremes(NamedTuple):
-    """What is known of a whole channel. `sensor_range` is r for ±r, or (low, high), and `stated` may name the rails."""
+    """The extremes of a whole channel, and what is known about its sensor.
+
+    `sensor_range` is r for ±r, or (low, high). `stated` has the user's outlier settings, which may give the rails.
+    """
 
     survey: Survey
     coarse_survey: Survey = EMPTY
@@ -65,9 +69,11 @@ class ChannelExtremes(NamedTuple):
 
 
 class Rails(NamedTuple):
-    """A channel's rails, each only if it reaches it, the range at which its values may wrap round, and any doubt.
+    """How one channel saturates.
 
-    If the sensor was rotated, `faces` are the rails that this channel shares with the channels `axes`.
+    `limits` has the rails that the channel reaches, `wraps_at` is the range at which its values may wrap round, and
+    `warning` is a message for the user. If the sensor was rotated, `axes` are its three channels and `faces` are the
+    planes on which they saturate together (see `rotated`).
     """
 
     limits: Limits
@@ -78,9 +84,11 @@ class Rails(NamedTuple):
 
 
 class _End:
-    """One end of a channel, mirrored if it is the lower. `rated` is its stated range, or NaN.
+    """The upper or lower end of a channel's values. A lower end is negated, so that it looks like an upper one.
 
-    `reach` is its highest value that is not wild, and `tame_tail` begins there. `step` is the least between two values.
+    `tail` is this end's tail and `opposite` is the other end's. `rated` is this end of the stated range and
+    `rated_span` is that range's width; both are NaN if none is stated. `reach` is the highest value that is not wild,
+    `tame_tail` is the tail from `reach` down, and `step` is the smallest spacing of the values in `tame_tail`.
     """
 
     def __init__(self, channel: ChannelExtremes, is_upper: bool) -> None:
@@ -109,12 +117,12 @@ class _Rail(NamedTuple):
 
 
 def coarse_floor(unit: str) -> float:
-    """From where outward a coarse survey is needed: well inside the least usual range, and nowhere if there is none."""
+    """Return the smallest magnitude that a coarse survey must cover, or infinity if `unit` has no usual ranges."""
     return _COARSE_FLOOR_SHARE * full_scale.usual_ranges(unit).min(initial=np.inf)
 
 
 def sensor_rails(axes: Sequence[ChannelExtremes]) -> list[Rails]:
-    """The rails of each axis of one sensor."""
+    """Find the rails of each axis of one sensor. An end with no rail of its own may share that of another end."""
     ends = []
     for axis in axes:
         ends += [_End(axis, is_upper=False), _End(axis, is_upper=True)]
@@ -138,7 +146,7 @@ def sensor_rails(axes: Sequence[ChannelExtremes]) -> list[Rails]:
 
 
 def with_tilted_faces(rails: list[Rails], furthest: Floats, axes: list[int], unit: str) -> list[Rails]:
-    """The `rails` of a sensor's three channels `axes`, and those that its `furthest` samples show if it was rotated."""
+    """Add to the `rails` of the three channels `axes` the tilted faces that their `furthest` samples reveal."""
     ranges = full_scale.usual_ranges(unit)
     faces = rotated.tilted_faces(rotated.furthest_samples(furthest, ranges), ranges)
     # A face that concerns one axis alone is an ordinary rail.
@@ -173,19 +181,20 @@ def is_clipped(y: np.ndarray, limits: Limits) -> np.ndarray:
 
 
 def _is_furthest(reach: float, reaches: Sequence[float]) -> bool:
-    """Whether no end of the sensor goes further than `reach`, but for what gain and offset explain."""
+    """Decide whether `reach` is the largest of a sensor's `reaches`, allowing for errors of gain and offset."""
     return reach > 0 and max(reaches) <= (1 + _OUTSIDE) * reach
 
 
 def _own_rail(end: _End, sensor_reach: float) -> _Rail | None:
-    """The rail that one end of a channel shows by itself, or None. No axis of its sensor passes `sensor_reach`."""
+    """Find the rail that one end shows by itself, or None. `sensor_reach` is the largest reach of the sensor's ends."""
     reach = end.reach
     piled = _pile(end)
     if piled == reach:
         return _Rail(reach)
     if reach > 0:
         is_furthest = _is_furthest(reach, [sensor_reach])
-        # Channels without names may be of several sensors, so others cannot speak against so exact a hit.
+        # Unnamed channels may belong to different sensors. So with very fine steps, where a chance hit on the last step
+        # is unlikely, accept the hit even if another channel goes further.
         is_converter_end = (is_furthest or reach >= _STEPS_BEYOND_DOUBT * end.step) and _is_converter_end(end)
         if is_converter_end and end.tame_tail[COUNT, 0] > 1:
             return _Rail(reach)
@@ -213,7 +222,7 @@ def _pile(end: _End) -> float | None:
 
 
 def _shoulder(end: _End) -> float | None:
-    """Where a blurred rail begins, if the end has one and lies near a usual range or the stated one, and else None."""
+    """Return where a blurred rail begins, or None. Only an end near a usual or the stated range is examined."""
     ranges = full_scale.usual_ranges(end.channel.unit)
     if full_scale.range_near(end.reach, np.append(ranges, end.rated), inside=_INSIDE, outside=_OUTSIDE) is None:
         return None
@@ -241,6 +250,7 @@ def _is_converter_end(end: _End) -> bool:
     is_near_range = full_scale.range_near(value, ranges, _SAME_RAIL / 2, _SAME_RAIL / 2) is not None
     # An offset moves the end by a few counts, but it is still one value that comes again.
     has_known_unit = len(full_scale.usual_ranges(end.channel.unit)) > 0
+    # The slice 1:5 selects the next four values below the highest.
     if is_near_range and has_known_unit and count > tail[COUNT, 1:5].max():
         return True
     # Data that were scaled to fill their integers also end at the last count, but once, and at no usual range.
@@ -248,9 +258,9 @@ def _is_converter_end(end: _End) -> bool:
 
 
 def _at_stated_range(end: _End) -> float | None:
-    """The lowest value of a rail that lies at the stated range, if the end reaches that range and keeps to it.
+    """Return the lowest value of a rail at the stated range.
 
-    Otherwise, and without a stated range, this gives None.
+    Return None if no range is stated, or if the values stop short of it or go beyond it.
     """
     values = end.tail[VALUE]
     half_span = end.rated_span / 2
@@ -261,13 +271,13 @@ def _at_stated_range(end: _End) -> float | None:
 
 
 def _passes_stated_range(end: _End) -> bool:
-    """Whether values go on beyond the stated range. One that is a whole span beyond it is a sentinel."""
+    """Decide whether values exceed the stated range, ignoring those a whole range's width beyond, which are codes."""
     excess = end.tail[VALUE] - end.rated
     return bool(((excess > _OUTSIDE * end.rated_span / 2) & (excess < end.rated_span)).any())
 
 
 def _highest_tame(values: Floats, opposite: Floats) -> float:
-    """The highest of `values` that is not cut off from the others by many times their span.
+    """Return the highest of `values` that is not wild, that is, not above a jump of over `_WILD_SPANS` spans.
 
     `values` are those of one end's tail, and `opposite` those of the other end's, which has the opposite sign.
     """
@@ -280,7 +290,7 @@ def _highest_tame(values: Floats, opposite: Floats) -> float:
 
 
 def _limits(lower: _Rail | None, upper: _Rail | None, stated: Outliers | None) -> Limits:
-    """A channel's two rails in its own sign. Limits that the user `stated` prevail."""
+    """Return a channel's (low, high) rails, undoing the mirroring of the lower. Limits that the user `stated` win."""
     low = None if lower is None else -lower.level
     high = None if upper is None else upper.level
     if stated is not None:
@@ -305,12 +315,12 @@ def _warning(ends: Sequence[_End], rails: Sequence[_Rail | None]) -> str:
 
 
 def _stops_at_its_end(end: _End) -> bool:
-    """Whether a converter's very last value is far likelier than those before it. One that overflows favours none."""
+    """Decide whether the converter clips at its last value, which shows that it does not wrap round on overflow."""
     values, counts = end.tame_tail[VALUE], end.tame_tail[COUNT]
     ranges = full_scale.possible_ranges(end.channel.unit)
     if len(values) < _LEVELS_FOR_A_STEP or not full_scale.is_last_step(end.reach, end.step, ranges):
         return False
-    # Against the four values below it, it is twice as frequent, or else those are sparse.
+    # The last value must be over twice as frequent as each of the next four, or the fourth must lie well below it.
     is_frequent = counts[0] > 2 * counts[1:5].max()
     stands_apart = values[4] < (1 - _SAME_RAIL) * end.reach
     return bool(is_frequent or stands_apart)

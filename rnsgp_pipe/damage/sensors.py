@@ -10,14 +10,15 @@ from collections.abc import Sequence
 
 from rnsgp_pipe.damage.units import unit_key
 
-# What may name an axis: x, y or z, an anatomical direction as a word, or a number at the end.
+# An axis in a channel's name: x, y or z, or the abbreviation of an anatomical direction as a separate word.
 _LETTER = re.compile(r"[xyz]|(?<![a-z])(ap|ml|vt?|si)(?![a-z])")
+# A number at the end of a name, which may also denote an axis.
 _NUMBER = re.compile(r"\d+$")
 _LETTER_ALONE = re.compile(r"(?<![a-z])[xyz](?![a-z])")
 
 
 def sensors_of(names: Sequence[str], units: Sequence[str]) -> list[list[int]]:
-    """The channels' numbers, sensor by sensor, in the order of each sensor's first channel.
+    """Group the channel indices by sensor, in the order of each sensor's first channel.
 
     A sensor's channels have one unit, however it is spelt, and names that differ only in the axis. The channels whose
     names show no axis, or that have no names, are one sensor for each unit.
@@ -44,9 +45,10 @@ def _sensors_of(names: tuple[str, ...], units: tuple[str, ...]) -> list[list[int
 
 
 def _shared_stems(names: Sequence[str], unit_keys: Sequence[str], axis: re.Pattern[str]) -> list[str]:
-    """Each name with a star for its axis, if another channel in its unit has the same stem, and else empty.
+    """Return each channel's stem, or "" if no other channel with the same unit shares that stem.
 
-    A letter such as the y of "gyro_y" may stand in several places. The axis is where the most channels differ.
+    The pattern `axis` may match a name in several places, as y does in "gyro_y". The match whose stem is shared by the
+    most channels is taken.
     """
     candidates = []
     sharing: Counter[tuple[str, str]] = Counter()

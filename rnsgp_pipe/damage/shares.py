@@ -33,12 +33,12 @@ def changed_share(residual_squares: ArrayLike, spread_squares: ArrayLike) -> flo
 
 
 def measured_only(observed: Floats, bridged: np.ndarray | None) -> Floats:
-    """`observed` with NaN for the fillers that it keeps from the file. Both arrays are on the same time stamps."""
+    """Return `observed` with NaN where `bridged` is set, which removes the fillers that were kept from the file."""
     return np.where(bridged, np.nan, observed) if bridged is not None and bridged.any() else observed
 
 
 def flagged_and_present(values: Floats, flags: np.ndarray | bool) -> tuple[np.ndarray, np.ndarray]:
-    """Two masks: the values that are present and flagged, and all that are present. A share is their counts' ratio."""
+    """Return masks of the finite values that are flagged, and of all finite values, for `flagged_share` to compare."""
     present = np.isfinite(values)
     if isinstance(flags, bool):
         # NumPy is many times slower with a scalar than with an array here.
@@ -52,7 +52,7 @@ def flagged_share(flagged: float, present: float) -> float:
 
 
 def percent(share: float) -> str:
-    """A share in words for the user, to two digits. Only a share of exactly nothing reads as 0%."""
+    """Format a share as a percentage with two significant digits. Only an exact zero reads as 0%."""
     if 0 < share < 0.0001:
         return "under 0.01%"
     return f"{float(f'{100 * share:.2g}'):g}%"

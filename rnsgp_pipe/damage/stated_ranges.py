@@ -10,10 +10,11 @@ import numpy as np
 from rnsgp_pipe.damage.units import one_degree_per_second_in, one_g_in
 from rnsgp_pipe.errors import InputError
 
-# A study may name these for all its files, though some of the files hold only one of them.
+# The kinds of sensor. Naming a kind that a file lacks is no error, since one setting may serve a whole study.
 KINDS = ("acc", "gyr", "mag")
-# No sensor's range is so small in m/s² or mg, or so large in rad/s. Such a figure is the data sheet's, in g or deg/s.
+# An accelerometer's range of up to this figure is taken to be in g, since none is so small in m/s² or mg.
 _MOST_IN_G = 16.0
+# A gyroscope's range of at least this figure is taken to be in deg/s, since none is so large in rad/s.
 _LEAST_IN_DEG_PER_S = 100.0
 # An error lists no more channels than this.
 _MOST_LISTED = 24
@@ -83,7 +84,7 @@ def _is_named(key: str, name: str, unit: str) -> bool:
 
 
 def _data_sheet_scale(high: float, unit: str) -> float:
-    """What brings a range into the channel's unit. That is 1, unless it can only have been meant in g or deg/s."""
+    """Return the factor that converts a range to `unit`. It is 1 unless its top, `high`, must be in g or deg/s."""
     if (one_g := one_g_in(unit)) and high <= _MOST_IN_G:
         return one_g
     if (one_degree_per_second := one_degree_per_second_in(unit)) and high >= _LEAST_IN_DEG_PER_S:

@@ -7,7 +7,7 @@ import unicodedata
 
 STANDARD_GRAVITY = 9.80665
 
-# What 1 g, and below 1 deg/s, reads in the units whose plain spelling matches each pattern.
+# The value of 1 g in each unit of acceleration, keyed by a pattern for the unit's spelling after `_plain`.
 _ONE_G = {
     r"g|gs|g's|g-?force|g0|gn": 1.0,
     r"mg|milli-?g": 1000.0,
@@ -17,6 +17,7 @@ _ONE_G = {
     r"ft/?s(ec)?-?2": STANDARD_GRAVITY / 0.3048,
 }
 _PER_SECOND = r"([/_]s(ec(ond)?)?|s(ec)?-1|_?per_?s(ec(ond)?)?|ps|s)"
+# Likewise, the value of 1 deg/s in each unit of angular rate.
 _ONE_DEGREE_PER_SECOND = {
     rf"(deg(rees?)?|°|o){_PER_SECOND}|dps|d/s": 1.0,
     rf"mdeg{_PER_SECOND}|mdps": 1000.0,
@@ -30,6 +31,7 @@ _ONE_DEGREE_PER_SECOND = {
 def one_g_in(unit: str) -> float | None:
     """What 1 g reads in a unit of acceleration, or None for any other unit."""
     plain = _plain(unit)
+    # A unit such as "1/64g" or "g/64" is a fraction of g, in which 1 g reads 64.
     if fraction := re.fullmatch(r"1/([1-9]\d*)g|g/([1-9]\d*)", plain):
         return float(fraction[1] or fraction[2])
     return _look_up(_ONE_G, plain)

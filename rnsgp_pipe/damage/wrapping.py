@@ -14,25 +14,29 @@ import numpy as np
 
 from rnsgp_pipe.models import Floats
 
-# In samples: the longest wrapped run, and how far back the signal must have been well inside the range.
+# The longest run that is unwrapped, in samples.
 _LONGEST = 128
+# The signal must have been well inside the range at some point in this many samples before the run.
 _APPROACH = 32
+# Whether a sample has wrapped depends only on the samples within this distance of it.
 REACH = 2 * _LONGEST + _APPROACH + 2
-# As shares of R: one of a run's two jumps is at least this large, and "well inside" is within the second.
+# At least one of a run's two jumps must be this many times R.
 _CLEAR_JUMP = 1.6
+# A value is well inside the range if its size is below this share of R.
 _INSIDE = 0.9
-# Unwrapping must leave at most this share of the squared second differences. The ringing of an impact can throw
-# a lone sample across the range, so that needs more.
+# Unwrapping must reduce the sum of squared second differences to less than this share.
 _ROUGHNESS_LEFT = 0.25
+# The stricter share for a run of one sample, which the ringing of an impact can also throw across the range.
 _ROUGHNESS_LEFT_IF_LONE = 0.03
-# The steps off a run, times its length, over its height above R. A parabola gives 4, so above this it was cut off too.
+# An unwrapped run was also clipped if its flatness exceeds this. Flatness is the mean step at the run's ends, times its
+# length, over its height above R. A parabola gives 4.
 _CUT_OFF = 6.0
 
 
 class Overrange(NamedTuple):
-    """The `rows` at which a channel was out of range, though no rail of its own shows it.
+    """The `rows` at which a channel was out of range without showing a rail of its own.
 
-    `side` is ±1 where the truth lies above or below the value, and 0 where that had only wrapped round.
+    `side` is 1 or −1 where the true value lies above or below the given one, and 0 where unwrapping recovered it fully.
     """
 
     rows: np.ndarray
@@ -43,7 +47,7 @@ IN_RANGE = Overrange(np.empty(0, np.int64), np.empty(0, np.int8))
 
 
 def unwrapped(y: Floats, full_scale: float | None) -> tuple[Floats, Overrange]:
-    """The values with their wrapped runs put back beyond ±`full_scale`, and where those are.
+    """Move wrapped runs back beyond ±`full_scale`, and return the corrected values and the rows that were moved.
 
     A `full_scale` of None says that the channel is not known to wrap, and the values come back as they are.
     """
@@ -91,9 +95,9 @@ def _has_wrapped(y: Floats, start: int, stop: int, full_scale: float) -> bool:
 
 
 def _is_cut_off(peak: Floats, full_scale: float) -> bool:
-    """Whether an unwrapped peak is too flat to be whole, as when an offset is added after a converter saturated.
+    """Decide whether an unwrapped peak was also clipped, as when an offset is added after a converter saturated.
 
-    `peak` is an upright run with the sample on either side.
+    `peak` has the run and one sample on either side, with the sign chosen so that the peak is positive.
     """
     drop = (peak[1] - peak[0] + peak[-2] - peak[-1]) / 2
     return bool(drop * (len(peak) - 2) > _CUT_OFF * (peak.max() - full_scale))

@@ -29,9 +29,9 @@ class LearningRestorer(Restorer):
 
 
 def bridge_gaps(window: Window) -> tuple[Floats, Floats]:
-    """The signal and its standard deviation at a window's lost samples, and NaN elsewhere.
+    """Return the signal and its standard deviation at a window's wanted lost samples, and NaN elsewhere.
 
-    If the window's `is_wanted` is None, all lost samples are wanted. If its `blends` is None, the default ones serve.
+    If `window.is_wanted` is None, all lost samples are wanted. If `window.blends` is None, the default blends are used.
     """
     signal, signal_std = np.full((2, *window.y.shape), np.nan)
     is_wanted = np.isnan(window.y) if window.is_wanted is None else window.is_wanted & np.isnan(window.y)

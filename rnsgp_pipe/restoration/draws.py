@@ -14,8 +14,10 @@ from rnsgp_pipe.models import Floats
 from rnsgp_pipe.restoration.intervals import value_at_score
 from rnsgp_pipe.restoration.scores import PEAK_REACH, Restored, Shocks, scores_of, shared_weights, with_shared_error
 
-# In rows. The fade is long beside most gaps: it lowers the correlation of errors 200 rows apart by a twentieth.
+# The number of rows in a page.
 DRAW_PAGE = 8192
+# The number of rows over which one page fades into the next. This is much longer than most gaps: the fade lowers the
+# correlation of errors 200 rows apart by only 5%.
 _FADE = 1024
 # A page's autoregression sees this many further rows on either side, so that gaps at its ends have their far side.
 _CONTEXT = 256
@@ -24,9 +26,10 @@ DRAW_HALO = DRAW_PAGE + _CONTEXT
 
 
 def draw_rows(restored: Restored, shocks: Shocks, rows: slice | None = None, first_row: int = 0) -> Floats:
-    """Draws on (draw, time, channel) of some `rows` of a recording, or of all of `restored` if `rows` is None.
+    """Draw plausible signals on (draw, time, channel) for `rows` of the recording, or for all of `restored` if None.
 
-    `restored` begins at the recording's `first_row`, and reaches `DRAW_HALO` beyond the pages of `rows` or to its ends.
+    `restored` begins at row `first_row` of the recording. It must extend `DRAW_HALO` rows beyond the pages that contain
+    `rows`, or to the ends of the recording.
     """
     last_row = first_row + len(restored.time)
     start, stop = (first_row, last_row) if rows is None else (rows.start, rows.stop)
@@ -44,7 +47,8 @@ def draw_rows(restored: Restored, shocks: Shocks, rows: slice | None = None, fir
             page_scores *= (_faded(page_rows - page_start) * _faded(page_stop - page_rows))[:, None, None]
             scores[:, low - start : high - start] += page_scores.transpose(2, 0, 1)
 
-    # Restored peaks also err together. Whether a sample is at one depends on the rows around it.
+    # Mix in the error that all restored peaks share. Its weights rest on a moving deviation from a moving mean, so they
+    # need twice `PEAK_REACH` rows on either side.
     lead = min(2 * PEAK_REACH, start - first_row)
     around = restored.part(slice(start - first_row - lead, stop - first_row + 2 * PEAK_REACH))
     weights = shared_weights(around)[lead : lead + stop - start]
@@ -59,5 +63,5 @@ def draw_rows(restored: Restored, shocks: Shocks, rows: slice | None = None, fir
 
 
 def _faded(rows_from_end: np.ndarray) -> Floats:
-    """The weight of a page's scores, which rises from 0 at its end to 1 along a quarter of a sine."""
+    """Return the weight of a page's scores: 0 at the page's edge, rising as a sine to 1 at `_FADE` rows inside."""
     return np.sin(np.pi / 2 * np.minimum(rows_from_end / _FADE, 1))

@@ -24,31 +24,35 @@ from rnsgp_pipe.restoration.gaps.guess import SHORT_GAP, straight_lines
 from rnsgp_pipe.restoration.gaps.methods import GOES_ON, LINE, METHODS, Guesses, guesses_for
 from rnsgp_pipe.restoration.windows import PageWindow, by_restorer, checked_answer, windows_of
 
-# The rounds of a trial, each on one page. It ends early once it has hidden this many gaps of every length that matters.
+# The largest number of rounds in a trial. Each round works on one page.
 MOST_ROUNDS = 12
+# A trial ends early once it has hidden this many gaps in every class of length that matters.
 _ENOUGH_GAPS = 100
-# A long recording has at least a round for so many pages, up to the most, so that its activities are all seen.
+# A long recording gets at least one round per this many pages, up to `MOST_ROUNDS`, to cover its various activities.
 _PAGES_A_ROUND = 8
+# A trial does not end early before this many rounds.
 _FEWEST_ROUNDS = 3
 # A class of gap lengths matters if it holds this share of the lost samples.
 _MATTERS = 0.1
 # The share of a page that a round hides. More would leave the methods less to learn from than they really have.
 _HIDDEN_SHARE = 0.08
-# No hidden gap is longer than this share of a page, and at least this share of it must have been measured.
+# No hidden gap is longer than this share of a page.
 _LONGEST_SHARE = 0.25
+# At least this share of the rows in a long hidden gap must have been measured.
 _LEAST_MEASURED = 1 / 3
 # Fewer hidden gaps than this give no figure that is worth reporting.
 _FEWEST_GAPS = 6
-# Nor does a trial whose classes of length hold less than this share of the samples that were really lost.
+# No figure is reported unless the classes of length that were tried hold this share of the really lost samples.
 _LEAST_TRIED = 0.75
-# The halves of the cross-validation are alternate parts, so many to a page. Rounds that overlap so share no samples.
+# The recording is cut into parts, this many per page, which alternate between the two halves of the cross-validation.
+# The parts are fixed in the recording, so overlapping rounds assign a row to the same half.
 _PARTS = 8
 # Multiples of this, less their whole part, are evenly spread however many are taken.
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
 class ChannelTrial(NamedTuple):
-    """A channel's error over a straight line's, the share that its 95% band covered, and the blends that were set.
+    """One channel's result: its rms error relative to linear interpolation, its 95% band's coverage, and its blends.
 
     The two figures are NaN if the trial had too little to go by. `blends` is None if it set none, as for a channel
     without gaps or with a restorer of the user's own.
@@ -60,7 +64,7 @@ class ChannelTrial(NamedTuple):
 
 
 class _Hidden(NamedTuple):
-    """Hidden samples, with their channel, the number of their gap, what they really were, and what was guessed."""
+    """Hidden samples, each with its channel index, its gap's number, its true value and the methods' guesses."""
 
     channel: np.ndarray
     gap: np.ndarray
@@ -83,7 +87,7 @@ def _joined(parts: list[_Hidden]) -> _Hidden:
 
 
 def trial_starts(rows: int) -> list[int]:
-    """The first row of each round's page. However many rounds are taken, they are spread over the recording."""
+    """Return the first row of each round's page. The first n pages are spread over the recording for any n."""
     shares = (0.5 + _GOLDEN_RATIO * np.arange(MOST_ROUNDS)) % 1
     middles = np.rint(shares * rows)
     return np.clip(middles - GAP_PAGE // 2, 0, max(rows - GAP_PAGE, 0)).astype(np.int64).tolist()
@@ -91,9 +95,9 @@ def trial_starts(rows: int) -> list[int]:
 
 @one_blas_thread()
 def hold_out(pages: Iterable[Page], pattern: LossPattern, rows: int) -> list[ChannelTrial]:
-    """The trial of each channel of a sensor that has `rows` rows, and whose real losses are `pattern`.
+    """Run the hold-out trial on a sensor of `rows` rows whose real losses are `pattern`, with a result per channel.
 
-    `pages` begin at `trial_starts`, and only as many are taken as are needed.
+    `pages` must begin at the rows that `trial_starts` gives. Only as many pages are consumed as are needed.
     """
     trials = [ChannelTrial()] * len(pattern.gaps)
     if not pattern.groups:
@@ -119,7 +123,8 @@ def hold_out(pages: Iterable[Page], pattern: LossPattern, rows: int) -> list[Cha
                 _, first_samples = np.unique(hidden.gap * len(trials) + hidden.channel, return_index=True)
                 classes = blend.class_of(hidden.guesses.gap_length[first_samples])
                 np.subtract.at(still_wanted, (hidden.channel[first_samples], classes), 1)
-                # By an even number, so that each gap stays in its half.
+                # Advance the gap numbers by an even amount, since a number's parity is the gap's half of the
+                # cross-validation.
                 gaps_so_far += int(hidden.gap.max()) // 2 * 2 + 2
         if number + 1 >= fewest_rounds and still_wanted.max() <= 0:
             break
@@ -138,10 +143,10 @@ def hold_out(pages: Iterable[Page], pattern: LossPattern, rows: int) -> list[Cha
 def _round(
     page: Page, view: PageWindow, pattern: LossPattern, rng: np.random.Generator, start: int, part_rows: int
 ) -> Iterable[_Hidden]:
-    """Hide gaps in each group of a window's channels, and restore them by each of their restorers.
+    """Hide gaps in each group of a window's channels, restore them, and yield the hidden samples for each restorer.
 
-    The page begins at row `start` of the recording, which is cut into parts of `part_rows` rows. A gap's number is even
-    or odd as is the part that it begins in, and that decides its half of the cross-validation.
+    The page begins at row `start` of the recording, which is cut into parts of `part_rows` rows. A gap's number has the
+    parity of the part in which the gap begins, and that parity is its half of the cross-validation.
     """
     window = view.window
     numbers = np.array([page.channels.index(channel) for channel in view.channels])
@@ -172,7 +177,8 @@ def _round(
             _, wanted_columns = np.nonzero(is_wanted)
             hidden = _Hidden(numbers[wanted_columns], gap_of[is_wanted], window.y[is_wanted], guesses)
             is_judged = np.isfinite(hidden.truth) & (window.side[is_wanted] == 0)
-            # Another restorer's NaN stay in, or it would be judged only where it chose to answer.
+            # Keep the samples for which a user's restorer gave NaN, or it would be judged only where it chose to
+            # answer.
             methods = [LINE] if isinstance(restore, Restorer) else slice(None)
             is_judged &= np.isfinite(guesses.mean[methods]).all(axis=0)
             if is_judged.any():
@@ -180,9 +186,9 @@ def _round(
 
 
 def _neighbours_in_real_gaps(window: Window) -> Floats | None:
-    """The other sensors' channels that went on in the window's real gaps.
+    """Return the columns of `window.neighbours` that kept measuring during the window's real long gaps.
 
-    Sensors that drop out together must not help each other in the trial.
+    A sensor that drops out together with this one cannot help in real gaps, so it must not help in the trial.
     """
     in_long_gap = run_lengths(np.asarray(np.isnan(window.y).all(axis=1))) > SHORT_GAP
     if window.neighbours is None or not in_long_gap.any():
@@ -192,7 +198,7 @@ def _neighbours_in_real_gaps(window: Window) -> Floats | None:
 
 
 def _guess(restore: bool | Restorer, window: Window, is_wanted: np.ndarray) -> Guesses:
-    """The default restorer's guesses, or another restorer's answer in the place of every method but the line."""
+    """Return the default methods' guesses. For a user's restorer, its answer replaces every method but the line."""
     if not isinstance(restore, Restorer):
         return guesses_for(window, is_wanted)
     signal, signal_std = checked_answer(restore, window)
@@ -204,7 +210,10 @@ def _guess(restore: bool | Restorer, window: Window, is_wanted: np.ndarray) -> G
 
 
 def _place_gaps(is_measured: np.ndarray, real_gaps: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """For each row, the number of the gap that hides it, or −1. `real_gaps` has the count of each length."""
+    """Choose gaps to hide, and return for each row the number of the gap that hides it, or −1.
+
+    `real_gaps[k]` is the number of real gaps of length k, which the hidden gaps imitate.
+    """
     rows = len(is_measured)
     gap_of = np.full(rows, -1)
     lengths = _draw_lengths(real_gaps[: int(_LONGEST_SHARE * rows) + 1], _HIDDEN_SHARE * rows, rng)
@@ -219,7 +228,8 @@ def _place_gaps(is_measured: np.ndarray, real_gaps: np.ndarray, rng: np.random.G
         starts = np.arange(edges[number] + 1, edges[number + 1] - length)
         measured_share = (measured_so_far[starts + length] - measured_so_far[starts]) / length
         is_possible = measured_share >= (1 if length <= SHORT_GAP else _LEAST_MEASURED)
-        # With a measured sample at both ends, the gap is as long as it was meant to be, and does not join a real one.
+        # Choose at random among the possible starts, but prefer those with a measured sample at both ends, where the
+        # hidden gap does not merge with a real one.
         merit = is_possible * (1 + chance[starts] + is_measured[starts - 1] + is_measured[starts + length])
         if merit.any():
             start = starts[np.argmax(merit)]
@@ -228,7 +238,7 @@ def _place_gaps(is_measured: np.ndarray, real_gaps: np.ndarray, rng: np.random.G
 
 
 def _draw_lengths(real_gaps: np.ndarray, hidden_rows: float, rng: np.random.Generator) -> np.ndarray:
-    """Lengths like the real ones that add up to about `hidden_rows`, with at least one of each class that there is."""
+    """Draw lengths from the histogram `real_gaps`: about `hidden_rows` rows in all, and at least one per class."""
     lengths = np.flatnonzero(real_gaps)
     lost_rows = real_gaps[lengths] @ lengths
     drawn = [np.empty(0, np.int64)]
@@ -241,7 +251,7 @@ def _draw_lengths(real_gaps: np.ndarray, hidden_rows: float, rng: np.random.Gene
 
 
 def _in_units_of_the_lines_error(hidden: _Hidden) -> _Hidden:
-    """The guesses as errors, over the root mean square error of a straight line. All channels can then be pooled."""
+    """Turn the guesses into errors, in units of each channel's rms straight-line error, so channels can be pooled."""
     guesses = hidden.guesses
     squares = np.bincount(hidden.channel, (guesses.mean[LINE] - hidden.truth) ** 2)
     unit = np.sqrt(squares / np.maximum(np.bincount(hidden.channel), 1))[hidden.channel]
@@ -251,7 +261,7 @@ def _in_units_of_the_lines_error(hidden: _Hidden) -> _Hidden:
 
 
 def _judge(everything: _Hidden, group: list[int], is_default: list[bool], lost_by_class: Floats) -> list[ChannelTrial]:
-    """The trials of channels that vanish together, and so share their blends.
+    """Fit the blends that a `group` of channels shares, and return each channel's cross-validated result.
 
     `is_default` says for each channel of the `group` whether it uses the default restorer. `lost_by_class` has the
     samples that were really lost, on (channel, class of length).
@@ -278,7 +288,7 @@ def _judge(everything: _Hidden, group: list[int], is_default: list[bool], lost_b
 
 
 def _score(hidden: _Hidden, mean: Floats, std: Floats, lost_by_class: Floats) -> tuple[float, float]:
-    """The error over a straight line's and the coverage, with each class of length weighted as in the real losses.
+    """Return the rms error relative to a straight line's, and the coverage, weighting classes as in the real losses.
 
     Both are NaN if the hidden gaps are too few, or too unlike the real ones, or if an answer is missing.
     """

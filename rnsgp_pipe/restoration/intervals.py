@@ -16,14 +16,14 @@ from rnsgp_pipe.models import Floats
 
 # Beyond this score a normal tail's probability is too small for the gamma's inverse to be accurate.
 _MOST_SCORE = 8.0
-# A signal this close to the recorded value, as a share of it, was left at the rail. It allows for single precision.
+# A signal within this relative distance of the recorded value counts as still at the rail, allowing for float32.
 _AT_RAIL = 1e-6
 # A value that wrapped round lies at least this many standard deviations from the signal, on the other side of zero.
 _WRAPPED_SCORE = 2.0
 
 
 def value_at_score(score: ArrayLike, signal: ArrayLike, signal_std: ArrayLike, rail: ArrayLike) -> Floats:
-    """The value below which the truth lies as often as a standard normal variable lies below `score`.
+    """Return the quantile of a restored sample's distribution at probability Φ(`score`).
 
     `rail` is the recorded value of a saturated sample, and NaN at any other. The arguments broadcast. Where the
     standard deviation exceeds the signal's own excess, as in a run that was too long to rebuild, the excess is
@@ -50,6 +50,7 @@ def _beyond_rail(score: Floats, signal: Floats, signal_std: Floats, recorded: Fl
     rail = np.where(has_wrapped, -recorded, recorded)
 
     mean = np.maximum(side * (signal - rail), signal_std)
+    # The gamma distribution with this mean and standard deviation has this shape, and the scale `mean / shape`.
     shape = (mean / signal_std) ** 2
     outward = np.clip(side * score, -_MOST_SCORE, _MOST_SCORE)
     return rail + side * special.gammainccinv(shape, special.ndtr(-outward)) * (mean / shape)

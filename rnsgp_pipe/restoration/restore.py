@@ -22,7 +22,9 @@ from rnsgp_pipe.restoration.windows import by_restorer, checked_answer, restore_
 
 @one_blas_thread()
 def restore(pages: Sequence[Page], gap_pages: Sequence[Page]) -> None:
-    """Change the channels' results in place, and fill in `bridged`. Both kinds of page cover the same samples.
+    """Restore lost and saturated samples in the channels' results, in place, and set their `bridged` flags.
+
+    `pages` and `gap_pages` must cover the same samples.
 
     A channel with `restore=False` still has its saturated samples rebuilt, as by the default restorer.
     """
@@ -56,7 +58,7 @@ def _saturates(page: Page, channel: Channel) -> bool:
 
 
 def _may_have_losses(page: Page, channel: Channel) -> bool:
-    """Whether a channel may have a NaN or a gap to restore on this page. It spares most pages all further work."""
+    """Check cheaply whether a channel may have a NaN or a time gap to restore on this page. Most pages have neither."""
     reach = slice(max(page.first - 1, 0), page.stop + 1)
     if not channel.restore:
         return False
@@ -67,9 +69,9 @@ def _may_have_losses(page: Page, channel: Channel) -> bool:
 
 
 def _mark_lost(page: Page, channel: Channel) -> None:
-    """Set `bridged` at a page's wanted times, and keep the smoother's signal in losses within the values seen nearby.
+    """Set `bridged` at a page's wanted times, and clip the smoother's signal in losses to the values in the view.
 
-    That signal stays as the result in a gap that is too long to restore.
+    The clipped signal is the final result in any gap that is too long to restore.
     """
     results = channel.wanted.results
     on_page = channel.wanted.between(page.first, page.stop)

@@ -24,15 +24,16 @@ from rnsgp_pipe.restoration.gaps.guess import straight_lines
 
 # Two channels are one sensor's if they are measured together in this share of the rows where neither is damaged.
 _SAME_STAMPS = 0.95
-# The cost of a sample grows with the square of the channels that are fitted together. These are three whole IMUs.
+# At most this many channels (three six-axis IMUs) are fitted together, since the cost grows with their number squared.
 _MOST_CHANNELS = 18
 # Where no autoregression can be fitted, neighbouring errors correlate by this, as in a gap of some tens of samples.
 _UNFITTED_CORRELATION = 0.95
 # A restorer that makes one peak too low tends to make all of them so. So at a restored peak, a score that the whole
 # recording shares has this weight, which is half of the variance. It was set by the coverage of peaks in gait.
 _SHARED_AT_PEAK = 0.7
-# In a gap, a peak lies at least so many standard deviations from the mean of so many rows on either side.
+# A lost sample counts fully as a peak if it lies this many local standard deviations from the local mean.
 _PEAK_STDS = 1.5
+# The local mean and standard deviation are taken over this many rows on either side.
 PEAK_REACH = 128
 
 
@@ -67,7 +68,7 @@ class Shocks(NamedTuple):
     place: tuple[int, ...] = ()
 
     def at(self, place: int) -> "Shocks":
-        """The shocks for a further `place`, such as a sensor, which are independent of these and of any other's."""
+        """Return an independent stream of shocks, keyed by one more `place`, such as the number of a page."""
         return self._replace(place=(*self.place, place))
 
     def shared(self) -> Floats:
@@ -107,12 +108,15 @@ def scores_of(stretch: Restored, shocks: Shocks, damage_only: bool = False) -> F
 
 
 def with_shared_error(scores: Floats, weights: Floats, shocks: Shocks) -> Floats:
-    """Scores on (draw, time, channel) that have the recording's shared score mixed in, by `shared_weights`."""
+    """Mix each draw's shared score into `scores` (draw, time, channel) by `weights`, keeping a variance of one."""
     return np.sqrt(1 - weights**2) * scores + weights * shocks.shared()[:, None, None]
 
 
 def shared_weights(stretch: Restored) -> Floats:
-    """How much each sample errs with all the restored peaks, positive at high ones and negative at low ones."""
+    """Return the weight of the recording's shared score in each sample's error, on (time, channel).
+
+    The weight is positive at restored maxima, negative at restored minima, and zero at undamaged samples.
+    """
     if not stretch.is_damaged.any():
         return np.zeros(stretch.signal.shape)
     is_known = np.isfinite(stretch.signal)
@@ -152,9 +156,10 @@ def _sensors(stretch: Restored) -> list[list[int]]:
 
 
 def _own_rows(sensor: Restored) -> np.ndarray:
-    """The rows at the sensor's own rate: those that it sampled, and the nearest to each sample that it lost.
+    """Return the rows at the sensor's own rate: those that it sampled, and the row nearest to each lost sample.
 
-    The rest belong to a finer grid or to a joined sensor, and would mislead an autoregression.
+    The other rows come from a finer output grid or from another sensor in the table, and would mislead an
+    autoregression.
     """
     is_sampled = sensor.is_sampled.any(axis=1)
     is_damaged = sensor.is_damaged.any(axis=1)
@@ -164,17 +169,18 @@ def _own_rows(sensor: Restored) -> np.ndarray:
     seconds = (sensor.time - sensor.time[0]) / 1e9
     sampled = seconds[is_sampled]
     step = usual_step(sampled)
-    # The place of each row, counted in the sensor's samples, is whole where one was taken or lost.
+    # Express each row's time in the sensor's sample numbers, which are whole where a sample was taken or lost.
     counts = np.r_[0, np.cumsum(np.maximum(np.rint(np.diff(sampled) / step), 1))]
     beyond_ends = seconds - seconds.clip(sampled[0], sampled[-1])
     place = np.interp(seconds, sampled, counts) + beyond_ends / step
     whole = np.rint(place)
+    # For each whole sample number, keep only the nearest row.
     nearest_first = np.lexsort((np.abs(place - whole), whole))
     return nearest_first[np.diff(whole[nearest_first], prepend=-np.inf) > 0]
 
 
 def _between(own: _Scores, own_time: np.ndarray, time: np.ndarray) -> Floats:
-    """Scores at all times, by straight lines between a sensor's own that are scaled back to a variance of one."""
+    """Interpolate the scores `own` linearly from `own_time` to `time`, and rescale them to a variance of one."""
     before = (np.searchsorted(own_time, time, "right") - 1).clip(0, len(own_time) - 2)
     step = own_time[before + 1] - own_time[before]
     later = ((time - own_time[before]) / step).clip(0, 1)[:, None]
@@ -184,7 +190,7 @@ def _between(own: _Scores, own_time: np.ndarray, time: np.ndarray) -> Floats:
 
 
 def _sensor_scores(sensor: Restored, shocks: Shocks, damage_only: bool) -> _Scores:
-    """The scores of one sensor at its own rate: the smoother's where measured, and else an autoregression's."""
+    """Draw one sensor's scores at its own rate, correlated as by the smoother or, if damaged, by an autoregression."""
     shape = sensor.signal.shape
     if damage_only:
         scores = _Scores(np.zeros((*shape, len(shocks.draws))), np.zeros(shape))
@@ -202,10 +208,11 @@ def _sensor_scores(sensor: Restored, shocks: Shocks, damage_only: bool) -> _Scor
 
 
 def _smoother_correlation(sensor: Restored) -> Floats:
-    """The correlation of each measured sample's error with the next one's.
+    """Estimate the correlation of each measured sample's error with that of the next sample.
 
-    Slow noise passes the smoother whole, so a long mean has the error of the noise's own mean. That fixes the sum of
-    the correlations at the noise's variance over the signal's.
+    The smoother passes low-frequency noise unchanged, so a long mean of the signal errs as much as the mean of the
+    noise. The correlations at all lags must therefore sum to (`noise_std` / `signal_std`)². For a first-order
+    autoregression with correlation ρ, that sum is (1 + ρ) / (1 − ρ), which is solved here for ρ.
     """
     if sensor.noise_std is None:
         return np.zeros(sensor.signal.shape)
@@ -215,7 +222,7 @@ def _smoother_correlation(sensor: Restored) -> Floats:
 
 
 def _chain(next_correlation: Floats, shocks: Shocks) -> _Scores:
-    """Scores of which each depends only on the one before it in its channel."""
+    """Draw scores that follow a first-order autoregression in each channel, with the given `next_correlation`."""
     values = shocks.normal(next_correlation.size).reshape(*next_correlation.shape, -1)
     next_correlation = np.ascontiguousarray(next_correlation)
     _correlate_in_time(values, next_correlation)
@@ -247,6 +254,7 @@ def _unknown_scores(signal: Floats, is_unknown: np.ndarray, shocks: Shocks) -> t
     # Pairs of unknown samples that lie a row apart in one channel, by their numbers among the unknown.
     first = np.flatnonzero(is_followed)
     second = np.searchsorted(unknown, unknown[first] + signal.shape[1])
+    # The covariance is stored as a band whose middle column is the diagonal.
     middle = gaussian.covariance.shape[1] // 2
     next_correlation = np.zeros(len(unknown))
     next_correlation[first] = gaussian.covariance[first, middle + second - first] / (std[first] * std[second])
@@ -254,7 +262,7 @@ def _unknown_scores(signal: Floats, is_unknown: np.ndarray, shocks: Shocks) -> t
 
 
 def _fitted(signal: Floats, is_unknown: np.ndarray) -> BandedGaussian | None:
-    """The autoregression's Gaussian over the unknown samples. None if there is too little to learn it from."""
+    """Fit an autoregression and return its Gaussian over the unknown samples, or None if no fit is possible."""
     if np.count_nonzero(~is_unknown.all(axis=1)) < FEWEST_SAMPLES:
         return None
     try:
@@ -262,5 +270,6 @@ def _fitted(signal: Floats, is_unknown: np.ndarray) -> BandedGaussian | None:
             gaussian = autoregression.posterior(straight_lines(signal), is_unknown)[0]
     except (np.linalg.LinAlgError, ValueError):
         return None
+    # The first column of `factors` is D in the precision's factorisation Uᵀ D U, and must be positive.
     is_proper = np.isfinite(gaussian.variance) & (gaussian.variance > 0) & (gaussian.factors[:, 0] > 0)
     return gaussian if is_proper.all() else None

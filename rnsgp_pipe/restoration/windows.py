@@ -24,9 +24,9 @@ from rnsgp_pipe.restoration.gaps.guess import SHORT_GAP
 # A page, and those of its channels that are damaged there.
 DamagedPage = tuple[Page, list[Channel]]
 
-# A window gains at most this many times its own rows for those that are absent, which bounds its memory.
+# To bound memory, a window inserts at most about this many absent rows per row that the recording has.
 _MOST_ABSENT = 4
-# Slow channels belong to one sensor if they share more than this much of the rows that they fill.
+# Slow channels belong to one sensor if the rows that both fill exceed this share of the rows that either fills.
 _SAME_ROWS = 0.6
 
 
@@ -46,7 +46,7 @@ class PageWindow(NamedTuple):
 
 
 def windows_of(page: Page) -> Iterator[PageWindow]:
-    """What a page sees: one window, and another for each slow sensor that fills only some of its rows."""
+    """Yield the windows of a page's view: one for the channels at the full rate, and one for each slow sensor."""
     at_full_rate = []
     slow_sensors: list[tuple[np.ndarray, list[Channel]]] = []
     for channel in page.channels:
@@ -70,7 +70,7 @@ def windows_of(page: Page) -> Iterator[PageWindow]:
 
 
 def _window(page: Page, channels: list[Channel], rows: np.ndarray) -> PageWindow:
-    """Some rows of a page's view, with a row of NaN for each absent one unless its gap is too long to restore."""
+    """Build a window from `rows` of a page's view, inserting NaN for absent rows unless their gap is too long."""
     times = page.t[rows - page.view.start]
     step = usual_step(times)
     steps = np.diff(times, append=times[-1])
@@ -93,7 +93,7 @@ def _window(page: Page, channels: list[Channel], rows: np.ndarray) -> PageWindow
 
 
 def _rows_in_steps(steps: Floats, usual: float) -> np.ndarray:
-    """How many rows each step takes in a window. That is one, and one more for each sample that was lost in it.
+    """Return the number of window rows for each time step: one, plus one for each sample that was lost in the step.
 
     A gap stays one row if it exceeds `LONGEST_GAP`, or if filling it would take too much memory.
     """
@@ -108,9 +108,10 @@ def _rows_in_steps(steps: Floats, usual: float) -> np.ndarray:
 
 
 def _neighbours_at(page: Page, t: Floats, step: float) -> Floats | None:
-    """The channels of the sensors on other time stamps, read off straight lines at the times `t` of a page's view.
+    """Interpolate the other sensors' channels linearly to the times `t` of a page's view, on (time, channel).
 
-    They are NaN in their own longer gaps. The result is None if no other sensor has samples there.
+    A channel is NaN in its own gaps of more than `SHORT_GAP` samples. Return None if no other sensor has samples in the
+    view.
     """
     if (neighbours := page.channels[0].neighbours) is None:
         return None
@@ -158,15 +159,15 @@ def restore_page(
 
 
 def _own_runs(page: Page, view: PageWindow, channel: Channel, is_damaged: np.ndarray) -> np.ndarray:
-    """A mask of the runs of damage that begin on this page, are short enough to restore, and can hold a wanted time."""
+    """Mark the runs of damage that this page restores: those that begin on it, are short enough, and are wanted."""
     starts, stops = runs_of(is_damaged).T
     first_row = view.row[starts]
     is_own = (first_row >= page.first) & (first_row < page.stop)
     is_own &= stops - starts <= LONGEST_GAP
-    # A run that goes on beyond the view is longer than it looks.
+    # A run that touches the end of the view may continue beyond it, unless the data end there too.
     sees_the_end = page.view.stop < page.stop + page.reach
     is_own &= (stops < len(is_damaged)) | sees_the_end
-    # A slow sensor's run must also be short in the table's rows, by which a block's halo is counted.
+    # A slow sensor's run must also be short in table rows, since a block's overlap with the next is counted in those.
     following_row = view.row[np.minimum(stops, len(is_damaged) - 1)]
     is_own &= following_row - first_row <= LONGEST_GAP
     if channel.wanted.delay is None and not view.is_slow:
@@ -191,7 +192,7 @@ class _Targets(NamedTuple):
 
 
 def _targets(page: Page, view: PageWindow, channel: Channel, is_restored: np.ndarray) -> _Targets:
-    """Those of a channel's wanted times that lie at or beside restored samples."""
+    """Find the channel's wanted times that lie on a restored sample or between such a sample and the next."""
     t = view.window.t
     tolerance = SAME_TIME * view.step
     restored = np.flatnonzero(is_restored)
@@ -230,7 +231,7 @@ def _put(channel: Channel, targets: _Targets, t: Floats, signal: Floats, signal_
 
 
 def by_restorer(channels: list[Channel]) -> list[tuple[bool | Restorer, list[Channel]]]:
-    """Each restorer that some of the channels use, with those channels. True stands for the default one."""
+    """Group the channels by restorer, leaving out those with `restore=False`. True stands for the default restorer."""
     restorers: list[bool | Restorer] = []
     for channel in channels:
         if channel.restore and channel.restore not in restorers:
@@ -243,7 +244,7 @@ def by_restorer(channels: list[Channel]) -> list[tuple[bool | Restorer, list[Cha
 
 
 def checked_answer(restorer: Restorer, window: Window) -> tuple[Floats, Floats]:
-    """What a restorer gives for a window. It gets copies, so that it may work in place."""
+    """Run a user's restorer on a copy of the window, and check the signal and standard deviation that it returns."""
     name = type(restorer).__name__
     copies = [None if field is None else field.copy() for field in window]
     answer = restorer.restore(Window(*copies))  # type: ignore[arg-type]

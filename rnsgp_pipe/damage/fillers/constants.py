@@ -13,32 +13,36 @@ from rnsgp_pipe.damage.fillers.nearby import LEAST_CHANCE, LONGEST_RUN, Nearby, 
 from rnsgp_pipe.damage.runs import runs_of
 from rnsgp_pipe.models import Floats
 
-# The ends of integer types are also where a converter saturates. Rows of nines are only ever written on purpose.
+# The limits of 16- and 32-bit integers, without their sign. A converter may also saturate at these.
 _INTEGER_ENDS = (2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 1)
+# Codes made of nines, which are only ever written on purpose.
 _NINES = (999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 9999999)
 _CODES = (*_NINES, *_INTEGER_ENDS)
-# NetCDF's fill value and the largest float32 lie beyond this, and no measurement does.
+# A value of this size or more is a code, such as NetCDF's fill value or the largest float32.
 _ABSURD = 1e30
-# A sentinel lies this many ranges of its neighbours away from them. A signal that runs into a rail comes closer.
+# A code is a sentinel if its distance from the nearby values exceeds this multiple of their range. A signal that runs
+# into a rail comes closer.
 _SENTINEL_RANGES = 3.0
-# A code on all axes at once is suspicious by itself, and need not lie so far.
+# The same multiple for a code on all axes at once, which is suspicious by itself.
 _SHARED_CODE_RANGES = 0.5
-# A drop to zero of this many usual steps is no motion. One or two axes cross zero by themselves, and need more.
+# Zeros are fillers if the drop to zero exceeds this many times the mean step between nearby rows.
 _JUMP_STEPS = 3.0
+# The same multiple for a sensor with one or two axes, which often passes through zero by itself.
 _JUMP_STEPS_OF_FEW_AXES = 8.0
-# Calibration moves an axis's zero a little, by up to this share of a usual step.
+# A value within this fraction of the mean step counts as zero, since calibration shifts an axis's zero a little.
 _NEAR_ZERO_STEPS = 0.02
-# A coarse sensor at rest stays within this many of its levels of zero.
+# A coarse sensor at rest stays within this many quantisation steps of zero.
 _LEVELS_ABOVE_REST = 12
-# A field makes the mean at least this share of the rms, and a drop of that share of the field is no slow arrival.
+# A sensor is taken to measure a steady field, such as gravity, if its mean exceeds this fraction of its rms.
 _FIELD_SHARE = 0.7
+# In a steady field, a drop to zero of more than this fraction of the mean is too sudden to be motion.
 _FIELD_DROP = 0.25
-# From this many rows on, zeros may be a rest that the device has rounded off.
+# A run of at least this many zeros may be a real rest, whose small values the device has rounded to zero.
 _RESTING_ROWS = 10
 
 
 def is_code(y: Floats) -> np.ndarray:
-    """Which values are among those that programs write for a missing one."""
+    """Mark the values that equal one of the known codes, with either sign, or are absurdly large."""
     codes = np.zeros(y.shape, bool)
     if np.fmax.reduce(y, axis=None) >= min(_CODES) or np.fmin.reduce(y, axis=None) <= -min(_CODES):
         size = np.abs(y)
@@ -49,15 +53,19 @@ def is_code(y: Floats) -> np.ndarray:
 
 
 def zero_runs(y: Floats, is_zero: np.ndarray, is_ordinary: np.ndarray) -> np.ndarray:
-    """The runs of zeros on all axes that the sensor did not come down to by itself."""
+    """Return the runs of all-zero rows that are fillers, as (start, stop) pairs.
+
+    Each run is compared with the nearest ordinary rows on both sides. `is_zero` and `is_ordinary` are masks of rows.
+    """
     runs = runs_of(is_zero)
     runs = runs[lengths(runs) <= LONGEST_RUN]
     near = nearby(is_ordinary, runs)
+    # The nearby values on (axis, run, side, neighbour), with the nearest neighbour first.
     around = near.values(y)
     steps = np.linalg.norm(np.diff(around), axis=0)
     changes = (steps > 0).sum(axis=(1, 2))
     usual_step = np.nansum(steps, axis=(1, 2)) / np.maximum(changes, 1)
-    # From the nearest ordinary row to zero, on the side where that is less.
+    # The distance from the nearest ordinary row to zero, on whichever side of the run it is smaller.
     drop = np.fmin.reduce(np.linalg.norm(around[..., 0], axis=0), axis=1)
     is_short = lengths(runs) < _RESTING_ROWS
     if len(y) < 3:
@@ -65,39 +73,42 @@ def zero_runs(y: Floats, is_zero: np.ndarray, is_ordinary: np.ndarray) -> np.nda
     else:
         is_abrupt = is_short | (drop > usual_step)
         is_filler = (drop > _JUMP_STEPS * usual_step) | _is_out_of_place(near, around, drop, usual_step, is_abrupt)
-    # Beside the zeros of a square wave nothing changes.
+    # If the nearby values never change, the zeros are one level of a square wave.
     return runs[is_filler & (changes > 0)]
 
 
 def _is_out_of_place(
     near: Nearby, around: Floats, drop: Floats, usual_step: Floats, is_abrupt: np.ndarray
 ) -> np.ndarray:
-    """Whether each run of zeros is a filler although the motion around it is too lively for its drop to show that.
+    """Decide for each run of zeros whether the nearby values make a true reading of zero implausible.
 
-    `around` has the nearby values on (axis, run, side, neighbour). By run, `drop` is the distance from the nearest of
-    them to zero, `usual_step` is their mean step, and `is_abrupt` says that the run is short or was entered by more
-    than such a step.
+    This catches fillers amid vigorous motion, where the drop to zero is no larger than a few ordinary steps.
+
+    `near` has the ordinary rows beside each run, and `around` has their values on (axis, run, side, neighbour). The
+    other arguments have one entry per run: `drop` is the distance to zero from the row beside the run, `usual_step` is
+    the mean step between nearby rows, and `is_abrupt` says that the run is short or that `drop` exceeds `usual_step`.
     """
     least = _NEAR_ZERO_STEPS * usual_step[:, None, None]
     is_near_zero = np.abs(around) < least
-    # The sensor's finest level shows in its smallest values and steps.
+    # Estimate the quantisation step as the smallest nearby value or difference that does not count as zero.
     sizes = np.abs(np.concatenate([around, np.diff(around)], axis=-1))
     finest = np.min(sizes, axis=(0, 2, 3), where=sizes >= least, initial=np.inf)
-    # A gyroscope passes close to zero, but its axes are seldom exactly there.
+    # First test: the axes are so seldom zero nearby that all of them are unlikely to be zero at once by chance.
     is_unlikely = is_abrupt & (near.chance(is_near_zero) < LEAST_CHANCE)
-    # Gravity or a magnetic field keeps a sensor away from zero.
+    # Second test: gravity or a magnetic field keeps the sensor away from zero.
     count = np.maximum(near.counts.sum(axis=1), 1)
     mean = np.linalg.norm(np.nansum(around, axis=(2, 3)), axis=0) / count
     rms = np.sqrt(np.nansum(around**2, axis=(0, 2, 3)) / count)
     is_in_field = (mean > _FIELD_SHARE * rms) & (drop > _FIELD_DROP * mean)
+    # Either test suffices, unless the drop is so small that a coarse sensor may simply be at rest.
     return (is_unlikely | is_in_field) & (drop > _LEVELS_ABOVE_REST * finest)
 
 
 def is_sentinel(y: Floats, codes: np.ndarray, is_shared: np.ndarray, is_zero: np.ndarray) -> np.ndarray:
-    """Which values are a code far from their neighbours. A value that `is_shared` by all axes may be a scaled code.
+    """Mark the sentinels: suspect values that lie far from their neighbours, and codes in very long runs.
 
-    `codes` is the mask from `is_code`. `is_shared` and `is_zero` mark the rows in which all axes have one value other
-    than zero, and those in which all are zero.
+    `codes` is the mask from `is_code`. `is_shared` marks the rows in which all axes have the same nonzero value. Such
+    rows are suspect too, since they may hold a code that was scaled to a physical unit. `is_zero` marks all-zero rows.
     """
     apart = np.zeros(y.shape)
     for number, axis in enumerate(y):
@@ -111,19 +122,23 @@ def is_sentinel(y: Floats, codes: np.ndarray, is_shared: np.ndarray, is_zero: np
 
 
 def _ranges_apart(axis: Floats, is_suspect: np.ndarray, is_ordinary: np.ndarray) -> Floats:
-    """How far each suspect value lies from its run's neighbours, as a multiple of their range."""
+    """Return how far each suspect value lies outside the range of its run's neighbours, in units of that range."""
     runs = runs_of(is_suspect)
     around = nearby(is_ordinary, runs).values(axis[None])[0]
     low = np.fmin.reduce(around, axis=(1, 2))
     high = np.fmax.reduce(around, axis=(1, 2))
-    # Neighbours that never change are the other level of a square wave.
+    # An infinite span gives a distance of zero. This clears runs that are too long to judge, and runs with constant
+    # neighbours, which are the other level of a square wave.
     span = np.where((high > low) & (lengths(runs) <= LONGEST_RUN), high - low, np.inf)
     low, high, span = np.repeat([low, high, span], lengths(runs), axis=1)
     return np.maximum(axis[is_suspect] - high, low - axis[is_suspect]) / span
 
 
 def _in_lasting_code(y: Floats, codes: np.ndarray) -> np.ndarray:
-    """Which values lie in a run of codes too long to judge by its neighbours. One axis alone may be at its rail."""
+    """Mark the codes in runs longer than `LONGEST_RUN`, which cannot be judged by their neighbours.
+
+    An integer limit counts only if all axes hold a code, because a single axis may be saturated at that limit.
+    """
     lasting = codes & (codes.all(axis=0) | ~np.isin(np.abs(y), _INTEGER_ENDS))
     for axis in lasting:
         runs = runs_of(axis)

@@ -15,12 +15,12 @@ from rnsgp_pipe.damage.fillers.nearby import CONTEXT, LONGEST_RUN, lengths
 from rnsgp_pipe.damage.sensors import sensors_of
 from rnsgp_pipe.models import Floats
 
-# No verdict depends on a row further away than this.
+# Whether a value is a filler depends only on the rows within this distance of it.
 REACH = LONGEST_RUN + CONTEXT + patterns.ROUNDING_ROWS + 2
 
 
 class FillerKind(IntEnum):
-    """What stands in a lost sample's place. A measured sample has 0."""
+    """The kind of filler that replaces a lost sample. Arrays of kinds hold 0 for a measured sample."""
 
     ZERO = 1
     REPEAT = 2
@@ -29,13 +29,20 @@ class FillerKind(IntEnum):
 
 
 def span_to_judge(start: int, stop: int, rows: int) -> tuple[int, int]:
-    """The rows that `find_fillers` must see to judge rows `start` to `stop` as it would in all `rows`."""
+    """Return the first and stop row that `find_fillers` needs in order to judge rows `start` to `stop`.
+
+    With that span it gives the same result as with the whole recording, which has `rows` rows.
+    """
     first = max(start - REACH, 0)
+    # The quantisation step is estimated on fixed pages, so the span must begin where a page does.
     return first - first % patterns.ROUNDING_ROWS, min(stop + REACH, rows)
 
 
 def lost_together(channels: Sequence[str], units: Sequence[str]) -> list[list[int]]:
-    """The channels of each sensor, by number. Six or more that no name tells apart are taken three at a time."""
+    """Group the channel indices by sensor, since a sensor's axes lose their samples together.
+
+    Six or more channels whose names do not tell their sensors apart are split into groups of three.
+    """
     groups = []
     for axes in sensors_of(channels, units):
         while len(axes) >= 6:
@@ -46,35 +53,36 @@ def lost_together(channels: Sequence[str], units: Sequence[str]) -> list[list[in
 
 
 def find_fillers(values: Floats, sensors: Sequence[Sequence[int]], held: Sequence[int]) -> np.ndarray | None:
-    """The `FillerKind` of each of `values` (channel, row), or None if all were measured.
+    """Return the `FillerKind` of each of `values` (channel, row), or None if there are no fillers.
 
-    `sensors` has the channels of each sensor to judge. `held` says, for each channel, over how many rows it holds each
-    of its samples, which is more than one for a slow sensor in a faster table.
+    `sensors` lists the channel indices of each sensor to judge. `held` gives, for each channel, the number of rows over
+    which each sample is repeated. That is more than one for a slow sensor in a faster table.
     """
+    # A second difference needs three rows.
     if values.shape[1] < 3:
         return None
     kinds = np.zeros(values.shape, np.int8)
     for axes in sensors:
         y = np.ascontiguousarray(values if len(axes) == len(values) else values[list(axes)], np.float64)
-        # Infinite and absurd values are refused or set aside elsewhere.
+        # Infinite and absurdly large values are dealt with elsewhere, so they need not cause warnings here.
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
             kinds[list(axes)] = _in_sensor(y, max(held[axis] for axis in axes))
     return kinds if kinds.any() else None
 
 
 def without_fillers(values: Floats, kinds: np.ndarray | None) -> Floats:
-    """`values` with NaN for their fillers. `kinds` is what `find_fillers` gave, and so None if there are none."""
+    """Replace the fillers in `values` by NaN. `kinds` comes from `find_fillers`, and is None if there are none."""
     return values if kinds is None else np.where(kinds, np.nan, values)
 
 
 def fillers_in_series(y: Floats) -> np.ndarray | None:
-    """The `FillerKind` of each value, as far as one series alone shows it, or None if all were measured."""
+    """Return the `FillerKind` of each value, judging the series as a one-axis sensor, or None without fillers."""
     kinds = find_fillers(y[None], sensors=[[0]], held=[1])
     return None if kinds is None else kinds[0]
 
 
 def rows_by_kind(kinds: np.ndarray | None) -> Counter[FillerKind]:
-    """How many rows of `kinds` (channel, row) hold each kind of filler in some channel."""
+    """Count, for each kind of filler, the rows of `kinds` (channel, row) that have it in any channel."""
     if kinds is None:
         return Counter()
     # The unary plus drops the kinds whose count is zero.
@@ -82,19 +90,20 @@ def rows_by_kind(kinds: np.ndarray | None) -> Counter[FillerKind]:
 
 
 def _in_sensor(y: Floats, held: int) -> np.ndarray:
-    """The `FillerKind` of each of one sensor's values on (axis, row). Where several kinds fit, the last prevails.
+    """Return the `FillerKind` of each of one sensor's values on (axis, row).
 
-    `held` is the number of rows over which the sensor holds each of its samples.
+    The sensor repeats each sample over `held` rows. If several kinds fit a value, the one that is tested last wins.
     """
     kinds = np.zeros(y.shape, np.int8)
     codes = constants.is_code(y)
-    # By row: all axes have one value, which is zero, or else is shared by three axes or more, as a code would be.
+    # Find the rows in which all axes are equal. A nonzero value on three or more axes may be a scaled code.
     is_alike = (y[1:] == y[0]).all(axis=0)
     is_zero = is_alike & (y[0] == 0)
     is_shared = is_alike & ~is_zero & (len(y) >= 3)
     is_fixed = is_zero | codes.any(axis=0)
 
-    # One or two axes are often zero, which would break a run.
+    # Hide codes and zeros from the search for lines and repeats. With only one or two axes, keep the zeros: they are
+    # often real, and hiding them would split a run.
     is_set_aside = is_fixed if len(y) >= 3 else codes.any(axis=0)
     varying = np.where(is_set_aside, np.nan, y) if is_set_aside.any() else y
     bends = patterns.bends_of(varying)
@@ -110,6 +119,6 @@ def _in_sensor(y: Floats, held: int) -> np.ndarray:
 
 
 def _rows_in(runs: np.ndarray) -> np.ndarray:
-    """The numbers of all the rows in some runs."""
+    """Return the indices of all rows in the `runs`, which are (start, stop) pairs."""
     sizes = lengths(runs)
     return np.arange(sizes.sum()) + np.repeat(runs[:, 1] - sizes.cumsum(), sizes)

@@ -8,34 +8,37 @@ from typing import NamedTuple
 
 import numpy as np
 
-# A longer run is not judged by its surroundings, which a block might not hold. It is 20 s at 100 Hz.
+# A run of more rows than this (20 s at 100 Hz) is not compared with its surroundings, which may lie outside the block.
 LONGEST_RUN = 2048
-# A run is compared with this many rows on each side, which are sought no further than `CONTEXT` rows away.
+# A run is compared with this many usable rows on each side.
 NEIGHBOURS = 16
+# Usable rows are sought up to this many rows away from the run.
 CONTEXT = 1024
-# A coincidence less likely than this is no coincidence. One row of three lively axes is just enough.
+# A pattern with a lower probability than this is not put down to chance. A single row of three axes just qualifies if
+# no neighbour shows the pattern.
 LEAST_CHANCE = 3e-4
 
 
 class Nearby(NamedTuple):
-    """Row numbers on (run, side, neighbour), the nearest first, and which of them exist."""
+    """The row indices of each run's neighbours on (run, side, neighbour), nearest first, and a mask of valid ones."""
 
     rows: np.ndarray
     exists: np.ndarray
 
     @property
     def counts(self) -> np.ndarray:
-        """How many there are, on (run, side)."""
+        """The number of neighbours that exist, on (run, side)."""
         return _count_true(self.exists)
 
     def values(self, y: np.ndarray) -> np.ndarray:
-        """Those of `y` (axis, row), on (axis, run, side, neighbour), with NaN where there is no neighbour."""
+        """Return the neighbours' values in `y` on (axis, run, side, neighbour), with NaN for missing neighbours."""
         return np.where(self.exists, y[:, self.rows], np.nan)
 
     def chance(self, happened: np.ndarray) -> np.ndarray:
-        """For each run, how likely all axes are to do at once what each has sometimes done nearby.
+        """Estimate, for each run, the probability that an event occurs on all axes in the same row.
 
-        `happened` is on (axis, run, side, neighbour). The side on which it is likelier counts.
+        `happened` marks the event at the neighbours, on (axis, run, side, neighbour). The axes are treated as
+        independent, and the larger of the two sides' probabilities is returned.
         """
         times = _count_true(happened & self.exists)
         # Half a count is added, as what was not seen in a few rows is still possible.
@@ -44,12 +47,12 @@ class Nearby(NamedTuple):
 
 
 def _count_true(flags: np.ndarray) -> np.ndarray:
-    """How many of the `NEIGHBOURS` flags along the last axis are set. On so short an axis, `sum` is far slower."""
+    """Count the true flags along the last axis. With only `NEIGHBOURS` entries, `einsum` is far faster than `sum`."""
     return np.einsum("...i->...", flags.view(np.int8)).astype(np.int64)
 
 
 def nearby(is_usable: np.ndarray, runs: np.ndarray) -> Nearby:
-    """The usable rows that are nearest to each of some runs, which hold none themselves."""
+    """Find the nearest usable rows before and after each run. The runs themselves must contain no usable row."""
     usable = np.flatnonzero(is_usable)
     if not len(usable):
         shape = len(runs), 2, NEIGHBOURS
@@ -62,5 +65,5 @@ def nearby(is_usable: np.ndarray, runs: np.ndarray) -> Nearby:
 
 
 def lengths(runs: np.ndarray) -> np.ndarray:
-    """The number of rows in each of some runs, as `runs_of` gives them."""
+    """Return the number of rows in each run, given as a (start, stop) pair."""
     return runs[:, 1] - runs[:, 0]

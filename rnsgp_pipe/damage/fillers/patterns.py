@@ -17,35 +17,43 @@ from rnsgp_pipe.damage.fillers.nearby import CONTEXT, LEAST_CHANCE, LONGEST_RUN,
 from rnsgp_pipe.damage.runs import runs_of
 from rnsgp_pipe.models import Floats
 
-# The rounding of the values is estimated anew for this many rows, counted from the recording's first.
+# The step of rounding is estimated separately for each page of this many rows, counted from the recording's start.
 ROUNDING_ROWS = 1024
-# Every third of them is enough for that.
+# That estimate uses only every third row of a page.
 _ROUNDING_STRIDE = 3
-# Rounding bends a line by up to two of its steps.
+# A difference within this many steps of rounding counts as zero, since rounding alone can bend a line by two steps.
 _ROUNDING_STEPS = 2.5
 # Text with six significant digits, and float32, are exact only to this share of the values' size.
 _PRECISION = 1e-5
-# That size is the third largest of a few values, so that a wild one does not set it.
+# The size of a page's values is the third largest of this many evenly spaced ones, so that an outlier does not set it.
 _SIZE_VALUES = 16
-# A line meets the motion at a corner of this many steps, whereas a smooth curve leaves its inflection gently.
+# An interpolated line must end in a bend of over this many steps of rounding. A smooth curve, which is also straight
+# near an inflection, has no such corner.
 _CORNER_STEPS = 7.5
-# Where the pattern has this chance in a single row, the sensor is coarse and at rest, and long runs prove nothing.
+# If a single row shows the pattern with at least this probability, the sensor is coarse and at rest, and even a long
+# run is no evidence of a filler.
 _RESTING_CHANCE = 0.04
-# Successive rows of smooth motion are not independent, so a run's length must make it far less likely than one row.
+# The threshold on the probability of a whole run. It is far below `LEAST_CHANCE`, the threshold for one row, because it
+# treats successive rows as independent, which in smooth motion they are not.
 _LEAST_CHANCE_OF_RUN = 1e-7
-# The chance from the size of the motion is not limited by how few neighbours there are, and can be held to more.
+# The threshold on a run's probability from `_chance_by_size`. It can be stricter than `LEAST_CHANCE`, because that
+# estimate is not limited by the small number of neighbours.
 _LEAST_CHANCE_BY_SIZE = 1e-5
-# With fewer rows of motion on either side, a run is not amid motion.
+# A run needs at least this many neighbours without the pattern on each side to count as surrounded by motion.
 _FEWEST_NEIGHBOURS = 4
-# From this many rows to a new value on, the sensor is slow or upsampled. A loss then outlasts several of its samples.
+# A sensor that takes at least this many rows per new value is slow or upsampled.
 _SLOW_ROWS = 1.75
+# In a slow sensor, a run counts as a loss only if it lasts at least this many of the sensor's own samples.
 _SLOW_SAMPLES = 3
-# A sensor that is read a little faster than it measures makes runs of up to this many rows, again and again.
+# A run of up to this many rows is brief. A sensor that is read a little faster than it measures makes many such runs.
 _BRIEF_ROWS = 3
+# If there are more brief runs per row than this, they are put down to such oversampling.
 _MOST_BRIEF_RUNS_A_ROW = 0.02
-# Such runs are losses after all if more than half end in a larger step, by this many standard deviations of chance.
+# Frequent brief repeats are losses after all if more than half of them end in a larger step than they began with. The
+# count must exceed one half by this many binomial standard deviations.
 _SKIPPING_DEVIATIONS = 4.5
-# Calibration hides a sensor's steps, so a brief run may be chance where values span under this share of their size.
+# A sensor is at rest if its nearby values span less than this fraction of their size. A brief run may then be chance,
+# since calibration hides the step of rounding.
 _RESTING_SPAN = 0.05
 # Every fifth neighbour is enough to measure that span.
 _SPAN_STRIDE = 5
@@ -58,12 +66,12 @@ class Bends(NamedTuple):
     rounding: Floats
 
     def rounding_at(self, rows: np.ndarray) -> Floats:
-        """The step of rounding on (axis, row)."""
+        """Return the step of rounding at the given `rows`, on (axis, row)."""
         return self.rounding.take(rows // ROUNDING_ROWS, axis=1)
 
 
 def bends_of(y: Floats) -> Bends:
-    """How much a sensor's values bend at each row, and how finely they are rounded.
+    """Compute the absolute second difference at each row, and estimate the step of rounding on each page.
 
     `y` must begin at a multiple of `ROUNDING_ROWS` in its recording. The sizes are padded to whole pages.
     """
@@ -90,10 +98,10 @@ def bends_of(y: Floats) -> Bends:
 
 
 def _smallest_above(sizes: np.ndarray, floor: np.ndarray) -> np.ndarray:
-    """Along the last axis, the smallest size above `floor`, or else some other. Both are float32 and not negative.
+    """Find the smallest size above `floor` along the last axis. If there is none, the result is at most `floor`.
 
-    Such floats are ordered as their bits are. Less the floor's bits, the sizes below it wrap round to the top, which
-    is several times quicker than masking them.
+    Both arrays are non-negative float32, so they sort like their bit patterns as unsigned integers. Subtracting the
+    floor's bits makes the smaller sizes wrap round to huge integers, which is several times faster than masking them.
     """
     least = floor.view(np.uint32) + np.uint32(1)
     excess = sizes.view(np.uint32) - least[..., None]
@@ -101,11 +109,11 @@ def _smallest_above(sizes: np.ndarray, floor: np.ndarray) -> np.ndarray:
 
 
 def repeat_runs(y: Floats, bends: Bends, held: int) -> np.ndarray:
-    """The runs in which the last row is repeated amid motion."""
+    """Find the runs that repeat the previous row although the sensor is moving."""
     is_same = np.zeros(y.shape, bool)
     np.equal(y[:, 1:], y[:, :-1], out=is_same[:, 1:])
     runs = runs_of(np.all(is_same, axis=0))
-    # A quick test that spares most of a coarse sensor's rest: on either side of the run, most axes move.
+    # Keep only the runs with most axes moving on both sides. This cheaply discards most rests of a coarse sensor.
     beside = np.array([runs[:, 0] - 1, runs[:, 1]])
     still_axes = is_same.take(beside, axis=1, mode="clip").sum(axis=0)
     runs = runs.compress((2 * still_axes < len(y)).all(axis=0), axis=0)
@@ -123,7 +131,7 @@ def repeat_runs(y: Floats, bends: Bends, held: int) -> np.ndarray:
 
 
 def line_runs(y: Floats, bends: Bends, held: int) -> np.ndarray:
-    """The runs that lie on a straight line between the rows beside them, amid motion."""
+    """Find the runs that lie on a straight line between the rows beside them although the sensor is moving."""
     pages = bends.size.reshape(len(y), -1, ROUNDING_ROWS)
     is_straight = (pages <= _ROUNDING_STEPS * bends.rounding[:, :, None]).reshape(len(y), -1)[:, : y.shape[1]]
     runs = runs_of(np.all(is_straight, axis=0))
@@ -133,7 +141,7 @@ def line_runs(y: Floats, bends: Bends, held: int) -> np.ndarray:
     has_corner = (corner > least).any(axis=0)
     # A level line is a rest or a plateau.
     has_slope = (np.abs(y.take(after, axis=1) - y.take(before, axis=1)) > least).any(axis=0)
-    # A quick test that spares most single rows, which are straight by chance unless all axes bend sharply nearby.
+    # A single row is often straight by chance, so keep it only if every axis bends sharply beside it.
     may_tell = (lengths(runs) > 1) | (corner > least).all(axis=0)
     is_line = has_corner & has_slope
     runs = runs.compress(is_line, axis=0)
@@ -155,13 +163,14 @@ class _VanishingDifference(NamedTuple):
 
 
 def _unexplained(y: Floats, pattern: _VanishingDifference, runs: np.ndarray, bends: Bends, held: int) -> np.ndarray:
-    """Those of `runs` that neither chance nor a slower sensor explains."""
+    """Return the `runs` whose `pattern` is explained neither by chance nor by a sensor slower than the rows."""
     shortest = _SLOW_SAMPLES * held if held > 1 else 1
     runs = runs[(shortest <= lengths(runs)) & (lengths(runs) <= LONGEST_RUN)]
     runs = runs[(lengths(runs) > _BRIEF_ROWS) | _is_moving(y, runs)]
     if not len(runs):
         return runs
     near = nearby(~(np.all(pattern.vanishes, axis=0) | np.any(np.isnan(y), axis=0)), runs)
+    # First estimate the pattern's probability from how often each axis shows it nearby.
     chance = near.chance(pattern.vanishes.take(near.rows, axis=1))
     is_unlikely = (chance < LEAST_CHANCE) | (chance ** lengths(runs) < _LEAST_CHANCE_OF_RUN)
     is_unlikely &= (chance < _RESTING_CHANCE) & (near.counts.min(axis=1) >= _FEWEST_NEIGHBOURS)
@@ -169,13 +178,14 @@ def _unexplained(y: Floats, pattern: _VanishingDifference, runs: np.ndarray, ben
     if not len(runs):
         return runs
     near = Nearby(near.rows[is_unlikely], near.exists[is_unlikely])
+    # Then test the remaining runs against a second estimate, from the size of the nearby differences.
     chance = _chance_by_size(pattern, near, bends.rounding_at(runs[:, 0]))
     is_amid_motion = (chance < _RESTING_CHANCE) & (chance ** lengths(runs) < _LEAST_CHANCE_BY_SIZE)
     return runs[is_amid_motion & ~_is_slow_sample(runs, near)]
 
 
 def _is_moving(y: Floats, runs: np.ndarray) -> np.ndarray:
-    """Whether a few rows around each run span more than a resting sensor's noise."""
+    """Decide for each run whether the nearby values vary by more than the noise of a sensor at rest."""
     outwards = np.arange(0, NEIGHBOURS, _SPAN_STRIDE)[:, None]
     around = y.take(np.vstack([runs[:, 0] - 1 - outwards, runs[:, 1] + outwards]), axis=1, mode="clip")
     span = np.fmax.reduce(around, axis=1) - np.fmin.reduce(around, axis=1)
@@ -183,17 +193,18 @@ def _is_moving(y: Floats, runs: np.ndarray) -> np.ndarray:
 
 
 def _chance_by_size(pattern: _VanishingDifference, near: Nearby, rounding: Floats) -> Floats:
-    """How likely a row is to show the pattern, from how many steps of the rounding the motion nearby makes."""
+    """Estimate the probability that a row near each run shows the pattern, from the median nearby difference."""
     sizes = np.sort(np.where(near.exists, pattern.size_at(near.rows), np.nan))
     median = np.take_along_axis(sizes, near.counts[None, :, :, None] // 2, axis=-1)[..., 0]
     width = pattern.steps * rounding[:, :, None]
-    # Half of the differences are within the median, and lie about evenly there.
+    # Half of the differences are below the median. If they are uniform there, width / (2 × median) of all are below
+    # `width`.
     by_axis = np.where(2 * median > width, width / (2 * median), 1.0)
     return by_axis.prod(axis=0).max(axis=-1)
 
 
 def _is_slow_sample(runs: np.ndarray, near: Nearby) -> np.ndarray:
-    """Which runs are no longer than a few samples of a sensor that has a new value only every so many rows."""
+    """Mark the runs that a slow sensor explains: new values are sparse nearby, and the run lasts only a few of them."""
     # The row just before each run, and the row just after it.
     beside = runs - [1, 0]
     spanned = 1 + np.max(np.abs(near.rows - beside[:, :, None]), axis=-1, where=near.exists, initial=0)
@@ -202,9 +213,10 @@ def _is_slow_sample(runs: np.ndarray, near: Nearby) -> np.ndarray:
 
 
 def _is_habit(runs: np.ndarray, rows: int) -> np.ndarray:
-    """Which runs are brief and have many like them nearby, as when a sensor is read or resampled at a higher rate."""
+    """Mark the brief runs that have many others nearby, as when a sensor is read or resampled at a higher rate."""
     is_brief = lengths(runs) <= _BRIEF_ROWS
     rows_nearby = np.minimum(runs[:, 0] + CONTEXT, rows) - np.maximum(runs[:, 0] - CONTEXT, 0)
+    # Subtract one, so that a run does not count itself.
     return is_brief & (_count_nearby(runs, is_brief) - 1 > _MOST_BRIEF_RUNS_A_ROW * rows_nearby)
 
 
@@ -220,17 +232,18 @@ def _skips_motion(y: Floats, runs: np.ndarray) -> np.ndarray:
     is_brief = lengths(runs) <= _BRIEF_ROWS
     larger = _count_nearby(runs, is_brief & (departure > arrival))
     both = _count_nearby(runs, is_brief)
+    # By chance, `larger` would be binomial, with mean n / 2 and standard deviation √n / 2 for n = `both`.
     return larger > both / 2 + _SKIPPING_DEVIATIONS * np.sqrt(both) / 2
 
 
 def _count_nearby(runs: np.ndarray, is_counted: np.ndarray) -> np.ndarray:
-    """How many of the counted runs begin within `CONTEXT` rows of each run."""
+    """Count the runs marked in `is_counted` that begin within `CONTEXT` rows of each run's start."""
     starts = runs[is_counted, 0]
     return np.searchsorted(starts, runs[:, 0] + CONTEXT) - np.searchsorted(starts, runs[:, 0] - CONTEXT)
 
 
 def _is_plateau(y: Floats, runs: np.ndarray) -> np.ndarray:
-    """Whether every axis stands at its highest or lowest value nearby, as it does when saturated."""
+    """Decide for each run whether every axis is at its local maximum or minimum, as in saturation."""
     outwards = np.arange(NEIGHBOURS)
     rows = np.hstack([runs[:, :1] - 1 - outwards, runs[:, 1:] + outwards])
     excess = y.take(rows, axis=1, mode="clip") - y[:, runs[:, :1]]

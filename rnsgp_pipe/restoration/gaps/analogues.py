@@ -17,51 +17,58 @@ from rnsgp_pipe.kernels.compiler import scalar_kernel
 from rnsgp_pipe.models import Floats
 from rnsgp_pipe.restoration.gaps.guess import Guess, matern, sum_nearby
 
-# The bins: so many single samples, then each this much wider than the last, out to about the length of a stride.
+# On each side of a place, this many nearest bins hold a single sample each.
 _SINGLE_BINS = 4
+# Each further bin is this many times as wide as the one before.
 _BIN_GROWTH = 1.6
+# The bins extend to this many seconds from the place, which is about one stride.
 _SURROUNDINGS_S = 1.0
-# The level at a place, which tells the posture, counts this much beside the motion around it.
+# The weight in a description of the place's mean level, which reflects posture, relative to the bins.
 _LEVEL_WEIGHT = 0.3
-# A bin's part in the distance falls by a factor of e over this many seconds, plus this share of the gap's length.
+# A bin's weight in the distance between places decays exponentially with its time from the gap. This is the decay time
+# in seconds for a gap of zero length.
 _MEMORY_S = 0.04
+# The decay time grows by this share of the gap's duration.
 _MEMORY_SHARE = 0.65
 # The regression favours places within about this many seconds, since a person's activity changes.
 _SAME_ACTIVITY_S = 30.0
-# It weighs a place by its local energy to this power, so that a few impacts do not decide it.
+# The regression weights a place by its local energy to this power, so that a few impacts do not dominate.
 _ENERGY_POWER = -0.4
-# This share of the mean energy is added to every place's, so that a perfect rest does not decide it either.
+# This share of the mean energy is added to each place's energy, so that a perfect rest does not dominate either.
 _LEAST_ENERGY_SHARE = 0.01
-# Its ridge, for each squared sample of a gap's length: adjacent places repeat each other, the more so the longer it is.
+# The ridge penalty is this factor times the squared gap length, as longer places overlap their neighbours more.
 _RIDGE = 0.2
-# The ridge has doubled for a bin that lies this many seconds from the gap.
+# The penalty grows linearly with a bin's time from the gap, and has doubled at this many seconds.
 _RIDGE_DOUBLES_S = 0.1
-# Adjacent places say nearly the same, so the regression takes at most this many, and the search this many a second.
+# The regression uses at most this many places, since adjacent ones are nearly redundant.
 _MOST_PLACES = 4096
+# For the same reason, the places of a fast recording are thinned to about this many per second.
 _PLACES_A_SECOND = 150.0
 # With fewer intact places than this, the method gives no answer.
 _FEWEST_PLACES = 32
-# Long gaps get fewer, so that their fillings hold at most this many values, which is 16 MB.
+# The regression uses fewer places for long gaps, so that their fillings hold at most this many values (16 MB).
 _MOST_VALUES = 1 << 22
-# A place serves as long as no more than this share of it was itself lost.
+# A place is used only if at most this share of its rows are doubtful, because they were lost themselves.
 _MOST_LOST = 0.2
-# The analogues of a gap. 300 did no better, at many times the cost.
+# The number of analogues for each gap. 300 did no better, at many times the cost.
 _ANALOGUES = 64
-# The share of an analogue's filling that is its own and no other's, beside a prior variance of one.
+# The noise variance of the Gaussian process, relative to its prior variance of one.
 _NUGGET = 0.4
 # Distances are taken along this many directions, those in which places differ most.
 _DIRECTIONS = 32
-# They are taken from at most this many places.
+# Those directions are estimated from at most this many places.
 _PLACES_FOR_DIRECTIONS = 512
-# Each length of gap needs a regression of its own. Beyond this many, lengths are rounded up to powers of this ratio.
+# Each gap length needs its own regression. With more distinct lengths than this, the lengths are rounded up.
 _MOST_LENGTHS = 4
+# Lengths are rounded up to powers of this ratio.
 _LENGTH_RATIO = 1.3
-# From this length in seconds on, each half of a gap also has analogues of its own, which match on its side alone.
+# A gap of at least this many seconds also gets one-sided analogues, which match only what precedes or follows it.
 _LONG_GAP_S = 0.25
-# Those count this much, and for them the far side and the first guess count this little in the distance.
+# The share of the one-sided analogues in the correction of such a gap.
 _ONE_SIDED_SHARE = 0.6
+# In the search for one-sided analogues, the other side and the first guess have this weight in the distance.
 _FAR_SIDE_WEIGHT = 0.05
-# No axis counts as more than this many times quieter than its sensor, in case the three are not one sensor at all.
+# An axis is scaled by at most this many times its own standard deviation, in case its triple is not really one sensor.
 _QUIETEST_AXIS = 4.0
 # Keeps matrices regular when channels are constant or copies of each other.
 _JITTER = 1e-6
@@ -93,32 +100,34 @@ class Surroundings:
         self.seconds = np.repeat(np.tile(np.add(edges[:-1], edges[1:]) / (2 * rate), 2), channels)
 
     def describe(self, starts: np.ndarray, length: int) -> np.ndarray:
-        """A row for each place of this length: its bins, less the level between its two ends."""
+        """Return the description of the place of `length` rows at each of `starts`: its bins, minus its ends' mean."""
         bins = np.concatenate([self.before[starts], self.after[starts + length]], axis=1)
         level = (self.z[starts - 1] + self.z[starts + length]) / 2
         descriptions = bins.reshape(len(starts), -1)
         descriptions -= np.tile(level, bins.shape[1])
-        # The nearest bins on the two sides now mirror each other, which frees one of them for the level itself.
+        # After that subtraction, the nearest bins on the two sides are negatives of each other. One is redundant, and
+        # stores the level instead.
         bins[:, 0] = _LEVEL_WEIGHT * level
         return descriptions
 
     def lines(self, starts: np.ndarray, length: int) -> np.ndarray:
-        """The straight line through each place, with a row for each."""
+        """Return the straight line across each place, as one row of flattened (time, channel) values per place."""
         progress = np.repeat(np.arange(1, length + 1, dtype=np.float32) / (length + 1), self.z.shape[1])
         first, last = self.z[starts - 1], self.z[starts + length]
         return np.tile(first, length) + np.tile(last - first, length) * progress
 
     def fillings(self, starts: np.ndarray, length: int) -> np.ndarray:
-        """What lies in each place, less its straight line."""
+        """Return each place's values minus its straight line, flattened as in `lines`."""
         channels = self.z.shape[1]
         stretches = np.lib.stride_tricks.sliding_window_view(self.z.reshape(-1), length * channels)[::channels]
         return stretches[starts] - self.lines(starts, length)
 
 
 def analogues(filled: Floats, is_doubtful: np.ndarray, gaps: np.ndarray, rate: float) -> Guess:
-    """A guess for the samples in `gaps`, which has each one's first row and the row after its last.
+    """Guess the samples in `gaps`, which are (start, stop) pairs of rows, from similar places in the same channels.
 
-    `filled` is on (time, channel) and has a first guess for all that was lost. Its `is_doubtful` rows teach nothing.
+    `filled` is on (time, channel) at `rate` Hz, with a preliminary estimate for every lost sample. `is_doubtful` marks
+    the rows whose estimates are too poor to learn from.
     """
     guess = Guess.blank(filled.shape)
     rows = len(filled)
@@ -151,7 +160,10 @@ def analogues(filled: Floats, is_doubtful: np.ndarray, gaps: np.ndarray, rate: f
 
 
 def _spreads(filled: Floats) -> Floats:
-    """Each channel's unit: the spread of the three axes that it is one of, so that a quiet axis counts for less."""
+    """Return a scale for each channel: the pooled standard deviation of its triple of axes, if channels come in threes.
+
+    A quiet axis thus counts for less than a lively one. Otherwise each channel has its own standard deviation.
+    """
     std = filled.std(axis=0)
     if len(std) % 3:
         return std
@@ -179,12 +191,12 @@ def _bridge(surroundings: Surroundings, places: np.ndarray, starts: np.ndarray, 
     coefficients = _regression(surroundings, descriptions[thinned], places[thinned], starts.mean(), length)
 
     def missed_by_analogues(weight_before: float, weight_after: float) -> tuple[np.ndarray, np.ndarray]:
-        """The Gaussian process's correction of the first guess, and the mean square of the analogues' own errors."""
+        """Return each gap's correction of the first guess, and the mean squared residual at its analogues."""
         sides = np.repeat([weight_before, weight_after], len(coefficients) // 2)
         directions = _directions(surroundings, descriptions[thinned], coefficients, sides, length)
         positions, wanted_positions = descriptions @ directions, wanted @ directions
         nearest = np.empty((len(starts), min(_ANALOGUES, len(places))), np.int64)
-        # These two terms add up to the squared distance, but for a third that is the same for all places.
+        # The squared distance is |p|² − 2 g·p + |g|² for place p and gap g. The last term does not affect the ranking.
         squared_norms = np.einsum("ij,ij->i", positions, positions)
         _select_least(squared_norms, -2 * wanted_positions @ positions.T, nearest)
         shares = _kriging_weights(positions[nearest] - wanted_positions[:, None]).astype(np.float32)
@@ -208,10 +220,11 @@ def _bridge(surroundings: Surroundings, places: np.ndarray, starts: np.ndarray, 
 def _regression(
     surroundings: Surroundings, descriptions: np.ndarray, places: np.ndarray, centre: float, length: int
 ) -> np.ndarray:
-    """The coefficients from description to filling, for gaps around the row `centre`."""
+    """Fit the weighted ridge regression from descriptions to fillings, favouring the places near row `centre`."""
     fillings = surroundings.fillings(places, length)
     energy = np.einsum("ij,ij->i", fillings, fillings).astype(np.float64) / fillings.shape[1]
     rows_apart = (places[-1] - places[0]) / (len(places) - 1)
+    # Average the energy over about one place's length plus its single-sample bins on both sides, counted in places.
     reach = (length + 2 * _SINGLE_BINS) / rows_apart
     local_energy = sum_nearby(energy, reach) / sum_nearby(np.ones(len(energy)), reach)
     weights = (local_energy + _LEAST_ENERGY_SHARE * energy.mean() + _JITTER**2) ** _ENERGY_POWER
@@ -228,16 +241,18 @@ def _regression(
 def _directions(
     surroundings: Surroundings, descriptions: np.ndarray, coefficients: np.ndarray, sides: Floats, length: int
 ) -> np.ndarray:
-    """The matrix that maps descriptions to the positions among which the nearest places are sought.
+    """Return the matrix that projects descriptions into the space in which the nearest places are sought.
 
-    The distance between positions is that of the surroundings and of the first guesses together. `sides` is the weight
-    of the side that each entry of a description lies on.
+    Distance in that space combines the difference in surroundings with the difference in the regression's first guess.
+    `sides` gives each entry of a description the weight of its side, before or after the gap.
     """
     memory = _MEMORY_S + _MEMORY_SHARE * length / surroundings.rate
+    # The factor 2 is there because these weights multiply squared differences.
     bin_weights = sides * surroundings.widths * np.exp(-2 * surroundings.seconds / memory) + _JITTER
     first_guess = coefficients.astype(np.float64)
     root = np.linalg.cholesky(np.diag(bin_weights) + sides.min() * first_guess @ first_guess.T)
-    # At unit length, so that quiet places have their say in the choice of directions.
+    # Find the principal directions of the descriptions, normalised first so that quiet places count as much as lively
+    # ones.
     stretched = descriptions[:: len(descriptions) // _PLACES_FOR_DIRECTIONS + 1] @ root
     stretched /= np.linalg.norm(stretched, axis=1, keepdims=True) + _JITTER
     axes = linalg.eigh(stretched.T @ stretched, driver="evd", check_finite=False)[1]
@@ -246,7 +261,7 @@ def _directions(
 
 @scalar_kernel
 def _select_least(common: np.ndarray, by_gap: np.ndarray, nearest: np.ndarray) -> None:
-    """Fill each row of `nearest` with the places where `common` plus that row of `by_gap` is least."""
+    """Fill each row of `nearest` with the indices of the smallest values of `common + by_gap[row]`, in no order."""
     count = nearest.shape[1]
     for gap in range(len(nearest)):
         row = by_gap[gap]

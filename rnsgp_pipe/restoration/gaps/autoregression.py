@@ -19,20 +19,22 @@ from rnsgp_pipe.restoration.gaps.guess import Guess, sum_nearby
 
 # How many earlier rows predict the next. More did worse on scattered loss, and long gaps are left to the analogues.
 ORDER = 8
-# Further rounds changed the error by under 1%.
+# The number of rounds of expectation maximisation. Further rounds changed the error by under 1%.
 _ROUNDS = 3
-# Where lost rows come in runs that are this long on average, most equations are whole, and one round does as well.
+# If runs of lost rows are longer than this on average, most equations have no lost sample, and one round suffices.
 _LONG_RUN = 2 * ORDER
 # A row is weighted by its local variance to this power. At 1, long rests would outvote the motion that matters.
 _WEIGHT_POWER = -0.7
 # The local variance is taken over about this many rows on either side: the length of a heel strike at 100 Hz.
 _LOCAL_ROWS = 8.0
-# Inside a gap the nearest rows are a poor guide, so a far wider average has this small weight beside them.
+# Inside a gap the nearest rows are a poor guide, so an average over about this many rows is mixed in.
 _WIDE_ROWS = 64.0
+# The weight of a row in that wide average, relative to the local one.
 _WIDE_WEIGHT = 0.02
 # A coarse sensor can stand perfectly still, so no local variance is taken to be below this share of their mean.
 _LEAST_VARIANCE = 1e-3
-# The innovation after a lost row is too small, since that row was chosen to make it so. It counts this much.
+# The weight, in the local variance, of the innovation after a lost row. That innovation is too small, because the lost
+# row was estimated by minimising it.
 _TRUST_AFTER_LOSS = 0.3
 # A lost row takes part in the fit only if measured rows lie within about this many.
 _NEAR_MEASURED_ROWS = 2.0
@@ -41,7 +43,12 @@ _JITTER = 1e-6
 
 
 class AutoregressionFit(NamedTuple):
-    """`whitening` maps an equation's samples to innovations whose variance is `local_variance`, row by row."""
+    """The result of one round's regression.
+
+    `whitening` maps an equation's samples to its `innovations`, which are uncorrelated between channels.
+    `local_variance` is their mean square near each row. `innovation_variance` is each channel's residual variance
+    before whitening.
+    """
 
     whitening: Floats
     innovations: Floats
@@ -50,7 +57,7 @@ class AutoregressionFit(NamedTuple):
 
 
 def autoregression(lines: Floats, is_lost: np.ndarray) -> Guess:
-    """The lost samples of some channels on (time, channel), starting from `lines` through the gaps."""
+    """Guess the lost samples of channels on (time, channel), starting from `lines`, their linear interpolation."""
     gaussian, values, scale = posterior(lines, is_lost)
     variance = np.zeros(lines.shape)
     variance[is_lost] = gaussian.variance
@@ -73,8 +80,9 @@ def posterior(lines: Floats, is_lost: np.ndarray) -> tuple[BandedGaussian, Float
     lagged = sliding_window_view(x.reshape(-1), (ORDER + 1) * channels)[::channels]
 
     measured_share = 1 - is_lost.mean(axis=1)
-    # How much each equation's innovation says about the local variance: by its own row, and by the one before.
+    # Each equation's weight in the local variance, which is lower if its own row or the previous one has lost samples.
     trust = measured_share[ORDER:] * np.interp(measured_share[ORDER - 1 : -1], [0, 1], [_TRUST_AFTER_LOSS, 1])
+    # A row is near measured ones if their weights, which decay with distance, add up to over half a row.
     is_near_measured = sum_nearby(measured_share, _NEAR_MEASURED_ROWS)[ORDER:] > 0.5
     local_variance = _local_variance(np.diff(x, axis=0)[ORDER - 1 :], trust)
     innovation_variance = np.ones(channels)
@@ -109,7 +117,7 @@ def _local_variance(innovations: Floats, trust: Floats) -> Floats:
 
 
 def _row_weights(local_variance: Floats, trust: Floats) -> Floats:
-    """Weights under which the innovations have a mean square of one."""
+    """Return each equation's weight, a power of its local variance, scaled so the weighted variances average one."""
     weights = local_variance**_WEIGHT_POWER
     return weights / np.average(weights * local_variance, weights=trust + _JITTER)
 
@@ -141,13 +149,14 @@ def _fit(
 
 
 def _solve_for_lost(equations: Equations, fit: AutoregressionFit, weights: Floats, rows: int) -> BandedGaussian:
-    """The change of the lost samples that makes the weighted innovations smallest, and its covariance."""
+    """Return the Gaussian whose mean is the change of the lost samples that minimises the weighted innovations."""
     channels = equations.channels
     pulls = (fit.innovations * weights[:, None]) @ fit.whitening.T
     gradient = np.zeros((rows, channels))
     for lag in range(ORDER + 1):
         gradient[lag : rows - ORDER + lag] += pulls[:, lag * channels : (lag + 1) * channels]
-    # The rows before the first equation are only weakly tied to the rest. They may wander as a random walk would.
+    # No equation predicts the first `ORDER` rows, so give their lost samples a weak prior, with the variance of a
+    # random walk of `ORDER` steps.
     wandering = ORDER * fit.local_variance[0] * fit.innovation_variance[equations.unknown % channels]
     prior_precision = np.where(equations.unknown < ORDER * channels, 1 / wandering, 0.0)
     form = fit.whitening @ fit.whitening.T

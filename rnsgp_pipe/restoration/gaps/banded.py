@@ -31,7 +31,7 @@ class BandedGaussian(NamedTuple):
         return self.covariance[:, self.covariance.shape[1] // 2]
 
     def deviations(self, shocks: Floats) -> Floats:
-        """Draws less the mean, from standard normal `shocks` on (unknown sample, draw)."""
+        """Turn standard normal `shocks` on (unknown sample, draw) into zero-mean draws with this covariance."""
         deviations = np.ascontiguousarray(shocks / np.sqrt(self.factors[:, :1]))
         _substitute_back(self.factors, self.widths, deviations)
         return deviations
@@ -52,9 +52,10 @@ class Equations:
         self.widths = after_reach - np.arange(len(unknown))
 
     def solve(self, form: Floats, weights: Floats, prior_precision: Floats, target: Floats) -> BandedGaussian:
-        """The Gaussian whose precision is the sum of each equation's weight times the quadratic `form`, and a prior's.
+        """Build the banded precision matrix, and solve for the Gaussian over the unknown samples.
 
-        `target` is that precision times the mean.
+        The precision is the diagonal `prior_precision`, plus the matrix `form` placed at each equation's samples and
+        multiplied by that equation's weight. `target` is the right-hand side: the precision times the mean.
         """
         band = np.zeros((len(self.unknown), int(self.widths.max())))
         band[:, 0] = prior_precision
@@ -66,7 +67,7 @@ class Equations:
         return BandedGaussian(mean, covariance, band, self.widths)
 
     def summed_covariance(self, gaussian: BandedGaussian, weights: Floats, size: int) -> Floats:
-        """The weighted sum over the equations of the covariance of their samples."""
+        """Sum the covariance matrices of the equations' `size` samples, with `weights`. Measured samples add zero."""
         upper = np.zeros((size, size))
         _sum_covariances(upper, gaussian.covariance, weights, self.unknown, self.first, self.stop, self.channels)
         return upper + np.triu(upper, 1).T
@@ -136,9 +137,10 @@ def _factorise_and_solve(band: Floats, widths: np.ndarray, x: Floats) -> None:
 
 @scalar_kernel
 def _invert_within_band(factors: Floats, widths: np.ndarray, inverse: Floats) -> None:
-    """Fill in the entries of the inverse that lie within the band.
+    """Fill `inverse` with the entries of the matrix's inverse that lie within the band, from its `factors`.
 
-    This is the recursion of Takahashi, Fagan and Chin (1973), which needs none of those outside it.
+    This is the recursion of Takahashi, Fagan and Chin (1973), which needs no entry outside the band. The diagonal goes
+    in the middle column of `inverse`.
     """
     middle = inverse.shape[1] // 2
     for i in range(len(factors) - 1, -1, -1):

@@ -16,21 +16,23 @@ from rnsgp_pipe.restoration.gaps.methods import METHODS, NEIGHBOURS, Guesses
 # The longest gap of each class but the last, in samples.
 CLASS_LIMITS = np.array([2, 4, 16, 64])
 CLASSES = len(CLASS_LIMITS) + 1
+# The share of the true values that the band should cover.
 COVERAGE = 0.95
-# A Gaussian holds that share within this many standard deviations.
+# The half-width, in standard deviations, of a Gaussian interval with that coverage.
 HALF_WIDTH = 1.96
 
-# What a trial starts from, and what serves without one. The weights did best on the tuning recordings, with and
-# without neighbours. The band is wider than the methods' own, as they take their fitted models for the true ones.
+# The blends from which a trial starts, also used without a trial. The first row is for gaps without neighbours, the
+# second for gaps with them. The weights did best on the tuning recordings. The factor on the band is above one because
+# the methods ignore the uncertainty of their fitted models.
 _FIRST_BLENDS = np.array([[0.05, 0.15, 0.8, 0.0, 1.15], [0.0, 0.05, 0.2, 0.75, 1.15]])
 DEFAULT_BLENDS = np.repeat(_FIRST_BLENDS[:, None], CLASSES, axis=1)
-# The first weights and the first factor count for as much as this many gaps of a trial.
+# The starting blend counts as much as this many hidden gaps.
 _PRIOR_GAPS = 4.0
-# The method that did best starts with at least this weight, also where it would otherwise have had none.
+# This is added to the starting weight of the method that did best, which may otherwise be zero.
 _LEAST_FIRST_WEIGHT = 0.05
-# So heavy a row of the least-squares problem holds the weights' sum at one.
+# The weight of the least-squares row that forces the methods' weights to sum to one.
 _SUM_TO_ONE = 1e3
-# Methods that agree exactly count as differing by this much, which keeps that problem regular.
+# A floor on the methods' disagreement, which keeps the least-squares problem regular if they agree exactly.
 _LEAST_DISAGREEMENT = 1e-9
 
 
@@ -40,11 +42,11 @@ def class_of(gap_length: np.ndarray) -> np.ndarray:
 
 
 def blended(guesses: Guesses, blends: Floats) -> tuple[Floats, Floats]:
-    """The mean and the standard deviation of each sample, under its own row of `blends`."""
+    """Return each sample's blended mean and standard deviation. `blends` has one row per sample."""
     weights = blends[:, :-1].T
     factor = blends[:, -1]
     mean = np.sum(weights * guesses.mean, axis=0)
-    # Where the methods disagree, some of them are wrong.
+    # This is the variance of a mixture, so disagreement between the methods widens the band.
     variance = np.sum(weights * (guesses.variance + (guesses.mean - mean) ** 2), axis=0)
     return mean, factor * np.sqrt(variance)
 
@@ -55,7 +57,7 @@ def blends_for(guesses: Guesses, channel: np.ndarray, blends: Floats) -> Floats:
 
 
 def fit_blends(guesses: Guesses, truth: Floats, gap: np.ndarray) -> Floats:
-    """The blends on (has neighbours, class) that would have done best on hidden samples, in the gaps numbered `gap`."""
+    """Fit the blends on (has neighbours, class) to the `truth` of hidden samples. `gap` numbers each sample's gap."""
     blends = DEFAULT_BLENDS.copy()
     classes = class_of(guesses.gap_length)
     for length_class in np.unique(classes):
@@ -74,19 +76,19 @@ def fit_blends(guesses: Guesses, truth: Floats, gap: np.ndarray) -> Floats:
 
 
 def _best_weights(errors: Floats, gap: np.ndarray, first_weights: Floats) -> Floats:
-    """Weights of at least zero and a sum of one that make the errors on (method, sample) smallest.
+    """Find the non-negative weights, summing to one, that minimise the squared blend of `errors` (method, sample).
 
     `gap` numbers the gap of each sample. The fewer gaps there are, the nearer the result stays to `first_weights`.
     """
     squares = np.sum(errors**2, axis=1)
     if not squares.min() > 0:
         return np.eye(len(squares))[np.argmin(squares)]
-    # A method that did far worse than the best loses its head start, however few the gaps were.
+    # Shrink the starting weight of each method that did much worse than the best, even if there were few gaps.
     first_weights = first_weights * (squares.min() / squares) ** 2 + _LEAST_FIRST_WEIGHT * (squares == squares.min())
     first_weights /= first_weights.sum()
     first_errors = first_weights @ errors
     by_gap = np.bincount(gap, first_errors**2) + np.finfo(float).eps * squares.min()
-    # A few violent gaps hold most of the error, and so there are in effect fewer of them.
+    # Use the effective sample size, which is below the number of gaps if a few gaps hold most of the error.
     effective_gaps = by_gap.sum() ** 2 / np.sum(by_gap**2)
     moments = errors @ errors.T / by_gap.sum()
     # The pull toward the first weights is scaled by how much the methods differ, so that it yields to a clear winner.
@@ -104,7 +106,7 @@ def _best_weights(errors: Floats, gap: np.ndarray, first_weights: Floats) -> Flo
 
 
 def _band_factor(guesses: Guesses, truth: Floats, gap: np.ndarray, blend: Floats) -> float:
-    """The factor under which the band would have covered the right share of the hidden samples.
+    """Return the factor by which the band must be scaled to cover the share `COVERAGE` of the hidden samples.
 
     It is averaged with the factor that `blend` has so far, which counts for `_PRIOR_GAPS` gaps.
     """

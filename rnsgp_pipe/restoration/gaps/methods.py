@@ -21,15 +21,17 @@ from rnsgp_pipe.restoration.gaps.neighbours import from_neighbours
 METHODS = ("straight line", "autoregression", "analogues", "neighbours")
 LINE, AUTOREGRESSION, ANALOGUES, NEIGHBOURS = range(len(METHODS))
 
-# Channels are modelled together in bundles: at least a sensor's axes, at most an accelerometer's and a gyroscope's.
+# A group of fewer channels than this, which is one sensor's axes, is bundled with another if possible.
 _FEWEST_CHANNELS = 3
+# A group or bundle has at most this many channels: those of an accelerometer and a gyroscope.
 _MOST_CHANNELS = 6
 # The autoregression learns from this many rows on either side of the gaps.
 _MARGIN_ROWS = 1024
 # Analogues are sought for at most this many gaps, the longest. Scattered loss has more, and gains little from them.
 _MOST_GAPS = 256
-# Another channel is a neighbour if it goes on in this share of the longer gaps, and the nearest so many are taken.
+# Another channel is a neighbour if it kept measuring in at least this share of the rows of the long gaps.
 GOES_ON = 0.7
+# At most this many neighbours are used, starting with the channels nearest in the table's order.
 _MOST_NEIGHBOURS = 24
 
 
@@ -45,7 +47,7 @@ class Guesses(NamedTuple):
     has_neighbours: np.ndarray
 
     def where(self, chosen: np.ndarray) -> "Guesses":
-        """Those for the `chosen` samples."""
+        """Return the guesses for the `chosen` samples only."""
         return Guesses(*(field[..., chosen] for field in self))
 
 
@@ -68,7 +70,7 @@ def guesses_for(window: Window, is_wanted: np.ndarray) -> Guesses:
             continue
         group_gap_length = gap_length[:, group[0]]
         if len(gaps := _longest_gaps(is_wanted_row, group_gap_length)):
-            # Only gaps that are short, and shorter than all of these, are filled well enough to learn from.
+            # The analogues may learn from a filled gap only if it is short, and shorter than every gap being bridged.
             shortest_gap = int((gaps[:, 1] - gaps[:, 0]).min())
             is_doubtful = group_gap_length >= min(SHORT_GAP + 1, shortest_gap)
             _place(by_analogues, group, analogues(filled[:, group], is_doubtful, gaps, rate))
@@ -96,7 +98,7 @@ def _place(whole: Guess, channels: list[int], part: Guess, rows: slice = slice(N
 
 
 def _lost_together(is_lost: np.ndarray) -> list[list[int]]:
-    """Groups of channels with the very same losses, each no larger than a bundle."""
+    """Group the channels that lost exactly the same samples, leaving out those with too few measured samples."""
     by_pattern: dict[bytes, list[int]] = {}
     for channel, lost in enumerate(is_lost.T):
         if np.count_nonzero(~lost) >= FEWEST_SAMPLES:
@@ -108,7 +110,7 @@ def _lost_together(is_lost: np.ndarray) -> list[list[int]]:
 
 
 def bundles_of(groups: list[list[int]]) -> list[list[int]]:
-    """Join groups that are smaller than a sensor with the next, so that an axis lost alone has its siblings."""
+    """Merge adjacent groups if either is small, so that an axis that was lost alone is modelled with other axes."""
     bundles: list[list[int]] = []
     for group in groups:
         is_small = bool(bundles) and min(len(bundles[-1]), len(group)) < _FEWEST_CHANNELS
@@ -131,10 +133,10 @@ def _autoregressions(window: Window, lines: Floats, is_wanted: np.ndarray, group
 
 
 def _longest_gaps(is_wanted: np.ndarray, gap_length: np.ndarray) -> np.ndarray:
-    """The first row and the row after the last of each wanted gap for which analogues are sought.
+    """Select the wanted gaps for which analogues are sought, as (start, stop) pairs of rows.
 
-    The shortest lengths are left out if there are too many gaps. A lone sample needs no analogues. `gap_length` has,
-    for each row, the length of the gap that it lies in.
+    Gaps of one sample are left out, and so are the shortest gaps if there are more than `_MOST_GAPS`. `gap_length` has,
+    for each row, the length of the gap that contains it.
     """
     gaps = runs_of(is_wanted)
     lengths = gaps[:, 1] - gaps[:, 0]
@@ -146,9 +148,10 @@ def _longest_gaps(is_wanted: np.ndarray, gap_length: np.ndarray) -> np.ndarray:
 def _neighbours(
     window: Window, filled: Floats, gap_length: np.ndarray, group: list[int], in_long_gap: np.ndarray
 ) -> tuple[Floats, np.ndarray] | None:
-    """The values of the channels that go on while a group is lost, and the rows in which they all do.
+    """Find the other channels that kept measuring during the long gaps of a `group`.
 
-    None if the group has no wanted row `in_long_gap`, or if no other channel goes on there.
+    Return their values on (time, channel), and a mask of the rows in which all of them are usable. Return None if no
+    row is marked in `in_long_gap`, or if there is no such channel.
     """
     if not in_long_gap.any():
         return None

@@ -12,22 +12,25 @@ from rnsgp_pipe.restoration.gaps.guess import Guess, matern
 
 # The other sensors are read at these offsets in seconds, which span the delay of a movement along a limb.
 _OFFSETS_S = np.linspace(-0.06, 0.06, 13)
-# The moments that are learnt from. The cost grows with the cube of their number.
+# The largest number of training rows, or moments. The cost grows with the cube of their number.
 _MOST_MOMENTS = 1536
+# With fewer training rows than this, the method gives no answer.
 _FEWEST_MOMENTS = 32
-# The variance of the linear part and of what the others cannot tell, beside a Matérn part with a variance of one.
+# The variance of the linear part of the covariance, relative to the Matérn part.
 _LINEAR = 0.3
+# The variance of the noise, which the other sensors cannot predict, relative to the Matérn part.
 _NUGGET = 0.01
-# The length-scale, for descriptions whose mean square is one: two moments at random lie 1.4 apart.
+# The Matérn length-scale. Input vectors have a length of about one, so two random ones lie about √2 apart.
 _LENGTH_SCALE = 2.0
 # Keeps divisions finite for channels that are constant.
 _TINY = 1e-12
 
 
 def from_neighbours(y: Floats, others: Floats, is_usable: np.ndarray, is_wanted: np.ndarray, rate: float) -> Guess:
-    """A guess for the wanted rows of `y`, which is NaN where lost, from the channels `others`.
+    """Guess the wanted rows of `y` by regression on the channels `others`.
 
-    Both are on (time, channel), at `rate` Hz. `others` has no NaN, but is trusted only in the rows that are usable.
+    Both arrays are on (time, channel), at `rate` Hz. `y` is NaN where it was lost. `others` has no NaN, but is trusted
+    only in the rows marked in `is_usable`.
     """
     guess = Guess.blank(y.shape)
     is_measured = ~np.isnan(y).any(axis=1)
@@ -39,7 +42,7 @@ def from_neighbours(y: Floats, others: Floats, is_usable: np.ndarray, is_wanted:
     offsets = np.unique(np.rint(_OFFSETS_S * rate).astype(np.int64))
 
     def describe(rows: np.ndarray) -> np.ndarray:
-        """What the other sensors read around each row, scaled to a length of about one."""
+        """Return each row's input vector: the other sensors' values at the offsets, scaled to about unit length."""
         values = z[np.clip(rows[:, None] + offsets, 0, len(z) - 1)].reshape(len(rows), -1)
         return values / np.float32(values.shape[1] ** 0.5)
 
@@ -63,9 +66,9 @@ def from_neighbours(y: Floats, others: Floats, is_usable: np.ndarray, is_wanted:
 
 
 def _spread_over_motion(candidates: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """At most `_MOST_MOMENTS` of the candidate rows, the denser the faster the other sensors' values `z` change.
+    """Choose at most `_MOST_MOMENTS` training rows among the `candidates`, favouring fast motion.
 
-    The density follows the square root of that speed.
+    Their density is proportional to the square root of the speed at which the other sensors' values `z` change.
     """
     if len(candidates) <= _MOST_MOMENTS:
         return candidates

@@ -17,50 +17,62 @@ from rnsgp_pipe.kernels.compiler import scalar_kernel
 from rnsgp_pipe.models import Floats, Oscillator, Process
 from rnsgp_pipe.solvers.statespace.sums.magnitudes import magnitude_derivatives
 
-# The bank holds one slow oscillator, so many broad ones, and so many narrow ones, in this order.
+# The numbers of broad-band and narrow-band oscillators. The bank has one slow oscillator, then the broad, then the
+# narrow.
 BROAD = 8
 NARROW = 3
 COUNT = 1 + BROAD + NARROW
-# Magnitudes are held over this many samples, which are here called a stride.
+# The magnitudes are constant over this many samples. Such a group is called a stride, which has nothing to do with
+# gait.
 STRIDE = 4
 
-# The lowest broad oscillator lies just below the slowest gait, or lower where the rate leaves too little above that.
+# The frequency of the lowest broad oscillator, which is just below that of the slowest gait.
 _LOWEST_HZ = 0.7
+# At low sampling rates, that frequency is reduced to this share of the rate.
 _LOWEST_OF_RATE = 0.02
-# The highest lies just below the Nyquist frequency. An exponent below 1 crowds the rest toward it, where impacts ring.
+# The frequency of the highest broad oscillator as a share of the sampling rate, just below the Nyquist frequency.
 _HIGHEST_OF_RATE = 0.4
+# The exponent that spaces the broad oscillators in log frequency. Below 1 it crowds them upward, where impacts ring.
 _CROWDING = 0.6
-# Posture is overdamped, neighbouring broad oscillators overlap, and a narrow one rings for a few cycles, as gait does.
+# The quality factor of the slow oscillator, which models posture and is overdamped.
 _SLOW_QUALITY = 0.3
+# The quality factors of the lowest and highest broad oscillator, low enough that adjacent bands overlap.
 _BROAD_QUALITIES = (1.3, 2.0)
+# The quality factor of a narrow oscillator, which rings for a few cycles, as gait does.
 _NARROW_QUALITY = 8.0
-# As multiples of the lowest broad frequency: the slow oscillator, where the first band begins, and the lowest peak.
+# The slow oscillator's frequency. This and the next four constants are multiples of the lowest broad frequency.
 _SLOW_OF_LOWEST = 0.3
+# The lower edge of the first broad oscillator's band.
 _FIRST_EDGE = 0.55
+# The lowest frequency of a narrow oscillator.
 _LEAST_PEAK = 0.7
-# Likewise, the width of a peak, and that of the background against which it stands, which takes in a few harmonics.
+# The assumed width of a spectral peak, which converts its power density to a variance.
 _PEAK_WIDTH = 0.1
+# The width of the moving average that gives the spectrum's background. It spans a few harmonics.
 _BACKGROUND_WIDTH = 3.0
 # As the broad oscillators overlap, each starts with this share of the power in its band.
 _BROAD_SHARE = 0.7
 # The weight of a peak's own log power. Above 1, so that of two peaks that are equally clear the stronger is taken.
 _PEAK_POWER_WEIGHT = 1.3
-# A segment of the spectrum holds several cycles of gait, and at least so many samples.
+# The duration of a segment in Welch's method, which covers several cycles of gait.
 _SEGMENT_SECONDS = 8.0
+# A segment has at least this many samples, if the series is long enough.
 _LEAST_SEGMENT = 256
-# It is padded to this many times its length, so that a peak's frequency can be read closely.
+# A segment is zero-padded to this many times its length, so that a peak's frequency can be read precisely.
 _PADDING = 4
-# Floors that keep the logarithm of a spectrum finite: a share of its highest power, and one for a constant series.
+# This share of the highest power is added to the spectrum, to keep its logarithm finite.
 _LEAST_POWER_SHARE = 1e-14
+# This is added too, for a constant series, whose highest power is zero.
 _LEAST_POWER = 1e-200
 # The curvature is an upper bound, so a Newton step on this share of it converges sooner.
 CURVATURE_SHARE = 0.8
 
 
 class _Level(NamedTuple):
-    """An Ornstein–Uhlenbeck process in the log magnitude of components `first` to `stop`: shared, or one for each.
+    """One level of the hierarchy: an Ornstein–Uhlenbeck process in the log magnitudes of oscillators `first:stop`.
 
-    It is held over `hold` strides, and its time scale is in samples.
+    The oscillators share one process if `is_shared`, and otherwise have one each. The process is constant over `hold`
+    strides. Its `time_scale` is in samples, and its stationary variance is `magnitude`² / 2.
     """
 
     first: int
@@ -71,14 +83,14 @@ class _Level(NamedTuple):
     magnitude: float
 
 
-# In strides, longer than any stretch.
+# A `hold` longer than any stretch, which makes a level constant in time.
 _FOR_EVER = 1 << 20
 _LEVELS = (
     # Each oscillator's own size.
     _Level(0, COUNT, is_shared=False, hold=_FOR_EVER, time_scale=1.0, magnitude=2.0),
     # The strength of the whole motion.
     _Level(0, COUNT, is_shared=True, hold=8, time_scale=500.0, magnitude=0.6),
-    # That of a step's phases, in all but the narrow oscillators.
+    # The strength of the motion in the phases of a step, shared by all but the narrow oscillators.
     _Level(0, 1 + BROAD, is_shared=True, hold=1, time_scale=30.0, magnitude=0.5),
     # A drifting spectrum.
     _Level(0, COUNT, is_shared=False, hold=8, time_scale=300.0, magnitude=0.7),
@@ -101,15 +113,16 @@ class Tuning(NamedTuple):
 
 
 def choose(y: Floats, step: float) -> tuple[list[Tuning], Floats]:
-    """The oscillators for a series without NaN, sampled every `step` seconds, and a first guess of their variances.
+    """Choose the oscillators for a series `y` without NaN, and return them with a first guess of their variances.
 
-    They are a slow one for posture, broad ones that span the spectrum, and narrow ones at its clearest peaks.
+    `step` is the sampling interval in seconds. There is one slow oscillator for posture, broad ones that span the
+    spectrum, and narrow ones at the spectrum's clearest peaks.
     """
     frequency, power = _spectrum(y, step)
     lowest = min(_LOWEST_HZ, _LOWEST_OF_RATE / step)
     highest = _HIGHEST_OF_RATE / step
     slow = Tuning(_SLOW_OF_LOWEST * lowest, _SLOW_QUALITY)
-    # Posture starts with half of the variance, and never with none.
+    # The slow oscillator starts with half of the variance. The added term keeps that positive for a constant series.
     slow_variance = y.var() / 2 + power.min()
     broad, broad_variances = _broad_oscillators(frequency, power, lowest, highest)
     narrow, narrow_variances = _narrow_oscillators(frequency, power, lowest)
@@ -162,7 +175,10 @@ def _spectrum(y: Floats, step: float) -> tuple[Floats, Floats]:
 
 
 def discretised(oscillators: list[Tuning], steps: Floats) -> tuple[Floats, Floats, Floats]:
-    """A and Q on (step, component, row, column), and each component's stationary covariance, at a magnitude of one."""
+    """Discretise the oscillators at unit magnitude for the time `steps`.
+
+    Return the transitions A and process noises Q on (step, component, row, column), and the stationary covariances.
+    """
     by_oscillator = [_discretised(tuning, steps.tobytes()) for tuning in oscillators]
     transitions, process_noises, covariances = zip(*by_oscillator, strict=True)
     return np.stack(transitions, axis=1), np.stack(process_noises, axis=1), np.array(covariances)
@@ -183,13 +199,15 @@ class Magnitudes:
 
     def __init__(self, variances: Floats, samples: int) -> None:
         strides = -(-samples // STRIDE)
+        # A magnitude is a standard deviation, so its logarithm is half that of the variance.
         self.log = np.tile(0.5 * np.log(variances), (strides, 1))
         self._u = np.zeros((len(_LEVELS), *self.log.shape))
 
     def improve(self, down: Floats, up: Floats) -> None:
-        """One Newton step for each level in turn, each on what the ones before it have left of the gradient.
+        """Update the log magnitudes by one Newton step for each level in turn, adjusting the gradient after each.
 
-        `down` and `up` are the smoother's tr(N Q) and rᵀQ r, which pull a magnitude down and up.
+        `down` and `up` are on (stride, component). They are the disturbance smoother's tr(N Q) and rᵀQ r, the two terms
+        of the likelihood's gradient, which pull a magnitude down and up.
         """
         gradient, curvature = magnitude_derivatives(down[: len(self.log)], up[: len(self.log)])
         _newton_steps(_TABLE, self._u, self.log, gradient, CURVATURE_SHARE * curvature)
@@ -211,8 +229,8 @@ def _newton_steps(levels: Floats, u: Floats, log: Floats, gradient: Floats, curv
         is_separate = 0 if levels[level, _IS_SHARED] else 1
         processes = components if is_separate else 1
 
-        # What the data say of each cell.
-        # `pivot` is the diagonal of the tridiagonal system, and `target` is its right side.
+        # Sum the likelihood's curvature and gradient over each cell. `pivot` is the diagonal of the tridiagonal system,
+        # and `target` is its right-hand side.
         pivot = np.zeros((cells, processes))
         target = np.zeros((cells, processes))
         for k in range(strides):
@@ -223,6 +241,7 @@ def _newton_steps(levels: Floats, u: Floats, log: Floats, gradient: Floats, curv
 
         # The prior's precision is tridiagonal, with −link beside its diagonal. Eliminate forward.
         memory = np.exp(-hold * STRIDE / levels[level, _TIME_SCALE])
+        # The stationary variance of the process is magnitude² / 2.
         precision = 2 / levels[level, _MAGNITUDE] ** 2
         innovation_precision = precision / (1 - memory**2)
         link = innovation_precision * memory

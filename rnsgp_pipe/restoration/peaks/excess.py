@@ -17,21 +17,25 @@ from rnsgp_pipe.restoration.peaks.series import Filled
 
 # The tail's slope is taken from as many samples below the rail as are at it, but from at least this many.
 _FEWEST_IN_TAIL = 10
-# Tails of motion thin out faster than an exponential, so an excess is doubted from this share of its scale on.
+# Tails of motion thin out faster than an exponential, so the fitted exponential scale is multiplied by this.
 _TAIL_SHARE = 0.7
-# An impact rises above the oscillators' answer by this share of the steepest step within so many samples of it.
+# An impact is taken to exceed the oscillators' estimate by this share of the steepest step on its flanks.
 _IMPACT_SHARE = 0.3
+# The flanks of a run are this many samples on either side.
 _FLANK = 3
-# The band adds, in squares, the oscillators' own and what they cannot know: that their magnitudes are estimates, an
-# error that grows with the height, and the part by which the tail disagrees. These three shares are the likeliest,
-# rounded, on whole recordings that were cut again. An impact's addition is exponential, so as wide as it is high.
+# The standard deviation is the root sum of squares of four terms. Three have the factors below, which are rounded
+# maximum-likelihood values from intact recordings that were clipped artificially. The fourth is the addition for an
+# impact, which is taken as exponential, so that its standard deviation equals its mean. This factor is on the
+# oscillators' own standard deviation, which ignores that their magnitudes are estimates.
 _BANK_SHARE = 1.2
+# The factor on the estimated excess, since the error grows with the height of the peak.
 _HEIGHT_SHARE = 0.3
+# The factor on the amount by which the tail lowered the oscillators' estimate.
 _LOWERING_SHARE = 0.8
-# Of a run that is too long to rebuild, little is known but that ranges are chosen to about suit the motion. Its
-# standard deviation is this share of the rail, or of the measured values' span if that is more.
+# A run that cannot be rebuilt gets a standard deviation of this share of the rail, or of the measured values' span if
+# that is larger. The only clue is that a sensor's range is usually chosen to roughly suit the motion.
 _UNKNOWN_SHARE = 0.5
-# A signal lies at least this share of its standard deviation beyond the rail, which so shows its side.
+# The excess is at least this share of its standard deviation, so that the result shows on which side of the rail it is.
 _LEAST_EXCESS = 0.01
 # Keeps the division by a tail's scale finite where the tail has no depth.
 _LEAST_TAIL_SCALE = 1e-150
@@ -51,7 +55,7 @@ def excess_over_rail(series: Filled, runs: np.ndarray, fitted: Floats, fitted_st
         on_side = sides == side
         tail_scale[on_side] = _TAIL_SHARE * _tail_scale(series, side)
         steepest = [steps[max(start - _FLANK, 0) : stop + _FLANK - 1].max() for start, stop in runs[on_side]]
-        # Peaks that come again are no surprise to the oscillators, so this fades quickly with their number.
+        # The oscillators already model peaks that recur, so the addition falls with the square of the number of peaks.
         impact[on_side] = _IMPACT_SHARE * np.array(steepest) / _peaks_on(series, side) ** 2
     tail_scale = np.repeat(tail_scale, lengths)
     impact = np.repeat(impact, lengths)
@@ -73,7 +77,7 @@ def unknown_excess(series: Filled, rails: Floats) -> tuple[Floats, Floats]:
 
 
 def _peaks_on(series: Filled, side: int) -> int:
-    """How often the series runs into the upper rail (`side` 1) or the lower (−1).
+    """Count the peaks that reach the upper rail (`side` 1) or the lower (−1).
 
     Samples that were lost within a peak do not split it.
     """
@@ -82,12 +86,13 @@ def _peaks_on(series: Filled, side: int) -> int:
 
 
 def _tail_scale(series: Filled, side: int) -> float:
-    """The mean excess over a rail, if the values short of it thin out exponentially and go on doing so."""
+    """Estimate the mean excess over a rail by extrapolating an exponential tail from the values just inside it."""
     is_saturated = series.side == side
     others = side * series.y[~is_saturated & ~np.isnan(series.y)]
     saturated = int(np.count_nonzero(is_saturated))
     count = min(max(saturated, _FEWEST_IN_TAIL), len(others))
     rail = (side * series.y[is_saturated]).min()
-    # Over this depth below the rail, the number of samples beyond grows from `saturated` by `count`.
+    # Lowering the threshold by `depth` raises the number of samples beyond it from `saturated` to `saturated + count`.
+    # In an exponential tail, the log of that ratio is depth / scale.
     depth = rail - np.partition(others, -count)[-count]
     return max(depth / math.log1p(count / saturated), _LEAST_TAIL_SCALE)

@@ -20,13 +20,15 @@ from rnsgp_pipe.solvers.statespace.sums.smoother import Smoother, System, in_lan
 
 # A fit has converged when a pass moves the peaks by less than this share of their height above the rail.
 _TOLERANCE = 0.01
-# A long run starts slowly, which must not pass for convergence. The second figure only bounds the cost.
+# A fit takes at least this many passes, since a long run moves slowly at first, which could look like convergence.
 _FEWEST_PASSES = 6
+# This limit on the passes only bounds the cost.
 _MOST_PASSES = 100
-# Steps are rounded to this fraction of the usual one, which leaves few distinct ones also where time stamps jitter.
+# Time steps are rounded to the usual step divided by this, so that few distinct ones remain even with jitter.
 _STEP_FRACTIONS = 256
-# Floors that keep the smoother regular: for the noise as a share of the variance, and for an oscillator of the noise.
+# The noise variance is at least this share of the stretch's variance, which keeps the smoother regular.
 _LEAST_NOISE = 1e-10
+# For the same reason, this share of the noise variance is added to each oscillator's starting variance.
 _LEAST_VARIANCE = 1e-3
 
 
@@ -82,14 +84,14 @@ class _StretchFit:
         self.system = System(y, precision, transition, process_noise, covariance * variances[:, None, None])
 
     def update_heights(self, peak_signal: Floats) -> float:
-        """Take in a pass's signal at the peaks, and return how far that moved them, as a share of their height."""
+        """Store the heights from a pass's `peak_signal`, and return their total change relative to their total."""
         earlier = self.heights
         self.heights = np.abs(peak_signal - self.rails)
         return float(np.abs(self.heights - earlier).sum() / (self.heights.sum() + np.finfo(float).tiny))
 
 
 def fit(stretches: Sequence[Stretch], derivative: bool = False) -> Iterator[tuple[int, BankFit]]:
-    """Each stretch's number and posterior. They share the vector lanes, so pass many at once."""
+    """Fit the stretches, and yield each one's index and posterior. Pass many at once to fill the vector lanes."""
     lengths = [stretch.span.stop - stretch.span.start for stretch in stretches]
     smoother = Smoother(SumsSpec(bank.COUNT, probes=int(derivative)), max(lengths) + bank.STRIDE)
     if derivative:
@@ -107,7 +109,10 @@ def fit(stretches: Sequence[Stretch], derivative: bool = False) -> Iterator[tupl
 
 
 def _converge(smoother: Smoother, lanes: list[_StretchFit]) -> None:
-    """Improve the magnitudes and the inequalities in turn. A lane that is done rests, so lanes affect no other."""
+    """Alternate smoothing with updates of the magnitudes and the inequalities, until every lane has converged.
+
+    A lane that has converged is no longer updated, so its result does not depend on the other lanes.
+    """
     smoother.load([lane.system for lane in lanes], multiple=bank.STRIDE)
     # A cell is the smoother's record of one step, with the lanes along the last axis of each field. `strides` is a view
     # of the cells on (stride, sample in it).

@@ -12,9 +12,9 @@ from rnsgp_pipe.models import Floats
 
 # All samples are updated at once, which would oscillate if each took its whole step.
 _DAMPING = 0.7
-# At first a saturated sample counts as a measurement whose variance is this many times that of a step.
+# At first a saturated sample counts as a measurement at the rail, with this many times the variance of the increments.
 _FIRST_DOUBT = 30.0
-# This many standard deviations beyond the rail, an inequality says nothing more.
+# The distance beyond the rail is capped at this many standard deviations, where truncation has next to no effect.
 _SURELY_BEYOND = 5.0
 # The share of the variance that truncation takes stays this far from 0 and 1, where the update would divide by zero.
 _TINY = 1e-9
@@ -47,7 +47,7 @@ class Inequalities:
         score = np.minimum(self.side * (mean - self.rail) / spread, _SURELY_BEYOND)
         hazard = math.sqrt(2 / math.pi) / special.erfcx(-score / math.sqrt(2))
         share = np.clip(hazard * (hazard + score), _TINY, 1 - _TINY)
-        # The sample that would do the same, blended with the present one.
+        # Find the Gaussian measurement that would give those moments, and mix it with the current one for damping.
         new_value = mean + self.side * hazard * spread / share
         new_precision = _DAMPING * share / (spread**2 - share * variance)
         kept_precision = (1 - _DAMPING) * self.precision

@@ -21,8 +21,9 @@ from rnsgp_pipe.restoration.peaks.fit import BankFit, Stretch, fit
 from rnsgp_pipe.restoration.peaks.series import Filled, series_in
 from rnsgp_pipe.solvers.series import steps_of
 
-# A stretch has at least this many samples on either side of its peaks, and at least the second number in all.
+# A stretch extends at least this many samples beyond its peaks on either side, if the series allows.
 _MARGIN = 128
+# The margins are widened to bring a stretch up to this many samples.
 _SHORTEST_STRETCH = 1024
 # This many stretches are held at once: enough to fit ones of like length side by side in vector registers.
 _STRETCHES_AT_ONCE = 64
@@ -61,7 +62,10 @@ def peaks_in(window: Window) -> tuple[Floats, Floats]:
 
 
 def _stretches(channels: list[tuple[Page, Channel]]) -> Iterator[tuple[Page, Channel, Stretch]]:
-    """A stretch around the peaks that begin in each page. Runs that cannot be rebuilt get their band on the way."""
+    """Yield, for each page and channel, a stretch around the saturated runs that begin on that page.
+
+    As a side effect, write the results for the runs that cannot be rebuilt.
+    """
     for page, channel in channels:
         if not channel.side[max(page.first - 1, 0) : page.stop + 1].any():
             continue
@@ -91,7 +95,7 @@ def _samples_of(runs: np.ndarray) -> np.ndarray:
 
 
 def _wanted_beside(page: Page, channel: Channel, series: Filled, runs: np.ndarray) -> tuple[np.ndarray, Floats]:
-    """The wanted times that lie in the runs or within a step of them: their places in the results, and the times."""
+    """Find the wanted times in the `runs` or within a step of them. Return their result indices and the times."""
     first_row = series.row[max(runs[0, 0] - 1, 0)]
     last_row = series.row[min(runs[-1, 1], len(series.t) - 1)]
     part = channel.wanted.between(first_row, last_row + 1)
@@ -109,9 +113,9 @@ def _wanted_beside(page: Page, channel: Channel, series: Filled, runs: np.ndarra
 
 
 def _put_unknown(page: Page, channel: Channel, series: Filled, runs: np.ndarray) -> None:
-    """Write the results for runs that cannot be rebuilt: about the rail, with a wide band.
+    """Write the results for runs that cannot be rebuilt: a signal just beyond the rail, with a wide band.
 
-    Such a run may outlast the view, so each page answers for its own times.
+    Such a run may extend beyond the page's view, so each page writes only the wanted times that lie on it.
     """
     samples = _samples_of(runs)
     excess, excess_std = unknown_excess(series, series.y[samples])
@@ -129,7 +133,7 @@ def _put_unknown(page: Page, channel: Channel, series: Filled, runs: np.ndarray)
 
 
 def _put_rebuilt(page: Page, channel: Channel, stretch: Stretch, fitted: BankFit) -> None:
-    """Weigh the oscillators' peaks against the recording, and write them into the channel's results."""
+    """Correct the fitted peaks by `excess_over_rail`, and interpolate them into the channel's results."""
     series, span, runs = stretch
     t = series.t[span]
     side = series.side[span]

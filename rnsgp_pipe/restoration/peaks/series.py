@@ -21,9 +21,10 @@ _MOST_LOST_IN_PEAK = 4
 
 
 class Filled(NamedTuple):
-    """Measured samples, and NaN at about the usual `step` in each loss. Those take the `row` of the sample before them.
+    """A channel's measured samples, with NaN inserted at about the usual `step` wherever samples were lost.
 
-    `side` is 1 at the upper rail, −1 at the lower, and else 0. `joined` is `y` with a straight line through each loss.
+    `row` is each sample's row in the channel; an inserted sample has the row of the measured one before it. `side` is 1
+    at the upper rail, −1 at the lower, and else 0. `joined` is `y` with a straight line through each loss.
     """
 
     row: np.ndarray
@@ -45,7 +46,7 @@ def series_in(page: Page, channel: Channel) -> Filled | None:
     steps = np.diff(times, append=times[-1])
     # How many samples were lost after each measured one.
     lost_after = np.where(steps > LOSS * step, np.rint(steps / step).clip(2, LONGEST + 2) - 1, 0)
-    # Across a longer gap nothing carries over, and it stays one step.
+    # A gap of more than `LONGEST` samples is left as a single step, since its two sides are unrelated anyway.
     lost_after[lost_after > LONGEST] = 0
     affordable_share = min(1.0, _MOST_FILLED / max(lost_after.sum(), 1))
     samples_in_step = 1 + np.ceil(lost_after * affordable_share).astype(np.int64)
