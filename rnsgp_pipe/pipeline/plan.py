@@ -412,6 +412,7 @@ class Planner:
             "source": describe(spec.source),
             "source_stamp": stamp or attributes["source_stamp"],
             "metadata": dict(self._spec_for_subject(spec, attributes["subject"]).metadata),
+            # The content is unchanged, and so is its size. Only a result of store format 1 has none recorded.
             "source_size": attributes.get("source_size") or size(spec.source),
         }
         if to_json(attributes | labels) != to_json(attributes):

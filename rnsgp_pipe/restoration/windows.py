@@ -86,7 +86,7 @@ def _window(page: Page, channels: list[Channel], rows: np.ndarray) -> PageWindow
         y=y,
         side=side,
         noise_variance=np.column_stack([channel.noise[row] for channel in channels]),
-        neighbours=_neighbours_at(page, t, step),
+        neighbours=_neighbours_at(page, t),
         blends=np.array([DEFAULT_BLENDS if channel.blends is None else channel.blends for channel in channels]),
     )
     return PageWindow(window, channels, row, is_absent, step)
@@ -107,7 +107,7 @@ def _rows_in_steps(steps: Floats, usual: float) -> np.ndarray:
     return rows_in_step
 
 
-def _neighbours_at(page: Page, t: Floats, step: float) -> Floats | None:
+def _neighbours_at(page: Page, t: Floats) -> Floats | None:
     """Interpolate the other sensors' channels linearly to the times `t` of a page's view, on (time, channel).
 
     A channel is NaN in its own gaps of more than `SHORT_GAP` samples. Return None if no other sensor has samples in the

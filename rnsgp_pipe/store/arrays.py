@@ -40,7 +40,7 @@ _CRC = {"name": "crc32c"}
 _LAYOUT = ("shape", "data_type", "chunk_grid", "chunk_key_encoding", "fill_value", "codecs", "dimension_names")
 # Reads two sizes in bytes from Blosc's 16-byte header: uncompressed, then compressed.
 _BLOSC_HEADER = struct.Struct("<4xI4xI")
-# The fill value, by the kind of NumPy's dtype.
+# The fill value, by the kind of NumPy's dtype. Zarr's metadata spells NaN as a string, which NumPy accepts too.
 _FILL = {"f": "NaN", "b": False, "i": 0, "O": ""}
 # A chunk's checksum is a CRC-32C in hexadecimal. A shard's checksums are its chunks', in one string.
 CHECKSUM_DIGITS = 8
@@ -201,7 +201,7 @@ class Array:
         chunks = []
         for chunk in self._split(values):
             compressed = compress(self._padded(chunk), self.compression, self._block_bytes)
-            chunks.append(self._sealed(compressed))
+            chunks.append(self._with_crc(compressed))
         return {self.key(shard): self.file_of(chunks)}
 
     def file_of(self, chunks: Sequence[bytes | None]) -> bytes:
@@ -213,7 +213,7 @@ class Array:
             offsets = np.cumsum(sizes) - sizes
             present = [number for number, chunk in enumerate(chunks) if chunk is not None]
             index[present] = np.column_stack([offsets, sizes])
-            parts.append(self._sealed(index.tobytes()))
+            parts.append(self._with_crc(index.tobytes()))
         return b"".join(parts)
 
     def compressed_chunks(self, folder: Folder, shard: int) -> list[bytes | None]:
@@ -222,7 +222,7 @@ class Array:
             chunks = self._stored(folder, shard, 0, self.tiling.chunks_in(shard))
             for chunk in chunks or ():
                 if chunk is not None:
-                    self._unsealed(chunk)
+                    self._without_crc(chunk)
         except ValueError:
             raise self._damage(folder, shard, "is cut short or altered") from None
         if chunks is None:
@@ -333,11 +333,11 @@ class Array:
             return np.concatenate([values, np.zeros(self._shape(missing), self.dtype)], axis=-1)
         return values
 
-    def _sealed(self, data: bytes) -> bytes:
+    def _with_crc(self, data: bytes) -> bytes:
         """`data` with its CRC appended."""
         return data + crc(data).to_bytes(_CRC_BYTES, "little") if self.has_crc else data
 
-    def _unsealed(self, data: bytes) -> bytes:
+    def _without_crc(self, data: bytes) -> bytes:
         """Check the CRC at the end of `data` and strip it off. Raise `ValueError` if the CRC is wrong."""
         if not self.has_crc:
             return data
@@ -384,7 +384,7 @@ class Array:
         tail = folder.get(key, -index_bytes)
         if tail is None:
             return None
-        index = np.frombuffer(self._unsealed(tail), "<u8").reshape(count, 2)
+        index = np.frombuffer(self._without_crc(tail), "<u8").reshape(count, 2)
         entries = index[first:after].tolist()
         spans = [None if offset == size == _ABSENT else (offset, offset + size) for offset, size in entries]
         if not any(spans):
@@ -404,7 +404,7 @@ class Array:
         shape = self._shape(self.tiling.chunk)
         if data is None:
             return np.full(shape, _FILL[self.dtype.kind], self.dtype)
-        data = self._unsealed(data)
+        data = self._without_crc(data)
         if not self._has_right_sizes(data, shape):
             raise ValueError("wrong size")
         return decompress(data, self.dtype, shape)

@@ -213,24 +213,29 @@ def _smooth(pieces: list[_SensorPiece], derivative: bool) -> list[list[_Smoothed
 
 
 def _resampling(piece: _SensorPiece, channel_blocks: list[blocks.Block]) -> _Resampling | None:
-    """Work out the times at which to read the smoother, or return None if the piece is not resampled."""
-    time = piece.excerpt.time
-    if piece.times is None or time is None:
+    """Work out the times at which to read the smoother, or return None if the piece is not resampled.
+
+    They are the sensor's sample times and the output's `piece.times`, all in nanoseconds. An output time is left out
+    if, on every channel, it lies in a gap of over `max_gap` seconds, or over `max_beyond` seconds outside the data.
+    """
+    sample_times = piece.excerpt.time
+    if piece.times is None or sample_times is None:
         return None
     in_gap = np.empty((len(channel_blocks), len(piece.times)), bool)
     for channel, (block, edges) in enumerate(zip(channel_blocks, piece.block_edges, strict=True)):
-        # For each window, the nearest times with a value before and after it, which may lie outside the piece.
+        # For each of the solver's windows, the nearest times with a value before and after it, wherever they lie.
         nearest = rows_of(edges.neighbours, piece.windows)
-        seen_within = time[np.isfinite(block.y[block.core])]
+        seen_within = sample_times[np.isfinite(block.y[block.core])]
         seen = np.concatenate([nearest["seen_before"][:1], seen_within, nearest["seen_after"][-1:]])
         in_gap[channel] = in_long_gap(piece.times, seen, piece.max_gap, piece.max_beyond)
     rows = np.flatnonzero(~in_gap.all(axis=0))
-    all_times = np.union1d(piece.times[rows], time)
-    sample_before = np.searchsorted(time, all_times, side="right") - 1
-    seconds_since = (all_times - time[sample_before]) / 1e9
+    all_times = np.union1d(piece.times[rows], sample_times)
+    # No output time of a piece comes before its first sample, so this is never −1.
+    sample_before = np.searchsorted(sample_times, all_times, side="right") - 1
+    seconds_since = (all_times - sample_times[sample_before]) / 1e9
     return _Resampling(
         at=(sample_before, seconds_since),
-        measured=np.searchsorted(all_times, time),
+        measured=np.searchsorted(all_times, sample_times),
         wanted=np.searchsorted(all_times, piece.times[rows]),
         rows=piece.first_row + rows,
         in_gap=in_gap[:, rows],

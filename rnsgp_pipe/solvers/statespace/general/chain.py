@@ -86,9 +86,10 @@ class Posterior:
     def __init__(self, chain: Chain, information: Floats, drive: Floats) -> None:
         self.chain = chain
         arrays = map(np.ascontiguousarray, (chain.a, chain.q, information, drive))
-        # `stiffness[k]` and `_drive[k]` are the information matrix and vector that samples k, k + 1, … hold about the
-        # predicted state A x[k − 1].
-        shrink, self.root, self.stiffness, self._drive, self.log_noise, self.log_gain = eliminate(*arrays)
+        # `stiffness[k]` and `_drive_ahead[k]` are the information matrix and vector that samples k, k + 1, … hold about
+        # the predicted state A x[k − 1]. `shrink[k]` is (I + Q S)⁻¹, where S is what those samples hold about x[k].
+        shrink, self.root, self.stiffness, self._drive_ahead, self.log_noise, self.log_gain = eliminate(*arrays)
+        # If a factorisation fails, `eliminate` makes both log-determinants NaN, so it is enough to test one.
         if not np.isfinite(self.log_gain):
             raise NotPositiveDefinite(
                 "the process noise Q is singular or overflows in floating point; "
@@ -108,7 +109,7 @@ class Posterior:
     @cached_property
     def mean(self) -> Floats:
         """The smoothed state at each sample."""
-        offsets = self.chain.q @ self._drive[..., None]
+        offsets = self.chain.q @ self._drive_ahead[..., None]
         return propagate(self.gain, offsets)[..., 0]
 
     @cached_property
@@ -123,7 +124,7 @@ class Posterior:
         They are computed from the information about the predicted state, as the difference would lose digits.
         """
         predicted = times(self.chain.a, earlier(self.mean))
-        return self._drive - times(self.stiffness, predicted)
+        return self._drive_ahead - times(self.stiffness, predicted)
 
     @cached_property
     def log_det_slopes(self) -> Chain:
