@@ -140,7 +140,7 @@ def print_cost(title: str, catalog: Path) -> None:
 
         return call
 
-    places: list[tuple[Any, str]] = [(arrays.Array, name) for name in ("checksums", "_sealed", "_unsealed")]
+    places: list[tuple[Any, str]] = [(arrays.Array, name) for name in ("checksums", "_with_crc", "_without_crc")]
     with ExitStack() as stack:
         for owner, name in [*places, (publish, "manifest_bytes"), (finishing, "check_files")]:
             stack.enter_context(mock.patch.object(owner, name, timed(getattr(owner, name))))

@@ -433,12 +433,14 @@ class Planner:
 
     def _start(self, spec: RecordingSpec) -> list[Job]:
         """Return the recording's job or, for a long table that an earlier run has split, its subjects' jobs."""
+        # An interrupted run leaves work folders, and with them a record of how it split each long table.
         table = read_table(self._store.folder, (spec.subject, spec.name)) if self._begun_work else None
         if table and table.fingerprint == fingerprint(spec) and _is_source_unchanged(spec, table.facts):
             try:
                 return self.split(self._new_job(spec), table)
             except InputError:
-                pass  # The job fails with it, once it has read the table again.
+                # The plain job below reads the source again, meets the same error, and reports it as its failure.
+                pass
         return [self._pending_job(spec)]
 
     def _new_job(self, spec: RecordingSpec, part: Part | None = None) -> Job:

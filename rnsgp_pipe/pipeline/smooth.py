@@ -150,7 +150,8 @@ def _coordinate_by_series(ordered: xr.DataArray, name: Hashable) -> list[Any] | 
     *series_dims, time_dim = ordered.dims
     if name not in ordered.coords or time_dim in ordered[name].dims:
         return None
-    # `chunk()` defers these few labels along with the data; they are read here, not on the user's scheduler.
+    # If the user called `chunk()` on the input, these few labels are Dask arrays too. They are needed now, so they are
+    # computed in this thread, and not on the user's scheduler.
     labels = ordered[name].variable.to_base_variable().compute(scheduler="synchronous")
     broadcast = labels.set_dims({dim: ordered.sizes[dim] for dim in series_dims})
     return broadcast.values.ravel().tolist()

@@ -151,6 +151,7 @@ class _ChunkFile:
                 file.seek(offset)
                 chunk = np.frombuffer(_CODEC.decode(file.read(length)), np.int64)
                 if column == _TIME_COLUMN:
+                    # Time stamps are stored as differences, which compress far better.
                     chunk = np.cumsum(chunk)
                 wanted = chunk[max(0, start - chunk_start) : stop - chunk_start]
                 first_row = max(0, chunk_start - start)

@@ -101,6 +101,7 @@ def read_for_restoring(
     has_no_losses = trial is not None and not recording.is_lazy and not trial.has_losses
     if len(recording.sensors) == 1 or has_no_losses:
         return excerpt
+    # The stamps must cover the halo too: `lead` samples of it come before `start`, and `steps` has one for each sample.
     first = start - excerpt.lead
     stamps = recording.time(sensor, first, first + len(excerpt.steps))
     others = []

@@ -24,13 +24,15 @@ def hold_out(units: Units) -> None:
         sensor = recording.sensors[number]
         rows = sensor.tiling.rows
         losses = [recording.load(LOSSES, block) for block in recording.blocks_of(sensor)]
-        longest = _gap_limit(recording, sensor)
+        longest_hidden_gap = _gap_limit(recording, sensor)
         restores = any(setting.restore for setting in sensor.select(recording.settings))
         starts = trial_starts(rows) if restores else []
-        # Each round of the trial works on `GAP_PAGE` samples. They are read only if that round is reached, unless the
-        # recording is lazy: Dask must know all its inputs beforehand.
+        # The trial goes in rounds, one at each of `starts`. A round hides gaps in `GAP_PAGE` (4,096) samples, since
+        # real gaps are restored in stretches of that length too. Those are read only if their round is reached, unless
+        # the recording is lazy: Dask must know all its inputs beforehand.
         excerpts = (read_for_restoring(recording, sensor, start, min(start + GAP_PAGE, rows)) for start in starts)
-        trial = recording.call(_try)(list(excerpts) if recording.is_lazy else excerpts, losses, longest, rows)
+        rounds = list(excerpts) if recording.is_lazy else excerpts
+        trial = recording.call(_try)(rounds, losses, longest_hidden_gap, rows)
         recording.save(TRIALS, number, trial)
 
 

@@ -45,6 +45,7 @@ class Inequalities:
         spread = np.sqrt(variance + self.noise)
         # Truncation at the rail moves the mean by `hazard` spreads, and takes away `share` of the variance.
         score = np.minimum(self.side * (mean - self.rail) / spread, _SURELY_BEYOND)
+        # `hazard` is the normal density over its distribution function, φ/Φ, in a form that cannot underflow.
         hazard = math.sqrt(2 / math.pi) / special.erfcx(-score / math.sqrt(2))
         share = np.clip(hazard * (hazard + score), _TINY, 1 - _TINY)
         # Find the Gaussian measurement that would give those moments, and mix it with the current one for damping.
