@@ -11,14 +11,12 @@ block of one recording.
 import logging
 import multiprocessing
 import os
-import signal
 import threading
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
 import cloudpickle
-from numcodecs import blosc
 
 from rnsgp_pipe.errors import RnsgpError
 from rnsgp_pipe.pipeline import process, tasks
@@ -114,13 +112,9 @@ class _Child:
 
 
 def _serve_parent(pipe: Any) -> None:
-    """Run a child's main loop, answering tasks from the pipe. Ctrl-C is ignored, as the parent stops the child."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    """Run a child's main loop, answering tasks from the pipe."""
+    process.dedicate_worker()
     threading.Thread(target=_exit_with_parent, daemon=True).start()
-    process.dedicate()
-    # Stop Blosc from creating its inter-process lock. The lock is needed only for Blosc's own threads, and would be
-    # reported as leaked when this process is killed.
-    blosc._MUTEX_IS_INIT = True
     tasks.start_solver()
     with suppress(EOFError, OSError):
         pipe.send_bytes(b"")

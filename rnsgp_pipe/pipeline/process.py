@@ -4,6 +4,7 @@ import atexit
 import ctypes
 import gc
 import logging
+import signal
 import sys
 from contextlib import suppress
 
@@ -37,3 +38,17 @@ def dedicate() -> None:
         if sys.platform == "linux":
             for option, value in _MALLOC_OPTIONS.items():
                 ctypes.CDLL(None).mallopt(option, value)
+
+
+def dedicate_worker() -> None:
+    """Tune a worker process that a run has started. It ignores Ctrl-C, since the run stops its own workers."""
+    # The command imports this module too, and `--help` must not wait for numcodecs.
+    from numcodecs import blosc
+
+    # Only the main thread may set a signal's handler.
+    with suppress(ValueError):
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+    dedicate()
+    # Stop Blosc from creating its inter-process lock. The lock is needed only for Blosc's own threads, and would be
+    # reported as leaked when this process is killed.
+    blosc._MUTEX_IS_INIT = True

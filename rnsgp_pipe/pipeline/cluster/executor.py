@@ -6,7 +6,6 @@ scheduler" is Dask's.
 """
 
 import logging
-import signal
 import threading
 import time
 import uuid
@@ -18,7 +17,6 @@ from typing import Any
 
 import dask
 import distributed
-from numcodecs import blosc
 
 from rnsgp_pipe.catalog.specs import TLS, ClusterSettings
 from rnsgp_pipe.errors import InputError, RnsgpError
@@ -423,11 +421,6 @@ class _Processes:
 
 
 def dask_setup(worker: distributed.Worker) -> None:
-    """Set up one of our own worker processes; Dask calls this. Ctrl-C is ignored, as the run stops its workers."""
-    process.dedicate()
-    with suppress(ValueError):
-        signal.signal(signal.SIGINT, signal.SIG_IGN)
-    # Stop Blosc from creating its inter-process lock. The lock is needed only for Blosc's own threads, and would be
-    # reported as leaked when this process is killed.
-    blosc._MUTEX_IS_INIT = True
+    """Set up one of our own worker processes; Dask calls this."""
+    process.dedicate_worker()
     tasks.load_solver()
