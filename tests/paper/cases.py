@@ -1,11 +1,14 @@
 """Small problems: uneven times, a jump, a missing sample and a mean, so that no symmetry hides a mistake."""
 
+import warnings
+
 import numpy as np
 
 import rnsgp_pipe as rp
 from rnsgp_pipe.solvers.batch.objective import BatchObjective
 from rnsgp_pipe.solvers.series import Problem, Series, steps_of
 from rnsgp_pipe.solvers.statespace.general.objective import StateSpaceObjective
+from rnsgp_pipe.solvers.statespace.vector import admm
 
 BATCH, STATE_SPACE = rp.BatchNSGP, rp.StateSpaceNSGP
 CONSTRUCTIONS = [BATCH, STATE_SPACE]
@@ -52,3 +55,14 @@ def unknowns(model, point):
 
 def u_of(fit):
     return np.array([fit.u_length_scale, fit.u_magnitude])
+
+
+def assert_kernels_match_general_solver(model, monkeypatch):
+    """The kernels take the model without a warning, and find the same moving u as the general solver does."""
+    assert admm.handles(model)
+    with warnings.catch_warnings(action="error"):
+        fast = rp.solve(model, *data(), TIGHT)
+    monkeypatch.setattr(admm, "handles", lambda model: False)
+    slow = rp.solve(model, *data(), TIGHT)
+    assert np.ptp(slow.u_magnitude) > 0.1
+    np.testing.assert_allclose(u_of(fast), u_of(slow), atol=1e-4)

@@ -1,7 +1,6 @@
 """Penalties other than L1 on the vector kernels, against the general solver and against their own NumPy code."""
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -103,13 +102,7 @@ def marginal_model(penalty, length=cases.HELD):
     ],
 )
 def test_the_kernels_agree_with_the_general_solver(model, monkeypatch):
-    assert admm.handles(model)
-    with warnings.catch_warnings(action="error"):
-        fast = rp.solve(model, *cases.data(), cases.TIGHT)
-    monkeypatch.setattr(admm, "handles", lambda model: False)
-    slow = rp.solve(model, *cases.data(), cases.TIGHT)
-    assert np.ptp(slow.u_magnitude) > 0.1
-    np.testing.assert_allclose(cases.u_of(fast), cases.u_of(slow), atol=1e-4)
+    cases.assert_kernels_match_general_solver(model, monkeypatch)
 
 
 def test_the_history_counts_the_penaltys_cost():

@@ -1,6 +1,5 @@
 """Transforms other than "exp" on the vector kernels, against the general solver."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -72,13 +71,7 @@ def model_with(transform, length=cases.HELD, objective="marginal", **process):
     ],
 )
 def test_the_kernels_agree_with_the_general_solver(model, monkeypatch):
-    assert admm.handles(model)
-    with warnings.catch_warnings(action="error"):
-        fast = rp.solve(model, *cases.data(), cases.TIGHT)
-    monkeypatch.setattr(admm, "handles", lambda model: False)
-    slow = rp.solve(model, *cases.data(), cases.TIGHT)
-    assert np.ptp(slow.u_magnitude) > 0.1
-    np.testing.assert_allclose(cases.u_of(fast), cases.u_of(slow), atol=1e-4)
+    cases.assert_kernels_match_general_solver(model, monkeypatch)
 
 
 @pytest.mark.parametrize("transform", [NeedsAnArray(), OtherOnArrays(), NegativeFarAway()])
